@@ -1,0 +1,105 @@
+"""Running a user's Python Op from compiled code.
+
+PyTensor's own route pickles the Op, and trusts it to return exactly the declared array type and to
+neither keep nor change its inputs. This one asks none of that.
+"""
+
+import itertools
+import weakref
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from pytensor.compile.ops import FromFunctionOp
+from pytensor.graph import Apply, FunctionGraph, Op
+from pytensor.tensor import TensorType
+from pytensor.tensor.blockwise import Blockwise
+
+_KEYS = itertools.count()
+_COMPILED: "weakref.WeakValueDictionary[int, BlackBox]" = weakref.WeakValueDictionary()
+
+
+class BlackBox(Op):
+    """Stands in for one node, gives it copies of its inputs, and checks what it returns."""
+
+    def __init__(self, node: Apply) -> None:
+        self.node = Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
+        self._expected = [(np.dtype(v.type.dtype), v.type.shape) for v in node.outputs]
+
+    def __str__(self) -> str:
+        return str(self.node.op)
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [v.type() for v in self.node.outputs])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        for cell, value in zip(output_storage, self.call(inputs), strict=True):
+            cell[0] = value
+
+    def call(self, inputs: Sequence[Any]) -> tuple[np.ndarray, ...]:
+        cells: list[list[Any]] = [[None] for _ in self._expected]
+        self.node.op.perform(self.node, [np.array(value) for value in inputs], cells)
+        results = []
+        for (value,), (dtype, shape) in zip(cells, self._expected, strict=True):
+            if value is None:
+                raise TypeError(f"{self} returned None instead of an array")
+            # A copy, since later operations may overwrite it in place.
+            result = np.array(value, dtype, order="C")
+            fits = result.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, result.shape))  # noqa: B905
+            if not fits:
+                raise TypeError(f"{self} returned shape {result.shape}, but its output type has shape {shape}")
+            results.append(result)
+        return tuple(results)
+
+
+def _call(key: int, inputs: Sequence[Any]) -> tuple[np.ndarray, ...]:
+    return _COMPILED[key].call(inputs)
+
+
+def _funcify(op: BlackBox, node: Apply, **_: Any) -> Any:
+    key = next(_KEYS)
+    _COMPILED[key] = op
+    kinds = numba.types.Tuple([numba.types.Array(numba.from_dtype(t), len(s), "C") for t, s in op._expected])
+
+    @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    def several(*inputs):  # type: ignore[no-untyped-def]
+        with numba.objmode(results=kinds):
+            results = _call(key, inputs)
+        return results
+
+    @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    def single(*inputs):  # type: ignore[no-untyped-def]
+        return several(*inputs)[0]
+
+    return several if len(node.outputs) > 1 else single
+
+
+@cache
+def _registries() -> list[Any]:
+    """PyTensor's tables of Numba implementations. They are slow to import, so this waits until now."""
+    from pytensor.link.numba.dispatch import basic
+
+    basic.numba_funcify.register(BlackBox, _funcify)
+    return [basic.numba_funcify, basic.numba_funcify_and_cache_key, basic.numba_funcify_default_op_cache_key]
+
+
+def _is_black_box(op: Op) -> bool:
+    if isinstance(op, Blockwise):
+        return _is_black_box(op.core_op)
+    kind = type(op)
+    if kind.__module__.partition(".")[0] in ("pytensor", "pymc") and not isinstance(op, FromFunctionOp):
+        return False
+    compiled = any(table.dispatch(kind) is not table.dispatch(object) for table in _registries())
+    return not compiled and kind.perform is not Op.perform
+
+
+def wrap_black_boxes(outputs: Sequence[Any]) -> list[Any]:
+    """Put a `BlackBox` in place of each Python Op on dense tensors. This changes the graph in place."""
+    graph = FunctionGraph(outputs=list(outputs), clone=False)
+    for node in graph.toposort():
+        if _is_black_box(node.op) and all(isinstance(v.type, TensorType) for v in node.inputs + node.outputs):
+            wrapped = BlackBox(node).make_node(*node.inputs)
+            graph.replace_all(list(zip(node.outputs, wrapped.outputs, strict=True)))
+    return list(graph.outputs)

@@ -1,0 +1,97 @@
+"""Two ways for the loop to call a compiled PyTensor function: natively, or through Python.
+
+This is the only place that uses `Function.vm.jit_fn`, which PyTensor does not document.
+"""
+
+import inspect
+import weakref
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from .._kernel import native
+
+_SOURCE = """
+def callback(table_address, x_address, out_address):
+    table = carray(pointer(table_address), {length}, np.intp)
+    x = carray(pointer(x_address), table[1], np.float64)
+    out = carray(pointer(out_address), table[2], np.float64)
+    result = call(table[0], (x, {context}))[0]
+    if len(result) != len(out):
+        raise ValueError("The size of a term of the log density depends on the sampled variables.")
+    for i in range(len(out)):
+        out[i] = result[i]
+"""
+
+
+@cache
+def _native_callback(result: Any, kinds: tuple[Any, ...]) -> tuple[Any, int]:
+    """Compile the glue for one signature. It finds the function and its arrays in a table of addresses."""
+    arrays, at = [], 3
+    for kind in kinds[1:]:
+        shape = "".join(f"table[{at + 1 + axis}], " for axis in range(kind.ndim))
+        arrays.append(f"carray(pointer(table[{at}]), ({shape}), np.{np.dtype(str(kind.dtype)).type.__name__})")
+        at += 1 + kind.ndim
+    names = {"np": np, "carray": numba.carray, "pointer": native.pointer, "call": native.caller(result, kinds)}
+    exec(_SOURCE.format(length=at, context=", ".join(arrays)), names)
+    callback = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(names["callback"])
+    return callback, native.address_of(callback, native.CALLBACK_ARGUMENTS)[0]
+
+
+class NativeBridge:
+    """Calls PyTensor's Numba function directly."""
+
+    def __init__(self, function: Any) -> None:
+        inputs = function.maker.inputs
+        if any(given.implicit for given in inputs):
+            raise TypeError("it reads shared data that is not a dense array")
+        variables = [given.variable for given in inputs]
+        kinds = tuple(numba.types.Array(numba.from_dtype(np.dtype(v.dtype)), v.ndim, "C") for v in variables)
+        jitted = function.vm.jit_fn
+        # Numba passes a tuple as its members, so f(*args) and f(a, b) are called alike.
+        starred = inspect.getfullargspec(jitted.py_func).varargs
+        self._address, result = native.address_of(jitted, [numba.types.Tuple(kinds)] if starred else kinds)
+        self.callback = _native_callback(result, kinds)[1]
+
+    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray]) -> int:
+        """Return the table to pass to `callback`. The caller must keep the arrays alive."""
+        entries = [self._address, size, out_size]
+        for array in context:
+            entries += [array.ctypes.data, *array.shape]
+        self._table = np.array(entries, np.intp)
+        return int(self._table.ctypes.data)
+
+
+_PYTHON_BRIDGES: "weakref.WeakValueDictionary[int, PythonBridge]" = weakref.WeakValueDictionary()
+
+
+def _call_python(key: int, x: np.ndarray, out: np.ndarray) -> None:
+    bridge = _PYTHON_BRIDGES[key]
+    out[:] = bridge.function(x.copy(), *bridge.context)[0]
+
+
+@numba.njit
+def _python_callback(table_address: int, x_address: int, out_address: int) -> None:
+    table = numba.carray(native.pointer(table_address), 3, np.intp)
+    key = table[0]
+    x = numba.carray(native.pointer(x_address), table[1], np.float64)
+    out = numba.carray(native.pointer(out_address), table[2], np.float64)
+    with numba.objmode():
+        _call_python(key, x, out)
+
+
+class PythonBridge:
+    """Calls the ordinary compiled function, whatever its backend, from the same loop."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self.callback = native.address_of(_python_callback, native.CALLBACK_ARGUMENTS)[0]
+        _PYTHON_BRIDGES[id(self)] = self
+
+    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray]) -> int:
+        self.context = context
+        self._table = np.array([id(self), size, out_size], np.intp)
+        return int(self._table.ctypes.data)

@@ -1,0 +1,107 @@
+"""Where each variable of a block sits in the kernel's array of shape (lanes, d)."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.blocking import DictToArrayBijection, RaveledVars
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One variable, in the unconstrained space."""
+
+    name: str  # of the value variable, such as "sigma_log__"
+    variable: str  # of the model's variable, such as "sigma"
+    shape: tuple[int, ...]
+    dtype: str
+    dims: tuple[str | None, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The variables in the model's order, each flattened in C order."""
+
+    slots: tuple[Slot, ...]
+
+    @classmethod
+    def of(cls, model: Any, values: Sequence[Any], point: Mapping[str, np.ndarray]) -> Self:
+        slots = []
+        for value in values:
+            variable, shape = model.values_to_rvs[value].name, np.shape(point[value.name])
+            dims = (*model.named_vars_to_dims.get(variable, ()), *(None,) * len(shape))[: len(shape)]
+            slots.append(Slot(value.name, variable, shape, value.dtype, dims))
+        return cls(tuple(slots))
+
+    @cached_property
+    def size(self) -> int:
+        return sum(slot.size for slot in self.slots)
+
+    @cached_property
+    def is_rounded(self) -> bool:
+        return any(slot.dtype != "float64" for slot in self.slots)
+
+    @property
+    def lanes(self) -> int:
+        return 1
+
+    @property
+    def d(self) -> int:
+        return self.size // self.lanes
+
+    @cached_property
+    def _info(self) -> tuple[tuple[str, tuple[int, ...], int, np.dtype], ...]:
+        return tuple((slot.name, slot.shape, slot.size, np.dtype(slot.dtype)) for slot in self.slots)
+
+    def ravel(self, point: Mapping[str, np.ndarray]) -> RaveledVars:
+        """Join the block's values in `point` into PyMC's flat vector."""
+        values = [np.asarray(point[slot.name]) for slot in self.slots]
+        for slot, value in zip(self.slots, values, strict=True):
+            if value.shape != slot.shape:
+                raise ValueError(
+                    f"{slot.variable} had shape {slot.shape} when the step was built, and now has "
+                    f"{value.shape}. Build a new step after resizing a variable."
+                )
+        return RaveledVars(np.concatenate(values, axis=None), self._info)
+
+    def to_lanes(self, flat: np.ndarray) -> np.ndarray:
+        return flat.reshape(1, -1)
+
+    def from_lanes(self, x: np.ndarray) -> np.ndarray:
+        flat = x[0].copy()
+        if self.is_rounded:
+            return self.ravel(DictToArrayBijection.rmap(RaveledVars(flat, self._info))).data
+        return flat
+
+    def labels(self, coords: Mapping[str, Any]) -> list[str]:
+        """Name each of a lane's d coordinates, such as "beta[age]", by `coords` where they fit."""
+        labels = []
+        for slot in self.slots:
+            axes = [_axis_labels(coords.get(dim or ""), n) for dim, n in zip(slot.dims, slot.shape, strict=True)]
+            labels += [f"{slot.name}[{', '.join(at)}]" if at else slot.name for at in itertools.product(*axes)]
+        return labels
+
+    def split(self, x: Any) -> list[Any]:
+        """Cut the symbolic, flattened kernel array into the variables."""
+        parts, start = [], 0
+        for slot in self.slots:
+            part = x[start : start + slot.size] if slot.shape else x[start]
+            if len(slot.shape) > 1:
+                part = part.reshape(slot.shape)
+            parts.append(pt.specify_shape(part, slot.shape).astype(slot.dtype))
+            start += slot.size
+        return parts
+
+
+def _axis_labels(values: Any, length: int) -> list[str]:
+    # A transform such as the simplex's shortens an axis, and then its labels no longer apply.
+    return [str(value) for value in (values if values is not None and len(values) == length else range(length))]

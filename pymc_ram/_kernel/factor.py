@@ -1,0 +1,93 @@
+"""Triangular algebra on one factor, stored by columns, in place."""
+
+import math
+
+import numpy as np
+
+from .jit import piece
+
+
+@piece
+def multiply(columns: np.ndarray, u: np.ndarray, scale: float, out: np.ndarray) -> None:
+    """out = scale S u."""
+    d = len(u)
+    for i in range(d):
+        out[i] = 0.0
+    for j in range(d):
+        weight = scale * u[j]
+        # Unsigned indices spare Numba's check for negative ones, which blocks vectorisation.
+        for i in range(np.uintp(j), np.uintp(d)):
+            out[i] += weight * columns[j, i]
+
+
+@piece
+def stretch(columns: np.ndarray, u: np.ndarray, a: float, tail: np.ndarray) -> None:
+    """Make S S^T into S (I + a u u^T / |u|^2) S^T, for any a > -1.
+
+    The new factor is S M with M = chol(I + b u u^T), b = a / |u|^2. With the running sums
+    t_j = 1 + b (u_0^2 + ... + u_j^2), M_jj = sqrt(t_j / t_(j-1)), and below the diagonal
+    M_ij = b u_i u_j / sqrt(t_j t_(j-1)). Every t_j lies between 1 and 1 + a, so nothing can fail.
+    """
+    d = len(u)
+    norm = 0.0
+    for i in range(d):
+        norm += u[i] * u[i]
+        tail[i] = 0.0  # will hold the sum of u_i S[:, i] over i > j
+    if not 0.0 < norm < np.inf:
+        return
+    b = a / norm
+    t = 1.0 + a
+    for j in range(d - 1, -1, -1):
+        weight = u[j]
+        before = t - b * weight * weight
+        root = 1.0 / math.sqrt(t * before)
+        diagonal, below = t * root, b * weight * root
+        for i in range(np.uintp(j), np.uintp(d)):
+            old = columns[j, i]
+            columns[j, i] = diagonal * old + below * tail[i]
+            tail[i] += weight * old
+        t = before
+
+
+@piece
+def log_volume(columns: np.ndarray, scale: float) -> float:
+    """log det(scale S) / d."""
+    total = 0.0
+    for j in range(len(columns)):
+        total += math.log(columns[j, j])
+    return total / len(columns) + math.log(scale)
+
+
+@piece
+def _is_positive_definite(columns: np.ndarray, weight: float, shift: float, work: np.ndarray) -> bool:
+    """Whether weight S S^T + shift I has a Cholesky factor."""
+    for i in range(len(columns)):
+        for j in range(i + 1):
+            value = shift if i == j else 0.0
+            for k in range(j + 1):
+                value += weight * columns[k, i] * columns[k, j]
+            for k in range(j):
+                value -= work[i, k] * work[j, k]
+            if i > j:
+                work[i, j] = value / work[j, j]
+            elif value > 0.0:
+                work[i, i] = math.sqrt(value)
+            else:
+                return False
+    return True
+
+
+@piece
+def is_within(columns: np.ndarray, scale: float, lowest: float, highest: float, work: np.ndarray) -> bool:
+    """Whether the eigenvalues of scale^2 S S^T lie within the bounds. This costs O(d^3)."""
+    slack = 1e-12  # an eigenvalue that sits on a bound must not block every update
+    if not _is_positive_definite(columns, scale * scale, -lowest * (1.0 - slack), work):
+        return False
+    return highest == np.inf or _is_positive_definite(columns, -scale * scale, highest * (1.0 + slack), work)
+
+
+@piece
+def copy(source: np.ndarray, destination: np.ndarray) -> None:
+    for j in range(len(source)):
+        for i in range(j, len(source)):
+            destination[j, i] = source[j, i]

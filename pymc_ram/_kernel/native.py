@@ -1,0 +1,97 @@
+"""Everything that relies on how Numba lays out calls and objects.
+
+The loop takes the log density and the random generator as integer addresses. So it is compiled
+once for all models, and entering it runs no Python code that Ctrl-C could land in.
+"""
+
+import ctypes
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+VECTOR = types.float64[::1]
+CALLBACK_ARGUMENTS = (types.intp,) * 3
+"""A log density is `callback(table, x, out)`, three addresses. What `table` holds is its own affair."""
+
+_GENERATOR = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
+_BIT_GENERATOR = types.NumPyRandomBitGeneratorType("bit_generator")
+_GENERATOR_FIELDS = ("state", "next_uint64", "next_uint32", "next_double")
+
+
+def address_of(function: Any, arguments: Sequence[Any]) -> tuple[int, Any]:
+    """Compile a Numba function for these argument types; return its address and result type."""
+    function.compile(tuple(arguments))
+    compiled = function.overloads[tuple(arguments)]
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    if not address:
+        raise LookupError(f"Numba gave no address for {function}")
+    return address, compiled.signature.return_type
+
+
+def generator_addresses(rng: np.random.Generator) -> np.ndarray:
+    """Describe `rng` for `generator`. The caller must keep `rng` alive."""
+    interface = rng.bit_generator.ctypes
+    pointers = (ctypes.cast(getattr(interface, name), ctypes.c_void_p).value for name in _GENERATOR_FIELDS)
+    return np.fromiter(pointers, np.uintp)
+
+
+def _call(context: Any, builder: Any, address: Any, result: Any, kinds: Sequence[Any], values: Any) -> Any:
+    """Call with Numba's own convention, which carries exceptions."""
+    convention = context.call_conv
+    function = builder.inttoptr(address, convention.get_function_type(result, kinds).as_pointer())
+    status, value = convention.call_function(builder, function, result, kinds, values)
+    with cgutils.if_unlikely(builder, status.is_error):
+        convention.return_status_propagate(builder, status)
+    return value
+
+
+@intrinsic
+def call_back(typing_context: Any, address: Any, table: Any, x: Any, out: Any) -> Any:
+    """Call the log density at `address`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _call(context, builder, values[0], types.none, CALLBACK_ARGUMENTS, values[1:])
+        return context.get_dummy_value()
+
+    return types.none(types.intp, *CALLBACK_ARGUMENTS), generate
+
+
+def caller(result: Any, kinds: Sequence[Any]) -> Any:
+    """Make `call(address, arguments)` for compiled functions of one signature."""
+
+    @intrinsic
+    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _call(context, builder, values[0], result, kinds, cgutils.unpack_tuple(builder, values[1]))
+
+        return result(types.intp, types.Tuple(kinds)), generate
+
+    return call
+
+
+@intrinsic
+def pointer(typing_context: Any, address: Any) -> Any:
+    """Turn an address into what `numba.carray` takes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], cgutils.voidptr_t)
+
+    return types.voidptr(types.intp), generate
+
+
+@intrinsic
+def generator(typing_context: Any, state: Any, next_uint64: Any, next_uint32: Any, next_double: Any) -> Any:
+    """View the NumPy generator that `generator_addresses` described."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = cgutils.create_struct_proxy(_BIT_GENERATOR)(context, builder)
+        bits.state, bits.fnptr_next_uint64, bits.fnptr_next_uint32, bits.fnptr_next_double = values
+        rng = cgutils.create_struct_proxy(_GENERATOR)(context, builder)
+        rng.bit_generator = bits._getvalue()
+        return rng._getvalue()
+
+    return _GENERATOR(*(types.uintp,) * 4), generate

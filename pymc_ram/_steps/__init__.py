@@ -1,0 +1,1 @@
+"""The step methods: PyMC's contract, argument checks, and per-chain state."""

@@ -1,0 +1,136 @@
+"""Checks on what users pass to a step. Each error names its argument."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._kernel.optimum import optimum
+from .._kernel.state import Law, Rule, Shape
+
+LARGE, TOO_LARGE = 200, 5_000
+_LAWS = {"shell": Law.SHELL, "normal": Law.NORMAL, "student": Law.STUDENT}
+_ADVICE = "Split it into blocks such as RAM([a, b]), pass `groups` for a hierarchy, or use NUTS"
+
+
+def _is_continuous(value: Any) -> bool:
+    return np.dtype(value.dtype).kind == "f"
+
+
+def block_of(model: Any, variables: Any) -> list[Any]:
+    """Return the value variables of `variables`, in the model's order."""
+    if variables is None:
+        block = [value for value in model.value_vars if _is_continuous(value)]
+        if not block:
+            raise ValueError("The model has no continuous free variable to sample.")
+        return block
+    if not isinstance(variables, list | tuple):
+        variables = [variables]
+    if not variables:
+        raise ValueError("`vars` is empty.")
+    chosen: set[Any] = set()
+    for variable in variables:
+        value = _value_of(model, variable)
+        if value in chosen:
+            raise ValueError(f"`vars` has {variable.name} more than once.")
+        chosen.add(value)
+    return [value for value in model.value_vars if value in chosen]
+
+
+def _value_of(model: Any, variable: Any) -> Any:
+    if not hasattr(variable, "owner"):
+        raise TypeError(f"`vars` must hold model variables, such as model['x'], not {variable!r}.")
+    value = model.rvs_to_values.get(variable, variable)
+    if variable in model.observed_RVs:
+        reason = "is observed"
+    elif variable in model.deterministics:
+        reason = "is a Deterministic: pass the free variables that it depends on"
+    elif value not in model.value_vars:
+        reason = "is not a free variable of this model"
+    elif not _is_continuous(value):
+        reason = "is discrete: leave it out, and PyMC assigns it a step"
+    else:
+        return value
+    raise ValueError(f"`vars` has {variable}, which {reason}.")
+
+
+def check_dimension(d: int) -> None:
+    if d == 0:
+        raise ValueError("The variables in `vars` have no elements.")
+    if d > TOO_LARGE:
+        raise ValueError(f"The block has {d:,} dimensions, and the limit is {TOO_LARGE:,}. {_ADVICE}.")
+    if d > LARGE:
+        message = f"The block has {d:,} dimensions, and a random walk is slow above {LARGE}. {_ADVICE}."
+        warnings.warn(message, stacklevel=4)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def check(name: str, value: Any, holds: bool, expected: str) -> None:
+    if not holds:
+        raise ValueError(f"`{name}` must be {expected}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int, auto: bool = False) -> None:
+    is_count = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+    is_auto = auto and isinstance(value, str) and value == "auto"
+    check(name, value, is_count or is_auto, '"auto" or ' * auto + f"an integer of at least {least}")
+
+
+def _check_option(name: str, value: Any, options: Sequence[str]) -> None:
+    check(name, value, isinstance(value, str) and value in options, f"one of {', '.join(map(repr, options))}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The settings that the steps share. See `RAM` for their meaning."""
+
+    steps_per_draw: int | str
+    proposal: str
+    df: float
+    adapt: str
+    fast_start: bool
+    gamma: float
+    eigenvalue_bounds: tuple[float, float] | None
+    target_accept: float | None = None
+
+    def __post_init__(self) -> None:
+        check_count("steps_per_draw", self.steps_per_draw, 1, auto=True)
+        _check_option("proposal", self.proposal, list(_LAWS))
+        _check_option("adapt", self.adapt, ["tune", "always", "never"])
+        check("df", self.df, _is_number(self.df) and 0 < self.df < np.inf, "positive and finite")
+        check("gamma", self.gamma, _is_number(self.gamma) and 0.5 < self.gamma <= 1, "in (1/2, 1]")
+        check("fast_start", self.fast_start, isinstance(self.fast_start, bool | np.bool_), "True or False")
+        if (rate := self.target_accept) is not None:
+            check("target_accept", rate, _is_number(rate) and 0 < rate < 1, "in (0, 1)")
+        if (bounds := self.eigenvalue_bounds) is not None:
+            is_pair = isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2
+            holds = is_pair and all(map(_is_number, bounds)) and 0 <= bounds[0] <= bounds[1] and bounds[1] > 0
+            check("eigenvalue_bounds", bounds, holds and bounds[0] < np.inf, "a pair (a, b) with 0 <= a <= b")
+
+    def iterations(self, d: int) -> int:
+        return 4 * d if isinstance(self.steps_per_draw, str) else int(self.steps_per_draw)
+
+    def rule(self, d: int, single_precision: bool) -> Rule:
+        """The paper's rule with these settings."""
+        law = _LAWS[self.proposal]
+        best = optimum(law, float(self.df), d)
+        lowest, highest = (0.0, np.inf) if self.eigenvalue_bounds is None else self.eigenvalue_bounds
+        return Rule(
+            law=law.value,
+            df=float(self.df),
+            shape=Shape.RAM.value,
+            adapt_scale=False,
+            target_accept=float(self.target_accept or best.acceptance),
+            gamma=float(self.gamma),
+            scale_gamma=2 / 3,
+            spread=best.spread,
+            lowest=float(lowest),
+            highest=float(highest),
+            limit=1e30 if single_precision else 1e100,
+        )

@@ -1,0 +1,296 @@
+"""The step base: PyMC's contract around one `Chain`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.exceptions import SamplingError
+from pymc.model import modelcontext
+from pymc.pytensorf import make_shared_replacements
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.arraystep import ArrayStepShared
+from pymc.step_methods.compound import Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
+
+from .. import _compat
+from .._density.block import BlockDensity
+from .._density.layout import Layout
+from .._density.noisy import NoisyDensity
+from .._density.terms import Term, block_terms
+from .._kernel.driver import Driver, Kernel
+from .._kernel.loop import mean_scale
+from .._kernel.state import Proposal, Walkers
+from .._warmup.fast_start import FastStart
+from . import arguments, statistics
+from .arguments import Options
+from .chain import Chain
+from .starting_factor import starting_factor
+from .trouble import Monitor
+
+Point = dict[str, np.ndarray]
+Stats = list[dict[str, Any]]
+
+_PAPER = {"proposal": "student", "df": 1.0, "adapt": "always", "fast_start": False, "steps_per_draw": 1}
+
+
+@dataclass_state
+class AdaptiveStepState(StepMethodState):
+    tune: bool
+    _chain: Chain | None
+
+
+class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
+    """A random walk on the compiled loop. Subclasses name the arguments and choose the rule."""
+
+    default_blocked = True
+    _state_class = AdaptiveStepState
+    _paper: ClassVar[Mapping[str, Any]] = {**_PAPER, "target_accept": 0.234}
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        # PyMC's default is every variable, discrete ones too, and `blocked=False` splits the list.
+        return super().__new__(cls, arguments.block_of(modelcontext(kwargs.get("model")), vars), **kwargs)
+
+    def __init__(
+        self,
+        vars: Any,
+        options: Options,
+        *,
+        cov: Any,
+        model: Any,
+        initial_point: Point | None,
+        compile_kwargs: Mapping[str, Any] | None,
+        rng: Any,
+        blocked: bool,
+    ) -> None:
+        self._model = model = modelcontext(model)
+        block = arguments.block_of(model, vars)
+        point = model.initial_point() if initial_point is None else initial_point
+        self._layout = layout = Layout.of(model, block, point)
+        arguments.check_dimension(layout.d)
+        self._options = options
+        self._rule = options.rule(layout.d, layout.is_rounded)
+        self._warm = cov is not None
+        self._S = starting_factor(cov, layout, self._rule)
+
+        terms = block_terms(model, block)
+        read = frozenset().union(*(term.roots for term in terms))
+        others = {v: shared for v, shared in make_shared_replacements(point, block, model).items() if v in read}
+        super().__init__(block, others, blocked=blocked, rng=rng)
+        self._density = self._build_density(terms, others, compile_kwargs or {})
+
+        self._names = statistics.Names.for_block(model, block)
+        self._declare(self._names.declarations())
+        self._reset()
+        Driver(self._new_kernel(layout.to_lanes(layout.ravel(point).data)), self._density, self.rng).compile()
+
+    @classmethod
+    def paper(cls, vars: Any = None, **overrides: Any) -> Self:
+        """Return the algorithm as Vihola (2012) ran it. Keyword arguments override its settings.
+
+        It has a Student proposal with one degree of freedom, a target acceptance rate of 0.234,
+        no fast start and one iteration per draw, and it adapts for ever.
+        """
+        return cls(vars, **{**cls._paper, **overrides})
+
+    def _build_density(self, terms: list[Term], others: Mapping[Any, Any], options: Mapping[str, Any]) -> Any:
+        kind = NoisyDensity if any(term.is_random for term in terms) else BlockDensity
+        return kind(self._model, self.vars, self._layout, terms, others, options)
+
+    def _declare(self, declarations: Mapping[str, tuple[Any, list[int]]]) -> None:
+        self.stats_dtypes_shapes = dict(declarations)
+        # The default backend ignores declared shapes, but takes them from a subarray dtype.
+        self.stats_dtypes = [
+            {name: np.dtype((kind, tuple(shape))) if shape else kind for name, (kind, shape) in declarations.items()}
+        ]
+
+    # A chain's life
+
+    def _reset(self) -> None:
+        self.tune = True
+        self._chain: Chain | None = None
+        self._driver: Driver | None = None
+        self._returned = b""
+
+    def _begin_chain(self, rng: Any) -> None:
+        self.rng = get_random_generator(rng, copy=False)
+        self._reset()
+
+    def reset_tuning(self) -> None:
+        """Forget what was learned. PyMC calls this before a sequential chain."""
+        self._chain = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_driver": None}
+
+    def _new_kernel(self, x: np.ndarray) -> Kernel:
+        bounded = self._options.eigenvalue_bounds is not None
+        rule = self._rule.frozen() if self._options.adapt == "never" else self._rule
+        # The paper counts the starting point as n = 1.
+        return Kernel(rule, Walkers.at(x, bounded), Proposal.of(self._S, n=1.0))
+
+    def _new_chain(self, kernel: Kernel) -> Chain:
+        options, noisy = self._options, self._density.is_random
+        adapting = options.adapt != "never"
+        fast_start = None
+        if options.fast_start and adapting and self.tune:
+            fast_start = FastStart(kernel, warm=self._warm, conditional=bool(self.shared), noisy=noisy)
+        return Chain(
+            kernel,
+            iterations=options.iterations(self._layout.d),
+            fast_start=fast_start,
+            monitor=Monitor(kernel),
+            noisy_target=self._rule.target_accept if noisy and options.target_accept is None else None,
+            context_version=self._density.update(),
+            adapting=adapting,
+        )
+
+    def _start(self, x: np.ndarray) -> tuple[Chain, Driver]:
+        chain = self._new_chain(self._new_kernel(x))
+        self._driver = driver = Driver(chain.kernel, self._density, self.rng)
+        self._density.start_chain(driver)
+        if not np.isfinite(chain.kernel.walkers.lanes["lp"]).all():
+            raise SamplingError(
+                f"{self._title}: the log density at the starting point is not finite. "
+                "Pass other `initvals`; `model.debug()` shows which term is to blame."
+            )
+        if message := statistics.lost_lp_warning(self, _compat.steps_beside(self)):
+            chain.monitor.note("lp", message)
+        self._chain = chain
+        return chain, driver
+
+    def _catch_up(self, chain: Chain, flat: np.ndarray) -> Driver:
+        """Begin a draw from wherever the other steps and the user have left things."""
+        driver = self._driver
+        if driver is None or driver.kernel is not chain.kernel or driver.rng is not self.rng:
+            self._driver = driver = Driver(chain.kernel, self._density, self.rng)  # a state was restored
+            self._returned = self._position(chain).tobytes()
+        driver.start_draw()
+        if flat.tobytes() != self._returned:
+            chain.kernel.walkers.x[: self._layout.lanes] = self._layout.to_lanes(flat)
+            chain.context_version = self._density.update()
+            self._density.start_chain(driver)
+        elif not (self.tune and chain.needs_fixed_context):
+            version = self._density.update()
+            if version != chain.context_version:
+                chain.context_version = version
+                self._density.follow_context(driver)
+        return driver
+
+    def _position(self, chain: Chain) -> np.ndarray:
+        """The point as PyMC holds it. The kernel keeps float64 even where the model rounds."""
+        return self._layout.from_lanes(chain.kernel.walkers.x)
+
+    # One draw
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        """Return the next point and its statistics. The vector is in the model's order, not the point's."""
+        for name, shared in self.shared.items():
+            shared.set_value(point[name], borrow=True)
+        raveled, stats = self.astep(self._layout.ravel(point))
+        return DictToArrayBijection.rmap(raveled, start_point=point), stats
+
+    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, Stats]:
+        """Run one stored draw's iterations from `q0`."""
+        if (chain := self._chain) is None:
+            chain, driver = self._start(self._layout.to_lanes(q0.data))
+        else:
+            driver = self._catch_up(chain, q0.data)
+        if chain.tuning and not self.tune:
+            self._end_tuning(chain, driver)
+        if self.shared and chain.tuning:
+            chain.kernel.walkers.origin[:] = chain.kernel.walkers.x
+
+        self._draw(chain, driver)
+        self._density.end_draw(driver)
+
+        if chain.tuning:
+            chain.monitor.after_tuning_draw(chain.kernel, chain.draws)
+        elif chain.monitor.is_check_due():
+            self._check(chain)
+        if chain.adapting or not chain.scale:
+            chain.scale = mean_scale(chain.kernel.proposal, self._layout.lanes)
+        flat = self._position(chain)
+        self._returned = flat.tobytes()
+        return RaveledVars(flat, q0.point_map_info), [self._stats(chain, driver)]
+
+    def _draw(self, chain: Chain, driver: Driver) -> None:
+        chain.draw(driver)
+
+    def _stats(self, chain: Chain, driver: Driver) -> dict[str, Any]:
+        trouble = None if chain.tuning else chain.monitor.report()
+        stats = {
+            self._names.acceptance: chain.acceptance,
+            "n_evals": driver.evaluations,
+            "n_invalid": driver.invalid,
+            "proposal_scale": chain.scale,
+            "warning": trouble and SamplerWarning(WarningType.BAD_PARAMS, f"{self._title}: {trouble}", "warn"),
+        }
+        if self._names.has_lp:
+            stats["lp"] = self._density.total(chain.kernel.walkers)
+        return stats
+
+    # Trouble
+
+    @property
+    def _title(self) -> str:
+        names = [slot.variable for slot in self._layout.slots]
+        return f"{type(self).__name__}([{', '.join(names[:4] + ['...'] * (len(names) > 4))}])"
+
+    def _where(self, lanes: np.ndarray) -> str:
+        return ""
+
+    def _label(self, lane: int, index: int) -> str:
+        return self._layout.labels({})[index]
+
+    def _check(self, chain: Chain) -> None:
+        chain.monitor.check_moves(chain.kernel, self._layout.lanes, self._where)
+
+    def _end_tuning(self, chain: Chain, driver: Driver) -> None:
+        kernel, monitor, lanes = chain.kernel, chain.monitor, self._layout.lanes
+        fast_start, learned = chain.fast_start, chain.adapting and chain.draws > 0
+        chain.end_tuning(keep_adapting=self._options.adapt == "always")
+        chain.scale = 0.0
+        if self._options.adapt == "tune" and not self._warm and (not learned or _too_early(fast_start)):
+            monitor.note(
+                "untuned",
+                f"With tune={chain.draws}, nothing was learned about the proposal. "
+                "Raise `tune` (1,000 is usual), or pass `cov`.",
+            )
+        if not learned:
+            return
+        never_moved = np.flatnonzero(monitor.check_moves(kernel, lanes, self._where))
+        kernel.proposal.set_factor(self._S, never_moved)  # rejections alone say nothing about the scale
+        monitor.check_proper(driver, lanes, self._label)
+        if self._density.is_random:
+            monitor.check_noise(kernel)
+        if self._has_target:
+            monitor.check_acceptance(kernel, lanes, self._where)
+        if fast_start and (climbing := fast_start.climbing[:lanes]).any() and not self._density.is_random:
+            monitor.note(
+                "climbing",
+                f"The log density was still rising when tuning ended{self._where(climbing)}. "
+                "Raise `tune`, or pass `initvals` nearer the mode.",
+            )
+
+    _has_target = True
+
+    # PyMC's plumbing
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        """Compatible with continuous variables, but never chosen unasked."""
+        return Competence.COMPATIBLE if np.dtype(var.dtype).kind == "f" else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
+        return statistics.progress_columns(n_chains)
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[Mapping[str, Any]], dict[str, Any]]]:
+        return (statistics.progress_values,)
+
+
+def _too_early(fast_start: FastStart | None) -> bool:
+    return fast_start is not None and fast_start.rounds == 0

@@ -1,0 +1,55 @@
+"""The state of one chain, and what one stored draw does to it."""
+
+from dataclasses import dataclass
+
+from .._kernel.driver import Driver, Kernel
+from .._kernel.state import OFF
+from .._warmup.fast_start import FastStart
+from .._warmup.noise import lower_target
+from .trouble import Monitor
+
+
+@dataclass
+class Chain:
+    """Everything that differs between chains, but for the random generator."""
+
+    kernel: Kernel
+    iterations: int  # per draw
+    fast_start: FastStart | None
+    monitor: Monitor
+    noisy_target: float | None  # the target acceptance rate before noise lowers it, if lp is random
+    context_version: int
+    adapting: bool
+    tuning: bool = True
+    draws: int = 0
+    acceptance: float = 0.0  # of the latest draw that proposed anything
+    scale: float = 0.0
+
+    @property
+    def needs_fixed_context(self) -> bool:
+        return self.fast_start is not None and self.fast_start.needs_fixed_context
+
+    def draw(self, driver: Driver) -> None:
+        budget = self.iterations
+        if self.noisy_target and self.adapting:
+            budget = max(1, budget - lower_target(driver, self.noisy_target, budget))
+        if self.fast_start:
+            self.fast_start.advance(driver, budget)
+        else:
+            driver.iterate(budget, self.kernel.rule)
+        self.draws += 1
+        if driver.proposals:
+            self.acceptance = driver.alpha / driver.proposals
+
+    def end_tuning(self, keep_adapting: bool) -> None:
+        self.end_fast_start()
+        self.tuning = False
+        if not keep_adapting:
+            self.adapting = False
+            self.kernel.rule = self.kernel.rule.frozen()
+
+    def end_fast_start(self) -> None:
+        if self.fast_start:
+            self.fast_start.finish(self.kernel)
+            self.kernel.proposal.gains["scale_n"] = OFF
+            self.fast_start = None

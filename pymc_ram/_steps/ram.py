@@ -1,0 +1,77 @@
+"""Robust Adaptive Metropolis."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from .arguments import Options
+from .base import AdaptiveStep, Point
+
+
+class RAM(AdaptiveStep):
+    """Robust Adaptive Metropolis: a random walk that learns the shape of its proposal.
+
+    It needs no gradient and no finite variance. Use it as ``pm.sample(step=RAM())``.
+
+    Parameters
+    ----------
+    vars : list of model variables, optional
+        The block to sample. By default, every continuous free variable. Whatever their order here,
+        the block's vector holds them in the model's order, unconstrained and flattened in C order.
+    steps_per_draw : int or "auto"
+        Iterations per stored draw. "auto" is four times the dimension.
+    target_accept : float, optional
+        By default, the best rate for a Gaussian target of this dimension with this proposal.
+    proposal : {"shell", "normal", "student"}
+        The spherical law of the steps.
+    df : float
+        Degrees of freedom of the multivariate "student" law.
+    cov : scalar, vector of variances or matrix, optional
+        The starting S S^T, on the unconstrained scale.
+    adapt : {"tune", "always", "never"}
+        When S adapts. With "tune", the kept draws come from a true Markov chain.
+    fast_start : bool
+        During tuning, help the paper's rule to find the scales and correlations.
+    gamma : float
+        The rule's gain is min(1, d n^-gamma), with 1/2 < gamma <= 1.
+    eigenvalue_bounds : (float, float), optional
+        Skip any update that takes an eigenvalue of S S^T outside these bounds.
+    model, initial_point, compile_kwargs, rng, blocked
+        As in PyMC's own steps.
+
+    References
+    ----------
+    Vihola, M. (2012). Robust adaptive Metropolis algorithm with coerced acceptance rate.
+    arXiv:1011.4381.
+    """
+
+    name = "ram"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        steps_per_draw: int | Literal["auto"] = "auto",
+        target_accept: float | None = None,
+        proposal: Literal["shell", "normal", "student"] = "shell",
+        df: float = 1.0,
+        cov: ArrayLike | None = None,
+        adapt: Literal["tune", "always", "never"] = "tune",
+        fast_start: bool = True,
+        gamma: float = 2 / 3,
+        eigenvalue_bounds: tuple[float, float] | None = None,
+        model: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        rng: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        options = Options(
+            steps_per_draw=steps_per_draw, target_accept=target_accept, proposal=proposal, df=df,
+            adapt=adapt, fast_start=fast_start, gamma=gamma, eigenvalue_bounds=eigenvalue_bounds,
+        )  # fmt: skip
+        super().__init__(
+            vars, options, cov=cov,
+            model=model, initial_point=initial_point, compile_kwargs=compile_kwargs, rng=rng, blocked=blocked,
+        )  # fmt: skip

@@ -1,0 +1,53 @@
+"""From the `cov` argument to the first S."""
+
+from typing import Any
+
+import numpy as np
+
+from .._density.layout import Layout
+from .._kernel.state import Rule
+from .._warmup.suggestions import clip_eigenvalues
+
+
+def starting_factor(cov: Any, layout: Layout, rule: Rule) -> np.ndarray:
+    """Return S for each lane."""
+    shape = (layout.lanes, layout.d, layout.d)
+    if cov is None:
+        return np.broadcast_to(clip_eigenvalues(np.eye(layout.d)[None], rule.lowest, rule.highest), shape)
+    S = np.broadcast_to(_cholesky(_as_matrix(cov, layout)), shape)
+    if rule.lowest > 0 or rule.highest < np.inf:
+        eigenvalues = np.linalg.svd(S, compute_uv=False) ** 2
+        if eigenvalues.min() < rule.lowest * (1 - 1e-13) or eigenvalues.max() > rule.highest * (1 + 1e-13):
+            raise ValueError(
+                f"`cov` has eigenvalues from {eigenvalues.min():.3g} to {eigenvalues.max():.3g}, "
+                "outside `eigenvalue_bounds`."
+            )
+    return S
+
+
+def _as_matrix(cov: Any, layout: Layout) -> np.ndarray:
+    try:
+        matrix = np.asarray(cov).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`cov` must hold real numbers: {error}") from None
+    d = layout.d
+    if not np.isfinite(matrix).all():
+        raise ValueError("`cov` must be finite.")
+    if matrix.shape in [(), (d,)]:
+        return matrix * np.eye(d)
+    if matrix.shape != (d, d):
+        names = ", ".join(slot.name for slot in layout.slots)
+        raise ValueError(
+            f"`cov` has shape {matrix.shape}, but the block ({names}) needs a scalar, {(d,)} or {(d, d)}."
+        )
+    return matrix
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    deviations = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
+    if (np.abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * deviations[..., None] * deviations[..., None, :]).any():
+        raise ValueError("`cov` must be symmetric.")
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise ValueError("`cov` must be positive definite.") from None

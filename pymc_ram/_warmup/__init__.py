@@ -1,0 +1,1 @@
+"""What happens during tuning besides the adaptation rule itself."""
