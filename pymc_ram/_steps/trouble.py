@@ -103,7 +103,7 @@ class Monitor:
         S, x = kernel.proposal.S[:lanes], kernel.walkers.x
         widths = np.linalg.norm(S, axis=2)
         # A ridge with no end stretches S until rounding errors stop it.
-        endless = widths > 1e7 * np.diagonal(S, axis1=1, axis2=2)
+        endless = widths > 1e11 * np.diagonal(S, axis1=1, axis2=2)
         for i in np.flatnonzero((widths > _SUSPICIOUSLY_WIDE).any(axis=0)):
             for sign in (1, -1):
                 far = x.copy()

@@ -34,15 +34,16 @@ class FastStart:
 
         self.calm = np.zeros(lanes, int)  # rounds since each lane last climbed
         self.halves = [Moments.about(kernel.walkers.x) for _ in range(2)]
-        self._record = kernel.walkers.lanes["peak"].copy()
         self._draws_since_record = np.zeros(lanes)
         self._draws = 0
         self._climbs = np.zeros(lanes, int)  # rounds in a row
         self._has_climbed = np.zeros(lanes, bool)
         self._curvature_left = np.full(lanes, _CURVATURE_ROUNDS)
+        self._is_smooth = np.zeros(lanes, bool)
         self._reach = np.full(lanes, _SHORT_REACH)
         self._offers: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self._unproven: tuple[np.ndarray, np.ndarray] | None = None
+        self._is_exploring = False
         self.rounds = 0
         self.phase: Phase = self._window(kernel) if warm else AxisSearch(kernel, noisy)
 
@@ -85,7 +86,8 @@ class FastStart:
                     return Curvature(kernel, self._reach.copy())
             elif isinstance(phase, Curvature):
                 self._curvature_left -= 1
-                self._offer(kernel, "curvature", suggestions.from_curvature(phase.precision()))
+                precision, self._is_smooth = phase.result()
+                self._offer(kernel, "curvature", suggestions.from_curvature(precision))
             if any(wanted.any() for _, wanted in self._offers.values()):
                 return self._trial(kernel)
         return self._window(kernel)
@@ -109,7 +111,9 @@ class FastStart:
             for sums in half:
                 sums[lanes] = 0.0
             half.centre[lanes] = kernel.walkers.x[lanes]
-        self._record[lanes] = kernel.walkers.lanes["peak"][lanes]
+        totals = kernel.walkers.lanes  # heights count from the peak, or a long climb would swamp them
+        totals["height"][lanes] -= totals["peak"][lanes]
+        totals["peak"][lanes] = 0.0
         self._draws_since_record[lanes] = 0
 
     def _review(self, kernel: Kernel, window: Window) -> None:
@@ -118,7 +122,7 @@ class FastStart:
         # At equilibrium, two values of lp differ by about sqrt(d). Each change of context adds as much.
         self._draws_since_record += self._draws * self._conditional
         margin = 3 + 3 * np.sqrt(d * (1 + self._draws_since_record))
-        climbing = kernel.walkers.lanes["peak"] - self._record > margin
+        climbing = kernel.walkers.lanes["peak"] > margin
         self.calm = np.where(climbing, 0, self.calm + 1)
         self._climbs = np.where(climbing, self._climbs + 1, 0)
         self._has_climbed |= climbing
@@ -133,10 +137,19 @@ class FastStart:
 
         self._offers, self._unproven, self._draws = {}, None, 0
         self._offer(kernel, "draws", suggestions.from_draws(self.halves, S, self._conditional))
+        if not self._conditional:
+            effective = 0.5 / d * window.stride * sum(half.weight for half in self.halves)
+            spikes = suggestions.from_spikes(self.halves, S / kernel.rule.spread, effective)
+            self._offer(kernel, "spikes", np.where((self.calm < 6)[:, None, None], spikes, np.eye(d)))
         if self._given is not None:  # the way to the mode has bent S, so the given one gets its turn again
             self._offers["given"] = self._given, self._has_climbed & (self.calm == 1)
         self._forget(kernel, climbing)
-        self._length = int(self._length * (1.15 if climbing.mean() > 0.05 else 1.4))
+        if climbing.mean() > 0.05 or self._is_exploring:
+            # Short rounds compound faster, once they are long enough to tell a spike from noise.
+            self._length = int(self._length * (1.15 if self._length < 5 * d * d + 200 else 1.03))
+        else:
+            self._length = int(self._length * 1.4)
+        self._is_exploring = False
         self.rounds += 1
 
     def _offer(self, kernel: Kernel, name: str, relative: np.ndarray) -> None:
@@ -149,7 +162,7 @@ class FastStart:
         wanted = differs & fits
         if name == "curvature":
             wanted &= self._curvature_left >= 0
-            self._trust(kernel, ~differs & np.any(relative != np.eye(S.shape[1]), axis=(1, 2)))
+            self._trust(kernel, ~differs & self._is_smooth)
         self._offers[name] = np.where(wanted[:, None, None], S, current), wanted
 
     def _trust(self, kernel: Kernel, lanes: np.ndarray) -> None:
@@ -165,11 +178,9 @@ class FastStart:
         names, growth = ["current", *self._offers], trial.log_scales()
         entered = np.array([np.ones_like(self.calm, bool), *(wanted for _, wanted in self._offers.values())])
         sound = entered & (growth >= np.where(entered, growth, -np.inf).max(axis=0) - 1.5 * trial.error)
-        order = ["curvature", "draws", "current"]
-        if self._given is not None:
-            order = ["given", "draws", "current", "curvature"]
-        ranks = np.array([order.index(name) for name in names])
-        winner = np.where(sound, ranks[:, None], len(order)).argmin(axis=0)
+        trusted = self._is_smooth & (self._given is None)
+        ranks = {"given": 0, "curvature": np.where(trusted, 1, 5), "spikes": 2, "draws": 3, "current": 4}
+        winner = np.argmin([np.where(sound[i], ranks[name], 6) for i, name in enumerate(names)], axis=0)
 
         lanes, before = np.arange(len(winner)), kernel.proposal.S
         advantage = growth[winner, lanes] - growth[0]
@@ -182,10 +193,15 @@ class FastStart:
         proven = advantage > 3 * trial.error
         self._unproven = before, (winner > 0) & ~proven & (self.calm > _CURVATURE_ROUNDS)
         self._curvature_left[proven] = _CURVATURE_ROUNDS
+        if "spikes" in names:  # S was too narrow, so the draws so far are not a fair sample
+            widened = winner == names.index("spikes")
+            self._forget(kernel, widened)
+            self.calm[widened] = np.minimum(self.calm[widened], 1)
+            self._is_exploring = bool(widened.mean() > 0.05)
         if "curvature" in names:
             index = names.index("curvature")
-            self._trust(kernel, winner == index)
-            lost = entered[index] & ~sound[index]
+            self._trust(kernel, (winner == index) & self._is_smooth)
+            lost = entered[index] & (winner != index)
             self._reach[lost] = _SHORT_REACH + _LONG_REACH - self._reach[lost]
 
     @staticmethod

@@ -16,6 +16,9 @@ RESCALE_FROM = 4.0
 """The counter at which a quick search for the scale starts."""
 
 
+_CHECKS = 4
+
+
 class Phase:
     def __init__(self, length: int) -> None:
         self.length, self.done = length, 0
@@ -66,13 +69,13 @@ class Window(Phase):
     def __init__(self, length: int, kernel: Kernel, halves: Sequence[Moments], conditional: bool) -> None:
         super().__init__(length)
         self._halves, self._before = halves, kernel.walkers.lanes.copy()
-        self._stride = max(1, kernel.walkers.x.shape[1] // 2)
+        self.stride = max(1, kernel.walkers.x.shape[1] // 2)
         self._conditional = conditional
 
     def _run(self, driver: Driver, budget: int) -> int:
         left_in_first = self.length // 2 - self.done
         count = min(budget, left_in_first) if left_in_first > 0 else budget
-        rule = driver.kernel.rule._replace(adapt_scale=True, stride=self._stride, within_draw=self._conditional)
+        rule = driver.kernel.rule._replace(adapt_scale=True, stride=self.stride, within_draw=self._conditional)
         driver.iterate(count, rule, moments=self._halves[left_in_first <= 0])
         return count
 
@@ -93,14 +96,19 @@ class Curvature(Phase):
         self._steps = kernel.proposal.S.swapaxes(1, 2) * (reach / kernel.rule.spread)[:, None, None]
         self._pairs = np.tril_indices(d, -1)
         self._x, self._lp = kernel.walkers.x.copy(), kernel.walkers.lanes["lp"].copy()
+        # Two directions that mix all the columns, and their opposites.
+        mixed = np.array([np.ones(d), (-1.0) ** np.arange(d)]) * 2 / np.sqrt(d)
+        self._checks = np.concatenate([mixed, -mixed])
         self._values = np.zeros((lanes, self.length))
 
     @staticmethod
     def cost(d: int) -> int:
-        return d * (d + 3) // 2
+        return d * (d + 3) // 2 + _CHECKS
 
     def _offset(self, k: int) -> np.ndarray:
         d = self._x.shape[1]
+        if k >= self.length - _CHECKS:
+            return self._checks[k - self.length] @ self._steps
         if k < 2 * d:
             return self._steps[:, k] if k < d else -self._steps[:, k - d]
         return self._steps[:, self._pairs[0][k - 2 * d]] + self._steps[:, self._pairs[1][k - 2 * d]]
@@ -110,14 +118,21 @@ class Curvature(Phase):
             self._values[:, k] = driver.probe(self._x + self._offset(k))
         return budget
 
-    def precision(self) -> np.ndarray:
-        """Minus the Hessian, in units where a perfect S makes it the identity."""
+    def result(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return minus the Hessian, in units where a perfect S makes it the identity.
+
+        Also say for each lane whether it predicts two further differences, as at a kink it does not.
+        """
         (lanes, d), (i, j) = self._x.shape, self._pairs
-        forward, backward, mixed = np.split(self._lp[:, None] - self._values, [d, 2 * d], axis=1)
+        drops = self._lp[:, None] - self._values
+        forward, backward, mixed, checks = np.split(drops, [d, 2 * d, self.length - _CHECKS], axis=1)
         precision = np.zeros((lanes, d, d))
         precision[:, range(d), range(d)] = forward + backward
         precision[:, i, j] = precision[:, j, i] = mixed - forward[:, i] - forward[:, j]
-        return precision / self._reach[:, None, None] ** 2
+        predicted = np.einsum("ci,gij,cj->gc", self._checks[:2], precision, self._checks[:2])
+        found = checks[:, :2] + checks[:, 2:]
+        is_smooth = (np.abs(found - predicted) < 0.2 * np.abs(found)).all(axis=1)
+        return precision / self._reach[:, None, None] ** 2, is_smooth
 
 
 class Trial(Phase):

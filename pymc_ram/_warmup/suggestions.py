@@ -64,6 +64,17 @@ def from_draws(halves: Sequence[Moments], S: np.ndarray, within_draw: bool = Fal
     return level + weight[:, None, None] * shape
 
 
+def from_spikes(parts: Sequence[Moments], root: np.ndarray, effective: np.ndarray) -> np.ndarray:
+    """Widen the directions in which the draws spread far more than `root` root^T says, and only those.
+
+    This is what follows a ridge whose walls are kinks. Noise alone, from `effective` independent
+    draws, would stay below the edge of the Marchenko-Pastur law.
+    """
+    values, vectors = np.linalg.eigh(whiten(mean_and_cov(parts)[1], root))
+    edge = (1 + np.sqrt(root.shape[1] / effective)) ** 2
+    return (vectors * np.where(values > edge[:, None] + 1.5, values, 1.0)[:, None, :]) @ vectors.swapaxes(1, 2)
+
+
 def from_curvature(precision: np.ndarray) -> np.ndarray:
     """Invert minus the Hessian, given in units where a perfect S would make it the identity."""
     values, vectors = np.linalg.eigh(_identity_unless_finite(precision))
