@@ -49,7 +49,9 @@ class BlackBox(Op):
             result = np.array(value, dtype, order="C")
             fits = result.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, result.shape))  # noqa: B905
             if not fits:
-                raise TypeError(f"{self} returned shape {result.shape}, but its output type has shape {shape}")
+                raise TypeError(
+                    f"{self} returned shape {result.shape}, but its output type has shape {shape}"
+                )
             results.append(result)
         return tuple(results)
 

@@ -86,7 +86,9 @@ class BlockDensity:
                 return
             except Exception as error:  # anything that PyTensor or Numba may raise
                 reason = f"{type(error).__name__}: {str(error).strip()[:300]}"
-                warnings.warn(f"{_FALLBACK}: it could not be compiled into the loop ({reason}).", stacklevel=2)
+                warnings.warn(
+                    f"{_FALLBACK}: it could not be compiled into the loop ({reason}).", stacklevel=2
+                )
                 self._options["mode"] = Mode(linker="cvm", optimizer="fast_run")
         self._link(compile_graph(inputs, [output], **self._options), PythonBridge)
 

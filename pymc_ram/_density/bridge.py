@@ -33,9 +33,16 @@ def _native_callback(result: Any, kinds: tuple[Any, ...]) -> tuple[Any, int]:
     arrays, at = [], 3
     for kind in kinds[1:]:
         shape = "".join(f"table[{at + 1 + axis}], " for axis in range(kind.ndim))
-        arrays.append(f"carray(pointer(table[{at}]), ({shape}), np.{np.dtype(str(kind.dtype)).type.__name__})")
+        arrays.append(
+            f"carray(pointer(table[{at}]), ({shape}), np.{np.dtype(str(kind.dtype)).type.__name__})"
+        )
         at += 1 + kind.ndim
-    names = {"np": np, "carray": numba.carray, "pointer": native.pointer, "call": native.caller(result, kinds)}
+    names = {
+        "np": np,
+        "carray": numba.carray,
+        "pointer": native.pointer,
+        "call": native.caller(result, kinds),
+    }
     exec(_SOURCE.format(length=at, context=", ".join(arrays)), names)
     callback = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(names["callback"])
     return callback, native.address_of(callback, native.CALLBACK_ARGUMENTS)[0]

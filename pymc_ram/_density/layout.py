@@ -86,8 +86,12 @@ class Layout:
         """Name each of a lane's d coordinates, such as "beta[age]", by `coords` where they fit."""
         labels = []
         for slot in self.slots:
-            axes = [_axis_labels(coords.get(dim or ""), n) for dim, n in zip(slot.dims, slot.shape, strict=True)]
-            labels += [f"{slot.name}[{', '.join(at)}]" if at else slot.name for at in itertools.product(*axes)]
+            axes = [
+                _axis_labels(coords.get(dim or ""), n) for dim, n in zip(slot.dims, slot.shape, strict=True)
+            ]
+            labels += [
+                f"{slot.name}[{', '.join(at)}]" if at else slot.name for at in itertools.product(*axes)
+            ]
         return labels
 
     def split(self, x: Any) -> list[Any]:
@@ -104,4 +108,6 @@ class Layout:
 
 def _axis_labels(values: Any, length: int) -> list[str]:
     # A transform such as the simplex's shortens an axis, and then its labels no longer apply.
-    return [str(value) for value in (values if values is not None and len(values) == length else range(length))]
+    return [
+        str(value) for value in (values if values is not None and len(values) == length else range(length))
+    ]

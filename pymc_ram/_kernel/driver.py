@@ -69,4 +69,6 @@ class Driver:
         """Compile the loop without evaluating anything, so that forked workers inherit it."""
         self.iterate(0, self.kernel.rule)
         loop.mean_scale(self.kernel.proposal, 1)
-        loop.evaluate.compile(tuple(map(loop.evaluate.typeof_pyval, (self.density.target, self.kernel.walkers))))
+        loop.evaluate.compile(
+            tuple(map(loop.evaluate.typeof_pyval, (self.density.target, self.kernel.walkers)))
+        )

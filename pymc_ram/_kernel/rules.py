@@ -54,7 +54,9 @@ def adapt(rule: Rule, walkers: Walkers, proposal: Proposal, g: int, alpha: float
     if rule.adapt_scale:
         _scale(rule, proposal, g, error)
 
-    if bounded and not factor.is_within(columns, gains["scale"], rule.lowest, rule.highest, walkers.matrices[1]):
+    if bounded and not factor.is_within(
+        columns, gains["scale"], rule.lowest, rule.highest, walkers.matrices[1]
+    ):
         factor.copy(walkers.matrices[0], columns)
         gains["scale"] = scale
 

@@ -76,7 +76,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
         terms = block_terms(model, block)
         read = frozenset().union(*(term.roots for term in terms))
-        others = {v: shared for v, shared in make_shared_replacements(point, block, model).items() if v in read}
+        others = {
+            v: shared for v, shared in make_shared_replacements(point, block, model).items() if v in read
+        }
         super().__init__(block, others, blocked=blocked, rng=rng)
         self._density = self._build_density(terms, others, compile_kwargs or {})
 
@@ -102,7 +104,10 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self.stats_dtypes_shapes = dict(declarations)
         # The default backend ignores declared shapes, but takes them from a subarray dtype.
         self.stats_dtypes = [
-            {name: np.dtype((kind, tuple(shape))) if shape else kind for name, (kind, shape) in declarations.items()}
+            {
+                name: np.dtype((kind, tuple(shape))) if shape else kind
+                for name, (kind, shape) in declarations.items()
+            }
         ]
 
     # A chain's life
@@ -225,7 +230,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             "n_evals": driver.evaluations,
             "n_invalid": driver.invalid,
             "proposal_scale": chain.scale,
-            "warning": trouble and SamplerWarning(WarningType.BAD_PARAMS, f"{self._title}: {trouble}", "warn"),
+            "warning": trouble
+            and SamplerWarning(WarningType.BAD_PARAMS, f"{self._title}: {trouble}", "warn"),
         }
         if self._names.has_lp:
             stats["lp"] = self._density.total(chain.kernel.walkers)

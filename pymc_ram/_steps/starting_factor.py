@@ -45,7 +45,9 @@ def _as_matrix(cov: Any, layout: Layout) -> np.ndarray:
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
     deviations = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
-    if (np.abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * deviations[..., None] * deviations[..., None, :]).any():
+    if (
+        np.abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * deviations[..., None] * deviations[..., None, :]
+    ).any():
         raise ValueError("`cov` must be symmetric.")
     try:
         return np.linalg.cholesky(matrix)

@@ -20,7 +20,9 @@ class Names:
         # PyMC renames NUTS's "mean_tree_accept" to "acceptance_rate", over any statistic of that name.
         # Where NUTS may run too, sharing its name gives each step a column of "acceptance_rate".
         beside_nuts = not set(block).issuperset(model.continuous_value_vars)
-        return cls("mean_tree_accept" if beside_nuts else "acceptance_rate", len(block) == len(model.value_vars))
+        return cls(
+            "mean_tree_accept" if beside_nuts else "acceptance_rate", len(block) == len(model.value_vars)
+        )
 
     def declarations(self) -> dict[str, tuple[Any, list[int]]]:
         declared: dict[str, tuple[Any, list[int]]] = {

@@ -15,6 +15,7 @@ from .._kernel.driver import Driver, Kernel
 from .._kernel.state import OFF, Moments
 from . import suggestions
 from .phases import RESCALE_FROM, AxisSearch, Curvature, Phase, Trial, Window
+from .tails import ScaleHistory
 
 _CURVATURE_ROUNDS = 3  # after the last sign of progress
 _SHORT_REACH, _LONG_REACH = 0.25, 1.5  # the long differences average over kinks and steps
@@ -39,11 +40,13 @@ class FastStart:
         self._climbs = np.zeros(lanes, int)  # rounds in a row
         self._has_climbed = np.zeros(lanes, bool)
         self._curvature_left = np.full(lanes, _CURVATURE_ROUNDS)
+        self._promised = np.zeros(lanes)  # the growth in log scale that the spikes should bring
         self._is_smooth = np.zeros(lanes, bool)
         self._reach = np.full(lanes, _SHORT_REACH)
         self._offers: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self._unproven: tuple[np.ndarray, np.ndarray] | None = None
         self._is_exploring = False
+        self._history = ScaleHistory(lanes)
         self.rounds = 0
         self.phase: Phase = self._window(kernel) if warm else AxisSearch(kernel, noisy)
 
@@ -60,6 +63,8 @@ class FastStart:
     def advance(self, driver: Driver, budget: int) -> None:
         """Spend one draw's evaluations."""
         self._draws += 1
+        if self.rounds and not self._conditional and self._history.is_due():
+            self._history.add(suggestions.log_volume(driver.kernel.proposal.S))
         while budget:
             budget -= self.phase.advance(driver, budget)
             if self.phase.done == self.phase.length:
@@ -67,9 +72,11 @@ class FastStart:
                     self.phase = self._next(driver.kernel)
 
     def finish(self, kernel: Kernel) -> None:
-        """Leave the last word to the paper's rule: withdraw a shape that it has had no time to check."""
+        """Withdraw a shape that the paper's rule has had no time to check, and a scale learned in a tail."""
         if self._unproven and isinstance(self.phase, Window) and self.phase.done < self.phase.length / 8:
             kernel.proposal.set_factor(*self._unproven)
+        S = kernel.proposal.S
+        self._adopt(kernel, S / np.exp(self._history.excess(suggestions.log_volume(S)))[:, None, None])
 
     def _next(self, kernel: Kernel) -> Phase:
         phase, d = self.phase, kernel.walkers.x.shape[1]
@@ -126,6 +133,7 @@ class FastStart:
         self.calm = np.where(climbing, 0, self.calm + 1)
         self._climbs = np.where(climbing, self._climbs + 1, 0)
         self._has_climbed |= climbing
+        self._history.forget(climbing | (self.rounds < 2))
         self._curvature_left[climbing] = _CURVATURE_ROUNDS
 
         # A late stretch of easy acceptance is a visit to a heavy tail, and must not inflate S.
@@ -140,6 +148,7 @@ class FastStart:
         if not self._conditional:
             effective = 0.5 / d * window.stride * sum(half.weight for half in self.halves)
             spikes = suggestions.from_spikes(self.halves, S / kernel.rule.spread, effective)
+            self._promised = np.linalg.slogdet(spikes)[1] / (2 * d)
             self._offer(kernel, "spikes", np.where((self.calm < 6)[:, None, None], spikes, np.eye(d)))
         if self._given is not None:  # the way to the mode has bent S, so the given one gets its turn again
             self._offers["given"] = self._given, self._has_climbed & (self.calm == 1)
@@ -158,7 +167,9 @@ class FastStart:
         S = current @ factor
         S *= np.exp(suggestions.log_volume(current) - suggestions.log_volume(S))[:, None, None]
         limit = kernel.rule.limit
-        fits = (np.abs(S).max(axis=(1, 2)) < limit) & (np.diagonal(S, axis1=1, axis2=2).min(axis=1) > 1 / limit)
+        fits = (np.abs(S).max(axis=(1, 2)) < limit) & (
+            np.diagonal(S, axis1=1, axis2=2).min(axis=1) > 1 / limit
+        )
         wanted = differs & fits
         if name == "curvature":
             wanted &= self._curvature_left >= 0
@@ -178,6 +189,9 @@ class FastStart:
         names, growth = ["current", *self._offers], trial.log_scales()
         entered = np.array([np.ones_like(self.calm, bool), *(wanted for _, wanted in self._offers.values())])
         sound = entered & (growth >= np.where(entered, growth, -np.inf).max(axis=0) - 1.5 * trial.error)
+        if "spikes" in names:  # widening should have cost nothing; a heavy tail's spikes do
+            index = names.index("spikes")
+            sound[index] &= growth[index] - growth[0] > self._promised / 2 - trial.error
         trusted = self._is_smooth & (self._given is None)
         ranks = {"given": 0, "curvature": np.where(trusted, 1, 5), "spikes": 2, "draws": 3, "current": 4}
         winner = np.argmin([np.where(sound[i], ranks[name], 6) for i, name in enumerate(names)], axis=0)
@@ -190,6 +204,7 @@ class FastStart:
         shapes = np.array([proposal.S for proposal in trial.proposals])[winner, lanes]
         self._adopt(kernel, shapes * np.exp(kept - growth[winner, lanes])[:, None, None])
 
+        self._history.credit(np.maximum(advantage - trial.error, 0.0))
         proven = advantage > 3 * trial.error
         self._unproven = before, (winner > 0) & ~proven & (self.calm > _CURVATURE_ROUNDS)
         self._curvature_left[proven] = _CURVATURE_ROUNDS

@@ -75,7 +75,9 @@ class Window(Phase):
     def _run(self, driver: Driver, budget: int) -> int:
         left_in_first = self.length // 2 - self.done
         count = min(budget, left_in_first) if left_in_first > 0 else budget
-        rule = driver.kernel.rule._replace(adapt_scale=True, stride=self.stride, within_draw=self._conditional)
+        rule = driver.kernel.rule._replace(
+            adapt_scale=True, stride=self.stride, within_draw=self._conditional
+        )
         driver.iterate(count, rule, moments=self._halves[left_in_first <= 0])
         return count
 
@@ -154,7 +156,9 @@ class Trial(Phase):
     def _run(self, driver: Driver, budget: int) -> int:
         index, within = divmod(self.done, self._turn)
         count = min(budget, self._turn - within)
-        rule = driver.kernel.rule._replace(shape=Shape.FIXED.value, adapt_scale=True, lowest=0.0, highest=np.inf)
+        rule = driver.kernel.rule._replace(
+            shape=Shape.FIXED.value, adapt_scale=True, lowest=0.0, highest=np.inf
+        )
         driver.iterate(count, rule, self.proposals[index % len(self.proposals)])
         return count
 

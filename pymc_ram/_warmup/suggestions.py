@@ -72,7 +72,9 @@ def from_spikes(parts: Sequence[Moments], root: np.ndarray, effective: np.ndarra
     """
     values, vectors = np.linalg.eigh(whiten(mean_and_cov(parts)[1], root))
     edge = (1 + np.sqrt(root.shape[1] / effective)) ** 2
-    return (vectors * np.where(values > edge[:, None] + 1.5, values, 1.0)[:, None, :]) @ vectors.swapaxes(1, 2)
+    return (vectors * np.where(values > edge[:, None] + 1.5, values, 1.0)[:, None, :]) @ vectors.swapaxes(
+        1, 2
+    )
 
 
 def from_curvature(precision: np.ndarray) -> np.ndarray:

@@ -1,0 +1,24 @@
+PYTHON ?= python3
+VENV ?= .venv
+JOBS ?= auto
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint install
+
+demo: install
+	$(BIN)/python examples/quickstart.py
+
+test: install
+	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint]'
+	touch $@

@@ -1,0 +1,63 @@
+"""Fit an SIR model to the 1978 boarding-school influenza outbreak, with SciPy's solver as a black box."""
+
+from pathlib import Path
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from scipy.integrate import odeint
+
+from pymc_ram import RAM
+
+# British Medical Journal, 4 March 1978
+BOYS = 763
+IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
+DAYS = np.arange(15.0)
+
+
+def sir(state, _day, contact, recovery):
+    susceptible, infected = state
+    infections = contact * susceptible * infected / BOYS
+    return -infections, infections - recovery * infected
+
+
+def solve(contact, recovery, first):
+    path = odeint(sir, [BOYS - first, first], DAYS, (float(contact), float(recovery)), rtol=1e-6, atol=1e-6)
+    return path[1:, 1].clip(1e-6)
+
+
+# Any Python function becomes part of a model once its input and output types are declared.
+@pytensor.wrap_py(itypes=[pt.dscalar] * 3, otypes=[pt.dvector])
+def infected(contact, recovery, first):
+    return solve(contact, recovery, first)
+
+
+if __name__ == "__main__":
+    with pm.Model():
+        contact = pm.LogNormal("contact", 0, 1)
+        recovery = pm.LogNormal("recovery", -1, 1)
+        first = pm.LogNormal("first", 0, 1)
+        pm.Deterministic("R0", contact / recovery)
+        dispersion = pm.Gamma("dispersion", 2, 0.1)
+        pm.NegativeBinomial(
+            "in_bed", mu=infected(contact, recovery, first), alpha=dispersion, observed=IN_BED
+        )
+
+        idata = pm.sample(step=RAM(), chains=4, random_seed=1978)
+
+    print(az.summary(idata))
+
+    draws = az.extract(idata, num_samples=300)
+    curves = list(map(solve, *(draws[name].values for name in ("contact", "recovery", "first"))))
+    low, median, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
+    plt.fill_between(DAYS[1:], low, high, alpha=0.3, label="90% interval of the mean")
+    plt.plot(DAYS[1:], median, label="median")
+    plt.plot(DAYS[1:], IN_BED, "ko", label="observed")
+    plt.gca().set(xlabel="day", ylabel="boys in bed", title="Influenza in a boarding school, 1978")
+    plt.legend()
+    Path("output").mkdir(exist_ok=True)
+    plt.savefig("output/influenza.png", dpi=110)
+    print("The plot is in output/influenza.png")

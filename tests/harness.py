@@ -1,0 +1,99 @@
+"""The statistical harness that every kernel must pass, and ways to run a step."""
+
+import os
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+SEED = int(os.environ.get("PYMC_RAM_TEST_SEED", "1"))
+"""Every statistical test holds for other seeds: set this variable to see that."""
+
+Z_LIMIT = 5.0  # about one false alarm in two million comparisons
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def sample(model, step, draws=1000, tune=1000, chains=2, seed=0, **options):
+    defaults = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    with model:
+        return pm.sample(
+            draws, tune=tune, chains=chains, step=step, random_seed=SEED + seed, **{**defaults, **options}
+        )
+
+
+def walk(step, point, draws, tune=0, seed=0):
+    """Drive one chain as PyMC does. Yield the point and the statistics of each draw, tuning included."""
+    step.set_rng(np.random.default_rng([SEED, seed]))
+    for i in range(tune + draws):
+        if i == tune:
+            step.stop_tuning()
+        point, (statistics,) = step.step(point)
+        yield point, statistics
+
+
+def positions(step, point, draws, tune=0, chains=1, name="x"):
+    """The kept draws of one value variable, by chain and draw."""
+    runs = (walk(step, point, draws, tune, seed=chain) for chain in range(chains))
+    return np.array([[point[name] for point, _ in run][tune:] for run in runs])
+
+
+def factor(step):
+    """The current S of each lane."""
+    return step._chain.kernel.proposal.S
+
+
+def messages(run):
+    return [statistics["warning"].message for _, statistics in run if statistics["warning"]]
+
+
+def ess(values, method="bulk"):
+    return float(az.ess(np.asarray(values, float), method=method))
+
+
+def assert_mean(values, truth, min_ess=200, label="", sd=None):
+    """Compare the mean of (chain, draw) values with the truth, within Monte Carlo error."""
+    size = min(ess(values, "mean"), np.size(values))
+    assert size >= min_ess, f"{label}: ESS {size:.0f} is too small to judge"
+    z = (np.mean(values) - truth) / ((sd or np.std(values)) / np.sqrt(size))
+    assert abs(z) < Z_LIMIT, f"{label}: mean {np.mean(values):.4g}, truth {truth:.4g}, z = {z:.1f}"
+
+
+def assert_follows(values, law, min_ess=200, label=""):
+    """Compare draws with a SciPy distribution. Only its CDF is used, so it needs no moments."""
+    uniform = law.cdf(np.asarray(values, float))
+    assert_mean(uniform, 0.5, min_ess, f"{label} location", sd=12**-0.5)
+    assert_mean((uniform - 0.5) ** 2, 1 / 12, min_ess, f"{label} spread", sd=180**-0.5)
+    for level in LEVELS:
+        assert_mean(
+            uniform < level, level, min_ess / 2, f"{label} quantile {level}", (level - level**2) ** 0.5
+        )
+
+
+@cache
+def reference_model():
+    """Correlated, skewed, bounded and heavy-tailed variables with known laws, on unequal scales."""
+    with pm.Model() as model:
+        a = pm.Normal("a", 30, 10)
+        pm.Normal("b", a / 10, 0.3)
+        pm.Gamma("rate", 3, 200)
+        pm.Beta("share", 2, 5)
+        pm.StudentT("heavy", 5, mu=0, sigma=1)
+    return model
+
+
+def assert_reference(idata):
+    posterior = {name: values.values for name, values in idata.posterior.data_vars.items()}
+    assert_follows(posterior["a"], stats.norm(30, 10), label="a")
+    assert_follows(posterior["b"] - posterior["a"] / 10, stats.norm(0, 0.3), label="b given a")
+    assert_follows(posterior["rate"], stats.gamma(3, scale=1 / 200), label="rate")
+    assert_follows(posterior["share"], stats.beta(2, 5), label="share")
+    assert_follows(posterior["heavy"], stats.t(5), label="heavy")
+
+
+def assert_samples_correctly(make_step, draws=3000, tune=1000):
+    model = reference_model()
+    with model:
+        step = make_step()
+    assert_reference(sample(model, step, draws, tune))

@@ -1,0 +1,179 @@
+"""Python Ops, random log densities, and the fallback through Python."""
+
+import os
+import signal
+import threading
+import traceback
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from harness import SEED, assert_follows, messages, positions, sample, walk
+from models import black_box, pair, standard_normal
+from scipy import stats
+
+from pymc_ram import RAM
+from pymc_ram._density import bridge
+
+START = {"x": np.zeros(2)}
+FALLBACK = "calls the log density through Python"
+
+
+@pytest.fixture(scope="module", params=["compiled", "fallback"])
+def _boxed(request):
+    model, box = black_box()
+    if request.param == "compiled":
+        return model, box, RAM(model=model)
+    with pytest.warns(UserWarning, match=FALLBACK):
+        return model, box, RAM(model=model, compile_kwargs={"mode": "FAST_COMPILE"})
+
+
+@pytest.fixture
+def boxed(_boxed):
+    _boxed[1].function, _boxed[1].calls = standard_normal, 0
+    return _boxed
+
+
+def test_every_call_is_counted_and_none_is_wasted(boxed):
+    model, box, step = boxed
+    idata = sample(model, step, 1000, 300, discard_tuned_samples=False)
+    assert box.calls == idata.warmup_sample_stats["n_evals"].sum() + idata.sample_stats["n_evals"].sum()
+    assert (idata.sample_stats["n_evals"] == 8).all()
+    assert idata.warmup_sample_stats["n_evals"].max() <= 9  # so the fast start is no slower to interrupt
+    assert_follows(idata.posterior["x"][..., 0], stats.norm())
+
+
+def test_the_users_exception_and_traceback_come_through(boxed):
+    class SolverFailed(Exception):
+        pass
+
+    def my_solver(x):
+        if box.calls > 20:
+            raise SolverFailed("stiff")
+        return standard_normal(x)
+
+    model, box, step = boxed
+    box.function = my_solver
+    with pytest.raises(SolverFailed, match="stiff") as caught:
+        sample(model, step)
+    assert "my_solver" in "".join(traceback.format_tb(caught.tb))
+
+
+@pytest.mark.parametrize("at_call", [30, 2000])
+def test_ctrl_c_stops_at_once_and_keeps_the_draws(boxed, at_call):
+    def interrupted(x):
+        if box.calls == at_call:
+            os.kill(os.getpid(), signal.SIGINT)
+        return standard_normal(x)
+
+    model, box, step = boxed
+    box.function = interrupted
+    idata = sample(model, step, tune=100, chains=1, discard_tuned_samples=False)
+    kept = sum(idata[group].sizes["draw"] for group in ("posterior", "warmup_posterior") if group in idata)
+    assert box.calls <= at_call + 8
+    assert kept == (at_call - 2) // 8
+
+
+def test_an_op_may_keep_and_change_its_input_and_return_a_float(boxed):
+    seen = []
+
+    def careless(x):
+        seen.append((x, x + 1))
+        value = float(standard_normal(x))
+        x += 1
+        return value
+
+    _, box, step = boxed
+    box.function = careless
+    assert_follows(positions(step, START, 1000, 200)[..., 1], stats.norm())
+    assert all((kept == expected).all() for kept, expected in seen)
+
+
+def test_a_result_of_the_wrong_shape_is_named(boxed):
+    _, box, step = boxed
+    box.function = lambda x: x
+    with pytest.raises(TypeError, match=r"Box returned shape \(2,\)"):
+        list(walk(step, START, 1))
+
+
+def test_an_op_that_cannot_be_pickled_samples():
+    lock = threading.Lock()
+
+    @pytensor.wrap_py([pt.dvector], [pt.dscalar, pt.lvector])
+    def locked(x):
+        with lock:
+            return standard_normal(x), [1, 2]
+
+    with pm.Model() as model:
+        value, weights = locked(pm.Flat("x", shape=2))
+        pm.Potential("box", value * weights.sum())
+        step = RAM()
+    assert_follows(sample(model, step, tune=300).posterior["x"][..., 0], stats.norm(0, 3**-0.5))
+
+
+def test_without_pytensors_numba_function_the_fallback_gives_the_same_chain(monkeypatch):
+    model, _ = black_box()
+    expected = positions(RAM(model=model), START, 50, 50)
+
+    def missing(self, function):
+        raise AttributeError("no jit_fn")
+
+    monkeypatch.setattr(bridge.NativeBridge, "__init__", missing)
+    with pytest.warns(UserWarning, match=f"{FALLBACK}.*no jit_fn"):
+        step = RAM(model=model)
+    np.testing.assert_allclose(positions(step, START, 50, 50), expected)
+
+
+def simulate(rng, mean, size):
+    return rng.normal(mean, 1.0, size)
+
+
+@pytest.fixture(scope="module")
+def simulated():
+    """Averaged over the simulator's noise, the likelihood is Normal(2 | x, 1 + 1/4)."""
+    with pm.Model() as model:
+        centre = pm.Normal("centre", 0, 1)
+        x = pm.Normal("x", centre, 1)
+        pm.Simulator("y", simulate, x, epsilon=0.5, observed=np.array([2.0]))
+    return model, stats.norm(2 * 2 / 3.25, (2 * 1.25 / 3.25) ** 0.5)
+
+
+@pytest.mark.parametrize("blocks", [[["centre", "x"]], [["centre"], ["x"]]])
+def test_a_simulator_is_sampled_exactly(simulated, blocks):
+    model, truth = simulated
+    steps = [RAM([model[name] for name in block], model=model) for block in blocks]
+    assert_follows(sample(model, steps, 4000, 500).posterior["x"], truth)
+
+
+def test_a_simulators_estimate_is_kept_and_its_noise_follows_the_chains_seed(simulated):
+    model, _ = simulated
+    step = RAM(model=model, steps_per_draw=1, adapt="never", cov=1e-40)
+    start = {"centre": np.array(1.0), "x": np.array(1.0)}  # too close for any step to change the point
+    runs = [np.array([draw["lp"] for _, draw in walk(step, start, 200, seed=seed)]) for seed in (0, 1, 0)]
+    assert 0.2 < (np.diff(runs[0]) == 0).mean() < 1
+    assert not np.isin(runs[0], runs[1]).any()
+    np.testing.assert_array_equal(runs[0], runs[2])
+
+
+def test_a_very_noisy_simulator_does_not_collapse_the_proposal():
+    with pm.Model() as model:
+        pm.Simulator("y", simulate, pm.Normal("x"), epsilon=0.1, observed=np.array([0.0]))
+        step = RAM()
+    run = list(walk(step, model.initial_point(SEED), 1, 1000))
+    assert run[-1][1]["proposal_scale"] > 0.1
+    assert not any("improper" in message for message in messages(run))
+
+
+def test_a_simulator_shared_between_steps_is_refused():
+    with pm.Model():
+        a, b = pm.Normal("a"), pm.Normal("b")
+        pm.Simulator("y", simulate, a + b, observed=np.zeros(1))
+        with pytest.raises(ValueError, match="y is a random estimate, and depends on b"):
+            RAM([a])
+
+
+def test_a_mode_in_compile_kwargs_is_used():
+    with pytest.warns(UserWarning, match=f"{FALLBACK}.*FAST_COMPILE"):
+        RAM(model=pair(), compile_kwargs={"mode": "FAST_COMPILE"})

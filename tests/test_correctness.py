@@ -1,0 +1,54 @@
+"""Every kernel passes one harness, and wrong kernels fail it."""
+
+import pytest
+from harness import assert_samples_correctly, reference_model
+
+from pymc_ram import RAM
+from pymc_ram._kernel.state import Law
+
+KERNELS = {
+    "default": RAM,
+    "normal": lambda: RAM(proposal="normal", target_accept=0.3),
+    "student": lambda: RAM(proposal="student", df=3),
+    "always": lambda: RAM(adapt="always"),
+    "never": lambda: RAM(adapt="never", cov=[25, 0.25, 0.2, 0.4, 0.7], steps_per_draw=60),
+    "paper": lambda: RAM.paper(steps_per_draw=40),
+    "unblocked": lambda: RAM(blocked=False, steps_per_draw=10),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernel(name):
+    assert_samples_correctly(KERNELS[name], draws=6000 if name == "unblocked" else 3000)
+
+
+class Irreversible(RAM):
+    """Keeps the fast start's axis search, which breaks detailed balance, after tuning."""
+
+    def _draw(self, chain, driver):
+        if not chain.tuning:
+            chain.kernel.rule = chain.kernel.rule._replace(law=Law.AXIS.value)
+        super()._draw(chain, driver)
+
+
+class Lenient(RAM):
+    """Starts each draw believing that the current point is less likely than it is."""
+
+    def _draw(self, chain, driver):
+        for _ in range(chain.iterations):
+            driver.refresh()
+            chain.kernel.walkers.lanes["lp"] -= 0.5
+            driver.iterate(1, chain.kernel.rule)
+
+
+@pytest.mark.parametrize("wrong", [Irreversible, Lenient])
+def test_a_wrong_kernel_fails(wrong):
+    with pytest.raises(AssertionError, match="z = "):
+        assert_samples_correctly(wrong)
+
+
+def test_a_missing_jacobian_fails(monkeypatch):
+    model = reference_model()
+    monkeypatch.setattr(model, "logp", lambda sum, logp=model.logp: logp(sum=sum, jacobian=False))
+    with pytest.raises(AssertionError, match="z = "):
+        assert_samples_correctly(RAM)
