@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Op
+from scipy import stats
 
 
 class Box(Op):
@@ -73,3 +74,33 @@ def suboptimality(S, cov):
     """The paper's b: 1 if S S^T is a multiple of cov, and larger otherwise."""
     inverse_lengths = 1 / np.linalg.svd(np.linalg.solve(np.linalg.cholesky(cov), S), compute_uv=False)
     return len(S) * (inverse_lengths**2).sum() / inverse_lengths.sum() ** 2
+
+
+_SUBJECT = np.random.default_rng(0).permutation(np.repeat(np.arange(6), [1, 9, 0, 3, 20, 2]))
+_RESPONSE = np.random.default_rng(1).normal(np.sin(_SUBJECT) + 1)
+
+
+@cache
+def hierarchy(discrete=False):
+    """A normal hierarchy with shuffled rows, and uneven and empty groups. `flag` shifts the group means."""
+    with pm.Model(coords={"subject": list("abcdef")}) as model:
+        shift = pm.Bernoulli("flag", 0.5) if discrete else 0
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 1) + shift, 1, dims="subject")
+        pm.Normal("y", theta[_SUBJECT], 1, observed=_RESPONSE)
+    return model
+
+
+def hierarchy_posterior(discrete=False):
+    """The exact means and deviations of mu and then theta, and the probability of the flag."""
+    prior = 1 + np.diag([0.0] + [1.0] * 6)
+    design = np.eye(7)[_SUBJECT + 1]
+    marginal = design @ prior @ design.T + np.eye(len(_SUBJECT))
+    gain = prior @ design.T @ np.linalg.inv(marginal)
+    centres = [np.r_[0, np.full(6, shift)] for shift in range(1 + discrete)]
+    means = np.array([centre + gain @ (_RESPONSE - design @ centre) for centre in centres])
+    weights = np.array(
+        [stats.multivariate_normal(design @ centre, marginal).pdf(_RESPONSE) for centre in centres]
+    )
+    weights /= weights.sum()
+    mean = weights @ means
+    return mean, np.sqrt(np.diag(prior - gain @ design @ prior) + weights @ (means - mean) ** 2), weights[-1]

@@ -70,6 +70,7 @@ def test_ctrl_c_stops_at_once_and_keeps_the_draws(boxed, at_call):
 
     model, box, step = boxed
     box.function = interrupted
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
     idata = sample(model, step, tune=100, chains=1, discard_tuned_samples=False)
     kept = sum(idata[group].sizes["draw"] for group in ("posterior", "warmup_posterior") if group in idata)
     assert box.calls <= at_call + 8

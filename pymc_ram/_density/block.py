@@ -15,7 +15,7 @@ from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.link.numba import NumbaLinker
 
 from .._kernel.driver import Driver
-from .._kernel.state import Target, Walkers
+from .._kernel.state import Target
 from .blackbox import wrap_black_boxes
 from .bridge import NativeBridge, PythonBridge
 from .context import Context, shared_inputs, split_off_context
@@ -33,6 +33,8 @@ class BlockDensity:
     `others` maps the other blocks' value variables to the shared variables that stand for them.
     """
 
+    _OUTPUT_SIZE = 1
+
     def __init__(
         self,
         model: Any,
@@ -44,9 +46,9 @@ class BlockDensity:
     ) -> None:
         self.layout = layout
         self._x = x = pt.tensor("x", dtype="float64", shape=(layout.size,))
-        parts = (value.type.filter_variable(part) for value, part in zip(block, layout.split(x), strict=True))
-        self._replacements = {**dict(zip(block, parts, strict=True)), **others}
-        output = self._in_terms_of_x(self._output(terms))
+        stand_ins = {**dict(zip(block, layout.split(x), strict=True)), **others}
+        self._replacements = {value: value.type.filter_variable(new) for value, new in stand_ins.items()}
+        output = self._output(terms)
         self._generators = find_rng_nodes([output])
 
         watched = shared_inputs([output])
@@ -62,14 +64,11 @@ class BlockDensity:
             self._compile([x, *inputs], output)
             self.context = Context(cut, watched, partial(compile_graph, **options))
         self.context.update()
-        self._bind(self._output_size())
+        self._bind(self._OUTPUT_SIZE)
 
     def _output(self, terms: Sequence[Term]) -> Any:
         """The vector that the loop receives."""
-        return total(terms)[None]
-
-    def _output_size(self) -> int:
-        return 1
+        return self._in_terms_of_x(total(terms)[None])
 
     def _in_terms_of_x(self, graph: Any) -> Any:
         return clone_replace(graph, self._replacements, rebuild_strict=False)
@@ -119,9 +118,12 @@ class BlockDensity:
             self._bind(len(self.target.terms))
         return self.context.version
 
-    def total(self, walkers: Walkers) -> float:
+    def total(self, driver: Driver) -> float:
         """The sum of the terms at the chain's position."""
-        return float(walkers.lanes["lp"][0])
+        return float(driver.kernel.walkers.lanes["lp"][0])
+
+    def check_early(self, driver: Driver) -> None:
+        """Raise at construction what would otherwise be raised at the first draw."""
 
     def start_chain(self, driver: Driver) -> None:
         """Evaluate the first point of a chain."""
@@ -132,6 +134,10 @@ class BlockDensity:
     def follow_context(self, driver: Driver) -> None:
         """Correct the chain's log density after the data or another block has changed."""
         driver.refresh()
+
+    def resolve(self, driver: Driver) -> None:
+        """Mend whatever made the loop stop early."""
+        raise NotImplementedError
 
     def end_draw(self, driver: Driver) -> None:
         """Check whatever the loop took on trust."""

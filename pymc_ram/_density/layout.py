@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -26,21 +26,29 @@ class Slot:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def without(self, dim: str) -> Self:
+        axis = self.dims.index(dim)
+        shape, dims = self.shape[:axis] + self.shape[axis + 1 :], self.dims[:axis] + self.dims[axis + 1 :]
+        return replace(self, shape=shape, dims=dims)
+
 
 @dataclass(frozen=True)
 class Layout:
-    """The variables in the model's order, each flattened in C order."""
+    """The variables in the model's order, each flattened in C order. With groups, a lane holds one slice of each."""
 
     slots: tuple[Slot, ...]
+    groups: str | None = None
 
     @classmethod
-    def of(cls, model: Any, values: Sequence[Any], point: Mapping[str, np.ndarray]) -> Self:
+    def of(
+        cls, model: Any, values: Sequence[Any], point: Mapping[str, np.ndarray], groups: str | None
+    ) -> Self:
         slots = []
         for value in values:
             variable, shape = model.values_to_rvs[value].name, np.shape(point[value.name])
             dims = (*model.named_vars_to_dims.get(variable, ()), *(None,) * len(shape))[: len(shape)]
             slots.append(Slot(value.name, variable, shape, value.dtype, dims))
-        return cls(tuple(slots))
+        return cls(tuple(slots), groups)
 
     @cached_property
     def size(self) -> int:
@@ -50,9 +58,31 @@ class Layout:
     def is_rounded(self) -> bool:
         return any(slot.dtype != "float64" for slot in self.slots)
 
-    @property
+    @cached_property
     def lanes(self) -> int:
-        return 1
+        first = self.slots[0]
+        return first.shape[first.dims.index(self.groups)] if self.groups else 1
+
+    @cached_property
+    def _lane_slots(self) -> list[Slot]:
+        """The variables as one lane sees them."""
+        return [slot.without(self.groups) if self.groups else slot for slot in self.slots]
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        """For each lane and coordinate, its place in PyMC's flat vector."""
+        columns, start = [], 0
+        for slot in self.slots:
+            places = np.arange(start, start + slot.size).reshape(slot.shape)
+            if self.groups:
+                places = np.moveaxis(places, slot.dims.index(self.groups), 0)
+            columns.append(places.reshape(self.lanes, -1))
+            start += slot.size
+        return np.hstack(columns)
+
+    @cached_property
+    def _inverse_order(self) -> np.ndarray:
+        return np.argsort(self._order, axis=None)
 
     @property
     def d(self) -> int:
@@ -74,10 +104,10 @@ class Layout:
         return RaveledVars(np.concatenate(values, axis=None), self._info)
 
     def to_lanes(self, flat: np.ndarray) -> np.ndarray:
-        return flat.reshape(1, -1)
+        return flat[self._order]
 
     def from_lanes(self, x: np.ndarray) -> np.ndarray:
-        flat = x[0].copy()
+        flat = x.take(self._inverse_order)
         if self.is_rounded:
             return self.ravel(DictToArrayBijection.rmap(RaveledVars(flat, self._info))).data
         return flat
@@ -85,7 +115,7 @@ class Layout:
     def labels(self, coords: Mapping[str, Any]) -> list[str]:
         """Name each of a lane's d coordinates, such as "beta[age]", by `coords` where they fit."""
         labels = []
-        for slot in self.slots:
+        for slot in self._lane_slots:
             axes = [
                 _axis_labels(coords.get(dim or ""), n) for dim, n in zip(slot.dims, slot.shape, strict=True)
             ]
@@ -94,15 +124,22 @@ class Layout:
             ]
         return labels
 
+    def group_labels(self, coords: Mapping[str, Any]) -> list[str]:
+        return _axis_labels(coords.get(self.groups or ""), self.lanes)
+
     def split(self, x: Any) -> list[Any]:
         """Cut the symbolic, flattened kernel array into the variables."""
+        lanes = (self.lanes,) if self.groups else ()
+        rows = x.reshape((self.lanes, self.d)) if self.groups else x
         parts, start = [], 0
-        for slot in self.slots:
-            part = x[start : start + slot.size] if slot.shape else x[start]
-            if len(slot.shape) > 1:
-                part = part.reshape(slot.shape)
+        for slot, own in zip(self.slots, self._lane_slots, strict=True):
+            part = rows[..., start : start + own.size] if own.shape else rows[..., start]
+            if len(own.shape) > 1:
+                part = part.reshape(lanes + own.shape)
+            if self.groups:
+                part = pt.moveaxis(part, 0, slot.dims.index(self.groups))
             parts.append(pt.specify_shape(part, slot.shape).astype(slot.dtype))
-            start += slot.size
+            start += own.size
         return parts
 
 

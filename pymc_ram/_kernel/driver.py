@@ -7,7 +7,7 @@ import numpy as np
 
 from . import loop
 from .native import generator_addresses
-from .state import Moments, Proposal, Rule, Target, Walkers
+from .state import Moments, Ownership, Proposal, Rule, Target, Walkers
 
 _NO_MOMENTS = Moments.about(np.zeros((0, 0)))
 
@@ -15,6 +15,8 @@ _NO_MOMENTS = Moments.about(np.zeros((0, 0)))
 class LogDensity(Protocol):
     @property
     def target(self) -> Target: ...
+
+    def resolve(self, driver: "Driver") -> None: ...
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Kernel:
     rule: Rule
     walkers: Walkers
     proposal: Proposal
+    ownership: Ownership = Ownership()
 
 
 class Driver:
@@ -42,21 +45,31 @@ class Driver:
         self, iterations: int, rule: Rule, proposal: Proposal | None = None, moments: Moments = _NO_MOMENTS
     ) -> None:
         """Advance the chain, with its own proposal unless another is given."""
-        kernel = self.kernel
-        done, proposals, alpha, invalid = loop.run(
-            iterations, rule, self.density.target, self._addresses,
-            kernel.walkers, proposal or kernel.proposal, moments,
-        )  # fmt: skip
-        self.evaluations += done
-        self.proposals += proposals
-        self.alpha += alpha
-        self.invalid += invalid
+        kernel, is_proposed = self.kernel, False
+        while True:
+            done, proposals, alpha, invalid = loop.run(
+                iterations, is_proposed, rule, self.density.target, kernel.ownership, self._addresses,
+                kernel.walkers, proposal or kernel.proposal, moments,
+            )  # fmt: skip
+            self.evaluations += done
+            self.proposals += proposals
+            self.alpha += alpha
+            self.invalid += invalid
+            if done == iterations:
+                return
+            self._resolve()
+            iterations, is_proposed = iterations - done, True
+
+    def _resolve(self) -> None:
+        self.evaluations += 1  # the one that failed
+        self.density.resolve(self)
 
     def probe(self, points: np.ndarray) -> np.ndarray:
         """Return each lane's log density at its point, without moving."""
         walkers = self.kernel.walkers
         walkers.y[:] = points
-        loop.evaluate(self.density.target, walkers)
+        while not loop.evaluate(self.density.target, self.kernel.ownership, walkers):
+            self._resolve()
         self.evaluations += 1
         return walkers.lanes["proposed_lp"].copy()
 
@@ -69,6 +82,5 @@ class Driver:
         """Compile the loop without evaluating anything, so that forked workers inherit it."""
         self.iterate(0, self.kernel.rule)
         loop.mean_scale(self.kernel.proposal, 1)
-        loop.evaluate.compile(
-            tuple(map(loop.evaluate.typeof_pyval, (self.density.target, self.kernel.walkers)))
-        )
+        arguments = self.density.target, self.kernel.ownership, self.kernel.walkers
+        loop.evaluate.compile(tuple(map(loop.evaluate.typeof_pyval, arguments)))

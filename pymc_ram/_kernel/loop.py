@@ -8,7 +8,7 @@ from . import density, factor, moves, rules
 from .jit import entry, piece
 from .moments import add_point
 from .native import generator
-from .state import Law, Moments, Proposal, Rule, Shape, Target, Walkers
+from .state import Law, Moments, Ownership, Proposal, Rule, Shape, Target, Walkers
 
 
 @piece
@@ -27,14 +27,16 @@ def _accept(walkers: Walkers, g: int) -> None:
 @entry
 def run(
     iterations: int,
+    is_proposed: bool,
     rule: Rule,
     target: Target,
+    ownership: Ownership,
     addresses: np.ndarray,
     walkers: Walkers,
     proposal: Proposal,
     moments: Moments,
 ) -> tuple[int, int, float, int]:
-    """Advance every lane.
+    """Advance every lane. Stop early if `density.evaluate` fails; `is_proposed` takes up that same y again.
 
     Return the iterations done, the proposals counted, the sum of their alphas, and how many were invalid.
     """
@@ -44,7 +46,7 @@ def run(
     proposals, total_alpha, invalid = 0, 0.0, 0
 
     for done in range(iterations):
-        for g in range(lanes):
+        for g in range(0 if is_proposed and done == 0 else lanes):
             if rule.law == Law.AXIS:
                 moves.step_along_axis(rng, walkers, proposal, g)
             elif rule.law == Law.STAY:
@@ -52,7 +54,7 @@ def run(
             else:
                 moves.walk(rng, rule, walkers, proposal, g)
 
-        if not density.evaluate(target, walkers):
+        if not density.evaluate(target, ownership, walkers):
             return done, proposals, total_alpha, invalid
 
         for g in range(lanes):
@@ -82,13 +84,15 @@ def run(
             if rule.stride and int(lane["iterations"]) % rule.stride == 0:
                 add_point(rule, walkers, moments, g)
 
+        density.hold_accepted(target, ownership, walkers)
+
     return iterations, proposals, total_alpha, invalid
 
 
 @entry
-def evaluate(target: Target, walkers: Walkers) -> bool:
+def evaluate(target: Target, ownership: Ownership, walkers: Walkers) -> bool:
     """Evaluate the log density at y, and decide nothing."""
-    return density.evaluate(target, walkers)
+    return density.evaluate(target, ownership, walkers)
 
 
 @entry

@@ -138,3 +138,11 @@ class Target(NamedTuple):
     callback: int
     table: int
     terms: np.ndarray  # receives the callback's output
+
+
+class Ownership(NamedTuple):
+    """With groups: the lane that each element of the log density belongs to, and its value at x."""
+
+    owner: np.ndarray = np.zeros(0, np.intp)
+    held: np.ndarray = np.zeros(0)
+    structure: int = 0  # a checksum of the indices for which `owner` was found

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._density.layout import Layout
 from .._kernel.optimum import optimum
 from .._kernel.state import Law, Rule, Shape
 
@@ -55,6 +56,25 @@ def _value_of(model: Any, variable: Any) -> Any:
     else:
         return value
     raise ValueError(f"`vars` has {variable}, which {reason}.")
+
+
+def check_groups(model: Any, layout: Layout) -> None:
+    if (groups := layout.groups) is None:
+        return
+    known = list(model.dim_lengths)
+    check("groups", groups, isinstance(groups, str) and groups in known, f"a dimension of the model, {known}")
+    length = int(model.dim_lengths[groups].eval(mode="FAST_COMPILE"))
+    for slot in layout.slots:
+        if slot.dims.count(groups) != 1:
+            raise ValueError(
+                f"`groups` is {groups!r}, so each variable needs that dimension once, but {slot.variable} "
+                f"has dims {slot.dims}. Name the grouped variables in `vars`, and sample the rest in other steps."
+            )
+        if (found := slot.shape[slot.dims.index(groups)]) != length:
+            raise ValueError(
+                f"{slot.variable} has {found} free values along {groups!r}, which has {length} groups. "
+                "A constraint across the groups, such as a fixed sum, couples them."
+            )
 
 
 def check_dimension(d: int) -> None:

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pytensor
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.exceptions import SamplingError
 from pymc.model import modelcontext
-from pymc.pytensorf import make_shared_replacements
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.step_methods.compound import Competence, StepMethodState
@@ -16,6 +16,7 @@ from pymc.util import get_random_generator
 
 from .. import _compat
 from .._density.block import BlockDensity
+from .._density.groups import GroupDensity
 from .._density.layout import Layout
 from .._density.noisy import NoisyDensity
 from .._density.terms import Term, block_terms
@@ -58,6 +59,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         options: Options,
         *,
         cov: Any,
+        groups: str | None,
         model: Any,
         initial_point: Point | None,
         compile_kwargs: Mapping[str, Any] | None,
@@ -67,7 +69,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._model = model = modelcontext(model)
         block = arguments.block_of(model, vars)
         point = model.initial_point() if initial_point is None else initial_point
-        self._layout = layout = Layout.of(model, block, point)
+        self._layout = layout = Layout.of(model, block, point, groups)
+        arguments.check_groups(model, layout)
         arguments.check_dimension(layout.d)
         self._options = options
         self._rule = options.rule(layout.d, layout.is_rounded)
@@ -77,7 +80,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         terms = block_terms(model, block)
         read = frozenset().union(*(term.roots for term in terms))
         others = {
-            v: shared for v, shared in make_shared_replacements(point, block, model).items() if v in read
+            value: pytensor.shared(np.asarray(point[value.name], value.dtype), shape=value.type.shape)
+            for value in model.value_vars
+            if value in read and value not in block
         }
         super().__init__(block, others, blocked=blocked, rng=rng)
         self._density = self._build_density(terms, others, compile_kwargs or {})
@@ -85,7 +90,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._names = statistics.Names.for_block(model, block)
         self._declare(self._names.declarations())
         self._reset()
-        Driver(self._new_kernel(layout.to_lanes(layout.ravel(point).data)), self._density, self.rng).compile()
+        driver = Driver(self._new_kernel(layout.to_lanes(layout.ravel(point).data)), self._density, self.rng)
+        driver.compile()
+        self._density.check_early(driver)
 
     @classmethod
     def paper(cls, vars: Any = None, **overrides: Any) -> Self:
@@ -97,7 +104,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         return cls(vars, **{**cls._paper, **overrides})
 
     def _build_density(self, terms: list[Term], others: Mapping[Any, Any], options: Mapping[str, Any]) -> Any:
-        kind = NoisyDensity if any(term.is_random for term in terms) else BlockDensity
+        kind: type[BlockDensity] = NoisyDensity if any(term.is_random for term in terms) else BlockDensity
+        if self._layout.groups:
+            kind = GroupDensity
         return kind(self._model, self.vars, self._layout, terms, others, options)
 
     def _declare(self, declarations: Mapping[str, tuple[Any, list[int]]]) -> None:
@@ -234,7 +243,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             and SamplerWarning(WarningType.BAD_PARAMS, f"{self._title}: {trouble}", "warn"),
         }
         if self._names.has_lp:
-            stats["lp"] = self._density.total(chain.kernel.walkers)
+            stats["lp"] = self._density.total(driver)
         return stats
 
     # Trouble
@@ -245,10 +254,17 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         return f"{type(self).__name__}([{', '.join(names[:4] + ['...'] * (len(names) > 4))}])"
 
     def _where(self, lanes: np.ndarray) -> str:
-        return ""
+        """Name the groups that a warning is about."""
+        if not self._layout.groups:
+            return ""
+        names = self._layout.group_labels(self._model.coords)
+        shown = [names[g] for g in np.flatnonzero(lanes)[:10]] + ["..."] * int(lanes.sum() > 10)
+        return f" in {lanes.sum()} of {len(lanes)} groups ({self._layout.groups} = {', '.join(shown)})"
 
     def _label(self, lane: int, index: int) -> str:
-        return self._layout.labels({})[index]
+        return self._layout.labels(self._model.coords)[index] + self._where(
+            np.arange(self._layout.lanes) == lane
+        )
 
     def _check(self, chain: Chain) -> None:
         chain.monitor.check_moves(chain.kernel, self._layout.lanes, self._where)

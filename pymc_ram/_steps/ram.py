@@ -37,6 +37,9 @@ class RAM(AdaptiveStep):
         The rule's gain is min(1, d n^-gamma), with 1/2 < gamma <= 1.
     eigenvalue_bounds : (float, float), optional
         Skip any update that takes an eigenvalue of S S^T outside these bounds.
+    groups : str, optional
+        A model dimension along which the variables are conditionally independent. Each group's slice
+        is then a block with its own S and its own decision, and one evaluation serves them all.
     model, initial_point, compile_kwargs, rng, blocked
         As in PyMC's own steps.
 
@@ -61,6 +64,7 @@ class RAM(AdaptiveStep):
         fast_start: bool = True,
         gamma: float = 2 / 3,
         eigenvalue_bounds: tuple[float, float] | None = None,
+        groups: str | None = None,
         model: Any = None,
         initial_point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
@@ -72,6 +76,6 @@ class RAM(AdaptiveStep):
             adapt=adapt, fast_start=fast_start, gamma=gamma, eigenvalue_bounds=eigenvalue_bounds,
         )  # fmt: skip
         super().__init__(
-            vars, options, cov=cov,
+            vars, options, cov=cov, groups=groups,
             model=model, initial_point=initial_point, compile_kwargs=compile_kwargs, rng=rng, blocked=blocked,
         )  # fmt: skip

@@ -35,7 +35,7 @@ def _as_matrix(cov: Any, layout: Layout) -> np.ndarray:
         raise ValueError("`cov` must be finite.")
     if matrix.shape in [(), (d,)]:
         return matrix * np.eye(d)
-    if matrix.shape != (d, d):
+    if matrix.shape != (d, d) and not (layout.groups and matrix.shape == (layout.lanes, d, d)):
         names = ", ".join(slot.name for slot in layout.slots)
         raise ValueError(
             f"`cov` has shape {matrix.shape}, but the block ({names}) needs a scalar, {(d,)} or {(d, d)}."

@@ -1,0 +1,207 @@
+"""Many small blocks at once, and the refusal of groups that are not independent."""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from harness import assert_follows, assert_mean, factor, messages, positions, sample, walk
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from models import Box, hierarchy, hierarchy_posterior
+from scipy import stats
+
+from pymc_ram import RAM
+from pymc_ram._density.ownership import COUPLED, NO_GROUP, find_owners
+
+NAMES = ["ann", "bo", "cy", "di", "ed"]
+COORDS = {"subject": NAMES, "pair": range(2), "three": range(3)}
+
+
+@settings(max_examples=50, derandomize=True, deadline=None, database=None)
+@given(st.integers(1, 70), st.integers(0, 2**32))
+def test_probing_finds_every_owner_and_every_coupling(groups, seed):
+    rng = np.random.default_rng(seed)
+    first, second = rng.integers(groups, size=(2, 40))
+    x, y = rng.normal(size=(2, groups, 1))
+
+    def elements(x):
+        return np.r_[x[first, 0] ** 3, x[first, 0] + 2 * x[second, 0], 1.0, np.nan]
+
+    owner, _ = find_owners(elements, x, elements(x), y + 10)
+    np.testing.assert_array_equal(
+        owner, [*first, *np.where(first == second, first, COUPLED), NO_GROUP, NO_GROUP]
+    )
+
+
+@pytest.mark.parametrize(
+    ("others", "cores"), [("ram", 1), ("ram", 2), ("nuts", 1), ("discrete", 1), ("discrete", 2)]
+)
+def test_a_conjugate_hierarchy_group_by_group(others, cores):
+    model = hierarchy(discrete=others == "discrete")
+    with model:
+        steps = [RAM([model["theta"]], groups="subject")] + [RAM([model["mu"]])] * (others != "nuts")
+    posterior = sample(model, steps, 2000, 400, cores=cores).posterior
+    mean, sd, flag = hierarchy_posterior(discrete=others == "discrete")
+    draws = np.dstack([posterior["mu"], posterior["theta"]])
+    for i in range(len(mean)):
+        assert_mean(draws[..., i], mean[i], label=f"mean {i}")
+        assert_mean((draws[..., i] - mean[i]) ** 2, sd[i] ** 2, label=f"variance {i}")
+    if others == "discrete":
+        assert_mean(posterior["flag"], flag)
+
+
+def test_any_axis_several_variables_transforms_and_multivariate_priors():
+    widths = np.geomspace(0.01, 100, 5)
+    counts = np.random.default_rng(0).integers(20, size=(5, 3))
+    with pm.Model(coords=COORDS) as model:
+        pm.Normal("across", widths, widths, dims=("pair", "subject"))
+        rate = pm.Gamma("rate", 2, 1, dims="subject")
+        pm.Poisson("events", rate[None, :], observed=counts.T)
+        shares = pm.Dirichlet("shares", np.ones(3), dims=("subject", "three"))
+        pm.Multinomial("picks", counts.sum(axis=1), shares, observed=counts)
+        pm.MvNormal("tied", np.zeros(2), [[1, 0.99], [0.99, 1]], dims=("subject", "pair"))
+        step = RAM(groups="subject")
+    idata = sample(model, step)
+    posterior = {name: values.values for name, values in idata.posterior.data_vars.items()}
+    for g, row in enumerate(counts):
+        assert_follows(posterior["across"][:, :, 1, g], stats.norm(widths[g], widths[g]))
+        assert_follows(posterior["rate"][:, :, g], stats.gamma(2 + row.sum(), scale=1 / 4))
+        assert_follows(posterior["shares"][:, :, g, 0], stats.beta(1 + row[0], 2 + row[1:].sum()))
+        assert_follows(np.diff(posterior["tied"][:, :, g])[..., 0], stats.norm(0, 0.02**0.5))
+    assert factor(step).shape == (5, 7, 7)
+    *_, (point, draw) = walk(step, model.initial_point(), 3)
+    assert draw["lp"] == pytest.approx(model.compile_logp()(point))
+
+
+@pytest.fixture(scope="module")
+def _boxed():
+    box = Box(np.zeros_like, output=pt.dvector)
+    with pm.Model(coords=COORDS):
+        pm.Potential("solver", -0.5 * box(pm.Normal("x", dims="subject")).sum())
+        return box, RAM(groups="subject")
+
+
+@pytest.fixture
+def boxed(_boxed):
+    """Five standard normals, times exp(-f(x) / 2) for a vectorised black box f."""
+
+    def with_function(function):
+        _boxed[0].function, _boxed[0].calls = function, 0
+        return _boxed[1]
+
+    return with_function
+
+
+START = {"x": np.zeros(5)}
+
+
+def test_a_sweep_is_one_call_of_a_vectorised_black_box(boxed, _boxed):
+    step = boxed(lambda x: (x[::-1] - np.arange(5)) ** 2)
+    run = list(walk(step, START, 2000, 300))
+    assert _boxed[0].calls == sum(draw["n_evals"] for _, draw in run)
+    assert {draw["n_evals"] for _, draw in run[301:]} == {4 + 1}  # the sweeps and the guard
+    for g in range(5):
+        assert_follows([[point["x"][g] for point, _ in run[300:]]], stats.norm((4 - g) / 2, 0.5**0.5))
+
+
+@pytest.mark.parametrize("beyond", [np.inf, np.nan])
+def test_a_wall_that_the_first_probe_misses_stops_only_its_group(boxed, beyond):
+    walls = np.array([0.5, 1.0, 1.5, 99, 99])
+    run = list(walk(boxed(lambda x: np.where(x > walls, beyond, 0.0)), START, 3000, 300))
+    x = np.array([[point["x"] for point, _ in run[300:]]])
+    for g in range(5):
+        assert_follows(x[..., g], stats.truncnorm(-np.inf, walls[g]), min_ess=800)
+    if np.isnan(beyond):
+        assert "3 of 5 groups (subject = ann, bo, cy)" in messages(run)[0]
+
+
+def test_a_solver_that_fails_for_all_when_one_group_strays(boxed):
+    x = positions(boxed(lambda x: x**2 + (np.nan if x[0] > 0.1 else 0)), START, 4000, 300)
+    assert_follows(x[..., 0], stats.truncnorm(-np.inf, 0.1 * 2**0.5, scale=0.5**0.5))
+    assert_follows(x[..., 1], stats.norm(0, 0.5**0.5))
+
+
+def test_a_stuck_group_is_named(boxed):
+    step = boxed(lambda x: np.where((np.arange(5) == 3) & (x != 0), np.inf, 0))
+    (message,) = messages(walk(step, START, 5, 300))
+    assert "never moved in 1 of 5 groups (subject = di)" in message
+
+
+@pytest.mark.parametrize(
+    "coupling",
+    [
+        lambda x: x**2 + np.where(x[0] > 1.5, np.roll(x, 1), 0),
+        lambda x: np.where(x + np.roll(x, 1) > 2.5, np.inf, 0),
+        lambda x: np.where((x > 1) & (np.roll(x, 2) > 1), 3.0, 0),
+    ],
+    ids=["in a corner", "a joint wall", "a joint step"],
+)
+def test_a_coupling_that_probing_misses_is_caught_while_sampling(boxed, coupling):
+    run = walk(boxed(coupling), START, 1000, 1000)
+    with pytest.raises(ValueError, match="not conditionally independent.* of solver depends"):
+        list(run)
+
+
+def test_an_index_hidden_in_a_black_box_that_changes_later_is_caught(boxed):
+    shift = [0]
+    run = walk(boxed(lambda x: np.roll(x, shift[0]) ** 2), START, 1000, 100)
+    list(itertools.islice(run, 200))
+    shift[0] = 1
+    with pytest.raises(ValueError, match="solver"):
+        list(itertools.islice(run, 5))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: pm.GaussianRandomWalk("culprit", init_dist=pm.Normal.dist(), dims="subject"),
+        lambda: pm.Normal("culprit", pm.Normal("x", dims="subject").mean(), observed=np.zeros(5)),
+    ],
+    ids=["prior", "likelihood"],
+)
+def test_coupled_groups_are_refused_at_construction(build):
+    with pm.Model(coords=COORDS):
+        build()
+        with pytest.raises(
+            ValueError, match="'subject' are not conditionally independent.* of culprit depends"
+        ):
+            RAM(groups="subject")
+
+
+def test_an_index_that_another_step_samples_is_followed():
+    with pm.Model(coords={"subject": range(2)}) as model:
+        x, pick = pm.Normal("x", dims="subject"), pm.Bernoulli("pick", 0.25)
+        pm.Normal("y", x[pick], observed=2.0)
+        step = RAM([x], groups="subject")
+    posterior = sample(model, step, 3000, 300).posterior
+    assert_mean(posterior["x"][..., 0], 0.75)
+    assert_mean(posterior["x"][..., 1], 0.25)
+
+
+def test_a_bad_parameter_in_one_group_rejects_only_that_group():
+    """Some group's scale is negative in nearly every sweep, for which PyMC would void them all."""
+    with pm.Model(coords={"subject": range(100)}) as model:
+        scale = pm.Normal("x", 0, 1, dims="subject", initval=np.ones(100))
+        pm.Normal("y", 0, scale, observed=np.full(100, 0.5))
+        step = RAM(groups="subject")
+    x = positions(step, model.initial_point(), 500, 500)
+    assert_mean(
+        x[0].T,
+        stats.halfnorm.expect(lambda s: s * stats.norm.pdf(0.5, 0, s))
+        / stats.halfnorm.expect(lambda s: stats.norm.pdf(0.5, 0, s)),
+        min_ess=5000,
+    )
+
+
+def test_bad_dimensions():
+    with pm.Model(coords=COORDS):
+        x, shared = pm.Normal("x", dims="subject"), pm.Normal("shared")
+        zero_sum = pm.ZeroSumNormal("zero_sum", dims="subject")
+        with pytest.raises(ValueError, match="`groups` must be a dimension.*'subject'.*not 'patient'"):
+            RAM([x], groups="patient")
+        with pytest.raises(ValueError, match=r"shared has dims \(\)"):
+            RAM([x, shared], groups="subject")
+        with pytest.raises(ValueError, match="zero_sum has 4 free values"):
+            RAM([zero_sum], groups="subject")
