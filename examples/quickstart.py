@@ -6,8 +6,8 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.ops import wrap_py
 from scipy.integrate import odeint
 
 from pymc_ram import RAM
@@ -30,7 +30,7 @@ def solve(contact, recovery, first):
 
 
 # Any Python function becomes part of a model once its input and output types are declared.
-@pytensor.wrap_py(itypes=[pt.dscalar] * 3, otypes=[pt.dvector])
+@wrap_py(itypes=[pt.dscalar] * 3, otypes=[pt.dvector])
 def infected(contact, recovery, first):
     return solve(contact, recovery, first)
 

@@ -7,11 +7,11 @@ import traceback
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from harness import SEED, assert_follows, messages, positions, sample, walk
 from models import black_box, pair, standard_normal
+from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 from pymc_ram import RAM
@@ -102,7 +102,7 @@ def test_a_result_of_the_wrong_shape_is_named(boxed):
 def test_an_op_that_cannot_be_pickled_samples():
     lock = threading.Lock()
 
-    @pytensor.wrap_py([pt.dvector], [pt.dscalar, pt.lvector])
+    @wrap_py([pt.dvector], [pt.dscalar, pt.lvector])
     def locked(x):
         with lock:
             return standard_normal(x), [1, 2]

@@ -1,9 +1,11 @@
 """Every kernel passes one harness, and wrong kernels fail it."""
 
+from functools import partial
+
 import pytest
 from harness import assert_samples_correctly, reference_model
 
-from pymc_ram import RAM
+from pymc_ram import AM, ASM, ASWAM, RAM
 from pymc_ram._kernel.state import Law
 
 KERNELS = {
@@ -14,6 +16,14 @@ KERNELS = {
     "never": lambda: RAM(adapt="never", cov=[25, 0.25, 0.2, 0.4, 0.7], steps_per_draw=60),
     "paper": lambda: RAM.paper(steps_per_draw=40),
     "unblocked": lambda: RAM(blocked=False, steps_per_draw=10),
+    "AM": AM,
+    "ASM": ASM,
+    "ASWAM": ASWAM,
+    "AM, paper": lambda: AM.paper(steps_per_draw=40),
+    "AM, daggered": lambda: AM.paper(steps_per_draw=40, gamma=1),
+    "ASM, paper": lambda: ASM.paper(steps_per_draw=150, cov=[100, 1, 0.4, 0.8, 1.5]),
+    "ASWAM, paper": lambda: ASWAM.paper(steps_per_draw=40),
+    "ASWAM, daggered": lambda: ASWAM.paper(steps_per_draw=40, gamma=1),
 }
 
 
@@ -49,6 +59,6 @@ def test_a_wrong_kernel_fails(wrong):
 
 def test_a_missing_jacobian_fails(monkeypatch):
     model = reference_model()
-    monkeypatch.setattr(model, "logp", lambda sum, logp=model.logp: logp(sum=sum, jacobian=False))
+    monkeypatch.setattr(model, "logp", partial(model.logp, jacobian=False))
     with pytest.raises(AssertionError, match="z = "):
         assert_samples_correctly(RAM)

@@ -3,6 +3,7 @@
 import logging
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
@@ -10,10 +11,8 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-import zarr
 from harness import assert_follows, assert_mean, factor, positions, sample, walk
 from models import pair
-from pymc.backends.zarr import ZarrTrace
 from pymc.step_methods.arraystep import ArrayStepShared
 from scipy import stats
 
@@ -165,20 +164,22 @@ def test_tune_zero_runs_and_warns_from_workers_too(whole, caplog):
     assert (idata.sample_stats["proposal_scale"] == 1).all()
 
 
-def test_the_progress_bar_shows_acceptance_and_evaluations(whole, capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "200")
-    sample(pair(), whole, 10, 10, progressbar=True)
-    shown = capsys.readouterr().out
-    assert "Acceptance" in shown
-    assert "Evals/draw" in shown
+def test_the_progress_bar_shows_acceptance_and_evaluations(whole):
+    columns, _ = whole._progressbar_config(1)
+    (update,) = whole._make_progressbar_update_functions()
+    *_, (_, draw) = walk(whole, pair().initial_point(), 2)
+    shown = {
+        c.get_table_column().header: str(c.render(SimpleNamespace(fields=update(draw)))) for c in columns
+    }
+    assert shown == {"Acceptance": f"{draw['acceptance_rate']:.2f}", "Evals/draw": "20"}
 
 
-def test_two_blocks_survive_netcdf_and_zarr(blocks, tmp_path):
+def test_two_blocks_survive_netcdf_and_zarr(blocks, tmp_path, zarr_trace):
     idata = sample(pair(), blocks, 10, 20)
     idata.to_netcdf(tmp_path / "run.nc")
     assert_same_run(idata, az.from_netcdf(tmp_path / "run.nc"))
 
-    stored = sample(pair(), blocks, 10, 20, trace=ZarrTrace(zarr.storage.MemoryStore(), draws_per_chunk=10))
+    stored = sample(pair(), blocks, 10, 20, trace=zarr_trace)
     np.testing.assert_array_equal(stored.posterior["y"], idata.posterior["y"])
     scales = xr.concat([stored.sample_stats[f"sampler_{i}__proposal_scale"] for i in range(2)], "block")
     np.testing.assert_array_equal(scales.transpose(..., "block"), idata.sample_stats["proposal_scale"])

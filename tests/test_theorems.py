@@ -13,7 +13,7 @@ def test_the_paper_preset_is_the_published_recursion():
     step = RAM.paper(model=affine("normal", np.eye(d)))
     x, S = np.ones(d), np.eye(d)
     for n, (point, draw) in enumerate(walk(step, {"x": x}, 200), start=2):
-        u = rng.standard_normal(d) / np.sqrt(rng.chisquare(1))
+        u = rng.standard_normal(d) / abs(rng.standard_normal())
         y = x + S @ u
         alpha = min(1.0, np.exp((x @ x - y @ y) / 2))
         x = y if rng.random() < alpha else x

@@ -28,6 +28,12 @@ class Kernel:
     proposal: Proposal
     ownership: Ownership = Ownership()
 
+    def start_rule(self, rule: Rule, n: float) -> None:
+        """Adapt by `rule` from here on, as if the present S rested on `n` iterations."""
+        self.rule = rule
+        self.proposal.gains["n"] = self.proposal.gains["scale_n"] = n
+        self.proposal.axes[:] = self.walkers.x
+
 
 class Driver:
     """Runs a kernel, and counts what the current draw has cost."""

@@ -50,6 +50,27 @@ def stretch(columns: np.ndarray, u: np.ndarray, a: float, tail: np.ndarray) -> N
 
 
 @piece
+def blend(columns: np.ndarray, v: np.ndarray, eta: float, floor: float) -> None:
+    """Make S S^T into (1 - eta) S S^T + eta v v^T by Givens rotations, overwriting v.
+
+    Nothing is divided by S, so a degenerate S does no harm; `floor` keeps its diagonal positive.
+    """
+    d = len(v)
+    keep, weight = math.sqrt(1.0 - eta), math.sqrt(eta)
+    for i in range(d):
+        v[i] *= weight
+    for j in range(d):
+        diagonal = max(keep * columns[j, j], floor)
+        length = math.sqrt(diagonal * diagonal + v[j] * v[j])
+        cosine, sine = diagonal / length, v[j] / length
+        columns[j, j] = length
+        for i in range(np.uintp(j + 1), np.uintp(d)):
+            old = keep * columns[j, i]
+            columns[j, i] = cosine * old + sine * v[i]
+            v[i] = cosine * v[i] - sine * old
+
+
+@piece
 def log_volume(columns: np.ndarray, scale: float) -> float:
     """log det(scale S) / d."""
     total = 0.0

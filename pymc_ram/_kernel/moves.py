@@ -23,7 +23,8 @@ def draw_spherical(rng: np.random.Generator, law: int, df: float, u: np.ndarray)
         radius = SHELL_RADIUS * math.sqrt(len(u)) + SHELL_WIDTH * rng.standard_normal()
         weight = radius / math.sqrt(norm + 1e-300)
     elif law == Law.STUDENT:
-        weight = math.sqrt(df / (rng.chisquare(df) + 1e-100))
+        chi_square = rng.standard_normal() ** 2 if df == 1.0 else rng.chisquare(df)  # the first is quicker
+        weight = math.sqrt(df / (chi_square + 1e-100))
     else:
         return
     for i in range(len(u)):

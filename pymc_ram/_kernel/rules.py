@@ -19,6 +19,19 @@ def _robust(rule: Rule, walkers: Walkers, proposal: Proposal, g: int, error: flo
 
 
 @piece
+def _covariance(rule: Rule, walkers: Walkers, proposal: Proposal, g: int) -> None:
+    """Adaptive Metropolis: follow the running covariance of the chain."""
+    gains, mean, offset = proposal.gains[g], proposal.axes[g], walkers.vector
+    gains["n"] += 1.0
+    eta = gains["n"] ** -rule.gamma
+    for i in range(len(mean)):
+        difference = walkers.x[g, i] - mean[i]
+        mean[i] += eta * difference
+        offset[i] = min(max(rule.spread * difference, -rule.limit), rule.limit)
+    factor.blend(proposal.columns[g], offset, eta, 1.0 / rule.limit)
+
+
+@piece
 def _scale(rule: Rule, proposal: Proposal, g: int, error: float) -> None:
     """Adaptive scaling: stretch or shrink all of S."""
     gains = proposal.gains[g]
@@ -51,6 +64,8 @@ def adapt(rule: Rule, walkers: Walkers, proposal: Proposal, g: int, alpha: float
 
     if rule.shape == Shape.RAM:
         _robust(rule, walkers, proposal, g, error)
+    elif rule.shape == Shape.COVARIANCE:
+        _covariance(rule, walkers, proposal, g)
     if rule.adapt_scale:
         _scale(rule, proposal, g, error)
 

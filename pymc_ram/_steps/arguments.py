@@ -102,6 +102,10 @@ def check_count(name: str, value: Any, least: int, auto: bool = False) -> None:
     check(name, value, is_count or is_auto, '"auto" or ' * auto + f"an integer of at least {least}")
 
 
+def check_gamma(name: str, value: Any) -> None:
+    check(name, value, _is_number(value) and 0.5 < value <= 1, "in (1/2, 1]")
+
+
 def _check_option(name: str, value: Any, options: Sequence[str]) -> None:
     check(name, value, isinstance(value, str) and value in options, f"one of {', '.join(map(repr, options))}")
 
@@ -124,7 +128,7 @@ class Options:
         _check_option("proposal", self.proposal, list(_LAWS))
         _check_option("adapt", self.adapt, ["tune", "always", "never"])
         check("df", self.df, _is_number(self.df) and 0 < self.df < np.inf, "positive and finite")
-        check("gamma", self.gamma, _is_number(self.gamma) and 0.5 < self.gamma <= 1, "in (1/2, 1]")
+        check_gamma("gamma", self.gamma)
         check("fast_start", self.fast_start, isinstance(self.fast_start, bool | np.bool_), "True or False")
         if (rate := self.target_accept) is not None:
             check("target_accept", rate, _is_number(rate) and 0 < rate < 1, "in (0, 1)")

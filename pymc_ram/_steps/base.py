@@ -22,7 +22,7 @@ from .._density.noisy import NoisyDensity
 from .._density.terms import Term, block_terms
 from .._kernel.driver import Driver, Kernel
 from .._kernel.loop import mean_scale
-from .._kernel.state import Proposal, Walkers
+from .._kernel.state import Proposal, Rule, Walkers
 from .._warmup.fast_start import FastStart
 from . import arguments, statistics
 from .arguments import Options
@@ -33,7 +33,7 @@ from .trouble import Monitor
 Point = dict[str, np.ndarray]
 Stats = list[dict[str, Any]]
 
-_PAPER = {"proposal": "student", "df": 1.0, "adapt": "always", "fast_start": False, "steps_per_draw": 1}
+PAPER = {"proposal": "student", "df": 1.0, "adapt": "always", "fast_start": False, "steps_per_draw": 1}
 
 
 @dataclass_state
@@ -47,7 +47,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     default_blocked = True
     _state_class = AdaptiveStepState
-    _paper: ClassVar[Mapping[str, Any]] = {**_PAPER, "target_accept": 0.234}
+    _paper: ClassVar[Mapping[str, Any]] = {**PAPER, "target_accept": 0.234}
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         # PyMC's default is every variable, discrete ones too, and `blocked=False` splits the list.
@@ -140,16 +140,24 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     def _new_kernel(self, x: np.ndarray) -> Kernel:
         bounded = self._options.eigenvalue_bounds is not None
-        rule = self._rule.frozen() if self._options.adapt == "never" else self._rule
-        # The paper counts the starting point as n = 1.
-        return Kernel(rule, Walkers.at(x, bounded), Proposal.of(self._S, n=1.0))
+        # A comparator's gamma is for its own rule; 1 would stall the fast start.
+        rule = self._rule if self._own_rule() is self._rule else self._rule._replace(gamma=2 / 3)
+        return Kernel(rule, Walkers.at(x, bounded), Proposal.of(self._S))
+
+    def _own_rule(self) -> Rule:
+        """How this step adapts. The fast start always runs on `_rule`, which is RAM's."""
+        return self._rule
 
     def _new_chain(self, kernel: Kernel) -> Chain:
         options, noisy = self._options, self._density.is_random
         adapting = options.adapt != "never"
-        fast_start = None
+        rule, fast_start = self._own_rule(), None
         if options.fast_start and adapting and self.tune:
             fast_start = FastStart(kernel, warm=self._warm, conditional=bool(self.shared), noisy=noisy)
+        else:
+            kernel.start_rule(
+                rule if adapting else rule.frozen(), n=1.0
+            )  # the paper counts the start as n = 1
         return Chain(
             kernel,
             iterations=options.iterations(self._layout.d),
@@ -158,6 +166,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             noisy_target=self._rule.target_accept if noisy and options.target_accept is None else None,
             context_version=self._density.update(),
             adapting=adapting,
+            successor=None if rule is self._rule else rule,
         )
 
     def _start(self, x: np.ndarray) -> tuple[Chain, Driver]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .._kernel.driver import Driver, Kernel
-from .._kernel.state import OFF
+from .._kernel.state import OFF, Rule
 from .._warmup.fast_start import FastStart
 from .._warmup.noise import lower_target
 from .trouble import Monitor
@@ -20,6 +20,7 @@ class Chain:
     noisy_target: float | None  # the target acceptance rate before noise lowers it, if lp is random
     context_version: int
     adapting: bool
+    successor: Rule | None = None  # a comparator's rule, which takes over once the fast start has settled
     tuning: bool = True
     draws: int = 0
     acceptance: float = 0.0  # of the latest draw that proposed anything
@@ -35,6 +36,8 @@ class Chain:
             budget = max(1, budget - lower_target(driver, self.noisy_target, budget))
         if self.fast_start:
             self.fast_start.advance(driver, budget)
+            if self.successor and self.fast_start.has_settled:
+                self.end_fast_start()
         else:
             driver.iterate(budget, self.kernel.rule)
         self.draws += 1
@@ -53,3 +56,5 @@ class Chain:
             self.fast_start.finish(self.kernel)
             self.kernel.proposal.gains["scale_n"] = OFF
             self.fast_start = None
+            if self.successor:
+                self.kernel.start_rule(self.successor, n=max(self.draws * self.iterations, 1))

@@ -14,7 +14,7 @@ def starting_factor(cov: Any, layout: Layout, rule: Rule) -> np.ndarray:
     shape = (layout.lanes, layout.d, layout.d)
     if cov is None:
         return np.broadcast_to(clip_eigenvalues(np.eye(layout.d)[None], rule.lowest, rule.highest), shape)
-    S = np.broadcast_to(_cholesky(_as_matrix(cov, layout)), shape)
+    S = np.broadcast_to(cholesky(_as_matrix(cov, layout)), shape)
     if rule.lowest > 0 or rule.highest < np.inf:
         eigenvalues = np.linalg.svd(S, compute_uv=False) ** 2
         if eigenvalues.min() < rule.lowest * (1 - 1e-13) or eigenvalues.max() > rule.highest * (1 + 1e-13):
@@ -43,7 +43,7 @@ def _as_matrix(cov: Any, layout: Layout) -> np.ndarray:
     return matrix
 
 
-def _cholesky(matrix: np.ndarray) -> np.ndarray:
+def cholesky(matrix: np.ndarray) -> np.ndarray:
     deviations = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
     if (
         np.abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * deviations[..., None] * deviations[..., None, :]

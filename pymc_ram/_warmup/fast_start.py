@@ -60,6 +60,10 @@ class FastStart:
         """The lanes that climbed in each of the last two rounds. Once can be a return from a long tail."""
         return self._climbs >= min(2, max(1, self.rounds))
 
+    @property
+    def has_settled(self) -> bool:
+        return isinstance(self.phase, Window) and self.phase.done > 0 and (self.calm >= 5).mean() >= 0.9
+
     def advance(self, driver: Driver, budget: int) -> None:
         """Spend one draw's evaluations."""
         self._draws += 1

@@ -1,0 +1,103 @@
+"""The targets of Vihola (2012) as PyMC models. Each has one free vector, `x`.
+
+Locations and covariances are `pm.Data`, so `pm.set_data({"cov": other})` needs no new step, and
+models of one size share their compiled code.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from scipy.special import gammaln
+
+from ._steps.arguments import check, check_count
+from ._steps.starting_factor import cholesky
+
+__all__ = ["gaussian", "mixture", "student"]
+
+
+def student(mu: ArrayLike, cov: ArrayLike, df: float = 1) -> Any:
+    """The multivariate Student law with location `mu` and pseudo-covariance `cov`. With df=1 it is Cauchy."""
+    matrix, location = _covariance(cov), np.asarray(mu, float)
+    d = len(matrix)
+    check("mu", mu, location.shape in [(), (d,)] and np.isfinite(location).all(), f"{d} finite numbers")
+    check("df", df, 0 < df < np.inf, "positive and finite")
+    constant = gammaln((df + d) / 2) - gammaln(df / 2) - d / 2 * np.log(df * np.pi)
+
+    def logp(x: Any, mu: Any, cov: Any) -> Any:
+        square, log_determinant = _mahalanobis(x - mu, cov)
+        return constant - log_determinant / 2 - (df + d) / 2 * pt.log1p(square / df)
+
+    def random(mu: Any, cov: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
+        return mu + _normal(cov, rng, size) / np.sqrt(rng.chisquare(df, (*(size or ()), 1)) / df)
+
+    with pm.Model() as model:
+        centre = pm.Data("mu", location + np.zeros(d), shape=(d,))
+        _vector(centre, pm.Data("cov", matrix, shape=(d, d)), logp, random)
+    return model
+
+
+def gaussian(cov: ArrayLike) -> Any:
+    """The Gaussian law with mean zero and covariance `cov`."""
+    matrix = _covariance(cov)
+    d = len(matrix)
+
+    def logp(x: Any, _mu: Any, cov: Any) -> Any:
+        square, log_determinant = _mahalanobis(x, cov)
+        return -(square + (log_determinant + d * np.log(2 * np.pi))) / 2
+
+    def random(_mu: Any, cov: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
+        return _normal(cov, rng, size)
+
+    with pm.Model() as model:
+        _vector(np.zeros(d), pm.Data("cov", matrix, shape=(d, d)), logp, random)
+    return model
+
+
+def mixture(d: int) -> Any:
+    """An even mixture of two Gaussians with means (+-4, 0, ..., 0) and covariance diag(1, 100, ..., 100)."""
+    check_count("d", d, 1)
+    variances = np.r_[1.0, np.full(d - 1, 100.0)]
+    constant = -np.log(2) - np.log(2 * np.pi * variances).sum() / 2 - 8
+
+    def logp(x: Any, _mu: Any, _cov: Any) -> Any:
+        # (x -+ 4)^2 / 2 = x^2 / 2 -+ 4 x + 8, so the components differ in one term.
+        return constant - (x**2 / (2 * variances)).sum(axis=-1) + pt.logaddexp(4 * x[..., 0], -4 * x[..., 0])
+
+    def random(mu: Any, cov: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
+        return rng.choice([-1, 1], (*(size or ()), 1)) * mu + _normal(cov, rng, size)
+
+    with pm.Model() as model:
+        _vector(4 * np.eye(d)[0], np.diag(variances), logp, random)
+    return model
+
+
+def _covariance(cov: ArrayLike) -> np.ndarray:
+    matrix = np.asarray(cov, float)
+    is_square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] > 0
+    check("cov", cov, is_square and np.isfinite(matrix).all(), "a finite square matrix")
+    cholesky(matrix)
+    return matrix
+
+
+def _mahalanobis(offset: Any, cov: Any) -> tuple[Any, Any]:
+    """offset^T cov^-1 offset, and log det(cov). The inverse depends on data alone, so a step finds it once."""
+    d = cov.type.shape[-1]
+    root = pt.linalg.cholesky(cov.reshape((d, d)))
+    whitener = pt.linalg.solve_triangular(root, np.eye(d), lower=True)
+    return (pt.dot(offset, whitener.T) ** 2).sum(axis=-1), 2 * pt.log(pt.diagonal(root)).sum()
+
+
+def _normal(cov: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
+    d = cov.shape[-1]
+    return rng.multivariate_normal(np.zeros(d), cov.reshape(d, d), size or None, method="cholesky")
+
+
+def _vector(mu: Any, cov: Any, logp: Any, random: Any) -> None:
+    """`pm.MvNormal` and its kin would solve a triangular system at every evaluation."""
+    pm.CustomDist(
+        "x", mu, cov, logp=logp, random=random, signature="(d),(d,d)->(d)",
+        support_point=lambda rv, size, mu, cov: pt.zeros_like(rv) + mu,
+    )  # fmt: skip

@@ -1,0 +1,19 @@
+import os
+
+# The matrices here are small, and test processes run side by side.
+for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest  # noqa: E402
+
+
+@pytest.fixture
+def zarr_trace(monkeypatch):
+    import numcodecs.pickles
+    import zarr
+    from pymc.backends.zarr import ZarrTrace
+
+    # PyMC 5 pickles every step's state into the store and reads it back. This store is the test's own.
+    monkeypatch.setattr(numcodecs.pickles, "ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
+    return ZarrTrace(zarr.storage.MemoryStore(), draws_per_chunk=10)
