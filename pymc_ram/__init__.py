@@ -1,7 +1,22 @@
 """Robust Adaptive Metropolis for PyMC: ``pm.sample(step=RAM())``."""
 
 from . import targets
+from ._results.cluster import sample_on
+from ._results.plots import plot_adaptation, plot_proposal
+from ._results.proposal import proposal_cov
+from ._results.resume import resume
 from ._steps.comparators import AM, ASM, ASWAM
 from ._steps.ram import RAM
 
-__all__ = ["AM", "ASM", "ASWAM", "RAM", "targets"]
+__all__ = [
+    "AM",
+    "ASM",
+    "ASWAM",
+    "RAM",
+    "plot_adaptation",
+    "plot_proposal",
+    "proposal_cov",
+    "resume",
+    "sample_on",
+    "targets",
+]

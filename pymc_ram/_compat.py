@@ -1,8 +1,11 @@
 """Where PyMC 5 and 6, and ArviZ 0 and 1, differ, and what neither offers."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
+import arviz as az
+import xarray as xr
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 
@@ -29,3 +32,19 @@ def steps_beside(step: Any) -> list[Any]:
             steps = flatten_steps(frame.f_locals["self"])
         frame = frame.f_back
     return steps
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of a `DataTree` (ArviZ 1) or an `InferenceData` (ArviZ 0)."""
+    if isinstance(idata, xr.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    if type(idata).__name__ == "InferenceData":
+        return {name: idata[name] for name in idata._groups_all}
+    raise TypeError(f"`idata` must be the result of pm.sample, not {type(idata).__name__}.")
+
+
+def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Any:
+    """Build the kind of result that this PyMC's `pm.sample` returns."""
+    if int(az.__version__.partition(".")[0]) >= 1:
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+    return az.InferenceData(attrs=dict(attrs), **groups)

@@ -122,6 +122,13 @@ class BlockDensity:
         """The sum of the terms at the chain's position."""
         return float(driver.kernel.walkers.lanes["lp"][0])
 
+    def checkpoint(self, driver: Driver) -> float:
+        """The value that a run stores at each draw."""
+        return self.total(driver)
+
+    def restore(self, driver: Driver, checkpoint: float) -> None:
+        """Take up a stored value, if a fresh evaluation would not do."""
+
     def check_early(self, driver: Driver) -> None:
         """Raise at construction what would otherwise be raised at the first draw."""
 

@@ -138,4 +138,5 @@ class GroupDensity(BlockDensity):
             self._refuse(fresh, wrong)
 
     def total(self, driver: Driver) -> float:
-        return float(driver.kernel.ownership.held[: -len(self._names)].sum())
+        held = driver.kernel.ownership.held
+        return float(held[: -len(self._names)].sum()) if len(held) else np.nan

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pymc.blocking import DictToArrayBijection, RaveledVars
 
@@ -107,10 +108,10 @@ class Layout:
         return flat[self._order]
 
     def from_lanes(self, x: np.ndarray) -> np.ndarray:
-        flat = x.take(self._inverse_order)
-        if self.is_rounded:
-            return self.ravel(DictToArrayBijection.rmap(RaveledVars(flat, self._info))).data
-        return flat
+        return self.ravel(self.unravel(x)).data if self.is_rounded else x.take(self._inverse_order)
+
+    def unravel(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(DictToArrayBijection.rmap(RaveledVars(x.take(self._inverse_order), self._info)))
 
     def labels(self, coords: Mapping[str, Any]) -> list[str]:
         """Name each of a lane's d coordinates, such as "beta[age]", by `coords` where they fit."""
@@ -143,8 +144,11 @@ class Layout:
         return parts
 
 
+def as_labels(values: Any) -> list[str]:
+    """Spell coordinates alike, whether they come from a model or from xarray."""
+    return [str(value) for value in pd.Index(list(values))]
+
+
 def _axis_labels(values: Any, length: int) -> list[str]:
     # A transform such as the simplex's shortens an axis, and then its labels no longer apply.
-    return [
-        str(value) for value in (values if values is not None and len(values) == length else range(length))
-    ]
+    return as_labels(values if values is not None and len(values) == length else range(length))

@@ -56,3 +56,9 @@ class NoisyDensity(BlockDensity):
     def end_draw(self, driver: Driver) -> None:
         lanes = driver.kernel.walkers.lanes
         lanes["estimate"] = lanes["lp"] - self._exact_part(driver)
+
+    def checkpoint(self, driver: Driver) -> float:
+        return float(driver.kernel.walkers.lanes["estimate"][0])
+
+    def restore(self, driver: Driver, checkpoint: float) -> None:
+        driver.kernel.walkers.lanes["lp"] = checkpoint + self._exact_part(driver)

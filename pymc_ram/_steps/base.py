@@ -22,9 +22,10 @@ from .._density.noisy import NoisyDensity
 from .._density.terms import Term, block_terms
 from .._kernel.driver import Driver, Kernel
 from .._kernel.loop import mean_scale
-from .._kernel.state import Proposal, Rule, Walkers
+from .._kernel.state import Proposal, Rule, Shape, Walkers
+from .._record import Header, Saved
 from .._warmup.fast_start import FastStart
-from . import arguments, statistics
+from . import arguments, saving, statistics
 from .arguments import Options
 from .chain import Chain
 from .starting_factor import starting_factor
@@ -45,7 +46,10 @@ class AdaptiveStepState(StepMethodState):
 class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     """A random walk on the compiled loop. Subclasses name the arguments and choose the rule."""
 
+    name: ClassVar[str]
     default_blocked = True
+    _has_target = True
+    _why_not_resumable = ""
     _state_class = AdaptiveStepState
     _paper: ClassVar[Mapping[str, Any]] = {**PAPER, "target_accept": 0.234}
 
@@ -75,7 +79,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._options = options
         self._rule = options.rule(layout.d, layout.is_rounded)
         self._warm = cov is not None
-        self._S = starting_factor(cov, layout, self._rule)
+        self._S = starting_factor(cov, layout, model.coords, self._rule)
 
         terms = block_terms(model, block)
         read = frozenset().union(*(term.roots for term in terms))
@@ -88,9 +92,13 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._density = self._build_density(terms, others, compile_kwargs or {})
 
         self._names = statistics.Names.for_block(model, block)
-        self._declare(self._names.declarations())
+        has_mean = self._own_rule().shape == Shape.COVARIANCE
+        self._header = Header(self.name, options.proposal, layout, saving.fields(layout.d, has_mean))
+        self._record_name = self._header.name
+        self._saved: list[Saved] = []  # one state per chain, while `resume` runs
+        self._declare({**self._names.declarations(), self._record_name: (np.float64, [self._header.width])})
         self._reset()
-        driver = Driver(self._new_kernel(layout.to_lanes(layout.ravel(point).data)), self._density, self.rng)
+        driver = self._spare_driver(point)
         driver.compile()
         self._density.check_early(driver)
 
@@ -170,7 +178,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         )
 
     def _start(self, x: np.ndarray) -> tuple[Chain, Driver]:
-        chain = self._new_chain(self._new_kernel(x))
+        saved = saving.nearest(self._saved, x) if self._saved else None
+        chain = self._new_chain(self._new_kernel(saved.x if saved else x))
         self._driver = driver = Driver(chain.kernel, self._density, self.rng)
         self._density.start_chain(driver)
         if not np.isfinite(chain.kernel.walkers.lanes["lp"]).all():
@@ -178,6 +187,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
                 f"{self._title}: the log density at the starting point is not finite. "
                 "Pass other `initvals`; `model.debug()` shows which term is to blame."
             )
+        if saved:
+            saving.restore(chain, saved, keep_iterations=self._options.steps_per_draw != "auto")
+            self._density.restore(driver, saved.lp)
         if message := statistics.lost_lp_warning(self, _compat.steps_beside(self)):
             chain.monitor.note("lp", message)
         self._chain = chain
@@ -201,6 +213,22 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
                 self._density.follow_context(driver)
         return driver
 
+    def _show_others(self, point: Point) -> None:
+        for name, shared in self.shared.items():
+            shared.set_value(point[name], borrow=True)
+
+    def _log_density(self, point: Point) -> float:
+        """The sum of the block's terms at any point, apart from any chain."""
+        self._show_others(point)
+        self._density.update()
+        driver = self._spare_driver(point)
+        self._density.start_chain(driver)
+        return self._density.total(driver)
+
+    def _spare_driver(self, point: Point) -> Driver:
+        kernel = self._new_kernel(self._layout.to_lanes(self._layout.ravel(point).data))
+        return Driver(kernel, self._density, np.random.default_rng(0))
+
     def _position(self, chain: Chain) -> np.ndarray:
         """The point as PyMC holds it. The kernel keeps float64 even where the model rounds."""
         return self._layout.from_lanes(chain.kernel.walkers.x)
@@ -209,8 +237,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         """Return the next point and its statistics. The vector is in the model's order, not the point's."""
-        for name, shared in self.shared.items():
-            shared.set_value(point[name], borrow=True)
+        self._show_others(point)
         raveled, stats = self.astep(self._layout.ravel(point))
         return DictToArrayBijection.rmap(raveled, start_point=point), stats
 
@@ -243,7 +270,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     def _stats(self, chain: Chain, driver: Driver) -> dict[str, Any]:
         trouble = None if chain.tuning else chain.monitor.report()
-        stats = {
+        stats: dict[str, Any] = {
             self._names.acceptance: chain.acceptance,
             "n_evals": driver.evaluations,
             "n_invalid": driver.invalid,
@@ -251,6 +278,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             "warning": trouble
             and SamplerWarning(WarningType.BAD_PARAMS, f"{self._title}: {trouble}", "warn"),
         }
+        stats[self._record_name] = saving.next_row(self._header, chain, self._density.checkpoint(driver))
         if self._names.has_lp:
             stats["lp"] = self._density.total(driver)
         return stats
@@ -283,6 +311,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         fast_start, learned = chain.fast_start, chain.adapting and chain.draws > 0
         chain.end_tuning(keep_adapting=self._options.adapt == "always")
         chain.scale = 0.0
+        if chain.is_restored:
+            return
         if self._options.adapt == "tune" and not self._warm and (not learned or _too_early(fast_start)):
             monitor.note(
                 "untuned",
@@ -304,8 +334,6 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
                 f"The log density was still rising when tuning ended{self._where(climbing)}. "
                 "Raise `tune`, or pass `initvals` nearer the mode.",
             )
-
-    _has_target = True
 
     # PyMC's plumbing
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._kernel.driver import Driver, Kernel
 from .._kernel.state import OFF, Rule
 from .._warmup.fast_start import FastStart
@@ -25,6 +27,9 @@ class Chain:
     draws: int = 0
     acceptance: float = 0.0  # of the latest draw that proposed anything
     scale: float = 0.0
+    is_restored: bool = False
+    tape: np.ndarray | None = None  # the state that is being written out, and the draw at which it was taken
+    tape_taken: int = 0
 
     @property
     def needs_fixed_context(self) -> bool:

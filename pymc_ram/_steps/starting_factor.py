@@ -1,19 +1,24 @@
 """From the `cov` argument to the first S."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from .._density.layout import Layout
+from .._density.layout import Layout, as_labels
 from .._kernel.state import Rule
 from .._warmup.suggestions import clip_eigenvalues
 
 
-def starting_factor(cov: Any, layout: Layout, rule: Rule) -> np.ndarray:
+def starting_factor(cov: Any, layout: Layout, coords: Mapping[str, Any], rule: Rule) -> np.ndarray:
     """Return S for each lane."""
     shape = (layout.lanes, layout.d, layout.d)
     if cov is None:
         return np.broadcast_to(clip_eigenvalues(np.eye(layout.d)[None], rule.lowest, rule.highest), shape)
+    if isinstance(cov, xr.DataArray):
+        cov = _align(cov, layout, coords)
     S = np.broadcast_to(cholesky(_as_matrix(cov, layout)), shape)
     if rule.lowest > 0 or rule.highest < np.inf:
         eigenvalues = np.linalg.svd(S, compute_uv=False) ** 2
@@ -23,6 +28,27 @@ def starting_factor(cov: Any, layout: Layout, rule: Rule) -> np.ndarray:
                 "outside `eigenvalue_bounds`."
             )
     return S
+
+
+def _align(cov: xr.DataArray, layout: Layout, coords: Mapping[str, Any]) -> xr.DataArray:
+    """Put a labelled `cov` in the block's order."""
+    if "chain" in cov.dims:
+        raise ValueError('`cov` has a "chain" dimension: pass cov.mean("chain"), or one chain of it.')
+    if layout.groups in cov.dims:
+        cov = cov.transpose(layout.groups, ...)
+    for dim in (dim for dim in cov.dims if dim in cov.indexes):
+        given = as_labels(cov.indexes[dim])
+        wanted = layout.group_labels(coords) if dim == layout.groups else layout.labels(coords)
+        if given == wanted:
+            continue
+        if sorted(given) != sorted(set(wanted)):
+            extra, missing = sorted(set(given) - set(wanted)), sorted(set(wanted) - set(given))
+            raise ValueError(
+                f"The labels of `cov` along {dim!r} do not match the block: it has {extra[:5]} to spare, "
+                f"and lacks {missing[:5]}."
+            )
+        cov = cov.isel({dim: pd.Index(given).get_indexer(wanted)})
+    return cov
 
 
 def _as_matrix(cov: Any, layout: Layout) -> np.ndarray:

@@ -1,0 +1,166 @@
+"""The stored format: how a step's state travels inside a run's statistics. See docs/saved-runs.md.
+
+PyMC lets only fixed-size statistics out of a worker. So each draw stores one row of float64:
+
+    prefix | the block's unconstrained position | one piece of the tape
+
+The tape is a JSON header followed by the learned arrays. Its pieces go out in turn, so a row costs O(d).
+"""
+
+import hashlib
+import json
+import math
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ._density.layout import Layout, Slot
+
+VERSION = 1
+STEM = "ram_state_"
+PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")
+COLUMN = {name: index for index, name in enumerate(PREFIX)}
+NO_PIECE = -1  # while tuning
+
+_BYTES = 6  # per float64, which holds such integers exactly
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a tape holds: whose state it is, and the length of each array for one lane."""
+
+    step: str
+    proposal: str
+    layout: Layout
+    fields: tuple[tuple[str, int], ...]
+
+    @cached_property
+    def encoded(self) -> np.ndarray:
+        text = json.dumps(asdict(self), separators=(",", ":")).encode()
+        packed = zlib.compress(text, 9)
+        words = [int.from_bytes(packed[i : i + _BYTES], "little") for i in range(0, len(packed), _BYTES)]
+        return np.array([len(words), *words], np.float64)
+
+    @classmethod
+    def decode(cls, words: np.ndarray) -> Self:
+        packed = b"".join(int(word).to_bytes(_BYTES, "little") for word in words)
+        raw = json.loads(zlib.decompressobj().decompress(packed))
+        slots = (
+            Slot(slot["name"], slot["variable"], tuple(slot["shape"]), slot["dtype"], tuple(slot["dims"]))
+            for slot in raw["layout"]["slots"]
+        )
+        layout = Layout(tuple(slots), raw["layout"]["groups"])
+        return cls(raw["step"], raw["proposal"], layout, tuple(map(tuple, raw["fields"])))
+
+    @property
+    def name(self) -> str:
+        """The statistic's name. PyMC would stack two of the same name, so each block has its own."""
+        identity = json.dumps([self.step, [slot.name for slot in self.layout.slots]])
+        return STEM + hashlib.sha256(identity.encode()).hexdigest()[:8]
+
+    @cached_property
+    def _length(self) -> int:
+        return len(self.encoded) + self.layout.lanes * sum(length for _, length in self.fields)
+
+    @cached_property
+    def pieces(self) -> int:
+        """A prime, so that most thinnings keep every piece; and never more than the block's size."""
+        most = min(self._length // 40, self.layout.size, max(self.layout.d, 11))
+        return next((n for n in range(most, 1, -1) if all(n % k for k in range(2, math.isqrt(n) + 1))), 1)
+
+    @cached_property
+    def piece_length(self) -> int:
+        return -(-self._length // self.pieces)
+
+    @property
+    def width(self) -> int:
+        return len(PREFIX) + self.layout.size + self.piece_length
+
+    def tape(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Lay out the header and the arrays, one piece to a row."""
+        padding = np.zeros(self.pieces * self.piece_length - self._length)
+        parts = [self.encoded, *(arrays[name] for name, _ in self.fields), padding]
+        return np.concatenate(parts, axis=None).reshape(self.pieces, -1)
+
+
+@dataclass(frozen=True)
+class Saved:
+    """One chain's state for one block, as read from a run."""
+
+    header: Header
+    arrays: Mapping[str, np.ndarray]  # by lane, as they were at draw `taken`
+    taken: int
+    draw: int  # the count of draws at the last row, tuning included
+    lp: float
+    x: np.ndarray
+
+    @property
+    def S(self) -> np.ndarray:
+        return self.arrays["scale"][:, :, None] * unpack(self.arrays["factor"])
+
+
+def pack(factor: np.ndarray) -> np.ndarray:
+    """The lower triangles, row by row."""
+    return factor[:, np.tri(factor.shape[1], dtype=bool)]
+
+
+def unpack(triangles: np.ndarray) -> np.ndarray:
+    d = math.isqrt(2 * triangles.shape[1])
+    factor = np.zeros((len(triangles), d, d))
+    factor[:, np.tri(d, dtype=bool)] = triangles
+    return factor
+
+
+def check_version(rows: np.ndarray) -> None:
+    versions = rows[..., COLUMN["version"]]
+    if (unknown := versions[np.isfinite(versions) & (versions != VERSION)]).size:
+        raise ValueError(
+            f"This run stores its state in format {unknown[0]:g}, and this pymc-ram reads format {VERSION}. "
+            "Upgrade pymc-ram."
+        )
+
+
+def positions(rows: np.ndarray, layout: Layout) -> np.ndarray:
+    """Each row's unconstrained position, by lane and coordinate."""
+    flat = rows[..., len(PREFIX) : len(PREFIX) + layout.size]
+    return flat.reshape(*rows.shape[:-1], layout.lanes, layout.d)
+
+
+def read(rows: np.ndarray) -> Saved:
+    """Rebuild the latest complete state from one chain's rows."""
+    check_version(rows)
+    prefix = dict(zip(PREFIX, rows[:, : len(PREFIX)].T, strict=True))
+    kept = np.flatnonzero(prefix["piece"] >= 0)  # an interrupted Zarr trace ends in NaN
+    if not len(kept):
+        raise ValueError("The run has no draws after tuning, so it does not hold the proposal.")
+    last = kept[prefix["draw"][kept].argmax()]
+    pieces, start = int(prefix["pieces"][last]), len(PREFIX) + int(prefix["size"][last])
+    for taken in np.unique(prefix["taken"][kept])[::-1]:
+        same = kept[prefix["taken"][kept] == taken]
+        found, first = np.unique(prefix["piece"][same], return_index=True)
+        if len(found) == pieces:
+            header, arrays = _parse(rows[same[first], start:].ravel())
+            x = positions(rows[last], header.layout)
+            return Saved(header, arrays, int(taken), int(prefix["draw"][last]), prefix["lp"][last], x)
+    raise ValueError(
+        f"The run is too short or too thinned to hold the proposal. It is spread over {pieces} consecutive "
+        f"draws after tuning, and the {len(kept)} here do not cover it. Read it before thinning, or draw more."
+    )
+
+
+def _parse(tape: np.ndarray) -> tuple[Header, dict[str, np.ndarray]]:
+    try:
+        at = 1 + int(tape[0])
+        header, arrays = Header.decode(tape[1:at]), {}
+    except (zlib.error, ValueError, OverflowError) as error:
+        raise ValueError(
+            f"The run's {STEM}* statistics were altered; they must stay exact float64."
+        ) from error
+    for name, length in header.fields:
+        size = header.layout.lanes * length
+        arrays[name], at = tape[at : at + size].reshape(-1, length), at + size
+    return header, arrays

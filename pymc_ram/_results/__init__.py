@@ -1,0 +1,1 @@
+"""Reading, plotting and extending finished runs."""

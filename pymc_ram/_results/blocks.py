@@ -1,0 +1,73 @@
+"""Finding this package's records in a run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _compat, _record
+from .._density.layout import Layout
+
+
+@dataclass
+class Block:
+    """One step's rows, by chain, draw and column."""
+
+    name: str
+    rows: np.ndarray
+
+    @cached_property
+    def states(self) -> list[_record.Saved]:
+        return [_record.read(chain) for chain in self.rows]
+
+    @property
+    def layout(self) -> Layout:
+        return self.states[0].header.layout
+
+    @property
+    def variables(self) -> list[str]:
+        return [slot.variable for slot in self.layout.slots]
+
+    def holds(self, name: str) -> bool:
+        return any(name in (slot.variable, slot.name) for slot in self.layout.slots)
+
+    def column(self, name: str) -> np.ndarray:
+        return self.rows[..., _record.COLUMN[name]]
+
+
+def blocks_in(statistics: Any) -> list[Block]:
+    blocks = []
+    for name in sorted(map(str, statistics.data_vars)):
+        if _record.STEM in name:  # a Zarr trace puts "sampler_0__" before it
+            if not {"chain", "draw"} <= set(statistics[name].dims):
+                raise ValueError(
+                    "The run needs its chain and draw dimensions: select with lists, as in chain=[0]."
+                )
+            rows = statistics[name].transpose("chain", "draw", ...).values
+            rows = rows if rows.ndim == 3 else rows[..., -1]  # the same step, listed twice
+            _record.check_version(rows)
+            blocks.append(Block(name[name.index(_record.STEM) :], rows))
+    return blocks
+
+
+def blocks_of(idata: Any) -> list[Block]:
+    statistics = _compat.groups_of(idata).get("sample_stats")
+    if statistics is None or not (blocks := blocks_in(statistics)):
+        raise ValueError(f"The run has no {_record.STEM}* in its sample_stats: no step of pymc_ram drew it.")
+    return blocks
+
+
+def block_holding(blocks: list[Block], var: Any) -> Block:
+    """`var` is a variable or its name. It may be None if there is one block."""
+    name = getattr(var, "name", var)
+    found = blocks if var is None else [block for block in blocks if block.holds(name)]
+    if len(found) == 1 or (found and var is not None):
+        return found[0]
+    problem = "The run has several blocks, so pass `var`" if var is None else f"No block holds {name!r}"
+    raise ValueError(f"{problem}. The blocks are {', '.join(str(block.variables) for block in blocks)}.")
+
+
+def coords_of(idata: Any) -> dict[str, Any]:
+    posterior = _compat.groups_of(idata).get("posterior")
+    return {} if posterior is None else dict(posterior.indexes)

@@ -1,0 +1,160 @@
+"""Plots of what was learned. Like ArviZ's, they take `ax` and `figsize`, and return their axes."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from .. import _compat, _record
+from .blocks import Block, block_holding, blocks_in, blocks_of, coords_of
+
+_MOST_COORDINATES = 6
+
+
+def _grid(ax: Any, shape: tuple[int, int], figsize: tuple[float, float]) -> np.ndarray:
+    if ax is not None:
+        if np.size(ax) != shape[0] * shape[1]:
+            raise ValueError(f"`ax` must hold {shape[0]} by {shape[1]} axes, not {np.size(ax)}.")
+        return np.reshape(ax, shape)
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install pymc-ram with its `plot` extra.") from error
+    return np.asarray(plt.subplots(*shape, figsize=figsize, squeeze=False, layout="constrained")[1])
+
+
+def _title(block: Block) -> str:
+    try:
+        names = block.variables
+    except ValueError:  # too short to hold its header
+        return block.name
+    return ", ".join(names[:4] + ["..."] * (len(names) > 4))
+
+
+def plot_adaptation(idata: Any, *, ax: Any = None, figsize: tuple[float, float] | None = None) -> np.ndarray:
+    """Plot each chain's acceptance rate against its target, and the scale of its proposal.
+
+    There is one row for each block. Tuning is shown at negative draws if the run was made with
+    `discard_tuned_samples=False`.
+    """
+    blocks, groups = blocks_of(idata), _compat.groups_of(idata)
+    warmups = (
+        {b.name: b for b in blocks_in(groups["warmup_sample_stats"])}
+        if "warmup_sample_stats" in groups
+        else {}
+    )
+    chains = groups["sample_stats"]["chain"].values
+    axes = _grid(ax, (len(blocks), 2), figsize or (10, 0.4 + 2.8 * len(blocks)))
+    for block, (left, right) in zip(blocks, axes, strict=True):
+        parts = [warmups[block.name], block] if block.name in warmups else [block]
+        count, acceptance, target, scale = (
+            np.hstack([part.column(name) for part in parts])
+            for name in ("draw", "acceptance", "target", "scale")
+        )
+        draw = count - block.column("draw")[:, :1]
+        smooth = uniform_filter1d(acceptance, max(1, draw.shape[1] // 30), axis=1)
+        for i, chain in enumerate(chains):
+            left.plot(draw[i], smooth[i], color=f"C{i}", lw=1, label=f"chain {chain}")
+            right.plot(draw[i], scale[i], color=f"C{i}", lw=1)
+        if np.isfinite(target).any():
+            left.axhline(np.nanmean(target), color="k", ls="--", lw=1, label="target")
+        left.set(ylabel="acceptance rate (running mean)", ylim=(0, 1))
+        right.set(ylabel="proposal scale", yscale="log")
+        for each in (left, right):
+            each.set(title=_title(block), xlabel="draw")
+            if draw.min() < 0:
+                each.axvspan(draw.min(), 0, color="0.93", zorder=0, label="tuning")
+    axes[0, 0].legend(fontsize="small", ncols=3)
+    return axes
+
+
+class _Coordinate(NamedTuple):
+    block: Block
+    lane: int
+    at: int
+    label: str
+
+    def draws(self) -> np.ndarray:
+        return _record.positions(self.block.rows, self.block.layout)[:, :, self.lane, self.at]
+
+    def cov(self, other: "_Coordinate", chain: int) -> float:
+        if self.block is not other.block or self.lane != other.lane:
+            return 0.0
+        S = self.block.states[chain].S[self.lane]
+        return float(S[self.at] @ S[other.at])
+
+
+def _coordinates(idata: Any, var_names: str | Sequence[str] | None) -> list[_Coordinate]:
+    blocks, coords = blocks_of(idata), coords_of(idata)
+    every = []
+    for block in blocks:
+        layout = block.layout
+        owners = [slot for slot in layout.slots for _ in range(slot.size // layout.lanes)]
+        labels = layout.labels(coords)
+        for lane, group in enumerate(layout.group_labels(coords)):
+            for at, (slot, label) in enumerate(zip(owners, labels, strict=True)):
+                shown = f"{label} ({layout.groups} {group})" if layout.groups else label
+                every.append(({slot.variable, slot.name, label, shown}, _Coordinate(block, lane, at, shown)))
+    wanted = [var_names] if isinstance(var_names, str) else var_names
+    for name in wanted or ():
+        if not any(name in names for names, _ in every):
+            block_holding(blocks, name)  # raises, and lists what there is
+    chosen = [coordinate for names, coordinate in every if not wanted or not names.isdisjoint(wanted)]
+    if len(chosen) > _MOST_COORDINATES:
+        message = f"Showing {_MOST_COORDINATES} of {len(chosen)} coordinates. Choose others with `var_names`."
+        warnings.warn(message, stacklevel=3)
+    return chosen[:_MOST_COORDINATES]
+
+
+def plot_proposal(
+    idata: Any,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    ax: Any = None,
+    figsize: tuple[float, float] | None = None,
+) -> np.ndarray:
+    """Draw each chain's proposal over its draws, pair by pair, on the unconstrained scale.
+
+    An ellipse is the contour of S S^T at two standard deviations, about the chain's median.
+    `var_names` takes variables, or single coordinates as `proposal_cov` labels them.
+    """
+    chosen = _coordinates(idata, var_names)
+    chains = _compat.groups_of(idata)["sample_stats"]["chain"].values
+    size = max(len(chosen) - 1, 1)
+    axes = _grid(ax, (size, size), figsize or (2.5 + 2.2 * size, 2 + 2.2 * size))
+    if len(chosen) == 1:
+        _plot_single(axes[0, 0], chosen[0], chains)
+    for (row, column), each in np.ndenumerate(axes if len(chosen) > 1 else axes[:0]):
+        if column > row:
+            each.set_axis_off()
+            continue
+        _plot_pair(each, chosen[column], chosen[row + 1], chains)
+        each.set(
+            xlabel=chosen[column].label * (row == size - 1), ylabel=chosen[row + 1].label * (column == 0)
+        )
+    axes[0, -1].legend(*axes[0, 0].get_legend_handles_labels(), fontsize="small")
+    return axes
+
+
+def _plot_single(ax: Any, coordinate: _Coordinate, chains: np.ndarray) -> None:
+    for i, draws in enumerate(coordinate.draws()):
+        heights, *_ = ax.hist(draws, bins=40, density=True, color=f"C{i}", alpha=0.2)
+        reach = 2 * np.sqrt(coordinate.cov(coordinate, i)) * np.array([-1, 1])
+        level = np.full(2, heights.max() * (i + 1) / (len(chains) + 1))
+        ax.plot(np.median(draws) + reach, level, "|-", color=f"C{i}", label=f"chain {chains[i]}")
+    ax.set(xlabel=coordinate.label, yticks=[])
+
+
+def _plot_pair(ax: Any, across: _Coordinate, up: _Coordinate, chains: np.ndarray) -> None:
+    angles = np.linspace(0, 2 * np.pi, 100)
+    for i, points in enumerate(np.stack([across.draws(), up.draws()], axis=1)):
+        cov = np.array([[a.cov(b, i) for b in (across, up)] for a in (across, up)])
+        widths = np.sqrt(np.diag(cov))
+        phase = np.arccos(np.clip(cov[0, 1] / widths.prod(), -1, 1))
+        ellipse = np.nanmedian(points, axis=1)[:, None] + 2 * widths[:, None] * np.cos(
+            [angles, angles + phase]
+        )
+        ax.scatter(*points, s=3, color=f"C{i}", alpha=0.15, linewidths=0, rasterized=True)
+        ax.plot(*ellipse, color=f"C{i}", lw=1.3, label=f"chain {chains[i]}")
