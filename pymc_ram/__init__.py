@@ -7,12 +7,14 @@ from ._results.proposal import proposal_cov
 from ._results.resume import resume
 from ._steps.comparators import AM, ASM, ASWAM
 from ._steps.ram import RAM
+from ._steps.tempered import TemperedRAM
 
 __all__ = [
     "AM",
     "ASM",
     "ASWAM",
     "RAM",
+    "TemperedRAM",
     "plot_adaptation",
     "plot_proposal",
     "proposal_cov",

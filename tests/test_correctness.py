@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 from harness import assert_samples_correctly, reference_model
 
-from pymc_ram import AM, ASM, ASWAM, RAM
+from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM
 from pymc_ram._kernel.state import Law
 
 KERNELS = {
@@ -16,6 +16,8 @@ KERNELS = {
     "never": lambda: RAM(adapt="never", cov=[25, 0.25, 0.2, 0.4, 0.7], steps_per_draw=60),
     "paper": lambda: RAM.paper(steps_per_draw=40),
     "unblocked": lambda: RAM(blocked=False, steps_per_draw=10),
+    "jumps": lambda: RAM(jumps=True),
+    "tempered": TemperedRAM,
     "AM": AM,
     "ASM": ASM,
     "ASWAM": ASWAM,

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import vectorize_graph
 
-from pymc_ram import AM, ASWAM, RAM, proposal_cov
+from pymc_ram import AM, ASWAM, RAM, TemperedRAM, proposal_cov
 
 PAPER_STEPS = {
     "AM": AM.paper,
@@ -19,7 +19,7 @@ PAPER_STEPS = {
     "ASWAM†": partial(ASWAM.paper, gamma=1),
     "RAM": RAM.paper,
 }
-DEFAULT_STEPS = {"RAM()": RAM}
+DEFAULT_STEPS = {"RAM()": RAM, "TemperedRAM()": TemperedRAM}
 BURN_IN = 0.2  # 100,000 of 500,000 iterations
 
 

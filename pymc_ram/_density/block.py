@@ -12,11 +12,12 @@ from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import clone_replace, rewrite_graph
+from pytensor.graph.traversal import toposort
 from pytensor.link.numba import NumbaLinker
 
 from .._kernel.driver import Driver
 from .._kernel.state import Target
-from .blackbox import wrap_black_boxes
+from .blackbox import BlackBox, wrap_black_boxes
 from .bridge import NativeBridge, PythonBridge
 from .context import Context, shared_inputs, split_off_context
 from .layout import Layout
@@ -56,6 +57,9 @@ class BlockDensity:
             # A stabilising rewrite, such as log(exp(a) + exp(x)), cannot see across the cut.
             output = rewrite_graph(output, include=("canonicalize", "stabilize"))
         (output,) = wrap_black_boxes([output])
+        self.calls_python = self.is_random or any(
+            isinstance(node.op, BlackBox) for node in toposort([output])
+        )
         output, inputs, cut = split_off_context(x, output) if watched else (output, [], [])
 
         options = {"mode": "NUMBA", "on_unused_input": "ignore", "trust_input": True, **compile_kwargs}

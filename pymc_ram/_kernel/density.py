@@ -2,7 +2,8 @@
 
 from .jit import piece
 from .native import call_back
-from .state import Ownership, Target, Walkers
+from .state import Ladder, Ownership, Target, Walkers
+from .swaps import temper
 
 NO_GROUP = -1
 ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 1e-4, 1e-7
@@ -23,8 +24,13 @@ def _add_by_group(target: Target, ownership: Ownership, walkers: Walkers) -> boo
 
 
 @piece
-def evaluate(target: Target, ownership: Ownership, walkers: Walkers) -> bool:
+def evaluate(target: Target, ownership: Ownership, ladder: Ladder, walkers: Walkers) -> bool:
     """Set each lane's `proposed_lp` to the log density at y. Fail if an element without an owner changed."""
+    if len(ladder.levels):
+        for g in range(len(ladder.levels)):
+            call_back(target.callback, target.table, walkers.y[g].ctypes.data, target.terms.ctypes.data)
+            temper(ladder, walkers, g, target.terms[0], target.terms[1])
+        return True
     call_back(target.callback, target.table, walkers.y.ctypes.data, target.terms.ctypes.data)
     if len(ownership.owner):
         return _add_by_group(target, ownership, walkers)

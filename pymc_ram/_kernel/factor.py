@@ -21,6 +21,20 @@ def multiply(columns: np.ndarray, u: np.ndarray, scale: float, out: np.ndarray) 
 
 
 @piece
+def solve_difference(columns: np.ndarray, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> float:
+    """out = S^-1 (a - b). Return its squared length."""
+    d, norm = len(a), 0.0
+    for i in range(d):
+        out[i] = a[i] - b[i]
+    for j in range(d):
+        value = out[j] = out[j] / columns[j, j]
+        norm += value * value
+        for i in range(np.uintp(j + 1), np.uintp(d)):
+            out[i] -= value * columns[j, i]
+    return norm
+
+
+@piece
 def stretch(columns: np.ndarray, u: np.ndarray, a: float, tail: np.ndarray) -> None:
     """Make S S^T into S (I + a u u^T / |u|^2) S^T, for any a > -1.
 

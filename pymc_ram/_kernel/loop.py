@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from . import density, factor, moves, rules
+from . import density, factor, moves, rules, swaps
+from . import jumps as jumping
 from .jit import entry, piece
 from .moments import add_point
 from .native import generator
-from .state import Law, Moments, Ownership, Proposal, Rule, Shape, Target, Walkers
+from .state import Jumps, Ladder, Law, Moments, Ownership, Proposal, Rule, Shape, Target, Walkers
 
 
 @piece
@@ -21,7 +22,37 @@ def _accept(walkers: Walkers, g: int) -> None:
     lane["moves"] += moved
     lane["height"] += lane["proposed_lp"] - lane["lp"]
     lane["peak"] = max(lane["peak"], lane["height"])
-    lane["lp"] = lane["proposed_lp"]
+    lane["lp"], lane["excess"] = lane["proposed_lp"], lane["proposed_excess"]
+
+
+@piece
+def _propose(
+    rng: np.random.Generator, rule: Rule, walkers: Walkers, proposal: Proposal, jumps: Jumps, g: int
+) -> None:
+    lane = walkers.lanes[g]
+    lane["correction"] = lane["is_jump"] = 0.0
+    if rule.law == Law.AXIS:
+        moves.step_along_axis(rng, walkers, proposal, g)
+    elif rule.law == Law.STAY:
+        moves.stay(walkers, g)
+    elif rule.jumping and jumping.is_due(jumps, g):
+        lane["is_jump"] = 1.0
+        jumping.propose(rng, walkers, jumps, g)
+    else:
+        moves.walk(rng, rule, walkers, proposal, g)
+
+
+@piece
+def _learn(rule: Rule, walkers: Walkers, proposal: Proposal, g: int, change: float, alpha: float) -> None:
+    lane = walkers.lanes[g]
+    if rule.law == Law.AXIS:
+        rules.adapt_axis(rule, walkers, proposal, g, change)
+    elif rule.law != Law.STAY and not lane["is_jump"]:
+        lane["walks"] += 1.0
+        lane["alpha"] += alpha
+        lane["aim"] += rule.target_accept
+        if rule.shape != Shape.FIXED or rule.adapt_scale:
+            rules.adapt(rule, walkers, proposal, g, alpha)
 
 
 @entry
@@ -35,64 +66,63 @@ def run(
     walkers: Walkers,
     proposal: Proposal,
     moments: Moments,
-) -> tuple[int, int, float, int]:
+    jumps: Jumps,
+    ladder: Ladder,
+) -> tuple[int, int, int, float, int, float]:
     """Advance every lane. Stop early if `density.evaluate` fails; `is_proposed` takes up that same y again.
 
-    Return the iterations done, the proposals counted, the sum of their alphas, and how many were invalid.
+    Return the iterations done and the invalid proposals; then the number and the summed alpha of the
+    random-walk proposals, and of the jumps. Those four leave out a ladder's hot levels.
     """
     rng = generator(addresses[0], addresses[1], addresses[2], addresses[3])
     lanes = len(walkers.lanes)
-    adapting = rule.shape != Shape.FIXED or rule.adapt_scale
-    proposals, total_alpha, invalid = 0, 0.0, 0
+    reported = 1 if len(ladder.levels) else lanes
+    done, invalid, walks, walk_alpha, jumped, jump_alpha = 0, 0, 0, 0.0, 0, 0.0
 
-    for done in range(iterations):
+    while done < iterations:
         for g in range(0 if is_proposed and done == 0 else lanes):
-            if rule.law == Law.AXIS:
-                moves.step_along_axis(rng, walkers, proposal, g)
-            elif rule.law == Law.STAY:
-                moves.stay(walkers, g)
-            else:
-                moves.walk(rng, rule, walkers, proposal, g)
+            _propose(rng, rule, walkers, proposal, jumps, g)
 
-        if not density.evaluate(target, ownership, walkers):
-            return done, proposals, total_alpha, invalid
+        if not density.evaluate(target, ownership, ladder, walkers):
+            break
 
         for g in range(lanes):
             lane = walkers.lanes[g]
-            change = lane["proposed_lp"] - lane["lp"]
+            change = lane["proposed_lp"] - lane["lp"] + lane["correction"]
             if not lane["proposed_lp"] < np.inf:
                 lane["invalid"] += 1.0
                 invalid += 1
                 change = -np.inf
             alpha = 1.0 if change >= 0.0 else math.exp(change) if change > -np.inf else 0.0
             lane["accepted"] = rng.random() < alpha
+            if rule.jump_stride and rule.law != Law.STAY:
+                jumping.measure(walkers, jumps, g, alpha)
             if lane["accepted"]:
                 _accept(walkers, g)
+            _learn(rule, walkers, proposal, g, change, alpha)
 
-            proposals += 1
-            total_alpha += alpha
-            if rule.law == Law.AXIS:
-                rules.adapt_axis(rule, walkers, proposal, g, change)
-            elif rule.law != Law.STAY:
-                lane["walks"] += 1.0
-                lane["alpha"] += alpha
-                lane["aim"] += rule.target_accept
-                if adapting:
-                    rules.adapt(rule, walkers, proposal, g, alpha)
-
+            if lane["is_jump"]:
+                jumped, jump_alpha = jumped + 1, jump_alpha + alpha
+            elif g < reported:
+                walks, walk_alpha = walks + 1, walk_alpha + alpha
             lane["iterations"] += 1.0
             if rule.stride and int(lane["iterations"]) % rule.stride == 0:
-                add_point(rule, walkers, moments, g)
+                add_point(walkers, moments, g, rule.within_draw)
+            if rule.jump_stride and int(lane["iterations"]) % rule.jump_stride == 0:
+                add_point(walkers, jumps.moments, g, False)
 
         density.hold_accepted(target, ownership, walkers)
+        if len(ladder.levels) > 1:
+            swaps.swap(rng, ladder, walkers)
+        done += 1
 
-    return iterations, proposals, total_alpha, invalid
+    return done, invalid, walks, walk_alpha, jumped, jump_alpha
 
 
 @entry
-def evaluate(target: Target, ownership: Ownership, walkers: Walkers) -> bool:
+def evaluate(target: Target, ownership: Ownership, ladder: Ladder, walkers: Walkers) -> bool:
     """Evaluate the log density at y, and decide nothing."""
-    return density.evaluate(target, ownership, walkers)
+    return density.evaluate(target, ownership, ladder, walkers)
 
 
 @entry

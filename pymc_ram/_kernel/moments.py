@@ -3,7 +3,7 @@
 import numpy as np
 
 from .jit import piece
-from .state import Moments, Rule, Walkers
+from .state import Moments, Walkers
 
 
 @piece
@@ -17,11 +17,11 @@ def _add_square(x: np.ndarray, centre: np.ndarray, work: np.ndarray, total: np.n
 
 
 @piece
-def add_point(rule: Rule, walkers: Walkers, moments: Moments, g: int) -> None:
+def add_point(walkers: Walkers, moments: Moments, g: int, within_draw: bool) -> None:
     x = walkers.x[g]
     moments.weight[g] += 1.0
     for i in range(len(x)):
         moments.first[g, i] += x[i] - moments.centre[g, i]
     _add_square(x, moments.centre[g], walkers.vector, moments.second[g])
-    if rule.within_draw:
+    if within_draw:
         _add_square(x, walkers.origin[g], walkers.vector, moments.within[g])

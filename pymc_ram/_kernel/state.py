@@ -43,9 +43,11 @@ class Rule(NamedTuple):
     limit: float  # adaptation keeps step lengths between 1 / limit and limit
     stride: int = 0  # iterations between additions to the moments; 0 for none
     within_draw: bool = False  # take moments about the point where the draw began
+    jumping: bool = False
+    jump_stride: int = 0  # like `stride`, for the jumps' moments; 0 also freezes the jumps
 
     def frozen(self) -> Self:
-        return self._replace(shape=Shape.FIXED.value, adapt_scale=False)
+        return self._replace(shape=Shape.FIXED.value, adapt_scale=False, jump_stride=0)
 
 
 _LANE = np.dtype(
@@ -53,6 +55,10 @@ _LANE = np.dtype(
         ("lp", "f8"),  # the log density at x
         ("proposed_lp", "f8"),
         ("estimate", "f8"),  # the part of a random lp that other blocks cannot change
+        ("excess", "f8"),  # with a ladder, the part of lp that beta multiplies
+        ("proposed_excess", "f8"),
+        ("is_jump", "f8"),  # whether the last proposal was one
+        ("correction", "f8"),  # the log ratio of its proposal densities
         ("accepted", "f8"),  # whether the last proposal was
         ("height", "f8"),  # all that the lane's own moves have added to lp
         ("peak", "f8"),  # the greatest height so far
@@ -130,6 +136,60 @@ class Moments(NamedTuple):
         count, d = centre.shape
         square = np.zeros((count, d, d))
         return cls(np.zeros(count), centre.copy(), np.zeros((count, d)), square, square.copy())
+
+    def restart(self, centre: np.ndarray, lanes: np.ndarray | slice) -> None:
+        for sums in self:
+            sums[lanes] = 0.0
+        self.centre[lanes] = centre[lanes]
+
+
+NO_MOMENTS = Moments.about(np.zeros((0, 0)))
+
+JUMP_TALLIES = ("walks", "walk_distance", "jumps", "jump_distance", "alpha", "waited", "log_radius")
+_JUMP = np.dtype([(name, "f8") for name in ("share", "length", "credit", "wait", "radius", *JUMP_TALLIES)])
+
+
+class Jumps(NamedTuple):
+    """The law that jumps move about: its centre, and its factor C by columns."""
+
+    centre: np.ndarray
+    columns: np.ndarray
+    lanes: np.ndarray
+    moments: Moments = NO_MOMENTS
+
+    @classmethod
+    def unused(cls, count: int, d: int) -> Self:
+        lanes = np.zeros(count, _JUMP)
+        lanes["length"] = 0.7
+        return cls(np.zeros((count, d)), np.tile(np.eye(d), (count, 1, 1)), lanes)
+
+
+_LEVEL = np.dtype(
+    [
+        ("beta", "f8"),
+        ("offers", "f8"),  # of a swap with the next level
+        ("alpha", "f8"),  # the sum of their acceptance probabilities
+        ("heading", "f8"),  # which end of the ladder this level's replica saw last
+        ("trips", "f8"),  # at level 0: replicas that have been to the hottest level and back
+    ]
+)
+
+
+class Ladder(NamedTuple):
+    """The levels of a tempered chain, and the fence that keeps the hot ones proper."""
+
+    levels: np.ndarray
+    centre: np.ndarray
+    inverse_width: np.ndarray  # 0 where there is no fence
+
+    @classmethod
+    def at(cls, betas: np.ndarray, centre: np.ndarray, inverse_width: np.ndarray) -> Self:
+        levels = np.zeros(len(betas), _LEVEL)
+        levels["beta"] = betas
+        return cls(levels, centre, inverse_width)
+
+    def clear_tallies(self) -> None:
+        self.levels["offers"] = self.levels["alpha"] = self.levels["trips"] = 0.0
 
 
 class Target(NamedTuple):

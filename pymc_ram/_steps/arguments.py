@@ -122,6 +122,7 @@ class Options:
     gamma: float
     eigenvalue_bounds: tuple[float, float] | None
     target_accept: float | None = None
+    jumps: bool = False
 
     def __post_init__(self) -> None:
         check_count("steps_per_draw", self.steps_per_draw, 1, auto=True)
@@ -130,6 +131,12 @@ class Options:
         check("df", self.df, _is_number(self.df) and 0 < self.df < np.inf, "positive and finite")
         check_gamma("gamma", self.gamma)
         check("fast_start", self.fast_start, isinstance(self.fast_start, bool | np.bool_), "True or False")
+        check("jumps", self.jumps, isinstance(self.jumps, bool | np.bool_), "True or False")
+        if self.jumps and self.adapt != "tune":
+            raise ValueError(
+                f'`jumps` needs adapt="tune", not {self.adapt!r}: jumps must be learned during tuning, and '
+                "the chain is exact only if they are then frozen."
+            )
         if (rate := self.target_accept) is not None:
             check("target_accept", rate, _is_number(rate) and 0 < rate < 1, "in (0, 1)")
         if (bounds := self.eigenvalue_bounds) is not None:

@@ -1,7 +1,7 @@
 """The step base: PyMC's contract around one `Chain`."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor
@@ -21,10 +21,10 @@ from .._density.layout import Layout
 from .._density.noisy import NoisyDensity
 from .._density.terms import Term, block_terms
 from .._kernel.driver import Driver, Kernel
-from .._kernel.loop import mean_scale
 from .._kernel.state import Proposal, Rule, Shape, Walkers
 from .._record import Header, Saved
 from .._warmup.fast_start import FastStart
+from .._warmup.jumps import JumpTuner
 from . import arguments, saving, statistics
 from .arguments import Options
 from .chain import Chain
@@ -33,8 +33,6 @@ from .trouble import Monitor
 
 Point = dict[str, np.ndarray]
 Stats = list[dict[str, Any]]
-
-PAPER = {"proposal": "student", "df": 1.0, "adapt": "always", "fast_start": False, "steps_per_draw": 1}
 
 
 @dataclass_state
@@ -51,7 +49,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     _has_target = True
     _why_not_resumable = ""
     _state_class = AdaptiveStepState
-    _paper: ClassVar[Mapping[str, Any]] = {**PAPER, "target_accept": 0.234}
+    _extra_statistics: Mapping[str, type] = {}
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         # PyMC's default is every variable, discrete ones too, and `blocked=False` splits the list.
@@ -92,24 +90,18 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._density = self._build_density(terms, others, compile_kwargs or {})
 
         self._names = statistics.Names.for_block(model, block)
+        extra = {**self._extra_statistics, **(statistics.OF_JUMPS if options.jumps else {})}
         has_mean = self._own_rule().shape == Shape.COVARIANCE
-        self._header = Header(self.name, options.proposal, layout, saving.fields(layout.d, has_mean))
+        self._header = Header(
+            self.name, options.proposal, layout, saving.fields(layout.d, has_mean, options.jumps)
+        )
         self._record_name = self._header.name
         self._saved: list[Saved] = []  # one state per chain, while `resume` runs
-        self._declare({**self._names.declarations(), self._record_name: (np.float64, [self._header.width])})
+        self._declare(
+            {**self._names.declarations(extra), self._record_name: (np.float64, [self._header.width])}
+        )
         self._reset()
-        driver = self._spare_driver(point)
-        driver.compile()
-        self._density.check_early(driver)
-
-    @classmethod
-    def paper(cls, vars: Any = None, **overrides: Any) -> Self:
-        """Return the algorithm as Vihola (2012) ran it. Keyword arguments override its settings.
-
-        It has a Student proposal with one degree of freedom, a target acceptance rate of 0.234,
-        no fast start and one iteration per draw, and it adapts for ever.
-        """
-        return cls(vars, **{**cls._paper, **overrides})
+        self._density.check_early(self._spare_driver(point))  # this also compiles the loop before any fork
 
     def _build_density(self, terms: list[Term], others: Mapping[Any, Any], options: Mapping[str, Any]) -> Any:
         kind: type[BlockDensity] = NoisyDensity if any(term.is_random for term in terms) else BlockDensity
@@ -174,6 +166,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             noisy_target=self._rule.target_accept if noisy and options.target_accept is None else None,
             context_version=self._density.update(),
             adapting=adapting,
+            jump_tuner=JumpTuner(kernel, options.iterations(self._layout.d)) if options.jumps else None,
+            keeps_iterations=options.steps_per_draw != "auto",
             successor=None if rule is self._rule else rule,
         )
 
@@ -188,7 +182,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
                 "Pass other `initvals`; `model.debug()` shows which term is to blame."
             )
         if saved:
-            saving.restore(chain, saved, keep_iterations=self._options.steps_per_draw != "auto")
+            saving.restore(chain, saved)
             self._density.restore(driver, saved.lp)
         if message := statistics.lost_lp_warning(self, _compat.steps_beside(self)):
             chain.monitor.note("lp", message)
@@ -260,7 +254,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         elif chain.monitor.is_check_due():
             self._check(chain)
         if chain.adapting or not chain.scale:
-            chain.scale = mean_scale(chain.kernel.proposal, self._layout.lanes)
+            chain.scale = driver.mean_scale(self._layout.lanes)
         flat = self._position(chain)
         self._returned = flat.tobytes()
         return RaveledVars(flat, q0.point_map_info), [self._stats(chain, driver)]
@@ -279,6 +273,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             and SamplerWarning(WarningType.BAD_PARAMS, f"{self._title}: {trouble}", "warn"),
         }
         stats[self._record_name] = saving.next_row(self._header, chain, self._density.checkpoint(driver))
+        if self._options.jumps:
+            stats["jump_share"] = driver.jumps / max(driver.jumps + driver.proposals, 1)
+            stats["jump_acceptance_rate"] = driver.jump_alpha / max(driver.jumps, 1)
         if self._names.has_lp:
             stats["lp"] = self._density.total(driver)
         return stats

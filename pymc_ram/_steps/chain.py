@@ -7,6 +7,8 @@ import numpy as np
 from .._kernel.driver import Driver, Kernel
 from .._kernel.state import OFF, Rule
 from .._warmup.fast_start import FastStart
+from .._warmup.jumps import JumpTuner
+from .._warmup.ladder import LadderTuner
 from .._warmup.noise import lower_target
 from .trouble import Monitor
 
@@ -23,6 +25,9 @@ class Chain:
     context_version: int
     adapting: bool
     successor: Rule | None = None  # a comparator's rule, which takes over once the fast start has settled
+    jump_tuner: JumpTuner | None = None
+    ladder_tuner: LadderTuner | None = None
+    keeps_iterations: bool = False  # the user chose them
     tuning: bool = True
     draws: int = 0
     acceptance: float = 0.0  # of the latest draw that proposed anything
@@ -35,8 +40,8 @@ class Chain:
     def needs_fixed_context(self) -> bool:
         return self.fast_start is not None and self.fast_start.needs_fixed_context
 
-    def draw(self, driver: Driver) -> None:
-        budget = self.iterations
+    def draw(self, driver: Driver, repeat: int = 1) -> None:
+        budget = self.iterations * repeat
         if self.noisy_target and self.adapting:
             budget = max(1, budget - lower_target(driver, self.noisy_target, budget))
         if self.fast_start:
@@ -46,11 +51,23 @@ class Chain:
         else:
             driver.iterate(budget, self.kernel.rule)
         self.draws += 1
+        calm = self.fast_start.calm if self.fast_start else None
+        if self.jump_tuner and self.jump_tuner.after_draw(self.kernel, self.iterations, calm):
+            self._follow(self.jump_tuner)
         if driver.proposals:
             self.acceptance = driver.alpha / driver.proposals
 
+    def _follow(self, tuner: JumpTuner) -> None:
+        if not self.keeps_iterations:
+            self.iterations = tuner.iterations()
+        tuner.set_stride(self.kernel, self.iterations)
+
     def end_tuning(self, keep_adapting: bool) -> None:
         self.end_fast_start()
+        if self.jump_tuner:
+            self.jump_tuner.finish(self.kernel)
+            self._follow(self.jump_tuner)
+            self.jump_tuner = None
         self.tuning = False
         if not keep_adapting:
             self.adapting = False

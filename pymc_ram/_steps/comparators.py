@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from .._kernel.state import Rule, Shape
 from .arguments import Options, check_gamma
-from .base import PAPER, AdaptiveStep, Point
+from .base import Point
+from .paper import PAPER, PaperStep
 from .ram import RAM
 
 
@@ -15,7 +16,7 @@ def _covariance_rule(rule: Rule, d: int) -> Rule:
     return rule._replace(shape=Shape.COVARIANCE.value, spread=2.38 / d**0.5)
 
 
-class AM(AdaptiveStep):
+class AM(PaperStep):
     """Adaptive Metropolis: S S^T is 2.38^2 / d times the chain's running covariance.
 
     The arguments are those of `RAM`, less `target_accept`. The covariance's gain is n^-gamma:

@@ -6,10 +6,11 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from .arguments import Options
-from .base import AdaptiveStep, Point
+from .base import Point
+from .paper import PaperStep
 
 
-class RAM(AdaptiveStep):
+class RAM(PaperStep):
     """Robust Adaptive Metropolis: a random walk that learns the shape of its proposal.
 
     It needs no gradient and no finite variance. Use it as ``pm.sample(step=RAM())``.
@@ -40,6 +41,9 @@ class RAM(AdaptiveStep):
     groups : str, optional
         A model dimension along which the variables are conditionally independent. Each group's slice
         is then a block with its own S and its own decision, and one evaluation serves them all.
+    jumps : bool
+        Mix in long moves about the centre and shape learned during tuning. Where they pay,
+        `steps_per_draw="auto"` falls, and with it the number of evaluations.
     model, initial_point, compile_kwargs, rng, blocked
         As in PyMC's own steps.
 
@@ -65,6 +69,7 @@ class RAM(AdaptiveStep):
         gamma: float = 2 / 3,
         eigenvalue_bounds: tuple[float, float] | None = None,
         groups: str | None = None,
+        jumps: bool = False,
         model: Any = None,
         initial_point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
@@ -73,7 +78,7 @@ class RAM(AdaptiveStep):
     ) -> None:
         options = Options(
             steps_per_draw=steps_per_draw, target_accept=target_accept, proposal=proposal, df=df,
-            adapt=adapt, fast_start=fast_start, gamma=gamma, eigenvalue_bounds=eigenvalue_bounds,
+            adapt=adapt, fast_start=fast_start, gamma=gamma, eigenvalue_bounds=eigenvalue_bounds, jumps=jumps,
         )  # fmt: skip
         super().__init__(
             vars, options, cov=cov, groups=groups,

@@ -7,14 +7,15 @@ from .._record import Header, Saved
 from .chain import Chain
 
 
-def fields(d: int, has_mean: bool) -> tuple[tuple[str, int], ...]:
+def fields(d: int, has_mean: bool, has_jumps: bool) -> tuple[tuple[str, int], ...]:
     """What a step saves for each lane."""
     always = [("factor", d * (d + 1) // 2), ("scale", 1), ("n", 1), ("scale_n", 1), ("iterations", 1)]
-    return tuple(always + [("mean", d)] * has_mean)
+    jumps = [("jump_centre", d), ("jump_factor", d * (d + 1) // 2), ("jump_share", 1), ("jump_length", 1)]
+    return tuple(always + [("mean", d)] * has_mean + jumps * has_jumps)
 
 
 def _arrays(chain: Chain, lanes: int) -> dict[str, np.ndarray]:
-    proposal = chain.kernel.proposal
+    proposal, jumps = chain.kernel.proposal, chain.kernel.jumps
     gains = proposal.gains[:lanes]
     return {
         "factor": _record.pack(proposal.columns[:lanes].swapaxes(1, 2)),
@@ -23,6 +24,10 @@ def _arrays(chain: Chain, lanes: int) -> dict[str, np.ndarray]:
         "scale_n": gains["scale_n"],
         "iterations": np.full(lanes, chain.iterations),
         "mean": proposal.axes[:lanes],
+        "jump_centre": jumps.centre,
+        "jump_factor": _record.pack(jumps.columns.swapaxes(1, 2)),
+        "jump_share": jumps.lanes["share"],
+        "jump_length": jumps.lanes["length"],
     }
 
 
@@ -45,7 +50,7 @@ def next_row(header: Header, chain: Chain, lp: float) -> np.ndarray:
     return row
 
 
-def restore(chain: Chain, saved: Saved, keep_iterations: bool) -> None:
+def restore(chain: Chain, saved: Saved) -> None:
     """Put a saved state into a new chain. A chain that always adapts has counted on since the state was taken."""
     proposal, arrays = chain.kernel.proposal, saved.arrays
     iterations = int(arrays["iterations"][0, 0])
@@ -57,7 +62,14 @@ def restore(chain: Chain, saved: Saved, keep_iterations: bool) -> None:
         )
     if "mean" in arrays:
         proposal.axes[:] = arrays["mean"]
-    if not keep_iterations:
+    if "jump_share" in arrays:
+        jumps, chain.jump_tuner = chain.kernel.jumps, None
+        jumps.centre[:], jumps.columns[:] = (
+            arrays["jump_centre"],
+            _record.unpack(arrays["jump_factor"]).swapaxes(1, 2),
+        )
+        jumps.lanes["share"], jumps.lanes["length"] = arrays["jump_share"][:, 0], arrays["jump_length"][:, 0]
+    if not chain.keeps_iterations:
         chain.iterations = iterations
     chain.draws, chain.is_restored = saved.draw, True
 

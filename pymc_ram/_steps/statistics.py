@@ -9,6 +9,8 @@ from pymc.stats.convergence import SamplerWarning
 from rich.progress import TextColumn
 from rich.table import Column
 
+OF_JUMPS = {"jump_share": np.float64, "jump_acceptance_rate": np.float64}
+
 
 @dataclass(frozen=True)
 class Names:
@@ -24,13 +26,14 @@ class Names:
             "mean_tree_accept" if beside_nuts else "acceptance_rate", len(block) == len(model.value_vars)
         )
 
-    def declarations(self) -> dict[str, tuple[Any, list[int]]]:
+    def declarations(self, extra: Mapping[str, type]) -> dict[str, tuple[Any, list[int]]]:
         declared: dict[str, tuple[Any, list[int]]] = {
             self.acceptance: (np.float64, []),
             "n_evals": (np.int64, []),
             "n_invalid": (np.int64, []),
             "proposal_scale": (np.float64, []),
             "warning": (SamplerWarning, []),
+            **{name: (kind, []) for name, kind in extra.items()},
         }
         if self.has_lp:
             declared["lp"] = (np.float64, [])

@@ -16,12 +16,15 @@ class Monitor:
     """
 
     def __init__(self, kernel: Kernel) -> None:
-        self._snapshots = [kernel.walkers.lanes.copy()] * 2
+        self.restart(kernel)
         self._next_snapshot = 8
         self._next_check = 0
         self._kept = 0
         self._reported: set[str] = set()
         self._found: dict[str, str] = {}
+
+    def restart(self, kernel: Kernel) -> None:
+        self._snapshots = [kernel.walkers.lanes.copy()] * 2
 
     def note(self, kind: str, message: str) -> None:
         if kind not in self._reported:

@@ -9,6 +9,8 @@ A lane is *climbing* while it keeps finding much higher log densities. Then its 
 after each round, and its scale adapts quickly.
 """
 
+from typing import Self
+
 import numpy as np
 
 from .._kernel.driver import Driver, Kernel
@@ -49,6 +51,15 @@ class FastStart:
         self._history = ScaleHistory(lanes)
         self.rounds = 0
         self.phase: Phase = self._window(kernel) if warm else AxisSearch(kernel, noisy)
+
+    @classmethod
+    def afresh(cls, kernel: Kernel, *, noisy: bool) -> Self:
+        """Start again from a rough S, after the lanes' targets have changed."""
+        start = cls(kernel, warm=False, conditional=False, noisy=noisy)
+        start._forget(kernel, slice(None))
+        start.rounds, start.phase = 1, start._window(kernel)
+        kernel.proposal.gains["scale_n"][1:] = RESCALE_FROM
+        return start
 
     @property
     def needs_fixed_context(self) -> bool:
@@ -119,9 +130,7 @@ class FastStart:
     def _forget(self, kernel: Kernel, lanes: np.ndarray | slice) -> None:
         """Start afresh from the present level."""
         for half in self.halves:
-            for sums in half:
-                sums[lanes] = 0.0
-            half.centre[lanes] = kernel.walkers.x[lanes]
+            half.restart(kernel.walkers.x, lanes)
         totals = kernel.walkers.lanes  # heights count from the peak, or a long climb would swamp them
         totals["height"][lanes] -= totals["peak"][lanes]
         totals["peak"][lanes] = 0.0

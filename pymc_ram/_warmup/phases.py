@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._kernel.driver import Driver, Kernel
-from .._kernel.state import Law, Moments, Proposal, Shape
+from .._kernel.state import Law, Moments, Proposal
 from .suggestions import log_volume
 
 RESCALE_FROM = 4.0
@@ -52,7 +52,7 @@ class AxisSearch(Phase):
         if self._noisy:  # one lucky estimate would reject everything, and shrink every length to nothing
             driver.refresh()
             count = 1
-        driver.iterate(count, driver.kernel.rule._replace(law=Law.AXIS.value))
+        driver.iterate(count, driver.kernel.rule._replace(law=Law.AXIS.value, jump_stride=0))
         sweeps, within = divmod(self.done + count, d)
         if not within and sweeps > self.SWEEPS - self.AVERAGED:
             self._log_lengths += np.log(np.abs(axes)) / self.AVERAGED
@@ -156,8 +156,8 @@ class Trial(Phase):
     def _run(self, driver: Driver, budget: int) -> int:
         index, within = divmod(self.done, self._turn)
         count = min(budget, self._turn - within)
-        rule = driver.kernel.rule._replace(
-            shape=Shape.FIXED.value, adapt_scale=True, lowest=0.0, highest=np.inf
+        rule = driver.kernel.rule.frozen()._replace(
+            adapt_scale=True, lowest=0.0, highest=np.inf, jumping=False
         )
         driver.iterate(count, rule, self.proposals[index % len(self.proposals)])
         return count

@@ -1,0 +1,105 @@
+"""One chain per task, on threads and on a Dask cluster that the tests start on loopback."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from harness import SEED, assert_mean
+from models import hierarchy, hierarchy_posterior, pair
+from pytensor.compile.ops import wrap_py
+
+from pymc_ram import RAM, proposal_cov, resume, sample_on
+
+SHORT = {"draws": 30, "tune": 100, "chains": 3, "random_seed": SEED}
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    with cluster, Client(cluster) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="module")
+def expected():
+    with ThreadPoolExecutor(1) as executor:
+        return sample_on(executor, model=pair(), **SHORT)
+
+
+def test_the_draws_depend_on_the_seed_alone(client, expected, capsys):
+    with ThreadPoolExecutor(3) as threads:
+        for executor in (threads, client.get_executor()):
+            idata = sample_on(executor, model=pair(), **SHORT)
+            np.testing.assert_array_equal(idata.posterior["y"], expected.posterior["y"])
+            xr.testing.assert_equal(proposal_cov(idata), proposal_cov(expected))
+    assert len(np.unique(expected.posterior["x"][:, -1, 0])) == 3
+    assert "3/3" in capsys.readouterr().out
+
+
+def test_blocks_are_built_on_the_worker_and_the_result_is_ordinary(client):
+    def blocks():
+        model = pm.modelcontext(None)
+        return [RAM([model["theta"]], groups="subject"), RAM([model["mu"]])]
+
+    with hierarchy():
+        idata = sample_on(client, blocks, tune=300, chains=2, random_seed=SEED)
+        longer = resume(idata, blocks(), 10, cores=1, progressbar=False)
+    assert dict(longer.posterior.sizes) == {"chain": 2, "draw": 1010, "subject": 6}
+    assert longer.observed_data["y"].size == 35
+    assert_mean(idata.posterior["mu"], hierarchy_posterior()[0][0])
+
+
+def test_a_killed_worker_loses_nothing(client, tmp_path):
+    def build(marker):
+        calls = []
+
+        @wrap_py([pt.dscalar], [pt.dscalar])
+        def fragile(x):
+            calls.append(x)
+            if len(calls) == 200 and not marker.exists():
+                marker.touch()
+                os._exit(1)
+            return np.array(-(x**2))
+
+        with pm.Model() as model:
+            pm.Potential("box", fragile(pm.Flat("x")))
+        return model
+
+    with_death = sample_on(client.get_executor(), model=build(tmp_path / "died"), **SHORT)
+    assert (tmp_path / "died").exists()
+    with ThreadPoolExecutor(1) as executor:
+        without = sample_on(executor, model=build(tmp_path / "died"), **SHORT)
+    np.testing.assert_array_equal(with_death.posterior["x"], without.posterior["x"])
+
+
+def test_a_failure_carries_the_finished_chains(expected, tmp_path):
+    def second_fails():
+        (tmp_path / str(count := len(list(tmp_path.iterdir())))).touch()
+        if count == 1:
+            raise OSError("disk full")
+        return RAM()
+
+    with (
+        ThreadPoolExecutor(1) as executor,
+        pytest.raises(RuntimeError, match=r"\[1\] failed.*disk full") as caught,
+    ):
+        sample_on(executor, second_fails, model=pair(), **SHORT)
+    assert isinstance(caught.value.failures[1], OSError)
+    xr.testing.assert_equal(caught.value.idata.posterior["x"], expected.posterior["x"].sel(chain=[0, 2]))
+
+
+def test_a_workers_warning_reaches_the_caller(client, caplog):
+    sample_on(client, model=pair(), **{**SHORT, "tune": 0})
+    assert "Chain 2: RAM([x, y]): With tune=0" in caplog.text
+
+
+def test_a_step_in_place_of_its_maker_is_refused():
+    with ThreadPoolExecutor(1) as executor, pair(), pytest.raises(TypeError, match="`make_step`"):
+        sample_on(executor, RAM())

@@ -1,0 +1,118 @@
+"""Jumps are exact, save evaluations where they fit, and back off where they do not."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from harness import SEED, assert_follows, ess, sample, walk
+from models import affine, pair, rotated
+from scipy import stats
+
+from pymc_ram import RAM, resume
+
+
+def run_chains(step, start, chains, draws=1000):
+    """Return the kept points by name, the evaluations with tuning, and the kept share of jumps."""
+    runs = [list(walk(step, start, draws, 1000, chain)) for chain in range(chains)]
+    kept = {name: np.array([[point[name] for point, _ in run[1000:]] for run in runs]) for name in start}
+    share = np.mean([draw.get("jump_share", 0) for run in runs for _, draw in run[1000:]])
+    return kept, sum(draw["n_evals"] for run in runs for _, draw in run), share
+
+
+@pytest.mark.parametrize("length", [0.3, 1.0])
+def test_jumps_alone_are_exact_about_a_wrong_centre_and_shape(length):
+    step = RAM(model=affine("laplace", np.eye(2)), jumps=True, steps_per_draw=20)
+    run = walk(step, {"x": np.zeros(2)}, 4000)
+    next(run)
+    jumps = step._chain.kernel.jumps
+    jumps.centre[:], jumps.columns[:] = [1.0, -0.5], [[2.0, 1.0], [0.0, 1.5]]
+    jumps.lanes["share"], jumps.lanes["length"] = 1.0, length
+    x = np.array([[point["x"] for point, _ in run]])
+    for i in range(2):
+        assert_follows(x[..., i], stats.laplace())
+
+
+@pytest.mark.parametrize("fast_start", [True, False])
+def test_jumps_triple_the_ess_per_evaluation_on_a_gaussian(fast_start):
+    model = affine("normal", rotated(np.geomspace(0.3, 3, 8)), 10.0)
+    efficiency = {}
+    for jumps in (True, False):
+        step = RAM(model=model, jumps=jumps, fast_start=fast_start)
+        kept, evaluations, _ = run_chains(step, {"x": np.zeros(8)}, 4)
+        efficiency[jumps] = min(ess(kept["x"][..., i]) for i in range(8)) / evaluations
+    assert efficiency[True] > 3 * efficiency[False]
+
+
+def test_everything_is_frozen_after_tuning_and_resumed():
+    step = RAM(model=pair(), jumps=True)
+
+    def learned():
+        kernel = step._chain.kernel
+        lanes = kernel.jumps.lanes
+        parts = kernel.proposal.S, kernel.jumps.centre, kernel.jumps.columns, lanes["share"], lanes["length"]
+        return np.r_[np.concatenate(parts, axis=None), step._chain.iterations]
+
+    seen = [learned() for _ in walk(step, pair().initial_point(), 100, 500)]
+    assert not np.ptp(seen[500:], axis=0).any()
+    idata = sample(pair(), step, 30, 500, chains=1)
+    expected = learned()
+    longer = resume(idata, step, 100, model=pair(), random_seed=SEED, progressbar=False)
+    np.testing.assert_array_equal(learned(), expected)
+    assert longer.sample_stats["jump_share"][0, 30:].mean() > 0.5
+    assert (longer.sample_stats["n_evals"][0, 31:] < 10).all()
+
+
+def test_a_cauchy_keeps_its_tails():
+    kept, _, share = run_chains(
+        RAM(model=affine("cauchy", np.eye(2)), jumps=True), {"x": np.zeros(2)}, 20, 3000
+    )
+    assert np.median(((kept["x"] ** 2).sum(axis=-1) > 99).mean(axis=1)) == pytest.approx(0.1, abs=0.025)
+    assert share < 0.35
+
+
+@pytest.mark.parametrize("shape", ["funnel", "banana"])
+def test_jumps_back_off_and_keep_the_tails(shape):
+    with pm.Model() as model:
+        v = pm.Normal("v")
+        pm.Normal("x", *((0, np.e**v) if shape == "funnel" else (v**2, 0.3)), shape=2)
+        step = RAM(jumps=True)
+    kept, _, share = run_chains(step, model.initial_point(), 8, 4000)
+    assert share < 0.45
+    assert_follows(kept["v"], stats.norm(), min_ess=100)
+
+
+def test_groups_jump_and_stay_exact_while_another_block_moves():
+    seen = np.random.default_rng(0).normal(1, 2, (6, 4))
+    with pm.Model(coords={"subject": range(6), "trait": range(4)}) as model:
+        mu = pm.Normal("mu")
+        theta = pm.Normal("theta", mu, 2, dims=("subject", "trait"))
+        pm.Normal("y", theta, 1, observed=seen)
+        steps = [RAM([theta], groups="subject", jumps=True), RAM([mu], jumps=True)]
+    idata = sample(model, steps, 2000)
+    variance = 1 / (1 + seen.size / 5)
+    mean = variance * seen.sum() / 5
+    assert_follows(idata.posterior["mu"], stats.norm(mean, variance**0.5))
+    for g, value in enumerate(seen[:, 0]):
+        truth = stats.norm(0.8 * value + 0.2 * mean, (0.8 + 0.04 * variance) ** 0.5)
+        assert_follows(idata.posterior["theta"][:, :, g, 0], truth)
+    assert idata.sample_stats["jump_share"][..., 0].mean() > 0.5
+    assert idata.sample_stats["n_evals"][..., 0].mean() < 10
+
+
+def test_a_block_backs_off_where_its_conditional_moves_too_much():
+    with pm.Model() as model:
+        x = pm.Normal("x", pm.Normal("centre"), 0.02, shape=3)
+        step = RAM([x], jumps=True)
+    rng, point = np.random.default_rng(SEED), model.initial_point()
+    for i in range(1010):
+        if i == 1000:
+            step.stop_tuning()
+        shift = rng.normal(size=()) - point["centre"]
+        point, (draw,) = step.step({name: value + shift for name, value in point.items()})
+    assert draw["jump_share"] == 0
+    assert draw["n_evals"] == 12 + 1
+
+
+@pytest.mark.parametrize("adapt", ["always", "never"])
+def test_jumps_need_a_tuning_that_ends(adapt):
+    with pytest.raises(ValueError, match='`jumps` needs adapt="tune"'):
+        RAM(model=pair(), jumps=True, adapt=adapt)

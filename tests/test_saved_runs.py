@@ -1,0 +1,239 @@
+"""The learned proposal travels inside the result, and a run can be continued from it."""
+
+import copy
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from harness import SEED, assert_mean, assert_reference, factor, messages, reference_model, sample, walk
+from models import affine, hierarchy, hierarchy_posterior, pair, rotated, suboptimality
+
+from pymc_ram import AM, ASWAM, RAM, _compat, proposal_cov, resume
+
+QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+LABELS = ["x[left]", "x[right]", "y_log__[0]", "y_log__[1]", "y_log__[2]"]
+
+
+def squared(step):
+    return factor(step) @ factor(step).swapaxes(1, 2)
+
+
+@pytest.fixture(scope="module")
+def whole():
+    step = RAM(model=pair())
+    idata = sample(pair(), step, 20, 200)
+    return step, idata, squared(step)[0]
+
+
+@pytest.fixture(scope="module")
+def gibbs():
+    with hierarchy() as model:
+        steps = [RAM([model["theta"]], groups="subject"), RAM([model["mu"]])]
+    return steps, sample(model, steps, 20, 300), squared(steps[0])
+
+
+def test_the_last_chains_proposal_comes_back_exactly_with_labels(whole):
+    _, idata, expected = whole
+    cov = proposal_cov(idata)
+    assert cov.dims == ("chain", "parameter", "parameter_2")
+    assert list(cov["parameter"].values) == list(cov["parameter_2"].values) == LABELS
+    np.testing.assert_allclose(cov.sel(chain=1), expected, rtol=1e-13)
+    assert not np.allclose(cov.sel(chain=0), expected)
+
+
+def test_it_comes_from_workers_and_survives_files(whole, tmp_path, zarr_trace):
+    step, idata, _ = whole
+    idata.to_netcdf(tmp_path / "run.nc")
+    xr.DataTree.from_dict(_compat.groups_of(idata)).to_zarr(tmp_path / "run.zarr")
+    for other in (
+        sample(pair(), step, 20, 200, cores=2),
+        sample(pair(), step, 20, 200, trace=zarr_trace),
+        az.from_netcdf(tmp_path / "run.nc"),
+        xr.open_datatree(tmp_path / "run.zarr", engine="zarr"),
+    ):
+        xr.testing.assert_equal(proposal_cov(other), proposal_cov(idata))
+    assert len(az.summary(idata, group="sample_stats", kind="stats")) > 5
+
+
+def test_blocks_and_groups(gibbs):
+    _, idata, expected = gibbs
+    cov = proposal_cov(idata, "theta")
+    assert list(cov["subject"].values) == list("abcdef")
+    np.testing.assert_allclose(cov.sel(chain=1), expected, rtol=1e-13)
+    assert proposal_cov(idata, hierarchy()["mu"]).shape == (2, 1, 1)
+    with pytest.raises(ValueError, match="several blocks"):
+        proposal_cov(idata)
+    with pytest.raises(ValueError, match="No block holds 'tau'"):
+        proposal_cov(idata, "tau")
+
+
+def test_a_draw_costs_order_d_and_a_short_or_thinned_run_says_so():
+    model = affine("normal", rotated(np.geomspace(0.1, 10, 100)))
+    idata = sample(model, RAM(model=model, steps_per_draw=1, fast_start=False), 200, 50, chains=1)
+    assert idata.sample_stats.nbytes / 200 < 8 * 2 * 100
+    xr.testing.assert_equal(proposal_cov(idata.isel(draw=slice(None, None, 2))), proposal_cov(idata))
+    for draws in (slice(50), slice(None, None, 5)):
+        with pytest.raises(ValueError, match="too short or too thinned.* 97 consecutive"):
+            proposal_cov(idata.isel(draw=draws))
+
+
+def test_a_foreign_newer_or_altered_run_is_refused(whole):
+    groups = _compat.groups_of(whole[1])
+    statistics = groups["sample_stats"]
+    for message, changed in {
+        "no step of pymc_ram": statistics[["lp"]],
+        "format 2.*Upgrade": statistics * 2,
+        "altered": statistics.astype("float32"),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            proposal_cov(_compat.from_groups({**groups, "sample_stats": changed}, {}))
+
+
+def test_labels_align_a_warm_start_or_refuse_it(whole, gibbs):
+    cov = proposal_cov(whole[1]).mean("chain")
+    step = RAM(model=pair(), cov=cov.isel(parameter=[4, 2, 0, 1, 3]))
+    assert not messages(walk(step, pair().initial_point(), 3))
+    np.testing.assert_allclose(squared(step)[0], cov)
+    with pytest.raises(ValueError, match=r"labels of `cov`.*\['z'\] to spare.*x\[left\]"):
+        RAM(model=pair(), cov=cov.assign_coords(parameter=["z", *LABELS[1:]]))
+    with pytest.raises(ValueError, match='mean\\("chain"\\)'):
+        RAM(model=pair(), cov=proposal_cov(whole[1]))
+
+    by_subject = proposal_cov(gibbs[1], "theta").mean("chain")
+    step = RAM([hierarchy()["theta"]], model=hierarchy(), groups="subject", cov=by_subject[::-1])
+    list(walk(step, hierarchy().initial_point(), 1))
+    np.testing.assert_allclose(squared(step), by_subject)
+
+
+@pytest.mark.parametrize(("centre", "tune"), [(0.0, 20), (3.0, 200)])
+def test_the_fast_start_keeps_a_warm_start(centre, tune):
+    """Curvature cannot recover this kinked shape, and the second start is far from the mode."""
+    root = rotated(np.geomspace(1e-3, 10, 5))
+    model, found = affine("laplace", root, centre), []
+    for cov in (root @ root.T, None):
+        step = RAM(model=model, cov=cov)
+        runs = ([*walk(step, {"x": np.zeros(5)}, 1, tune, seed)] for seed in range(5))
+        found.append(np.median([suboptimality(factor(step)[0], root @ root.T) for _ in runs]))
+    assert found[0] < 1.1
+    assert tune > 20 or found[1] > 1.5
+
+
+def test_resume_extends_each_chain_with_its_own_proposal(whole):
+    step, idata, _ = whole
+    before = copy.deepcopy(idata)
+    longer = resume(idata, step, 30, random_seed=SEED, model=pair(), **QUIET)
+    assert type(longer) is type(idata)
+    for name, group in _compat.groups_of(idata).items():
+        xr.testing.assert_identical(group, _compat.groups_of(before)[name])
+        xr.testing.assert_equal(
+            _compat.groups_of(longer)[name].isel(draw=slice(20), missing_dims="ignore"), group
+        )
+    assert list(longer.posterior["draw"]) == list(range(50))
+    xr.testing.assert_equal(proposal_cov(longer.isel(draw=slice(20, None))), proposal_cov(idata))
+    in_workers = resume(idata, step, 30, random_seed=SEED, model=pair(), **{**QUIET, "cores": 2})
+    np.testing.assert_array_equal(in_workers.posterior["y"], longer.posterior["y"])
+    xr.testing.assert_equal(
+        proposal_cov(sample(pair(), step, 20, 200)), proposal_cov(idata)
+    )  # nothing lingers
+
+
+def test_resume_starts_at_the_last_draw_and_never_replays():
+    """Steps this short are all accepted, so the increments are the random numbers themselves."""
+    step = RAM(model=pair(), cov=1e-12, adapt="never", steps_per_draw=1)
+    idata = sample(pair(), step, 20, 0, initvals=[{"y": np.full(3, level)} for level in (0.5, 7.0)])
+    for _ in range(2):
+        idata = resume(idata, step, 20, random_seed=SEED, model=pair(), **QUIET)
+    increments = np.diff(np.log(idata.posterior["y"]), axis=1)
+    assert np.abs(increments).max() < 1e-5
+    assert len(np.unique(increments.round(14))) >= increments.size - 1
+
+
+@pytest.mark.parametrize("kind", [RAM, AM, ASWAM])
+def test_a_chain_that_always_adapts_keeps_its_counters(kind):
+    step = kind.paper(model=pair(), steps_per_draw=7)
+    idata = sample(pair(), step, 300, 100, chains=1)
+    old = copy.deepcopy(step._chain.kernel.proposal)
+    resume(idata, step, 1, model=pair(), **QUIET)
+    new = step._chain.kernel.proposal
+    assert new.gains["n"] == old.gains["n"] + 7 == 1 + 401 * 7
+    assert kind is not ASWAM or new.gains["scale_n"] == old.gains["scale_n"] + 7
+    np.testing.assert_allclose(new.S, old.S, atol=0.25 * np.abs(old.S).max())
+
+
+def test_a_resumed_run_passes_the_harness_and_keeps_its_log_likelihood(gibbs):
+    model = reference_model()
+    step = RAM(model=model)
+    assert_reference(resume(sample(model, step, 10), step, 3000, random_seed=SEED, model=model, **QUIET))
+
+    steps, idata = gibbs[0], copy.deepcopy(gibbs[1])
+    with hierarchy():
+        pm.compute_log_likelihood(idata, progressbar=False)
+        pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False)
+        with pytest.warns(UserWarning, match="lacks posterior_predictive.y"):
+            longer = resume(idata, steps, 2000, random_seed=SEED, **QUIET)
+    assert longer.log_likelihood.sizes["draw"] == 2020
+    for g, mean in enumerate(hierarchy_posterior()[0][1:]):
+        assert_mean(longer.posterior["theta"][..., g], mean)
+
+
+def test_a_zarr_trace_resumes(gibbs, zarr_trace):
+    steps, idata, _ = gibbs
+    stored = sample(hierarchy(), steps, 20, 300, trace=zarr_trace)
+    first, second = (
+        resume(run, steps, 5, random_seed=1, model=hierarchy(), **QUIET) for run in (stored, idata)
+    )
+    np.testing.assert_array_equal(first.posterior["theta"], second.posterior["theta"])
+    np.testing.assert_array_equal(
+        first.sample_stats["acceptance_rate"], second.sample_stats["acceptance_rate"]
+    )
+
+
+def test_what_cannot_be_resumed_is_refused(whole, gibbs):
+    steps, idata, _ = gibbs
+    with hierarchy() as model:
+        for error, message, step in [
+            (TypeError, "cannot restore Slice", [steps[0], pm.Slice([model["mu"]])]),
+            (ValueError, "leaves out mu", steps[0]),
+            (ValueError, "another order", steps[::-1]),
+            (ValueError, "another model", whole[0]),
+            (ValueError, r"drawn by .*, not by .*AM\(\[mu\]\)", [steps[0], AM([model["mu"]])]),
+            (ValueError, "in its `groups`", [RAM([model["theta"]]), steps[1]]),
+        ]:
+            with pytest.raises(error, match=message):
+                resume(idata, step)
+    with pm.Model(coords=pair().coords):
+        pm.LogNormal("y", pm.Normal("x", 1.5, 1.0, dims="side")[0], 1.0, shape=3)
+        with pytest.raises(ValueError, match="model or its data have changed"):
+            resume(whole[1], RAM())
+
+
+FIXTURE = Path(__file__).parent / "data" / "format-1.nc"
+
+
+def test_a_run_stored_in_format_1_opens_whole():
+    """The file is `sample(hierarchy(), [RAM([theta], groups="subject", jumps=True), ASWAM([mu])], 12, 300)`."""
+    idata = az.from_netcdf(FIXTURE)
+    scales = idata.sample_stats["proposal_scale"].values[:, -1]
+    for i, name in enumerate(["theta", "mu"]):
+        variances = proposal_cov(idata, name).values.reshape(2, -1)
+        np.testing.assert_allclose(np.exp(np.log(variances).mean(axis=1) / 2), scales[:, i])
+
+
+def test_a_new_process_resumes_from_a_file(tmp_path):
+    script = f"""
+import arviz as az
+from models import hierarchy
+from pymc_ram import ASWAM, RAM, resume
+with hierarchy() as model:
+    steps = [RAM([model["theta"]], groups="subject", jumps=True), ASWAM([model["mu"]])]
+    resume(az.from_netcdf({str(FIXTURE)!r}), steps, 1500, cores=1, random_seed={SEED}).to_netcdf({str(tmp_path / "longer.nc")!r})
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parent)
+    posterior = az.from_netcdf(tmp_path / "longer.nc").posterior
+    assert posterior.sizes["draw"] == 1512
+    assert_mean(posterior["mu"], hierarchy_posterior()[0][0])

@@ -1,0 +1,110 @@
+"""The ladder finds separated modes with their weights, and never spoils the cold chain."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from harness import assert_follows, assert_mean, factor, messages, positions, sample, walk
+from models import affine, black_box, hierarchy
+from scipy import stats
+
+from pymc_ram import RAM, TemperedRAM, plot_adaptation, plot_proposal, proposal_cov, resume, targets
+
+START = {"x": np.full(2, 8.0)}
+
+
+@cache
+def two_modes(prior):
+    """A wide mode at +8 with weight 0.3, and a narrow one at -8 with weight 0.7. The priors are even."""
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 100, shape=2) if prior == "proper" else pm.Flat("x", shape=2)
+        wide, narrow = (pm.logp(pm.Normal.dist(*mode), x).sum() for mode in ((8, 1), (-8, 0.4)))
+        pm.Potential("modes", pt.logaddexp(np.log(0.3) + wide, np.log(0.7) + narrow))
+    return model
+
+
+@pytest.mark.parametrize("prior", ["proper", "flat"])
+def test_modes_of_unequal_weight_and_width(prior):
+    x = positions(TemperedRAM(model=two_modes(prior)), START, 1000, 1000, chains=4)[..., 0]
+    assert_mean(x < 0, 0.7)
+    assert (x < 0).mean() == pytest.approx(0.7, abs=0.05)
+    assert_follows(np.where(x < 0, (x + 8) / 0.4, x - 8), stats.norm())
+
+
+def test_plain_ram_stays_in_one_of_those_modes():
+    x = positions(RAM(model=two_modes("proper")), START, 2000, 1000)[..., 0]
+    assert np.ptp(np.sign(x)) == 0
+
+
+def test_a_target_with_no_data():
+    model = targets.mixture(4)
+    x = positions(TemperedRAM(model=model), model.initial_point(), 1000, 500, chains=2)
+    assert_mean(x[..., 0] > 0, 0.5)
+    assert_follows(x[..., 1], stats.norm(0, 10))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_heavy_tails_leave_every_level_proper():
+    step = TemperedRAM(model=affine("cauchy", np.eye(2)))
+    x = positions(step, START, 2000, 1000, chains=4)
+    assert_follows(x[..., 0], stats.cauchy())
+    assert np.abs(step._chain.kernel.walkers.x[1:]).max() < 1e7
+
+
+def test_statistics_and_results():
+    model, box = black_box()
+    step = TemperedRAM(model=model, levels=5)
+    idata = sample(model, step, 200, 400, chains=1, discard_tuned_samples=False)
+    statistics = idata.sample_stats
+    assert box.calls == idata.warmup_sample_stats["n_evals"].sum() + statistics["n_evals"].sum()
+    assert (statistics["n_evals"] == 5 * 12).all()  # swaps cost nothing
+    assert (statistics["n_levels"] == 5).all()
+    assert np.ptp(statistics["beta_min"].values) == 0
+    assert 0.15 < statistics["swap_rate_min"][0, -1] <= statistics["swap_rate"].mean() < 0.5
+    assert statistics["round_trips"].sum() > 5
+    np.testing.assert_allclose(statistics["lp"], -0.5 * (idata.posterior["x"] ** 2).sum("x_dim_0"), atol=1e-8)
+
+    cold = factor(step)[0]
+    np.testing.assert_allclose(proposal_cov(idata)[0], cold @ cold.T)
+    assert plot_adaptation(idata).shape == (1, 2)
+    assert plot_proposal(idata).shape == (1, 1)
+    with pytest.raises(TypeError, match="only the cold replica"):
+        resume(idata, step, model=model)
+
+
+def test_the_ladder_is_frozen_and_the_same_in_workers():
+    step = TemperedRAM(model=two_modes("proper"))
+    seen = [
+        np.r_[step._chain.kernel.ladder.levels["beta"], factor(step).ravel()]
+        for _ in walk(step, START, 50, 300)
+    ]
+    assert not np.ptp(seen[300:], axis=0).any()
+    runs = [sample(two_modes("proper"), step, 20, 200, cores=cores).posterior["x"] for cores in (1, 2)]
+    np.testing.assert_array_equal(*runs)
+
+
+def test_a_ladder_that_does_not_connect_warns():
+    model = two_modes("proper")
+    assert (
+        "does not connect to the prior"
+        in messages(walk(TemperedRAM(model=model, levels=2), START, 5, 1000))[0]
+    )
+    assert "before the ladder was built" in messages(walk(TemperedRAM(model=model), START, 5, 2))[0]
+
+    step = TemperedRAM(model=model)
+    run = walk(step, START, 200, 500)
+    assert not messages([next(run) for _ in range(501)])
+    step._chain.kernel.ladder.levels["beta"][1:] *= 1e-4
+    step._driver.refresh()
+    assert "levels 0 and 1 swap" in messages(run)[0]
+
+
+def test_variables_outside_the_step_are_refused():
+    with hierarchy() as model, pytest.raises(ValueError, match="mu would be left.*hot replicas"):
+        TemperedRAM([model["theta"]])
+    with hierarchy(discrete=True), pytest.raises(ValueError, match="flag would be left"):
+        TemperedRAM()
+    with hierarchy(), pytest.raises(ValueError, match="`levels`"):
+        TemperedRAM(levels=1)
