@@ -52,7 +52,7 @@ def _after_burn_in(step, start, iterations, rng, cost):
 def draws(algorithm, target, starts, covs, scale, iterations, rng):
     """Return each replication's draws after the burn-in."""
     if algorithm in PAPER_STEPS:
-        thinning = max(5, starts.shape[1])  # well below the autocorrelation time
+        thinning = 2 * starts.shape[1] + 2  # about half the autocorrelation time
         model = side_by_side(target, starts, covs)
         step = PAPER_STEPS[algorithm](model=model, groups="copy", cov=scale**2, steps_per_draw=thinning)
         return _after_burn_in(step, starts, iterations, rng, lambda _: thinning).swapaxes(0, 1)

@@ -1,4 +1,9 @@
-"""Triangular algebra on one factor, stored by columns, in place."""
+"""Triangular algebra on one factor, stored by columns, in place.
+
+Short loops cost more to set up than to run, so the busiest take several columns at once; the zeros
+above the diagonal make that harmless. Unsigned indices spare Numba's check for negative ones, which
+would block vectorisation.
+"""
 
 import math
 
@@ -13,11 +18,14 @@ def multiply(columns: np.ndarray, u: np.ndarray, scale: float, out: np.ndarray) 
     d = len(u)
     for i in range(d):
         out[i] = 0.0
-    for j in range(d):
-        weight = scale * u[j]
-        # Unsigned indices spare Numba's check for negative ones, which blocks vectorisation.
+    for j in range(0, d - 3, 4):
+        w0, w1, w2, w3 = scale * u[j], scale * u[j + 1], scale * u[j + 2], scale * u[j + 3]
+        c0, c1, c2, c3 = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
         for i in range(np.uintp(j), np.uintp(d)):
-            out[i] += weight * columns[j, i]
+            out[i] += w0 * c0[i] + w1 * c1[i] + w2 * c2[i] + w3 * c3[i]
+    for j in range(d - d % 4, d):
+        for i in range(np.uintp(j), np.uintp(d)):
+            out[i] += scale * u[j] * columns[j, i]
 
 
 @piece
@@ -32,6 +40,14 @@ def solve_difference(columns: np.ndarray, a: np.ndarray, b: np.ndarray, out: np.
         for i in range(np.uintp(j + 1), np.uintp(d)):
             out[i] -= value * columns[j, i]
     return norm
+
+
+@piece
+def _column_of_m(t: float, b: float, u_j: float) -> tuple[float, float, float]:
+    """Given t_j, return t_(j-1), M_jj and M_ij / u_i. See `stretch`."""
+    before = t - b * u_j * u_j
+    root = 1.0 / math.sqrt(t * before)
+    return before, t * root, b * u_j * root
 
 
 @piece
@@ -51,16 +67,20 @@ def stretch(columns: np.ndarray, u: np.ndarray, a: float, tail: np.ndarray) -> N
         return
     b = a / norm
     t = 1.0 + a
-    for j in range(d - 1, -1, -1):
-        weight = u[j]
-        before = t - b * weight * weight
-        root = 1.0 / math.sqrt(t * before)
-        diagonal, below = t * root, b * weight * root
-        for i in range(np.uintp(j), np.uintp(d)):
-            old = columns[j, i]
-            columns[j, i] = diagonal * old + below * tail[i]
-            tail[i] += weight * old
-        t = before
+    for j in range(d - 1, 0, -2):
+        w1, w0, c1, c0 = u[j], u[j - 1], columns[j], columns[j - 1]
+        t, diagonal1, below1 = _column_of_m(t, b, w1)
+        t, diagonal0, below0 = _column_of_m(t, b, w0)
+        for i in range(np.uintp(j - 1), np.uintp(d)):
+            old1, old0, total = c1[i], c0[i], tail[i]
+            c1[i] = diagonal1 * old1 + below1 * total
+            total += w1 * old1
+            c0[i] = diagonal0 * old0 + below0 * total
+            tail[i] = total + w0 * old0
+    if d % 2:
+        _, diagonal, below = _column_of_m(t, b, u[0])
+        for i in range(d):
+            columns[0, i] = diagonal * columns[0, i] + below * tail[i]
 
 
 @piece
