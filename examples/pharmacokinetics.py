@@ -64,6 +64,4 @@ if __name__ == "__main__":
     summary.insert(0, "truth", np.hstack(list(TRUTH.values())).round(2))
     print(summary)
     low, high = idata.posterior["theta"].quantile([0.05, 0.95], ("chain", "draw")).values
-    print(
-        f"{np.mean((low < theta_true) & (theta_true < high)):.0%} of the subjects' 90% intervals hold the truth"
-    )
+    print(f"{np.mean((low < theta_true) & (theta_true < high)):.0%} of the 90% intervals hold the truth")

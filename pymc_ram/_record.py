@@ -56,7 +56,7 @@ class Header:
         layout = Layout(tuple(slots), raw["layout"]["groups"])
         return cls(raw["step"], raw["proposal"], layout, tuple(map(tuple, raw["fields"])))
 
-    @property
+    @cached_property
     def name(self) -> str:
         """The statistic's name. PyMC would stack two of the same name, so each block has its own."""
         identity = json.dumps([self.step, [slot.name for slot in self.layout.slots]])
@@ -142,13 +142,16 @@ def read(rows: np.ndarray) -> Saved:
     for taken in np.unique(prefix["taken"][kept])[::-1]:
         same = kept[prefix["taken"][kept] == taken]
         found, first = np.unique(prefix["piece"][same], return_index=True)
-        if len(found) == pieces:
-            header, arrays = _parse(rows[same[first], start:].ravel())
+        if len(found) == prefix["pieces"][same[0]]:
+            tape = rows[same[first], start:].ravel()
+            # Joining runs pads the narrower rows with NaN, if their headers were compressed differently.
+            header, arrays = _parse(tape[~np.isnan(tape)])
             x = positions(rows[last], header.layout)
             return Saved(header, arrays, int(taken), int(prefix["draw"][last]), prefix["lp"][last], x)
     raise ValueError(
         f"The run is too short or too thinned to hold the proposal. It is spread over {pieces} consecutive "
-        f"draws after tuning, and the {len(kept)} here do not cover it. Read it before thinning, or draw more."
+        f"draws after tuning, and the {len(kept)} here do not cover it. "
+        "Read it before thinning, or draw more."
     )
 
 

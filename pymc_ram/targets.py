@@ -83,7 +83,7 @@ def _covariance(cov: ArrayLike) -> np.ndarray:
 
 
 def _mahalanobis(offset: Any, cov: Any) -> tuple[Any, Any]:
-    """offset^T cov^-1 offset, and log det(cov). The inverse depends on data alone, so a step finds it once."""
+    """offset^T cov^-1 offset, and log det(cov). The inverse reads only data, so a step finds it once."""
     d = cov.type.shape[-1]
     root = pt.linalg.cholesky(cov.reshape((d, d)))
     whitener = pt.linalg.solve_triangular(root, np.eye(d), lower=True)

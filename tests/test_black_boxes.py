@@ -10,8 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from harness import SEED, assert_follows, messages, positions, sample, walk
-from models import black_box, pair, standard_normal
+from models import Box, black_box, pair, standard_normal
 from pytensor.compile.ops import wrap_py
+from pytensor.graph.op import Op, _NoPythonOp
 from scipy import stats
 
 from pymc_ram import RAM
@@ -112,6 +113,29 @@ def test_an_op_that_cannot_be_pickled_samples():
         pm.Potential("box", value * weights.sum())
         step = RAM()
     assert_follows(sample(model, step, tune=300).posterior["x"][..., 0], stats.norm(0, 3**-0.5))
+
+
+def test_a_solver_that_several_terms_share_is_called_once():
+    box = Box(standard_normal)
+    with pm.Model():
+        value = box(pm.Flat("x", shape=2))
+        pm.Potential("first", value)
+        pm.Normal("second", value, observed=0.0)
+        step = RAM()
+    assert sum(draw["n_evals"] for _, draw in walk(step, START, 10)) == box.calls
+
+
+def test_an_op_with_only_a_thunk_takes_the_fallback():
+    class Thunked(Op):
+        itypes, otypes, perform = [pt.dvector], [pt.dscalar], _NoPythonOp.perform
+
+        def make_thunk(self, node, storage_map, compute_map, no_recycling, impl=None):
+            return Box(lambda x: np.array(standard_normal(x))).make_thunk(node, storage_map, compute_map, [])
+
+    with pm.Model(), pytest.warns(UserWarning, match=f"{FALLBACK}.*Thunked has neither"):  # noqa: PT031
+        pm.Potential("box", Thunked()(pm.Flat("x", shape=2)))
+        step = RAM()
+    assert_follows(positions(step, START, 1000, 200)[..., 0], stats.norm())
 
 
 def test_without_pytensors_numba_function_the_fallback_gives_the_same_chain(monkeypatch):

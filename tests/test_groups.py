@@ -76,7 +76,7 @@ def test_any_axis_several_variables_transforms_and_multivariate_priors():
 
 
 @pytest.fixture(scope="module")
-def _boxed():
+def solver():
     box = Box(np.zeros_like, output=pt.dvector)
     with pm.Model(coords=COORDS):
         pm.Potential("solver", -0.5 * box(pm.Normal("x", dims="subject")).sum())
@@ -84,12 +84,12 @@ def _boxed():
 
 
 @pytest.fixture
-def boxed(_boxed):
+def boxed(solver):
     """Five standard normals, times exp(-f(x) / 2) for a vectorised black box f."""
 
     def with_function(function):
-        _boxed[0].function, _boxed[0].calls = function, 0
-        return _boxed[1]
+        solver[0].function, solver[0].calls = function, 0
+        return solver[1]
 
     return with_function
 
@@ -97,10 +97,10 @@ def boxed(_boxed):
 START = {"x": np.zeros(5)}
 
 
-def test_a_sweep_is_one_call_of_a_vectorised_black_box(boxed, _boxed):
+def test_a_sweep_is_one_call_of_a_vectorised_black_box(boxed, solver):
     step = boxed(lambda x: (x[::-1] - np.arange(5)) ** 2)
     run = list(walk(step, START, 2000, 300))
-    assert _boxed[0].calls == sum(draw["n_evals"] for _, draw in run)
+    assert solver[0].calls == sum(draw["n_evals"] for _, draw in run)
     assert {draw["n_evals"] for _, draw in run[301:]} == {4 + 1}  # the sweeps and the guard
     for g in range(5):
         assert_follows([[point["x"][g] for point, _ in run[300:]]], stats.norm((4 - g) / 2, 0.5**0.5))

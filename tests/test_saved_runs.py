@@ -216,24 +216,28 @@ FIXTURE = Path(__file__).parent / "data" / "format-1.nc"
 
 
 def test_a_run_stored_in_format_1_opens_whole():
-    """The file is `sample(hierarchy(), [RAM([theta], groups="subject", jumps=True), ASWAM([mu])], 12, 300)`."""
+    """The file holds 12 draws by the steps of the next test, and the steps' own S S^T. Never remake it."""
     idata = az.from_netcdf(FIXTURE)
-    scales = idata.sample_stats["proposal_scale"].values[:, -1]
-    for i, name in enumerate(["theta", "mu"]):
-        variances = proposal_cov(idata, name).values.reshape(2, -1)
-        np.testing.assert_allclose(np.exp(np.log(variances).mean(axis=1) / 2), scales[:, i])
+    for name in "xy":
+        np.testing.assert_allclose(
+            proposal_cov(idata, name)[-1], idata.constant_data[f"cov_{name}"], rtol=1e-13
+        )
+    assert list(proposal_cov(idata, "x")["side"].values) == ["left", "right"]
+    assert list(proposal_cov(idata, "y")["parameter"].values) == LABELS[2:]
 
 
-def test_a_new_process_resumes_from_a_file(tmp_path):
+def test_a_new_process_resumes_from_that_file(tmp_path):
     script = f"""
 import arviz as az
-from models import hierarchy
+from models import pair
 from pymc_ram import ASWAM, RAM, resume
-with hierarchy() as model:
-    steps = [RAM([model["theta"]], groups="subject", jumps=True), ASWAM([model["mu"]])]
-    resume(az.from_netcdf({str(FIXTURE)!r}), steps, 1500, cores=1, random_seed={SEED}).to_netcdf({str(tmp_path / "longer.nc")!r})
+with pair() as model:
+    steps = [ASWAM([model["x"]], groups="side"), RAM([model["y"]], jumps=True)]
+    longer = resume(az.from_netcdf({str(FIXTURE)!r}), steps, 2500, cores=1, random_seed={SEED})
+longer.to_netcdf({str(tmp_path / "longer.nc")!r})
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parent)
-    posterior = az.from_netcdf(tmp_path / "longer.nc").posterior
-    assert posterior.sizes["draw"] == 1512
-    assert_mean(posterior["mu"], hierarchy_posterior()[0][0])
+    longer = az.from_netcdf(tmp_path / "longer.nc")
+    assert longer.posterior.sizes["draw"] == 2512
+    assert_mean(np.log(longer.posterior["y"][..., 0]), 1.0)
+    xr.testing.assert_equal(proposal_cov(longer, "y"), proposal_cov(az.from_netcdf(FIXTURE), "y"))

@@ -75,7 +75,7 @@ def _bands(ax, cell, name, factor=1):
 
 def _cauchy_figure(cells, path):
     figure, axes = plt.subplots(2, 3, figsize=(10, 5.5), sharex=True, sharey="row", layout="constrained")
-    for ((algorithm, _, _), cell), (top, bottom) in zip(cells.items(), axes.T, strict=True):
+    for ((algorithm, _, _), cell), (top, bottom) in zip(cells.items(), axes.T, strict=False):
         _bands(top, cell, "log_s")
         _bands(bottom, cell, "share", 100)
         bottom.axhline(10, color="C3", ls="--", lw=1)
@@ -88,7 +88,7 @@ def _cauchy_figure(cells, path):
 
 def _suboptimality_figure(cells, path):
     figure, axes = plt.subplots(1, 3, figsize=(10, 3), sharey=True, layout="constrained")
-    for ((_, d, _), cell), ax in zip(cells.items(), axes, strict=True):
+    for ((_, d, _), cell), ax in zip(cells.items(), axes, strict=False):
         _bands(ax, cell, "b")
         ax.set(title=f"d = {d}", xlabel="iterations (thousands)", ylim=(1, 2))
     axes[0].set_ylabel("suboptimality b")

@@ -14,6 +14,7 @@ import numba
 import numpy as np
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Apply, FunctionGraph, Op
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType
 from pytensor.tensor.blockwise import Blockwise
 
@@ -26,7 +27,18 @@ class BlackBox(Op):
 
     def __init__(self, node: Apply) -> None:
         self.node = Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
+        node.op.prepare_node(self.node, None, None, "py")
         self._expected = [(np.dtype(v.type.dtype), v.type.shape) for v in node.outputs]
+
+    def __eq__(self, other: object) -> bool:
+        # Terms that share a solver's output reach here as equal nodes, which PyTensor must still merge.
+        return isinstance(other, BlackBox) and (self.node.op, self._expected) == (
+            other.node.op,
+            other._expected,
+        )
+
+    def __hash__(self) -> int:
+        return hash((BlackBox, self.node.op))
 
     def __str__(self) -> str:
         return str(self.node.op)
@@ -69,7 +81,7 @@ def _funcify(op: BlackBox, node: Apply, **_: Any) -> Any:
     def several(*inputs):  # type: ignore[no-untyped-def]
         with numba.objmode(results=kinds):
             results = _call(key, inputs)
-        return results
+        return results  # noqa: RET504  (Numba cannot return from inside the block)
 
     @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
     def single(*inputs):  # type: ignore[no-untyped-def]
@@ -87,21 +99,35 @@ def _registries() -> list[Any]:
     return [basic.numba_funcify, basic.numba_funcify_and_cache_key, basic.numba_funcify_default_op_cache_key]
 
 
-def _is_black_box(op: Op) -> bool:
+def _is_foreign(op: Op) -> bool:
+    """Whether this is a user's Op with no Numba implementation."""
     if isinstance(op, Blockwise):
-        return _is_black_box(op.core_op)
+        return _is_foreign(op.core_op)
     kind = type(op)
     if kind.__module__.partition(".")[0] in ("pytensor", "pymc") and not isinstance(op, FromFunctionOp):
         return False
-    compiled = any(table.dispatch(kind) is not table.dispatch(object) for table in _registries())
-    return not compiled and kind.perform is not Op.perform
+    return kind is not BlackBox and all(t.dispatch(kind) is t.dispatch(object) for t in _registries())
+
+
+def _has_perform(op: Op) -> bool:
+    return isinstance(op, FromFunctionOp | Blockwise) or not type(op).perform.__module__.startswith(
+        "pytensor."
+    )
+
+
+def check_callable(output: Any) -> None:
+    """Numba would accept an Op that has only C code or a thunk, and fail at its first call."""
+    for node in toposort([output]):
+        if _is_foreign(node.op) and not _has_perform(node.op):
+            raise NotImplementedError(f"{node.op} has neither a `perform` method nor a Numba implementation")
 
 
 def wrap_black_boxes(outputs: Sequence[Any]) -> list[Any]:
     """Put a `BlackBox` in place of each Python Op on dense tensors. This changes the graph in place."""
     graph = FunctionGraph(outputs=list(outputs), clone=False)
     for node in graph.toposort():
-        if _is_black_box(node.op) and all(isinstance(v.type, TensorType) for v in node.inputs + node.outputs):
+        is_dense = all(isinstance(v.type, TensorType) for v in node.inputs + node.outputs)
+        if is_dense and _is_foreign(node.op) and _has_perform(node.op):
             wrapped = BlackBox(node).make_node(*node.inputs)
             graph.replace_all(list(zip(node.outputs, wrapped.outputs, strict=True)))
     return list(graph.outputs)

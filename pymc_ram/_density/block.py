@@ -17,7 +17,7 @@ from pytensor.link.numba import NumbaLinker
 
 from .._kernel.driver import Driver
 from .._kernel.state import Target
-from .blackbox import BlackBox, wrap_black_boxes
+from .blackbox import BlackBox, check_callable, wrap_black_boxes
 from .bridge import NativeBridge, PythonBridge
 from .context import Context, shared_inputs, split_off_context
 from .layout import Layout
@@ -85,6 +85,7 @@ class BlockDensity:
             _log.info(f"{_FALLBACK}: the log density draws random numbers.")
         else:
             try:
+                check_callable(output)
                 self._link(compile_graph(inputs, [output], **self._options), NativeBridge)
                 return
             except Exception as error:  # anything that PyTensor or Numba may raise

@@ -27,7 +27,7 @@ class GroupDensity(BlockDensity):
 
     - an element without an owner is watched at every evaluation, and gets one before it can sway a decision;
     - a change of any index that the terms read starts a new search;
-    - after each draw's last sweep, the elements kept from the groups' decisions must equal a fresh evaluation.
+    - after each draw's last sweep, the elements that the groups kept must equal a fresh evaluation.
     """
 
     def __init__(

@@ -35,7 +35,7 @@ class Slot:
 
 @dataclass(frozen=True)
 class Layout:
-    """The variables in the model's order, each flattened in C order. With groups, a lane holds one slice of each."""
+    """The variables in the model's order, flattened in C order. A group's lane holds one slice of each."""
 
     slots: tuple[Slot, ...]
     groups: str | None = None
@@ -54,6 +54,11 @@ class Layout:
     @cached_property
     def size(self) -> int:
         return sum(slot.size for slot in self.slots)
+
+    @property
+    def summary(self) -> str:
+        names = [slot.variable for slot in self.slots]
+        return ", ".join(names[:4] + ["..."] * (len(names) > 4))
 
     @cached_property
     def is_rounded(self) -> bool:

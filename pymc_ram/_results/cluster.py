@@ -4,7 +4,6 @@ import io
 import logging
 import pickle
 import threading
-import traceback
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, as_completed
 from typing import Any
@@ -97,7 +96,7 @@ def sample_on(
     if failures:
         first = failures[min(failures)]
         failed = ChainsFailed(
-            f"Chains {sorted(failures)} failed, the first with {traceback.format_exception_only(first)[0].strip()}. "
+            f"Chains {sorted(failures)} failed, the first with {first!r}. "
             f"This error's `idata` holds the {len(runs)} that finished."
         )
         failed.idata, failed.failures = idata, failures

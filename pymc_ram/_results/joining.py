@@ -61,7 +61,7 @@ def stack_chains(runs: Sequence[Any], numbers: Sequence[int]) -> Any:
     joined = {}
     for group, data in parts[0].items():
         if "chain" in data.dims:
-            data = xr.concat([part[group] for part in parts], "chain", join="exact", combine_attrs="override")
+            data = xr.concat([part[group] for part in parts], "chain", join="outer", combine_attrs="override")
             data = data.assign_coords(chain=list(numbers))
         joined[group] = data
     return _compat.from_groups(joined, runs[0].attrs)

@@ -27,10 +27,9 @@ def _grid(ax: Any, shape: tuple[int, int], figsize: tuple[float, float]) -> np.n
 
 def _title(block: Block) -> str:
     try:
-        names = block.variables
+        return block.layout.summary
     except ValueError:  # too short to hold its header
         return block.name
-    return ", ".join(names[:4] + ["..."] * (len(names) > 4))
 
 
 def plot_adaptation(idata: Any, *, ax: Any = None, figsize: tuple[float, float] | None = None) -> np.ndarray:

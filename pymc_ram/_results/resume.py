@@ -99,7 +99,7 @@ def _match(
     by_name = {block.name: block for block in blocks}
     if set(by_name) != {step._header.name for step in steps}:
         saved = ", ".join(f"{block.states[0].header.step.upper()}({block.variables})" for block in blocks)
-        given = ", ".join(step._title for step in steps)
+        given = ", ".join(step._naming.title for step in steps)
         raise ValueError(f"The run was drawn by {saved}, not by {given}: the model or the steps differ.")
     for step in steps:
         old, new = by_name[step._header.name].states[0].header, step._header
@@ -111,7 +111,7 @@ def _match(
             "coordinates": old.layout.labels(coords or model.coords) != new.layout.labels(model.coords),
         }
         if what := next((what for what, differs in differences.items() if differs), None):
-            raise ValueError(f"{step._title} does not match the saved run in its {what}.")
+            raise ValueError(f"{step._naming.title} does not match the saved run in its {what}.")
     return [by_name[step._header.name] for step in steps]
 
 
@@ -122,7 +122,7 @@ def _point(blocks: Sequence[Block], positions: Sequence[np.ndarray]) -> Point:
 
 
 def _check_log_densities(steps: Sequence[AdaptiveStep], blocks: Sequence[Block]) -> None:
-    """Evaluate each block where it last stood: after the steps before it had moved, and before the later ones."""
+    """Evaluate each block where it last stood: the steps before it had moved, and the later ones had not."""
     is_before = blocks[0].column("draw")[0] == blocks[0].states[0].draw - 1
     last = [block.states[0].x for block in blocks]
     for i, (step, block) in enumerate(zip(steps, blocks, strict=True)):
@@ -134,8 +134,8 @@ def _check_log_densities(steps: Sequence[AdaptiveStep], blocks: Sequence[Block])
         close = np.isclose(found, saved, rtol=1e-5 if block.layout.is_rounded else 1e-9, atol=1e-3)
         if not close and not step._density.is_random and not abs(step._log_density(point) - found) > 0:
             raise ValueError(
-                f"{step._title} finds a log density of {found:.8g} at the last draw, where the run stored "
-                f"{saved:.8g}. The model or its data have changed, or the steps are in another order."
+                f"{step._naming.title} finds a log density of {found:.8g} at the last draw, where the run "
+                f"stored {saved:.8g}. The model or its data have changed, or the steps are in another order."
             )
 
 

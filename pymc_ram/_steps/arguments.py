@@ -68,7 +68,7 @@ def check_groups(model: Any, layout: Layout) -> None:
         if slot.dims.count(groups) != 1:
             raise ValueError(
                 f"`groups` is {groups!r}, so each variable needs that dimension once, but {slot.variable} "
-                f"has dims {slot.dims}. Name the grouped variables in `vars`, and sample the rest in other steps."
+                f"has dims {slot.dims}. Name only the grouped variables in `vars`."
             )
         if (found := slot.shape[slot.dims.index(groups)]) != length:
             raise ValueError(
@@ -91,7 +91,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def check(name: str, value: Any, holds: bool, expected: str) -> None:
+def check(name: str, value: Any, holds: bool | np.bool_, expected: str) -> None:
     if not holds:
         raise ValueError(f"`{name}` must be {expected}, not {value!r}.")
 

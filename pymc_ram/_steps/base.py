@@ -8,7 +8,6 @@ import pytensor
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.exceptions import SamplingError
 from pymc.model import modelcontext
-from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -28,6 +27,7 @@ from .._warmup.jumps import JumpTuner
 from . import arguments, saving, statistics
 from .arguments import Options
 from .chain import Chain
+from .naming import Naming
 from .starting_factor import starting_factor
 from .trouble import Monitor
 
@@ -74,7 +74,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._layout = layout = Layout.of(model, block, point, groups)
         arguments.check_groups(model, layout)
         arguments.check_dimension(layout.d)
-        self._options = options
+        self._options, self._naming = options, Naming(type(self).__name__, layout, model.coords)
         self._rule = options.rule(layout.d, layout.is_rounded)
         self._warm = cov is not None
         self._S = starting_factor(cov, layout, model.coords, self._rule)
@@ -89,17 +89,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         super().__init__(block, others, blocked=blocked, rng=rng)
         self._density = self._build_density(terms, others, compile_kwargs or {})
 
-        self._names = statistics.Names.for_block(model, block)
-        extra = {**self._extra_statistics, **(statistics.OF_JUMPS if options.jumps else {})}
-        has_mean = self._own_rule().shape == Shape.COVARIANCE
-        self._header = Header(
-            self.name, options.proposal, layout, saving.fields(layout.d, has_mean, options.jumps)
-        )
-        self._record_name = self._header.name
         self._saved: list[Saved] = []  # one state per chain, while `resume` runs
-        self._declare(
-            {**self._names.declarations(extra), self._record_name: (np.float64, [self._header.width])}
-        )
+        self._declare_statistics()
         self._reset()
         self._density.check_early(self._spare_driver(point))  # this also compiles the loop before any fork
 
@@ -109,15 +100,14 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             kind = GroupDensity
         return kind(self._model, self.vars, self._layout, terms, others, options)
 
-    def _declare(self, declarations: Mapping[str, tuple[Any, list[int]]]) -> None:
-        self.stats_dtypes_shapes = dict(declarations)
-        # The default backend ignores declared shapes, but takes them from a subarray dtype.
-        self.stats_dtypes = [
-            {
-                name: np.dtype((kind, tuple(shape))) if shape else kind
-                for name, (kind, shape) in declarations.items()
-            }
-        ]
+    def _declare_statistics(self) -> None:
+        options, layout = self._options, self._layout
+        fields = saving.fields(layout.d, self._own_rule().shape == Shape.COVARIANCE, options.jumps)
+        self._header = Header(self.name, options.proposal, layout, fields)
+        self._names = statistics.Names.for_block(self._model, self.vars)
+        declared = self._names.declarations(statistics.OF_JUMPS if options.jumps else self._extra_statistics)
+        declared[self._header.name] = (np.float64, [self._header.width])
+        self.stats_dtypes_shapes, self.stats_dtypes = declared, [statistics.as_dtypes(declared)]
 
     # A chain's life
 
@@ -155,9 +145,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         if options.fast_start and adapting and self.tune:
             fast_start = FastStart(kernel, warm=self._warm, conditional=bool(self.shared), noisy=noisy)
         else:
-            kernel.start_rule(
-                rule if adapting else rule.frozen(), n=1.0
-            )  # the paper counts the start as n = 1
+            # The paper counts the starting point as n = 1.
+            kernel.start_rule(rule if adapting else rule.frozen(), n=1.0)
         return Chain(
             kernel,
             iterations=options.iterations(self._layout.d),
@@ -178,7 +167,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._density.start_chain(driver)
         if not np.isfinite(chain.kernel.walkers.lanes["lp"]).all():
             raise SamplingError(
-                f"{self._title}: the log density at the starting point is not finite. "
+                f"{self._naming.title}: the log density at the starting point is not finite. "
                 "Pass other `initvals`; `model.debug()` shows which term is to blame."
             )
         if saved:
@@ -269,10 +258,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             "n_evals": driver.evaluations,
             "n_invalid": driver.invalid,
             "proposal_scale": chain.scale,
-            "warning": trouble
-            and SamplerWarning(WarningType.BAD_PARAMS, f"{self._title}: {trouble}", "warn"),
+            "warning": trouble and statistics.warning(f"{self._naming.title}: {trouble}"),
         }
-        stats[self._record_name] = saving.next_row(self._header, chain, self._density.checkpoint(driver))
+        stats[self._header.name] = saving.next_row(self._header, chain, self._density.checkpoint(driver))
         if self._options.jumps:
             stats["jump_share"] = driver.jumps / max(driver.jumps + driver.proposals, 1)
             stats["jump_acceptance_rate"] = driver.jump_alpha / max(driver.jumps, 1)
@@ -280,57 +268,27 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             stats["lp"] = self._density.total(driver)
         return stats
 
-    # Trouble
-
-    @property
-    def _title(self) -> str:
-        names = [slot.variable for slot in self._layout.slots]
-        return f"{type(self).__name__}([{', '.join(names[:4] + ['...'] * (len(names) > 4))}])"
-
-    def _where(self, lanes: np.ndarray) -> str:
-        """Name the groups that a warning is about."""
-        if not self._layout.groups:
-            return ""
-        names = self._layout.group_labels(self._model.coords)
-        shown = [names[g] for g in np.flatnonzero(lanes)[:10]] + ["..."] * int(lanes.sum() > 10)
-        return f" in {lanes.sum()} of {len(lanes)} groups ({self._layout.groups} = {', '.join(shown)})"
-
-    def _label(self, lane: int, index: int) -> str:
-        return self._layout.labels(self._model.coords)[index] + self._where(
-            np.arange(self._layout.lanes) == lane
-        )
-
     def _check(self, chain: Chain) -> None:
-        chain.monitor.check_moves(chain.kernel, self._layout.lanes, self._where)
+        chain.monitor.check_moves(chain.kernel, self._naming)
 
     def _end_tuning(self, chain: Chain, driver: Driver) -> None:
-        kernel, monitor, lanes = chain.kernel, chain.monitor, self._layout.lanes
-        fast_start, learned = chain.fast_start, chain.adapting and chain.draws > 0
+        kernel, monitor, fast_start = chain.kernel, chain.monitor, chain.fast_start
+        has_adapted = chain.adapting and chain.draws > 0 and not chain.is_restored
+        has_learned = has_adapted and not (fast_start and fast_start.rounds == 0)
         chain.end_tuning(keep_adapting=self._options.adapt == "always")
-        chain.scale = 0.0
-        if chain.is_restored:
+        if self._options.adapt == "tune" and not (has_learned or self._warm or chain.is_restored):
+            monitor.note_untuned(chain.draws)
+        if not has_adapted:
             return
-        if self._options.adapt == "tune" and not self._warm and (not learned or _too_early(fast_start)):
-            monitor.note(
-                "untuned",
-                f"With tune={chain.draws}, nothing was learned about the proposal. "
-                "Raise `tune` (1,000 is usual), or pass `cov`.",
-            )
-        if not learned:
-            return
-        never_moved = np.flatnonzero(monitor.check_moves(kernel, lanes, self._where))
-        kernel.proposal.set_factor(self._S, never_moved)  # rejections alone say nothing about the scale
-        monitor.check_proper(driver, lanes, self._label)
+        # Rejections alone say nothing about the scale.
+        kernel.proposal.set_factor(self._S, np.flatnonzero(monitor.check_moves(kernel, self._naming)))
+        monitor.check_proper(driver, self._naming)
         if self._density.is_random:
             monitor.check_noise(kernel)
         if self._has_target:
-            monitor.check_acceptance(kernel, lanes, self._where)
-        if fast_start and (climbing := fast_start.climbing[:lanes]).any() and not self._density.is_random:
-            monitor.note(
-                "climbing",
-                f"The log density was still rising when tuning ended{self._where(climbing)}. "
-                "Raise `tune`, or pass `initvals` nearer the mode.",
-            )
+            monitor.check_acceptance(kernel, self._naming)
+        if fast_start and not self._density.is_random:
+            monitor.check_arrival(fast_start.climbing, self._naming)
 
     # PyMC's plumbing
 
@@ -346,7 +304,3 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[Mapping[str, Any]], dict[str, Any]]]:
         return (statistics.progress_values,)
-
-
-def _too_early(fast_start: FastStart | None) -> bool:
-    return fast_start is not None and fast_start.rounds == 0

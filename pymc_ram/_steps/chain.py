@@ -31,7 +31,7 @@ class Chain:
     tuning: bool = True
     draws: int = 0
     acceptance: float = 0.0  # of the latest draw that proposed anything
-    scale: float = 0.0
+    scale: float = 0.0  # det(S)^(1/d); 0 until it is next computed
     is_restored: bool = False
     tape: np.ndarray | None = None  # the state that is being written out, and the draw at which it was taken
     tape_taken: int = 0
@@ -68,7 +68,7 @@ class Chain:
             self.jump_tuner.finish(self.kernel)
             self._follow(self.jump_tuner)
             self.jump_tuner = None
-        self.tuning = False
+        self.tuning, self.scale = False, 0.0
         if not keep_adapting:
             self.adapting = False
             self.kernel.rule = self.kernel.rule.frozen()

@@ -51,7 +51,7 @@ def next_row(header: Header, chain: Chain, lp: float) -> np.ndarray:
 
 
 def restore(chain: Chain, saved: Saved) -> None:
-    """Put a saved state into a new chain. A chain that always adapts has counted on since the state was taken."""
+    """Put a saved state into a new chain. One that always adapts has counted on since it was taken."""
     proposal, arrays = chain.kernel.proposal, saved.arrays
     iterations = int(arrays["iterations"][0, 0])
     proposal.set_factor(_record.unpack(arrays["factor"]))

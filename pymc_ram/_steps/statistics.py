@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from pymc.stats.convergence import SamplerWarning
+from pymc.stats.convergence import SamplerWarning, WarningType
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -38,6 +38,18 @@ class Names:
         if self.has_lp:
             declared["lp"] = (np.float64, [])
         return declared
+
+
+def as_dtypes(declared: Mapping[str, tuple[Any, list[int]]]) -> dict[str, Any]:
+    """The default backend ignores declared shapes, but takes them from a subarray dtype."""
+    return {
+        name: np.dtype((kind, tuple(shape))) if shape else kind for name, (kind, shape) in declared.items()
+    }
+
+
+def warning(message: str) -> SamplerWarning:
+    """As a statistic, a warning reaches the parent process, which logs it."""
+    return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
 
 
 def lost_lp_warning(step: Any, steps: Sequence[Any]) -> str | None:

@@ -77,8 +77,8 @@ class TemperedRAM(AdaptiveStep):
         block = block_of(model, vars)
         if outside := [model.values_to_rvs[value].name for value in model.value_vars if value not in block]:
             raise ValueError(
-                f"TemperedRAM must own every free variable, but {', '.join(outside)} would be left to another "
-                "step. The hot replicas condition on those, and would be invalid each time that they change. "
+                f"TemperedRAM must own every free variable, but {', '.join(outside)} would be left to "
+                "another step. The hot replicas condition on those, and would be invalid when they change. "
                 "Include them, or marginalise them out if they are discrete."
             )
         options = Options(

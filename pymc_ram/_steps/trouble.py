@@ -1,10 +1,9 @@
 """Noticing that a chain is in trouble, and saying what to try."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._kernel.driver import Driver, Kernel
+from .naming import Naming
 
 _SUSPICIOUSLY_WIDE = 1e6
 
@@ -54,16 +53,17 @@ class Monitor:
     def recent(self, kernel: Kernel, field: str) -> np.ndarray:
         return kernel.walkers.lanes[field] - self._snapshots[0][field]
 
-    def check_moves(self, kernel: Kernel, lanes: int, where: Callable[[np.ndarray], str]) -> np.ndarray:
+    def check_moves(self, kernel: Kernel, naming: Naming) -> np.ndarray:
         """Look for invalid proposals and for lanes that stand still. Return those that never moved."""
+        lanes, where = naming.layout.lanes, naming.where
         iterations, invalid = (self.recent(kernel, name)[:lanes] for name in ("iterations", "invalid"))
         share = invalid / np.maximum(iterations, 1)
         if (often := (share >= 0.001) & (iterations >= 50)).any():
             self.note(
                 "invalid",
-                f"The log density was NaN or +inf at {share[often].mean():.1%} of recent proposals{where(often)}. "
-                "They were rejected, which cuts that region out of the posterior. If that is meant, "
-                "return -inf there; if not, mend the model or narrow the priors.",
+                f"The log density was NaN or +inf at {share[often].mean():.1%} of recent "
+                f"proposals{where(often)}. They were rejected, which cuts that region out of the posterior. "
+                "If that is meant, return -inf there; if not, mend the model or narrow the priors.",
             )
         totals = kernel.walkers.lanes[:lanes]
         never = (totals["moves"] == 0) & (totals["iterations"] >= 100)
@@ -77,7 +77,8 @@ class Monitor:
             )
         return never
 
-    def check_acceptance(self, kernel: Kernel, lanes: int, where: Callable[[np.ndarray], str]) -> None:
+    def check_acceptance(self, kernel: Kernel, naming: Naming) -> None:
+        lanes, where = naming.layout.lanes, naming.where
         walks = self.recent(kernel, "walks")[:lanes]
         rate, aim = (self.recent(kernel, name)[:lanes] / np.maximum(walks, 1) for name in ("alpha", "aim"))
         error = 3 * np.sqrt(aim / np.maximum(walks, 1))
@@ -86,6 +87,18 @@ class Monitor:
                 "acceptance",
                 f"Tuning ended with an acceptance rate of {rate[off].mean():.2f} against a target of "
                 f"{aim[off].mean():.2f}{where(off)}. Raise `tune`, start nearer the mode, or reparameterise.",
+            )
+
+    def note_untuned(self, tune: int) -> None:
+        advice = "Raise `tune` (1,000 is usual), or pass `cov`."
+        self.note("untuned", f"With tune={tune}, nothing was learned about the proposal. {advice}")
+
+    def check_arrival(self, climbing: np.ndarray, naming: Naming) -> None:
+        if (climbing := climbing[: naming.layout.lanes]).any():
+            self.note(
+                "climbing",
+                f"The log density was still rising when tuning ended{naming.where(climbing)}. "
+                "Raise `tune`, or pass `initvals` nearer the mode.",
             )
 
     def check_noise(self, kernel: Kernel) -> None:
@@ -97,12 +110,12 @@ class Monitor:
                 "Raise the Simulator's `epsilon`, or use summary statistics that vary less.",
             )
 
-    def check_proper(self, driver: Driver, lanes: int, label: Callable[[int, int], str]) -> None:
+    def check_proper(self, driver: Driver, naming: Naming) -> None:
         """Look for a direction in which the log density never falls.
 
         Only a coordinate that S has made huge is probed, so a sound model is not sent to absurd points.
         """
-        kernel = driver.kernel
+        kernel, lanes = driver.kernel, naming.layout.lanes
         S, x = kernel.proposal.S[:lanes], kernel.walkers.x
         widths = np.linalg.norm(S, axis=2)
         # A ridge with no end stretches S until rounding errors stop it.
@@ -115,7 +128,7 @@ class Monitor:
                 endless[:, i] |= level[:lanes] & (widths[:, i] > _SUSPICIOUSLY_WIDE)
         if endless.any():
             self._reported.update(["acceptance", "climbing"])
-            names = ", ".join(label(g, i) for g, i in np.argwhere(endless)[:5])
+            names = ", ".join(naming.coordinate(g, i) for g, i in np.argwhere(endless)[:5])
             self.note(
                 "improper",
                 f"The posterior may be improper: the proposal grew without bound along {names}. "

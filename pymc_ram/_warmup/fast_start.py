@@ -9,7 +9,7 @@ A lane is *climbing* while it keeps finding much higher log densities. Then its 
 after each round, and its scale adapts quickly.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -73,7 +73,7 @@ class FastStart:
 
     @property
     def has_settled(self) -> bool:
-        return isinstance(self.phase, Window) and self.phase.done > 0 and (self.calm >= 5).mean() >= 0.9
+        return isinstance(self.phase, Window) and self.phase.done > 0 and bool((self.calm >= 5).mean() >= 0.9)
 
     def advance(self, driver: Driver, budget: int) -> None:
         """Spend one draw's evaluations."""
@@ -206,7 +206,13 @@ class FastStart:
             index = names.index("spikes")
             sound[index] &= growth[index] - growth[0] > self._promised / 2 - trial.error
         trusted = self._is_smooth & (self._given is None)
-        ranks = {"given": 0, "curvature": np.where(trusted, 1, 5), "spikes": 2, "draws": 3, "current": 4}
+        ranks: dict[str, Any] = {
+            "given": 0,
+            "curvature": np.where(trusted, 1, 5),
+            "spikes": 2,
+            "draws": 3,
+            "current": 4,
+        }
         winner = np.argmin([np.where(sound[i], ranks[name], 6) for i, name in enumerate(names)], axis=0)
 
         lanes, before = np.arange(len(winner)), kernel.proposal.S

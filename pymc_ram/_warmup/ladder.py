@@ -90,7 +90,7 @@ class LadderTuner:
         self.is_built, self._iterations, self._next_review = True, 0, self._round(kernel)
 
     def _regrid(self, driver: Driver, heat: np.ndarray) -> None:
-        """Give each new level the point and the S of the nearest old one, widened as the old levels suggest."""
+        """Give each new level the point and the S of the nearest old one, resized for its heat."""
         kernel = driver.kernel
         old, S = _heat(kernel.ladder), kernel.proposal.S
         nearest = np.abs(heat[:, None] - old).argmin(axis=1)

@@ -1,0 +1,31 @@
+"""How messages refer to a step, its groups and its coordinates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._density.layout import Layout
+
+
+@dataclass(frozen=True)
+class Naming:
+    kind: str
+    layout: Layout
+    coords: Mapping[str, Any]
+
+    @property
+    def title(self) -> str:
+        return f"{self.kind}([{self.layout.summary}])"
+
+    def where(self, lanes: np.ndarray) -> str:
+        """Name the groups in a mask, as a phrase to append. It is empty without groups."""
+        if not self.layout.groups:
+            return ""
+        names = self.layout.group_labels(self.coords)
+        shown = [names[g] for g in np.flatnonzero(lanes)[:10]] + ["..."] * int(lanes.sum() > 10)
+        return f" in {lanes.sum()} of {len(lanes)} groups ({self.layout.groups} = {', '.join(shown)})"
+
+    def coordinate(self, lane: int, index: int) -> str:
+        return self.layout.labels(self.coords)[index] + self.where(np.arange(self.layout.lanes) == lane)

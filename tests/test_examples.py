@@ -1,0 +1,112 @@
+"""The examples and the Python in the docs run, and get the right answers."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pharmacokinetics
+import pymc as pm
+import pytest
+import reproduce_paper
+from distributed import LocalCluster
+from harness import SEED, assert_mean, ess
+from paper import experiments
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def two_chains(monkeypatch):
+    """Halve the time of a script that asks for four chains."""
+    sample = pm.sample
+    monkeypatch.setattr(
+        pm, "sample", lambda *args, **options: sample(*args, **{**options, "chains": 2, "cores": 1})
+    )
+
+
+def run(name):
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_python_in_a_page(page, monkeypatch):
+    code, names = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {}
+    workers = int("DASK_SCHEDULER_ADDRESS" in code)
+    with LocalCluster(n_workers=workers, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
+        exec(compile(code, str(page), "exec"), names)
+    for draws in names["idata"].posterior.data_vars.values():
+        assert ess(draws.values.reshape(*draws.shape[:2], -1)[..., 0]) > 100
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {path}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.usefixtures("two_chains")
+def test_quickstart():
+    names = run("quickstart.py")
+    assert np.abs(names["median"] - names["IN_BED"]).mean() < 0.35 * names["IN_BED"].mean()
+    assert ess(names["idata"].posterior["R0"]) > 500
+    assert Path("output/influenza.png").exists()
+
+
+def test_pharmacokinetics_recovers_what_it_simulated():
+    idata, theta = pharmacokinetics.fit(subjects=12, draws=200, seed=SEED)
+    for name, truth in {**pharmacokinetics.TRUTH, "theta": theta}.items():
+        draws = idata.posterior[name].values
+        assert (np.abs(draws.mean(axis=(0, 1)) - truth) < 5 * draws.std(axis=(0, 1))).all()
+    assert (idata.posterior["theta"].std(("chain", "draw")) < pharmacokinetics.TRUTH["tau"]).all()
+
+
+def test_save_and_resume():
+    posterior = run("save_and_resume.py")["idata"].posterior
+    assert posterior.sizes["draw"] == 1500
+    assert abs(posterior["threshold"].mean() - 4) < 4 * posterior["threshold"].std() < 1
+
+
+@pytest.mark.usefixtures("two_chains")
+def test_several_modes():
+    names = run("several_modes.py")
+    truth = names["exact"][names["grid"] < 3].sum() / names["exact"].sum()
+    assert_mean(names["tempered"].posterior["frequency"] < 3, truth)
+
+
+def test_the_papers_experiments_run_and_resume(capsys, monkeypatch):
+    every = experiments.tasks
+    keep = {("RAM", 2, 1.0), ("RAM", 10, 1.0)}
+    monkeypatch.setattr(experiments, "tasks", lambda *given: [t for t in every(*given) if t[1:4] in keep])
+    arguments = ["--dimensions", "2", "--iterations", "20000", "--workers", "1"]
+    reproduce_paper.main(arguments)
+    reproduce_paper.main(arguments)
+    assert "4 of 4 tasks are already done" in capsys.readouterr().out
+
+    results = experiments.collect(
+        [t for part in experiments.PARTS for t in experiments.tasks(part, [2], 10, 20000)],
+        Path("output/paper/runs"),
+    )
+    error = np.sqrt(np.mean(results["gaussian"]["RAM", 2, 1.0]["error"] ** 2))
+    assert 0.4 < error / (0.21 * 5) < 2  # the paper's figure, for chains 25 times as long
+    b = np.median(results["suboptimality"]["RAM", 10, 1.0]["b"], axis=0)
+    assert 1 <= b[-1] < b[0]
+    assert Path("output/paper/cauchy.png").exists()
