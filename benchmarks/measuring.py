@@ -24,8 +24,11 @@ def in_new_process(function, *arguments, **environment):
     """Call `function` in a process of its own with one thread, so that memory and start-up are its own."""
     before = dict(os.environ)
     os.environ.update({"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", **environment})
+    # A fork server saves importing PyMC each time, but would not see a new environment.
+    context = multiprocessing.get_context("spawn" if environment else "forkserver")
+    context.set_forkserver_preload(["pymc", "arviz", "matplotlib.pyplot", "pymc_ram"])
     try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(1, context) as pool:
             return pool.submit(_quietly, function, arguments).result()
     finally:
         os.environ.clear()

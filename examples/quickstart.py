@@ -19,13 +19,13 @@ DAYS = np.arange(15.0)
 
 
 def sir(state, _day, contact, recovery):
-    susceptible, infected = state
+    susceptible, infected = state.tolist()  # plain floats are quicker than NumPy's
     infections = contact * susceptible * infected / BOYS
     return -infections, infections - recovery * infected
 
 
 def solve(contact, recovery, first):
-    path = odeint(sir, [BOYS - first, first], DAYS, (float(contact), float(recovery)), rtol=1e-6, atol=1e-6)
+    path = odeint(sir, [BOYS - first, first], DAYS, (float(contact), float(recovery)), rtol=1e-5, atol=1e-5)
     return path[1:, 1].clip(1e-6)
 
 
@@ -46,7 +46,7 @@ if __name__ == "__main__":
             "in_bed", mu=infected(contact, recovery, first), alpha=dispersion, observed=IN_BED
         )
 
-        idata = pm.sample(step=RAM(), chains=4, random_seed=1978)
+        idata = pm.sample(step=RAM(), random_seed=1978)
 
     print(az.summary(idata))
 

@@ -35,12 +35,12 @@ exact = np.array(
     [stats.multivariate_normal.pdf(readings, w, NOISE**2 * np.eye(12) + 0.09 * np.outer(w, w)) for w in waves]
 )
 
-_, axes = plt.subplots(1, 2, figsize=(10, 3), sharey=True, layout="constrained")
-for ax, (name, idata) in zip(axes, runs.items(), strict=True):
-    ax.hist(idata.posterior["frequency"].values.ravel(), np.linspace(0, 10, 301), density=True, label="draws")
-    ax.plot(grid, exact / exact.mean() / 10, "k", lw=0.8, label="exact")
-    ax.set(title=name, xlabel="frequency")
-axes[0].set_ylabel("posterior density")
-axes[1].legend()
+plt.figure(figsize=(8, 3.5), layout="constrained")
+plt.plot(grid, exact.cumsum() / exact.sum(), color="0.75", lw=5, label="exact")
+for name, idata in runs.items():
+    below = idata.posterior["frequency"].values.reshape(-1, 1) < grid
+    plt.plot(grid, below.mean(axis=0), label=name)
+plt.gca().set(xlabel="frequency", ylabel="cumulative posterior probability")
+plt.legend()
 Path("output").mkdir(exist_ok=True)
 plt.savefig("output/several_modes.png", dpi=90)

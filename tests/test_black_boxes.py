@@ -130,7 +130,11 @@ def test_an_op_with_only_a_thunk_takes_the_fallback():
         itypes, otypes, perform = [pt.dvector], [pt.dscalar], _NoPythonOp.perform
 
         def make_thunk(self, node, storage_map, compute_map, no_recycling, impl=None):
-            return Box(lambda x: np.array(standard_normal(x))).make_thunk(node, storage_map, compute_map, [])
+            def thunk():
+                storage_map[node.outputs[0]][0] = np.array(standard_normal(storage_map[node.inputs[0]][0]))
+
+            thunk.lazy = False
+            return thunk
 
     with pm.Model(), pytest.warns(UserWarning, match=f"{FALLBACK}.*Thunked has neither"):  # noqa: PT031
         pm.Potential("box", Thunked()(pm.Flat("x", shape=2)))

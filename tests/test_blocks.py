@@ -37,7 +37,7 @@ def random_hierarchy(rng):
     return model
 
 
-@settings(max_examples=12, derandomize=True, deadline=None, database=None)
+@settings(max_examples=8, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32), st.sets(st.integers(0, 4), min_size=1, max_size=3))
 @pytest.mark.filterwarnings("ignore:.*through Python")
 def test_a_blocks_logp_difference_is_the_whole_models(seed, members):

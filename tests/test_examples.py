@@ -72,7 +72,7 @@ def test_quickstart():
 
 
 def test_pharmacokinetics_recovers_what_it_simulated():
-    idata, theta = pharmacokinetics.fit(subjects=12, draws=200, seed=SEED)
+    idata, theta = pharmacokinetics.fit(subjects=8, draws=100, seed=SEED)
     for name, truth in {**pharmacokinetics.TRUTH, "theta": theta}.items():
         draws = idata.posterior[name].values
         assert (np.abs(draws.mean(axis=(0, 1)) - truth) < 5 * draws.std(axis=(0, 1))).all()

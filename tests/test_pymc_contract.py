@@ -171,7 +171,7 @@ def test_the_progress_bar_shows_acceptance_and_evaluations(whole):
     shown = {
         c.get_table_column().header: str(c.render(SimpleNamespace(fields=update(draw)))) for c in columns
     }
-    assert shown == {"Acceptance": f"{draw['acceptance_rate']:.2f}", "Evals/draw": "20"}
+    assert shown == {"Accept": f"{draw['acceptance_rate']:.2f}", "Evals": "20"}
 
 
 def test_two_blocks_survive_netcdf_and_zarr(blocks, tmp_path, zarr_trace):

@@ -91,7 +91,8 @@ def test_a_ladder_that_does_not_connect_warns():
         "does not connect to the prior"
         in messages(walk(TemperedRAM(model=model, levels=2), START, 5, 1000))[0]
     )
-    assert "before the ladder was built" in messages(walk(TemperedRAM(model=model), START, 5, 2))[0]
+    assert "before the ladder was built" in messages(walk(TemperedRAM(model=model), START, 5, 0))[0]
+    assert "does not connect to the prior" in messages(walk(TemperedRAM(model=model), START, 5, 4))[0]
 
     step = TemperedRAM(model=model)
     run = walk(step, START, 200, 500)

@@ -65,8 +65,8 @@ def lost_lp_warning(step: Any, steps: Sequence[Any]) -> str | None:
 
 def progress_columns(chains: int) -> tuple[list[Any], dict[str, list[float]]]:
     columns = [
-        TextColumn("{task.fields[ram_accept]:0.2f}", table_column=Column("Acceptance", ratio=1)),
-        TextColumn("{task.fields[ram_evals]}", table_column=Column("Evals/draw", ratio=1)),
+        TextColumn("{task.fields[ram_accept]:0.2f}", table_column=Column("Accept", ratio=1)),
+        TextColumn("{task.fields[ram_evals]}", table_column=Column("Evals", ratio=1)),
     ]
     return columns, {"ram_accept": [0.0] * chains, "ram_evals": [0] * chains}
 

@@ -130,7 +130,8 @@ class TemperedRAM(AdaptiveStep):
             tuner.build(driver)
             chain.monitor.restart(chain.kernel)
             chain.monitor.note("ladder", "Tuning ended before the ladder was built. Raise `tune`.")
-        elif (hottest := chain.kernel.ladder.levels["beta"][-1]) > 0.05 and not tuner.is_complete:
+        elif tuner.falls_short(chain.kernel.ladder):
+            hottest = chain.kernel.ladder.levels["beta"][-1]
             chain.monitor.note(
                 "ladder",
                 f"The ladder does not connect to the prior: it ends at beta = {hottest:.2g}, so modes behind "

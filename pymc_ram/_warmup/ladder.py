@@ -52,7 +52,7 @@ class LadderTuner:
 
     def __init__(self, levels: int | None, fenced: np.ndarray) -> None:
         self._levels, self._fenced = levels, fenced
-        self.is_built = self.is_complete = False
+        self.is_built = self._is_complete = False
         self._regrids = self._iterations = self._next_review = 0
 
     def after_draw(self, driver: Driver, iterations: int, is_ready: bool) -> bool:
@@ -67,13 +67,18 @@ class LadderTuner:
             return False
         self._next_review = max(int(1.35 * self._iterations), self._iterations + self._round(kernel))
         heat, rates = _heat(kernel.ladder), swap_rates(kernel.ladder)
-        better, self.is_complete = plan(heat, rates, self._levels)
+        better, self._is_complete = plan(heat, rates, self._levels)
         is_fine = len(better) == len(heat) and np.allclose(np.diff(better), np.diff(heat), rtol=0.25)
         if is_fine or (self._regrids >= _REGULAR_REGRIDS and rates.min() > 0.1):
             kernel.ladder.clear_tallies()
             return False
         self._regrid(driver, better)
         return True
+
+    def falls_short(self, ladder: Ladder) -> bool:
+        """Whether the ladder still wanted more levels when tuning ended, or is too cool to cross much."""
+        could_grow = self._levels is None and len(ladder.levels) < MOST_AUTO_LEVELS
+        return not self._is_complete and (could_grow or bool(ladder.levels["beta"][-1] > 0.05))
 
     @staticmethod
     def _round(kernel: Kernel) -> int:
