@@ -78,6 +78,22 @@ def test_ctrl_c_stops_at_once_and_keeps_the_draws(boxed, at_call):
     assert kept == (at_call - 2) // 8
 
 
+def test_ctrl_c_is_a_keyboard_interrupt_wherever_it_lands(boxed):
+    _, _, step = boxed
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+
+    def interrupt_after(seconds):
+        run = walk(step, START, 10_000, 0)
+        next(run)
+        signal.setitimer(signal.ITIMER_REAL, seconds)
+        list(run)
+
+    for seconds in np.linspace(1e-4, 2e-3, 100):
+        with pytest.raises(KeyboardInterrupt):
+            interrupt_after(seconds)
+    signal.signal(signal.SIGALRM, previous)
+
+
 def test_an_op_may_keep_and_change_its_input_and_return_a_float(boxed):
     seen = []
 

@@ -72,6 +72,16 @@ def _call(key: int, inputs: Sequence[Any]) -> tuple[np.ndarray, ...]:
     return _COMPILED[key].call(inputs)
 
 
+def is_interrupt(error: BaseException | None) -> bool:
+    """Ctrl-C comes out wrapped in `SystemError`s if it lands while Numba is entering object mode."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    # If it lands while an array is being boxed, all that is left of it is NumPy's complaint.
+    return isinstance(error, KeyboardInterrupt) or (
+        isinstance(error, ValueError) and "subtype is NULL" in str(error)
+    )
+
+
 def _funcify(op: BlackBox, node: Apply, **_: Any) -> Any:
     key = next(_KEYS)
     _COMPILED[key] = op
