@@ -4,13 +4,10 @@ PyTensor's own route pickles the Op, and trusts it to return exactly the declare
 neither keep nor change its inputs. This one asks none of that.
 """
 
-import itertools
-import weakref
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Apply, FunctionGraph, Op
@@ -18,8 +15,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType
 from pytensor.tensor.blockwise import Blockwise
 
-_KEYS = itertools.count()
-_COMPILED: "weakref.WeakValueDictionary[int, BlackBox]" = weakref.WeakValueDictionary()
+from .python_call import PythonCall
 
 
 class BlackBox(Op):
@@ -28,7 +24,11 @@ class BlackBox(Op):
     def __init__(self, node: Apply) -> None:
         self.node = Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
         node.op.prepare_node(self.node, None, None, "py")
+        self.compiled: list[PythonCall] = []  # kept alive here
         self._expected = [(np.dtype(v.type.dtype), v.type.shape) for v in node.outputs]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "compiled": []}
 
     def __eq__(self, other: object) -> bool:
         # Terms that share a solver's output reach here as equal nodes, which PyTensor must still merge.
@@ -47,12 +47,13 @@ class BlackBox(Op):
         return Apply(self, list(inputs), [v.type() for v in self.node.outputs])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        for cell, value in zip(output_storage, self.call(inputs), strict=True):
+        for cell, value in zip(output_storage, self.call([np.array(value) for value in inputs]), strict=True):
             cell[0] = value
 
     def call(self, inputs: Sequence[Any]) -> tuple[np.ndarray, ...]:
+        """Run the user's Op on inputs that are its to keep."""
         cells: list[list[Any]] = [[None] for _ in self._expected]
-        self.node.op.perform(self.node, [np.array(value) for value in inputs], cells)
+        self.node.op.perform(self.node, inputs, cells)
         results = []
         for (value,), (dtype, shape) in zip(cells, self._expected, strict=True):
             if value is None:
@@ -68,36 +69,9 @@ class BlackBox(Op):
         return tuple(results)
 
 
-def _call(key: int, inputs: Sequence[Any]) -> tuple[np.ndarray, ...]:
-    return _COMPILED[key].call(inputs)
-
-
-def is_interrupt(error: BaseException | None) -> bool:
-    """Ctrl-C comes out wrapped in `SystemError`s if it lands while Numba is entering object mode."""
-    while isinstance(error, SystemError):
-        error = error.__cause__
-    # If it lands while an array is being boxed, all that is left of it is NumPy's complaint.
-    return isinstance(error, KeyboardInterrupt) or (
-        isinstance(error, ValueError) and "subtype is NULL" in str(error)
-    )
-
-
 def _funcify(op: BlackBox, node: Apply, **_: Any) -> Any:
-    key = next(_KEYS)
-    _COMPILED[key] = op
-    kinds = numba.types.Tuple([numba.types.Array(numba.from_dtype(t), len(s), "C") for t, s in op._expected])
-
-    @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    def several(*inputs):  # type: ignore[no-untyped-def]
-        with numba.objmode(results=kinds):
-            results = _call(key, inputs)
-        return results  # noqa: RET504  (Numba cannot return from inside the block)
-
-    @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    def single(*inputs):  # type: ignore[no-untyped-def]
-        return several(*inputs)[0]
-
-    return several if len(node.outputs) > 1 else single
+    op.compiled.append(python_call := PythonCall(op.call, node.inputs, node.outputs))
+    return python_call.function
 
 
 @cache

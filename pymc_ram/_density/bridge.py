@@ -13,6 +13,7 @@ import numba
 import numpy as np
 
 from .._kernel import native
+from .addresses import NAMES, arrays_in_table, table_entries, view
 
 _SOURCE = """
 def callback(table_address, x_address, out_address):
@@ -30,20 +31,9 @@ def callback(table_address, x_address, out_address):
 @cache
 def _native_callback(result: Any, kinds: tuple[Any, ...]) -> tuple[Any, int]:
     """Compile the glue for one signature. It finds the function and its arrays in a table of addresses."""
-    arrays, at = [], 3
-    for kind in kinds[1:]:
-        shape = "".join(f"table[{at + 1 + axis}], " for axis in range(kind.ndim))
-        arrays.append(
-            f"carray(pointer(table[{at}]), ({shape}), np.{np.dtype(str(kind.dtype)).type.__name__})"
-        )
-        at += 1 + kind.ndim
-    names = {
-        "np": np,
-        "carray": numba.carray,
-        "pointer": native.pointer,
-        "call": native.caller(result, kinds),
-    }
-    exec(_SOURCE.format(length=at, context=", ".join(arrays)), names)
+    arrays, length = arrays_in_table([(np.dtype(str(kind.dtype)), kind.ndim) for kind in kinds[1:]], start=3)
+    names = {**NAMES, "call": native.caller(result, kinds)}
+    exec(_SOURCE.format(length=length, context=", ".join(arrays)), names)
     callback = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(names["callback"])
     return callback, native.address_of(callback, native.CALLBACK_ARGUMENTS)[0]
 
@@ -65,29 +55,26 @@ class NativeBridge:
 
     def bind(self, size: int, out_size: int, context: Sequence[np.ndarray]) -> int:
         """Return the table to pass to `callback`. The caller must keep the arrays alive."""
-        entries = [self._address, size, out_size]
-        for array in context:
-            entries += [array.ctypes.data, *array.shape]
-        self._table = np.array(entries, np.intp)
+        self._table = np.array([self._address, size, out_size, *table_entries(context)], np.intp)
         return int(self._table.ctypes.data)
 
 
-_PYTHON_BRIDGES: "weakref.WeakValueDictionary[int, PythonBridge]" = weakref.WeakValueDictionary()
-
-
-def _call_python(key: int, x: np.ndarray, out: np.ndarray) -> None:
+def _call_python(key: int, x: int, size: int, out: int, out_size: int) -> None:
     bridge = _PYTHON_BRIDGES[key]
-    out[:] = bridge.function(x.copy(), *bridge.context)[0]
+    result = bridge.function(view(x, (size,), np.float64).copy(), *bridge.context)[0]
+    view(out, (out_size,), np.float64)[:] = result
+
+
+_PYTHON_BRIDGES: "weakref.WeakValueDictionary[int, PythonBridge]" = weakref.WeakValueDictionary()
+_CALL_PYTHON = id(_call_python)
 
 
 @numba.njit
 def _python_callback(table_address: int, x_address: int, out_address: int) -> None:
     table = numba.carray(native.pointer(table_address), 3, np.intp)
-    key = table[0]
     x = numba.carray(native.pointer(x_address), table[1], np.float64)
     out = numba.carray(native.pointer(out_address), table[2], np.float64)
-    with numba.objmode():
-        _call_python(key, x, out)
+    native.call_python(_CALL_PYTHON, table[0], (x, out))
 
 
 class PythonBridge:

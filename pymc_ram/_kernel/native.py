@@ -13,7 +13,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-VECTOR = types.float64[::1]
 CALLBACK_ARGUMENTS = (types.intp,) * 3
 """A log density is `callback(table, x, out)`, three addresses. What `table` holds is its own affair."""
 
@@ -71,6 +70,32 @@ def caller(result: Any, kinds: Sequence[Any]) -> Any:
         return result(types.intp, types.Tuple(kinds)), generate
 
     return call
+
+
+@intrinsic
+def call_python(typing_context: Any, function_id: Any, key: Any, arrays: Any) -> Any:
+    """Call the Python function with this `id`, passing `key` and then each array's address and shape.
+
+    Numba's object mode would do this too, but it is slower and it garbles a Ctrl-C that lands in it.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        python, numbers = context.get_python_api(builder), [values[1]]
+        for kind, value in zip(arrays, cgutils.unpack_tuple(builder, values[2]), strict=True):
+            array = context.make_array(kind)(context, builder, value)
+            numbers += [
+                builder.ptrtoint(array.data, cgutils.intp_t),
+                *cgutils.unpack_tuple(builder, array.shape),
+            ]
+        arguments = [python.long_from_ssize_t(number) for number in numbers]
+        result = python.call_function_objargs(builder.inttoptr(values[0], python.pyobj), arguments)
+        for reference in (*arguments, result):
+            python.decref(reference)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
+            context.call_conv.return_exc(builder)
+        return context.get_dummy_value()
+
+    return types.none(types.intp, types.intp, arrays), generate
 
 
 @intrinsic

@@ -14,7 +14,6 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 
 from .. import _compat
-from .._density.blackbox import is_interrupt
 from .._density.block import BlockDensity
 from .._density.groups import GroupDensity
 from .._density.layout import Layout
@@ -222,12 +221,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     def step(self, point: Point) -> tuple[Point, Stats]:
         """Return the next point and its statistics. The vector is in the model's order, not the point's."""
         self._show_others(point)
-        try:
-            raveled, stats = self.astep(self._layout.ravel(point))
-        except SystemError as error:
-            if is_interrupt(error):
-                raise KeyboardInterrupt from None
-            raise
+        raveled, stats = self.astep(self._layout.ravel(point))
         return DictToArrayBijection.rmap(raveled, start_point=point), stats
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, Stats]:
