@@ -34,6 +34,11 @@ def steps_beside(step: Any) -> list[Any]:
     return steps
 
 
+def repair(model: Any) -> None:
+    """PyMC 5.28's `sample_posterior_predictive` lists each observed variable twice, which breaks `logp`."""
+    model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+
+
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     """The groups of a `DataTree` (ArviZ 1) or an `InferenceData` (ArviZ 0)."""
     if isinstance(idata, xr.DataTree):

@@ -30,6 +30,10 @@ class BlackBox(Op):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "compiled": []}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _registries()  # a new process must learn how to compile this Op
+        self.__dict__.update(state)
+
     def __eq__(self, other: object) -> bool:
         # Terms that share a solver's output reach here as equal nodes, which PyTensor must still merge.
         return isinstance(other, BlackBox) and (self.node.op, self._expected) == (

@@ -14,6 +14,7 @@ from .jit import piece
 from .state import Jumps, Walkers
 
 _TARGET_ACCEPT = 0.25
+_SHORT_SHARE = 0.25  # half-length jumps lead out of a tail in which the long ones are all rejected
 
 
 @piece
@@ -38,6 +39,8 @@ def propose(rng: np.random.Generator, walkers: Walkers, jumps: Jumps, g: int) ->
     x, y, z, centre, lane = walkers.x[g], walkers.y[g], walkers.u[g], jumps.centre[g], jumps.lanes[g]
     d = len(x)
     nu, length = _degrees_of_freedom(d), lane["length"]
+    if rng.random() < _SHORT_SHARE:
+        length /= 2
     before = lane["radius"] = factor.solve_difference(jumps.columns[g], x, centre, z)
     keep = math.sqrt(1.0 - length * length)
     noise = length * math.sqrt((nu + before) / rng.chisquare(nu + d))

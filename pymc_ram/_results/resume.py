@@ -45,6 +45,7 @@ def resume(
     if fixed := sorted({"tune", "chains", "initvals", "trace", "return_inferencedata"} & set(options)):
         raise TypeError(f"`resume` sets {', '.join(fixed)} itself.")
     model = pm.modelcontext(model)
+    _compat.repair(model)
     steps = _flatten(step)
     blocks = _match(steps, blocks_of(idata), model, coords_of(idata))
     _check_log_densities(steps, blocks)

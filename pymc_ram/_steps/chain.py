@@ -59,7 +59,7 @@ class Chain:
 
     def _follow(self, tuner: JumpTuner) -> None:
         if not self.keeps_iterations:
-            self.iterations = tuner.iterations()
+            self.iterations = tuner.iterations(self.kernel)
         tuner.set_stride(self.kernel, self.iterations)
 
     def end_tuning(self, keep_adapting: bool) -> None:

@@ -8,7 +8,7 @@ from .._kernel.state import JUMP_TALLIES, Jumps, Moments
 from . import suggestions
 
 _PROBING_SHARE = 0.15
-_GAINS, _SHARES = (1.5, 2.0, 2.7), (0.0, 0.3, 0.8)
+_GAINS, _SHARES = (1.5, 2.0, 2.5), (0.0, 0.3, 0.8)
 _FEWEST_ITERATIONS = 3
 
 
@@ -73,9 +73,12 @@ class JumpTuner:
     def _share(self) -> np.ndarray:
         return np.interp(self._gain, _GAINS, _SHARES)
 
-    def iterations(self) -> int:
+    def iterations(self, kernel: Kernel) -> int:
         """How many iterations move nearly every lane as far as the usual number does without jumps."""
-        speed_up = np.quantile(1 + self._share() * (self._gain - 1), 0.05)
+        # A poor fit has tails that tuning has not seen, and only more iterations shorten a stay in them.
+        lanes = kernel.jumps.lanes
+        caution = np.clip(lanes["alpha"] / np.maximum(lanes["jumps"], 1) / 0.8, 0.6, 1.0) ** 1.5
+        speed_up = max(1.0, np.quantile(caution * (1 + self._share() * (self._gain - 1)), 0.05))
         return min(self._plain, max(_FEWEST_ITERATIONS, round(self._plain / speed_up)))
 
 
