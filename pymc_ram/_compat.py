@@ -36,7 +36,9 @@ def steps_beside(step: Any) -> list[Any]:
 
 def repair(model: Any) -> None:
     """PyMC 5.28's `sample_posterior_predictive` lists each observed variable twice, which breaks `logp`."""
-    model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+    if len(unique := dict.fromkeys(model.observed_RVs)) < len(model.observed_RVs):
+        model.observed_RVs.clear()
+        list.extend(model.observed_RVs, unique)  # PyMC's own `extend` would add them to a parent model too
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
