@@ -12,7 +12,9 @@ def measure(d, draws):
     """Return the peak kilobytes of arrays and objects, and the growth of the process in megabytes."""
     model = targets.gaussian(np.diag(np.geomspace(0.1, 10, d)))
     step = RAM(model=model, rng=1)
-    point, _ = step.step(model.initial_point())
+    point = model.initial_point()
+    for _ in range(2500):  # fills Python's free lists, which would otherwise count as growth
+        point, _ = step.step(point)
     step.reset_tuning()
     before = peak_megabytes()
     tracemalloc.start()
@@ -25,7 +27,7 @@ def measure(d, draws):
 
 if __name__ == "__main__":
     rows = []
-    for d in (25, 50, 100):
+    for d in (10, 20, 40):
         (usual, _), (long, growth) = (in_new_process(measure, d, draws) for draws in (1000, 10_000))
         rows.append([d, usual, usual * 1024 / 8 / d**2, long / usual, growth])
     print(
