@@ -1,0 +1,47 @@
+"""The models and steps behind the files in `data`. Each is built in a model with three subjects.
+
+Each returns its steps, a variable, and the law of that variable's first element, or None if it cannot resume.
+"""
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM
+
+
+def simulate(rng, mean, size):
+    return rng.normal(mean, 1.0, size)
+
+
+def pieces():
+    pm.Gamma("x", 3, 2, shape=19)
+    return [RAM()], "x", stats.gamma(3, scale=0.5)
+
+
+def blocks():
+    mu = pm.Normal("mu")
+    theta, spare = pm.Normal("theta", mu, dims="subject"), pm.Beta("spare", 2, 3)
+    steps = [RAM([theta], groups="subject", jumps=True), RAM([mu], jumps=True), ASM([spare])]
+    return steps, "theta", stats.norm(0, 2**0.5)
+
+
+def always():
+    a, b, c = (pm.Normal(name, 1, 2, shape=2) for name in "abc")
+    steps = [kind.paper([block], steps_per_draw=20) for kind, block in ((RAM, a), (AM, b), (ASWAM, c))]
+    return steps, "b", stats.norm(1, 2)
+
+
+def simulator():
+    centre = pm.Normal("centre")
+    x = pm.Normal("x", centre)
+    pm.Simulator("y", simulate, x, epsilon=0.5, observed=np.array([2.0]))
+    return [RAM([centre]), RAM([x])], "x", stats.norm(2 * 2 / 3.25, (2 * 1.25 / 3.25) ** 0.5)
+
+
+def tempered():
+    pm.Normal("x", shape=2)
+    return [TemperedRAM()], "x", None
+
+
+RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered)}

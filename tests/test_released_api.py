@@ -1,0 +1,128 @@
+"""What released programs and saved runs rely on. Add to this file; never change what it already asks."""
+
+import inspect
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from harness import SEED, assert_follows, sample
+from models import pair
+from pymc.step_methods.arraystep import ArrayStepShared
+from released_runs import RUNS
+from scipy import stats
+
+import pymc_ram
+from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM, proposal_cov, resume, targets
+
+PYMC = "model initial_point compile_kwargs rng blocked"
+SHARED = f"steps_per_draw proposal df cov fast_start gamma {PYMC}"
+SIGNATURES = {  # the arguments that may be given by position, then those by keyword
+    "RAM": ("vars", f"{SHARED} target_accept adapt eigenvalue_bounds groups jumps"),
+    "ASM": ("vars", f"{SHARED} target_accept adapt eigenvalue_bounds groups jumps"),
+    "AM": ("vars", f"{SHARED} adapt eigenvalue_bounds groups"),
+    "ASWAM": ("vars", "gamma scale_gamma"),
+    "TemperedRAM": ("vars", f"{SHARED} target_accept levels"),
+    "proposal_cov": ("idata var", ""),
+    "resume": ("idata step draws", "random_seed model"),
+    "plot_adaptation": ("idata", "ax figsize"),
+    "plot_proposal": ("idata var_names", "ax figsize"),
+    "sample_on": ("executor make_step", "draws tune chains random_seed model progressbar"),
+    "targets.student": ("mu cov df", ""),
+    "targets.gaussian": ("cov", ""),
+    "targets.mixture": ("d", ""),
+}
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_names_and_arguments(name):
+    positional, keywords = (names.split() for names in SIGNATURES[name])
+    assert name.partition(".")[0] in pymc_ram.__all__
+    found = eval(name, vars(pymc_ram))
+    parameters = list(inspect.signature(found.__init__ if inspect.isclass(found) else found).parameters)
+    parameters = [parameter for parameter in parameters if parameter != "self"]
+    assert parameters[: len(positional)] == positional
+    assert set(keywords) <= set(parameters)
+
+
+ALWAYS = {"acceptance_rate": "f", "n_evals": "i", "n_invalid": "i", "proposal_scale": "f", "lp": "f"}
+OF_JUMPS = {"jump_share": "f", "jump_acceptance_rate": "f"}
+OF_LADDER = {"swap_rate": "f", "swap_rate_min": "f", "round_trips": "i", "n_levels": "i", "beta_min": "f"}
+WALK = {"adapt": "tune", "eigenvalue_bounds": (1e-6, 1e6), "groups": None}
+
+
+@pytest.mark.parametrize(
+    ("make", "own", "statistics", "state"),
+    [
+        (RAM, {**WALK, "target_accept": 0.3, "jumps": True}, OF_JUMPS, "a485fe6f"),
+        (RAM.paper, {"jumps": False}, {}, "a485fe6f"),
+        (AM, WALK, {}, "961a446b"),
+        (AM.paper, {}, {}, "961a446b"),
+        (ASM, {**WALK, "target_accept": 0.3, "jumps": True}, OF_JUMPS, "c35e6ab7"),
+        (ASM.paper, {}, {}, "c35e6ab7"),
+        (ASWAM, {**WALK, "target_accept": 0.3, "jumps": True, "scale_gamma": 0.7}, OF_JUMPS, "fe50ba35"),
+        (ASWAM.paper, {}, {}, "fe50ba35"),
+        (TemperedRAM, {"levels": 3, "target_accept": 0.3}, OF_LADDER, "2f523ba1"),
+    ],
+)
+def test_a_step_with_every_argument(make, own, statistics, state):
+    model = pair()
+    step = make(
+        [model["x"], model["y"]], steps_per_draw=30, proposal="student", df=5.0, cov=np.full(5, 0.5),
+        fast_start=True, gamma=0.9, model=model, initial_point=model.initial_point(), compile_kwargs={},
+        rng=1, blocked=True, **own,
+    )  # fmt: skip
+    assert isinstance(step, ArrayStepShared)
+    idata = sample(model, step, 1500, 500)
+    assert_follows(idata.posterior["x"][..., 1], stats.norm(1))
+    kinds = {name: values.dtype.kind for name, values in idata.sample_stats.data_vars.items()}
+    assert kinds.items() >= {**ALWAYS, **statistics, f"ram_state_{state}": "f"}.items()
+    assert proposal_cov(idata).dims == ("chain", "parameter", "parameter_2")
+
+
+def test_the_functions_with_every_argument():
+    with ThreadPoolExecutor(1) as executor:
+        idata = pymc_ram.sample_on(
+            executor, make_step=RAM, draws=20, tune=100, chains=2, random_seed=SEED, model=pair(),
+            progressbar=False,
+        )  # fmt: skip
+    longer = resume(idata=idata, step=RAM(model=pair()), draws=5, random_seed=SEED, model=pair(), cores=1)
+    assert dict(longer.posterior["x"].sizes) == {"chain": 2, "draw": 25, "side": 2}
+    assert proposal_cov(idata=longer, var="y").shape == (2, 5, 5)
+    axes = plt.subplots(1, 2)[1]
+    assert pymc_ram.plot_adaptation(idata=longer, ax=axes, figsize=None)[0, 0] is axes[0]
+    assert pymc_ram.plot_proposal(idata=longer, var_names=["y"], ax=None, figsize=(4, 4)).shape == (2, 2)
+    plt.close("all")
+    for model in (
+        targets.student(mu=[1, 2], cov=np.eye(2), df=3),
+        targets.gaussian(cov=np.eye(2)),
+        targets.mixture(d=2),
+    ):
+        assert isinstance(model, pm.Model)
+        assert model.initial_point()["x"].shape == (2,)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_saved_run_opens_and_resumes(name):
+    """Release d14ecc1 wrote these files, with each block's `proposal_cov` beside them. Never remake one."""
+    idata = az.from_netcdf(Path(__file__).parent / "data" / f"format-1-{name}.nc")
+    with pm.Model(coords={"subject": list("abc")}):
+        steps, variable, truth = RUNS[name]()
+        for step in steps:
+            block = step.vars[0].name
+            np.testing.assert_array_equal(proposal_cov(idata, block), idata.constant_data[f"cov_{block}"])
+        if truth is None:
+            return
+        longer = resume(idata, steps, 3000, random_seed=SEED, cores=1, progressbar=False)
+    for group in ("posterior", "sample_stats"):
+        for key, old in idata[group].data_vars.items():
+            xr.testing.assert_equal(longer[group][key].isel(draw=slice(old.sizes["draw"])), old)
+            assert longer[group][key].sizes["draw"] == old.sizes["draw"] + 3000
+    draws = longer.posterior[variable].values
+    assert_follows(draws.reshape(*draws.shape[:2], -1)[..., 0], truth)
+    if name != "always":
+        np.testing.assert_array_equal(proposal_cov(longer, variable), proposal_cov(idata, variable))
