@@ -1,47 +1,75 @@
 """Where PyMC 5 and 6, and ArviZ 0 and 1, differ, and what neither offers."""
 
-import inspect
-from collections.abc import Mapping
-from typing import Any
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import arviz as az
+import numpy as np
 import xarray as xr
-from pymc.step_methods.compound import CompoundStep, flatten_steps
+from pymc import Model
+from pytensor.graph import FunctionGraph, Op, Variable
+from pytensor.tensor import subtensor
+
+try:
+    from pytensor.conditional.op import IfElse as IfElse
+except ImportError:
+    from pytensor.ifelse import IfElse as IfElse
+
+Run: TypeAlias = Any
+"""What `pm.sample` returns: a `DataTree` with ArviZ 1, and an `InferenceData` with ArviZ 0."""
+
+GATHERS, SCATTERS = (
+    tuple(getattr(subtensor, name) for name in (stem, f"{stem}1") if name in vars(subtensor))
+    for stem in ("AdvancedSubtensor", "AdvancedIncSubtensor")
+)
+"""The Ops that index with arrays."""
 
 
 class ChainHook:
     """Calls `_begin_chain` before each chain, in the parent and in workers."""
 
-    def _begin_chain(self, rng: Any) -> None:
+    def _begin_chain(self, rng: np.random.Generator) -> None:
         raise NotImplementedError
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: np.random.Generator) -> None:
         """PyMC 5's hook."""
         self._begin_chain(rng)
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         """PyMC 6's hook. The lengths are ignored, so that tuning is the same in both versions."""
         self._begin_chain(rng)
 
 
-def steps_beside(step: Any) -> list[Any]:
-    """The steps of the compound step that is calling `step`, in order. PyMC tells a step nothing of them."""
-    frame, steps = inspect.currentframe(), [step]
-    while frame is not None:
-        if frame.f_code is CompoundStep.step.__code__:
-            steps = flatten_steps(frame.f_locals["self"])
-        frame = frame.f_back
-    return steps
+def inner_graph(op: Op) -> tuple[list[Variable], list[Variable]]:
+    """The inputs and outputs of a scan's body or the like, as variables that new nodes can be built on."""
+    graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    return list(graph.inputs), list(graph.outputs)
 
 
-def repair(model: Any) -> None:
-    """PyMC 5.28's `sample_posterior_predictive` lists each observed variable twice, which breaks `logp`."""
-    if len(unique := dict.fromkeys(model.observed_RVs)) < len(model.observed_RVs):
-        model.observed_RVs.clear()
-        list.extend(model.observed_RVs, unique)  # PyMC's own `extend` would add them to a parent model too
+def with_inner_graph(op: Op, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Op:
+    """A copy of the Op with another body."""
+    graph = FunctionGraph(inputs, outputs, clone=True)
+    if hasattr(op, "clone_with_inner_graph"):
+        return op.clone_with_inner_graph(graph)
+    op = copy.copy(op)
+    op.fgraph, op._fn, op._fn_wrapped = graph, None, None
+    return op
 
 
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+def mended(model: Model) -> Model:
+    """The model, or a twin with the same variables if it lists an observed one twice.
+
+    PyMC 5.28's `sample_posterior_predictive` leaves it so, which breaks `logp`.
+    """
+    if len(unique := list(dict.fromkeys(model.observed_RVs))) == len(model.observed_RVs):
+        return model
+    twin = object.__new__(type(model))
+    vars(twin).update(vars(model), observed_RVs=type(model.observed_RVs)(unique))
+    return twin
+
+
+def groups_of(idata: Run) -> dict[str, xr.Dataset]:
     """The groups of a `DataTree` (ArviZ 1) or an `InferenceData` (ArviZ 0)."""
     if isinstance(idata, xr.DataTree):
         return {name: child.to_dataset() for name, child in idata.children.items()}
@@ -50,7 +78,7 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     raise TypeError(f"`idata` must be the result of pm.sample, not {type(idata).__name__}.")
 
 
-def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Any:
+def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Run:
     """Build the kind of result that this PyMC's `pm.sample` returns."""
     if int(az.__version__.partition(".")[0]) >= 1:
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})

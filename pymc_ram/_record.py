@@ -27,6 +27,8 @@ COLUMN = {name: index for index, name in enumerate(PREFIX)}
 NO_PIECE = -1  # while tuning
 
 _BYTES = 6  # per float64, which holds such integers exactly
+_SHORTEST_PIECE = 40  # a shorter one would save little beside the prefix and PyMC's own cost of a draw
+_FEWEST_PIECES = 11  # thinning by 10 or less must not skip a piece for ever
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,12 @@ class Header:
     proposal: str
     layout: Layout
     fields: tuple[tuple[str, int], ...]
+    cut: tuple[int, int] | None = None  # the number and length of the pieces, to match a run that goes on
 
     @cached_property
     def encoded(self) -> np.ndarray:
-        text = json.dumps(asdict(self), separators=(",", ":")).encode()
+        described = {name: value for name, value in asdict(self).items() if name != "cut"}
+        text = json.dumps(described, separators=(",", ":")).encode()
         packed = zlib.compress(text, 9)
         words = [int.from_bytes(packed[i : i + _BYTES], "little") for i in range(0, len(packed), _BYTES)]
         return np.array([len(words), *words], np.float64)
@@ -68,13 +72,16 @@ class Header:
 
     @cached_property
     def pieces(self) -> int:
-        """A prime, so that most thinnings keep every piece; and never more than the block's size."""
-        most = min(self._length // 40, self.layout.size, max(self.layout.d, 11))
-        return next((n for n in range(most, 1, -1) if all(n % k for k in range(2, math.isqrt(n) + 1))), 1)
+        """One, or a prime that no usual thinning is a multiple of; and never more than the block's size."""
+        if self.cut:
+            return self.cut[0]
+        most = min(self._length // _SHORTEST_PIECE, self.layout.size, max(self.layout.d, _FEWEST_PIECES))
+        candidates = range(most, _FEWEST_PIECES - 1, -1)
+        return next((n for n in candidates if all(n % k for k in range(2, math.isqrt(n) + 1))), 1)
 
     @cached_property
     def piece_length(self) -> int:
-        return -(-self._length // self.pieces)
+        return max(-(-self._length // self.pieces), self.cut[1] if self.cut else 0)
 
     @property
     def width(self) -> int:
@@ -97,6 +104,11 @@ class Saved:
     draw: int  # the count of draws at the last row, tuning included
     lp: float
     x: np.ndarray
+
+    @property
+    def iterations(self) -> int:
+        """Per draw."""
+        return int(self.arrays["iterations"][0, 0])
 
     @property
     def S(self) -> np.ndarray:

@@ -4,21 +4,23 @@ Locations and covariances are `pm.Data`, so `pm.set_data({"cov": other})` needs 
 models of one size share their compiled code.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable as Tensor
 from scipy.special import gammaln
 
-from ._steps.arguments import check, check_count
-from ._steps.starting_factor import cholesky
+from ._checks import check, check_count, cholesky
 
 __all__ = ["gaussian", "mixture", "student"]
 
+_Size = tuple[int, ...] | None
 
-def student(mu: ArrayLike, cov: ArrayLike, df: float = 1) -> Any:
+
+def student(mu: ArrayLike, cov: ArrayLike, df: float = 1) -> pm.Model:
     """The multivariate Student law with location `mu` and pseudo-covariance `cov`. With df=1 it is Cauchy."""
     matrix, location = _covariance(cov), np.asarray(mu, float)
     d = len(matrix)
@@ -26,11 +28,11 @@ def student(mu: ArrayLike, cov: ArrayLike, df: float = 1) -> Any:
     check("df", df, 0 < df < np.inf, "positive and finite")
     constant = gammaln((df + d) / 2) - gammaln(df / 2) - d / 2 * np.log(df * np.pi)
 
-    def logp(x: Any, mu: Any, cov: Any) -> Any:
+    def logp(x: Tensor, mu: Tensor, cov: Tensor) -> Tensor:
         square, log_determinant = _mahalanobis(x - mu, cov)
         return constant - log_determinant / 2 - (df + d) / 2 * pt.log1p(square / df)
 
-    def random(mu: Any, cov: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
+    def random(mu: np.ndarray, cov: np.ndarray, rng: np.random.Generator, size: _Size) -> np.ndarray:
         return mu + _normal(cov, rng, size) / np.sqrt(rng.chisquare(df, (*(size or ()), 1)) / df)
 
     with pm.Model() as model:
@@ -39,16 +41,16 @@ def student(mu: ArrayLike, cov: ArrayLike, df: float = 1) -> Any:
     return model
 
 
-def gaussian(cov: ArrayLike) -> Any:
+def gaussian(cov: ArrayLike) -> pm.Model:
     """The Gaussian law with mean zero and covariance `cov`."""
     matrix = _covariance(cov)
     d = len(matrix)
 
-    def logp(x: Any, _mu: Any, cov: Any) -> Any:
+    def logp(x: Tensor, _mu: Tensor, cov: Tensor) -> Tensor:
         square, log_determinant = _mahalanobis(x, cov)
         return -(square + (log_determinant + d * np.log(2 * np.pi))) / 2
 
-    def random(_mu: Any, cov: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
+    def random(_mu: np.ndarray, cov: np.ndarray, rng: np.random.Generator, size: _Size) -> np.ndarray:
         return _normal(cov, rng, size)
 
     with pm.Model() as model:
@@ -56,17 +58,17 @@ def gaussian(cov: ArrayLike) -> Any:
     return model
 
 
-def mixture(d: int) -> Any:
+def mixture(d: int) -> pm.Model:
     """An even mixture of two Gaussians with means (+-4, 0, ..., 0) and covariance diag(1, 100, ..., 100)."""
     check_count("d", d, 1)
     variances = np.r_[1.0, np.full(d - 1, 100.0)]
     constant = -np.log(2) - np.log(2 * np.pi * variances).sum() / 2 - 8
 
-    def logp(x: Any, _mu: Any, _cov: Any) -> Any:
+    def logp(x: Tensor, _mu: Tensor, _cov: Tensor) -> Tensor:
         # (x -+ 4)^2 / 2 = x^2 / 2 -+ 4 x + 8, so the components differ in one term.
         return constant - (x**2 / (2 * variances)).sum(axis=-1) + pt.logaddexp(4 * x[..., 0], -4 * x[..., 0])
 
-    def random(mu: Any, cov: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
+    def random(mu: np.ndarray, cov: np.ndarray, rng: np.random.Generator, size: _Size) -> np.ndarray:
         return rng.choice([-1, 1], (*(size or ()), 1)) * mu + _normal(cov, rng, size)
 
     with pm.Model() as model:
@@ -82,7 +84,7 @@ def _covariance(cov: ArrayLike) -> np.ndarray:
     return matrix
 
 
-def _mahalanobis(offset: Any, cov: Any) -> tuple[Any, Any]:
+def _mahalanobis(offset: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
     """offset^T cov^-1 offset, and log det(cov). The inverse reads only data, so a step finds it once."""
     d = cov.type.shape[-1]
     root = pt.linalg.cholesky(cov.reshape((d, d)))
@@ -90,12 +92,17 @@ def _mahalanobis(offset: Any, cov: Any) -> tuple[Any, Any]:
     return (pt.dot(offset, whitener.T) ** 2).sum(axis=-1), 2 * pt.log(pt.diagonal(root)).sum()
 
 
-def _normal(cov: np.ndarray, rng: np.random.Generator, size: Any) -> np.ndarray:
+def _normal(cov: np.ndarray, rng: np.random.Generator, size: _Size) -> np.ndarray:
     d = cov.shape[-1]
     return rng.multivariate_normal(np.zeros(d), cov.reshape(d, d), size or None, method="cholesky")
 
 
-def _vector(mu: Any, cov: Any, logp: Any, random: Any) -> None:
+def _vector(
+    mu: ArrayLike | Tensor,
+    cov: ArrayLike | Tensor,
+    logp: Callable[..., Tensor],
+    random: Callable[..., np.ndarray],
+) -> None:
     """`pm.MvNormal` and its kin would solve a triangular system at every evaluation."""
     pm.CustomDist(
         "x", mu, cov, logp=logp, random=random, signature="(d),(d,d)->(d)",

@@ -8,6 +8,8 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
+from pymc_ram._results.blocks import blocks_of
+
 SEED = int(os.environ.get("PYMC_RAM_TEST_SEED", "1"))
 """Every statistical test holds for other seeds: set this variable to see that."""
 
@@ -42,6 +44,12 @@ def positions(step, point, draws, tune=0, chains=1, name="x"):
 def factor(step):
     """The current S of each lane."""
     return step._chain.kernel.proposal.S
+
+
+def stored(idata, chain=0):
+    """What a run of one block holds of a chain's last state."""
+    (block,) = blocks_of(idata)
+    return block.states[chain]
 
 
 def messages(run):

@@ -2,11 +2,15 @@
 
 from functools import cache
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Op
+from pytensor.link.numba.dispatch import numba_funcify
 from scipy import stats
+
+from pymc_ram._kernel.native import pointer
 
 
 class Box(Op):
@@ -19,6 +23,30 @@ class Box(Op):
     def perform(self, node, inputs, outputs):
         self.calls += 1
         outputs[0][0] = self.function(inputs[0])
+
+
+class CompiledCounter(Op):
+    """Returns zeros, from Numba code that counts its calls."""
+
+    itypes, otypes = [pt.dvector], [pt.dvector]
+
+    def __init__(self):
+        self.count = np.zeros(1, np.int64)
+
+    def perform(self, node, inputs, outputs):
+        raise AssertionError("this must run as compiled code")
+
+
+@numba_funcify.register(CompiledCounter)
+def _(op, **options):
+    address = op.count.ctypes.data
+
+    @numba.njit
+    def counted(x):
+        numba.carray(pointer(address), 1, np.int64)[0] += 1
+        return np.zeros_like(x)
+
+    return counted
 
 
 def standard_normal(x):

@@ -1,4 +1,4 @@
-"""Python Ops, random log densities, and the fallback through Python."""
+"""Python Ops, and the fallback through Python."""
 
 import os
 import signal
@@ -9,10 +9,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import SEED, assert_follows, messages, positions, sample, walk
+from harness import assert_follows, positions, sample, walk
 from models import Box, black_box, pair, standard_normal
 from pytensor.compile.ops import wrap_py
-from pytensor.graph.op import Op, _NoPythonOp
 from scipy import stats
 
 from pymc_ram import RAM
@@ -148,23 +147,6 @@ def test_a_solver_that_several_terms_share_is_called_once():
     assert sum(draw["n_evals"] for _, draw in walk(step, START, 10)) == box.calls
 
 
-def test_an_op_with_only_a_thunk_takes_the_fallback():
-    class Thunked(Op):
-        itypes, otypes, perform = [pt.dvector], [pt.dscalar], _NoPythonOp.perform
-
-        def make_thunk(self, node, storage_map, compute_map, no_recycling, impl=None):
-            def thunk():
-                storage_map[node.outputs[0]][0] = np.array(standard_normal(storage_map[node.inputs[0]][0]))
-
-            thunk.lazy = False
-            return thunk
-
-    with pm.Model(), pytest.warns(UserWarning, match=f"{FALLBACK}.*Thunked has neither"):  # noqa: PT031
-        pm.Potential("box", Thunked()(pm.Flat("x", shape=2)))
-        step = RAM()
-    assert_follows(positions(step, START, 1000, 200)[..., 0], stats.norm())
-
-
 def test_without_pytensors_numba_function_the_fallback_gives_the_same_chain(monkeypatch):
     model, _ = black_box()
     expected = positions(RAM(model=model), START, 50, 50)
@@ -176,54 +158,6 @@ def test_without_pytensors_numba_function_the_fallback_gives_the_same_chain(monk
     with pytest.warns(UserWarning, match=f"{FALLBACK}.*no jit_fn"):
         step = RAM(model=model)
     np.testing.assert_allclose(positions(step, START, 50, 50), expected)
-
-
-def simulate(rng, mean, size):
-    return rng.normal(mean, 1.0, size)
-
-
-@pytest.fixture(scope="module")
-def simulated():
-    """Averaged over the simulator's noise, the likelihood is Normal(2 | x, 1 + 1/4)."""
-    with pm.Model() as model:
-        centre = pm.Normal("centre", 0, 1)
-        x = pm.Normal("x", centre, 1)
-        pm.Simulator("y", simulate, x, epsilon=0.5, observed=np.array([2.0]))
-    return model, stats.norm(2 * 2 / 3.25, (2 * 1.25 / 3.25) ** 0.5)
-
-
-@pytest.mark.parametrize("blocks", [[["centre", "x"]], [["centre"], ["x"]]])
-def test_a_simulator_is_sampled_exactly(simulated, blocks):
-    model, truth = simulated
-    steps = [RAM([model[name] for name in block], model=model) for block in blocks]
-    assert_follows(sample(model, steps, 4000, 500).posterior["x"], truth)
-
-
-def test_a_simulators_estimate_is_kept_and_its_noise_follows_the_chains_seed(simulated):
-    model, _ = simulated
-    step = RAM(model=model, steps_per_draw=1, adapt="never", cov=1e-40)
-    start = {"centre": np.array(1.0), "x": np.array(1.0)}  # too close for any step to change the point
-    runs = [np.array([draw["lp"] for _, draw in walk(step, start, 200, seed=seed)]) for seed in (0, 1, 0)]
-    assert 0.2 < (np.diff(runs[0]) == 0).mean() < 1
-    assert not np.isin(runs[0], runs[1]).any()
-    np.testing.assert_array_equal(runs[0], runs[2])
-
-
-def test_a_very_noisy_simulator_does_not_collapse_the_proposal():
-    with pm.Model() as model:
-        pm.Simulator("y", simulate, pm.Normal("x"), epsilon=0.1, observed=np.array([0.0]))
-        step = RAM()
-    run = list(walk(step, model.initial_point(SEED), 1, 1000))
-    assert run[-1][1]["proposal_scale"] > 0.1
-    assert not any("improper" in message for message in messages(run))
-
-
-def test_a_simulator_shared_between_steps_is_refused():
-    with pm.Model():
-        a, b = pm.Normal("a"), pm.Normal("b")
-        pm.Simulator("y", simulate, a + b, observed=np.zeros(1))
-        with pytest.raises(ValueError, match="y is a random estimate, and depends on b"):
-            RAM([a])
 
 
 def test_a_mode_in_compile_kwargs_is_used():

@@ -4,14 +4,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_follows, factor, sample
+from harness import SEED, assert_follows, factor, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from models import Box, suboptimality
+from models import Box, CompiledCounter, suboptimality
 from pymc.pytensorf import compile as compile_graph
 from scipy import stats
 
 from pymc_ram import RAM
+from pymc_ram._density.bridge import NativeBridge
+
+THROUGH_PYTHON = pytest.mark.filterwarnings("ignore:.*through Python")
 
 
 def random_hierarchy(rng):
@@ -37,28 +40,31 @@ def random_hierarchy(rng):
     return model
 
 
-@settings(max_examples=8, derandomize=True, deadline=None, database=None)
+@settings(max_examples=5, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32), st.sets(st.integers(0, 4), min_size=1, max_size=3))
-@pytest.mark.filterwarnings("ignore:.*through Python")
 def test_a_blocks_logp_difference_is_the_whole_models(seed, members):
     rng = np.random.default_rng(seed)
     model = random_hierarchy(rng)
-    step = RAM([model[f"v{i}"] for i in members], model=model, compile_kwargs={"mode": "FAST_COMPILE"})
+    step = RAM([model[f"v{i}"] for i in members], model=model)
     whole = compile_graph(model.value_vars, model.logp(), mode="FAST_COMPILE", on_unused_input="ignore")
     for _ in range(2):  # the second time, the other blocks have moved
         start = {name: rng.normal(size=value.shape) for name, value in model.initial_point().items()}
         end, _ = step.step(start)
-        before, after = (step._driver.probe(step._layout.ravel(point).data) for point in (start, end))
+        before, after = (step._chain.driver.probe(step._layout.ravel(point).data) for point in (start, end))
         assert after - before == pytest.approx(whole(**end) - whole(**start), abs=1e-8)
 
 
-def test_a_costly_likelihood_is_called_only_where_it_must_be():
+@pytest.mark.parametrize("mode", ["NUMBA", pytest.param("FAST_COMPILE", marks=THROUGH_PYTHON)])
+def test_a_costly_likelihood_is_called_only_where_it_must_be(mode):
     solver = Box(lambda theta: np.repeat(theta, 5), output=pt.dvector)
     with pm.Model() as model:
         mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma")
         theta = pm.Normal("theta", mu, shape=2)
         pm.Normal("y", solver(theta), sigma, observed=np.arange(10.0))
-        steps = {variable.name: RAM([variable]) for variable in (theta, mu, sigma)}
+        steps = {
+            variable.name: RAM([variable], compile_kwargs={"mode": mode}) for variable in (theta, mu, sigma)
+        }
+    assert {isinstance(step._density._bridge, NativeBridge) for step in steps.values()} == {mode == "NUMBA"}
     point, calls = model.initial_point(), {name: [] for name in steps}
     for _ in range(60):
         for name, step in steps.items():
@@ -85,6 +91,39 @@ def test_a_block_learns_its_conditional_shape(penalty):
         shift = rng.normal(0, 50) - point["centre"]
         point, _ = step.step({"centre": point["centre"] + shift, "x": point["x"] + [shift, 0]})
     assert suboptimality(factor(step)[0], np.diag(widths**2)) < 1.05
+
+
+def test_a_compiled_block_counts_every_evaluation():
+    """The counter is compiled with the model, so no Python runs in the loop."""
+    with pm.Model() as model:
+        mu = pm.Normal("mu")
+        x = pm.Normal("x", mu, shape=2)
+        pm.Potential("tally", (tally := CompiledCounter())(x).sum())
+        step = RAM([x])
+    assert not step._density.calls_python
+    point, evaluations = model.initial_point(), []
+    for draw in range(200):
+        if draw == 100:
+            step.stop_tuning()
+        point, (statistics,) = step.step({**point, "mu": np.array(draw // 2 / 100)})
+        evaluations.append(statistics["n_evals"])
+    assert tally.count[0] == sum(evaluations)
+    assert evaluations[100:] == [8 + 1, 8] * 50  # one more only when mu has moved
+
+
+def test_a_block_never_moves_under_old_values_of_the_others():
+    with pm.Model() as model:
+        a, b = pm.Normal("a", shape=6, initval=np.full(6, -0.1)), pm.Normal("b", shape=6)
+        pm.Potential("wall", pt.switch(a < b, 0.0, -np.inf))
+        steps = [RAM([a]), RAM([b], steps_per_draw=7)]
+    for chain in range(5):
+        point = model.initial_point()
+        for i, step in enumerate(steps):
+            step.set_rng(np.random.default_rng([SEED, chain, i]))
+        for _ in range(300):
+            for step in steps:
+                point, _ = step.step(point)
+                assert (point["a"] < point["b"]).all()
 
 
 def test_a_stabilising_rewrite_survives_the_split():

@@ -1,7 +1,8 @@
-"""One chain per task, on threads and on a Dask cluster that the tests start on loopback."""
+"""One chain per task, on threads, on processes, and on a Dask cluster that the tests start on loopback."""
 
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pymc as pm
@@ -41,6 +42,14 @@ def test_the_draws_depend_on_the_seed_alone(client, expected, capsys):
             xr.testing.assert_equal(proposal_cov(idata), proposal_cov(expected))
     assert len(np.unique(expected.posterior["x"][:, -1, 0])) == 3
     assert "3/3" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("context", ["fork", "spawn"])
+def test_a_process_pool_gives_the_same_draws(expected, context):
+    with ProcessPoolExecutor(2, get_context(context)) as pool:
+        idata = sample_on(pool, lambda: RAM(), model=pair(), **SHORT)
+    np.testing.assert_array_equal(idata.posterior["y"], expected.posterior["y"])
+    xr.testing.assert_equal(proposal_cov(idata), proposal_cov(expected))
 
 
 def test_blocks_are_built_on_the_worker_and_the_result_is_ordinary(client):

@@ -6,6 +6,7 @@ import pytest
 from harness import assert_samples_correctly, reference_model
 
 from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM
+from pymc_ram._chain.learner import Learner
 from pymc_ram._kernel.state import Law
 
 KERNELS = {
@@ -34,29 +35,32 @@ def test_kernel(name):
     assert_samples_correctly(KERNELS[name], draws=6000 if name == "unblocked" else 3000)
 
 
-class Irreversible(RAM):
+class Irreversible(Learner):
     """Keeps the fast start's axis search, which breaks detailed balance, after tuning."""
 
-    def _draw(self, chain, driver):
-        if not chain.tuning:
-            chain.kernel.rule = chain.kernel.rule._replace(law=Law.AXIS.value)
-        super()._draw(chain, driver)
+    def freeze(self, chain):
+        chain.kernel.rule = chain.kernel.rule._replace(law=Law.AXIS.value)
 
 
-class Lenient(RAM):
-    """Starts each draw believing that the current point is less likely than it is."""
+class Lenient(Learner):
+    """Starts each iteration believing that the current point is less likely than it is."""
 
-    def _draw(self, chain, driver):
-        for _ in range(chain.iterations):
-            driver.refresh()
+    def spend(self, chain, budget):
+        for _ in range(budget):
+            chain.driver.refresh()
             chain.kernel.walkers.lanes["lp"] -= 0.5
-            driver.iterate(1, chain.kernel.rule)
+            chain.driver.iterate(1, chain.kernel.rule)
+        return 0
 
 
 @pytest.mark.parametrize("wrong", [Irreversible, Lenient])
 def test_a_wrong_kernel_fails(wrong):
+    class Wrong(RAM):
+        def _learners(self, factor):
+            return [*super()._learners(factor), wrong()]
+
     with pytest.raises(AssertionError, match="z = "):
-        assert_samples_correctly(wrong)
+        assert_samples_correctly(Wrong)
 
 
 def test_a_missing_jacobian_fails(monkeypatch):

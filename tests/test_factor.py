@@ -77,7 +77,7 @@ def test_the_eigenvalue_check_agrees_with_numpy(d, seed, below, above):
 )
 def test_each_law_is_spherical_with_its_own_radius(law, radius, truth):
     u = np.empty((20_000, 4))
-    spherical(np.random.default_rng(SEED), law.value, 1.5, u)
+    spherical(np.random.default_rng(SEED), law.value, 1.5 if law == Law.STUDENT else None, u)
     square = (u**2).sum(axis=1)
     assert_follows(radius(square)[None], truth)
     assert_follows((u.sum(axis=1) ** 2 / 4 / square)[None], stats.beta(0.5, 1.5))

@@ -10,6 +10,7 @@ from harness import assert_follows, assert_mean, factor, messages, positions, sa
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import Box, hierarchy, hierarchy_posterior
+from pymc.distributions.dist_math import check_parameters
 from scipy import stats
 
 from pymc_ram import RAM
@@ -29,7 +30,7 @@ def test_probing_finds_every_owner_and_every_coupling(groups, seed):
     def elements(x):
         return np.r_[x[first, 0] ** 3, x[first, 0] + 2 * x[second, 0], 1.0, np.nan]
 
-    owner, _ = find_owners(elements, x, elements(x), y + 10)
+    owner = find_owners(elements, x, elements(x), y + 10, elements(y + 10)).owner
     np.testing.assert_array_equal(
         owner, [*first, *np.where(first == second, first, COUPLED), NO_GROUP, NO_GROUP]
     )
@@ -193,6 +194,82 @@ def test_a_bad_parameter_in_one_group_rejects_only_that_group():
         / stats.halfnorm.expect(lambda s: stats.norm.pdf(0.5, 0, s)),
         min_ess=5000,
     )
+
+
+def _weak_couplings(coupling):
+    """40,000 rows, each of which changes by about 1e-5 nats."""
+    with pm.Model(coords={"subject": range(4)}) as model:
+        x, rows = pm.Normal("x", dims="subject"), np.arange(40_000) % 4
+        pm.Potential("culprit", 1e-5 * coupling(x[rows], x[(rows + 1) % 4]))
+        return list(walk(RAM(groups="subject"), model.initial_point(), 100, 100))
+
+
+@pytest.mark.parametrize(
+    "coupling",
+    [
+        lambda own, other: (own - other) ** 2,
+        lambda own, other: own * other,
+        lambda own, other: 1e3 * pt.sin(own) + pt.tanh(own * other),
+        lambda own, other: pt.tanh(3 * pt.maximum(own + other - 1.5, 0)),
+    ],
+    ids=["difference", "product", "beside a strong own effect", "in a corner"],
+)
+def test_many_tiny_couplings_are_refused(coupling):
+    with pytest.raises(ValueError, match="not conditionally independent.* of culprit depends"):
+        _weak_couplings(coupling)
+
+
+def test_as_many_leaks_of_either_sign_are_not():
+    signs = np.random.default_rng(0).choice([-1, 1], 40_000)
+    run = _weak_couplings(lambda own, other: 10 * pt.sin(own) + signs * pt.sin(other))
+    assert np.std([point["x"] for point, _ in run]) > 0.7
+
+
+@pytest.mark.parametrize("failure", [np.nan, 1e30])
+def test_a_solver_that_fails_for_all_and_has_a_constant_first_column(failure):
+    def solve(x):
+        return np.column_stack([np.ones(4), x[:4]]) + (failure if (x > 1).any() else 0)
+
+    with pm.Model(coords=COORDS) as model:  # the last subject has no data
+        path = Box(solve, output=pt.dmatrix)(pm.Normal("x", dims="subject"))
+        pm.Normal("y", path, observed=np.zeros((4, 2)))
+        step = RAM(groups="subject")
+    x = positions(step, model.initial_point(), 4000, 300)
+    assert_follows(x[..., 0], stats.truncnorm(-np.inf, 2**0.5, scale=0.5**0.5))
+    assert_follows(x[..., 4], stats.truncnorm(-np.inf, 1))
+
+
+def test_a_sampled_row_of_an_identity_matrix_is_followed():
+    with pm.Model(coords={"subject": range(3)}) as model:
+        x, pick = pm.Normal("x", dims="subject"), pm.Categorical("pick", [0.2, 0.3, 0.5])
+        pm.Normal("y", pt.eye(3)[pick] @ x, observed=2.0)
+        step = RAM([x], groups="subject")
+    posterior = sample(model, step, 3000, 300).posterior
+    for g, chance in enumerate([0.2, 0.3, 0.5]):
+        assert_mean(posterior["x"][..., g], chance)
+
+
+_ROWS = np.random.default_rng(0).permutation(30)
+
+
+@pytest.mark.parametrize(
+    "checked",
+    [
+        lambda x: check_parameters(-x, x > 0),
+        lambda x: check_parameters(-x.sum(), x > 0),
+        lambda x: check_parameters(-x[_ROWS], x > 0),  # of one shape, but not aligned
+        lambda x: check_parameters(-x[np.tile(_ROWS, 2)] / 2, x > 0, msg="positive"),
+        lambda x: check_parameters(-(pt.sqrt(pt.stack([x, x], axis=1)) ** 2) / 2, x >= 0),
+        lambda x: pt.logaddexp(check_parameters(-x, x > 0), -np.inf),
+    ],
+    ids=["aligned", "summed", "shuffled", "by rows", "with NaN", "nested"],
+)
+def test_a_term_with_a_check_of_its_own(checked):
+    with pm.Model(coords={"subject": range(30)}) as model:
+        pm.Potential("checked", checked(pm.Flat("x", dims="subject", initval=np.ones(30))))
+        step = RAM(groups="subject")
+    x = positions(step, model.initial_point(), 1000, 300)
+    assert_follows(x[0].T, stats.expon(), min_ess=3000)
 
 
 def test_bad_dimensions():

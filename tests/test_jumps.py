@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from harness import SEED, assert_follows, ess, sample, walk
+from harness import SEED, assert_follows, ess, sample, stored, walk
 from models import affine, pair, rotated
 from scipy import stats
 
@@ -26,9 +26,11 @@ def test_jumps_alone_are_exact_about_a_wrong_centre_and_shape(length):
     jumps = step._chain.kernel.jumps
     jumps.centre[:], jumps.columns[:] = [1.0, -0.5], [[2.0, 1.0], [0.0, 1.5]]
     jumps.lanes["share"], jumps.lanes["length"] = 1.0, length
-    x = np.array([[point["x"] for point, _ in run]])
+    points, statistics = zip(*run, strict=True)
+    assert {draw["jump_share"] for draw in statistics} == {1.0}  # so only jumps can have moved it
+    assert np.mean([draw["jump_acceptance_rate"] for draw in statistics]) > 0.2
     for i in range(2):
-        assert_follows(x[..., i], stats.laplace())
+        assert_follows([[point["x"][i] for point in points]], stats.laplace())
 
 
 @pytest.mark.parametrize("fast_start", [True, False])
@@ -54,9 +56,9 @@ def test_everything_is_frozen_after_tuning_and_resumed():
     seen = [learned() for _ in walk(step, pair().initial_point(), 100, 500)]
     assert not np.ptp(seen[500:], axis=0).any()
     idata = sample(pair(), step, 30, 500, chains=1)
-    expected = learned()
     longer = resume(idata, step, 100, model=pair(), random_seed=SEED, progressbar=False)
-    np.testing.assert_array_equal(learned(), expected)
+    np.testing.assert_equal(stored(longer.isel(draw=slice(30, None))).arrays, stored(idata).arrays)
+    assert longer.sample_stats["jump_acceptance_rate"][0, 30:].mean() > 0.3
     assert longer.sample_stats["jump_share"][0, 30:].mean() > 0.5
     assert (longer.sample_stats["n_evals"][0, 31:] < 10).all()
 
@@ -95,6 +97,7 @@ def test_groups_jump_and_stay_exact_while_another_block_moves():
         truth = stats.norm(0.8 * value + 0.2 * mean, (0.8 + 0.04 * variance) ** 0.5)
         assert_follows(idata.posterior["theta"][:, :, g, 0], truth)
     assert idata.sample_stats["jump_share"][..., 0].mean() > 0.5
+    assert idata.sample_stats["jump_acceptance_rate"][..., 0].mean() > 0.3
     assert idata.sample_stats["n_evals"][..., 0].mean() < 10
 
 

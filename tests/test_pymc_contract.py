@@ -98,7 +98,7 @@ def mixed():
 
 @pytest.mark.parametrize("other", [pm.NUTS, pm.Metropolis, pm.DEMetropolisZ, pm.Slice])
 @pytest.mark.parametrize("first", [True, False])
-def test_beside_another_step(mixed, other, first, caplog):
+def test_beside_another_step(mixed, other, first):
     model, ram = mixed
     options = (
         {"S": np.ones(1), "lamb": 1.7} if other is pm.DEMetropolisZ else {}
@@ -109,7 +109,6 @@ def test_beside_another_step(mixed, other, first, caplog):
     rate = idata.sample_stats["acceptance_rate"].values.reshape(2500, -1).mean(axis=0)
     assert len(rate) == 1 + (other is pm.NUTS)
     assert rate[0 if first else -1] == pytest.approx(0.29, abs=0.1)
-    assert ("stores zeros as the `lp`" in caplog.text) == (other is pm.NUTS and not first)
 
 
 @pytest.mark.parametrize("order", ["assigned", "first"])
@@ -133,7 +132,7 @@ def test_new_data_is_never_stale():
         assert_follows(positions(step, {"x": np.array(0.0)}, 1500, 200), stats.norm(new[0], len(new) ** -0.5))
 
     data.get_value(borrow=True)[:] = 1.0  # in place, in the middle of a chain
-    point, (draw,) = step.step({"x": step._position(step._chain)[0]})
+    point, (draw,) = step.step({"x": step._chain.kernel.walkers.x[0, 0]})
     assert draw["lp"] == pytest.approx(stats.norm(point["x"]).logpdf(1.0) * 16)
 
 

@@ -10,10 +10,21 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from harness import SEED, assert_mean, assert_reference, factor, messages, reference_model, sample, walk
+from harness import (
+    SEED,
+    assert_mean,
+    assert_reference,
+    factor,
+    messages,
+    reference_model,
+    sample,
+    stored,
+    walk,
+)
 from models import affine, hierarchy, hierarchy_posterior, pair, rotated, suboptimality
+from scipy import stats
 
-from pymc_ram import AM, ASWAM, RAM, _compat, proposal_cov, resume
+from pymc_ram import AM, ASWAM, RAM, _compat, _record, proposal_cov, resume
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 LABELS = ["x[left]", "x[right]", "y_log__[0]", "y_log__[1]", "y_log__[2]"]
@@ -21,6 +32,12 @@ LABELS = ["x[left]", "x[right]", "y_log__[0]", "y_log__[1]", "y_log__[2]"]
 
 def squared(step):
     return factor(step) @ factor(step).swapaxes(1, 2)
+
+
+def assert_whole(idata, draws):
+    for name, group in _compat.groups_of(idata).items():
+        assert group.sizes.get("draw", draws) == draws or name.startswith("prior")
+        assert not any(values.isnull().any() for values in group.data_vars.values())
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +97,19 @@ def test_a_draw_costs_order_d_and_a_short_or_thinned_run_says_so():
     for draws in (slice(50), slice(None, None, 5)):
         with pytest.raises(ValueError, match="too short or too thinned.* 97 consecutive"):
             proposal_cov(idata.isel(draw=draws))
+
+
+@pytest.mark.parametrize("d", [10, 13, 17, 21, 30])
+def test_a_thinned_run_holds_its_proposal_and_resumes(d):
+    model = affine("normal", np.eye(d))
+    step = RAM(model=model)
+    idata = sample(model, step, 300, 30, chains=1)
+    for thinning in (2, 3, 5, 7, 10):
+        thinned = idata.isel(draw=slice(None, None, thinning))
+        xr.testing.assert_equal(proposal_cov(thinned), proposal_cov(idata))
+    longer = resume(thinned, step, 20, model=model, **QUIET)
+    assert_whole(longer, 50)
+    xr.testing.assert_equal(proposal_cov(longer.isel(draw=slice(30, None))), proposal_cov(idata))
 
 
 def test_a_foreign_newer_or_altered_run_is_refused(whole):
@@ -157,11 +187,9 @@ def test_resume_starts_at_the_last_draw_and_never_replays():
 def test_a_chain_that_always_adapts_keeps_its_counters(kind):
     step = kind.paper(model=pair(), steps_per_draw=7)
     idata = sample(pair(), step, 300, 100, chains=1)
-    old = copy.deepcopy(step._chain.kernel.proposal)
-    resume(idata, step, 1, model=pair(), **QUIET)
-    new = step._chain.kernel.proposal
-    assert new.gains["n"] == old.gains["n"] + 7 == 1 + 401 * 7
-    assert kind is not ASWAM or new.gains["scale_n"] == old.gains["scale_n"] + 7
+    old, new = (stored(run) for run in (idata, resume(idata, step, 1, model=pair(), **QUIET)))
+    assert new.arrays["n"] == old.arrays["n"] + 7 == 1 + 401 * 7
+    assert kind is not ASWAM or new.arrays["scale_n"] == old.arrays["scale_n"] + 7
     np.testing.assert_allclose(new.S, old.S, atol=0.25 * np.abs(old.S).max())
 
 
@@ -170,22 +198,87 @@ def test_a_resumed_run_passes_the_harness_and_keeps_its_log_likelihood(gibbs):
     step = RAM(model=model)
     assert_reference(resume(sample(model, step, 10), step, 3000, random_seed=SEED, model=model, **QUIET))
 
-    steps, idata = gibbs[0], copy.deepcopy(gibbs[1])
-    with hierarchy():
+    idata = copy.deepcopy(gibbs[1])
+    with hierarchy.__wrapped__() as model:
         pm.compute_log_likelihood(idata, progressbar=False)
         pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False)
+        observed = list(model.observed_RVs)
+        steps = [RAM([model["theta"]], groups="subject"), RAM([model["mu"]])]
         with pytest.warns(UserWarning, match="lacks posterior_predictive.y"):
             longer = resume(idata, steps, 2000, random_seed=SEED, **QUIET)
+    assert model.observed_RVs == observed  # PyMC 5.28 has just listed y twice, and that is its affair
     assert longer.log_likelihood.sizes["draw"] == 2020
     for g, mean in enumerate(hierarchy_posterior()[0][1:]):
         assert_mean(longer.posterior["theta"][..., g], mean)
 
 
+@pytest.mark.parametrize(
+    ("prior", "ends"),
+    [
+        (lambda: pm.VonMises("x", np.pi, 1), [3.3, -3.0, 3.0, -3.3]),
+        (lambda: pm.Beta("x", 0.05, 0.05), [45.0, 60.0, 36.5, 36.9]),
+        (lambda: pm.Beta("x", 0.001, 0.05), [-800.0, -900.0, 0.0, 1e-9]),
+        (lambda: pm.Dirichlet("x", [0.001, 0.001]), [400.0, 500.0, -400.0, -500.0]),
+    ],
+    ids=["wraps", "rounds to one", "rounds to zero", "simplex"],
+)
+def test_each_chain_goes_on_with_its_own_state(prior, ends):
+    with pm.Model() as model:
+        prior()
+        step = RAM(steps_per_draw=1)
+    idata = sample(model, step, 5, 100, chains=4)
+    rows = idata.sample_stats[step._header.name].values
+    for chain, end in enumerate(ends):  # as if the chains had ended there, with very short steps
+        rows[chain, -1, len(_record.PREFIX)] = end
+        point = {name: np.full_like(value, end) for name, value in model.initial_point().items()}
+        rows[chain, -1, _record.COLUMN["lp"]] = step._log_density(point)
+        rows[chain, :, -5] = 1e-6 * (chain + 1)
+    for cores in (1, 2):
+        longer = resume(idata, step, 5, model=model, **{**QUIET, "cores": cores})
+        xr.testing.assert_equal(proposal_cov(longer.isel(draw=slice(5, None))), proposal_cov(idata))
+        gaps = np.array([stored(longer, chain).x.item() for chain in range(4)]) - ends
+        np.testing.assert_allclose(np.exp(1j * gaps), 1, atol=1e-3)
+
+
+def test_a_run_with_a_log_prior_and_prior_draws_stays_whole(gibbs):
+    steps, idata = gibbs[0], copy.deepcopy(gibbs[1])
+    with hierarchy():
+        pm.stats.compute_log_prior(idata, progressbar=False)
+        prior = _compat.groups_of(pm.sample_prior_predictive(7))["prior"]
+        longer = resume(
+            _compat.from_groups({**_compat.groups_of(idata), "prior": prior}, {}), steps, 10, **QUIET
+        )
+    assert_whole(longer, 30)
+    np.testing.assert_allclose(longer.log_prior["mu"], stats.norm.logpdf(longer.posterior["mu"]))
+    assert longer.prior.sizes["draw"] == 7
+
+
+def test_a_relabelled_run_stays_whole_or_is_refused(gibbs):
+    steps, idata = gibbs[0], copy.deepcopy(gibbs[1])
+    pm.compute_log_likelihood(idata, model=hierarchy(), progressbar=False)
+
+    def resumed(group, change):
+        groups = _compat.groups_of(idata)
+        changed = _compat.from_groups({**groups, group: change(groups[group])}, {})
+        return resume(changed, steps, 10, random_seed=SEED, model=hierarchy(), **QUIET)
+
+    expected = resumed("posterior", lambda same: same).posterior["theta"]
+    longer = resumed("posterior", lambda data: data.sortby("subject", ascending=False))
+    assert_whole(longer, 30)
+    xr.testing.assert_equal(longer.posterior["theta"].sortby("subject"), expected)
+    for labels, message in {"ABCDEF": "along 'subject' it has", "fedcba": "in another order"}.items():
+        with pytest.raises(ValueError, match=message):
+            resumed("posterior", lambda data, labels=labels: data.assign_coords(subject=list(labels)))
+    for change in (lambda data: data.isel(draw=slice(5)), lambda data: data.isel(y_dim_0=slice(5))):
+        with pytest.warns(UserWarning, match="lacks log_likelihood.y"):
+            assert_whole(resumed("log_likelihood", change), 30)
+
+
 def test_a_zarr_trace_resumes(gibbs, zarr_trace):
     steps, idata, _ = gibbs
-    stored = sample(hierarchy(), steps, 20, 300, trace=zarr_trace)
+    in_zarr = sample(hierarchy(), steps, 20, 300, trace=zarr_trace)
     first, second = (
-        resume(run, steps, 5, random_seed=1, model=hierarchy(), **QUIET) for run in (stored, idata)
+        resume(run, steps, 5, random_seed=1, model=hierarchy(), **QUIET) for run in (in_zarr, idata)
     )
     np.testing.assert_array_equal(first.posterior["theta"], second.posterior["theta"])
     np.testing.assert_array_equal(

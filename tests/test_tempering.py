@@ -33,6 +33,40 @@ def test_modes_of_unequal_weight_and_width(prior):
     assert_follows(np.where(x < 0, (x + 8) / 0.4, x - 8), stats.norm())
 
 
+def _mixture(name="x"):
+    return pm.NormalMixture(name, [0.25, 0.75], [-15, 15], 1, initval=-15)
+
+
+def _leaping():
+    """The modes come from a parameter that leaps as its parent moves."""
+    return pm.Normal("x", pt.switch(pm.Normal("u", initval=-1) < stats.norm.ppf(0.25), -15, 15), initval=-15)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        _mixture,
+        lambda: pm.Normal("x", _mixture("parent"), 0.1, initval=-15),
+        lambda: pm.Truncated("x", pm.NormalMixture.dist([0.25, 0.75], [-15, 15], 1), -40, 40, initval=-15),
+        _leaping,
+    ],
+    ids=["mixture", "its child", "truncated", "leaping"],
+)
+def test_modes_that_are_the_priors(prior):
+    with pm.Model() as model:
+        pm.Normal("y", prior(), 30, observed=0.0)
+        step = TemperedRAM()
+    assert_mean(sample(model, step, 1500).posterior["x"] > 0, 0.75)
+
+
+def test_an_ordinary_prior_is_not_tempered():
+    with pm.Model():
+        scale = pm.HalfNormal("scale", shape=2)
+        x = pm.Normal("x", 0, scale[[0, 0, 1]] * scale.shape[0])
+        pm.Normal("y", x + pm.VonMises("angle", 0, 1) + pm.Flat("level"), observed=np.zeros(3))
+        assert TemperedRAM()._fenced.tolist() == [False] * 6 + [True]
+
+
 def test_plain_ram_stays_in_one_of_those_modes():
     x = positions(RAM(model=two_modes("proper")), START, 2000, 1000)[..., 0]
     assert np.ptp(np.sign(x)) == 0
@@ -98,7 +132,7 @@ def test_a_ladder_that_does_not_connect_warns():
     run = walk(step, START, 200, 500)
     assert not messages([next(run) for _ in range(501)])
     step._chain.kernel.ladder.levels["beta"][1:] *= 1e-4
-    step._driver.refresh()
+    step._chain.driver.refresh()
     assert "levels 0 and 1 swap" in messages(run)[0]
 
 

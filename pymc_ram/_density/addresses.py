@@ -3,10 +3,10 @@
 import ctypes
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numba
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._kernel import native
 
@@ -30,7 +30,7 @@ def arrays_in_table(kinds: Sequence[tuple[np.dtype, int]], start: int = 0) -> tu
     return sources, start
 
 
-def view(address: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def view(address: int, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An array over memory that compiled code owns."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     return np.ndarray(shape, dtype, (ctypes.c_char * size).from_address(address))

@@ -7,12 +7,14 @@ import inspect
 import weakref
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numba
 import numpy as np
+from numba.core.dispatcher import Dispatcher
+from pytensor.compile import Function
 
 from .._kernel import native
+from .._kernel.jit import IS_INTERPRETED
 from .addresses import NAMES, arrays_in_table, table_entries, view
 
 _SOURCE = """
@@ -29,7 +31,9 @@ def callback(table_address, x_address, out_address):
 
 
 @cache
-def _native_callback(result: Any, kinds: tuple[Any, ...]) -> tuple[Any, int]:
+def _native_callback(
+    result: numba.types.Type, kinds: tuple[numba.types.Array, ...]
+) -> tuple[Dispatcher, int]:
     """Compile the glue for one signature. It finds the function and its arrays in a table of addresses."""
     arrays, length = arrays_in_table([(np.dtype(str(kind.dtype)), kind.ndim) for kind in kinds[1:]], start=3)
     names = {**NAMES, "call": native.caller(result, kinds)}
@@ -38,10 +42,27 @@ def _native_callback(result: Any, kinds: tuple[Any, ...]) -> tuple[Any, int]:
     return callback, native.address_of(callback, native.CALLBACK_ARGUMENTS)[0]
 
 
-class NativeBridge:
+class Bridge:
+    """The way from the loop to `function`, which takes the flat point and then the context's values."""
+
+    callback: int
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    def __reduce__(self) -> tuple[type, tuple[Function]]:
+        return type(self), (self.function,)  # addresses mean nothing elsewhere
+
+    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray]) -> int:
+        """Return the table to pass to `callback`. The caller must keep the arrays alive."""
+        raise NotImplementedError
+
+
+class NativeBridge(Bridge):
     """Calls PyTensor's Numba function directly."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Function) -> None:
+        super().__init__(function)
         inputs = function.maker.inputs
         if any(given.implicit for given in inputs):
             raise TypeError("it reads shared data that is not a dense array")
@@ -54,7 +75,6 @@ class NativeBridge:
         self.callback = _native_callback(result, kinds)[1]
 
     def bind(self, size: int, out_size: int, context: Sequence[np.ndarray]) -> int:
-        """Return the table to pass to `callback`. The caller must keep the arrays alive."""
         self._table = np.array([self._address, size, out_size, *table_entries(context)], np.intp)
         return int(self._table.ctypes.data)
 
@@ -69,6 +89,11 @@ _PYTHON_BRIDGES: "weakref.WeakValueDictionary[int, PythonBridge]" = weakref.Weak
 _CALL_PYTHON = id(_call_python)
 
 
+def _interpreted_callback(table_address: int, x_address: int, out_address: int) -> None:
+    key, size, out_size = view(table_address, (3,), np.intp).tolist()
+    _call_python(key, x_address, size, out_address, out_size)
+
+
 @numba.njit
 def _python_callback(table_address: int, x_address: int, out_address: int) -> None:
     table = numba.carray(native.pointer(table_address), 3, np.intp)
@@ -77,12 +102,15 @@ def _python_callback(table_address: int, x_address: int, out_address: int) -> No
     native.call_python(_CALL_PYTHON, table[0], (x, out))
 
 
-class PythonBridge:
+class PythonBridge(Bridge):
     """Calls the ordinary compiled function, whatever its backend, from the same loop."""
 
-    def __init__(self, function: Any) -> None:
-        self.function = function
-        self.callback = native.address_of(_python_callback, native.CALLBACK_ARGUMENTS)[0]
+    def __init__(self, function: Function) -> None:
+        super().__init__(function)
+        if IS_INTERPRETED:
+            self.callback = id(_interpreted_callback)
+        else:
+            self.callback = native.address_of(_python_callback, native.CALLBACK_ARGUMENTS)[0]
         _PYTHON_BRIDGES[id(self)] = self
 
     def bind(self, size: int, out_size: int, context: Sequence[np.ndarray]) -> int:

@@ -1,23 +1,26 @@
 """The part of a log density that the block cannot change, computed once per draw."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import pickle
+import zlib
+from collections.abc import Sequence
 
 import numpy as np
 from pytensor.compile import SharedVariable
-from pytensor.graph import clone_replace
+from pytensor.graph import Variable, clone_replace
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor import TensorType
+from pytensor.tensor.type import DenseTensorType
 
+from .compiling import Compiler
+from .graphs import conditional_nodes
 from .terms import is_generator
 
 
-def shared_inputs(outputs: Sequence[Any]) -> list[Any]:
+def shared_inputs(outputs: Sequence[Variable]) -> list[SharedVariable]:
     """The data and the other blocks' values that `outputs` read."""
     return [v for v in ancestors(outputs) if isinstance(v, SharedVariable) and not is_generator(v)]
 
 
-def split_off_context(x: Any, output: Any) -> tuple[Any, list[Any], list[Any]]:
+def split_off_context(x: Variable, output: Variable) -> tuple[Variable, list[Variable], list[Variable]]:
     """Cut the graph wherever a value that does not depend on `x` meets one that does.
 
     Return the graph below the cut, its new inputs, and the values that they stand for.
@@ -31,31 +34,49 @@ def split_off_context(x: Any, output: Any) -> tuple[Any, list[Any], list[Any]]:
         elif not varying.isdisjoint(node.inputs):
             varying.update(node.outputs)
 
-    dense = {v for v in varying if isinstance(v.type, TensorType)}
+    # What an `ifelse` may skip must not be computed ahead of it.
+    varying -= {v for node in conditional_nodes([output]) for v in node.outputs}
+    dense = {v for v in varying if isinstance(v.type, DenseTensorType)}
     cut = [v for v in ancestors([output], blockers=dense) if v in dense]
     inputs = [v.type() for v in cut]
     return clone_replace(output, dict(zip(cut, inputs, strict=True))), inputs, cut
 
 
-class Context:
-    """Holds the values above the cut, and computes them again when what they read has changed."""
+class Watch:
+    """Notices a change in shared variables. It goes by content, since PyMC and users both write in place."""
 
-    def __init__(self, cut: Sequence[Any], watched: Sequence[Any], compile: Callable[..., Any]) -> None:
-        self._cut, self._watched = list(cut), list(watched)
+    def __init__(self, variables: Sequence[SharedVariable]) -> None:
+        self.variables = list(variables)
+        self._seen: list[object] | None = None
+
+    def look(self) -> list[object] | None:
+        """Return what there is now if it is new. Pass that to `accept` once it has been dealt with."""
+        values = (v.container.data for v in self.variables)
+        found = [(v.shape, v.tobytes()) if isinstance(v, np.ndarray) else pickle.dumps(v) for v in values]
+        return None if found == self._seen else found
+
+    def accept(self, found: list[object]) -> None:
+        self._seen = found
+
+
+class Context:
+    """Holds the values above the cut, and computes them again when what they read has changed.
+
+    Nothing is computed until the first `update`: the model's default point may be one where a solver fails.
+    """
+
+    def __init__(
+        self, cut: Sequence[Variable], watched: Sequence[SharedVariable], compiler: Compiler
+    ) -> None:
+        self._cut, self._watch = list(cut), Watch(watched)
         computed = [v for v in cut if v.owner is not None]
-        self._function = compile([], computed) if computed else None
-        self._seen: list[Any] | None = None
+        self._function = compiler.function([], computed) if computed else None
         self.values = [np.zeros((0,) * v.ndim, v.dtype) for v in cut]
         self.version = 0
 
-    def _fingerprint(self) -> list[Any]:
-        # Values are compared by content, since PyMC and users both write into arrays in place.
-        values = (v.container.data for v in self._watched)
-        return [(v.shape, v.tobytes()) if isinstance(v, np.ndarray) else object() for v in values]
-
     def update(self) -> bool:
         """Bring `values` up to date. Return whether any of them is now a different array."""
-        if not self._watched or (seen := self._fingerprint()) == self._seen:
+        if not self._watch.variables or (found := self._watch.look()) is None:
             return False
         computed = iter(self._function() if self._function else ())
         replaced = False
@@ -65,6 +86,17 @@ class Context:
                 self.values[i][...] = value
             else:
                 self.values[i], replaced = np.array(value, variable.dtype, order="C"), True
-        self._seen = seen
+        self._watch.accept(found)
         self.version += 1
         return replaced
+
+    def structure(self) -> int:
+        """A checksum of all that may decide what reads what: shapes, integers, and where the zeros are."""
+        checksum = 0
+        for value in (*self.values, *(v.container.data for v in self._watch.variables)):
+            if isinstance(value, np.ndarray):
+                content = (value == 0 if value.dtype.kind == "f" else value).tobytes()
+                checksum = zlib.crc32(content, zlib.crc32(repr(value.shape).encode(), checksum))
+            else:
+                checksum = zlib.crc32(pickle.dumps(value), checksum)
+        return checksum

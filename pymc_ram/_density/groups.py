@@ -1,23 +1,26 @@
 """A log density that splits into one part per group, all from one vectorised evaluation."""
 
-import zlib
-from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from .._kernel.density import NO_GROUP
-from .._kernel.driver import Driver
+from .._kernel.density import NO_GROUP, TOTAL_TOLERANCE
+from .._kernel.driver import Driver, Kernel
 from .._kernel.state import Ownership
-from .block import BlockDensity
-from .layout import Layout
-from .ownership import COUPLED, distance, find_owners, tolerance
-from .separate import check_elementwise, unsum
-from .terms import Term
+from .block import Block, BlockDensity
+from .ownership import COUPLED, distance, find_owners, is_void, small_changes, tolerance
+from .separate import parts_of
 
-_PROBE_LENGTHS = (0.3, 1e-2, 1e-4, 1e-7)
+_PROBE_LENGTHS = (0.3, -1e-2, 1e-4, -1e-7)  # each is tried if a solver fails at the one before
+_DRAW_SLACK = 3.0  # what is kept and what is fresh can differ by the leaks of several moves
+
+
+class NotIndependent(ValueError):
+    """An element of the log density depends on more than one group."""
 
 
 class GroupDensity(BlockDensity):
@@ -30,113 +33,138 @@ class GroupDensity(BlockDensity):
     - after each draw's last sweep, the elements that the groups kept must equal a fresh evaluation.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        block: Sequence[Any],
-        layout: Layout,
-        terms: Sequence[Term],
-        others: Mapping[Any, Any],
-        compile_kwargs: Mapping[str, Any],
-    ) -> None:
-        if random := [term.name for term in terms if term.is_random]:
+    def __init__(self, block: Block) -> None:
+        if random := [term.name for term in block.terms if term.is_random]:
             raise ValueError(
                 f"`groups` cannot be used with {random[0]}: its log density is a random estimate, so "
                 "the independence of the groups cannot be checked. Leave `groups` out."
             )
-        self._check_bounds = model.check_bounds
-        parts = [term._replace(value=part) for term in terms for part in unsum(term.value, set(block))]
+        parts = [
+            term._replace(value=part)
+            for term in block.terms
+            for part in parts_of(term.value, set(block.values), block.model.check_bounds)
+        ]
         self._names = [part.name for part in parts]
-        super().__init__(model, block, layout, parts, others, compile_kwargs)
+        super().__init__(replace(block, terms=parts))
 
-    def _output(self, terms: Sequence[Term]) -> Any:
-        values = [term.value.ravel().astype("float64") for term in terms]
-        sizes = pt.stack([value.shape[0] for value in values]).astype("float64")
-        output = self._in_terms_of_x(pt.concatenate([*values, sizes]))
-        return check_elementwise(output, self._x) if self._check_bounds else output
+    def _output(self, block: Block) -> TensorVariable:
+        values = [term.value.ravel().astype("float64") for term in block.terms]
+        return pt.concatenate([*values, pt.stack([value.shape[0] for value in values]).astype("float64")])
 
     def _elements(self, driver: Driver, x: np.ndarray) -> np.ndarray:
-        driver.evaluations += 1
-        return np.array(self.function(x.ravel().copy(), *self.context.values)[0])
+        driver.tally.evaluations += 1
+        return np.array(self._bridge.function(x.ravel().copy(), *self.context.values)[0])
 
-    def _structure(self) -> int:
-        """A checksum of the shapes and the indices in the context."""
-        checksum = 0
-        for value in self.context.values:
-            checksum = zlib.crc32(repr(value.shape).encode(), checksum)
-            if value.dtype.kind != "f":
-                checksum = zlib.crc32(value.tobytes(), checksum)
-        return checksum
-
-    def _refuse(self, elements: np.ndarray, culprits: np.ndarray) -> NoReturn:
+    def _terms_of(self, elements: np.ndarray) -> np.ndarray:
+        """The index of each element's term. The sizes count as the last term's."""
         ends = np.cumsum(elements[-len(self._names) :])
-        terms = np.searchsorted(ends, np.flatnonzero(culprits), side="right").clip(max=len(ends) - 1)
-        names = ", ".join(dict.fromkeys(self._names[term] for term in terms))
-        raise ValueError(
+        return np.searchsorted(ends, np.arange(len(elements)), side="right").clip(max=len(ends) - 1)
+
+    def _refuse(self, elements: np.ndarray, blame: np.ndarray) -> NoReturn:
+        """Name the terms that have a fair part of the blame."""
+        totals = np.abs(np.bincount(self._terms_of(elements), blame))
+        guilty = np.flatnonzero(totals > (0 if blame.dtype == bool else totals.max() / 10))
+        raise NotIndependent(
             f"The groups along {self.layout.groups!r} are not conditionally independent: an element of "
-            f"the log density of {names} depends on more than one of them. Sample these variables without "
-            "`groups`, or move what they share to another block. If the term is a black box, it must "
-            "return separate values for each group, and a solver that they share needs tighter tolerances."
+            f"the log density of {', '.join(dict.fromkeys(self._names[term] for term in guilty))} depends on "
+            "more than one of them. Sample these variables without `groups`, or move what they share to "
+            "another block. If the term is a black box, it must return separate values for each group, and "
+            "a solver that they share needs tighter tolerances."
         )
 
     def _hold(self, driver: Driver, owner: np.ndarray, elements: np.ndarray, structure: int) -> None:
         """Make these the chain's elements, and add them up by group."""
         driver.kernel.ownership = Ownership(owner, elements, structure)
-        sums = np.bincount(owner - NO_GROUP, elements, minlength=self.layout.lanes + 1)
-        driver.kernel.walkers.lanes["lp"] = sums[1:]
+        lanes, is_huge = driver.kernel.walkers.lanes, is_void(elements) & np.isfinite(elements)
+        for name, own in (("lp", ~is_huge), ("huge", is_huge)):
+            lanes[name] = np.bincount(owner - NO_GROUP, np.where(own, elements, 0.0), len(lanes) + 1)[1:]
         if len(self.target.terms) != len(elements):
             self._bind(len(elements))
 
     def _search(self, driver: Driver, elements: np.ndarray) -> np.ndarray:
-        x = driver.kernel.walkers.x
+        x, evaluate = driver.kernel.walkers.x, partial(self._elements, driver)
         direction = np.random.default_rng(0).uniform(0.5, 1.0, x.shape) * (1 + 1e-3 * np.abs(x))
-        for i, length in enumerate(_PROBE_LENGTHS):
-            y = x + (-1) ** i * length * direction
-            owner, response = find_owners(partial(self._elements, driver), x, elements, y)
-            coupled = owner == COUPLED
-            if not coupled.any():
-                return owner
-            # A solver that fails for one group may return NaN for all. That calls for a shorter probe.
-            if np.isfinite(response[coupled]).any():
+        for length in _PROBE_LENGTHS:
+            y = x + length * direction
+            found = find_owners(evaluate, x, elements, y, evaluate(y))
+            if not (coupled := found.owner == COUPLED).any():
+                if abs(found.leaks.sum()) > TOTAL_TOLERANCE:
+                    self._refuse(elements, found.leaks)
+                return found.owner
+            if not found.is_void[coupled].all():  # a solver that fails for one group may fail for all
                 break
         return self._refuse(elements, coupled)
 
+    def equip(self, kernel: Kernel) -> None:
+        kernel.ownership = Ownership()
+
     def check_early(self, driver: Driver) -> None:
-        self.start_chain(driver)
+        try:
+            self.start(driver)
+        except NotIndependent:
+            raise
+        except Exception:  # the user's solver, at a point that `initvals` may never take a chain to
+            return
 
-    def start_chain(self, driver: Driver) -> None:
+    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
+        known, structure = _ownership(driver), self.context.structure()
         elements = self._elements(driver, driver.kernel.walkers.x)
-        if np.isfinite(elements).all():
-            self._hold(driver, self._search(driver, elements), elements, self._structure())
-        else:
+        if is_new_point and not np.isfinite(elements).all():
             driver.kernel.walkers.lanes["lp"] = np.nan
-
-    def follow_context(self, driver: Driver) -> None:
-        ownership, structure = driver.kernel.ownership, self._structure()
-        elements = self._elements(driver, driver.kernel.walkers.x)
-        owner = ownership.owner if structure == ownership.structure else self._search(driver, elements)
-        self._hold(driver, owner, elements, structure)
+        elif is_new_point or structure != known.structure or len(elements) != len(known.owner):
+            self._hold(driver, self._search(driver, elements), elements, structure)
+        else:
+            self._hold(driver, known.owner, elements, structure)
 
     def resolve(self, driver: Driver) -> None:
         """Find owners for the elements that have just responded for the first time."""
-        walkers, (owner, held, structure) = driver.kernel.walkers, driver.kernel.ownership
-        responded = (owner == NO_GROUP) & (distance(self.target.terms, held) > tolerance(held))
-        found, _ = find_owners(partial(self._elements, driver), walkers.x, held, walkers.y)
+        walkers, (owner, held, structure) = driver.kernel.walkers, _ownership(driver)
+        proposed = self.target.terms.copy()
+        responded = (owner == NO_GROUP) & (distance(proposed, held) > tolerance(held))
+        if responded.any() and self._has_failure_spread(owner, held, proposed):
+            failed = ~(walkers.lanes["proposed_lp"] < np.inf)
+            walkers.lanes["invalid"] += failed
+            driver.tally.invalid += int(failed.sum())
+            walkers.y[:], walkers.lanes["correction"] = walkers.x, -np.inf
+            return
+        found = find_owners(partial(self._elements, driver), walkers.x, held, walkers.y, proposed).owner
         if (unowned := responded & (found < 0)).any():
-            if (
-                np.isfinite(self.target.terms[unowned]).any()
-                or np.isfinite(self.target.terms[owner >= 0]).any()
-            ):
-                self._refuse(held, unowned)
-            found[unowned] = 0  # every group is void and will be rejected, so any owner will do
-        self._hold(driver, np.where((owner == NO_GROUP) & (found >= 0), found, owner), held, structure)
+            self._refuse(held, unowned)
+        owner = np.where((owner == NO_GROUP) & (found >= 0), found, owner)
+        rest = small_changes(proposed, held) * (owner == NO_GROUP)
+        if abs(rest.sum()) > TOTAL_TOLERANCE / 2:  # with less to spare, the loop would soon stop again
+            self._refuse(held, rest)
+        self._hold(driver, owner, held, structure)
 
-    def end_draw(self, driver: Driver) -> None:
-        held = driver.kernel.ownership.held
+    def _has_failure_spread(self, owner: np.ndarray, held: np.ndarray, proposed: np.ndarray) -> bool:
+        """Whether a solver has failed for all of a term's groups at once.
+
+        All groups then reject the sweep. That is exact, since the sweep back would be void as often.
+        """
+        terms, void = self._terms_of(held), is_void(proposed) & ~is_void(held)
+        for term in np.unique(terms[void]):
+            owned = (terms == term) & (owner != NO_GROUP)
+            if 2 <= len(np.unique(owner[owned])) == len(np.unique(owner[owned & void])):
+                return True
+        return False
+
+    def end_draw(self, driver: Driver) -> float:
+        owner, held, _ = _ownership(driver)
         fresh = self._elements(driver, driver.kernel.walkers.x)
-        if not np.array_equal(fresh, held) and (wrong := distance(fresh, held) > 3 * tolerance(held)).any():
-            self._refuse(fresh, wrong)
+        if not np.array_equal(fresh, held):
+            if (wrong := distance(fresh, held) > _DRAW_SLACK * tolerance(held)).any():
+                self._refuse(fresh, wrong)
+            leaks = small_changes(fresh, held)
+            by_owner = np.bincount(owner - NO_GROUP, leaks)  # these can cancel in the total
+            if max(abs(by_owner.sum()), np.linalg.norm(by_owner)) > _DRAW_SLACK * TOTAL_TOLERANCE:
+                self._refuse(fresh, np.abs(leaks))
+        return self.total(driver)
 
     def total(self, driver: Driver) -> float:
-        held = driver.kernel.ownership.held
+        held = _ownership(driver).held
         return float(held[: -len(self._names)].sum()) if len(held) else np.nan
+
+
+def _ownership(driver: Driver) -> Ownership:
+    assert driver.kernel.ownership is not None
+    return driver.kernel.ownership

@@ -2,15 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pymc import Model
 from pymc.blocking import DictToArrayBijection, RaveledVars
+from pytensor.tensor import TensorVariable
+
+Point = dict[str, np.ndarray]
+Coords = Mapping[str, Collection[Hashable] | None]
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,11 @@ class Layout:
 
     @classmethod
     def of(
-        cls, model: Any, values: Sequence[Any], point: Mapping[str, np.ndarray], groups: str | None
+        cls,
+        model: Model,
+        values: Sequence[TensorVariable],
+        point: Mapping[str, np.ndarray],
+        groups: str | None,
     ) -> Self:
         slots = []
         for value in values:
@@ -115,10 +125,14 @@ class Layout:
     def from_lanes(self, x: np.ndarray) -> np.ndarray:
         return self.ravel(self.unravel(x)).data if self.is_rounded else x.take(self._inverse_order)
 
-    def unravel(self, x: np.ndarray) -> dict[str, np.ndarray]:
+    def unravel(self, x: np.ndarray) -> Point:
         return dict(DictToArrayBijection.rmap(RaveledVars(x.take(self._inverse_order), self._info)))
 
-    def labels(self, coords: Mapping[str, Any]) -> list[str]:
+    def by_coordinate(self, values: ArrayLike) -> np.ndarray:
+        """Repeat one value for each variable over its coordinates in a lane."""
+        return np.repeat(values, [slot.size for slot in self._lane_slots])
+
+    def labels(self, coords: Coords) -> list[str]:
         """Name each of a lane's d coordinates, such as "beta[age]", by `coords` where they fit."""
         labels = []
         for slot in self._lane_slots:
@@ -130,10 +144,10 @@ class Layout:
             ]
         return labels
 
-    def group_labels(self, coords: Mapping[str, Any]) -> list[str]:
+    def group_labels(self, coords: Coords) -> list[str]:
         return _axis_labels(coords.get(self.groups or ""), self.lanes)
 
-    def split(self, x: Any) -> list[Any]:
+    def split(self, x: TensorVariable) -> list[TensorVariable]:
         """Cut the symbolic, flattened kernel array into the variables."""
         lanes = (self.lanes,) if self.groups else ()
         rows = x.reshape((self.lanes, self.d)) if self.groups else x
@@ -149,11 +163,11 @@ class Layout:
         return parts
 
 
-def as_labels(values: Any) -> list[str]:
+def as_labels(values: Collection[Hashable]) -> list[str]:
     """Spell coordinates alike, whether they come from a model or from xarray."""
     return [str(value) for value in pd.Index(list(values))]
 
 
-def _axis_labels(values: Any, length: int) -> list[str]:
+def _axis_labels(values: Collection[Hashable] | None, length: int) -> list[str]:
     # A transform such as the simplex's shortens an axis, and then its labels no longer apply.
     return as_labels(values if values is not None and len(values) == length else range(length))

@@ -1,15 +1,13 @@
 """A log density with a random term, such as `pm.Simulator`'s: the pseudo-marginal method."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
-from pymc.pytensorf import compile as compile_graph
+import numpy as np
 
 from .._kernel.driver import Driver
-from .blackbox import wrap_black_boxes
-from .block import BlockDensity
-from .layout import Layout
-from .terms import Term, total
+from .._kernel.state import HUGE
+from .block import Block, BlockDensity
+from .compiling import Compiler
+from .context import Watch, shared_inputs
+from .terms import sums
 
 
 class NoisyDensity(BlockDensity):
@@ -19,46 +17,47 @@ class NoisyDensity(BlockDensity):
     that read them are evaluated again.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        block: Sequence[Any],
-        layout: Layout,
-        terms: Sequence[Term],
-        others: Mapping[Any, Any],
-        compile_kwargs: Mapping[str, Any],
-    ) -> None:
-        for term in terms:
-            if term.is_random and (outside := sorted(v.name for v in term.roots if v in others)):
+    def __init__(self, block: Block) -> None:
+        for term in block.terms:
+            if term.is_random and (outside := sorted(v.name for v in term.roots if v in block.others)):
                 raise ValueError(
                     f"The log density of {term.name} is a random estimate, and depends on "
                     f"{', '.join(outside)} outside this step. Two steps cannot share one estimate, so "
                     "the posterior would be wrong. Put all that it depends on in one step."
                 )
-        super().__init__(model, block, layout, terms, others, compile_kwargs)
-        exact = [term for term in terms if not term.roots.isdisjoint(others)]
-        self._exact = None
-        if exact:
-            with model:
-                graph = wrap_black_boxes([self._in_terms_of_x(total(exact))])[0]
-                self._exact = compile_graph([self._x], graph, **self._options)
+        super().__init__(block)
+        exposed = [term for term in block.terms if not term.roots.isdisjoint(block.others)]
+        own = [term.value for term in block.terms if term.roots.isdisjoint(block.others)]
+        self._data = Watch(shared_inputs(own))
+        self._exposed = None
+        if exposed:
+            compiler = Compiler(block.model, block.compile_kwargs)
+            self._exposed = compiler.function([self._x], [self._prepared(sums(exposed))])
 
-    def _exact_part(self, driver: Driver) -> float:
-        return float(self._exact(driver.kernel.walkers.x[0])) if self._exact else 0.0
+    def _exposed_part(self, driver: Driver) -> tuple[float, float]:
+        """The sums of the ordinary and of the huge terms that read other blocks."""
+        if self._exposed is None:
+            return 0.0, 0.0
+        (terms,) = self._exposed(driver.kernel.walkers.x[0].copy())
+        is_huge = (np.abs(terms) >= HUGE) & np.isfinite(terms)
+        return float(terms[~is_huge].sum()), float(terms[is_huge].sum())
 
-    def follow_context(self, driver: Driver) -> None:
-        if self._exact is None:  # then it is the data that changed
+    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
+        if (data := self._data.look()) is not None:
+            self._data.accept(data)
+        if is_new_point or data is not None:
             driver.refresh()
+            self.end_draw(driver)
         else:
-            lanes = driver.kernel.walkers.lanes
-            lanes["lp"] = lanes["estimate"] + self._exact_part(driver)
+            lane, (ordinary, huge) = driver.kernel.walkers.lanes[0], self._exposed_part(driver)
+            lane["lp"], lane["huge"] = lane["own_lp"] + ordinary, lane["own_huge"] + huge
 
-    def end_draw(self, driver: Driver) -> None:
-        lanes = driver.kernel.walkers.lanes
-        lanes["estimate"] = lanes["lp"] - self._exact_part(driver)
+    def end_draw(self, driver: Driver) -> float:
+        lane, (ordinary, huge) = driver.kernel.walkers.lanes[0], self._exposed_part(driver)
+        lane["own_lp"], lane["own_huge"] = lane["lp"] - ordinary, lane["huge"] - huge
+        return float(lane["own_lp"] + lane["own_huge"])
 
-    def checkpoint(self, driver: Driver) -> float:
-        return float(driver.kernel.walkers.lanes["estimate"][0])
-
-    def restore(self, driver: Driver, checkpoint: float) -> None:
-        driver.kernel.walkers.lanes["lp"] = checkpoint + self._exact_part(driver)
+    def restore(self, driver: Driver, stored: float) -> None:
+        lane = driver.kernel.walkers.lanes[0]
+        lane["own_lp"], lane["own_huge"] = (stored, 0.0) if abs(stored) < HUGE else (0.0, stored)
+        self._evaluate(driver, is_new_point=False)

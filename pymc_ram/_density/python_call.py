@@ -2,10 +2,10 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numba
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from .._kernel import native
 from .addresses import NAMES, arrays_in_table, table_entries, view
@@ -24,10 +24,13 @@ def _dispatch(key: int, *numbers: int) -> None:
 
 
 class PythonCall:
-    """`function` works for as long as this object lives. `inputs` and `outputs` are tensor variables."""
+    """`function` works for as long as this object lives."""
 
     def __init__(
-        self, call: Callable[[Any], Sequence[np.ndarray]], inputs: Sequence[Any], outputs: Sequence[Any]
+        self,
+        call: Callable[[list[np.ndarray]], Sequence[np.ndarray]],
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
     ) -> None:
         self._call = call
         self._inputs = [(np.dtype(v.dtype), v.ndim) for v in inputs]

@@ -1,75 +1,120 @@
 """Rewrites that keep each group's share of a term in elements of its own. None changes the total."""
 
 from collections.abc import Collection, Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph import FunctionGraph
-from pytensor.graph.traversal import ancestors
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import Apply, Variable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
 
-
-def _reads(value: Any, block: Collection[Any]) -> bool:
-    return any(v in block for v in ancestors([value]))
+from .graphs import copy_of, reads, rebuilt
 
 
-def unsum(value: Any, block: Collection[Any]) -> list[Any]:
+def parts_of(value: TensorVariable, block: Collection[Variable], check_bounds: bool) -> list[TensorVariable]:
+    """Arrays whose elements add up to the term.
+
+    PyMC's check of a parameter voids a whole term, for every group. Here it voids only its own elements.
+    """
+    conditions: list[TensorVariable] = []
+    if check_bounds:
+        (value,) = rebuilt([value], partial(_checked_by_element, block), inner=False)
+        value = _without_checks(value, block, conditions)
+    return _unsum(value, block) + [pt.switch(holds, 0.0, -np.inf) for holds in conditions]
+
+
+def _unsum(value: TensorVariable, block: Collection[Variable]) -> list[TensorVariable]:
     """Undo the sums at the top of a term, as in `pm.Potential("fit", -0.5 * (r**2).sum())`."""
     node = value.owner
-    if node is None or not _reads(value, block):
+    if node is None or not reads(value, block):
         return [value]
-    if isinstance(node.op, Sum) or (type(node.op).__name__ == "ViewOp"):
-        return unsum(node.inputs[0], block)
+    if isinstance(node.op, Sum | ViewOp):
+        return _unsum(node.inputs[0], block)
     scalar_op = getattr(node.op, "scalar_op", None)
     if value.ndim or scalar_op is None:
         return [value]
     if isinstance(scalar_op, ps.Add | ps.Identity):
-        return [part for addend in node.inputs for part in unsum(addend, block)]
+        return [part for addend in node.inputs for part in _unsum(addend, block)]
     if isinstance(scalar_op, ps.Sub):
-        return unsum(node.inputs[0], block) + [-part for part in unsum(node.inputs[1], block)]
-    moving = [i for i, argument in enumerate(node.inputs) if _reads(argument, block)]
+        return _unsum(node.inputs[0], block) + [-part for part in _unsum(node.inputs[1], block)]
+    moving = [i for i, argument in enumerate(node.inputs) if reads(argument, block)]
     is_product = isinstance(scalar_op, ps.Mul | ps.Neg) and len(moving) == 1
     if is_product or (isinstance(scalar_op, ps.TrueDiv) and moving == [0]):
         before, after = node.inputs[: moving[0]], node.inputs[moving[0] + 1 :]
-        return [node.op(*before, part, *after) for part in unsum(node.inputs[moving[0]], block)]
+        return [node.op(*before, part, *after) for part in _unsum(node.inputs[moving[0]], block)]
     return [value]
 
 
-def _conditions(condition: Any) -> Iterator[Any]:
-    """The elementwise conditions of which `condition` is the conjunction."""
-    node = condition.owner
-    if node and (
-        (isinstance(node.op, All) and not condition.ndim)
-        or isinstance(node.op, MakeVector | ScalarFromTensor)
+def _is_check(node: Apply) -> bool:
+    return isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf
+
+
+def _conditions(*conditions: Variable) -> Iterator[TensorVariable]:
+    """The elementwise conditions of which these are the conjunction."""
+    for condition in conditions:
+        op = condition.owner and condition.owner.op
+        if isinstance(op, MakeVector | ScalarFromTensor) or (isinstance(op, All) and not condition.ndim):
+            yield from _conditions(*condition.owner.inputs)
+        else:
+            yield pt.as_tensor(condition)
+
+
+def _broadcast_inputs(value: Variable) -> list[Variable]:
+    """The inputs whose elements line up with those of `value`, by the rules of broadcasting."""
+    op = value.owner and value.owner.op
+    is_aligned = isinstance(op, Elemwise) or (isinstance(op, DimShuffle) and op.is_left_expand_dims)
+    return (
+        list(value.owner.inputs)
+        if is_aligned
+        else value.owner.inputs[:1]
+        if op and _is_check(value.owner)
+        else []
+    )
+
+
+def _lines_up(value: Variable, aligned: Collection[Variable]) -> bool:
+    if value in aligned or all(value.type.broadcastable):
+        return True
+    return bool(inputs := _broadcast_inputs(value)) and all(_lines_up(v, aligned) for v in inputs)
+
+
+def _checked_by_element(block: Collection[Variable], node: Apply) -> list[TensorVariable] | None:
+    """Apply the conditions that line up with the log density to its elements, and keep the rest."""
+    if not _is_check(node) or not node.outputs[0].ndim:
+        return None
+    logp, rest = node.inputs[0], []
+    aligned, waiting = set(), [logp]
+    while waiting:
+        if (value := waiting.pop()) not in aligned:
+            aligned.add(value)
+            waiting += _broadcast_inputs(value)
+    for holds in _conditions(*node.inputs[1:]):
+        if holds.ndim <= logp.ndim and reads(holds, block) and _lines_up(holds, aligned):
+            logp = pt.switch(holds, logp, np.array(-np.inf, logp.dtype))
+        else:
+            rest.append(holds.all())
+    return [node.op(logp, *rest) if rest else logp]
+
+
+def _without_checks(
+    value: TensorVariable, block: Collection[Variable], found: list[TensorVariable]
+) -> TensorVariable:
+    """Move to `found` the conditions of each check whose result is only added up."""
+    node = value.owner
+    if node is None or not reads(value, block):
+        return value
+    if _is_check(node):
+        for check in node.inputs[1:]:
+            found += [holds if reads(holds, block) else holds.all() for holds in _conditions(check)]
+        return _without_checks(node.inputs[0], block, found)
+    if isinstance(node.op, Sum | ViewOp | DimShuffle) or isinstance(
+        getattr(node.op, "scalar_op", None), ps.Add | ps.Identity
     ):
-        for part in node.inputs:
-            yield from _conditions(part)
-    else:
-        yield pt.as_tensor(condition)
-
-
-def _fit(condition: Any, logp: Any) -> Any:
-    """Reduce a condition over the axes that `logp` lacks: those of a multivariate parameter."""
-    if condition.ndim > logp.ndim:
-        condition = condition.all(axis=tuple(range(logp.ndim, condition.ndim)))
-    condition = pt.atleast_Nd(condition, n=logp.ndim)
-    pairs = enumerate(zip(logp.type.broadcastable, condition.type.broadcastable, strict=True))
-    spare = tuple(axis for axis, (in_logp, in_condition) in pairs if in_logp and not in_condition)
-    return condition.all(axis=spare, keepdims=True) if spare else condition
-
-
-def check_elementwise(output: Any, x: Any) -> Any:
-    """Make a bad parameter void its own elements. PyMC's check voids the whole term, for every group."""
-    graph = FunctionGraph(outputs=[output], clone=False)
-    for node in graph.toposort():
-        if isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf:
-            logp, *checks = node.inputs
-            for condition in (part for check in checks for part in _conditions(check)):
-                holds = _fit(condition, logp) if _reads(condition, [x]) else condition.all()
-                logp = pt.switch(holds, logp, -np.inf)
-            graph.replace(node.outputs[0], logp.astype(node.outputs[0].dtype), import_missing=True)
-    return graph.outputs[0]
+        return copy_of(node, inputs=[_without_checks(v, block, found) for v in node.inputs]).outputs[0]
+    return value

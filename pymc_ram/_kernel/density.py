@@ -1,49 +1,100 @@
 """Evaluating the target at every lane's proposal."""
 
+import numpy as np
+
 from .jit import piece
 from .native import call_back
-from .state import Ladder, Ownership, Target, Walkers
+from .state import HUGE, Ladder, Ownership, Target, Walkers
 from .swaps import temper
 
 NO_GROUP = -1
 ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 1e-4, 1e-7
 """An element that changes by less does not depend on a group. A shared ODE solver leaks this much."""
 
+TOTAL_TOLERANCE = 0.01
+"""What all such changes may add up to, in nats. A million draws would hardly show an error of this size."""
+
+ORDINARY = ABSOLUTE_TOLERANCE / RELATIVE_TOLERANCE
+"""Larger elements are left out of that total. A chain meets them on its way to the posterior, not in it."""
+
 
 @piece
-def _add_by_group(target: Target, ownership: Ownership, walkers: Walkers) -> bool:
-    for g in range(len(walkers.lanes)):
-        walkers.lanes[g]["proposed_lp"] = 0.0
+def _add(terms: np.ndarray, start: int, stop: int) -> tuple[float, float]:
+    """Return the sums of the ordinary terms and of the huge ones."""
+    ordinary = huge = 0.0
+    for e in range(start, stop):
+        if HUGE <= abs(terms[e]) < np.inf:
+            huge += terms[e]
+        else:
+            ordinary += terms[e]
+    return ordinary, huge
+
+
+@piece
+def add_by_group(terms: np.ndarray, owner: np.ndarray, lanes: np.ndarray) -> None:
+    """Set each lane's `proposed_lp` and `proposed_huge` from its own elements."""
+    for g in range(len(lanes)):
+        lanes[g]["proposed_lp"] = lanes[g]["proposed_huge"] = 0.0
+    for e in range(len(owner)):
+        if owner[e] != NO_GROUP:
+            lane, value = lanes[owner[e]], terms[e]
+            if abs(value) < HUGE:
+                lane["proposed_lp"] += value
+            elif abs(value) < np.inf or value == -np.inf:
+                lane["proposed_huge"] += value
+            else:
+                lane["proposed_lp"] = value
+    for g in range(len(lanes)):
+        if lanes[g]["proposed_huge"] == -np.inf:  # a failed check of a parameter explains any NaN beside it
+            lanes[g]["proposed_lp"], lanes[g]["proposed_huge"] = -np.inf, 0.0
+
+
+@piece
+def _are_unowned_still(terms: np.ndarray, ownership: Ownership, lanes: np.ndarray) -> bool:
+    """Whether the elements without an owner can be left out of the lanes' decisions."""
+    total = 0.0
     for e in range(len(ownership.owner)):
-        g, value, held = ownership.owner[e], target.terms[e], ownership.held[e]
-        if g != NO_GROUP:
-            walkers.lanes[g]["proposed_lp"] += value
-        elif value != held and not abs(value - held) <= ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * abs(held):
-            return False
-    return True
-
-
-@piece
-def evaluate(target: Target, ownership: Ownership, ladder: Ladder, walkers: Walkers) -> bool:
-    """Set each lane's `proposed_lp` to the log density at y. Fail if an element without an owner changed."""
-    if len(ladder.levels):
-        for g in range(len(ladder.levels)):
-            call_back(target.callback, target.table, walkers.y[g].ctypes.data, target.terms.ctypes.data)
-            temper(ladder, walkers, g, target.terms[0], target.terms[1])
+        value, held = terms[e], ownership.held[e]
+        if ownership.owner[e] == NO_GROUP and value != held and (value == value or held == held):
+            if not abs(value - held) <= ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * abs(held):
+                total = np.inf
+            elif abs(held) < ORDINARY:
+                total += value - held
+    if abs(total) <= TOTAL_TOLERANCE:
         return True
-    call_back(target.callback, target.table, walkers.y.ctypes.data, target.terms.ctypes.data)
-    if len(ownership.owner):
-        return _add_by_group(target, ownership, walkers)
-    walkers.lanes[0]["proposed_lp"] = target.terms[0]
+    any_may_move = False  # none does where a solver fails for all groups at once
+    for g in range(len(lanes)):
+        lane = lanes[g]
+        any_may_move |= abs(lane["proposed_lp"]) < np.inf and lane["proposed_huge"] - lane["huge"] > -HUGE
+    return not any_may_move
+
+
+@piece
+def evaluate(target: Target, ownership: Ownership | None, ladder: Ladder | None, walkers: Walkers) -> bool:
+    """Set each lane's `proposed_lp` to the log density at y. Fail if an element without an owner changed."""
+    terms, lanes = target.terms, walkers.lanes
+    if ladder is not None:
+        for g in range(len(lanes)):
+            call_back(target.callback, target.table, walkers.y[g].ctypes.data, terms.ctypes.data)
+            kept, huge = _add(terms, np.intp(0), ladder.kept)
+            tempered, more = _add(terms, ladder.kept, len(terms))
+            lanes[g]["proposed_huge"] = huge + more
+            temper(ladder, walkers, g, kept, tempered)
+        return True
+    call_back(target.callback, target.table, walkers.y.ctypes.data, terms.ctypes.data)
+    if ownership is not None:
+        add_by_group(terms, ownership.owner, lanes)
+        return _are_unowned_still(terms, ownership, lanes)
+    lanes[0]["proposed_lp"], lanes[0]["proposed_huge"] = _add(terms, np.intp(0), len(terms))
     return True
 
 
 @piece
-def hold_accepted(target: Target, ownership: Ownership, walkers: Walkers) -> None:
+def hold_accepted(terms: np.ndarray, ownership: Ownership, lanes: np.ndarray) -> None:
     """Keep the elements of the groups that have just moved."""
     for e in range(len(ownership.owner)):
         g = ownership.owner[e]
         # A select, not a branch: which groups accept is unpredictable.
-        moved = (g != NO_GROUP) & (walkers.lanes[max(g, 0)]["accepted"] != 0.0)
-        proposed, held = target.terms[e], ownership.held[e]
+        moved = (g != NO_GROUP) & (lanes[max(g, 0)]["accepted"] != 0.0)
+        proposed, held = terms[e], ownership.held[e]
         ownership.held[e] = proposed if moved else held

@@ -1,12 +1,12 @@
 """The Python side of the loop: one chain's arrays, joined to a log density and a generator."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
-import numba
 import numpy as np
 
 from . import loop
+from .jit import compiled_for
 from .native import generator_addresses
 from .state import NO_MOMENTS, Jumps, Ladder, Moments, Ownership, Proposal, Rule, Target, Walkers
 
@@ -15,65 +15,110 @@ class LogDensity(Protocol):
     @property
     def target(self) -> Target: ...
 
+    def catch_up(self, driver: "Driver") -> None: ...
+
     def resolve(self, driver: "Driver") -> None: ...
 
 
 @dataclass
 class Kernel:
-    """All that the loop knows about one chain. It holds no addresses, so it can be copied and stored."""
+    """All that the loop knows about one chain. It holds no addresses, so it can be copied and stored.
+
+    The parts that are None when a driver is made must stay so: its loop is compiled without them.
+    """
 
     rule: Rule
     walkers: Walkers
     proposal: Proposal
-    ownership: Ownership = Ownership()
-    jumps: Jumps = Jumps.unused(0, 0)
-    ladder: Ladder = Ladder.at(np.zeros(0), np.zeros(0), np.zeros(0))
+    ownership: Ownership | None = None
+    jumps: Jumps | None = None
+    ladder: Ladder | None = None
+    means: np.ndarray | None = None  # of each lane's draws, for Shape.COVARIANCE
+    matrices: np.ndarray | None = None  # scratch space for the eigenvalue bounds
+    circles: np.ndarray | None = None  # the indices of the periodic coordinates
 
-    def start_rule(self, rule: Rule, n: float) -> None:
-        """Adapt by `rule` from here on, as if the present S rested on `n` iterations."""
-        self.rule = rule._replace(jumping=self.rule.jumping, jump_stride=self.rule.jump_stride)
-        self.proposal.gains["n"] = self.proposal.gains["scale_n"] = n
-        self.proposal.axes[:] = self.walkers.x
+    @classmethod
+    def at(cls, x: np.ndarray, S: np.ndarray, rule: Rule, extent: np.ndarray) -> "Kernel":
+        kernel, d = cls(rule, Walkers.at(x, extent), Proposal.of(S)), x.shape[1]
+        if rule.lowest > 0 or rule.highest < np.inf:
+            kernel.matrices = np.zeros((2, d, d))
+        if len(circles := np.flatnonzero(kernel.walkers.extent["is_periodic"][0])):
+            kernel.circles = circles
+        kernel.move_to(x)
+        return kernel
+
+    def move_to(self, x: np.ndarray) -> None:
+        """Put the first lanes at a point that the loop did not choose."""
+        own = self.walkers.x[: len(x)]
+        own[:] = x
+        if self.circles is not None:
+            angles = own[:, self.circles]
+            own[:, self.circles] = np.arctan2(np.sin(angles), np.cos(angles))
+            if self.jumps is None:
+                self.walkers.centre_charts()
+            else:  # they need the chart that they were learned in
+                chart = self.walkers.extent["chart"][: len(x), self.circles]
+                own[:, self.circles] = chart + (own[:, self.circles] - chart + np.pi) % (2 * np.pi) - np.pi
+
+
+@dataclass(slots=True)
+class Tally:
+    """What one draw has cost and achieved."""
+
+    evaluations: int = 0
+    invalid: int = 0
+    walks: int = 0
+    walk_alpha: float = 0.0
+    jumps: int = 0
+    jump_alpha: float = 0.0
 
 
 class Driver:
-    """Runs a kernel, and counts what the current draw has cost."""
+    """Runs a kernel, and keeps the tally.
+
+    Set `is_behind` when the data or other blocks may have changed. The driver then catches up before it next
+    moves the chain, so that a run of probes can share one context, and no move ever has an old one.
+    """
 
     def __init__(self, kernel: Kernel, density: LogDensity, rng: np.random.Generator) -> None:
         self.kernel, self.density, self.rng = kernel, density, rng
+        self.tally, self.is_behind = Tally(), False
+        self.context_version = -1  # the density's note of what the kernel's log densities were found under
         self._addresses = generator_addresses(rng)
         k, target = kernel, density.target
-        self._run = _compiled(
-            loop.run, 0, False, k.rule, target, k.ownership, self._addresses,
-            k.walkers, k.proposal, NO_MOMENTS, k.jumps, k.ladder,
+        self._run = compiled_for(
+            loop.run, 0, False, k.rule, target, self._addresses, k.walkers, k.proposal, NO_MOMENTS,
+            k.ownership, k.jumps, k.ladder, k.means, k.matrices, k.circles, announce=True,
         )  # fmt: skip
-        self._evaluate = _compiled(loop.evaluate, target, k.ownership, k.ladder, k.walkers)
-        self._mean_scale = _compiled(loop.mean_scale, k.proposal, 1)
-        self.start_draw()
-
-    def start_draw(self) -> None:
-        self.evaluations = self.invalid = self.proposals = self.jumps = 0
-        self.alpha = self.jump_alpha = 0.0
+        self._evaluate = compiled_for(loop.evaluate, target, k.ownership, k.ladder, k.walkers)
+        self._mean_scale = compiled_for(loop.mean_scale, k.proposal, 1)
 
     def _count(self, sweeps: int) -> None:
-        self.evaluations += sweeps * (len(self.kernel.ladder.levels) or 1)
+        self.tally.evaluations += sweeps * (len(self.kernel.ladder.levels) if self.kernel.ladder else 1)
+
+    def _catch_up(self) -> None:
+        if self.is_behind:
+            self.is_behind = False
+            self.density.catch_up(self)
 
     def iterate(
         self, iterations: int, rule: Rule, proposal: Proposal | None = None, moments: Moments = NO_MOMENTS
     ) -> None:
         """Advance the chain, with its own proposal unless another is given."""
-        kernel, is_proposed = self.kernel, False
+        self._catch_up()
+        k, tally, is_proposed = self.kernel, self.tally, False
         while True:
-            done, invalid, proposals, alpha, jumps, jump_alpha = self._run(
-                iterations, is_proposed, rule, self.density.target, kernel.ownership, self._addresses,
-                kernel.walkers, proposal or kernel.proposal, moments, kernel.jumps, kernel.ladder,
+            done, invalid, walks, walk_alpha, jumps, jump_alpha = self._run(
+                iterations, is_proposed, rule, self.density.target, self._addresses, k.walkers,
+                proposal or k.proposal, moments, k.ownership, k.jumps, k.ladder, k.means, k.matrices,
+                k.circles,
             )  # fmt: skip
             self._count(done)
-            self.invalid += invalid
-            self.proposals += proposals
-            self.alpha += alpha
-            self.jumps += jumps
-            self.jump_alpha += jump_alpha
+            tally.invalid += invalid
+            tally.walks += walks
+            tally.walk_alpha += walk_alpha
+            tally.jumps += jumps
+            tally.jump_alpha += jump_alpha
             if done == iterations:
                 return
             self._resolve()
@@ -83,28 +128,27 @@ class Driver:
         self._count(1)  # the evaluation that failed
         self.density.resolve(self)
 
-    def probe(self, points: np.ndarray) -> np.ndarray:
-        """Return each lane's log density at its point, without moving."""
+    def _evaluate_at(self, points: np.ndarray) -> np.ndarray:
         kernel = self.kernel
-        kernel.walkers.y[:] = points
+        kernel.walkers.y[:], kernel.walkers.lanes["correction"] = points, 0.0
         while not self._evaluate(self.density.target, kernel.ownership, kernel.ladder, kernel.walkers):
             self._resolve()
         self._count(1)
-        return kernel.walkers.lanes["proposed_lp"].copy()
+        return kernel.walkers.lanes
+
+    def probe(self, points: np.ndarray) -> np.ndarray:
+        """Return how far each lane's log density at its point is above its present one, without moving."""
+        lanes = self._evaluate_at(points)
+        with np.errstate(invalid="ignore"):
+            ordinary, huge = lanes["proposed_lp"] - lanes["lp"], lanes["proposed_huge"] - lanes["huge"]
+            return np.asarray(ordinary + huge + lanes["correction"])
 
     def refresh(self) -> None:
         """Evaluate the log density at the current point."""
-        lanes = self.kernel.walkers.lanes
-        lanes["lp"] = self.probe(self.kernel.walkers.x)
-        lanes["excess"] = lanes["proposed_excess"]
+        self._catch_up()
+        lanes = self._evaluate_at(self.kernel.walkers.x)
+        for name in ("lp", "huge", "excess"):
+            lanes[name] = lanes[f"proposed_{name}"]
 
     def mean_scale(self, lanes: int) -> float:
         return float(self._mean_scale(self.kernel.proposal, lanes))
-
-
-def _compiled(function: Any, *examples: Any) -> Any:
-    """Compile for arguments like these, and return a way in that skips Numba's slow check of their types.
-
-    That is safe because every array of the kernel is made in `state`, always with one dtype and layout.
-    """
-    return function.compile(tuple(map(numba.typeof, examples)))

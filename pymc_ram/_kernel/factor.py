@@ -13,8 +13,8 @@ from .jit import piece
 
 
 @piece
-def multiply(columns: np.ndarray, u: np.ndarray, scale: float, out: np.ndarray) -> None:
-    """out = scale S u."""
+def multiply(columns: np.ndarray, u: np.ndarray, scale: float, start: np.ndarray, out: np.ndarray) -> None:
+    """out = start + scale S u."""
     d = len(u)
     for i in range(d):
         out[i] = 0.0
@@ -26,6 +26,8 @@ def multiply(columns: np.ndarray, u: np.ndarray, scale: float, out: np.ndarray) 
     for j in range(d - d % 4, d):
         for i in range(np.uintp(j), np.uintp(d)):
             out[i] += scale * u[j] * columns[j, i]
+    for i in range(d):  # last, so that a far start rounds the step only once
+        out[i] += start[i]
 
 
 @piece
@@ -102,15 +104,6 @@ def blend(columns: np.ndarray, v: np.ndarray, eta: float, floor: float) -> None:
             old = keep * columns[j, i]
             columns[j, i] = cosine * old + sine * v[i]
             v[i] = cosine * v[i] - sine * old
-
-
-@piece
-def log_volume(columns: np.ndarray, scale: float) -> float:
-    """log det(scale S) / d."""
-    total = 0.0
-    for j in range(len(columns)):
-        total += math.log(columns[j, j])
-    return total / len(columns) + math.log(scale)
 
 
 @piece

@@ -1,11 +1,19 @@
 """How kernel functions are compiled and cached."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
+from numba.core import event
+
+_log = logging.getLogger("pymc.ram")
+
+IS_INTERPRETED = bool(numba.config.DISABLE_JIT)
+"""NUMBA_DISABLE_JIT is set, so the loop runs as plain Python."""
 
 # Without Numba's runtime nothing can allocate, and passing arrays costs no reference counting.
 # The flags leave out "nnan" and "ninf": the loop must see both.
@@ -29,3 +37,30 @@ def entry(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache folder
         return numba.njit(**_OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    """Says so when Numba starts to compile, which it does only if its cache has nothing."""
+
+    has_spoken = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.has_spoken:
+            self.has_spoken = True
+            _log.info("Compiling the sampler for these options. This takes some seconds, and is then cached.")
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def compiled_for(function: Any, *examples: object, announce: bool = False) -> Callable[..., Any]:
+    """Compile an entry for arguments like these. Return a way in that skips Numba's slow check of types.
+
+    That is safe because each array of the kernel is always made with one dtype and layout.
+    """
+    if IS_INTERPRETED:
+        return np.errstate(all="ignore")(function)
+    announcer = _Announcer()
+    announcer.has_spoken = not announce
+    with event.install_listener("numba:compile", announcer):
+        return function.compile(tuple(map(numba.typeof, examples)))

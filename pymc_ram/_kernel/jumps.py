@@ -11,7 +11,7 @@ import numpy as np
 
 from . import factor
 from .jit import piece
-from .state import Jumps, Walkers
+from .state import Jumps
 
 _TARGET_ACCEPT = 0.25
 _SHORT_SHARE = 0.25  # half-length jumps lead out of a tail in which the long ones are all rejected
@@ -34,10 +34,11 @@ def is_due(jumps: Jumps, g: int) -> bool:
 
 
 @piece
-def propose(rng: np.random.Generator, walkers: Walkers, jumps: Jumps, g: int) -> None:
-    """Fill y, and the correction to the log acceptance ratio."""
-    x, y, z, centre, lane = walkers.x[g], walkers.y[g], walkers.u[g], jumps.centre[g], jumps.lanes[g]
-    d = len(x)
+def propose(
+    rng: np.random.Generator, jumps: Jumps, g: int, x: np.ndarray, y: np.ndarray, z: np.ndarray
+) -> float:
+    """Fill y, and return the correction to the log acceptance ratio."""
+    centre, lane, d = jumps.centre[g], jumps.lanes[g], len(x)
     nu, length = _degrees_of_freedom(d), lane["length"]
     if rng.random() < _SHORT_SHARE:
         length /= 2
@@ -48,21 +49,18 @@ def propose(rng: np.random.Generator, walkers: Walkers, jumps: Jumps, g: int) ->
     for i in range(d):
         z[i] = keep * z[i] + noise * rng.standard_normal()
         after += z[i] * z[i]
-    factor.multiply(jumps.columns[g], z, 1.0, y)
-    for i in range(d):
-        y[i] += centre[i]
-    walkers.lanes[g]["correction"] = (nu + d) / 2 * math.log((nu + after) / (nu + before))
+    factor.multiply(jumps.columns[g], z, 1.0, centre, y)
+    return (nu + d) / 2 * math.log((nu + after) / (nu + before))
 
 
 @piece
-def measure(walkers: Walkers, jumps: Jumps, g: int, alpha: float) -> None:
+def measure(
+    jumps: Jumps, g: int, own: np.void, alpha: float, x: np.ndarray, y: np.ndarray, work: np.ndarray
+) -> None:
     """During tuning: add up how far each kind of move goes, and adapt the length of the jumps."""
-    lane, own = jumps.lanes[g], walkers.lanes[g]
-    distance = 0.0
+    lane, distance = jumps.lanes[g], 0.0
     if alpha > 0.0:
-        distance = alpha * factor.solve_difference(
-            jumps.columns[g], walkers.y[g], walkers.x[g], walkers.vector
-        )
+        distance = alpha * factor.solve_difference(jumps.columns[g], y, x, work)
     if not own["is_jump"]:
         lane["walks"] += 1.0
         lane["walk_distance"] += distance

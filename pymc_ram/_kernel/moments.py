@@ -1,9 +1,9 @@
-"""Running sums from which the warm-up estimates means and covariances."""
+"""Running sums from which tuning estimates means and covariances."""
 
 import numpy as np
 
 from .jit import piece
-from .state import Moments, Walkers
+from .state import Moments
 
 
 @piece
@@ -17,11 +17,10 @@ def _add_square(x: np.ndarray, centre: np.ndarray, work: np.ndarray, total: np.n
 
 
 @piece
-def add_point(walkers: Walkers, moments: Moments, g: int, within_draw: bool) -> None:
-    x = walkers.x[g]
+def add_point(moments: Moments, g: int, x: np.ndarray, origin: np.ndarray, work: np.ndarray) -> None:
     moments.weight[g] += 1.0
     for i in range(len(x)):
         moments.first[g, i] += x[i] - moments.centre[g, i]
-    _add_square(x, moments.centre[g], walkers.vector, moments.second[g])
-    if within_draw:
-        _add_square(x, walkers.origin[g], walkers.vector, moments.within[g])
+    _add_square(x, moments.centre[g], work, moments.second[g])
+    if moments.within.size:
+        _add_square(x, origin, work, moments.within[g])

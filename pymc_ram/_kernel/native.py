@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .jit import IS_INTERPRETED
+
 CALLBACK_ARGUMENTS = (types.intp,) * 3
 """A log density is `callback(table, x, out)`, three addresses. What `table` holds is its own affair."""
 
@@ -33,6 +35,8 @@ def address_of(function: Any, arguments: Sequence[Any]) -> tuple[int, Any]:
 
 def generator_addresses(rng: np.random.Generator) -> np.ndarray:
     """Describe `rng` for `generator`. The caller must keep `rng` alive."""
+    if IS_INTERPRETED:
+        return np.full(len(_GENERATOR_FIELDS), id(rng), np.uintp)
     interface = rng.bit_generator.ctypes
     pointers = (ctypes.cast(getattr(interface, name), ctypes.c_void_p).value for name in _GENERATOR_FIELDS)
     return np.fromiter(pointers, np.uintp)
@@ -49,7 +53,7 @@ def _call(context: Any, builder: Any, address: Any, result: Any, kinds: Sequence
 
 
 @intrinsic
-def call_back(typing_context: Any, address: Any, table: Any, x: Any, out: Any) -> Any:
+def _call_back(typing_context: Any, address: Any, table: Any, x: Any, out: Any) -> Any:
     """Call the log density at `address`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -109,7 +113,7 @@ def pointer(typing_context: Any, address: Any) -> Any:
 
 
 @intrinsic
-def generator(typing_context: Any, state: Any, next_uint64: Any, next_uint32: Any, next_double: Any) -> Any:
+def _generator(typing_context: Any, state: Any, next_uint64: Any, next_uint32: Any, next_double: Any) -> Any:
     """View the NumPy generator that `generator_addresses` described."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -120,3 +124,16 @@ def generator(typing_context: Any, state: Any, next_uint64: Any, next_uint32: An
         return rng._getvalue()
 
     return _GENERATOR(*(types.uintp,) * 4), generate
+
+
+def _object_at(address: int, *_: int) -> Any:
+    return ctypes.cast(int(address), ctypes.py_object).value
+
+
+def _call_object_at(address: int, *arguments: int) -> None:
+    _object_at(address)(*arguments)
+
+
+# Where the loop is interpreted, an address is the `id` of a Python object.
+generator = _object_at if IS_INTERPRETED else _generator
+call_back = _call_object_at if IS_INTERPRETED else _call_back

@@ -4,82 +4,79 @@ import math
 
 import numpy as np
 
-from . import factor, moves
+from . import factor
 from .jit import piece
-from .state import OFF, Proposal, Rule, Shape, Walkers
+from .state import OFF, Proposal, Rule, Shape
+
+_STRIDE_ON, _TURN_BACK = 3.0, -0.5  # what an axis's step is multiplied by after a success and a failure
+_FAR_TOO_LONG, _TURN_WELL_BACK = -100.0, -0.2  # and after a loss of this many nats
 
 
 @piece
-def _robust(rule: Rule, walkers: Walkers, proposal: Proposal, g: int, error: float) -> None:
-    """The paper's rule: stretch or shrink S along the direction that was just proposed."""
-    gains = proposal.gains[g]
-    gains["n"] += 1.0
-    eta = min(1.0, walkers.x.shape[1] * gains["n"] ** -rule.gamma)
-    factor.stretch(proposal.columns[g], walkers.u[g], eta * error, walkers.vector)
-
-
-@piece
-def _covariance(rule: Rule, walkers: Walkers, proposal: Proposal, g: int) -> None:
+def _covariance(
+    rule: Rule, columns: np.ndarray, n: float, x: np.ndarray, mean: np.ndarray, v: np.ndarray
+) -> None:
     """Adaptive Metropolis: follow the running covariance of the chain."""
-    gains, mean, offset = proposal.gains[g], proposal.axes[g], walkers.vector
-    gains["n"] += 1.0
-    eta = gains["n"] ** -rule.gamma
+    eta = n**-rule.gamma
     for i in range(len(mean)):
-        difference = walkers.x[g, i] - mean[i]
+        difference = x[i] - mean[i]
         mean[i] += eta * difference
-        offset[i] = min(max(rule.spread * difference, -rule.limit), rule.limit)
-    factor.blend(proposal.columns[g], offset, eta, 1.0 / rule.limit)
+        v[i] = min(max(rule.spread * difference, -rule.limit), rule.limit)
+    factor.blend(columns, v, eta, 1.0 / rule.limit)
 
 
 @piece
-def _scale(rule: Rule, proposal: Proposal, g: int, error: float) -> None:
-    """Adaptive scaling: stretch or shrink all of S."""
-    gains = proposal.gains[g]
-    if gains["scale_n"] != OFF:
+def adapt(
+    rule: Rule,
+    proposal: Proposal,
+    g: int,
+    alpha: float,
+    x: np.ndarray,
+    u: np.ndarray,
+    vector: np.ndarray,
+    means: np.ndarray | None,
+    matrices: np.ndarray | None,
+) -> None:
+    """Apply the rules that are switched on, and undo an update that leaves the eigenvalue bounds."""
+    columns, gains = proposal.columns[g], proposal.gains[g]
+    error, scale = alpha - rule.target_accept, gains["scale"]
+    for j in range(len(columns)):  # on a flat or an isolated density, S would overflow or underflow
+        length = scale * columns[j, j]
+        if length > rule.limit if error > 0.0 else length * rule.limit < 1.0:
+            error = 0.0
+    if matrices is not None:
+        factor.copy(columns, matrices[0])
+
+    if rule.shape != Shape.FIXED:
+        gains["n"] += 1.0
+    if rule.shape == Shape.RAM:  # the paper's rule: stretch or shrink S along the direction just proposed
+        eta = min(1.0, len(u) * gains["n"] ** -rule.gamma)
+        factor.stretch(columns, u, eta * error, vector)
+    if means is not None:  # noqa: SIM102  (Numba drops the branch only for a test of None alone)
+        if rule.shape == Shape.COVARIANCE:
+            _covariance(rule, columns, gains["n"], x, means[g], vector)
+    if rule.adapt_scale and gains["scale_n"] != OFF:  # adaptive scaling: stretch or shrink all of S
         gains["scale_n"] += 1.0
         gains["scale"] *= math.exp(gains["scale_n"] ** -rule.scale_gamma * error)
 
-
-@piece
-def _is_at_limit(rule: Rule, proposal: Proposal, g: int, error: float) -> bool:
-    """Whether S is about to overflow or underflow, as on a flat or an isolated density."""
-    columns, scale = proposal.columns[g], proposal.gains[g]["scale"]
-    for j in range(len(columns)):
-        length = scale * columns[j, j]
-        if length > rule.limit if error > 0.0 else length * rule.limit < 1.0:
-            return True
-    return False
+    if matrices is not None:
+        is_bounded = rule.lowest > 0.0 or rule.highest < np.inf
+        if is_bounded and not factor.is_within(
+            columns, gains["scale"], rule.lowest, rule.highest, matrices[1]
+        ):
+            factor.copy(matrices[0], columns)
+            gains["scale"] = scale
 
 
 @piece
-def adapt(rule: Rule, walkers: Walkers, proposal: Proposal, g: int, alpha: float) -> None:
-    """Apply the rules that are switched on, and undo an update that leaves the eigenvalue bounds."""
-    error = alpha - rule.target_accept
-    if _is_at_limit(rule, proposal, g, error):
-        error = 0.0
-    columns, gains = proposal.columns[g], proposal.gains[g]
-    bounded, scale = rule.lowest > 0.0 or rule.highest < np.inf, gains["scale"]
-    if bounded:
-        factor.copy(columns, walkers.matrices[0])
-
-    if rule.shape == Shape.RAM:
-        _robust(rule, walkers, proposal, g, error)
-    elif rule.shape == Shape.COVARIANCE:
-        _covariance(rule, walkers, proposal, g)
-    if rule.adapt_scale:
-        _scale(rule, proposal, g, error)
-
-    if bounded and not factor.is_within(
-        columns, gains["scale"], rule.lowest, rule.highest, walkers.matrices[1]
-    ):
-        factor.copy(walkers.matrices[0], columns)
-        gains["scale"] = scale
-
-
-@piece
-def adapt_axis(rule: Rule, walkers: Walkers, proposal: Proposal, g: int, change: float) -> None:
+def adapt_axis(lane: np.void, y: np.ndarray, steps: np.ndarray, extent: np.ndarray, limit: float) -> None:
     """Stride on after a success; turn round and shorten after a failure, the more the worse it was."""
-    i = moves.current_axis(walkers, g)
-    ratio = 3.0 if walkers.lanes[g]["accepted"] else -0.5 if change > -100.0 else -0.2
-    length = proposal.axes[g, i] * ratio
-    proposal.axes[g, i] = math.copysign(min(max(abs(length), 1.0 / rule.limit), rule.limit), length)
+    i = int(lane["iterations"]) % len(y)
+    ratio = (
+        _STRIDE_ON if lane["accepted"] else _TURN_BACK if lane["change"] > _FAR_TOO_LONG else _TURN_WELL_BACK
+    )
+    if lane["change"] == 0.0:  # too short to feel anything, or on a plateau: look further, the other way
+        ratio, seen = -_STRIDE_ON, extent[i]
+        seen["low"], seen["high"] = min(seen["low"], y[i]), max(seen["high"], y[i])
+    step = steps[i] * lane["fraction"] * ratio
+    steps[i] = math.copysign(min(max(abs(step), 1.0 / limit), limit), step)

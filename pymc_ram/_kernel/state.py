@@ -8,6 +8,9 @@ import numpy as np
 OFF = np.inf
 """A counter at which a gain is zero."""
 
+HUGE = 1e13
+"""Finite terms of this size are added up apart from the rest, whose differences they would round away."""
+
 
 class Law(IntEnum):
     """How y is proposed."""
@@ -31,7 +34,7 @@ class Rule(NamedTuple):
     """The settings of one call to the loop."""
 
     law: int
-    df: float
+    df: float | None  # None but for Law.STUDENT
     shape: int
     adapt_scale: bool
     target_accept: float
@@ -42,9 +45,18 @@ class Rule(NamedTuple):
     highest: float
     limit: float  # adaptation keeps step lengths between 1 / limit and limit
     stride: int = 0  # iterations between additions to the moments; 0 for none
-    within_draw: bool = False  # take moments about the point where the draw began
+    restrained: bool = False  # shorten steps that go far beyond what the chain has seen
     jumping: bool = False
     jump_stride: int = 0  # like `stride`, for the jumps' moments; 0 also freezes the jumps
+
+    @property
+    def adapts(self) -> bool:
+        return self.shape != Shape.FIXED or self.adapt_scale
+
+    @property
+    def has_target(self) -> bool:
+        """Whether it steers the acceptance rate."""
+        return self.shape == Shape.RAM or self.adapt_scale
 
     def frozen(self) -> Self:
         return self._replace(shape=Shape.FIXED.value, adapt_scale=False, jump_stride=0)
@@ -52,14 +64,19 @@ class Rule(NamedTuple):
 
 _LANE = np.dtype(
     [
-        ("lp", "f8"),  # the log density at x
+        ("lp", "f8"),  # the log density at x, less its huge terms
         ("proposed_lp", "f8"),
-        ("estimate", "f8"),  # the part of a random lp that other blocks cannot change
+        ("huge", "f8"),  # the sum of those: a solver's failure value, as a rule
+        ("proposed_huge", "f8"),
+        ("own_lp", "f8"),  # with a random log density, the parts of those two that no other block changes
+        ("own_huge", "f8"),
         ("excess", "f8"),  # with a ladder, the part of lp that beta multiplies
         ("proposed_excess", "f8"),
         ("is_jump", "f8"),  # whether the last proposal was one
-        ("correction", "f8"),  # the log ratio of its proposal densities
-        ("accepted", "f8"),  # whether the last proposal was
+        ("correction", "f8"),  # the log ratio of its proposal densities; -inf rules it out
+        ("fraction", "f8"),  # how much of its length was left to it
+        ("change", "f8"),  # its log acceptance ratio
+        ("accepted", "f8"),  # whether it was accepted
         ("height", "f8"),  # all that the lane's own moves have added to lp
         ("peak", "f8"),  # the greatest height so far
         ("iterations", "f8"),
@@ -72,6 +89,19 @@ _LANE = np.dtype(
 )
 
 
+EXTENT = np.dtype(
+    [
+        ("low", "f8"),  # the range that the coordinate has been seen in
+        ("high", "f8"),
+        ("is_log", "?"),  # of a positive quantity, or of odds
+        ("ceiling", "f8"),  # above this, the model's variable overflows
+        ("is_periodic", "?"),
+        ("chart", "f8"),  # a periodic coordinate is kept within pi of this
+    ],
+    align=True,
+)
+
+
 class Walkers(NamedTuple):
     """Where the lanes are, their running totals, and the loop's scratch space."""
 
@@ -80,15 +110,18 @@ class Walkers(NamedTuple):
     u: np.ndarray
     origin: np.ndarray  # x when the draw began
     lanes: np.ndarray
+    extent: np.ndarray  # by lane and coordinate
     vector: np.ndarray
-    matrices: np.ndarray
 
     @classmethod
-    def at(cls, x: np.ndarray, bounded: bool = False) -> Self:
+    def at(cls, x: np.ndarray, extent: np.ndarray) -> Self:
         x = np.array(x, np.float64, order="C")
-        count, d = x.shape
-        matrices = np.zeros((2, d, d) if bounded else (2, 0, 0))
-        return cls(x, x.copy(), np.zeros_like(x), x.copy(), np.zeros(count, _LANE), np.zeros(d), matrices)
+        lanes, extent = np.zeros(len(x), _LANE), np.array(np.broadcast_to(extent, x.shape), order="C")
+        return cls(x, x.copy(), np.zeros_like(x), x.copy(), lanes, extent, np.zeros(x.shape[1]))
+
+    def centre_charts(self, lanes: np.ndarray | slice = slice(None)) -> None:
+        """Put the cut of each periodic coordinate opposite the lane's present position."""
+        self.extent["chart"][lanes] = self.x[lanes]
 
 
 _GAINS = np.dtype(
@@ -105,7 +138,7 @@ class Proposal(NamedTuple):
 
     columns: np.ndarray  # columns[g, j] is column j of the factor, so that the loops vectorise
     gains: np.ndarray
-    axes: np.ndarray  # the running mean for Shape.COVARIANCE; signed step lengths for Law.AXIS
+    axes: np.ndarray  # signed step lengths for Law.AXIS
 
     @classmethod
     def of(cls, S: np.ndarray, n: float | np.ndarray = 0.0) -> Self:
@@ -116,6 +149,11 @@ class Proposal(NamedTuple):
     @property
     def S(self) -> np.ndarray:
         return self.gains["scale"][:, None, None] * self.columns.swapaxes(1, 2)
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The length of each row of S."""
+        return np.asarray(np.linalg.norm(self.S, axis=2))
 
     def set_factor(self, S: np.ndarray, lanes: np.ndarray | slice = slice(None)) -> None:
         self.columns[lanes] = S[lanes].swapaxes(1, 2)
@@ -129,13 +167,13 @@ class Moments(NamedTuple):
     centre: np.ndarray
     first: np.ndarray
     second: np.ndarray
-    within: np.ndarray  # like `second`, but about the point where each draw began
+    within: np.ndarray  # like `second`, but about the point where each draw began; it may be empty
 
     @classmethod
-    def about(cls, centre: np.ndarray) -> Self:
+    def about(cls, centre: np.ndarray, within_draws: bool = False) -> Self:
         count, d = centre.shape
-        square = np.zeros((count, d, d))
-        return cls(np.zeros(count), centre.copy(), np.zeros((count, d)), square, square.copy())
+        second, within = np.zeros((count, d, d)), np.zeros((count, d * within_draws, d))
+        return cls(np.zeros(count), centre.copy(), np.zeros((count, d)), second, within)
 
     def restart(self, centre: np.ndarray, lanes: np.ndarray | slice) -> None:
         for sums in self:
@@ -170,9 +208,9 @@ _LEVEL = np.dtype(
         ("offers", "f8"),  # of a swap with the next level
         ("alpha", "f8"),  # the sum of their acceptance probabilities
         ("heading", "f8"),  # which end of the ladder this level's replica saw last
-        ("trips", "f8"),  # at level 0: replicas that have been to the hottest level and back
     ]
 )
+_SWAPS = np.dtype([("offers", "f8"), ("alpha", "f8"), ("trips", "f8")])
 
 
 class Ladder(NamedTuple):
@@ -181,15 +219,21 @@ class Ladder(NamedTuple):
     levels: np.ndarray
     centre: np.ndarray
     inverse_width: np.ndarray  # 0 where there is no fence
+    swaps: np.ndarray  # totals over the levels, and replicas that have been to the hottest and back
+    kept: int  # how many of the terms, counted from the first, are not tempered
 
     @classmethod
-    def at(cls, betas: np.ndarray, centre: np.ndarray, inverse_width: np.ndarray) -> Self:
+    def cold(cls, d: int, kept: int) -> Self:
+        ladder = cls(np.zeros(0, _LEVEL), np.zeros(d), np.zeros(d), np.zeros(1, _SWAPS), kept)
+        return ladder.at(np.ones(1))
+
+    def at(self, betas: np.ndarray) -> Self:
         levels = np.zeros(len(betas), _LEVEL)
         levels["beta"] = betas
-        return cls(levels, centre, inverse_width)
+        return self._replace(levels=levels)
 
     def clear_tallies(self) -> None:
-        self.levels["offers"] = self.levels["alpha"] = self.levels["trips"] = 0.0
+        self.levels["offers"] = self.levels["alpha"] = 0.0
 
 
 class Target(NamedTuple):
@@ -197,7 +241,7 @@ class Target(NamedTuple):
 
     callback: int
     table: int
-    terms: np.ndarray  # receives the callback's output
+    terms: np.ndarray  # receives the callback's output, whose sum is the log density
 
 
 class Ownership(NamedTuple):
@@ -205,4 +249,4 @@ class Ownership(NamedTuple):
 
     owner: np.ndarray = np.zeros(0, np.intp)
     held: np.ndarray = np.zeros(0)
-    structure: int = 0  # a checksum of the indices for which `owner` was found
+    structure: int = 0  # a checksum of the context for which `owner` was found

@@ -1,6 +1,6 @@
 """Parallel tempering: each lane is a level, and neighbouring levels exchange their points.
 
-Level g has the log density anchor + beta_g excess, with beta_0 = 1.
+Level g has the log density anchor + beta_g excess, with beta_0 = 1. Huge terms belong to the anchor.
 """
 
 import math
@@ -42,6 +42,7 @@ def _exchange(ladder: Ladder, walkers: Walkers, g: int) -> None:
         lane["peak"] = max(lane["peak"], lane["height"])
         lane["lp"] = lps[k]
     cold["excess"], hot["excess"] = hot["excess"], cold["excess"]
+    cold["huge"], hot["huge"] = hot["huge"], cold["huge"]
     below["heading"], above["heading"] = above["heading"], below["heading"]
     for i in range(walkers.x.shape[1]):
         walkers.x[g, i], walkers.x[g + 1, i] = walkers.x[g + 1, i], walkers.x[g, i]
@@ -50,17 +51,19 @@ def _exchange(ladder: Ladder, walkers: Walkers, g: int) -> None:
 @piece
 def swap(rng: np.random.Generator, ladder: Ladder, walkers: Walkers) -> None:
     """Offer swaps to the even pairs and the odd pairs by turns, which lets a point keep its direction."""
-    levels, lanes = ladder.levels, walkers.lanes
+    levels, lanes, totals = ladder.levels, walkers.lanes, ladder.swaps[0]
     for g in range(int(lanes[0]["iterations"]) % 2, len(levels) - 1, 2):
         change = (levels[g]["beta"] - levels[g + 1]["beta"]) * (lanes[g + 1]["excess"] - lanes[g]["excess"])
         alpha = 1.0 if change >= 0.0 else math.exp(change) if change > -np.inf else 0.0
         levels[g]["offers"] += 1.0
         levels[g]["alpha"] += alpha
+        totals["offers"] += 1.0
+        totals["alpha"] += alpha
         if rng.random() < alpha:
             _exchange(ladder, walkers, g)
 
     coldest, hottest = levels[0], levels[len(levels) - 1]
-    coldest["trips"] += coldest["heading"] == _FALLING
+    totals["trips"] += coldest["heading"] == _FALLING
     coldest["heading"] = _RISING
     if hottest["heading"] == _RISING:
         hottest["heading"] = _FALLING

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import xarray as xr
+from pytensor.graph import Variable
 
 from .. import _compat, _record
-from .._density.layout import Layout
+from .._compat import Run
+from .._density.layout import Coords, Layout
 
 
 @dataclass
@@ -36,7 +38,7 @@ class Block:
         return self.rows[..., _record.COLUMN[name]]
 
 
-def blocks_in(statistics: Any) -> list[Block]:
+def blocks_in(statistics: xr.Dataset) -> list[Block]:
     blocks = []
     for name in sorted(map(str, statistics.data_vars)):
         if _record.STEM in name:  # a Zarr trace puts "sampler_0__" before it
@@ -51,14 +53,14 @@ def blocks_in(statistics: Any) -> list[Block]:
     return blocks
 
 
-def blocks_of(idata: Any) -> list[Block]:
+def blocks_of(idata: Run) -> list[Block]:
     statistics = _compat.groups_of(idata).get("sample_stats")
     if statistics is None or not (blocks := blocks_in(statistics)):
         raise ValueError(f"The run has no {_record.STEM}* in its sample_stats: no step of pymc_ram drew it.")
     return blocks
 
 
-def block_holding(blocks: list[Block], var: Any) -> Block:
+def block_holding(blocks: list[Block], var: Variable | str | None) -> Block:
     """`var` is a variable or its name. It may be None if there is one block."""
     name = getattr(var, "name", var)
     found = blocks if var is None else [block for block in blocks if block.holds(name)]
@@ -68,6 +70,6 @@ def block_holding(blocks: list[Block], var: Any) -> Block:
     raise ValueError(f"{problem}. The blocks are {', '.join(str(block.variables) for block in blocks)}.")
 
 
-def coords_of(idata: Any) -> dict[str, Any]:
+def coords_of(idata: Run) -> Coords:
     posterior = _compat.groups_of(idata).get("posterior")
-    return {} if posterior is None else dict(posterior.indexes)
+    return {} if posterior is None else {str(dim): index for dim, index in posterior.indexes.items()}

@@ -10,14 +10,17 @@ from typing import Any
 
 import cloudpickle
 import pymc as pm
+from pymc.sampling.parallel import Draw
 from pymc.stats.convergence import log_warnings, run_convergence_checks
-from pymc.util import get_random_generator
+from pymc.util import RandomState, get_random_generator
 from pytensor.compile.ops import FromFunctionOp
 from rich.progress import MofNCompleteColumn, Progress
 
-from .._steps.arguments import check_count
+from .._checks import check_count
+from .._compat import Run
 from .._steps.ram import RAM
 from .joining import stack_chains
+from .resume import Steps
 
 _log = logging.getLogger("pymc.ram")
 _COMPILING = threading.Lock()  # PyTensor changes global settings while it compiles
@@ -26,21 +29,21 @@ _COMPILING = threading.Lock()  # PyTensor changes global settings while it compi
 class ChainsFailed(RuntimeError):
     """`idata` holds the chains that finished, or is None. `failures` maps the others to their exceptions."""
 
-    idata: Any
+    idata: Run | None
     failures: dict[int, BaseException]
 
 
 def sample_on(
     executor: Executor,
-    make_step: Callable[[], Any] = RAM,
+    make_step: Callable[[], Steps] = RAM,
     *,
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
-    random_seed: Any = None,
-    model: Any = None,
+    random_seed: RandomState = None,
+    model: pm.Model | None = None,
     progressbar: bool = True,
-) -> Any:
+) -> Run:
     """Run each chain as one task, and return one ordinary result.
 
     Parameters
@@ -69,8 +72,8 @@ def sample_on(
     job = _dumps((model, make_step))
     seeds = get_random_generator(random_seed).integers(2**63, size=chains)
 
-    futures: dict[Future[Any], int] = {}
-    runs: dict[int, Any] = {}
+    futures: dict[Future[tuple[Run, list[str]]], int] = {}
+    runs: dict[int, Run] = {}
     failures: dict[int, BaseException] = {}
     try:
         for chain, seed in enumerate(seeds):
@@ -106,14 +109,14 @@ def sample_on(
 
 
 class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         # PyTensor pickles `wrap_py` Ops by name, which fails for one that a script or notebook defines.
         if type(value) is FromFunctionOp:
             return object.__new__, (FromFunctionOp,), vars(value)
         return super().reducer_override(value)
 
 
-def _dumps(value: Any) -> bytes:
+def _dumps(value: object) -> bytes:
     with io.BytesIO() as file:
         try:
             _Pickler(file).dump(value)
@@ -124,12 +127,12 @@ def _dumps(value: Any) -> bytes:
         return file.getvalue()
 
 
-def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Any, list[str]]:
+def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[str]]:
     """Sample one chain. Threads that share a process take turns, except between the first and last draw."""
     messages: list[str] = []
     is_sampling = False
 
-    def after_draw(trace: Any, draw: Any) -> None:
+    def after_draw(trace: object, draw: Draw) -> None:
         nonlocal is_sampling
         messages.extend(
             stats["warning"].message for stats in draw.stats if stats.get("warning") and not draw.tuning

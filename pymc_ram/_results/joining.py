@@ -3,12 +3,23 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .. import _compat
+from .._compat import Run
+from .._density.layout import as_labels
+
+_ESSENTIAL = ("posterior", "sample_stats")
+_OF_THE_PRIOR = (
+    "prior",
+    "prior_predictive",
+    "sample_stats_prior",
+    "prior_sample_stats",
+    "unconstrained_prior",
+)
 
 
 def _plain_statistics(statistics: xr.Dataset) -> xr.Dataset:
@@ -29,33 +40,60 @@ def _plain_statistics(statistics: xr.Dataset) -> xr.Dataset:
     return plain
 
 
-def append_draws(old: Any, new: Any) -> Any:
+def _aligned(values: xr.DataArray, like: xr.DataArray) -> xr.DataArray | None:
+    """Put `values` under the labels of `like`, in their order. Return None if they have other labels."""
+    if set(values.dims) != set(like.dims):
+        return None
+    for dim in set(like.dims) - {"chain", "draw"}:
+        given, wanted = as_labels(values.get_index(dim)), as_labels(like.get_index(dim))
+        if given != wanted:
+            if sorted(given) != sorted(set(wanted)) or len(given) != len(wanted):
+                return None
+            values = values.isel({dim: pd.Index(given).get_indexer(wanted)})
+    coords = {name: coord for name, coord in like.coords.items() if not {"chain", "draw"} & set(coord.dims)}
+    return xr.DataArray(values.variable, coords).transpose(*like.dims)
+
+
+def append_draws(old: Run, new: Run) -> Run:
     """Return `old` with the draws of `new` after its own. Neither is changed."""
     groups, additions = _compat.groups_of(old), _compat.groups_of(new)
     groups["sample_stats"] = _plain_statistics(groups["sample_stats"])
+    after = 1 + max(int(groups[group]["draw"].max()) for group in _ESSENTIAL)
     joined, left_out = {}, []
     for group, data in groups.items():
-        if "draw" not in data.dims or "prior" in group or group.startswith(("warmup", "_")):
+        if "draw" not in data.dims or group in _OF_THE_PRIOR or group.startswith(("warmup", "_")):
             joined[group] = data.copy(deep=True)
             continue
-        more = additions.get(group, xr.Dataset())
-        names = [name for name in data.data_vars if name in more]
+        more = _continuation(group, data, additions.get(group, xr.Dataset()), groups["posterior"])
         left_out += [f"{group}.{name}" for name in data.data_vars if name not in more]
-        if names:
-            after = int(data["draw"].max()) + 1
-            more = more[names].assign_coords(chain=data["chain"].values, draw=more["draw"].values + after)
-            joined[group] = xr.concat([data[names], more], "draw", join="outer", combine_attrs="override")
+        if more:
+            more = more.assign_coords(chain=data["chain"].values, draw=after + np.arange(more.sizes["draw"]))
+            joined[group] = xr.concat(
+                [data[list(more)], more], "draw", join="outer", combine_attrs="override"
+            )
             if "sampling_time" in data.attrs:
-                joined[group].attrs["sampling_time"] += more.attrs.get("sampling_time", 0)
+                joined[group].attrs["sampling_time"] += additions[group].attrs.get("sampling_time", 0)
     if left_out:
-        message = (
-            f"The longer run lacks {', '.join(left_out)}, which only the old draws had. Compute them again."
+        warnings.warn(
+            f"The longer run lacks {', '.join(left_out)}, which the new draws do not have in the same form. "
+            "Compute them again.",
+            stacklevel=3,
         )
-        warnings.warn(message, stacklevel=3)
     return _compat.from_groups(joined, old.attrs)
 
 
-def stack_chains(runs: Sequence[Any], numbers: Sequence[int]) -> Any:
+def _continuation(group: str, old: xr.Dataset, new: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:
+    """The variables of `new` that go on from those of `old` with no gap."""
+    names = [name for name in old.data_vars if name in new]
+    if group == "sample_stats":  # a stored state may have become wider, and `_record` reads past the padding
+        return new[names]
+    if any(old.sizes.get(dim) != posterior.sizes[dim] for dim in ("chain", "draw")):
+        return xr.Dataset()
+    found = {name: _aligned(new[name], old[name]) for name in names}
+    return xr.Dataset({name: values for name, values in found.items() if values is not None})
+
+
+def stack_chains(runs: Sequence[Run], numbers: Sequence[int]) -> Run:
     """Join runs of one chain each."""
     parts = [_compat.groups_of(run) for run in runs]
     joined = {}

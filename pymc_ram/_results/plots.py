@@ -2,18 +2,24 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from .. import _compat, _record
+from .._compat import Run
 from .blocks import Block, block_holding, blocks_in, blocks_of, coords_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Grid: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
 _MOST_COORDINATES = 6
 
 
-def _grid(ax: Any, shape: tuple[int, int], figsize: tuple[float, float]) -> np.ndarray:
+def _grid(ax: Grid, shape: tuple[int, int], figsize: tuple[float, float]) -> np.ndarray:
     if ax is not None:
         if np.size(ax) != shape[0] * shape[1]:
             raise ValueError(f"`ax` must hold {shape[0]} by {shape[1]} axes, not {np.size(ax)}.")
@@ -32,7 +38,7 @@ def _title(block: Block) -> str:
         return block.name
 
 
-def plot_adaptation(idata: Any, *, ax: Any = None, figsize: tuple[float, float] | None = None) -> np.ndarray:
+def plot_adaptation(idata: Run, *, ax: Grid = None, figsize: tuple[float, float] | None = None) -> np.ndarray:
     """Plot each chain's acceptance rate against its target, and the scale of its proposal.
 
     There is one row for each block. Tuning is shown at negative draws if the run was made with
@@ -85,7 +91,7 @@ class _Coordinate(NamedTuple):
         return float(S[self.at] @ S[other.at])
 
 
-def _coordinates(idata: Any, var_names: str | Sequence[str] | None) -> list[_Coordinate]:
+def _coordinates(idata: Run, var_names: str | Sequence[str] | None) -> list[_Coordinate]:
     blocks, coords = blocks_of(idata), coords_of(idata)
     every = []
     for block in blocks:
@@ -108,10 +114,10 @@ def _coordinates(idata: Any, var_names: str | Sequence[str] | None) -> list[_Coo
 
 
 def plot_proposal(
-    idata: Any,
+    idata: Run,
     var_names: str | Sequence[str] | None = None,
     *,
-    ax: Any = None,
+    ax: Grid = None,
     figsize: tuple[float, float] | None = None,
 ) -> np.ndarray:
     """Draw each chain's proposal over its draws, pair by pair, on the unconstrained scale.
@@ -137,7 +143,7 @@ def plot_proposal(
     return axes
 
 
-def _plot_single(ax: Any, coordinate: _Coordinate, chains: np.ndarray) -> None:
+def _plot_single(ax: "Axes", coordinate: _Coordinate, chains: np.ndarray) -> None:
     for i, draws in enumerate(coordinate.draws()):
         heights, *_ = ax.hist(draws, bins=40, density=True, color=f"C{i}", alpha=0.2)
         reach = 2 * np.sqrt(coordinate.cov(coordinate, i)) * np.array([-1, 1])
@@ -146,7 +152,7 @@ def _plot_single(ax: Any, coordinate: _Coordinate, chains: np.ndarray) -> None:
     ax.set(xlabel=coordinate.label, yticks=[])
 
 
-def _plot_pair(ax: Any, across: _Coordinate, up: _Coordinate, chains: np.ndarray) -> None:
+def _plot_pair(ax: "Axes", across: _Coordinate, up: _Coordinate, chains: np.ndarray) -> None:
     angles = np.linspace(0, 2 * np.pi, 100)
     for i, points in enumerate(np.stack([across.draws(), up.draws()], axis=1)):
         cov = np.array([[a.cov(b, i) for b in (across, up)] for a in (across, up)])

@@ -1,15 +1,15 @@
 """The learned proposal, with labels."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from pytensor.graph import Variable
 
 from .. import _compat
+from .._compat import Run
 from .blocks import block_holding, blocks_of, coords_of
 
 
-def proposal_cov(idata: Any, var: Any = None) -> xr.DataArray:
+def proposal_cov(idata: Run, var: Variable | str | None = None) -> xr.DataArray:
     """Return each chain's learned S S^T, on the unconstrained scale.
 
     Parameters
@@ -29,7 +29,9 @@ def proposal_cov(idata: Any, var: Any = None) -> xr.DataArray:
     layout, coords = block.layout, coords_of(idata)
     S = np.array([state.S for state in block.states])
     cov = S @ S.swapaxes(-1, -2)
-    axes: dict[str, Any] = {"chain": _compat.groups_of(idata)["sample_stats"]["chain"].values}
+    axes: dict[str, np.ndarray | list[str]] = {
+        "chain": _compat.groups_of(idata)["sample_stats"]["chain"].values
+    }
     if layout.groups:
         axes[layout.groups] = np.asarray(coords.get(layout.groups, range(layout.lanes)))
     axes["parameter"] = axes["parameter_2"] = layout.labels(coords)

@@ -1,24 +1,39 @@
 """Continuing a saved run."""
 
+import copy
 import hashlib
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pymc as pm
-from pymc.step_methods.compound import CompoundStep
-from pymc.util import get_random_generator, is_transformed_name
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.util import RandomState, get_random_generator, is_transformed_name
 
 from .. import _compat, _record
-from .._steps.arguments import check_count
-from .._steps.base import AdaptiveStep, Point
-from .blocks import Block, blocks_of, coords_of
+from .._checks import check_count
+from .._compat import Run
+from .._density.layout import Point, as_labels
+from .._steps.base import AdaptiveStep
+from .blocks import Block, blocks_of
 from .joining import append_draws
+from .starts import Resuming
+
+Steps: TypeAlias = "BlockedStep | CompoundStep | Sequence[Steps]"
 
 
 def resume(
-    idata: Any, step: Any, draws: int = 1000, *, random_seed: Any = None, model: Any = None, **options: Any
-) -> Any:
+    idata: Run,
+    step: Steps,
+    draws: int = 1000,
+    *,
+    random_seed: RandomState = None,
+    model: pm.Model | None = None,
+    **options: Any,
+) -> Run:
     """Continue each chain from its last draw, with what it had learned and no new tuning.
 
     Parameters
@@ -44,39 +59,44 @@ def resume(
     check_count("draws", draws, 1)
     if fixed := sorted({"tune", "chains", "initvals", "trace", "return_inferencedata"} & set(options)):
         raise TypeError(f"`resume` sets {', '.join(fixed)} itself.")
-    model = pm.modelcontext(model)
-    _compat.repair(model)
-    steps = _flatten(step)
-    blocks = _match(steps, blocks_of(idata), model, coords_of(idata))
+    model = _compat.mended(pm.modelcontext(model))
+    groups, steps = _compat.groups_of(idata), _flatten(step)
+    blocks = _match(steps, blocks_of(idata), model)
     _check_log_densities(steps, blocks)
 
-    groups = _compat.groups_of(idata)
     transformed = any(map(is_transformed_name, groups["posterior"].data_vars))
     options = {"idata_kwargs": {"include_transformed": transformed}, **options}
-    ends = [
-        _point(blocks, [block.states[chain].x for block in blocks]) for chain in range(len(blocks[0].rows))
-    ]
-    try:
-        for each, block in zip(steps, blocks, strict=True):
-            each._saved = block.states
-        with model:
-            more = pm.sample(
-                draws, tune=0, chains=len(ends), step=steps, initvals=_constrained(model, ends),
-                random_seed=_fresh_seed(random_seed, blocks), **options,
-            )  # fmt: skip
-    finally:
-        for each in steps:
-            each._saved = []
-    if (finished := more.posterior.sizes["chain"]) != len(ends):
-        raise RuntimeError(
-            f"Sampling was interrupted with {finished} of {len(ends)} chains. `idata` is unchanged."
-        )
-    if "log_likelihood" in groups:
-        pm.compute_log_likelihood(more, model=model, progressbar=False)
+    states = [block.states for block in blocks]
+    ends = [_point(blocks, [state.x for state in chain]) for chain in zip(*states, strict=True)]
+    with model:
+        resuming = Resuming(list(map(_writing_like, steps, blocks)), states, ends, model)
+        _check_labels(groups["posterior"], model, resuming.initvals[0])
+        more = pm.sample(
+            draws, tune=0, chains=len(ends), step=resuming, initvals=resuming.initvals,
+            random_seed=_fresh_seed(random_seed, blocks), **options,
+        )  # fmt: skip
+        if (finished := more.posterior.sizes["chain"]) != len(ends):
+            raise RuntimeError(
+                f"Sampling was interrupted with {finished} of {len(ends)} chains. `idata` is unchanged."
+            )
+        for group, compute in (
+            ("log_likelihood", pm.compute_log_likelihood),
+            ("log_prior", pm.stats.compute_log_prior),
+        ):
+            if group in groups and group not in _compat.groups_of(more):
+                compute(more, progressbar=False)
     return append_draws(idata, more)
 
 
-def _flatten(step: Any) -> list[AdaptiveStep]:
+def _writing_like(step: AdaptiveStep, block: Block) -> AdaptiveStep:
+    """A twin of the step whose rows are as wide as the run's."""
+    twin, pieces = copy.copy(step), int(np.nanmax(block.column("pieces")))
+    length = block.rows.shape[-1] - len(_record.PREFIX) - block.layout.size
+    twin._declare(replace(step._header, cut=(pieces, length)))
+    return twin
+
+
+def _flatten(step: Steps) -> list[AdaptiveStep]:
     if isinstance(step, CompoundStep | list | tuple):
         return [each for part in getattr(step, "methods", step) for each in _flatten(part)]
     if not isinstance(step, AdaptiveStep):
@@ -88,9 +108,7 @@ def _flatten(step: Any) -> list[AdaptiveStep]:
     return [step]
 
 
-def _match(
-    steps: Sequence[AdaptiveStep], blocks: list[Block], model: Any, coords: dict[str, Any]
-) -> list[Block]:
+def _match(steps: Sequence[AdaptiveStep], blocks: list[Block], model: pm.Model) -> list[Block]:
     """Return each step's block, after checking that the two describe the same thing."""
     covered = {value for step in steps for value in step.vars}
     if not covered <= set(model.value_vars):
@@ -109,11 +127,35 @@ def _match(
             "`groups`": old.layout.groups != new.layout.groups,
             "`proposal`": old.proposal != new.proposal,
             "`jumps`": dict(old.fields).keys() != dict(new.fields).keys(),
-            "coordinates": old.layout.labels(coords or model.coords) != new.layout.labels(model.coords),
         }
         if what := next((what for what, differs in differences.items() if differs), None):
             raise ValueError(f"{step._naming.title} does not match the saved run in its {what}.")
     return [by_name[step._header.name] for step in steps]
+
+
+def _check_labels(posterior: xr.Dataset, model: pm.Model, last: Point) -> None:
+    """Each label must mean in the model what it meant in the run. `last` is the first chain's last draw."""
+    for name in (name for name in last if name in posterior):
+        dims = model.named_vars_to_dims.get(name, ())
+        draw, is_reordered = posterior[name].isel(chain=0, draw=-1), False
+        for dim in (dim for dim in dims if dim in draw.dims):
+            old, given = as_labels(draw.get_index(dim)), model.coords.get(dim)
+            new = as_labels(range(last[name].shape[dims.index(dim)]) if given is None else given)
+            if old == new:
+                continue
+            if len(old) != len(new) or sorted(old) != sorted(set(new)):
+                _refuse_labels(f"along {dim!r} it has {old[:5]}, and the model has {new[:5]}")
+            draw, is_reordered = draw.isel({dim: pd.Index(old).get_indexer(new)}), True
+        if is_reordered and not np.allclose(
+            draw.transpose(*dims, ..., missing_dims="ignore"), last[name], atol=0
+        ):
+            _refuse_labels(f"those of {name} are in another order, and its values are not")
+
+
+def _refuse_labels(reason: str) -> NoReturn:
+    raise ValueError(
+        f"The run does not match the model in its coordinates: {reason}. Give both the same labels."
+    )
 
 
 def _point(blocks: Sequence[Block], positions: Sequence[np.ndarray]) -> Point:
@@ -140,13 +182,7 @@ def _check_log_densities(steps: Sequence[AdaptiveStep], blocks: Sequence[Block])
             )
 
 
-def _constrained(model: Any, points: Sequence[Point]) -> list[Point]:
-    values = model.replace_rvs_by_values(model.free_RVs)
-    convert = model.compile_fn(values, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore")
-    return [dict(zip((rv.name for rv in model.free_RVs), convert(point), strict=True)) for point in points]
-
-
-def _fresh_seed(seed: Any, blocks: Sequence[Block]) -> np.random.Generator:
+def _fresh_seed(seed: RandomState, blocks: Sequence[Block]) -> np.random.Generator:
     history = hashlib.sha256()
     for state in (state for block in blocks for state in block.states):
         history.update(np.r_[state.draw, state.x.ravel()].tobytes())

@@ -3,25 +3,29 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from pymc import Model
+from pytensor.tensor import TensorVariable
 
-from .._density.layout import Layout
+from .._checks import check, check_count, is_number
+from .._density.layout import Layout, Point
 from .._kernel.optimum import optimum
 from .._kernel.state import Law, Rule, Shape
+
+Vars: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
 
 LARGE, TOO_LARGE = 200, 5_000
 _LAWS = {"shell": Law.SHELL, "normal": Law.NORMAL, "student": Law.STUDENT}
 _ADVICE = "Split it into blocks such as RAM([a, b]), pass `groups` for a hierarchy, or use NUTS"
 
 
-def _is_continuous(value: Any) -> bool:
+def _is_continuous(value: TensorVariable) -> bool:
     return np.dtype(value.dtype).kind == "f"
 
 
-def block_of(model: Any, variables: Any) -> list[Any]:
+def block_of(model: Model, variables: Vars) -> list[TensorVariable]:
     """Return the value variables of `variables`, in the model's order."""
     if variables is None:
         block = [value for value in model.value_vars if _is_continuous(value)]
@@ -32,7 +36,7 @@ def block_of(model: Any, variables: Any) -> list[Any]:
         variables = [variables]
     if not variables:
         raise ValueError("`vars` is empty.")
-    chosen: set[Any] = set()
+    chosen: set[TensorVariable] = set()
     for variable in variables:
         value = _value_of(model, variable)
         if value in chosen:
@@ -41,7 +45,7 @@ def block_of(model: Any, variables: Any) -> list[Any]:
     return [value for value in model.value_vars if value in chosen]
 
 
-def _value_of(model: Any, variable: Any) -> Any:
+def _value_of(model: Model, variable: TensorVariable) -> TensorVariable:
     if not hasattr(variable, "owner"):
         raise TypeError(f"`vars` must hold model variables, such as model['x'], not {variable!r}.")
     value = model.rvs_to_values.get(variable, variable)
@@ -58,7 +62,18 @@ def _value_of(model: Any, variable: Any) -> Any:
     raise ValueError(f"`vars` has {variable}, which {reason}.")
 
 
-def check_groups(model: Any, layout: Layout) -> None:
+def any_point(model: Model) -> Point:
+    """Values of the right shapes. A solver may fail at the default point, which `initvals` can avoid."""
+    try:
+        return dict(model.initial_point())
+    except Exception:
+        shapes = {v.name: v.type.shape for v in model.value_vars}
+        if any(None in shape for shape in shapes.values()):
+            shapes = model.eval_rv_shapes()
+        return {v.name: np.zeros(shapes[v.name], v.dtype) for v in model.value_vars}
+
+
+def check_groups(model: Model, layout: Layout) -> None:
     if (groups := layout.groups) is None:
         return
     known = list(model.dim_lengths)
@@ -87,26 +102,11 @@ def check_dimension(d: int) -> None:
         warnings.warn(message, stacklevel=4)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+def check_gamma(name: str, value: float) -> None:
+    check(name, value, is_number(value) and 0.5 < value <= 1, "in (1/2, 1]")
 
 
-def check(name: str, value: Any, holds: bool | np.bool_, expected: str) -> None:
-    if not holds:
-        raise ValueError(f"`{name}` must be {expected}, not {value!r}.")
-
-
-def check_count(name: str, value: Any, least: int, auto: bool = False) -> None:
-    is_count = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
-    is_auto = auto and isinstance(value, str) and value == "auto"
-    check(name, value, is_count or is_auto, '"auto" or ' * auto + f"an integer of at least {least}")
-
-
-def check_gamma(name: str, value: Any) -> None:
-    check(name, value, _is_number(value) and 0.5 < value <= 1, "in (1/2, 1]")
-
-
-def _check_option(name: str, value: Any, options: Sequence[str]) -> None:
+def _check_option(name: str, value: object, options: Sequence[str]) -> None:
     check(name, value, isinstance(value, str) and value in options, f"one of {', '.join(map(repr, options))}")
 
 
@@ -128,7 +128,7 @@ class Options:
         check_count("steps_per_draw", self.steps_per_draw, 1, auto=True)
         _check_option("proposal", self.proposal, list(_LAWS))
         _check_option("adapt", self.adapt, ["tune", "always", "never"])
-        check("df", self.df, _is_number(self.df) and 0 < self.df < np.inf, "positive and finite")
+        check("df", self.df, is_number(self.df) and 0 < self.df < np.inf, "positive and finite")
         check_gamma("gamma", self.gamma)
         check("fast_start", self.fast_start, isinstance(self.fast_start, bool | np.bool_), "True or False")
         check("jumps", self.jumps, isinstance(self.jumps, bool | np.bool_), "True or False")
@@ -138,10 +138,10 @@ class Options:
                 "the chain is exact only if they are then frozen."
             )
         if (rate := self.target_accept) is not None:
-            check("target_accept", rate, _is_number(rate) and 0 < rate < 1, "in (0, 1)")
+            check("target_accept", rate, is_number(rate) and 0 < rate < 1, "in (0, 1)")
         if (bounds := self.eigenvalue_bounds) is not None:
             is_pair = isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2
-            holds = is_pair and all(map(_is_number, bounds)) and 0 <= bounds[0] <= bounds[1] and bounds[1] > 0
+            holds = is_pair and all(map(is_number, bounds)) and 0 <= bounds[0] <= bounds[1] and bounds[1] > 0
             check("eigenvalue_bounds", bounds, holds and bounds[0] < np.inf, "a pair (a, b) with 0 <= a <= b")
 
     def iterations(self, d: int) -> int:
@@ -154,7 +154,7 @@ class Options:
         lowest, highest = (0.0, np.inf) if self.eigenvalue_bounds is None else self.eigenvalue_bounds
         return Rule(
             law=law.value,
-            df=float(self.df),
+            df=float(self.df) if law == Law.STUDENT else None,
             shape=Shape.RAM.value,
             adapt_scale=False,
             target_accept=float(self.target_accept or best.acceptance),

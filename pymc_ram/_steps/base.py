@@ -5,34 +5,37 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor
+from numpy.typing import ArrayLike
+from pymc import Model
 from pymc.blocking import DictToArrayBijection, RaveledVars
-from pymc.exceptions import SamplingError
 from pymc.model import modelcontext
 from pymc.step_methods.arraystep import ArrayStepShared
-from pymc.step_methods.compound import Competence, StepMethodState
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator
+from pymc.util import RandomGenerator, get_random_generator
+from pytensor.tensor import TensorVariable
+from rich.progress import TextColumn
 
 from .. import _compat
-from .._density.block import BlockDensity
+from .._chain.chain import Chain, Statistics
+from .._chain.learner import Learner
+from .._chain.monitor import Monitor
+from .._chain.naming import Naming
+from .._chain.recorder import Recorder
+from .._density.block import Block, BlockDensity
 from .._density.groups import GroupDensity
-from .._density.layout import Layout
+from .._density.layout import Layout, Point
 from .._density.noisy import NoisyDensity
-from .._density.terms import Term, block_terms
-from .._kernel.driver import Driver, Kernel
-from .._kernel.state import Proposal, Rule, Shape, Walkers
+from .._density.terms import block_terms
+from .._kernel.driver import Kernel
+from .._kernel.state import Rule
+from .._learners.factor import FactorLearner, FactorSettings
+from .._learners.jumps import JumpLearner
+from .._learners.noise import NoiseLearner
 from .._record import Header, Saved
-from .._warmup.fast_start import FastStart
-from .._warmup.jumps import JumpTuner
-from . import arguments, saving, statistics
-from .arguments import Options
-from .chain import Chain
-from .naming import Naming
+from . import arguments, statistics
+from .arguments import Options, Vars
 from .starting_factor import starting_factor
-from .trouble import Monitor
-
-Point = dict[str, np.ndarray]
-Stats = list[dict[str, Any]]
 
 
 @dataclass_state
@@ -42,265 +45,174 @@ class AdaptiveStepState(StepMethodState):
 
 
 class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
-    """A random walk on the compiled loop. Subclasses name the arguments and choose the rule."""
+    """A random walk on the compiled loop. A subclass names its arguments, and picks its rule and learners."""
 
     name: ClassVar[str]
     default_blocked = True
-    _has_target = True
     _why_not_resumable = ""
     _state_class = AdaptiveStepState
-    _extra_statistics: Mapping[str, type] = {}
 
-    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+    def __new__(cls, vars: Vars = None, **kwargs: Any) -> BlockedStep:
         # PyMC's default is every variable, discrete ones too, and `blocked=False` splits the list.
         return super().__new__(cls, arguments.block_of(modelcontext(kwargs.get("model")), vars), **kwargs)
 
     def __init__(
         self,
-        vars: Any,
+        vars: Vars,
         options: Options,
         *,
-        cov: Any,
+        cov: ArrayLike | None,
         groups: str | None,
-        model: Any,
+        model: Model | None,
         initial_point: Point | None,
         compile_kwargs: Mapping[str, Any] | None,
-        rng: Any,
+        rng: RandomGenerator,
         blocked: bool,
     ) -> None:
-        self._model = model = modelcontext(model)
-        block = arguments.block_of(model, vars)
-        point = model.initial_point() if initial_point is None else initial_point
-        self._layout = layout = Layout.of(model, block, point, groups)
+        model = modelcontext(model)
+        values = arguments.block_of(model, vars)
+        point = arguments.any_point(model) if initial_point is None else initial_point
+        self._layout = layout = Layout.of(model, values, point, groups)
         arguments.check_groups(model, layout)
         arguments.check_dimension(layout.d)
         self._options, self._naming = options, Naming(type(self).__name__, layout, model.coords)
         self._rule = options.rule(layout.d, layout.is_rounded)
-        self._warm = cov is not None
+        self._is_warm = cov is not None
         self._S = starting_factor(cov, layout, model.coords, self._rule)
 
-        terms = block_terms(model, block)
+        terms = block_terms(model, values)
         read = frozenset().union(*(term.roots for term in terms))
         others = {
             value: pytensor.shared(np.asarray(point[value.name], value.dtype), shape=value.type.shape)
             for value in model.value_vars
-            if value in read and value not in block
+            if value in read and value not in values
         }
-        super().__init__(block, others, blocked=blocked, rng=rng)
-        self._density = self._build_density(terms, others, compile_kwargs or {})
+        super().__init__(values, others, blocked=blocked, rng=rng)
+        self._density = self._build_density(Block(model, values, layout, terms, others, compile_kwargs or {}))
 
-        self._saved: list[Saved] = []  # one state per chain, while `resume` runs
-        self._declare_statistics()
-        self._reset()
-        self._density.check_early(self._spare_driver(point))  # this also compiles the loop before any fork
+        learners = self._learners(self._factor())
+        fields = tuple(field for learner in learners for field in learner.fields(layout.d).items())
+        self._names = statistics.Names.for_block(model, values)
+        self._declare(Header(self.name, options.proposal, layout, fields))
+        self._begin_chain(self.rng)
+        self._density.check_early(
+            self._spare_chain(point).driver
+        )  # this also compiles the loop before any fork
 
-    def _build_density(self, terms: list[Term], others: Mapping[Any, Any], options: Mapping[str, Any]) -> Any:
-        kind: type[BlockDensity] = NoisyDensity if any(term.is_random for term in terms) else BlockDensity
-        if self._layout.groups:
-            kind = GroupDensity
-        return kind(self._model, self.vars, self._layout, terms, others, options)
-
-    def _declare_statistics(self) -> None:
-        options, layout = self._options, self._layout
-        fields = saving.fields(layout.d, self._own_rule().shape == Shape.COVARIANCE, options.jumps)
-        self._header = Header(self.name, options.proposal, layout, fields)
-        self._names = statistics.Names.for_block(self._model, self.vars)
-        declared = self._names.declarations(statistics.OF_JUMPS if options.jumps else self._extra_statistics)
-        declared[self._header.name] = (np.float64, [self._header.width])
+    def _declare(self, header: Header) -> None:
+        declared = self._names.declarations(self._learners(self._factor()))
+        self._header, declared[header.name] = header, (np.float64, [header.width])
         self.stats_dtypes_shapes, self.stats_dtypes = declared, [statistics.as_dtypes(declared)]
 
-    # A chain's life
+    # What a chain is made of
 
-    def _reset(self) -> None:
-        self.tune = True
-        self._chain: Chain | None = None
-        self._driver: Driver | None = None
-        self._returned = b""
-
-    def _begin_chain(self, rng: Any) -> None:
-        self.rng = get_random_generator(rng, copy=False)
-        self._reset()
-
-    def reset_tuning(self) -> None:
-        """Forget what was learned. PyMC calls this before a sequential chain."""
-        self._chain = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_driver": None}
-
-    def _new_kernel(self, x: np.ndarray) -> Kernel:
-        bounded = self._options.eigenvalue_bounds is not None
-        # A comparator's gamma is for its own rule; 1 would stall the fast start.
-        rule = self._rule if self._own_rule() is self._rule else self._rule._replace(gamma=2 / 3)
-        return Kernel(rule, Walkers.at(x, bounded), Proposal.of(self._S))
+    def _build_density(self, block: Block) -> BlockDensity:
+        if block.layout.groups:
+            return GroupDensity(block)
+        return NoisyDensity(block) if any(term.is_random for term in block.terms) else BlockDensity(block)
 
     def _own_rule(self) -> Rule:
         """How this step adapts. The fast start always runs on `_rule`, which is RAM's."""
         return self._rule
 
-    def _new_chain(self, kernel: Kernel) -> Chain:
-        options, noisy = self._options, self._density.is_random
-        adapting = options.adapt != "never"
-        rule, fast_start = self._own_rule(), None
-        if options.fast_start and adapting and self.tune:
-            fast_start = FastStart(kernel, warm=self._warm, conditional=bool(self.shared), noisy=noisy)
-        else:
-            # The paper counts the starting point as n = 1.
-            kernel.start_rule(rule if adapting else rule.frozen(), n=1.0)
-        return Chain(
-            kernel,
-            iterations=options.iterations(self._layout.d),
-            fast_start=fast_start,
-            monitor=Monitor(kernel),
-            noisy_target=self._rule.target_accept if noisy and options.target_accept is None else None,
-            context_version=self._density.update(),
-            adapting=adapting,
-            jump_tuner=JumpTuner(kernel, options.iterations(self._layout.d)) if options.jumps else None,
-            keeps_iterations=options.steps_per_draw != "auto",
-            successor=None if rule is self._rule else rule,
+    def _iterations(self) -> int:
+        return self._options.iterations(self._layout.d)
+
+    def _factor(self) -> FactorLearner:
+        settings = FactorSettings(
+            rule=self._own_rule(), adapt=self._options.adapt, fast_start=self._options.fast_start,
+            is_warm=self._is_warm, is_conditional=bool(self.shared), is_noisy=self._density.is_random,
+        )  # fmt: skip
+        return FactorLearner(settings)
+
+    def _learners(self, factor: FactorLearner) -> list[Learner]:
+        options = self._options
+        learners: list[Learner] = [factor]
+        if self._density.is_random:
+            learners.insert(0, NoiseLearner(None if options.target_accept else self._rule.target_accept))
+        if options.jumps:
+            learners.append(JumpLearner(factor, sets_iterations=options.steps_per_draw == "auto"))
+        return learners
+
+    def _new_chain(self, x: np.ndarray, rng: np.random.Generator) -> Chain:
+        own = self._own_rule()
+        # A comparator's gamma is for its own rule; 1 would stall the fast start.
+        rule = self._rule if own is self._rule else self._rule._replace(gamma=2 / 3)
+        kernel = Kernel.at(x, self._S, rule, self._density.extent)
+        self._density.equip(kernel)
+        monitor, recorder = Monitor(kernel, self._naming), Recorder(self._header, own.has_target)
+        chain = Chain(kernel, self._learners(self._factor()), self._iterations(), monitor, recorder)
+        chain.connect(self._density, rng)
+        return chain
+
+    def _spare_chain(self, point: Point) -> Chain:
+        self._show_others(point)
+        return self._new_chain(
+            self._layout.to_lanes(self._layout.ravel(point).data), np.random.default_rng(0)
         )
 
-    def _start(self, x: np.ndarray) -> tuple[Chain, Driver]:
-        saved = saving.nearest(self._saved, x) if self._saved else None
-        chain = self._new_chain(self._new_kernel(saved.x if saved else x))
-        self._driver = driver = Driver(chain.kernel, self._density, self.rng)
-        self._density.start_chain(driver)
-        if not np.isfinite(chain.kernel.walkers.lanes["lp"]).all():
-            raise SamplingError(
-                f"{self._naming.title}: the log density at the starting point is not finite. "
-                "Pass other `initvals`; `model.debug()` shows which term is to blame."
-            )
-        if saved:
-            saving.restore(chain, saved)
-            self._density.restore(driver, saved.lp)
-        if message := statistics.lost_lp_warning(self, _compat.steps_beside(self)):
-            chain.monitor.note("lp", message)
-        self._chain = chain
-        return chain, driver
+    # Between chains
 
-    def _catch_up(self, chain: Chain, flat: np.ndarray) -> Driver:
-        """Begin a draw from wherever the other steps and the user have left things."""
-        driver = self._driver
-        if driver is None or driver.kernel is not chain.kernel or driver.rng is not self.rng:
-            self._driver = driver = Driver(chain.kernel, self._density, self.rng)  # a state was restored
-            self._returned = self._position(chain).tobytes()
-        driver.start_draw()
-        if flat.tobytes() != self._returned:
-            chain.kernel.walkers.x[: self._layout.lanes] = self._layout.to_lanes(flat)
-            chain.context_version = self._density.update()
-            self._density.start_chain(driver)
-        elif not (self.tune and chain.needs_fixed_context):
-            version = self._density.update()
-            if version != chain.context_version:
-                chain.context_version = version
-                self._density.follow_context(driver)
-        return driver
+    def _begin_chain(self, rng: np.random.Generator) -> None:
+        self.rng, self.tune = get_random_generator(rng, copy=False), True
+        self._chain: Chain | None = None
+
+    def reset_tuning(self) -> None:
+        """Forget what was learned. PyMC calls this before a sequential chain."""
+        self._chain = None
+
+    def _restore(self, saved: Saved, point: Point) -> None:
+        self._show_others(point)
+        self._chain = self._new_chain(saved.x, self.rng)
+        self._chain.restore(saved)
+
+    def _log_density(self, point: Point) -> float:
+        """The sum of the block's terms at any point, apart from any chain."""
+        driver = self._spare_chain(point).driver
+        self._density.start(driver)
+        return self._density.total(driver)
+
+    # One draw
 
     def _show_others(self, point: Point) -> None:
         for name, shared in self.shared.items():
             shared.set_value(point[name], borrow=True)
 
-    def _log_density(self, point: Point) -> float:
-        """The sum of the block's terms at any point, apart from any chain."""
-        self._show_others(point)
-        self._density.update()
-        driver = self._spare_driver(point)
-        self._density.start_chain(driver)
-        return self._density.total(driver)
-
-    def _spare_driver(self, point: Point) -> Driver:
-        kernel = self._new_kernel(self._layout.to_lanes(self._layout.ravel(point).data))
-        return Driver(kernel, self._density, np.random.default_rng(0))
-
-    def _position(self, chain: Chain) -> np.ndarray:
-        """The point as PyMC holds it. The kernel keeps float64 even where the model rounds."""
-        return self._layout.from_lanes(chain.kernel.walkers.x)
-
-    # One draw
-
-    def step(self, point: Point) -> tuple[Point, Stats]:
+    def step(self, point: Point) -> tuple[Point, list[Statistics]]:
         """Return the next point and its statistics. The vector is in the model's order, not the point's."""
         self._show_others(point)
         raveled, stats = self.astep(self._layout.ravel(point))
         return DictToArrayBijection.rmap(raveled, start_point=point), stats
 
-    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, Stats]:
+    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[Statistics]]:
         """Run one stored draw's iterations from `q0`."""
-        if (chain := self._chain) is None:
-            chain, driver = self._start(self._layout.to_lanes(q0.data))
+        layout, chain = self._layout, self._chain
+        if chain is None:
+            chain = self._new_chain(layout.to_lanes(q0.data), self.rng)
+            chain.start()
+            self._chain = chain
         else:
-            driver = self._catch_up(chain, q0.data)
-        if chain.tuning and not self.tune:
-            self._end_tuning(chain, driver)
-        if self.shared and chain.tuning:
-            chain.kernel.walkers.origin[:] = chain.kernel.walkers.x
-
-        self._draw(chain, driver)
-        self._density.end_draw(driver)
-
-        if chain.tuning:
-            chain.monitor.after_tuning_draw(chain.kernel, chain.draws)
-        elif chain.monitor.is_check_due():
-            self._check(chain)
-        if chain.adapting or not chain.scale:
-            chain.scale = driver.mean_scale(self._layout.lanes)
-        flat = self._position(chain)
-        self._returned = flat.tobytes()
-        return RaveledVars(flat, q0.point_map_info), [self._stats(chain, driver)]
-
-    def _draw(self, chain: Chain, driver: Driver) -> None:
-        chain.draw(driver)
-
-    def _stats(self, chain: Chain, driver: Driver) -> dict[str, Any]:
-        trouble = None if chain.tuning else chain.monitor.report()
-        stats: dict[str, Any] = {
-            self._names.acceptance: chain.acceptance,
-            "n_evals": driver.evaluations,
-            "n_invalid": driver.invalid,
-            "proposal_scale": chain.scale,
-            "warning": trouble and statistics.warning(f"{self._naming.title}: {trouble}"),
-        }
-        stats[self._header.name] = saving.next_row(self._header, chain, self._density.checkpoint(driver))
-        if self._options.jumps:
-            stats["jump_share"] = driver.jumps / max(driver.jumps + driver.proposals, 1)
-            stats["jump_acceptance_rate"] = driver.jump_alpha / max(driver.jumps, 1)
-        if self._names.has_lp:
-            stats["lp"] = self._density.total(driver)
-        return stats
-
-    def _check(self, chain: Chain) -> None:
-        chain.monitor.check_moves(chain.kernel, self._naming)
-
-    def _end_tuning(self, chain: Chain, driver: Driver) -> None:
-        kernel, monitor, fast_start = chain.kernel, chain.monitor, chain.fast_start
-        has_adapted = chain.adapting and chain.draws > 0 and not chain.is_restored
-        has_learned = has_adapted and not (fast_start and fast_start.rounds == 0)
-        chain.end_tuning(keep_adapting=self._options.adapt == "always")
-        if self._options.adapt == "tune" and not (has_learned or self._warm or chain.is_restored):
-            monitor.note_untuned(chain.draws)
-        if not has_adapted:
-            return
-        # Rejections alone say nothing about the scale.
-        kernel.proposal.set_factor(self._S, np.flatnonzero(monitor.check_moves(kernel, self._naming)))
-        monitor.check_proper(driver, self._naming)
-        if self._density.is_random:
-            monitor.check_noise(kernel)
-        if self._has_target:
-            monitor.check_acceptance(kernel, self._naming)
-        if fast_start and not self._density.is_random:
-            monitor.check_arrival(fast_start.climbing, self._naming)
+            if not chain.is_connected(self.rng):  # `sampling_state` was set
+                chain.connect(self._density, self.rng)
+            # The kernel keeps float64 even where the model rounds.
+            if q0.data.tobytes() != layout.from_lanes(chain.kernel.walkers.x).tobytes():
+                chain.relocate(layout.to_lanes(q0.data))
+        if chain.is_tuning and not self.tune:
+            chain.freeze()
+        stats = self._names.for_pymc(chain.draw(), chain)
+        return RaveledVars(layout.from_lanes(chain.kernel.walkers.x), q0.point_map_info), [stats]
 
     # PyMC's plumbing
 
     @staticmethod
-    def competence(var: Any, has_grad: bool) -> Competence:
+    def competence(var: TensorVariable, has_grad: bool) -> Competence:
         """Compatible with continuous variables, but never chosen unasked."""
         return Competence.COMPATIBLE if np.dtype(var.dtype).kind == "f" else Competence.INCOMPATIBLE
 
     @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
         return statistics.progress_columns(n_chains)
 
     @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[[Mapping[str, Any]], dict[str, Any]]]:
+    def _make_progressbar_update_functions() -> tuple[Callable[[Mapping[str, float]], Mapping[str, object]]]:
         return (statistics.progress_values,)

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
+from pymc import Model
+from pymc.util import RandomGenerator
 
+from .._density.layout import Point
 from .._kernel.state import Rule, Shape
-from .arguments import Options, check_gamma
-from .base import Point
+from .arguments import Options, Vars, check_gamma
 from .paper import PAPER, PaperStep
 from .ram import RAM
 
@@ -26,11 +28,10 @@ class AM(PaperStep):
 
     name = "am"
     _paper = {**PAPER, "gamma": 2 / 3}
-    _has_target = False
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Vars = None,
         *,
         steps_per_draw: int | Literal["auto"] = "auto",
         proposal: Literal["shell", "normal", "student"] = "shell",
@@ -41,10 +42,10 @@ class AM(PaperStep):
         gamma: float = 1.0,
         eigenvalue_bounds: tuple[float, float] | None = None,
         groups: str | None = None,
-        model: Any = None,
+        model: Model | None = None,
         initial_point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
-        rng: Any = None,
+        rng: RandomGenerator = None,
         blocked: bool = True,
     ) -> None:
         options = Options(
@@ -83,7 +84,7 @@ class ASWAM(RAM):
     _paper = {**RAM._paper, "gamma": 2 / 3}
 
     def __init__(
-        self, vars: Any = None, *, gamma: float = 1.0, scale_gamma: float = 2 / 3, **arguments: Any
+        self, vars: Vars = None, *, gamma: float = 1.0, scale_gamma: float = 2 / 3, **arguments: Any
     ) -> None:
         check_gamma("scale_gamma", scale_gamma)
         self._scale_gamma = float(scale_gamma)

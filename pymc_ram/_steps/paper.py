@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+from .arguments import Vars
 from .base import AdaptiveStep
 
 PAPER = {"proposal": "student", "df": 1.0, "adapt": "always", "fast_start": False, "steps_per_draw": 1}
@@ -14,7 +15,7 @@ class PaperStep(AdaptiveStep):
     _paper: ClassVar[Mapping[str, Any]] = {**PAPER, "target_accept": 0.234}
 
     @classmethod
-    def paper(cls, vars: Any = None, **overrides: Any) -> Self:
+    def paper(cls, vars: Vars = None, **overrides: Any) -> Self:
         """Return the algorithm as Vihola (2012) ran it. Keyword arguments override its settings.
 
         It has a Student proposal with one degree of freedom, a target acceptance rate of 0.234,

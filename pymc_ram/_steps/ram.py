@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
+from pymc import Model
+from pymc.util import RandomGenerator
 
-from .arguments import Options
-from .base import Point
+from .._density.layout import Point
+from .arguments import Options, Vars
 from .paper import PaperStep
 
 
@@ -57,7 +59,7 @@ class RAM(PaperStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Vars = None,
         *,
         steps_per_draw: int | Literal["auto"] = "auto",
         target_accept: float | None = None,
@@ -70,10 +72,10 @@ class RAM(PaperStep):
         eigenvalue_bounds: tuple[float, float] | None = None,
         groups: str | None = None,
         jumps: bool = False,
-        model: Any = None,
+        model: Model | None = None,
         initial_point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
-        rng: Any = None,
+        rng: RandomGenerator = None,
         blocked: bool = True,
     ) -> None:
         options = Options(

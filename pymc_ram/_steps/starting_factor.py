@@ -1,18 +1,17 @@
 """From the `cov` argument to the first S."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from .._density.layout import Layout, as_labels
+from .._checks import cholesky
+from .._density.layout import Coords, Layout, as_labels
+from .._fast_start.suggestions import clip_eigenvalues
 from .._kernel.state import Rule
-from .._warmup.suggestions import clip_eigenvalues
 
 
-def starting_factor(cov: Any, layout: Layout, coords: Mapping[str, Any], rule: Rule) -> np.ndarray:
+def starting_factor(cov: ArrayLike | None, layout: Layout, coords: Coords, rule: Rule) -> np.ndarray:
     """Return S for each lane."""
     shape = (layout.lanes, layout.d, layout.d)
     if cov is None:
@@ -30,7 +29,7 @@ def starting_factor(cov: Any, layout: Layout, coords: Mapping[str, Any], rule: R
     return S
 
 
-def _align(cov: xr.DataArray, layout: Layout, coords: Mapping[str, Any]) -> xr.DataArray:
+def _align(cov: xr.DataArray, layout: Layout, coords: Coords) -> xr.DataArray:
     """Put a labelled `cov` in the block's order."""
     if "chain" in cov.dims:
         raise ValueError('`cov` has a "chain" dimension: pass cov.mean("chain"), or one chain of it.')
@@ -51,7 +50,7 @@ def _align(cov: xr.DataArray, layout: Layout, coords: Mapping[str, Any]) -> xr.D
     return cov
 
 
-def _as_matrix(cov: Any, layout: Layout) -> np.ndarray:
+def _as_matrix(cov: ArrayLike, layout: Layout) -> np.ndarray:
     try:
         matrix = np.asarray(cov).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError) as error:
@@ -67,15 +66,3 @@ def _as_matrix(cov: Any, layout: Layout) -> np.ndarray:
             f"`cov` has shape {matrix.shape}, but the block ({names}) needs a scalar, {(d,)} or {(d, d)}."
         )
     return matrix
-
-
-def cholesky(matrix: np.ndarray) -> np.ndarray:
-    deviations = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
-    if (
-        np.abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * deviations[..., None] * deviations[..., None, :]
-    ).any():
-        raise ValueError("`cov` must be symmetric.")
-    try:
-        return np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        raise ValueError("`cov` must be positive definite.") from None

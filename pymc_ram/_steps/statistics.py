@@ -2,14 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from pymc import Model
 from pymc.stats.convergence import SamplerWarning, WarningType
+from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
-OF_JUMPS = {"jump_share": np.float64, "jump_acceptance_rate": np.float64}
+from .._chain.chain import Chain, Statistics
+from .._chain.learner import Learner
+
+Declarations = dict[str, tuple[type, list[int]]]
 
 
 @dataclass(frozen=True)
@@ -18,7 +23,7 @@ class Names:
     has_lp: bool
 
     @classmethod
-    def for_block(cls, model: Any, block: Sequence[Any]) -> Self:
+    def for_block(cls, model: Model, block: Sequence[TensorVariable]) -> Self:
         # PyMC renames NUTS's "mean_tree_accept" to "acceptance_rate", over any statistic of that name.
         # Where NUTS may run too, sharing its name gives each step a column of "acceptance_rate".
         beside_nuts = not set(block).issuperset(model.continuous_value_vars)
@@ -26,44 +31,34 @@ class Names:
             "mean_tree_accept" if beside_nuts else "acceptance_rate", len(block) == len(model.value_vars)
         )
 
-    def declarations(self, extra: Mapping[str, type]) -> dict[str, tuple[Any, list[int]]]:
-        declared: dict[str, tuple[Any, list[int]]] = {
-            self.acceptance: (np.float64, []),
-            "n_evals": (np.int64, []),
-            "n_invalid": (np.int64, []),
-            "proposal_scale": (np.float64, []),
-            "warning": (SamplerWarning, []),
-            **{name: (kind, []) for name, kind in extra.items()},
+    def declarations(self, learners: Sequence[Learner]) -> Declarations:
+        kinds: dict[str, type] = {name: kind for each in learners for name, kind in each.statistics.items()}
+        kinds = {
+            self.acceptance: kinds.pop("acceptance_rate"),
+            "n_evals": np.int64,
+            "n_invalid": np.int64,
+            **kinds,
         }
+        kinds |= {"warning": SamplerWarning, **({"lp": np.float64} if self.has_lp else {})}
+        return {name: (kind, []) for name, kind in kinds.items()}
+
+    def for_pymc(self, stats: Statistics, chain: Chain) -> Statistics:
+        stats[self.acceptance] = stats.pop("acceptance_rate")
+        if stats["warning"]:  # as a statistic, a warning reaches the parent process, which logs it
+            stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, stats["warning"], "warn")
         if self.has_lp:
-            declared["lp"] = (np.float64, [])
-        return declared
+            stats["lp"] = chain.density.total(chain.driver)
+        return stats
 
 
-def as_dtypes(declared: Mapping[str, tuple[Any, list[int]]]) -> dict[str, Any]:
+def as_dtypes(declared: Declarations) -> dict[str, type | np.dtype]:
     """The default backend ignores declared shapes, but takes them from a subarray dtype."""
     return {
         name: np.dtype((kind, tuple(shape))) if shape else kind for name, (kind, shape) in declared.items()
     }
 
 
-def warning(message: str) -> SamplerWarning:
-    """As a statistic, a warning reaches the parent process, which logs it."""
-    return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
-
-
-def lost_lp_warning(step: Any, steps: Sequence[Any]) -> str | None:
-    """PyMC keeps "model_logp" from the last step alone, and stores zeros for an earlier one."""
-    losers = [type(other).__name__ for other in steps if "model_logp" in other.stats_dtypes_shapes]
-    if not losers or steps[-1] is not step:
-        return None
-    return (
-        f"The draws are right, but PyMC stores zeros as the `lp` of {losers[0]} unless that step runs last. "
-        "Put it last in `step` if you need `lp`."
-    )
-
-
-def progress_columns(chains: int) -> tuple[list[Any], dict[str, list[float]]]:
+def progress_columns(chains: int) -> tuple[list[TextColumn], dict[str, list[float]]]:
     columns = [
         TextColumn("{task.fields[ram_accept]:0.2f}", table_column=Column("Accept", ratio=1)),
         TextColumn("{task.fields[ram_evals]}", table_column=Column("Evals", ratio=1)),
@@ -71,6 +66,6 @@ def progress_columns(chains: int) -> tuple[list[Any], dict[str, list[float]]]:
     return columns, {"ram_accept": [0.0] * chains, "ram_evals": [0] * chains}
 
 
-def progress_values(stats: Mapping[str, Any]) -> dict[str, Any]:
+def progress_values(stats: Mapping[str, float]) -> dict[str, float | None]:
     acceptance = stats.get("acceptance_rate", stats.get("mean_tree_accept"))
     return {"ram_accept": acceptance, "ram_evals": stats["n_evals"]}

@@ -36,7 +36,7 @@ class Phase:
 class AxisSearch(Phase):
     """Finds each coordinate's scale, across any number of orders of magnitude, while it climbs."""
 
-    SWEEPS, AVERAGED = 30, 10
+    SWEEPS, AVERAGED = 40, 10
 
     def __init__(self, kernel: Kernel, noisy: bool) -> None:
         x = kernel.walkers.x
@@ -52,7 +52,7 @@ class AxisSearch(Phase):
         if self._noisy:  # one lucky estimate would reject everything, and shrink every length to nothing
             driver.refresh()
             count = 1
-        driver.iterate(count, driver.kernel.rule._replace(law=Law.AXIS.value, jump_stride=0))
+        driver.iterate(count, driver.kernel.rule._replace(law=Law.AXIS.value, jump_stride=0, restrained=True))
         sweeps, within = divmod(self.done + count, d)
         if not within and sweeps > self.SWEEPS - self.AVERAGED:
             self._log_lengths += np.log(np.abs(axes)) / self.AVERAGED
@@ -75,9 +75,7 @@ class Window(Phase):
     def _run(self, driver: Driver, budget: int) -> int:
         left_in_first = self.length // 2 - self.done
         count = min(budget, left_in_first) if left_in_first > 0 else budget
-        rule = driver.kernel.rule._replace(
-            adapt_scale=True, stride=self.stride, within_draw=self._conditional
-        )
+        rule = driver.kernel.rule._replace(adapt_scale=True, stride=self.stride, restrained=True)
         driver.iterate(count, rule, moments=self._halves[left_in_first <= 0])
         return count
 
@@ -97,7 +95,7 @@ class Curvature(Phase):
         self._reach = reach
         self._steps = kernel.proposal.S.swapaxes(1, 2) * (reach / kernel.rule.spread)[:, None, None]
         self._pairs = np.tril_indices(d, -1)
-        self._x, self._lp = kernel.walkers.x.copy(), kernel.walkers.lanes["lp"].copy()
+        self._x = kernel.walkers.x
         # Two directions that mix all the columns, and their opposites.
         mixed = np.array([np.ones(d), (-1.0) ** np.arange(d)]) * 2 / np.sqrt(d)
         self._checks = np.concatenate([mixed, -mixed])
@@ -126,7 +124,7 @@ class Curvature(Phase):
         Also say for each lane whether it predicts two further differences, as at a kink it does not.
         """
         (lanes, d), (i, j) = self._x.shape, self._pairs
-        drops = self._lp[:, None] - self._values
+        drops = -self._values
         forward, backward, mixed, checks = np.split(drops, [d, 2 * d, self.length - _CHECKS], axis=1)
         precision = np.zeros((lanes, d, d))
         precision[:, range(d), range(d)] = forward + backward
@@ -145,7 +143,7 @@ class Trial(Phase):
 
     def __init__(self, kernel: Kernel, factors: Sequence[np.ndarray], turns: int, turn: int) -> None:
         super().__init__(len(factors) * turns * turn)
-        volume = log_volume(kernel.proposal.S)
+        self._volume = volume = log_volume(kernel.proposal.S)
         self.proposals = [Proposal.of(S * np.exp(volume - log_volume(S))[:, None, None]) for S in factors]
         for proposal in self.proposals:
             proposal.gains["scale_n"] = RESCALE_FROM
@@ -157,11 +155,11 @@ class Trial(Phase):
         index, within = divmod(self.done, self._turn)
         count = min(budget, self._turn - within)
         rule = driver.kernel.rule.frozen()._replace(
-            adapt_scale=True, lowest=0.0, highest=np.inf, jumping=False
+            adapt_scale=True, lowest=0.0, highest=np.inf, jumping=False, restrained=True
         )
         driver.iterate(count, rule, self.proposals[index % len(self.proposals)])
         return count
 
     def log_scales(self) -> np.ndarray:
         """How much each shape has grown, by shape and lane."""
-        return np.log([proposal.gains["scale"] for proposal in self.proposals])
+        return np.array([log_volume(p.S) for p in self.proposals]) - self._volume

@@ -36,7 +36,7 @@ class FastStart:
         kernel.proposal.gains["n"] = max(self._first_n, self._quiet_n, 500.0 * d) if warm else self._first_n
 
         self.calm = np.zeros(lanes, int)  # rounds since each lane last climbed
-        self.halves = [Moments.about(kernel.walkers.x) for _ in range(2)]
+        self.halves = [Moments.about(kernel.walkers.x, conditional) for _ in range(2)]
         self._draws_since_record = np.zeros(lanes)
         self._draws = 0
         self._climbs = np.zeros(lanes, int)  # rounds in a row
@@ -50,12 +50,21 @@ class FastStart:
         self._is_exploring = False
         self._history = ScaleHistory(lanes)
         self.rounds = 0
+        e, w = kernel.walkers.extent, kernel.proposal.widths
+        e["low"], e["high"] = (
+            np.minimum(e["low"], kernel.walkers.x - w),
+            np.maximum(e["high"], kernel.walkers.x + w),
+        )
         self.phase: Phase = self._window(kernel) if warm else AxisSearch(kernel, noisy)
 
     @classmethod
-    def afresh(cls, kernel: Kernel, *, noisy: bool) -> Self:
+    def of(cls, kernel, is_warm, is_conditional, is_noisy):
+        return cls(kernel, warm=is_warm, conditional=is_conditional, noisy=is_noisy)
+
+    @classmethod
+    def afresh(cls, kernel: Kernel, *, is_noisy: bool) -> Self:
         """Start again from a rough S, after the lanes' targets have changed."""
-        start = cls(kernel, warm=False, conditional=False, noisy=noisy)
+        start = cls(kernel, warm=False, conditional=False, noisy=is_noisy)
         start._forget(kernel, slice(None))
         start.rounds, start.phase = 1, start._window(kernel)
         kernel.proposal.gains["scale_n"][1:] = RESCALE_FROM
@@ -78,6 +87,7 @@ class FastStart:
     def advance(self, driver: Driver, budget: int) -> None:
         """Spend one draw's evaluations."""
         self._draws += 1
+        driver.kernel.walkers.origin[:] = driver.kernel.walkers.x
         if self.rounds and not self._conditional and self._history.is_due():
             self._history.add(suggestions.log_volume(driver.kernel.proposal.S))
         while budget:

@@ -1,19 +1,17 @@
 """How messages refer to a step, its groups and its coordinates."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._density.layout import Layout
+from .._density.layout import Coords, Layout
 
 
 @dataclass(frozen=True)
 class Naming:
     kind: str
     layout: Layout
-    coords: Mapping[str, Any]
+    coords: Coords
 
     @property
     def title(self) -> str:

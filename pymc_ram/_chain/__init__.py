@@ -1,0 +1,1 @@
+"""One chain's life, apart from PyMC's step class."""

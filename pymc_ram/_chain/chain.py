@@ -1,0 +1,112 @@
+"""A chain's life: start, draw while tuning, freeze, draw and save; or restore, and draw."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from .._density.block import BlockDensity
+from .._kernel.driver import Driver, Kernel, Tally
+from .._record import Saved
+from .learner import Learner
+from .monitor import Monitor
+from .recorder import Recorder
+
+Statistics = dict[str, object]
+
+
+class Chain:
+    """All that differs between chains, but for the random generator. A copy must be connected again."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        learners: Sequence[Learner],
+        iterations: int,
+        monitor: Monitor,
+        recorder: Recorder,
+    ) -> None:
+        self.kernel, self.learners, self.iterations = kernel, learners, iterations
+        self.monitor, self.recorder = monitor, recorder
+        self.draws, self.is_tuning = 0, True
+        for learner in learners:
+            learner.equip(kernel)
+
+    def connect(self, density: BlockDensity, rng: np.random.Generator) -> None:
+        self.density, self.driver = density, Driver(self.kernel, density, rng)
+
+    def is_connected(self, rng: np.random.Generator) -> bool:
+        return "driver" in vars(self) and self.driver.rng is rng
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name not in ("density", "driver")}
+
+    def start(self) -> None:
+        self._evaluate_first_point()
+        for learner in self.learners:
+            learner.start(self)
+
+    def restore(self, saved: Saved) -> None:
+        for learner in self.learners:
+            learner.restore(self, saved)
+        self.kernel.move_to(saved.x)
+        self._evaluate_first_point()
+        self.density.restore(self.driver, saved.lp)
+        self.draws, self.is_tuning = saved.draw, False
+
+    def _evaluate_first_point(self) -> None:
+        self.density.start(self.driver)
+        if not np.isfinite(self.kernel.walkers.lanes["lp"]).all():
+            raise SamplingError(
+                f"{self.monitor.naming.title}: the log density at the starting point is not finite. "
+                "Pass other `initvals`; `model.debug()` shows which term is to blame."
+            )
+
+    def relocate(self, x: np.ndarray) -> None:
+        """Go on from a point at which something else has put the chain."""
+        self.kernel.move_to(x)
+        self.density.relocate(self.driver)
+
+    def freeze(self) -> None:
+        for learner in self.learners:
+            learner.freeze(self)
+        self.is_tuning = False
+
+    def draw(self) -> Statistics:
+        """Make one stored draw, under the present values of the data and the other blocks."""
+        driver, budget = self.driver, self.iterations
+        driver.is_behind = True
+        for learner in self.learners:
+            budget = learner.spend(self, budget)
+        if budget:
+            driver.iterate(budget, self.kernel.rule)
+        self.draws += 1
+
+        if self.is_tuning:
+            self.monitor.after_tuning_draw(self.kernel, self.draws)
+            for learner in self.learners:
+                learner.tune(self)
+        elif self.monitor.is_check_due():
+            self.monitor.check(self.kernel, self.density.total(driver))
+            for learner in self.learners:
+                learner.check(self)
+        return self._report(self.density.end_draw(driver))
+
+    def _report(self, stored_lp: float) -> Statistics:
+        driver, learned = self.driver, {}
+        for learner in self.learners:
+            learned.update(learner.report(self))
+        tally, driver.tally = driver.tally, Tally()
+        recorder = self.recorder
+        if not self.is_tuning and recorder.wants_state(self.kernel, self.draws):
+            recorder.take(self.save(), self.draws)
+        return {
+            **learned,
+            "n_evals": tally.evaluations,
+            "n_invalid": tally.invalid,
+            "warning": None if self.is_tuning else self.monitor.report(),
+            recorder.header.name: recorder.row(self.kernel, self.draws, stored_lp, learned),
+        }
+
+    def save(self) -> dict[str, np.ndarray]:
+        return {name: value for learner in self.learners for name, value in learner.save(self).items()}

@@ -1,0 +1,64 @@
+"""The protocol for all that a chain learns."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from .._kernel.driver import Driver, Kernel
+from .._record import Saved
+from .monitor import Monitor
+
+
+class Host(Protocol):
+    """What a learner may use of its chain."""
+
+    kernel: Kernel
+    driver: Driver
+    monitor: Monitor
+    iterations: int  # per draw; a learner may change it while tuning, freezing or restoring
+    draws: int
+
+
+class Learner:
+    """One thing that a chain learns. Every hook is optional, and they are called in this order.
+
+    A learner serves one chain, and is copied and pickled with it: it must not keep the driver.
+    """
+
+    statistics: ClassVar[Mapping[str, type]] = {}
+    """The keys of `report`, with their types."""
+
+    def fields(self, d: int) -> Mapping[str, int]:
+        """The keys of `save`, with each array's length for one lane."""
+        return {}
+
+    def equip(self, kernel: Kernel) -> None:
+        """Add the arrays that the loop needs. It is then compiled for them."""
+
+    def start(self, chain: Host) -> None:
+        """Begin to learn. The first point has been evaluated."""
+
+    def spend(self, chain: Host, budget: int) -> int:
+        """Use some of a draw's iterations, and return the rest. What all leave goes to the kernel's rule."""
+        return budget
+
+    def tune(self, chain: Host) -> None:
+        """Learn from the tuning draw that has just been made."""
+
+    def freeze(self, chain: Host) -> None:
+        """Fix what was learned, and note in the monitor whatever fell short."""
+
+    def check(self, chain: Host) -> None:
+        """Look for trouble in the kept draws. This is called ever more seldom."""
+
+    def report(self, chain: Host) -> dict[str, float]:
+        """The statistics of the draw that has just been made."""
+        return {}
+
+    def save(self, chain: Host) -> dict[str, np.ndarray]:
+        """What `restore` needs, by lane."""
+        return {}
+
+    def restore(self, chain: Host, saved: Saved) -> None:
+        """Take up a saved state, in place of all from `start` to `freeze`."""

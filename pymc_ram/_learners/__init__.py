@@ -1,0 +1,1 @@
+"""What a chain learns. Each file holds one `Learner`."""
