@@ -10,7 +10,9 @@ import numpy as np
 
 from .._kernel.state import Moments
 
-_WORTH_A_TRIAL = np.log(1.35)
+_WORTH_A_TRIAL = np.log(1.35)  # a smaller error in a variance costs under 1% of efficiency
+_SPIKE = 1.5  # how far beyond the noise a variance must be, since the draws are not independent
+_WIDEST, _NARROWEST = 1e4, 1e-6  # what one measurement of the curvature may multiply a variance by
 
 
 def _identity_unless_finite(matrices: np.ndarray) -> np.ndarray:
@@ -72,16 +74,15 @@ def from_spikes(parts: Sequence[Moments], root: np.ndarray, effective: np.ndarra
     """
     values, vectors = np.linalg.eigh(whiten(mean_and_cov(parts)[1], root))
     edge = (1 + np.sqrt(root.shape[1] / effective)) ** 2
-    return (vectors * np.where(values > edge[:, None] + 1.5, values, 1.0)[:, None, :]) @ vectors.swapaxes(
-        1, 2
-    )
+    variances = np.where(values > edge[:, None] + _SPIKE, values, 1.0)
+    return (vectors * variances[:, None, :]) @ vectors.swapaxes(1, 2)
 
 
 def from_curvature(precision: np.ndarray) -> np.ndarray:
     """Invert minus the Hessian, given in units where a perfect S would make it the identity."""
     values, vectors = np.linalg.eigh(_identity_unless_finite(precision))
     # Far from the mode the sign can be wrong while the size still tells the length of a fair step.
-    variances = 1 / np.clip(np.abs(values), 1e-4, 1e6)
+    variances = 1 / np.clip(np.abs(values), 1 / _WIDEST, 1 / _NARROWEST)
     return (vectors * variances[:, None, :]) @ vectors.swapaxes(1, 2)
 
 

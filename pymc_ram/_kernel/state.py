@@ -119,6 +119,11 @@ class Walkers(NamedTuple):
         lanes, extent = np.zeros(len(x), _LANE), np.array(np.broadcast_to(extent, x.shape), order="C")
         return cls(x, x.copy(), np.zeros_like(x), x.copy(), lanes, extent, np.zeros(x.shape[1]))
 
+    def see(self, widths: np.ndarray) -> None:
+        """Count all within these distances of x as seen."""
+        self.extent["low"] = np.minimum(self.extent["low"], self.x - widths)
+        self.extent["high"] = np.maximum(self.extent["high"], self.x + widths)
+
     def centre_charts(self, lanes: np.ndarray | slice = slice(None)) -> None:
         """Put the cut of each periodic coordinate opposite the lane's present position."""
         self.extent["chart"][lanes] = self.x[lanes]
