@@ -77,7 +77,9 @@ def main(arguments=None):
     parser.add_argument("names", nargs="*", help="parts of the posteriors' names; all nine by default")
     parser.add_argument("--samplers", nargs="+", default=list(SAMPLERS), choices=SAMPLERS)
     parser.add_argument("--dimensions", type=int, nargs="*", default=[2, 5, 10, 20, 50, 100, 200])
-    parser.add_argument("--patience", type=float, default=12, help="the seconds that a longer retry may take")
+    parser.add_argument(
+        "--patience", type=float, default=120, help="the seconds that a longer retry may take"
+    )
     parser.add_argument("--output", type=Path, default=Path("output/benchmark"))
     options = parser.parse_args(arguments)
     database = options.database

@@ -14,7 +14,9 @@ MEASURES = {
 
 
 def _short(name):
-    return name.split("-")[0].removesuffix("_mod")
+    """posteriordb's names are the data's and the model's. Other models share `gp_pois_regr`'s data."""
+    data, model = name.split("-")
+    return model if model == "gp_regr" else data.removesuffix("_mod")
 
 
 def _cell(measure, run):
@@ -23,20 +25,31 @@ def _cell(measure, run):
     return text if run["converged"] else f"({text})"
 
 
+def _ratio(measure, run, others):
+    """Over the best of the others that converged. A run that did not has no rate to compare."""
+    rates = [measure(other) for other in others if other["converged"]]
+    return measure(run) / max(rates) if rates and run["converged"] else np.nan
+
+
 def _ratios(runs):
     """The goals, as ratios within this run."""
-    rate, per_evaluation = MEASURES[PER_SECOND], MEASURES[PER_EVALUATION]
-    rows = []
-    for name, by in runs.items():
-        ours = max(rate(by["RAM"]), rate(by["RAM, jumps"]))
-        peer = max(rate(by[sampler]) for sampler in ("DEMetropolisZ", "Metropolis", "Slice", "emcee"))
-        jumps = per_evaluation(by["RAM, jumps"]) / per_evaluation(by["RAM"])
-        rows.append(
-            [_short(name), ours / rate(by["DEMetropolisZ"]), ours / peer, ours / rate(by["nutpie"]), jumps]
-        )
-    rows.append(["median", *np.median([row[1:] for row in rows], axis=0)])
-    header = ["", "ESS/s over DEMetropolisZ", "over the best gradient-free peer", "over nutpie"]
-    return table([*header, "ESS per evaluation, jumps over plain"], rows)
+    peers = {
+        "ESS/s over DEMetropolisZ": ["DEMetropolisZ"],
+        "over the best gradient-free peer": ["DEMetropolisZ", "Metropolis", "Slice", "emcee"],
+        "over nutpie": ["nutpie"],
+    }
+    ratios = [
+        [
+            *(_ratio(MEASURES[PER_SECOND], by["RAM"], [by[s] for s in some]) for some in peers.values()),
+            _ratio(MEASURES[PER_EVALUATION], by["RAM, jumps"], [by["RAM"]]),
+        ]
+        for by in runs.values()
+    ]
+    rows = zip([*map(_short, runs), "median"], [*ratios, np.nanmedian(ratios, axis=0)], strict=True)
+    return table(
+        ["", *peers, "ESS per evaluation, jumps over plain"],
+        [[name, *("" if np.isnan(value) else value for value in row)] for name, row in rows],
+    )
 
 
 def _plot(runs, by_d, path):
@@ -75,7 +88,7 @@ def write(runs, costs, starts, by_d, folder):
         for title, measure in MEASURES.items()
     }
     if len(samplers) == 7:
-        sections["The better of the two RAM modes against its peers"] = _ratios(runs)
+        sections["`RAM()` against its peers"] = _ratios(runs)
     sections["Start-up and memory"] = table(
         ["", "cold start (s)", "warm start (s)", "median peak memory (MB)"],
         [[s, *starts[s], np.median([by[s]["memory"] for by in runs.values()])] for s in samplers],

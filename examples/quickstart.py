@@ -16,6 +16,13 @@ from pymc_ram import RAM
 BOYS = 763
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
 DAYS = np.arange(15.0)
+MEANINGS = {
+    "R0": "boys that one case infects (R0)",
+    "contact": "contacts per day",
+    "recovery": "recoveries per case and day",
+    "first": "cases on day 0",
+    "dispersion": "the counts' dispersion",
+}
 
 
 def sir(state, _day, contact, recovery):
@@ -46,9 +53,15 @@ if __name__ == "__main__":
             "in_bed", mu=infected(contact, recovery, first), alpha=dispersion, observed=IN_BED
         )
 
-        idata = pm.sample(step=RAM(), random_seed=1978)
+        idata = pm.sample(step=RAM(), chains=4, random_seed=1978)
 
-    print(az.summary(idata))
+    print(f"\n{'':32}  median   90% interval    ESS  R-hat")
+    for name, meaning in MEANINGS.items():
+        values = idata.posterior[name].values
+        low, median, high = np.quantile(values, [0.05, 0.5, 0.95])
+        interval, size, rhat = f"{low:.2f} to {high:.2f}", float(az.ess(values)), float(az.rhat(values))
+        print(f"{meaning:32}{median:8.2f}{interval:>15}{size:7.0f}{rhat:7.3f}")
+    print("\nESS counts independent draws, and should be above 400. R-hat is below 1.01 if the chains agree.")
 
     draws = az.extract(idata, num_samples=300)
     curves = list(map(solve, *(draws[name].values for name in ("contact", "recovery", "first"))))

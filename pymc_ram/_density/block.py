@@ -54,7 +54,8 @@ class BlockDensity:
         output = self._prepared(self._output(block))
         self._generators = find_rng_nodes([output])
         self.calls_python = self.is_random or is_gated([output])
-        inputs, cut = [], []
+        inputs: list[TensorVariable] = []
+        cut: list[TensorVariable] = []
         if watched := shared_inputs([output]):
             # A stabilising rewrite, such as log(exp(a) + exp(x)), cannot see across the cut.
             output = rewrite_graph(

@@ -52,7 +52,9 @@ class Watch:
     def look(self) -> list[object] | None:
         """Return what there is now if it is new. Pass that to `accept` once it has been dealt with."""
         values = (v.container.data for v in self.variables)
-        found = [(v.shape, v.tobytes()) if isinstance(v, np.ndarray) else pickle.dumps(v) for v in values]
+        found: list[object] = [
+            (v.shape, v.tobytes()) if isinstance(v, np.ndarray) else pickle.dumps(v) for v in values
+        ]
         return None if found == self._seen else found
 
     def accept(self, found: list[object]) -> None:

@@ -62,7 +62,7 @@ def blocks_of(idata: Run) -> list[Block]:
 
 def block_holding(blocks: list[Block], var: Variable | str | None) -> Block:
     """`var` is a variable or its name. It may be None if there is one block."""
-    name = getattr(var, "name", var)
+    name = str(getattr(var, "name", var))
     found = blocks if var is None else [block for block in blocks if block.holds(name)]
     if len(found) == 1 or (found and var is not None):
         return found[0]

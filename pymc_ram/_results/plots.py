@@ -21,9 +21,9 @@ _MOST_COORDINATES = 6
 
 def _grid(ax: Grid, shape: tuple[int, int], figsize: tuple[float, float]) -> np.ndarray:
     if ax is not None:
-        if np.size(ax) != shape[0] * shape[1]:
-            raise ValueError(f"`ax` must hold {shape[0]} by {shape[1]} axes, not {np.size(ax)}.")
-        return np.reshape(ax, shape)
+        if (given := np.array(ax, object)).size != shape[0] * shape[1]:
+            raise ValueError(f"`ax` must hold {shape[0]} by {shape[1]} axes, not {given.size}.")
+        return given.reshape(shape)
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -147,7 +147,7 @@ def _plot_single(ax: "Axes", coordinate: _Coordinate, chains: np.ndarray) -> Non
     for i, draws in enumerate(coordinate.draws()):
         heights, *_ = ax.hist(draws, bins=40, density=True, color=f"C{i}", alpha=0.2)
         reach = 2 * np.sqrt(coordinate.cov(coordinate, i)) * np.array([-1, 1])
-        level = np.full(2, heights.max() * (i + 1) / (len(chains) + 1))
+        level = np.full(2, np.max(heights) * (i + 1) / (len(chains) + 1))
         ax.plot(np.median(draws) + reach, level, "|-", color=f"C{i}", label=f"chain {chains[i]}")
     ax.set(xlabel=coordinate.label, yticks=[])
 
@@ -161,5 +161,5 @@ def _plot_pair(ax: "Axes", across: _Coordinate, up: _Coordinate, chains: np.ndar
         ellipse = np.nanmedian(points, axis=1)[:, None] + 2 * widths[:, None] * np.cos(
             [angles, angles + phase]
         )
-        ax.scatter(*points, s=3, color=f"C{i}", alpha=0.15, linewidths=0, rasterized=True)
+        ax.scatter(points[0], points[1], s=3, color=f"C{i}", alpha=0.15, linewidths=0, rasterized=True)
         ax.plot(*ellipse, color=f"C{i}", lw=1.3, label=f"chain {chains[i]}")
