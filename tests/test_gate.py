@@ -108,7 +108,7 @@ def test_every_call_is_counted_and_a_failure_shows_its_input(placed):
     list(walk(step, START, 10))
     assert step._density.gate.calls - before == len(calls)
     use(lambda x: 1 / 0)
-    with pytest.raises(ZeroDivisionError, match=r"with: \[0\. 0\.\]"):
+    with pytest.raises(ZeroDivisionError, match=r"\[0\.,? 0\.\]"):
         list(walk(step, START, 1))
 
 

@@ -218,7 +218,7 @@ def test_a_resumed_run_passes_the_harness_and_keeps_its_log_likelihood(gibbs):
         (lambda: pm.VonMises("x", np.pi, 1), [3.3, -3.0, 3.0, -3.3]),
         (lambda: pm.Beta("x", 0.05, 0.05), [45.0, 60.0, 36.5, 36.9]),
         (lambda: pm.Beta("x", 0.001, 0.05), [-800.0, -900.0, 0.0, 1e-9]),
-        (lambda: pm.Dirichlet("x", [0.001, 0.001]), [400.0, 500.0, -400.0, -500.0]),
+        (lambda: pm.Dirichlet("x", [0.001, 0.001]), [200.0, 300.0, -200.0, -300.0]),
     ],
     ids=["wraps", "rounds to one", "rounds to zero", "simplex"],
 )

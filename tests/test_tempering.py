@@ -33,6 +33,9 @@ def test_modes_of_unequal_weight_and_width(prior):
     assert_follows(np.where(x < 0, (x + 8) / 0.4, x - 8), stats.norm())
 
 
+_MIXTURE = pm.NormalMixture.dist([0.25, 0.75], [-15, 15], 1)
+
+
 def _mixture(name="x"):
     return pm.NormalMixture(name, [0.25, 0.75], [-15, 15], 1, initval=-15)
 
@@ -47,10 +50,10 @@ def _leaping():
     [
         _mixture,
         lambda: pm.Normal("x", _mixture("parent"), 0.1, initval=-15),
-        lambda: pm.Truncated("x", pm.NormalMixture.dist([0.25, 0.75], [-15, 15], 1), -40, 40, initval=-15),
+        lambda: pm.CustomDist("x", logp=lambda x: pm.logp(_MIXTURE, x), initval=-15),
         _leaping,
     ],
-    ids=["mixture", "its child", "truncated", "leaping"],
+    ids=["mixture", "its child", "custom", "leaping"],
 )
 def test_modes_that_are_the_priors(prior):
     with pm.Model() as model:

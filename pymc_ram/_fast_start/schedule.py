@@ -29,7 +29,7 @@ class FastStart:
     def __init__(self, kernel: Kernel, *, has_scales: bool, is_conditional: bool, is_noisy: bool) -> None:
         """`is_conditional`: other blocks move. `is_noisy`: the log density is random."""
         lanes, d = kernel.walkers.x.shape
-        self._window = Window(kernel, is_conditional)
+        self._window = Window(kernel, is_conditional, is_noisy)
         a_round: list[tuple[Phase, bool]] = [
             # Phase                 Runs if
             (AxisSearch(is_noisy),  not has_scales),
@@ -41,7 +41,7 @@ class FastStart:
         self.progress = Progress(
             np.zeros(lanes, int), np.zeros(lanes), max(_FIRST_WINDOW * d, _SHORTEST_WINDOW)
         )
-        self._guard = None if is_conditional else TailGuard(lanes)
+        self._guard = None if is_conditional or is_noisy else TailGuard(lanes)
         kernel.walkers.see(kernel.proposal.widths)
         self._begin(kernel, 0)
 

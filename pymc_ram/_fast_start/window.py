@@ -9,6 +9,7 @@ from .phase import RESCALE_FROM, Offer, Phase, Progress
 
 _GROWTH = 1.4  # of the windows' length, so that the last one always holds a fair part of tuning
 _TOO_FEW = 0.5  # of the target acceptance rate: below it, the rule alone would be slow to shrink S
+_TOO_MANY = 1.5  # the same for a noisy log density, where the search for scales can end far too short
 _CLIMBERS_CUT = 4.0  # of the rule's counter, since the shape that is needed changes on the way
 _SPIKE_ROUNDS = 6  # after a lane last climbed; a later spike is a visit to a heavy tail
 _EFFICIENCY = 0.5  # a random walk gives at most about this many effective draws in d iterations
@@ -26,8 +27,8 @@ class Window(Phase):
     and its scale adapts quickly.
     """
 
-    def __init__(self, kernel: Kernel, is_conditional: bool) -> None:
-        self._is_conditional = is_conditional
+    def __init__(self, kernel: Kernel, is_conditional: bool, is_noisy: bool) -> None:
+        self._is_conditional, self._most = is_conditional, _TOO_MANY if is_noisy else np.inf
         self._halves = [Moments.about(kernel.walkers.x, is_conditional) for _ in range(2)]
         self._stride = max(1, kernel.walkers.x.shape[1] // 2)  # nearer draws tell nothing new
         self._contexts = np.zeros(len(kernel.walkers.x))  # values of the other blocks since a lane climbed
@@ -74,7 +75,8 @@ class Window(Phase):
         """Easy acceptance is no reason to hurry: it may be a visit to a heavy tail."""
         gains, d = kernel.proposal.gains, kernel.walkers.x.shape[1]
         alpha, aim = (kernel.walkers.lanes[name] - self._before[name] for name in ("alpha", "aim"))
-        gains["scale_n"] = np.where(climbing | (alpha < _TOO_FEW * aim), RESCALE_FROM, OFF)
+        is_off = (alpha < _TOO_FEW * aim) | (alpha > self._most * aim)
+        gains["scale_n"] = np.where(climbing | is_off, RESCALE_FROM, OFF)
         gains["n"][climbing] = np.maximum(gains["n"][climbing] / _CLIMBERS_CUT, first_counter(d))
 
     def still_climbing(self, rounds: int) -> np.ndarray:

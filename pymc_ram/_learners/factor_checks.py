@@ -7,7 +7,7 @@ from .._chain.monitor import ENOUGH
 
 _SUSPICIOUSLY_WIDE = 1e6
 _FAR = 1e4  # widths: a proper density has fallen by a nat at this distance
-_ENDLESS_RIDGE = 1e11  # a row of S over its diagonal: rounding errors stop it near 1e16
+_ENDLESS_RIDGE = 1e8  # a row of S over its diagonal: beyond it, S S^T is singular in double precision
 _NEAR_OVERFLOW = 0.5  # of the logarithm at which a positive variable overflows
 
 
