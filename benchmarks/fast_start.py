@@ -7,7 +7,7 @@ from unittest.mock import patch
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from hard_starts import CASES, smallest_ess
+from hard_starts import CASES, CAUCHY, acceptance, smallest_ess
 from measuring import table
 
 from pymc_ram._fast_start import axes, curvature, schedule, suggestions, tails, trial, window
@@ -38,7 +38,6 @@ WITHOUT = {
     "Taking it within draws": patch.object(suggestions, "from_draws", lambda h, S, _: _from_draws(h, S)),
     "Spikes": patch.object(suggestions, "from_spikes", _sphere),
     "The trial's veto": patch.object(trial, "_CLEARLY", 1e6),
-    "Discounting the trial's luck": patch.object(trial, "_luck", lambda _, growth: 0 * growth),
     "Quick rescaling": patch.object(window, "RESCALE_FROM", np.inf),
     "The same at a low rate": patch.object(window, "_TOO_FEW", 0.0),
     "The first counter": patch.object(schedule, "first_counter", lambda _: 1.0),
@@ -54,6 +53,12 @@ def _run(heuristic, name, chain):
         return smallest_ess(CASES[name], chain + 1000 * (heuristic == OTHER_SEEDS))
 
 
+def _has_stalled(heuristic, chain):
+    """Whether tuning left the chain with under half of its target acceptance rate, which is 0.24 here."""
+    with WITHOUT.get(heuristic, patch.dict({})):
+        return acceptance(CAUCHY, chain) < 0.12
+
+
 def _log_ess(pool, heuristic):
     jobs = {name: [(heuristic, name, chain) for chain in range(case.chains)] for name, case in CASES.items()}
     return {name: np.log(pool.starmap(_run, chains)) for name, chains in jobs.items()}
@@ -66,7 +71,7 @@ def _loss(without, whole):
 
 
 def main():
-    for case in CASES.values():
+    for case in (*CASES.values(), CAUCHY):
         case.step()  # compiled once, before the fork
     with multiprocessing.get_context("fork").Pool() as pool:
         whole, rows = _log_ess(pool, None), []
@@ -74,6 +79,9 @@ def main():
             losses = {name: _loss(sizes, whole[name]) for name, sizes in _log_ess(pool, heuristic).items()}
             worst = max(losses, key=lambda name: losses[name][1])
             rows.append([heuristic, worst, *losses[worst]])
+        for heuristic, label in ((None, "With"), ("The tail guard", "Without")):
+            stalled = sum(pool.starmap(_has_stalled, [(heuristic, chain) for chain in range(CAUCHY.chains)]))
+            print(f"{label} the tail guard, {stalled} of {CAUCHY.chains} chains stall on a bivariate Cauchy.")
     print(table(["Without", "Clearest loss", "ESS, as a ratio", "Standard errors"], rows))
 
 

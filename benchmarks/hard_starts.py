@@ -74,6 +74,7 @@ CASES = {
     "Gaussian 30": _affine("Gaussian", _root(30, 3), 10.0, 300, 8),
     "Gaussian 100": _affine("Gaussian", _root(100, 3), 0.0, 1000, 4),
     "easy, short": _affine("Gaussian", _root(10, 0.3), 0.0, 60),
+    "Laplace 40, short": _affine("Laplace", _root(40, 0.3), 0.0, 100, 24),
     "regression": _regression(300),
     "skewed": _affine("skewed", _root(10, 3), 1.0, 500),
     "banana": _affine("banana", _root(4, 2), 3.0, 1000),
@@ -83,16 +84,18 @@ CASES = {
     "ripples": _affine("ripples", _root(8, 3), 5.0, 500),
     "Cauchy 6": _affine("Cauchy", _root(6, 2), 2.0, 1000, 96),
     "warm": _affine("Laplace", _root(5, 4), 0.0, 20, is_warm=True),
+    "warm 20": _affine("Laplace", _root(20, 3), 0.0, 50, 64, is_warm=True),
     "warm 30": _affine("Gaussian", _root(30, 3), 0.0, 50, 16, is_warm=True),
     "warm, far": _affine("Laplace", _root(5, 4), 3.0, 200, 48, is_warm=True),
     "block": _affine("Gaussian", _root(8, 3), 5.0, 300, shifts=True),
     "kinked block": _affine("Laplace", _root(4, 2), 5.0, 1000, shifts=True),
 }
+CAUCHY = _affine("Cauchy", np.eye(2), 0.0, 1000, 800)
 
 
-def smallest_ess(case, chain):
-    """Tune one chain from the origin, and return the smallest bulk ESS of its kept draws."""
-    step, point, kept = case.step(), case.start, []
+def _kept_draws(case, chain):
+    """Tune one chain from the origin. Return its kept draws, standardised, and their acceptance rates."""
+    step, point, kept, rates = case.step(), case.start, [], []
     rng = np.random.default_rng(chain)
     step.set_rng(rng)
     for draw in range(case.tune + DRAWS):
@@ -101,7 +104,16 @@ def smallest_ess(case, chain):
         if case.shifts:
             change = rng.normal(0, 50, len(point["x"])) - point["shift"]
             point = {name: value + change for name, value in point.items()}
-        point, _ = step.step(point)
+        point, (stats,) = step.step(point)
         kept.append(point["x"] - point.get("shift", 0))
-    z = case.standardise(np.array(kept[case.tune :]))
+        rates.append(stats.get("acceptance_rate"))
+    return case.standardise(np.array(kept[case.tune :])), rates[case.tune :]
+
+
+def smallest_ess(case, chain):
+    z = _kept_draws(case, chain)[0]
     return min(float(az.ess(column[None])) if np.ptp(column) else 1.0 for column in z.T)
+
+
+def acceptance(case, chain):
+    return np.mean(_kept_draws(case, chain)[1])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._kernel.driver import Driver, Kernel
-from .._kernel.state import OFF, Proposal
+from .._kernel.state import Proposal
 from .phase import RESCALE_FROM, Phase, Progress, adopt
 from .suggestions import log_volume
 
@@ -48,11 +48,5 @@ class Trial(Phase):
         is_sound = growth >= growth.max(axis=0) - _CLEARLY * error
         winner = len(shapes) - 1 - is_sound[::-1].argmax(axis=0), np.arange(growth.shape[1])
 
-        earned = np.maximum(growth[winner] - growth[0] - error / 2, 0.0)
-        adopt(kernel, shapes[winner] / np.exp(_luck(kernel, growth[winner] - earned))[:, None, None])
-        progress.earned += earned
-
-
-def _luck(kernel: Kernel, shared_growth: np.ndarray) -> np.ndarray:
-    """What the shapes have in common comes from where the chain was, unless its scale is still sought."""
-    return np.where(kernel.proposal.gains["scale_n"] == OFF, shared_growth, 0.0)
+        adopt(kernel, shapes[winner])
+        progress.earned += np.maximum(growth[winner] - growth[0] - error / 2, 0.0)
