@@ -41,12 +41,19 @@ def test_the_priors_lead_a_chain_off_the_plateau_of_a_failure_value(with_rates, 
     assert not any("failure value" in message for message in messages(run))
 
 
-def test_a_chain_that_never_leaves_the_plateau_stays_finite_and_warns(with_rates):
+@pytest.mark.parametrize("failure", [-9999.0, -1e10, -1e100])
+def test_a_chain_that_never_leaves_the_plateau_stays_finite_and_warns(with_rates, failure):
     step, box = with_rates
-    box.function = lambda x: np.full(2, -1e100)
+    box.function = lambda x: np.full(2, failure)
     run = list(walk(step, {"x_log__": np.zeros(2)}, 10, 300))
     assert np.abs([point["x_log__"] for point, _ in run]).max() < 10
     assert "looks like a solver's failure value" in " ".join(messages(run))
+
+
+def test_a_large_constant_in_a_likelihood_is_no_failure_value(with_rates):
+    step, box = with_rates
+    box.function = lambda x: -1e4 - np.log(x) ** 2
+    assert "failure value" not in " ".join(messages(walk(step, {"x_log__": np.zeros(2)}, 10, 300)))
 
 
 def test_a_plateau_with_no_prior_to_lead_off_it_is_searched_both_ways():

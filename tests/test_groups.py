@@ -219,6 +219,20 @@ def test_many_tiny_couplings_are_refused(coupling):
         _weak_couplings(coupling)
 
 
+def test_a_coupling_is_not_hidden_by_a_large_constant():
+    with pm.Model(coords=COORDS) as model:
+        pm.Potential("fit", Box(lambda x: -1e9 - 0.5 * ((x - 1) ** 2).sum())(pm.Normal("x", dims="subject")))
+    with model, pytest.raises(ValueError, match="not conditionally independent"):
+        list(walk(RAM(groups="subject"), model.initial_point(), 20, 20))
+
+
+def test_a_count_over_the_groups_is_split():
+    with pm.Model(coords=COORDS) as model:
+        pm.Potential("penalty", -(pm.Normal("x", dims="subject") < 0).sum())
+        step = RAM(groups="subject")
+    assert_mean(positions(step, model.initial_point(), 2000, 300)[..., 0] < 0, 1 / (1 + np.e))
+
+
 def test_as_many_leaks_of_either_sign_are_not():
     signs = np.random.default_rng(0).choice([-1, 1], 40_000)
     run = _weak_couplings(lambda own, other: 10 * pt.sin(own) + signs * pt.sin(other))

@@ -64,6 +64,15 @@ def test_two_steps_that_both_own_a_simulators_variables_are_refused(simulated, o
         sample(model, [RAM(model=model), other([model["x"]], model=model)], 100, 100)
 
 
+@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize("other", [RAM, pm.Metropolis])
+def test_pymcs_steps_beside_a_simulator_bring_a_warning(simulated, other, cores, caplog):
+    model, _ = simulated
+    steps = [RAM([model["x"]], model=model), other([model["centre"]], model=model)]
+    pm.sample(20, tune=0, chains=2, cores=cores, step=steps, model=model, progressbar=False)
+    assert ("Other steps move centre" in caplog.text) == (other is pm.Metropolis)
+
+
 def test_a_tempered_simulator_is_sampled_exactly(simulated):
     model, truth = simulated
     assert_follows(sample(model, TemperedRAM(model=model, levels=3), 1000, 200).posterior["x"], truth)

@@ -40,9 +40,9 @@ def _mixture(name="x"):
     return pm.NormalMixture(name, [0.25, 0.75], [-15, 15], 1, initval=-15)
 
 
-def _leaping():
+def _leaping(sign):
     """The modes come from a parameter that leaps as its parent moves."""
-    return pm.Normal("x", pt.switch(pm.Normal("u", initval=-1) < stats.norm.ppf(0.25), -15, 15), initval=-15)
+    return pm.Normal("x", 15 * sign(pm.Normal("u", initval=-1) - stats.norm.ppf(0.25)), initval=-15)
 
 
 @pytest.mark.parametrize(
@@ -51,9 +51,10 @@ def _leaping():
         _mixture,
         lambda: pm.Normal("x", _mixture("parent"), 0.1, initval=-15),
         lambda: pm.CustomDist("x", logp=lambda x: pm.logp(_MIXTURE, x), initval=-15),
-        _leaping,
+        lambda: _leaping(lambda u: pt.switch(u < 0, -1, 1)),
+        lambda: _leaping(lambda u: pt.tanh(1000 * u)),
     ],
-    ids=["mixture", "its child", "custom", "leaping"],
+    ids=["mixture", "its child", "custom", "leaping", "smoothly leaping"],
 )
 def test_modes_that_are_the_priors(prior):
     with pm.Model() as model:

@@ -58,6 +58,18 @@ def test_an_angle_alone_and_a_ridge_round_a_torus(jumps):
     assert_follows(found["alone"], stats.vonmises(0.5))
 
 
+def test_a_circular_transform_with_a_period_of_its_own():
+    class Clock(type(pm.distributions.transforms.circular)):
+        def backward(self, value, *inputs):
+            return value % 24
+
+    with pm.Model() as model:
+        hour = pm.Uniform("hour", 0, 24, default_transform=Clock())
+        pm.Potential("noon", 8 * pm.math.cos((hour - 12) * np.pi / 12))
+        step = RAM(adapt="never", cov=9.0)
+    assert_follows((draws_of(model, step)["hour"] - 12) * np.pi / 12, stats.vonmises(8))
+
+
 @pytest.mark.parametrize("jumps", [False, True])
 def test_ordered_simplex_and_sum_to_zero(jumps):
     with pm.Model() as model:

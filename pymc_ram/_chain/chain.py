@@ -87,10 +87,10 @@ class Chain:
             for learner in self.learners:
                 learner.tune(self)
         elif self.monitor.is_check_due():
-            self.monitor.check(self.kernel, self.density.total(driver))
+            self.monitor.check(self.kernel, self.density.total(driver), self.density.nearby_terms(driver))
             for learner in self.learners:
                 learner.check(self)
-        return self._report(self.density.end_draw(driver))
+        return self._report(self.density.end_draw(driver, is_kept=not self.is_tuning))
 
     def _report(self, stored_lp: float) -> Statistics:
         driver, learned = self.driver, {}

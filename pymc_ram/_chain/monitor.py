@@ -11,6 +11,8 @@ ENOUGH = 100
 
 _SNAPSHOT_GROWTH = 1.35  # so "recent" is the last quarter to half of tuning, however long that is
 _OFTEN_INVALID = 0.001
+_MILDEST_FAILURE = -999.0
+_BESIDE_FAILURE = 0.1  # how far the other terms may take the log density from a failure value, as a share
 
 
 class Monitor:
@@ -67,7 +69,7 @@ class Monitor:
     def never_moved(self, kernel: Kernel) -> np.ndarray:
         return (self.total(kernel, "moves") == 0) & (self.total(kernel, "iterations") >= ENOUGH)
 
-    def check(self, kernel: Kernel, lp: float) -> None:
+    def check(self, kernel: Kernel, lp: float, terms: np.ndarray) -> None:
         """Look for invalid proposals, for lanes that stand still, and for lanes where a solver fails."""
         where, iterations = self.naming.where, self.recent(kernel, "iterations")
         share = self.recent(kernel, "invalid") / np.maximum(iterations, 1)
@@ -86,7 +88,7 @@ class Monitor:
                 "Check that the log density is finite around its position, or pass other `initvals`.",
                 explains=("acceptance",),
             )
-        if -np.inf < lp <= -HUGE:
+        if -np.inf < lp <= -HUGE or _is_round_failure(lp, terms):
             failed = self.total(kernel, "huge") < 0
             self.note(
                 "plateau",
@@ -94,3 +96,10 @@ class Monitor:
                 "looks like a solver's failure value. These draws are not from the posterior: pass "
                 "`initvals` at which it succeeds.",
             )
+
+
+def _is_round_failure(lp: float, terms: np.ndarray) -> bool:
+    """Whether the log density is all but made up of whole numbers such as -9999 or -1e10."""
+    failures = terms[(terms <= _MILDEST_FAILURE) & (terms > -HUGE)]
+    total = failures[failures % 1 == 0].sum()
+    return bool(abs(lp - total) < _BESIDE_FAILURE * -total)

@@ -140,9 +140,13 @@ class BlockDensity:
         """Mend whatever made the loop stop early."""
         raise NotImplementedError
 
-    def end_draw(self, driver: Driver) -> float:
+    def end_draw(self, driver: Driver, is_kept: bool) -> float:
         """Check whatever the loop took on trust. Return the value that a run stores with the draw."""
         return self.total(driver)
+
+    def nearby_terms(self, driver: Driver) -> np.ndarray:
+        """The terms at the chain's position or at its last proposal, whichever is at hand."""
+        return self.target.terms
 
     def total(self, driver: Driver) -> float:
         """The sum of the terms at the chain's position."""

@@ -14,20 +14,26 @@ from .layout import Layout
 _LOGARITHMIC = {"LogTransform", "LogOddsTransform", "IntervalTransform", "SimplexTransform"}
 
 
-def _kinds(transform: Transform | None) -> set[str]:
-    """The classes of the transform that is applied last, which is the one that the sampler sees."""
+def _kind(transform: Transform | None) -> str | None:
+    """The class of the transform that the sampler sees, which is the last of a chain.
+
+    A subclass with a formula of its own may have another period or range, so it counts as unknown.
+    """
     while chain := getattr(transform, "transform_list", None):
         transform = chain[-1]
-    return {kind.__name__ for kind in type(transform).__mro__}
+    for kind in type(transform).__mro__:
+        if not vars(kind).keys().isdisjoint({"backward", "log_jac_det"}):
+            return kind.__name__ if kind.__module__.startswith("pymc.") else None
+    return None
 
 
 def extent_of(model: Model, values: Sequence[TensorVariable], layout: Layout) -> np.ndarray:
     """One `EXTENT` for each of a lane's coordinates."""
     extent = np.zeros(len(values), EXTENT)
     for own, value in zip(extent, values, strict=True):
-        kinds = _kinds(model.rvs_to_transforms.get(model.values_to_rvs[value]))
+        kind = _kind(model.rvs_to_transforms.get(model.values_to_rvs[value]))
         largest = float(np.finfo(value.dtype).max)
         own["low"], own["high"] = np.inf, -np.inf
-        own["is_log"], own["is_periodic"] = bool(kinds & _LOGARITHMIC), "CircularTransform" in kinds
-        own["ceiling"] = np.log(largest) - 1e-3 if "LogTransform" in kinds else largest
+        own["is_log"], own["is_periodic"] = kind in _LOGARITHMIC, kind == "CircularTransform"
+        own["ceiling"] = np.log(largest) - 1e-3 if kind == "LogTransform" else largest
     return layout.by_coordinate(extent)

@@ -8,9 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from .._kernel.density import NO_GROUP, TOTAL_TOLERANCE
+from .._kernel.density import NO_GROUP, ORDINARY, TOTAL_TOLERANCE
 from .._kernel.driver import Driver, Kernel
-from .._kernel.state import Ownership
+from .._kernel.state import HUGE, Ownership
 from .block import Block, BlockDensity
 from .ownership import COUPLED, distance, find_owners, is_void, small_changes, tolerance
 from .separate import parts_of
@@ -148,17 +148,20 @@ class GroupDensity(BlockDensity):
                 return True
         return False
 
-    def end_draw(self, driver: Driver) -> float:
+    def end_draw(self, driver: Driver, is_kept: bool) -> float:
         owner, held, _ = _ownership(driver)
         fresh = self._elements(driver, driver.kernel.walkers.x)
         if not np.array_equal(fresh, held):
             if (wrong := distance(fresh, held) > _DRAW_SLACK * tolerance(held)).any():
                 self._refuse(fresh, wrong)
-            leaks = small_changes(fresh, held)
+            leaks = small_changes(fresh, held, HUGE if is_kept else ORDINARY)
             by_owner = np.bincount(owner - NO_GROUP, leaks)  # these can cancel in the total
             if max(abs(by_owner.sum()), np.linalg.norm(by_owner)) > _DRAW_SLACK * TOTAL_TOLERANCE:
                 self._refuse(fresh, np.abs(leaks))
         return self.total(driver)
+
+    def nearby_terms(self, driver: Driver) -> np.ndarray:
+        return _ownership(driver).held
 
     def total(self, driver: Driver) -> float:
         held = _ownership(driver).held

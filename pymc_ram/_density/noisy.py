@@ -47,12 +47,15 @@ class NoisyDensity(BlockDensity):
             self._data.accept(data)
         if is_new_point or data is not None:
             driver.refresh()
-            self.end_draw(driver)
+            self._set_own_part(driver)
         else:
             lane, (ordinary, huge) = driver.kernel.walkers.lanes[0], self._exposed_part(driver)
             lane["lp"], lane["huge"] = lane["own_lp"] + ordinary, lane["own_huge"] + huge
 
-    def end_draw(self, driver: Driver) -> float:
+    def end_draw(self, driver: Driver, is_kept: bool) -> float:
+        return self._set_own_part(driver)
+
+    def _set_own_part(self, driver: Driver) -> float:
         lane, (ordinary, huge) = driver.kernel.walkers.lanes[0], self._exposed_part(driver)
         lane["own_lp"], lane["own_huge"] = lane["lp"] - ordinary, lane["huge"] - huge
         return float(lane["own_lp"] + lane["own_huge"])

@@ -32,10 +32,10 @@ def is_void(values: np.ndarray) -> np.ndarray:
     return ~(np.abs(values) < HUGE)
 
 
-def small_changes(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The signed changes that count toward `TOTAL_TOLERANCE`, and zeros for the other elements."""
+def small_changes(values: np.ndarray, reference: np.ndarray, largest: float = ORDINARY) -> np.ndarray:
+    """The signed changes that count toward `TOTAL_TOLERANCE`, and zeros for the larger elements."""
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.where((np.abs(reference) < ORDINARY) & (np.abs(values) < ORDINARY), values - reference, 0.0)
+        return np.where((np.abs(reference) < largest) & (np.abs(values) < largest), values - reference, 0.0)
 
 
 class Found(NamedTuple):

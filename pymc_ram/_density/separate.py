@@ -34,8 +34,8 @@ def _unsum(value: TensorVariable, block: Collection[Variable]) -> list[TensorVar
     node = value.owner
     if node is None or not reads(value, block):
         return [value]
-    if isinstance(node.op, Sum | ViewOp):
-        return _unsum(node.inputs[0], block)
+    if isinstance(node.op, Sum | ViewOp):  # a sum of booleans has a wider type than they do
+        return [part.astype(value.dtype) for part in _unsum(node.inputs[0], block)]
     scalar_op = getattr(node.op, "scalar_op", None)
     if value.ndim or scalar_op is None:
         return [value]

@@ -22,16 +22,11 @@ from .graphs import every_node, inner_outputs
 
 _MAYBE_IMPROPER = (FlatRV, HalfFlatRV, CustomDistRV, ICARRV)
 _MAYBE_MULTIMODAL = (MixtureRV, InterpolatedRV, CustomSymbolicDistRV)
-_STEPS = (
-    ps.Switch,
-    ps.Floor,
-    ps.Ceil,
-    ps.Trunc,
-    ps.RoundHalfToEven,
-    ps.RoundHalfAwayFromZero,
-    ps.Sign,
-    ps.Mod,
-)
+_GENTLE = (
+    ps.Add, ps.Sub, ps.Neg, ps.Mul, ps.TrueDiv, ps.Reciprocal, ps.Exp, ps.Log, ps.Sqrt,
+    ps.Identity, ps.Cast, ps.Second,
+)  # fmt: skip
+"""Any other function of a parent may step, saturate or fold, and so split a prior into modes."""
 
 
 def _is_plain(op: Op) -> bool:
@@ -43,7 +38,8 @@ def _is_plain(op: Op) -> bool:
 
 
 def _may_leap(node: Apply) -> bool:
-    return is_users(node.op) or isinstance(getattr(node.op, "scalar_op", None), _STEPS)
+    scalar_op = getattr(node.op, "scalar_op", None)
+    return is_users(node.op) or not (scalar_op is None or isinstance(scalar_op, _GENTLE))
 
 
 def _is_easy(variable: TensorVariable, free: Collection[Variable]) -> bool:

@@ -15,7 +15,7 @@ TOTAL_TOLERANCE = 0.01
 """What all such changes may add up to, in nats. A million draws would hardly show an error of this size."""
 
 ORDINARY = ABSOLUTE_TOLERANCE / RELATIVE_TOLERANCE
-"""Larger elements are left out of that total. A chain meets them on its way to the posterior, not in it."""
+"""Larger elements count toward that total only in kept draws. A chain meets them on its way from afar."""
 
 
 @piece

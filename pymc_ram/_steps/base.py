@@ -32,6 +32,7 @@ from .._kernel.state import Rule
 from .._learners.factor import FactorLearner, FactorSettings
 from .._learners.jumps import JumpLearner
 from .._learners.noise import NoiseLearner
+from .._learners.roster import RosterLearner, roster_of
 from .._record import Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
@@ -89,6 +90,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         }
         super().__init__(values, others, blocked=blocked, rng=rng)
         self._density = self._build_density(Block(model, values, layout, terms, others, compile_kwargs or {}))
+        self._roster = roster_of(model)
+        self._free = {value: model.values_to_rvs[value].name for value in model.value_vars}
 
         learners = self._learners(self._factor())
         fields = tuple(field for learner in learners for field in learner.fields(layout.d).items())
@@ -127,7 +130,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     def _learners(self, factor: FactorLearner) -> list[Learner]:
         options = self._options
-        learners: list[Learner] = [factor]
+        own, needed = map(self._free.__getitem__, self.vars), self._free.values()
+        roster = RosterLearner(self._roster, own, needed if self._density.is_random else ())
+        learners: list[Learner] = [factor, roster]
         if self._density.is_random:
             learners.insert(0, NoiseLearner(None if options.target_accept else self._rule.target_accept))
         if options.jumps:
@@ -156,6 +161,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     def _begin_chain(self, rng: np.random.Generator) -> None:
         self.rng, self.tune = get_random_generator(rng, copy=False), True
         self._chain: Chain | None = None
+        self._roster.clear()
 
     def reset_tuning(self) -> None:
         """Forget what was learned. PyMC calls this before a sequential chain."""
