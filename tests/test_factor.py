@@ -88,3 +88,24 @@ def test_the_best_rates_are_the_known_ones():
     for law in (Law.NORMAL, Law.SHELL):
         assert optimum(law, 1.0, 500).acceptance == pytest.approx(0.234, abs=0.005)
     assert optimum(Law.NORMAL, 1.0, 500).spread * 500**0.5 == pytest.approx(2.38, abs=0.02)
+
+
+@numba.njit
+def step_and_stretch(columns, u, start, out, tail):
+    factor.multiply(columns, u, 0.7, start, out)
+    factor.stretch(columns, u, 0.3, tail)
+    return factor.solve_difference(columns, out, start, tail)
+
+
+@pytest.mark.parametrize("d", [4, 5, 9, 17])
+def test_rounding_does_not_depend_on_where_the_arrays_lie(d):
+    def run(gap, order, seed):
+        S, rng = random_factor(d, seed)
+        columns, *vectors = np.split(np.zeros(d * d + 4 * (d + gap)), d * d + (d + gap) * np.arange(4))
+        u, start, out, tail = (vectors[i][gap:] for i in order)
+        columns[:], u[:], start[:] = S.T.ravel(), *rng.normal(size=(2, d))
+        return np.r_[step_and_stretch(columns.reshape(d, d), u, start, out, tail), columns, out, tail]
+
+    for seed in range(20):
+        for order in ([0, 1, 2, 3], [3, 2, 1, 0], [2, 0, 3, 1], [1, 3, 0, 2]):
+            np.testing.assert_array_equal(run(0, order, seed), run(1000, order, seed))

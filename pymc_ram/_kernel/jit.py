@@ -16,8 +16,9 @@ IS_INTERPRETED = bool(numba.config.DISABLE_JIT)
 """NUMBA_DISABLE_JIT is set, so the loop runs as plain Python."""
 
 # Without Numba's runtime nothing can allocate, and passing arrays costs no reference counting.
-# The flags leave out "nnan" and "ninf": the loop must see both.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+# There is no fast math: a loop's vector and scalar forms would round differently, and which of them runs
+# depends on where the arrays happen to lie. One seed would then give several chains.
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
