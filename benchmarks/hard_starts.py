@@ -37,7 +37,7 @@ def _root(d, decades, is_rotated=True):
     return rotation * np.logspace(-decades / 2, decades / 2, d)
 
 
-def _affine(profile, root, centre, tune, chains=16, is_warm=False, shifts=False):
+def _affine(profile, root, centre, tune, chains=16, is_warm=False, shifts=False, **options):
     d, whitener = len(root), np.linalg.inv(root)
 
     @cache
@@ -46,7 +46,7 @@ def _affine(profile, root, centre, tune, chains=16, is_warm=False, shifts=False)
             x = pm.Flat("x", shape=d)
             offset = pm.Flat("shift", shape=d) if shifts else 0
             pm.Potential("target", PROFILES[profile](whitener @ (x - centre - offset)))
-            return RAM([x], jumps=False, cov=root @ root.T if is_warm else None)
+            return RAM([x], cov=root @ root.T if is_warm else None, **{"jumps": False, **options})
 
     start = {"x": np.zeros(d), **({"shift": np.zeros(d)} if shifts else {})}
     return Case(step, start, lambda x: (x - centre) @ whitener.T, tune, chains, shifts)
@@ -73,6 +73,7 @@ CASES = {
     "far ridge": _affine("Gaussian", _root(5, 7), 1e4, 300),
     "Gaussian 30": _affine("Gaussian", _root(30, 3), 10.0, 300, 8),
     "Gaussian 100": _affine("Gaussian", _root(100, 3), 0.0, 1000, 4),
+    "Gaussian 60, jumps": _affine("Gaussian", _root(60, 2), 0.0, 2000, 8, jumps=True, steps_per_draw=10),
     "easy, short": _affine("Gaussian", _root(10, 0.3), 0.0, 60),
     "Laplace 40, short": _affine("Laplace", _root(40, 0.3), 0.0, 100, 24),
     "regression": _regression(300),

@@ -4,10 +4,11 @@ import numpy as np
 
 from .._kernel.driver import Driver, Kernel
 from . import suggestions
-from .phase import Offer, Phase, Progress
+from .phase import Offer, Phase, Progress, trusting_counter
 
 _ROUNDS = 3  # after a lane last climbed; later its draws know better
 _REACH = 0.25  # the length of the differences, in standard deviations as S has them
+_ALIKE = 0.25  # the standard deviation of the log variances of one measurement, relative to the last
 
 
 class Curvature(Phase):
@@ -15,6 +16,7 @@ class Curvature(Phase):
 
     def __init__(self, d: int) -> None:
         self._pairs = np.tril_indices(d, -1)
+        self._last: np.ndarray | None = None
 
     def begin(self, kernel: Kernel, progress: Progress) -> int:
         if progress.calm.min() > _ROUNDS:
@@ -43,4 +45,17 @@ class Curvature(Phase):
         precision[:, range(d), range(d)] = forward + backward
         precision[:, i, j] = precision[:, j, i] = mixed - forward[:, i] - forward[:, j]
         relative = suggestions.from_curvature(precision / _REACH**2)
-        progress.offers.append(Offer.of(kernel, relative, progress.calm <= _ROUNDS))
+        is_sure = self._is_as_before(kernel.proposal.S @ suggestions.factor_of(relative)[0])
+        is_sure &= np.isfinite(self._drops).all(axis=1) & (forward + backward > 0).all(axis=1)
+        progress.offers.append(Offer.of(kernel, relative, progress.calm <= _ROUNDS, is_sure))
+        n = kernel.proposal.gains["n"]
+        quiet = progress.is_sure = is_sure & (progress.calm > 0)
+        n[quiet] = np.maximum(n[quiet], trusting_counter(d))
+
+    def _is_as_before(self, root: np.ndarray) -> np.ndarray:
+        """One curvature at two points is worth keeping from noise: jumps need a finer shape than a walk."""
+        last, self._last = self._last, root
+        if last is None:
+            return np.zeros(len(root), bool)
+        variances = np.linalg.eigvalsh(suggestions.whiten(root @ root.swapaxes(1, 2), last))
+        return np.asarray(np.log(variances).std(axis=1) < _ALIKE)

@@ -11,18 +11,13 @@ import numpy as np
 from .._kernel.driver import Driver, Kernel
 from .axes import AxisSearch
 from .curvature import Curvature
-from .phase import RESCALE_FROM, Phase, Progress
+from .phase import RESCALE_FROM, Phase, Progress, trusting_counter
 from .tails import TailGuard
 from .trial import Trial
 from .window import Window, first_counter
 
 _FIRST_WINDOW, _SHORTEST_WINDOW = 20, 50  # iterations per dimension, and in all
 _SETTLED, _MOST = 5, 0.9  # another rule may take over after so many calm rounds in this share of the lanes
-
-
-def _trusting_counter(d: int) -> float:
-    """Before d^3 iterations, or some hundreds for each dimension, the rule would only spoil a good S."""
-    return max(d**3.0, 500.0 * d)
 
 
 class FastStart:
@@ -49,7 +44,7 @@ class FastStart:
     def of(cls, kernel: Kernel, *, is_warm: bool, is_conditional: bool, is_noisy: bool) -> Self:
         """`is_warm`: S was given, and is probably good."""
         d = kernel.walkers.x.shape[1]
-        kernel.proposal.gains["n"] = _trusting_counter(d) if is_warm else first_counter(d)
+        kernel.proposal.gains["n"] = trusting_counter(d) if is_warm else first_counter(d)
         return cls(kernel, has_scales=is_warm, is_conditional=is_conditional, is_noisy=is_noisy)
 
     @classmethod

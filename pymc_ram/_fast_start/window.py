@@ -13,6 +13,7 @@ _TOO_MANY = 1.5  # the same for a noisy log density, where the search for scales
 _CLIMBERS_CUT = 4.0  # of the rule's counter, since the shape that is needed changes on the way
 _SPIKE_ROUNDS = 6  # after a lane last climbed; a later spike is a visit to a heavy tail
 _EFFICIENCY = 0.5  # a random walk gives at most about this many effective draws in d iterations
+_TO_OVERRULE = 10  # effective draws per dimension: fewer would only add noise to a shape that is sure
 
 
 def first_counter(d: int) -> float:
@@ -65,11 +66,14 @@ class Window(Phase):
         self._set_gains(kernel, climbing)
 
         S = kernel.proposal.S
-        progress.offers = [Offer.of(kernel, suggestions.from_draws(self._halves, S, self._is_conditional))]
+        effective = _EFFICIENCY / d * self._stride * sum(half.weight for half in self._halves)
+        progress.is_sure = progress.is_sure & ~climbing
+        can_tell = ~progress.is_sure | (effective > _TO_OVERRULE * d)
+        covariance = suggestions.from_draws(self._halves, S, self._is_conditional)
+        progress.offers = [Offer.of(kernel, covariance, can_tell)]
         if not self._is_conditional:  # where it is, the draws spread further than a step should go
-            effective = _EFFICIENCY / d * self._stride * sum(half.weight for half in self._halves)
             spikes = suggestions.from_spikes(self._halves, S / kernel.rule.spread, effective)
-            progress.offers.append(Offer.of(kernel, spikes, progress.calm < _SPIKE_ROUNDS))
+            progress.offers.append(Offer.of(kernel, spikes, can_tell & (progress.calm < _SPIKE_ROUNDS)))
 
     def _set_gains(self, kernel: Kernel, climbing: np.ndarray) -> None:
         """Easy acceptance is no reason to hurry: it may be a visit to a heavy tail."""
