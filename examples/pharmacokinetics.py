@@ -50,7 +50,7 @@ def fit(subjects=40, draws=500, seed=0):
         pm.Normal("measured", concentration(theta), sigma, observed=measured, dims=("subject", "hour"))
 
         steps = [
-            RAM([theta], groups="subject", jumps=True),  # one solve per sweep, for all subjects
+            RAM([theta], groups="subject"),  # one solve per sweep, for all subjects
             RAM([mu, tau]),  # never solves
             RAM([sigma]),  # solves once per draw
         ]

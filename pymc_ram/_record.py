@@ -2,12 +2,14 @@
 
 PyMC lets only fixed-size statistics out of a worker. So each draw stores one row of float64:
 
-    prefix | the block's unconstrained position | one piece of the tape
+    prefix | the block's unconstrained position | one piece of the annex | one piece of the tape
 
 The tape is a JSON header followed by the learned arrays. Its pieces go out in turn, so a row costs O(d).
+The annex holds what has no length that is known beforehand, in as many pieces as it needs. Format 1 has none.
 """
 
 import hashlib
+import itertools
 import json
 import math
 import zlib
@@ -20,7 +22,7 @@ import numpy as np
 
 from ._density.layout import Layout, Slot
 
-VERSION = 1
+VERSION = 2
 STEM = "ram_state_"
 PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")
 COLUMN = {name: index for index, name in enumerate(PREFIX)}
@@ -39,11 +41,15 @@ class Header:
     proposal: str
     layout: Layout
     fields: tuple[tuple[str, int], ...]
+    annex: int = 0  # the length of its pieces
+    auto: tuple[str, ...] = ()  # the arguments that were "auto"
+    version: int = VERSION
     cut: tuple[int, int] | None = None  # the number and length of the pieces, to match a run that goes on
 
     @cached_property
     def encoded(self) -> np.ndarray:
-        described = {name: value for name, value in asdict(self).items() if name != "cut"}
+        left_out = ("cut", "annex", "auto", "version") if self.version == 1 else ("cut",)
+        described = {name: value for name, value in asdict(self).items() if name not in left_out}
         text = json.dumps(described, separators=(",", ":")).encode()
         packed = zlib.compress(text, 9)
         words = [int.from_bytes(packed[i : i + _BYTES], "little") for i in range(0, len(packed), _BYTES)]
@@ -58,7 +64,10 @@ class Header:
             for slot in raw["layout"]["slots"]
         )
         layout = Layout(tuple(slots), raw["layout"]["groups"])
-        return cls(raw["step"], raw["proposal"], layout, tuple(map(tuple, raw["fields"])))
+        return cls(
+            raw["step"], raw["proposal"], layout, tuple(map(tuple, raw["fields"])),
+            raw.get("annex", 0), tuple(raw.get("auto", ())), raw.get("version", 1),
+        )  # fmt: skip
 
     @cached_property
     def name(self) -> str:
@@ -75,17 +84,35 @@ class Header:
         """One, or a prime that no usual thinning is a multiple of; and never more than the block's size."""
         if self.cut:
             return self.cut[0]
-        most = min(self._length // _SHORTEST_PIECE, self.layout.size, max(self.layout.d, _FEWEST_PIECES))
+        # Jumps that nobody asked for make the pieces longer, but a run needs no more draws for them.
+        unasked = sum(n for name, n in self.fields if name.startswith("jump_") and "jumps" in self.auto)
+        length = self._length - self.layout.lanes * unasked
+        most = min(length // _SHORTEST_PIECE, self.layout.size, max(self.layout.d, _FEWEST_PIECES))
         candidates = range(most, _FEWEST_PIECES - 1, -1)
-        return next((n for n in candidates if all(n % k for k in range(2, math.isqrt(n) + 1))), 1)
+        return next((n for n in candidates if _is_prime(n)), 1)
 
     @cached_property
     def piece_length(self) -> int:
         return max(-(-self._length // self.pieces), self.cut[1] if self.cut else 0)
 
+    @cached_property
+    def tape_start(self) -> int:
+        return _tape_start(self.version, self.layout.size, self.annex)
+
     @property
     def width(self) -> int:
-        return len(PREFIX) + self.layout.size + self.piece_length
+        return self.tape_start + self.piece_length
+
+    def annex_rows(self, content: np.ndarray | None) -> np.ndarray:
+        """Lay out the annex: each row has the pieces' length and number, and then a piece."""
+        if self.version == 1:
+            return np.zeros((1, 0))
+        if content is None or not self.annex:
+            return np.r_[self.annex, np.zeros(1 + self.annex)][None]
+        fewest = max(-(-len(content) // self.annex), _FEWEST_PIECES)
+        count = next(filter(_is_prime, itertools.count(fewest)))
+        pieces = np.r_[content, np.zeros(count * self.annex - len(content))].reshape(count, -1)
+        return np.hstack([np.tile([self.annex, count], (count, 1)), pieces])
 
     def tape(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         """Lay out the header and the arrays, one piece to a row."""
@@ -104,6 +131,13 @@ class Saved:
     draw: int  # the count of draws at the last row, tuning included
     lp: float
     x: np.ndarray
+    annex: np.ndarray | None  # with zeros after its end
+    annex_pieces: int
+
+    @property
+    def has_lost_annex(self) -> bool:
+        """Whether the run is too short or too thinned to hold it."""
+        return self.annex is None and self.annex_pieces > 0
 
     @property
     def iterations(self) -> int:
@@ -113,6 +147,14 @@ class Saved:
     @property
     def S(self) -> np.ndarray:
         return self.arrays["scale"][:, :, None] * unpack(self.arrays["factor"])
+
+
+def _is_prime(n: int) -> bool:
+    return all(n % k for k in range(2, math.isqrt(n) + 1))
+
+
+def _tape_start(version: int, size: int, annex: int) -> int:
+    return len(PREFIX) + size + (0 if version == 1 else 2 + annex)
 
 
 def pack(factor: np.ndarray) -> np.ndarray:
@@ -129,10 +171,10 @@ def unpack(triangles: np.ndarray) -> np.ndarray:
 
 def check_version(rows: np.ndarray) -> None:
     versions = rows[..., COLUMN["version"]]
-    if (unknown := versions[np.isfinite(versions) & (versions != VERSION)]).size:
+    if (unknown := versions[np.isfinite(versions) & ~np.isin(versions, range(1, VERSION + 1))]).size:
         raise ValueError(
-            f"This run stores its state in format {unknown[0]:g}, and this pymc-ram reads format {VERSION}. "
-            "Upgrade pymc-ram."
+            f"This run stores its state in format {unknown[0]:g}, and this pymc-ram reads formats 1 to "
+            f"{VERSION}. Upgrade pymc-ram."
         )
 
 
@@ -150,7 +192,8 @@ def read(rows: np.ndarray) -> Saved:
     if not len(kept):
         raise ValueError("The run has no draws after tuning, so it does not hold the proposal.")
     last = kept[prefix["draw"][kept].argmax()]
-    pieces, start = int(prefix["pieces"][last]), len(PREFIX) + int(prefix["size"][last])
+    version, size, pieces = (int(prefix[name][last]) for name in ("version", "size", "pieces"))
+    start = _tape_start(version, size, int(rows[last, len(PREFIX) + size]))
     for taken in np.unique(prefix["taken"][kept])[::-1]:
         same = kept[prefix["taken"][kept] == taken]
         found, first = np.unique(prefix["piece"][same], return_index=True)
@@ -159,12 +202,22 @@ def read(rows: np.ndarray) -> Saved:
             # Joining runs pads the narrower rows with NaN, if their headers were compressed differently.
             header, arrays = _parse(tape[~np.isnan(tape)])
             x = positions(rows[last], header.layout)
-            return Saved(header, arrays, int(taken), int(prefix["draw"][last]), prefix["lp"][last], x)
+            annex = _read_annex(rows[kept, len(PREFIX) + size : start], prefix["draw"][kept])
+            return Saved(header, arrays, int(taken), int(prefix["draw"][last]), prefix["lp"][last], x, *annex)
     raise ValueError(
         f"The run is too short or too thinned to hold the proposal. It is spread over {pieces} consecutive "
         f"draws after tuning, and the {len(kept)} here do not cover it. "
         "Read it before thinning, or draw more."
     )
+
+
+def _read_annex(columns: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray | None, int]:
+    """Return the annex if all of its pieces are there, and their number. It never changes after tuning."""
+    if not columns.size or not (count := int(columns[draws.argmax(), 1])):
+        return None, 0
+    same = np.flatnonzero(columns[:, 1] == count)
+    found, first = np.unique(draws[same] % count, return_index=True)
+    return columns[same[first], 2:].ravel() if len(found) == count else None, count
 
 
 def _parse(tape: np.ndarray) -> tuple[Header, dict[str, np.ndarray]]:

@@ -1,7 +1,7 @@
 """The statistical harness that every kernel must pass, and ways to run a step."""
 
 import os
-from functools import cache
+from functools import cache, partial
 
 import arviz as az
 import numpy as np
@@ -15,6 +15,7 @@ SEED = int(os.environ.get("PYMC_RAM_TEST_SEED", "1"))
 
 Z_LIMIT = 5.0  # about one false alarm in two million comparisons
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+TAILS = (0.01, *LEVELS, 0.99)
 
 
 def sample(model, step, draws=1000, tune=1000, chains=2, seed=0, **options):
@@ -68,12 +69,12 @@ def assert_mean(values, truth, min_ess=200, label="", sd=None):
     assert abs(z) < Z_LIMIT, f"{label}: mean {np.mean(values):.4g}, truth {truth:.4g}, z = {z:.1f}"
 
 
-def assert_follows(values, law, min_ess=200, label=""):
+def assert_follows(values, law, min_ess=200, label="", levels=LEVELS):
     """Compare draws with a SciPy distribution. Only its CDF is used, so it needs no moments."""
     uniform = law.cdf(np.asarray(values, float))
     assert_mean(uniform, 0.5, min_ess, f"{label} location", sd=12**-0.5)
     assert_mean((uniform - 0.5) ** 2, 1 / 12, min_ess, f"{label} spread", sd=180**-0.5)
-    for level in LEVELS:
+    for level in levels:
         assert_mean(
             uniform < level, level, min_ess / 2, f"{label} quantile {level}", (level - level**2) ** 0.5
         )
@@ -105,3 +106,27 @@ def assert_samples_correctly(make_step, draws=3000, tune=1000):
     with model:
         step = make_step()
     assert_reference(sample(model, step, draws, tune))
+
+
+@cache
+def curved_model():
+    """A parabolic ridge, a skewed variable whose rate moves along it, and a funnel."""
+    with pm.Model() as model:
+        u, v = pm.Normal("u"), pm.Normal("v")
+        pm.Normal("ridge", u**2, 0.1)
+        pm.Gamma("rate", 3, pm.math.exp(u))
+        pm.Normal("mouth", 0, pm.math.exp(v), shape=2)
+    return model
+
+
+def assert_samples_curves(make_step, draws=4000):
+    with curved_model() as model:
+        idata = sample(model, make_step(), draws)
+    u, v, ridge, rate, mouth = (idata.posterior[name].values for name in ("u", "v", "ridge", "rate", "mouth"))
+    follows = partial(assert_follows, min_ess=draws / 4, levels=TAILS)
+    follows(u, stats.norm(), label="u")
+    follows(v, stats.norm(), label="v")
+    follows(ridge - u**2, stats.norm(0, 0.1), label="ridge given u")
+    follows(rate * np.exp(u), stats.gamma(3), label="rate given u")
+    follows(mouth[..., 1] / np.exp(v), stats.norm(), label="mouth given v")
+    return idata

@@ -44,4 +44,9 @@ def tempered():
     return [TemperedRAM()], "x", None
 
 
-RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered)}
+def curve():
+    pm.Normal("ridge", pm.Normal("x") ** 2, 0.1, shape=2)
+    return [RAM()], "x", stats.norm()
+
+
+RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered, curve)}

@@ -2,11 +2,16 @@
 
 from functools import partial
 
+import numba
+import numpy as np
 import pytest
-from harness import assert_samples_correctly, reference_model
+from harness import assert_samples_correctly, assert_samples_curves, reference_model
 
 from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM
 from pymc_ram._chain.learner import Learner
+from pymc_ram._kernel import jumps, loop
+from pymc_ram._kernel.curve import transport
+from pymc_ram._kernel.jit import piece
 from pymc_ram._kernel.state import Law
 
 KERNELS = {
@@ -17,7 +22,7 @@ KERNELS = {
     "never": lambda: RAM(adapt="never", cov=[25, 0.25, 0.2, 0.4, 0.7], steps_per_draw=60),
     "paper": lambda: RAM.paper(steps_per_draw=40),
     "unblocked": lambda: RAM(blocked=False, steps_per_draw=10),
-    "jumps": lambda: RAM(jumps=True),
+    "no jumps": lambda: RAM(jumps=False),
     "tempered": TemperedRAM,
     "AM": AM,
     "ASM": ASM,
@@ -60,7 +65,7 @@ def test_a_wrong_kernel_fails(wrong):
             return [*super()._learners(factor), wrong()]
 
     with pytest.raises(AssertionError, match="z = "):
-        assert_samples_correctly(Wrong)
+        assert_samples_correctly(partial(Wrong, jumps=False, steps_per_draw=20))
 
 
 def test_a_missing_jacobian_fails(monkeypatch):
@@ -68,3 +73,31 @@ def test_a_missing_jacobian_fails(monkeypatch):
     monkeypatch.setattr(model, "logp", partial(model.logp, jacobian=False))
     with pytest.raises(AssertionError, match="z = "):
         assert_samples_correctly(RAM)
+
+
+@pytest.mark.parametrize("options", [{}, {"proposal": "student", "steps_per_draw": 30}])
+def test_jumps_along_a_curve(options):
+    assert_samples_curves(lambda: RAM(**options))
+
+
+def test_a_curve_with_a_wrong_jacobian_fails(monkeypatch):
+    @piece
+    def without_volume(curve, x, z, is_forward):
+        return 0.0 if np.isfinite(transport(curve, x, z, is_forward)) else np.nan
+
+    class WrongOnceTuned(Learner):
+        def freeze(self, chain):
+            if jumps.transport is transport:
+                monkeypatch.setattr(jumps, "transport", without_volume)
+                for module, caller in ((jumps, "_along"), (jumps, "propose"), (loop, "_propose")):
+                    monkeypatch.setattr(module, caller, piece(getattr(module, caller).py_func))
+                wrong_loop.append(numba.njit(error_model="numpy")(loop.run.py_func))
+            chain.driver._run = wrong_loop[0]
+
+    class Wrong(RAM):
+        def _learners(self, factor):
+            return [*super()._learners(factor), WrongOnceTuned()]
+
+    wrong_loop = []
+    with pytest.raises(AssertionError, match="z = "):
+        assert_samples_curves(lambda: Wrong(steps_per_draw=60), draws=1500)

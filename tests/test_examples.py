@@ -79,6 +79,12 @@ def test_pharmacokinetics_recovers_what_it_simulated():
     assert (idata.posterior["theta"].std(("chain", "draw")) < pharmacokinetics.TRUTH["tau"]).all()
 
 
+@pytest.mark.usefixtures("two_chains")
+def test_ridge():
+    walk, default = (ess(idata.posterior["x"]) for idata in run("ridge.py")["runs"].values())
+    assert default > max(1000, 5 * walk)
+
+
 def test_save_and_resume():
     posterior = run("save_and_resume.py")["idata"].posterior
     assert posterior.sizes["draw"] == 1500

@@ -1,5 +1,7 @@
 """Jumps are exact, save evaluations where they fit, and back off where they do not."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -7,7 +9,8 @@ from harness import SEED, assert_follows, ess, sample, stored, walk
 from models import affine, pair, rotated
 from scipy import stats
 
-from pymc_ram import RAM, resume
+from pymc_ram import ASM, ASWAM, RAM, resume
+from pymc_ram._learners import curve
 
 
 def run_chains(step, start, chains, draws=1000):
@@ -64,22 +67,56 @@ def test_everything_is_frozen_after_tuning_and_resumed():
 
 
 def test_a_cauchy_keeps_its_tails():
-    kept, _, share = run_chains(
-        RAM(model=affine("cauchy", np.eye(2)), jumps=True), {"x": np.zeros(2)}, 20, 3000
-    )
+    kept, _, _ = run_chains(RAM(model=affine("cauchy", np.eye(2))), {"x": np.zeros(2)}, 10, 3000)
     assert np.median(((kept["x"] ** 2).sum(axis=-1) > 99).mean(axis=1)) == pytest.approx(0.1, abs=0.025)
-    assert share < 0.35
 
 
-@pytest.mark.parametrize("shape", ["funnel", "banana"])
-def test_jumps_back_off_and_keep_the_tails(shape):
+def test_jumps_back_off_on_a_ridge_in_too_many_dimensions_for_a_curve(monkeypatch):
+    monkeypatch.setattr(curve, "LARGEST", 2)
     with pm.Model() as model:
-        v = pm.Normal("v")
-        pm.Normal("x", *((0, np.e**v) if shape == "funnel" else (v**2, 0.3)), shape=2)
-        step = RAM(jumps=True)
+        pm.Normal("x", pm.Normal("v") ** 2, 0.3, shape=2)
+        step = RAM()
     kept, _, share = run_chains(step, model.initial_point(), 8, 4000)
     assert share < 0.45
     assert_follows(kept["v"], stats.norm(), min_ess=100)
+
+
+def test_a_short_tuning_leaves_a_plain_walk():
+    run = list(walk(RAM(model=affine("normal", np.eye(10))), {"x": np.zeros(10)}, 10, 15))
+    assert {draw["jump_share"] for _, draw in run[15:]} == {0.0}
+    assert run[-1][1]["n_evals"] >= 30
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        RAM.paper,
+        ASM,
+        ASWAM,
+        partial(RAM, adapt="always"),
+        partial(RAM, adapt="never"),
+        partial(RAM, jumps=False),
+    ],
+)
+def test_where_there_are_no_jumps(make):
+    assert "jump_share" not in make(model=pair()).stats_dtypes_shapes
+
+
+@pytest.mark.parametrize("jumps", ["auto", False])
+@pytest.mark.parametrize("profile", ["normal", "laplace"])
+def test_draws_are_nearly_independent_and_no_dearer_than_that_needs(profile, jumps):
+    step = RAM(model=affine(profile, rotated(np.geomspace(0.3, 3, 6))), jumps=jumps)
+    kept, _, _ = run_chains(step, {"x": np.zeros(6)}, 4)
+    assert min(ess(kept["x"][..., i]) for i in range(6)) > 1500
+    iterations = step._chain.iterations
+    assert iterations <= {"normal": 5, "laplace": 24}[profile] if jumps else 19 <= iterations <= 60
+
+
+def test_a_slow_walk_gets_more_iterations_up_to_a_limit():
+    with pm.Model() as model:
+        pm.Normal("x", pm.Normal("v") ** 2, 0.01)
+        step = RAM(jumps=False)
+    assert list(walk(step, model.initial_point(), 2, 1000))[-1][1]["n_evals"] == 16 * 2
 
 
 def test_groups_jump_and_stay_exact_while_another_block_moves():

@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import pytest
 from harness import sample
 from models import hierarchy, pair
@@ -35,6 +36,15 @@ def test_an_ellipse_is_the_proposals_contour_over_the_unconstrained_draws(idata)
     offsets = ax.lines[1].get_xydata() - np.median(draws, axis=0)
     cov = proposal_cov(idata).values[1][np.ix_([0, 4], [0, 4])]
     np.testing.assert_allclose((offsets @ np.linalg.inv(cov) * offsets).sum(axis=1), 4)
+
+
+def test_a_dashed_line_follows_the_learned_curve():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x") ** 2, 0.1)
+    ((ax,),) = plot_proposal(sample(model, RAM(model=model), 50, chains=1))
+    x, y = ax.lines[1].get_data()
+    np.testing.assert_allclose(np.hypot(x, (y - x**2) / 0.1), 2, atol=0.5)
+    assert np.ptp(x) > 3
 
 
 def test_choosing_variables(idata):

@@ -92,7 +92,7 @@ def test_blocks_and_groups(gibbs):
 def test_a_draw_costs_order_d_and_a_short_or_thinned_run_says_so():
     model = affine("normal", rotated(np.geomspace(0.1, 10, 100)))
     idata = sample(model, RAM(model=model, steps_per_draw=1, fast_start=False), 200, 50, chains=1)
-    assert idata.sample_stats.nbytes / 200 < 8 * 2 * 100
+    assert idata.sample_stats.nbytes / 200 < 8 * 3 * 100
     xr.testing.assert_equal(proposal_cov(idata.isel(draw=slice(None, None, 2))), proposal_cov(idata))
     for draws in (slice(50), slice(None, None, 5)):
         with pytest.raises(ValueError, match="too short or too thinned.* 97 consecutive"):
@@ -117,7 +117,7 @@ def test_a_foreign_newer_or_altered_run_is_refused(whole):
     statistics = groups["sample_stats"]
     for message, changed in {
         "no step of pymc_ram": statistics[["lp"]],
-        "format 2.*Upgrade": statistics * 2,
+        "format 4.*Upgrade": statistics * 2,
         "altered": statistics.astype("float32"),
     }.items():
         with pytest.raises(ValueError, match=message):
@@ -225,7 +225,7 @@ def test_a_resumed_run_passes_the_harness_and_keeps_its_log_likelihood(gibbs):
 def test_each_chain_goes_on_with_its_own_state(prior, ends):
     with pm.Model() as model:
         prior()
-        step = RAM(steps_per_draw=1)
+        step = RAM(steps_per_draw=1, jumps=False)
     idata = sample(model, step, 5, 100, chains=4)
     rows = idata.sample_stats[step._header.name].values
     for chain, end in enumerate(ends):  # as if the chains had ended there, with very short steps

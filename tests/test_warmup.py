@@ -106,12 +106,12 @@ def test_when_the_factor_changes(adapt, changes):
 
 def test_the_state_does_not_grow_with_the_run():
     step, sizes = RAM(model=affine("normal", np.eye(5))), []
-    for tune in (1000, 10_000):
+    for tune in (4000, 20_000):  # the first fills the bounded path
         sizes.append(
             max(
                 len(pickle.dumps(step.sampling_state))
                 for i, _ in enumerate(walk(step, {"x": np.zeros(5)}, 1, tune))
-                if i % 10 == 0
+                if i % 50 == 0
             )
         )
     assert sizes[1] < 1.3 * sizes[0]

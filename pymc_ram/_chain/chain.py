@@ -8,7 +8,7 @@ from pymc.exceptions import SamplingError
 from .._density.block import BlockDensity
 from .._kernel.driver import Driver, Kernel, Tally
 from .._record import Saved
-from .learner import Learner
+from .learner import ANNEX, Learner
 from .monitor import Monitor
 from .recorder import Recorder
 
@@ -49,6 +49,7 @@ class Chain:
     def restore(self, saved: Saved) -> None:
         for learner in self.learners:
             learner.restore(self, saved)
+        self.recorder.resumed = saved
         self.kernel.move_to(saved.x)
         self._evaluate_first_point()
         self.density.restore(self.driver, saved.lp)
@@ -99,7 +100,7 @@ class Chain:
         tally, driver.tally = driver.tally, Tally()
         recorder = self.recorder
         if not self.is_tuning and recorder.wants_state(self.kernel, self.draws):
-            recorder.take(self.save(), self.draws)
+            recorder.take(*self.save(), self.draws)
         return {
             **learned,
             "n_evals": tally.evaluations,
@@ -108,5 +109,7 @@ class Chain:
             recorder.header.name: recorder.row(self.kernel, self.draws, stored_lp, learned),
         }
 
-    def save(self) -> dict[str, np.ndarray]:
-        return {name: value for learner in self.learners for name, value in learner.save(self).items()}
+    def save(self) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+        """The learners' fields, and the annex."""
+        arrays = {name: value for learner in self.learners for name, value in learner.save(self).items()}
+        return arrays, arrays.pop(ANNEX, None)

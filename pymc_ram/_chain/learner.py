@@ -9,6 +9,9 @@ from .._kernel.driver import Driver, Kernel
 from .._record import Saved
 from .monitor import Monitor
 
+ANNEX = "annex"
+"""The key under which one learner may `save` a vector whose length is not known beforehand."""
+
 
 class Host(Protocol):
     """What a learner may use of its chain."""
@@ -32,6 +35,10 @@ class Learner:
     def fields(self, d: int) -> Mapping[str, int]:
         """The keys of `save`, with each array's length for one lane."""
         return {}
+
+    def annex_width(self, d: int) -> int:
+        """How much of `ANNEX` each draw should carry, if it saves one."""
+        return 0
 
     def equip(self, kernel: Kernel) -> None:
         """Add the arrays that the loop needs. It is then compiled for them."""

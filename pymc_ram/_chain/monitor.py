@@ -40,6 +40,10 @@ class Monitor:
             self._found = {other: text for other, text in self._found.items() if other not in explains}
             self._found[kind] = message
 
+    def withdraw(self, kind: str) -> None:
+        """What was noted has a harmless cause."""
+        self._found.pop(kind, None)
+
     def report(self) -> str | None:
         """Hand over what was found since the last report."""
         if not self._found:

@@ -11,26 +11,30 @@ from .._kernel.driver import Kernel
 class Recorder:
     def __init__(self, header: _record.Header, has_target: bool) -> None:
         self.header, self._has_target = header, has_target
+        self.resumed: _record.Saved | None = None  # what this chain has no use for is stored again as it was
         self._tape: np.ndarray | None = None
+        self._blank, self._annex = np.zeros(header.piece_length), header.annex_rows(None)
         self._taken = 0  # the draw at which the tape's state was taken
 
     def wants_state(self, kernel: Kernel, draws: int) -> bool:
         """Whether it has none, or has written all of one that is out of date."""
         return self._tape is None or (kernel.rule.adapts and (draws - self._taken) % self.header.pieces == 0)
 
-    def take(self, arrays: Mapping[str, np.ndarray], draws: int) -> None:
+    def take(self, arrays: Mapping[str, np.ndarray], annex: np.ndarray | None, draws: int) -> None:
+        if self.resumed:
+            arrays, annex = {**self.resumed.arrays, **arrays}, self.resumed.annex if annex is None else annex
         self._tape, self._taken = self.header.tape(arrays), draws
+        self._annex = self.header.annex_rows(annex)
 
     def row(self, kernel: Kernel, draws: int, lp: float, statistics: Mapping[str, float]) -> np.ndarray:
-        header, piece = self.header, _record.NO_PIECE
-        row, start = np.zeros(header.width), len(_record.PREFIX) + header.layout.size
+        header, piece, tape = self.header, _record.NO_PIECE, self._blank
         if self._tape is not None:
             piece = (draws - self._taken) % header.pieces
-            row[start:] = self._tape[piece]
+            tape = self._tape[piece]
         target = kernel.rule.target_accept if self._has_target else np.nan
-        row[: len(_record.PREFIX)] = (
-            _record.VERSION, header.layout.size, header.pieces, piece, self._taken, draws,
+        prefix = (
+            header.version, header.layout.size, header.pieces, piece, self._taken, draws,
             lp, statistics["acceptance_rate"], target, statistics["proposal_scale"],
         )  # fmt: skip
-        row[len(_record.PREFIX) : start] = kernel.walkers.x[: header.layout.lanes].ravel()
-        return row
+        x, annex = kernel.walkers.x[: header.layout.lanes].ravel(), self._annex[draws % len(self._annex)]
+        return np.concatenate((np.array(prefix, np.float64), x, annex, tape))

@@ -150,8 +150,7 @@ class BlockDensity:
 
     def total(self, driver: Driver) -> float:
         """The sum of the terms at the chain's position."""
-        lane = driver.kernel.walkers.lanes[0]
-        return float(lane["lp"] + lane["huge"])
+        return driver.kernel.walkers.first_total
 
     def restore(self, driver: Driver, stored: float) -> None:
         """Take up what `end_draw` returned, if a fresh evaluation would not do."""

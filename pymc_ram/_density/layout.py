@@ -110,14 +110,16 @@ class Layout:
 
     def ravel(self, point: Mapping[str, np.ndarray]) -> RaveledVars:
         """Join the block's values in `point` into PyMC's flat vector."""
-        values = [np.asarray(point[slot.name]) for slot in self.slots]
-        for slot, value in zip(self.slots, values, strict=True):
+        values = []
+        for slot in self.slots:
+            value = np.asarray(point[slot.name])
             if value.shape != slot.shape:
                 raise ValueError(
                     f"{slot.variable} had shape {slot.shape} when the step was built, and now has "
                     f"{value.shape}. Build a new step after resizing a variable."
                 )
-        return RaveledVars(np.concatenate(values, axis=None), self._info)
+            values.append(value.ravel())
+        return RaveledVars(np.concatenate(values), self._info)
 
     def to_lanes(self, flat: np.ndarray) -> np.ndarray:
         return flat[self._order]

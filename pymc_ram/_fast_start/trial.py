@@ -30,7 +30,7 @@ class Trial(Phase):
         index, within = divmod(done, self._turn)
         count = min(budget, self._turn - within)
         rule = driver.kernel.rule.frozen()._replace(
-            adapt_scale=True, lowest=0.0, highest=np.inf, jumping=False, restrained=True
+            adapt_scale=True, lowest=0.0, highest=np.inf, is_trial=True, restrained=True
         )
         driver.iterate(count, rule, self._proposals[index % len(self._proposals)])
         return count

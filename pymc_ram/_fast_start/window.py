@@ -34,6 +34,7 @@ class Window(Phase):
         self._stride = max(1, kernel.walkers.x.shape[1] // 2)  # nearer draws tell nothing new
         self._contexts = np.zeros(len(kernel.walkers.x))  # values of the other blocks since a lane climbed
         self._climbs = np.zeros(len(kernel.walkers.x), int)  # rounds in a row
+        self._rules = kernel.rule._replace(), kernel.rule  # the kernel's, and ours that was made from it
 
     def begin(self, kernel: Kernel, progress: Progress) -> int:
         self._forget(kernel, progress.calm == 0)
@@ -51,9 +52,11 @@ class Window(Phase):
     def run(self, driver: Driver, done: int, budget: int) -> int:
         is_first = done < self._first_half
         count = min(budget, self._first_half - done) if is_first else budget
-        rule = driver.kernel.rule._replace(adapt_scale=True, stride=self._stride, restrained=True)
-        driver.iterate(count, rule, moments=self._halves[not is_first])
-        self._contexts += self._is_conditional
+        if self._rules[0] is not (rule := driver.kernel.rule):
+            self._rules = rule, rule._replace(adapt_scale=True, stride=self._stride, restrained=True)
+        driver.iterate(count, self._rules[1], moments=self._halves[not is_first])
+        if self._is_conditional:
+            self._contexts += 1
         return count
 
     def end(self, kernel: Kernel, progress: Progress) -> None:

@@ -6,9 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from . import loop
+from .curve import Curve
 from .jit import compiled_for
 from .native import generator_addresses
 from .state import NO_MOMENTS, Jumps, Ladder, Moments, Ownership, Proposal, Rule, Target, Walkers
+from .trail import Trail
 
 
 class LogDensity(Protocol):
@@ -25,6 +27,7 @@ class Kernel:
     """All that the loop knows about one chain. It holds no addresses, so it can be copied and stored.
 
     The parts that are None when a driver is made must stay so: its loop is compiled without them.
+    Only a curve can come and go, by `Driver.bend`.
     """
 
     rule: Rule
@@ -32,6 +35,8 @@ class Kernel:
     proposal: Proposal
     ownership: Ownership | None = None
     jumps: Jumps | None = None
+    curve: Curve | None = None
+    trail: Trail | None = None
     ladder: Ladder | None = None
     means: np.ndarray | None = None  # of each lane's draws, for Shape.COVARIANCE
     matrices: np.ndarray | None = None  # scratch space for the eigenvalue bounds
@@ -86,12 +91,23 @@ class Driver:
         self.context_version = -1  # the density's note of what the kernel's log densities were found under
         self._addresses = generator_addresses(rng)
         k, target = kernel, density.target
-        self._run = compiled_for(
-            loop.run, 0, False, k.rule, target, self._addresses, k.walkers, k.proposal, NO_MOMENTS,
-            k.ownership, k.jumps, k.ladder, k.means, k.matrices, k.circles, announce=True,
-        )  # fmt: skip
+        self._compile()
         self._evaluate = compiled_for(loop.evaluate, target, k.ownership, k.ladder, k.walkers)
         self._mean_scale = compiled_for(loop.mean_scale, k.proposal, 1)
+
+    def _compile(self) -> None:
+        k = self.kernel
+        self._run = compiled_for(
+            loop.run, 0, False, k.rule, self.density.target, self._addresses, k.walkers, k.proposal,
+            NO_MOMENTS, k.ownership, k.jumps, k.curve, k.trail, k.ladder, k.means, k.matrices, k.circles,
+            announce=True,
+        )  # fmt: skip
+
+    def bend(self, curve: Curve | None) -> None:
+        """Jump along this curve from now on. Only a chain that has one pays for compiling a loop with it."""
+        had, self.kernel.curve = self.kernel.curve, curve
+        if (had is None) != (curve is None):
+            self._compile()
 
     def _count(self, sweeps: int) -> None:
         self.tally.evaluations += sweeps * (len(self.kernel.ladder.levels) if self.kernel.ladder else 1)
@@ -110,8 +126,8 @@ class Driver:
         while True:
             done, invalid, walks, walk_alpha, jumps, jump_alpha = self._run(
                 iterations, is_proposed, rule, self.density.target, self._addresses, k.walkers,
-                proposal or k.proposal, moments, k.ownership, k.jumps, k.ladder, k.means, k.matrices,
-                k.circles,
+                proposal or k.proposal, moments, k.ownership, k.jumps, k.curve, k.trail, k.ladder, k.means,
+                k.matrices, k.circles,
             )  # fmt: skip
             self._count(done)
             tally.invalid += invalid

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from .jit import piece
+from .jit import piece, shared_piece
 
 
-@piece
+@shared_piece
 def multiply(columns: np.ndarray, u: np.ndarray, scale: float, start: np.ndarray, out: np.ndarray) -> None:
     """out = start + scale S u."""
     d = len(u)
@@ -30,7 +30,7 @@ def multiply(columns: np.ndarray, u: np.ndarray, scale: float, start: np.ndarray
         out[i] += start[i]
 
 
-@piece
+@shared_piece
 def solve_difference(columns: np.ndarray, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> float:
     """out = S^-1 (a - b). Return its squared length."""
     d, norm = len(a), 0.0

@@ -8,7 +8,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import compiler, event
 
 _log = logging.getLogger("pymc.ram")
 
@@ -24,9 +24,25 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
 
 
-def piece(function: Callable[..., Any]) -> Any:
+class _PieceCompiler(compiler.Compiler):
+    """Leaves LLVM's optimising to the entry, which would do it again anyway. That shortens a first run."""
+
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(func.__qualname__)
+        library.enable_object_caching()
+        library._optimize_final_module = lambda: None
+        return super().compile_extra(func)
+
+
+def piece(function: Callable[..., Any], is_inlined: bool = True) -> Any:
     """Compile a part of the loop, to be called from compiled code only."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=is_inlined, pipeline_class=_PieceCompiler, **wrappers, **_OPTIONS)(function)
+
+
+def shared_piece(function: Callable[..., Any]) -> Any:
+    """A piece with long loops and several callers, which is quicker to compile once than in each of them."""
+    return piece(function, is_inlined=False)
 
 
 def entry(function: Callable[..., Any]) -> Any:

@@ -11,15 +11,23 @@ import numpy as np
 
 from . import density, factor, limits, moves, rules, swaps
 from . import jumps as jumping
+from .curve import Curve
 from .jit import entry, piece
 from .moments import add_point
 from .native import generator
 from .state import Jumps, Ladder, Law, Moments, Ownership, Proposal, Rule, Shape, Target, Walkers
+from .trail import Trail, leave
 
 
 @piece
 def _propose(
-    rng: np.random.Generator, rule: Rule, walkers: Walkers, proposal: Proposal, jumps: Jumps | None, g: int
+    rng: np.random.Generator,
+    rule: Rule,
+    walkers: Walkers,
+    proposal: Proposal,
+    jumps: Jumps | None,
+    curve: Curve | None,
+    g: int,
 ) -> None:
     """Fill y."""
     lane, x, y, u = walkers.lanes[g], walkers.x[g], walkers.y[g], walkers.u[g]
@@ -31,8 +39,8 @@ def _propose(
             y[axis] += proposal.axes[g, axis] * (0.5 + rng.random())
         return
     if jumps is not None:
-        if rule.jumping and jumping.is_due(jumps, g):
-            lane["is_jump"], lane["correction"] = 1.0, jumping.propose(rng, jumps, g, x, y, u)
+        if not rule.is_trial and jumping.is_due(jumps, g):
+            lane["is_jump"], lane["correction"] = 1.0, jumping.propose(rng, jumps, curve, g, x, y, u)
             return
     moves.draw_spherical(rng, rule.law, rule.df, u)
     factor.multiply(proposal.columns[g], u, proposal.gains[g]["scale"], x, y)
@@ -70,6 +78,8 @@ def run(
     moments: Moments,
     ownership: Ownership | None,
     jumps: Jumps | None,
+    curve: Curve | None,
+    trail: Trail | None,
     ladder: Ladder | None,
     means: np.ndarray | None,
     matrices: np.ndarray | None,
@@ -86,7 +96,7 @@ def run(
 
     while done < iterations:
         for g in range(0 if is_proposed and done == 0 else len(lanes)):
-            _propose(rng, rule, walkers, proposal, jumps, g)
+            _propose(rng, rule, walkers, proposal, jumps, curve, g)
             limits.confine(lanes[g], walkers.x[g], walkers.y[g], walkers.extent[g], rule.restrained, circles)
 
         if not density.evaluate(target, ownership, ladder, walkers):
@@ -94,7 +104,10 @@ def run(
 
         for g in range(len(lanes)):
             lane, x, y = lanes[g], walkers.x[g], walkers.y[g]
-            alpha = _decide(rng, lane, rule.law)
+            lp, alpha = lane["lp"], _decide(rng, lane, rule.law)
+            if trail is not None:
+                if not rule.is_trial and rule.law < Law.AXIS:
+                    leave(trail, x, lp, alpha)
             if jumps is not None:
                 if rule.jump_stride and rule.law != Law.STAY:
                     jumping.measure(jumps, g, lane, alpha, x, y, vector)

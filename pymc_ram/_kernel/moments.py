@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .jit import piece
+from .jit import piece, shared_piece
 from .state import Moments
 
 
-@piece
+@shared_piece
 def _add_square(x: np.ndarray, centre: np.ndarray, work: np.ndarray, total: np.ndarray) -> None:
     for i in range(len(x)):
         work[i] = x[i] - centre[i]

@@ -46,7 +46,7 @@ class Rule(NamedTuple):
     limit: float  # adaptation keeps step lengths between 1 / limit and limit
     stride: int = 0  # iterations between additions to the moments; 0 for none
     restrained: bool = False  # shorten steps that go far beyond what the chain has seen
-    jumping: bool = False
+    is_trial: bool = False  # of another proposal than the chain's: no jumps, and no trail
     jump_stride: int = 0  # like `stride`, for the jumps' moments; 0 also freezes the jumps
 
     @property
@@ -119,6 +119,11 @@ class Walkers(NamedTuple):
         lanes, extent = np.zeros(len(x), _LANE), np.array(np.broadcast_to(extent, x.shape), order="C")
         return cls(x, x.copy(), np.zeros_like(x), x.copy(), lanes, extent, np.zeros(x.shape[1]))
 
+    @property
+    def first_total(self) -> float:
+        """The first lane's log density."""
+        return float(self.lanes["lp"].item(0) + self.lanes["huge"].item(0))
+
     def see(self, widths: np.ndarray) -> None:
         """Count all within these distances of x as seen."""
         self.extent["low"] = np.minimum(self.extent["low"], self.x - widths)
@@ -189,7 +194,19 @@ class Moments(NamedTuple):
 NO_MOMENTS = Moments.about(np.zeros((0, 0)))
 
 JUMP_TALLIES = ("walks", "walk_distance", "jumps", "jump_distance", "alpha", "waited", "log_radius")
-_JUMP = np.dtype([(name, "f8") for name in ("share", "length", "credit", "wait", "radius", *JUMP_TALLIES)])
+_JUMP = np.dtype(
+    [
+        ("share", "f8"),  # of the iterations
+        ("length", "f8"),
+        ("credit", "f8"),  # toward the next jump
+        ("neck", "f8"),  # while tuning: the nats that jumps gain for each unit of a curve's first z, signed
+        ("lure", "f8"),  # and for each unit of its largest z
+        ("wait", "f8"),  # jumps since the last accepted one
+        ("radius", "f8"),  # |z|^2 where the last jump began
+        ("is_usual", "f8"),  # whether that was of the kind that the tallies count
+        *((name, "f8") for name in JUMP_TALLIES),
+    ]
+)
 
 
 class Jumps(NamedTuple):

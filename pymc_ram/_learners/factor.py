@@ -61,7 +61,7 @@ class FactorLearner(Learner):
     def _start_own_rule(self, kernel: Kernel, n: int, adapts: bool = True) -> None:
         """Go on as if the present S rested on `n` iterations."""
         own = self._settings.rule if adapts else self._settings.rule.frozen()
-        kernel.rule = own._replace(jumping=kernel.rule.jumping, jump_stride=kernel.rule.jump_stride)
+        kernel.rule = own._replace(jump_stride=kernel.rule.jump_stride)
         kernel.proposal.gains["n"] = kernel.proposal.gains["scale_n"] = n
         if kernel.means is not None:
             kernel.means[:] = kernel.walkers.x

@@ -64,9 +64,7 @@ def sample_on(
     check_count("tune", tune, 0)
     check_count("chains", chains, 1)
     if not callable(make_step):
-        raise TypeError(
-            "`make_step` must build the step, such as RAM or lambda: RAM(jumps=True), not be one."
-        )
+        raise TypeError("`make_step` must build the step, such as RAM or lambda: RAM([x]), not be one.")
     model = pm.modelcontext(model)
     executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
     job = _dumps((model, make_step))

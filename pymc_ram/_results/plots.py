@@ -9,6 +9,8 @@ from scipy.ndimage import uniform_filter1d
 
 from .. import _compat, _record
 from .._compat import Run
+from .._curve.outline import outline
+from .._curve.storage import curve_of
 from .blocks import Block, block_holding, blocks_in, blocks_of, coords_of
 
 if TYPE_CHECKING:
@@ -122,7 +124,8 @@ def plot_proposal(
 ) -> np.ndarray:
     """Draw each chain's proposal over its draws, pair by pair, on the unconstrained scale.
 
-    An ellipse is the contour of S S^T at two standard deviations, about the chain's median.
+    An ellipse is the contour of S S^T at two standard deviations, about the chain's median. Where jumps
+    follow a curve, a dashed line shows the shape that it has learned, at two standard deviations too.
     `var_names` takes variables, or single coordinates as `proposal_cov` labels them.
     """
     chosen = _coordinates(idata, var_names)
@@ -163,3 +166,5 @@ def _plot_pair(ax: "Axes", across: _Coordinate, up: _Coordinate, chains: np.ndar
         )
         ax.scatter(points[0], points[1], s=3, color=f"C{i}", alpha=0.15, linewidths=0, rasterized=True)
         ax.plot(*ellipse, color=f"C{i}", lw=1.3, label=f"chain {chains[i]}")
+        if across.block is up.block and (curve := curve_of(across.block.states[i])):
+            ax.plot(*outline(curve, across.at, up.at), color=f"C{i}", lw=1, ls="--")

@@ -89,10 +89,10 @@ def resume(
 
 
 def _writing_like(step: AdaptiveStep, block: Block) -> AdaptiveStep:
-    """A twin of the step whose rows are as wide as the run's."""
-    twin, pieces = copy.copy(step), int(np.nanmax(block.column("pieces")))
-    length = block.rows.shape[-1] - len(_record.PREFIX) - block.layout.size
-    twin._declare(replace(step._header, cut=(pieces, length)))
+    """A twin of the step whose rows have the run's format, fields and width."""
+    twin, header = copy.copy(step), block.states[0].header
+    cut = int(np.nanmax(block.column("pieces"))), block.rows.shape[-1] - header.tape_start
+    twin._declare(replace(header, cut=cut))
     return twin
 
 
@@ -126,11 +126,17 @@ def _match(steps: Sequence[AdaptiveStep], blocks: list[Block], model: pm.Model) 
             "variables' shapes or dimensions": old.layout.slots != new.layout.slots,
             "`groups`": old.layout.groups != new.layout.groups,
             "`proposal`": old.proposal != new.proposal,
-            "`jumps`": dict(old.fields).keys() != dict(new.fields).keys(),
+            "`jumps`": _differ_in_jumps(old, new),
         }
         if what := next((what for what, differs in differences.items() if differs), None):
             raise ValueError(f"{step._naming.title} does not match the saved run in its {what}.")
     return [by_name[step._header.name] for step in steps]
+
+
+def _differ_in_jumps(old: _record.Header, new: _record.Header) -> bool:
+    """A step whose `jumps` is "auto" follows the run, and any step may drop jumps that "auto" chose."""
+    had, wants = ("jump_share" in dict(header.fields) for header in (old, new))
+    return had != wants and "jumps" not in new.auto and not (had and "jumps" in old.auto)
 
 
 def _check_labels(posterior: xr.Dataset, model: pm.Model, last: Point) -> None:

@@ -122,7 +122,7 @@ class Options:
     gamma: float
     eigenvalue_bounds: tuple[float, float] | None
     target_accept: float | None = None
-    jumps: bool = False
+    jumps: bool | str = False
 
     def __post_init__(self) -> None:
         check_count("steps_per_draw", self.steps_per_draw, 1, auto=True)
@@ -131,8 +131,11 @@ class Options:
         check("df", self.df, is_number(self.df) and 0 < self.df < np.inf, "positive and finite")
         check_gamma("gamma", self.gamma)
         check("fast_start", self.fast_start, isinstance(self.fast_start, bool | np.bool_), "True or False")
-        check("jumps", self.jumps, isinstance(self.jumps, bool | np.bool_), "True or False")
-        if self.jumps and self.adapt != "tune":
+        is_auto = isinstance(self.jumps, str) and self.jumps == "auto"
+        check(
+            "jumps", self.jumps, is_auto or isinstance(self.jumps, bool | np.bool_), 'True, False or "auto"'
+        )
+        if not is_auto and self.jumps and self.adapt != "tune":
             raise ValueError(
                 f'`jumps` needs adapt="tune", not {self.adapt!r}: jumps must be learned during tuning, and '
                 "the chain is exact only if they are then frozen."
@@ -143,6 +146,11 @@ class Options:
             is_pair = isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2
             holds = is_pair and all(map(is_number, bounds)) and 0 <= bounds[0] <= bounds[1] and bounds[1] > 0
             check("eigenvalue_bounds", bounds, holds and bounds[0] < np.inf, "a pair (a, b) with 0 <= a <= b")
+
+    @property
+    def auto(self) -> tuple[str, ...]:
+        """The arguments that are left to the step."""
+        return tuple(name for name in ("steps_per_draw", "jumps") if isinstance(getattr(self, name), str))
 
     def iterations(self, d: int) -> int:
         return 4 * d if isinstance(self.steps_per_draw, str) else int(self.steps_per_draw)

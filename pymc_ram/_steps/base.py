@@ -30,12 +30,12 @@ from .._density.terms import block_terms
 from .._kernel.driver import Kernel
 from .._kernel.state import Rule
 from .._learners.factor import FactorLearner, FactorSettings
-from .._learners.jumps import JumpLearner
 from .._learners.noise import NoiseLearner
 from .._learners.roster import RosterLearner, roster_of
 from .._record import Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
+from .learners import mixing
 from .starting_factor import starting_factor
 
 
@@ -51,6 +51,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     name: ClassVar[str]
     default_blocked = True
     _why_not_resumable = ""
+    _may_jump_unasked = True  # a comparator does not, since it is there to show its own rule
     _state_class = AdaptiveStepState
 
     def __new__(cls, vars: Vars = None, **kwargs: Any) -> BlockedStep:
@@ -96,7 +97,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         learners = self._learners(self._factor())
         fields = tuple(field for learner in learners for field in learner.fields(layout.d).items())
         self._names = statistics.Names.for_block(model, values)
-        self._declare(Header(self.name, options.proposal, layout, fields))
+        annex = sum(learner.annex_width(layout.d) for learner in learners)
+        self._declare(Header(self.name, options.proposal, layout, fields, annex, options.auto))
         self._begin_chain(self.rng)
         self._density.check_early(
             self._spare_chain(point).driver
@@ -135,9 +137,13 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         learners: list[Learner] = [factor, roster]
         if self._density.is_random:
             learners.insert(0, NoiseLearner(None if options.target_accept else self._rule.target_accept))
-        if options.jumps:
-            learners.append(JumpLearner(factor, sets_iterations=options.steps_per_draw == "auto"))
-        return learners
+        return learners + self._mixing_learners(factor)
+
+    def _mixing_learners(self, factor: FactorLearner) -> list[Learner]:
+        return mixing(
+            factor, self._options, self._layout,
+            is_alone=not self.shared, is_noisy=self._density.is_random, may_jump=self._may_jump_unasked,
+        )  # fmt: skip
 
     def _new_chain(self, x: np.ndarray, rng: np.random.Generator) -> Chain:
         own = self._own_rule()

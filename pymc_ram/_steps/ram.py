@@ -23,7 +23,7 @@ class RAM(PaperStep):
         The block to sample. By default, every continuous free variable. Whatever their order here,
         the block's vector holds them in the model's order, unconstrained and flattened in C order.
     steps_per_draw : int or "auto"
-        Iterations per stored draw. "auto" is four times the dimension.
+        Iterations per stored draw. "auto" measures during tuning how many make nearly independent draws.
     target_accept : float, optional
         By default, the best rate for a Gaussian target of this dimension with this proposal.
     proposal : {"shell", "normal", "student"}
@@ -43,9 +43,9 @@ class RAM(PaperStep):
     groups : str, optional
         A model dimension along which the variables are conditionally independent. Each group's slice
         is then a block with its own S and its own decision, and one evaluation serves them all.
-    jumps : bool
-        Mix in long moves about the centre and shape learned during tuning. Where they pay,
-        `steps_per_draw="auto"` falls, and with it the number of evaluations.
+    jumps : bool or "auto"
+        Mix in long moves that follow the shape learned during tuning, curved or not, as far as they pay.
+        "auto" leaves them out unless adapt="tune", with a Simulator, and above 300 dimensions.
     model, initial_point, compile_kwargs, rng, blocked
         As in PyMC's own steps.
 
@@ -71,7 +71,7 @@ class RAM(PaperStep):
         gamma: float = 2 / 3,
         eigenvalue_bounds: tuple[float, float] | None = None,
         groups: str | None = None,
-        jumps: bool = False,
+        jumps: bool | Literal["auto"] = "auto",
         model: Model | None = None,
         initial_point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,

@@ -87,8 +87,8 @@ class TemperedRAM(AdaptiveStep):
         self._fenced = density.fenced
         return density
 
-    def _learners(self, factor: FactorLearner) -> list[Learner]:
-        return [*super()._learners(factor), LadderLearner(factor, self._levels, self._fenced)]
+    def _mixing_learners(self, factor: FactorLearner) -> list[Learner]:
+        return [LadderLearner(factor, self._levels, self._fenced)]
 
     def _iterations(self) -> int:
         if self._options.steps_per_draw != "auto":

@@ -1,0 +1,42 @@
+"""When the learners that refit as tuning goes on take stock, and the stretch of path that they read."""
+
+from .._chain.learner import Host, Learner
+from .._kernel.driver import Kernel
+from .._kernel.trail import Path, Trail
+
+_FIRST_PER_DIMENSION, _SHORTEST = 40, 100  # iterations
+_SHARE = 0.25  # of the draws so far, for each later round: so the last always holds a fair part of tuning
+_MOST_POINTS, _MOST_NUMBERS = 2048, 2**18  # in a trail
+
+
+class Rounds(Learner):
+    """List it before those that ask `has_ended` after a tuning draw."""
+
+    path: Path
+    """Of the round that has just ended, if the chain has one lane. Freezing ends a round too."""
+
+    def equip(self, kernel: Kernel) -> None:
+        lanes, d = kernel.walkers.x.shape
+        self._shortest = max(_FIRST_PER_DIMENSION * d, _SHORTEST)
+        if lanes == 1 and kernel.ownership is None:
+            kernel.trail = Trail.empty(min(_MOST_POINTS, _MOST_NUMBERS // d // 2 * 2), d)
+
+    def start(self, chain: Host) -> None:
+        self._iterations = self._began = 0
+        self.has_ended = False
+
+    def tune(self, chain: Host) -> None:
+        trail = chain.kernel.trail
+        self._iterations += chain.iterations
+        self.has_ended = (
+            chain.draws >= self._began * (1 + _SHARE)
+            and (trail.iterations if trail else self._iterations) >= self._shortest
+        )
+        if self.has_ended:
+            self.freeze(chain)
+
+    def freeze(self, chain: Host) -> None:
+        self._iterations, self._began = 0, chain.draws
+        if trail := chain.kernel.trail:
+            self.path = trail.path()
+            trail.clear()

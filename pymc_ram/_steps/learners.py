@@ -1,0 +1,30 @@
+"""Which learners a chain has, beside the one for its factor."""
+
+from .._chain.learner import Learner
+from .._density.layout import Layout
+from .._learners import curve
+from .._learners.factor import FactorLearner
+from .._learners.jumps import JumpLearner
+from .._learners.necks import NeckWatch
+from .._learners.pace import BlockPace, MeasuredPace
+from .._learners.rounds import Rounds
+from .arguments import Options
+
+_LARGEST_FOR_JUMPS = 300  # dimensions: the usual tuning cannot find a larger covariance well enough
+
+
+def mixing(
+    factor: FactorLearner, options: Options, layout: Layout, *, is_alone: bool, is_noisy: bool, may_jump: bool
+) -> list[Learner]:
+    """Jumps, their curve, the number of iterations and the watch for necks, wherever each applies."""
+    if options.adapt != "tune":
+        return []
+    learners: list[Learner] = [rounds := Rounds()]
+    jumps, are_apt = None, may_jump and not is_noisy and layout.d <= _LARGEST_FOR_JUMPS
+    if are_apt if "jumps" in options.auto else options.jumps:
+        learners.append(jumps := JumpLearner(factor, rounds, is_alone))
+        if not layout.groups and not is_noisy and layout.d <= curve.LARGEST:
+            learners.append(curve.CurveLearner(rounds, jumps))
+    if "steps_per_draw" in options.auto:
+        learners.append((MeasuredPace if is_alone and not layout.groups else BlockPace)(rounds, jumps))
+    return learners if is_noisy else [*learners, NeckWatch()]

@@ -1,0 +1,92 @@
+"""The triangular map's numerics, and its fit."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pymc_ram._curve import orders
+from pymc_ram._curve.fit import fit
+from pymc_ram._curve.sample import Sample
+from pymc_ram._curve.screen import misfit
+from pymc_ram._curve.search import Search
+from pymc_ram._kernel.curve import transport_all
+
+quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
+dimensions, seeds = st.integers(1, 5), st.integers(0, 2**32)
+
+
+def everywhere(d):
+    return np.tile([[-np.inf], [np.inf]], d)
+
+
+def sample_of(points, lp=None):
+    return Sample.of(points, np.zeros(len(points)) if lp is None else lp)
+
+
+def transported(curve, points, is_forward):
+    out, log_volume = np.zeros_like(points), np.zeros(len(points))
+    transport_all(curve, *((points, out) if is_forward else (out, points)), is_forward, log_volume)
+    return out, log_volume
+
+
+def random_map(d, seed):
+    """Fitted to skewed points in which each coordinate bends and scales the next, in wild units."""
+    rng = np.random.default_rng(seed)
+    points = rng.gamma(4, size=(600, d)) / 2 - 2
+    for k in range(1, d):
+        last = np.tanh(points[:, k - 1] / 2) * 2
+        points[:, k] = points[:, k] * np.exp(rng.normal(0, 0.5) * last) + rng.normal() * last**2
+    points = (points + rng.normal(0, 10, d)) * 10 ** rng.uniform(-6, 6, d)
+    order = orders.Order(tuple(rng.permutation(d)), neck=int(rng.random() < 0.3))
+    return fit(sample_of(points), order, everywhere(d)).curve, points
+
+
+@quick
+@given(dimensions, seeds)
+def test_the_map_inverts(d, seed):
+    curve, x = random_map(d, seed)
+    x[0] += 3 * x.std(axis=0) * (d == 1)  # beyond the last knot
+    z, there = transported(curve, x, True)
+    again, back = transported(curve, z, False)
+    np.testing.assert_allclose((again - x) / x.std(axis=0), 0, atol=1e-6)
+    np.testing.assert_allclose(back, there, atol=1e-6)
+
+
+@quick
+@given(dimensions, seeds)
+def test_the_jacobian_agrees_with_finite_differences(d, seed):
+    curve, x = random_map(d, seed)
+    x = x[np.argsort(np.abs(x[:, 0] - x[:, 0].mean()))[::-30]].copy()  # from the farthest point inward
+    steps = 1e-7 * np.diag(x.std(axis=0))
+    slopes = [transported(curve, x + step, True)[0] - transported(curve, x - step, True)[0] for step in steps]
+    differences = transported(curve, x, True)[1] + np.linalg.slogdet(np.stack(slopes, axis=2))[1]
+    assert np.ptp(differences) < 1e-3
+
+
+def test_the_search_finds_a_parabolas_axis_and_its_true_gain():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(2000, 4))
+    x = z.copy()
+    x[:, 0] = z[:, 3] ** 2 + 0.1 * z[:, 0]
+    sample = sample_of(x, -(z**2).sum(axis=1) / 2)
+    assert misfit(sample) == pytest.approx(0.25, abs=0.1)
+    best = Search().best(sample, everywhere(4), rng)
+    assert best.gain == pytest.approx(np.log(np.hypot(2**0.5, 0.1) / 0.1), abs=0.1)
+    np.testing.assert_allclose(np.cov(transported(best.curve, x, True)[0].T), np.eye(4), atol=0.1)
+
+
+def test_a_gaussian_has_no_misfit_and_gains_nothing():
+    z = np.random.default_rng(0).normal(size=(1000, 5))
+    sample = sample_of(np.cumsum(z, axis=1), -(z**2).sum(axis=1) / 2)
+    assert misfit(sample) < 1e-6
+    assert fit(sample, orders.by_influence(sample), everywhere(5)).gain < 0.01
+
+
+def test_a_point_outside_the_box_or_an_overflow_has_no_volume():
+    curve, x = random_map(3, 1)
+    curve.box[:] = x.min(axis=0), x.max(axis=0)
+    assert np.isfinite(transported(curve, x, True)[1]).all()
+    assert np.isnan(transported(curve, x + 1.01 * np.ptp(x, axis=0), True)[1]).all()
+    for wild in (1e4, -np.inf, np.nan):
+        assert np.isnan(transported(curve, np.full((1, 3), wild), False)[1]).all()
