@@ -14,11 +14,10 @@ import numpy as np
 import overheads
 import posteriors
 import report
-from measuring import in_new_process, peak_megabytes
+from measuring import has_converged, in_new_process, peak_megabytes
 from samplers import SAMPLERS
 
 HAS_LOCAL_MODE = "hudson_lynx_hare-lotka_volterra"
-ENOUGH_ESS, ENOUGH_RHAT = 400, 1.02
 
 
 def judge(draws, reference):
@@ -54,7 +53,7 @@ def measure(database, name, sampler, patience):
         draws, evaluations, seconds = timed(database, name, sampler, length)
         memory = peak_megabytes()
         result = judge(draws, posteriors.load_reference(database, name))
-        converged = bool(result["ess"] >= ENOUGH_ESS and result["rhat"] <= ENOUGH_RHAT)
+        converged = has_converged(result)
         if converged or 4 * seconds > patience:
             return result | {
                 "seconds": seconds,

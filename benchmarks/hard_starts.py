@@ -37,6 +37,11 @@ def _root(d, decades, is_rotated=True):
     return rotation * np.logspace(-decades / 2, decades / 2, d)
 
 
+def _plain(d):
+    """A walk of fixed length, so that the ESS shows how good S is."""
+    return {"jumps": False, "steps_per_draw": 4 * d}
+
+
 def _affine(profile, root, centre, tune, chains=16, is_warm=False, shifts=False, **options):
     d, whitener = len(root), np.linalg.inv(root)
 
@@ -46,7 +51,7 @@ def _affine(profile, root, centre, tune, chains=16, is_warm=False, shifts=False,
             x = pm.Flat("x", shape=d)
             offset = pm.Flat("shift", shape=d) if shifts else 0
             pm.Potential("target", PROFILES[profile](whitener @ (x - centre - offset)))
-            return RAM([x], cov=root @ root.T if is_warm else None, **{"jumps": False, **options})
+            return RAM([x], cov=root @ root.T if is_warm else None, **_plain(d) | options)
 
     start = {"x": np.zeros(d), **({"shift": np.zeros(d)} if shifts else {})}
     return Case(step, start, lambda x: (x - centre) @ whitener.T, tune, chains, shifts)
@@ -63,7 +68,7 @@ def _regression(tune):
         with pm.Model():
             x = pm.Flat("x", shape=5)
             pm.Normal("y", design @ x[:4], pt.exp(x[4]), observed=y)
-            return RAM(jumps=False)
+            return RAM(**_plain(5))
 
     return Case(step, {"x": np.zeros(5)}, lambda x: x, tune, 16)
 

@@ -39,6 +39,10 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
+def has_converged(result):
+    return bool(result["ess"] >= 400 and result["rhat"] <= 1.02)
+
+
 def smallest_ess(idata):
     import arviz as az
 

@@ -19,10 +19,10 @@ def iteration_time(model):
     The iteration includes its share of the step's work per draw, but not `pm.sample`'s.
     """
     step, point = RAM(model=model, rng=1), model.initial_point()
-    for _ in range(200):
+    for _ in range(1000):
         point, _ = step.step(point)
     step.stop_tuning()
-    point, _ = step.step(point)
+    point, (statistics,) = step.step(point)
     state = [point]
 
     def draw():
@@ -30,7 +30,7 @@ def iteration_time(model):
 
     logp, _ = flat_logp(model)
     x = np.concatenate(list(point.values()), axis=None)
-    iterations = 4 * len(x)
+    iterations = statistics["n_evals"]
     draws = max(3, int(0.05 / timeit.timeit(draw, number=1)))
     jitted = logp.vm.jit_fn
     bare = numba.njit(lambda x, count: [jitted(x)[0].item() for _ in range(count)][-1])
@@ -58,17 +58,17 @@ def on_posterior(database, name):
 
 
 def on_gaussian(d):
-    """Return microseconds per iteration, and evaluations per effective draw without and with jumps."""
+    """Return microseconds per iteration, and evaluations per effective draw with and without jumps."""
     rotation = np.linalg.qr(np.random.default_rng(d).normal(size=(d, d)))[0]
     model = targets.gaussian((rotation * np.geomspace(0.01, 100, d)) @ rotation.T)
     row = []
-    for jumps in (False, True):
+    for jumps in ("auto", False):
         step = RAM(model=model, jumps=jumps)
         idata = pm.sample(
             step=step, chains=2, model=model, random_seed=d, discard_tuned_samples=False, **QUIET
         )
         evaluations = int(idata.sample_stats["n_evals"].sum() + idata.warmup_sample_stats["n_evals"].sum())
-        if not jumps:
+        if jumps:
             row.append(idata.sample_stats.attrs["sampling_time"] / evaluations * 1e6)
         row.append(evaluations / smallest_ess(idata))
     return row

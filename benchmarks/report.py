@@ -19,7 +19,7 @@ def _short(name):
     return model if model == "gp_regr" else data.removesuffix("_mod")
 
 
-def _cell(measure, run):
+def cell(measure, run):
     value = measure(run)
     text = f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
     return text if run["converged"] else f"({text})"
@@ -41,13 +41,13 @@ def _ratios(runs):
     ratios = [
         [
             *(_ratio(MEASURES[PER_SECOND], by["RAM"], [by[s] for s in some]) for some in peers.values()),
-            _ratio(MEASURES[PER_EVALUATION], by["RAM, jumps"], [by["RAM"]]),
+            _ratio(MEASURES[PER_EVALUATION], by["RAM"], [by["RAM, no jumps"]]),
         ]
         for by in runs.values()
     ]
     rows = zip([*map(_short, runs), "median"], [*ratios, np.nanmedian(ratios, axis=0)], strict=True)
     return table(
-        ["", *peers, "ESS per evaluation, jumps over plain"],
+        ["", *peers, "ESS per evaluation, over no jumps"],
         [[name, *("" if np.isnan(value) else value for value in row)] for name, row in rows],
     )
 
@@ -83,7 +83,7 @@ def write(runs, costs, starts, by_d, folder):
     sections = {
         title: table(
             ["", *samplers],
-            [[_short(n), *(_cell(measure, by[s]) for s in samplers)] for n, by in runs.items()],
+            [[_short(n), *(cell(measure, by[s]) for s in samplers)] for n, by in runs.items()],
         )
         for title, measure in MEASURES.items()
     }
@@ -101,7 +101,7 @@ def write(runs, costs, starts, by_d, folder):
         ],
     )
     sections["Cost against dimension"] = table(
-        ["d", "µs per iteration", "evaluations per effective draw", "the same with jumps"],
+        ["d", "µs per iteration", "evaluations per effective draw", "the same with no jumps"],
         [[d, *row] for d, row in by_d.items()],
     )
     _plot(runs, by_d, folder / "benchmark.png")

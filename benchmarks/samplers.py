@@ -44,7 +44,7 @@ def _sample(model, length, seed, **options):
     return {name: values.values for name, values in idata.posterior.data_vars.items()}, total
 
 
-def ram(model, length, seed, jumps=False):
+def ram(model, length, seed, jumps="auto"):
     draws, total = _sample(model, length, seed, step=RAM(model=model, jumps=jumps))
     return draws, total("n_evals")
 
@@ -114,7 +114,7 @@ class Sampler(NamedTuple):
 
 SAMPLERS = {
     "RAM": Sampler(ram, 1000),
-    "RAM, jumps": Sampler(partial(ram, jumps=True), 1000),
+    "RAM, no jumps": Sampler(partial(ram, jumps=False), 1000),
     "DEMetropolisZ": Sampler(de_metropolis_z, 10_000),
     "Metropolis": Sampler(metropolis, 2500),
     "Slice": Sampler(slice_sampler, 500),
