@@ -68,6 +68,14 @@ class Chain:
         self.kernel.move_to(x)
         self.density.relocate(self.driver)
 
+    def move_to_mode(self, other: Kernel) -> None:
+        """While tuning: take the place and the proposal of a kernel that has found a far better mode."""
+        self.kernel.walkers, self.kernel.proposal = other.walkers, other.proposal
+        self.driver.refresh()
+        self.monitor.restart(self.kernel)
+        for learner in self.learners:
+            learner.forget(self)
+
     def freeze(self) -> None:
         for learner in self.learners:
             learner.freeze(self)

@@ -22,6 +22,8 @@ class Host(Protocol):
     iterations: int  # per draw; a learner may change it while tuning, freezing or restoring
     draws: int
 
+    def move_to_mode(self, other: Kernel) -> None: ...
+
 
 class Learner:
     """One thing that a chain learns. Every hook is optional, and they are called in this order.
@@ -52,6 +54,9 @@ class Learner:
 
     def tune(self, chain: Host) -> None:
         """Learn from the tuning draw that has just been made."""
+
+    def forget(self, chain: Host) -> None:
+        """Tuning has moved the chain to another mode, where what was learned does not hold."""
 
     def freeze(self, chain: Host) -> None:
         """Fix what was learned, and note in the monitor whatever fell short."""

@@ -1,7 +1,10 @@
 """The Python side of the loop: one chain's arrays, joined to a log density and a generator."""
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -108,6 +111,15 @@ class Driver:
         had, self.kernel.curve = self.kernel.curve, curve
         if (had is None) != (curve is None):
             self._compile()
+
+    @contextmanager
+    def lent_to(self, kernel: Kernel) -> Iterator[Self]:
+        """A driver for a copy of the kernel. Only its evaluations count in this one's tally."""
+        other = copy.copy(self)
+        other.kernel, other.tally, kernel.curve = kernel, Tally(), self.kernel.curve  # so one loop fits both
+        yield other
+        self.tally.evaluations += other.tally.evaluations
+        self.tally.invalid += other.tally.invalid
 
     def _count(self, sweeps: int) -> None:
         self.tally.evaluations += sweeps * (len(self.kernel.ladder.levels) if self.kernel.ladder else 1)

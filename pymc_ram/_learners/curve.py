@@ -48,6 +48,10 @@ class CurveLearner(Learner):
         self._search, self._gain = Search(), 0.0
         self._failures = self._rest = 0  # the second counts the rounds until the next fit
 
+    def forget(self, chain: Host) -> None:
+        chain.driver.bend(None)
+        self.start(chain)
+
     def tune(self, chain: Host) -> None:
         if not self._rounds.has_ended:
             return

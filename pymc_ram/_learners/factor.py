@@ -45,12 +45,18 @@ class FactorLearner(Learner):
     def start(self, chain: Host) -> None:
         settings = self._settings
         if settings.fast_start and settings.adapt != "never":
-            self.fast_start = FastStart.of(
-                chain.kernel, is_warm=settings.is_warm, is_conditional=settings.is_conditional,
-                is_noisy=settings.is_noisy,
-            )  # fmt: skip
+            self.fast_start = self.new_fast_start(chain.kernel)
         else:
             self._start_own_rule(chain.kernel, n=1, adapts=settings.adapt != "never")  # the paper's first n
+
+    def new_fast_start(self, kernel: Kernel) -> FastStart:
+        settings = self._settings
+        return FastStart.of(
+            kernel,
+            is_warm=settings.is_warm,
+            is_conditional=settings.is_conditional,
+            is_noisy=settings.is_noisy,
+        )
 
     def start_afresh(self, chain: Host) -> None:
         """The lanes have new targets, for which S is only rough."""

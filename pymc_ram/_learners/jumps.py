@@ -47,6 +47,12 @@ class JumpLearner(Learner):
         self._collected_since = np.zeros(len(x))  # a draw
         self._collect(chain)
 
+    def forget(self, chain: Host) -> None:
+        self.equip(chain.kernel)
+        self._is_trusted = False
+        self.start(chain)
+        self._sum_up(chain)
+
     def _collect(self, chain: Host) -> None:
         """Have the loop add a few points of each draw to the first half."""
         kernel = chain.kernel

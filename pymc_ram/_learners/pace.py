@@ -27,6 +27,10 @@ class _Pace(Learner):
         self._usual = chain.iterations
         self._needed = float(chain.iterations)
 
+    def forget(self, chain: Host) -> None:
+        chain.iterations = self._usual
+        self.start(chain)
+
     def restore(self, chain: Host, saved: _record.Saved) -> None:
         had_jumps = "jump_share" in saved.arrays
         was_paced = had_jumps if saved.header.version == 1 else "steps_per_draw" in saved.header.auto

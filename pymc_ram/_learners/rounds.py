@@ -22,14 +22,18 @@ class Rounds(Learner):
             kernel.trail = Trail.empty(min(_MOST_POINTS, _MOST_NUMBERS // d // 2 * 2), d)
 
     def start(self, chain: Host) -> None:
-        self._iterations = self._began = 0
-        self.has_ended = False
+        self._iterations, self.has_ended = 0, False
+        self._first = self._began = chain.draws
+
+    def forget(self, chain: Host) -> None:
+        self.freeze(chain)
+        self.start(chain)
 
     def tune(self, chain: Host) -> None:
         trail = chain.kernel.trail
         self._iterations += chain.iterations
         self.has_ended = (
-            chain.draws >= self._began * (1 + _SHARE)
+            chain.draws - self._began >= _SHARE * (self._began - self._first)
             and (trail.iterations if trail else self._iterations) >= self._shortest
         )
         if self.has_ended:

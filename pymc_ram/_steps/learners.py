@@ -2,7 +2,7 @@
 
 from .._chain.learner import Learner
 from .._density.layout import Layout
-from .._learners import curve
+from .._learners import curve, scouts
 from .._learners.factor import FactorLearner
 from .._learners.jumps import JumpLearner
 from .._learners.necks import NeckWatch
@@ -16,7 +16,7 @@ _LARGEST_FOR_JUMPS = 300  # dimensions: the usual tuning cannot find a larger co
 def mixing(
     factor: FactorLearner, options: Options, layout: Layout, *, is_alone: bool, is_noisy: bool, may_jump: bool
 ) -> list[Learner]:
-    """Jumps, their curve, the number of iterations and the watch for necks, wherever each applies."""
+    """Jumps, their curve, the number of iterations, scouts and the watch for necks, wherever each applies."""
     if options.adapt != "tune":
         return []
     learners: list[Learner] = [rounds := Rounds()]
@@ -27,4 +27,6 @@ def mixing(
             learners.append(curve.CurveLearner(rounds, jumps))
     if "steps_per_draw" in options.auto:
         learners.append((MeasuredPace if is_alone and not layout.groups else BlockPace)(rounds, jumps))
+        if is_alone and not (layout.groups or is_noisy) and layout.d <= scouts.LARGEST:
+            learners.append(scouts.Scouts(factor))
     return learners if is_noisy else [*learners, NeckWatch()]
