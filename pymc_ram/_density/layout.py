@@ -125,7 +125,9 @@ class Layout:
         return flat[self._order]
 
     def from_lanes(self, x: np.ndarray) -> np.ndarray:
-        return self.ravel(self.unravel(x)).data if self.is_rounded else x.take(self._inverse_order)
+        if self.is_rounded:
+            return self.ravel(self.unravel(x)).data
+        return x.take(self._inverse_order) if self.groups else x[0].copy()
 
     def unravel(self, x: np.ndarray) -> Point:
         return dict(DictToArrayBijection.rmap(RaveledVars(x.take(self._inverse_order), self._info)))

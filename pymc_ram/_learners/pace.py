@@ -10,6 +10,7 @@ from .rounds import Rounds
 
 _AIM = 0.15  # the slowest coordinate's autocorrelation from draw to draw; the ESS is then 3/4 of the draws
 _FEWEST = 3
+_SPARE = 3  # more in a kept draw with no black box, since PyMC spends as much on a draw as on dozens of these
 _MOST = 4  # times the usual number, so that a chain that cannot mix does not cost without bound
 _BEST_WALK = 0.8  # of the usual number: what a walk needs on a Gaussian. A short path may suggest less
 _WHILE_BENDING = 0.5  # of the usual number, at least, while a curve is fitted: it needs the points
@@ -55,6 +56,10 @@ class BlockPace(_Pace):
 class MeasuredPace(_Pace):
     """Finds the lag at which each round's path has forgotten itself."""
 
+    def __init__(self, rounds: Rounds, jumps: JumpLearner | None, calls_python: bool) -> None:
+        super().__init__(rounds, jumps)
+        self._spare = 0 if calls_python else _SPARE
+
     def tune(self, chain: Host) -> None:
         if self._rounds.has_ended:
             self._needed = self._measure(chain, otherwise=self._usual)
@@ -63,6 +68,7 @@ class MeasuredPace(_Pace):
     def freeze(self, chain: Host) -> None:
         """The last round may be short, so it counts no more than the one before."""
         self._set(chain, (self._needed * self._measure(chain, otherwise=self._needed)) ** 0.5)
+        chain.iterations = min(chain.iterations + self._spare, _MOST * self._usual)
 
     def _measure(self, chain: Host, otherwise: float) -> float:
         path = self._rounds.path

@@ -141,9 +141,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     def _mixing_learners(self, factor: FactorLearner) -> list[Learner]:
         return mixing(
-            factor, self._options, self._layout,
-            is_alone=not self.shared, is_noisy=self._density.is_random, may_jump=self._may_jump_unasked,
-        )  # fmt: skip
+            factor, self._options, self._density, is_alone=not self.shared, may_jump=self._may_jump_unasked
+        )
 
     def _new_chain(self, x: np.ndarray, rng: np.random.Generator) -> Chain:
         own = self._own_rule()

@@ -1,7 +1,7 @@
 """Which learners a chain has, beside the one for its factor."""
 
 from .._chain.learner import Learner
-from .._density.layout import Layout
+from .._density.block import BlockDensity
 from .._learners import curve, scouts
 from .._learners.factor import FactorLearner
 from .._learners.jumps import JumpLearner
@@ -14,11 +14,12 @@ _LARGEST_FOR_JUMPS = 300  # dimensions: the usual tuning cannot find a larger co
 
 
 def mixing(
-    factor: FactorLearner, options: Options, layout: Layout, *, is_alone: bool, is_noisy: bool, may_jump: bool
+    factor: FactorLearner, options: Options, density: BlockDensity, *, is_alone: bool, may_jump: bool
 ) -> list[Learner]:
     """Jumps, their curve, the number of iterations, scouts and the watch for necks, wherever each applies."""
     if options.adapt != "tune":
         return []
+    layout, is_noisy = density.layout, density.is_random
     learners: list[Learner] = [rounds := Rounds()]
     jumps, are_apt = None, may_jump and not is_noisy and layout.d <= _LARGEST_FOR_JUMPS
     if are_apt if "jumps" in options.auto else options.jumps:
@@ -26,7 +27,10 @@ def mixing(
         if not layout.groups and not is_noisy and layout.d <= curve.LARGEST:
             learners.append(curve.CurveLearner(rounds, jumps))
     if "steps_per_draw" in options.auto:
-        learners.append((MeasuredPace if is_alone and not layout.groups else BlockPace)(rounds, jumps))
-        if is_alone and not (layout.groups or is_noisy) and layout.d <= scouts.LARGEST:
+        is_whole = is_alone and not layout.groups
+        learners.append(
+            MeasuredPace(rounds, jumps, density.calls_python) if is_whole else BlockPace(rounds, jumps)
+        )
+        if is_whole and not is_noisy and layout.d <= scouts.LARGEST:
             learners.append(scouts.Scouts(factor))
     return learners if is_noisy else [*learners, NeckWatch()]
