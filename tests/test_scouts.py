@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from harness import Z_LIMIT, positions
+from harness import Z_LIMIT, messages, positions, walk
 
 from pymc_ram import RAM
 
@@ -30,3 +30,21 @@ def test_a_chain_moves_to_a_far_better_mode_whenever_its_scout_finds_that():
 
 def test_it_stays_in_a_comparable_one():
     assert share_on_the_left(1.5) < 0.1
+
+
+def test_it_says_when_it_has_seen_a_comparable_one():
+    step = RAM(model=two_wells(1.5))
+    runs = [messages(walk(step, {"x": np.zeros(2)}, 130, 200, seed)) for seed in range(25)]
+    assert any("another mode, at lower values of x[0]" in text for run in runs for text in run)
+
+
+def test_it_does_not_leave_a_curved_mode_for_a_higher_but_lighter_one():
+    """Across the ridge S is as narrow as the other mode, which has 1% of the mass."""
+    with pm.Model() as model:
+        side, u, v = pm.Flat("x"), pm.Flat("u", shape=3), pm.Flat("v", shape=3)
+        curved = pm.logp(pm.Normal.dist(), u) + pm.logp(pm.Normal.dist(3 * u**2, 0.02), v)
+        straight = pm.logp(pm.Normal.dist(0, 0.02), pt.concatenate([u, v]))
+        pm.Potential("wells", -((abs(side) - 1) ** 2) / 0.0002)
+        pm.Potential("modes", pt.switch(side > 0, curved.sum(), straight.sum() + np.log(0.01)))
+    start = {"x": np.zeros(()), "u": np.full(3, 0.3), "v": np.full(3, 0.3)}
+    assert np.mean(positions(RAM(model=model, jumps=False), start, 1, 400, 30) < 0) < 0.2

@@ -26,7 +26,8 @@ class Rounds(Learner):
         self._first = self._began = chain.draws
 
     def forget(self, chain: Host) -> None:
-        self.freeze(chain)
+        if trail := chain.kernel.trail:
+            trail.clear()
         self.start(chain)
 
     def tune(self, chain: Host) -> None:

@@ -13,6 +13,8 @@ from .._chain.learner import Host, Learner
 from .._fast_start.suggestions import log_volume
 from .._kernel.driver import Kernel
 from .factor import FactorLearner
+from .modes import ModeWatch
+from .rounds import Rounds
 
 LARGEST = 20
 """In more dimensions a climb takes so much of tuning that a move would come too late."""
@@ -24,17 +26,18 @@ _PACE = 8  # a scout's iterations beside each of the chain's draws, per dimensio
 _MOST_DRAWS = 75  # that one scout has
 _SETTLED = 3  # calm rounds, of the chain before scouts set out, and of a scout before it is judged
 _HIGHER, _HEAVIER = 3.0, 6.0  # nats by which a mode must be better, in log density and in log mass
+_COMPARABLE = 3.0  # nats of log mass by which one may be lighter, and still be worth a warning
 _WITHIN = 1.5  # times the distance between two of the chain's points, if S is right
 
 
 class Scouts(Learner):
     """Sends one after another, until one arrives where the chain is, or as high.
 
-    The chain moves only to a mode with hundreds of times the mass, so R-hat still shows comparable ones.
+    The chain moves only to a mode with hundreds of times the mass, and `ModeWatch` hears of the others.
     """
 
-    def __init__(self, factor: FactorLearner) -> None:
-        self._factor = factor
+    def __init__(self, factor: FactorLearner, rounds: Rounds, watch: ModeWatch) -> None:
+        self._factor, self._rounds, self._watch = factor, rounds, watch
         self._origin: Kernel | None = None
         self._scout: Kernel | None = None
 
@@ -70,22 +73,36 @@ class Scouts(Learner):
             self._judge(chain, scout)
 
     def _judge(self, chain: Host, scout: Kernel) -> None:
+        """S gives the volume of a mode only if that is straight. A covariance gives the most it can be."""
         theirs, ours = np.mean(self._levels[len(self._levels) * 2 // 3 :], axis=0)
         (higher, heavier), self._scout = theirs - ours, None
-        if higher > _HIGHER and heavier > _HEAVIER:
+        unseen = max(_log_spread(self._rounds.path.points) - _log_volume(chain.kernel), 0.0)
+        if higher > _HIGHER and heavier - unseen > _HEAVIER:
             self._factor.fast_start, self._agreed = self._fast_start, 0
             chain.move_to_mode(scout)
-        elif not min(higher, heavier) < -_HIGHER:
-            self._agreed += 1
+        elif heavier > -_COMPARABLE:
+            self._agreed += abs(higher) < _HIGHER
+            self._watch.saw(scout.walkers.x[0])
 
     def freeze(self, chain: Host) -> None:
         self._origin = self._scout = None
 
 
+def _log_volume(kernel: Kernel) -> float:
+    S = kernel.proposal.S / kernel.rule.spread
+    return float(S.shape[1] * log_volume(S)[0])
+
+
+def _log_spread(points: np.ndarray) -> float:
+    """The same from points. Their covariance is never formed, since it could overflow."""
+    root = np.linalg.qr((points - points.mean(axis=0)) / math.sqrt(len(points)), mode="r")
+    with np.errstate(divide="ignore"):
+        return float(np.log(np.abs(root.diagonal())).sum())
+
+
 def _level(kernel: Kernel) -> tuple[float, float]:
     """The log density, and a rough log mass of the mode."""
-    lp, S = kernel.walkers.first_total, kernel.proposal.S
-    return lp, lp + S.shape[1] * float(log_volume(S)[0])
+    return kernel.walkers.first_total, kernel.walkers.first_total + _log_volume(kernel)
 
 
 def _has_joined(scout: Kernel, kernel: Kernel) -> bool:

@@ -5,6 +5,7 @@ from .._density.block import BlockDensity
 from .._learners import curve, scouts
 from .._learners.factor import FactorLearner
 from .._learners.jumps import JumpLearner
+from .._learners.modes import ModeWatch
 from .._learners.necks import NeckWatch
 from .._learners.pace import BlockPace, MeasuredPace
 from .._learners.rounds import Rounds
@@ -32,5 +33,5 @@ def mixing(
             MeasuredPace(rounds, jumps, density.calls_python) if is_whole else BlockPace(rounds, jumps)
         )
         if is_whole and not is_noisy and layout.d <= scouts.LARGEST:
-            learners.append(scouts.Scouts(factor))
+            learners += [watch := ModeWatch(), scouts.Scouts(factor, rounds, watch)]
     return learners if is_noisy else [*learners, NeckWatch()]
