@@ -26,6 +26,8 @@ _WORTH_IT = 0.1  # nats of gain over a Gaussian
 _GOOD_ENOUGH = 0.7  # an acceptance rate of full-length jumps; a perfect map gives about 0.8
 _FEWEST_PER_DIMENSION = 15  # distinct points
 _MANY_POINTS = 3000  # beyond which the older ones are thinned
+_LIGHT_RANGE = 7.0  # interquartile ranges that the points span if the tails are light; a Gaussian's span 5
+_WIDEST = 50.0  # the box's margin over the points' range. The mouth of a funnel widens exponentially
 _EAGER_ROUNDS, _MOST_ROUNDS = 11, 15  # with a fit. Between these, every third round has one, for long tunings
 
 
@@ -84,6 +86,8 @@ class CurveLearner(Learner):
             self._rest = self._failures = self._failures + 1
 
     def _adopt(self, chain: Host, best: Fit) -> None:
+        if self._gain < STRONG <= best.gain and self._search.rounds < _EAGER_ROUNDS // 2:
+            self._rounds.hasten()
         self._gain = best.gain
         self._rest = 3 if self._search.rounds >= _EAGER_ROUNDS else 1 + (best.gain < STRONG)
         self._jumps.follow(chain, best.curve, is_strong=best.gain > STRONG, neck=best.order.neck)
@@ -113,7 +117,8 @@ class CurveLearner(Learner):
 
 
 def _box(points: np.ndarray, extent: np.ndarray) -> np.ndarray:
-    """As far again as the chain has gone. Far beyond that a polynomial asks for absurd values."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    margin = np.where(extent["is_log"], np.minimum(high - low, MARGIN), high - low)
+    """As far again as the chain has gone, or more in heavy tails. Beyond that, polynomials go wild."""
+    low, first, third, high = np.quantile(points, [0, 0.25, 0.75, 1], axis=0)
+    heaviness = np.fmin(np.fmax((high - low) / (third - first) / _LIGHT_RANGE, 1.0) ** 2, _WIDEST)
+    margin = np.where(extent["is_log"], np.minimum(high - low, MARGIN), heaviness * (high - low))
     return np.array([low - margin, high + margin])

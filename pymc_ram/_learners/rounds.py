@@ -6,6 +6,7 @@ from .._kernel.trail import Path, Trail
 
 _FIRST_PER_DIMENSION, _SHORTEST = 40, 100  # iterations
 _SHARE = 0.25  # of the draws so far, for each later round: so the last always holds a fair part of tuning
+_YOUNG = 100  # draws; rounds that grow from there number ten in the usual tuning
 _MOST_POINTS, _MOST_NUMBERS = 2048, 2**18  # in a trail
 
 
@@ -29,6 +30,10 @@ class Rounds(Learner):
         if trail := chain.kernel.trail:
             trail.clear()
         self.start(chain)
+
+    def hasten(self) -> None:
+        """Something new is to be learned, which needs many rounds however late it has come."""
+        self._first = max(self._first, self._began - _YOUNG)
 
     def tune(self, chain: Host) -> None:
         trail = chain.kernel.trail
