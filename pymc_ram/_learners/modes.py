@@ -35,9 +35,12 @@ class ModeWatch(Learner):
         if distances.max() > _FAR:
             offset = offsets[distances.argmax()]
             i = int(np.abs(offset).argmax())
+            side, name = (
+                "higher" if offset[i] > 0 else "lower",
+                chain.monitor.naming.coordinate(0, int(plain[i])),
+            )
             chain.monitor.note(
                 "modes",
-                f"Tuning found what may be another mode, at {'higher' if offset[i] > 0 else 'lower'} values of "
-                f"{chain.monitor.naming.coordinate(0, int(plain[i]))}, and the draws do not visit it. Use "
-                "TemperedRAM, or rule it out with a prior or an ordering.",
+                f"Tuning found what may be another mode, at {side} values of {name}, and the draws do not "
+                "visit it. Use TemperedRAM, or rule it out with a prior or an ordering.",
             )
