@@ -1,46 +1,57 @@
 """Telling the user of a mode that tuning saw, and that the kept draws do not visit."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._chain.learner import Host, Learner
+
+COMPARABLE = 3.0
+"""The nats by which a mode may be lighter than the chain's, and still be worth a warning."""
 
 _FEWEST_DRAWS, _FEWEST_PER_DIMENSION = 100, 20  # the second counts points of the path
 _FAR = 8.0  # times the usual distance of the path from its mean, which even a funnel seldom exceeds
 
 
+class Sighting(NamedTuple):
+    """A place that may hold as much mass as the chain's. It may well be in the same mode."""
+
+    x: np.ndarray
+    lp: float  # the usual value there
+    log_mass: float  # that, and the log determinant of a factor of the covariance
+
+
 class ModeWatch(Learner):
     def __init__(self) -> None:
-        self._seen: list[np.ndarray] = []
-
-    def saw(self, x: np.ndarray) -> None:
-        """A place that holds about as much mass as the chain's, or more. It may well be the same mode."""
-        self._seen.append(x.copy())
+        self.seen: list[Sighting] = []
 
     def freeze(self, chain: Host) -> None:
         self._draws_before = chain.draws
 
     def check(self, chain: Host) -> None:
         kernel = chain.kernel
-        if not (self._seen and kernel.trail) or chain.draws - self._draws_before < _FEWEST_DRAWS:
+        if not (self.seen and kernel.trail) or chain.draws - self._draws_before < _FEWEST_DRAWS:
             return
-        plain = np.flatnonzero(~kernel.walkers.extent["is_periodic"][0])
-        points = kernel.trail.path().points[:, plain]
+        plain, path = np.flatnonzero(~kernel.walkers.extent["is_periodic"][0]), kernel.trail.path()
+        points, lp = path.points[:, plain], path.marks["lp"].mean()
         centre, width = points.mean(axis=0), np.ptp(points, axis=0)
         if len(points) < _FEWEST_PER_DIMENSION * len(plain) or not (len(plain) and width.all()):
             return
-        offsets = (np.array(self._seen)[:, plain] - centre) / width
-        _, lengths, axes = np.linalg.svd((points - centre) / width, full_matrices=False)
+        _, lengths, axes = np.linalg.svd((points - centre) / width / len(points) ** 0.5, full_matrices=False)
         with np.errstate(all="ignore"):
-            distances = np.sqrt(len(points) * np.mean((offsets @ axes.T / lengths) ** 2, axis=1))
-        if distances.max() > _FAR:
-            offset = offsets[distances.argmax()]
-            i = int(np.abs(offset).argmax())
-            side, name = (
-                "higher" if offset[i] > 0 else "lower",
-                chain.monitor.naming.coordinate(0, int(plain[i])),
-            )
-            chain.monitor.note(
-                "modes",
-                f"Tuning found what may be another mode, at {side} values of {name}, and the draws do not "
-                "visit it. Use TemperedRAM, or rule it out with a prior or an ordering.",
-            )
+            log_mass = lp + np.log(lengths * width).sum()  # at most, since the mode may be curved
+            for seen in self.seen:
+                offset = (seen.x[plain] - centre) / width
+                is_far = np.mean((axes @ offset / lengths) ** 2) > _FAR**2
+                if is_far and max(seen.lp - lp, seen.log_mass - log_mass) > -COMPARABLE:
+                    i = int(np.abs(offset).argmax())
+                    _note(chain, int(plain[i]), "higher" if offset[i] > 0 else "lower")
+
+
+def _note(chain: Host, coordinate: int, side: str) -> None:
+    name = chain.monitor.naming.coordinate(0, coordinate)
+    chain.monitor.note(
+        "modes",
+        f"Tuning found what may be another mode, at {side} values of {name}, and the draws do not visit it. "
+        "Use TemperedRAM, or rule it out with a prior or an ordering.",
+    )

@@ -13,7 +13,7 @@ from .._chain.learner import Host, Learner
 from .._fast_start.suggestions import log_volume
 from .._kernel.driver import Kernel
 from .factor import FactorLearner
-from .modes import ModeWatch
+from .modes import COMPARABLE, ModeWatch, Sighting
 from .rounds import Rounds
 
 LARGEST = 20
@@ -26,7 +26,6 @@ _PACE = 8  # a scout's iterations beside each of the chain's draws, per dimensio
 _MOST_DRAWS = 75  # that one scout has
 _SETTLED = 3  # calm rounds, of the chain before scouts set out, and of a scout before it is judged
 _HIGHER, _HEAVIER = 3.0, 6.0  # nats by which a mode must be better, in log density and in log mass
-_COMPARABLE = 3.0  # nats of log mass by which one may be lighter, and still be worth a warning
 _WITHIN = 1.5  # times the distance between two of the chain's points, if S is right
 
 
@@ -80,9 +79,9 @@ class Scouts(Learner):
         if higher > _HIGHER and heavier - unseen > _HEAVIER:
             self._factor.fast_start, self._agreed = self._fast_start, 0
             chain.move_to_mode(scout)
-        elif heavier > -_COMPARABLE:
+        elif heavier > -COMPARABLE:
             self._agreed += abs(higher) < _HIGHER
-            self._watch.saw(scout.walkers.x[0])
+            self._watch.seen.append(Sighting(scout.walkers.x[0], *theirs))
 
     def freeze(self, chain: Host) -> None:
         self._origin = self._scout = None
