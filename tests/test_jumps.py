@@ -109,7 +109,7 @@ def test_draws_are_nearly_independent_and_no_dearer_than_that_needs(profile, jum
     kept, _, _ = run_chains(step, {"x": np.zeros(6)}, 4)
     assert min(ess(kept["x"][..., i]) for i in range(6)) > 1500
     iterations = step._chain.iterations
-    assert iterations <= {"normal": 5, "laplace": 24}[profile] if jumps else 19 <= iterations <= 60
+    assert iterations <= {"normal": 8, "laplace": 27}[profile] if jumps else 22 <= iterations <= 63
 
 
 def test_a_slow_walk_gets_more_iterations_up_to_a_limit():

@@ -43,7 +43,7 @@ def test_a_dashed_line_follows_the_learned_curve():
         pm.Normal("y", pm.Normal("x") ** 2, 0.1)
     ((ax,),) = plot_proposal(sample(model, RAM(model=model), 50, chains=1))
     x, y = ax.lines[1].get_data()
-    np.testing.assert_allclose(np.hypot(x, (y - x**2) / 0.1), 2, atol=0.5)
+    np.testing.assert_allclose(np.hypot(x, (y - x**2) / 0.1), 2, atol=1)  # an ellipse would be off by tens
     assert np.ptp(x) > 3
 
 

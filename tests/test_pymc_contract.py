@@ -170,7 +170,7 @@ def test_the_progress_bar_shows_acceptance_and_evaluations(whole):
     shown = {
         c.get_table_column().header: str(c.render(SimpleNamespace(fields=update(draw)))) for c in columns
     }
-    assert shown == {"Accept": f"{draw['acceptance_rate']:.2f}", "Evals": "20"}
+    assert shown == {"Accept": f"{draw['acceptance_rate']:.2f}", "Evals": str(draw["n_evals"])}
 
 
 def test_two_blocks_survive_netcdf_and_zarr(blocks, tmp_path, zarr_trace):

@@ -79,9 +79,9 @@ def _along(
 def _lure(lane: np.void, z: np.ndarray) -> float:
     """What tuning adds to the log density far along a curve, which holds little beyond its points."""
     largest = 0.0
-    for k in range(len(z)):
+    for k in range(1 if lane["neck"] else len(z)):
         largest = max(largest, abs(z[k]))
-    return min(max(z[0] * lane["neck"], 0.0, largest * lane["lure"]), _STRONGEST_LURE)
+    return min(max(z[0] * lane["neck"], largest * lane["lure"]), _STRONGEST_LURE)
 
 
 @piece

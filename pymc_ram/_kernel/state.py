@@ -200,7 +200,7 @@ _JUMP = np.dtype(
         ("length", "f8"),
         ("credit", "f8"),  # toward the next jump
         ("neck", "f8"),  # while tuning: the nats that jumps gain for each unit of a curve's first z, signed
-        ("lure", "f8"),  # and for each unit of its largest z
+        ("lure", "f8"),  # and for each unit of its largest z; with a neck, of the first toward the mouth
         ("wait", "f8"),  # jumps since the last accepted one
         ("radius", "f8"),  # |z|^2 where the last jump began
         ("is_usual", "f8"),  # whether that was of the kind that the tallies count

@@ -18,7 +18,7 @@ _PROBING_SHARE = 0.15  # while tuning, enough to measure jumps that do not pay y
 _GAINS, _SHARES = (1.5, 2.0, 2.5), (0.0, 0.3, 0.8)
 _MEMORY = 0.7  # the weight that the tallies keep at a review, since each fit is much like the last
 _GOOD_FIT = 0.8  # the acceptance rate of jumps from which all of their speed-up is believed
-_NECKS_LURE, _RIDGES_LURE = 1.0, 0.8  # nats for each unit of z
+_NECKS_LURE, _MOUTHS_LURE, _RIDGES_LURE = 1.0, 0.5, 0.8  # nats for each unit of z
 _GAUSSIAN_NEARNESS = 0.3  # sampling error in the mean of log |z|^2
 
 
@@ -115,7 +115,7 @@ class JumpLearner(Learner):
             for name in JUMP_TALLIES:
                 lanes[name] = 0.0
             lanes["share"], lanes["length"] = _SHARES[-1], Jumps.unused(1, 1).lanes["length"]
-        lanes["neck"], lanes["lure"] = neck * _NECKS_LURE, 0.0 if neck else _RIDGES_LURE
+        lanes["neck"], lanes["lure"] = neck * _NECKS_LURE, _MOUTHS_LURE if neck else _RIDGES_LURE
         self._is_trusted = is_strong and self._is_alone
         chain.driver.bend(curve)
 
