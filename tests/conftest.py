@@ -1,9 +1,13 @@
+import gc
 import os
 
 # The matrices here are small, and test processes run side by side.
 for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+# Compiling leaves millions of objects alive, which each full collection would walk.
+gc.set_threshold(100_000, 20, 100)
 
 import pytest  # noqa: E402
 
