@@ -1,4 +1,4 @@
-"""Show that the step's memory is O(d^2), and the same after ten times the usual run."""
+"""Show that the step's memory is the same after ten times the usual run."""
 
 import tracemalloc
 
