@@ -31,9 +31,9 @@ def growth_curves(subjects, visits=20, seed=0):
 def three_blocks(model):
     with model:
         return [
-            RAM([model["theta"]], groups="subject"),
-            RAM([model["mu"], model["tau"]]),
-            RAM([model["sigma"]]),
+            RAM([model["theta"]], groups="subject", jumps=False),
+            RAM([model["mu"], model["tau"]], jumps=False),
+            RAM([model["sigma"]], jumps=False),
         ]
 
 
