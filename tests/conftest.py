@@ -1,5 +1,6 @@
 import gc
 import os
+import random
 
 # The matrices here are small, and test processes run side by side.
 for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
@@ -9,7 +10,14 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling leaves millions of objects alive, which each full collection would walk.
 gc.set_threshold(100_000, 20, 100)
 
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
+from harness import SEED  # noqa: E402
+
+
+def pytest_runtest_setup(item):
+    """A generator that is given no seed gets one from the test's name, so that every failure repeats."""
+    np.random.bit_generator.randbits = random.Random(f"{SEED} {item.nodeid}").getrandbits
 
 
 @pytest.fixture

@@ -99,7 +99,7 @@ def test_a_compiled_block_counts_every_evaluation():
         mu = pm.Normal("mu")
         x = pm.Normal("x", mu, shape=2)
         pm.Potential("tally", (tally := CompiledCounter())(x).sum())
-        step = RAM([x])
+        step = RAM([x], steps_per_draw=8)
     assert not step._density.calls_python
     point, evaluations = model.initial_point(), []
     for draw in range(200):

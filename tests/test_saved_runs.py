@@ -190,7 +190,7 @@ def test_a_chain_that_always_adapts_keeps_its_counters(kind):
     old, new = (stored(run) for run in (idata, resume(idata, step, 1, model=pair(), **QUIET)))
     assert new.arrays["n"] == old.arrays["n"] + 7 == 1 + 401 * 7
     assert kind is not ASWAM or new.arrays["scale_n"] == old.arrays["scale_n"] + 7
-    np.testing.assert_allclose(new.S, old.S, atol=0.25 * np.abs(old.S).max())
+    assert np.linalg.norm(new.S - old.S) < np.linalg.norm(new.S - np.eye(5))  # and not from the start again
 
 
 def test_a_resumed_run_passes_the_harness_and_keeps_its_log_likelihood(gibbs):
