@@ -1,5 +1,9 @@
 """Curved posteriors that can be drawn from exactly. Each builds its model, and returns draws by variable."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -30,14 +34,47 @@ def funnel(rng):
     return {"v": v, "x": rng.normal(size=(DRAWS, 9)) * np.exp(v / 2)[:, None]}
 
 
-def _regression(rng, columns, rates, amplitudes, noise):
-    """Amplitudes times columns that depend on rates. The first integrate out, and the rest fit on a grid."""
-    rates, width = np.log(rates), 3 * max(amplitudes)
-    y = rng.normal(np.stack(columns(np, *np.exp(rates)), axis=-1) @ amplitudes, noise)
-    log_rate, amplitude = (
-        pm.Normal("log_rate", rates),
-        pm.Normal("amplitude", 0, width, shape=len(amplitudes)),
-    )
+class Regression(NamedTuple):
+    """Amplitudes times columns that depend on rates."""
+
+    columns: Callable  # of an array library and the rates
+    rates: list
+    amplitudes: list
+    noise: float
+
+    @property
+    def width(self):
+        """Of the amplitudes' prior."""
+        return 3 * max(self.amplitudes)
+
+    def observe(self, rng):
+        return rng.normal(np.stack(self.columns(np, *self.rates), axis=-1) @ self.amplitudes, self.noise)
+
+
+_LOW, _DOSES = np.linspace(0.5, 8, 12), np.linspace(1, 12, 14)
+_HOURS = np.array([0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8])
+REGRESSIONS = {
+    # Michaelis and Menten's curve, seen only where it is nearly straight
+    "saturation": Regression(lambda lib, half: [_LOW / (half + _LOW)], [60.0], [10.0], 0.02),
+    # Hill's curve over a baseline, seen below its middle
+    "dose response": Regression(
+        lambda lib, half, power: [_DOSES**0, 1 / (1 + (half / _DOSES) ** power)],
+        [15.0, 1.5], [1.0, 10.0], 0.1,
+    ),
+    # A drug in two compartments
+    "two decays": Regression(
+        lambda lib, slow, gap: [lib.exp(-slow * _HOURS), lib.exp(-(slow + gap) * _HOURS)],
+        [0.2, 0.5], [4.0, 10.0], 0.05,
+    ),
+}  # fmt: skip
+
+
+def _regression(problem, rng):
+    """The amplitudes integrate out, and the rates fit on a grid."""
+    columns, rates, noise, width = problem.columns, np.log(problem.rates), problem.noise, problem.width
+    y, amplitudes = problem.observe(rng), problem.amplitudes
+    log_rate = pm.Normal("log_rate", rates)
+    amplitude = pm.Normal("amplitude", 0, width, shape=len(amplitudes))
     design = pt.stack(columns(pt, *(pt.exp(log_rate[i]) for i in range(len(rates)))), axis=-1)
     pm.Normal("y", design @ amplitude, noise, observed=y)
 
@@ -58,32 +95,6 @@ def _regression(rng, columns, rates, amplitudes, noise):
         + rng.uniform(-0.5, 0.5, (DRAWS, len(rates))) * (axis[1] - axis[0]),
         "amplitude": np.linalg.solve(root[cells].swapaxes(1, 2), whitened[cells] + scatter)[..., 0],
     }
-
-
-def saturation(rng):
-    """Michaelis and Menten's curve, seen only where it is nearly straight."""
-    x = np.linspace(0.5, 8, 12)
-    return _regression(rng, lambda lib, half: [x / (half + x)], [60.0], [10.0], 0.02)
-
-
-def dose_response(rng):
-    """Hill's curve over a baseline, seen below its middle."""
-    x = np.linspace(1, 12, 14)
-    return _regression(
-        rng, lambda lib, half, power: [x**0, 1 / (1 + (half / x) ** power)], [15.0, 1.5], [1.0, 10.0], 0.1
-    )
-
-
-def two_decays(rng):
-    """A drug in two compartments."""
-    t = np.array([0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 8])
-    return _regression(
-        rng,
-        lambda lib, slow, gap: [lib.exp(-slow * t), lib.exp(-(slow + gap) * t)],
-        [0.2, 0.5],
-        [4.0, 10.0],
-        0.05,
-    )
 
 
 def hierarchy(rng, groups=8):
@@ -112,9 +123,8 @@ def hierarchy(rng, groups=8):
     }
 
 
-POSTERIORS = {
-    make.__name__.replace("_", " "): make
-    for make in (saturation, dose_response, two_decays, banana, valleys, funnel, hierarchy)
+POSTERIORS = {name: partial(_regression, problem) for name, problem in REGRESSIONS.items()} | {
+    make.__name__: make for make in (banana, valleys, funnel, hierarchy)
 }
 
 

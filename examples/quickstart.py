@@ -63,6 +63,9 @@ if __name__ == "__main__":
         print(f"{meaning:32}{median:8.2f}{interval:>15}{size:7.0f}{rhat:7.3f}")
     print("\nESS counts independent draws, and should be above 400. R-hat is below 1.01 if the chains agree.")
 
+    calls = int(idata.sample_stats["total_evals"][:, -1].sum())
+    print(f"The solver was called {calls:,} times, tuning included, for {values.size:,} draws.")
+
     draws = az.extract(idata, num_samples=300)
     curves = list(map(solve, *(draws[name].values for name in ("contact", "recovery", "first"))))
     low, median, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)

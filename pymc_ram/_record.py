@@ -2,10 +2,10 @@
 
 PyMC lets only fixed-size statistics out of a worker. So each draw stores one row of float64:
 
-    prefix | the block's unconstrained position | one piece of the annex | one piece of the tape
+    prefix | the block's unconstrained position | one piece of each annex | one piece of the tape
 
 The tape is a JSON header followed by the learned arrays. Its pieces go out in turn, so a row costs O(d).
-The annex holds what has no length that is known beforehand, in as many pieces as it needs. Format 1 has none.
+An annex holds something whose length is not known beforehand, in as many pieces as it needs.
 """
 
 import hashlib
@@ -16,13 +16,14 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ._density.layout import Layout, Slot
 
-VERSION = 2
+VERSION = 3
+ANNEXES = ("curve", "emulator")  # format n has the first n - 1
 STEM = "ram_state_"
 PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")
 COLUMN = {name: index for index, name in enumerate(PREFIX)}
@@ -41,15 +42,17 @@ class Header:
     proposal: str
     layout: Layout
     fields: tuple[tuple[str, int], ...]
-    annex: int = 0  # the length of its pieces
+    annexes: tuple[int, ...] = ()  # the length of each one's pieces
     auto: tuple[str, ...] = ()  # the arguments that were "auto"
     version: int = VERSION
     cut: tuple[int, int] | None = None  # the number and length of the pieces, to match a run that goes on
 
     @cached_property
     def encoded(self) -> np.ndarray:
-        left_out = ("cut", "annex", "auto", "version") if self.version == 1 else ("cut",)
+        left_out = ("cut", "annexes", "auto", "version") if self.version == 1 else ("cut",)
         described = {name: value for name, value in asdict(self).items() if name not in left_out}
+        if self.version == 2:
+            (described["annex"],) = described.pop("annexes")
         text = json.dumps(described, separators=(",", ":")).encode()
         packed = zlib.compress(text, 9)
         words = [int.from_bytes(packed[i : i + _BYTES], "little") for i in range(0, len(packed), _BYTES)]
@@ -64,9 +67,10 @@ class Header:
             for slot in raw["layout"]["slots"]
         )
         layout = Layout(tuple(slots), raw["layout"]["groups"])
+        annexes = [raw["annex"]] if "annex" in raw else raw.get("annexes", ())
         return cls(
             raw["step"], raw["proposal"], layout, tuple(map(tuple, raw["fields"])),
-            raw.get("annex", 0), tuple(raw.get("auto", ())), raw.get("version", 1),
+            tuple(annexes), tuple(raw.get("auto", ())), raw.get("version", 1),
         )  # fmt: skip
 
     @cached_property
@@ -97,28 +101,31 @@ class Header:
 
     @cached_property
     def tape_start(self) -> int:
-        return _tape_start(self.version, self.layout.size, self.annex)
+        return len(PREFIX) + self.layout.size + sum(2 + width for width in self.annexes)
 
     @property
     def width(self) -> int:
         return self.tape_start + self.piece_length
 
-    def annex_rows(self, content: np.ndarray | None) -> np.ndarray:
-        """Lay out the annex: each row has the pieces' length and number, and then a piece."""
-        if self.version == 1:
-            return np.zeros((1, 0))
-        if content is None or not self.annex:
-            return np.r_[self.annex, np.zeros(1 + self.annex)][None]
-        fewest = max(-(-len(content) // self.annex), _FEWEST_PIECES)
-        count = next(filter(_is_prime, itertools.count(fewest)))
-        pieces = np.r_[content, np.zeros(count * self.annex - len(content))].reshape(count, -1)
-        return np.hstack([np.tile([self.annex, count], (count, 1)), pieces])
+    def annex_rows(self, contents: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        """Lay out each annex."""
+        return [_annex_rows(contents.get(name), n) for name, n in zip(ANNEXES, self.annexes, strict=False)]
 
     def tape(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         """Lay out the header and the arrays, one piece to a row."""
         padding = np.zeros(self.pieces * self.piece_length - self._length)
         parts = [self.encoded, *(arrays[name] for name, _ in self.fields), padding]
         return np.concatenate(parts, axis=None).reshape(self.pieces, -1)
+
+
+class Annex(NamedTuple):
+    content: np.ndarray | None = None  # with zeros after its end
+    pieces: int = 0
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether the run is too short or too thinned to hold it."""
+        return self.content is None and self.pieces > 0
 
 
 @dataclass(frozen=True)
@@ -131,13 +138,7 @@ class Saved:
     draw: int  # the count of draws at the last row, tuning included
     lp: float
     x: np.ndarray
-    annex: np.ndarray | None  # with zeros after its end
-    annex_pieces: int
-
-    @property
-    def has_lost_annex(self) -> bool:
-        """Whether the run is too short or too thinned to hold it."""
-        return self.annex is None and self.annex_pieces > 0
+    annexes: Mapping[str, Annex]
 
     @property
     def iterations(self) -> int:
@@ -153,8 +154,14 @@ def _is_prime(n: int) -> bool:
     return all(n % k for k in range(2, math.isqrt(n) + 1))
 
 
-def _tape_start(version: int, size: int, annex: int) -> int:
-    return len(PREFIX) + size + (0 if version == 1 else 2 + annex)
+def _annex_rows(content: np.ndarray | None, width: int) -> np.ndarray:
+    """Each row has the pieces' length and number, and then a piece."""
+    if content is None or not width:
+        return np.r_[width, np.zeros(1 + width)][None]
+    fewest = max(-(-len(content) // width), _FEWEST_PIECES)
+    count = next(filter(_is_prime, itertools.count(fewest)))
+    pieces = np.r_[content, np.zeros(count * width - len(content))].reshape(count, -1)
+    return np.hstack([np.tile([width, count], (count, 1)), pieces])
 
 
 def pack(factor: np.ndarray) -> np.ndarray:
@@ -193,7 +200,10 @@ def read(rows: np.ndarray) -> Saved:
         raise ValueError("The run has no draws after tuning, so it does not hold the proposal.")
     last = kept[prefix["draw"][kept].argmax()]
     version, size, pieces = (int(prefix[name][last]) for name in ("version", "size", "pieces"))
-    start = _tape_start(version, size, int(rows[last, len(PREFIX) + size]))
+    annexes, start = dict.fromkeys(ANNEXES, Annex()), len(PREFIX) + size
+    for name in ANNEXES[: version - 1]:
+        stop = start + 2 + int(rows[last, start])
+        annexes[name], start = _read_annex(rows[kept, start:stop], prefix["draw"][kept]), stop
     for taken in np.unique(prefix["taken"][kept])[::-1]:
         same = kept[prefix["taken"][kept] == taken]
         found, first = np.unique(prefix["piece"][same], return_index=True)
@@ -202,8 +212,9 @@ def read(rows: np.ndarray) -> Saved:
             # Joining runs pads the narrower rows with NaN, if their headers were compressed differently.
             header, arrays = _parse(tape[~np.isnan(tape)])
             x = positions(rows[last], header.layout)
-            annex = _read_annex(rows[kept, len(PREFIX) + size : start], prefix["draw"][kept])
-            return Saved(header, arrays, int(taken), int(prefix["draw"][last]), prefix["lp"][last], x, *annex)
+            return Saved(
+                header, arrays, int(taken), int(prefix["draw"][last]), prefix["lp"][last], x, annexes
+            )
     raise ValueError(
         f"The run is too short or too thinned to hold the proposal. It is spread over {pieces} consecutive "
         f"draws after tuning, and the {len(kept)} here do not cover it. "
@@ -211,13 +222,13 @@ def read(rows: np.ndarray) -> Saved:
     )
 
 
-def _read_annex(columns: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray | None, int]:
-    """Return the annex if all of its pieces are there, and their number. It never changes after tuning."""
-    if not columns.size or not (count := int(columns[draws.argmax(), 1])):
-        return None, 0
+def _read_annex(columns: np.ndarray, draws: np.ndarray) -> Annex:
+    """An annex never changes after tuning, so its pieces can come from any draws."""
+    if not (count := int(columns[draws.argmax(), 1])):
+        return Annex()
     same = np.flatnonzero(columns[:, 1] == count)
     found, first = np.unique(draws[same] % count, return_index=True)
-    return columns[same[first], 2:].ravel() if len(found) == count else None, count
+    return Annex(columns[same[first], 2:].ravel() if len(found) == count else None, count)
 
 
 def _parse(tape: np.ndarray) -> tuple[Header, dict[str, np.ndarray]]:

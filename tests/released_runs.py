@@ -5,6 +5,8 @@ Each returns its steps, a variable, and the law of that variable's first element
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from models import Box
 from scipy import stats
 
 from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM
@@ -49,4 +51,13 @@ def curve():
     return [RAM()], "x", stats.norm()
 
 
-RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered, curve)}
+def solver():
+    x = pm.Normal("x", shape=2)
+    pm.Normal("y", Box(lambda x: x[1:] - x[0] ** 2, output=pt.dvector)(x), 0.5, observed=np.zeros(1))
+    grid = np.linspace(-4, 4, 4001)
+    density = stats.norm.pdf(grid) * stats.norm.pdf(grid**2, 0, 1.25**0.5)
+    return [RAM()], "x", stats.rv_histogram((density[1:] + density[:-1], grid))
+
+
+FIRST_RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered)}
+RUNS = FIRST_RUNS | {run.__name__: run for run in (curve, solver)}

@@ -25,9 +25,9 @@ FALLBACK = "calls the log density through Python"
 def _boxed(request):
     model, box = black_box()
     if request.param == "compiled":
-        return model, box, RAM(model=model)
+        return model, box, RAM(model=model, emulate=False)
     with pytest.warns(UserWarning, match=FALLBACK):
-        return model, box, RAM(model=model, compile_kwargs={"mode": "FAST_COMPILE"})
+        return model, box, RAM(model=model, emulate=False, compile_kwargs={"mode": "FAST_COMPILE"})
 
 
 @pytest.fixture

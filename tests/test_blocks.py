@@ -62,7 +62,8 @@ def test_a_costly_likelihood_is_called_only_where_it_must_be(mode):
         theta = pm.Normal("theta", mu, shape=2)
         pm.Normal("y", solver(theta), sigma, observed=np.arange(10.0))
         steps = {
-            variable.name: RAM([variable], compile_kwargs={"mode": mode}) for variable in (theta, mu, sigma)
+            variable.name: RAM([variable], emulate=False, compile_kwargs={"mode": mode})
+            for variable in (theta, mu, sigma)
         }
     assert {isinstance(step._density._bridge, NativeBridge) for step in steps.values()} == {mode == "NUMBA"}
     point, calls = model.initial_point(), {name: [] for name in steps}

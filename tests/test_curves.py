@@ -60,7 +60,9 @@ def test_the_curve_is_stored_whole_and_resumed(run):
     step = RAM(model=model)
     longer = resume(idata, step, 3000, model=model, random_seed=SEED, cores=1, progressbar=False)
     later = longer.isel(draw=slice(200, None))
-    np.testing.assert_array_equal(stored(later).annex, stored(idata).annex)
+    np.testing.assert_array_equal(
+        stored(later).annexes["curve"].content, stored(idata).annexes["curve"].content
+    )
     assert later.sample_stats["jump_acceptance_rate"].mean() > 0.5
     assert_follows(later.posterior["u"], stats.norm(), min_ess=2000, levels=TAILS)
 
@@ -69,7 +71,10 @@ def test_a_step_without_jumps_passes_the_curve_on(run):
     model, idata = run
     with pytest.warns(UserWarning, match="jump_share"):
         longer = resume(idata, RAM(model=model, jumps=False), 70, model=model, cores=1, progressbar=False)
-    np.testing.assert_array_equal(stored(longer.isel(draw=slice(200, None))).annex, stored(idata).annex)
+    np.testing.assert_array_equal(
+        stored(longer.isel(draw=slice(200, None))).annexes["curve"].content,
+        stored(idata).annexes["curve"].content,
+    )
 
 
 def test_the_stored_curve_is_the_chains_own():

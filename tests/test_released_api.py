@@ -13,7 +13,7 @@ import xarray as xr
 from harness import SEED, assert_follows, sample
 from models import pair
 from pymc.step_methods.arraystep import ArrayStepShared
-from released_runs import RUNS
+from released_runs import FIRST_RUNS, RUNS
 from scipy import stats
 
 import pymc_ram
@@ -22,7 +22,7 @@ from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM, proposal_cov, resume, tar
 PYMC = "model initial_point compile_kwargs rng blocked"
 SHARED = f"steps_per_draw proposal df cov fast_start gamma {PYMC}"
 SIGNATURES = {  # the arguments that may be given by position, then those by keyword
-    "RAM": ("vars", f"{SHARED} target_accept adapt eigenvalue_bounds groups jumps"),
+    "RAM": ("vars", f"{SHARED} target_accept adapt eigenvalue_bounds groups jumps emulate"),
     "ASM": ("vars", f"{SHARED} target_accept adapt eigenvalue_bounds groups jumps"),
     "AM": ("vars", f"{SHARED} adapt eigenvalue_bounds groups"),
     "ASWAM": ("vars", "gamma scale_gamma"),
@@ -107,7 +107,8 @@ def test_the_functions_with_every_argument():
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [*((1, name) for name in RUNS if name != "curve"), (2, "curve"), (2, "blocks")]
+    ("version", "name"),
+    [*((1, name) for name in FIRST_RUNS), (2, "curve"), (2, "blocks"), (2, "solver"), (3, "solver")],
 )
 def test_a_saved_run_opens_and_resumes(version, name):
     """Releases wrote these files, with each block's `proposal_cov` beside them. Never remake one."""

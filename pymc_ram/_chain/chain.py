@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from .._density.block import BlockDensity
+from .._density.density import Density
 from .._kernel.driver import Driver, Kernel, Tally
 from .._record import Saved
-from .learner import ANNEX, Learner
+from .learner import Learner
 from .monitor import Monitor
 from .recorder import Recorder
 
@@ -32,7 +32,7 @@ class Chain:
         for learner in learners:
             learner.equip(kernel)
 
-    def connect(self, density: BlockDensity, rng: np.random.Generator) -> None:
+    def connect(self, density: Density, rng: np.random.Generator) -> None:
         self.density, self.driver = density, Driver(self.kernel, density, rng)
 
     def is_connected(self, rng: np.random.Generator) -> bool:
@@ -47,12 +47,16 @@ class Chain:
             learner.start(self)
 
     def restore(self, saved: Saved) -> None:
-        for learner in self.learners:
-            learner.restore(self, saved)
+        self.take_up(saved)
         self.recorder.resumed = saved
         self.kernel.move_to(saved.x)
         self._evaluate_first_point()
         self.density.restore(self.driver, saved.lp)
+
+    def take_up(self, saved: Saved) -> None:
+        """Restore what was learned."""
+        for learner in self.learners:
+            learner.restore(self, saved)
         self.draws, self.is_tuning = saved.draw, False
 
     def _evaluate_first_point(self) -> None:
@@ -82,7 +86,12 @@ class Chain:
         self.is_tuning = False
 
     def draw(self) -> Statistics:
-        """Make one stored draw, under the present values of the data and the other blocks."""
+        """Make one stored draw."""
+        self.advance()
+        return self._report(self.density.end_draw(self.driver, is_kept=not self.is_tuning))
+
+    def advance(self) -> None:
+        """Move by one draw, under the present values of the data and the other blocks."""
         driver, budget = self.driver, self.iterations
         driver.is_behind = True
         for learner in self.learners:
@@ -99,16 +108,16 @@ class Chain:
             self.monitor.check(self.kernel, self.density.total(driver), self.density.nearby_terms(driver))
             for learner in self.learners:
                 learner.check(self)
-        return self._report(self.density.end_draw(driver, is_kept=not self.is_tuning))
+
+    def learned(self) -> dict[str, float]:
+        return {name: value for learner in self.learners for name, value in learner.report(self).items()}
 
     def _report(self, stored_lp: float) -> Statistics:
-        driver, learned = self.driver, {}
-        for learner in self.learners:
-            learned.update(learner.report(self))
+        driver, learned = self.driver, self.learned()
         tally, driver.tally = driver.tally, Tally()
         recorder = self.recorder
         if not self.is_tuning and recorder.wants_state(self.kernel, self.draws):
-            recorder.take(*self.save(), self.draws)
+            recorder.take(self.save(), self.draws)
         return {
             **learned,
             "n_evals": tally.evaluations,
@@ -117,7 +126,5 @@ class Chain:
             recorder.header.name: recorder.row(self.kernel, self.draws, stored_lp, learned),
         }
 
-    def save(self) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-        """The learners' fields, and the annex."""
-        arrays = {name: value for learner in self.learners for name, value in learner.save(self).items()}
-        return arrays, arrays.pop(ANNEX, None)
+    def save(self) -> dict[str, np.ndarray]:
+        return {name: value for learner in self.learners for name, value in learner.save(self).items()}

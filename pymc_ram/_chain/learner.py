@@ -1,6 +1,6 @@
 """The protocol for all that a chain learns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -8,9 +8,7 @@ import numpy as np
 from .._kernel.driver import Driver, Kernel
 from .._record import Saved
 from .monitor import Monitor
-
-ANNEX = "annex"
-"""The key under which one learner may `save` a vector whose length is not known beforehand."""
+from .recorder import Recorder
 
 
 class Host(Protocol):
@@ -19,6 +17,8 @@ class Host(Protocol):
     kernel: Kernel
     driver: Driver
     monitor: Monitor
+    recorder: Recorder
+    learners: Sequence["Learner"]  # one of them may set others aside, from the next hook on
     iterations: int  # per draw; a learner may change it while tuning, freezing or restoring
     draws: int
 
@@ -38,9 +38,9 @@ class Learner:
         """The keys of `save`, with each array's length for one lane."""
         return {}
 
-    def annex_width(self, d: int) -> int:
-        """How much of `ANNEX` each draw should carry, if it saves one."""
-        return 0
+    def annexes(self, d: int) -> Mapping[str, int]:
+        """The keys of `save` that are among `_record.ANNEXES`, with how much of each a draw should carry."""
+        return {}
 
     def equip(self, kernel: Kernel) -> None:
         """Add the arrays that the loop needs. It is then compiled for them."""

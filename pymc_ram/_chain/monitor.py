@@ -44,6 +44,12 @@ class Monitor:
         """What was noted has a harmless cause."""
         self._found.pop(kind, None)
 
+    def take_over(self, other: "Monitor", but: tuple[str, ...]) -> None:
+        """Note what another has found since the last time, but for some kinds of trouble."""
+        found, other._found = other._found, {}
+        for kind in (kind for kind in found if kind not in but):
+            self.note(kind, found[kind])
+
     def report(self) -> str | None:
         """Hand over what was found since the last report."""
         if not self._found:

@@ -13,18 +13,19 @@ class Recorder:
         self.header, self._has_target = header, has_target
         self.resumed: _record.Saved | None = None  # what this chain has no use for is stored again as it was
         self._tape: np.ndarray | None = None
-        self._blank, self._annex = np.zeros(header.piece_length), header.annex_rows(None)
+        self._blank, self._annexes = np.zeros(header.piece_length), header.annex_rows({})
         self._taken = 0  # the draw at which the tape's state was taken
 
     def wants_state(self, kernel: Kernel, draws: int) -> bool:
         """Whether it has none, or has written all of one that is out of date."""
         return self._tape is None or (kernel.rule.adapts and (draws - self._taken) % self.header.pieces == 0)
 
-    def take(self, arrays: Mapping[str, np.ndarray], annex: np.ndarray | None, draws: int) -> None:
+    def take(self, arrays: Mapping[str, np.ndarray], draws: int) -> None:
         if self.resumed:
-            arrays, annex = {**self.resumed.arrays, **arrays}, self.resumed.annex if annex is None else annex
+            old = {name: a.content for name, a in self.resumed.annexes.items() if a.content is not None}
+            arrays = {**self.resumed.arrays, **old, **arrays}
         self._tape, self._taken = self.header.tape(arrays), draws
-        self._annex = self.header.annex_rows(annex)
+        self._annexes = self.header.annex_rows(arrays)
 
     def row(self, kernel: Kernel, draws: int, lp: float, statistics: Mapping[str, float]) -> np.ndarray:
         header, piece, tape = self.header, _record.NO_PIECE, self._blank
@@ -36,5 +37,6 @@ class Recorder:
             header.version, header.layout.size, header.pieces, piece, self._taken, draws,
             lp, statistics["acceptance_rate"], target, statistics["proposal_scale"],
         )  # fmt: skip
-        x, annex = kernel.walkers.x[: header.layout.lanes].ravel(), self._annex[draws % len(self._annex)]
-        return np.concatenate((np.array(prefix, np.float64), x, annex, tape))
+        x = kernel.walkers.x[: header.layout.lanes].ravel()
+        annexes = [rows[draws % len(rows)] for rows in self._annexes]
+        return np.concatenate((np.array(prefix, np.float64), x, *annexes, tape))

@@ -1,4 +1,4 @@
-"""A map as one vector, for the annex of a stored row. See docs/saved-runs.md."""
+"""A map as one vector, for an annex of a stored row. See docs/saved-runs.md."""
 
 import numpy as np
 
@@ -19,11 +19,13 @@ def flatten(curve: Curve) -> np.ndarray:
 
 
 def curve_of(saved: Saved) -> Curve | None:
-    if saved.annex is None:
-        return None
-    d = saved.header.layout.d
+    content = saved.annexes["curve"].content
+    return None if content is None else unflatten(content, saved.header.layout.d)
+
+
+def unflatten(vector: np.ndarray, d: int) -> Curve:
     sizes = d, d * d, 2 * d, KNOTS * d, 2 * d, 2 * d + 1
-    centre, basis, box, knots, slopes, ends, rest = np.split(saved.annex, np.cumsum(sizes))
+    centre, basis, box, knots, slopes, ends, rest = np.split(vector, np.cumsum(sizes))
     terms = np.zeros(int(ends[-1]), TERM)
     terms["left"], terms["right"], terms["coefficient"] = rest[: 3 * len(terms)].reshape(3, -1)
     return Curve.of(

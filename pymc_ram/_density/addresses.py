@@ -19,13 +19,16 @@ def table_entries(arrays: Sequence[np.ndarray]) -> list[int]:
     return [entry for array in arrays for entry in (array.ctypes.data, *array.shape)]
 
 
+def numpy_name(dtype: DTypeLike) -> str:
+    return "np.bool_" if np.dtype(dtype).kind == "b" else f"np.{np.dtype(dtype).name}"
+
+
 def arrays_in_table(kinds: Sequence[tuple[np.dtype, int]], start: int = 0) -> tuple[list[str], int]:
     """Return source that views each (dtype, ndim) in a variable `table`, and the table's length."""
     sources = []
     for dtype, ndim in kinds:
         shape = "".join(f"table[{start + 1 + axis}], " for axis in range(ndim))
-        name = "bool_" if dtype.kind == "b" else dtype.name
-        sources.append(f"carray(pointer(table[{start}]), ({shape}), np.{name})")
+        sources.append(f"carray(pointer(table[{start}]), ({shape}), {numpy_name(dtype)})")
         start += 1 + ndim
     return sources, start
 

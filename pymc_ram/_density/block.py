@@ -14,11 +14,13 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.xtensor.type import XTensorType
 
-from .._kernel.driver import Driver, Kernel
+from .._kernel.driver import Driver
 from .._kernel.state import Target
 from .compiling import Compiler, unsafe_rewrites
 from .context import Context, shared_inputs, split_off_context
+from .density import Density
 from .extent import extent_of
+from .feeders import Feeders
 from .gate import Gate, is_gated
 from .indexing import with_index_checks
 from .layout import Layout
@@ -37,7 +39,7 @@ class Block:
     compile_kwargs: Mapping[str, Any]
 
 
-class BlockDensity:
+class BlockDensity(Density):
     """The sum of a block's terms, as a function of the kernel's flat array.
 
     One density serves all of a step's chains in turn. What differs between them is in the kernel.
@@ -54,6 +56,8 @@ class BlockDensity:
         output = self._prepared(self._output(block))
         self._generators = find_rng_nodes([output])
         self.calls_python = self.is_random or is_gated([output])
+        self.feeders = Feeders(x, output, block.others.values())
+        self.is_prior = np.array([term.is_prior for term in block.terms])
         inputs: list[TensorVariable] = []
         cut: list[TensorVariable] = []
         if watched := shared_inputs([output]):
@@ -96,61 +100,26 @@ class BlockDensity:
     def is_random(self) -> bool:
         return bool(self._generators)
 
-    def _has_changed(self, driver: Driver) -> bool:
-        """Read the data and the other blocks. Return whether they differ from what the chain last saw."""
+    def read_context(self) -> None:
+        """Read the data and the other blocks."""
         if self.context.update():
             self._bind(len(self.target.terms))
+
+    def _has_changed(self, driver: Driver) -> bool:
+        self.read_context()
         seen, driver.context_version = driver.context_version, self.context.version
         return seen != driver.context_version
 
-    # What a chain asks of its density, in the order of its life
-
-    def equip(self, kernel: Kernel) -> None:
-        """Add what the loop needs for this kind of density."""
-
-    def check_early(self, driver: Driver) -> None:
-        """Raise at construction what would otherwise be raised at the first draw."""
-
     def start(self, driver: Driver) -> None:
-        """Evaluate the first point of a chain."""
         if self._generators:
             reseed_rngs(self._generators, int(driver.rng.integers(2**63)))
-        self._has_changed(driver)
-        self._evaluate(driver, is_new_point=True)
+        super().start(driver)
 
     def relocate(self, driver: Driver) -> None:
-        """Evaluate a point at which something else has put the chain."""
         if self.is_random:
             raise ValueError(
                 f"Another step has moved {self.layout.summary}, on which {self._random_terms[0]} depends. "
                 "Its log density is a random estimate that two steps cannot share, so the posterior would be "
                 "wrong. Give these variables to one step alone."
             )
-        self.start(driver)
-
-    def catch_up(self, driver: Driver) -> None:
-        """Correct the chain's log density if the data or another block has changed."""
-        if self._has_changed(driver):
-            self._evaluate(driver, is_new_point=False)
-
-    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
-        driver.refresh()
-
-    def resolve(self, driver: Driver) -> None:
-        """Mend whatever made the loop stop early."""
-        raise NotImplementedError
-
-    def end_draw(self, driver: Driver, is_kept: bool) -> float:
-        """Check whatever the loop took on trust. Return the value that a run stores with the draw."""
-        return self.total(driver)
-
-    def nearby_terms(self, driver: Driver) -> np.ndarray:
-        """The terms at the chain's position or at its last proposal, whichever is at hand."""
-        return self.target.terms
-
-    def total(self, driver: Driver) -> float:
-        """The sum of the terms at the chain's position."""
-        return driver.kernel.walkers.first_total
-
-    def restore(self, driver: Driver, stored: float) -> None:
-        """Take up what `end_draw` returned, if a fresh evaluation would not do."""
+        super().relocate(driver)

@@ -24,6 +24,7 @@ from pytensor.tensor.type import DenseTensorType
 
 from .graphs import copy_of, every_node, inner_outputs, rebuilt
 from .python_call import PythonCall
+from .tape import Tape, key_of
 
 _WRAP_USERS_CODE = ("pymc.distributions.simulator", "pymc.ode")  # the modules of PyMC's Ops that do
 
@@ -32,11 +33,11 @@ class Gate:
     """One log density's way to the user's Python."""
 
     def __init__(self) -> None:
-        self.calls = 0
+        self.calls, self.tape = 0, Tape()
         self.compiled: list[object] = []  # what compiled code refers to by address
 
     def __getstate__(self) -> dict[str, object]:
-        return {"calls": self.calls, "compiled": []}
+        return {**vars(self), "compiled": []}
 
     def install(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Return the graph with a `Gated` node in place of each of the user's."""
@@ -52,6 +53,11 @@ class Gate:
 
     def call(self, op: "Gated", inputs: Sequence[Any]) -> list[Any]:
         """Run `op` on inputs that are its to keep."""
+        if self.tape.is_on:
+            return self.tape.intercept(op, inputs, lambda: self._run(op, inputs))
+        return self._run(op, inputs)
+
+    def _run(self, op: "Gated", inputs: Sequence[Any]) -> list[Any]:
         self.calls += not op.is_wrapper
         try:
             values = op.run(inputs)
@@ -121,6 +127,7 @@ class Gated(RNGConsumerOp):
         self.gate, self.is_wrapper = gate, is_wrapper
         self.node = copy_of(node, inputs=[v.type() for v in node.inputs])
         self.output_types = [v.type for v in node.outputs]
+        self.key = key_of(self.output_types)
         self.is_random = isinstance(node.op, RNGConsumerOp)
         # Terms that share a solver's output can reach here as equal nodes, which PyTensor must still merge.
         self._key = (gate, node.op, *(v.type for v in node.inputs + node.outputs))
@@ -230,7 +237,7 @@ def _funcify(op: Gated, node: Apply, **_: object) -> Callable[..., Any]:
     from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 
     if all(isinstance(v.type, DenseTensorType) for v in node.inputs + node.outputs):
-        call = PythonCall(lambda inputs: op.gate.call(op, inputs), node.inputs, node.outputs)
+        call = PythonCall(lambda inputs: op.gate.call(op, inputs), node.inputs, node.outputs, op.gate.tape)
         op.gate.compiled.append(call)
         return call.function
     # Generators and sparse matrices need Numba's object mode, which pickles what it is given.

@@ -8,10 +8,19 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from .._kernel import native
-from .addresses import NAMES, arrays_in_table, table_entries, view
+from .addresses import NAMES, arrays_in_table, numpy_name, table_entries, view
+from .tape import OFF_SCRIPT, Tape, key_of
 
 _SOURCE = """
 def python_call({inputs}):
+    head = carray(pointer({head}), 5, np.intp)
+    is_native, cursor, rows, count, width = head[0], head[1], head[2], head[3], head[4]
+    if is_native:
+        row = carray(pointer(rows), (count, width), np.intp)[min(cursor, count - 1)]
+        if cursor >= count or row[0] != {tape_key}:
+            raise LookupError({off_script!r})
+        head[1], table = cursor + 1, row[1:]
+        return {played}
     call_python({function_id}, {key}, ({copies}))
     table = carray(pointer({table}), {length}, np.intp)
     return {outputs}
@@ -24,23 +33,30 @@ def _dispatch(key: int, *numbers: int) -> None:
 
 
 class PythonCall:
-    """`function` works for as long as this object lives."""
+    """`function` works for as long as this object lives. While the tape plays, it stays in compiled code."""
 
     def __init__(
         self,
         call: Callable[[list[np.ndarray]], Sequence[np.ndarray]],
         inputs: Sequence[TensorVariable],
         outputs: Sequence[TensorVariable],
+        tape: Tape,
     ) -> None:
         self._call = call
         self._inputs = [(np.dtype(v.dtype), v.ndim) for v in inputs]
         self._results = [np.zeros((0,) * v.ndim, v.dtype) for v in outputs]
         self._table = np.array(table_entries(self._results), np.intp)
         views, length = arrays_in_table([(result.dtype, result.ndim) for result in self._results])
+        taped = arrays_in_table([(np.dtype(np.float64), v.ndim) for v in outputs])[0]
         source = _SOURCE.format(
             inputs=", ".join(f"a{i}" for i in range(len(inputs))),
             copies="".join(f"np.asarray(a{i}).copy(), " for i in range(len(inputs))),  # now C-contiguous
             outputs=", ".join(f"{each}.copy()" for each in views),
+            played=", ".join(
+                f"{each}.copy()" if v.dtype == "float64" else f"{each}.astype({numpy_name(v.dtype)})"
+                for each, v in zip(taped, outputs, strict=True)
+            ),
+            head=tape.head.ctypes.data, tape_key=key_of([v.type for v in outputs]), off_script=OFF_SCRIPT,
             function_id=id(_dispatch), key=id(self), table=self._table.ctypes.data, length=length,
         )  # fmt: skip
         names = {**NAMES, "call_python": native.call_python}

@@ -21,6 +21,7 @@ class Term(NamedTuple):
     name: str
     value: TensorVariable
     roots: frozenset[Variable]  # the value variables, data and generators that it reads
+    is_prior: bool = False  # of a free variable
 
     @property
     def is_random(self) -> bool:
@@ -41,7 +42,7 @@ def block_terms(model: Model, block: Collection[TensorVariable]) -> list[Term]:
     model = _compat.mended(model)
     sources = model.free_RVs + model.observed_RVs + model.potentials
     inputs, own = set(model.value_vars), set(block)
-    terms = []
+    terms, priors = [], set(model.free_RVs)
     for source, logp in zip(sources, model.logp(sum=False), strict=True):
         value = pt.as_tensor(logp, allow_xtensor_conversion=True)
         graph = list(ancestors([value]))
@@ -49,7 +50,7 @@ def block_terms(model: Model, block: Collection[TensorVariable]) -> list[Term]:
         # A flat prior reads nothing, but still belongs to its variable.
         if own == inputs or roots & own or model.rvs_to_values.get(source) in own:
             _refuse_minibatches(source, graph)
-            terms.append(Term(str(source.name), value, roots))
+            terms.append(Term(str(source.name), value, roots, source in priors))
     return terms
 
 

@@ -124,7 +124,7 @@ class Driver:
     def _count(self, sweeps: int) -> None:
         self.tally.evaluations += sweeps * (len(self.kernel.ladder.levels) if self.kernel.ladder else 1)
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
         if self.is_behind:
             self.is_behind = False
             self.density.catch_up(self)
@@ -133,8 +133,26 @@ class Driver:
         self, iterations: int, rule: Rule, proposal: Proposal | None = None, moments: Moments = NO_MOMENTS
     ) -> None:
         """Advance the chain, with its own proposal unless another is given."""
-        self._catch_up()
-        k, tally, is_proposed = self.kernel, self.tally, False
+        self.catch_up()
+        self._iterate(iterations, False, rule, proposal, moments)
+
+    def offer(self, y: np.ndarray, correction: float) -> float:
+        """Judge a move of the only lane that was proposed elsewhere, and return its alpha.
+
+        `correction` is the log ratio of its proposal densities.
+        """
+        self.catch_up()
+        walkers, tally = self.kernel.walkers, self.tally
+        walkers.y[:], walkers.lanes["correction"], walkers.lanes["is_jump"] = y, correction, 1.0
+        jumps, alpha, tally.jump_alpha = tally.jumps, tally.jump_alpha, 0.0
+        self._iterate(1, True, self.kernel.rule.frozen()._replace(is_trial=True), None, NO_MOMENTS)
+        tally.jumps, tally.jump_alpha, alpha = jumps, alpha, tally.jump_alpha
+        return alpha
+
+    def _iterate(
+        self, iterations: int, is_proposed: bool, rule: Rule, proposal: Proposal | None, moments: Moments
+    ) -> None:
+        k, tally = self.kernel, self.tally
         while True:
             done, invalid, walks, walk_alpha, jumps, jump_alpha = self._run(
                 iterations, is_proposed, rule, self.density.target, self._addresses, k.walkers,
@@ -164,6 +182,12 @@ class Driver:
         self._count(1)
         return kernel.walkers.lanes
 
+    def total_at(self, point: np.ndarray) -> float:
+        """The only lane's log density at a point, or -inf if it is invalid."""
+        lanes = self._evaluate_at(point)
+        total = lanes["proposed_lp"].item() + lanes["proposed_huge"].item()
+        return float(total if total < np.inf else -np.inf)
+
     def probe(self, points: np.ndarray) -> np.ndarray:
         """Return how far each lane's log density at its point is above its present one, without moving."""
         lanes = self._evaluate_at(points)
@@ -173,7 +197,7 @@ class Driver:
 
     def refresh(self) -> None:
         """Evaluate the log density at the current point."""
-        self._catch_up()
+        self.catch_up()
         lanes = self._evaluate_at(self.kernel.walkers.x)
         for name in ("lp", "huge", "excess"):
             lanes[name] = lanes[f"proposed_{name}"]

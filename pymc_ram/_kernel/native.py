@@ -12,6 +12,7 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
 
 from .jit import IS_INTERPRETED
 
@@ -76,6 +77,29 @@ def caller(result: Any, kinds: Sequence[Any]) -> Any:
     return call
 
 
+def keeper(kind: Any) -> tuple[Any, Any]:
+    """Make `load(address)` and `store(address, value)` for one type. Arrays go by reference."""
+
+    def place(context: Any, builder: Any, address: Any) -> Any:
+        return builder.inttoptr(address, context.get_value_type(kind).as_pointer())
+
+    @intrinsic
+    def load(typing_context: Any, address: Any) -> Any:
+        return kind(types.intp), lambda context, builder, _, values: builder.load(
+            place(context, builder, values[0])
+        )
+
+    @intrinsic
+    def store(typing_context: Any, address: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            builder.store(values[1], place(context, builder, values[0]))
+            return context.get_dummy_value()
+
+        return types.none(types.intp, kind), generate
+
+    return load, store
+
+
 @intrinsic
 def call_python(typing_context: Any, function_id: Any, key: Any, arrays: Any) -> Any:
     """Call the Python function with this `id`, passing `key` and then each array's address and shape.
@@ -110,6 +134,20 @@ def pointer(typing_context: Any, address: Any) -> Any:
         return builder.inttoptr(values[0], cgutils.voidptr_t)
 
     return types.voidptr(types.intp), generate
+
+
+@intrinsic
+def vector(typing_context: Any, address: Any, length: Any) -> Any:
+    """View float64 numbers at an address. `numba.carray` needs Numba's runtime."""
+    kind = types.float64[::1]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, size = context.make_array(kind)(context, builder), cgutils.intp_t(8)
+        data = builder.inttoptr(values[0], array.data.type)
+        populate_array(array, data, shape=[values[1]], strides=[size], itemsize=size, meminfo=None)
+        return array._getvalue()
+
+    return kind(types.intp, types.intp), generate
 
 
 @intrinsic

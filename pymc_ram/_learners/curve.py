@@ -1,13 +1,13 @@
 """The map in whose latent space jumps are made, where the target is too curved for a linear one."""
 
+from collections.abc import Mapping
 from contextlib import suppress
-from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from .. import _record
-from .._chain.learner import ANNEX, Host, Learner
+from .._algebra import algebra
+from .._chain.learner import Host, Learner
 from .._curve import storage
 from .._curve.fit import Fit
 from .._curve.sample import Sample
@@ -31,19 +31,14 @@ _WIDEST = 50.0  # the box's margin over the points' range. The mouth of a funnel
 _EAGER_ROUNDS, _MOST_ROUNDS = 11, 15  # with a fit. Between these, every third round has one, for long tunings
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 class CurveLearner(Learner):
     """After each round in which jumps fell short: fit a map to the path, and use it if it is worth it."""
 
     def __init__(self, rounds: Rounds, jumps: JumpLearner) -> None:
         self._rounds, self._jumps = rounds, jumps
 
-    def annex_width(self, d: int) -> int:
-        return storage.width(d)
+    def annexes(self, d: int) -> Mapping[str, int]:
+        return {"curve": storage.width(d)}
 
     def start(self, chain: Host) -> None:
         self._points, self._lp = np.zeros((0, chain.kernel.walkers.x.shape[1])), np.zeros(0)
@@ -62,8 +57,7 @@ class CurveLearner(Learner):
         is_needless = self._gain < STRONG and self._jumps.full_length_acceptance >= _GOOD_ENOUGH
         if is_needless or self._rest > 0 or self._search.rounds >= _MOST_ROUNDS:
             return
-        # The draws must not depend on how sums are split among threads.
-        with np.errstate(all="ignore"), _blas().limit(limits=1), suppress(np.linalg.LinAlgError):
+        with algebra(), suppress(np.linalg.LinAlgError):
             self._refit(chain)
 
     def _remember(self, path: Path) -> None:
@@ -97,21 +91,19 @@ class CurveLearner(Learner):
         if chain.kernel.curve and quarter and self._lp[-quarter:].min() < np.median(self._lp[:quarter]):
             chain.monitor.withdraw("climbing")  # the log density came down again: those were visits to a neck
         if self._gain > STRONG and self._jumps.full_length_acceptance:
-            chain.monitor.withdraw(
-                "acceptance"
-            )  # of the walk, which no S could suit, and which jumps relieve
+            chain.monitor.withdraw("acceptance")  # of the walk, which no S could suit, and jumps relieve
         self.start(chain)  # which frees the points
 
     def save(self, chain: Host) -> dict[str, np.ndarray]:
-        return {} if chain.kernel.curve is None else {ANNEX: storage.flatten(chain.kernel.curve)}
+        return {} if chain.kernel.curve is None else {"curve": storage.flatten(chain.kernel.curve)}
 
     def restore(self, chain: Host, saved: _record.Saved) -> None:
         chain.driver.bend(storage.curve_of(saved))
-        if saved.has_lost_annex:
+        if (annex := saved.annexes["curve"]).is_lost:
             chain.monitor.note(
                 "curve",
                 "The run is too short or too thinned to hold the curve that its jumps followed, which takes "
-                f"{saved.annex_pieces} consecutive draws. The chain goes on without it, and will mix more "
+                f"{annex.pieces} consecutive draws. The chain goes on without it, and will mix more "
                 "slowly.",
             )
 

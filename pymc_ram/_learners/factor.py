@@ -1,7 +1,7 @@
 """The random walk's factor S: the fast start, then the step's own rule, then no more change."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,10 @@ class FactorLearner(Learner):
         self.fast_start: FastStart | None = None
         self._acceptance = 0.0  # of the latest draw that proposed anything
         self._scale: float | None = None
+
+    def warm(self) -> "FactorLearner":
+        """Another, for a kernel whose S is good already."""
+        return FactorLearner(replace(self._settings, is_warm=True))
 
     def fields(self, d: int) -> Mapping[str, int]:
         always = {"factor": d * (d + 1) // 2, "scale": 1, "n": 1, "scale_n": 1, "iterations": 1}

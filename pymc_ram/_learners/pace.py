@@ -20,6 +20,11 @@ _MOST_COORDINATES = 40  # are watched
 _LUCK = 1.0  # standard errors by which the largest of many estimates is too large
 
 
+def usual_iterations(d: int) -> int:
+    """What a chain begins with."""
+    return 4 * d
+
+
 class _Pace(Learner):
     def __init__(self, rounds: Rounds, jumps: JumpLearner | None) -> None:
         self._rounds, self._jumps = rounds, jumps
@@ -35,7 +40,7 @@ class _Pace(Learner):
     def restore(self, chain: Host, saved: _record.Saved) -> None:
         had_jumps = "jump_share" in saved.arrays
         was_paced = had_jumps if saved.header.version == 1 else "steps_per_draw" in saved.header.auto
-        if was_paced and not saved.has_lost_annex and (self._jumps or not had_jumps):
+        if was_paced and not saved.annexes["curve"].is_lost and (self._jumps or not had_jumps):
             chain.iterations = saved.iterations
 
 

@@ -13,6 +13,7 @@ from .._checks import check, check_count, is_number
 from .._density.layout import Layout, Point
 from .._kernel.optimum import optimum
 from .._kernel.state import Law, Rule, Shape
+from .._learners.pace import usual_iterations
 
 Vars: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
 
@@ -123,6 +124,7 @@ class Options:
     eigenvalue_bounds: tuple[float, float] | None
     target_accept: float | None = None
     jumps: bool | str = False
+    emulate: bool | str = False
 
     def __post_init__(self) -> None:
         check_count("steps_per_draw", self.steps_per_draw, 1, auto=True)
@@ -131,15 +133,14 @@ class Options:
         check("df", self.df, is_number(self.df) and 0 < self.df < np.inf, "positive and finite")
         check_gamma("gamma", self.gamma)
         check("fast_start", self.fast_start, isinstance(self.fast_start, bool | np.bool_), "True or False")
-        is_auto = isinstance(self.jumps, str) and self.jumps == "auto"
-        check(
-            "jumps", self.jumps, is_auto or isinstance(self.jumps, bool | np.bool_), 'True, False or "auto"'
-        )
-        if not is_auto and self.jumps and self.adapt != "tune":
-            raise ValueError(
-                f'`jumps` needs adapt="tune", not {self.adapt!r}: jumps must be learned during tuning, and '
-                "the chain is exact only if they are then frozen."
-            )
+        for name, value in (("jumps", self.jumps), ("emulate", self.emulate)):
+            is_auto = isinstance(value, str) and value == "auto"
+            check(name, value, is_auto or isinstance(value, bool | np.bool_), 'True, False or "auto"')
+            if not is_auto and value and self.adapt != "tune":
+                raise ValueError(
+                    f'`{name}` needs adapt="tune", not {self.adapt!r}: it is learned during tuning, and '
+                    "the chain is exact only if what was learned is then frozen."
+                )
         if (rate := self.target_accept) is not None:
             check("target_accept", rate, is_number(rate) and 0 < rate < 1, "in (0, 1)")
         if (bounds := self.eigenvalue_bounds) is not None:
@@ -150,10 +151,11 @@ class Options:
     @property
     def auto(self) -> tuple[str, ...]:
         """The arguments that are left to the step."""
-        return tuple(name for name in ("steps_per_draw", "jumps") if isinstance(getattr(self, name), str))
+        names = "steps_per_draw", "jumps", "emulate"
+        return tuple(name for name in names if isinstance(getattr(self, name), str))
 
     def iterations(self, d: int) -> int:
-        return 4 * d if isinstance(self.steps_per_draw, str) else int(self.steps_per_draw)
+        return usual_iterations(d) if isinstance(self.steps_per_draw, str) else int(self.steps_per_draw)
 
     def rule(self, d: int, single_precision: bool) -> Rule:
         """The paper's rule with these settings."""

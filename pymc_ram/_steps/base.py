@@ -29,13 +29,14 @@ from .._density.noisy import NoisyDensity
 from .._density.terms import block_terms
 from .._kernel.driver import Kernel
 from .._kernel.state import Rule
+from .._learners.calls import CallCounter
 from .._learners.factor import FactorLearner, FactorSettings
 from .._learners.noise import NoiseLearner
 from .._learners.roster import RosterLearner, roster_of
-from .._record import Header, Saved
+from .._record import ANNEXES, Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
-from .learners import mixing
+from .learners import emulation, mixing
 from .starting_factor import starting_factor
 
 
@@ -51,7 +52,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     name: ClassVar[str]
     default_blocked = True
     _why_not_resumable = ""
-    _may_jump_unasked = True  # a comparator does not, since it is there to show its own rule
+    _learns_unasked = True  # jumps and an emulator. A comparator does not: it is there to show its own rule
     _state_class = AdaptiveStepState
 
     def __new__(cls, vars: Vars = None, **kwargs: Any) -> BlockedStep:
@@ -97,8 +98,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         learners = self._learners(self._factor())
         fields = tuple(field for learner in learners for field in learner.fields(layout.d).items())
         self._names = statistics.Names.for_block(model, values)
-        annex = sum(learner.annex_width(layout.d) for learner in learners)
-        self._declare(Header(self.name, options.proposal, layout, fields, annex, options.auto))
+        widths = {name: n for learner in learners for name, n in learner.annexes(layout.d).items()}
+        annexes = tuple(widths.get(name, 0) for name in ANNEXES)
+        self._declare(Header(self.name, options.proposal, layout, fields, annexes, options.auto))
         self._begin_chain(self.rng)
         self._density.check_early(
             self._spare_chain(point).driver
@@ -131,17 +133,21 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         return FactorLearner(settings)
 
     def _learners(self, factor: FactorLearner) -> list[Learner]:
-        options = self._options
+        density = self._density
         own, needed = map(self._free.__getitem__, self.vars), self._free.values()
-        roster = RosterLearner(self._roster, own, needed if self._density.is_random else ())
-        learners: list[Learner] = [factor, roster]
-        if self._density.is_random:
-            learners.insert(0, NoiseLearner(None if options.target_accept else self._rule.target_accept))
-        return learners + self._mixing_learners(factor)
+        learners: list[Learner] = [RosterLearner(self._roster, own, needed if density.is_random else ())]
+        if density.calls_python:
+            learners.append(CallCounter())
+        if density.is_random:
+            learners.append(NoiseLearner(None if self._options.target_accept else self._rule.target_accept))
+        emulator = emulation(
+            factor, self._options, density, is_alone=not self.shared, unasked=self._learns_unasked
+        )
+        return [*learners, *emulator, factor, *self._mixing_learners(factor)]
 
     def _mixing_learners(self, factor: FactorLearner) -> list[Learner]:
         return mixing(
-            factor, self._options, self._density, is_alone=not self.shared, may_jump=self._may_jump_unasked
+            factor, self._options, self._density, is_alone=not self.shared, unasked=self._learns_unasked
         )
 
     def _new_chain(self, x: np.ndarray, rng: np.random.Generator) -> Chain:
@@ -220,9 +226,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         """Compatible with continuous variables, but never chosen unasked."""
         return Competence.COMPATIBLE if np.dtype(var.dtype).kind == "f" else Competence.INCOMPATIBLE
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
-        return statistics.progress_columns(n_chains)
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        return statistics.progress_columns(n_chains, self._density.calls_python)
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[Mapping[str, float]], Mapping[str, object]]]:

@@ -68,7 +68,7 @@ class ASM(RAM):
     """
 
     name = "asm"
-    _may_jump_unasked = False
+    _learns_unasked = False
 
     def _own_rule(self) -> Rule:
         return self._rule._replace(shape=Shape.FIXED.value, adapt_scale=True, scale_gamma=self._rule.gamma)
@@ -82,7 +82,7 @@ class ASWAM(RAM):
     """
 
     name = "aswam"
-    _may_jump_unasked = False
+    _learns_unasked = False
     _paper = {**RAM._paper, "gamma": 2 / 3}
 
     def __init__(

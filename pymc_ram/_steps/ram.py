@@ -46,6 +46,9 @@ class RAM(PaperStep):
     jumps : bool or "auto"
         Mix in long moves that follow the shape learned during tuning, curved or not, as far as they pay.
         "auto" leaves them out unless adapt="tune", with a Simulator, and above 300 dimensions.
+    emulate : bool or "auto"
+        Learn the model's Python functions in tuning, and call them about once a draw. The draws stay exact.
+        "auto" is on wherever that is possible. Use False if a call takes less than a millisecond or so.
     model, initial_point, compile_kwargs, rng, blocked
         As in PyMC's own steps.
 
@@ -72,6 +75,7 @@ class RAM(PaperStep):
         eigenvalue_bounds: tuple[float, float] | None = None,
         groups: str | None = None,
         jumps: bool | Literal["auto"] = "auto",
+        emulate: bool | Literal["auto"] = "auto",
         model: Model | None = None,
         initial_point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
@@ -81,6 +85,7 @@ class RAM(PaperStep):
         options = Options(
             steps_per_draw=steps_per_draw, target_accept=target_accept, proposal=proposal, df=df,
             adapt=adapt, fast_start=fast_start, gamma=gamma, eigenvalue_bounds=eigenvalue_bounds, jumps=jumps,
+            emulate=emulate,
         )  # fmt: skip
         super().__init__(
             vars, options, cov=cov, groups=groups,

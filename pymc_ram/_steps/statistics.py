@@ -58,14 +58,17 @@ def as_dtypes(declared: Declarations) -> dict[str, type | np.dtype]:
     }
 
 
-def progress_columns(chains: int) -> tuple[list[TextColumn], dict[str, list[float]]]:
+def progress_columns(chains: int, calls_python: bool) -> tuple[list[TextColumn], dict[str, list[float]]]:
+    """With a black box, its calls so far; and otherwise the last draw's evaluations."""
+    field, title = ("ram_calls", "Calls") if calls_python else ("ram_evals", "Evals")
     columns = [
         TextColumn("{task.fields[ram_accept]:0.2f}", table_column=Column("Accept", ratio=1)),
-        TextColumn("{task.fields[ram_evals]}", table_column=Column("Evals", ratio=1)),
+        TextColumn(f"{{task.fields[{field}]:,}}", table_column=Column(title, ratio=1)),
     ]
-    return columns, {"ram_accept": [0.0] * chains, "ram_evals": [0] * chains}
+    return columns, {"ram_accept": [0.0] * chains, field: [0] * chains}
 
 
 def progress_values(stats: Mapping[str, float]) -> dict[str, float | None]:
     acceptance = stats.get("acceptance_rate", stats.get("mean_tree_accept"))
-    return {"ram_accept": acceptance, "ram_evals": stats["n_evals"]}
+    count = {"ram_calls": stats["total_evals"]} if "total_evals" in stats else {"ram_evals": stats["n_evals"]}
+    return {"ram_accept": acceptance, **count}

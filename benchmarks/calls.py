@@ -1,0 +1,161 @@
+"""Count the solver calls that each sampler needs for an effective draw. It needs the `peers` extra."""
+
+import sys
+import time
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+from curved import TAILS
+from curved_posteriors import REGRESSIONS, build
+from measuring import QUIET, has_converged, in_new_process, table
+from scipy import stats
+from solvers import PROBLEMS, as_model
+
+from pymc_ram import RAM
+
+SECONDS_PER_CALL = 0.01
+MOST_CALLS = 4_000_000  # a chain that has not converged is run again, four times as long, up to here
+
+
+def of_chains(draws):
+    columns = np.moveaxis(draws, -1, 0)
+    found = {"ess": min(float(az.ess(c)) for c in columns), "rhat": max(float(az.rhat(c)) for c in columns)}
+    points = draws.reshape(-1, len(columns))
+    return points, np.ones(len(points)), found
+
+
+def of_weights(points, weights):
+    return points, weights, {"ess": weights.sum() ** 2 / (weights @ weights), "rhat": 1.0}
+
+
+def ram(form, **options):
+    def run(problem, scale):
+        model = as_model(problem, form)
+        step = RAM(model=model, **options)
+        idata = pm.sample(1000 * scale, chains=4, step=step, model=model, random_seed=1, **QUIET)
+        return of_chains(idata.posterior["x"].values)
+
+    return run
+
+
+def de_metropolis_z(problem, scale):
+    """PyMC's solves twice for each proposal. It is charged once, as that is what the algorithm needs."""
+    model, length = as_model(problem, "outputs"), 10_000 * scale
+    step = pm.DEMetropolisZ(model=model)
+    idata = pm.sample(length, tune=length, chains=4, step=step, model=model, random_seed=1, **QUIET)
+    points, weights, found = of_chains(idata.posterior["x"].values)
+    return points, weights, found | {"calls": 8 * length}
+
+
+def emcee(problem, scale, seed=1):
+    """As in `samplers.py`."""
+    import emcee
+
+    d, moves = len(problem.mean), [(emcee.moves.DEMove(), 0.8), (emcee.moves.DESnookerMove(), 0.2)]
+    sampler = emcee.EnsembleSampler(32, d, problem.logp, moves=moves)
+    sampler.random_state = np.random.RandomState(seed).get_state()  # noqa: NPY002
+    sampler.run_mcmc(np.random.default_rng(seed).normal(problem.mean, 0.01, (32, d)), 2000 * scale)
+    return of_chains(sampler.get_chain(discard=1000 * scale).swapaxes(0, 1))
+
+
+def nautilus(problem, _scale):
+    """Its defaults, and the exploration discarded, as its documentation advises for final results."""
+    from nautilus import Sampler
+
+    prior = stats.norm(problem.mean, problem.sd)
+    sampler = Sampler(prior.ppf, problem.loglike, len(problem.mean), seed=1)
+    sampler.run(discard_exploration=True)
+    points, log_weights, _ = sampler.posterior()
+    return of_weights(points, np.exp(log_weights))
+
+
+def pocomc(problem, _scale):
+    """Its defaults, less the calls that only serve the evidence."""
+    import pocomc
+
+    prior = pocomc.Prior(list(map(stats.norm, problem.mean, problem.sd)))
+    sampler = pocomc.Sampler(prior, problem.loglike, random_state=1)
+    sampler.run(n_evidence=0, progress=False)
+    return of_weights(*sampler.posterior()[:2])
+
+
+SAMPLERS = {
+    "RAM, predictions": ram("outputs"),
+    "RAM, log likelihood": ram("loglike"),
+    "RAM, no emulator": ram("outputs", emulate=False),
+    "nautilus": nautilus,
+    "pocoMC": pocomc,
+    "emcee": emcee,
+    "DEMetropolisZ": de_metropolis_z,
+}
+
+
+def reference(name):
+    """Exact draws, or a run of emcee that is worth 10,000."""
+    if name in REGRESSIONS:
+        return np.hstack(list(build(name)[1].values()))
+    points, _, found = emcee(PROBLEMS[name](), 50, seed=2)
+    assert found["ess"] > 10_000, found
+    return points
+
+
+def measure(name, sampler, cuts):
+    problem, calls, scale = PROBLEMS[name](), 0, 1
+
+    def counted(x):
+        nonlocal calls
+        calls += 1
+        return problem.solve(x)
+
+    problem.logp(problem.mean)
+    while True:
+        calls, start = 0, time.perf_counter()
+        points, weights, found = SAMPLERS[sampler](problem._replace(solve=counted), scale)
+        found = {"calls": calls, "seconds": time.perf_counter() - start} | found
+        if has_converged(found) or 4 * found["calls"] > MOST_CALLS:
+            shares = np.average(points[:, None] < cuts, axis=0, weights=weights)
+            return found | {"error": 100 * np.abs(shares - TAILS[:, None]).max()}
+        scale *= 4
+
+
+MEASURES = {
+    "Solver calls per effective draw": lambda run: run["calls"] / run["ess"],
+    "Largest error of a 1% or 5% tail, in percentage points": lambda run: run["error"],
+    "Seconds for 1,000 effective draws, at 10 ms a call": lambda run: (
+        1000 * (run["seconds"] + SECONDS_PER_CALL * run["calls"]) / run["ess"]
+    ),
+}
+
+
+def plot(runs, path):
+    (title, measure), *_ = MEASURES.items()
+    figure, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
+    for i, (sampler, marker) in enumerate(zip(SAMPLERS, "osD^v<P", strict=True)):
+        cells = [row[i] for row in runs.values()]
+        fill = [f"C{i}" if has_converged(run) else "none" for run in cells]
+        ax.scatter(list(map(measure, cells)), list(runs), marker=marker, fc=fill, ec=f"C{i}")
+        ax.scatter([], [], marker=marker, color=f"C{i}", label=sampler)
+    ax.set(xscale="log", xlabel=f"{title}, tuning included", xlim=(1, None))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.invert_yaxis()
+    ax.grid(axis="y", alpha=0.3)
+    figure.legend(loc="outside right center")
+    figure.savefig(path, dpi=100)
+
+
+if __name__ == "__main__":
+    from report import cell
+
+    runs = {}
+    for name in PROBLEMS:
+        cuts, runs[name] = np.quantile(reference(name), TAILS, axis=0), []
+        for sampler in SAMPLERS:
+            runs[name].append(run := in_new_process(measure, name, sampler, cuts))
+            run["converged"] = has_converged(run)
+            print(name, sampler, run, file=sys.stderr)
+    for title, value in MEASURES.items():
+        rows = [[name, *(cell(value, run) for run in row)] for name, row in runs.items()]
+        print(f"### {title}\n\n{table(['', *SAMPLERS], rows)}")
+    plot(runs, sys.argv[1] if sys.argv[1:] else "calls.png")

@@ -1,0 +1,20 @@
+"""The setting in which tuning does its linear algebra."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def algebra() -> Iterator[None]:
+    """Quiet, and on one thread: the draws must not depend on how sums are split. Call no solver inside."""
+    with np.errstate(all="ignore"), _blas().limit(limits=1):
+        yield

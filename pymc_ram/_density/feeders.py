@@ -1,0 +1,41 @@
+"""The other blocks' variables that feed a block's black boxes."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+from .gate import Gated
+from .graphs import every_node, inner_outputs, reads
+
+
+class Feeders:
+    def __init__(self, x: Variable, output: Variable, others: Collection[SharedVariable]) -> None:
+        """Boxes that do not read `x` are part of the context, and are left out."""
+        boxes = [
+            node
+            for node in toposort([output])
+            if any(isinstance(each.op, Gated) for each in (node, *every_node(inner_outputs(node))))
+            and reads(node.outputs[0], [x])
+        ]
+        read = set(ancestors([v for node in boxes for v in node.inputs]))
+        self.has_boxes, self._variables = bool(boxes), [v for v in others if v in read]
+
+    def values(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(v.container.data for v in self._variables)], axis=None)
+
+    @contextmanager
+    def at(self, values: np.ndarray) -> Iterator[None]:
+        """Pretend that they have these values."""
+        before = [np.asarray(v.container.data) for v in self._variables]
+        parts = np.split(values, np.cumsum([old.size for old in before], dtype=int))
+        try:
+            for variable, old, new in zip(self._variables, before, parts, strict=False):
+                variable.set_value(new.reshape(old.shape).astype(old.dtype))
+            yield
+        finally:
+            for variable, old in zip(self._variables, before, strict=True):
+                variable.set_value(old, borrow=True)

@@ -1,0 +1,120 @@
+"""Newton's method in a trust region, on a function that is cheap and has no gradient."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+Function = Callable[[np.ndarray], np.ndarray]
+"""From points, one in each row, to values."""
+
+STEP = 0.1
+"""The length of differences, in standard deviations. Shorter ones would drown in a solver's noise."""
+
+_LONGEST_STEP = 0.05  # of a coordinate's scale
+_WIDEST = 2.0  # scales: what stands for the standard deviation in a direction that has no curvature
+_EFFORT, _MOST_STEPS = 600, 8  # evaluations that a search may take, beyond its first step; and its steps
+_NEGLIGIBLE = 0.01  # nats
+
+
+class Quadratic(NamedTuple):
+    """A function near x, in the coordinates t of x + t steps."""
+
+    x: np.ndarray
+    steps: np.ndarray
+    value: np.ndarray
+    slope: np.ndarray  # the function's own axis, if it has one, comes last
+    curvature: np.ndarray
+
+    @classmethod
+    def of(cls, function: Function, x: np.ndarray, value: np.ndarray, steps: np.ndarray) -> Self:
+        """By differences. Beside a wall, a direction gets a slope from its other side, and no curvature."""
+        d, (i, j) = len(steps), np.tril_indices(len(steps), -1)
+        rises = function(x + np.vstack([steps, -steps, steps[i] + steps[j]]))
+        with np.errstate(all="ignore"):
+            forward, backward, mixed = np.split(rises - value, [d, 2 * d])
+            curvature = np.zeros((d, d, *np.shape(value)))
+            curvature[range(d), range(d)] = forward + backward
+            curvature[i, j] = curvature[j, i] = mixed - forward[i] - forward[j]
+            slope = np.where(np.isfinite(forward), forward, -backward)
+            slope = np.where(np.isfinite(forward + backward), (forward - backward) / 2, slope)
+        return cls(x, steps, value, *(np.where(np.isfinite(a), a, 0.0) for a in (slope, curvature)))
+
+
+class Shape(NamedTuple):
+    """The Gaussian that a log density resembles at a point."""
+
+    axes: np.ndarray  # orthonormal rows, in coordinates divided by their scales
+    precisions: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def unknown(cls, scale: np.ndarray) -> Self:
+        return cls(np.eye(len(scale)), np.full(len(scale), 1e4), scale)
+
+    @classmethod
+    def of(cls, quadratic: Quadratic, scale: np.ndarray) -> Self:
+        """Far from a mode the curvature's sign can be wrong, while its size still tells a fair step."""
+        values, vectors = np.linalg.eigh(-quadratic.curvature)
+        root = np.linalg.solve(quadratic.steps / scale, vectors * np.sqrt(np.abs(values)))
+        axes, lengths, _ = np.linalg.svd(root)
+        return cls(axes.T, lengths**2, scale)
+
+    @property
+    def root(self) -> np.ndarray:
+        """Rows that are one standard deviation long."""
+        return np.asarray(self.axes * self.scale / np.sqrt(self.precisions + _WIDEST**-2)[:, None])
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(self.scale).sum() - np.log(self.precisions + _WIDEST**-2).sum() / 2)
+
+    def distance(self, offset: np.ndarray) -> float:
+        return float(
+            np.linalg.norm(self.axes @ (offset / self.scale) * np.sqrt(self.precisions + _WIDEST**-2))
+        )
+
+    def steps(self, length: float = STEP) -> np.ndarray:
+        lengths = np.clip(length / np.sqrt(self.precisions + _WIDEST**-2), 1e-12, _LONGEST_STEP)
+        return np.asarray(self.axes * self.scale * lengths[:, None])
+
+    def steps_by_coordinate(self, length: float) -> np.ndarray:
+        precisions = self.precisions @ self.axes**2 + _WIDEST**-2
+        return np.asarray(np.clip(length / np.sqrt(precisions), 1e-12, _LONGEST_STEP) * self.scale)
+
+    def given(self, inputs: np.ndarray) -> "Shape":
+        """Of some coordinates, with the others held fixed."""
+        axes, lengths, _ = np.linalg.svd(self.axes.T[inputs] * np.sqrt(self.precisions), full_matrices=False)
+        return Shape(axes.T, lengths**2, self.scale[inputs])
+
+
+class Peak(NamedTuple):
+    x: np.ndarray
+    value: float
+    shape: Shape
+
+
+def maximise(function: Function, start: Peak, radius: float) -> Peak:
+    """Climb from a point, no further than `radius` scales. The shape that is given need only be rough."""
+    x, value, shape = start
+    d, scale = len(x), shape.scale
+    for _ in range(min(1 + _EFFORT // (d * (d + 3) // 2), _MOST_STEPS)):
+        quadratic = Quadratic.of(function, x, np.asarray(value), shape.steps())
+        shape = Shape.of(quadratic, scale)
+        slope = shape.axes @ np.linalg.solve(quadratic.steps / scale, quadratic.slope)
+        aim = _within(slope, shape.precisions, shape.axes @ ((x - start.x) / scale), radius)
+        tried = x + np.outer(0.5 ** np.arange(8), start.x + aim @ shape.axes * scale - x)
+        values = function(tried)
+        if (gain := values.max() - value) > 0:
+            x, value = tried[values.argmax()], float(values.max())
+        if not gain > _NEGLIGIBLE:
+            break
+    return Peak(x, value, shape)
+
+
+def _within(slope: np.ndarray, precisions: np.ndarray, offset: np.ndarray, radius: float) -> np.ndarray:
+    """The highest point in a ball of a quadratic that has this slope at `offset` from the ball's centre."""
+    pull = slope + precisions * offset
+    dampings = np.linalg.norm(pull) / radius * 0.8 ** np.arange(200) + 1e-300
+    points = pull / (precisions + dampings[:, None])
+    return np.asarray(points[max(np.count_nonzero(np.linalg.norm(points, axis=1) <= radius) - 1, 0)])

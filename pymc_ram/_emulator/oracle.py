@@ -1,0 +1,84 @@
+"""The two things that tuning asks of a model: the true outputs at a point, and what any outputs imply."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .._density.block import BlockDensity
+from .._density.tape import CURSOR, Entry, Script, script_of
+from .._kernel.driver import Driver
+from .spread import Spread
+
+T = TypeVar("T")
+
+
+class Call(NamedTuple):
+    """One true evaluation."""
+
+    x: np.ndarray
+    others: np.ndarray  # what other blocks fed the boxes
+    outputs: np.ndarray | None  # None unless they are finite, and of the usual shapes
+    lp: float
+
+
+class Oracle:
+    """It holds the chain's driver, so it is made for one draw. With a spread, "outputs" are the misfits."""
+
+    def __init__(
+        self, density: BlockDensity, driver: Driver, script: Script = (), spread: Spread | None = None
+    ) -> None:
+        self.density, self.driver, self.script, self.rng = density, driver, script, driver.rng
+        self._tape, self.spread = density.gate.tape, spread
+        if script:
+            self._tape.load(script)
+
+    def listen(self, action: Callable[[], T], known: Sequence[Entry] = ()) -> tuple[T, list[Entry]]:
+        """Run a true evaluation. If `known` answers all of its calls, it does not count as one."""
+        self.density.read_context()
+        gate, tally = self.density.gate, self.driver.tally
+        calls, evaluations = gate.calls, tally.evaluations
+        with self._tape.listening(known) as heard:
+            result = action()
+        if known and gate.calls == calls:
+            tally.evaluations = evaluations
+        return result, heard
+
+    def call(self, x: np.ndarray) -> Call:
+        return self.call_of(x, *self.listen(lambda: self.driver.total_at(x)))
+
+    def call_of(self, x: np.ndarray, lp: float, heard: Sequence[Entry]) -> Call:
+        outputs = None
+        if script_of(heard) == self.script:
+            flat = np.concatenate([v for entry in heard for v in entry.outputs], axis=None, dtype=np.float64)
+            flat = self.spread.misfit(x, flat) if self.spread else flat
+            outputs = flat if np.isfinite(flat).all() else None
+        return Call(x.copy(), self.density.feeders.values(), outputs, lp)
+
+    def replay(self, points: np.ndarray, outputs: Iterable[np.ndarray], prior: bool = False) -> np.ndarray:
+        """The log density at each point if the boxes gave these outputs, or else its priors. This is free."""
+        driver, tape, found = self.driver, self._tape, np.full(len(points), -np.inf)
+        evaluations = driver.tally.evaluations
+        with tape.playing():
+            for i, values in zip(range(len(points)), outputs, strict=False):
+                tape.values[:] = self.spread.outputs(points[i], values) if self.spread else values
+                tape.head[CURSOR] = 0
+                try:
+                    found[i] = driver.total_at(points[i])
+                except Exception:  # outputs that no box would give, read as an index or a covariance
+                    continue
+                if prior:
+                    found[i] = self.density.target.terms[self.density.is_prior].sum()
+        driver.tally.evaluations = evaluations
+        return np.where(found < np.inf, found, -np.inf)
+
+    def inputs_at(self, x: np.ndarray, outputs: np.ndarray) -> list[tuple[object, ...]]:
+        """What the boxes would be given. This is free."""
+        evaluations, self._tape.values[:], self._tape.head[CURSOR] = self.driver.tally.evaluations, outputs, 0
+        with self._tape.playing(), self._tape.listening() as heard:
+            try:
+                self.driver.total_at(x)
+            except Exception:
+                heard.clear()
+        self.driver.tally.evaluations = evaluations
+        return [entry.inputs for entry in heard]

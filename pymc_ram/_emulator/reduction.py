@@ -1,0 +1,72 @@
+"""Long outputs as a few loads: each is the outputs of one call, plus multiples of some others' differences.
+
+That is nearly as compact as principal components, and a saved run need only hold where those calls were made.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+_MOST_LOADS = 64
+_EXHAUSTED = 1e-14  # of the largest squared norm: what is left is rounding
+
+
+class Span(NamedTuple):
+    """The last arrays of an `Emulator`."""
+
+    offset: np.ndarray
+    basis: np.ndarray
+    logs: np.ndarray
+
+    @classmethod
+    def of(cls, anchors: np.ndarray, is_log: bool) -> Self:
+        logs = np.flatnonzero((anchors[0] > 0) & is_log)
+        anchors = with_logs(anchors, logs)
+        return cls(anchors[0].copy(), np.ascontiguousarray(anchors[1:] - anchors[0]), logs)
+
+    def outputs(self, loads: np.ndarray) -> np.ndarray:
+        outputs = self.offset + loads @ self.basis[: loads.shape[1]]
+        outputs[:, self.logs] = np.exp(outputs[:, self.logs])
+        return np.asarray(outputs)
+
+
+def with_logs(outputs: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    outputs = outputs.copy()
+    outputs[:, logs] = np.log(outputs[:, logs])
+    return outputs
+
+
+class Reduction(NamedTuple):
+    anchors: list[int]
+    span: Span
+    loads: np.ndarray
+
+
+def reduce(
+    outputs: np.ndarray, is_log: bool, probes: np.ndarray, suffices: Callable[[np.ndarray], bool]
+) -> Reduction:
+    """Add anchors by pivoted Gram-Schmidt, until what they leave of the probed rows `suffices`."""
+    span = Span.of(outputs[:1], is_log)
+    scaled = with_logs(outputs, span.logs)
+    scaled -= span.offset
+    width = np.sqrt(np.einsum("ij,ij->j", scaled, scaled)) + 1e-300
+    scaled /= width
+    left = np.einsum("ij,ij->i", scaled, scaled)
+    anchors, least = [0], _EXHAUSTED * left.max()
+    Q, loads = np.zeros((0, outputs.shape[1])), np.zeros((len(outputs), 0))
+    while len(Q) < min(_MOST_LOADS, outputs.shape[1]) and left.max() > least:
+        anchors.append(int(left.argmax()))
+        q = scaled[anchors[-1]]
+        for _ in range(2):  # the second pass removes what the first has left by rounding
+            q = q - (Q @ q) @ Q
+        Q = np.vstack([Q, q / np.linalg.norm(q)])
+        loads = np.c_[loads, scaled @ Q[-1]]
+        left -= loads[:, -1] ** 2
+        left[anchors] = 0.0
+        if suffices(span._replace(basis=Q * width).outputs(loads[probes])):
+            break
+    if len(Q):
+        loads = solve_triangular(loads[anchors[1:]].T, loads.T, check_finite=False).T
+    return Reduction(anchors, Span.of(outputs[anchors], is_log), loads)

@@ -1,0 +1,77 @@
+"""The scale of the noise inside a log likelihood, which can be taken out of it exactly.
+
+With normal or Laplace errors and s the logarithm of their scale,
+
+    log likelihood = level + slope s - misfit exp(-power s)
+
+and only the misfit depends on the other inputs. It is much nearer a quadratic than the whole is.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+_STEP = 0.4  # between the calls along a coordinate
+_EXACT = 1e-6  # relative: how closely they must follow the formula
+_SAME = 1e-3  # nats: and how closely its level and slope must hold elsewhere
+_LEAST_POWER = 0.5  # a parabola follows the formula too, as the power goes to 0
+
+Box = Callable[[np.ndarray], np.ndarray | None]
+"""From a point to the outputs."""
+
+
+class Spread(NamedTuple):
+    coordinate: int
+    level: float
+    slope: float
+    power: float
+
+    def weight(self, x: np.ndarray) -> float:
+        return float(np.exp(-self.power * x[self.coordinate]))
+
+    def misfit(self, x: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        s = x[self.coordinate]
+        with np.errstate(all="ignore"):
+            return np.asarray((self.level + self.slope * s - outputs) * np.exp(self.power * s))
+
+    def outputs(self, x: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+        s = x[self.coordinate]
+        with np.errstate(all="ignore"):
+            return np.asarray(self.level + self.slope * s - misfit * np.exp(-self.power * s))
+
+    @classmethod
+    def along(cls, box: Box, x: np.ndarray, outputs: np.ndarray, coordinate: int) -> Self | None:
+        """Four calls. At even steps, the formula's second differences are a geometric series."""
+        step = _STEP * (np.arange(len(x)) == coordinate)
+        found = [box(x + i * step) if i else outputs for i in range(-2, 3)]
+        if any(each is None for each in found):
+            return None
+        means, s = np.array(found).mean(axis=1), x[coordinate] + _STEP * np.arange(-2, 3)
+        first, second, third = np.diff(means, 2)
+        with np.errstate(all="ignore"):
+            power = float(np.log(first / third) / (2 * _STEP))
+            if not (abs(first * third / second**2 - 1) < _EXACT and abs(power) > _LEAST_POWER):
+                return None
+        power = round(power, 5)  # it is usually a whole number
+        terms = np.c_[np.ones(5), s, np.exp(-power * (s - s[2]))]
+        level, slope, _ = np.linalg.lstsq(terms, means)[0].tolist()
+        return cls(coordinate, level, slope, power)
+
+    def holds_at(self, box: Box, x: np.ndarray) -> bool:
+        """Two calls, at which the misfit must be the same."""
+        y = x + _STEP * (np.arange(len(x)) == self.coordinate)
+        here, there = box(x), box(y)
+        if here is None or there is None:
+            return False
+        return bool(np.allclose(self.outputs(y, self.misfit(x, here)), there, rtol=_EXACT**2, atol=_SAME))
+
+
+def find(
+    box: Box, x: np.ndarray, outputs: np.ndarray, inputs: np.ndarray, nearby: np.ndarray
+) -> Spread | None:
+    """The last inputs are tried first, since models end with their noise."""
+    for coordinate in inputs[::-1].tolist():
+        if (spread := Spread.along(box, x, outputs, coordinate)) and spread.holds_at(box, nearby):
+            return spread
+    return None

@@ -1,0 +1,84 @@
+"""A first look at a block's black boxes: whether they can be emulated, and what feeds them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._density.tape import Script, script_of
+from . import spread
+from .oracle import Call, Oracle
+
+MOST_FEATURES = 32
+"""With more, the quadratic part alone would take most of the points that a fit can afford."""
+
+_ROUNDING = 1e-12  # of the largest output: threads may add up in any order
+_NEARBY = 0.02  # of each coordinate, or of 1
+_NUDGE = 0.01  # of the outputs, to see whether the log density is curved in them
+
+
+class Unsuited(Exception):
+    """Says why the boxes cannot be emulated."""
+
+
+class Poor(Exception):
+    """Says what shows that an emulator does not pay."""
+
+
+class Survey(NamedTuple):
+    script: Script
+    inputs: np.ndarray  # the coordinates that feed the boxes
+    is_likelihood: bool  # the log density is linear in the outputs, so they hold all of its curvature
+    spread: spread.Spread | None  # its coordinate is not among the inputs
+
+
+def script_at(oracle: Oracle, x: np.ndarray) -> tuple[Script, Call]:
+    lp, heard = oracle.listen(lambda: oracle.driver.total_at(x))
+    script = script_of(heard)
+    if not any(np.size(value) for entry in heard for value in entry.outputs) or not all(k for k, _ in script):
+        raise Unsuited("its black boxes do not return arrays of real numbers")
+    return script, Oracle(oracle.density, oracle.driver, script).call_of(x, lp, heard)
+
+
+def check_repeats(oracle: Oracle, call: Call) -> None:
+    first, second = call.outputs, oracle.call(call.x).outputs
+    if first is not None and (
+        second is None or np.abs(first - second).max() > _ROUNDING * np.abs(first).max()
+    ):
+        raise Unsuited("a black box gave two results for the same inputs")
+
+
+def survey(oracle: Oracle, x: np.ndarray) -> tuple[Survey, Call]:
+    script, call = script_at(oracle, x)
+    if call.outputs is None:
+        raise Unsuited("a black box's outputs are not all finite at the starting point")
+    oracle = Oracle(oracle.density, oracle.driver, script)
+    check_repeats(oracle, call)
+    inputs = _feeding(oracle, x, call.outputs)
+    if not len(inputs):
+        raise Unsuited("none of its variables feeds a black box")
+    if (features := len(inputs) + len(call.others)) > MOST_FEATURES:
+        raise Unsuited(f"{features} parameters feed its black boxes, and the limit is {MOST_FEATURES}")
+    is_likelihood = _is_linear(oracle, x, call.outputs)
+    if is_likelihood and len(inputs) > 1:
+        nearby = x + _NEARBY * np.minimum(np.abs(x) + (x == 0), 1.0) * oracle.rng.uniform(-1, 1, len(x))
+        if found := spread.find(lambda y: oracle.call(y).outputs, x, call.outputs, inputs, nearby):
+            call = call._replace(outputs=found.misfit(x, call.outputs))
+            return Survey(script, inputs[inputs != found.coordinate], True, found), call
+    return Survey(script, inputs, is_likelihood, None), call
+
+
+def _feeding(oracle: Oracle, x: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """Move each coordinate in turn, from two places: at 0 a product would hide the other factor."""
+    feeds = np.zeros(len(x), bool)
+    shift = (1 + np.abs(x)) * oracle.rng.uniform(0.2, 0.4, len(x))
+    for base, step in ((x, -shift), (x + shift, shift)):
+        given = oracle.inputs_at(base, outputs)
+        for i in np.flatnonzero(~feeds):
+            feeds[i] = oracle.inputs_at(base + step * (np.arange(len(x)) == i), outputs) != given
+    return np.flatnonzero(feeds)
+
+
+def _is_linear(oracle: Oracle, x: np.ndarray, outputs: np.ndarray) -> bool:
+    nudge = _NUDGE * (np.abs(outputs) + (outputs == 0)) * oracle.rng.uniform(0.5, 1.0, len(outputs))
+    low, middle, high = oracle.replay(np.array([x] * 3), (outputs - nudge, outputs, outputs + nudge)).tolist()
+    return bool(abs(low + high - 2 * middle) < 1e-6 * abs(high - low))

@@ -1,0 +1,196 @@
+"""Teaching an emulator: rehearse on it, check it with true calls, and call where it has seen least."""
+
+import math
+from collections import deque
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._algebra import algebra
+from .._emulator.design import quadratic_terms, spaced
+from .._emulator.fit import Fit, Fitter, Settings
+from .._emulator.oracle import Call, Oracle
+from .._emulator.survey import Poor, Survey
+from .._kernel.curve import Curve
+from .rehearsal import UNDERVALUED, Exploration, Rehearsal
+
+TOO_SHORT = "tuning ended before it was ready"
+
+_REHEARSED, _HASTE = 1000, 12  # draws of the rehearsal, and how many go to one of the host's until then
+_CHECKS, _PROBES = 2, 3  # calls in every review: at the rehearsal's draws, and at the edge of what was seen
+_LAST_CHECKS = 20  # once the budget is spent: an emulator that is still unsound needs a closer look
+_SOUND, _SOUND_EDGE = 0.15, 0.7  # nats of error at each
+_BATCH, _SMALLEST_BATCH = 0.1, 8  # more calls at the edge after a failed review, as a share of all
+_BUDGET = 300  # calls for each feature, after which the emulator must pay
+_LATER = 0.3  # of the draws so far: the longest wait for a review
+_MOST_NODES, _MOST_PITS, _MOST_NUMBERS = 1200, 300, 15_000_000  # the last counts the outputs of all nodes
+_EFFORT = 3e8  # over the cube of the size of a fit: how many other settings it is compared with
+_RECENT = 40  # moves
+_LEAST_ACCEPTANCE = 0.25  # with less, the errors are so large that some would make the chain stick
+_FEWEST_MOVES = 10  # that can show it
+_PATIENCE = 300  # draws, after which the emulator must pay too, so that most of the usual tuning is left
+_FENCED = 0.02  # the share of the explorer's points that may lie at the fence before it is moved
+_MISSED, _REVIEWS = 0.003, 5  # the share of the posterior that may be undervalued, in most of these reviews
+_DEPTH, _DEPTH_PER_ROOT = 12.0, 4.0  # nats by which a plausible point may be low; and for each root of d
+_STAY = 0.1  # the chance that a kept draw has no accepted move
+
+
+class Training:
+    def __init__(
+        self, oracle: Oracle, survey: Survey, calls: list[Call], rehearsal: Rehearsal, is_alone: bool
+    ) -> None:
+        """The first call is at a summit."""
+        self._survey, self._calls, self.rehearsal, self._is_alone = survey, calls, rehearsal, is_alone
+        features, outputs = len(survey.inputs) + len(calls[0].others), len(oracle.density.gate.tape.values)
+        self._most = min(_MOST_NODES, _MOST_NUMBERS // outputs)
+        if self._most < 2 * quadratic_terms(features):
+            raise Poor(f"{outputs:,} outputs of {features} parameters would take too much memory")
+        self._budget, self._spent = min(_BUDGET * features, 2 * _MOST_NODES), 0
+        self._levels, self._alphas = deque([calls[0].lp], _RECENT // 4), deque[float]([], _RECENT)
+        self._depth = _DEPTH + _DEPTH_PER_ROOT * math.sqrt(len(calls[0].x))
+        self._errors: list[float] = []
+        self._missed, self._probed = deque[float]([], _REVIEWS), deque[float]([], _REVIEWS * _PROBES)
+        self._fenced, self._fresh = 1.0, 0
+        self._draws = self._due = self._wait = self._turn = 0
+        self._refit(oracle, Settings(0.0 if survey.is_likelihood else 0.5), None)
+        rehearsal.start(oracle, self.fit.emulator)
+
+    @property
+    def acceptance(self) -> float:
+        return float(np.mean(self._alphas)) if self._alphas else 0.0
+
+    @property
+    def _level(self) -> float:
+        return float(np.median(self._levels))
+
+    @property
+    def moves(self) -> int:
+        """How many make a kept draw."""
+        return math.ceil(math.log(_STAY) / math.log(1 - min(max(self.acceptance, _LEAST_ACCEPTANCE), 0.99)))
+
+    def advance(self, oracle: Oracle) -> list[float]:
+        """Make one tuning draw. Return the alpha of each move that was judged."""
+        self._draws, rehearsal = self._draws + 1, self.rehearsal
+        rehearsal.join(oracle)
+        with rehearsal.running(oracle) as chain:
+            for _ in range(_HASTE if chain.draws < _REHEARSED else int(self._is_alone)):
+                chain.advance()
+        is_due = self._draws >= self._due
+        checks = (_LAST_CHECKS if self._spent > self._budget else _CHECKS) if is_due else not self._is_alone
+        alphas = [self._check(oracle, rehearsal) for _ in range(checks)]
+        if is_due:
+            self._review(oracle, rehearsal)
+        return alphas
+
+    def finish(self, oracle: Oracle) -> Rehearsal:
+        """Return the rehearsal, frozen."""
+        self._check_worth()
+        self.rehearsal.join(oracle)
+        with self.rehearsal.running(oracle) as chain:
+            chain.freeze()
+        return self.rehearsal
+
+    def _check(self, oracle: Oracle, rehearsal: Rehearsal) -> float:
+        verdict = rehearsal.judge(oracle, rehearsal.propose(oracle))
+        self._alphas.append(verdict.alpha)
+        self._levels.append(oracle.driver.kernel.walkers.first_total)
+        self._errors.append(verdict.error if verdict.call.outputs is not None else 0.0)
+        self._add(verdict.call)
+        rehearsal.return_to_host(oracle)
+        return verdict.alpha
+
+    def _add(self, call: Call) -> None:
+        self._calls.append(call)
+        self._fresh += 1
+
+    def _review(self, oracle: Oracle, rehearsal: Rehearsal) -> None:
+        """Probe the edge of what was seen. If that or the checks show errors, call more, and fit again."""
+        explored = rehearsal.explore(oracle)
+        batch = max(_SMALLEST_BATCH, int(_BATCH * min(len(self._calls), self._most)))
+        picks = self._edge(oracle, explored, batch)
+        self._missed.append(0.0)
+        errors = [self._call(oracle, explored, i) for i in picks[:_PROBES]]
+        self._probed += errors
+        is_sound = np.mean(np.abs(self._errors)) < _SOUND and max(errors, default=0.0) < _SOUND_EDGE
+        self._errors = []
+        for i in () if is_sound else picks[_PROBES:]:
+            self._call(oracle, explored, i)
+        if not is_sound or self._fenced > _FENCED or self._fresh > 2 * batch:
+            self._refit(oracle, self.fit.settings, rehearsal.chain.kernel.curve)
+            rehearsal.use(self.fit.emulator)
+            rehearsal.return_to_host(oracle)
+        longest, is_spent = max(1, int(_LATER * self._draws)), self._spent > self._budget
+        self._wait = longest if is_spent else min(max(2 * self._wait, 1), longest) if is_sound else 1
+        self._due = self._draws + self._wait
+        if is_spent or self._draws > _PATIENCE:
+            self._check_worth()
+
+    def _edge(self, oracle: Oracle, explored: Exploration, count: int) -> list[int]:
+        """The points that are farthest from all calls so far. The probes come first, however improbable."""
+        features, others, points = self.fit.features, oracle.density.feeders.values(), explored.points
+        with algebra():
+            places = features.places(points, np.tile(others, (len(points), 1)))
+            gaps = cdist(places, self.fit.emulator.nodes.T).min(axis=1)
+            self._fenced = float(np.mean(gaps > self.fit.emulator.reach))
+            taken, drops = self._places(self._calls), self._level - explored.lp
+            probes = spaced(places, np.zeros(len(places)), taken, _PROBES)
+            return probes + spaced(places, drops, np.vstack([taken, places[probes]]), count - _PROBES)
+
+    def _places(self, calls: list[Call]) -> np.ndarray:
+        return self.fit.features.places(np.array([c.x for c in calls]), np.array([c.others for c in calls]))
+
+    def _call(self, oracle: Oracle, explored: Exploration, i: int) -> float:
+        """Return the size of the emulator's error. A failure of the box is none: it teaches nothing."""
+        self._add(call := oracle.call(explored.points[i]))
+        self._spent += 1
+        if call.lp > explored.lp[i] + UNDERVALUED:
+            self._missed[-1] += explored.mass(i, call.lp)
+        return 0.0 if call.outputs is None else abs(call.lp - float(explored.lp[i]))
+
+    def _check_worth(self) -> None:
+        if len(self._alphas) < _FEWEST_MOVES:
+            raise Poor(TOO_SHORT)
+        if self.acceptance < _LEAST_ACCEPTANCE:
+            raise Poor(f"only {self.acceptance:.0%} of its proposals were accepted")
+        if np.median(self._missed) > _MISSED:
+            raise Poor("it kept giving far too little mass to parts of the posterior")
+        if np.median(self._probed) > self._depth:  # nothing then shows where the posterior ends
+            raise Poor("it stayed far off in the posterior's tails")
+
+    def _refit(self, oracle: Oracle, settings: Settings, curve: Curve | None) -> None:
+        """Compare the last settings with some of their neighbours, which take turns."""
+        d, floor = len(self._calls[0].x), self._level - self._depth
+        if not self._survey.is_likelihood and len(self._survey.inputs) < d:
+            curve = None
+        with algebra():
+            if not self._is_alone:
+                self._bring_up_to_date(oracle)
+            self._trim(floor)
+            fitter = Fitter(oracle, self._survey, self._calls, floor, curve)
+            best: Fit = fitter.fit(settings)
+            others = list(settings.neighbours(curve is not None, fitter.may_log))
+            first = [others.pop(0)] if curve and settings.power is not None else []
+            for _ in range(min(int(_EFFORT / best.emulator.weights.shape[1] ** 3 + 1), len(others))):
+                self._turn += 1
+                first.append(others[self._turn % len(others)])
+            best = min([best, *map(fitter.fit, first)], key=lambda fit: fit.error)
+        if not np.isfinite(best.error):
+            raise Poor("its fit was singular")
+        self.fit, self._fresh = best, 0
+
+    def _bring_up_to_date(self, oracle: Oracle) -> None:
+        """Other blocks have moved since the calls, and with them what the outputs imply."""
+        calls = self._calls
+        for i, (x, _, outputs, _) in enumerate(calls):
+            if outputs is not None:
+                calls[i] = calls[i]._replace(lp=oracle.replay(x[None], [outputs]).item())
+
+    def _trim(self, floor: float) -> None:
+        """Keep the latest of the implausible calls, and as many of the others as fit, evenly spread."""
+        usual = [call for call in self._calls if call.outputs is not None and call.lp > floor]
+        rest = [call for call in self._calls if call.outputs is None or not call.lp > floor]
+        rest = rest[-min(_MOST_PITS, self._most // 4) :]
+        if len(usual) + len(rest) > self._most:
+            places, drops = self._places(usual), self._level - np.array([call.lp for call in usual])
+            usual = [usual[i] for i in sorted(spaced(places, drops, places[-1:], self._most - len(rest)))]
+        self._calls = usual + rest

@@ -1,0 +1,288 @@
+"""The emulator saves calls, and the draws are exact however bad it is."""
+
+from functools import cache, partial
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from curved_posteriors import build
+from harness import TAILS, assert_follows, assert_reference, ess, messages, sample, walk
+from models import Box, black_box, standard_normal
+from scipy import stats
+from solvers import as_model, regression
+
+from pymc_ram import ASM, RAM
+from pymc_ram._chain.learner import Learner
+from pymc_ram._learners.rehearsal import Proposal
+
+KEEP_TUNING = {"discard_tuned_samples": False}
+
+
+def residuals(v):
+    return np.array([v[0] - 30, v[1] - v[0] / 10, v[2]])
+
+
+@cache
+def boxed_reference():
+    """The harness's reference model, with three of its five variables seen only through a box."""
+    box = Box(residuals, output=pt.dvector)
+    with pm.Model() as model:
+        outputs = box(pt.stack([pm.Flat("a"), pm.Flat("b"), pm.Flat("heavy")]))
+        pm.Gamma("rate", 3, 200)
+        pm.Beta("share", 2, 5)
+        pm.Normal("y", outputs[:2], [10, 0.3], observed=np.zeros(2))
+        pm.StudentT("z", 5, mu=outputs[2], sigma=1, observed=0.0)
+    return model, box
+
+
+def calls_of(idata):
+    return int(idata.warmup_sample_stats["n_evals"].sum() + idata.sample_stats["n_evals"].sum())
+
+
+def is_emulated(idata):
+    shares = idata.sample_stats["emulator_share"].mean("draw").values
+    return bool((shares.reshape(len(shares), -1)[:, 0] > 0.3).all())
+
+
+def test_it_passes_the_harness_with_few_calls_and_counts_each():
+    model, box = boxed_reference()
+    step, box.function, box.calls = RAM(model=model), residuals, 0
+    idata = sample(model, step, 2000, **KEEP_TUNING)
+    assert_reference(idata)
+    assert box.calls == calls_of(idata) == idata.sample_stats["total_evals"][:, -1].sum()
+    assert box.calls < 3 * ess(idata.posterior["b"])
+    assert idata.sample_stats["emulator_acceptance_rate"].mean() > 0.9
+
+
+MISLED = {
+    "biased": lambda v: residuals(v) + [7, 0.15, 0.5],
+    "too narrow": lambda v: residuals(v) * [1.3, 1.2, 1.5],
+    "with a false mode": lambda v: residuals(v) * [1, 1 - residuals(v)[1] / 2.4, 1],
+}
+
+
+def sample_misled(wrong):
+    """Tuning sees another function than the kept draws do."""
+    model, box = boxed_reference()
+
+    class Swap(Learner):
+        def start(self, chain):
+            box.function = MISLED[wrong]
+
+        def freeze(self, chain):
+            box.function = residuals
+
+    class Misled(RAM):
+        def _learners(self, factor):
+            first, *rest = super()._learners(factor)
+            return [first, Swap(), *rest]
+
+    idata = sample(model, Misled(model=model, steps_per_draw=3), 2500, 300)
+    assert is_emulated(idata)
+    return idata
+
+
+@pytest.mark.parametrize("wrong", MISLED)
+def test_a_bad_emulator_passes_the_harness(wrong):
+    idata = sample_misled(wrong)
+    assert idata.sample_stats["emulator_acceptance_rate"].mean() < 0.85
+    assert_reference(idata)
+
+
+@pytest.mark.parametrize("wrong", ["biased", "too narrow"])
+def test_without_the_second_acceptance_it_fails(wrong, monkeypatch):
+    monkeypatch.setattr(Proposal, "correction", 1e9)
+    idata = sample_misled(wrong)
+    with pytest.raises(AssertionError, match="z = "):
+        assert_reference(idata)
+
+
+@pytest.mark.parametrize(("form", "most"), [("outputs", 3), ("loglike", 12)])
+def test_the_tails_of_a_curved_regression(form, most):
+    _, exact = build("two decays")
+    model = as_model(regression("two decays"), form)
+    idata = sample(model, RAM(model=model), 2000, **KEEP_TUNING)
+    draws = idata.posterior["x"].values
+    for i, truth in enumerate(np.c_[exact["log_rate"], exact["amplitude"]].T):
+        assert_follows(draws[..., i], stats.rv_histogram(np.histogram(truth, 2000)), 1500, f"x{i}", TAILS)
+    assert calls_of(idata) < most * ess(draws[..., 0])
+
+
+@pytest.mark.parametrize(("sign", "power"), [(1, 1), (-1, 2)], ids=["sd", "minus, variance"])
+def test_a_log_likelihood_with_an_unknown_noise_scale(sign, power):
+    """With these priors the mean is Student, and the variance inverse gamma."""
+    y = np.random.default_rng(0).normal(5, 2, 8)
+    box = Box(lambda v: sign * stats.norm.logpdf(y, v[0], v[1] ** (1 / power)).sum())
+    with pm.Model() as model:
+        mean, scale = pm.Flat("mean"), pm.HalfFlat("scale")
+        pm.Potential("y", sign * box(pt.stack([mean, scale])) - pt.log(scale))
+    idata = sample(model, RAM(model=model), **KEEP_TUNING)
+    variance = idata.posterior["scale"] ** (2 / power)
+    assert_follows(idata.posterior["mean"], stats.t(7, y.mean(), stats.sem(y)), 1000, levels=TAILS)
+    assert_follows(variance, stats.invgamma(3.5, scale=4 * y.var()), 1000, levels=TAILS)
+    assert idata.warmup_sample_stats["n_evals"].sum("draw").max() < 400  # the misfit is a parabola
+
+
+class Pair(Box):
+    """Two inputs, and two outputs of which one is an integer."""
+
+    def __init__(self):
+        super().__init__(None)
+        self.itypes, self.otypes = [pt.dscalar, pt.dvector], [pt.dmatrix, pt.lscalar]
+
+    def perform(self, node, inputs, outputs):
+        self.calls += 1
+        outputs[0][0], outputs[1][0] = np.outer([1, 1], inputs[0] + inputs[1]), np.array(2)
+
+
+def several_boxes(x):
+    table, count = Pair()(x[0], x[1:])
+    return Box(np.log, output=pt.dvector)(Box(np.exp, output=pt.dvector)(table.sum(axis=0) / count))[0]
+
+
+def one_box_twice(x):
+    box = Box(lambda v: v / 2, pt.dscalar)
+    return 2 * (box(x[0]) + box(x[1]))
+
+
+def a_box_in_a_scan(x):
+    box = Box(np.sum)
+    return pytensor.scan(
+        lambda v, z: box(pt.stack([v, z])), x, pt.zeros((), "float64"), return_updates=False
+    )[-1]
+
+
+@pytest.mark.parametrize("total", [several_boxes, one_box_twice, a_box_in_a_scan])
+def test_any_arrangement_of_boxes(total):
+    with pm.Model() as model:
+        pm.Normal("y", total(pm.Normal("x", shape=2)), 1, observed=3.0)
+    idata = sample(model, RAM(model=model), tune=300, chains=1)
+    assert is_emulated(idata)
+    assert_follows(idata.posterior["x"].sum("x_dim_0"), stats.norm(2, (2 / 3) ** 0.5), 400)
+
+
+def test_inputs_that_other_steps_own():
+    box = Box(lambda v: v.sum(keepdims=True), output=pt.dvector)
+    with pm.Model() as model:
+        x, other, flag = pm.Normal("x"), pm.Normal("other"), pm.Bernoulli("flag", 0.5)
+        pm.Normal("y", box(pt.stack([x, other, flag])), 1, observed=[2.0])
+        steps = [RAM([x]), RAM([other])]
+    idata = sample(model, steps, 1500, 300)
+    assert is_emulated(idata)
+    posterior = idata.posterior
+    for name in ("x", "other"):
+        assert_follows(posterior[name] - (2 - posterior["flag"]) / 3, stats.norm(0, (2 / 3) ** 0.5), 600)
+
+
+def test_other_blocks_that_feed_no_box_cost_no_call():
+    box = Box(lambda x: x, output=pt.dvector)
+    with pm.Model() as model:
+        centre = pm.Normal("centre")
+        x = pm.Normal("x", centre, shape=2)
+        pm.Normal("y", box(x), 1, observed=[1.0, 3.0])
+        steps = [RAM([x]), RAM([centre])]
+    idata = sample(model, steps, tune=300)
+    assert idata.sample_stats["n_evals"][..., 0].mean() < 1.2
+    assert_follows(idata.posterior["centre"], stats.norm(1, 0.5**0.5), 400)
+
+
+@pytest.fixture(scope="module")
+def potential():
+    model, box = black_box()
+    return model, box, RAM(model=model), RAM(model=model, emulate=False)
+
+
+@pytest.mark.parametrize("failure", [np.nan, -np.inf, -1e100, -9999.0])
+def test_a_box_that_fails_in_part_of_the_space(potential, failure):
+    model, box, step, _ = potential
+    box.function = lambda x: standard_normal(x) if x[0] < 0.5 else failure
+    idata = sample(model, step, 1500, chains=1)
+    assert is_emulated(idata)
+    assert_follows(idata.posterior["x"][..., 0], stats.truncnorm(-np.inf, 0.5), 400, levels=TAILS)
+
+
+AWKWARD = {
+    "staircase": lambda x: -0.5 * x[0] ** 2 - 4.5 * np.round(x[1] / 3) ** 2,
+    "ripples": lambda x: standard_normal(x) + 5 * np.sin(300 * x[1]),
+    "funnel": lambda x: -0.5 * x[0] ** 2 - x[0] - 0.5 * (x[1] * np.exp(-x[0])) ** 2,
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_an_awkward_box_costs_little_more_than_with_no_emulator(potential, name):
+    model, box, step, plain = potential
+    box.function = AWKWARD[name]
+    idata, without = (sample(model, each, **KEEP_TUNING) for each in (step, plain))
+    assert calls_of(idata) < 1.5 * calls_of(without)
+    assert_follows(idata.posterior["x"][..., 0], stats.norm(), 400, levels=TAILS)
+
+
+def test_a_warning_explains_why_it_was_given_up(potential):
+    model, box, step, _ = potential
+    box.function = AWKWARD["ripples"]
+    assert "was given up" in " ".join(messages(walk(step, model.initial_point(), 2, 500)))
+    box.function = standard_normal
+    assert "Raise `tune`" in " ".join(messages(walk(step, model.initial_point(), 2, 3)))
+    assert not messages(walk(step, model.initial_point(), 300, 100))
+
+
+def test_a_box_that_is_no_function_of_its_inputs_is_not_emulated(potential):
+    model, box, step, _ = potential
+    noise = np.random.default_rng(0)
+    box.function = lambda x: standard_normal(x) + noise.normal(0, 1e-3)
+    run = list(walk(step, model.initial_point(), 20, 200))
+    assert not messages(run)
+    assert not any(statistics["emulator_share"] for _, statistics in run)
+    with pytest.raises(ValueError, match="two results for the same inputs"):
+        list(walk(RAM(model=model, emulate=True), model.initial_point(), 1, 10))
+
+
+def test_where_it_cannot_apply_true_is_an_error_and_auto_is_off(potential):
+    with pm.Model() as compiled:
+        pm.Normal("x")
+    boxed = partial(dict, model=potential[0])
+    for kind, options, reason in (
+        (RAM, {"model": compiled}, "no Python function"),
+        (RAM, boxed(adapt="always"), 'adapt="tune"'),
+        (ASM, boxed(), "only RAM's own rule"),
+    ):
+        with pytest.raises(ValueError, match=reason):
+            kind(emulate=True, **options)
+        assert "emulator_share" not in kind(**options).stats_dtypes_shapes
+    assert "emulator_share" not in RAM.paper(**boxed()).stats_dtypes_shapes
+    with pytest.raises(ValueError, match="`emulate` must be"):
+        RAM(emulate="yes", **boxed())
+    wide, _ = black_box(d=33)
+    with pytest.raises(ValueError, match="33 parameters"):
+        list(walk(RAM(model=wide, emulate=True), wide.initial_point(), 1, 10))
+
+
+@pytest.mark.parametrize(("depth", "is_told"), [(30.0, False), (0.0, True)])
+def test_scouts_leave_a_false_mode_and_tell_of_an_equal_one(depth, is_told):
+    """The climb from the starting point ends at -2, which is `depth` nats below the mode at 2."""
+    box = Box(
+        lambda x: np.array([10 * (x[0] ** 2 - 4), (2 * depth) ** 0.5 * (x[0] - 2) / 4]), output=pt.dvector
+    )
+    with pm.Model():
+        pm.Normal("y", box(pm.Normal("x", 0, 2, shape=1)), 1, observed=np.zeros(2))
+        step = RAM()
+    run = list(walk(step, {"x": np.array([-1.5])}, 300, 100))
+    assert ("another mode" in " ".join(messages(run))) == is_told
+    assert is_told or min(point["x"][0] for point, _ in run[100:]) > 1.8
+
+
+def test_an_exception_in_tuning_or_after_it_reaches_the_user(potential):
+    model, box, step, _ = potential
+
+    def failing(x):
+        if box.calls >= limit:
+            raise error
+        return standard_normal(x)
+
+    for limit in (5, 60, 700):  # noqa: B007
+        for error in (ArithmeticError, KeyboardInterrupt):
+            box.function, box.calls = failing, 0
+            with pytest.raises(error):
+                list(walk(step, model.initial_point(), 1000, 100))
