@@ -10,7 +10,7 @@ import pymc as pm
 from curved import TAILS
 from curved_posteriors import REGRESSIONS, build
 from measuring import QUIET, has_converged, in_new_process, table
-from scipy import stats
+from scipy import optimize, stats
 from solvers import PROBLEMS, as_model
 
 from pymc_ram import RAM
@@ -50,13 +50,16 @@ def de_metropolis_z(problem, scale):
 
 
 def emcee(problem, scale, seed=1):
-    """As in `samplers.py`."""
+    """From a small ball round the mode, as its documentation advises, with the differential-evolution move.
+
+    The snooker move, which that adds, narrows the tails.
+    """
     import emcee
 
-    d, moves = len(problem.mean), [(emcee.moves.DEMove(), 0.8), (emcee.moves.DESnookerMove(), 0.2)]
-    sampler = emcee.EnsembleSampler(32, d, problem.logp, moves=moves)
+    d, mode = len(problem.mean), optimize.minimize(lambda x: -problem.logp(x), problem.mean).x
+    sampler = emcee.EnsembleSampler(32, d, problem.logp, moves=emcee.moves.DEMove())
     sampler.random_state = np.random.RandomState(seed).get_state()  # noqa: NPY002
-    sampler.run_mcmc(np.random.default_rng(seed).normal(problem.mean, 0.01, (32, d)), 2000 * scale)
+    sampler.run_mcmc(np.random.default_rng(seed).normal(mode, 1e-4, (32, d)), 2000 * scale)
     return of_chains(sampler.get_chain(discard=1000 * scale).swapaxes(0, 1))
 
 
@@ -96,7 +99,7 @@ def reference(name):
     """Exact draws, or a run of emcee that is worth 10,000."""
     if name in REGRESSIONS:
         return np.hstack(list(build(name)[1].values()))
-    points, _, found = emcee(PROBLEMS[name](), 50, seed=2)
+    points, _, found = emcee(PROBLEMS[name](), 20, seed=2)
     assert found["ess"] > 10_000, found
     return points
 

@@ -1,5 +1,6 @@
 """The emulator saves calls, and the draws are exact however bad it is."""
 
+import threading
 from functools import cache, partial
 
 import numpy as np
@@ -8,13 +9,14 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from curved_posteriors import build
-from harness import TAILS, assert_follows, assert_reference, ess, messages, sample, walk
+from harness import TAILS, assert_follows, assert_reference, ess, messages, sample, stored, walk
 from models import Box, black_box, standard_normal
 from scipy import stats
 from solvers import as_model, regression
 
 from pymc_ram import ASM, RAM
 from pymc_ram._chain.learner import Learner
+from pymc_ram._emulator.storage import spread_of
 from pymc_ram._learners.rehearsal import Proposal
 
 KEEP_TUNING = {"discard_tuned_samples": False}
@@ -118,11 +120,11 @@ def test_a_log_likelihood_with_an_unknown_noise_scale(sign, power):
     with pm.Model() as model:
         mean, scale = pm.Flat("mean"), pm.HalfFlat("scale")
         pm.Potential("y", sign * box(pt.stack([mean, scale])) - pt.log(scale))
-    idata = sample(model, RAM(model=model), **KEEP_TUNING)
+    idata = sample(model, RAM(model=model))
     variance = idata.posterior["scale"] ** (2 / power)
     assert_follows(idata.posterior["mean"], stats.t(7, y.mean(), stats.sem(y)), 1000, levels=TAILS)
     assert_follows(variance, stats.invgamma(3.5, scale=4 * y.var()), 1000, levels=TAILS)
-    assert idata.warmup_sample_stats["n_evals"].sum("draw").max() < 400  # the misfit is a parabola
+    assert spread_of(stored(idata).annexes["emulator"].content).power == 2 / power
 
 
 class Pair(Box):
@@ -271,6 +273,38 @@ def test_scouts_leave_a_false_mode_and_tell_of_an_equal_one(depth, is_told):
     run = list(walk(step, {"x": np.array([-1.5])}, 300, 100))
     assert ("another mode" in " ".join(messages(run))) == is_told
     assert is_told or min(point["x"][0] for point, _ in run[100:]) > 1.8
+
+
+def test_an_equal_mode_is_told_beside_another_block_and_when_it_is_near():
+    box = Box(lambda x: np.logaddexp(standard_normal(x - [5, 0]), standard_normal(x + [5, 0])))
+    with pm.Model() as model:
+        x, other = pm.Normal("x", 0, 6, shape=2), pm.Normal("other")
+        pm.Potential("y", box(x) - (x[1] - other) ** 2)
+        step = RAM([x])
+    run = walk(step, model.initial_point() | {"x": np.array([5.0, 0.0])}, 300, 100)
+    assert "what may be another mode" in " ".join(messages(run))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_units_do_not_matter_and_the_survey_stays_within_the_prior(unit):
+    def loglike(x):
+        assert np.abs(x).max() < 100 * unit
+        return standard_normal(np.sinh(x / unit) - 1) * 25
+
+    with pm.Model() as model:
+        pm.Potential("y", Box(loglike)(pm.Normal("x", 0, unit, shape=2)))
+    idata = sample(model, RAM(model=model), 100, 200, **KEEP_TUNING)
+    assert is_emulated(idata)
+    assert calls_of(idata) < 2500
+
+
+def test_a_step_whose_box_cannot_be_copied_is_used_twice():
+    box = Box(standard_normal)
+    box.lock = threading.Lock()
+    with pm.Model() as model:
+        pm.Potential("y", box(pm.Flat("x", shape=2)))
+        step = RAM()
+    np.testing.assert_array_equal(*(sample(model, step, 20, 50).posterior["x"] for _ in range(2)))
 
 
 def test_an_exception_in_tuning_or_after_it_reaches_the_user(potential):

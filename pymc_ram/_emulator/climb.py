@@ -18,6 +18,7 @@ _FIRST_RADIUS, _LONGEST_RADIUS = 0.5, 2.0  # in scales; for a logarithm, the sec
 _MENDING = 0.3  # of a step's length: the radius for the way back into a curved valley
 _ARRIVED = 0.2  # nats: a step that promises less is not worth its calls
 _SLOW_STEPS, _SLOW = 4, 1.0  # so many steps that gain fewer nats follow a ridge, as the chain can for free
+_WIDENING = 8.0
 _JOINED = 2.0  # standard deviations from a known summit
 
 Model = Callable[[np.ndarray], Iterator[np.ndarray]]
@@ -37,8 +38,8 @@ class Summit(NamedTuple):
 
 
 class Climb:
-    def __init__(self, oracle: Oracle, survey: Survey, start: Call, scale: np.ndarray) -> None:
-        self._oracle, self._survey = oracle, survey
+    def __init__(self, oracle: Oracle, survey: Survey, start: Call) -> None:
+        self._oracle, self._survey, scale = oracle, survey, survey.prior.scale_at(start.x)
         self._here, self._shape, self._radius = start, Shape.unknown(scale), _FIRST_RADIUS
         self._length = STEP
 
@@ -54,11 +55,19 @@ class Climb:
             way.append(Summit(before, self._shape))
             if joined := next((summit for summit in known if summit.holds(self._here.x)), None):
                 return joined
-            if not has_moved or (
-                len(way) >= _SLOW_STEPS and self._here.lp < way[-_SLOW_STEPS].call.lp + _SLOW
-            ):
+            is_slow = len(way) >= _SLOW_STEPS and self._here.lp < way[-_SLOW_STEPS].call.lp + _SLOW
+            if not self._widen(is_ending := is_slow or not has_moved) and is_ending:
                 break
         return max(way, key=lambda summit: summit.log_mass)
+
+    def _widen(self, is_ending: bool) -> bool:
+        """Scales grow with the values. Say whether one has grown since the density is flat across it."""
+        shape, widths = self._shape, self._survey.prior.widths
+        is_flat = is_ending & shape.is_flat & (_WIDENING * shape.scale < widths) & np.isfinite(widths)
+        wanted = np.maximum(np.where(is_flat, _WIDENING, 1.0) * shape.scale, np.abs(self._here.x) / 2)
+        with algebra():
+            self._shape = shape.rescaled(np.minimum(wanted, widths))
+        return bool(is_flat.any())
 
     def _outputs(self, points: np.ndarray) -> np.ndarray:
         found = (self._oracle.call(point).outputs for point in points)

@@ -69,6 +69,15 @@ class Shape(NamedTuple):
     def log_volume(self) -> float:
         return float(np.log(self.scale).sum() - np.log(self.precisions + _WIDEST**-2).sum() / 2)
 
+    @property
+    def is_flat(self) -> np.ndarray:
+        """By coordinate, with the others held fixed."""
+        return np.asarray(self.precisions @ self.axes**2 < _WIDEST**-2)
+
+    def rescaled(self, scale: np.ndarray) -> "Shape":
+        axes, lengths, _ = np.linalg.svd((self.axes * scale / self.scale).T * np.sqrt(self.precisions))
+        return Shape(axes.T, lengths**2, scale)
+
     def distance(self, offset: np.ndarray) -> float:
         return float(
             np.linalg.norm(self.axes @ (offset / self.scale) * np.sqrt(self.precisions + _WIDEST**-2))

@@ -1,6 +1,7 @@
 """The two things that tuning asks of a model: the true outputs at a point, and what any outputs imply."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -43,6 +44,14 @@ class Oracle:
         if known and gate.calls == calls:
             tally.evaluations = evaluations
         return result, heard
+
+    @contextmanager
+    def venturing(self) -> Iterator[None]:
+        """For calls where no chain need go. `initvals` may be there to avoid places where a solver raises."""
+        try:
+            yield
+        except Exception:
+            self.driver.tally.evaluations += 1
 
     def call(self, x: np.ndarray) -> Call:
         return self.call_of(x, *self.listen(lambda: self.driver.total_at(x)))

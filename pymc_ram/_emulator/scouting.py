@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from .._algebra import algebra
-from .._kernel.limits import MARGIN
 from .climb import Climb, Summit
-from .newton import Peak, Shape, maximise
 from .oracle import Call, Oracle
 from .survey import Survey
 
@@ -19,12 +16,8 @@ _LEVEL = 3.0  # nats within which two summits are taken for one ridge
 
 
 class Scouting:
-    def __init__(self, oracle: Oracle, survey: Survey, start: Call) -> None:
+    def __init__(self, survey: Survey, start: Call) -> None:
         self._survey, self._start = survey, start
-        self._is_log = oracle.density.extent["is_log"]
-        with algebra():
-            scale = np.where(self._is_log | (start.x == 0), 1.0, np.abs(start.x))
-            self._prior = _prior(oracle, start, scale)
         self.summits: list[Summit] = []  # one for each climb
         self._climbs = self._calls = 0
 
@@ -50,36 +43,21 @@ class Scouting:
         if not self.summits:
             self._climb(oracle, self._start)
         else:
-            try:
+            with oracle.venturing():
                 start = max((oracle.call(self._draw(oracle.rng)) for _ in range(_DRAWS)), key=_height)
                 if _height(start) > -np.inf:
                     self._climb(oracle, start)
-            except Exception:  # `initvals` may be there to avoid places where the solver raises
-                oracle.driver.tally.evaluations += 1
         self._calls += oracle.driver.tally.evaluations - before
 
     def _climb(self, oracle: Oracle, start: Call) -> None:
-        spread = np.linalg.norm(self._prior.shape.root, axis=0)
-        scale = np.where(self._is_log, 1.0, spread)
-        self.summits.append(Climb(oracle, self._survey, start, scale).run(self.summits))
+        self.summits.append(Climb(oracle, self._survey, start).run(self.summits))
 
     def _draw(self, rng: np.random.Generator) -> np.ndarray:
-        """Of the coordinates that feed the boxes. A solver may hang far from where it has been."""
+        """Of the coordinates that feed the boxes."""
         x, inputs = self._start.x.copy(), self._survey.inputs
-        x[inputs] = (self._prior.x + rng.standard_normal(len(x)) @ self._prior.shape.root)[inputs]
-        room = np.where(self._is_log, MARGIN, np.inf)
-        return np.asarray(np.clip(x, self._start.x - room, self._start.x + room))
+        x[inputs] = self._survey.prior.draw(rng, self.best.call.x)[inputs]
+        return x
 
 
 def _height(call: Call) -> float:
     return -np.inf if call.outputs is None else call.lp
-
-
-def _prior(oracle: Oracle, start: Call, scale: np.ndarray) -> Peak:
-    """The prior's mode and shape. Where it is vague or flat, the size of the starting value stands in."""
-
-    def log_prior(points: np.ndarray) -> np.ndarray:
-        assert start.outputs is not None
-        return oracle.replay(points, [start.outputs] * len(points), prior=True)
-
-    return maximise(log_prior, Peak(start.x, log_prior(start.x[None])[0], Shape.unknown(scale)), MARGIN / 2)

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-_STEP = 0.4  # between the calls along a coordinate
+_STEP, _NEARBY = 0.4, 0.02  # in scales: between the calls along a coordinate, and to a second place
 _EXACT = 1e-6  # relative: how closely they must follow the formula
 _SAME = 1e-3  # nats: and how closely its level and slope must hold elsewhere
 _LEAST_POWER = 0.5  # a parabola follows the formula too, as the power goes to 0
@@ -41,16 +41,16 @@ class Spread(NamedTuple):
             return np.asarray(self.level + self.slope * s - misfit * np.exp(-self.power * s))
 
     @classmethod
-    def along(cls, box: Box, x: np.ndarray, outputs: np.ndarray, coordinate: int) -> Self | None:
+    def along(cls, box: Box, x: np.ndarray, outputs: np.ndarray, step: np.ndarray) -> Self | None:
         """Four calls. At even steps, the formula's second differences are a geometric series."""
-        step = _STEP * (np.arange(len(x)) == coordinate)
+        coordinate, length = int(step.argmax()), step.max()
         found = [box(x + i * step) if i else outputs for i in range(-2, 3)]
         if any(each is None for each in found):
             return None
-        means, s = np.array(found).mean(axis=1), x[coordinate] + _STEP * np.arange(-2, 3)
+        means, s = np.array(found).mean(axis=1), x[coordinate] + length * np.arange(-2, 3)
         first, second, third = np.diff(means, 2)
         with np.errstate(all="ignore"):
-            power = float(np.log(first / third) / (2 * _STEP))
+            power = float(np.log(first / third) / (2 * length))
             if not (abs(first * third / second**2 - 1) < _EXACT and abs(power) > _LEAST_POWER):
                 return None
         power = round(power, 5)  # it is usually a whole number
@@ -58,9 +58,9 @@ class Spread(NamedTuple):
         level, slope, _ = np.linalg.lstsq(terms, means)[0].tolist()
         return cls(coordinate, level, slope, power)
 
-    def holds_at(self, box: Box, x: np.ndarray) -> bool:
+    def holds_at(self, box: Box, x: np.ndarray, step: np.ndarray) -> bool:
         """Two calls, at which the misfit must be the same."""
-        y = x + _STEP * (np.arange(len(x)) == self.coordinate)
+        y = x + step
         here, there = box(x), box(y)
         if here is None or there is None:
             return False
@@ -68,10 +68,16 @@ class Spread(NamedTuple):
 
 
 def find(
-    box: Box, x: np.ndarray, outputs: np.ndarray, inputs: np.ndarray, nearby: np.ndarray
+    box: Box,
+    x: np.ndarray,
+    outputs: np.ndarray,
+    inputs: np.ndarray,
+    scale: np.ndarray,
+    rng: np.random.Generator,
 ) -> Spread | None:
     """The last inputs are tried first, since models end with their noise."""
-    for coordinate in inputs[::-1].tolist():
-        if (spread := Spread.along(box, x, outputs, coordinate)) and spread.holds_at(box, nearby):
+    nearby = x + _NEARBY * scale * rng.uniform(-1, 1, len(x))
+    for step in np.diag(_STEP * scale)[inputs[::-1]]:
+        if (spread := Spread.along(box, x, outputs, step)) and spread.holds_at(box, nearby, step):
             return spread
     return None

@@ -4,16 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._algebra import algebra
 from .._density.tape import Script, script_of
 from . import spread
 from .oracle import Call, Oracle
+from .prior import Prior
 
 MOST_FEATURES = 32
 """With more, the quadratic part alone would take most of the points that a fit can afford."""
 
 _ROUNDING = 1e-12  # of the largest output: threads may add up in any order
-_NEARBY = 0.02  # of each coordinate, or of 1
-_NUDGE = 0.01  # of the outputs, to see whether the log density is curved in them
+_NUDGE, _FELT = (
+    0.01,
+    1e-6,
+)  # of the outputs, to see if the log density is curved in them; and nats that show it
 
 
 class Unsuited(Exception):
@@ -28,6 +32,7 @@ class Survey(NamedTuple):
     script: Script
     inputs: np.ndarray  # the coordinates that feed the boxes
     is_likelihood: bool  # the log density is linear in the outputs, so they hold all of its curvature
+    prior: Prior
     spread: spread.Spread | None  # its coordinate is not among the inputs
 
 
@@ -58,13 +63,17 @@ def survey(oracle: Oracle, x: np.ndarray) -> tuple[Survey, Call]:
         raise Unsuited("none of its variables feeds a black box")
     if (features := len(inputs) + len(call.others)) > MOST_FEATURES:
         raise Unsuited(f"{features} parameters feed its black boxes, and the limit is {MOST_FEATURES}")
-    is_likelihood = _is_linear(oracle, x, call.outputs)
+    with algebra():
+        prior, is_likelihood = Prior(oracle, call), _is_linear(oracle, x, call.outputs)
     if is_likelihood and len(inputs) > 1:
-        nearby = x + _NEARBY * np.minimum(np.abs(x) + (x == 0), 1.0) * oracle.rng.uniform(-1, 1, len(x))
-        if found := spread.find(lambda y: oracle.call(y).outputs, x, call.outputs, inputs, nearby):
-            call = call._replace(outputs=found.misfit(x, call.outputs))
-            return Survey(script, inputs[inputs != found.coordinate], True, found), call
-    return Survey(script, inputs, is_likelihood, None), call
+        with oracle.venturing():
+            scale = np.minimum(prior.scale_at(x), 1.0)
+            if found := spread.find(
+                lambda y: oracle.call(y).outputs, x, call.outputs, inputs, scale, oracle.rng
+            ):
+                call = call._replace(outputs=found.misfit(x, call.outputs))
+                return Survey(script, inputs[inputs != found.coordinate], True, prior, found), call
+    return Survey(script, inputs, is_likelihood, prior, None), call
 
 
 def _feeding(oracle: Oracle, x: np.ndarray, outputs: np.ndarray) -> np.ndarray:
@@ -79,6 +88,9 @@ def _feeding(oracle: Oracle, x: np.ndarray, outputs: np.ndarray) -> np.ndarray:
 
 
 def _is_linear(oracle: Oracle, x: np.ndarray, outputs: np.ndarray) -> bool:
-    nudge = _NUDGE * (np.abs(outputs) + (outputs == 0)) * oracle.rng.uniform(0.5, 1.0, len(outputs))
-    low, middle, high = oracle.replay(np.array([x] * 3), (outputs - nudge, outputs, outputs + nudge)).tolist()
+    for size in (np.abs(outputs), 1.0):  # a log likelihood may be next to 0
+        nudge = _NUDGE * size * oracle.rng.uniform(0.5, 1.0, len(outputs))
+        low, middle, high = oracle.replay(np.array([x] * 3), (outputs - nudge, outputs, outputs + nudge))
+        if not abs(high - middle) + abs(low - middle) < _FELT:
+            break
     return bool(abs(low + high - 2 * middle) < 1e-6 * abs(high - low))

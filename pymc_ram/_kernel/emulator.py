@@ -117,7 +117,7 @@ def _expand(stand: Stand) -> float:
         for i in range(j, len(u)):
             factors[at] = (u[j] if j >= 0 else 1.0) * (u[i] if i >= 0 else 1.0)
             at += 1
-    node, pit = _least(distances[:count]), _least(distances[count:])
+    node, pit = _least(distances[:count]), max(_least(distances[count:]), 1e-12)
     loss = _FENCE_RISE * max(math.sqrt(node) / e.reach - 1.0, 0.0) ** 2
     return loss + _PIT_DEPTH * math.log(node / (_NEARER * pit)) if node > _NEARER * pit else loss
 

@@ -94,7 +94,7 @@ class EmulatorLearner(Learner):
         chain.driver.catch_up()
         self._survey, call = survey(self._oracle(chain), chain.kernel.walkers.x[0])
         self._script, self._spread = self._survey.script, self._survey.spread
-        self._stage = Scouting(self._oracle(chain), self._survey, call)
+        self._stage = Scouting(self._survey, call)
         self._take_over(chain)
 
     def _scout(self, chain: Host, scouting: Scouting) -> None:
@@ -117,9 +117,10 @@ class EmulatorLearner(Learner):
         self._stage = Training(oracle, self._survey, calls, self._rehearsal(chain), self._is_alone)
 
     def _remember(self, best: Summit, rivals: Sequence[Summit]) -> None:
-        below = len(best.call.x) / 2  # the usual log density, from a summit's
+        # The usual log density, from a summit's. Other blocks' moves would spoil a later comparison.
+        below = len(best.call.x) / 2 if self._is_alone else -np.inf
         seen = [
-            Sighting(rival.call.x, rival.call.lp - below, rival.log_mass - below)
+            Sighting(rival.call.x, rival.call.lp - below, rival.log_mass - below, is_summit=True)
             for rival in rivals
             if rival.log_mass > best.log_mass - COMPARABLE
         ]

@@ -11,6 +11,7 @@ COMPARABLE = 3.0
 
 _FEWEST_DRAWS, _FEWEST_PER_DIMENSION = 100, 20  # the second counts points of the path
 _FAR = 8.0  # times the usual distance of the path from its mean, which even a funnel seldom exceeds
+_BEYOND = 1.5  # times its largest distance: a summit has no tail's excuse for being so far
 
 
 class Sighting(NamedTuple):
@@ -19,6 +20,7 @@ class Sighting(NamedTuple):
     x: np.ndarray
     lp: float  # the usual value there
     log_mass: float  # that, and the log determinant of a factor of the covariance
+    is_summit: bool = False  # and not a random point of its mode
 
 
 class ModeWatch(Learner):
@@ -37,12 +39,16 @@ class ModeWatch(Learner):
         centre, width = points.mean(axis=0), np.ptp(points, axis=0)
         if len(points) < _FEWEST_PER_DIMENSION * len(plain) or not (len(plain) and width.all()):
             return
-        _, lengths, axes = np.linalg.svd((points - centre) / width / len(points) ** 0.5, full_matrices=False)
+        whitened, lengths, axes = np.linalg.svd(
+            (points - centre) / width / len(points) ** 0.5, full_matrices=False
+        )
+        farthest = len(points) * (whitened**2).mean(axis=1).max()
         with np.errstate(all="ignore"):
             log_mass = lp + np.log(lengths * width).sum()  # at most, since the mode may be curved
             for seen in self.seen:
                 offset = (seen.x[plain] - centre) / width
-                is_far = np.mean((axes @ offset / lengths) ** 2) > _FAR**2
+                limit = min(_FAR**2, _BEYOND**2 * farthest if seen.is_summit else np.inf)
+                is_far = np.mean((axes @ offset / lengths) ** 2) > limit
                 if is_far and max(seen.lp - lp, seen.log_mass - log_mass) > -COMPARABLE:
                     i = int(np.abs(offset).argmax())
                     _note(chain, int(plain[i]), "higher" if offset[i] > 0 else "lower")

@@ -57,6 +57,11 @@ class Exploration(NamedTuple):
         return float(np.fmin(share, 1.0))
 
 
+def _draw_phase(kernel: Kernel, rng: np.random.Generator) -> None:
+    if kernel.jumps is not None:
+        kernel.jumps.lanes["credit"] = rng.random()
+
+
 class Rehearsal:
     """The chain's own learners tune on this one, at no cost in calls. `join` it to the host in every draw."""
 
@@ -123,8 +128,7 @@ class Rehearsal:
         """
         kernel = self.chain.kernel
         if (before := self.return_to_host(oracle)) > -np.inf:
-            if kernel.jumps is not None:
-                kernel.jumps.lanes["credit"] = oracle.rng.random()
+            _draw_phase(kernel, oracle.rng)
             with self.running(oracle) as chain:
                 chain.advance()
         return Proposal(kernel.walkers.x[0].copy(), before, kernel.walkers.first_total)
@@ -141,7 +145,8 @@ class Rehearsal:
 
     def step_truly(self, oracle: Oracle, may_jump: bool) -> None:
         """Make one of the host's own iterations, which no error of the emulator can hold back."""
-        driver, rule = oracle.driver, oracle.driver.kernel.rule._replace(is_trial=not may_jump)
+        driver, rule = oracle.driver, oracle.driver.kernel.rule.frozen()._replace(is_trial=not may_jump)
+        _draw_phase(driver.kernel, oracle.rng)  # the last move's would tell of where that led
         _, heard = oracle.listen(lambda: driver.iterate(1, rule))
         if driver.kernel.walkers.lanes["accepted"][0]:
             self._held = heard

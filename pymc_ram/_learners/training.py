@@ -91,7 +91,11 @@ class Training:
         return self.rehearsal
 
     def _check(self, oracle: Oracle, rehearsal: Rehearsal) -> float:
-        verdict = rehearsal.judge(oracle, rehearsal.propose(oracle))
+        proposal = rehearsal.propose(oracle)
+        is_stray = oracle.driver.kernel.walkers.first_total > proposal.before + UNDERVALUED
+        verdict = rehearsal.judge(oracle, proposal)
+        if is_stray:
+            rehearsal.step_truly(oracle, may_jump=False)
         self._alphas.append(verdict.alpha)
         self._levels.append(oracle.driver.kernel.walkers.first_total)
         self._errors.append(verdict.error if verdict.call.outputs is not None else 0.0)
@@ -100,8 +104,10 @@ class Training:
         return verdict.alpha
 
     def _add(self, call: Call) -> None:
-        self._calls.append(call)
-        self._fresh += 1
+        """A model may do without a box's outputs in places. Those must not become pits."""
+        if call.outputs is not None or not call.lp > self._level - self._depth:
+            self._calls.append(call)
+            self._fresh += 1
 
     def _review(self, oracle: Oracle, rehearsal: Rehearsal) -> None:
         """Probe the edge of what was seen. If that or the checks show errors, call more, and fit again."""

@@ -75,8 +75,8 @@ def append_draws(old: Run, new: Run) -> Run:
                 joined[group].attrs["sampling_time"] += additions[group].attrs.get("sampling_time", 0)
     if left_out:
         warnings.warn(
-            f"The longer run lacks {', '.join(left_out)}, which the new draws do not have in the same form. "
-            "Compute them again.",
+            f"The longer run lacks {', '.join(left_out)}, which the new draws do not have in the same form."
+            + " Compute them again." * any(not name.startswith("sample_stats") for name in left_out),
             stacklevel=3,
         )
     return _compat.from_groups(joined, old.attrs)

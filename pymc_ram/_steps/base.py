@@ -136,7 +136,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         density = self._density
         own, needed = map(self._free.__getitem__, self.vars), self._free.values()
         learners: list[Learner] = [RosterLearner(self._roster, own, needed if density.is_random else ())]
-        if density.calls_python:
+        if density.feeders.has_boxes:
             learners.append(CallCounter())
         if density.is_random:
             learners.append(NoiseLearner(None if self._options.target_accept else self._rule.target_accept))
@@ -227,7 +227,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         return Competence.COMPATIBLE if np.dtype(var.dtype).kind == "f" else Competence.INCOMPATIBLE
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
-        return statistics.progress_columns(n_chains, self._density.calls_python)
+        return statistics.progress_columns(n_chains, self._density.feeders.has_boxes)
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[Mapping[str, float]], Mapping[str, object]]]:

@@ -37,16 +37,17 @@ def mixing(
         learners.append(jumps := JumpLearner(factor, rounds, is_alone))
         if not layout.groups and not is_noisy and layout.d <= curve.LARGEST:
             learners.append(curve.CurveLearner(rounds, jumps))
-    if "steps_per_draw" in options.auto:
-        is_whole = is_alone and not layout.groups
+    is_whole, is_paced = is_alone and not layout.groups, "steps_per_draw" in options.auto
+    if is_paced:
         learners.append(
             MeasuredPace(rounds, jumps, density.calls_python) if is_whole else BlockPace(rounds, jumps)
         )
-        if is_whole and not is_noisy:
-            learners.append(watch := ModeWatch())
-            if may_scout and layout.d <= scouts.LARGEST:
-                learners.append(scouts.Scouts(factor, rounds, watch))
-    return learners if is_noisy else [*learners, NeckWatch()]
+    if is_noisy:
+        return learners
+    learners.append(watch := ModeWatch())
+    if may_scout and is_whole and is_paced and layout.d <= scouts.LARGEST:
+        learners.append(scouts.Scouts(factor, rounds, watch))
+    return [*learners, NeckWatch()]
 
 
 def emulation(

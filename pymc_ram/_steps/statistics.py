@@ -58,9 +58,9 @@ def as_dtypes(declared: Declarations) -> dict[str, type | np.dtype]:
     }
 
 
-def progress_columns(chains: int, calls_python: bool) -> tuple[list[TextColumn], dict[str, list[float]]]:
+def progress_columns(chains: int, has_boxes: bool) -> tuple[list[TextColumn], dict[str, list[float]]]:
     """With a black box, its calls so far; and otherwise the last draw's evaluations."""
-    field, title = ("ram_calls", "Calls") if calls_python else ("ram_evals", "Evals")
+    field, title = ("ram_calls", "Calls") if has_boxes else ("ram_evals", "Evals")
     columns = [
         TextColumn("{task.fields[ram_accept]:0.2f}", table_column=Column("Accept", ratio=1)),
         TextColumn(f"{{task.fields[{field}]:,}}", table_column=Column(title, ratio=1)),
