@@ -1,6 +1,7 @@
 """Teaching an emulator: rehearse on it, check it with true calls, and call where it has seen least."""
 
 import math
+import sys
 from collections import deque
 
 import numpy as np
@@ -51,7 +52,7 @@ class Training:
         self._errors: list[float] = []
         self._missed, self._probed = deque[float]([], _REVIEWS), deque[float]([], _REVIEWS * _PROBES)
         self._fenced, self._fresh = 1.0, 0
-        self._draws = self._due = self._wait = self._turn = 0
+        self._draws = self._due = self._wait = self._turn = self._reviews_spent = 0
         self._refit(oracle, Settings(0.0 if survey.is_likelihood else 0.5), None)
         rehearsal.start(oracle, self.fit.emulator)
 
@@ -84,7 +85,7 @@ class Training:
 
     def finish(self, oracle: Oracle) -> Rehearsal:
         """Return the rehearsal, frozen."""
-        self._check_worth()
+        self._check_worth(is_final=True)
         self.rehearsal.join(oracle)
         with self.rehearsal.running(oracle) as chain:
             chain.freeze()
@@ -118,18 +119,23 @@ class Training:
         errors = [self._call(oracle, explored, i) for i in picks[:_PROBES]]
         self._probed += errors
         is_sound = np.mean(np.abs(self._errors)) < _SOUND and max(errors, default=0.0) < _SOUND_EDGE
-        self._errors = []
-        for i in () if is_sound else picks[_PROBES:]:
-            self._call(oracle, explored, i)
-        if not is_sound or self._fenced > _FENCED or self._fresh > 2 * batch:
-            self._refit(oracle, self.fit.settings, rehearsal.chain.kernel.curve)
-            rehearsal.use(self.fit.emulator)
-            rehearsal.return_to_host(oracle)
-        longest, is_spent = max(1, int(_LATER * self._draws)), self._spent > self._budget
+        is_spent, self._errors = self._spent > self._budget, []
+        self._reviews_spent += is_spent
+        if not (is_spent and self._is_alone and max(errors, default=0.0) < self._depth):  # it may get worse
+            for i in () if is_sound else picks[_PROBES:]:
+                self._call(oracle, explored, i)
+            if not is_sound or self._fenced > _FENCED or self._fresh > 2 * batch:
+                self._refit(oracle, self.fit.settings, rehearsal.chain.kernel.curve)
+                rehearsal.use(self.fit.emulator)
+                rehearsal.return_to_host(oracle)
+        longest = max(1, int(_LATER * self._draws))
         self._wait = longest if is_spent else min(max(2 * self._wait, 1), longest) if is_sound else 1
         self._due = self._draws + self._wait
         if is_spent or self._draws > _PATIENCE:
-            self._check_worth()
+            self._check_worth(is_final=self._reviews_spent > _REVIEWS or self._draws > _PATIENCE)
+        if is_spent and self._is_alone and self._due > _PATIENCE:  # later, too little tuning would be left
+            self._check_worth(is_final=True)
+            self._due = sys.maxsize
 
     def _edge(self, oracle: Oracle, explored: Exploration, count: int) -> list[int]:
         """The points that are farthest from all calls so far. The probes come first, however improbable."""
@@ -153,14 +159,14 @@ class Training:
             self._missed[-1] += explored.mass(i, call.lp)
         return 0.0 if call.outputs is None else abs(call.lp - float(explored.lp[i]))
 
-    def _check_worth(self) -> None:
+    def _check_worth(self, is_final: bool) -> None:
         if len(self._alphas) < _FEWEST_MOVES:
             raise Poor(TOO_SHORT)
         if self.acceptance < _LEAST_ACCEPTANCE:
             raise Poor(f"only {self.acceptance:.0%} of its proposals were accepted")
         if np.median(self._missed) > _MISSED:
             raise Poor("it kept giving far too little mass to parts of the posterior")
-        if np.median(self._probed) > self._depth:  # nothing then shows where the posterior ends
+        if is_final and np.median(self._probed) > self._depth:  # so the posterior's edge is unknown
             raise Poor("it stayed far off in the posterior's tails")
 
     def _refit(self, oracle: Oracle, settings: Settings, curve: Curve | None) -> None:
