@@ -6,11 +6,9 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.compile.ops import wrap_py
 from scipy.integrate import odeint
 
-from pymc_ram import RAM
+from pymc_ram import RAM, black_box
 
 # British Medical Journal, 4 March 1978
 BOYS = 763
@@ -31,15 +29,11 @@ def sir(state, _day, contact, recovery):
     return -infections, infections - recovery * infected
 
 
-def solve(contact, recovery, first):
-    path = odeint(sir, [BOYS - first, first], DAYS, (float(contact), float(recovery)), rtol=1e-5, atol=1e-5)
-    return path[1:, 1].clip(1e-6)
-
-
-# Any Python function becomes part of a model once its input and output types are declared.
-@wrap_py(itypes=[pt.dscalar] * 3, otypes=[pt.dvector])
+# Any Python function becomes part of a model once the shape of its result is declared.
+@black_box(shape=len(IN_BED))
 def infected(contact, recovery, first):
-    return solve(contact, recovery, first)
+    path = odeint(sir, [BOYS - first, first], DAYS, (contact, recovery), rtol=1e-5, atol=1e-5)
+    return path[1:, 1].clip(1e-6)
 
 
 if __name__ == "__main__":
@@ -67,7 +61,7 @@ if __name__ == "__main__":
     print(f"The solver was called {calls:,} times, tuning included, for {values.size:,} draws.")
 
     draws = az.extract(idata, num_samples=300)
-    curves = list(map(solve, *(draws[name].values for name in ("contact", "recovery", "first"))))
+    curves = list(map(infected, *(draws[name].values for name in ("contact", "recovery", "first"))))
     low, median, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
     plt.fill_between(DAYS[1:], low, high, alpha=0.3, label="90% interval of the mean")
     plt.plot(DAYS[1:], median, label="median")

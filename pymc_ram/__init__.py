@@ -1,6 +1,7 @@
 """Robust Adaptive Metropolis for PyMC: ``pm.sample(step=RAM())``."""
 
 from . import targets
+from ._box.decorator import black_box
 from ._results.cluster import sample_on
 from ._results.plots import plot_adaptation, plot_proposal
 from ._results.proposal import proposal_cov
@@ -8,6 +9,7 @@ from ._results.resume import resume
 from ._steps.comparators import AM, ASM, ASWAM
 from ._steps.ram import RAM
 from ._steps.tempered import TemperedRAM
+from ._until.sampling import sample_until
 
 __all__ = [
     "AM",
@@ -15,10 +17,12 @@ __all__ = [
     "ASWAM",
     "RAM",
     "TemperedRAM",
+    "black_box",
     "plot_adaptation",
     "plot_proposal",
     "proposal_cov",
     "resume",
     "sample_on",
+    "sample_until",
     "targets",
 ]

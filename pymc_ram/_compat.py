@@ -16,6 +16,8 @@ try:
 except ImportError:
     from pytensor.ifelse import IfElse as IfElse
 
+_IS_ARVIZ_1 = int(az.__version__.partition(".")[0]) >= 1
+
 Run: TypeAlias = Any
 """What `pm.sample` returns: a `DataTree` with ArviZ 1, and an `InferenceData` with ArviZ 0."""
 
@@ -41,6 +43,25 @@ class ChainHook:
         self._begin_chain(rng)
 
 
+def begin_chain(step: Any, rng: np.random.Generator, tune: int) -> None:
+    """Call any step's hook."""
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, tune, 1)
+    else:
+        step.set_rng(rng)
+
+
+def as_executor(given: Any) -> Any:
+    """A Dask client has one."""
+    return given.get_executor() if hasattr(given, "get_executor") else given
+
+
+def tail_ess(values: np.ndarray) -> float:
+    """At 5% and 95%, or whatever ArviZ 1's summary takes for the tails if that is less."""
+    probabilities = {(0.05, 0.95), *[(p := 1 - az.rcParams["stats.ci_prob"], 1 - p)] * _IS_ARVIZ_1}
+    return min(float(az.ess(values, method="tail", prob=each)) for each in probabilities)
+
+
 def inner_graph(op: Op) -> tuple[list[Variable], list[Variable]]:
     """The inputs and outputs of a scan's body or the like, as variables that new nodes can be built on."""
     graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
@@ -55,6 +76,11 @@ def with_inner_graph(op: Op, inputs: Sequence[Variable], outputs: Sequence[Varia
     op = copy.copy(op)
     op.fgraph, op._fn, op._fn_wrapped = graph, None, None
     return op
+
+
+def has_dims(variable: Variable) -> bool:
+    """Whether it is of `pymc.dims`. By name, since PyTensor 2 warns when that type is imported."""
+    return type(variable.type).__name__ == "XTensorType"
 
 
 def mended(model: Model) -> Model:
@@ -80,6 +106,6 @@ def groups_of(idata: Run) -> dict[str, xr.Dataset]:
 
 def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Run:
     """Build the kind of result that this PyMC's `pm.sample` returns."""
-    if int(az.__version__.partition(".")[0]) >= 1:
+    if _IS_ARVIZ_1:
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
     return az.InferenceData(attrs=dict(attrs), **groups)

@@ -22,8 +22,9 @@ import numpy as np
 
 from ._density.layout import Layout, Slot
 
-VERSION = 3
-ANNEXES = ("curve", "emulator")  # format n has the first n - 1
+VERSION = 4
+ANNEXES = ("curve", "emulator", "ladder", "replicas")
+_ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4}
 STEM = "ram_state_"
 PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")
 COLUMN = {name: index for index, name in enumerate(PREFIX)}
@@ -154,6 +155,11 @@ def _is_prime(n: int) -> bool:
     return all(n % k for k in range(2, math.isqrt(n) + 1))
 
 
+def whole_annex(content: np.ndarray, width: int) -> np.ndarray:
+    """In one piece, for what changes from draw to draw."""
+    return np.concatenate(([width, 1], content, np.zeros(width - len(content))))
+
+
 def _annex_rows(content: np.ndarray | None, width: int) -> np.ndarray:
     """Each row has the pieces' length and number, and then a piece."""
     if content is None or not width:
@@ -201,7 +207,7 @@ def read(rows: np.ndarray) -> Saved:
     last = kept[prefix["draw"][kept].argmax()]
     version, size, pieces = (int(prefix[name][last]) for name in ("version", "size", "pieces"))
     annexes, start = dict.fromkeys(ANNEXES, Annex()), len(PREFIX) + size
-    for name in ANNEXES[: version - 1]:
+    for name in ANNEXES[: _ANNEXES_BY_VERSION[version]]:
         stop = start + 2 + int(rows[last, start])
         annexes[name], start = _read_annex(rows[kept, start:stop], prefix["draw"][kept]), stop
     for taken in np.unique(prefix["taken"][kept])[::-1]:
@@ -223,9 +229,11 @@ def read(rows: np.ndarray) -> Saved:
 
 
 def _read_annex(columns: np.ndarray, draws: np.ndarray) -> Annex:
-    """An annex never changes after tuning, so its pieces can come from any draws."""
+    """An annex in one piece belongs to its draw. Any other never changes, so any draws will do."""
     if not (count := int(columns[draws.argmax(), 1])):
         return Annex()
+    if count == 1:
+        return Annex(columns[draws.argmax(), 2:], 1)
     same = np.flatnonzero(columns[:, 1] == count)
     found, first = np.unique(draws[same] % count, return_index=True)
     return Annex(columns[same[first], 2:].ravel() if len(found) == count else None, count)

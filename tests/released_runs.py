@@ -46,6 +46,11 @@ def tempered():
     return [TemperedRAM()], "x", None
 
 
+def ladder():
+    pm.Normal("x", shape=2)
+    return [TemperedRAM()], "x", stats.norm()
+
+
 def curve():
     pm.Normal("ridge", pm.Normal("x") ** 2, 0.1, shape=2)
     return [RAM()], "x", stats.norm()
@@ -60,4 +65,4 @@ def solver():
 
 
 FIRST_RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered)}
-RUNS = FIRST_RUNS | {run.__name__: run for run in (curve, solver)}
+RUNS = FIRST_RUNS | {run.__name__: run for run in (curve, solver, ladder)}

@@ -32,6 +32,11 @@ SIGNATURES = {  # the arguments that may be given by position, then those by key
     "plot_adaptation": ("idata", "ax figsize"),
     "plot_proposal": ("idata var_names", "ax figsize"),
     "sample_on": ("executor make_step", "draws tune chains random_seed model progressbar"),
+    "black_box": ("shape", "catch cache"),
+    "sample_until": (
+        "make_step",
+        "ess rhat max_draws max_time executor tune chains cores initvals random_seed model progressbar",
+    ),
     "targets.student": ("mu cov df", ""),
     "targets.gaussian": ("cov", ""),
     "targets.mixture": ("d", ""),
@@ -108,7 +113,14 @@ def test_the_functions_with_every_argument():
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [*((1, name) for name in FIRST_RUNS), (2, "curve"), (2, "blocks"), (2, "solver"), (3, "solver")],
+    [
+        *((1, name) for name in FIRST_RUNS),
+        (2, "curve"),
+        (2, "blocks"),
+        (2, "solver"),
+        (3, "solver"),
+        (4, "ladder"),
+    ],
 )
 def test_a_saved_run_opens_and_resumes(version, name):
     """Releases wrote these files, with each block's `proposal_cov` beside them. Never remake one."""
@@ -119,6 +131,8 @@ def test_a_saved_run_opens_and_resumes(version, name):
             block = step.vars[0].name
             np.testing.assert_array_equal(proposal_cov(idata, block), idata.constant_data[f"cov_{block}"])
         if truth is None:
+            with pytest.raises(TypeError, match="only the cold replica"):
+                resume(idata, steps)
             return
         longer = resume(idata, steps, 3000, random_seed=SEED, cores=1, progressbar=False)
     for group in ("posterior", "sample_stats"):

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_follows, assert_mean, factor, messages, positions, sample, walk
+from harness import SEED, assert_follows, assert_mean, factor, messages, positions, sample, stored, walk
 from models import affine, black_box, hierarchy
 from scipy import stats
 
@@ -108,8 +108,25 @@ def test_statistics_and_results():
     np.testing.assert_allclose(proposal_cov(idata)[0], cold @ cold.T)
     assert plot_adaptation(idata).shape == (1, 2)
     assert plot_proposal(idata).shape == (1, 1)
-    with pytest.raises(TypeError, match="only the cold replica"):
-        resume(idata, step, model=model)
+
+
+def test_resuming_again_and_again_keeps_the_weights_of_the_modes():
+    model = two_modes("proper")
+    step = TemperedRAM(model=model)
+    idata = sample(model, step, 30, chains=1)
+    ladder, walkers = step._chain.kernel.ladder, step._chain.kernel.walkers
+    d, saved = walkers.x.shape[1], stored(idata).annexes
+    np.testing.assert_array_equal(
+        saved["replicas"].content.reshape(-1, d + 3)[: len(walkers.x), :d], walkers.x
+    )
+    for _ in range(3):
+        idata = resume(idata, step, 1000, model=model, random_seed=SEED, progressbar=False)
+    statistics = idata.sample_stats
+    assert (statistics["beta_min"] == ladder.levels["beta"][-1]).all()
+    assert statistics["swap_rate"][:, 30:].mean() > 0.2
+    assert_mean(idata.posterior["x"][..., 0] < 0, 0.7)
+    with pytest.raises(TypeError, match="too short or too thinned for its ladder"):
+        resume(idata.isel(draw=slice(5)), step, model=model)
 
 
 def test_the_ladder_is_frozen_and_the_same_in_workers():

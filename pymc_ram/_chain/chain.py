@@ -118,12 +118,13 @@ class Chain:
         recorder = self.recorder
         if not self.is_tuning and recorder.wants_state(self.kernel, self.draws):
             recorder.take(self.save(), self.draws)
+        passing = {name: v for learner in self.learners for name, v in learner.passing(self).items()}
         return {
             **learned,
             "n_evals": tally.evaluations,
             "n_invalid": tally.invalid,
-            "warning": None if self.is_tuning else self.monitor.report(),
-            recorder.header.name: recorder.row(self.kernel, self.draws, stored_lp, learned),
+            "warning": None if self.is_tuning and self.draws > 1 else self.monitor.report(),
+            recorder.header.name: recorder.row(self.kernel, self.draws, stored_lp, learned, passing),
         }
 
     def save(self) -> dict[str, np.ndarray]:

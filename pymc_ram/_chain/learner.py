@@ -39,7 +39,7 @@ class Learner:
         return {}
 
     def annexes(self, d: int) -> Mapping[str, int]:
-        """The keys of `save` that are among `_record.ANNEXES`, with how much of each a draw should carry."""
+        """The keys of `save` or `passing` that are among `_record.ANNEXES`, with each one's piece length."""
         return {}
 
     def equip(self, kernel: Kernel) -> None:
@@ -70,6 +70,10 @@ class Learner:
 
     def save(self, chain: Host) -> dict[str, np.ndarray]:
         """What `restore` needs, by lane."""
+        return {}
+
+    def passing(self, chain: Host) -> dict[str, np.ndarray]:
+        """The annexes that change with every draw, and so must each fit in its row."""
         return {}
 
     def restore(self, chain: Host, saved: Saved) -> None:

@@ -27,7 +27,14 @@ class Recorder:
         self._tape, self._taken = self.header.tape(arrays), draws
         self._annexes = self.header.annex_rows(arrays)
 
-    def row(self, kernel: Kernel, draws: int, lp: float, statistics: Mapping[str, float]) -> np.ndarray:
+    def row(
+        self,
+        kernel: Kernel,
+        draws: int,
+        lp: float,
+        statistics: Mapping[str, float],
+        passing: Mapping[str, np.ndarray],
+    ) -> np.ndarray:
         header, piece, tape = self.header, _record.NO_PIECE, self._blank
         if self._tape is not None:
             piece = (draws - self._taken) % header.pieces
@@ -39,4 +46,7 @@ class Recorder:
         )  # fmt: skip
         x = kernel.walkers.x[: header.layout.lanes].ravel()
         annexes = [rows[draws % len(rows)] for rows in self._annexes]
+        for name, content in passing.items():
+            at = _record.ANNEXES.index(name)
+            annexes[at] = _record.whole_annex(content, header.annexes[at])
         return np.concatenate((np.array(prefix, np.float64), x, *annexes, tape))

@@ -12,8 +12,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.xtensor.type import XTensorType
 
+from .. import _compat
 from .._kernel.driver import Driver
 from .._kernel.state import Target
 from .compiling import Compiler, unsafe_rewrites
@@ -24,6 +24,7 @@ from .feeders import Feeders
 from .gate import Gate, is_gated
 from .indexing import with_index_checks
 from .layout import Layout
+from .ledger import Ledger, own_ops
 from .terms import Term, sums
 
 
@@ -53,6 +54,9 @@ class BlockDensity(Density):
         self._replacements = {value: value.type.filter_variable(new) for value, new in stand_ins.items()}
         self._random_terms = [term.name for term in block.terms if term.is_random]
 
+        self.gate.ledger = Ledger(
+            own_ops([t.value for t in block.terms]), own_ops(block.model.deterministics)
+        )
         output = self._prepared(self._output(block))
         self._generators = find_rng_nodes([output])
         self.calls_python = self.is_random or is_gated([output])
@@ -80,12 +84,14 @@ class BlockDensity(Density):
         """A copy of the graph that reads `x`, calls Python through the gate, and checks its indices."""
         graph = clone_replace(graph, self._replacements, rebuild_strict=False)
         (graph,) = self.gate.install([graph])
-        if any(isinstance(v.type, XTensorType) for v in ancestors([graph])):
+        if any(map(_compat.has_dims, ancestors([graph]))):
             graph = rewrite_graph(graph, include=("lower_xtensor",))
         return with_index_checks([graph])[0]
 
     def _bind(self, out_size: int) -> None:
-        table = self._bridge.bind(self.layout.size, out_size, self.context.values)
+        table = self._bridge.bind(
+            self.layout.size, out_size, self.context.values, self.gate.ledger.has_failed
+        )
         self.target = Target(self._bridge.callback, table, np.zeros(out_size))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,6 +100,7 @@ class BlockDensity(Density):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         self.context.values = [np.array(value) for value in self.context.values]  # they may arrive read-only
+        self.gate.ledger.has_failed = np.zeros(1, np.intp)
         self._bind(state["target"])
 
     @property
@@ -111,9 +118,19 @@ class BlockDensity(Density):
         return seen != driver.context_version
 
     def start(self, driver: Driver) -> None:
+        self._reseed(driver)
+        super().start(driver)
+
+    def _reseed(self, driver: Driver) -> None:
         if self._generators:
             reseed_rngs(self._generators, int(driver.rng.integers(2**63)))
-        super().start(driver)
+
+    def take_over(self, driver: Driver, is_alone: bool) -> None:
+        """Serve a chain that another copy may have served. If it is alone, its log densities still hold."""
+        self._reseed(driver)
+        self.gate.ledger.forget_calls()
+        if is_alone and not self.layout.groups:
+            self._has_changed(driver)
 
     def relocate(self, driver: Driver) -> None:
         if self.is_random:

@@ -22,11 +22,13 @@ def callback(table_address, x_address, out_address):
     table = carray(pointer(table_address), {length}, np.intp)
     x = carray(pointer(x_address), table[1], np.float64)
     out = carray(pointer(out_address), table[2], np.float64)
+    has_failed = carray(pointer(table[3]), 1, np.intp)
+    has_failed[0] = 0
     result = call(table[0], (x, {context}))[0]
     if len(result) != len(out):
         raise ValueError("The size of a term of the log density depends on the sampled variables.")
     for i in range(len(out)):
-        out[i] = result[i]
+        out[i] = np.nan if has_failed[0] else result[i]
 """
 
 
@@ -35,7 +37,7 @@ def _native_callback(
     result: numba.types.Type, kinds: tuple[numba.types.Array, ...]
 ) -> tuple[Dispatcher, int]:
     """Compile the glue for one signature. It finds the function and its arrays in a table of addresses."""
-    arrays, length = arrays_in_table([(np.dtype(str(kind.dtype)), kind.ndim) for kind in kinds[1:]], start=3)
+    arrays, length = arrays_in_table([(np.dtype(str(kind.dtype)), kind.ndim) for kind in kinds[1:]], start=4)
     names = {**NAMES, "call": native.caller(result, kinds)}
     exec(_SOURCE.format(length=length, context=", ".join(arrays)), names)
     callback = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(names["callback"])
@@ -53,8 +55,11 @@ class Bridge:
     def __reduce__(self) -> tuple[type, tuple[Function]]:
         return type(self), (self.function,)  # addresses mean nothing elsewhere
 
-    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray]) -> int:
-        """Return the table to pass to `callback`. The caller must keep the arrays alive."""
+    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> int:
+        """Return the table to pass to `callback`. The caller must keep the arrays alive.
+
+        If the function sets the flag, all of its terms become NaN.
+        """
         raise NotImplementedError
 
 
@@ -74,15 +79,17 @@ class NativeBridge(Bridge):
         self._address, result = native.address_of(jitted, [numba.types.Tuple(kinds)] if starred else kinds)
         self.callback = _native_callback(result, kinds)[1]
 
-    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray]) -> int:
-        self._table = np.array([self._address, size, out_size, *table_entries(context)], np.intp)
+    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> int:
+        head = [self._address, size, out_size, has_failed.ctypes.data]
+        self._table = np.array([*head, *table_entries(context)], np.intp)
         return int(self._table.ctypes.data)
 
 
 def _call_python(key: int, x: int, size: int, out: int, out_size: int) -> None:
     bridge = _PYTHON_BRIDGES[key]
+    bridge.has_failed[0] = 0
     result = bridge.function(view(x, (size,), np.float64).copy(), *bridge.context)[0]
-    view(out, (out_size,), np.float64)[:] = result
+    view(out, (out_size,), np.float64)[:] = np.nan if bridge.has_failed[0] else result
 
 
 _PYTHON_BRIDGES: "weakref.WeakValueDictionary[int, PythonBridge]" = weakref.WeakValueDictionary()
@@ -113,7 +120,7 @@ class PythonBridge(Bridge):
             self.callback = native.address_of(_python_callback, native.CALLBACK_ARGUMENTS)[0]
         _PYTHON_BRIDGES[id(self)] = self
 
-    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray]) -> int:
-        self.context = context
+    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> int:
+        self.context, self.has_failed = context, has_failed
         self._table = np.array([id(self), size, out_size], np.intp)
         return int(self._table.ctypes.data)

@@ -23,6 +23,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
 from .graphs import copy_of, every_node, inner_outputs, rebuilt
+from .ledger import Ledger, OwnOp
 from .python_call import PythonCall
 from .tape import Tape, key_of
 
@@ -33,11 +34,12 @@ class Gate:
     """One log density's way to the user's Python."""
 
     def __init__(self) -> None:
-        self.calls, self.tape = 0, Tape()
+        self.calls, self.tape, self.ledger = 0, Tape(), Ledger()
+        self.before_call: Callable[[], None] | None = None  # it may raise, to stop the chain
         self.compiled: list[object] = []  # what compiled code refers to by address
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "compiled": []}
+        return {**vars(self), "compiled": [], "before_call": None}
 
     def install(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Return the graph with a `Gated` node in place of each of the user's."""
@@ -58,7 +60,11 @@ class Gate:
         return self._run(op, inputs)
 
     def _run(self, op: "Gated", inputs: Sequence[Any]) -> list[Any]:
+        if self.before_call:
+            self.before_call()
         self.calls += not op.is_wrapper
+        if isinstance(op.node.op, OwnOp):  # which does its own checks
+            return [output.copy() for output in self.ledger.call(op.node.op, list(inputs))]
         try:
             values = op.run(inputs)
         except Exception as error:
@@ -136,7 +142,7 @@ class Gated(RNGConsumerOp):
         return {name: value for name, value in self.__dict__.items() if name != "run"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        _numba_registries()  # a new process must learn how to compile this Op
+        register_with_numba()  # a new process must learn how to compile this Op
         self.__dict__.update(state)
 
     def __eq__(self, other: object) -> bool:
@@ -204,11 +210,11 @@ def _defines(op: Op, method: str) -> bool:
 
 
 def _has_numba(op: object) -> bool:
-    return any(table.dispatch(type(op)) is not table.dispatch(object) for table in _numba_registries())
+    return any(table.dispatch(type(op)) is not table.dispatch(object) for table in register_with_numba())
 
 
 def is_users(op: Op) -> bool:
-    if isinstance(op, FromFunctionOp | SimulatorRV):
+    if isinstance(op, FromFunctionOp | SimulatorRV | OwnOp):
         return True
     if isinstance(op, Elemwise):  # every scalar Op has a Numba implementation in name, by way of its `impl`
         scalar = op.scalar_op
@@ -251,10 +257,17 @@ def _funcify(op: Gated, node: Apply, **_: object) -> Callable[..., Any]:
         )
 
 
+def _funcify_own(op: OwnOp, node: Apply, **_: object) -> Callable[..., Any]:
+    """Outside our steps. PyTensor's own route would warn, and call a pickled copy of the function."""
+    op.compiled += [tape := Tape(), call := PythonCall(op.outputs, node.inputs, node.outputs, tape)]
+    return call.function
+
+
 @cache
-def _numba_registries() -> list[Any]:
-    """PyTensor's tables of Numba implementations. They are slow to import, so this waits until now."""
+def register_with_numba() -> list[Any]:
+    """Return PyTensor's tables of Numba implementations. They are slow to import, so this waits until now."""
     from pytensor.link.numba.dispatch import basic
 
     basic.numba_funcify.register(Gated, _funcify)
+    basic.numba_funcify.register(OwnOp, _funcify_own)
     return [basic.numba_funcify, basic.numba_funcify_and_cache_key, basic.numba_funcify_default_op_cache_key]

@@ -42,10 +42,17 @@ class NoisyDensity(BlockDensity):
         is_huge = (np.abs(terms) >= HUGE) & np.isfinite(terms)
         return float(terms[~is_huge].sum()), float(terms[is_huge].sum())
 
-    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
+    def _has_new_data(self) -> bool:
         if (data := self._data.look()) is not None:
             self._data.accept(data)
-        if is_new_point or data is not None:
+        return data is not None
+
+    def take_over(self, driver: Driver, is_alone: bool) -> None:
+        self._has_new_data()
+        super().take_over(driver, is_alone)
+
+    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
+        if self._has_new_data() or is_new_point:
             driver.refresh()
             self._set_own_part(driver)
         else:

@@ -51,6 +51,8 @@ class Oracle:
         try:
             yield
         except Exception:
+            if self.density.gate.ledger.ops:  # a `black_box` says in `catch` what it may raise
+                raise
             self.driver.tally.evaluations += 1
 
     def call(self, x: np.ndarray) -> Call:

@@ -6,6 +6,7 @@ from .._chain.learner import Host, Learner
 from .._chain.monitor import ENOUGH
 from .._fast_start.suggestions import log_volume
 from .._kernel.state import Ladder, Proposal, Walkers
+from .._record import Saved
 from . import temperatures
 from .factor import FactorLearner
 
@@ -95,6 +96,9 @@ class LadderLearner(Learner):
             )
         _ladder(chain).clear_tallies()
         self._trips = 0
+
+    def restore(self, chain: Host, saved: Saved) -> None:
+        self._is_built = True
 
     def check(self, chain: Host) -> None:
         offers, rates = _ladder(chain).levels["offers"][:-1].min(), _swap_rates(chain)

@@ -1,29 +1,25 @@
 """One chain per task, on any `concurrent.futures` executor."""
 
-import io
 import logging
 import pickle
-import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, as_completed
-from typing import Any
 
-import cloudpickle
 import pymc as pm
 from pymc.sampling.parallel import Draw
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import RandomState, get_random_generator
-from pytensor.compile.ops import FromFunctionOp
 from rich.progress import MofNCompleteColumn, Progress
 
+from .. import _compat
 from .._checks import check_count
 from .._compat import Run
 from .._steps.ram import RAM
+from .jobs import COMPILING, check_make_step, pickled, warn_if_unseeded
 from .joining import stack_chains
 from .resume import Steps
 
 _log = logging.getLogger("pymc.ram")
-_COMPILING = threading.Lock()  # PyTensor changes global settings while it compiles
 
 
 class ChainsFailed(RuntimeError):
@@ -63,11 +59,10 @@ def sample_on(
     check_count("draws", draws, 1)
     check_count("tune", tune, 0)
     check_count("chains", chains, 1)
-    if not callable(make_step):
-        raise TypeError("`make_step` must build the step, such as RAM or lambda: RAM([x]), not be one.")
-    model = pm.modelcontext(model)
-    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
-    job = _dumps((model, make_step))
+    check_make_step(make_step)
+    model, executor = pm.modelcontext(model), _compat.as_executor(executor)
+    job = pickled(model, make_step)
+    warn_if_unseeded(model, random_seed)
     seeds = get_random_generator(random_seed).integers(2**63, size=chains)
 
     futures: dict[Future[tuple[Run, list[str]]], int] = {}
@@ -106,25 +101,6 @@ def sample_on(
     return idata
 
 
-class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: object) -> Any:
-        # PyTensor pickles `wrap_py` Ops by name, which fails for one that a script or notebook defines.
-        if type(value) is FromFunctionOp:
-            return object.__new__, (FromFunctionOp,), vars(value)
-        return super().reducer_override(value)
-
-
-def _dumps(value: object) -> bytes:
-    with io.BytesIO() as file:
-        try:
-            _Pickler(file).dump(value)
-        except (pickle.PicklingError, TypeError) as error:
-            raise TypeError(
-                f"The model and `make_step` must be picklable to reach a worker: {error}"
-            ) from error
-        return file.getvalue()
-
-
 def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[str]]:
     """Sample one chain. Threads that share a process take turns, except between the first and last draw."""
     messages: list[str] = []
@@ -137,12 +113,12 @@ def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[
         )
         if draw.draw_idx == 0:
             is_sampling = True
-            _COMPILING.release()
+            COMPILING.release()
         if draw.draw_idx == tune + draws - 1:
-            _COMPILING.acquire()
+            COMPILING.acquire()
             is_sampling = False
 
-    _COMPILING.acquire()
+    COMPILING.acquire()
     try:
         model, make_step = pickle.loads(job)
         with model:
@@ -152,7 +128,7 @@ def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[
             )  # fmt: skip
     finally:
         if not is_sampling:
-            _COMPILING.release()
+            COMPILING.release()
     if idata.posterior.sizes["draw"] != draws:
         raise RuntimeError("The chain was interrupted on its worker.")
     return idata, list(dict.fromkeys(messages))[:5]

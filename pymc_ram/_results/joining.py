@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -79,7 +80,15 @@ def append_draws(old: Run, new: Run) -> Run:
             + " Compute them again." * any(not name.startswith("sample_stats") for name in left_out),
             stacklevel=3,
         )
-    return _compat.from_groups(joined, old.attrs)
+    joined = {
+        group: data.drop_attrs(deep=False).assign_attrs(_lasting(data.attrs))
+        for group, data in joined.items()
+    }
+    return _compat.from_groups(joined, _lasting(old.attrs))
+
+
+def _lasting(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {name: value for name, value in attrs.items() if name != "stop_reason"}
 
 
 def _continuation(group: str, old: xr.Dataset, new: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:

@@ -19,6 +19,7 @@ from .._compat import Run
 from .._density.layout import Point, as_labels
 from .._steps.base import AdaptiveStep
 from .blocks import Block, blocks_of
+from .jobs import warn_if_unseeded
 from .joining import append_draws
 from .starts import Resuming
 
@@ -63,6 +64,7 @@ def resume(
     groups, steps = _compat.groups_of(idata), _flatten(step)
     blocks = _match(steps, blocks_of(idata), model)
     _check_log_densities(steps, blocks)
+    warn_if_unseeded(model, random_seed)
 
     transformed = any(map(is_transformed_name, groups["posterior"].data_vars))
     options = {"idata_kwargs": {"include_transformed": transformed}, **options}
@@ -99,12 +101,12 @@ def _writing_like(step: AdaptiveStep, block: Block) -> AdaptiveStep:
 def _flatten(step: Steps) -> list[AdaptiveStep]:
     if isinstance(step, CompoundStep | list | tuple):
         return [each for part in getattr(step, "methods", step) for each in _flatten(part)]
+    if callable(step):
+        raise TypeError("`resume` takes the step itself, such as RAM(), and not a function that builds it.")
     if not isinstance(step, AdaptiveStep):
         raise TypeError(
             f"`resume` cannot restore {type(step).__name__}: only pymc_ram's steps save their state."
         )
-    if step._why_not_resumable:
-        raise TypeError(f"`resume` cannot restore {type(step).__name__}: {step._why_not_resumable}")
     return [step]
 
 
@@ -130,6 +132,8 @@ def _match(steps: Sequence[AdaptiveStep], blocks: list[Block], model: pm.Model) 
         }
         if what := next((what for what, differs in differences.items() if differs), None):
             raise ValueError(f"{step._naming.title} does not match the saved run in its {what}.")
+        if reason := next(filter(None, map(step._why_not_resumable, by_name[new.name].states)), None):
+            raise TypeError(f"`resume` cannot restore {type(step).__name__}: {reason}")
     return [by_name[step._header.name] for step in steps]
 
 

@@ -29,7 +29,7 @@ from .._density.noisy import NoisyDensity
 from .._density.terms import block_terms
 from .._kernel.driver import Kernel
 from .._kernel.state import Rule
-from .._learners.calls import CallCounter
+from .._learners.calls import BoxWatch, CallCounter
 from .._learners.factor import FactorLearner, FactorSettings
 from .._learners.noise import NoiseLearner
 from .._learners.roster import RosterLearner, roster_of
@@ -51,7 +51,6 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     name: ClassVar[str]
     default_blocked = True
-    _why_not_resumable = ""
     _learns_unasked = True  # jumps and an emulator. A comparator does not: it is there to show its own rule
     _state_class = AdaptiveStepState
 
@@ -137,7 +136,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         own, needed = map(self._free.__getitem__, self.vars), self._free.values()
         learners: list[Learner] = [RosterLearner(self._roster, own, needed if density.is_random else ())]
         if density.feeders.has_boxes:
-            learners.append(CallCounter())
+            learners.append(CallCounter(may_recall=not density.is_random))
+        if density.gate.ledger.ops:
+            learners.append(BoxWatch())
         if density.is_random:
             learners.append(NoiseLearner(None if self._options.target_accept else self._rule.target_accept))
         emulator = emulation(
@@ -173,6 +174,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self.rng, self.tune = get_random_generator(rng, copy=False), True
         self._chain: Chain | None = None
         self._roster.clear()
+        self._density.gate.ledger.begin_chain()
 
     def reset_tuning(self) -> None:
         """Forget what was learned. PyMC calls this before a sequential chain."""
@@ -182,6 +184,17 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._show_others(point)
         self._chain = self._new_chain(saved.x, self.rng)
         self._chain.restore(saved)
+
+    def _why_not_resumable(self, saved: Saved) -> str | None:
+        return None
+
+    def _take_over(self, point: Point, before_call: Callable[[], None]) -> None:
+        """Go on from a `sampling_state` that has just been set, on the data that it was taken with."""
+        self._density.gate.before_call = before_call
+        if self._chain:
+            self._show_others(point)
+            self._chain.connect(self._density, self.rng)
+            self._density.take_over(self._chain.driver, is_alone=not self.shared)
 
     def _log_density(self, point: Point) -> float:
         """The sum of the block's terms at any point, apart from any chain."""

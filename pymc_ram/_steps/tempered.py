@@ -15,6 +15,8 @@ from .._density.layout import Point
 from .._density.tempered import TemperedDensity
 from .._learners.factor import FactorLearner
 from .._learners.ladder import LadderLearner
+from .._learners.replicas import Replicas
+from .._record import Saved
 from .arguments import Options, Vars, block_of
 from .base import AdaptiveStep
 
@@ -40,10 +42,6 @@ class TemperedRAM(AdaptiveStep):
     """
 
     name = "tempered_ram"
-    _why_not_resumable = (
-        "a run stores only the cold replica, not the hot ones or their proposals. "
-        'Start a new run with cov=proposal_cov(idata).mean("chain").'
-    )
 
     def __init__(
         self,
@@ -88,7 +86,18 @@ class TemperedRAM(AdaptiveStep):
         return density
 
     def _mixing_learners(self, factor: FactorLearner) -> list[Learner]:
-        return [LadderLearner(factor, self._levels, self._fenced)]
+        return [LadderLearner(factor, self._levels, self._fenced), Replicas(self._levels)]
+
+    def _why_not_resumable(self, saved: Saved) -> str | None:
+        ladder = saved.annexes["ladder"]
+        if ladder.is_lost:
+            return f"the run is too short or too thinned for its ladder, which takes {ladder.pieces} draws."
+        if ladder.content is None:
+            return (
+                "a run in a format before 4 holds only the cold replica. "
+                'Start a new run with cov=proposal_cov(idata).mean("chain").'
+            )
+        return None
 
     def _iterations(self) -> int:
         if self._options.steps_per_draw != "auto":

@@ -1,0 +1,183 @@
+"""The SQLite file of calls. See docs/costly-solver.md for the format."""
+
+import atexit
+import os
+import sqlite3
+import threading
+import time
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+VERSION = 1
+_OURS = 0x52414D63  # "RAMc", as SQLite's application id
+_SMALLEST = 512  # bytes of any database. SQLite would take a shorter file for an empty one
+_PATIENCE, _PAUSE = 120.0, 0.01  # seconds to wait for other processes
+_SCHEMA = (
+    "CREATE TABLE calls (id INTEGER PRIMARY KEY, key INTEGER NOT NULL, form BLOB NOT NULL,"
+    " inputs BLOB NOT NULL, outputs BLOB NOT NULL, failure TEXT, checksum INTEGER NOT NULL)",
+    "CREATE INDEX by_key ON calls (key)",
+    f"PRAGMA application_id = {_OURS}",
+    f"PRAGMA user_version = {VERSION}",
+)
+_SELECT = "SELECT inputs, outputs, failure, checksum FROM calls WHERE form = ? AND "
+
+_FOREIGN = "is not a cache of pymc-ram, and was left as it is. Choose another path."
+_DAMAGED = "is damaged, and was left as it is. Move it away, or choose another path."
+_READ_ONLY = "is read-only, or its folder is. Allow writing, or use a copy."
+_FULL = "cannot be written: the disk may be full. Its calls are safe. Make room, and run the script again."
+_TROUBLES = {
+    "NOTADB": _FOREIGN, "CORRUPT": _DAMAGED, "ERROR": _DAMAGED, "READONLY": _READ_ONLY,
+    "CANTOPEN": _READ_ONLY, "FULL": _FULL, "IOERR": _FULL, "BUSY": "is locked by another program.",
+}  # fmt: skip
+
+
+class CacheError(RuntimeError):
+    pass
+
+
+class Row(NamedTuple):
+    inputs: bytes
+    outputs: bytes
+    failure: str | None
+
+    @property
+    def checksum(self) -> int:
+        return zlib.crc32((self.failure or "").encode(), zlib.crc32(self.outputs, zlib.crc32(self.inputs)))
+
+
+class Store:
+    """One process's connection, which opens when it is needed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.lock = path, threading.RLock()
+        self._connection: sqlite3.Connection | None = None
+
+    def find(self, form: bytes, key: int) -> list[Row]:
+        return self._select("key = ? ORDER BY id", form, key)
+
+    def add(self, form: bytes, key: int, row: Row) -> None:
+        self._execute("INSERT INTO calls VALUES (NULL, ?, ?, ?, ?, ?, ?)", (key, form, *row, row.checksum))
+
+    def some(self, form: bytes, count: int) -> list[Row]:
+        """Results from all through the file, and the last failure."""
+        ((first, last),) = self._execute("SELECT min(id), max(id) FROM calls WHERE form = ?", (form,))
+        if last is None:
+            return []
+        rows = self._select("failure NOT NULL ORDER BY id DESC LIMIT 1", form)
+        for i in range(count):
+            place = last - i * (last - first) // count
+            rows += self._select("failure IS NULL AND id <= ? ORDER BY id DESC LIMIT 1", form, place)
+        return list(dict.fromkeys(rows))
+
+    def length(self) -> int:
+        return int(self._execute("SELECT max(id) FROM calls")[0][0] or 0)
+
+    def examine(self) -> None:
+        """Read the whole file, so that nothing is written to a damaged one."""
+        if self._execute("PRAGMA quick_check(1)") != [("ok",)]:
+            raise self.refusal(_DAMAGED)
+
+    def close(self) -> None:
+        with self.lock:
+            if self._connection:
+                self._connection.close()
+            self._connection = None
+
+    def close_and_hold(self) -> None:
+        self.lock.acquire()
+        self.close()
+
+    def refusal(self, reason: str) -> CacheError:
+        self.close()
+        return CacheError(f"The cache {self.path} {reason}")
+
+    def _select(self, condition: str, *values: object) -> list[Row]:
+        found = self._execute(_SELECT + condition, values)
+        rows = [Row(*each[:-1]) for each in found]
+        with suppress(TypeError, AttributeError):  # a damaged record can have other types
+            if all(row.checksum == each[-1] for row, each in zip(rows, found, strict=True)):
+                return rows
+        raise self.refusal(_DAMAGED)
+
+    def _execute(self, statement: str, values: Sequence[object] = ()) -> list[Any]:
+        with self.lock:
+            try:
+                return (self._connection or self._open()).execute(statement, values).fetchall()
+            except sqlite3.Error as error:
+                kind = getattr(error, "sqlite_errorname", "SQLITE_ERROR").split("_")[1]
+                reason = _TROUBLES.get(kind, "cannot be used.")
+                raise self.refusal(f"{reason} SQLite says: {error}.") from None
+
+    def _open(self) -> sqlite3.Connection:
+        if self.path.exists():
+            status = self.path.stat()
+            if 0 < status.st_size < _SMALLEST:
+                raise self.refusal(_FOREIGN)
+            if not (status.st_mode & 0o222 and os.access(self.path, os.W_OK)):
+                raise self.refusal(_READ_ONLY)
+        connection = sqlite3.connect(self.path, _PATIENCE, isolation_level=None, check_same_thread=False)
+        self._connection = connection
+        try:
+            self._adopt(connection)
+            _log_ahead(connection)
+        except BaseException:
+            self.close()
+            raise
+        return connection
+
+    def _adopt(self, connection: sqlite3.Connection) -> None:
+        """Lay out an empty file, or else check that it is ours."""
+
+        def read(name: str) -> int:
+            return int(connection.execute(f"PRAGMA {name}").fetchone()[0])
+
+        if not read("page_count"):
+            connection.execute("BEGIN IMMEDIATE")
+            for statement in () if read("application_id") else _SCHEMA:  # another process may have been first
+                connection.execute(statement)
+            connection.execute("COMMIT")
+        if read("application_id") != _OURS:
+            raise self.refusal(_FOREIGN)
+        if (version := read("user_version")) > VERSION:
+            raise self.refusal(f"has format {version}, and this pymc-ram reads {VERSION}. Upgrade pymc-ram.")
+
+
+def _log_ahead(connection: sqlite3.Connection) -> None:
+    """A call then costs one write and no wait for the disk, and a crash leaves the file sound."""
+    for left in reversed(range(int(_PATIENCE / _PAUSE))):
+        try:
+            connection.execute("PRAGMA journal_mode = WAL")
+            break
+        except sqlite3.OperationalError as error:  # SQLite does not wait for this lock itself
+            if "BUSY" not in error.sqlite_errorname or not left:
+                raise
+            time.sleep(_PAUSE)
+    connection.execute("PRAGMA synchronous = NORMAL")
+
+
+_STORES: dict[Path, Store] = {}
+
+
+def at(path: Path) -> Store:
+    if path in _STORES:
+        return _STORES[path]
+    store = _STORES.setdefault(path, Store(path))
+    atexit.register(_fold_in, store)
+    if hasattr(os, "register_at_fork"):  # SQLite's locks do not survive a fork
+        os.register_at_fork(
+            before=store.close_and_hold,
+            after_in_parent=lambda: store.lock.release(),
+            after_in_child=lambda: setattr(store, "lock", threading.RLock()),
+        )
+    return store
+
+
+def _fold_in(store: Store) -> None:
+    """Workers end without closing. The last connection to close moves their log into the file."""
+    if store.path.exists() and Path(f"{store.path}-wal").exists():
+        with suppress(CacheError):
+            store.find(b"", 0)
+    store.close()

@@ -1,0 +1,1 @@
+"""`sample_until`: chains that advance in stretches, anywhere, until their draws are enough."""

@@ -1,0 +1,229 @@
+"""The cache of `black_box`: replay, staleness, and files that cannot be used."""
+
+import logging
+import resource
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from harness import sample
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+
+from pymc_ram import RAM, black_box
+from pymc_ram._box import packing, store
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "calls.db"
+
+
+def test_a_run_that_is_killed_twice_gives_the_same_draws_and_repeats_next_to_nothing(tmp_path):
+    def run(name, cores, *limit):
+        (tmp_path / name).mkdir(exist_ok=True)
+        command = [sys.executable, HERE / "killable.py", tmp_path / name, *map(str, (cores, *limit))]
+        done = subprocess.run(command, start_new_session=True, capture_output=True, text=True)
+        assert done.returncode == (-signal.SIGKILL if limit else 0), done.stderr
+        return np.fromfile(tmp_path / name / "log").reshape(-1, 2)
+
+    whole = run("whole", 1)
+    logs = [run("killed", 2, *limit) for limit in ([150], [len(whole) - 200], [])]  # the first ends in tuning
+    np.testing.assert_array_equal(*(np.load(tmp_path / name / "draws.npy") for name in ("whole", "killed")))
+    for before, after in zip(logs, logs[1:], strict=False):
+        repeated = set(map(tuple, before)) & set(map(tuple, after[len(before) :]))
+        assert len(repeated) <= 2 + 4 + 2  # those in flight, the file's checks, and each chain's
+    assert not (tmp_path / "killed" / "calls.db-wal").exists()
+
+
+class Decay:
+    """A model with a cache, whose function reads `shift` as it would a global, but not at the start."""
+
+    def __init__(self, path, shift=0.0):
+        self.calls, self.shift = 0, shift
+
+        @black_box(3, cache=path)
+        def solve(rate, start, times):
+            self.calls += 1
+            return start * np.exp(-rate * times) + self.shift * (rate != 1)
+
+        with pm.Model() as self.model:
+            rate, start = pm.LogNormal("rate", -0.5), pm.Uniform("start", 0, 3)
+            pm.Normal("y", solve(rate, start * rate / 3, np.arange(3.0)), 0.1, observed=[1.0, 0.5, 0.2])
+            self.step = RAM()
+
+    def sample(self, **options):
+        return sample(self.model, self.step, 300, 100, **options)
+
+
+def test_later_uses_of_the_draws_make_no_call(path):
+    decay = Decay(path)
+    idata, decay.calls = decay.sample(cores=2), 0
+    with decay.model:
+        pm.compute_log_likelihood(idata, progressbar=False)
+        pm.sample_posterior_predictive(idata, progressbar=False)
+    assert decay.calls == 0
+    rate, start = (idata.posterior[name].values for name in ("rate", "start"))
+    exact = pm.logp(pm.Normal.dist(start * rate / 3, 0.1), 1.0).eval()
+    np.testing.assert_allclose(idata.log_likelihood["y"][..., 0], exact, rtol=1e-7, atol=1e-7)
+
+
+def test_a_stale_cache_is_refused_by_a_new_model_and_by_a_used_step(path):
+    decay = Decay(path)
+    first = decay.sample()
+    stale = r"is stale: it holds .* for solve\(.*Delete the file"
+    with pytest.raises(RuntimeError, match=stale):
+        Decay(path, shift=1e-6).sample()
+    decay.shift = 0.1
+    with pytest.raises(RuntimeError, match=stale):
+        decay.sample()
+    with pytest.raises(RuntimeError, match=stale):
+        RAM(model=decay.model)
+    path.unlink()
+    assert (decay.sample().posterior["rate"] != first.posterior["rate"]).any()
+
+
+def test_with_no_seed_the_user_is_told_once(path, caplog):
+    decay = Decay(path)
+    with caplog.at_level(logging.WARNING):
+        decay.sample()
+        assert "random_seed" not in caplog.text
+        pm.sample(5, tune=50, step=decay.step, chains=2, cores=2, model=decay.model, progressbar=False)
+    assert caplog.text.count("no `random_seed`") == 1
+
+
+def square(path, **fixed):
+    """A compiled call of a cached function, and the list of its true calls."""
+    calls = []
+
+    @black_box(catch=ValueError, cache=path)
+    def solve(x, power=2):
+        calls.append(x)
+        if x < 0:
+            raise ValueError("negative")
+        return x**power
+
+    x = pt.dscalar()
+    return pytensor.function([x], solve(x, **fixed), mode="FAST_COMPILE"), calls
+
+
+def test_fixed_arguments_tell_calls_apart_and_failures_are_kept(path):
+    (first, calls), (second, _) = square(path), square(path, power=3)
+    found = [function(x) for _ in range(2) for function in (first, second) for x in (2.0, -1.0)]
+    np.testing.assert_array_equal(found, [4, np.nan, 8, np.nan] * 2)
+    assert calls == [2.0, -1.0]
+
+
+def test_a_program_that_was_killed_is_no_failure(path):
+    @black_box(catch=subprocess.CalledProcessError, cache=path)
+    def solve(x):
+        raise subprocess.CalledProcessError(-signal.SIGKILL, "solver")
+
+    with pytest.raises(subprocess.CalledProcessError, match="killed from outside"):
+        pytensor.function([x := pt.dscalar()], solve(x), mode="FAST_COMPILE")(1.0)
+    assert not store.at(path).length()
+
+
+def test_two_functions_of_one_name_cannot_share_a_file(path):
+    first, second = (black_box(cache=path)(lambda x, n=n: n * x) for n in (1, 2))
+    with pm.Model():
+        first(x := pm.Normal("x"))
+        with pytest.raises(ValueError, match="Two functions named"):
+            second(x)
+
+
+def test_a_cache_from_a_release_opens(path):
+    """Never remake this file."""
+    shutil.copy(HERE / "data" / "calls-1.db", path)
+    function, calls = square(path, power=np.array(3))
+    np.testing.assert_array_equal(list(map(function, [-1.0, *range(20)])), [np.nan, *np.arange(20) ** 3])
+    assert len(calls) == 4  # the checks
+
+
+def filled(path):
+    list(map(square(path)[0], range(300)))
+    store.at(path).close()
+    return bytearray(path.read_bytes())
+
+
+def run_sql(path, statement):
+    with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        connection.execute(statement)
+
+
+SPOILERS = {
+    "text": (lambda path: path.write_text("notes\n" * 200), "not a cache"),
+    "one byte": (lambda path: path.write_text("x"), "not a cache"),
+    "another database": (lambda path: run_sql(path, "CREATE TABLE calls (x)"), "not a cache"),
+    "newer": (lambda path: (filled(path), run_sql(path, "PRAGMA user_version = 2")), "format 2.*Upgrade"),
+    "cut short": (lambda path: path.write_bytes(filled(path)[:10_000]), "damaged"),
+    "overwritten": (lambda path: path.write_bytes(filled(path)[:-4096] + bytes(4096)), "damaged"),
+    "one number": (
+        lambda path: path.write_bytes(
+            filled(path).replace(np.float64(49).tobytes(), np.float64(48).tobytes())
+        ),
+        "damaged",
+    ),
+    "read-only": (lambda path: (filled(path), path.chmod(0o444)), "read-only"),
+}
+
+
+@pytest.mark.parametrize("name", SPOILERS)
+def test_a_file_that_cannot_be_used_is_named_and_left_as_it_is(path, name):
+    spoil, complaint = SPOILERS[name]
+    spoil(path)
+    before = path.read_bytes()
+    with pytest.raises(RuntimeError, match=f"calls.db .*{complaint}"):
+        square(path)[0](7.0)
+    assert path.read_bytes() == before
+
+
+def test_a_full_disk_is_named_and_loses_nothing(path):
+    (function, calls), limits = square(path), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))
+    try:
+        with pytest.raises(RuntimeError, match="disk may be full"):
+            list(map(function, range(10_000)))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    made = len(calls)
+    assert list(map(function, range(made))) == [x**2 for x in range(made)]
+    assert len(calls) == made + 1 > 10
+
+
+QUICK = settings(max_examples=150, derandomize=True, deadline=None, database=None)
+
+
+@QUICK
+@given(
+    st.lists(arrays.arrays(st.sampled_from("dfqb?"), arrays.array_shapes(min_dims=0, min_side=0)), max_size=3)
+)
+def test_arrays_come_back_from_their_bytes(values):
+    for found, value in zip(packing.unpack(packing.pack(values)), values, strict=True):
+        assert (found.dtype, found.shape, found.tobytes()) == (value.dtype, value.shape, value.tobytes())
+
+
+@QUICK
+@given(
+    st.lists(
+        st.tuples(st.integers(2**30, 2**38), st.integers(-40, 40), st.integers(-40, 40)),
+        min_size=1,
+        max_size=4,
+    )
+)
+def test_inputs_that_differ_by_rounding_are_found_across_the_edge_of_a_key(numbers):
+    cell, offset, error = np.array(numbers).T
+    bits = (cell << 24) + 2**23 + offset
+    assert packing.key_of(b"", [bits.view(float)]) in packing.keys_near(b"", [(bits + error).view(float)])

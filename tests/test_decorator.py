@@ -1,0 +1,188 @@
+"""`black_box`, without its cache."""
+
+import logging
+import os
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from harness import SEED, assert_follows, messages, sample, walk
+from scipy import stats
+
+from pymc_ram import RAM, TemperedRAM, black_box, sample_on
+
+pytestmark = pytest.mark.filterwarnings("error:Numba will use object mode")
+
+
+class NoSolution(Exception):
+    pass
+
+
+def test_with_plain_numbers_it_is_the_plain_function():
+    @black_box(shape=3, catch=NoSolution)
+    def solve(rate, scale=2):
+        """Its own words."""
+        if rate < 0:
+            raise NoSolution
+        return [rate, scale]
+
+    assert (solve(1, scale="any"), solve.__name__, solve.__doc__) == ([1, "any"], "solve", "Its own words.")
+    with pytest.raises(NoSolution):
+        solve(-1)
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", "FAST_COMPILE"])
+def test_it_gets_copies_of_any_arguments_and_may_return_several_outputs(mode):
+    seen, grid, settings = [], np.arange(3.0), {"steps": [4]}
+
+    @black_box([(), 3, (None, 2)])
+    def solve(rate, pair, grid, *, count, settings, method="euler"):
+        seen.append((type(rate), type(count), pair.tolist(), grid.tolist(), settings["steps"].pop(), method))
+        pair += 1
+        grid *= rate
+        return 1, list(grid), np.tile(pair, (count, 1))
+
+    rate, count, vector = pt.dscalar(), pt.lscalar(), pt.dvector()
+    outputs = solve(rate, [vector[0], 5.0], grid, settings=settings, count=count, method="rk4")
+    grid[:], function = -1, pytensor.function([rate, count, vector], outputs, mode=mode)
+    for _ in range(2):
+        assert [v.tolist() for v in function(2.0, 1, np.ones(1))] == [1.0, [0, 2, 4], [[2, 6]]]
+    assert seen == [(float, int, [1, 5], [0, 1, 2], 4, "rk4")] * 2
+
+
+@pytest.mark.parametrize(
+    ("shape", "result", "complaint"),
+    [
+        (3, [1.0, 2.0], r"\[1.0, 2.0\], of shape \(2,\), but its `shape` is \(3,\)"),
+        ((), np.ones(1), r"of shape \(1,\)"),
+        ((), None, "None, which is not"),
+        ((), "1.5", "'1.5', which is not"),
+        ((), 1j, "1j, which is not"),
+        (2, [1.0, [2.0]], "which is not"),
+        ([(), ()], 1.0, "declares 2 outputs"),
+    ],
+)
+def test_a_wrong_result_names_the_function_and_its_arguments(shape, result, complaint):
+    @black_box(shape, catch=Exception)
+    def solve(rate, start):
+        return result
+
+    x = pt.dscalar()
+    with pytest.raises(TypeError, match=rf"solve\(0.25, start=7\) returned .*{complaint}"):
+        pytensor.function([x], solve(x, start=7), mode="FAST_COMPILE")(0.25)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"shape": -1}, {"shape": 2.5}, {"shape": []}, {"shape": None}, {"shape": "3"},
+        {"catch": KeyboardInterrupt}, {"catch": ValueError()}, {"shape": (None,), "catch": ValueError},
+        {"cache": True}, {"cache": "no/such/folder/calls.db"}, {"cache": "."},
+    ],
+)  # fmt: skip
+def test_bad_options_are_refused_at_once(options):
+    with pytest.raises(ValueError, match=f"`{list(options)[-1]}`"):
+        black_box(**options)
+
+
+def test_bad_calls_are_refused_at_once():
+    solve, x = black_box(lambda rate: rate), pt.dscalar()
+    with pytest.raises(TypeError, match="cannot take these arguments"):
+        solve(x, x)
+    with pytest.raises(TypeError, match="arguments of their own"):
+        solve({"rate": x})
+    with pytest.raises(TypeError, match=r"step=RAM\(\)"):
+        pt.grad(solve(x), x)
+
+
+def truncated(swallow=False, **options):
+    """A standard normal, with no solution above 1."""
+
+    @black_box(**options)
+    def my_solver(x):
+        if x > 1:
+            raise NoSolution(f"too stiff at {x:.0f}")
+        return x
+
+    with pm.Model() as model:
+        out = my_solver(pm.Normal("x", 0, 2**0.5))
+        pm.Normal("y", pt.switch(pt.isnan(out), 0, out) if swallow else out, 2**0.5, observed=0.0)
+    return model
+
+
+@pytest.mark.parametrize("options", [{}, {"emulate": False}, {"compile_kwargs": {"mode": "FAST_COMPILE"}}])
+@pytest.mark.filterwarnings("ignore:.*through Python")
+def test_a_caught_failure_is_rejected_counted_and_told_once(options):
+    step = RAM(model=truncated(swallow=True, catch=(KeyError, NoSolution)), **options)
+    run = list(walk(step, {"x": np.zeros(())}, 1500, 300))
+    assert_follows([[point["x"] for point, _ in run[300:]]], stats.truncnorm(-np.inf, 1))
+    assert sum(statistics["n_invalid"] for _, statistics in run[300:]) > 0
+    (message,) = messages(run)
+    assert "%). At the first, my_solver raised NoSolution: too stiff" in message
+
+
+def test_any_other_exception_comes_through():
+    model = truncated(catch=KeyError)
+    with pytest.raises(NoSolution, match="add it to `catch`") as caught:
+        sample(model, RAM(model=model))
+    assert "my_solver" in "".join(traceback.format_tb(caught.tb))
+
+
+def test_pymcs_own_steps_and_predictive_sampling(caplog):
+    with truncated(catch=NoSolution) as model, caplog.at_level(logging.WARNING):
+        idata = sample(model, pm.DEMetropolisZ(), 4000)
+        assert_follows(idata.posterior["x"], stats.truncnorm(-np.inf, 1))
+        prior = pm.sample_prior_predictive(200, random_seed=SEED)
+        predicted = pm.sample_posterior_predictive(idata, random_seed=SEED, progressbar=False)
+    assert caplog.text.count("pm.Slice") == 1
+    np.testing.assert_array_equal(np.isnan(prior.prior_predictive["y"]), prior.prior["x"] > 1)
+    assert_follows(predicted.posterior_predictive["y"] - idata.posterior["x"], stats.norm(0, 2**0.5))
+
+
+def recorded(log):
+    """Calls are counted in a file, which every process can reach."""
+
+    @black_box(2)
+    def solve(rate, start):
+        with open(log, "ab") as file:
+            file.write(b".")
+        return [start * rate, start + rate]
+
+    with pm.Model() as model:
+        rate, start = pm.LogNormal("rate"), pm.Uniform("start", 0, 3)
+        pm.Normal("y", pm.Deterministic("path", solve(rate / 3, start=start)), 0.3, observed=[1.0, 2.0])
+    return model
+
+
+@pytest.mark.parametrize(
+    ("make_step", "options"),
+    [
+        (RAM, {}),
+        (lambda: RAM(emulate=False), {"cores": 2, "mp_ctx": "spawn"}),
+        (lambda: RAM(blocked=False), {"cores": 2}),
+        (lambda: TemperedRAM(levels=2, steps_per_draw=2), {}),
+    ],
+)
+def test_a_deterministic_costs_no_second_call(make_step, options, tmp_path):
+    with recorded(log := tmp_path / "calls") as model:
+        idata = sample(model, make_step(), 200, 200, discard_tuned_samples=False, **options)
+    own = sum(int(idata[group]["n_evals"].sum()) for group in ("sample_stats", "warmup_sample_stats"))
+    assert own <= os.path.getsize(log) <= own + 10  # PyMC tries the starting points
+    rate, start = idata.posterior["rate"] / 3, idata.posterior["start"]
+    np.testing.assert_allclose(
+        idata.posterior["path"], np.stack([start * rate, start + rate], -1), rtol=1e-12
+    )
+
+
+def test_it_reaches_an_executor(tmp_path):
+    with ThreadPoolExecutor(2) as executor:
+        options = {"draws": 100, "tune": 100, "chains": 2, "random_seed": SEED, "progressbar": False}
+        idata = sample_on(executor, model=recorded(log := tmp_path / "calls"), **options)
+    assert os.path.getsize(log) <= idata.sample_stats["total_evals"][:, -1].sum() + 10
+    np.testing.assert_allclose(
+        idata.posterior["path"][..., 1], idata.posterior["start"] + idata.posterior["rate"] / 3
+    )
