@@ -49,7 +49,7 @@ def de_metropolis_z(problem, scale):
     return points, weights, found | {"calls": 8 * length}
 
 
-def emcee(problem, scale, seed=1):
+def emcee(problem, scale):
     """From a small ball round the mode, as its documentation advises, with the differential-evolution move.
 
     The snooker move, which that adds, narrows the tails.
@@ -58,8 +58,8 @@ def emcee(problem, scale, seed=1):
 
     d, mode = len(problem.mean), optimize.minimize(lambda x: -problem.logp(x), problem.mean).x
     sampler = emcee.EnsembleSampler(32, d, problem.logp, moves=emcee.moves.DEMove())
-    sampler.random_state = np.random.RandomState(seed).get_state()  # noqa: NPY002
-    sampler.run_mcmc(np.random.default_rng(seed).normal(mode, 1e-4, (32, d)), 2000 * scale)
+    sampler.random_state = np.random.RandomState(1).get_state()  # noqa: NPY002
+    sampler.run_mcmc(np.random.default_rng(1).normal(mode, 1e-4, (32, d)), 2000 * scale)
     return of_chains(sampler.get_chain(discard=1000 * scale).swapaxes(0, 1))
 
 
@@ -93,15 +93,6 @@ SAMPLERS = {
     "emcee": emcee,
     "DEMetropolisZ": de_metropolis_z,
 }
-
-
-def reference(name):
-    """Exact draws, or a run of emcee that is worth 10,000."""
-    if name in REGRESSIONS:
-        return np.hstack(list(build(name)[1].values()))
-    points, _, found = emcee(PROBLEMS[name](), 20, seed=2)
-    assert found["ess"] > 10_000, found
-    return points
 
 
 def measure(name, sampler, cuts):
@@ -152,8 +143,8 @@ if __name__ == "__main__":
     from report import cell
 
     runs = {}
-    for name in PROBLEMS:
-        cuts, runs[name] = np.quantile(reference(name), TAILS, axis=0), []
+    for name in REGRESSIONS:  # these have exact draws
+        cuts, runs[name] = np.quantile(np.hstack(list(build(name)[1].values())), TAILS, axis=0), []
         for sampler in SAMPLERS:
             runs[name].append(run := in_new_process(measure, name, sampler, cuts))
             run["converged"] = has_converged(run)

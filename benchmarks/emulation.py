@@ -75,16 +75,12 @@ def break_even(name):
     return row
 
 
-def memory(tune, emulate):
-    idata, seconds, calls = run(as_model(_saturating(10, 10_000), "outputs"), 4, tune, emulate=emulate)
+def memory(chains, tune, emulate):
+    idata, seconds, calls = run(as_model(_saturating(10, 10_000), "outputs"), chains, tune, emulate=emulate)
     with tempfile.TemporaryDirectory() as folder:
         idata.to_netcdf(path := Path(folder) / "run.nc", engine="h5netcdf")
-        sizes = idata.sample_stats["n_evals"].size * _width(idata) * 8 / 2**20, path.stat().st_size / 2**20
-    return [str(emulate), tune, calls, seconds, peak_megabytes(), *sizes]
-
-
-def _width(idata):
-    return next(v.shape[-1] for name, v in idata.sample_stats.data_vars.items() if "ram_state" in name)
+        size = path.stat().st_size / 2**20
+    return [str(emulate), chains, tune, calls, seconds, peak_megabytes(), size]
 
 
 if __name__ == "__main__":
@@ -92,6 +88,14 @@ if __name__ == "__main__":
     print(table(header, [in_new_process(awkward, name) for name in AWKWARD]), flush=True)
     header = ["", "predictions: s a chain", "break-even (ms)", "log likelihood: s a chain", "break-even (ms)"]
     print(table(header, [in_new_process(break_even, name) for name in PROBLEMS]), flush=True)
-    header = ["emulate", "tune", "calls a chain", "s a chain", "peak memory (MB)", "state (MB)", "file (MB)"]
-    cases = (1000, False), (1000, True), (20_000, True)
+    header = [
+        "emulate",
+        "chains",
+        "tune",
+        "calls a chain",
+        "s a chain",
+        "peak memory (MB)",
+        "saved run (MB)",
+    ]
+    cases = (4, 1000, False), (4, 1000, True), (1, 20_000, True)
     print(table(header, [in_new_process(memory, *case) for case in cases]))

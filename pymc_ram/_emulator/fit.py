@@ -1,5 +1,6 @@
 """Fitting an emulator to the calls so far. Its settings are judged by the error in the log density."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -70,14 +71,14 @@ class Fitter:
         self._calls = sorted(calls, key=lambda call: (call.outputs is None, not call.lp > floor))
         self._x = np.array([call.x for call in self._calls])
         self._others = np.array([call.others for call in self._calls])
-        self._outputs = np.array([call.outputs for call in self._calls if call.outputs is not None])
+        self._outputs = [call.outputs for call in self._calls if call.outputs is not None]  # not copied
         self._plausible = n = sum(call.outputs is not None and call.lp > floor for call in calls)
         if n < len(survey.inputs) + 2:
             raise Poor("too few calls near the best point gave a plausible log density")
         self._judges = np.unique(np.linspace(0, n - 1, _JUDGES).astype(int))
-        self._truth = oracle.replay(self._x[self._judges], self._outputs[self._judges])
-        is_positive = self._outputs[:n] > 0
-        keeps_sign = is_positive.any() and (is_positive == is_positive[0]).all()
+        self._truth = oracle.replay(self._x[self._judges], [self._outputs[i] for i in self._judges])
+        self._low, self._high = (functools.reduce(f, self._outputs[:n]) for f in (np.minimum, np.maximum))
+        keeps_sign = (self._low > 0).any() and ((self._low > 0) == (self._high > 0)).all()
         self.may_log = bool(keeps_sign) and not survey.is_likelihood
         self._reductions: dict[tuple[bool, bool], tuple[np.ndarray, Reduction]] = {}
 
@@ -88,17 +89,17 @@ class Fitter:
     def _reduced(self, is_log: bool, is_wide: bool) -> tuple[np.ndarray, Reduction]:
         """Which calls are fitted, and their loads. A failure value among them would spoil the rest."""
         if (is_log, is_wide) not in self._reductions:
-            usual, rest = np.split(self._outputs, [self._plausible])
-            low, high = usual.min(axis=0), usual.max(axis=0)
+            low, high = self._low, self._high
+            rest = np.reshape(self._outputs[self._plausible :], (-1, len(low)))
             excess = np.maximum(np.maximum(low - rest, rest - high), 0.0)
             is_near = np.linalg.norm(excess, axis=1) <= _BEYOND * np.linalg.norm(high - low)
-            is_near &= is_wide & ~(is_log & (rest[:, usual[0] > 0] <= 0).any(axis=1))
-            nodes = np.flatnonzero(np.r_[np.ones(len(usual), bool), is_near])
+            is_near &= is_wide & ~(is_log & (rest[:, low > 0] <= 0).any(axis=1))
+            nodes = np.flatnonzero(np.r_[np.ones(self._plausible, bool), is_near])
             some = slice(None, None, -(-len(self._judges) // _PROBES))
             self._reductions[is_log, is_wide] = (
                 nodes,
                 reduce(
-                    self._outputs[nodes],
+                    [self._outputs[i] for i in nodes],
                     is_log,
                     self._judges[some],
                     lambda outputs: self._error(outputs, some) < _UNSEEN,
@@ -110,7 +111,7 @@ class Fitter:
         """Return an emulator's slopes and ceiling. Predictions need none: their likelihood has its own."""
         if not self._survey.is_likelihood:
             return np.zeros(len(reduction.span.basis)), 0.0
-        anchors, x = self._outputs[nodes[reduction.anchors]], self._x[0]
+        anchors, x = [self._outputs[i] for i in nodes[reduction.anchors]], self._x[0]
         heights = self._oracle.replay(np.array([x] * (len(anchors) + 1)), [*anchors, 0 * anchors[0]])
         *slopes, perfect = np.nan_to_num(heights[1:] - heights[0], posinf=0.0, neginf=0.0)
         highest = float((reduction.loads @ slopes).max())

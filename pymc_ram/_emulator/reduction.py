@@ -3,7 +3,7 @@
 That is nearly as compact as principal components, and a saved run need only hold where those calls were made.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,7 +23,7 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, anchors: np.ndarray, is_log: bool) -> Self:
         logs = np.flatnonzero((anchors[0] > 0) & is_log)
-        anchors = with_logs(anchors, logs)
+        anchors = _take_logs(anchors.copy(), logs)
         return cls(anchors[0].copy(), np.ascontiguousarray(anchors[1:] - anchors[0]), logs)
 
     def outputs(self, loads: np.ndarray) -> np.ndarray:
@@ -32,9 +32,10 @@ class Span(NamedTuple):
         return np.asarray(outputs)
 
 
-def with_logs(outputs: np.ndarray, logs: np.ndarray) -> np.ndarray:
-    outputs = outputs.copy()
-    outputs[:, logs] = np.log(outputs[:, logs])
+def _take_logs(outputs: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """In place, since the outputs of all calls are the largest array in a run."""
+    for row in outputs if len(logs) else ():
+        row[logs] = np.log(row[logs])
     return outputs
 
 
@@ -45,18 +46,18 @@ class Reduction(NamedTuple):
 
 
 def reduce(
-    outputs: np.ndarray, is_log: bool, probes: np.ndarray, suffices: Callable[[np.ndarray], bool]
+    outputs: Sequence[np.ndarray], is_log: bool, probes: np.ndarray, suffices: Callable[[np.ndarray], bool]
 ) -> Reduction:
     """Add anchors by pivoted Gram-Schmidt, until what they leave of the probed rows `suffices`."""
-    span = Span.of(outputs[:1], is_log)
-    scaled = with_logs(outputs, span.logs)
+    span = Span.of(np.array(outputs[:1]), is_log)
+    scaled = _take_logs(np.array(outputs), span.logs)
     scaled -= span.offset
     width = np.sqrt(np.einsum("ij,ij->j", scaled, scaled)) + 1e-300
     scaled /= width
     left = np.einsum("ij,ij->i", scaled, scaled)
     anchors, least = [0], _EXHAUSTED * left.max()
-    Q, loads = np.zeros((0, outputs.shape[1])), np.zeros((len(outputs), 0))
-    while len(Q) < min(_MOST_LOADS, outputs.shape[1]) and left.max() > least:
+    Q, loads = np.zeros((0, len(width))), np.zeros((len(outputs), 0))
+    while len(Q) < min(_MOST_LOADS, len(width)) and left.max() > least:
         anchors.append(int(left.argmax()))
         q = scaled[anchors[-1]]
         for _ in range(2):  # the second pass removes what the first has left by rounding
@@ -69,4 +70,4 @@ def reduce(
             break
     if len(Q):
         loads = solve_triangular(loads[anchors[1:]].T, loads.T, check_finite=False).T
-    return Reduction(anchors, Span.of(outputs[anchors], is_log), loads)
+    return Reduction(anchors, Span.of(np.array([outputs[i] for i in anchors]), is_log), loads)
