@@ -3,29 +3,11 @@
 import argparse
 import time
 
-import numpy as np
 import pymc as pm
+from hierarchies import growth_curves
 from measuring import QUIET, in_new_process, peak_megabytes, smallest_ess, table
 
 from pymc_ram import RAM
-
-
-def growth_curves(subjects, visits=20, seed=0):
-    """Each subject has a log plateau and a log rate; rows come shuffled, unevenly spread."""
-    rng = np.random.default_rng(seed)
-    truth = rng.normal([1.0, -0.5], [0.3, 0.4], size=(subjects, 2))
-    subject = rng.integers(subjects, size=subjects * visits)
-    age = rng.uniform(0, 5, size=subject.size)
-    height = np.exp(truth[subject, 0]) * -np.expm1(-np.exp(truth[subject, 1]) * age)
-
-    with pm.Model(coords={"subject": range(subjects), "trait": ["plateau", "rate"]}) as model:
-        mu = pm.Normal("mu", 0, 2, dims="trait")
-        tau = pm.HalfNormal("tau", 1, dims="trait")
-        theta = pm.Normal("theta", mu, tau, dims=("subject", "trait"))
-        plateau, rate = pm.math.exp(theta[subject, 0]), pm.math.exp(theta[subject, 1])
-        curve = plateau * (1 - pm.math.exp(-rate * age))
-        pm.Normal("y", curve, pm.HalfNormal("sigma", 1), observed=rng.normal(height, 0.2))
-    return model
 
 
 def three_blocks(model):
@@ -39,7 +21,7 @@ def three_blocks(model):
 
 def whole_call(sampler, subjects, draws):
     """Return the seconds and the smallest bulk ESS of 4 chains, with warm compile caches."""
-    model = growth_curves(subjects)
+    model = growth_curves(True, subjects)
     for length in (5, draws):
         start = time.perf_counter()
         options = {"step": three_blocks(model)} if sampler == "RAM" else {"nuts_sampler": sampler}
@@ -52,7 +34,7 @@ def cost(sampler, subjects, draws):
     """Return the seconds of set-up, the milliseconds per draw, and the megabytes that the steps add."""
 
     def build(size):
-        model = growth_curves(size)
+        model = growth_curves(True, size)
         start = time.perf_counter()
         step = pm.CompoundStep(three_blocks(model)) if sampler == "RAM" else pm.Metropolis(model=model)
         point, _ = step.step(model.initial_point())

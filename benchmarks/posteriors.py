@@ -151,8 +151,12 @@ POSTERIORS = {
 }
 
 
+def load_data(database, name):
+    data = read_zipped_json(database / f"posterior_database/data/data/{name}.json.zip")
+    return {key: np.asarray(value) for key, value in data.items()}
+
+
 def build(database, posterior):
-    data = read_zipped_json(database / f"posterior_database/data/data/{posterior.split('-')[0]}.json.zip")
     with pm.Model() as model:
-        POSTERIORS[posterior]({key: np.asarray(value) for key, value in data.items()})
+        POSTERIORS[posterior](load_data(database, posterior.split("-")[0]))
     return model

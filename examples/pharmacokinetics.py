@@ -1,67 +1,53 @@
-"""A population pharmacokinetic model with a black-box solver, fitted to data that it simulates.
+"""A population pharmacokinetic model with a Python solver, fitted with `auto_blocks`.
 
-Each subject absorbs an oral dose and eliminates it by a saturable (Michaelis-Menten) route, so the
-concentration has no closed form. One call to the solver serves all subjects.
+Twelve subjects took one oral dose of theophylline, and had its concentration measured 11 times in a day.
+The data are from a study by Robert Upton, reported in Boeckmann, Sheiner and Beal (1994), NONMEM Users
+Guide, Part V, and distributed with R as `Theoph`. Doses are in mg/kg, and concentrations in mg/L.
 """
+
+from pathlib import Path
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.compile.ops import wrap_py
 from scipy.integrate import odeint
 
-from pymc_ram import RAM
+from pymc_ram import auto_blocks, black_box
 
-DOSE, HALF_SATURATION = 100.0, 2.0
-HOURS = np.array([0, 0.25, 0.5, 1, 2, 3, 5, 8, 12.0])
-TRAITS = ["absorption", "elimination", "volume"]
-TRUTH = {"mu": np.log([1.2, 0.8, 15.0]), "tau": np.array([0.3, 0.25, 0.2]), "sigma": 0.15}
+DATA = pd.read_csv(Path(__file__).parent / "data" / "theophylline.csv")
+ROW_SUBJECT, SUBJECTS = pd.factorize(DATA["subject"])
+HOURS, ROW_HOUR = np.unique(DATA["hour"], return_inverse=True)
+DOSE = DATA.groupby("subject", sort=False)["dose"].first().to_numpy()
+TRAITS = ["absorption", "elimination", "clearance"]
 
 
-def solve(theta):
-    """Return the concentrations by subject and time, given each subject's log parameters."""
-    absorption, elimination, volume = np.exp(theta.clip(-8, 8).T)
-    inflow = absorption * DOSE / volume
+@black_box(shape=len(DATA))
+def concentration(theta):
+    """One solve serves all subjects. `theta` has each one's log rates per hour, and log L/kg per hour."""
+    absorption, elimination, clearance = np.exp(theta.clip(-8, 5).T)
+    inflow = absorption * DOSE * elimination / clearance
 
     def slope(level, hour):
-        return inflow * np.exp(-absorption * hour) - elimination * level / (HALF_SATURATION + abs(level))
+        return inflow * np.exp(-absorption * hour) - elimination * level
 
     # The subjects share the solver's time steps, which couples them as much as its tolerance allows.
     # They share nothing else, so the Jacobian is diagonal.
-    return odeint(slope, np.zeros(len(theta)), HOURS, rtol=1e-8, atol=1e-8, ml=0, mu=0)[1:].T
+    levels = odeint(slope, np.zeros(len(theta)), HOURS, rtol=1e-8, atol=1e-8, ml=0, mu=0)
+    return levels[ROW_HOUR, ROW_SUBJECT]
 
 
-@wrap_py(itypes=[pt.dmatrix], otypes=[pt.dmatrix])
-def concentration(theta):
-    return solve(theta)
-
-
-def fit(subjects=40, draws=500, seed=0):
-    rng = np.random.default_rng(seed)
-    theta_true = rng.normal(TRUTH["mu"], TRUTH["tau"], (subjects, 3))
-    measured = rng.normal(solve(theta_true), TRUTH["sigma"])
-
-    with pm.Model(coords={"subject": range(subjects), "trait": TRAITS, "hour": HOURS[1:]}):
-        mu = pm.Normal("mu", [0, 0, 3], 1, dims="trait")
+def build():
+    with pm.Model(coords={"subject": SUBJECTS, "trait": TRAITS}) as model:
+        # Swapping the two rates gives the same curve. These priors say that absorption is the quicker.
+        mu = pm.Normal("mu", [0, -2, -3], 1, dims="trait", initval=np.array([0.5, -2.5, -3]))
         tau = pm.HalfNormal("tau", 0.5, dims="trait")
         theta = pm.Normal("theta", mu, tau, dims=("subject", "trait"))
-        sigma = pm.HalfNormal("sigma", 0.5)
-        pm.Normal("measured", concentration(theta), sigma, observed=measured, dims=("subject", "hour"))
-
-        steps = [
-            RAM([theta], groups="subject"),  # one solve per sweep, for all subjects
-            RAM([mu, tau]),  # never solves
-            RAM([sigma]),  # solves once per draw
-        ]
-        idata = pm.sample(draws, tune=draws, chains=2, step=steps, random_seed=rng)
-    return idata, theta_true
+        pm.Normal("measured", concentration(theta), pm.HalfNormal("sigma", 1), observed=DATA["concentration"])
+    return model
 
 
 if __name__ == "__main__":
-    idata, theta_true = fit()
-    summary = az.summary(idata, var_names=list(TRUTH))
-    summary.insert(0, "truth", np.hstack(list(TRUTH.values())).round(2))
-    print(summary)
-    low, high = idata.posterior["theta"].quantile([0.05, 0.95], ("chain", "draw")).values
-    print(f"{np.mean((low < theta_true) & (theta_true < high)):.0%} of the 90% intervals hold the truth")
+    with build():
+        idata = pm.sample(step=auto_blocks(), random_seed=1)
+    print(az.summary(idata, var_names=["mu", "tau", "sigma"]))

@@ -1,6 +1,7 @@
 """Robust Adaptive Metropolis for PyMC: ``pm.sample(step=RAM())``."""
 
 from . import targets
+from ._blocks.auto import auto_blocks
 from ._box.decorator import black_box
 from ._results.cluster import sample_on
 from ._results.plots import plot_adaptation, plot_proposal
@@ -17,6 +18,7 @@ __all__ = [
     "ASWAM",
     "RAM",
     "TemperedRAM",
+    "auto_blocks",
     "black_box",
     "plot_adaptation",
     "plot_proposal",

@@ -27,6 +27,9 @@ GATHERS, SCATTERS = (
 )
 """The Ops that index with arrays."""
 
+NEED_SHAPES = ("local_zero_div",)
+"""Rewrites that go round in circles, for minutes, where PyTensor 2 infers no shapes."""
+
 
 class ChainHook:
     """Calls `_begin_chain` before each chain, in the parent and in workers."""

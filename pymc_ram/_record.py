@@ -22,9 +22,10 @@ import numpy as np
 
 from ._density.layout import Layout, Slot
 
-VERSION = 4
+VERSION = 5
 ANNEXES = ("curve", "emulator", "ladder", "replicas")
-_ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4}
+_ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4, 5: 4}
+_DESCRIBED_SINCE = {"annexes": 2, "auto": 2, "version": 2, "carried": 5}
 STEM = "ram_state_"
 PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")
 COLUMN = {name: index for index, name in enumerate(PREFIX)}
@@ -46,11 +47,12 @@ class Header:
     annexes: tuple[int, ...] = ()  # the length of each one's pieces
     auto: tuple[str, ...] = ()  # the arguments that were "auto"
     version: int = VERSION
+    carried: tuple[str, ...] = ()  # the variables that the block interweaves
     cut: tuple[int, int] | None = None  # the number and length of the pieces, to match a run that goes on
 
     @cached_property
     def encoded(self) -> np.ndarray:
-        left_out = ("cut", "annexes", "auto", "version") if self.version == 1 else ("cut",)
+        left_out = ("cut", *(name for name, since in _DESCRIBED_SINCE.items() if self.version < since))
         described = {name: value for name, value in asdict(self).items() if name not in left_out}
         if self.version == 2:
             (described["annex"],) = described.pop("annexes")
@@ -71,13 +73,13 @@ class Header:
         annexes = [raw["annex"]] if "annex" in raw else raw.get("annexes", ())
         return cls(
             raw["step"], raw["proposal"], layout, tuple(map(tuple, raw["fields"])),
-            tuple(annexes), tuple(raw.get("auto", ())), raw.get("version", 1),
+            tuple(annexes), tuple(raw.get("auto", ())), raw.get("version", 1), tuple(raw.get("carried", ())),
         )  # fmt: skip
 
     @cached_property
     def name(self) -> str:
         """The statistic's name. PyMC would stack two of the same name, so each block has its own."""
-        identity = json.dumps([self.step, [slot.name for slot in self.layout.slots]])
+        identity = json.dumps([self.step, [slot.name for slot in self.layout.slots], *self.carried])
         return STEM + hashlib.sha256(identity.encode()).hexdigest()[:8]
 
     @cached_property

@@ -64,5 +64,17 @@ def solver():
     return [RAM()], "x", stats.rv_histogram((density[1:] + density[:-1], grid))
 
 
+def woven():
+    mu = pm.Normal("mu")
+    theta = pm.Normal("theta", mu, pm.HalfNormal("tau", 0.1), shape=3)
+    hyper = [mu, pm.modelcontext(None)["tau"]]
+    steps = [
+        RAM(hyper, take_turns=True),
+        RAM(hyper, interweave=[theta]),
+        RAM([theta], groups=0, take_turns=True),
+    ]
+    return steps, "mu", stats.norm()
+
+
 FIRST_RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered)}
-RUNS = FIRST_RUNS | {run.__name__: run for run in (curve, solver, ladder)}
+RUNS = FIRST_RUNS | {run.__name__: run for run in (curve, solver, ladder, woven)}

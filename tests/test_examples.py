@@ -11,8 +11,11 @@ import pymc as pm
 import pytest
 import reproduce_paper
 from distributed import LocalCluster
-from harness import SEED, assert_mean, ess
+from harness import assert_mean, ess, sample
 from paper import experiments
+from scipy.optimize import least_squares
+
+from pymc_ram import auto_blocks
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -32,9 +35,9 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.fixture
 def two_chains(monkeypatch):
     """Halve the time of a script that asks for four chains."""
-    sample = pm.sample
+    whole = pm.sample
     monkeypatch.setattr(
-        pm, "sample", lambda *args, **options: sample(*args, **{**options, "chains": 2, "cores": 1})
+        pm, "sample", lambda *args, **options: whole(*args, **{**options, "chains": 2, "cores": 1})
     )
 
 
@@ -72,12 +75,20 @@ def test_quickstart():
     assert Path("output/influenza.png").exists()
 
 
-def test_pharmacokinetics_recovers_what_it_simulated():
-    idata, theta = pharmacokinetics.fit(subjects=8, draws=100, seed=SEED)
-    for name, truth in {**pharmacokinetics.TRUTH, "theta": theta}.items():
-        draws = idata.posterior[name].values
-        assert (np.abs(draws.mean(axis=(0, 1)) - truth) < 5 * draws.std(axis=(0, 1))).all()
-    assert (idata.posterior["theta"].std(("chain", "draw")) < pharmacokinetics.TRUTH["tau"]).all()
+def test_pharmacokinetics_agrees_with_least_squares_on_the_closed_form():
+    def misfit(theta, rows):
+        (absorption, elimination, clearance), hours = np.exp(theta), rows["hour"]
+        shape = (np.exp(-elimination * hours) - np.exp(-absorption * hours)) / (absorption - elimination)
+        return rows["dose"] * absorption * elimination / clearance * shape - rows["concentration"]
+
+    by_subject = pharmacokinetics.DATA.groupby("subject")
+    fits = np.array([least_squares(misfit, [0.5, -2.5, -3], args=(rows,)).x for _, rows in by_subject])
+    with pharmacokinetics.build() as model:
+        steps = auto_blocks()
+    assert [step._layout.groups for step in steps] == [None, None, None, "subject"]
+    mu = sample(model, steps, 80, 120, chains=1).posterior["mu"].values[0]
+    assert (np.abs(mu.mean(axis=0) - fits.mean(axis=0)) < 2 * mu.std(axis=0)).all()
+    assert (mu.std(axis=0) < 2 * fits.std(axis=0) / len(fits) ** 0.5).all()
 
 
 @pytest.mark.usefixtures("two_chains")

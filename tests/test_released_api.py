@@ -120,6 +120,7 @@ def test_the_functions_with_every_argument():
         (2, "solver"),
         (3, "solver"),
         (4, "ladder"),
+        (5, "woven"),
     ],
 )
 def test_a_saved_run_opens_and_resumes(version, name):

@@ -88,16 +88,23 @@ class Chain:
     def draw(self) -> Statistics:
         """Make one stored draw."""
         self.advance()
-        return self._report(self.density.end_draw(self.driver, is_kept=not self.is_tuning))
+        return self.report(self.density.end_draw(self.driver, is_kept=not self.is_tuning))
 
     def advance(self) -> None:
-        """Move by one draw, under the present values of the data and the other blocks."""
-        driver, budget = self.driver, self.iterations
-        driver.is_behind = True
+        self.move(self.iterations)
+        self.count_draw()
+
+    def move(self, budget: int) -> None:
+        """Spend iterations, under the present values of the data and the other blocks."""
+        self.driver.is_behind = True
         for learner in self.learners:
             budget = learner.spend(self, budget)
         if budget:
-            driver.iterate(budget, self.kernel.rule)
+            self.driver.iterate(budget, self.kernel.rule)
+
+    def count_draw(self) -> None:
+        """Learn from the moves since the last draw, or check them."""
+        driver = self.driver
         self.draws += 1
 
         if self.is_tuning:
@@ -112,7 +119,7 @@ class Chain:
     def learned(self) -> dict[str, float]:
         return {name: value for learner in self.learners for name, value in learner.report(self).items()}
 
-    def _report(self, stored_lp: float) -> Statistics:
+    def report(self, stored_lp: float) -> Statistics:
         driver, learned = self.driver, self.learned()
         tally, driver.tally = driver.tally, Tally()
         recorder = self.recorder

@@ -1,5 +1,7 @@
 """Noticing that a chain is in trouble, and saying what to try."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from .._kernel.driver import Kernel
@@ -23,6 +25,7 @@ class Monitor:
 
     def __init__(self, kernel: Kernel, naming: Naming) -> None:
         self.naming = naming
+        self.relieved: Collection[str] = ()  # variables that another form of move takes through their necks
         self.restart(kernel)
         self._next_snapshot = 8
         self._next_check = 0

@@ -12,10 +12,12 @@ class Naming:
     kind: str
     layout: Layout
     coords: Coords
+    carried: tuple[str, ...] = ()
 
     @property
     def title(self) -> str:
-        return f"{self.kind}([{self.layout.summary}])"
+        carried = f", interweave=[{', '.join(self.carried)}]" if self.carried else ""
+        return f"{self.kind}([{self.layout.summary}]{carried})"
 
     def where(self, lanes: np.ndarray) -> str:
         """Name the groups in a mask, as a phrase to append. It is empty without groups."""

@@ -22,8 +22,10 @@ from .density import Density
 from .extent import extent_of
 from .feeders import Feeders
 from .gate import Gate, is_gated
+from .graphs import lowered
+from .hoisting import with_work_hoisted
 from .indexing import with_index_checks
-from .layout import Layout
+from .layout import Layout, Point
 from .ledger import Ledger, own_ops
 from .terms import Term, sums
 
@@ -38,6 +40,7 @@ class Block:
     terms: Sequence[Term]
     others: Mapping[TensorVariable, SharedVariable]  # other blocks' value variables, and their stand-ins
     compile_kwargs: Mapping[str, Any]
+    carried: Mapping[str, TensorVariable]  # other variables that move with the block, by name
 
 
 class BlockDensity(Density):
@@ -54,27 +57,29 @@ class BlockDensity(Density):
         self._replacements = {value: value.type.filter_variable(new) for value, new in stand_ins.items()}
         self._random_terms = [term.name for term in block.terms if term.is_random]
 
-        self.gate.ledger = Ledger(
-            own_ops([t.value for t in block.terms]), own_ops(block.model.deterministics)
-        )
+        recorded = [] if block.carried else own_ops(block.model.deterministics)
+        self.gate.ledger = Ledger(own_ops([t.value for t in block.terms]), recorded)
         output = self._prepared(self._output(block))
         self._generators = find_rng_nodes([output])
         self.calls_python = self.is_random or is_gated([output])
         self.feeders = Feeders(x, output, block.others.values())
-        self.is_prior = np.array([term.is_prior for term in block.terms])
+        self.is_prior = np.array([term.prior_of is not None for term in block.terms])
         inputs: list[TensorVariable] = []
         cut: list[TensorVariable] = []
         if watched := shared_inputs([output]):
             # A stabilising rewrite, such as log(exp(a) + exp(x)), cannot see across the cut.
-            output = rewrite_graph(
-                output, include=("canonicalize", "stabilize"), exclude=unsafe_rewrites([output])
-            )
-            output, inputs, cut = split_off_context(x, output)
+            unwanted = (*unsafe_rewrites([output]), *_compat.NEED_SHAPES)
+            output = rewrite_graph(output, include=("canonicalize", "stabilize"), exclude=unwanted)
+            output, inputs, cut = split_off_context(x, with_work_hoisted(output))
 
         compiler = Compiler(block.model, block.compile_kwargs)
         self._bridge = compiler.bridge([x, *inputs], output)
         self.context = Context(cut, watched, compiler)
         self._bind(len(block.terms))
+        self._constant_size = max(np.size(getattr(v, "data", 0)) for v in ancestors([output]))
+        self._carried = list(block.carried)
+        if self._carried:
+            self._carry = compiler.function([x], [self._prepared(v) for v in block.carried.values()])
 
     def _output(self, block: Block) -> TensorVariable:
         """The vector that the loop receives."""
@@ -84,9 +89,7 @@ class BlockDensity(Density):
         """A copy of the graph that reads `x`, calls Python through the gate, and checks its indices."""
         graph = clone_replace(graph, self._replacements, rebuild_strict=False)
         (graph,) = self.gate.install([graph])
-        if any(map(_compat.has_dims, ancestors([graph]))):
-            graph = rewrite_graph(graph, include=("lower_xtensor",))
-        return with_index_checks([graph])[0]
+        return with_index_checks([lowered(graph)])[0]
 
     def _bind(self, out_size: int) -> None:
         table = self._bridge.bind(
@@ -106,6 +109,19 @@ class BlockDensity(Density):
     @property
     def is_random(self) -> bool:
         return bool(self._generators)
+
+    @property
+    def size(self) -> int:
+        """The longest array that an evaluation reads, which is a measure of its cost."""
+        return max(self.layout.size, self._constant_size, *(value.size for value in self.context.values))
+
+    def carried(self, x: np.ndarray) -> Point:
+        """Where a move to `x`, from the point that was last shown, takes the variables that go along."""
+        return (
+            dict(zip(self._carried, map(np.array, self._carry(x.ravel())), strict=True))
+            if self._carried
+            else {}
+        )
 
     def read_context(self) -> None:
         """Read the data and the other blocks."""

@@ -14,7 +14,7 @@ from .layout import Layout
 _LOGARITHMIC = {"LogTransform", "LogOddsTransform", "IntervalTransform", "SimplexTransform"}
 
 
-def _kind(transform: Transform | None) -> str | None:
+def transform_kind(transform: Transform | None) -> str | None:
     """The class of the transform that the sampler sees, which is the last of a chain.
 
     A subclass with a formula of its own may have another period or range, so it counts as unknown.
@@ -31,7 +31,7 @@ def extent_of(model: Model, values: Sequence[TensorVariable], layout: Layout) ->
     """One `EXTENT` for each of a lane's coordinates."""
     extent = np.zeros(len(values), EXTENT)
     for own, value in zip(extent, values, strict=True):
-        kind = _kind(model.rvs_to_transforms.get(model.values_to_rvs[value]))
+        kind = transform_kind(model.rvs_to_transforms.get(model.values_to_rvs[value]))
         largest = float(np.finfo(value.dtype).max)
         own["low"], own["high"] = np.inf, -np.inf
         own["is_log"], own["is_periodic"] = kind in _LOGARITHMIC, kind == "CircularTransform"

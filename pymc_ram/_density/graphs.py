@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Op, Variable
+from pytensor.graph import Apply, Op, Variable, rewrite_graph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
@@ -16,6 +16,13 @@ Change = Callable[[Apply], Sequence[Variable] | None]
 
 def reads(value: Variable, variables: Collection[Variable]) -> bool:
     return any(v in variables for v in ancestors([value]))
+
+
+def lowered(graph: Variable) -> Variable:
+    """With tensors in place of the variables of `pymc.dims`."""
+    if any(map(_compat.has_dims, ancestors([graph]))):
+        return rewrite_graph(graph, include=("lower_xtensor",))
+    return graph
 
 
 def copy_of(node: Apply, op: Op | None = None, inputs: Sequence[Variable] | None = None) -> Apply:

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from .._kernel.density import NO_GROUP, ORDINARY, TOTAL_TOLERANCE
+from .._kernel.density import NO_GROUP, ORDINARY, TOTAL_TOLERANCE, add_held
 from .._kernel.driver import Driver, Kernel
 from .._kernel.state import HUGE, Ownership
 from .block import Block, BlockDensity
@@ -74,10 +74,12 @@ class GroupDensity(BlockDensity):
 
     def _hold(self, driver: Driver, owner: np.ndarray, elements: np.ndarray, structure: int) -> None:
         """Make these the chain's elements, and add them up by group."""
-        driver.kernel.ownership = Ownership(owner, elements, structure)
-        lanes, is_huge = driver.kernel.walkers.lanes, is_void(elements) & np.isfinite(elements)
-        for name, own in (("lp", ~is_huge), ("huge", is_huge)):
-            lanes[name] = np.bincount(owner - NO_GROUP, np.where(own, elements, 0.0), len(lanes) + 1)[1:]
+        known, lanes = _ownership(driver), driver.kernel.walkers.lanes
+        if owner is not known.owner:
+            unowned = np.flatnonzero(owner == NO_GROUP)
+            known = Ownership(owner.astype(np.int32), elements, unowned, np.zeros(1 + len(lanes)))
+        driver.kernel.ownership = known._replace(held=elements, structure=structure)
+        add_held(driver.kernel.ownership, lanes)
         if len(self.target.terms) != len(elements):
             self._bind(len(elements))
 
@@ -118,7 +120,7 @@ class GroupDensity(BlockDensity):
 
     def resolve(self, driver: Driver) -> None:
         """Find owners for the elements that have just responded for the first time."""
-        walkers, (owner, held, structure) = driver.kernel.walkers, _ownership(driver)
+        walkers, (owner, held, *_, structure) = driver.kernel.walkers, _ownership(driver)
         proposed = self.target.terms.copy()
         responded = (owner == NO_GROUP) & (distance(proposed, held) > tolerance(held))
         if responded.any() and self._has_failure_spread(owner, held, proposed):
@@ -149,7 +151,7 @@ class GroupDensity(BlockDensity):
         return False
 
     def end_draw(self, driver: Driver, is_kept: bool) -> float:
-        owner, held, _ = _ownership(driver)
+        owner, held, *_ = _ownership(driver)
         fresh = self._elements(driver, driver.kernel.walkers.x)
         if not np.array_equal(fresh, held):
             if (wrong := distance(fresh, held) > _DRAW_SLACK * tolerance(held)).any():

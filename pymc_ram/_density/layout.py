@@ -47,19 +47,13 @@ class Layout:
     groups: str | None = None
 
     @classmethod
-    def of(
-        cls,
-        model: Model,
-        values: Sequence[TensorVariable],
-        point: Mapping[str, np.ndarray],
-        groups: str | None,
-    ) -> Self:
+    def of(cls, model: Model, values: Sequence[TensorVariable], point: Mapping[str, np.ndarray]) -> Self:
         slots = []
         for value in values:
             variable, shape = model.values_to_rvs[value].name, np.shape(point[value.name])
             dims = (*model.named_vars_to_dims.get(variable, ()), *(None,) * len(shape))[: len(shape)]
             slots.append(Slot(value.name, variable, shape, value.dtype, dims))
-        return cls(tuple(slots), groups)
+        return cls(tuple(slots))
 
     @cached_property
     def size(self) -> int:

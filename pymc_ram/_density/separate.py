@@ -10,9 +10,10 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
+from pytensor.tensor.shape import SpecifyShape
 
 from .graphs import copy_of, reads, rebuilt
 
@@ -113,7 +114,7 @@ def _without_checks(
         for check in node.inputs[1:]:
             found += [holds if reads(holds, block) else holds.all() for holds in _conditions(check)]
         return _without_checks(node.inputs[0], block, found)
-    if isinstance(node.op, Sum | ViewOp | DimShuffle) or isinstance(
+    if isinstance(node.op, Sum | ViewOp | DimShuffle | Alloc | SpecifyShape) or isinstance(
         getattr(node.op, "scalar_op", None), ps.Add | ps.Identity
     ):
         return copy_of(node, inputs=[_without_checks(v, block, found) for v in node.inputs]).outputs[0]

@@ -1,13 +1,13 @@
 """The terms of a model's log density that a block of variables affects."""
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import pytensor.tensor as pt
 from pymc import Model
 from pymc.data import MinibatchOp
 from pytensor.compile import SharedVariable
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
@@ -21,7 +21,17 @@ class Term(NamedTuple):
     name: str
     value: TensorVariable
     roots: frozenset[Variable]  # the value variables, data and generators that it reads
-    is_prior: bool = False  # of a free variable
+    prior_of: TensorVariable | None = None  # the value variable, for a free one's
+
+    @classmethod
+    def of(cls, name: str, value: TensorVariable, prior_of: TensorVariable | None = None) -> Self:
+        roots = frozenset(v for v in ancestors([value]) if v.owner is None and not isinstance(v, Constant))
+        return cls(name, value, roots, prior_of)
+
+    @property
+    def variables(self) -> list[Variable]:
+        """The sampled ones among its roots."""
+        return [root for root in self.roots if not isinstance(root, SharedVariable)]
 
     @property
     def is_random(self) -> bool:
@@ -42,15 +52,15 @@ def block_terms(model: Model, block: Collection[TensorVariable]) -> list[Term]:
     model = _compat.mended(model)
     sources = model.free_RVs + model.observed_RVs + model.potentials
     inputs, own = set(model.value_vars), set(block)
-    terms, priors = [], set(model.free_RVs)
+    terms = []
     for source, logp in zip(sources, model.logp(sum=False), strict=True):
-        value = pt.as_tensor(logp, allow_xtensor_conversion=True)
-        graph = list(ancestors([value]))
-        roots = frozenset(v for v in graph if v in inputs or isinstance(v, SharedVariable))
+        value = model.rvs_to_values.get(source)
+        graph = pt.as_tensor(logp, allow_xtensor_conversion=True)
+        term = Term.of(str(source.name), graph, value if value in inputs else None)
         # A flat prior reads nothing, but still belongs to its variable.
-        if own == inputs or roots & own or model.rvs_to_values.get(source) in own:
-            _refuse_minibatches(source, graph)
-            terms.append(Term(str(source.name), value, roots, source in priors))
+        if own == inputs or term.roots & own or value in own:
+            _refuse_minibatches(source, ancestors([graph]))
+            terms.append(term)
     return terms
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import piece
+from .jit import entry, piece
 from .native import call_back
 from .state import HUGE, Ladder, Ownership, Target, Walkers
 from .swaps import temper
@@ -31,8 +31,22 @@ def _add(terms: np.ndarray, start: int, stop: int) -> tuple[float, float]:
 
 
 @piece
-def add_by_group(terms: np.ndarray, owner: np.ndarray, lanes: np.ndarray) -> None:
+def add_by_group(terms: np.ndarray, ownership: Ownership, lanes: np.ndarray) -> None:
     """Set each lane's `proposed_lp` and `proposed_huge` from its own elements."""
+    owner, sums, are_ordinary = ownership.owner, ownership.by_lane, True
+    for g in range(len(sums)):
+        sums[g] = 0.0
+    for e in range(len(owner)):
+        sums[np.uint32(owner[e] - NO_GROUP)] += terms[e]
+        are_ordinary &= abs(terms[e]) < HUGE
+    for g in range(len(lanes)):
+        lanes[g]["proposed_lp"], lanes[g]["proposed_huge"] = sums[g - NO_GROUP], 0.0
+    if not are_ordinary:
+        _add_apart(terms, owner, lanes)
+
+
+@piece
+def _add_apart(terms: np.ndarray, owner: np.ndarray, lanes: np.ndarray) -> None:
     for g in range(len(lanes)):
         lanes[g]["proposed_lp"] = lanes[g]["proposed_huge"] = 0.0
     for e in range(len(owner)):
@@ -53,9 +67,9 @@ def add_by_group(terms: np.ndarray, owner: np.ndarray, lanes: np.ndarray) -> Non
 def _are_unowned_still(terms: np.ndarray, ownership: Ownership, lanes: np.ndarray) -> bool:
     """Whether the elements without an owner can be left out of the lanes' decisions."""
     total = 0.0
-    for e in range(len(ownership.owner)):
-        value, held = terms[e], ownership.held[e]
-        if ownership.owner[e] == NO_GROUP and value != held and (value == value or held == held):
+    for i in range(len(ownership.unowned)):
+        value, held = terms[ownership.unowned[i]], ownership.held[ownership.unowned[i]]
+        if value != held and (value == value or held == held):
             if not abs(value - held) <= ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * abs(held):
                 total = np.inf
             elif abs(held) < ORDINARY:
@@ -83,7 +97,7 @@ def evaluate(target: Target, ownership: Ownership | None, ladder: Ladder | None,
         return True
     call_back(target.callback, target.table, walkers.y.ctypes.data, terms.ctypes.data)
     if ownership is not None:
-        add_by_group(terms, ownership.owner, lanes)
+        add_by_group(terms, ownership, lanes)
         return _are_unowned_still(terms, ownership, lanes)
     lanes[0]["proposed_lp"], lanes[0]["proposed_huge"] = _add(terms, np.intp(0), len(terms))
     return True
@@ -92,9 +106,19 @@ def evaluate(target: Target, ownership: Ownership | None, ladder: Ladder | None,
 @piece
 def hold_accepted(terms: np.ndarray, ownership: Ownership, lanes: np.ndarray) -> None:
     """Keep the elements of the groups that have just moved."""
-    for e in range(len(ownership.owner)):
-        g = ownership.owner[e]
+    owner, held, has_moved = ownership.owner, ownership.held, ownership.by_lane
+    has_moved[0] = 0.0
+    for g in range(len(lanes)):
+        has_moved[g - NO_GROUP] = lanes[g]["accepted"]
+    for e in range(len(owner)):
         # A select, not a branch: which groups accept is unpredictable.
-        moved = (g != NO_GROUP) & (lanes[max(g, 0)]["accepted"] != 0.0)
-        proposed, held = terms[e], ownership.held[e]
-        ownership.held[e] = proposed if moved else held
+        proposed, kept = terms[e], held[e]
+        held[e] = proposed if has_moved[np.uint32(owner[e] - NO_GROUP)] != 0.0 else kept
+
+
+@entry
+def add_held(ownership: Ownership, lanes: np.ndarray) -> None:
+    """Set each lane's log density from the elements that it holds."""
+    add_by_group(ownership.held, ownership, lanes)
+    for g in range(len(lanes)):
+        lanes[g]["lp"], lanes[g]["huge"] = lanes[g]["proposed_lp"], lanes[g]["proposed_huge"]

@@ -106,9 +106,11 @@ def _move(rng: np.random.Generator, lane: np.void, z: np.ndarray) -> float:
         before += z[i] * z[i]
     lane["radius"] = min(before, 1e300) if before >= 0.0 else 1.0
     keep = math.sqrt(1.0 - length * length)
-    chi_square = 0.0
-    for _ in range((nu + d) // 2):  # which is whole. NumPy's own law takes a second to compile
-        chi_square -= 2.0 * math.log(1.0 - rng.random())
+    chi_square, product = 0.0, 1.0
+    for left in range((nu + d) // 2, 0, -1):  # which is whole. NumPy's own law takes a second to compile
+        product *= 1.0 - rng.random()
+        if left == 1 or product < 1e-280:
+            chi_square, product = chi_square - 2.0 * math.log(product), 1.0
     noise = length * math.sqrt((nu + before) / chi_square)
     for i in range(d):
         z[i] = keep * z[i] + noise * rng.standard_normal()

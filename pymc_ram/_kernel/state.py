@@ -269,6 +269,10 @@ class Target(NamedTuple):
 class Ownership(NamedTuple):
     """With groups: the lane that each element of the log density belongs to, and its value at x."""
 
-    owner: np.ndarray = np.zeros(0, np.intp)
+    owner: np.ndarray = np.zeros(0, np.int32)
     held: np.ndarray = np.zeros(0)
+    unowned: np.ndarray = np.zeros(0, np.intp)  # those elements' indices
+    by_lane: np.ndarray = np.zeros(
+        0
+    )  # scratch space that fits in a cache, as lanes do not. The first is no lane's
     structure: int = 0  # a checksum of the context for which `owner` was found

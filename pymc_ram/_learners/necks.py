@@ -33,14 +33,16 @@ class NeckWatch(Learner):
         rise, acceptance = lp[outer].mean(axis=2) - np.median(lp), alpha[outer].mean(axis=2)
         # One long stay is at the edge of many coordinates. Only the scale has the rise further in too.
         lead = lp[edges(points.T, 0.25)].mean(axis=2)
+        layout = chain.monitor.naming.layout
+        is_spared = layout.by_coordinate([slot.name in chain.monitor.relieved for slot in layout.slots])
         side, i = np.unravel_index(lead.argmax(), lead.shape)
         limit = _STICKY * min(kept / _SURE_DRAWS, 1.0) ** 2
-        if rise[side, i] > _RISE and acceptance[side, i] < limit * alpha.mean():
+        if not is_spared[i] and rise[side, i] > _RISE and acceptance[side, i] < limit * alpha.mean():
             name = chain.monitor.naming.coordinate(0, int(i))
             chain.monitor.note(
                 "neck",
                 f"The posterior narrows to a neck at {('low', 'high')[side]} values of {name}, where only "
                 f"{acceptance[side, i]:.1%} of proposals are accepted. Draws may be missing there, whatever "
-                "the ESS and R-hat say. If it is a scale, write what it scales in the non-centred form, "
-                "mean + scale * offset; or else raise `tune` and `steps_per_draw`.",
+                "the ESS and R-hat say. If it is a scale, use auto_blocks(), or write what it scales in the "
+                "non-centred form, mean + scale * offset; or else raise `tune` and `steps_per_draw`.",
             )

@@ -4,7 +4,6 @@ import numpy as np
 
 from .. import _record
 from .._chain.learner import Host, Learner
-from .._kernel.trail import Path
 from .jumps import JumpLearner
 from .rounds import Rounds
 
@@ -23,6 +22,11 @@ _LUCK = 1.0  # standard errors by which the largest of many estimates is too lar
 def usual_iterations(d: int) -> int:
     """What a chain begins with."""
     return 4 * d
+
+
+def iterations_to_forget(usual: int, jumps: JumpLearner | None) -> int:
+    """For a block's conditional law."""
+    return max(_FEWEST, round(usual / (jumps.speed_up if jumps else 1)))
 
 
 class _Pace(Learner):
@@ -55,7 +59,7 @@ class BlockPace(_Pace):
 
     def freeze(self, chain: Host) -> None:
         if self._jumps:
-            chain.iterations = max(_FEWEST, round(self._usual / self._jumps.speed_up))
+            chain.iterations = iterations_to_forget(self._usual, self._jumps)
 
 
 class MeasuredPace(_Pace):
@@ -77,11 +81,10 @@ class MeasuredPace(_Pace):
 
     def _measure(self, chain: Host, otherwise: float) -> float:
         path = self._rounds.path
-        if (lag := _memory(path)) is None:
+        if (lag := memory(path.points)) is None:
             return max(otherwise, 2 * path.spacing * len(path.points) / _FEWEST_LAGS)
-        return (
-            lag * (self._jumps.margin if self._jumps else 1) * (_CURVES_MARGIN if chain.kernel.curve else 1)
-        )
+        margin = (self._jumps.margin if self._jumps else 1) * (_CURVES_MARGIN if chain.kernel.curve else 1)
+        return path.spacing * lag * margin
 
     def _set(self, chain: Host, iterations: float) -> None:
         if not (self._jumps and self._jumps.speed_up > 1):
@@ -89,20 +92,20 @@ class MeasuredPace(_Pace):
         chain.iterations = min(max(_FEWEST, round(iterations)), _MOST * self._usual)
 
 
-def _memory(path: Path) -> float | None:
-    """The iterations in which every coordinate forgets, or None if the path is too short to show that."""
-    n, d = path.points.shape
+def memory(points: np.ndarray, aim: float = _AIM, luck: float = _LUCK) -> float | None:
+    """The lag at which every coordinate forgets, or None if there are too few points to show that."""
+    n, d = points.shape
     if n < _FEWEST_LAGS:
         return None
-    columns = path.points.T[:: -(-d // _MOST_COORDINATES)]
+    columns = points.T[:: -(-d // _MOST_COORDINATES)]
     ranks = np.array([np.searchsorted(np.sort(column), column) for column in columns]) / n - 0.5
     series = np.vstack([ranks, np.abs(ranks)])  # the second are slow where the chain lingers in tails
     series -= series.mean(axis=1, keepdims=True)
     squares, lag = np.einsum("ij,ij->i", series, series), 1
     while lag <= n / _FEWEST_LAGS and squares.all():
         rho = np.einsum("ij,ij->i", series[:, lag:], series[:, :-lag]) / squares
-        slowest = max(rho.max() - _LUCK * np.sqrt(lag / n), _AIM**3)
-        if slowest < _AIM**0.5:  # near enough to extrapolate
-            return float(path.spacing * lag * np.log(_AIM) / np.log(slowest))
+        slowest = max(rho.max() - luck * np.sqrt(lag / n), aim**3)
+        if slowest < aim**0.5:  # near enough to extrapolate
+            return float(lag * np.log(aim) / np.log(slowest))
         lag += 1 + lag // 3
     return None

@@ -31,6 +31,10 @@ class Block:
     def variables(self) -> list[str]:
         return [slot.variable for slot in self.layout.slots]
 
+    @property
+    def carried(self) -> tuple[str, ...]:
+        return self.states[0].header.carried
+
     def holds(self, name: str) -> bool:
         return any(name in (slot.variable, slot.name) for slot in self.layout.slots)
 
@@ -60,9 +64,15 @@ def blocks_of(idata: Run) -> list[Block]:
     return blocks
 
 
+def owners(blocks: list[Block]) -> list[Block]:
+    """Leave out the moves that interweave variables of other blocks."""
+    owned = {name for block in blocks if not block.carried for name in block.variables}
+    return [block for block in blocks if not (block.carried and owned.issuperset(block.variables))]
+
+
 def block_holding(blocks: list[Block], var: Variable | str | None) -> Block:
     """`var` is a variable or its name. It may be None if there is one block."""
-    name = str(getattr(var, "name", var))
+    name, blocks = str(getattr(var, "name", var)), owners(blocks)
     found = blocks if var is None else [block for block in blocks if block.holds(name)]
     if len(found) == 1 or (found and var is not None):
         return found[0]

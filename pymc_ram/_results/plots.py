@@ -11,7 +11,7 @@ from .. import _compat, _record
 from .._compat import Run
 from .._curve.outline import outline
 from .._curve.storage import curve_of
-from .blocks import Block, block_holding, blocks_in, blocks_of, coords_of
+from .blocks import Block, block_holding, blocks_in, blocks_of, coords_of, owners
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ def _grid(ax: Grid, shape: tuple[int, int], figsize: tuple[float, float]) -> np.
 
 def _title(block: Block) -> str:
     try:
-        return block.layout.summary
+        return block.layout.summary + f", carrying {', '.join(block.carried)}" * bool(block.carried)
     except ValueError:  # too short to hold its header
         return block.name
 
@@ -94,14 +94,14 @@ class _Coordinate(NamedTuple):
 
 
 def _coordinates(idata: Run, var_names: str | Sequence[str] | None) -> list[_Coordinate]:
-    blocks, coords = blocks_of(idata), coords_of(idata)
+    blocks, coords = owners(blocks_of(idata)), coords_of(idata)
     every = []
     for block in blocks:
         layout = block.layout
-        owners = [slot for slot in layout.slots for _ in range(slot.size // layout.lanes)]
+        slots = [slot for slot in layout.slots for _ in range(slot.size // layout.lanes)]
         labels = layout.labels(coords)
         for lane, group in enumerate(layout.group_labels(coords)):
-            for at, (slot, label) in enumerate(zip(owners, labels, strict=True)):
+            for at, (slot, label) in enumerate(zip(slots, labels, strict=True)):
                 shown = f"{label} ({layout.groups} {group})" if layout.groups else label
                 every.append(({slot.variable, slot.name, label, shown}, _Coordinate(block, lane, at, shown)))
     wanted = [var_names] if isinstance(var_names, str) else var_names

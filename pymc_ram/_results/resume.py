@@ -117,6 +117,7 @@ def _match(steps: Sequence[AdaptiveStep], blocks: list[Block], model: pm.Model) 
         raise ValueError("`step` was built for another model than the one that is being resumed.")
     if missing := [model.values_to_rvs[value].name for value in model.value_vars if value not in covered]:
         raise ValueError(f"`step` leaves out {', '.join(missing)}, and PyMC's own steps cannot be restored.")
+    _check_turns(steps)
     by_name = {block.name: block for block in blocks}
     if set(by_name) != {step._header.name for step in steps}:
         saved = ", ".join(f"{block.states[0].header.step.upper()}({block.variables})" for block in blocks)
@@ -135,6 +136,20 @@ def _match(steps: Sequence[AdaptiveStep], blocks: list[Block], model: pm.Model) 
         if reason := next(filter(None, map(step._why_not_resumable, by_name[new.name].states)), None):
             raise TypeError(f"`resume` cannot restore {type(step).__name__}: {reason}")
     return [by_name[step._header.name] for step in steps]
+
+
+def _check_turns(steps: Sequence[AdaptiveStep]) -> None:
+    """Only steps that take turns store their positions after all of them have moved."""
+    moved = [{*map(step._free.__getitem__, step.vars), *step._header.carried} for step in steps]
+    in_turns = {
+        name for step, names in zip(steps, moved, strict=True) if step._options.take_turns for name in names
+    }
+    for step, names in zip(steps, moved, strict=True):
+        if not step._options.take_turns and names & in_turns:
+            raise ValueError(
+                f"{step._naming.title} shares variables with steps that take turns. Such a run can be "
+                "resumed only if it was drawn with take_turns=True there too."
+            )
 
 
 def _differ_in_jumps(old: _record.Header, new: _record.Header) -> bool:
@@ -175,14 +190,21 @@ def _point(blocks: Sequence[Block], positions: Sequence[np.ndarray]) -> Point:
 
 
 def _check_log_densities(steps: Sequence[AdaptiveStep], blocks: Sequence[Block]) -> None:
-    """Evaluate each block where it last stood: the steps before it had moved, and the later ones had not."""
+    """Evaluate each block where it last stood: the steps before it had moved, and the later ones had not.
+
+    Those that take turns all move when the first of them is due.
+    """
     is_before = blocks[0].column("draw")[0] == blocks[0].states[0].draw - 1
-    last = [block.states[0].x for block in blocks]
+    team = [i for i, step in enumerate(steps) if step._options.take_turns]
+    moments = [team[0] if i in team else i for i in range(len(steps))]
     for i, (step, block) in enumerate(zip(steps, blocks, strict=True)):
-        if i < len(steps) - 1 and not is_before.any():
-            continue  # the draw before the last was thinned away
-        later = [_record.positions(other.rows[0, is_before][0], other.layout) for other in blocks[i + 1 :]]
-        point, saved = _point(blocks, last[: i + 1] + later), block.states[0].lp
+        if block.carried or (i < max(moments) and not is_before.any()):
+            continue  # its value rests on where its turn began, or the draw before the last was thinned away
+        places = [
+            other.states[0].x if moment <= i else _record.positions(other.rows[0, is_before][0], other.layout)
+            for other, moment in zip(blocks, moments, strict=True)
+        ]
+        point, saved = _point(blocks, places), block.states[0].lp
         found = step._log_density(point)
         close = np.isclose(found, saved, rtol=1e-5 if block.layout.is_rounded else 1e-9, atol=1e-3)
         if not close and not step._density.is_random and not abs(step._log_density(point) - found) > 0:

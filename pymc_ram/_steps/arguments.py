@@ -10,7 +10,7 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 
 from .._checks import check, check_count, is_number
-from .._density.layout import Layout, Point
+from .._density.layout import Point
 from .._kernel.optimum import optimum
 from .._kernel.state import Law, Rule, Shape
 from .._learners.pace import usual_iterations
@@ -26,7 +26,7 @@ def _is_continuous(value: TensorVariable) -> bool:
     return np.dtype(value.dtype).kind == "f"
 
 
-def block_of(model: Model, variables: Vars) -> list[TensorVariable]:
+def block_of(model: Model, variables: Vars, argument: str = "vars") -> list[TensorVariable]:
     """Return the value variables of `variables`, in the model's order."""
     if variables is None:
         block = [value for value in model.value_vars if _is_continuous(value)]
@@ -36,19 +36,19 @@ def block_of(model: Model, variables: Vars) -> list[TensorVariable]:
     if not isinstance(variables, list | tuple):
         variables = [variables]
     if not variables:
-        raise ValueError("`vars` is empty.")
+        raise ValueError(f"`{argument}` is empty.")
     chosen: set[TensorVariable] = set()
     for variable in variables:
-        value = _value_of(model, variable)
+        value = _value_of(model, variable, argument)
         if value in chosen:
-            raise ValueError(f"`vars` has {variable.name} more than once.")
+            raise ValueError(f"`{argument}` has {variable.name} more than once.")
         chosen.add(value)
     return [value for value in model.value_vars if value in chosen]
 
 
-def _value_of(model: Model, variable: TensorVariable) -> TensorVariable:
+def _value_of(model: Model, variable: TensorVariable, argument: str) -> TensorVariable:
     if not hasattr(variable, "owner"):
-        raise TypeError(f"`vars` must hold model variables, such as model['x'], not {variable!r}.")
+        raise TypeError(f"`{argument}` must hold model variables, such as model['x'], not {variable!r}.")
     value = model.rvs_to_values.get(variable, variable)
     if variable in model.observed_RVs:
         reason = "is observed"
@@ -60,7 +60,7 @@ def _value_of(model: Model, variable: TensorVariable) -> TensorVariable:
         reason = "is discrete: leave it out, and PyMC assigns it a step"
     else:
         return value
-    raise ValueError(f"`vars` has {variable}, which {reason}.")
+    raise ValueError(f"`{argument}` has {variable}, which {reason}.")
 
 
 def any_point(model: Model) -> Point:
@@ -72,25 +72,6 @@ def any_point(model: Model) -> Point:
         if any(None in shape for shape in shapes.values()):
             shapes = model.eval_rv_shapes()
         return {v.name: np.zeros(shapes[v.name], v.dtype) for v in model.value_vars}
-
-
-def check_groups(model: Model, layout: Layout) -> None:
-    if (groups := layout.groups) is None:
-        return
-    known = list(model.dim_lengths)
-    check("groups", groups, isinstance(groups, str) and groups in known, f"a dimension of the model, {known}")
-    length = int(model.dim_lengths[groups].eval(mode="FAST_COMPILE"))
-    for slot in layout.slots:
-        if slot.dims.count(groups) != 1:
-            raise ValueError(
-                f"`groups` is {groups!r}, so each variable needs that dimension once, but {slot.variable} "
-                f"has dims {slot.dims}. Name only the grouped variables in `vars`."
-            )
-        if (found := slot.shape[slot.dims.index(groups)]) != length:
-            raise ValueError(
-                f"{slot.variable} has {found} free values along {groups!r}, which has {length} groups. "
-                "A constraint across the groups, such as a fixed sum, couples them."
-            )
 
 
 def check_dimension(d: int) -> None:
@@ -125,6 +106,7 @@ class Options:
     target_accept: float | None = None
     jumps: bool | str = False
     emulate: bool | str = False
+    take_turns: bool = False
 
     def __post_init__(self) -> None:
         check_count("steps_per_draw", self.steps_per_draw, 1, auto=True)
@@ -132,7 +114,8 @@ class Options:
         _check_option("adapt", self.adapt, ["tune", "always", "never"])
         check("df", self.df, is_number(self.df) and 0 < self.df < np.inf, "positive and finite")
         check_gamma("gamma", self.gamma)
-        check("fast_start", self.fast_start, isinstance(self.fast_start, bool | np.bool_), "True or False")
+        for name, flag in (("fast_start", self.fast_start), ("take_turns", self.take_turns)):
+            check(name, flag, isinstance(flag, bool | np.bool_), "True or False")
         for name, value in (("jumps", self.jumps), ("emulate", self.emulate)):
             is_auto = isinstance(value, str) and value == "auto"
             check(name, value, is_auto or isinstance(value, bool | np.bool_), 'True, False or "auto"')

@@ -26,7 +26,6 @@ from .._density.block import Block, BlockDensity
 from .._density.groups import GroupDensity
 from .._density.layout import Layout, Point
 from .._density.noisy import NoisyDensity
-from .._density.terms import block_terms
 from .._kernel.driver import Kernel
 from .._kernel.state import Rule
 from .._learners.calls import BoxWatch, CallCounter
@@ -36,8 +35,10 @@ from .._learners.roster import RosterLearner, roster_of
 from .._record import ANNEXES, Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
+from .grouping import Groups, grouped
 from .learners import emulation, mixing
 from .starting_factor import starting_factor
+from .terms import terms_of
 
 
 @dataclass_state
@@ -64,42 +65,48 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         options: Options,
         *,
         cov: ArrayLike | None,
-        groups: str | None,
+        groups: Groups,
         model: Model | None,
         initial_point: Point | None,
         compile_kwargs: Mapping[str, Any] | None,
         rng: RandomGenerator,
         blocked: bool,
+        interweave: Vars = None,
     ) -> None:
         model = modelcontext(model)
         values = arguments.block_of(model, vars)
         point = arguments.any_point(model) if initial_point is None else initial_point
-        self._layout = layout = Layout.of(model, values, point, groups)
-        arguments.check_groups(model, layout)
+        self._layout = layout = grouped(Layout.of(model, values, point), groups, model)
         arguments.check_dimension(layout.d)
-        self._options, self._naming = options, Naming(type(self).__name__, layout, model.coords)
+        self._options = options
         self._rule = options.rule(layout.d, layout.is_rounded)
         self._is_warm = cov is not None
         self._S = starting_factor(cov, layout, model.coords, self._rule)
 
-        terms = block_terms(model, values)
+        terms, origins, carried = terms_of(model, values, interweave, point)
+        self._free = {value: model.values_to_rvs[value].name for value in model.value_vars}
+        along = tuple(name for value, name in self._free.items() if value.name in carried)
+        self._naming = Naming(type(self).__name__, layout, model.coords, along)
         read = frozenset().union(*(term.roots for term in terms))
         others = {
             value: pytensor.shared(np.asarray(point[value.name], value.dtype), shape=value.type.shape)
-            for value in model.value_vars
+            for value in (*model.value_vars, *origins)
             if value in read and value not in values
         }
         super().__init__(values, others, blocked=blocked, rng=rng)
-        self._density = self._build_density(Block(model, values, layout, terms, others, compile_kwargs or {}))
+        self._density = self._build_density(
+            Block(model, values, layout, terms, others, compile_kwargs or {}, carried)
+        )
         self._roster = roster_of(model)
-        self._free = {value: model.values_to_rvs[value].name for value in model.value_vars}
 
         learners = self._learners(self._factor())
         fields = tuple(field for learner in learners for field in learner.fields(layout.d).items())
         self._names = statistics.Names.for_block(model, values)
         widths = {name: n for learner in learners for name, n in learner.annexes(layout.d).items()}
         annexes = tuple(widths.get(name, 0) for name in ANNEXES)
-        self._declare(Header(self.name, options.proposal, layout, fields, annexes, options.auto))
+        self._declare(
+            Header(self.name, options.proposal, layout, fields, annexes, options.auto, carried=along)
+        )
         self._begin_chain(self.rng)
         self._density.check_early(
             self._spare_chain(point).driver
@@ -206,7 +213,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     def _show_others(self, point: Point) -> None:
         for name, shared in self.shared.items():
-            shared.set_value(point[name], borrow=True)
+            if shared.container.data is not point[name]:
+                shared.set_value(point[name], borrow=True)
 
     def step(self, point: Point) -> tuple[Point, list[Statistics]]:
         """Return the next point and its statistics. The vector is in the model's order, not the point's."""
@@ -216,21 +224,28 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[Statistics]]:
         """Run one stored draw's iterations from `q0`."""
+        chain = self._chain_at(q0.data)
+        stats = self._names.for_pymc(chain.draw(), chain)
+        return RaveledVars(self._layout.from_lanes(chain.kernel.walkers.x), q0.point_map_info), [stats]
+
+    def _chain_at(self, flat: np.ndarray) -> Chain:
         layout, chain = self._layout, self._chain
         if chain is None:
-            chain = self._new_chain(layout.to_lanes(q0.data), self.rng)
+            chain = self._new_chain(layout.to_lanes(flat), self.rng)
             chain.start()
             self._chain = chain
         else:
             if not chain.is_connected(self.rng):  # `sampling_state` was set
                 chain.connect(self._density, self.rng)
             # The kernel keeps float64 even where the model rounds.
-            if q0.data.tobytes() != layout.from_lanes(chain.kernel.walkers.x).tobytes():
-                chain.relocate(layout.to_lanes(q0.data))
+            if flat.tobytes() != layout.from_lanes(chain.kernel.walkers.x).tobytes():
+                self._relocate(chain, layout.to_lanes(flat))
         if chain.is_tuning and not self.tune:
             chain.freeze()
-        stats = self._names.for_pymc(chain.draw(), chain)
-        return RaveledVars(layout.from_lanes(chain.kernel.walkers.x), q0.point_map_info), [stats]
+        return chain
+
+    def _relocate(self, chain: Chain, x: np.ndarray) -> None:
+        chain.relocate(x)
 
     # PyMC's plumbing
 

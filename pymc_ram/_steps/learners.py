@@ -37,8 +37,11 @@ def mixing(
         learners.append(jumps := JumpLearner(factor, rounds, is_alone))
         if not layout.groups and not is_noisy and layout.d <= curve.LARGEST:
             learners.append(curve.CurveLearner(rounds, jumps))
-    is_whole, is_paced = is_alone and not layout.groups, "steps_per_draw" in options.auto
-    if is_paced:
+    is_whole, is_paced = (
+        is_alone and not layout.groups and not options.take_turns,
+        "steps_per_draw" in options.auto,
+    )
+    if is_paced and not options.take_turns:
         learners.append(
             MeasuredPace(rounds, jumps, density.calls_python) if is_whole else BlockPace(rounds, jumps)
         )
@@ -74,6 +77,7 @@ def _why_no_emulator(options: Options, density: BlockDensity, is_ram: bool) -> s
         "the log density is random, as with a Simulator": density.is_random,
         "the block's variables feed no Python function": not density.feeders.has_boxes,
         "a block with `groups` is not emulated": density.layout.groups,
+        "a block that takes turns is not emulated": options.take_turns,
         "a block with a circular variable is not emulated": density.extent["is_periodic"].any(),
         f"the block has over {_LARGEST_FOR_JUMPS} dimensions": density.layout.d > _LARGEST_FOR_JUMPS,
         "NUMBA_DISABLE_JIT is set": IS_INTERPRETED,

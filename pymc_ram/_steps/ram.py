@@ -9,10 +9,12 @@ from pymc.util import RandomGenerator
 
 from .._density.layout import Point
 from .arguments import Options, Vars
+from .grouping import Groups
 from .paper import PaperStep
+from .turns import TurnTaker
 
 
-class RAM(PaperStep):
+class RAM(TurnTaker, PaperStep):
     """Robust Adaptive Metropolis: a random walk that learns the shape of its proposal.
 
     It needs no gradient and no finite variance. Use it as ``pm.sample(step=RAM())``.
@@ -40,15 +42,21 @@ class RAM(PaperStep):
         The rule's gain is min(1, d n^-gamma), with 1/2 < gamma <= 1.
     eigenvalue_bounds : (float, float), optional
         Skip any update that takes an eigenvalue of S S^T outside these bounds.
-    groups : str, optional
-        A model dimension along which the variables are conditionally independent. Each group's slice
-        is then a block with its own S and its own decision, and one evaluation serves them all.
+    groups : str, int or dict, optional
+        A model dimension along which the variables are conditionally independent; or an axis, or one for
+        each variable's name. Each group's slice is then a block with its own S and its own decision, and
+        one evaluation serves them all.
     jumps : bool or "auto"
         Mix in long moves that follow the shape learned during tuning, curved or not, as far as they pay.
         "auto" leaves them out unless adapt="tune", with a Simulator, and above 300 dimensions.
     emulate : bool or "auto"
         Learn the model's Python functions in tuning, and call them about once a draw. The draws stay exact.
-        "auto" is on wherever that is possible. Use False if a call takes less than a millisecond or so.
+        "auto" is on wherever that is possible. Use False if a call takes less than 0.1 ms.
+    interweave : list of model variables, optional
+        Effects to carry along with the block: with their prior's location and scale, or else so that their
+        linear predictor stays as it is. Other steps must sample them too. It implies `take_turns`.
+    take_turns : bool
+        Alternate with the other steps that have this, in as many short turns a draw as they need to mix.
     model, initial_point, compile_kwargs, rng, blocked
         As in PyMC's own steps.
 
@@ -73,9 +81,11 @@ class RAM(PaperStep):
         fast_start: bool = True,
         gamma: float = 2 / 3,
         eigenvalue_bounds: tuple[float, float] | None = None,
-        groups: str | None = None,
+        groups: Groups = None,
         jumps: bool | Literal["auto"] = "auto",
         emulate: bool | Literal["auto"] = "auto",
+        interweave: Vars = None,
+        take_turns: bool = False,
         model: Model | None = None,
         initial_point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
@@ -85,9 +95,9 @@ class RAM(PaperStep):
         options = Options(
             steps_per_draw=steps_per_draw, target_accept=target_accept, proposal=proposal, df=df,
             adapt=adapt, fast_start=fast_start, gamma=gamma, eigenvalue_bounds=eigenvalue_bounds, jumps=jumps,
-            emulate=emulate,
+            emulate=emulate, take_turns=take_turns if interweave is None else True,
         )  # fmt: skip
         super().__init__(
-            vars, options, cov=cov, groups=groups,
+            vars, options, cov=cov, groups=groups, interweave=interweave,
             model=model, initial_point=initial_point, compile_kwargs=compile_kwargs, rng=rng, blocked=blocked,
         )  # fmt: skip

@@ -1,0 +1,1 @@
+"""`auto_blocks`: reading a model for its groups, and choosing its steps."""

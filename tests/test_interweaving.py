@@ -1,0 +1,248 @@
+"""Moves that carry effects along, blocks that take turns, and `auto_blocks` from end to end."""
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from harness import SEED, TAILS, assert_follows, sample
+from scipy import stats
+
+from pymc_ram import (
+    RAM,
+    auto_blocks,
+    plot_adaptation,
+    plot_proposal,
+    proposal_cov,
+    resume,
+    sample_on,
+    sample_until,
+)
+from pymc_ram._blocks.evaluation import Evaluation
+from pymc_ram._weave import priors
+from pymc_ram._weave.carrying import Weaver
+
+GROUPS = 12
+SEEN = 1 + 0.8 * stats.norm.ppf((np.arange(GROUPS) + 0.5) / GROUPS)
+WEAK, STRONG = 1.5, 0.05
+
+
+@cache
+def hierarchy(form):
+    """Three ways to write one posterior."""
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 0, 3), pm.HalfNormal("tau", 1)
+        if form == "centred":
+            theta = pm.Normal("x", mu, tau, shape=GROUPS)
+        elif form == "intercept":
+            theta = mu + pm.Normal("x", 0, tau, shape=GROUPS)
+        else:
+            theta = mu + tau * pm.Normal("x", shape=GROUPS)
+        pm.Normal("y", pm.Deterministic("theta", theta), pm.Data("noise", WEAK), observed=SEEN)
+    return model
+
+
+@cache
+def steps_of(form):
+    return auto_blocks(model=hierarchy(form))
+
+
+def assert_exact(idata, noise, min_ess):
+    """Tau by quadrature, then mu given tau and theta given both, which are normal."""
+    edges = np.linspace(0, 6, 6001)
+    grid = edges[1:] - 0.0005
+
+    def given(tau):
+        variance = tau**2 + noise**2
+        precision = GROUPS / variance + 1 / 9
+        return variance, SEEN.sum() / variance / precision, precision**-0.5
+
+    variance, mean, sd = given(grid)
+    log_density = stats.norm.logpdf(SEEN[:, None], mean, variance**0.5).sum(axis=0) + np.log(sd)
+    log_density += stats.norm.logpdf(mean, 0, 3) + stats.norm.logpdf(grid)
+    mu, tau, theta = (idata.posterior[name].values for name in ("mu", "tau", "theta"))
+    shrink = tau**2 / (tau**2 + noise**2)
+    residual = (theta[..., 0] - mu - shrink * (SEEN[0] - mu)) / (noise * shrink**0.5 + 1e-300)
+    laws = {
+        "tau": (tau, stats.rv_histogram((np.exp(log_density - log_density.max()), edges), density=True)),
+        "mu": (mu, stats.norm(*given(tau)[1:])),
+        "theta": (residual, stats.norm()),
+    }
+    for label, (draws, law) in laws.items():
+        assert_follows(draws, law, min_ess, label, TAILS)
+
+
+def run(form, noise, steps=None, draws=1000, **options):
+    pm.set_data({"noise": noise}, model=hierarchy(form))
+    return sample(hierarchy(form), steps or steps_of(form), draws, 500, **options)
+
+
+@pytest.mark.parametrize("noise", [WEAK, STRONG])
+@pytest.mark.parametrize("form", ["centred", "intercept", "not centred"])
+def test_any_form_is_sampled_exactly_whether_groups_are_weak_or_strong(form, noise, caplog):
+    assert_exact(run(form, noise), noise, min_ess=400)
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+def test_the_harness_fails_without_the_jacobian(monkeypatch):
+    monkeypatch.setattr(priors, "unless_rounded", lambda log_jacobian, _: pt.zeros_like(log_jacobian))
+    with pytest.raises(AssertionError, match="tau location"):
+        assert_exact(run("centred", WEAK, auto_blocks(model=hierarchy("centred")), 100), WEAK, min_ess=1)
+
+
+def test_effort_goes_to_the_form_that_mixes():
+    weak, strong = (
+        run("centred", noise, draws=100, chains=1).sample_stats["n_evals"].values.mean(axis=(0, 1))
+        for noise in (WEAK, STRONG)
+    )
+    assert weak[1] > 3 * strong[1] > 0
+    assert strong[0] > 3 * strong[1]
+
+
+def test_the_log_can_be_pasted(caplog):
+    with caplog.at_level(logging.INFO, "pymc.ram"):
+        steps = auto_blocks(model=hierarchy("centred"), steps_per_draw=7)
+    (code,) = (message.partition("chose:")[2] for message in caplog.messages if "chose" in message)
+    with hierarchy("centred") as model:
+        pasted = eval(code, {"RAM": RAM, "model": model})
+    first, second = (run("centred", WEAK, each, 20, chains=1) for each in (steps, pasted))
+    np.testing.assert_array_equal(first.posterior["x"], second.posterior["x"])
+
+
+def test_a_seed_gives_the_same_draws_on_any_cores_and_with_a_step_left_out():
+    steps = steps_of("centred")
+    one, two = (run("centred", WEAK, draws=20, cores=cores).posterior["x"] for cores in (1, 2))
+    np.testing.assert_array_equal(one, two)
+    evaluated = steps[1]._chain.kernel.walkers.lanes.copy()
+    run("centred", WEAK, steps[::2], draws=5, chains=1)
+    assert steps[1]._chain.kernel.walkers.lanes.tobytes() == evaluated.tobytes()
+
+
+def test_the_results_can_be_read_and_resumed(caplog):
+    idata, model = run("centred", WEAK, draws=30), hierarchy("centred")
+    assert proposal_cov(idata, "x").dims == ("chain", "x_dim_0", "parameter", "parameter_2")
+    np.testing.assert_allclose(
+        proposal_cov(idata, "tau")[-1], (S := steps_of("centred")[0]._chain.kernel.proposal.S[0]) @ S.T
+    )
+    assert "mu, tau, carrying x" in [left.get_title() for left, _ in plot_adaptation(idata)]
+    assert plot_proposal(idata, ["mu", "tau"]).shape == (1, 1)
+    plt.close("all")
+
+    quiet = {"model": model, "cores": 1, "progressbar": False, "random_seed": SEED}
+    longer = resume(idata, steps_of("centred"), 600, **quiet)
+    assert_exact(longer, WEAK, min_ess=200)
+    assert "neck" not in caplog.text
+    before, after = np.split(longer.sample_stats["n_evals"].values[..., -1], [30], axis=1)
+    np.testing.assert_allclose(after.mean(axis=1), before.mean(axis=1), rtol=0.1)
+    pm.set_data({"noise": STRONG}, model=model)
+    with pytest.raises(ValueError, match="data have changed"):
+        resume(idata, steps_of("centred"), **quiet)
+
+
+def test_sample_until_and_sample_on():
+    model = hierarchy("centred")
+    pm.set_data({"noise": WEAK}, model=model)
+    options = {"tune": 300, "chains": 2, "random_seed": SEED, "model": model, "progressbar": False}
+    here = sample_until(lambda: steps_of("centred"), ess=600, cores=1, **options)
+    assert_exact(here, WEAK, min_ess=300)
+    with ThreadPoolExecutor(1) as executor:
+        there = sample_until(auto_blocks, ess=600, executor=executor, **options)
+        assert_exact(sample_on(executor, auto_blocks, **{**options, "chains": 1}), WEAK, min_ess=100)
+    np.testing.assert_array_equal(here.posterior["x"], there.posterior["x"])
+
+
+INDEX, SLOPE = np.arange(8) % 3, np.r_[1.0, 2.0, 0.0, -1.0, 3.0, 0.0, 1.0, 1.0]
+
+
+def _observed(effect, predictor):
+    pm.Normal("y", predictor(effect), observed=np.zeros(8))
+    return effect
+
+
+CARRIED = {
+    "normal": lambda a, b: pm.Normal("x", a, b, shape=3),
+    "student": lambda a, b: pm.StudentT("x", 4, a, sigma=b, shape=3),
+    "lognormal": lambda a, b: pm.LogNormal("x", a, b, shape=3),
+    "half Cauchy": lambda a, b: pm.HalfCauchy("x", b, shape=3),
+    "zero sum": lambda a, b: pm.ZeroSumNormal("x", b, shape=(2, 3)),
+    "multivariate": lambda a, b: pm.MvNormal("x", a, cov=b * np.eye(2) + b**2, shape=(3, 2)),
+    "gamma": lambda a, b: pm.Gamma("x", b, pt.exp(a), shape=3),
+    "beta": lambda a, b: pm.Beta("x", b, pt.exp(a), shape=3),
+    "intercept": lambda a, b: _observed(pm.Normal("x", shape=4), lambda x: a + b * x[INDEX]),
+    "slopes": lambda a, b: _observed(
+        pm.Normal("x", shape=(4, 2)),
+        lambda x: a + b * x[INDEX, 0] + (a + x[INDEX, 1] + b * x[INDEX, 0]) * SLOPE,
+    ),
+}
+
+
+def carrier(name):
+    """Return a start, and a function from (a, log b) before and after to the new x and the terms."""
+    with pm.Model() as model:
+        x = model.rvs_to_values[CARRIED[name](pm.Normal("a"), pm.HalfNormal("b"))]
+    block, point = model.value_vars[:2], model.initial_point()
+    terms, origins, values = Weaver(model, point).carry(block, [x])
+
+    def move(value, before, after):
+        at = Evaluation(
+            dict(zip([x, *origins, *block], map(np.asarray, [value, *before, *after]), strict=True))
+        )
+        return at[values[x.name]], [at[term.value].sum() for term in terms]
+
+    return np.random.default_rng(SEED).normal(size=point[x.name].shape), move
+
+
+@pytest.mark.parametrize("name", CARRIED)
+def test_each_map_composes_and_has_its_jacobian(name):
+    (x, move), (a, b, c) = carrier(name), [(0.3, -0.2), (-0.5, 0.4), (1.0, 0.1)]
+    y, terms = move(x, a, b)
+    assert np.abs(y - x).max() > 0.1
+    np.testing.assert_allclose(move(y, b, c)[0], move(x, a, c)[0], atol=1e-6)
+    np.testing.assert_allclose(move(y, b, a)[0], x, atol=1e-6)
+    columns = [(move(x + unit.reshape(x.shape), a, b)[0] - y).ravel() for unit in np.eye(x.size)]
+    assert terms[-1] == pytest.approx(np.linalg.slogdet(columns)[1], abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["intercept", "slopes"])
+def test_a_predictor_is_held(name):
+    x, move = carrier(name)
+    assert move(x, (0.3, -0.2), (-0.5, 0.4))[1][-2] == pytest.approx(
+        move(x, (0.3, -0.2), (0.3, -0.2))[1][-2], abs=1e-3
+    )
+
+
+def test_no_move_goes_where_rounding_would_put_the_effects_on_their_mean():
+    x, move = carrier("normal")
+    assert np.isfinite(move(x, (1.0, 0.0), (1.0, -15.0))[1][-1])
+    assert move(x, (1.0, 0.0), (1.0, -40.0))[1][-1] == move(x, (1.0, -40.0), (1.0, 0.0))[1][-1] == -np.inf
+
+
+def test_a_model_with_no_groups_gets_the_plain_step():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", shape=6).sum(), observed=0.0)
+        (step,) = auto_blocks()
+    assert (step.vars, step._options) == (model.value_vars, RAM(model=model)._options)
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "message"),
+    [
+        (lambda m: auto_blocks(groups="subject"), TypeError, "chooses groups"),
+        (lambda m: auto_blocks([m["theta"]]), ValueError, "Deterministic"),
+        (lambda m: auto_blocks(gamma=2), ValueError, "gamma"),
+        (lambda m: RAM([m["x"]], groups=1), ValueError, "an axis of x"),
+        (lambda m: RAM([m["x"]], groups={"mu": 0}), ValueError, "an axis for each"),
+        (lambda m: RAM([m["mu"], m["x"]], groups=0), ValueError, "an axis of mu"),
+        (lambda m: RAM(interweave=[m["x"]]), ValueError, "in `vars` too"),
+        (lambda m: RAM([m["mu"]], interweave=[m["tau"]]), ValueError, "no location or scale"),
+        (lambda m: RAM([m["mu"]], interweave=[m["y"]]), ValueError, "`interweave` has y"),
+        (lambda m: RAM([m["mu"]], take_turns="yes"), (TypeError, ValueError), "take_turns"),
+    ],
+)
+def test_bad_arguments(make, error, message):
+    with hierarchy("centred") as model, pytest.raises(error, match=message):
+        make(model)
