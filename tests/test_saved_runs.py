@@ -117,7 +117,7 @@ def test_a_foreign_newer_or_altered_run_is_refused(whole):
     statistics = groups["sample_stats"]
     for message, changed in {
         "no step of pymc_ram": statistics[["lp"]],
-        "format 8.*Upgrade": statistics * 2,
+        f"format {2 * _record.VERSION}.*Upgrade": statistics * 2,
         "altered": statistics.astype("float32"),
     }.items():
         with pytest.raises(ValueError, match=message):
