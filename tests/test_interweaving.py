@@ -228,6 +228,17 @@ def test_a_model_with_no_groups_gets_the_plain_step():
     assert (step.vars, step._options) == (model.value_vars, RAM(model=model)._options)
 
 
+def test_groups_go_by_name_in_a_model_with_dims_and_transforms():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"subject": range(6), "part": range(3)}) as model:
+        x = pmd.HalfNormal("x", 2.0, dims="subject")
+        pm.Dirichlet("w", np.ones(3), dims=("subject", "part"))
+        steps = auto_blocks()
+    assert [step._layout.groups for step in steps] == ["subject", "subject"]
+    assert_follows(sample(model, steps).posterior[x.name].values[..., 0], stats.halfnorm(0, 2), 300, "x")
+
+
 @pytest.mark.parametrize(
     ("make", "error", "message"),
     [

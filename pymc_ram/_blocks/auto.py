@@ -11,11 +11,11 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from .._density.groups import NotIndependent
-from .._density.layout import Point
+from .._density.layout import Layout, Point
 from .._density.terms import block_terms
 from .._steps import arguments
 from .._steps.arguments import Vars
-from .._steps.grouping import Groups
+from .._steps.grouping import Groups, length_of
 from .._steps.ram import RAM
 from .plan import Choice, Planner
 
@@ -51,16 +51,15 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
     coupled: set[Variable] = set()
     while True:
         choices, steps = _choose(model, values, point, coupled), []
+        given = [_arguments(model, choice, point) | options for choice in choices]
         try:
-            for choice, own in zip(choices, rng.spawn(len(choices)), strict=True):
-                steps.append(
-                    RAM(**_arguments(model, choice), model=model, initial_point=point, rng=own, **options)
-                )
+            for each, own in zip(given, rng.spawn(len(given)), strict=True):
+                steps.append(RAM(**each, model=model, initial_point=point, rng=own))
         except NotIndependent as error:  # a black box leaks a little from group to group
             _log.info(f"auto_blocks does not group them after all: {error}")
             coupled.update(choices[len(steps)].values)
         else:
-            lines = "".join(f"    {_source(model, choice, options)},\n" for choice in choices)
+            lines = "".join(f"    {_source(model, **each)},\n" for each in given)
             _log.info(f"auto_blocks chose:\n[\n{lines}]")
             return steps
 
@@ -81,36 +80,35 @@ def _choose(
         return whole
 
 
-def _arguments(model: Model, choice: Choice) -> dict[str, Any]:
+def _arguments(model: Model, choice: Choice, point: Point) -> dict[str, Any]:
     found: dict[str, Any] = {"vars": list(choice.values)}
     if choice.axes:
-        found["groups"] = _groups(model, choice)
+        found["groups"] = _groups(model, choice, point)
     if choice.carried:
         return found | {"interweave": list(choice.carried)}
     return found | {"take_turns": True} if choice.takes_turns else found
 
 
-def _groups(model: Model, choice: Choice) -> Groups:
+def _groups(model: Model, choice: Choice, point: Point) -> Groups:
     """The simplest way to say it."""
-    axes = {str(model.values_to_rvs[value].name): axis for value, axis in (choice.axes or {}).items()}
-    dims = {
-        name: (*model.named_vars_to_dims.get(name, ()), *[None] * (axis + 1)) for name, axis in axes.items()
-    }
-    named = {own[axes[name]] if own.count(own[axes[name]]) == 1 else None for name, own in dims.items()}
-    is_whole = all(
-        model.rvs_to_transforms[model[name]] is None or not model[name].owner.op.ndim_supp for name in axes
-    )
-    if len(named) == 1 and None not in named and is_whole:
-        return str(named.pop())
+    slots = Layout.of(model, choice.values, point).slots
+    axes = {slot.variable: (choice.axes or {})[value] for slot, value in zip(slots, choice.values, strict=True)}
+    name = slots[0].dims[axes[slots[0].variable]]
+    if name and all(
+        slot.dims.count(name) == 1
+        and slot.dims.index(name) == axes[slot.variable]
+        and slot.shape[axes[slot.variable]] == length_of(name, model)  # a transform may shorten it
+        for slot in slots
+    ):
+        return name
     return axes if len(set(axes.values())) > 1 else next(iter(axes.values()))
 
 
-def _source(model: Model, choice: Choice, options: dict[str, Any]) -> str:
+def _source(model: Model, vars: list[TensorVariable], **given: Any) -> str:
     def spelled(value: object) -> str:
         if isinstance(value, list) and all(isinstance(each, Variable) for each in value):
             return f"[{', '.join(f'model[{model.values_to_rvs[each].name!r}]' for each in value)}]"
         return repr(value.tolist() if hasattr(value, "tolist") else value)
 
-    given = _arguments(model, choice) | options
-    block = spelled(given.pop("vars"))
-    return f"RAM({', '.join([block, *(f'{name}={spelled(value)}' for name, value in given.items())])})"
+    keywords = "".join(f", {name}={spelled(value)}" for name, value in given.items())
+    return f"RAM({spelled(vars)}{keywords})"

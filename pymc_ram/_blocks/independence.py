@@ -45,6 +45,10 @@ def _is_opaque(node: Apply) -> bool:
     return isinstance(node.op, Gated | Scan) or any(hasattr(v.type, "format") for v in node.inputs)
 
 
+def _jittered(value: np.ndarray, dtype: str, rng: np.random.Generator) -> np.ndarray:
+    return np.asarray(value + _JITTER * rng.uniform(-1, 1, np.shape(value)) * dtype.startswith("float"), dtype)
+
+
 class Reader:
     def __init__(self, model: Model, terms: Sequence[Term], point: Point) -> None:
         """The terms' variables must be in `point` under their names."""
@@ -54,16 +58,8 @@ class Reader:
         stand_ins = {v: v.type.filter_variable(array) for v, array in self._arrays.items()}
         graphs = clone_replace([term.value for term in terms], stand_ins, rebuild_strict=False)
         self._graphs = rebuilt(Gate().install([lowered(graph) for graph in graphs]), _inlined)
-        jitter = {
-            v.name: _JITTER * rng.uniform(-1, 1, np.shape(value))
-            for v in sorted(variables, key=str)
-            for value in [point[v.name]]
-        }
         self._at = Evaluation(
-            {
-                array: np.asarray(point[v.name] + jitter[v.name] * (v.dtype.startswith("float")), v.dtype)
-                for v, array in self._arrays.items()
-            }
+            {self._arrays[v]: _jittered(point[v.name], v.dtype, rng) for v in sorted(variables, key=str)}
         )
 
     def are_independent(self, axes: Axes) -> bool:

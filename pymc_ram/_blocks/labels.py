@@ -106,15 +106,12 @@ def _through(linear: Callable[..., Sequence[np.ndarray]], *given: np.ndarray) ->
 
     It is run on the powers 0, 1 and 2 of the groups' numbers, which agree only if their variance is zero.
     """
-    powers = (
-        linear(
-            *(
-                np.where(each == COUPLED, 1.0 + (k == 0), (each >= 0) * each.astype(float) ** k)
-                for each in given
-            )
-        )
-        for k in range(3)
-    )  # COUPLED counts as groups 0 and 1
+
+    def power(labels: np.ndarray, k: int) -> np.ndarray:
+        """COUPLED counts as groups 0 and 1."""
+        return np.where(labels == COUPLED, 1.0 + (k == 0), (labels >= 0) * labels.astype(float) ** k)
+
+    powers = (linear(*(power(each, k) for each in given)) for k in range(3))
     found = []
     for count, total, squares in zip(*powers, strict=True):
         mean = np.rint(total / np.maximum(count, 1))

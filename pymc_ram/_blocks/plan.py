@@ -2,16 +2,15 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 from pymc import Model
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from .._density.gate import is_users
-from .._density.graphs import every_node, inner_outputs
+from .._density.graphs import nodes_that_run
 from .._density.layout import Point
 from .._density.terms import Term
 from .._weave.carrying import Reads, Weaver
@@ -116,8 +115,7 @@ class Planner:
         return [{values[v] for v in ancestors(side, blockers=values) if v in values} for side in sides]
 
     def _box_inputs(self) -> list[set[Variable]]:
-        nodes = toposort([term.value for term in self._terms])
-        boxes = (n for n in nodes if any(is_users(each.op) for each in (n, *every_node(inner_outputs(n)))))
+        boxes = nodes_that_run(is_users, [term.value for term in self._terms])
         return [set(ancestors(node.inputs)) for node in boxes]
 
     # Interweaving
@@ -127,29 +125,30 @@ class Planner:
             v for c in (*dense, *grouped) for v in c.values if self._point[v.name].size >= _FEWEST_EFFECTS
         }
         reads = {value: self._weaver.reads(value) for value in self._in_order(effects)}
-        found: list[Choice] = []
+        moves: list[Choice] = []
         for block in (*dense, *grouped):
             finer = [v for c in grouped if self._count(c.axes) > self._count(block.axes) for v in c.values]
             own = set(block.values)
             for values, carried in (*_with_priors(own, reads), *_against_effects(own, reads, finer)):
                 axes = block.axes and {value: block.axes[value] for value in values}
-                choice = Choice(self._in_order(values), axes, self._in_order(carried))
-                tries = [choice, *[replace(choice, axes=None)] * self._may_be_dense(choice, reads)]
-                found += islice(filter(self._is_sound, tries), 1)
-        return [choice for i, choice in enumerate(found) if choice not in found[:i]]
+                if (move := Choice(self._in_order(values), axes, self._in_order(carried))) not in moves:
+                    moves.append(move)
+        return [sound for move in moves if (sound := self._sound_form(move, reads))]
+
+    def _sound_form(self, move: Choice, reads: Mapping[Variable, Reads]) -> Choice | None:
+        try:
+            terms = self._weaver.carry(move.values, move.carried).terms
+        except ValueError:  # they cannot be carried together
+            return None
+        if not move.axes or Reader(self._model, terms, self._point).are_independent(move.axes):
+            return move
+        return replace(move, axes=None) if self._may_be_dense(move, reads) else None
 
     def _may_be_dense(self, move: Choice, reads: Mapping[Variable, Reads]) -> bool:
         """One mean or scale for each column has groups of its own, which the likelihood joins."""
         is_of_priors = set(move.values) <= {parent for child in move.carried for parent in reads[child].prior}
         size = sum(self._point[value.name].size for value in move.values)
-        return bool(move.axes) and is_of_priors and size <= _LARGEST_MOVE
-
-    def _is_sound(self, choice: Choice) -> bool:
-        try:
-            terms = self._weaver.carry(choice.values, choice.carried).terms
-        except ValueError:  # they cannot be carried together
-            return False
-        return not choice.axes or Reader(self._model, terms, self._point).are_independent(choice.axes)
+        return is_of_priors and size <= _LARGEST_MOVE
 
 
 def _with_priors(block: set[Variable], reads: Mapping[Variable, Reads]) -> Iterator[Move]:

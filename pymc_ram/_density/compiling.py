@@ -10,13 +10,13 @@ from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import find_rng_nodes
 from pytensor.compile import Function
 from pytensor.compile.mode import Mode, get_mode
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Op, Variable
 from pytensor.link.numba import NumbaLinker
 
 from .._kernel.jit import IS_INTERPRETED
 from .bridge import Bridge, NativeBridge, PythonBridge
 from .gate import Gated
-from .graphs import conditional_nodes, every_node, inner_outputs
+from .graphs import conditional_nodes, every_node, inner_outputs, nodes_that_run
 from .indexing import IN_RANGE
 
 _log = logging.getLogger("pymc.ram")
@@ -30,15 +30,14 @@ def unsafe_rewrites(outputs: Sequence[Variable]) -> tuple[str, ...]:
     return ("shape_unsafe",) if any(None in getattr(v.type, "shape", ()) for v in results) else ()
 
 
-def _may_raise(node: Apply) -> bool:
-    inside = every_node(inner_outputs(node))
-    return any(isinstance(each.op, Gated) or each.op == IN_RANGE for each in (node, *inside))
+def _may_raise(op: Op) -> bool:
+    return isinstance(op, Gated) or op == IN_RANGE
 
 
 def _must_be_lazy(outputs: Sequence[Variable]) -> bool:
     """Whether an `ifelse` guards a solver or an index. Numba's code can run a branch that is not taken."""
     graphs = [outputs, *(inner_outputs(node) for node in every_node(outputs))]
-    return any(_may_raise(node) for graph in graphs for node in conditional_nodes(graph))
+    return any(conditional_nodes(graph).intersection(nodes_that_run(_may_raise, graph)) for graph in graphs)
 
 
 class Compiler:

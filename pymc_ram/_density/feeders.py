@@ -6,21 +6,17 @@ from contextlib import contextmanager
 import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 
 from .gate import Gated
-from .graphs import every_node, inner_outputs, reads
+from .graphs import nodes_that_run, reads
 
 
 class Feeders:
     def __init__(self, x: Variable, output: Variable, others: Collection[SharedVariable]) -> None:
         """Boxes that do not read `x` are part of the context, and are left out."""
-        boxes = [
-            node
-            for node in toposort([output])
-            if any(isinstance(each.op, Gated) for each in (node, *every_node(inner_outputs(node))))
-            and reads(node.outputs[0], [x])
-        ]
+        gated = nodes_that_run(lambda op: isinstance(op, Gated), [output])
+        boxes = [node for node in gated if reads(node.outputs[0], [x])]
         read = set(ancestors([v for node in boxes for v in node.inputs]))
         self.has_boxes, self._variables = bool(boxes), [v for v in others if v in read]
 

@@ -95,9 +95,8 @@ def _checked(op: "Gated", value: Any, kind: Any) -> Any:
     if result.dtype != kind.numpy_dtype:
         result = _converted(op, result, kind.numpy_dtype)
     if result.shape != kind.shape:
-        lengths = (
-            () if op.is_random else zip(kind.shape, result.shape, strict=False)
-        )  # PyMC only guesses those
+        # PyMC only guesses the lengths of a simulator's output.
+        lengths = () if op.is_random else zip(kind.shape, result.shape, strict=False)
         if result.ndim != kind.ndim or any(n not in (None, m) for n, m in lengths):
             raise TypeError(f"{op} returned shape {result.shape}, but its output type has shape {kind.shape}")
     return result

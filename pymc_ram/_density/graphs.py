@@ -53,6 +53,15 @@ def every_node(outputs: Sequence[Variable]) -> Iterator[Apply]:
         yield from every_node(inner_outputs(node))
 
 
+def nodes_that_run(is_wanted: Callable[[Op], bool], outputs: Sequence[Variable]) -> list[Apply]:
+    """The outer nodes that have such an Op, as their own or in an inner graph."""
+    return [
+        node
+        for node in toposort(outputs)
+        if any(is_wanted(each.op) for each in (node, *every_node(inner_outputs(node))))
+    ]
+
+
 def _op_with_inside_rebuilt(node: Apply, change: Change) -> Op:
     op = node.op
     if isinstance(op, Blockwise):

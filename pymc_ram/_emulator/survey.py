@@ -14,10 +14,8 @@ MOST_FEATURES = 32
 """With more, the quadratic part alone would take most of the points that a fit can afford."""
 
 _ROUNDING = 1e-12  # of the largest output: threads may add up in any order
-_NUDGE, _FELT = (
-    0.01,
-    1e-6,
-)  # of the outputs, to see if the log density is curved in them; and nats that show it
+_NUDGE = 0.01  # of the outputs, to see if the log density is curved in them
+_FELT = 1e-6  # nats that show it
 
 
 class Unsuited(Exception):

@@ -124,6 +124,10 @@ class Driver:
     def _count(self, sweeps: int) -> None:
         self.tally.evaluations += sweeps * (len(self.kernel.ladder.levels) if self.kernel.ladder else 1)
 
+    def forget_log_density(self) -> None:
+        """Have the next catching up evaluate it, whether or not the context has changed."""
+        self.context_version = -1
+
     def catch_up(self) -> None:
         if self.is_behind:
             self.is_behind = False

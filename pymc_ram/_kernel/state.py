@@ -272,7 +272,5 @@ class Ownership(NamedTuple):
     owner: np.ndarray = np.zeros(0, np.int32)
     held: np.ndarray = np.zeros(0)
     unowned: np.ndarray = np.zeros(0, np.intp)  # those elements' indices
-    by_lane: np.ndarray = np.zeros(
-        0
-    )  # scratch space that fits in a cache, as lanes do not. The first is no lane's
+    by_lane: np.ndarray = np.zeros(0)  # scratch space that fits in a cache; the first is for no lane
     structure: int = 0  # a checksum of the context for which `owner` was found

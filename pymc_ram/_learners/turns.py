@@ -87,6 +87,11 @@ class TurnLearner(Learner):
     def is_review_due(self, chain: Host) -> bool:
         return chain.draws >= self._due
 
+    def begin_window(self, draws: int, effort: float, share: float, others_cost: float) -> None:
+        self.effort, self.share, self._others_cost = effort, share, others_cost
+        self._due = max(draws + _FIRST_REVIEW, math.ceil(_GROWTH * draws))
+        self._clear()
+
     def stride(self, name: str) -> np.ndarray:
         """The mean squared change of a variable in one turn."""
         return np.asarray(self._squares[name] / max(self._count, 1))
@@ -113,9 +118,7 @@ def review(
     shares = [_share(each, team, lags) if lags else each.share for each in team]
     round_cost = sum(turn_cost + 2 * cost for cost in costs)
     for each, share, cost in zip(team, shares, costs, strict=True):
-        each.effort, each.share, each._others_cost = effort, share, round_cost / cost
-        each._due = max(draws + _FIRST_REVIEW, math.ceil(_GROWTH * draws))
-        each._clear()
+        each.begin_window(draws, effort, share, round_cost / cost)
 
 
 def _lag(points: np.ndarray, aim: float) -> float:

@@ -17,15 +17,8 @@ from .._density.layout import Point
 from .._record import Saved
 from .._steps.base import AdaptiveStep
 
-_PULLED_IN = (
-    np.inf,
-    32.0,
-    16.0,
-    8.0,
-    4.0,
-    2.0,
-    1.0,
-)  # in turn, for a log or a logit that rounds to its bound
+# Tried in turn, for a log or a logit that rounds to its bound:
+_PULLED_IN = (np.inf, 32.0, 16.0, 8.0, 4.0, 2.0, 1.0)
 
 
 class Resuming(CompoundStep):

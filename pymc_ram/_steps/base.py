@@ -108,9 +108,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             Header(self.name, options.proposal, layout, fields, annexes, options.auto, carried=along)
         )
         self._begin_chain(self.rng)
-        self._density.check_early(
-            self._spare_chain(point).driver
-        )  # this also compiles the loop before any fork
+        spare = self._spare_chain(point)  # this also compiles the loop before any fork
+        self._density.check_early(spare.driver)
 
     def _declare(self, header: Header) -> None:
         declared = self._names.declarations(self._learners(self._factor()))

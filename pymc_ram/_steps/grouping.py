@@ -27,7 +27,11 @@ def grouped(layout: Layout, groups: Groups, model: Model) -> Layout:
                 f"`groups` is {groups!r}, so each variable needs that dimension once, but {slot.variable} "
                 f"has dims {slot.dims}. Name only the grouped variables in `vars`."
             )
-    return _checked(Layout(layout.slots, str(groups)), model)
+    return _checked(Layout(layout.slots, str(groups)), length_of(str(groups), model))
+
+
+def length_of(dim: str, model: Model) -> int:
+    return int(model.dim_lengths[dim].eval(mode="FAST_COMPILE"))
 
 
 def _is_axis(value: object) -> bool:
@@ -50,7 +54,7 @@ def _along_axes(layout: Layout, groups: Groups) -> Layout:
     first = layout.slots[0]
     name = first.dims[found[0]] or f"{first.variable}_dim_{found[0]}"
     slots = tuple(_named(slot, axis, name) for slot, axis in zip(layout.slots, found, strict=True))
-    return _checked(Layout(slots, name), None)
+    return _checked(Layout(slots, name), first.shape[found[0]])
 
 
 def _named(slot: Slot, axis: int, name: str) -> Slot:
@@ -58,8 +62,7 @@ def _named(slot: Slot, axis: int, name: str) -> Slot:
     return replace(slot, dims=(*others[:axis], name, *others[axis + 1 :]))
 
 
-def _checked(layout: Layout, model: Model | None) -> Layout:
-    length = int(model.dim_lengths[layout.groups].eval(mode="FAST_COMPILE")) if model else layout.lanes
+def _checked(layout: Layout, length: int) -> Layout:
     for slot in layout.slots:
         if (found := slot.shape[slot.dims.index(layout.groups)]) != length:
             raise ValueError(

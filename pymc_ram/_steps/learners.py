@@ -37,11 +37,9 @@ def mixing(
         learners.append(jumps := JumpLearner(factor, rounds, is_alone))
         if not layout.groups and not is_noisy and layout.d <= curve.LARGEST:
             learners.append(curve.CurveLearner(rounds, jumps))
-    is_whole, is_paced = (
-        is_alone and not layout.groups and not options.take_turns,
-        "steps_per_draw" in options.auto,
-    )
-    if is_paced and not options.take_turns:
+    is_whole = is_alone and not layout.groups and not options.take_turns
+    is_paced = "steps_per_draw" in options.auto and not options.take_turns  # turns have a pace of their own
+    if is_paced:
         learners.append(
             MeasuredPace(rounds, jumps, density.calls_python) if is_whole else BlockPace(rounds, jumps)
         )

@@ -39,9 +39,8 @@ class Team(threading.local, Generic[Member]):
         if any(ref() is step for ref in self._played):
             return []
         first = next((i for i, (ref, _) in enumerate(self._seats) if ref() is step), len(self._seats))
-        later = takewhile(
-            lambda seat: seat[1] != name, self._seats[first + 1 :]
-        )  # a copy leads another chain
+        # A copy of this step leads another chain.
+        later = takewhile(lambda seat: seat[1] != name, self._seats[first + 1 :])
         self._played = [ref for ref, _ in later]
         return [step, *(mate for ref in self._played if (mate := ref()) is not None)]
 

@@ -67,7 +67,7 @@ class TurnTaker(AdaptiveStep):
     def _relocate(self, chain: Chain, x: np.ndarray) -> None:
         if self._options.take_turns:
             chain.kernel.move_to(x)
-            chain.driver.context_version = -1  # so that it is evaluated once, when it is needed
+            chain.driver.forget_log_density()  # so that it is evaluated once, when it is needed
         else:
             super()._relocate(chain, x)
 
