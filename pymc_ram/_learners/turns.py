@@ -14,12 +14,13 @@ from .pace import iterations_to_forget, memory
 
 _FIRST_EFFORT, _MOST_EFFORT = 3.0, 40.0  # short turns in a draw
 _MOST_BESIDE_OTHERS = 8.0  # another step's slowness looks like the team's, and no effort would cure it
-_JOINED = 2  # so many short turns are not taken apart: blocks that need no more hardly hold each other back
+_JOINED = 2  # in a cheap team so many short turns are not taken apart, since a turn costs more than its moves
+_THRIFT = 0.5  # of its effort, which is all that a costly team spends on a tuning draw
 _SHORTEST = 0.3  # of the iterations in which a block forgets
 _RAREST = 1 / 8  # turns in a draw, for an interweaving move that does not pay
 _AMPLE = 2.0  # a block gets a full share of the turns unless it matters less than 1 / this
 _FIRST_REVIEW, _GROWTH = 50, 1.5  # draws; the first review only ends the way to the posterior
-_AIM, _CHEAP_AIM = 0.2, 0.1  # autocorrelation from draw to draw. The second is where Python takes most time
+_AIM = 0.1  # autocorrelation from draw to draw. With tuning's cost counted, a larger one saves nothing
 _TRUST = 0.6, 0.8  # the powers of a measured lag by which the effort falls and rises
 _UNKNOWN_LAG = 3.0  # draws, where a window is too short to show it
 _MOST_DRAWS, _WATCHED = 1000, 20  # of a window; and coordinates of a variable
@@ -34,6 +35,7 @@ class TurnLearner(Learner):
         self.effort, self.share = _FIRST_EFFORT, 1.0
         self.turns = 1.0  # in a draw. Less than one means one in some draws
         self._others_cost = 1.0  # of a round, in evaluations of this block
+        self._is_cheap = True  # the team's Python takes more time than its evaluations
         self._due = _FIRST_REVIEW
         self._clear()
 
@@ -47,7 +49,7 @@ class TurnLearner(Learner):
 
     def start(self, chain: Host) -> None:
         self._usual = chain.iterations
-        self.freeze(chain)
+        self._spread(chain, self.tuning_effort)
 
     def turns_now(self, chain: Host) -> int:
         return math.floor((chain.draws + 1) * self.turns) - math.floor(chain.draws * self.turns)
@@ -61,11 +63,18 @@ class TurnLearner(Learner):
         if not self.is_extra:
             for name, value in self.layout.unravel(chain.kernel.walkers.x).items():
                 self.watched[name].append(np.append(value.flat[:: -(-value.size // _WATCHED)], value.mean()))
-        self.freeze(chain)
+        self._spread(chain, self.tuning_effort)
 
     def freeze(self, chain: Host) -> None:
-        needed = self.effort * self.share
-        turns = max(needed - _JOINED, min(needed, 1.0))
+        self._spread(chain, self.effort if self._is_cheap else round(self.effort))
+
+    @property
+    def tuning_effort(self) -> float:
+        return self.effort if self._is_cheap else max(round(_THRIFT * self.effort), 1.0)
+
+    def _spread(self, chain: Host, effort: float) -> None:
+        needed = effort * self.share
+        turns = max(needed - _JOINED * self._is_cheap, min(needed, 1.0))
         self.turns = max(round(turns), 1) if turns > 0.5 or not self.is_extra else max(turns, _RAREST)
         if not self._is_paced:
             self.turns = min(max(self.turns, 1), chain.iterations)
@@ -87,8 +96,8 @@ class TurnLearner(Learner):
     def is_review_due(self, chain: Host) -> bool:
         return chain.draws >= self._due
 
-    def begin_window(self, draws: int, effort: float, share: float, others_cost: float) -> None:
-        self.effort, self.share, self._others_cost = effort, share, others_cost
+    def begin_window(self, draws: int, effort: float, share: float, others_cost: float, is_cheap: bool) -> None:
+        self.effort, self.share, self._others_cost, self._is_cheap = effort, share, others_cost, is_cheap
         self._due = max(draws + _FIRST_REVIEW, math.ceil(_GROWTH * draws))
         self._clear()
 
@@ -104,8 +113,9 @@ def review(
 
     `costs` are of one evaluation of each block. `is_whole`: no other step moves what the team reads.
     """
+    is_cheap, thrift = max(costs) <= turn_cost, team[0].tuning_effort / team[0].effort
     lags = {
-        name: _lag(np.array(points), _AIM if max(costs) > turn_cost else _CHEAP_AIM)
+        name: thrift * _lag(np.array(points))
         for each in team
         for name, points in each.watched.items()
         if len(points) >= _FIRST_REVIEW and draws > _FIRST_REVIEW
@@ -118,12 +128,12 @@ def review(
     shares = [_share(each, team, lags) if lags else each.share for each in team]
     round_cost = sum(turn_cost + 2 * cost for cost in costs)
     for each, share, cost in zip(team, shares, costs, strict=True):
-        each.begin_window(draws, effort, share, round_cost / cost)
+        each.begin_window(draws, effort, share, round_cost / cost, is_cheap)
 
 
-def _lag(points: np.ndarray, aim: float) -> float:
+def _lag(points: np.ndarray) -> float:
     """The largest of n estimates is too large by about sqrt(log n) standard errors."""
-    return memory(points, aim, luck=math.sqrt(math.log(points.shape[1]))) or _UNKNOWN_LAG
+    return memory(points, _AIM, luck=math.sqrt(math.log(points.shape[1]))) or _UNKNOWN_LAG
 
 
 def _share(own: TurnLearner, team: Sequence[TurnLearner], lags: Mapping[str, float]) -> float:
