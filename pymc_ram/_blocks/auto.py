@@ -40,9 +40,9 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
     **options
         Passed to each `RAM`.
     """
-    if given := [name for name in _CHOSEN if name in options]:
+    if clashing := [name for name in _CHOSEN if name in options]:
         raise TypeError(
-            f"`auto_blocks` chooses {', '.join(given)} itself. To change them, paste what it logs."
+            f"`auto_blocks` chooses {', '.join(clashing)} itself. To change them, paste what it logs."
         )
     model = modelcontext(model)
     values = arguments.block_of(model, vars)
@@ -92,7 +92,9 @@ def _arguments(model: Model, choice: Choice, point: Point) -> dict[str, Any]:
 def _groups(model: Model, choice: Choice, point: Point) -> Groups:
     """The simplest way to say it."""
     slots = Layout.of(model, choice.values, point).slots
-    axes = {slot.variable: (choice.axes or {})[value] for slot, value in zip(slots, choice.values, strict=True)}
+    axes = {
+        slot.variable: (choice.axes or {})[value] for slot, value in zip(slots, choice.values, strict=True)
+    }
     name = slots[0].dims[axes[slots[0].variable]]
     if name and all(
         slot.dims.count(name) == 1

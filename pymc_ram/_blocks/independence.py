@@ -46,7 +46,9 @@ def _is_opaque(node: Apply) -> bool:
 
 
 def _jittered(value: np.ndarray, dtype: str, rng: np.random.Generator) -> np.ndarray:
-    return np.asarray(value + _JITTER * rng.uniform(-1, 1, np.shape(value)) * dtype.startswith("float"), dtype)
+    return np.asarray(
+        value + _JITTER * rng.uniform(-1, 1, np.shape(value)) * dtype.startswith("float"), dtype
+    )
 
 
 class Reader:

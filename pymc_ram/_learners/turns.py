@@ -96,7 +96,9 @@ class TurnLearner(Learner):
     def is_review_due(self, chain: Host) -> bool:
         return chain.draws >= self._due
 
-    def begin_window(self, draws: int, effort: float, share: float, others_cost: float, is_cheap: bool) -> None:
+    def begin_window(
+        self, draws: int, effort: float, share: float, others_cost: float, is_cheap: bool
+    ) -> None:
         self.effort, self.share, self._others_cost, self._is_cheap = effort, share, others_cost, is_cheap
         self._due = max(draws + _FIRST_REVIEW, math.ceil(_GROWTH * draws))
         self._clear()
