@@ -80,7 +80,7 @@ def nutpie(model, length, seed):
 
 
 def emcee(model, length, seed):
-    """The differential-evolution moves that emcee's documentation suggests, from a small ball.
+    """The differential-evolution move, from a small ball. The snooker move would narrow the tails.
 
     Half of the run is discarded, and the walkers count as chains.
     """
@@ -88,13 +88,12 @@ def emcee(model, length, seed):
 
     logp, start = flat_logp(model)
     walkers = max(32, 2 * len(start) + 2)
-    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.DESnookerMove(), 0.2)]
 
     def log_density(x):
         value = float(logp(x))
         return value if value < np.inf else -np.inf
 
-    sampler = emcee.EnsembleSampler(walkers, len(start), log_density, moves=moves)
+    sampler = emcee.EnsembleSampler(walkers, len(start), log_density, moves=emcee.moves.DEMove())
     sampler.random_state = np.random.RandomState(seed).get_state()  # noqa: NPY002
     sampler.run_mcmc(
         start + 0.01 * np.random.default_rng(seed).normal(size=(walkers, len(start))), 2 * length
