@@ -66,7 +66,8 @@ class TurnLearner(Learner):
         self._spread(chain, self.tuning_effort)
 
     def freeze(self, chain: Host) -> None:
-        self._spread(chain, self.effort if self._is_cheap else round(self.effort))
+        """A costly team makes whole rounds. One too many costs less than one too few."""
+        self._spread(chain, self.effort if self._is_cheap else math.ceil(self.effort))
 
     @property
     def tuning_effort(self) -> float:
