@@ -80,9 +80,10 @@ def nutpie(model, length, seed):
 
 
 def emcee(model, length, seed):
-    """The differential-evolution move, from a small ball. The snooker move would narrow the tails.
+    """The differential-evolution moves that emcee's documentation suggests, from a small ball.
 
-    Half of the run is discarded, and the walkers count as chains.
+    The snooker move brings stray walkers in but narrows the tails, so it is used only in the half that is
+    discarded. The walkers count as chains.
     """
     import emcee
 
@@ -93,12 +94,15 @@ def emcee(model, length, seed):
         value = float(logp(x))
         return value if value < np.inf else -np.inf
 
-    sampler = emcee.EnsembleSampler(walkers, len(start), log_density, moves=emcee.moves.DEMove())
-    sampler.random_state = np.random.RandomState(seed).get_state()  # noqa: NPY002
-    sampler.run_mcmc(
-        start + 0.01 * np.random.default_rng(seed).normal(size=(walkers, len(start))), 2 * length
+    state = emcee.State(
+        start + 0.01 * np.random.default_rng(seed).normal(size=(walkers, len(start))),
+        random_state=np.random.RandomState(seed).get_state(),  # noqa: NPY002
     )
-    chain = sampler.get_chain(discard=length).swapaxes(0, 1)
+    usual = emcee.moves.DEMove()
+    for moves in ([(usual, 0.8), (emcee.moves.DESnookerMove(), 0.2)], usual):
+        sampler = emcee.EnsembleSampler(walkers, len(start), log_density, moves=moves)
+        state = sampler.run_mcmc(state, length, skip_initial_state_check=True)
+    chain = sampler.get_chain().swapaxes(0, 1)
 
     variables = model.unobserved_value_vars
     values, x = join_nonshared_inputs(model.initial_point(), variables, model.value_vars)
