@@ -145,6 +145,27 @@ def test_a_coupling_that_probing_misses_is_caught_while_sampling(boxed, coupling
         list(run)
 
 
+@pytest.mark.parametrize(("is_box", "failure"), [(True, np.nan), (True, 1e6), (False, np.nan)])
+def test_a_joint_wall_is_caught_between_turns_too(is_box, failure):
+    """The sweep's point is inside the wall, but that of the groups which accept it can be outside."""
+
+    def solve(x, where=np.where):
+        return x * where((x**2).sum() > 12, failure, 0.3)
+
+    with pm.Model(coords=COORDS) as model:
+        x = pm.Normal("x", mu := pm.Normal("mu"), dims="subject")
+        path = Box(solve, output=pt.dvector)(x) if is_box else solve(x, pt.where)
+        pm.Normal("y", path, observed=np.zeros(5))
+        steps = [RAM([mu], take_turns=True), RAM([x], groups="subject", take_turns=True)]
+
+    def look(trace, draw):
+        assert not is_box or (draw.point["x"] ** 2).sum() <= 12
+
+    for seed in range(4):
+        with pytest.raises(ValueError, match="not conditionally independent.* of y depends"):
+            sample(model, steps, 5000, chains=1, seed=seed, callback=look)
+
+
 def test_an_index_hidden_in_a_black_box_that_changes_later_is_caught(boxed):
     shift = [0]
     run = walk(boxed(lambda x: np.roll(x, shift[0]) ** 2), START, 1000, 100)

@@ -118,6 +118,16 @@ class GroupDensity(BlockDensity):
         else:
             self._hold(driver, known.owner, elements, structure)
 
+    def rejoin(self, driver: Driver) -> None:
+        """No step moves to an impossible point, but groups that move together can cross a joint wall."""
+        before = _ownership(driver).held
+        self.catch_up(driver)
+        now = _ownership(driver).held
+        if now is before or len(now) != len(before) or np.isfinite(now.sum()):
+            return
+        if (lost := np.isfinite(before) & ~np.isfinite(now)).any():
+            self._refuse(now, lost)
+
     def resolve(self, driver: Driver) -> None:
         """Find owners for the elements that have just responded for the first time."""
         walkers, (owner, held, *_, structure) = driver.kernel.walkers, _ownership(driver)

@@ -86,14 +86,15 @@ class TurnTaker(AdaptiveStep):
         self._show_others(point)
         chain = self._chain_at(self._layout.ravel(point).data)
         if evaluates:
-            chain.density.catch_up(chain.driver)
+            chain.density.rejoin(chain.driver)
         return chain
 
     def _turn(self, point: Point, iterations: int, is_last: bool) -> Point:
         chain = self._at(point, evaluates=True)
         x, start = chain.kernel.walkers.x, chain.kernel.walkers.x.tobytes()
         chain.move(iterations)
-        if is_last and (chain.draws % _DRAWS_PER_CHECK == 0 or _learner(chain).turns < 1):
+        is_due = is_last and (chain.draws % _DRAWS_PER_CHECK == 0 or _learner(chain).turns < 1)
+        if is_due or (self._layout.groups and self._density.feeders.has_boxes):  # a box cannot be read
             chain.density.end_draw(chain.driver, is_kept=not chain.is_tuning)
         after = (
             point
