@@ -1,11 +1,13 @@
 """The statistical harness that every kernel must pass, and ways to run a step."""
 
 import os
+from contextlib import nullcontext
 from functools import cache, partial
 
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 from scipy import stats
 
 from pymc_ram._results.blocks import blocks_of
@@ -18,9 +20,18 @@ LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 TAILS = (0.01, *LEVELS, 0.99)
 
 
+def _quick_to_compile(model, step):
+    """Spare PyMC from compiling its checks and trace, unless it must build a step or a Deterministic."""
+    steps = [each for one in np.ravel([step]) for each in getattr(one, "methods", [one])]
+    owned = {value for each in steps for value in getattr(each, "vars", ())}
+    if model.deterministics or not owned.issuperset(model.value_vars):
+        return nullcontext()
+    return pytensor.config.change_flags(mode="FAST_COMPILE")
+
+
 def sample(model, step, draws=1000, tune=1000, chains=2, seed=0, **options):
     defaults = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
-    with model:
+    with model, _quick_to_compile(model, step):
         return pm.sample(
             draws, tune=tune, chains=chains, step=step, random_seed=SEED + seed, **{**defaults, **options}
         )
