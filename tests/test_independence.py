@@ -19,7 +19,7 @@ ONE_HOT = np.eye(N)[INDEX]
 
 
 def choices(model):
-    return _choose(model, model.continuous_value_vars, model.initial_point(), set())
+    return _choose(model, model.continuous_value_vars, model.initial_point(), set(), may_emulate=True)
 
 
 def plan(model):
@@ -180,6 +180,13 @@ def a_box_of_shared_parameters():
     return ["rate", "tau", "tau +u", "u /0"]
 
 
+def a_box_of_a_hyperparameter():
+    level = black_box(shape=ROWS)(lambda rate: np.exp(-rate * OTHER))(mu := pm.Normal("mu"))
+    pm.Normal("w", level, observed=np.zeros(ROWS))
+    observe(pm.Normal("u", mu, pm.HalfNormal("tau"), shape=N)[INDEX])
+    return ["mu tau", "mu tau +u", "u /0"]
+
+
 def ordinal():
     u, cuts = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=N), np.arange(3.0)
     pm.OrderedLogistic("y", u[INDEX], cuts, observed=OTHER % 4, compute_p=False)
@@ -214,7 +221,7 @@ def a_simulator():
     [
         shared_axis, crossed, nested, multivariate, not_centred, a_wall_across_the_groups, a_sampled_index,
         a_discrete_variable, constraints, ordinal, many_slopes, with_dims,
-        a_box_of_shared_parameters, a_simulator,
+        a_box_of_shared_parameters, a_box_of_a_hyperparameter, a_simulator,
     ],
 )  # fmt: skip
 def test_the_blocks_of(build, caplog):

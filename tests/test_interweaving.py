@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from harness import SEED, TAILS, assert_follows, sample
+from models import Box
 from scipy import stats
 
 from pymc_ram import (
@@ -170,6 +171,9 @@ CARRIED = {
     "half Cauchy": lambda a, b: pm.HalfCauchy("x", b, shape=3),
     "zero sum": lambda a, b: pm.ZeroSumNormal("x", b, shape=(2, 3)),
     "multivariate": lambda a, b: pm.MvNormal("x", a, cov=b * np.eye(2) + b**2, shape=(3, 2)),
+    "a covariance that may fail": lambda a, b: pm.MvNormal(
+        "x", 0, cov=b * np.eye(2) + a / 2 * (1 - 2 * np.eye(2)), shape=(3, 2)
+    ),
     "gamma": lambda a, b: pm.Gamma("x", b, pt.exp(a), shape=3),
     "beta": lambda a, b: pm.Beta("x", b, pt.exp(a), shape=3),
     "intercept": lambda a, b: _observed(pm.Normal("x", shape=4), lambda x: a + b * x[INDEX]),
@@ -221,6 +225,19 @@ def test_no_move_goes_where_rounding_would_put_the_effects_on_their_mean():
     assert move(x, (1.0, 0.0), (1.0, -40.0))[1][-1] == move(x, (1.0, -40.0), (1.0, 0.0))[1][-1] == -np.inf
 
 
+def test_the_move_adds_no_nan_of_its_own_where_a_parameter_is_out_of_range():
+    x, move = carrier("a covariance that may fail")
+    y, terms = move(x, (0.3, 0.0), (2.0, 0.0))
+    assert np.isfinite([*y.ravel(), terms[-1]]).all()
+
+
+def test_an_initial_point_may_give_some_values_only():
+    with pm.Model():
+        root = Box(lambda x: np.log(x) if (x > 0).all() else 1 // 0, output=pt.dvector)
+        pm.Normal("y", root(pm.Normal("x", pm.Normal("mu"), shape=6)), observed=np.zeros(6))
+        assert auto_blocks(initial_point={"x": 5.0})[-1]._layout.groups
+
+
 def test_a_model_with_no_groups_gets_the_plain_step():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", shape=6).sum(), observed=0.0)
@@ -244,6 +261,7 @@ def test_groups_go_by_name_in_a_model_with_dims_and_transforms():
     [
         (lambda m: auto_blocks(groups="subject"), TypeError, "chooses groups"),
         (lambda m: auto_blocks([m["theta"]]), ValueError, "Deterministic"),
+        (lambda m: auto_blocks(initial_point={"tau": 1.0}), ValueError, "has tau.* mu, tau_log__, x"),
         (lambda m: auto_blocks(gamma=2), ValueError, "gamma"),
         (lambda m: RAM([m["x"]], groups=1), ValueError, "an axis of x"),
         (lambda m: RAM([m["x"]], groups={"mu": 0}), ValueError, "an axis for each"),

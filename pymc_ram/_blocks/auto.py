@@ -38,7 +38,8 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
     model : pm.Model, optional
         By default, the model in context.
     **options
-        Passed to each `RAM`.
+        Passed to each `RAM`. Black boxes are probed near `initial_point`, which may give some of the
+        unconstrained values only.
     """
     if clashing := [name for name in _CHOSEN if name in options]:
         raise TypeError(
@@ -46,11 +47,12 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
         )
     model = modelcontext(model)
     values = arguments.block_of(model, vars)
-    point = options.pop("initial_point", None) or arguments.any_point(model)
+    point = arguments.whole_point(model, options.pop("initial_point", None))
     rng = get_random_generator(options.pop("rng", None))
     coupled: set[Variable] = set()
+    may_emulate = options.get("emulate", "auto") is not False
     while True:
-        choices, steps = _choose(model, values, point, coupled), []
+        choices, steps = _choose(model, values, point, coupled, may_emulate), []
         given = [_arguments(model, choice, point) | options for choice in choices]
         try:
             for each, own in zip(given, rng.spawn(len(given)), strict=True):
@@ -65,13 +67,13 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
 
 
 def _choose(
-    model: Model, values: Sequence[TensorVariable], point: Point, coupled: set[Variable]
+    model: Model, values: Sequence[TensorVariable], point: Point, coupled: set[Variable], may_emulate: bool
 ) -> list[Choice]:
     terms, whole = block_terms(model, values), [Choice(tuple(values), takes_turns=False)]
     if any(term.is_random for term in terms):
         return whole
     try:
-        return Planner(model, values, terms, point).choose(coupled)
+        return Planner(model, values, terms, point).choose(coupled, may_emulate)
     except Exception as error:  # the user's solver, at a point that no chain may ever come to
         _log.warning(
             f"auto_blocks could not read the model, and makes one block ({type(error).__name__}: {error}). "

@@ -41,7 +41,7 @@ class Planner:
         self._model, self._values, self._terms, self._point = model, values, terms, point
         self._reader, self._weaver = Reader(model, terms, point), Weaver(model, point)
 
-    def choose(self, coupled: Collection[Variable]) -> list[Choice]:
+    def choose(self, coupled: Collection[Variable], may_emulate: bool) -> list[Choice]:
         """In the order of a round. `coupled` variables are not grouped. No groups mean one block."""
         groups = self._groups([value for value in self._values if value not in coupled])
         if not groups:
@@ -51,11 +51,9 @@ class Planner:
         dense = self._dense([value for value in self._values if value not in in_groups])
         if len(grouped + dense) == 1:
             return [replace(grouped[0], takes_turns=False)]
-        # An emulator saves more calls than turns would. It cannot learn a box that reads all the groups.
-        boxes = self._box_inputs()
-        emulated = {v for read in boxes if read.isdisjoint(in_groups) for v in read}
-        alone = [replace(c, takes_turns=False) for c in dense if not emulated.isdisjoint(c.values)]
-        dense = [choice for choice in dense if emulated.isdisjoint(choice.values)]
+        emulated = self._emulated(dense, in_groups) if may_emulate else []
+        dense = [choice for choice in dense if choice not in emulated]
+        alone = [replace(choice, takes_turns=False) for choice in emulated]
         return [*alone, *dense, *self._weaves(dense, grouped), *grouped]
 
     def _in_order(self, values: Collection[Variable]) -> tuple[TensorVariable, ...]:
@@ -114,9 +112,20 @@ class Planner:
         values = self._model.rvs_to_values
         return [{values[v] for v in ancestors(side, blockers=values) if v in values} for side in sides]
 
-    def _box_inputs(self) -> list[set[Variable]]:
+    def _emulated(self, dense: Sequence[Choice], effects: Collection[TensorVariable]) -> list[Choice]:
+        """An emulator saves more calls than turns would, but it cannot learn a box that reads all the groups.
+
+        Nor is it worth a neck: a block that gives the effects a location or a scale must interweave.
+        """
         boxes = nodes_that_run(is_users, [term.value for term in self._terms])
-        return [set(ancestors(node.inputs)) for node in boxes]
+        reads = (set(ancestors(node.inputs)) for node in boxes)
+        inputs = {v for read in reads if read.isdisjoint(effects) for v in read}
+        return [
+            choice
+            for choice in dense
+            if not inputs.isdisjoint(choice.values)
+            and all(self._weaver.reads(effect).prior.isdisjoint(choice.values) for effect in effects)
+        ]
 
     # Interweaving
 

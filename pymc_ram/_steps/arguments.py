@@ -74,6 +74,20 @@ def any_point(model: Model) -> Point:
         return {v.name: np.zeros(shapes[v.name], v.dtype) for v in model.value_vars}
 
 
+def whole_point(model: Model, given: Point | None) -> Point:
+    """`initial_point`, with any values for the variables that it leaves out."""
+    given, names = dict(given or {}), [str(value.name) for value in model.value_vars]
+    if given.keys() >= set(names):
+        return given
+    if unknown := [str(name) for name in given if name not in names]:
+        raise ValueError(
+            f"`initial_point` has {', '.join(unknown)}. It takes unconstrained values, under these names: "
+            f"{', '.join(names)}."
+        )
+    point = any_point(model)
+    return point | {name: np.full_like(point[name], value) for name, value in given.items()}
+
+
 def check_dimension(d: int) -> None:
     if d == 0:
         raise ValueError("The variables in `vars` have no elements.")

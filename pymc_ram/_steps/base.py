@@ -75,7 +75,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     ) -> None:
         model = modelcontext(model)
         values = arguments.block_of(model, vars)
-        point = arguments.any_point(model) if initial_point is None else initial_point
+        point = arguments.whole_point(model, initial_point)
         self._layout = layout = grouped(Layout.of(model, values, point), groups, model)
         arguments.check_dimension(layout.d)
         self._options = options

@@ -56,9 +56,14 @@ def following_prior(model: Model, value: TensorVariable) -> Map | None:
     given = model.replace_rvs_by_values(variable.owner.op.dist_params(variable.owner))
     location, scale = (pt.as_tensor(part).astype("float64") for part in _FAMILIES[name].frame(*given))
     if not name.startswith("multivariate"):
-        return Map([location, _without_leading_ones(scale, 0)], _rescale)
+        return Map([_valid(location), _valid(_without_leading_ones(scale, 0))], _rescale)
     cov = _without_leading_ones(scale, 2)
-    return Map([location, pt.linalg.cholesky(cov)], _reshape) if cov.ndim == 2 else None
+    return Map([location, _valid(pt.linalg.cholesky(cov))], _reshape) if cov.ndim == 2 else None
+
+
+def _valid(part: TensorVariable) -> TensorVariable:
+    """Where a parameter is out of range, leave it to the prior to say whether that means -inf or NaN."""
+    return pt.switch(pt.isnan(part), 1.0, part)
 
 
 def _without_leading_ones(array: TensorVariable, fewest_axes: int) -> TensorVariable:
