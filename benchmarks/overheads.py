@@ -64,6 +64,7 @@ def on_gaussian(d):
     row = []
     for jumps in ("auto", False):
         step = RAM(model=model, jumps=jumps)
+        pm.sample(5, tune=5, step=step, chains=1, model=model, **QUIET)  # compiles
         idata = pm.sample(
             step=step, chains=2, model=model, random_seed=d, discard_tuned_samples=False, **QUIET
         )
