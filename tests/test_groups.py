@@ -159,7 +159,7 @@ def test_a_joint_wall_is_caught_between_turns_too(is_box, failure):
         steps = [RAM([mu], take_turns=True), RAM([x], groups="subject", take_turns=True)]
 
     def look(trace, draw):
-        assert not is_box or (draw.point["x"] ** 2).sum() <= 12
+        assert (draw.point["x"] ** 2).sum() <= 12
 
     for seed in range(4):
         with pytest.raises(ValueError, match="not conditionally independent.* of y depends"):

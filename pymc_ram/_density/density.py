@@ -33,10 +33,6 @@ class Density:
         if self._has_changed(driver):
             self._evaluate(driver, is_new_point=False)
 
-    def rejoin(self, driver: Driver) -> None:
-        """Catch up after a turn that may have ended without `end_draw`."""
-        self.catch_up(driver)
-
     def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
         driver.refresh()
 

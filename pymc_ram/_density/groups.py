@@ -30,7 +30,7 @@ class GroupDensity(BlockDensity):
 
     - an element without an owner is watched at every evaluation, and gets one before it can sway a decision;
     - a change of any index that the terms read starts a new search;
-    - after each draw's last sweep, the elements that the groups kept must equal a fresh evaluation.
+    - after each turn's last sweep, the elements that the groups kept must equal a fresh evaluation.
     """
 
     def __init__(self, block: Block) -> None:
@@ -117,16 +117,6 @@ class GroupDensity(BlockDensity):
             self._hold(driver, self._search(driver, elements), elements, structure)
         else:
             self._hold(driver, known.owner, elements, structure)
-
-    def rejoin(self, driver: Driver) -> None:
-        """No step moves to an impossible point, but groups that move together can cross a joint wall."""
-        before = _ownership(driver).held
-        self.catch_up(driver)
-        now = _ownership(driver).held
-        if now is before or len(now) != len(before) or np.isfinite(now.sum()):
-            return
-        if (lost := np.isfinite(before) & ~np.isfinite(now)).any():
-            self._refuse(now, lost)
 
     def resolve(self, driver: Driver) -> None:
         """Find owners for the elements that have just responded for the first time."""

@@ -18,8 +18,6 @@ from .arguments import Options, Vars
 from .base import AdaptiveStep
 from .team import Team, team_of
 
-_DRAWS_PER_CHECK = 4  # of the groups' independence, which costs as much as half of a short turn
-
 # Costs, in elements of a compiled log density:
 _TURN, _EVALUATION, _PYTHON_CALL = 5000, 10, 1_000_000
 
@@ -86,15 +84,14 @@ class TurnTaker(AdaptiveStep):
         self._show_others(point)
         chain = self._chain_at(self._layout.ravel(point).data)
         if evaluates:
-            chain.density.rejoin(chain.driver)
+            chain.density.catch_up(chain.driver)
         return chain
 
-    def _turn(self, point: Point, iterations: int, is_last: bool) -> Point:
+    def _turn(self, point: Point, iterations: int) -> Point:
         chain = self._at(point, evaluates=True)
         x, start = chain.kernel.walkers.x, chain.kernel.walkers.x.tobytes()
         chain.move(iterations)
-        is_due = is_last and (chain.draws % _DRAWS_PER_CHECK == 0 or _learner(chain).turns < 1)
-        if is_due or (self._layout.groups and self._density.feeders.has_boxes):  # a box cannot be read
+        if self._layout.groups:  # once the others have moved, nothing would show what the sweeps got wrong
             chain.density.end_draw(chain.driver, is_kept=not chain.is_tuning)
         after = (
             point
@@ -126,7 +123,7 @@ def _play(team: Sequence[TurnTaker], point: Point) -> Point:
         for step, chain, count in zip(team, chains, counts, strict=True):
             if (turn := (i + 1) * count // rounds) > i * count // rounds:
                 iterations = turn * chain.iterations // count - (turn - 1) * chain.iterations // count
-                point = step._turn(point, iterations, is_last=turn == count)
+                point = step._turn(point, iterations)
     return point
 
 
