@@ -58,6 +58,26 @@ def test_only_the_first_run_says_that_it_compiles(tmp_path):
     assert counts == [1, 0]
 
 
+def test_a_model_with_a_solver_rounds_alike_with_empty_and_with_full_compile_caches(tmp_path):
+    """Otherwise a first run that is killed could not be replayed."""
+    script = """
+import numpy as np, pymc as pm
+from harness import walk
+from pymc_ram import RAM, black_box
+
+with pm.Model() as model:
+    v = pm.Normal("v", 0, 3)
+    x = pm.Normal("x", black_box()(np.tanh)(v), pm.math.exp(v / 2), shape=9)
+    pm.Normal("y", x, 1.7, observed=np.arange(9.0))
+    start = {"v": np.array(0.0), "x": np.zeros(9)}
+    step = RAM(emulate=False, initial_point=start)
+print("RESULT", [float(draw["lp"]) for _, draw in walk(step, start, 100)])
+"""
+    flags = f"base_compiledir={tmp_path},cxx="
+    cold, warm = (output_of(python(script, PYTENSOR_FLAGS=flags)).split("RESULT")[1] for _ in range(2))
+    assert cold == warm
+
+
 def test_numba_can_be_switched_off():
     """PyMC 6 itself then needs another default linker, for its trace."""
     script = """

@@ -8,6 +8,7 @@ from typing import Any
 from pymc import Model
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import find_rng_nodes
+from pytensor import config
 from pytensor.compile import Function
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import Op, Variable
@@ -15,7 +16,7 @@ from pytensor.link.numba import NumbaLinker
 
 from .._kernel.jit import IS_INTERPRETED
 from .bridge import Bridge, NativeBridge, PythonBridge
-from .gate import Gated
+from .gate import Gated, is_users
 from .graphs import conditional_nodes, every_node, inner_outputs, nodes_that_run
 from .indexing import IN_RANGE
 
@@ -48,6 +49,10 @@ class Compiler:
         self._options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         self._mode = self._options.pop("mode", "NUMBA")
         self._wants_numba = isinstance(get_mode(self._mode).linker, NumbaLinker)
+        # Fast math rounds differently when PyTensor loads the code from its cache. A run that replays a
+        # solver's calls must round as the first did, and beside a solver the speed hardly counts.
+        has_boxes = nodes_that_run(is_users, [*model.basic_RVs, *model.potentials])
+        self._flags = {"numba__fastmath": False} if has_boxes else {}
 
     def _compile(self, inputs: Sequence[Variable], outputs: Sequence[Variable], numba: bool) -> Function:
         mode = (
@@ -56,7 +61,7 @@ class Compiler:
         unwanted = unsafe_rewrites(outputs)
         if _must_be_lazy(outputs):  # fusing a branch's work with the condition's would run it either way
             unwanted += ("fusion",)
-        with self._model:  # PyMC reads `check_bounds` from the model in context
+        with self._model, config.change_flags(**self._flags):  # PyMC reads `check_bounds` from the model
             return compile_graph(inputs, outputs, mode=mode.excluding(*unwanted), **self._options)
 
     def _why_not_numba(self, outputs: Sequence[Variable]) -> str | None:
