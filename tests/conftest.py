@@ -11,8 +11,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 gc.set_threshold(100_000, 20, 100)
 
 import numpy as np  # noqa: E402
+import pytensor  # noqa: E402
 import pytest  # noqa: E402
 from harness import SEED  # noqa: E402
+
+# PyMC 5 would spend minutes on compiling its own helpers to C. The tests that start a process still do.
+if pytensor.__version__.startswith("2."):
+    pytensor.config.cxx = ""
 
 
 def pytest_runtest_setup(item):

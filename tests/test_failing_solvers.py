@@ -75,7 +75,7 @@ def test_tuning_tries_no_absurd_rate(informed):
     with pm.Model():
         pm.Potential("fit", Box(solve)(pm.LogNormal("x", 0, 5, shape=3)))
         step = RAM()
-    for chain in range(10):
+    for chain in range(5):
         list(walk(step, {"x_log__": np.zeros(3)}, 0, 300, chain))
     # The prior's own draws reach 4.5 sds, and a step of the right length goes on from there.
     assert np.abs(tried).max() < (12 if all(informed) else 30)

@@ -73,7 +73,7 @@ def test_any_axis_several_variables_transforms_and_multivariate_priors():
         assert_follows(np.diff(posterior["tied"][:, :, g])[..., 0], stats.norm(0, 0.02**0.5))
     assert factor(step).shape == (5, 7, 7)
     *_, (point, draw) = walk(step, model.initial_point(), 3)
-    assert draw["lp"] == pytest.approx(model.compile_logp()(point))
+    assert draw["lp"] == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(point))
 
 
 @pytest.fixture(scope="module")

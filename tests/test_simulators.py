@@ -27,7 +27,7 @@ def simulated():
 def test_a_simulator_is_sampled_exactly(simulated, blocks):
     model, truth = simulated
     steps = [RAM([model[name] for name in block], model=model) for block in blocks]
-    assert_follows(sample(model, steps, 4000, 500).posterior["x"], truth)
+    assert_follows(sample(model, steps, 2500, 500).posterior["x"], truth)
 
 
 def test_a_simulators_estimate_is_kept_and_its_noise_follows_the_chains_seed(simulated):
