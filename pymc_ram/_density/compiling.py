@@ -41,6 +41,18 @@ def _must_be_lazy(outputs: Sequence[Variable]) -> bool:
     return any(conditional_nodes(graph).intersection(nodes_that_run(_may_raise, graph)) for graph in graphs)
 
 
+class _RepeatableLinker(NumbaLinker):
+    """Leaves out fast math, which rounds differently once PyTensor loads the code from its cache.
+
+    A run that replays a solver's calls must round as the first did. A worker that unpickles a function
+    links it again, so the setting has to travel in the linker.
+    """
+
+    def make_all(self, *args: Any, **kwargs: Any) -> Any:
+        with config.change_flags(numba__fastmath=False):
+            return super().make_all(*args, **kwargs)
+
+
 class Compiler:
     """Compiles with Numba where that works, and otherwise with PyTensor's virtual machine."""
 
@@ -49,19 +61,18 @@ class Compiler:
         self._options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         self._mode = self._options.pop("mode", "NUMBA")
         self._wants_numba = isinstance(get_mode(self._mode).linker, NumbaLinker)
-        # Fast math rounds differently when PyTensor loads the code from its cache. A run that replays a
-        # solver's calls must round as the first did, and beside a solver the speed hardly counts.
-        has_boxes = nodes_that_run(is_users, [*model.basic_RVs, *model.potentials])
-        self._flags = {"numba__fastmath": False} if has_boxes else {}
+        self._has_boxes = bool(nodes_that_run(is_users, [*model.basic_RVs, *model.potentials]))
 
     def _compile(self, inputs: Sequence[Variable], outputs: Sequence[Variable], numba: bool) -> Function:
         mode = (
             get_mode(self._mode) if numba == self._wants_numba else Mode(linker="cvm", optimizer="fast_run")
         )
+        if numba and self._has_boxes:
+            mode = Mode(linker=_RepeatableLinker(), optimizer=mode.provided_optimizer)
         unwanted = unsafe_rewrites(outputs)
         if _must_be_lazy(outputs):  # fusing a branch's work with the condition's would run it either way
             unwanted += ("fusion",)
-        with self._model, config.change_flags(**self._flags):  # PyMC reads `check_bounds` from the model
+        with self._model:  # PyMC reads `check_bounds` from the model in context
             return compile_graph(inputs, outputs, mode=mode.excluding(*unwanted), **self._options)
 
     def _why_not_numba(self, outputs: Sequence[Variable]) -> str | None:
