@@ -18,8 +18,8 @@ INDEX, OTHER = np.arange(ROWS) % N, np.arange(ROWS) // 2
 ONE_HOT = np.eye(N)[INDEX]
 
 
-def choices(model):
-    return _choose(model, model.continuous_value_vars, model.initial_point(), set(), may_emulate=True)
+def choices(model, may_emulate=True):
+    return _choose(model, model.continuous_value_vars, model.initial_point(), set(), may_emulate)
 
 
 def plan(model):
@@ -177,6 +177,7 @@ def a_box_of_shared_parameters():
     level = black_box(shape=ROWS)(lambda rate: np.exp(-rate * OTHER))(pm.LogNormal("rate"))
     observe(level + pm.Normal("u", 0, pm.HalfNormal("tau"), shape=N)[INDEX])
     assert [choice.takes_turns for choice in choices(pm.modelcontext(None))] == [False, True, True, True]
+    assert all(choice.takes_turns for choice in choices(pm.modelcontext(None), may_emulate=False))
     return ["rate", "tau", "tau +u", "u /0"]
 
 

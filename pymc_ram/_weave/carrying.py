@@ -41,6 +41,7 @@ class Weaver:
 
     def __init__(self, model: Model, point: Point) -> None:
         self._model, self._point = _compat.mended(model), point
+        self._reads: dict[Variable, Reads] = {}
 
     @cached_property
     def _parameters(self) -> list[TensorVariable]:
@@ -50,11 +51,13 @@ class Weaver:
         return [] if _compat.has_dims(value) else predictors_of(self._model, value, self._parameters)
 
     def reads(self, value: TensorVariable) -> Reads:
-        frame = found.frame if (found := following_prior(self._model, value)) else []
-        graphs = frame, frame[:1], self._predictors(value)
-        return Reads(
-            *(set(ancestors(each)).intersection(self._model.value_vars) - {value} for each in graphs)
-        )
+        if value not in self._reads:
+            frame = found.frame if (found := following_prior(self._model, value)) else []
+            graphs = frame, frame[:1], self._predictors(value)
+            self._reads[value] = Reads(
+                *(set(ancestors(each)).intersection(self._model.value_vars) - {value} for each in graphs)
+            )
+        return self._reads[value]
 
     def _maps(self, block: Collection[Variable], carried: Sequence[TensorVariable]) -> dict[Variable, Map]:
         """Those that follow their priors come first."""
