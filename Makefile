@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= auto
+SLOW ?= none
 BIN = $(VENV)/bin
 
 .PHONY: demo test lint install
@@ -9,7 +10,7 @@ demo: install
 	$(BIN)/python examples/quickstart.py
 
 test: install
-	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadfile
+	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadfile --slow=$(SLOW)
 
 lint: install
 	$(BIN)/ruff check .

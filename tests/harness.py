@@ -8,6 +8,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
+import pytest
 from scipy import stats
 
 from pymc_ram._results.blocks import blocks_of
@@ -18,6 +19,11 @@ SEED = int(os.environ.get("PYMC_RAM_TEST_SEED", "1"))
 Z_LIMIT = 5.0  # about one false alarm in two million comparisons
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 TAILS = (0.01, *LEVELS, 0.99)
+
+
+def slow_but_the_first(cases):
+    first, *rest = cases
+    return [first, *(pytest.param(case, marks=pytest.mark.slow) for case in rest)]
 
 
 def _quick_to_compile(model, step):

@@ -119,6 +119,7 @@ def test_a_result_of_the_wrong_shape_is_named(boxed):
         list(walk(step, START, 1))
 
 
+@pytest.mark.slow
 def test_an_op_that_cannot_be_pickled_samples():
     lock = threading.Lock()
 
@@ -134,6 +135,7 @@ def test_an_op_that_cannot_be_pickled_samples():
     assert_follows(sample(model, step, tune=300).posterior["x"][..., 0], stats.norm(0, 3**-0.5))
 
 
+@pytest.mark.slow
 def test_a_black_box_reaches_a_spawned_worker():
     model, _ = black_box()
     step = RAM(model=model)

@@ -31,6 +31,7 @@ def path(tmp_path):
     return tmp_path / "calls.db"
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_twice_gives_the_same_draws_and_repeats_next_to_nothing(tmp_path):
     def run(name, cores, *limit):
         (tmp_path / name).mkdir(exist_ok=True)
@@ -80,6 +81,7 @@ def test_later_uses_of_the_draws_make_no_call(path):
     np.testing.assert_allclose(idata.log_likelihood["y"][..., 0], exact, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_stale_cache_is_refused_by_a_new_model_and_by_a_used_step(path):
     decay = Decay(path)
     first = decay.sample()

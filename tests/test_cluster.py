@@ -34,6 +34,7 @@ def expected():
         return sample_on(executor, model=pair(), **SHORT)
 
 
+@pytest.mark.slow
 def test_the_draws_depend_on_the_seed_alone(client, expected, capsys):
     with ThreadPoolExecutor(3) as threads:
         for executor in (threads, client.get_executor()):
@@ -45,6 +46,7 @@ def test_the_draws_depend_on_the_seed_alone(client, expected, capsys):
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.slow
 def test_a_process_pool_gives_the_same_draws(expected, context):
     with ProcessPoolExecutor(2, get_context(context)) as pool:
         idata = sample_on(pool, lambda: RAM(), model=pair(), **SHORT)
@@ -65,6 +67,7 @@ def test_blocks_are_built_on_the_worker_and_the_result_is_ordinary(client):
     assert_mean(idata.posterior["mu"], hierarchy_posterior()[0][0])
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing(client, tmp_path):
     def build(marker):
         calls = []
@@ -104,6 +107,7 @@ def test_a_failure_carries_the_finished_chains(expected, tmp_path):
     xr.testing.assert_equal(caught.value.idata.posterior["x"], expected.posterior["x"].sel(chain=[0, 2]))
 
 
+@pytest.mark.slow
 def test_a_workers_warning_reaches_the_caller(client, caplog):
     sample_on(client, model=pair(), **{**SHORT, "tune": 0})
     assert "Chain 2: RAM([x, y]): With tune=0" in caplog.text

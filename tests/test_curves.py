@@ -125,6 +125,7 @@ def test_a_map_that_is_often_not_finite_costs_only_rejections():
     assert_follows([[point["u"] for point, _ in run]], stats.norm(), min_ess=50)
 
 
+@pytest.mark.slow
 def test_a_curved_block_stays_exact_beside_other_steps():
     with pm.Model() as model:
         shift, switch = pm.Normal("shift", 0, 0.03), pm.Bernoulli("switch", 0.3)
@@ -146,6 +147,7 @@ def centred(groups):
     return model
 
 
+@pytest.mark.slow
 def test_the_neck_of_a_centred_hierarchy_is_entered():
     model = centred(6)
     tau = sample(model, RAM(model=model), 2000, chains=4).posterior["tau"]
@@ -162,6 +164,7 @@ def test_a_neck_that_is_not_entered_brings_a_warning(groups, jumps):
 
 
 @pytest.mark.parametrize("profile", ["ridge", "curved", "cauchy", "laplace"])
+@pytest.mark.slow
 def test_there_is_no_warning_where_the_draws_are_right(profile):
     model = {"ridge": ridge, "curved": curved_model}.get(profile, lambda: affine(profile, np.eye(3)))()
     step = RAM(model=model)
@@ -171,6 +174,7 @@ def test_there_is_no_warning_where_the_draws_are_right(profile):
         )
 
 
+@pytest.mark.slow
 def test_the_mouth_of_a_funnel_gets_its_share():
     """There the groups lie many times further out than any point that tuning has seen."""
     with pm.Model() as model:

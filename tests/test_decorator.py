@@ -167,6 +167,7 @@ def recorded(log):
         (lambda: TemperedRAM(levels=2, steps_per_draw=2), {}),
     ],
 )
+@pytest.mark.slow
 def test_a_deterministic_costs_no_second_call(make_step, options, tmp_path):
     with recorded(log := tmp_path / "calls") as model:
         idata = sample(model, make_step(), 200, 200, discard_tuned_samples=False, **options)

@@ -87,6 +87,7 @@ def sample_misled(wrong):
 
 
 @pytest.mark.parametrize("wrong", MISLED)
+@pytest.mark.slow
 def test_a_bad_emulator_passes_the_harness(wrong):
     idata = sample_misled(wrong)
     assert idata.sample_stats["emulator_acceptance_rate"].mean() < 0.85
@@ -102,6 +103,7 @@ def test_without_the_second_acceptance_it_fails(wrong, monkeypatch):
 
 
 @pytest.mark.parametrize(("form", "most"), [("outputs", 3), ("loglike", 12)])
+@pytest.mark.slow
 def test_the_tails_of_a_curved_regression(form, most):
     _, exact = build("two decays")
     model = as_model(regression("two decays"), form)
@@ -157,6 +159,7 @@ def a_box_in_a_scan(x):
 
 
 @pytest.mark.parametrize("total", [several_boxes, one_box_twice, a_box_in_a_scan])
+@pytest.mark.slow
 def test_any_arrangement_of_boxes(total):
     with pm.Model() as model:
         pm.Normal("y", total(pm.Normal("x", shape=2)), 1, observed=3.0)
@@ -165,6 +168,7 @@ def test_any_arrangement_of_boxes(total):
     assert_follows(idata.posterior["x"].sum("x_dim_0"), stats.norm(2, (2 / 3) ** 0.5), 400)
 
 
+@pytest.mark.slow
 def test_inputs_that_other_steps_own():
     box = Box(lambda v: v.sum(keepdims=True), output=pt.dvector)
     with pm.Model() as model:
@@ -213,6 +217,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_an_awkward_box_costs_little_more_than_with_no_emulator(potential, name):
     model, box, step, plain = potential
     box.function = AWKWARD[name]

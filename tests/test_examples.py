@@ -11,7 +11,7 @@ import pymc as pm
 import pytest
 import reproduce_paper
 from distributed import LocalCluster
-from harness import assert_mean, ess, sample
+from harness import assert_mean, ess, sample, slow_but_the_first
 from paper import experiments
 from scipy.optimize import least_squares
 
@@ -45,7 +45,7 @@ def run(name):
     return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", slow_but_the_first(PAGES), ids=lambda page: page.name)
 def test_the_python_in_a_page(page, monkeypatch):
     code, names = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {}
     workers = int("DASK_SCHEDULER_ADDRESS" in code)
@@ -75,6 +75,7 @@ def test_quickstart():
     assert Path("output/influenza.png").exists()
 
 
+@pytest.mark.slow
 def test_pharmacokinetics_agrees_with_least_squares_on_the_closed_form():
     def misfit(theta, rows):
         (absorption, elimination, clearance), hours = np.exp(theta), rows["hour"]
@@ -97,6 +98,7 @@ def test_ridge():
     assert default > max(1000, 5 * walk)
 
 
+@pytest.mark.slow
 def test_save_and_resume():
     posterior = run("save_and_resume.py")["idata"].posterior
     assert posterior.sizes["draw"] == 1500
@@ -110,6 +112,7 @@ def test_several_modes():
     assert_mean(names["tempered"].posterior["frequency"] < 3, truth)
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_run_and_resume(capsys, monkeypatch):
     every = experiments.tasks
     keep = {("RAM", 2, 1.0), ("RAM", 10, 1.0)}

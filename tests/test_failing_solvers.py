@@ -65,6 +65,7 @@ def test_a_plateau_with_no_prior_to_lead_off_it_is_searched_both_ways():
 
 
 @pytest.mark.parametrize("informed", [[1, 1, 1], [1, 0.01, 0]], ids=["all rates", "some rates"])
+@pytest.mark.slow
 def test_tuning_tries_no_absurd_rate(informed):
     tried = []
 
@@ -118,6 +119,7 @@ def _packed(rows):
         "inner",
     ],
 )
+@pytest.mark.slow
 def test_too_few_rows_are_an_error(use):
     solver = Box(lambda x: np.ones((3 if x[0] > 1 else 10, 2)) * x, output=pt.dmatrix)
     with pm.Model():
@@ -146,6 +148,7 @@ def test_an_index_out_of_range_is_an_error(where):
 
 
 @pytest.mark.parametrize("where", ["in the block", "above it", "in a scan"])
+@pytest.mark.slow
 def test_a_solver_is_not_called_in_the_branch_that_is_not_taken(where):
     def solve(x):
         assert x < 0
@@ -176,6 +179,7 @@ def test_a_solver_is_not_called_in_the_branch_that_is_not_taken(where):
 
 
 @pytest.mark.parametrize("kind", ["two blocks", "groups", "a child"])
+@pytest.mark.slow
 def test_a_solver_that_raises_at_the_default_point(kind):
     def solve(x):
         if (x == 0).any():

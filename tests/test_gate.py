@@ -113,6 +113,7 @@ def test_every_call_is_counted_and_a_failure_shows_its_input(placed):
 
 
 @pytest.mark.parametrize("place", ["scan", "OpFromGraph", "Blockwise"])
+@pytest.mark.slow
 def test_a_numpy_scalar_and_several_outputs_of_which_one_is_an_integer(place):
     op = wrap_py([pt.dscalar], [pt.dscalar, pt.lscalar])(lambda x: (np.float64(x - 2), int(x > 1)))
     with pm.Model():
@@ -182,6 +183,7 @@ def test_a_sparse_matrix_as_data():
     assert_follows(positions(step, START, 1000, 200)[..., 0], stats.norm(0.8, 0.2**0.5))
 
 
+@pytest.mark.slow
 def test_an_inner_graph_reaches_a_spawned_worker():
     with pm.Model() as model:
         pm.Potential("fit", -0.5 * scanned(Box(np.sin, output=pt.dvector), pm.Normal("x", shape=2)) ** 2)

@@ -53,6 +53,7 @@ def test_a_conjugate_hierarchy_group_by_group(others, cores):
         assert_mean(posterior["flag"], flag)
 
 
+@pytest.mark.slow
 def test_any_axis_several_variables_transforms_and_multivariate_priors():
     widths = np.geomspace(0.01, 100, 5)
     counts = np.random.default_rng(0).integers(20, size=(5, 3))
@@ -261,6 +262,7 @@ def test_as_many_leaks_of_either_sign_are_not():
 
 
 @pytest.mark.parametrize("failure", [np.nan, 1e30])
+@pytest.mark.slow
 def test_a_solver_that_fails_for_all_and_has_a_constant_first_column(failure):
     def solve(x):
         return np.column_stack([np.ones(4), x[:4]]) + (failure if (x > 1).any() else 0)
@@ -274,6 +276,7 @@ def test_a_solver_that_fails_for_all_and_has_a_constant_first_column(failure):
     assert_follows(x[..., 4], stats.truncnorm(-np.inf, 1))
 
 
+@pytest.mark.slow
 def test_a_sampled_row_of_an_identity_matrix_is_followed():
     with pm.Model(coords={"subject": range(3)}) as model:
         x, pick = pm.Normal("x", dims="subject"), pm.Categorical("pick", [0.2, 0.3, 0.5])

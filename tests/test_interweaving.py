@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import SEED, TAILS, assert_follows, sample
+from harness import SEED, TAILS, assert_follows, sample, slow_but_the_first
 from models import Box
 from scipy import stats
 
@@ -83,7 +83,7 @@ def run(form, noise, steps=None, draws=1000, **options):
 
 
 @pytest.mark.parametrize("noise", [WEAK, STRONG])
-@pytest.mark.parametrize("form", ["centred", "intercept", "not centred"])
+@pytest.mark.parametrize("form", slow_but_the_first(["centred", "intercept", "not centred"]))
 def test_any_form_is_sampled_exactly_whether_groups_are_weak_or_strong(form, noise, caplog):
     assert_exact(run(form, noise), noise, min_ess=400)
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
@@ -114,6 +114,7 @@ def test_the_log_can_be_pasted(caplog):
     np.testing.assert_array_equal(first.posterior["x"], second.posterior["x"])
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_on_any_cores_and_with_a_step_left_out():
     steps = steps_of("centred")
     one, two = (run("centred", WEAK, draws=20, cores=cores).posterior["x"] for cores in (1, 2))
@@ -144,6 +145,7 @@ def test_the_results_can_be_read_and_resumed(caplog):
         resume(idata, steps_of("centred"), **quiet)
 
 
+@pytest.mark.slow
 def test_sample_until_and_sample_on():
     model = hierarchy("centred")
     pm.set_data({"noise": WEAK}, model=model)
@@ -245,6 +247,7 @@ def test_a_model_with_no_groups_gets_the_plain_step():
     assert (step.vars, step._options) == (model.value_vars, RAM(model=model)._options)
 
 
+@pytest.mark.slow
 def test_groups_go_by_name_in_a_model_with_dims_and_transforms():
     import pymc.dims as pmd
 

@@ -39,6 +39,7 @@ def assert_same_run(first, second):
     ("steps", "context"),
     [("whole", "fork"), ("blocks", "fork"), ("whole", "spawn"), ("blocks", "forkserver")],
 )
+@pytest.mark.slow
 def test_workers_give_the_same_draws(steps, context, request):
     step = request.getfixturevalue(steps)
     sequential = sample(pair(), step, 30, 100)

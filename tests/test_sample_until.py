@@ -86,6 +86,7 @@ def hooked():
     hook.run = lambda: None
 
 
+@pytest.mark.slow
 def test_the_draws_are_those_of_pm_sample_wherever_they_are_made(hooked):
     model, _, whole = hooked
     assert_same(whole, sample(model, RAM(model=model), whole.posterior.sizes["draw"], 100))
@@ -167,6 +168,7 @@ def test_chains_in_different_modes_stop_early_and_tempering_joins_them():
     assert abs((tempered.posterior["x"] > 0).mean() - 0.5) < 5 * 0.5 / 1000**0.5
 
 
+@pytest.mark.slow
 def test_nuts_and_a_discrete_step_go_on_beside_ours():
     model = hierarchy(discrete=True)
     idata = until(
@@ -177,6 +179,7 @@ def test_nuts_and_a_discrete_step_go_on_beside_ours():
     assert (idata.sample_stats["step_size"].std("draw") < 1e-12).all()
 
 
+@pytest.mark.slow
 def test_a_simulator_gives_the_same_exact_draws_on_any_cores():
     with pm.Model() as model:
         x = pm.Normal("x")

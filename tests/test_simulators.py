@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from harness import SEED, assert_follows, messages, sample, walk
+from harness import SEED, assert_follows, messages, sample, slow_but_the_first, walk
 from scipy import stats
 
 from pymc_ram import RAM, TemperedRAM
@@ -23,7 +23,7 @@ def simulated():
     return model, stats.norm(2 * 2 / 3.25, (2 * 1.25 / 3.25) ** 0.5)
 
 
-@pytest.mark.parametrize("blocks", [[["centre", "x"]], [["centre"], ["x"]]])
+@pytest.mark.parametrize("blocks", slow_but_the_first([[["centre", "x"]], [["centre"], ["x"]]]))
 def test_a_simulator_is_sampled_exactly(simulated, blocks):
     model, truth = simulated
     steps = [RAM([model[name] for name in block], model=model) for block in blocks]
@@ -40,6 +40,7 @@ def test_a_simulators_estimate_is_kept_and_its_noise_follows_the_chains_seed(sim
     np.testing.assert_array_equal(runs[0], runs[2])
 
 
+@pytest.mark.slow
 def test_a_very_noisy_simulator_does_not_collapse_the_proposal():
     with pm.Model() as model:
         pm.Simulator("y", simulate, pm.Normal("x"), epsilon=0.1, observed=np.array([0.0]))
@@ -66,6 +67,7 @@ def test_two_steps_that_both_own_a_simulators_variables_are_refused(simulated, o
 
 @pytest.mark.parametrize("cores", [1, 2])
 @pytest.mark.parametrize("other", [RAM, pm.Metropolis])
+@pytest.mark.slow
 def test_pymcs_steps_beside_a_simulator_bring_a_warning(simulated, other, cores, caplog):
     model, _ = simulated
     steps = [RAM([model["x"]], model=model), other([model["centre"]], model=model)]
@@ -73,6 +75,7 @@ def test_pymcs_steps_beside_a_simulator_bring_a_warning(simulated, other, cores,
     assert ("Other steps move centre" in caplog.text) == (other is pm.Metropolis)
 
 
+@pytest.mark.slow
 def test_a_tempered_simulator_is_sampled_exactly(simulated):
     model, truth = simulated
     assert_follows(sample(model, TemperedRAM(model=model, levels=3), 1000, 200).posterior["x"], truth)

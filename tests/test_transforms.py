@@ -27,6 +27,7 @@ ANGLE_STEPS = {
 
 
 @pytest.mark.parametrize("kind", ANGLE_STEPS)
+@pytest.mark.slow
 def test_angles_beside_a_normal(kind):
     """One angle is nearly uniform, and one has its mode on the cut."""
     mu, kappa = np.array([0, 1, np.pi]), np.array([2, 0.1, 30])
@@ -45,6 +46,7 @@ def test_angles_beside_a_normal(kind):
 
 
 @pytest.mark.parametrize("jumps", [False, True])
+@pytest.mark.slow
 def test_an_angle_alone_and_a_ridge_round_a_torus(jumps):
     with pm.Model() as model:
         a = pm.VonMises("a", 0, 0.01)
@@ -71,6 +73,7 @@ def test_a_circular_transform_with_a_period_of_its_own():
 
 
 @pytest.mark.parametrize("jumps", [False, True])
+@pytest.mark.slow
 def test_ordered_simplex_and_sum_to_zero(jumps):
     with pm.Model() as model:
         pm.Normal("ordered", shape=3, transform=transforms.ordered, initval=[-1, 0, 1])
@@ -87,6 +90,7 @@ def test_ordered_simplex_and_sum_to_zero(jumps):
     assert_follows(found["soft"], stats.gamma(2))
 
 
+@pytest.mark.slow
 def test_cholesky_factors():
     with pm.Model() as model:
         pm.LKJCholeskyCov("chol", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0, shape=3))
@@ -97,6 +101,7 @@ def test_cholesky_factors():
 
 
 @pytest.mark.parametrize("blocks", [1, 2])
+@pytest.mark.slow
 def test_an_interval_with_random_bounds(blocks):
     with pm.Model() as model:
         low = pm.Normal("low")
@@ -112,6 +117,7 @@ def test_an_interval_with_random_bounds(blocks):
     assert_mean(found["low"] ** 2, np.average(grid**2, weights=weights))
 
 
+@pytest.mark.slow
 def test_a_model_with_named_dimensions():
     import pymc.dims as pmd
 
@@ -131,6 +137,7 @@ def test_a_model_with_named_dimensions():
     assert_follows(found["zero"][..., 2], stats.norm(0, (2 / 3) ** 0.5))
 
 
+@pytest.mark.slow
 def test_a_model_built_by_bambi():
     import bambi
     import pandas as pd

@@ -55,6 +55,7 @@ def test_a_staircase():
         assert_mean(z[..., i] ** 2, variance)
 
 
+@pytest.mark.slow
 def test_the_bivariate_cauchy_keeps_its_tails_and_its_acceptance_rate():
     root, centre = np.linalg.cholesky([[0.2, 0.1], [0.1, 0.8]]), np.array([1.0, 2.0])
     step = RAM(model=affine("cauchy", root, centre))
