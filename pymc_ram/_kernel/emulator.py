@@ -44,10 +44,6 @@ class Emulator(NamedTuple):
     shift: float
     reach: float
 
-    @property
-    def node_count(self) -> int:
-        return int(self.weights.shape[1] - (len(self.centre) + 1) * (len(self.centre) + 2) // 2)
-
 
 NO_CURVE = Curve.of(
     np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)), np.zeros(1), np.zeros(0, TERM), np.zeros((0, KNOTS)),
