@@ -14,7 +14,6 @@ from .pace import iterations_to_forget, memory
 
 _FIRST_EFFORT, _MOST_EFFORT = 3.0, 40.0  # short turns in a draw
 _MOST_BESIDE_OTHERS = 8.0  # another step's slowness looks like the team's, and no effort would cure it
-_JOINED = 2  # in a cheap team so many short turns are not taken apart, since a turn costs more than its moves
 _THRIFT = 0.5  # of its effort, which is all that a costly team spends on a tuning draw
 _SHORTEST = 0.3  # of the iterations in which a block forgets
 _RAREST = 1 / 8  # turns in a draw, for an interweaving move that does not pay
@@ -75,8 +74,7 @@ class TurnLearner(Learner):
 
     def _spread(self, chain: Host, effort: float) -> None:
         needed = effort * self.share
-        turns = max(needed - _JOINED * self._is_cheap, min(needed, 1.0))
-        self.turns = max(round(turns), 1) if turns > 0.5 or not self.is_extra else max(turns, _RAREST)
+        self.turns = max(round(needed), 1) if needed > 0.5 or not self.is_extra else max(needed, _RAREST)
         if not self._is_paced:
             self.turns = min(max(self.turns, 1), chain.iterations)
             return
