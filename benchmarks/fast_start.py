@@ -36,7 +36,7 @@ WITHOUT = {
     "Trust in one that repeats": patch.object(curvature, "_ALIKE", 0.0),
     "Covariance": patch.object(suggestions, "from_draws", _sphere),
     "Its shrinkage": patch.object(suggestions, "from_draws", _unshrunk),
-    "Taking it within draws": patch.object(suggestions, "from_draws", lambda h, S, _: _from_draws(h, S)),
+    "Taking it within draws": patch.object(suggestions, "from_draws", lambda h, S, *_: _from_draws(h, S)),
     "Spikes": patch.object(suggestions, "from_spikes", _sphere),
     "The trial's veto": patch.object(trial, "_CLEARLY", 1e6),
     "Quick rescaling": patch.object(window, "RESCALE_FROM", np.inf),
