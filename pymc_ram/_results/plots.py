@@ -26,10 +26,8 @@ def _grid(ax: Grid, shape: tuple[int, int], figsize: tuple[float, float]) -> np.
         if (given := np.array(ax, object)).size != shape[0] * shape[1]:
             raise ValueError(f"`ax` must hold {shape[0]} by {shape[1]} axes, not {given.size}.")
         return given.reshape(shape)
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: install pymc-ram with its `plot` extra.") from error
+    import matplotlib.pyplot as plt  # slow to import, and workers never plot
+
     return np.asarray(plt.subplots(*shape, figsize=figsize, squeeze=False, layout="constrained")[1])
 
 
