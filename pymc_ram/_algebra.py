@@ -7,6 +7,8 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ._process.forking import limitable
+
 
 @cache
 def _blas() -> ThreadpoolController:
@@ -16,5 +18,5 @@ def _blas() -> ThreadpoolController:
 @contextmanager
 def algebra() -> Iterator[None]:
     """Quiet, and on one thread: the draws must not depend on how sums are split. Call no solver inside."""
-    with np.errstate(all="ignore"), _blas().limit(limits=1):
+    with np.errstate(all="ignore"), limitable(_blas()).limit(limits=1):
         yield

@@ -1,6 +1,7 @@
 """Where PyMC 5 and 6, and ArviZ 0 and 1, differ, and what neither offers."""
 
 import copy
+import multiprocessing
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -54,15 +55,37 @@ def begin_chain(step: Any, rng: np.random.Generator, tune: int) -> None:
         step.set_rng(rng)
 
 
+def worker_pipe() -> Any:
+    """In a worker of `pm.sample`, its connection to the parent. Otherwise None."""
+    process = multiprocessing.current_process()
+    if getattr(getattr(process, "_target", None), "__module__", "") != "pymc.sampling.parallel":
+        return None
+    return next((each for each in getattr(process, "_args", ()) if hasattr(each, "send_bytes")), None)
+
+
+def worker_error(error: Exception) -> object:
+    """What such a worker sends when its chain has failed."""
+    return "error", error
+
+
 def as_executor(given: Any) -> Any:
     """A Dask client has one."""
     return given.get_executor() if hasattr(given, "get_executor") else given
 
 
+def _tails() -> set[tuple[float, float]]:
+    """5% and 95%, and whatever ArviZ 1's summary takes for the tails."""
+    if not _IS_ARVIZ_1:
+        return {(0.05, 0.95)}
+    return {(0.05, 0.95), (level := 1 - az.rcParams["stats.ci_prob"], 1 - level)}
+
+
+def tail_levels() -> list[float]:
+    return sorted(level for pair in _tails() for level in pair)
+
+
 def tail_ess(values: np.ndarray) -> float:
-    """At 5% and 95%, or whatever ArviZ 1's summary takes for the tails if that is less."""
-    probabilities = {(0.05, 0.95), *[(p := 1 - az.rcParams["stats.ci_prob"], 1 - p)] * _IS_ARVIZ_1}
-    return min(float(az.ess(values, method="tail", prob=each)) for each in probabilities)
+    return min(float(az.ess(values, method="tail", prob=each)) for each in _tails())
 
 
 def inner_graph(op: Op) -> tuple[list[Variable], list[Variable]]:

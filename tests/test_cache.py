@@ -8,6 +8,7 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +16,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from harness import sample
+from harness import SEED, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
+from processes import forked, result_of
 
 from pymc_ram import RAM, black_box
-from pymc_ram._box import packing, store
+from pymc_ram._box import arguments, packing, store
+from pymc_ram._box.spelling import Spelling
 
 HERE = Path(__file__).parent
 
@@ -45,7 +48,9 @@ def test_a_run_that_is_killed_twice_gives_the_same_draws_and_repeats_next_to_not
     np.testing.assert_array_equal(*(np.load(tmp_path / name / "draws.npy") for name in ("whole", "killed")))
     for before, after in zip(logs, logs[1:], strict=False):
         repeated = set(map(tuple, before)) & set(map(tuple, after[len(before) :]))
-        assert len(repeated) <= 2 + 4 + 2  # those in flight, the file's checks, and each chain's
+        assert (
+            len(repeated) <= 2 + 4 + 2 + 2
+        )  # those in flight, the file's checks, each chain's, and its last repeat
     assert not (tmp_path / "killed" / "calls.db-wal").exists()
 
 
@@ -128,14 +133,151 @@ def test_fixed_arguments_tell_calls_apart_and_failures_are_kept(path):
     assert calls == [2.0, -1.0]
 
 
-def test_a_program_that_was_killed_is_no_failure(path):
-    @black_box(catch=subprocess.CalledProcessError, cache=path)
-    def solve(x):
-        raise subprocess.CalledProcessError(-signal.SIGKILL, "solver")
+def compiled(box, *fixed):
+    return pytensor.function([x := pt.dscalar()], box(x, *fixed), mode="FAST_COMPILE")
 
-    with pytest.raises(subprocess.CalledProcessError, match="killed from outside"):
-        pytensor.function([x := pt.dscalar()], solve(x), mode="FAST_COMPILE")(1.0)
+
+@pytest.mark.parametrize("command", ["kill -KILL $$", "sh -c 'kill -TERM $$'; exit $?"], ids=["-9", "143"])
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_a_program_that_was_killed_is_no_failure(path, command, is_wrapped):
+    @black_box(catch=Exception, cache=path)
+    def solve(x):
+        try:
+            subprocess.run(command if x > 0 else "exit 139", shell=True, check=True)
+        except subprocess.CalledProcessError as error:
+            raise ArithmeticError if is_wrapped else error from None
+
+    with pytest.raises((subprocess.CalledProcessError, ArithmeticError), match="killed from outside"):
+        solve(pt.dscalar()).owner.op.answer([np.array(1.0)])
     assert not store.at(path).length()
+    assert np.isnan(compiled(solve)(-1.0))  # a segmentation fault is the point's own doing
+
+
+def cached(path, function, shape=3):
+    def solve(x):
+        return function(x)
+
+    return compiled(black_box(shape, cache=path)(solve))
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e-100])
+def test_a_change_in_a_tiny_output_makes_the_cache_stale(path, size):
+    cached(path, lambda x: [x, 2 * x, size * x])(1.1)
+    with pytest.raises(RuntimeError, match="is stale"):
+        cached(path, lambda x: [x, 2 * x, 1.001 * size * x])(1.1)
+
+
+def test_rounding_noise_does_not(path):
+    rng = np.random.default_rng(SEED)
+    results = [cached(path, lambda x: [x, 2 * x, 0] + 1e-15 * rng.normal(size=3))(1.1) for _ in range(5)]
+    np.testing.assert_array_equal(results[0], results[-1])
+
+
+def test_new_forcing_in_a_global_is_not_answered_from_the_cache(path):
+    forcing = np.ones(3)
+    box = black_box(3, cache=path)(lambda x: x * forcing)
+    result = box(x := pt.dscalar())
+    pytensor.function([x], result, mode="FAST_COMPILE")(2.0)
+    forcing[1] = 5
+    with pytest.raises(RuntimeError, match="is stale"):
+        pytensor.function([x], result, mode="FAST_COMPILE")(2.0)
+
+
+FIXED = """
+import dataclasses, enum, functools, pathlib
+import numba, pandas, scipy.interpolate
+
+class Method(enum.Enum):
+    EULER, RK4 = 1, 2
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    gain: float
+    method: Method
+    species: frozenset
+
+class Tank:
+    def __init__(self, gain):
+        self.gain, self.itself = gain, self
+
+    def outflow(self):
+        return self.gain
+
+def fixed(gain):
+    return [
+        Settings(gain, Method.RK4, frozenset("abcdef")), Tank(gain).outflow, lambda: gain,
+        functools.partial(max, gain), pandas.DataFrame({"rain": [gain]}), pathlib.Path(str(gain)),
+        scipy.interpolate.CubicSpline([0, 1, 2], [0, 1, gain]), numba.njit(lambda: gain),
+    ]
+"""
+
+
+@pytest.mark.filterwarnings("error:The cache")
+def test_objects_of_a_script_are_found_again_when_it_is_run_again(path):
+    """Running its code again makes new classes, which a pickle would give new random names."""
+    calls = []
+
+    def run(gain):
+        exec(FIXED, names := {"__name__": "__main__"})
+        box = black_box(cache=path)(lambda x, _: calls.append(x) or x * gain)
+        return [compiled(box, each)(3.0) for each in names["fixed"](gain)]
+
+    for gain in (1.0, 2.0):
+        assert run(gain) == run(gain) == [3 * gain] * 8
+    assert store.at(path).length() == 2 * 8
+
+
+@pytest.mark.slow
+def test_and_by_a_new_process():
+    script = (
+        f"{FIXED}\nfrom pymc_ram._box.spelling import Spelling\nprint(Spelling().digest(fixed(2.0)).hex())"
+    )
+    exec(FIXED, names := {"__name__": "__main__"})
+    found = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
+    assert found.stdout.strip() == Spelling().digest(names["fixed"](2.0)).hex(), found.stderr
+
+
+class Handle:
+    def __getstate__(self):
+        return {}
+
+
+def test_an_argument_that_hides_its_state_brings_a_warning(path):
+    with pytest.warns(UserWarning, match="cannot reliably tell.*a Handle may have state") as told:
+        compiled(black_box(cache=path)(lambda x, _: x), Handle())
+    assert told[0].filename == __file__
+
+
+def test_an_object_that_a_release_told_by_its_pickle_is_still_found(path, monkeypatch):
+    box = black_box(cache=path)(lambda x, fraction: x * fraction)
+    with monkeypatch.context() as patch:
+        patch.setattr(arguments, "_lasting_form", lambda solver, described, identity: identity)
+        compiled(box, Fraction(1, 2))(3.0)
+    assert compiled(box, Fraction(1, 2))(3.0) == 1.5
+    assert store.at(path).length() == 1
+
+
+def test_a_missing_folder_is_named_at_once_and_made_on_a_worker(tmp_path):
+    with pytest.raises(ValueError, match="folder of `cache` is missing"):
+        black_box(cache=tmp_path / "node" / "calls.db")
+    (tmp_path / "node").mkdir()
+    function, _ = square(tmp_path / "node" / "calls.db")
+    (tmp_path / "node").rmdir()
+    assert function(3.0) == 9
+    assert store.at(tmp_path / "node" / "calls.db").length() == 1
+
+
+def test_writers_side_by_side_lose_no_call_and_keep_the_log_short(path):
+    def write():
+        for i in range(1500):
+            store.at(path).add(b"form", i, store.Row(b"in", bytes(100), None))
+        return Path(f"{path}-wal").stat().st_size
+
+    assert store.at(path)._execute("PRAGMA wal_autocheckpoint") == [(0,)]  # SQLite's own take no write lock
+    with forked(write) as first, forked(write) as second:
+        sizes = result_of(*first), result_of(*second)
+    assert store.at(path).length() == 3000
+    assert max(sizes) < 3000 * 2 * 4096 / 2  # each call writes two pages at least
 
 
 def test_two_functions_of_one_name_cannot_share_a_file(path):

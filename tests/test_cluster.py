@@ -39,7 +39,7 @@ def test_the_draws_depend_on_the_seed_alone(client, expected, capsys):
     with ThreadPoolExecutor(3) as threads:
         for executor in (threads, client.get_executor()):
             idata = sample_on(executor, model=pair(), **SHORT)
-            np.testing.assert_array_equal(idata.posterior["y"], expected.posterior["y"])
+            np.testing.assert_array_equal(idata.posterior["x"], expected.posterior["x"])
             xr.testing.assert_equal(proposal_cov(idata), proposal_cov(expected))
     assert len(np.unique(expected.posterior["x"][:, -1, 0])) == 3
     assert "3/3" in capsys.readouterr().out
@@ -50,7 +50,7 @@ def test_the_draws_depend_on_the_seed_alone(client, expected, capsys):
 def test_a_process_pool_gives_the_same_draws(expected, context):
     with ProcessPoolExecutor(2, get_context(context)) as pool:
         idata = sample_on(pool, lambda: RAM(), model=pair(), **SHORT)
-    np.testing.assert_array_equal(idata.posterior["y"], expected.posterior["y"])
+    np.testing.assert_array_equal(idata.posterior["x"], expected.posterior["x"])
     xr.testing.assert_equal(proposal_cov(idata), proposal_cov(expected))
 
 
@@ -111,6 +111,16 @@ def test_a_failure_carries_the_finished_chains(expected, tmp_path):
 def test_a_workers_warning_reaches_the_caller(client, caplog):
     sample_on(client, model=pair(), **{**SHORT, "tune": 0})
     assert "Chain 2: RAM([x, y]): With tune=0" in caplog.text
+
+
+def test_each_chain_starts_at_its_initvals():
+    with ThreadPoolExecutor(1) as executor, pair() as model:
+        options = {"draws": 1, "tune": 0, "chains": 2, "random_seed": SEED}
+        starts = [{"x": [-50.0, 0.0]}, {model["x"]: [50.0, 0.0]}]
+        idata = sample_on(executor, lambda: RAM(cov=1e-12, adapt="never"), initvals=starts, **options)
+        with pytest.raises(ValueError, match="`initvals` has z"):
+            sample_on(executor, initvals={"z": 1.0})
+    np.testing.assert_allclose(idata.posterior["x"][:, 0, 0], [-50, 50], atol=1e-3)
 
 
 def test_a_step_in_place_of_its_maker_is_refused():

@@ -82,6 +82,7 @@ def test_a_wrong_result_names_the_function_and_its_arguments(shape, result, comp
         {"shape": -1}, {"shape": 2.5}, {"shape": []}, {"shape": None}, {"shape": "3"},
         {"catch": KeyboardInterrupt}, {"catch": ValueError()}, {"shape": (None,), "catch": ValueError},
         {"cache": True}, {"cache": "no/such/folder/calls.db"}, {"cache": "."},
+        {"timeout": 0}, {"timeout": np.nan}, {"timeout": "1s"}, {"timeout": True}, {"isolate": "yes"},
     ],
 )  # fmt: skip
 def test_bad_options_are_refused_at_once(options):

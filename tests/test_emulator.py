@@ -2,6 +2,7 @@
 
 import threading
 from functools import cache, partial
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -16,7 +17,10 @@ from solvers import as_model, regression
 
 from pymc_ram import ASM, RAM
 from pymc_ram._chain.learner import Learner
+from pymc_ram._emulator.climb import Climb
 from pymc_ram._emulator.storage import spread_of
+from pymc_ram._learners.calls import RepeatCheck
+from pymc_ram._learners.jumps import JumpLearner
 from pymc_ram._learners.rehearsal import Proposal
 
 KEEP_TUNING = {"discard_tuned_samples": False}
@@ -81,7 +85,8 @@ def sample_misled(wrong):
             first, *rest = super()._learners(factor)
             return [first, Swap(), *rest]
 
-    idata = sample(model, Misled(model=model, steps_per_draw=3), 2500, 300)
+    with mock.patch.object(RepeatCheck, "report", return_value={}):  # which would see through it
+        idata = sample(model, Misled(model=model, steps_per_draw=3), 2500, 300)
     assert is_emulated(idata)
     return idata
 
@@ -240,7 +245,8 @@ def test_a_box_that_is_no_function_of_its_inputs_is_not_emulated(potential):
     noise = np.random.default_rng(0)
     box.function = lambda x: standard_normal(x) + noise.normal(0, 1e-3)
     run = list(walk(step, model.initial_point(), 20, 200))
-    assert not messages(run)
+    (message,) = messages(run)
+    assert "The same input gave two results in Box" in message
     assert not any(statistics["emulator_share"] for _, statistics in run)
     with pytest.raises(ValueError, match="two results for the same inputs"):
         list(walk(RAM(model=model, emulate=True), model.initial_point(), 1, 10))
@@ -310,6 +316,39 @@ def test_a_step_whose_box_cannot_be_copied_is_used_twice():
         pm.Potential("y", box(pm.Flat("x", shape=2)))
         step = RAM()
     np.testing.assert_array_equal(*(sample(model, step, 20, 50).posterior["x"] for _ in range(2)))
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"), [(Climb, "_model"), (JumpLearner, "tune")], ids=["climb", "chain"]
+)
+def test_an_error_of_ours_in_training_is_not_taken_for_the_users(potential, monkeypatch, owner, name):
+    """The later climbs forgive the user's exceptions, and the chain on the emulator forgives the model's."""
+    model, box, step, _ = potential
+    box.function, original, spared = standard_normal, getattr(owner, name), []
+
+    def faulty(self, *args):
+        spared.append(self)
+        if owner is not Climb or self is not spared[0]:
+            raise ZeroDivisionError("ours")
+        return original(self, *args)
+
+    monkeypatch.setattr(owner, name, faulty)
+    with pytest.raises(ZeroDivisionError, match="ours") as caught:
+        list(walk(step, model.initial_point(), 1, 50))
+    assert not hasattr(caught.value, "__notes__")
+
+
+def test_a_wall_that_another_block_moves_leaves_no_hole_in_the_emulator():
+    box = Box(lambda x: np.array([x[0], x[1] - 0.3 * x[0] ** 2]), output=pt.dvector)
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=2)
+        pm.Normal("y", box(x), 1, observed=np.zeros(2))
+        z = pm.Uniform("z", x[0] - 1.5, x[0] + 1.5, default_transform=None)
+        steps = [RAM([x]), RAM([z])]
+    idata = sample(model, steps, 1000, 300, chains=4, keep_warning_stat=True)
+    assert (idata.sample_stats["emulator_acceptance_rate"].mean("draw") > 0.95).all()
+    assert not any(idata.sample_stats["warning"].values.flat)
+    assert_follows(idata.posterior["x"][..., 0], stats.norm(), 500, levels=TAILS)
 
 
 def test_an_exception_in_tuning_or_after_it_reaches_the_user(potential):

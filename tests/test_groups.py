@@ -172,7 +172,7 @@ def test_an_index_hidden_in_a_black_box_that_changes_later_is_caught(boxed):
     run = walk(boxed(lambda x: np.roll(x, shift[0]) ** 2), START, 1000, 100)
     list(itertools.islice(run, 200))
     shift[0] = 1
-    with pytest.raises(ValueError, match="solver"):
+    with pytest.raises(ValueError, match="two results in Box"):
         list(itertools.islice(run, 5))
 
 

@@ -31,8 +31,8 @@ SIGNATURES = {  # the arguments that may be given by position, then those by key
     "resume": ("idata step draws", "random_seed model"),
     "plot_adaptation": ("idata", "ax figsize"),
     "plot_proposal": ("idata var_names", "ax figsize"),
-    "sample_on": ("executor make_step", "draws tune chains random_seed model progressbar"),
-    "black_box": ("shape", "catch cache"),
+    "sample_on": ("executor make_step", "draws tune chains initvals random_seed model progressbar"),
+    "black_box": ("shape", "catch cache timeout isolate"),
     "sample_until": (
         "make_step",
         "ess rhat max_draws max_time executor tune chains cores initvals random_seed model progressbar",

@@ -1,23 +1,31 @@
 """`sample_until`."""
 
+import ast
 import multiprocessing
 import os
+import re
 import signal
 import types
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
+from unittest import mock
 
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from harness import SEED, assert_follows, assert_reference, reference_model, sample
-from models import hierarchy, hierarchy_posterior, pair
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from models import Box, hierarchy, hierarchy_posterior, pair
 from pymc.step_methods.compound import BlockedStep
 from scipy import stats
+from scipy.signal import lfilter
 
 from pymc_ram import RAM, TemperedRAM, black_box, resume, sample_until
-from pymc_ram._until import crew, rounds, sampling
+from pymc_ram._learners.modes import ModeWatch, Sighting
+from pymc_ram._until import crew, rounds, sampling, screen, verdict
 from pymc_ram._until.verdict import judge
 
 
@@ -120,7 +128,7 @@ def test_max_time_stops_at_the_next_call_and_changes_no_draw(hooked, monkeypatch
     model, hook, whole = hooked
     calls, limit = [], round(share * int(whole.sample_stats["total_evals"][:, -1].sum()))
     hook.run = lambda: calls.append(None)
-    for module in (crew, rounds, sampling):
+    for module in (crew, rounds, sampling, verdict):
         monkeypatch.setattr(module, "time", types.SimpleNamespace(time=lambda: float(len(calls))))
     with pytest.warns(UserWarning, match="`max_time`"):
         idata = until(model, **SHORT, max_time=limit)
@@ -149,6 +157,106 @@ def test_ctrl_c_or_an_exception_keeps_what_there_is(hooked, error):
     idata = idata if error is KeyboardInterrupt else told.value.idata
     assert idata.posterior.sizes["draw"] > 20
     assert_same(idata, whole)
+
+
+def test_a_stop_in_tuning_tells_the_calls_the_best_point_and_how_to_go_on(hooked):
+    """The chain has not moved by then: its climbs have."""
+    model, hook, _ = hooked
+    calls = iter(range(59))
+
+    def interrupt():
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+
+    hook.run = interrupt  # PyMC makes one call, for its trace
+    with pytest.warns(UserWarning, match="59 calls so far.*`initvals`.*cache") as told:
+        until(model, **SHORT, initvals={"x": [4.0, 3.0]})
+    best = ast.literal_eval(re.search("{.*}", str(told[-1].message))[0])
+    assert np.abs(best["x"]).max() < 1
+
+
+def test_it_advises_resume_only_where_that_works():
+    def ending(make_step):
+        with pytest.warns(UserWarning, match="`max_draws`") as told:
+            until(pair(), make_step, max_draws=20, tune=50, chains=1)
+        return str(told[-1].message)
+
+    assert "`resume` can extend it" in ending(RAM)
+    assert "resume" not in ending(
+        lambda: [RAM([pair()["x"]]), pm.Metropolis([pair()["y"]], mode="FAST_COMPILE")]
+    )
+
+
+@pytest.mark.parametrize("emulate", ["auto", False])
+def test_a_run_that_converges_at_once_still_tells_of_a_second_mode(emulate, caplog):
+    box = Box(lambda x: np.array([10 * (x[0] ** 2 - 4)]), output=pt.dvector)
+    with pm.Model() as model:
+        pm.Normal("y", box(pm.Normal("x", 0, 2, shape=1)), 1, observed=np.zeros(1))
+        step = RAM(emulate=emulate)
+    if not emulate:  # its scouts all set out from the start
+        step._mixing_learners = lambda factor, made=step._mixing_learners: with_a_sighting(made(factor))
+    idata = until(model, lambda: step, ess=20, rhat=1.2, tune=100, chains=1, initvals={"x": [-1.5]})
+    assert (idata.attrs["stop_reason"], idata.posterior.sizes["draw"]) == ("converged", 100)
+    assert "what may be another mode" in caplog.text
+
+
+def with_a_sighting(learners):
+    (watch,) = (each for each in learners if isinstance(each, ModeWatch))
+    watch.seen.append(Sighting(np.array([2.0]), np.inf, np.inf))
+    return learners
+
+
+@pytest.mark.slow
+def test_it_draws_on_while_it_suspects_a_neck(caplog):
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3) / 2), shape=9)
+    idata = until(model, lambda: RAM(jumps=False), ess=1, rhat=9, tune=300, chains=4)
+    assert idata.posterior.sizes["draw"] >= 200
+    assert "narrows to a neck" in caplog.text
+
+
+class LikeDasks(ThreadPoolExecutor):
+    """Its futures never say that they are running, so they can always be cancelled."""
+
+    def submit(self, *job):
+        outer = Future()
+        super().submit(*job).add_done_callback(
+            lambda inner: outer.cancelled() or outer.set_result(inner.result())
+        )
+        return outer
+
+
+def test_work_that_is_under_way_at_max_time_is_kept(hooked, monkeypatch):
+    model, hook, _ = hooked
+    calls = []
+    hook.run = lambda: calls.append(None)
+    for module in (crew, rounds, sampling):
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(time=lambda: float(len(calls))))
+    with LikeDasks(2) as executor, pytest.warns(UserWarning, match="`max_time`") as told:
+        until(model, **SHORT, max_time=60, executor=executor)
+    assert f"made {len(calls) - 1} calls" in str(told[-1].message)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@given(st.integers(1, 4), st.integers(20, 300), st.floats(-0.5, 0.99), st.booleans(), st.integers(0, 99))
+def test_the_screen_has_arvizs_figures(chains, draws, correlation, is_discrete, seed):
+    noise = np.random.default_rng(seed).standard_t(3, (3, chains, draws))
+    values = lfilter([1], [1, -correlation], noise)
+    values = values.round() if is_discrete else values
+    with np.errstate(all="ignore"):
+        sizes, ratios = screen.figures(values)
+    np.testing.assert_allclose(sizes, list(map(verdict._ess, values)), rtol=0.02)
+    np.testing.assert_allclose(ratios, list(map(verdict._rhat, values)), rtol=1e-6)
+
+
+def test_one_slow_element_in_thousands_is_found_by_few_calls_of_arviz_or_else_the_time_is_kept(monkeypatch):
+    draws = {"x": np.random.default_rng(SEED).normal(size=(4, 100, 2000, 2))}
+    draws["x"][..., 1900, 1] = draws["x"][..., 1900, 1].cumsum(axis=1)
+    monkeypatch.setattr(az, "rhat", counted := mock.Mock(wraps=az.rhat))
+    found = judge(draws, draws)
+    assert found.ess.label == found.rhat.label == "x[1900, 1]"
+    assert (found.is_whole, counted.call_count) == (True, 3)
+    assert not judge(draws, draws, deadline=0).is_whole
 
 
 def test_at_max_draws_it_names_the_variable():

@@ -12,7 +12,12 @@ from harness import SEED, assert_follows, sample, stored
 from models import Box
 from scipy import stats
 
-from pymc_ram import RAM, resume, sample_on
+from pymc_ram import RAM, _record, resume, sample_on
+from pymc_ram._emulator import storage
+from pymc_ram._emulator.design import MOST_NODES, quadratic_terms
+from pymc_ram._emulator.oracle import Call
+from pymc_ram._emulator.reduction import MOST_LOADS
+from pymc_ram._kernel.emulator import NO_CURVE, Emulator
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": SEED}
 
@@ -53,6 +58,19 @@ def test_resume_goes_on_with_the_emulator(n):
     before, after = (stored(run).annexes["emulator"].content for run in (idata, longer))
     np.testing.assert_array_equal(before, after)
     assert len(before) < 2000  # however long the outputs are
+
+
+@pytest.mark.parametrize(("d", "features"), [(1, 1), (2, 4), (10, 10), (32, 32), (300, 32)])
+def test_the_largest_emulator_fits_in_500_draws(d, features):
+    zeros, loads = np.zeros, MOST_LOADS
+    emulator = Emulator(
+        zeros(features), zeros(features), NO_CURVE, zeros(features), np.eye(features), zeros(features),
+        zeros((features, MOST_NODES)), zeros((loads, MOST_NODES + quadratic_terms(features))), zeros(61),
+        zeros((loads, 61)), zeros(0), zeros(loads), zeros(0), 0.0, 0.0, 0.0,
+    )  # fmt: skip
+    anchors = [Call(zeros(d), zeros(max(features - d, 0)), zeros(61), 0.0)] * (loads + 1)
+    rows = _record._annex_rows(storage.flatten(storage.Frozen(emulator, anchors, 1, 1)), storage.width(d))
+    assert len(rows) <= 500
 
 
 def test_resume_without_the_emulator_and_then_with_it_again():

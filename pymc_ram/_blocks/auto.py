@@ -10,7 +10,7 @@ from pymc.util import get_random_generator
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from .._density.groups import NotIndependent
+from .._density.groups import NotIndependent, NotRepeatable
 from .._density.layout import Layout, Point
 from .._density.terms import block_terms
 from .._steps import arguments
@@ -58,7 +58,8 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
             for each, own in zip(given, rng.spawn(len(given)), strict=True):
                 steps.append(RAM(**each, model=model, initial_point=point, rng=own))
         except NotIndependent as error:  # a black box leaks a little from group to group
-            _log.info(f"auto_blocks does not group them after all: {error}")
+            level = logging.WARNING if isinstance(error, NotRepeatable) else logging.INFO
+            _log.log(level, f"auto_blocks does not group them after all: {error}")
             coupled.update(choices[len(steps)].values)
         else:
             lines = "".join(f"    {_source(model, **each)},\n" for each in given)

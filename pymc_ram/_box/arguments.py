@@ -1,25 +1,24 @@
 """The arguments of one call in a model: some are its variables, and the rest are fixed."""
 
 import copy
-import hashlib
 import uuid
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from .. import _compat
-from . import packing
 from .solver import Solver, brief
+from .spelling import PLAIN, PickledSpelling, Spelling
 
 Place = int | str
 """A position, or a keyword."""
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes)
+_USERS_FRAME = 5  # as seen from `_lasting_form`
 
 
 def is_symbolic(value: Any) -> bool:
@@ -33,7 +32,8 @@ class Arguments:
     count: int  # of those by position
     places: tuple[Place, ...]  # of the variables
     fixed: dict[Place, Any]
-    form: bytes  # a digest of all that sets a call's result, but for the variables' values
+    identity: bytes  # a digest of all that sets a call's result, but for the variables' values
+    form: bytes  # one that is the same in a new process, for a cache
 
     @classmethod
     def of(cls, solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[Self, list[Variable]]:
@@ -46,16 +46,13 @@ class Arguments:
                 f"{solver.name}() gets copies of its arguments, and one cannot be copied ({error}). "
                 "Let the function read it from a global or a closure."
             ) from error
-        catch = sorted(kind.__qualname__ for kind in solver.catch)
+        described = [solver.name, solver.shapes, solver.caught_names, list(variables), fixed]
         try:
-            form = _digest([solver.name, solver.shapes, catch, list(variables), fixed])
-        except Exception as error:
-            if solver.cache:
-                raise TypeError(
-                    f"The cache of {solver.name}() cannot tell its arguments apart: {error}"
-                ) from error
-            form = uuid.uuid4().bytes
-        return cls(len(args), tuple(variables), fixed, form), list(variables.values())
+            identity = PickledSpelling().digest(described)
+        except Exception:
+            identity = uuid.uuid4().bytes
+        form = _lasting_form(solver, described, identity) if solver.cache else identity
+        return cls(len(args), tuple(variables), fixed, identity, form), list(variables.values())
 
     def filled(self, inputs: Sequence[np.ndarray]) -> tuple[list[Any], dict[str, Any]]:
         """Copies that the function may keep or change. A scalar is Python's own number."""
@@ -84,26 +81,26 @@ def _tensor(solver: Solver, value: Any) -> Variable:
 def _copied(value: Any) -> Any:
     return (
         value
-        if type(value) in _PLAIN
+        if type(value) in PLAIN
         else copy.deepcopy(value)
         if type(value) is not np.ndarray
         else value.copy()
     )
 
 
-def _digest(value: Any) -> bytes:
-    return hashlib.blake2b(b"".join(_spelled(value)), digest_size=16).digest()
-
-
-def _spelled(value: Any) -> Iterator[bytes]:
-    """The same for equal values in any process. A pickle may not be, which only costs its replay."""
-    if type(value) in (dict, list, tuple):
-        yield f"{type(value).__name__} {len(value)};".encode()
-        for each in value.items() if isinstance(value, dict) else value:
-            yield from _spelled(each)
-    elif type(value) in _PLAIN:
-        yield f"{value!r};".encode()
-    elif (type(value) is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufc":
-        yield b"array;" + packing.pack([np.asarray(value)])
-    else:
-        yield b"pickle;" + cloudpickle.dumps(value)
+def _lasting_form(solver: Solver, described: Any, identity: bytes) -> bytes:
+    """A digest by which another process finds these calls, if there is one."""
+    spelling = Spelling()
+    try:
+        form = spelling.digest(described)
+        doubt = f"a {min(spelling.doubts)} may have state that cannot be read" if spelling.doubts else ""
+    except Exception as error:
+        form, doubt = identity, str(error)
+    if doubt:
+        warnings.warn(
+            f"The cache of {solver.name}() cannot reliably tell its fixed arguments apart: {doubt}. A new "
+            "process may not find these calls, or may take another value's for them. Pass numbers, strings, "
+            "arrays or dataclasses of those.",
+            stacklevel=_USERS_FRAME,
+        )
+    return form

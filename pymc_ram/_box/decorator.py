@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 import os
 from collections.abc import Callable, Sequence
 from numbers import Integral
@@ -11,10 +12,14 @@ from weakref import WeakKeyDictionary
 
 from pymc import Model
 
-from .._checks import check
+from .._checks import check, is_number
+from .._process.calling import timing
+from .._process.forking import release_openmp_at_forks
+from .._process.isolation import Isolation
 from .arguments import Arguments, is_symbolic
 from .op import BlackBoxOp
 from .solver import Shape, Solver
+from .task import Task
 
 Function = Callable[..., Any]
 ShapeLike = int | Sequence[int | None] | None
@@ -28,6 +33,8 @@ def black_box(
     *,
     catch: Exceptions = (),
     cache: str | os.PathLike[str] | None = None,
+    timeout: float | None = None,
+    isolate: bool = False,
 ) -> Function:
     """Turn a plain function of floats and NumPy arrays into one that a model can call with its variables.
 
@@ -43,6 +50,12 @@ def black_box(
     cache : path, optional
         An SQLite file that keeps every call. A script with a `random_seed` that is run again replays
         the calls from it, and so goes on where it died.
+    timeout : float, optional
+        Seconds for one call. A call that takes longer is ended, with all processes that it has started,
+        and raises `TimeoutError`. It implies `isolate`.
+    isolate : bool
+        Make the calls in a process of their own, which is kept between calls and replaced when it dies.
+        A crash or an exit there raises `ChildProcessError`. `catch` may name either error.
 
     Examples
     --------
@@ -51,10 +64,14 @@ def black_box(
     ...     return dose * np.exp(-rate * times)
     """
     if callable(shape):
-        return black_box(catch=catch, cache=cache)(shape)
+        return black_box(catch=catch, cache=cache, timeout=timeout, isolate=isolate)(shape)
     shapes = tuple(map(_shape, shape)) if isinstance(shape, list) else (_shape(shape),)
     check("shape", shape, bool(shapes), "a shape, or a list of one or more")
     caught, path = _exceptions(catch), _path(cache)
+    is_valid = timeout is None or (is_number(timeout) and 0 < timeout < math.inf)
+    check("timeout", timeout, is_valid, "a positive number of seconds")
+    check("isolate", isolate, isinstance(isolate, bool), "True or False")
+    limit = None if timeout is None else float(timeout)
     if caught and any(None in each for each in shapes):
         raise ValueError("With `catch`, `shape` must give every length: a failed call has none to tell.")
 
@@ -62,12 +79,14 @@ def black_box(
         if not callable(function):
             raise TypeError(f"`black_box` takes a function, not {function!r}.")
         name = getattr(function, "__qualname__", type(function).__qualname__)
-        solver = Solver(name, shapes, isinstance(shape, list), caught, path)
+        isolation = Isolation(name, limit) if isolate or limit else None
+        solver = Solver(name, shapes, isinstance(shape, list), caught, path, limit, isolation)
 
         @functools.wraps(function, updated=())
         def boxed(*args: Any, **kwargs: Any) -> Any:
             if not is_symbolic([args, kwargs]):
-                return function(*args, **kwargs)
+                with timing(solver.short_name):
+                    return function(*args, **kwargs)
             return _apply(boxed, solver, args, kwargs)
 
         return boxed
@@ -91,7 +110,8 @@ def _apply(boxed: Function, solver: Solver, args: tuple[Any, ...], kwargs: dict[
             )
     arguments, variables = Arguments.of(solver, args, kwargs)
     solver.distrust()
-    outputs = BlackBoxOp(boxed, solver, arguments)(*variables, return_list=True)
+    release_openmp_at_forks()
+    outputs = BlackBoxOp(Task(boxed, solver, arguments))(*variables, return_list=True)
     return tuple(outputs) if solver.has_several else outputs[0]
 
 
@@ -114,5 +134,7 @@ def _path(given: Any) -> Path | None:
         return None
     check("cache", given, isinstance(given, str | os.PathLike), "the path of a file")
     path = Path(given).expanduser().resolve()
-    check("cache", given, path.parent.is_dir() and not path.is_dir(), "a file in a folder that exists")
+    check("cache", given, not path.is_dir(), "a file, and not a folder")
+    if not path.parent.is_dir():
+        raise ValueError(f"The folder of `cache` is missing: {path.parent} does not exist. Make it first.")
     return path

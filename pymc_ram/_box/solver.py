@@ -1,6 +1,5 @@
 """What `black_box` was told of one function, and the checks on what that returns."""
 
-import logging
 import reprlib
 import uuid
 from collections.abc import Callable, Sequence
@@ -11,13 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._density.ledger import Answer, Failures
-from . import store
+from .._density.masks import unmasked
+from .._process.isolation import FROM_OUTSIDE, TOO_LATE, Isolation, timeout_error
+from . import forcing, store
 
 Shape = tuple[int | None, ...]
 
-_log = logging.getLogger("pymc.ram")
-_KILLED = (-1, -2, -9, -15)  # the return codes of a subprocess after SIGHUP, SIGINT, SIGKILL and SIGTERM
-_ENOUGH = 100  # calls, for a share of failures
+_BY_SHELL = 128  # what a shell adds to the signal that killed its command
+_WINDOWS_CTRL_C = 0xC000013A
+_KILLED = {_WINDOWS_CTRL_C, *(status for n in FROM_OUTSIDE for status in (-n, _BY_SHELL + n))}
+_OF_ISOLATION = (TimeoutError, ChildProcessError)
+_LATE = f"TimeoutError: {TOO_LATE}"
 
 
 @dataclass
@@ -27,15 +30,46 @@ class Solver:
     has_several: bool
     catch: tuple[type[Exception], ...]
     cache: Path | None
+    timeout: float | None
+    isolation: Isolation | None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # the same in every copy
     trusted: dict[bytes, int] = field(default_factory=dict)  # by form: the file's length at its last check
-    _failures: Failures | None = field(default_factory=Failures)  # outside our steps; None once told
+    failures: Failures = field(default_factory=Failures)  # outside our steps
+    told: set[str] = field(default_factory=set)  # the kinds of trouble there that have had their warning
+    _forcing: int | None = None
+
+    @property
+    def short_name(self) -> str:
+        return self.name.rpartition(".")[2]
 
     def distrust(self) -> None:
         """The function's data may have changed, and the file may have been replaced."""
         self.trusted.clear()
         if self.cache:
             store.at(self.cache).close()
+
+    def begin_use(self, function: Callable[..., Any]) -> None:
+        """A sampler or a prediction is about to call it, and the user may have changed its globals."""
+        if self.isolation:
+            self.isolation.retire()
+        if self.cache and (found := forcing.checksum(function)) != self._forcing:
+            self._forcing = found
+            self.trusted.clear()
+
+    @property
+    def caught_names(self) -> list[str]:
+        """Those of the function's own exceptions. Isolating it must not cost the calls in its cache."""
+        return sorted(k.__qualname__ for k in self.catch if not (self.isolation and k in _OF_ISOLATION))
+
+    def still_holds(self, failure: str | None) -> bool:
+        """Whether these options would give what was stored. A timeout does only under the same limit."""
+        if failure is None:
+            return True
+        if failure.startswith(_LATE):
+            is_caught = self.timeout and issubclass(TimeoutError, self.catch)
+            return bool(is_caught) and failure == _written(timeout_error(self.timeout or 0.0))
+        kind = next((kind for kind in _OF_ISOLATION if failure.startswith(f"{kind.__name__}:")), None)
+        return kind is None or issubclass(kind, self.catch) or kind.__name__ in self.caught_names
 
     def run(
         self,
@@ -46,16 +80,8 @@ class Solver:
     ) -> Answer:
         try:
             result = function(*args, **kwargs)
-        except self.catch as error:
-            if getattr(error, "returncode", None) in _KILLED:
-                error.add_note("The program was killed from outside, which says nothing about this point.")
-                raise
-            return self._failed(f"{type(error).__name__}: {error}")
         except Exception as error:
-            error.add_note(
-                f"This was {describe()}. If it means that there is no solution, add it to `catch`."
-            )
-            raise
+            return self.failure(error, describe)
         if not self.has_several:
             return Answer([_converted(result, self.shapes[0], describe)])
         if not isinstance(result, tuple | list) or len(result) != len(self.shapes):
@@ -65,26 +91,37 @@ class Solver:
             )
         return Answer([_converted(*each, describe) for each in zip(result, self.shapes, strict=True)])
 
-    def _failed(self, message: str) -> Answer:
-        return Answer([np.full([n or 0 for n in shape], np.nan) for shape in self.shapes], message)
-
-    def count(self, answer: Answer) -> None:
-        """Of a call that no step of ours has made, and so none would warn of."""
-        if (failures := self._failures) is None:
-            return
-        failures.add(self.name, answer)
-        if failures.count and failures.calls >= _ENOUGH:
-            self._failures = None
-            _log.warning(
-                f"{failures} Its outputs are NaN there. Only pymc_ram's steps are sure to reject such "
-                "points. pm.Slice, which is PyMC's default here, accepts them. So does pm.Metropolis if the "
-                "model turns NaN into a number. Their draws are then wrong."
+    def failure(self, error: Exception, describe: Callable[[], str]) -> Answer:
+        """Raise the error, unless it means that there is no solution."""
+        if _was_killed(error):
+            error.add_note("The program was killed from outside, which says nothing about this point.")
+            raise error
+        if not isinstance(error, self.catch):
+            error.add_note(
+                f"This was {describe()}. If it means that there is no solution, add it to `catch`."
             )
+            raise error
+        return Answer([np.full([n or 0 for n in shape], np.nan) for shape in self.shapes], _written(error))
+
+
+def _written(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _was_killed(error: BaseException | None) -> bool:
+    """Whether it tells of a program that was ended from outside, or was raised for one that does."""
+    seen = []
+    while error is not None and error not in seen:
+        if isinstance(status := getattr(error, "returncode", None), int) and status in _KILLED:
+            return True
+        seen.append(error)
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def _converted(result: Any, shape: Shape, describe: Callable[[], str]) -> np.ndarray:
     try:
-        array = np.array(result, order="C")
+        array = np.array(unmasked(result), order="C")
     except (ValueError, TypeError):
         array = np.array(None)
     if array.dtype.kind not in "fiub":

@@ -6,8 +6,8 @@ import sqlite3
 import threading
 import time
 import zlib
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ VERSION = 1
 _OURS = 0x52414D63  # "RAMc", as SQLite's application id
 _SMALLEST = 512  # bytes of any database. SQLite would take a shorter file for an empty one
 _PATIENCE, _PAUSE = 120.0, 0.01  # seconds to wait for other processes
+_CHECKPOINT = 250  # calls between two moves of the log into the file, which is about SQLite's own pace
 _SCHEMA = (
     "CREATE TABLE calls (id INTEGER PRIMARY KEY, key INTEGER NOT NULL, form BLOB NOT NULL,"
     " inputs BLOB NOT NULL, outputs BLOB NOT NULL, failure TEXT, checksum INTEGER NOT NULL)",
@@ -59,7 +60,17 @@ class Store:
         return self._select("key = ? ORDER BY id", form, key)
 
     def add(self, form: bytes, key: int, row: Row) -> None:
-        self._execute("INSERT INTO calls VALUES (NULL, ?, ?, ?, ?, ?, ?)", (key, form, *row, row.checksum))
+        with self._connected() as connection:
+            values = (key, form, *row, row.checksum)
+            number = connection.execute("INSERT INTO calls VALUES (NULL, ?, ?, ?, ?, ?, ?)", values).lastrowid
+            if number and number % _CHECKPOINT == 0:
+                self._checkpoint(connection)
+
+    def _checkpoint(self, connection: sqlite3.Connection) -> None:
+        """Up to 3.51.2, SQLite can lose a commit that is made during one. So keep all writers out."""
+        with closing(sqlite3.connect(self.path, _PATIENCE, isolation_level=None)) as guard:
+            guard.execute("BEGIN IMMEDIATE")
+            connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def some(self, form: bytes, count: int) -> list[Row]:
         """Results from all through the file, and the last failure."""
@@ -103,15 +114,24 @@ class Store:
         raise self.refusal(_DAMAGED)
 
     def _execute(self, statement: str, values: Sequence[object] = ()) -> list[Any]:
+        with self._connected() as connection:
+            return connection.execute(statement, values).fetchall()
+
+    @contextmanager
+    def _connected(self) -> Iterator[sqlite3.Connection]:
         with self.lock:
             try:
-                return (self._connection or self._open()).execute(statement, values).fetchall()
+                yield self._connection or self._open()
             except sqlite3.Error as error:
                 kind = getattr(error, "sqlite_errorname", "SQLITE_ERROR").split("_")[1]
                 reason = _TROUBLES.get(kind, "cannot be used.")
                 raise self.refusal(f"{reason} SQLite says: {error}.") from None
 
     def _open(self) -> sqlite3.Connection:
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)  # a cluster's node may not have it yet
+        except OSError as error:
+            raise self.refusal(f"has a folder that is missing, and cannot be made: {error}.") from None
         if self.path.exists():
             status = self.path.stat()
             if 0 < status.st_size < _SMALLEST:
@@ -156,6 +176,7 @@ def _log_ahead(connection: sqlite3.Connection) -> None:
                 raise
             time.sleep(_PAUSE)
     connection.execute("PRAGMA synchronous = NORMAL")
+    connection.execute("PRAGMA wal_autocheckpoint = 0")
 
 
 _STORES: dict[Path, Store] = {}

@@ -34,6 +34,7 @@ class Chain:
 
     def connect(self, density: Density, rng: np.random.Generator) -> None:
         self.density, self.driver = density, Driver(self.kernel, density, rng)
+        density.report_to(self.monitor.repeats)
 
     def is_connected(self, rng: np.random.Generator) -> bool:
         return "driver" in vars(self) and self.driver.rng is rng
@@ -104,17 +105,20 @@ class Chain:
 
     def count_draw(self) -> None:
         """Learn from the moves since the last draw, or check them."""
-        driver = self.driver
         self.draws += 1
-
         if self.is_tuning:
             self.monitor.after_tuning_draw(self.kernel, self.draws)
             for learner in self.learners:
                 learner.tune(self)
         elif self.monitor.is_check_due():
-            self.monitor.check(self.kernel, self.density.total(driver), self.density.nearby_terms(driver))
-            for learner in self.learners:
-                learner.check(self)
+            self.check()
+
+    def check(self) -> None:
+        """Look for trouble in the kept draws. It makes no call, and changes no draw."""
+        driver, self.monitor.doubts = self.driver, set()
+        self.monitor.check(self.kernel, self.density.total(driver), self.density.nearby_terms(driver))
+        for learner in self.learners:
+            learner.check(self)
 
     def learned(self) -> dict[str, float]:
         return {name: value for learner in self.learners for name, value in learner.report(self).items()}
@@ -126,11 +130,12 @@ class Chain:
         if not self.is_tuning and recorder.wants_state(self.kernel, self.draws):
             recorder.take(self.save(), self.draws)
         passing = {name: v for learner in self.learners for name, v in learner.passing(self).items()}
+        may_wait = self.is_tuning and self.draws > 1 and not self.monitor.is_urgent
         return {
             **learned,
             "n_evals": tally.evaluations,
             "n_invalid": tally.invalid,
-            "warning": None if self.is_tuning and self.draws > 1 else self.monitor.report(),
+            "warning": None if may_wait else self.monitor.report(),
             recorder.header.name: recorder.row(self.kernel, self.draws, stored_lp, learned, passing),
         }
 

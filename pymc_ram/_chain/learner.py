@@ -21,6 +21,7 @@ class Host(Protocol):
     learners: Sequence["Learner"]  # one of them may set others aside, from the next hook on
     iterations: int  # per draw; a learner may change it while tuning, freezing or restoring
     draws: int
+    is_tuning: bool
 
     def move_to_mode(self, other: Kernel) -> None: ...
 
@@ -62,7 +63,7 @@ class Learner:
         """Fix what was learned, and note in the monitor whatever fell short."""
 
     def check(self, chain: Host) -> None:
-        """Look for trouble in the kept draws. This is called ever more seldom."""
+        """Look for trouble in the kept draws. This is called ever more seldom, and at the end of a round."""
 
     def report(self, chain: Host) -> dict[str, float]:
         """The statistics of the draw that has just been made."""

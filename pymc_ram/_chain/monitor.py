@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from .._density.repeats import Repeats
 from .._kernel.driver import Kernel
 from .._kernel.state import HUGE
 from .naming import Naming
@@ -12,6 +13,7 @@ ENOUGH = 100
 """A rate is judged on no fewer proposals."""
 
 _SNAPSHOT_GROWTH = 1.35  # so "recent" is the last quarter to half of tuning, however long that is
+_WHILE_IN_DOUBT = 50  # draws between checks, so that a run of a round length ends with one
 _OFTEN_INVALID = 0.001
 _MILDEST_FAILURE = -999.0
 _BESIDE_FAILURE = 0.1  # how far the other terms may take the log density from a failure value, as a share
@@ -26,6 +28,10 @@ class Monitor:
     def __init__(self, kernel: Kernel, naming: Naming) -> None:
         self.naming = naming
         self.relieved: Collection[str] = ()  # variables that another form of move takes through their necks
+        self.repeats = Repeats()
+        self.best: tuple[float, np.ndarray] | None = None  # the highest log density of tuning, and where
+        self.doubts: set[str] = set()  # trouble that the last check suspected, with too few draws to tell
+        self.is_urgent = False  # what was found must not wait for the end of tuning
         self.restart(kernel)
         self._next_snapshot = 8
         self._next_check = 0
@@ -42,6 +48,15 @@ class Monitor:
             self._reported.update((kind, *explains))
             self._found = {other: text for other, text in self._found.items() if other not in explains}
             self._found[kind] = message
+            self.doubts.discard(kind)
+
+    def doubt(self, kind: str) -> None:
+        if kind not in self._reported:
+            self.doubts.add(kind)
+
+    def see(self, x: np.ndarray, lp: float) -> None:
+        if lp > (self.best[0] if self.best else -np.inf):
+            self.best = lp, x.copy()
 
     def withdraw(self, kind: str) -> None:
         """What was noted has a harmless cause."""
@@ -57,10 +72,11 @@ class Monitor:
         """Hand over what was found since the last report."""
         if not self._found:
             return None
-        found, self._found = self._found, {}
+        found, self._found, self.is_urgent = self._found, {}, False
         return f"{self.naming.title}: {' '.join(found.values())}"
 
     def after_tuning_draw(self, kernel: Kernel, draws: int) -> None:
+        self.see(kernel.walkers.x[0], kernel.walkers.first_total)
         if draws >= self._next_snapshot:
             self._snapshots = [self._snapshots[1], kernel.walkers.lanes.copy()]
             self._next_snapshot = int(_SNAPSHOT_GROWTH * draws) + 1
@@ -68,7 +84,7 @@ class Monitor:
     def is_check_due(self) -> bool:
         self._kept += 1
         if self._kept <= self._next_check:
-            return False
+            return bool(self.doubts) and self._kept % _WHILE_IN_DOUBT == 0
         self._next_check = 2 * self._kept - 1
         return True
 

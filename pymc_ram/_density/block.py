@@ -27,6 +27,7 @@ from .hoisting import with_work_hoisted
 from .indexing import with_index_checks
 from .layout import Layout, Point
 from .ledger import Ledger, own_ops
+from .repeats import Repeats
 from .terms import Term, sums
 
 
@@ -63,7 +64,7 @@ class BlockDensity(Density):
         self._generators = find_rng_nodes([output])
         self.calls_python = self.is_random or is_gated([output])
         self.feeders = Feeders(x, output, block.others.values())
-        self.is_prior = np.array([term.prior_of is not None for term in block.terms])
+        self.is_prior = np.array([term.prior_of in set(block.values) for term in block.terms])
         inputs: list[TensorVariable] = []
         cut: list[TensorVariable] = []
         if watched := shared_inputs([output]):
@@ -127,6 +128,9 @@ class BlockDensity(Density):
         """Read the data and the other blocks."""
         if self.context.update():
             self._bind(len(self.target.terms))
+
+    def report_to(self, repeats: Repeats) -> None:
+        self.gate.repeats, self.gate.made = repeats, 0
 
     def _has_changed(self, driver: Driver) -> bool:
         self.read_context()

@@ -85,11 +85,12 @@ class NativeBridge(Bridge):
         return int(self._table.ctypes.data)
 
 
-def _call_python(key: int, x: int, size: int, out: int, out_size: int) -> None:
+def _call_python(key: int, x: int, size: int, out: int, out_size: int) -> int:
     bridge = _PYTHON_BRIDGES[key]
     bridge.has_failed[0] = 0
     result = bridge.function(view(x, (size,), np.float64).copy(), *bridge.context)[0]
     view(out, (out_size,), np.float64)[:] = np.nan if bridge.has_failed[0] else result
+    return 0
 
 
 _PYTHON_BRIDGES: "weakref.WeakValueDictionary[int, PythonBridge]" = weakref.WeakValueDictionary()

@@ -10,6 +10,7 @@ from pytensor.graph import Variable, clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.type import DenseTensorType
 
+from .._process.errors import blame_model
 from .compiling import Compiler
 from .graphs import conditional_nodes
 from .terms import is_generator
@@ -80,7 +81,11 @@ class Context:
         """Bring `values` up to date. Return whether any of them is now a different array."""
         if not self._watch.variables or (found := self._watch.look()) is None:
             return False
-        computed = iter(self._function() if self._function else ())
+        try:
+            computed = iter(self._function() if self._function else ())
+        except Exception as error:
+            blame_model(error)
+            raise
         replaced = False
         for i, variable in enumerate(self._cut):
             value = next(computed) if variable.owner else variable.container.data

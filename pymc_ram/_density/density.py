@@ -4,6 +4,7 @@ import numpy as np
 
 from .._kernel.driver import Driver, Kernel
 from .._kernel.state import Target
+from .repeats import Repeats
 
 
 class Density:
@@ -15,6 +16,9 @@ class Density:
 
     def equip(self, kernel: Kernel) -> None:
         """Add what the loop needs for this kind of density."""
+
+    def report_to(self, repeats: Repeats) -> None:
+        """Let this chain's check hear the calls of the user's functions."""
 
     def check_early(self, driver: Driver) -> None:
         """Raise at construction what would otherwise be raised at the first draw."""

@@ -22,9 +22,13 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
+from .._process import calling
+from .._process.forking import release_openmp_at_forks
 from .graphs import copy_of, every_node, inner_outputs, rebuilt
-from .ledger import Ledger, OwnOp
+from .ledger import Answer, Ledger, OwnOp
 from .python_call import PythonCall
+from .repeats import Repeats
+from .results import as_array, by_output, checked
 from .tape import Tape, key_of
 
 _WRAP_USERS_CODE = ("pymc.distributions.simulator", "pymc.ode")  # the modules of PyMC's Ops that do
@@ -34,12 +38,15 @@ class Gate:
     """One log density's way to the user's Python."""
 
     def __init__(self) -> None:
-        self.calls, self.tape, self.ledger = 0, Tape(), Ledger()
-        self.before_call: Callable[[], None] | None = None  # it may raise, to stop the chain
+        self.tape, self.ledger = Tape(), Ledger()
+        self.calls = 0  # that were asked for
+        self.made = 0  # of the functions themselves: less those that were remembered, and with all checks
+        self.ops: list[Gated] = []  # the user's, by their numbers
+        self.repeats: Repeats | None = None  # of the chain that is being served
         self.compiled: list[object] = []  # what compiled code refers to by address
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "compiled": [], "before_call": None}
+        return {**vars(self), "compiled": [], "repeats": None}
 
     def install(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Return the graph with a `Gated` node in place of each of the user's."""
@@ -47,7 +54,11 @@ class Gate:
 
     def _stand_in(self, node: Apply) -> list[Variable] | None:
         if is_users(node.op):
-            return list(Gated(self, node).make_node(*node.inputs).outputs)
+            release_openmp_at_forks()
+            if (op := Gated(self, node)) not in self.ops:
+                self.ops.append(op)
+            op.number = self.ops.index(op)
+            return list(op.make_node(*node.inputs).outputs)
         # Numba would reach the gate inside these through PyTensor's own route.
         if (isinstance(node.op, Blockwise) or not _has_numba(node.op)) and is_gated(inner_outputs(node)):
             return list(Gated(self, node, is_wrapper=True).make_node(*node.inputs).outputs)
@@ -60,21 +71,46 @@ class Gate:
         return self._run(op, inputs)
 
     def _run(self, op: "Gated", inputs: Sequence[Any]) -> list[Any]:
-        if self.before_call:
-            self.before_call()
-        self.calls += not op.is_wrapper
-        if isinstance(op.node.op, OwnOp):  # which does its own checks
-            return [output.copy() for output in self.ledger.call(op.node.op, list(inputs))]
+        if op.is_wrapper:
+            return op.results(inputs)
+        self.calls += 1
+        repeats = None if op.is_random else self.repeats
+        given = copy.deepcopy(list(inputs)) if repeats and repeats.wants(op.number) else None
+        before = calling.calls_made()
         try:
-            values = op.run(inputs)
+            answer = self._answer(op, inputs)
+        finally:
+            self.made += calling.calls_made() - before
+        if repeats and answer.is_replayed:
+            repeats.has_skipped = True
+        elif repeats and answer.failure is None:
+            repeats.latest[op.number] = answer.outputs
+            if given is not None:
+                repeats.hear(op.number, given, copy.deepcopy(answer.outputs))
+        return answer.outputs
+
+    def _answer(self, op: "Gated", inputs: Sequence[Any]) -> Answer:
+        if isinstance(op.node.op, OwnOp):  # which does its own checks
+            outputs, failure, is_replayed = self.ledger.call(op.node.op, list(inputs))
+            return Answer([output.copy() for output in outputs], failure, is_replayed)
+        try:
+            return Answer(calling.call(op.name, op.results, inputs))
         except Exception as error:
-            if not op.is_wrapper:
-                with np.printoptions(threshold=20):
-                    error.add_note(
-                        f"This was call {self.calls:,} of {op}, with: {', '.join(map(str, inputs))}"
-                    )
+            with np.printoptions(threshold=20):
+                error.add_note(f"This was call {self.calls:,} of {op}, with: {', '.join(map(str, inputs))}")
             raise
-        return [_checked(op, value, kind) for value, kind in zip(values, op.output_types, strict=True)]
+
+    def repeat(self) -> bool:
+        """Make the calls that `repeats` holds again. Return whether there were any."""
+        assert self.repeats
+        return self.repeats.run(self._rerun, lambda number: self.ops[number].name)
+
+    def _rerun(self, number: int, inputs: list[Any]) -> list[Any] | None:
+        op, self.calls, self.made = self.ops[number], self.calls + 1, self.made + 1
+        if not isinstance(op.node.op, OwnOp):
+            return self._answer(op, copy.deepcopy(inputs)).outputs
+        answer = op.node.op.fresh_answer(inputs)
+        return None if answer.is_timeout else answer.outputs
 
 
 def _copied(value: Any, variable: Variable) -> Any:
@@ -83,53 +119,12 @@ def _copied(value: Any, variable: Variable) -> Any:
     return value if isinstance(variable.type, RandomType) else copy.deepcopy(value)
 
 
-def _checked(op: "Gated", value: Any, kind: Any) -> Any:
-    """Return a result as its declared type has it. Arrays are copied, since later Ops may overwrite them."""
-    if value is None:
-        raise TypeError(f"{op} returned None instead of an array")
-    if not isinstance(kind, DenseTensorType):
-        return (
-            value if isinstance(kind, RandomType) else kind.filter(copy.deepcopy(value), allow_downcast=True)
-        )
-    result = np.array(value, order="C")
-    if result.dtype != kind.numpy_dtype:
-        result = _converted(op, result, kind.numpy_dtype)
-    if result.shape != kind.shape:
-        # PyMC only guesses the lengths of a simulator's output.
-        lengths = () if op.is_random else zip(kind.shape, result.shape, strict=False)
-        if result.ndim != kind.ndim or any(n not in (None, m) for n, m in lengths):
-            raise TypeError(f"{op} returned shape {result.shape}, but its output type has shape {kind.shape}")
-    return result
-
-
-def _converted(op: "Gated", result: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Rounding a float is expected. Dropping a fraction or an imaginary part is not."""
-    if result.dtype.kind == "O" and not any(element is None for element in result.flat):
-        result = result.astype(np.float64)
-    if result.dtype.kind in "biufc":
-        with np.errstate(all="ignore"):
-            converted = (result if dtype.kind == "c" else result.real).astype(dtype)
-        if (dtype.kind == "f" and not result.imag.any()) or dtype.kind == "c" or (converted == result).all():
-            return np.asarray(converted)
-    raise TypeError(f"{op} returned {result!r}, which its output type {dtype} cannot hold")
-
-
-def _by_output(op: "Gated", result: Any) -> list[Any]:
-    """Read what a `wrap_py` function returns. A list can be its outputs, or the elements of its only one."""
-    kinds, is_list = op.output_types, isinstance(result, list | tuple)
-    if len(kinds) == 1:
-        is_wrapped = is_list and len(result) == 1 and np.ndim(result[0]) == getattr(kinds[0], "ndim", 0)
-        return [result[0] if is_wrapped else result]
-    if not is_list or len(result) != len(kinds):
-        raise TypeError(f"{op} must return a tuple of {len(kinds)} outputs, not {result!r}")
-    return list(result)
-
-
 class Gated(RNGConsumerOp):
     """Stands in for one node. A *wrapper* is not the user's, but has the user's inside it."""
 
     def __init__(self, gate: Gate, node: Apply, is_wrapper: bool = False) -> None:
         self.gate, self.is_wrapper = gate, is_wrapper
+        self.name, self.number = name_of(node.op), -1
         self.node = copy_of(node, inputs=[v.type() for v in node.inputs])
         self.output_types = [v.type for v in node.outputs]
         self.key = key_of(self.output_types)
@@ -151,7 +146,7 @@ class Gated(RNGConsumerOp):
         return hash(Gated)  # an inner graph is hashed while it is unpickled, before this has its state
 
     def __str__(self) -> str:
-        return str(self.node.op)
+        return self.name
 
     def make_node(self, *inputs: Variable) -> Apply:
         return copy_of(self.node, self, inputs)
@@ -167,12 +162,19 @@ class Gated(RNGConsumerOp):
         for cell, result in zip(output_storage, results, strict=True):
             cell[0] = result
 
+    def results(self, inputs: Sequence[Any]) -> list[Any]:
+        values = zip(self.run(inputs), self.output_types, strict=True)
+        return [checked(self, value, kind, self.is_random) for value, kind in values]
+
     @cached_property
     def run(self) -> Callable[[Sequence[Any]], list[Any]]:
         """The Op's `perform` if it has one, and otherwise its thunk, which may be C code."""
         node, op = self.node, self.node.op
         if function := type(op) is FromFunctionOp and getattr(op, "_FromFunctionOp__fn", None):
-            return lambda inputs: _by_output(self, function(*inputs))
+            return lambda inputs: by_output(self, function(*inputs), self.output_types)
+        if isinstance(op, SimulatorRV):  # its `perform` drops a mask
+            op, simulate = copy.copy(op), op.rng_fn
+            op.rng_fn = lambda *given: as_array(self, simulate(*given), np.dtype(node.outputs[-1].dtype))
         if _defines(op, "perform") or isinstance(op, FromFunctionOp | Blockwise | Elemwise | SimulatorRV):
             op.prepare_node(node, None, None, "py")
 
@@ -193,6 +195,11 @@ class Gated(RNGConsumerOp):
             return [storage[v][0] for v in node.outputs]
 
         return by_thunk
+
+
+def name_of(op: Op) -> str:
+    function = getattr(op, "_FromFunctionOp__fn", None)
+    return str(getattr(function, "__name__", op))
 
 
 def is_gated(outputs: Sequence[Variable]) -> bool:
@@ -258,6 +265,7 @@ def _funcify(op: Gated, node: Apply, **_: object) -> Callable[..., Any]:
 
 def _funcify_own(op: OwnOp, node: Apply, **_: object) -> Callable[..., Any]:
     """Outside our steps. PyTensor's own route would warn, and call a pickled copy of the function."""
+    op.begin_use()
     op.compiled += [tape := Tape(), call := PythonCall(op.outputs, node.inputs, node.outputs, tape)]
     return call.function
 

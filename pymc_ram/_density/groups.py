@@ -11,16 +11,23 @@ from pytensor.tensor import TensorVariable
 from .._kernel.density import NO_GROUP, ORDINARY, TOTAL_TOLERANCE, add_held
 from .._kernel.driver import Driver, Kernel
 from .._kernel.state import HUGE, Ownership
+from .._process.errors import blaming_model, is_from_model
 from .block import Block, BlockDensity
 from .ownership import COUPLED, distance, find_owners, is_void, small_changes, tolerance
+from .repeats import Repeats, complaint
 from .separate import parts_of
 
 _PROBE_LENGTHS = (0.3, -1e-2, 1e-4, -1e-7)  # each is tried if a solver fails at the one before
+_REPEATS, _NUDGE = 5, 1e-3  # tries, since chains that share a file do not always meet; and how far apart
 _DRAW_SLACK = 3.0  # what is kept and what is fresh can differ by the leaks of several moves
 
 
 class NotIndependent(ValueError):
     """An element of the log density depends on more than one group."""
+
+
+class NotRepeatable(NotIndependent):
+    """It only seems to, since a solver is no function of its inputs."""
 
 
 class GroupDensity(BlockDensity):
@@ -53,15 +60,32 @@ class GroupDensity(BlockDensity):
 
     def _elements(self, driver: Driver, x: np.ndarray) -> np.ndarray:
         driver.tally.evaluations += 1
-        return np.array(self._bridge.function(x.ravel().copy(), *self.context.values)[0])
+        with blaming_model():
+            return np.array(self._bridge.function(x.ravel().copy(), *self.context.values)[0])
 
     def _terms_of(self, elements: np.ndarray) -> np.ndarray:
         """The index of each element's term. The sizes count as the last term's."""
         ends = np.cumsum(elements[-len(self._names) :])
         return np.searchsorted(ends, np.arange(len(elements)), side="right").clip(max=len(ends) - 1)
 
-    def _refuse(self, elements: np.ndarray, blame: np.ndarray) -> NoReturn:
+    def _check_repeats(self, driver: Driver) -> None:
+        """Fresh points keep a cache out of it."""
+        gate, x, rng = self.gate, driver.kernel.walkers.x, np.random.default_rng(0)
+        gate.repeats = repeats = gate.repeats or Repeats()
+        for _ in range(_REPEATS if gate.ops else 0):
+            if not repeats.findings:
+                for _ in range(2):
+                    self._elements(driver, x + _NUDGE * (1 + np.abs(x)) * rng.standard_normal(x.shape))
+                gate.repeat()
+        if repeats.findings:
+            raise NotRepeatable(
+                f"{complaint(repeats.findings.values())} The groups along {self.layout.groups!r} cannot be "
+                "sampled apart with such a function."
+            )
+
+    def _refuse(self, driver: Driver, elements: np.ndarray, blame: np.ndarray) -> NoReturn:
         """Name the terms that have a fair part of the blame."""
+        self._check_repeats(driver)
         totals = np.abs(np.bincount(self._terms_of(elements), blame))
         guilty = np.flatnonzero(totals > (0 if blame.dtype == bool else totals.max() / 10))
         raise NotIndependent(
@@ -91,11 +115,11 @@ class GroupDensity(BlockDensity):
             found = find_owners(evaluate, x, elements, y, evaluate(y))
             if not (coupled := found.owner == COUPLED).any():
                 if abs(found.leaks.sum()) > TOTAL_TOLERANCE:
-                    self._refuse(elements, found.leaks)
+                    self._refuse(driver, elements, found.leaks)
                 return found.owner
             if not found.is_void[coupled].all():  # a solver that fails for one group may fail for all
                 break
-        return self._refuse(elements, coupled)
+        return self._refuse(driver, elements, coupled)
 
     def equip(self, kernel: Kernel) -> None:
         kernel.ownership = Ownership()
@@ -103,10 +127,9 @@ class GroupDensity(BlockDensity):
     def check_early(self, driver: Driver) -> None:
         try:
             self.start(driver)
-        except NotIndependent:
-            raise
-        except Exception:  # the user's solver, at a point that `initvals` may never take a chain to
-            return
+        except Exception as error:  # `initvals` may never take a chain to this point
+            if not is_from_model(error):
+                raise
 
     def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
         known, structure = _ownership(driver), self.context.structure()
@@ -131,11 +154,11 @@ class GroupDensity(BlockDensity):
             return
         found = find_owners(partial(self._elements, driver), walkers.x, held, walkers.y, proposed).owner
         if (unowned := responded & (found < 0)).any():
-            self._refuse(held, unowned)
+            self._refuse(driver, held, unowned)
         owner = np.where((owner == NO_GROUP) & (found >= 0), found, owner)
         rest = small_changes(proposed, held) * (owner == NO_GROUP)
         if abs(rest.sum()) > TOTAL_TOLERANCE / 2:  # with less to spare, the loop would soon stop again
-            self._refuse(held, rest)
+            self._refuse(driver, held, rest)
         self._hold(driver, owner, held, structure)
 
     def _has_failure_spread(self, owner: np.ndarray, held: np.ndarray, proposed: np.ndarray) -> bool:
@@ -155,11 +178,11 @@ class GroupDensity(BlockDensity):
         fresh = self._elements(driver, driver.kernel.walkers.x)
         if not np.array_equal(fresh, held):
             if (wrong := distance(fresh, held) > _DRAW_SLACK * tolerance(held)).any():
-                self._refuse(fresh, wrong)
+                self._refuse(driver, fresh, wrong)
             leaks = small_changes(fresh, held, HUGE if is_kept else ORDINARY)
             by_owner = np.bincount(owner - NO_GROUP, leaks)  # these can cancel in the total
             if max(abs(by_owner.sum()), np.linalg.norm(by_owner)) > _DRAW_SLACK * TOTAL_TOLERANCE:
-                self._refuse(fresh, np.abs(leaks))
+                self._refuse(driver, fresh, np.abs(leaks))
         return self.total(driver)
 
     def nearby_terms(self, driver: Driver) -> np.ndarray:

@@ -12,6 +12,11 @@ from . import handover
 from .graphs import every_node
 from .handover import Known
 
+ON_TIMEOUTS = (
+    "Such points are rejected, so the posterior lacks its slowest places, and which those are depends on the "
+    "machine's load. Raise `timeout`, unless the solver never ends there."
+)
+
 _REPLAYS = 10  # after so many, a chain checks one: it is then past the starting point, which may tell little
 _MOST_BYTES, _ENTRY_BYTES = 2**26, 1000  # of recent calls; and what each takes beside its arrays
 
@@ -20,6 +25,11 @@ class Answer(NamedTuple):
     outputs: list[np.ndarray]
     failure: str | None = None  # the exception that was caught
     is_replayed: bool = False
+
+    @property
+    def is_timeout(self) -> bool:
+        """Ours, or one that the function has set itself."""
+        return self.failure is not None and self.failure.startswith(("TimeoutError:", "TimeoutExpired:"))
 
 
 class OwnOp(Op):
@@ -33,6 +43,14 @@ class OwnOp(Op):
         raise NotImplementedError
 
     def answer(self, inputs: list[np.ndarray]) -> Answer:
+        raise NotImplementedError
+
+    def fresh_answer(self, inputs: list[np.ndarray]) -> Answer:
+        """From the function itself, whatever a cache holds."""
+        raise NotImplementedError
+
+    def begin_use(self) -> None:
+        """A function that calls it is being compiled."""
         raise NotImplementedError
 
     def begin_step(self) -> None:
@@ -56,16 +74,18 @@ def own_ops(outputs: Sequence[Variable]) -> list[OwnOp]:
 class Failures:
     calls: int = 0
     count: int = 0
+    timeouts: int = 0
     first: str = ""
 
     def add(self, name: object, answer: Answer) -> None:
         self.calls += 1
         if answer.failure is not None:
             self.count, self.first = self.count + 1, self.first or f"{name} raised {answer.failure}"
+            self.timeouts += answer.is_timeout
 
     def absorb(self, later: "Failures") -> None:
         self.calls, self.count = self.calls + later.calls, self.count + later.count
-        self.first = self.first or later.first
+        self.timeouts, self.first = self.timeouts + later.timeouts, self.first or later.first
 
     def __str__(self) -> str:
         return (
@@ -97,11 +117,11 @@ class Ledger:
         self._recent, self._bytes, self.failures = {}, 0, Failures()
         handover.clear()
 
-    def call(self, op: OwnOp, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    def call(self, op: OwnOp, inputs: list[np.ndarray]) -> Answer:
         answer = self._remembered(op, inputs) if self.recorded else self._ask(op, inputs)
         if answer.failure is not None:
             self.has_failed[0] = True
-        return answer.outputs
+        return answer
 
     def _ask(self, op: OwnOp, inputs: list[np.ndarray]) -> Answer:
         answer = op.answer(inputs)

@@ -8,6 +8,9 @@ from .climb import Summit
 from .oracle import Call, Oracle
 from .survey import Poor, Survey
 
+MOST_NODES = 1200
+"""The calls that a fit keeps. It takes a time like the cube of their number."""
+
 _FIRST_REACH = 1.5  # standard deviations
 _STEEP = 4.0  # nats: an axis is shortened until one of its ends has dropped less
 _MOST_CUTS = 8

@@ -75,8 +75,10 @@ class Fitter:
         self._plausible = n = sum(call.outputs is not None and call.lp > floor for call in calls)
         if n < len(survey.inputs) + 2:
             raise Poor("too few calls near the best point gave a plausible log density")
-        self._judges = np.unique(np.linspace(0, n - 1, _JUDGES).astype(int))
-        self._truth = oracle.replay(self._x[self._judges], [self._outputs[i] for i in self._judges])
+        judges = np.unique(np.linspace(0, n - 1, _JUDGES).astype(int))
+        truth = oracle.replay(self._x[judges], [self._outputs[i] for i in judges])
+        can_judge = truth >= min(floor, truth.max())  # some are plausible only at other blocks' other values
+        self._judges, self._truth = judges[can_judge], truth[can_judge]
         self._low, self._high = (functools.reduce(f, self._outputs[:n]) for f in (np.minimum, np.maximum))
         keeps_sign = (self._low > 0).any() and ((self._low > 0) == (self._high > 0)).all()
         self.may_log = bool(keeps_sign) and not survey.is_likelihood

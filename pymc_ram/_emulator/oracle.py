@@ -9,6 +9,7 @@ import numpy as np
 from .._density.block import BlockDensity
 from .._density.tape import CURSOR, Entry, Script, script_of
 from .._kernel.driver import Driver
+from .._process.errors import is_from_model
 from .spread import Spread
 
 T = TypeVar("T")
@@ -21,14 +22,21 @@ class Call(NamedTuple):
     others: np.ndarray  # what other blocks fed the boxes
     outputs: np.ndarray | None  # None unless they are finite, and of the usual shapes
     lp: float
+    plausible_at: float = -np.inf  # the last draw of training at which it was, beside other blocks
 
 
 class Oracle:
     """It holds the chain's driver, so it is made for one draw. With a spread, "outputs" are the misfits."""
 
     def __init__(
-        self, density: BlockDensity, driver: Driver, script: Script = (), spread: Spread | None = None
+        self,
+        density: BlockDensity,
+        driver: Driver,
+        script: Script = (),
+        spread: Spread | None = None,
+        on_call: Callable[[np.ndarray, float], None] = lambda x, lp: None,
     ) -> None:
+        self._on_call = on_call
         self.density, self.driver, self.script, self.rng = density, driver, script, driver.rng
         self._tape, self.spread = density.gate.tape, spread
         if script:
@@ -50,8 +58,9 @@ class Oracle:
         """For calls where no chain need go. `initvals` may be there to avoid places where a solver raises."""
         try:
             yield
-        except Exception:
-            if self.density.gate.ledger.ops:  # a `black_box` says in `catch` what it may raise
+        except Exception as error:
+            # A `black_box` says in `catch` what it may raise.
+            if self.density.gate.ledger.ops or not is_from_model(error):
                 raise
             self.driver.tally.evaluations += 1
 
@@ -60,6 +69,7 @@ class Oracle:
 
     def call_of(self, x: np.ndarray, lp: float, heard: Sequence[Entry]) -> Call:
         outputs = None
+        self._on_call(x, lp)
         if script_of(heard) == self.script:
             flat = np.concatenate([v for entry in heard for v in entry.outputs], axis=None, dtype=np.float64)
             flat = self.spread.misfit(x, flat) if self.spread else flat
@@ -76,7 +86,9 @@ class Oracle:
                 tape.head[CURSOR] = 0
                 try:
                     found[i] = driver.total_at(points[i])
-                except Exception:  # outputs that no box would give, read as an index or a covariance
+                except Exception as error:  # outputs that no box would give, read as an index or a covariance
+                    if not is_from_model(error):
+                        raise
                     continue
                 if prior:
                     found[i] = self.density.target.terms[self.density.is_prior].sum()
@@ -89,7 +101,9 @@ class Oracle:
         with self._tape.playing(), self._tape.listening() as heard:
             try:
                 self.driver.total_at(x)
-            except Exception:
+            except Exception as error:
+                if not is_from_model(error):
+                    raise
                 heard.clear()
         self.driver.tally.evaluations = evaluations
         return [entry.inputs for entry in heard]

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
-_MOST_LOADS = 64
+MOST_LOADS = 64
 _EXHAUSTED = 1e-14  # of the largest squared norm: what is left is rounding
 
 
@@ -57,7 +57,7 @@ def reduce(
     left = np.einsum("ij,ij->i", scaled, scaled)
     anchors, least = [0], _EXHAUSTED * left.max()
     Q, loads = np.zeros((0, len(width))), np.zeros((len(outputs), 0))
-    while len(Q) < min(_MOST_LOADS, len(width)) and left.max() > least:
+    while len(Q) < min(MOST_LOADS, len(width)) and left.max() > least:
         anchors.append(int(left.argmax()))
         q = scaled[anchors[-1]]
         for _ in range(2):  # the second pass removes what the first has left by rounding

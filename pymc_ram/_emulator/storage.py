@@ -1,5 +1,6 @@
 """An emulator as one vector, for an annex of a stored row. See docs/saved-runs.md."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,13 +8,16 @@ import numpy as np
 
 from .._curve import storage as curves
 from .._kernel.emulator import NO_CURVE, Emulator
+from .design import MOST_NODES, quadratic_terms
 from .features import Features
 from .oracle import Call, Oracle
-from .reduction import Span
+from .reduction import MOST_LOADS, Span
 from .spread import Spread
-from .survey import Unsuited
+from .survey import MOST_FEATURES, Unsuited
 
 _PARTS = 13
+_MOST_ROWS = 499  # a prime, as their number must be, and within a run of 500 draws
+_CURVE_AND_REST = 20  # numbers for each pair of features, in the curve and the whitening
 _OTHERS = "its black boxes are not those of the saved run"
 _MOST_OUTPUTS = 4000  # numbers in all. Beyond them, resuming calls the boxes at the anchors again
 
@@ -28,8 +32,11 @@ class Frozen(NamedTuple):
 
 
 def width(d: int) -> int:
-    """The numbers that each row carries. A usual emulator then takes 20 to 100 rows."""
-    return min(24 * d, 160)
+    """The numbers that each row carries: so many that the largest emulator fits in `_MOST_ROWS`."""
+    features = MOST_FEATURES if d > MOST_FEATURES else min(2 * d, MOST_FEATURES)  # other blocks may feed it
+    fit = MOST_NODES * features + (MOST_NODES + quadratic_terms(features)) * MOST_LOADS
+    anchors = (MOST_LOADS + 1) * (d + features) + _MOST_OUTPUTS
+    return math.ceil((fit + anchors + _CURVE_AND_REST * features**2) / _MOST_ROWS)
 
 
 def flatten(frozen: Frozen) -> np.ndarray:

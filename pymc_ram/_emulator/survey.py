@@ -13,7 +13,6 @@ from .prior import Prior
 MOST_FEATURES = 32
 """With more, the quadratic part alone would take most of the points that a fit can afford."""
 
-_ROUNDING = 1e-12  # of the largest output: threads may add up in any order
 _NUDGE = 0.01  # of the outputs, to see if the log density is curved in them
 _FELT = 1e-6  # nats that show it
 
@@ -42,20 +41,11 @@ def script_at(oracle: Oracle, x: np.ndarray) -> tuple[Script, Call]:
     return script, Oracle(oracle.density, oracle.driver, script).call_of(x, lp, heard)
 
 
-def check_repeats(oracle: Oracle, call: Call) -> None:
-    first, second = call.outputs, oracle.call(call.x).outputs
-    if first is not None and (
-        second is None or np.abs(first - second).max() > _ROUNDING * np.abs(first).max()
-    ):
-        raise Unsuited("a black box gave two results for the same inputs")
-
-
 def survey(oracle: Oracle, x: np.ndarray) -> tuple[Survey, Call]:
     script, call = script_at(oracle, x)
     if call.outputs is None:
         raise Unsuited("a black box's outputs are not all finite at the starting point")
     oracle = Oracle(oracle.density, oracle.driver, script)
-    check_repeats(oracle, call)
     inputs = _feeding(oracle, x, call.outputs)
     if not len(inputs):
         raise Unsuited("none of its variables feeds a black box")

@@ -8,6 +8,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from .._process.errors import blame_model
 from . import loop
 from .curve import Curve
 from .jit import compiled_for
@@ -158,11 +159,15 @@ class Driver:
     ) -> None:
         k, tally = self.kernel, self.tally
         while True:
-            done, invalid, walks, walk_alpha, jumps, jump_alpha = self._run(
-                iterations, is_proposed, rule, self.density.target, self._addresses, k.walkers,
-                proposal or k.proposal, moments, k.ownership, k.jumps, k.curve, k.trail, k.ladder, k.means,
-                k.matrices, k.circles,
-            )  # fmt: skip
+            try:
+                done, invalid, walks, walk_alpha, jumps, jump_alpha = self._run(
+                    iterations, is_proposed, rule, self.density.target, self._addresses, k.walkers,
+                    proposal or k.proposal, moments, k.ownership, k.jumps, k.curve, k.trail, k.ladder,
+                    k.means, k.matrices, k.circles,
+                )  # fmt: skip
+            except Exception as error:  # in the loop, only the log density can raise
+                blame_model(error)
+                raise
             self._count(done)
             tally.invalid += invalid
             tally.walks += walks
@@ -181,10 +186,18 @@ class Driver:
     def _evaluate_at(self, points: np.ndarray) -> np.ndarray:
         kernel = self.kernel
         kernel.walkers.y[:], kernel.walkers.lanes["correction"] = points, 0.0
-        while not self._evaluate(self.density.target, kernel.ownership, kernel.ladder, kernel.walkers):
+        while not self._has_evaluated():
             self._resolve()
         self._count(1)
         return kernel.walkers.lanes
+
+    def _has_evaluated(self) -> bool:
+        k = self.kernel
+        try:
+            return bool(self._evaluate(self.density.target, k.ownership, k.ladder, k.walkers))
+        except Exception as error:
+            blame_model(error)
+            raise
 
     def total_at(self, point: np.ndarray) -> float:
         """The only lane's log density at a point, or -inf if it is invalid."""

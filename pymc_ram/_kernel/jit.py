@@ -2,13 +2,15 @@
 
 import hashlib
 import logging
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import compiler, event
+from numba.core import caching, compiler, event
 
 _log = logging.getLogger("pymc.ram")
 
@@ -50,10 +52,23 @@ def entry(function: Callable[..., Any]) -> Any:
     # Numba's cache watches only the function's own file. It is keyed by name, so the digest
     # makes it notice a change in any piece.
     function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache folder
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    if not IS_INTERPRETED:
+        with suppress(RuntimeError, OSError):  # no writable cache folder
+            compiled._cache = _OptionalCache(function)
+    return compiled
+
+
+class _OptionalCache(caching.FunctionCache):
+    """A folder that is full, read-only or damaged costs only the time to compile."""
+
+    def load_overload(self, *args: Any) -> Any:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return super().load_overload(*args)
+
+    def save_overload(self, *args: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(*args)
 
 
 class _Announcer(event.Listener):

@@ -104,6 +104,7 @@ def keeper(kind: Any) -> tuple[Any, Any]:
 def call_python(typing_context: Any, function_id: Any, key: Any, arrays: Any) -> Any:
     """Call the Python function with this `id`, passing `key` and then each array's address and shape.
 
+    It must return an integer. The calling thread need not hold Python's lock, as nutpie's do not.
     Numba's object mode would do this too, but it is slower and it garbles a Ctrl-C that lands in it.
     """
 
@@ -115,15 +116,20 @@ def call_python(typing_context: Any, function_id: Any, key: Any, arrays: Any) ->
                 builder.ptrtoint(array.data, cgutils.intp_t),
                 *cgutils.unpack_tuple(builder, array.shape),
             ]
+        lock = python.gil_ensure()
         arguments = [python.long_from_ssize_t(number) for number in numbers]
         result = python.call_function_objargs(builder.inttoptr(values[0], python.pyobj), arguments)
-        for reference in (*arguments, result):
+        for reference in arguments:
             python.decref(reference)
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
+            python.gil_release(lock)
             context.call_conv.return_exc(builder)
-        return context.get_dummy_value()
+        number = python.number_as_ssize_t(result)
+        python.decref(result)
+        python.gil_release(lock)
+        return number
 
-    return types.none(types.intp, types.intp, arrays), generate
+    return types.intp(types.intp, types.intp, arrays), generate
 
 
 @intrinsic

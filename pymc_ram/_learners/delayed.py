@@ -35,6 +35,17 @@ class DelayedAcceptance:
         chain.monitor.take_over(self.rehearsal.chain.monitor, but=_OF_THE_EMULATOR)
         return alphas
 
+    def check(self, chain: Host) -> None:
+        own = self.rehearsal.chain
+        own.check()
+        chain.monitor.take_over(own.monitor, but=_OF_THE_EMULATOR)
+        if own.monitor.doubts or 2 * _STRAYS * self._turn < self._strays <= self._most_strays:
+            chain.monitor.doubt("emulator")
+
+    @property
+    def _most_strays(self) -> float:
+        return _FEWEST_STRAYS + _STRAYS * self._turn
+
     def _move(self, chain: Host, oracle: Oracle) -> float:
         """A path on which the model raises is rejected, and so would its reverse be."""
         with suppress(Poor):
@@ -45,7 +56,7 @@ class DelayedAcceptance:
 
     def _watch(self, chain: Host, shortfall: float) -> None:
         self._strays += shortfall > UNDERVALUED
-        if self._strays > _FEWEST_STRAYS + _STRAYS * self._turn:
+        if self._strays > self._most_strays:
             chain.monitor.note(
                 "emulator",
                 "The chain lingers in places to which the emulator gives far too little mass. It seldom gets "

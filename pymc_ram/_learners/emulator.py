@@ -19,7 +19,7 @@ from .._emulator.climb import Summit
 from .._emulator.oracle import Oracle
 from .._emulator.scouting import Scouting
 from .._emulator.spread import Spread
-from .._emulator.survey import Poor, Unsuited, check_repeats, script_at, survey
+from .._emulator.survey import Poor, Unsuited, script_at, survey
 from .._fast_start.phase import adopt
 from .._kernel import emulator as emulating
 from .._kernel.driver import Kernel
@@ -65,6 +65,9 @@ class EmulatorLearner(Learner):
     def spend(self, chain: Host, budget: int) -> int:
         self._alphas = []
         try:
+            is_learning = chain.draws == self._begins_at or isinstance(self._stage, Scouting | Training)
+            if is_learning and chain.monitor.repeats.findings:
+                raise Unsuited("a black box gave two results for the same inputs")
             if chain.draws == self._begins_at:
                 self._begin(chain)
             elif isinstance(self._stage, Saved):
@@ -84,7 +87,7 @@ class EmulatorLearner(Learner):
 
     def _oracle(self, chain: Host) -> Oracle:
         assert isinstance(chain.driver.density, BlockDensity)
-        return Oracle(chain.driver.density, chain.driver, self._script, self._spread)
+        return Oracle(chain.driver.density, chain.driver, self._script, self._spread, chain.monitor.see)
 
     def _take_over(self, chain: Host) -> None:
         at = list(chain.learners).index(self) + 1
@@ -106,7 +109,6 @@ class EmulatorLearner(Learner):
         if not scouting.is_done:
             return
         best = scouting.best
-        check_repeats(oracle, best.call)
         chain.kernel.move_to(best.call.x[None])
         chain.driver.refresh()
         self._remember(best, scouting.rivals)
@@ -167,6 +169,10 @@ class EmulatorLearner(Learner):
         chain.iterations = self._evaluations or iterations  # for a run that is resumed without the emulator
         frozen = storage.Frozen(stage.fit.emulator, stage.fit.anchors, stage.moves, _THOROUGH * iterations)
         self._stage = DelayedAcceptance(rehearsal, frozen, self._evaluations)
+
+    def check(self, chain: Host) -> None:
+        if isinstance(self._stage, DelayedAcceptance):
+            self._stage.check(chain)
 
     def report(self, chain: Host) -> dict[str, float]:
         if self._alphas:

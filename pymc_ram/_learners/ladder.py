@@ -107,6 +107,8 @@ class LadderLearner(Learner):
         elif offers >= 5 * ENOUGH * chain.kernel.walkers.x.shape[1] and not self._trips:
             problem = "no replica has gone from the cold level to the hottest and back"
         else:
+            if not self._trips or rates.min() < _BROKEN_RATE:
+                chain.monitor.doubt("ladder")
             return
         advice = "The weights of the modes may be wrong. Raise `tune`, `levels` or `steps_per_draw`."
         chain.monitor.note("ladder", f"The ladder does not connect: {problem}. {advice}")

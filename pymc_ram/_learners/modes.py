@@ -32,12 +32,15 @@ class ModeWatch(Learner):
 
     def check(self, chain: Host) -> None:
         kernel = chain.kernel
-        if not (self.seen and kernel.trail) or chain.draws - self._draws_before < _FEWEST_DRAWS:
+        if not (self.seen and kernel.trail):
             return
         plain, path = np.flatnonzero(~kernel.walkers.extent["is_periodic"][0]), kernel.trail.path()
-        points, lp = path.points[:, plain], path.marks["lp"].mean()
-        centre, width = points.mean(axis=0), np.ptp(points, axis=0)
-        if len(points) < _FEWEST_PER_DIMENSION * len(plain) or not (len(plain) and width.all()):
+        points, kept = path.points[:, plain], chain.draws - self._draws_before
+        if kept < _FEWEST_DRAWS or len(points) < _FEWEST_PER_DIMENSION * len(plain):
+            chain.monitor.doubt("modes")
+            return
+        centre, width, lp = points.mean(axis=0), np.ptp(points, axis=0), path.marks["lp"].mean()
+        if not (len(plain) and width.all()):
             return
         whitened, lengths, axes = np.linalg.svd(
             (points - centre) / width / len(points) ** 0.5, full_matrices=False

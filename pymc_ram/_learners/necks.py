@@ -6,6 +6,7 @@ from .._chain.learner import Host, Learner
 from .._curve.orders import edges
 
 _FEWEST_DRAWS, _FEWEST_POINTS = 200, 500
+_FEWEST_FOR_DOUBT = 50  # draws
 _EDGE = 0.02  # the share of the path that makes the edge of a coordinate
 _RISE = 3.0  # nats above the median lp. Skewed posteriors reach 2, and a hierarchy's neck from 5 to 100
 _STICKY = 0.3  # of the mean acceptance rate
@@ -24,10 +25,10 @@ class NeckWatch(Learner):
     def check(self, chain: Host) -> None:
         self._draws_before = chain.draws if self._draws_before is None else self._draws_before
         kept = chain.draws - self._draws_before
-        if kept < _FEWEST_DRAWS or chain.kernel.trail is None:
+        if kept < _FEWEST_FOR_DOUBT or chain.kernel.trail is None:
             return
         points, marks, _ = chain.kernel.trail.path()
-        if len(points) < _FEWEST_POINTS:
+        if len(points) < 2 / _EDGE:
             return
         outer, lp, alpha = edges(points.T, _EDGE), marks["lp"], marks["alpha"]
         rise, acceptance = lp[outer].mean(axis=2) - np.median(lp), alpha[outer].mean(axis=2)
@@ -37,7 +38,15 @@ class NeckWatch(Learner):
         is_spared = layout.by_coordinate([slot.name in chain.monitor.relieved for slot in layout.slots])
         side, i = np.unravel_index(lead.argmax(), lead.shape)
         limit = _STICKY * min(kept / _SURE_DRAWS, 1.0) ** 2
-        if not is_spared[i] and rise[side, i] > _RISE and acceptance[side, i] < limit * alpha.mean():
+        if is_spared[i] or not rise[side, i] > _RISE:
+            return
+        if kept < _SURE_DRAWS:
+            chain.monitor.doubt("neck")
+        if (
+            kept >= _FEWEST_DRAWS
+            and len(points) >= _FEWEST_POINTS
+            and acceptance[side, i] < limit * alpha.mean()
+        ):
             name = chain.monitor.naming.coordinate(0, int(i))
             chain.monitor.note(
                 "neck",

@@ -18,6 +18,7 @@ from .._emulator.survey import Poor
 from .._kernel.driver import Kernel, Tally
 from .._kernel.emulator import Emulator
 from .._kernel.trail import Trail
+from .._process.errors import is_from_model
 from .._record import Saved
 from .pace import usual_iterations
 
@@ -98,11 +99,13 @@ class Rehearsal:
 
     @contextmanager
     def running(self, oracle: Oracle) -> Iterator[Chain]:
-        """No black box is called inside this, so any error is the emulator's doing."""
+        """No black box is called inside this, so an error of the model is the emulator's doing."""
         try:
             with oracle.density.gate.tape.playing():
                 yield self.chain
         except Exception as error:
+            if not is_from_model(error):
+                raise
             raise Poor(f"its outputs made the model raise {type(error).__name__} ({error})") from error
 
     def use(self, emulator: Emulator) -> None:

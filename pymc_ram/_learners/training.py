@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._algebra import algebra
-from .._emulator.design import quadratic_terms, spaced
+from .._emulator.design import MOST_NODES, quadratic_terms, spaced
 from .._emulator.fit import Fit, Fitter, Settings
 from .._emulator.oracle import Call, Oracle
 from .._emulator.survey import Poor, Survey
@@ -24,7 +24,7 @@ _SOUND, _SOUND_EDGE = 0.15, 0.7  # nats of error at each
 _BATCH, _SMALLEST_BATCH = 0.1, 8  # more calls at the edge after a failed review, as a share of all
 _BUDGET = 300  # calls for each feature, after which the emulator must pay
 _LATER = 0.3  # of the draws so far: the longest wait for a review
-_MOST_NODES, _MOST_PITS, _MOST_NUMBERS = 1200, 300, 15_000_000  # the last counts the outputs of all nodes
+_MOST_PITS, _MOST_NUMBERS = 300, 15_000_000  # the last counts the outputs of all nodes
 _EFFORT = 3e8  # over the cube of the size of a fit: how many other settings it is compared with
 _RECENT = 40  # moves
 _LEAST_ACCEPTANCE = 0.25  # with less, the errors are so large that some would make the chain stick
@@ -33,6 +33,7 @@ _PATIENCE = 300  # draws, after which the emulator must pay too, so that most of
 _FENCED = 0.02  # the share of the explorer's points that may lie at the fence before it is moved
 _MISSED, _REVIEWS = 0.003, 5  # the share of the posterior that may be undervalued, in most of these reviews
 _DEPTH, _DEPTH_PER_ROOT = 12.0, 4.0  # nats by which a plausible point may be low; and for each root of d
+_REMEMBERED = 0.25  # of the draws so far: from then on, other blocks are taken to have settled
 _STAY = 0.1  # the chance that a kept draw has no accepted move
 
 
@@ -43,10 +44,10 @@ class Training:
         """The first call is at a summit."""
         self._survey, self._calls, self.rehearsal, self._is_alone = survey, calls, rehearsal, is_alone
         features, outputs = len(survey.inputs) + len(calls[0].others), len(oracle.density.gate.tape.values)
-        self._most = min(_MOST_NODES, _MOST_NUMBERS // outputs)
+        self._most = min(MOST_NODES, _MOST_NUMBERS // outputs)
         if self._most < 2 * quadratic_terms(features):
             raise Poor(f"{outputs:,} outputs of {features} parameters would take too much memory")
-        self._budget, self._spent = min(_BUDGET * features, 2 * _MOST_NODES), 0
+        self._budget, self._spent = min(_BUDGET * features, 2 * MOST_NODES), 0
         self._levels, self._alphas = deque([calls[0].lp], _RECENT // 4), deque[float]([], _RECENT)
         self._depth = _DEPTH + _DEPTH_PER_ROOT * math.sqrt(len(calls[0].x))
         self._errors: list[float] = []
@@ -107,7 +108,8 @@ class Training:
     def _add(self, call: Call) -> None:
         """A model may do without a box's outputs in places. Those must not become pits."""
         if call.outputs is not None or not call.lp > self._level - self._depth:
-            self._calls.append(call)
+            is_plausible = call.lp > self._level - self._depth
+            self._calls.append(call._replace(plausible_at=self._draws) if is_plausible else call)
             self._fresh += 1
 
     def _review(self, oracle: Oracle, rehearsal: Rehearsal) -> None:
@@ -176,9 +178,11 @@ class Training:
             curve = None
         with algebra():
             if not self._is_alone:
-                self._bring_up_to_date(oracle)
+                self._bring_up_to_date(oracle, floor)
             self._trim(floor)
-            fitter = Fitter(oracle, self._survey, self._calls, floor, curve)
+            # Another block's wall moves. The emulated density has it exactly, and needs no pit to mark it.
+            calls = [c for c in self._calls if self._is_alone or c.outputs is None or c.lp > -np.inf]
+            fitter = Fitter(oracle, self._survey, calls, floor, curve)
             best: Fit = fitter.fit(settings)
             others = list(settings.neighbours(curve is not None, fitter.may_log))
             first = [others.pop(0)] if curve and settings.power is not None else []
@@ -190,12 +194,20 @@ class Training:
             raise Poor("its fit was singular")
         self.fit, self._fresh = best, 0
 
-    def _bring_up_to_date(self, oracle: Oracle) -> None:
-        """Other blocks have moved since the calls, and with them what the outputs imply."""
+    def _bring_up_to_date(self, oracle: Oracle, floor: float) -> None:
+        """Other blocks have moved since the calls, and with them what the outputs imply.
+
+        They will move on, so a call that was plausible under their recent values stays so.
+        """
         calls = self._calls
-        for i, (x, _, outputs, _) in enumerate(calls):
-            if outputs is not None:
-                calls[i] = calls[i]._replace(lp=oracle.replay(x[None], [outputs]).item())
+        for i, (x, _, outputs, _, plausible_at) in enumerate(calls):
+            if outputs is None:
+                continue
+            if (lp := oracle.replay(x[None], [outputs]).item()) > floor:
+                plausible_at = self._draws
+            elif plausible_at >= _REMEMBERED * self._draws:
+                lp = math.nextafter(floor, math.inf)
+            calls[i] = calls[i]._replace(lp=lp, plausible_at=plausible_at)
 
     def _trim(self, floor: float) -> None:
         """Keep the latest of the implausible calls, and as many of the others as fit, evenly spread."""

@@ -2,8 +2,9 @@
 
 import logging
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future, as_completed
+from typing import Any
 
 import pymc as pm
 from pymc.sampling.parallel import Draw
@@ -15,7 +16,16 @@ from .. import _compat
 from .._checks import check_count
 from .._compat import Run
 from .._steps.ram import RAM
-from .jobs import COMPILING, check_make_step, pickled, warn_if_unseeded
+from .jobs import (
+    COMPILING,
+    Initvals,
+    advice_on_deaths,
+    check_make_step,
+    has_died,
+    initvals_by_chain,
+    pickled,
+    warn_if_unseeded,
+)
 from .joining import stack_chains
 from .resume import Steps
 
@@ -36,6 +46,7 @@ def sample_on(
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
+    initvals: Initvals = None,
     random_seed: RandomState = None,
     model: pm.Model | None = None,
     progressbar: bool = True,
@@ -48,7 +59,7 @@ def sample_on(
         For Dask, `client.get_executor()` or the client itself. Retrying is the executor's job.
     make_step : callable
         Called with no arguments on the worker, in the model's context. Returns a step or a list of steps.
-    draws, tune, chains, random_seed, model, progressbar
+    draws, tune, chains, initvals, random_seed, model, progressbar
         As in `pm.sample`. The draws depend on the seed alone, not on the workers.
 
     Raises
@@ -61,7 +72,12 @@ def sample_on(
     check_count("chains", chains, 1)
     check_make_step(make_step)
     model, executor = pm.modelcontext(model), _compat.as_executor(executor)
-    job = pickled(model, make_step)
+    starts = initvals_by_chain(model, initvals, chains)
+    jobs = (
+        [pickled(model, make_step, start) for start in starts]
+        if initvals
+        else [pickled(model, make_step, None)] * chains
+    )
     warn_if_unseeded(model, random_seed)
     seeds = get_random_generator(random_seed).integers(2**63, size=chains)
 
@@ -70,7 +86,7 @@ def sample_on(
     failures: dict[int, BaseException] = {}
     try:
         for chain, seed in enumerate(seeds):
-            futures[executor.submit(_run_chain, job, int(seed), draws, tune)] = chain
+            futures[executor.submit(_run_chain, jobs[chain], int(seed), draws, tune)] = chain
         with Progress(
             *Progress.get_default_columns(), MofNCompleteColumn(), disable=not progressbar
         ) as progress:
@@ -82,8 +98,11 @@ def sample_on(
                 for message in messages:
                     _log.warning(f"Chain {futures[future]}: {message}")
     except KeyboardInterrupt:
-        for future in futures:
-            future.cancel()
+        for future, chain in futures.items():  # Dask's would discard a result that has just come
+            if not future.done():
+                future.cancel()
+            elif not future.cancelled() and not future.exception():
+                runs[chain] = future.result()[0]
         if not runs:
             raise
         _log.warning(f"Interrupted: returning {len(runs)} of {chains} chains.")
@@ -94,11 +113,18 @@ def sample_on(
         failed = ChainsFailed(
             f"Chains {sorted(failures)} failed, the first with {first!r}. "
             f"This error's `idata` holds the {len(runs)} that finished."
+            + advice_on_deaths(model)
+            * any(map(has_died, failures.values()))
         )
         failed.idata, failed.failures = idata, failures
         raise failed from first
     log_warnings(run_convergence_checks(idata, model))
     return idata
+
+
+def _is_worth_telling(statistics: Mapping[str, Any], draw: Draw) -> bool:
+    """NUTS's divergences in tuning are not. Our steps speak then only if it is urgent."""
+    return bool(statistics.get("warning")) and (not draw.tuning or "n_evals" in statistics)
 
 
 def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[str]]:
@@ -108,9 +134,7 @@ def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[
 
     def after_draw(trace: object, draw: Draw) -> None:
         nonlocal is_sampling
-        messages.extend(
-            stats["warning"].message for stats in draw.stats if stats.get("warning") and not draw.tuning
-        )
+        messages.extend(stats["warning"].message for stats in draw.stats if _is_worth_telling(stats, draw))
         if draw.draw_idx == 0:
             is_sampling = True
             COMPILING.release()
@@ -120,11 +144,11 @@ def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[
 
     COMPILING.acquire()
     try:
-        model, make_step = pickle.loads(job)
+        model, make_step, initvals = pickle.loads(job)
         with model:
             idata = pm.sample(
                 draws, tune=tune, chains=1, cores=1, step=make_step(), random_seed=seed, callback=after_draw,
-                blas_cores=None, progressbar=False, compute_convergence_checks=False,
+                initvals=initvals, blas_cores=None, progressbar=False, compute_convergence_checks=False,
             )  # fmt: skip
     finally:
         if not is_sampling:

@@ -90,6 +90,14 @@ def resume(
     return append_draws(idata, more)
 
 
+def can_resume(idata: Run, step: Steps, model: pm.Model) -> bool:
+    try:
+        _match(_flatten(step), blocks_of(idata), model)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 def _writing_like(step: AdaptiveStep, block: Block) -> AdaptiveStep:
     """A twin of the step whose rows have the run's format, fields and width."""
     twin, header = copy.copy(step), block.states[0].header

@@ -21,6 +21,15 @@ from .._steps.base import AdaptiveStep
 _PULLED_IN = (np.inf, 32.0, 16.0, 8.0, 4.0, 2.0, 1.0)
 
 
+def constrainer(model: Model) -> Callable[[Point], Point]:
+    """From an unconstrained point to the free variables' values. It computes no Deterministic."""
+    values = model.replace_rvs_by_values(model.free_RVs)
+    function = model.compile_fn(
+        values, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    return lambda point: dict(zip((rv.name for rv in model.free_RVs), function(point), strict=True))
+
+
 class Resuming(CompoundStep):
     """The steps in turn, restored at each chain's first draw. `states` is by step, and then by chain."""
 
@@ -35,15 +44,12 @@ class Resuming(CompoundStep):
         self._states, self._ends = states, ends
         self._marks: list[Point] = []
         self.initvals: list[Point] = []
-        values = model.replace_rvs_by_values(model.free_RVs)
-        constrain = model.compile_fn(
-            values, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
-        )
+        constrain = constrainer(model)
         for end in ends:
             with np.errstate(all="ignore"):
                 self._mark(end, model, constrain)
 
-    def _mark(self, end: Point, model: Model, constrain: Callable[[Point], list[np.ndarray]]) -> None:
+    def _mark(self, end: Point, model: Model, constrain: Callable[[Point], Point]) -> None:
         """Find `initvals` near `end` that PyMC turns into a finite point, unlike any other chain's."""
         lossy: set[str] = set()
         own_share = 1 - len(self._marks) / (2 * len(self._ends))
@@ -51,7 +57,7 @@ class Resuming(CompoundStep):
         for limit in _PULLED_IN:
             bound = limit * own_share
             point = {name: np.clip(v, -bound, bound) if name in lossy else v for name, v in end.items()}
-            initvals = dict(zip((rv.name for rv in model.free_RVs), constrain(point), strict=True))
+            initvals = constrain(point)
             mark = make_initial_point_fn(model=model, overrides=initvals, return_transformed=True)(0)
             if np.isfinite(_gap(mark, end)) and all(_gap(mark, other) > 0 for other in others):
                 break

@@ -1,6 +1,8 @@
 """The step base: PyMC's contract around one `Chain`."""
 
+import logging
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,17 +30,21 @@ from .._density.layout import Layout, Point
 from .._density.noisy import NoisyDensity
 from .._kernel.driver import Kernel
 from .._kernel.state import Rule
-from .._learners.calls import BoxWatch, CallCounter
+from .._learners.calls import BoxWatch, CallCounter, EvaluationCounter, RepeatCheck
 from .._learners.factor import FactorLearner, FactorSettings
 from .._learners.noise import NoiseLearner
 from .._learners.roster import RosterLearner, roster_of
+from .._process import workers
 from .._record import ANNEXES, Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
 from .grouping import Groups, grouped
 from .learners import emulation, mixing
 from .starting_factor import starting_factor
+from .stopping import how_to_go_on
 from .terms import terms_of
+
+_log = logging.getLogger("pymc.ram")
 
 
 @dataclass_state
@@ -53,6 +59,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     name: ClassVar[str]
     default_blocked = True
     _learns_unasked = True  # jumps and an emulator. A comparator does not: it is there to show its own rule
+    _tells_of_stops = True  # unless its driver speaks for all chains
     _state_class = AdaptiveStepState
 
     def __new__(cls, vars: Vars = None, **kwargs: Any) -> BlockedStep:
@@ -141,8 +148,12 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         density = self._density
         own, needed = map(self._free.__getitem__, self.vars), self._free.values()
         learners: list[Learner] = [RosterLearner(self._roster, own, needed if density.is_random else ())]
-        if density.feeders.has_boxes:
-            learners.append(CallCounter(may_recall=not density.is_random))
+        if density.gate.ops:
+            is_alone = not (self.shared or self._layout.groups)
+            learners.append(RepeatCheck(is_evaluation=density.feeders.has_boxes, is_alone=is_alone))
+            if density.feeders.has_boxes:
+                learners.append(EvaluationCounter(may_recall=not density.is_random))
+            learners.append(CallCounter())
         if density.gate.ledger.ops:
             learners.append(BoxWatch())
         if density.is_random:
@@ -181,6 +192,13 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._chain: Chain | None = None
         self._roster.clear()
         self._density.gate.ledger.begin_chain()
+        if self._functions:
+            workers.watch_pymc_worker(self._functions)
+
+    @property
+    def _functions(self) -> list[str]:
+        """The names of the user's Python functions."""
+        return [op.name for op in self._density.gate.ops]
 
     def reset_tuning(self) -> None:
         """Forget what was learned. PyMC calls this before a sequential chain."""
@@ -194,13 +212,27 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     def _why_not_resumable(self, saved: Saved) -> str | None:
         return None
 
-    def _take_over(self, point: Point, before_call: Callable[[], None]) -> None:
+    def _take_over(self, point: Point) -> None:
         """Go on from a `sampling_state` that has just been set, on the data that it was taken with."""
-        self._density.gate.before_call = before_call
         if self._chain:
             self._show_others(point)
             self._chain.connect(self._density, self.rng)
             self._density.take_over(self._chain.driver, is_alone=not self.shared)
+
+    def _review(self) -> tuple[str | None, bool]:
+        """Check the chain now. Return any new warning, and whether more draws may well bring another."""
+        if not self._chain:
+            return None, False
+        if not self._chain.is_tuning:
+            self._chain.check()
+        return self._chain.monitor.report(), bool(self._chain.monitor.doubts)
+
+    def _best(self, point: Point) -> tuple[float, Point]:
+        """The best point of tuning. Log densities compare only in a single block, so otherwise this one."""
+        best = self._chain and self._chain.monitor.best
+        if not best or not self._names.has_lp or self._layout.groups:
+            return -np.inf, point
+        return best[0], self._layout.unravel(best[1][None])
 
     def _log_density(self, point: Point) -> float:
         """The sum of the block's terms at any point, apart from any chain."""
@@ -217,6 +249,20 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     def step(self, point: Point) -> tuple[Point, list[Statistics]]:
         """Return the next point and its statistics. The vector is in the model's order, not the point's."""
+        try:
+            return self._draw(point)
+        except KeyboardInterrupt:
+            if self._tells_of_stops and self.tune and self._functions:
+                self._tell_of_stop(point)
+            raise
+
+    def _tell_of_stop(self, point: Point) -> None:
+        gate, learners = self._density.gate, self._chain.learners if self._chain else ()
+        calls = gate.made + sum(each.total for each in learners if isinstance(each, CallCounter))
+        advice = how_to_go_on(calls, self._best(point)[1], any(op.is_cached for op in gate.ledger.ops))
+        _log.warning(f"{self._naming.title}: A chain was interrupted before tuning had ended. {advice}")
+
+    def _draw(self, point: Point) -> tuple[Point, list[Statistics]]:
         self._show_others(point)
         raveled, stats = self.astep(self._layout.ravel(point))
         return DictToArrayBijection.rmap(raveled, start_point=point), stats
@@ -254,8 +300,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         return Competence.COMPATIBLE if np.dtype(var.dtype).kind == "f" else Competence.INCOMPATIBLE
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
-        return statistics.progress_columns(n_chains, self._density.feeders.has_boxes)
+        return statistics.progress_columns(self._header.name, n_chains, bool(self._functions))
 
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[[Mapping[str, float]], Mapping[str, object]]]:
-        return (statistics.progress_values,)
+    def _make_progressbar_update_functions(self) -> tuple[Callable[[Mapping[str, float]], object]]:
+        return (partial(statistics.progress_values, self._header.name),)

@@ -58,17 +58,25 @@ def as_dtypes(declared: Declarations) -> dict[str, type | np.dtype]:
     }
 
 
-def progress_columns(chains: int, has_boxes: bool) -> tuple[list[TextColumn], dict[str, list[float]]]:
-    """With a black box, its calls so far; and otherwise the last draw's evaluations."""
-    field, title = ("ram_calls", "Calls") if has_boxes else ("ram_evals", "Evals")
+def progress_columns(
+    block: str, chains: int, has_calls: bool
+) -> tuple[list[TextColumn], dict[str, list[float]]]:
+    """With a Python function, its calls so far; and otherwise the last draw's evaluations.
+
+    PyMC merges all steps' fields, so each block has names of its own.
+    """
     columns = [
-        TextColumn("{task.fields[ram_accept]:0.2f}", table_column=Column("Accept", ratio=1)),
-        TextColumn(f"{{task.fields[{field}]:,}}", table_column=Column(title, ratio=1)),
+        TextColumn(f"{{task.fields[{block}_accept]:0.2f}}", table_column=Column("Accept", ratio=1)),
+        TextColumn(
+            f"{{task.fields[{block}_count]:,}}",
+            table_column=Column("Calls" if has_calls else "Evals", ratio=1),
+        ),
     ]
-    return columns, {"ram_accept": [0.0] * chains, field: [0] * chains}
+    return columns, {f"{block}_accept": [0.0] * chains, f"{block}_count": [0] * chains}
 
 
-def progress_values(stats: Mapping[str, float]) -> dict[str, float | None]:
-    acceptance = stats.get("acceptance_rate", stats.get("mean_tree_accept"))
-    count = {"ram_calls": stats["total_evals"]} if "total_evals" in stats else {"ram_evals": stats["n_evals"]}
-    return {"ram_accept": acceptance, **count}
+def progress_values(block: str, stats: Mapping[str, float]) -> dict[str, float | None]:
+    return {
+        f"{block}_accept": stats.get("acceptance_rate", stats.get("mean_tree_accept")),
+        f"{block}_count": stats.get("total_calls", stats["n_evals"]),
+    }

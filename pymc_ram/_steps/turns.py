@@ -1,6 +1,6 @@
 """A step that alternates with others, several times in a draw."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,8 +52,8 @@ class TurnTaker(AdaptiveStep):
         super()._restore(saved, point)
         self._sit()
 
-    def _take_over(self, point: Point, before_call: Callable[[], None]) -> None:
-        super()._take_over(point, before_call)
+    def _take_over(self, point: Point) -> None:
+        super()._take_over(point)
         self._sit()
 
     def _sit(self) -> None:
@@ -69,10 +69,9 @@ class TurnTaker(AdaptiveStep):
         else:
             super()._relocate(chain, x)
 
-    def step(self, point: Point) -> tuple[Point, list[Statistics]]:
-        """Return the next point and its statistics."""
+    def _draw(self, point: Point) -> tuple[Point, list[Statistics]]:
         if not self._options.take_turns:
-            return super().step(point)
+            return super()._draw(point)
         if team := self._team.to_play(self, self._header.name):
             point = _play(team, point)
         chain = self._at(point, evaluates=not self._naming.carried)

@@ -18,14 +18,19 @@ class Track:
     def __init__(self, position: Position) -> None:
         self.position: Position | None = position  # None once it has been cut short
         self.stretches: list[Stretch] = []
+        self.best = (-np.inf, position.point)
 
     def add(self, stretch: Stretch) -> None:
         self.stretches.append(stretch._replace(end=None))
-        self.position = stretch.end
+        self.position, self.best = stretch.end, stretch.best
 
     @property
     def draws(self) -> int:
         return sum(stretch.length for stretch in self.stretches)
+
+    @property
+    def calls(self) -> int:
+        return sum(stretch.calls for stretch in self.stretches)
 
     def values(self, name: str) -> np.ndarray:
         return np.concatenate([stretch.values[name] for stretch in self.stretches])

@@ -9,12 +9,15 @@ import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 from pymc import Model
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from .._density.layout import Point
+from .._process import tree, workers
+from .._process.forking import limitable
 from .._results import jobs
 from .._results.resume import Steps
 from .engine import Engine, Position, Stretch
@@ -34,8 +37,11 @@ class Job(NamedTuple):
     deadline: float  # as `time.time` has it
 
 
-def _advance(job: Job, at: Position, until: int) -> Stretch:
+def _advance(job: Job, at: Position, until: int) -> Stretch | None:
+    """None if it was too late to begin."""
     global _is_busy
+    if time.time() > job.deadline:
+        return None
     idle = _IDLE[job.name] = _IDLE.pop(job.name, [])
     for name in list(_IDLE)[:-_KEPT_JOBS] if job.pickled else ():
         _IDLE.pop(name, None)
@@ -56,11 +62,13 @@ def _advance(job: Job, at: Position, until: int) -> Stretch:
     return stretch
 
 
-def _begin_worker(stop: Any) -> None:
+def _begin_worker(stop: Any, is_forked: bool) -> None:
     global _stop
     _stop = stop
     signal.signal(signal.SIGINT, _interrupt)
-    threadpool_limits(1)
+    if not is_forked:
+        threadpool_limits(1)
+    workers.watch()
     threading.Thread(target=_heed_parent, daemon=True).start()
 
 
@@ -77,12 +85,16 @@ def _heed_parent() -> None:
     while (parent := multiprocessing.parent_process()) and parent.is_alive():
         parent.join(_HEED)
         if _stop.value and _is_busy:
-            os.kill(os.getpid(), signal.SIGINT)
+            _interrupt_main_thread()
     os._exit(1)
 
 
-def has_died(error: BaseException) -> bool:
-    return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
+def _interrupt_main_thread() -> None:
+    """On Windows, `os.kill` would end the process."""
+    if hasattr(signal, "pthread_kill"):  # which also ends a wait in the system
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    else:
+        signal.raise_signal(signal.SIGINT)
 
 
 class Crew:
@@ -93,8 +105,8 @@ class Crew:
     def __init__(self, engine: Engine, job: Job) -> None:
         self._engine, self._job = engine, job
 
-    def submit(self, at: Position, until: int) -> Future[Stretch]:
-        job, future = self._job, Future[Stretch]()
+    def submit(self, at: Position, until: int) -> Future[Stretch | None]:
+        job, future = self._job, Future[Stretch | None]()
         future.set_result(self._engine.advance(at, until, job.tune, lambda: time.time() > job.deadline))
         return future
 
@@ -110,31 +122,44 @@ class Borrowed(Crew):
         super().__init__(engine, job)
         self._executor, self.size, _IDLE[job.name] = executor, size, [engine]
 
-    def submit(self, at: Position, until: int) -> Future[Stretch]:
+    def submit(self, at: Position, until: int) -> Future[Stretch | None]:
         return self._executor.submit(_advance, self._job, at, until)
 
 
 class Pool(Borrowed):
     def __init__(self, engine: Engine, job: Job, size: int) -> None:
         self._context, self.size = multiprocessing.get_context(_start_method()), size
+        self._futures: list[Future[Stretch | None]] = []
         super().__init__(engine, job, self._new_executor(), size)
 
     def _new_executor(self) -> Executor:
-        self._stop = self._context.RawValue("b")
-        return ProcessPoolExecutor(self.size, self._context, _begin_worker, (self._stop,))
+        self._stop, self._will_fork = self._context.RawValue("b"), _start_method() == "fork"
+        return ProcessPoolExecutor(self.size, self._context, _begin_worker, (self._stop, self._will_fork))
 
-    def submit(self, at: Position, until: int) -> Future[Stretch]:
+    def submit(self, at: Position, until: int) -> Future[Stretch | None]:
         try:
-            return super().submit(at, until)
+            future = self._submit(at, until)
         except BrokenExecutor:
             self._executor = self._new_executor()
+            future = self._submit(at, until)
+        self._futures = [future, *(each for each in self._futures if not each.done())]
+        return future
+
+    def _submit(self, at: Position, until: int) -> Future[Stretch | None]:
+        """The first forks all workers. They inherit a limit on threads, which is unsafe to set later."""
+        will_fork, self._will_fork = self._will_fork, False
+        with limitable(ThreadpoolController()).limit(limits=1) if will_fork else nullcontext():
             return super().submit(at, until)
 
     def stop(self) -> None:
         self._stop.value = True
 
     def close(self) -> None:
+        """A worker that is still busy may hang, and Python would wait for it at its exit."""
         self.stop()
+        if not all(future.done() for future in self._futures):
+            for pid in list(vars(self._executor).get("_processes") or ()):
+                tree.kill_tree(pid)
         self._executor.shutdown(wait=False, cancel_futures=True)
         super().close()
 

@@ -12,7 +12,7 @@ import numpy as np
 from pymc import Model, Slice
 from pymc.backends.ndarray import NDArray
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.stats.convergence import SamplerWarning
+from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState, flatten_steps
 from pytensor.graph.traversal import ancestors, toposort
@@ -21,6 +21,7 @@ from .. import _compat
 from .._density.graphs import inner_outputs
 from .._density.layout import Point
 from .._density.ledger import OwnOp, own_ops
+from .._process import calling
 from .._results.resume import Steps
 from .._steps.base import AdaptiveStep
 
@@ -41,6 +42,9 @@ class Stretch(NamedTuple):
     warnings: list[SamplerWarning]
     end: Position | None  # None if it was cut short
     is_interrupted: bool  # by Ctrl-C
+    calls: int  # of the user's functions, with those of a draw that was not finished
+    best: tuple[float, Point]  # a log density, if such compare, and the point that has it
+    is_in_doubt: bool  # more draws may well bring a warning
 
     @property
     def length(self) -> int:
@@ -65,6 +69,8 @@ class Engine:
             _check_slice(step, model)
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
         self._own = [step for step in steps if isinstance(step, AdaptiveStep)]
+        for step in self._own:
+            step._tells_of_stops = False
         self._template = NDArray(model=model, test_point=start)
 
     @property
@@ -91,27 +97,36 @@ class Engine:
 
         length, most_work = min(until - at.draws, _MOST_DRAWS), max(_LEAST_WORK, _GROWTH * at.work)
         trace, point, work = self.new_trace(length), at.point, 0
-        warnings, end, is_interrupted = [], None, False
+        warnings, end, is_interrupted, calls = [], None, False, calling.calls_made()
+        self.step.sampling_state = at.state
         try:
-            self.step.sampling_state = at.state
-            for step in self._own:
-                step._take_over(point, check)
-            while len(trace) < length and work < most_work:
-                check()
-                if at.draws + len(trace) == tune:
-                    self.step.stop_tuning()
-                point, statistics = self.step.step(point)
-                warnings += [found for each in statistics if (found := each.get("warning"))]
-                trace.record(point, statistics, in_warmup=at.draws + len(trace) < tune)
-                work += sum(each.get("n_evals", 1) for each in statistics)
+            with calling.checking(check):
+                for step in self._own:
+                    step._take_over(point)
+                while len(trace) < length and work < most_work:
+                    check()
+                    if at.draws + len(trace) == tune:
+                        self.step.stop_tuning()
+                    point, statistics = self.step.step(point)
+                    warnings += [found for each in statistics if (found := each.get("warning"))]
+                    with calling.checking(lambda: None):  # a draw is recorded whole
+                        trace.record(point, statistics, in_warmup=at.draws + len(trace) < tune)
+                    work += sum(each.get("n_evals", 1) for each in statistics)
+            reviews = [step._review() for step in self._own] if at.draws + len(trace) == until else []
             end = Position(point, self.step.sampling_state, at.draws + len(trace), at.work + work)
         except (_Stopped, KeyboardInterrupt) as stop:
             is_interrupted = isinstance(stop, KeyboardInterrupt)
+            reviews = [step._review() for step in self._own] if len(trace) else []
+        warnings += [SamplerWarning(WarningType.BAD_PARAMS, text, "warn") for text, _ in reviews if text]
         values, *by_step = (
             {name: column[: len(trace)].copy() for name, column in columns.items() if name != "warning"}
             for columns in (trace.samples, *trace._stats)
         )
-        return Stretch(values, by_step, [w for w in warnings if w.level != "debug"], end, is_interrupted)
+        return Stretch(
+            values, by_step, [w for w in warnings if w.level != "debug"], end, is_interrupted,
+            calling.calls_made() - calls, self._own[0]._best(point) if self._own else (-np.inf, point),
+            any(is_in_doubt for _, is_in_doubt in reviews),
+        )  # fmt: skip
 
 
 def _flat(steps: Any) -> list[BlockedStep]:

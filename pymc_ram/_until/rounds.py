@@ -8,14 +8,22 @@ from contextlib import suppress
 from pymc import Model
 from pymc.stats.convergence import log_warnings
 
+from .._results.jobs import has_died
 from .bar import Bar
 from .chains import Track, common, stacked
-from .crew import Crew, has_died
+from .crew import Crew
 from .engine import Stretch
 from .verdict import FEWEST, Goal, Verdict, judge
 
 _MOST_DEATHS = 3  # in a row on one chain: then it is the chain that kills its workers
 _GRACE = 1.0  # seconds that workers get to return what they have, after Ctrl-C
+_LEAST_OVERTIME, _OVERTIME = (
+    5.0,
+    0.05,
+)  # seconds, and a share of `max_time`, for the calls under way at its end
+_DOUBTED = 500  # draws, by which a chain has decided whether to warn of what it suspects
+_LONGEST_WAIT = 3600.0  # seconds, since a lock takes no infinite time
+_JUDGING = 2.0  # seconds after the deadline for a last verdict
 
 
 class _Ended(Exception):
@@ -28,7 +36,10 @@ class Rounds:
     ) -> None:
         self._crew, self._tracks, self._model, self._tune = crew, tracks, model, tune
         self._deadline, self._bar = deadline, bar
-        self._running: dict[Future[Stretch], int] = {}
+        self._last_moment = deadline + max(_LEAST_OVERTIME, _OVERTIME * (deadline - time.time()))
+        self._judged: tuple[slice, Verdict] | None = None
+        self.has_hung = False  # some chain did not stop when it should have
+        self._running: dict[Future[Stretch | None], int] = {}
         self._deaths, self._told = [0] * len(tracks), set[str]()
 
     def run(self, goal: Goal, draws: int, most: int) -> str:
@@ -38,9 +49,16 @@ class Rounds:
             self._bar.expect(self._tune + draws)
             while True:
                 self._extend(self._tune + draws)
-                if (verdict := self.verdict()) and not goal.shortfalls(verdict):
+                if (verdict := self.verdict()) and not verdict.is_whole:
+                    return "max_time"
+                if verdict and not goal.shortfalls(verdict):
                     self._bar.show(verdict, self._tune + draws)
-                    return "converged"
+                    if draws >= min(most, _DOUBTED) or not any(
+                        t.stretches[-1].is_in_doubt for t in self._tracks
+                    ):
+                        return "converged"
+                    draws = min(2 * draws, most, _DOUBTED)
+                    continue
                 if verdict and verdict.split and was_split:
                     return "modes"
                 if draws >= most or not verdict:
@@ -60,8 +78,11 @@ class Rounds:
         draws = common(self._tracks, self._tune)[1]
         if draws.stop - draws.start < FEWEST:
             return None
-        sets = self._model.free_RVs, self._model.continuous_value_vars
-        return judge(*(stacked(self._tracks, self._tune, [v.name for v in each]) for each in sets))
+        if not self._judged or self._judged[0] != draws:
+            sets = self._model.free_RVs, self._model.continuous_value_vars
+            values, free = (stacked(self._tracks, self._tune, [v.name for v in each]) for each in sets)
+            self._judged = draws, judge(values, free, max(self._deadline, time.time()) + _JUDGING)
+        return self._judged[1]
 
     def _extend(self, until: int) -> None:
         """The chain that is furthest behind goes next, so that an early end leaves all about as long."""
@@ -81,33 +102,38 @@ class Rounds:
                 if waiting:
                     raise _Ended("max_time")
                 return
-            self._receive(wait(self._running, self._patience(is_late), FIRST_COMPLETED).done)
+            # Nothing is cancelled at the deadline: a future of Dask's would drop the work that it has done.
+            patience = min(max(self._last_moment - time.time(), 0.0), _LONGEST_WAIT)
+            if done := wait(self._running, patience, FIRST_COMPLETED).done:
+                self._receive(done)
+            elif time.time() >= self._last_moment:
+                self._gather()
+                raise _Ended("max_time")
 
-    def _patience(self, is_late: bool) -> float | None:
-        """At the deadline, drop the stretches that an executor has not begun. The rest stop by themselves."""
-        if is_late:
-            self._running = {future: chain for future, chain in self._running.items() if not future.cancel()}
-        return None if is_late else min(max(self._deadline - time.time(), 0.0), 3600.0)
-
-    def _receive(self, done: set[Future[Stretch]]) -> None:
-        for future in sorted(done, key=lambda future: future.exception() is not None):
+    def _receive(self, done: set[Future[Stretch | None]]) -> None:
+        for future in sorted(done, key=lambda future: future.cancelled() or future.exception() is not None):
             chain = self._running.pop(future)
-            if (error := future.exception()) and has_died(error):
+            if future.cancelled() or ((error := future.exception()) and has_died(error)):
                 self._deaths[chain] += 1
                 if self._deaths[chain] == _MOST_DEATHS:
                     raise _Ended("dead_worker")
-                continue
-            self._tracks[chain].add(stretch := future.result())
-            self._deaths[chain] = 0
-            log_warnings([warning for warning in stretch.warnings if warning.message not in self._told])
-            self._told.update(warning.message for warning in stretch.warnings)
-            self._bar.advance(sum(track.draws for track in self._tracks) / len(self._tracks))
-            if stretch.is_interrupted or not (stretch.end or time.time() > self._deadline - _GRACE):
-                raise KeyboardInterrupt
+            elif stretch := future.result():
+                self._add(chain, stretch)
+                if stretch.is_interrupted or not (stretch.end or time.time() > self._deadline - _GRACE):
+                    raise KeyboardInterrupt
+
+    def _add(self, chain: int, stretch: Stretch) -> None:
+        self._tracks[chain].add(stretch)
+        self._deaths[chain] = 0
+        log_warnings([warning for warning in stretch.warnings if warning.message not in self._told])
+        self._told.update(warning.message for warning in stretch.warnings)
+        self._bar.advance(sum(track.draws for track in self._tracks) / len(self._tracks))
 
     def _gather(self) -> None:
         self._crew.stop()
         with suppress(KeyboardInterrupt):
-            for future in wait(self._running, _GRACE).done:
-                if not future.cancelled() and not future.exception():
-                    self._tracks[self._running[future]].add(future.result())
+            done, busy = wait(self._running, _GRACE)
+            self.has_hung = bool(busy)
+            for future in done:
+                if not future.cancelled() and not future.exception() and (stretch := future.result()):
+                    self._add(self._running[future], stretch)

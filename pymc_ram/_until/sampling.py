@@ -1,12 +1,11 @@
-"""`sample_until`: its arguments, and what it tells the user at the end."""
+"""`sample_until`: its arguments, and its course from start to result."""
 
 import os
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -18,24 +17,15 @@ from .. import _compat
 from .._checks import check, check_count, is_number
 from .._compat import Run
 from .._density.layout import Point
-from .._results.jobs import check_make_step
+from .._results.jobs import Initvals, check_make_step, initvals_by_chain
 from .._results.resume import Steps
 from .._steps.ram import RAM
 from . import chains as tracking
+from .advice import Ending, advice
 from .bar import Bar
 from .crew import hire
 from .rounds import Rounds
-from .verdict import Goal, Verdict, constants
-
-Initvals = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
-
-_ENDINGS = {
-    "max_draws": "It reached `max_draws`",
-    "max_time": "It reached `max_time`",
-    "interrupted": "It was interrupted",
-    "dead_worker": "Its workers died",
-    "modes": "It stopped early",
-}
+from .verdict import Goal, constants
 
 
 def sample_until(
@@ -128,7 +118,8 @@ def sample_until(
     if idata.posterior.sizes["draw"]:
         log_warnings(warn_divergences(idata) + warn_treedepth(idata))
     if reason != "converged":
-        warnings.warn(_advice(reason, goal, rounds.verdict(), idata, chains), stacklevel=2)
+        ending = Ending(reason, rounds.has_hung, goal, rounds.verdict(), tracks)
+        warnings.warn(advice(ending, idata, engine.step, model), stacklevel=2)
     elif still := constants({v.name: idata.posterior[v.name].values for v in model.discrete_value_vars}):
         warnings.warn(
             f"`sample_until` could not judge {', '.join(still[:5])}, which never changed. Either the data "
@@ -140,14 +131,7 @@ def sample_until(
 
 def _starts(model: pm.Model, initvals: Initvals, rngs: Sequence[np.random.Generator]) -> list[Point]:
     """As `pm.sample` finds them for a step that it is given."""
-    each = [initvals] * len(rngs) if initvals is None or isinstance(initvals, Mapping) else initvals
-    are_valid = isinstance(each, Sequence) and all(one is None or isinstance(one, Mapping) for one in each)
-    check(
-        "initvals", initvals, are_valid and len(each) == len(rngs), "a dict, or a list of one for each chain"
-    )
-    known = {v.name for v in model.free_RVs + model.value_vars}
-    if unknown := {str(getattr(key, "name", key)) for one in each for key in one or ()} - known:
-        raise ValueError(f"`initvals` has {', '.join(sorted(unknown))}, which the model does not sample.")
+    initvals_by_chain(model, initvals, len(rngs))
     makers = make_initial_point_fns_per_chain(
         model=model, overrides=initvals, jitter_rvs=set(), chains=len(rngs)
     )
@@ -157,19 +141,3 @@ def _starts(model: pm.Model, initvals: Initvals, rngs: Sequence[np.random.Genera
             f"The starting point is not finite in {', '.join(sorted(invalid))}. Check `initvals`."
         )
     return starts
-
-
-def _advice(reason: str, goal: Goal, verdict: Verdict | None, idata: Run, chains: int) -> str:
-    sizes, ending = idata.posterior.sizes, f"`sample_until` did not converge. {_ENDINGS[reason]}"
-    if not sizes["draw"]:
-        return f"{ending} before tuning had ended, so the posterior is empty."
-    ending += f", with {sizes['draw']:,} draws in {sizes['chain']} of {chains} chains"
-    if not (verdict and goal.shortfalls(verdict)):
-        return f"{ending}."
-    ending += f": {', and '.join(goal.shortfalls(verdict))}."
-    if verdict.split:
-        return (
-            f"{ending} The chains sit in different modes of {verdict.split}, and more draws will not join "
-            "them. Use TemperedRAM, or rule modes out with a prior or an ordering."
-        )
-    return f"{ending} `resume` can extend it."

@@ -1,0 +1,82 @@
+"""The check that a solver is a function of its inputs: repeat an earlier call, after another."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .rounding import differ
+
+Rerun = Callable[[int, list[Any]], Sequence[Any] | None]
+"""Calls the function with this number afresh. None stands for a result that tells nothing."""
+
+_ADVICE = (
+    "The usual causes are random numbers, state that is kept between calls, and files that chains share. The "
+    "posterior is then wrong, whatever the ESS and R-hat say. It is still right only if one block samples "
+    "all variables, without `groups`, and the noise leaves an unbiased estimate of the likelihood. Otherwise "
+    "fix the function's seed, reset it at each call, or give each call a folder of its own."
+)
+
+
+def complaint(findings: Iterable[str]) -> str:
+    return f"The same input gave two results {', and '.join(findings)}. {_ADVICE}"
+
+
+@dataclass
+class _Held:
+    inputs: list[Any]
+    outputs: list[Any]
+    between: list[Any] | None = None  # the outputs of a later call, with other inputs
+
+
+class Repeats:
+    """Holds one call of each function until it is repeated. It is plain data, so a chain can carry it."""
+
+    def __init__(self) -> None:
+        self._held: dict[int, _Held] = {}
+        self.latest: dict[int, list[Any]] = {}  # each function's outputs, which show their usual size
+        self.findings: dict[str, str] = {}  # by the function's name
+        self.has_skipped = False  # an answer from a cache, which has checks of its own
+
+    def wants(self, function: int) -> bool:
+        return function not in self._held or self._held[function].between is None
+
+    def hear(self, function: int, inputs: list[Any], outputs: list[Any]) -> None:
+        """Take a call that it `wants`. Nothing else may change these arrays."""
+        held = self._held.setdefault(function, _Held(inputs, outputs))
+        if any(_is_array(a) and a.tobytes() != b.tobytes() for a, b in zip(held.inputs, inputs, strict=True)):
+            held.between = outputs
+
+    def run(self, rerun: Rerun, name_of: Callable[[int], str]) -> bool:
+        """Repeat the calls that another has followed, in their order. Return whether there were any."""
+        due = [function for function in self._held if not self.wants(function)]
+        for function in due:
+            held, name = self._held.pop(function), name_of(function)
+            if name in self.findings:
+                continue
+            again = rerun(function, held.inputs) or ()
+            others = held.between or (), self.latest.get(function, held.outputs)
+            for first, second, *usual in zip(held.outputs, again, *others, strict=False):
+                if _is_array(first) and differ(first, second, usual):
+                    given = ", ".join(map(_written, held.inputs))
+                    self.findings[name] = f"in {name}, at {given}: {_contrast(first, second)}"
+        return bool(due)
+
+
+def _is_array(value: object) -> bool:
+    return isinstance(value, np.ndarray)
+
+
+def _written(value: object) -> str:
+    return np.array2string(np.asarray(value), separator=", ", threshold=10, max_line_width=1000)
+
+
+def _contrast(first: np.ndarray, second: np.ndarray) -> str:
+    """The number that differs most on its own scale."""
+    if first.shape != second.shape:
+        return f"first of shape {first.shape}, and then of {second.shape}"
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(np.abs(first * 1.0 - second) / (np.abs(first) + np.abs(second)))
+    at = np.argmax(gaps + (np.isfinite(first) != np.isfinite(second)))
+    return f"first {first.flat[at].item()!r}, and then {second.flat[at].item()!r}"

@@ -1,0 +1,54 @@
+"""Checking and converting what the user's Op returns. `op` is there to be named in an error."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import DenseTensorType
+
+from .masks import unmasked
+
+
+def checked(op: object, value: Any, kind: Any, is_random: bool) -> Any:
+    """Return a result as its declared type has it. Arrays are copied, since later Ops may overwrite them."""
+    if value is None:
+        raise TypeError(f"{op} returned None instead of an array")
+    if not isinstance(kind, DenseTensorType):
+        return (
+            value if isinstance(kind, RandomType) else kind.filter(copy.deepcopy(value), allow_downcast=True)
+        )
+    result = as_array(op, value, kind.numpy_dtype)
+    if result.shape != kind.shape:
+        # PyMC only guesses the lengths of a simulator's output.
+        lengths = () if is_random else zip(kind.shape, result.shape, strict=False)
+        if result.ndim != kind.ndim or any(n not in (None, m) for n, m in lengths):
+            raise TypeError(f"{op} returned shape {result.shape}, but its output type has shape {kind.shape}")
+    return result
+
+
+def as_array(op: object, value: Any, dtype: np.dtype) -> np.ndarray:
+    """Rounding a float is expected. Dropping a fraction, an imaginary part or a mask is not."""
+    result = np.array(unmasked(value), order="C")
+    if result.dtype == dtype:
+        return result
+    if result.dtype.kind == "O" and not any(element is None for element in result.flat):
+        result = result.astype(np.float64)
+    if result.dtype.kind in "biufc":
+        with np.errstate(all="ignore"):
+            converted = (result if dtype.kind == "c" else result.real).astype(dtype)
+        if (dtype.kind == "f" and not result.imag.any()) or dtype.kind == "c" or (converted == result).all():
+            return np.asarray(converted)
+    raise TypeError(f"{op} returned {result!r}, which its output type {dtype} cannot hold")
+
+
+def by_output(op: object, result: Any, kinds: Sequence[Any]) -> list[Any]:
+    """Read what a `wrap_py` function returns. A list can be its outputs, or the elements of its only one."""
+    is_list = isinstance(result, list | tuple)
+    if len(kinds) == 1:
+        is_wrapped = is_list and len(result) == 1 and np.ndim(result[0]) == getattr(kinds[0], "ndim", 0)
+        return [result[0] if is_wrapped else result]
+    if not is_list or len(result) != len(kinds):
+        raise TypeError(f"{op} must return a tuple of {len(kinds)} outputs, not {result!r}")
+    return list(result)

@@ -1,0 +1,39 @@
+"""Whether two results of one call differ by more than rounding, as when threads add up in another order."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+_RELATIVE = 1e-10  # what sums of many terms lose in double precision, with room to spare
+_UNITS = 64  # in the last place, of a single-precision number, or of the terms that cancelled in a sum
+
+
+def differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Which numbers differ on their own scale, however small they are beside the rest."""
+    if first.shape != second.shape:
+        return np.array(True)
+    relative = max(_RELATIVE, _UNITS * _precision(first, second))
+    with np.errstate(all="ignore"):
+        return ~np.isclose(first, second, relative, 0.0, equal_nan=True)
+
+
+def differ(first: np.ndarray, second: np.ndarray, usual: Sequence[np.ndarray] = ()) -> bool:
+    """The same, but a number may be what is left of terms as large as any here, or in `usual` results."""
+    found = differences(first, second)
+    if not found.any() or first.shape != second.shape:
+        return bool(found.any())
+    sizes = np.abs(np.concatenate([first, *usual], axis=None), dtype=np.float64)
+    floor = _UNITS * _precision(first, second) * sizes[np.isfinite(sizes)].max(initial=0.0)
+    with np.errstate(all="ignore"):
+        return bool((found & ~np.isclose(first, second, 0.0, floor)).any())
+
+
+def _precision(*results: np.ndarray) -> float:
+    """Results are stored in double precision, whatever they were computed in. Counts are exact."""
+    values = np.concatenate(results, axis=None)
+    if values.dtype.kind != "f":
+        return float(np.finfo(np.float64).eps)
+    values = values[np.isfinite(values)]
+    with np.errstate(over="ignore"):
+        is_single = (values.astype(np.float32) == values).all() and (values % 1).any()
+    return float(np.finfo(np.float32 if is_single else np.float64).eps)

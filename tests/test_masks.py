@@ -1,0 +1,68 @@
+"""A masked entry of a result is NaN, on every route."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from harness import assert_follows, sample, walk
+from models import Box
+from pytensor.compile.ops import wrap_py
+from scipy import stats
+
+from pymc_ram import RAM, black_box
+from pymc_ram._density.gate import Gate
+
+NAN = np.nan
+RESULTS = {
+    "some": (np.ma.array([1.0, 2.0], mask=[False, True], fill_value=7), [1, NAN]),
+    "all": (np.ma.masked_all(2), [NAN, NAN]),
+    "none": (np.ma.array([1.0, 2.0]), [1, 2]),
+    "integers": (np.ma.array([1, 2], mask=[True, False]), [NAN, 2]),
+    "the constant": (np.ma.masked, NAN),
+    "in a list": ([1.0, np.ma.masked], [1, NAN]),
+    "rows": ([np.ma.masked_less([1.0, 2.0], 2), (3, np.ma.masked)], [[NAN, 2], [3, NAN]]),
+}
+
+
+@pytest.mark.parametrize("route", ["black_box", "isolated", "wrap_py", "Op"])
+@pytest.mark.parametrize("name", RESULTS)
+def test_what_lies_beneath_a_mask_is_never_read(name, route):
+    result, expected = RESULTS[name]
+    kind, x = pt.TensorType("float64", np.shape(expected)), pt.dscalar()
+    if route in ("wrap_py", "Op"):
+        box = (
+            Box(lambda x: result, pt.dscalar, kind)
+            if route == "Op"
+            else wrap_py([x.type], [kind])(lambda x: result)
+        )
+        (output,) = Gate().install([box(x)])
+    else:
+        output = black_box(kind.shape, isolate=route == "isolated")(lambda x: result)(x)
+    np.testing.assert_array_equal(pytensor.function([x], output, mode="FAST_COMPILE")(0.0), expected)
+
+
+def test_an_integer_output_cannot_be_masked():
+    box = Box(lambda x: RESULTS["integers"][0], pt.dscalar, pt.lvector)
+    with pytest.raises(TypeError, match="int64 cannot hold"):
+        pytensor.function([x := pt.dscalar()], Gate().install([box(x)]), mode="FAST_COMPILE")(0.0)
+
+
+def test_the_posterior_ends_where_the_mask_begins():
+    with pm.Model() as model:
+        solve = black_box(2)(lambda x: np.ma.masked_greater([x, 0.0], 0.5))
+        pm.Normal("y", solve(pm.Flat("x")), observed=np.zeros(2))
+        step = RAM()
+    assert_follows(sample(model, step, tune=300).posterior["x"], stats.truncnorm(-np.inf, 0.5))
+
+
+@pytest.mark.slow
+def test_and_so_it_does_for_a_simulator():
+    def simulate(rng, x, size):
+        return np.ma.array(np.full(size, x), mask=x > 0.5)
+
+    with pm.Model():
+        pm.Simulator("y", simulate, pm.Flat("x"), epsilon=1.0, observed=np.zeros(1))
+        step = RAM()
+    draws = [point["x"] for point, _ in walk(step, {"x": np.zeros(())}, 1000, 200)]
+    assert_follows([draws[200:]], stats.truncnorm(-np.inf, 0.5), min_ess=100)

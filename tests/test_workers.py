@@ -1,0 +1,285 @@
+"""Solvers in worker processes and threads: those that crash, hang, raise, or have pools of their own."""
+
+import copyreg
+import ctypes
+import ctypes.util
+import multiprocessing
+import multiprocessing.pool
+import os
+import re
+import resource
+import signal
+import sys
+import threading
+import time
+import traceback
+import types
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+
+import numba
+import numpy as np
+import psutil
+import pymc as pm
+import pytest
+from harness import SEED, assert_follows, sample, walk
+from processes import assert_all_end, forked, hang, in_time, result_of, wait_until
+from scipy import stats
+
+from pymc_ram import RAM, black_box, sample_on, sample_until
+from pymc_ram._kernel.jit import entry
+from pymc_ram._process import calling, forking
+from pymc_ram._until import crew, rounds
+
+HOOK = types.SimpleNamespace(run=None)
+
+
+def my_solver(x):
+    HOOK.run(x)
+    return x
+
+
+@cache
+def normal():
+    with pm.Model() as model:
+        pm.Normal("y", black_box()(my_solver)(pm.Flat("x")), observed=0.0)
+        return model, RAM(emulate=False, jumps=False)
+
+
+def by_sample(draws=300, cores=2):
+    return sample(*normal(), draws, 100, cores=cores)
+
+
+def by_until(**options):
+    model, step = normal()
+    defaults = {"tune": 100, "chains": 2, "cores": 2, "random_seed": SEED, "progressbar": False}
+    return sample_until(lambda: step, model=model, **defaults | options)
+
+
+def failure_of(run, hook):
+    def attempt():
+        with pytest.raises(Exception) as caught:  # noqa: PT011
+            run()
+        return "".join(traceback.format_exception(caught.value))
+
+    normal()
+    HOOK.run = lambda x: x > 1 and hook()
+    return in_time(attempt)
+
+
+DIED = r"process died.*my_solver ended its process.*isolate=True"
+
+
+@pytest.mark.parametrize("end", [lambda: ctypes.CDLL(None).exit(0), os.abort], ids=["exit", "crash"])
+def test_a_worker_that_dies_is_explained(end):
+    assert re.search(DIED, failure_of(by_sample, end))
+
+
+def test_so_is_sys_exit_with_no_worker():
+    assert "my_solver called sys.exit(0)" in failure_of(lambda: by_sample(cores=1), lambda: sys.exit(0))
+
+
+def test_so_are_the_workers_of_sample_until():
+    def attempt():
+        with pytest.warns(UserWarning, match=DIED):
+            return by_until().attrs["stop_reason"]
+
+    normal()
+    HOOK.run = lambda x: x > 1 and os._exit(0)
+    assert in_time(attempt) == "dead_worker"
+
+
+@pytest.mark.slow
+def test_and_those_of_sample_on():
+    def run():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+            sample_on(pool, model=normal()[0], chains=1, progressbar=False)
+
+    assert re.search(DIED, failure_of(run, lambda: os._exit(0)))
+
+
+class NeedsTwo(Exception):
+    def __init__(self, step, time):
+        super().__init__(f"diverged in step {step}")
+
+
+class HoldsALock(Exception):
+    def __init__(self):
+        self.lock = threading.Lock()
+
+    def __str__(self):
+        return f"diverged in step {7 + self.lock.locked()}"
+
+
+def local_error():
+    class Local(Exception):
+        pass
+
+    return Local("diverged in step 7")
+
+
+@pytest.mark.parametrize("run", [by_sample, by_until])
+@pytest.mark.parametrize("make", [lambda: NeedsTwo(7, 0.5), HoldsALock, local_error])
+def test_an_exception_that_cannot_be_pickled_keeps_its_type_message_and_traceback(run, make, monkeypatch):
+    def fail():
+        raise make()
+
+    monkeypatch.setitem(copyreg.dispatch_table, HoldsALock, Exception.__reduce__)  # as tblib would
+    shown = failure_of(run, fail)
+    assert shown.count(f"{type(make()).__name__}: diverged in step 7") == 2  # in the worker, and here
+    assert "in my_solver" in shown
+
+
+@pytest.mark.parametrize("ending", ["max_time", "interrupted", "killed"])
+def test_a_run_whose_workers_hang_can_be_ended(ending, tmp_path, monkeypatch):
+    def hang_at_once(x):
+        (tmp_path / str(os.getpid())).touch()
+        hang()
+
+    def attempt():
+        with pytest.warns(UserWarning, match="did not stop in time.*timeout"):
+            return by_until(max_time=1e6).attrs["stop_reason"]
+
+    def clock():
+        """It jumps past the deadline once both workers hang."""
+        return time.time() + 1e7 * (ending == "max_time" and len(os.listdir(tmp_path)) == 2)
+
+    normal()
+    HOOK.run = hang_at_once
+    monkeypatch.setattr(rounds, "time", types.SimpleNamespace(time=clock))
+    monkeypatch.setattr(rounds, "_LONGEST_WAIT", 0.1)
+    with forked(attempt) as (script, connection):
+        wait_until(lambda: len(os.listdir(tmp_path)) == 2, "the solver was not called")
+        pids = [each.pid for each in psutil.Process(script.pid).children(recursive=True)]
+        if ending != "max_time":
+            os.kill(script.pid, signal.SIGKILL if ending == "killed" else signal.SIGINT)
+        assert ending == "killed" or result_of(script, connection) == ending
+        assert_all_end(pids)
+
+
+def test_ctrl_c_in_tuning_tells_the_calls_and_the_best_point(caplog):
+    seen = []
+
+    def interrupt(x):
+        seen.append(x)
+        if len(seen) == 100:
+            raise KeyboardInterrupt
+
+    HOOK.run = interrupt
+    with pytest.raises(KeyboardInterrupt):
+        list(walk(normal()[1], {"x": np.array(20.0)}, 1, 1000))
+    assert "100 calls so far" in caplog.text
+    assert abs(float(caplog.text.split("{'x': ")[1].split("}")[0])) < 3
+
+
+@pytest.mark.skipif(not ctypes.util.find_library("gomp"), reason="GNU's OpenMP is not installed")
+@pytest.mark.parametrize("can_release", [True, False])
+def test_a_solver_that_has_used_openmp_before_the_fork(can_release, monkeypatch):
+    """Each call runs a parallel region on two threads, whose body is `getpid`."""
+    gomp, body = ctypes.CDLL(ctypes.util.find_library("gomp")), ctypes.CDLL(None).getpid
+
+    def run():
+        HOOK.run(0.0)
+        if not can_release:
+            monkeypatch.setattr(forking, "_may_be_stale", lambda _: True)
+            monkeypatch.setattr(calling, "_prepared", os.getpid())
+        return by_sample().posterior["x"].values
+
+    normal()
+    HOOK.run = lambda x: gomp.GOMP_parallel(body, None, 2, 0)
+    assert_follows(in_time(run), stats.norm(), min_ess=100)
+
+
+def test_a_solver_that_starts_a_pool():
+    pids = set()
+
+    def use_a_pool(x):
+        if os.getpid() not in pids:
+            pids.add(os.getpid())
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                assert pool.apply(abs, (-1,)) == 1
+
+    normal()
+    HOOK.run = use_a_pool
+    assert_follows(in_time(lambda: by_sample().posterior["x"].values), stats.norm(), min_ess=100)
+
+
+def test_one_that_keeps_a_pool_across_the_fork_is_told_what_to_do(tmp_path, monkeypatch):
+    pools = []
+
+    def keep_a_pool(x):
+        pools[:] = pools or [multiprocessing.pool.ThreadPool(1)]
+        pools[0].apply(abs, (x,))
+
+    normal()
+    HOOK.run = keep_a_pool
+    monkeypatch.setattr(calling, "_LEAST_WAIT", 0.1)
+    monkeypatch.setattr(calling._log, "warning", (tmp_path / "told").write_text)
+    with forked(lambda: (black_box()(my_solver)(0.0), by_sample())):
+        wait_until(lambda: (tmp_path / "told").exists() and (tmp_path / "told").read_text(), "no warning")
+    assert "my_solver in a forked process has not returned" in (tmp_path / "told").read_text()
+
+
+def test_no_limit_is_set_on_openmp_or_mkl_after_a_fork():
+    def library(name, layer):
+        return types.SimpleNamespace(name=name, threading_layer=layer)
+
+    controller = forking.ThreadpoolController._from_controllers(
+        [library("mkl", "intel"), library("openblas", "pthreads")]
+    )
+    assert len(forking.limitable(controller)) == 2
+    assert in_time(lambda: [each.name for each in forking.limitable(controller).lib_controllers]) == [
+        "openblas"
+    ]
+
+
+def test_a_worker_interrupts_itself_without_os_kill_where_that_would_end_it(monkeypatch):
+    def attempt():
+        with pytest.raises(KeyboardInterrupt):
+            crew._interrupt_main_thread()
+        return "alive"
+
+    monkeypatch.delattr(signal, "pthread_kill")
+    monkeypatch.setattr(os, "kill", lambda *_: os._exit(1))  # as on Windows
+    assert in_time(attempt) == "alive"
+
+
+def test_a_full_cache_folder_costs_only_the_compiling(tmp_path):
+    def attempt():
+        numba.config.CACHE_DIR = str(tmp_path)
+        function = entry(lambda x: x + 1)
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+        return function(1)
+
+    assert in_time(attempt) == 2
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_deterministic_under_nutpie(fails, caplog):
+    pytest.importorskip("nutpie")
+    state = np.zeros(3)
+
+    @black_box(3)
+    def path(x):
+        """It lets other threads run while it keeps state, as SciPy's solvers do."""
+        if fails and x > 1:
+            raise ArithmeticError("too stiff")
+        state[:] = x
+        time.sleep(1e-4)
+        return state * np.arange(3)
+
+    def run():
+        with pm.Model():
+            pm.Deterministic("path", path(pm.Normal("x")))
+            try:
+                idata = pm.sample(300, tune=100, cores=2, chains=4, nuts_sampler="nutpie", random_seed=SEED)
+            except BaseException:
+                return caplog.text
+        return idata.posterior["x"].values, idata.posterior["path"].values
+
+    if fails:
+        assert "ArithmeticError: too stiff" in in_time(run)
+    else:
+        x, found = in_time(run)
+        np.testing.assert_array_equal(found, x[..., None] * np.arange(3))
