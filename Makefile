@@ -4,13 +4,18 @@ JOBS ?= auto
 SLOW ?= none
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test test-lowest lint install
 
 demo: install
 	$(BIN)/python examples/quickstart.py
 
 test: install
 	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadfile --slow=$(SLOW)
+
+# At the lowest version of each dependency that pyproject.toml allows. That takes Python 3.11.
+test-lowest:
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml > .venv-lowest.txt
+	$(MAKE) test VENV=.venv-lowest PINS="--constraint .venv-lowest.txt"
 
 lint: install
 	$(BIN)/ruff check .
@@ -21,5 +26,5 @@ install: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
+	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[test,lint]'
 	touch $@

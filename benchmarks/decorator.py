@@ -41,6 +41,8 @@ def measure():
         for name, function in {
             "`wrap_py`": wrap_py([pt.dscalar] * 2, [pt.dvector])(decay),
             "`black_box`": black_box(len(TIMES))(decay),
+            "With `isolate`": black_box(len(TIMES), isolate=True)(decay),
+            "With `timeout`": black_box(len(TIMES), timeout=60)(decay),
             "With a cache": cached,
             "Replayed from it": cached,
         }.items():

@@ -18,10 +18,11 @@ from scipy.optimize import least_squares
 from pymc_ram import auto_blocks
 
 ROOT = Path(__file__).parent.parent
+PREDICTION = ROOT / "docs" / "prediction.md"  # it has a test of its own
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text("utf-8")
+    if "```python" in page.read_text("utf-8") and page != PREDICTION
 ]
 
 
@@ -45,15 +46,33 @@ def run(name):
     return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+
+
 @pytest.mark.parametrize("page", slow_but_the_first(PAGES), ids=lambda page: page.name)
 def test_the_python_in_a_page(page, monkeypatch):
-    code, names = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {}
+    code, names = code_of(page), {"__name__": "__main__"}
     workers = int("DASK_SCHEDULER_ADDRESS" in code)
     with LocalCluster(n_workers=workers, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
         exec(compile(code, str(page), "exec"), names)
     for draws in names["idata"].posterior.data_vars.values():
         assert ess(draws.values.reshape(*draws.shape[:2], -1)[..., 0]) > 100
+
+
+def test_the_forecast_is_that_of_the_new_forcing():
+    exec(compile(code_of(PREDICTION), str(PREDICTION), "exec"), names := {})
+    draws, reservoir = names["thinned"].posterior.isel(chain=1), names["reservoir"]
+    expected = [
+        reservoir(*each, names["storm"])
+        for each in zip(draws["rate"].values, draws["gain"].values, strict=True)
+    ]
+    np.testing.assert_allclose(names["forecast"]["future_flow"][1], expected, rtol=1e-10)
+    assert np.shape(expected) == (100, 45)
+    truth, readings = reservoir(0.3, 0.8, names["storm"]), names["forecast"]["future_gauged"]
+    low, high = readings.quantile([0.01, 0.99], ["chain", "draw"]).values
+    assert ((low < truth) & (truth < high)).all()
 
 
 def test_links_lead_somewhere():

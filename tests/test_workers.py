@@ -220,7 +220,7 @@ def test_one_that_keeps_a_pool_across_the_fork_is_told_what_to_do(tmp_path, monk
     assert "my_solver in a forked process has not returned" in (tmp_path / "told").read_text()
 
 
-def test_no_limit_is_set_on_openmp_or_mkl_after_a_fork():
+def test_no_limit_is_set_on_mkl_after_a_fork():
     def library(name, layer):
         return types.SimpleNamespace(name=name, threading_layer=layer)
 

@@ -58,6 +58,7 @@ def avoid_stale_openmp() -> None:
 def limitable(controller: ThreadpoolController) -> ThreadpoolController:
     """The libraries whose threads may be limited here.
 
-    After a fork that crashes some builds of MKL (PyMC's issue 7354), so nothing that rests on OpenMP is.
+    After a fork that crashes some builds of MKL (PyMC's issue 7354), so it and its runtimes are left alone.
     """
-    return controller.select(threading_layer=["pthreads", "disabled"]) if is_forked() else controller
+    safe = {"threading_layer": ["pthreads", "disabled"], "prefix": "libgomp"}  # either will do
+    return controller.select(**safe) if is_forked() else controller

@@ -9,11 +9,10 @@ import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 from pymc import Model
-from threadpoolctl import ThreadpoolController, threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from .._density.layout import Point
 from .._process import tree, workers
@@ -62,12 +61,11 @@ def _advance(job: Job, at: Position, until: int) -> Stretch | None:
     return stretch
 
 
-def _begin_worker(stop: Any, is_forked: bool) -> None:
+def _begin_worker(stop: Any) -> None:
     global _stop
     _stop = stop
     signal.signal(signal.SIGINT, _interrupt)
-    if not is_forked:
-        threadpool_limits(1)
+    limitable(ThreadpoolController()).limit(limits=1)
     workers.watch()
     threading.Thread(target=_heed_parent, daemon=True).start()
 
@@ -133,23 +131,17 @@ class Pool(Borrowed):
         super().__init__(engine, job, self._new_executor(), size)
 
     def _new_executor(self) -> Executor:
-        self._stop, self._will_fork = self._context.RawValue("b"), _start_method() == "fork"
-        return ProcessPoolExecutor(self.size, self._context, _begin_worker, (self._stop, self._will_fork))
+        self._stop = self._context.RawValue("b")
+        return ProcessPoolExecutor(self.size, self._context, _begin_worker, (self._stop,))
 
     def submit(self, at: Position, until: int) -> Future[Stretch | None]:
         try:
-            future = self._submit(at, until)
+            future = super().submit(at, until)
         except BrokenExecutor:
             self._executor = self._new_executor()
-            future = self._submit(at, until)
+            future = super().submit(at, until)
         self._futures = [future, *(each for each in self._futures if not each.done())]
         return future
-
-    def _submit(self, at: Position, until: int) -> Future[Stretch | None]:
-        """The first forks all workers. They inherit a limit on threads, which is unsafe to set later."""
-        will_fork, self._will_fork = self._will_fork, False
-        with limitable(ThreadpoolController()).limit(limits=1) if will_fork else nullcontext():
-            return super().submit(at, until)
 
     def stop(self) -> None:
         self._stop.value = True
