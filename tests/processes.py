@@ -1,6 +1,7 @@
 """Running what may hang or crash in a process that the test starts, and ends under a time limit."""
 
 import ctypes
+import faulthandler
 import multiprocessing
 import os
 import signal
@@ -70,6 +71,11 @@ def assert_all_end(pids):
     finally:
         for pid in filter(is_running, pids):
             os.kill(pid, signal.SIGKILL)
+
+
+def crash():
+    faulthandler.disable()  # pytest's would print a page
+    ctypes.string_at(0)
 
 
 def hang():

@@ -19,7 +19,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from harness import SEED, assert_follows, messages, sample, walk
-from processes import LIMIT, assert_all_end, forked, hang, in_time, is_running, wait_until
+from processes import LIMIT, assert_all_end, crash, forked, hang, in_time, is_running, wait_until
 from scipy import stats
 
 from pymc_ram import RAM, black_box
@@ -29,7 +29,7 @@ LIBC = ctypes.CDLL(None)  # which cannot be pickled
 ENDINGS = {
     "exit in C": (lambda: LIBC.exit(0), "exit status 0"),
     "sys.exit": (lambda: sys.exit(3), "exit status 3"),
-    "segmentation fault": (lambda: ctypes.string_at(0), "signal 11"),
+    "segmentation fault": (crash, "signal 11"),
     "out of memory": (lambda: os.kill(os.getpid(), signal.SIGKILL), "signal 9"),
 }
 
@@ -200,6 +200,32 @@ def test_a_warning_says_if_timeouts_fell_inside_the_posterior(tmp_path, is_insid
     told = in_time(warnings)
     assert "raised TimeoutError" in told
     assert ("timeouts fell inside the posterior" in told) == is_inside
+
+
+@pytest.mark.parametrize("groups", [None, 0])
+def test_blocks_go_on_through_the_timeouts_of_a_busy_machine(groups, tmp_path):
+    """They also strike at a chain's own point, which it cannot reject."""
+    rng, draws = np.random.default_rng(SEED), []
+
+    @black_box(2, catch=TimeoutError, cache=tmp_path / "calls.db" if groups == 0 else None)
+    def solve(x):
+        if rng.random() < (1.0 if groups is None and 100 <= len(draws) < 105 else 0.02):
+            raise TimeoutError
+        return x
+
+    with pm.Model() as model:
+        x, other = pm.Flat("x", shape=2), pm.Normal("other")
+        pm.Normal("y", solve(x) + other, observed=np.zeros(2))
+        options = {"adapt": "never", "cov": 2.0, "steps_per_draw": 4}
+        step = pm.CompoundStep(
+            [RAM([x], groups=groups, rng=SEED, **options), RAM([other], rng=SEED + 1, **options)]
+        )
+    point = model.initial_point()
+    while len(draws) < 1500:
+        if len(draws) == 100:  # so that both blocks must evaluate their own point
+            point = {name: value + 0.1 for name, value in point.items()}
+        draws.append(point := step.step(point)[0])
+    assert_follows([[each["x"][0] + each["other"] for each in draws[200:]]], stats.norm())
 
 
 def test_nothing_outlives_a_killed_run(tmp_path):

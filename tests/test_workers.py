@@ -23,7 +23,7 @@ import psutil
 import pymc as pm
 import pytest
 from harness import SEED, assert_follows, sample, walk
-from processes import assert_all_end, forked, hang, in_time, result_of, wait_until
+from processes import assert_all_end, crash, forked, hang, in_time, result_of, wait_until
 from scipy import stats
 
 from pymc_ram import RAM, black_box, sample_on, sample_until
@@ -70,7 +70,7 @@ def failure_of(run, hook):
 DIED = r"process died.*my_solver ended its process.*isolate=True"
 
 
-@pytest.mark.parametrize("end", [lambda: ctypes.CDLL(None).exit(0), os.abort], ids=["exit", "crash"])
+@pytest.mark.parametrize("end", [lambda: ctypes.CDLL(None).exit(0), crash], ids=["exit", "crash"])
 def test_a_worker_that_dies_is_explained(end):
     assert re.search(DIED, failure_of(by_sample, end))
 

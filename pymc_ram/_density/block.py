@@ -1,6 +1,8 @@
 """A block's log density, compiled and ready for the loop."""
 
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,6 +62,7 @@ class BlockDensity(Density):
 
         recorded = [] if block.carried else own_ops(block.model.deterministics)
         self.gate.ledger = Ledger(own_ops([t.value for t in block.terms]), recorded)
+        self._may_fail = any(op.may_fail for op in self.gate.ledger.ops)
         output = self._prepared(self._output(block))
         self._generators = find_rng_nodes([output])
         self.calls_python = self.is_random or is_gated([output])
@@ -126,8 +129,21 @@ class BlockDensity(Density):
 
     def read_context(self) -> None:
         """Read the data and the other blocks."""
-        if self.context.update():
+        if self._update_insisting() if self._may_fail else self.context.update():
             self._bind(len(self.target.terms))
+
+    def _update_insisting(self) -> bool:
+        ledger = self.gate.ledger
+        ledger.has_failed[0] = 0
+        with ledger.insisting():
+            is_replaced = self.context.update()
+        if ledger.has_failed[0]:  # no block might ever move again, and so change the context
+            self.context.forget()
+        return is_replaced
+
+    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
+        with self.gate.ledger.insisting() if self._may_fail else nullcontext():
+            driver.refresh()
 
     def report_to(self, repeats: Repeats) -> None:
         self.gate.repeats, self.gate.made = repeats, 0
@@ -135,7 +151,7 @@ class BlockDensity(Density):
     def _has_changed(self, driver: Driver) -> bool:
         self.read_context()
         seen, driver.context_version = driver.context_version, self.context.version
-        return seen != driver.context_version
+        return seen != driver.context_version or (self._may_fail and math.isnan(self.total(driver)))
 
     def start(self, driver: Driver) -> None:
         self._reseed(driver)

@@ -58,7 +58,7 @@ class Watch:
         ]
         return None if found == self._seen else found
 
-    def accept(self, found: list[object]) -> None:
+    def accept(self, found: list[object] | None) -> None:
         self._seen = found
 
 
@@ -96,6 +96,10 @@ class Context:
         self._watch.accept(found)
         self.version += 1
         return replaced
+
+    def forget(self) -> None:
+        """Have the next `update` compute them again."""
+        self._watch.accept(None)
 
     def structure(self) -> int:
         """A checksum of all that may decide what reads what: shapes, integers, and where the zeros are."""

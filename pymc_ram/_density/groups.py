@@ -60,7 +60,7 @@ class GroupDensity(BlockDensity):
 
     def _elements(self, driver: Driver, x: np.ndarray) -> np.ndarray:
         driver.tally.evaluations += 1
-        with blaming_model():
+        with blaming_model(), self.gate.ledger.insisting():
             return np.array(self._bridge.function(x.ravel().copy(), *self.context.values)[0])
 
     def _terms_of(self, elements: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ ON_TIMEOUTS = (
     "machine's load. Raise `timeout`, unless the solver never ends there."
 )
 
+_RETRIES = 3
 _REPLAYS = 10  # after so many, a chain checks one: it is then past the starting point, which may tell little
 _MOST_BYTES, _ENTRY_BYTES = 2**26, 1000  # of recent calls; and what each takes beside its arrays
 
@@ -102,6 +103,7 @@ class Ledger:
             op.begin_step()
         self.has_failed = np.zeros(1, np.intp)  # in this evaluation, even if the model swallows the NaN
         self.recorded = {op.token for op in recorded} & {op.token for op in ops}
+        self.is_insisting = False
         self._replays: dict[str, int] = {}
         self._recent: dict[tuple[object, ...], tuple[Known, Answer]] = {}
         self._recalled: dict[tuple[object, ...], tuple[Known, Answer]] | None = None
@@ -123,8 +125,19 @@ class Ledger:
             self.has_failed[0] = True
         return answer
 
+    @contextmanager
+    def insisting(self) -> Iterator[None]:
+        """For a point that cannot be rejected, such as the chain's own. A timeout there is tried again."""
+        before, self.is_insisting = self.is_insisting, True
+        try:
+            yield
+        finally:
+            self.is_insisting = before
+
     def _ask(self, op: OwnOp, inputs: list[np.ndarray]) -> Answer:
         answer = op.answer(inputs)
+        for _ in range(_RETRIES if self.is_insisting else 0):
+            answer = op.fresh_answer(inputs) if answer.is_timeout else answer
         self.failures.add(op, answer)
         if answer.is_replayed:
             self._replays[op.token] = count = self._replays.get(op.token, 0) + 1
