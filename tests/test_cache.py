@@ -1,10 +1,12 @@
 """The cache of `black_box`: replay, staleness, and files that cannot be used."""
 
+import functools
 import logging
 import resource
 import shutil
 import signal
 import sqlite3
+import statistics
 import subprocess
 import sys
 from contextlib import closing
@@ -21,6 +23,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from processes import forked, result_of
+from scipy import stats
 
 from pymc_ram import RAM, black_box
 from pymc_ram._box import arguments, packing, store
@@ -371,3 +374,18 @@ def test_inputs_that_differ_by_rounding_are_found_across_the_edge_of_a_key(numbe
     cell, offset, error = np.array(numbers).T
     bits = (cell << 24) + 2**23 + offset
     assert packing.key_of(b"", [bits.view(float)]) in packing.keys_near(b"", [(bits + error).view(float)])
+
+
+def test_a_wrapper_is_told_by_what_it_does_and_not_by_the_name_that_it_copies():
+    class Scaled:
+        def __init__(self, gain):
+            self.gain = gain
+            functools.update_wrapper(self, statistics.fmean)
+
+    def scaled(gain):
+        return functools.wraps(statistics.fmean)(lambda x: gain * statistics.fmean(x))
+
+    for make in (Scaled, scaled, stats.gamma):
+        first = Spelling().digest(make(1.0))
+        np.random.random()  # noqa: NPY002  (a frozen distribution refers to this generator)
+        assert first == Spelling().digest(make(1.0)) != Spelling().digest(make(2.0))

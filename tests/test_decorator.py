@@ -139,7 +139,7 @@ def test_pymcs_own_steps_and_predictive_sampling(caplog):
         assert_follows(idata.posterior["x"], stats.truncnorm(-np.inf, 1))
         prior = pm.sample_prior_predictive(200, random_seed=SEED)
         predicted = pm.sample_posterior_predictive(idata, random_seed=SEED, progressbar=False)
-    assert caplog.text.count("pm.Slice") == 1
+    assert caplog.text.count("pm.Slice") == caplog.text.count("leaves those draws out") == 1
     np.testing.assert_array_equal(np.isnan(prior.prior_predictive["y"]), prior.prior["x"] > 1)
     assert_follows(predicted.posterior_predictive["y"] - idata.posterior["x"], stats.norm(0, 2**0.5))
 

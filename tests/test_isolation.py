@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -20,10 +21,13 @@ import pytensor.tensor as pt
 import pytest
 from harness import SEED, assert_follows, messages, sample, walk
 from processes import LIMIT, assert_all_end, crash, forked, hang, in_time, is_running, wait_until
+from rich.console import Console
+from rich.live import Live
 from scipy import stats
 
 from pymc_ram import RAM, black_box
 from pymc_ram._box import store
+from pymc_ram._process.isolation import Isolation
 
 LIBC = ctypes.CDLL(None)  # which cannot be pickled
 ENDINGS = {
@@ -155,6 +159,57 @@ def test_the_cache_replays_a_timeout_under_the_same_limit_only(tmp_path):
     assert store.at(tmp_path / "calls.db").length() == 3
 
 
+def test_a_timeout_at_the_start_is_not_what_the_cache_keeps(tmp_path):
+    calls = []
+
+    @black_box(catch=TimeoutError, cache=tmp_path / "calls.db")
+    def solve(x):
+        calls.append(x)
+        if len(calls) == 1:
+            raise TimeoutError
+        return x
+
+    with pm.Model() as model:
+        pm.Normal("y", solve(pm.Normal("x")), observed=0.0)
+        run = list(walk(RAM(), model.initial_point(), 5, 100))
+    assert run[-2][1]["emulator_share"] > 0
+
+
+def test_a_stored_crash_that_does_not_repeat_is_tried_again(tmp_path):
+    def solve(x):
+        return LIBC.exit(2) if (tmp_path / "leaking").exists() else x
+
+    options = {"cache": tmp_path / "calls.db", "isolate": True, "catch": ChildProcessError}
+    assert (function := compiled(solve, **options))(1.0) == 1
+    (tmp_path / "leaking").touch()
+    assert np.isnan([function(2.0), function(3.0)]).all()
+    (tmp_path / "leaking").unlink()
+    assert list(map(compiled(solve, **options), (1.0, 2.0, 3.0))) == [1, 2, 3]
+
+
+def test_a_solver_can_print_beside_a_progress_bar():
+    def attempt():
+        function = compiled(lambda x: print(x) or x, isolate=True)
+        with Live(console=Console(force_terminal=True)) as live, ThreadPoolExecutor(1) as thread:
+            thread.submit(live._lock.acquire).result()  # as when it draws
+            result = function(1.0)
+            thread.submit(live._lock.release).result()
+        return result
+
+    assert in_time(attempt) == 1
+
+
+def test_the_scripts_start_method_holds_in_its_workers(monkeypatch):
+    def arrives_told_to_spawn(method):
+        with monkeypatch.context() as patch:
+            patch.setattr("multiprocessing.get_start_method", lambda **_: method)
+            sent = pickle.dumps(Isolation("solve", None))
+        return in_time(lambda: pickle.loads(sent)._must_spawn)
+
+    assert arrives_told_to_spawn("spawn")
+    assert not arrives_told_to_spawn(None)
+
+
 HOOK = types.SimpleNamespace(run=None)
 
 
@@ -170,6 +225,12 @@ def fragile():
         solve = black_box(timeout=1, catch=(TimeoutError, ChildProcessError))(my_solver)
         pm.Normal("y", solve(pm.Normal("x", 0, 2**0.5)), 2**0.5, observed=0.0)
         return model, RAM()
+
+
+def test_a_crash_at_the_starting_point_is_named():
+    HOOK.run = lambda x: LIBC.exit(4)
+    with pytest.raises(pm.exceptions.SamplingError, match="my_solver raised ChildProcessError.*status 4"):
+        list(walk(fragile()[1], {"x": np.zeros(())}, 1))
 
 
 def test_a_run_in_workers_goes_on_past_crashes():

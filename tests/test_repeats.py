@@ -191,3 +191,9 @@ def test_counts_are_exact_and_a_nan_is_a_result():
     assert differ(np.array([1e7, 3.0]), np.array([1e7, 4.0]))
     assert differ(np.array([1.0, np.nan]), np.array([1.0, 2.0]))
     assert not differ(np.array([np.inf, np.nan]), np.array([np.inf, np.nan]))
+
+
+def test_a_large_output_hides_no_difference_in_single_precision():
+    first, second = np.array([[101325, 0.02], [101325, 0.03]], np.float32).astype(float)
+    assert differ(first, second)
+    assert not differ(first, np.nextafter(first, 0, dtype=np.float32).astype(float))

@@ -97,7 +97,9 @@ def test_statistics_and_results():
     idata = sample(model, step, 200, 400, chains=1, discard_tuned_samples=False)
     statistics = idata.sample_stats
     assert box.calls == idata.warmup_sample_stats["n_evals"].sum() + statistics["n_evals"].sum()
-    assert (statistics["n_evals"] == 5 * 12).all()  # swaps cost nothing
+    repeats = statistics["n_evals"].values - 5 * 12  # swaps cost nothing
+    assert repeats.min() == 0
+    assert repeats.sum() <= 1
     assert (statistics["n_levels"] == 5).all()
     assert np.ptp(statistics["beta_min"].values) == 0
     assert 0.15 < statistics["swap_rate_min"][0, -1] <= statistics["swap_rate"].mean() < 0.5

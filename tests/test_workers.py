@@ -21,6 +21,7 @@ import numba
 import numpy as np
 import psutil
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from harness import SEED, assert_follows, sample, walk
 from processes import assert_all_end, crash, forked, hang, in_time, result_of, wait_until
@@ -28,7 +29,7 @@ from scipy import stats
 
 from pymc_ram import RAM, black_box, sample_on, sample_until
 from pymc_ram._kernel.jit import entry
-from pymc_ram._process import calling, forking
+from pymc_ram._process import deadlocks, forking
 from pymc_ram._until import crew, rounds
 
 HOOK = types.SimpleNamespace(run=None)
@@ -173,17 +174,18 @@ def test_ctrl_c_in_tuning_tells_the_calls_and_the_best_point(caplog):
 
 
 @pytest.mark.skipif(not ctypes.util.find_library("gomp"), reason="GNU's OpenMP is not installed")
-@pytest.mark.parametrize("can_release", [True, False])
-def test_a_solver_that_has_used_openmp_before_the_fork(can_release, monkeypatch):
+def test_a_solver_that_has_used_openmp_before_the_fork():
     """Each call runs a parallel region on two threads, whose body is `getpid`."""
     gomp, body = ctypes.CDLL(ctypes.util.find_library("gomp")), ctypes.CDLL(None).getpid
 
     def run():
+        before = {thread.id for thread in psutil.Process().threads()}
         HOOK.run(0.0)
-        if not can_release:
-            monkeypatch.setattr(forking, "_may_be_stale", lambda _: True)
-            monkeypatch.setattr(calling, "_prepared", os.getpid())
-        return by_sample().posterior["x"].values
+        team = {thread.id for thread in psutil.Process().threads()} - before
+        draws = by_sample().posterior["x"].values
+        assert team
+        assert team <= {thread.id for thread in psutil.Process().threads()}  # with their THREADPRIVATE data
+        return draws
 
     normal()
     HOOK.run = lambda x: gomp.GOMP_parallel(body, None, 2, 0)
@@ -204,7 +206,12 @@ def test_a_solver_that_starts_a_pool():
     assert_follows(in_time(lambda: by_sample().posterior["x"].values), stats.norm(), min_ess=100)
 
 
-def test_one_that_keeps_a_pool_across_the_fork_is_told_what_to_do(tmp_path, monkeypatch):
+@pytest.mark.parametrize("isolate", [False, True])
+def test_one_that_keeps_a_pool_across_the_fork_is_told_what_to_do(isolate, tmp_path, monkeypatch):
+    def run():
+        my_solver(0.0)
+        return black_box(isolate=True)(my_solver)(x := pt.dscalar()).eval({x: 0}) if isolate else by_sample()
+
     pools = []
 
     def keep_a_pool(x):
@@ -213,9 +220,9 @@ def test_one_that_keeps_a_pool_across_the_fork_is_told_what_to_do(tmp_path, monk
 
     normal()
     HOOK.run = keep_a_pool
-    monkeypatch.setattr(calling, "_LEAST_WAIT", 0.1)
-    monkeypatch.setattr(calling._log, "warning", (tmp_path / "told").write_text)
-    with forked(lambda: (black_box()(my_solver)(0.0), by_sample())):
+    monkeypatch.setattr(deadlocks, "_WAIT", 1.0)
+    monkeypatch.setattr(deadlocks._log, "warning", (tmp_path / "told").write_text)
+    with forked(run):
         wait_until(lambda: (tmp_path / "told").exists() and (tmp_path / "told").read_text(), "no warning")
     assert "my_solver in a forked process has not returned" in (tmp_path / "told").read_text()
 

@@ -29,16 +29,20 @@ class Cache:
             self._examine()
         file, form, holds = self.store, self._form, self._task.solver.still_holds
         key, packed = packing.key_of(form, inputs), packing.pack(inputs)
-        row = next((row for row in file.find(form, key) if row.inputs == packed and holds(row.failure)), None)
+        rows = [row for row in file.find(form, key) if row.inputs == packed and holds(row.failure)]
+        row = min(rows, key=lambda row: row.failure is not None, default=None)  # a retry may have succeeded
         if row is None and not is_exact:
             near = (row for each in packing.keys_near(form, inputs) for row in file.find(form, each))
             usable = (row for row in near if holds(row.failure))
             row = next((r for r in usable if handover.are_alike(packing.unpack(r.inputs), inputs)), None)
-        if row is not None:
-            return _stored(row)
+        return self.call(inputs) if row is None else _stored(row)
+
+    def call(self, inputs: list[np.ndarray]) -> Answer:
+        """Run the function, and store its answer."""
         answer = self._task.run(inputs)
         failure = answer.failure and answer.failure.encode(errors="replace").decode()
-        file.add(form, key, Row(packed, packing.pack(answer.outputs), failure))
+        row = Row(packing.pack(inputs), packing.pack(answer.outputs), failure)
+        self.store.add(self._form, packing.key_of(self._form, inputs), row)
         return answer
 
     def examine_if_grown(self) -> None:
@@ -56,12 +60,18 @@ class Cache:
         self._task.solver.trusted[self._form] = self.store.length()
 
     def verify(self, inputs: list[np.ndarray], stored: Answer) -> None:
-        """Raise unless the function still gives this. A timeout says nothing about that."""
-        if (
-            stored.is_timeout
-            or (fresh := self._task.run(inputs)).is_timeout
-            or self._agree(inputs, fresh, stored)
-        ):
+        """Raise unless the function still gives this. A timeout says nothing about that.
+
+        Nor does one crash, which a leak may cause at any point. But then no stored crash can be believed.
+        """
+        if stored.is_timeout:
+            return
+        if (fresh := self._task.run(inputs)).is_crash and not stored.is_crash:
+            fresh = self._task.run(inputs)
+        if fresh.is_timeout or self._agree(inputs, fresh, stored):
+            return
+        if stored.is_crash:
+            self._task.solver.replays_crashes = False
             return
         old, new = (a.failure or ", ".join(map(brief, a.outputs)) for a in (stored, fresh))
         self._task.solver.trusted.clear()

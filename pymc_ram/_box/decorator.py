@@ -13,8 +13,6 @@ from weakref import WeakKeyDictionary
 from pymc import Model
 
 from .._checks import check, is_number
-from .._process.calling import timing
-from .._process.forking import release_openmp_at_forks
 from .._process.isolation import Isolation
 from .arguments import Arguments, is_symbolic
 from .op import BlackBoxOp
@@ -85,8 +83,7 @@ def black_box(
         @functools.wraps(function, updated=())
         def boxed(*args: Any, **kwargs: Any) -> Any:
             if not is_symbolic([args, kwargs]):
-                with timing(solver.short_name):
-                    return function(*args, **kwargs)
+                return function(*args, **kwargs)
             return _apply(boxed, solver, args, kwargs)
 
         return boxed
@@ -110,7 +107,6 @@ def _apply(boxed: Function, solver: Solver, args: tuple[Any, ...], kwargs: dict[
             )
     arguments, variables = Arguments.of(solver, args, kwargs)
     solver.distrust()
-    release_openmp_at_forks()
     outputs = BlackBoxOp(Task(boxed, solver, arguments))(*variables, return_list=True)
     return tuple(outputs) if solver.has_several else outputs[0]
 

@@ -77,6 +77,9 @@ class BlackBoxOp(OwnOp):
     def fresh_answer(self, inputs: list[np.ndarray]) -> Answer:
         return self._task.run(inputs)
 
+    def retry(self, inputs: list[np.ndarray]) -> Answer:
+        return self._cache.call(inputs) if self._cache else self._task.run(inputs)
+
     def begin_use(self) -> None:
         self._repeats = outside.RepeatSchedule()
         self._task.solver.begin_use(self._task.function)

@@ -17,7 +17,8 @@ _log = logging.getLogger("pymc.ram")
 
 _ENOUGH = 100  # calls, for a share of failures
 _GROWTH = 2  # of the number of calls, from one repeat to the next
-_SAMPLERS = ("pymc.sampling.mcmc", "pymc.sampling.parallel", "pymc.step_methods", "pymc.smc")
+_STEPS = ("pymc.step_methods", "pymc.smc")
+_SAMPLERS = ("pymc.sampling.mcmc", "pymc.sampling.parallel", *_STEPS)
 _LOCKS: dict[int, threading.RLock] = {}
 
 
@@ -52,9 +53,16 @@ class RepeatSchedule:
 
 def count_failures(task: Task, answer: Answer) -> None:
     (failures := task.solver.failures).add(task, answer)
-    if answer.is_timeout and _is_sampling():
+    if answer.failure is not None and not _is_deciding():
+        _tell(
+            task,
+            "NaN",
+            f"{task} raised {answer.failure.rstrip('.')}. Its outputs are NaN for that draw, and for any "
+            "other at which it fails. A summary that skips NaN, as xarray's do, leaves those draws out.",
+        )
+    elif answer.is_timeout:
         _tell(task, "timeouts", f"A call of {task} timed out, perhaps inside the posterior. {ON_TIMEOUTS}")
-    if failures.count and failures.calls >= _ENOUGH and "failures" not in task.solver.told:
+    if failures.count and failures.calls >= _ENOUGH and "failures" not in task.solver.told and _is_deciding():
         _tell(
             task,
             "failures",
@@ -76,6 +84,11 @@ def _modules() -> Iterator[str]:
     while frame:
         yield frame.f_globals.get("__name__", "")
         frame = frame.f_back
+
+
+def _is_deciding() -> bool:
+    """Whether a step of PyMC's wants the outputs for a log density. Otherwise they are a result."""
+    return any(name.startswith(_STEPS) for name in _modules())
 
 
 def _is_sampling() -> bool:

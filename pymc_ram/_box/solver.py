@@ -36,6 +36,7 @@ class Solver:
     trusted: dict[bytes, int] = field(default_factory=dict)  # by form: the file's length at its last check
     failures: Failures = field(default_factory=Failures)  # outside our steps
     told: set[str] = field(default_factory=set)  # the kinds of trouble there that have had their warning
+    replays_crashes: bool = True  # until a stored one fails to repeat
     _forcing: int | None = None
 
     @property
@@ -50,6 +51,7 @@ class Solver:
 
     def begin_use(self, function: Callable[..., Any]) -> None:
         """A sampler or a prediction is about to call it, and the user may have changed its globals."""
+        self.failures, self.told = Failures(), set()
         if self.isolation:
             self.isolation.retire()
         if self.cache and (found := forcing.checksum(function)) != self._forcing:
@@ -68,6 +70,8 @@ class Solver:
         if failure.startswith(_LATE):
             is_caught = self.timeout and issubclass(TimeoutError, self.catch)
             return bool(is_caught) and failure == _written(timeout_error(self.timeout or 0.0))
+        if Answer([], failure).is_crash and not self.replays_crashes:
+            return False
         kind = next((kind for kind in _OF_ISOLATION if failure.startswith(f"{kind.__name__}:")), None)
         return kind is None or issubclass(kind, self.catch) or kind.__name__ in self.caught_names
 

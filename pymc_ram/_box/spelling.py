@@ -19,6 +19,7 @@ PLAIN = (type(None), bool, int, float, complex, str, bytes)
 
 # What these pickle is all that there is:
 _OPEN = {"numpy", "pandas", "pyarrow", "scipy", "xarray", *sys.stdlib_module_names}
+_MERE_WRAPPERS = ("numba", "functools")  # which hold no state that counts, and pickle only a name
 _PICKLING = ("__reduce_ex__", "__reduce__", "__getstate__")
 
 
@@ -27,8 +28,13 @@ def _hashed(parts: Iterable[bytes]) -> bytes:
 
 
 def is_of_script(value: Any) -> bool:
-    """Whether a function or a class is the user's own, so that its name does not say what it does."""
-    return value.__module__ in ("__main__", "__mp_main__") or "<" in value.__qualname__
+    """Whether a function's or a class's name does not say what it does. A wrapper may have another's name."""
+    if isinstance(value, type) and value.__module__ == "builtins":
+        return False
+    named = sys.modules.get(value.__module__)
+    for part in value.__qualname__.split("."):
+        named = getattr(named, part, None)
+    return value.__module__ in ("__main__", "__mp_main__") or getattr(named, "__func__", named) is not value
 
 
 def globals_of(function: FunctionType) -> dict[str, Any]:
@@ -88,7 +94,7 @@ class Spelling(PickledSpelling):
         if isinstance(value, ModuleType):
             return value.__name__
         if isinstance(value, type | FunctionType):
-            name = value.__module__.replace("__mp_main__", "__main__"), value.__qualname__
+            name = str(value.__module__).replace("__mp_main__", "__main__"), value.__qualname__
             return [name, _definition(value) if is_of_script(value) else None]
         if isinstance(value, CodeType):
             return [value.co_code, value.co_consts, value.co_names]
@@ -96,8 +102,10 @@ class Spelling(PickledSpelling):
             return [value.__self__, value.__func__]
         if isinstance(value, property):
             return [value.fget]
-        if callable(value) and hasattr(value, "__wrapped__"):  # Numba's, for one, pickle a random name
+        if hasattr(value, "__wrapped__") and type(value).__module__.partition(".")[0] in _MERE_WRAPPERS:
             return [type(value), value.__wrapped__]
+        if value is np.random.mtrand._rand:  # every frozen distribution of SciPy's refers to it
+            return "NumPy's global generator"
         return self._reduced(value)
 
     def _reduced(self, value: Any) -> Any:

@@ -66,6 +66,7 @@ class Chain:
             raise SamplingError(
                 f"{self.monitor.naming.title}: the log density at the starting point is not finite. "
                 "Pass other `initvals`; `model.debug()` shows which term is to blame."
+                + self.density.failure()
             )
 
     def relocate(self, x: np.ndarray) -> None:

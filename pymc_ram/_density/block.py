@@ -18,6 +18,7 @@ from pytensor.tensor import TensorVariable
 from .. import _compat
 from .._kernel.driver import Driver
 from .._kernel.state import Target
+from .._process.deadlocks import FORKS_LOSE_THREADS
 from .compiling import Compiler, unsafe_rewrites
 from .context import Context, shared_inputs, split_off_context
 from .density import Density
@@ -144,6 +145,11 @@ class BlockDensity(Density):
     def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
         with self.gate.ledger.insisting() if self._may_fail else nullcontext():
             driver.refresh()
+
+    def failure(self) -> str:
+        failures = self.gate.ledger.failures
+        late = f" If it is not that slow: {FORKS_LOSE_THREADS}" * bool(failures.timeouts)
+        return f" There, {failures.first.rstrip('.')}.{late}" if failures.count else ""
 
     def report_to(self, repeats: Repeats) -> None:
         self.gate.repeats, self.gate.made = repeats, 0

@@ -40,6 +40,10 @@ class Density:
     def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
         driver.refresh()
 
+    def failure(self) -> str:
+        """Sentences to append to an error, on a solver that has failed."""
+        return ""
+
     def resolve(self, driver: Driver) -> None:
         """Mend whatever made the loop stop early."""
         raise NotImplementedError

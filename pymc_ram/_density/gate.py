@@ -23,7 +23,6 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
 from .._process import calling
-from .._process.forking import release_openmp_at_forks
 from .graphs import copy_of, every_node, inner_outputs, rebuilt
 from .ledger import Answer, Ledger, OwnOp
 from .python_call import PythonCall
@@ -54,7 +53,6 @@ class Gate:
 
     def _stand_in(self, node: Apply) -> list[Variable] | None:
         if is_users(node.op):
-            release_openmp_at_forks()
             if (op := Gated(self, node)) not in self.ops:
                 self.ops.append(op)
             op.number = self.ops.index(op)

@@ -32,6 +32,10 @@ class Answer(NamedTuple):
         """Ours, or one that the function has set itself."""
         return self.failure is not None and self.failure.startswith(("TimeoutError:", "TimeoutExpired:"))
 
+    @property
+    def is_crash(self) -> bool:
+        return self.failure is not None and self.failure.startswith("ChildProcessError:")
+
 
 class OwnOp(Op):
     token: str  # equal for Ops that give the same results, in any process
@@ -48,6 +52,10 @@ class OwnOp(Op):
 
     def fresh_answer(self, inputs: list[np.ndarray]) -> Answer:
         """From the function itself, whatever a cache holds."""
+        raise NotImplementedError
+
+    def retry(self, inputs: list[np.ndarray]) -> Answer:
+        """The same, and a cache gives this answer from now on."""
         raise NotImplementedError
 
     def begin_use(self) -> None:
@@ -137,7 +145,7 @@ class Ledger:
     def _ask(self, op: OwnOp, inputs: list[np.ndarray]) -> Answer:
         answer = op.answer(inputs)
         for _ in range(_RETRIES if self.is_insisting else 0):
-            answer = op.fresh_answer(inputs) if answer.is_timeout else answer
+            answer = op.retry(inputs) if answer.is_timeout else answer
         self.failures.add(op, answer)
         if answer.is_replayed:
             self._replays[op.token] = count = self._replays.get(op.token, 0) + 1

@@ -18,12 +18,17 @@ def differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def differ(first: np.ndarray, second: np.ndarray, usual: Sequence[np.ndarray] = ()) -> bool:
-    """The same, but a number may be what is left of terms as large as any here, or in `usual` results."""
+    """The same, but a number may be what is left of larger terms.
+
+    Those may be as large as it is in `usual` results. In double precision they may be as large as any
+    output. In single precision that allowance would hide real differences in the smaller outputs.
+    """
     found = differences(first, second)
     if not found.any() or first.shape != second.shape:
         return bool(found.any())
-    sizes = np.abs(np.concatenate([first, *usual], axis=None), dtype=np.float64)
-    floor = _UNITS * _precision(first, second) * sizes[np.isfinite(sizes)].max(initial=0.0)
+    alike = [first, *(each for each in usual if each.shape == first.shape)]
+    sizes = np.nan_to_num(np.abs(alike).astype(np.float64), posinf=0.0).max(axis=0)
+    floor = _UNITS * np.maximum(_precision(first, second) * sizes, np.finfo(np.float64).eps * sizes.max())
     with np.errstate(all="ignore"):
         return bool((found & ~np.isclose(first, second, 0.0, floor)).any())
 

@@ -1,24 +1,18 @@
 """What every call of the user's Python passes through, whichever sampler or process makes it."""
 
-import logging
 import multiprocessing
 import os
 import threading
-import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
-from . import forking, workers
+from . import deadlocks, forking, workers
 from .errors import blame_model, make_portable
 
 T = TypeVar("T")
 
-_log = logging.getLogger("pymc.ram")
-
-_LEAST_WAIT, _SLOWER = 20.0, 20  # seconds, and times the parent's, after which a first call looks like a hang
 _CALLED: dict[str, int] = {}  # by function: the last process that has made a first call
-_TIMED: dict[str, tuple[int, float]] = {}  # and the last that has timed a call, with its seconds
 _prepared = 0  # the last process that was
 
 
@@ -74,7 +68,6 @@ def prepare_process() -> None:
     global _prepared
     if _prepared != os.getpid():
         _prepared = os.getpid()
-        forking.release_openmp_at_forks()
         forking.avoid_stale_openmp()
         # PyMC's and Dask's workers are daemons, which multiprocessing lets start no process of their own.
         if (process := multiprocessing.current_process()).daemon:
@@ -85,29 +78,6 @@ def prepare_process() -> None:
 def _first_call(name: str) -> Iterator[None]:
     prepare_process()
     workers.watch_pymc_worker([name])
-    _CALLED[name], (process, seconds) = os.getpid(), _TIMED.get(name, (os.getpid(), 0.0))
-    wait = _LEAST_WAIT + _SLOWER * seconds
-    (alarm := threading.Timer(wait, _warn_of_hang, (name, wait))).daemon = True
-    if process != os.getpid():  # but the one from which this was forked
-        alarm.start()
-    try:
-        with timing(name):
-            yield
-    finally:
-        alarm.cancel()
-
-
-@contextmanager
-def timing(name: str) -> Iterator[None]:
-    """So that a fork knows how long its own first call should take."""
-    began = time.monotonic()
-    yield
-    _TIMED[name] = os.getpid(), time.monotonic() - began
-
-
-def _warn_of_hang(name: str, seconds: float) -> None:
-    _log.warning(
-        f"The first call of {name} in a forked process has not returned after {seconds:.0f} s, though it was "
-        "quick before the fork. A pool, thread or lock that it keeps between calls does not survive one. "
-        'Pass cores=1, or call multiprocessing.set_start_method("spawn") first.'
-    )
+    _CALLED[name] = os.getpid()
+    with deadlocks.watching(name, os.getpid()) if forking.is_forked() else nullcontext():
+        yield

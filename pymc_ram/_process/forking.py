@@ -1,5 +1,6 @@
 """Thread pools and forks. A forked process has its parent's record of a pool, but none of its threads."""
 
+import logging
 import multiprocessing
 import os
 from functools import cache
@@ -8,9 +9,6 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 _IMPORTED_BY = os.getpid()
-_PAUSE_SOFT = 1  # OpenMP's omp_pause_soft
-_unreleased: set[str] = set()  # the runtimes that may have had threads at this process's last fork
-_stale: dict[int, set[str]] = {}  # and at the fork that made a process, if that fork was seen
 
 
 def is_forked() -> bool:
@@ -25,34 +23,23 @@ def _gnu_runtimes() -> list[Any]:
     return list(ThreadpoolController().select(prefix="libgomp").lib_controllers)
 
 
-def _may_be_stale(runtime: Any) -> bool:
-    return is_forked() and runtime.filepath in _stale.get(os.getpid(), [runtime.filepath])
+def avoid_stale_openmp() -> None:
+    """In a fork, run every parallel region on the calling thread.
+
+    Ending the parent's threads before the fork would keep the speed, but lose their THREADPRIVATE data.
+    """
+    for runtime in _gnu_runtimes() if is_forked() else ():
+        tell_of_openmp()
+        runtime.dynlib.omp_set_max_active_levels(0)
 
 
 @cache
-def release_openmp_at_forks() -> None:
-    """From now on, have OpenMP end its threads before a fork. Each side starts new ones as it needs them."""
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(before=_release, after_in_child=_inherit)
-
-
-def _release() -> None:
-    _unreleased.clear()
-    for runtime in _gnu_runtimes():
-        pause = getattr(runtime.dynlib, "omp_pause_resource_all", None)  # since GCC 9
-        if not pause or _may_be_stale(runtime) or pause(_PAUSE_SOFT) != 0:
-            _unreleased.add(runtime.filepath)
-
-
-def _inherit() -> None:
-    _stale[os.getpid()] = set(_unreleased)
-
-
-def avoid_stale_openmp() -> None:
-    """Where the threads could not be released in time, run every parallel region on the calling thread."""
-    for runtime in _gnu_runtimes() if is_forked() else ():
-        if _may_be_stale(runtime):
-            runtime.dynlib.omp_set_max_active_levels(0)
+def tell_of_openmp() -> None:
+    if any(runtime.num_threads > 1 for runtime in _gnu_runtimes()):
+        logging.getLogger("pymc.ram").info(
+            "GNU's OpenMP runs on one thread in a forked process. If your solver needs more, call "
+            'multiprocessing.set_start_method("spawn") first.'
+        )
 
 
 def limitable(controller: ThreadpoolController) -> ThreadpoolController:

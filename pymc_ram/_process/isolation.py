@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from multiprocessing.util import Finalize
 from typing import Any
 from weakref import WeakValueDictionary
@@ -17,7 +17,7 @@ from weakref import WeakValueDictionary
 import cloudpickle
 import psutil
 
-from . import calling, tree
+from . import calling, deadlocks, forking, tree
 from .supervisor import PERIOD, Died, Raised, Returned, Tasks, runs, supervise
 
 FROM_OUTSIDE = frozenset(
@@ -50,13 +50,23 @@ def timeout_error(seconds: float) -> TimeoutError:
 class Isolation:
     """The processes of one function: one for each thread that calls it. A copy or a fork starts its own."""
 
-    def __init__(self, name: str, timeout: float | None) -> None:
-        self._name, self._timeout = name, timeout
+    def __init__(self, name: str, timeout: float | None, must_spawn: bool = False) -> None:
+        self._name, self._timeout, self._was_told_to_spawn = name, timeout, must_spawn
         self._tasks: WeakValueDictionary[str, Callable[[Any], Any]] = WeakValueDictionary()
         self._idle: list[_Server] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Isolation, (self._name, self._timeout)
+        return Isolation, (self._name, self._timeout, self._must_spawn)
+
+    @property
+    def _must_spawn(self) -> bool:
+        """A fork takes milliseconds, and has the script's libraries and globals. But some cannot be forked.
+
+        It is the script's own start method that says so. A worker has whichever it was started with.
+        """
+        is_script = multiprocessing.parent_process() is None
+        is_told = is_script and multiprocessing.get_start_method(allow_none=True) == "spawn"
+        return is_told or self._was_told_to_spawn or sys.platform != "linux"
 
     def expect(self, key: str, task: Callable[[Any], Any]) -> None:
         """A process can run only the tasks that were known when it started."""
@@ -79,7 +89,7 @@ class Isolation:
         return _value(reply)
 
     def _ask(self, key: str, argument: Any) -> Returned | Raised | Died:
-        server = self._idle_server(key) or _Server(self._name, dict(self._tasks))
+        server = self._idle_server(key) or _Server(self._name, dict(self._tasks), self._must_spawn)
         try:
             reply = server.ask((key, argument), self._timeout)
         except BaseException:
@@ -103,8 +113,12 @@ class Isolation:
 class _Server:
     """The caller's end. Stopping it does nothing in a fork of the caller."""
 
-    def __init__(self, name: str, tasks: Tasks) -> None:
-        self.caller, self.keys, method = os.getpid(), set(tasks), _start_method()
+    def __init__(self, name: str, tasks: Tasks, must_spawn: bool) -> None:
+        self.caller, self.keys, method = os.getpid(), set(tasks), "spawn" if must_spawn else "fork"
+        self._name = name
+        self._may_deadlock = not must_spawn and not forking.is_forked()  # a forked caller watches itself
+        if not must_spawn:
+            forking.tell_of_openmp()
         context: Any = multiprocessing.get_context(method)
         self._calls, their_calls = context.Pipe()
         their_orders, orders = context.Pipe(duplex=False)
@@ -129,7 +143,9 @@ class _Server:
     def ask(self, request: tuple[str, Any], timeout: float | None) -> Returned | Raised | Died:
         with suppress(ConnectionError):  # the reply tells of that
             self._calls.send_bytes(pickle.dumps(request))
-        return self._receive(timeout)
+        is_watched, self._may_deadlock = self._may_deadlock, False
+        with deadlocks.watching(self._name, self._supervisor.pid) if is_watched else nullcontext():
+            return self._receive(timeout)
 
     def _receive(self, timeout: float | None) -> Returned | Raised | Died:
         """Time is counted in short waits, so a run that is suspended for a while sees no timeout."""
@@ -154,13 +170,6 @@ _STARTING: dict[int, threading.Lock] = {}
 def _starting() -> threading.Lock:
     """One thread forks at a time. A fork inherits the lock while it is held, so each process has its own."""
     return _STARTING.setdefault(os.getpid(), threading.Lock())
-
-
-def _start_method() -> str:
-    """A fork takes milliseconds, and has the script's libraries and globals as they are. Not all are safe."""
-    is_unwanted = multiprocessing.get_start_method(allow_none=True) == "spawn"
-    is_worker = multiprocessing.parent_process() is not None  # which has inherited no state to fear
-    return "fork" if sys.platform == "linux" and (is_worker or not is_unwanted) else "spawn"
 
 
 def _owners() -> list[int]:

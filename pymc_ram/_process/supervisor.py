@@ -6,6 +6,7 @@ The supervisor runs none of the user's code. So it can always see that the serve
 """
 
 import ctypes
+import io
 import os
 import pickle
 import signal
@@ -49,6 +50,7 @@ def supervise(
 ) -> None:
     """Run a server until it dies, until any order comes, or until one of the owning processes dies."""
     _stand_apart()
+    _reopen_streams()
     calling.prepare_process()
     server = get_context(start_method).Process(target=_serve, args=(tasks, calls))  # type: ignore[attr-defined]
     try:
@@ -83,6 +85,18 @@ def _stand_apart() -> None:
         ctypes.CDLL(None).prctl(_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
 
 
+def _reopen_streams() -> None:
+    """At the fork, a progress bar's thread may have held their locks."""
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        while hasattr(stream, "rich_proxied_file"):
+            stream = stream.rich_proxied_file
+        if isinstance(stream, io.TextIOWrapper):
+            with suppress(OSError, ValueError):
+                stream = open(stream.fileno(), "w", 1, stream.encoding, stream.errors, closefd=False)  # noqa: SIM115
+        setattr(sys, name, stream)
+
+
 def _reap_orphans(server: BaseProcess) -> None:
     while sys.platform == "linux" and (child := os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)):
         if child.si_pid == server.pid:
@@ -115,7 +129,9 @@ def _serve(tasks: Tasks | bytes, calls: Connection) -> None:
 def _attempt(function: Callable[[Any], Any], argument: Any) -> Returned | Raised:
     try:
         return Returned(function(argument))
-    except (Exception, KeyboardInterrupt) as error:
+    except SystemExit:
+        raise
+    except BaseException as error:
         make_portable(error)
         return Raised(error, "".join(traceback.format_exception(error)))
     finally:
