@@ -10,7 +10,7 @@ import numpy as np
 from hard_starts import CASES, CAUCHY, acceptance, smallest_ess
 from measuring import table
 
-from pymc_ram._fast_start import axes, curvature, schedule, suggestions, tails, trial, window
+from pymc_ram._adaptation.fast_start import axes, curvature, schedule, suggestions, tails, trial, window
 
 _from_draws, _end_trial = suggestions.from_draws, trial.Trial.end
 OTHER_SEEDS = "(nothing, but other seeds)"

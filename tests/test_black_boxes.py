@@ -15,7 +15,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 from pymc_ram import RAM
-from pymc_ram._density import bridge
+from pymc_ram._model import bridge
 
 START = {"x": np.zeros(2)}
 FALLBACK = "calls the log density through Python"

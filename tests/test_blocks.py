@@ -12,7 +12,7 @@ from pymc.pytensorf import compile as compile_graph
 from scipy import stats
 
 from pymc_ram import RAM
-from pymc_ram._density.bridge import NativeBridge
+from pymc_ram._model.bridge import NativeBridge
 
 THROUGH_PYTHON = pytest.mark.filterwarnings("ignore:.*through Python")
 

@@ -26,8 +26,8 @@ from processes import forked, result_of
 from scipy import stats
 
 from pymc_ram import RAM, black_box
-from pymc_ram._box import arguments, packing, store
-from pymc_ram._box.spelling import Spelling
+from pymc_ram._blackbox import arguments, packing, store
+from pymc_ram._blackbox.spelling import Spelling
 
 HERE = Path(__file__).parent
 
@@ -232,9 +232,7 @@ def test_objects_of_a_script_are_found_again_when_it_is_run_again(path):
 
 @pytest.mark.slow
 def test_and_by_a_new_process():
-    script = (
-        f"{FIXED}\nfrom pymc_ram._box.spelling import Spelling\nprint(Spelling().digest(fixed(2.0)).hex())"
-    )
+    script = f"{FIXED}\nfrom pymc_ram._blackbox.spelling import Spelling\nprint(Spelling().digest(fixed(2.0)).hex())"
     exec(FIXED, names := {"__name__": "__main__"})
     found = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
     assert found.stdout.strip() == Spelling().digest(names["fixed"](2.0)).hex(), found.stderr

@@ -9,10 +9,11 @@ from harness import assert_samples_correctly, assert_samples_curves, reference_m
 
 from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM
 from pymc_ram._chain.learner import Learner
-from pymc_ram._kernel import jumps, loop
-from pymc_ram._kernel.curve import transport
-from pymc_ram._kernel.jit import piece
-from pymc_ram._kernel.state import Law
+from pymc_ram._kernels import loop
+from pymc_ram._kernels import tpcn as jumps
+from pymc_ram._kernels.state import Law
+from pymc_ram._kernels.transport import transport
+from pymc_ram._numba.jit import piece
 
 KERNELS = {
     "default": RAM,

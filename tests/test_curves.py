@@ -19,7 +19,7 @@ from models import affine, rotated
 from scipy import stats
 
 from pymc_ram import RAM, resume
-from pymc_ram._curve import search
+from pymc_ram._adaptation.transport import search
 from pymc_ram._learners.curve import CurveLearner
 
 

@@ -16,12 +16,12 @@ from scipy import stats
 from solvers import as_model, regression
 
 from pymc_ram import ASM, RAM
+from pymc_ram._adaptation.modes.climb import Climb
 from pymc_ram._chain.learner import Learner
-from pymc_ram._emulator.climb import Climb
-from pymc_ram._emulator.storage import spread_of
 from pymc_ram._learners.calls import RepeatCheck
 from pymc_ram._learners.jumps import JumpLearner
 from pymc_ram._learners.rehearsal import Proposal
+from pymc_ram._results.stored_emulator import spread_of
 
 KEEP_TUNING = {"discard_tuned_samples": False}
 

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_ram._kernel import factor, moves
-from pymc_ram._kernel.optimum import optimum
-from pymc_ram._kernel.state import Law
+from pymc_ram._adaptation.optimum import optimum
+from pymc_ram._kernels import factor, moves
+from pymc_ram._kernels.state import Law
 
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 dimensions, seeds = st.integers(1, 12), st.integers(0, 2**32)

@@ -14,7 +14,7 @@ from pymc.distributions.dist_math import check_parameters
 from scipy import stats
 
 from pymc_ram import RAM
-from pymc_ram._density.ownership import COUPLED, NO_GROUP, find_owners
+from pymc_ram._model.ownership import COUPLED, NO_GROUP, find_owners
 
 NAMES = ["ann", "bo", "cy", "di", "ed"]
 COORDS = {"subject": NAMES, "pair": range(2), "three": range(3)}

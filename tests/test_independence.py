@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_ram import black_box
-from pymc_ram._blocks.auto import _choose
-from pymc_ram._blocks.evaluation import Evaluation
+from pymc_ram._model.blocking.evaluation import Evaluation
+from pymc_ram._steps.auto import _choose
 
 N, ROWS = 6, 12
 INDEX, OTHER = np.arange(ROWS) % N, np.arange(ROWS) // 2

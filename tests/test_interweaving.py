@@ -23,9 +23,9 @@ from pymc_ram import (
     sample_on,
     sample_until,
 )
-from pymc_ram._blocks.evaluation import Evaluation
-from pymc_ram._weave import priors
-from pymc_ram._weave.carrying import Weaver
+from pymc_ram._model.blocking.evaluation import Evaluation
+from pymc_ram._model.interweaving import priors
+from pymc_ram._model.interweaving.carrying import Weaver
 
 GROUPS = 12
 SEEN = 1 + 0.8 * stats.norm.ppf((np.arange(GROUPS) + 0.5) / GROUPS)

@@ -26,7 +26,7 @@ from rich.live import Live
 from scipy import stats
 
 from pymc_ram import RAM, black_box
-from pymc_ram._box import store
+from pymc_ram._blackbox import store
 from pymc_ram._process.isolation import Isolation
 
 LIBC = ctypes.CDLL(None)  # which cannot be pickled

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_ram._curve import orders
-from pymc_ram._curve.fit import fit
-from pymc_ram._curve.sample import Sample
-from pymc_ram._curve.screen import misfit
-from pymc_ram._curve.search import Search
-from pymc_ram._kernel.curve import transport_all
+from pymc_ram._adaptation.transport import orders
+from pymc_ram._adaptation.transport.fit import fit
+from pymc_ram._adaptation.transport.sample import Sample
+from pymc_ram._adaptation.transport.screen import misfit
+from pymc_ram._adaptation.transport.search import Search
+from pymc_ram._kernels.transport import transport_all
 
 quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 dimensions, seeds = st.integers(1, 5), st.integers(0, 2**32)

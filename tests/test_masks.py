@@ -11,7 +11,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 from pymc_ram import RAM, black_box
-from pymc_ram._density.gate import Gate
+from pymc_ram._blackbox.gate import Gate
 
 NAN = np.nan
 RESULTS = {

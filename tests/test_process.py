@@ -34,7 +34,8 @@ def test_ctrl_c_at_a_terminal_returns_the_draws_so_far(cores):
     process = python(f"""
 import signal, pymc as pm, numpy as np
 from models import pair
-from pymc_ram import RAM, proposal_cov
+from pymc_ram import RAM
+from pymc_ram import proposal_cov
 
 def announce(trace, draw):
     if draw.draw_idx == 150 and draw.chain == 0:
@@ -65,7 +66,8 @@ def test_a_model_with_a_solver_rounds_alike_with_empty_and_with_full_compile_cac
     script = """
 import numpy as np, pymc as pm
 from harness import walk
-from pymc_ram import RAM, black_box
+from pymc_ram import RAM
+from pymc_ram import black_box
 
 with pm.Model() as model:
     v = pm.Normal("v", 0, 3)
@@ -87,7 +89,8 @@ def test_numba_can_be_switched_off():
 from harness import assert_follows, sample
 from models import black_box, hierarchy, hierarchy_posterior
 from scipy import stats
-from pymc_ram import RAM, TemperedRAM
+from pymc_ram import RAM
+from pymc_ram import TemperedRAM
 
 model, _ = black_box()
 with model:

@@ -19,7 +19,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 from pymc_ram import RAM, TemperedRAM, auto_blocks, black_box, sample_on, sample_until
-from pymc_ram._density.rounding import differ
+from pymc_ram._blackbox.rounding import differ
 
 TOLD = re.compile("The same input gave two results in my_solver.*random.*state.*files.*one block.*unbiased")
 SOLVER = types.SimpleNamespace(function=None, calls=0)
@@ -118,7 +118,7 @@ def test_rounding_is_no_finding_and_all_calls_are_counted(name, dtype, caplog):
 
 def test_the_check_takes_a_few_calls_and_changes_no_draw(monkeypatch):
     checked, calls = run("plain", np.copy, 1000, 1000), SOLVER.calls
-    monkeypatch.setattr("pymc_ram._density.gate.Gate.repeat", lambda self: False)
+    monkeypatch.setattr("pymc_ram._blackbox.gate.Gate.repeat", lambda self: False)
     assert run("plain", np.copy, 1000, 1000).posterior.equals(checked.posterior)
     assert calls - SOLVER.calls == 10
 

@@ -25,8 +25,12 @@ from scipy.signal import lfilter
 
 from pymc_ram import RAM, TemperedRAM, black_box, resume, sample_until
 from pymc_ram._learners.modes import ModeWatch, Sighting
-from pymc_ram._until import crew, rounds, sampling, screen, verdict
-from pymc_ram._until.verdict import judge
+from pymc_ram._run import convergence as verdict
+from pymc_ram._run import pool as crew
+from pymc_ram._run import screen
+from pymc_ram._run import stopping as rounds
+from pymc_ram._run import until as sampling
+from pymc_ram._run.convergence import judge
 
 
 def until(model, make_step=RAM, **options):

@@ -12,12 +12,13 @@ from harness import SEED, assert_follows, sample, stored
 from models import Box
 from scipy import stats
 
-from pymc_ram import RAM, _record, resume, sample_on
-from pymc_ram._emulator import storage
-from pymc_ram._emulator.design import MOST_NODES, quadratic_terms
-from pymc_ram._emulator.oracle import Call
-from pymc_ram._emulator.reduction import MOST_LOADS
-from pymc_ram._kernel.emulator import NO_CURVE, Emulator
+from pymc_ram import RAM, resume, sample_on
+from pymc_ram._results import record as _record
+from pymc_ram._results import stored_emulator as storage
+from pymc_ram._surrogate.design import MOST_NODES, quadratic_terms
+from pymc_ram._surrogate.emulator import NO_CURVE, Emulator
+from pymc_ram._surrogate.oracle import Call
+from pymc_ram._surrogate.reduction import MOST_LOADS
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": SEED}
 

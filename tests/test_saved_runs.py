@@ -24,7 +24,8 @@ from harness import (
 from models import affine, hierarchy, hierarchy_posterior, pair, rotated, suboptimality
 from scipy import stats
 
-from pymc_ram import AM, ASWAM, RAM, _compat, _record, proposal_cov, resume
+from pymc_ram import AM, ASWAM, RAM, _compat, proposal_cov, resume
+from pymc_ram._results import record as _record
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 LABELS = ["x[left]", "x[right]", "y_log__[0]", "y_log__[1]", "y_log__[2]"]
@@ -324,7 +325,9 @@ def test_a_new_process_resumes_from_that_file(tmp_path):
     script = f"""
 import arviz as az
 from models import pair
-from pymc_ram import ASWAM, RAM, resume
+from pymc_ram import ASWAM
+from pymc_ram import RAM
+from pymc_ram import resume
 with pair() as model:
     steps = [ASWAM([model["x"]], groups="side"), RAM([model["y"]], jumps=True)]
     longer = resume(az.from_netcdf({str(FIXTURE)!r}), steps, 2500, cores=1, random_seed={SEED})

@@ -28,9 +28,10 @@ from processes import assert_all_end, crash, forked, hang, in_time, result_of, w
 from scipy import stats
 
 from pymc_ram import RAM, black_box, sample_on, sample_until
-from pymc_ram._kernel.jit import entry
+from pymc_ram._numba.jit import entry
 from pymc_ram._process import deadlocks, forking
-from pymc_ram._until import crew, rounds
+from pymc_ram._run import pool as crew
+from pymc_ram._run import stopping as rounds
 
 HOOK = types.SimpleNamespace(run=None)
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from .._density.density import Density
-from .._kernel.driver import Driver, Kernel, Tally
-from .._record import Saved
+from .._kernels.driver import Driver, Kernel, Tally
+from .._model.density import Density
+from .._results.record import Saved
 from .learner import Learner
 from .monitor import Monitor
 from .recorder import Recorder

@@ -5,8 +5,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from .._kernel.driver import Driver, Kernel
-from .._record import Saved
+from .._kernels.driver import Driver, Kernel
+from .._results.record import Saved
 from .monitor import Monitor
 from .recorder import Recorder
 

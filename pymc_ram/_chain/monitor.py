@@ -4,9 +4,9 @@ from collections.abc import Collection
 
 import numpy as np
 
-from .._density.repeats import Repeats
-from .._kernel.driver import Kernel
-from .._kernel.state import HUGE
+from .._blackbox.repeats import Repeats
+from .._kernels.driver import Kernel
+from .._kernels.state import HUGE
 from .naming import Naming
 
 ENOUGH = 100

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._density.layout import Coords, Layout
+from .._model.layout import Coords, Layout
 
 
 @dataclass(frozen=True)

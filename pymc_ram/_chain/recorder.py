@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .. import _record
-from .._kernel.driver import Kernel
+from .._kernels.driver import Kernel
+from .._results import record as _record
 
 
 class Recorder:

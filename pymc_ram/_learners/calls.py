@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from .._blackbox import handover
+from .._blackbox.gate import Gate
+from .._blackbox.ledger import ON_TIMEOUTS, Failures, Ledger
+from .._blackbox.repeats import complaint
 from .._chain.learner import Host, Learner
-from .._density import handover
-from .._density.block import BlockDensity
-from .._density.gate import Gate
-from .._density.ledger import ON_TIMEOUTS, Failures, Ledger
-from .._density.repeats import complaint
+from .._model.block import BlockDensity
 
 UNSEEDED = (
     "A black box has a `cache`, but there is no `random_seed`, so running this again cannot replay its "

@@ -5,16 +5,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from .. import _record
+from .._adaptation.transport.fit import Fit
+from .._adaptation.transport.sample import Sample
+from .._adaptation.transport.screen import misfit
+from .._adaptation.transport.search import STRONG, Search
 from .._algebra import algebra
 from .._chain.learner import Host, Learner
-from .._curve import storage
-from .._curve.fit import Fit
-from .._curve.sample import Sample
-from .._curve.screen import misfit
-from .._curve.search import STRONG, Search
-from .._kernel.limits import MARGIN
-from .._kernel.trail import Path
+from .._kernels.domain import MARGIN
+from .._kernels.trace import Path
+from .._results import record as _record
+from .._results import stored_map as storage
 from .jumps import JumpLearner
 from .rounds import Rounds
 

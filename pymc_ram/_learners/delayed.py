@@ -3,9 +3,9 @@
 from contextlib import suppress
 
 from .._chain.learner import Host
-from .._emulator.oracle import Oracle
-from .._emulator.storage import Frozen
-from .._emulator.survey import Poor
+from .._results.stored_emulator import Frozen
+from .._surrogate.oracle import Oracle
+from .._surrogate.probe import Poor
 from .rehearsal import UNDERVALUED, Rehearsal
 
 _CYCLE = 9  # evaluations, the last of which is a step on the true density

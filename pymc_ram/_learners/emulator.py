@@ -10,20 +10,21 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from .._adaptation.fast_start.phase import adopt
+from .._adaptation.modes.climb import Summit
+from .._adaptation.modes.multistart import Scouting
 from .._algebra import algebra
+from .._blackbox.tape import Script
 from .._chain.learner import Host, Learner
-from .._density.block import BlockDensity
-from .._density.tape import Script
-from .._emulator import design, storage
-from .._emulator.climb import Summit
-from .._emulator.oracle import Oracle
-from .._emulator.scouting import Scouting
-from .._emulator.spread import Spread
-from .._emulator.survey import Poor, Unsuited, script_at, survey
-from .._fast_start.phase import adopt
-from .._kernel import emulator as emulating
-from .._kernel.driver import Kernel
-from .._record import Saved
+from .._kernels.driver import Kernel
+from .._model.block import BlockDensity
+from .._results import stored_emulator as storage
+from .._results.record import Saved
+from .._surrogate import design
+from .._surrogate import emulator as emulating
+from .._surrogate.noise_scale import Spread
+from .._surrogate.oracle import Oracle
+from .._surrogate.probe import Poor, Unsuited, script_at, survey
 from .delayed import DelayedAcceptance
 from .modes import COMPARABLE, ModeWatch, Sighting
 from .rehearsal import Rehearsal

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _record
+from .._adaptation.fast_start.schedule import FastStart
 from .._chain.learner import Host, Learner
-from .._fast_start.schedule import FastStart
-from .._kernel.driver import Kernel
-from .._kernel.state import OFF, Rule, Shape
+from .._kernels.driver import Kernel
+from .._kernels.state import OFF, Rule, Shape
+from .._results import record as _record
 from . import factor_checks
 
 

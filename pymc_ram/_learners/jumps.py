@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import digamma
 
-from .. import _record
+from .._adaptation.fast_start import suggestions
 from .._chain.learner import Host, Learner
-from .._fast_start import suggestions
-from .._kernel.curve import Curve
-from .._kernel.driver import Kernel
-from .._kernel.state import JUMP_TALLIES, Jumps, Moments
+from .._kernels.driver import Kernel
+from .._kernels.state import JUMP_TALLIES, Jumps, Moments
+from .._kernels.transport import Curve
+from .._results import record as _record
 from .factor import FactorLearner
 from .rounds import Rounds
 

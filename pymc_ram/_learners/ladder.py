@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .._adaptation import temperatures
+from .._adaptation.fast_start.suggestions import log_volume
 from .._chain.learner import Host, Learner
 from .._chain.monitor import ENOUGH
-from .._fast_start.suggestions import log_volume
-from .._kernel.state import Ladder, Proposal, Walkers
-from .._record import Saved
-from . import temperatures
+from .._kernels.state import Ladder, Proposal, Walkers
+from .._results.record import Saved
 from .factor import FactorLearner
 
 _FENCE = 300.0  # standard deviations of the cold chain

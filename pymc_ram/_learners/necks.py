@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._adaptation.transport.orders import edges
 from .._chain.learner import Host, Learner
-from .._curve.orders import edges
 
 _FEWEST_DRAWS, _FEWEST_POINTS = 200, 500
 _FEWEST_FOR_DOUBT = 50  # draws

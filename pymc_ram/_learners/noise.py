@@ -2,7 +2,7 @@
 
 from .._chain.learner import Host, Learner
 from .._chain.monitor import ENOUGH
-from .._kernel.state import Law
+from .._kernels.state import Law
 
 _MEASURING_SHARE = 0.25
 _HOPELESS = 0.02  # an acceptance rate

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .. import _record
 from .._chain.learner import Host, Learner
+from .._results import record as _record
 from .jumps import JumpLearner
 from .rounds import Rounds
 

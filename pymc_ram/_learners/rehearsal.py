@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._blackbox.tape import Entry
 from .._chain.chain import Chain
 from .._chain.learner import Host, Learner
 from .._chain.monitor import Monitor
-from .._density.emulated import EmulatedDensity
-from .._density.tape import Entry
-from .._emulator.oracle import Call, Oracle
-from .._emulator.survey import Poor
-from .._kernel.driver import Kernel, Tally
-from .._kernel.emulator import Emulator
-from .._kernel.trail import Trail
+from .._kernels.driver import Kernel, Tally
+from .._kernels.trace import Trail
+from .._model.emulated import EmulatedDensity
 from .._process.errors import is_from_model
-from .._record import Saved
+from .._results.record import Saved
+from .._surrogate.emulator import Emulator
+from .._surrogate.oracle import Call, Oracle
+from .._surrogate.probe import Poor
 from .pace import usual_iterations
 
 UNDERVALUED = 2.5

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .. import _record
+from .._adaptation.temperatures import MOST_AUTO_LEVELS
 from .._chain.learner import Host, Learner
-from .._kernel.state import Proposal, Walkers
-from .temperatures import MOST_AUTO_LEVELS
+from .._kernels.state import Proposal, Walkers
+from .._results import record as _record
 
 _DENSITIES = ("lp", "huge", "excess")  # of a lane. A random log density must not be estimated afresh
 

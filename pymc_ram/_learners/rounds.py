@@ -1,8 +1,8 @@
 """When the learners that refit as tuning goes on take stock, and the stretch of path that they read."""
 
 from .._chain.learner import Host, Learner
-from .._kernel.driver import Kernel
-from .._kernel.trail import Path, Trail
+from .._kernels.driver import Kernel
+from .._kernels.trace import Path, Trail
 
 _FIRST_PER_DIMENSION, _SHORTEST = 40, 100  # iterations
 _SHARE = 0.25  # of the draws so far, for each later round: so the last always holds a fair part of tuning

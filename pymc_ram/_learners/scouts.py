@@ -9,9 +9,9 @@ import math
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .._adaptation.fast_start.suggestions import log_volume
 from .._chain.learner import Host, Learner
-from .._fast_start.suggestions import log_volume
-from .._kernel.driver import Kernel
+from .._kernels.driver import Kernel
 from .factor import FactorLearner
 from .modes import COMPARABLE, ModeWatch, Sighting
 from .rounds import Rounds

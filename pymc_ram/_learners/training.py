@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._algebra import algebra
-from .._emulator.design import MOST_NODES, quadratic_terms, spaced
-from .._emulator.fit import Fit, Fitter, Settings
-from .._emulator.oracle import Call, Oracle
-from .._emulator.survey import Poor, Survey
-from .._kernel.curve import Curve
+from .._kernels.transport import Curve
+from .._surrogate.design import MOST_NODES, quadratic_terms, spaced
+from .._surrogate.fit import Fit, Fitter, Settings
+from .._surrogate.oracle import Call, Oracle
+from .._surrogate.probe import Poor, Survey
 from .rehearsal import UNDERVALUED, Exploration, Rehearsal
 
 TOO_SHORT = "tuning ended before it was ready"

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .. import _record
 from .._chain.learner import Host, Learner
-from .._density.layout import Layout, Point
+from .._model.layout import Layout, Point
+from .._results import record as _record
 from .jumps import JumpLearner
 from .pace import iterations_to_forget, memory
 

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from pytensor.graph import Variable
 
-from .. import _compat, _record
+from .. import _compat
 from .._compat import Run
-from .._density.layout import Coords, Layout
+from .._model.layout import Coords, Layout
+from . import record as _record
 
 
 @dataclass

@@ -11,7 +11,7 @@ import xarray as xr
 
 from .. import _compat
 from .._compat import Run
-from .._density.layout import as_labels
+from .._model.layout import as_labels
 
 _ESSENTIAL = ("posterior", "sample_stats")
 _OF_THE_PRIOR = (

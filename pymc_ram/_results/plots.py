@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from .. import _compat, _record
+from .. import _compat
 from .._compat import Run
-from .._curve.outline import outline
-from .._curve.storage import curve_of
+from . import record as _record
 from .blocks import Block, block_holding, blocks_in, blocks_of, coords_of, owners
+from .outline import outline
+from .stored_map import curve_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

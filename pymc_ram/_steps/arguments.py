@@ -9,11 +9,11 @@ import numpy as np
 from pymc import Model
 from pytensor.tensor import TensorVariable
 
+from .._adaptation.optimum import optimum
 from .._checks import check, check_count, is_number
-from .._density.layout import Point
-from .._kernel.optimum import optimum
-from .._kernel.state import Law, Rule, Shape
+from .._kernels.state import Law, Rule, Shape
 from .._learners.pace import usual_iterations
+from .._model.layout import Point
 
 Vars: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
 

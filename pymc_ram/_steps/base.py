@@ -24,18 +24,18 @@ from .._chain.learner import Learner
 from .._chain.monitor import Monitor
 from .._chain.naming import Naming
 from .._chain.recorder import Recorder
-from .._density.block import Block, BlockDensity
-from .._density.groups import GroupDensity
-from .._density.layout import Layout, Point
-from .._density.noisy import NoisyDensity
-from .._kernel.driver import Kernel
-from .._kernel.state import Rule
+from .._kernels.driver import Kernel
+from .._kernels.state import Rule
 from .._learners.calls import BoxWatch, CallCounter, EvaluationCounter, RepeatCheck
 from .._learners.factor import FactorLearner, FactorSettings
 from .._learners.noise import NoiseLearner
 from .._learners.roster import RosterLearner, roster_of
+from .._model.block import Block, BlockDensity
+from .._model.groups import GroupDensity
+from .._model.layout import Layout, Point
+from .._model.noisy import NoisyDensity
 from .._process import workers
-from .._record import ANNEXES, Header, Saved
+from .._results.record import ANNEXES, Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
 from .grouping import Groups, grouped

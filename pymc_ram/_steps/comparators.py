@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from pymc import Model
 from pymc.util import RandomGenerator
 
-from .._density.layout import Point
-from .._kernel.state import Rule, Shape
+from .._kernels.state import Rule, Shape
+from .._model.layout import Point
 from .arguments import Options, Vars, check_gamma
 from .paper import PAPER, PaperStep
 from .ram import RAM

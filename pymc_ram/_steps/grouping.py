@@ -8,7 +8,7 @@ from typing import TypeAlias, cast
 from pymc import Model
 
 from .._checks import check
-from .._density.layout import Layout, Slot
+from .._model.layout import Layout, Slot
 
 Groups: TypeAlias = str | int | Mapping[str, int] | None
 

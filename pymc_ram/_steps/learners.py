@@ -3,8 +3,6 @@
 from dataclasses import replace
 
 from .._chain.learner import Learner
-from .._density.block import BlockDensity
-from .._kernel.jit import IS_INTERPRETED
 from .._learners import curve, scouts
 from .._learners.emulator import EmulatorLearner
 from .._learners.factor import FactorLearner
@@ -13,6 +11,8 @@ from .._learners.modes import ModeWatch
 from .._learners.necks import NeckWatch
 from .._learners.pace import BlockPace, MeasuredPace
 from .._learners.rounds import Rounds
+from .._model.block import BlockDensity
+from .._numba.jit import IS_INTERPRETED
 from .arguments import Options
 
 _LARGEST_FOR_JUMPS = 300  # dimensions: the usual tuning cannot find a larger covariance well enough

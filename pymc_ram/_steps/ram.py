@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pymc import Model
 from pymc.util import RandomGenerator
 
-from .._density.layout import Point
+from .._model.layout import Point
 from .arguments import Options, Vars
 from .grouping import Groups
 from .paper import PaperStep

@@ -5,10 +5,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from .._adaptation.fast_start.suggestions import clip_eigenvalues
 from .._checks import cholesky
-from .._density.layout import Coords, Layout, as_labels
-from .._fast_start.suggestions import clip_eigenvalues
-from .._kernel.state import Rule
+from .._kernels.state import Rule
+from .._model.layout import Coords, Layout, as_labels
 
 
 def starting_factor(cov: ArrayLike | None, layout: Layout, coords: Coords, rule: Rule) -> np.ndarray:

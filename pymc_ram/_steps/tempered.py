@@ -10,13 +10,13 @@ from pymc.util import RandomGenerator
 
 from .._chain.learner import Learner
 from .._checks import check_count
-from .._density.block import Block
-from .._density.layout import Point
-from .._density.tempered import TemperedDensity
 from .._learners.factor import FactorLearner
 from .._learners.ladder import LadderLearner
 from .._learners.replicas import Replicas
-from .._record import Saved
+from .._model.block import Block
+from .._model.layout import Point
+from .._model.tempered import TemperedDensity
+from .._results.record import Saved
 from .arguments import Options, Vars, block_of
 from .base import AdaptiveStep
 

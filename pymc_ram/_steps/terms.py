@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pymc import Model
 from pytensor.tensor import TensorVariable
 
-from .._density.layout import Point
-from .._density.terms import block_terms
-from .._weave.carrying import Carrying, Weaver
+from .._model.interweaving.carrying import Carrying, Weaver
+from .._model.layout import Point
+from .._model.terms import block_terms
 from .arguments import Vars, block_of
 
 

@@ -9,11 +9,11 @@ from pymc.model import modelcontext
 
 from .._chain.chain import Chain, Statistics
 from .._chain.learner import Learner
-from .._density.layout import Point
 from .._learners.factor import FactorLearner
 from .._learners.jumps import JumpLearner
 from .._learners.turns import TurnLearner, review
-from .._record import Saved
+from .._model.layout import Point
+from .._results.record import Saved
 from .arguments import Options, Vars
 from .base import AdaptiveStep
 from .team import Team, team_of

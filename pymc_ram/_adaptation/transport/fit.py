@@ -1,0 +1,59 @@
+"""A whole map, for one order of the coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.transport import FIRST_BASE, TERM, Curve, first_term
+from .conditional import Earlier, fit_conditional
+from .orders import Order
+from .sample import Sample
+
+_ALIKE = 0.9  # a residual that is more correlated with its coordinate adds nothing as a factor
+
+
+class Fit(NamedTuple):
+    curve: Curve
+    order: Order
+    gain: float  # in mean log density over the best Gaussian, less what the parameters cost
+
+
+def fit(sample: Sample, order: Order, box: np.ndarray) -> Fit | None:
+    """Return None if the points are too few or too wild for a sound map."""
+    try:
+        with np.errstate(all="ignore"):
+            found = _fit(sample, order, box)
+    except np.linalg.LinAlgError:
+        return None
+    curve = found.curve
+    numbers = found.gain, curve.inverse, curve.terms["coefficient"], curve.knots, curve.slopes
+    return found if all(np.isfinite(n).all() for n in numbers) and (np.diff(curve.knots) > 0).all() else None
+
+
+def _fit(sample: Sample, order: Order, box: np.ndarray) -> Fit:
+    basis, weights = np.eye(len(sample.points))[list(order.coordinates)], sample.weights
+    coordinates = basis @ sample.points
+    d, n = coordinates.shape
+    earlier, parts = Earlier(n, first_term(d)), []
+    for k, w in enumerate(coordinates):
+        parts.append(part := fit_conditional(earlier, w, weights))
+        slot = FIRST_BASE + 2 * k
+        if not order.neck:
+            earlier.add_to_means(slot, w, is_linear=True)
+            earlier.add_to_scales(slot, w)
+            if abs((w * part.residual) @ weights) < _ALIKE:
+                earlier.add_to_means(slot + 1, part.residual, is_linear=False)
+                earlier.add_to_scales(slot + 1, part.residual)
+        elif k:
+            earlier.add_to_means(slot, w, is_linear=False)
+        else:
+            earlier.add_to_scales(slot, w)
+
+    sums = [terms for part in parts for terms in (part.scale_terms, part.mean_terms)]
+    curve = Curve.of(
+        sample.centre, basis / sample.width, box, np.cumsum([0, *map(len, sums)]),
+        np.array([term for terms in sums for term in terms], TERM),
+        np.array([part.marginal.knots for part in parts]), np.array([part.marginal.slopes for part in parts]),
+    )  # fmt: skip
+    gaussian = -(d + np.linalg.slogdet((coordinates * weights) @ coordinates.T)[1]) / 2
+    return Fit(curve, order, sum(part.score for part in parts) - gaussian)

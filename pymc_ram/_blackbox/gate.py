@@ -1,0 +1,278 @@
+"""The one gate for every call into the user's Python. It copies in, checks out, and counts.
+
+PyTensor's own route pickles an Op, and trusts it to return exactly the declared array type and to
+neither keep nor change its inputs. The gate asks none of that, wherever in the graph the Op is.
+"""
+
+import copy
+import warnings
+import weakref
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from pymc.distributions.simulator import SimulatorRV
+from pytensor.compile.ops import FromFunctionOp
+from pytensor.graph import Apply, Op, Variable
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import DenseTensorType
+
+from .._graphs import copy_of, every_node, inner_outputs, rebuilt
+from .._process import calling
+from .ledger import Answer, Ledger, OwnOp
+from .python_call import PythonCall
+from .repeats import Repeats
+from .results import as_array, by_output, checked
+from .tape import Tape, key_of
+
+_WRAP_USERS_CODE = ("pymc.distributions.simulator", "pymc.ode")  # the modules of PyMC's Ops that do
+
+
+class Gate:
+    """One log density's way to the user's Python."""
+
+    def __init__(self) -> None:
+        self.tape, self.ledger = Tape(), Ledger()
+        self.calls = 0  # that were asked for
+        self.made = 0  # of the functions themselves: less those that were remembered, and with all checks
+        self.ops: list[Gated] = []  # the user's, by their numbers
+        self.repeats: Repeats | None = None  # of the chain that is being served
+        self.compiled: list[object] = []  # what compiled code refers to by address
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "compiled": [], "repeats": None}
+
+    def install(self, outputs: Sequence[Variable]) -> list[Variable]:
+        """Return the graph with a `Gated` node in place of each of the user's."""
+        return rebuilt(outputs, self._stand_in)
+
+    def _stand_in(self, node: Apply) -> list[Variable] | None:
+        if is_users(node.op):
+            if (op := Gated(self, node)) not in self.ops:
+                self.ops.append(op)
+            op.number = self.ops.index(op)
+            return list(op.make_node(*node.inputs).outputs)
+        # Numba would reach the gate inside these through PyTensor's own route.
+        if (isinstance(node.op, Blockwise) or not _has_numba(node.op)) and is_gated(inner_outputs(node)):
+            return list(Gated(self, node, is_wrapper=True).make_node(*node.inputs).outputs)
+        return None
+
+    def call(self, op: "Gated", inputs: Sequence[Any]) -> list[Any]:
+        """Run `op` on inputs that are its to keep."""
+        if self.tape.is_on:
+            return self.tape.intercept(op, inputs, lambda: self._run(op, inputs))
+        return self._run(op, inputs)
+
+    def _run(self, op: "Gated", inputs: Sequence[Any]) -> list[Any]:
+        if op.is_wrapper:
+            return op.results(inputs)
+        self.calls += 1
+        repeats = None if op.is_random else self.repeats
+        given = copy.deepcopy(list(inputs)) if repeats and repeats.wants(op.number) else None
+        before = calling.calls_made()
+        try:
+            answer = self._answer(op, inputs)
+        finally:
+            self.made += calling.calls_made() - before
+        if repeats and answer.is_replayed:
+            repeats.has_skipped = True
+        elif repeats and answer.failure is None:
+            repeats.latest[op.number] = answer.outputs
+            if given is not None:
+                repeats.hear(op.number, given, copy.deepcopy(answer.outputs))
+        return answer.outputs
+
+    def _answer(self, op: "Gated", inputs: Sequence[Any]) -> Answer:
+        if isinstance(op.node.op, OwnOp):  # which does its own checks
+            outputs, failure, is_replayed = self.ledger.call(op.node.op, list(inputs))
+            return Answer([output.copy() for output in outputs], failure, is_replayed)
+        try:
+            return Answer(calling.call(op.name, op.results, inputs))
+        except Exception as error:
+            with np.printoptions(threshold=20):
+                error.add_note(f"This was call {self.calls:,} of {op}, with: {', '.join(map(str, inputs))}")
+            raise
+
+    def repeat(self) -> bool:
+        """Make the calls that `repeats` holds again. Return whether there were any."""
+        assert self.repeats
+        return self.repeats.run(self._rerun, lambda number: self.ops[number].name)
+
+    def _rerun(self, number: int, inputs: list[Any]) -> list[Any] | None:
+        op, self.calls, self.made = self.ops[number], self.calls + 1, self.made + 1
+        if not isinstance(op.node.op, OwnOp):
+            return self._answer(op, copy.deepcopy(inputs)).outputs
+        answer = op.node.op.fresh_answer(inputs)
+        return None if answer.is_timeout else answer.outputs
+
+
+def _copied(value: Any, variable: Variable) -> Any:
+    if isinstance(variable.type, DenseTensorType):
+        return np.array(value)
+    return value if isinstance(variable.type, RandomType) else copy.deepcopy(value)
+
+
+class Gated(RNGConsumerOp):
+    """Stands in for one node. A *wrapper* is not the user's, but has the user's inside it."""
+
+    def __init__(self, gate: Gate, node: Apply, is_wrapper: bool = False) -> None:
+        self.gate, self.is_wrapper = gate, is_wrapper
+        self.name, self.number = name_of(node.op), -1
+        self.node = copy_of(node, inputs=[v.type() for v in node.inputs])
+        self.output_types = [v.type for v in node.outputs]
+        self.key = key_of(self.output_types)
+        self.is_random = isinstance(node.op, RNGConsumerOp)
+        # Terms that share a solver's output can reach here as equal nodes, which PyTensor must still merge.
+        self._key = (gate, node.op, *(v.type for v in node.inputs + node.outputs))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "run"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        register_with_numba()  # a new process must learn how to compile this Op
+        self.__dict__.update(state)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Gated) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(Gated)  # an inner graph is hashed while it is unpickled, before this has its state
+
+    def __str__(self) -> str:
+        return self.name
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return copy_of(self.node, self, inputs)
+
+    def update(self, node: Apply) -> dict[Variable, Variable]:
+        generators = (
+            [v for v in side if isinstance(v.type, RandomType)] for side in (node.inputs, node.outputs)
+        )
+        return dict(zip(*generators, strict=False))
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Sequence[list[Any]]) -> None:
+        results = self.gate.call(self, list(map(_copied, inputs, self.node.inputs)))
+        for cell, result in zip(output_storage, results, strict=True):
+            cell[0] = result
+
+    def results(self, inputs: Sequence[Any]) -> list[Any]:
+        values = zip(self.run(inputs), self.output_types, strict=True)
+        return [checked(self, value, kind, self.is_random) for value, kind in values]
+
+    @cached_property
+    def run(self) -> Callable[[Sequence[Any]], list[Any]]:
+        """The Op's `perform` if it has one, and otherwise its thunk, which may be C code."""
+        node, op = self.node, self.node.op
+        if function := type(op) is FromFunctionOp and getattr(op, "_FromFunctionOp__fn", None):
+            return lambda inputs: by_output(self, function(*inputs), self.output_types)
+        if isinstance(op, SimulatorRV):  # its `perform` drops a mask
+            op, simulate = copy.copy(op), op.rng_fn
+            op.rng_fn = lambda *given: as_array(self, simulate(*given), np.dtype(node.outputs[-1].dtype))
+        if _defines(op, "perform") or isinstance(op, FromFunctionOp | Blockwise | Elemwise | SimulatorRV):
+            op.prepare_node(node, None, None, "py")
+
+            def by_perform(inputs: Sequence[Any]) -> list[Any]:
+                cells: list[list[Any]] = [[None] for _ in node.outputs]
+                op.perform(node, inputs, cells)
+                return [cell[0] for cell in cells]
+
+            return by_perform
+
+        storage: dict[Variable, list[Any]] = {v: [None] for v in node.inputs + node.outputs}
+        thunk = op.make_thunk(node, storage, {v: [v in node.inputs] for v in storage}, node.outputs)
+
+        def by_thunk(inputs: Sequence[Any]) -> list[Any]:
+            for cell, value in zip(storage.values(), [*inputs, *[None] * len(node.outputs)], strict=True):
+                cell[0] = value
+            thunk()
+            return [storage[v][0] for v in node.outputs]
+
+        return by_thunk
+
+
+def name_of(op: Op) -> str:
+    function = getattr(op, "_FromFunctionOp__fn", None)
+    return str(getattr(function, "__name__", op))
+
+
+def is_gated(outputs: Sequence[Variable]) -> bool:
+    return any(isinstance(node.op, Gated) for node in every_node(outputs))
+
+
+# Which Ops are the user's
+
+
+def _defines(op: Op, method: str) -> bool:
+    """Whether the Op has this method from outside PyTensor."""
+    found = getattr(type(op), method, None)
+    return found is not None and not found.__module__.startswith("pytensor.")
+
+
+def _has_numba(op: object) -> bool:
+    return any(table.dispatch(type(op)) is not table.dispatch(object) for table in register_with_numba())
+
+
+def is_users(op: Op) -> bool:
+    if isinstance(op, FromFunctionOp | SimulatorRV | OwnOp):
+        return True
+    if isinstance(op, Elemwise):  # every scalar Op has a Numba implementation in name, by way of its `impl`
+        scalar = op.scalar_op
+        return (
+            _defines(scalar, "impl") and not getattr(scalar, "nfunc_spec", None) and _is_third_party(scalar)
+        )
+    is_runnable = any(_defines(op, method) for method in ("perform", "make_thunk", "c_code"))
+    return is_runnable and _is_third_party(op) and not _has_numba(op)
+
+
+def _is_third_party(op: Op) -> bool:
+    module = type(op).__module__
+    return module.partition(".")[0] not in ("pytensor", "pymc") or module.startswith(_WRAP_USERS_CODE)
+
+
+# The gate from compiled code
+
+_BY_ID: "weakref.WeakValueDictionary[int, Gated]" = weakref.WeakValueDictionary()
+
+
+def _perform_by_id(key: int, *arguments: Any) -> None:
+    _BY_ID[key].perform(*arguments)
+
+
+def _funcify(op: Gated, node: Apply, **_: object) -> Callable[..., Any]:
+    from pytensor.link.numba.dispatch.basic import generate_fallback_impl
+
+    if all(isinstance(v.type, DenseTensorType) for v in node.inputs + node.outputs):
+        call = PythonCall(lambda inputs: op.gate.call(op, inputs), node.inputs, node.outputs, op.gate.tape)
+        op.gate.compiled.append(call)
+        return call.function
+    # Generators and sparse matrices need Numba's object mode, which pickles what it is given.
+    key = id(op)
+    _BY_ID[key] = op
+    op.gate.compiled.append(op)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return generate_fallback_impl(
+            SimpleNamespace(perform=lambda *given: _perform_by_id(key, *given)), node
+        )
+
+
+def _funcify_own(op: OwnOp, node: Apply, **_: object) -> Callable[..., Any]:
+    """Outside our steps. PyTensor's own route would warn, and call a pickled copy of the function."""
+    op.begin_use()
+    op.compiled += [tape := Tape(), call := PythonCall(op.outputs, node.inputs, node.outputs, tape)]
+    return call.function
+
+
+@cache
+def register_with_numba() -> list[Any]:
+    """Return PyTensor's tables of Numba implementations. They are slow to import, so this waits until now."""
+    from pytensor.link.numba.dispatch import basic
+
+    basic.numba_funcify.register(Gated, _funcify)
+    basic.numba_funcify.register(OwnOp, _funcify_own)
+    return [basic.numba_funcify, basic.numba_funcify_and_cache_key, basic.numba_funcify_default_op_cache_key]

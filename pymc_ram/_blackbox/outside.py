@@ -1,0 +1,97 @@
+"""The checks on the calls that no step of ours makes: those of PyMC's samplers, and of nutpie's threads."""
+
+import logging
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from types import FrameType
+
+import numpy as np
+
+from .ledger import ON_TIMEOUTS, Answer
+from .repeats import Repeats, complaint
+from .task import Task
+
+_log = logging.getLogger("pymc.ram")
+
+_ENOUGH = 100  # calls, for a share of failures
+_GROWTH = 2  # of the number of calls, from one repeat to the next
+_STEPS = ("pymc.step_methods", "pymc.smc")
+_SAMPLERS = ("pymc.sampling.mcmc", "pymc.sampling.parallel", *_STEPS)
+_LOCKS: dict[int, threading.RLock] = {}
+
+
+def one_at_a_time() -> threading.RLock:
+    """nutpie's chains are threads, and few solvers can run in two. A fork must not inherit a held lock."""
+    return _LOCKS.setdefault(os.getpid(), threading.RLock())
+
+
+class RepeatSchedule:
+    """Repeats ever fewer of a sampler's calls. Predictions and the like pay for none."""
+
+    def __init__(self) -> None:
+        self._repeats, self._calls, self._due = Repeats(), 0, 1
+
+    def hear(self, task: Task, inputs: list[np.ndarray], answer: Answer) -> None:
+        if answer.is_replayed or answer.failure is not None or "repeats" in task.solver.told:
+            return
+        self._calls += 1
+        if self._calls < self._due or not _is_sampling():
+            return
+
+        def rerun(_: int, given: list[np.ndarray]) -> list[np.ndarray] | None:
+            again = task.run(given)
+            return None if again.is_timeout else again.outputs
+
+        self._repeats.hear(0, [each.copy() for each in inputs], [each.copy() for each in answer.outputs])
+        if self._repeats.run(rerun, lambda _: str(task)):
+            self._due = _GROWTH * self._calls
+        if self._repeats.findings:
+            _tell(task, "repeats", complaint(self._repeats.findings.values()))
+
+
+def count_failures(task: Task, answer: Answer) -> None:
+    (failures := task.solver.failures).add(task, answer)
+    if answer.failure is not None and not _is_deciding():
+        _tell(
+            task,
+            "NaN",
+            f"{task} raised {answer.failure.rstrip('.')}. Its outputs are NaN for that draw, and for any "
+            "other at which it fails. A summary that skips NaN, as xarray's do, leaves those draws out.",
+        )
+    elif answer.is_timeout:
+        _tell(task, "timeouts", f"A call of {task} timed out, perhaps inside the posterior. {ON_TIMEOUTS}")
+    if failures.count and failures.calls >= _ENOUGH and "failures" not in task.solver.told and _is_deciding():
+        _tell(
+            task,
+            "failures",
+            f"{failures} Its outputs are NaN there. Only pymc_ram's steps are sure to reject such points. "
+            "pm.Slice, which is PyMC's default here, accepts them. So does pm.Metropolis if the model turns "
+            "NaN into a number. Their draws are then wrong.",
+        )
+
+
+def _tell(task: Task, kind: str, message: str) -> None:
+    if kind not in task.solver.told:
+        task.solver.told.add(kind)
+        _log.warning(message)
+
+
+def _modules() -> Iterator[str]:
+    """Of the functions that are running, from the innermost outward."""
+    frame: FrameType | None = sys._getframe()
+    while frame:
+        yield frame.f_globals.get("__name__", "")
+        frame = frame.f_back
+
+
+def _is_deciding() -> bool:
+    """Whether a step of PyMC's wants the outputs for a log density. Otherwise they are a result."""
+    return any(name.startswith(_STEPS) for name in _modules())
+
+
+def _is_sampling() -> bool:
+    """Whether a sampler of PyMC's is the caller, or else compiled code on a thread of its own."""
+    modules = list(_modules())
+    return modules[-1].startswith("pymc_ram.") or any(name.startswith(_SAMPLERS) for name in modules)

@@ -1,0 +1,62 @@
+"""Arrays as plain bytes, and the keys that find them. See docs/costly-solver.md for the format."""
+
+import hashlib
+import itertools
+import math
+import struct
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .handover import ROUNDING
+
+_DROPPED = {8: 24, 4: 12}  # the last bits of a float that a key ignores, by its size
+_MOST_EDGES = 6  # numbers that are tried on either side of a key's edge
+
+
+def pack(arrays: Sequence[np.ndarray]) -> bytes:
+    return b"".join(
+        struct.pack(f"<4sI{a.ndim}Q", a.dtype.str.encode(), a.ndim, *a.shape) + a.tobytes() for a in arrays
+    )
+
+
+def unpack(packed: bytes) -> list[np.ndarray]:
+    arrays, at = [], 0
+    while at < len(packed):
+        name, ndim = struct.unpack_from("<4sI", packed, at)
+        shape, dtype = struct.unpack_from(f"<{ndim}Q", packed, at + 8), np.dtype(name.rstrip(b"\0").decode())
+        at += 8 + 8 * ndim
+        arrays.append(np.frombuffer(packed, dtype, math.prod(shape), at).reshape(shape).copy())
+        at += arrays[-1].nbytes
+    return arrays
+
+
+def _cells(arrays: Sequence[np.ndarray], shift: int = 0) -> np.ndarray:
+    """Each number's place on a grid. A float's cell has the round value in its middle."""
+    cells = []
+    for array in arrays:
+        if array.dtype.kind == "f" and (dropped := _DROPPED.get(array.itemsize)):
+            bits = array.reshape(-1).view(f"i{array.itemsize}")
+            cells.append((bits + (2 ** (dropped - 1) + shift * ROUNDING[array.itemsize])) >> dropped)
+        else:
+            cells.append(np.frombuffer(array.tobytes(), np.uint8))
+    return np.concatenate(cells, dtype="<i8")
+
+
+def _hashed(form: bytes, cells: np.ndarray) -> int:
+    return int.from_bytes(
+        hashlib.blake2b(form + cells.tobytes(), digest_size=8).digest(), "little", signed=True
+    )
+
+
+def key_of(form: bytes, inputs: Sequence[np.ndarray]) -> int:
+    return _hashed(form, _cells(inputs))
+
+
+def keys_near(form: bytes, inputs: Sequence[np.ndarray]) -> Iterator[int]:
+    """The keys of all inputs that differ from these by rounding alone."""
+    low, high = _cells(inputs, -1), _cells(inputs, 1)
+    edges, cells = np.flatnonzero(low != high)[:_MOST_EDGES], _cells(inputs)
+    for sides in itertools.product(*zip(low[edges], high[edges], strict=True)):
+        cells[edges] = sides
+        yield _hashed(form, cells)

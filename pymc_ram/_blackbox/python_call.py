@@ -1,0 +1,102 @@
+"""A Numba function that calls a Python function of arrays."""
+
+import logging
+import sys
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+
+import numba
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from .._numba import native
+from .._numba.addresses import NAMES, arrays_in_table, numpy_name, table_entries, view
+from .tape import OFF_SCRIPT, Tape, key_of
+
+_SOURCE = """
+def python_call({inputs}):
+    head = carray(pointer({head}), 5, np.intp)
+    is_native, cursor, rows, count, width = head[0], head[1], head[2], head[3], head[4]
+    if is_native:
+        row = carray(pointer(rows), (count, width), np.intp)[min(cursor, count - 1)]
+        if cursor >= count or row[0] != {tape_key}:
+            raise LookupError({off_script!r})
+        head[1], table = cursor + 1, row[1:]
+        return {played}
+    address = call_python({function_id}, {key}, ({copies}))
+    if not address:
+        raise RuntimeError("A black box raised an exception.")
+    table = carray(pointer(address), {length}, np.intp)
+    return {outputs}
+"""
+_CALLS: "weakref.WeakValueDictionary[int, PythonCall]" = weakref.WeakValueDictionary()
+
+
+def _dispatch(key: int, *numbers: int) -> int:
+    try:
+        return _CALLS[key].run(numbers)
+    except BaseException:
+        if sys._getframe().f_back is not None:
+            raise
+        # No Python is there to receive it, as on nutpie's threads, which can catch only Numba's exceptions.
+        logging.getLogger("pymc.ram").exception("A black box raised an exception.")
+        return 0
+
+
+class _Results:
+    """Where compiled code finds a call's results, after it has let go of Python's lock."""
+
+    def __init__(self, arrays: Sequence[np.ndarray]) -> None:
+        self.arrays, self._table = list(arrays), np.array(table_entries(arrays), np.intp)
+        self.address = int(self._table.ctypes.data)
+
+    def refill(self, arrays: Sequence[np.ndarray]) -> bool:
+        for kept, array in zip(self.arrays, arrays, strict=True):
+            if kept.shape != array.shape:
+                return False
+            kept[...] = array
+        return True
+
+
+class PythonCall:
+    """`function` works for as long as this object lives. While the tape plays, it stays in compiled code."""
+
+    def __init__(
+        self,
+        call: Callable[[list[np.ndarray]], Sequence[np.ndarray]],
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        tape: Tape,
+    ) -> None:
+        self._call = call
+        self._inputs = [(np.dtype(v.dtype), v.ndim) for v in inputs]
+        self._results: dict[int, _Results] = {}  # by thread. Python forgets the locals of one of nutpie's
+        views, length = arrays_in_table([(np.dtype(v.dtype), v.ndim) for v in outputs])
+        taped = arrays_in_table([(np.dtype(np.float64), v.ndim) for v in outputs])[0]
+        source = _SOURCE.format(
+            inputs=", ".join(f"a{i}" for i in range(len(inputs))),
+            copies="".join(f"np.asarray(a{i}).copy(), " for i in range(len(inputs))),  # now C-contiguous
+            outputs=", ".join(f"{each}.copy()" for each in views),
+            played=", ".join(
+                f"{each}.copy()" if v.dtype == "float64" else f"{each}.astype({numpy_name(v.dtype)})"
+                for each, v in zip(taped, outputs, strict=True)
+            ),
+            head=tape.head.ctypes.data, tape_key=key_of([v.type for v in outputs]), off_script=OFF_SCRIPT,
+            function_id=id(_dispatch), key=id(self), length=length,
+        )  # fmt: skip
+        names = {**NAMES, "call_python": native.call_python}
+        exec(source, names)
+        self.function = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(names["python_call"])
+        _CALLS[id(self)] = self
+
+    def run(self, numbers: tuple[int, ...]) -> int:
+        """Read the inputs at these addresses, and return that of a table of the results."""
+        arguments, at = [], 0
+        for dtype, ndim in self._inputs:
+            arguments.append(view(numbers[at], numbers[at + 1 : at + 1 + ndim], dtype).copy())
+            at += 1 + ndim
+        results, thread = self._call(arguments), threading.get_ident()
+        if (kept := self._results.get(thread)) is None or not kept.refill(results):
+            kept = self._results[thread] = _Results([np.array(result, order="C") for result in results])
+        return kept.address

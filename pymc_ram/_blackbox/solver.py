@@ -1,0 +1,147 @@
+"""What `black_box` was told of one function, and the checks on what that returns."""
+
+import reprlib
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._process.isolation import FROM_OUTSIDE, TOO_LATE, Isolation, timeout_error
+from . import forcing, store
+from .ledger import Answer, Failures
+from .masks import unmasked
+
+Shape = tuple[int | None, ...]
+
+_BY_SHELL = 128  # what a shell adds to the signal that killed its command
+_WINDOWS_CTRL_C = 0xC000013A
+_KILLED = {_WINDOWS_CTRL_C, *(status for n in FROM_OUTSIDE for status in (-n, _BY_SHELL + n))}
+_OF_ISOLATION = (TimeoutError, ChildProcessError)
+_LATE = f"TimeoutError: {TOO_LATE}"
+
+
+@dataclass
+class Solver:
+    name: str
+    shapes: tuple[Shape, ...]
+    has_several: bool
+    catch: tuple[type[Exception], ...]
+    cache: Path | None
+    timeout: float | None
+    isolation: Isolation | None
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # the same in every copy
+    trusted: dict[bytes, int] = field(default_factory=dict)  # by form: the file's length at its last check
+    failures: Failures = field(default_factory=Failures)  # outside our steps
+    told: set[str] = field(default_factory=set)  # the kinds of trouble there that have had their warning
+    replays_crashes: bool = True  # until a stored one fails to repeat
+    _forcing: int | None = None
+
+    @property
+    def short_name(self) -> str:
+        return self.name.rpartition(".")[2]
+
+    def distrust(self) -> None:
+        """The function's data may have changed, and the file may have been replaced."""
+        self.trusted.clear()
+        if self.cache:
+            store.at(self.cache).close()
+
+    def begin_use(self, function: Callable[..., Any]) -> None:
+        """A sampler or a prediction is about to call it, and the user may have changed its globals."""
+        self.failures, self.told = Failures(), set()
+        if self.isolation:
+            self.isolation.retire()
+        if self.cache and (found := forcing.checksum(function)) != self._forcing:
+            self._forcing = found
+            self.trusted.clear()
+
+    @property
+    def caught_names(self) -> list[str]:
+        """Those of the function's own exceptions. Isolating it must not cost the calls in its cache."""
+        return sorted(k.__qualname__ for k in self.catch if not (self.isolation and k in _OF_ISOLATION))
+
+    def still_holds(self, failure: str | None) -> bool:
+        """Whether these options would give what was stored. A timeout does only under the same limit."""
+        if failure is None:
+            return True
+        if failure.startswith(_LATE):
+            is_caught = self.timeout and issubclass(TimeoutError, self.catch)
+            return bool(is_caught) and failure == _written(timeout_error(self.timeout or 0.0))
+        if Answer([], failure).is_crash and not self.replays_crashes:
+            return False
+        kind = next((kind for kind in _OF_ISOLATION if failure.startswith(f"{kind.__name__}:")), None)
+        return kind is None or issubclass(kind, self.catch) or kind.__name__ in self.caught_names
+
+    def run(
+        self,
+        function: Callable[..., Any],
+        args: list[Any],
+        kwargs: dict[str, Any],
+        describe: Callable[[], str],
+    ) -> Answer:
+        try:
+            result = function(*args, **kwargs)
+        except Exception as error:
+            return self.failure(error, describe)
+        if not self.has_several:
+            return Answer([_converted(result, self.shapes[0], describe)])
+        if not isinstance(result, tuple | list) or len(result) != len(self.shapes):
+            raise TypeError(
+                f"{describe()} returned {brief(result)}, but its `shape` is a list, which declares "
+                f"{len(self.shapes)} outputs in a tuple."
+            )
+        return Answer([_converted(*each, describe) for each in zip(result, self.shapes, strict=True)])
+
+    def failure(self, error: Exception, describe: Callable[[], str]) -> Answer:
+        """Raise the error, unless it means that there is no solution."""
+        if _was_killed(error):
+            error.add_note("The program was killed from outside, which says nothing about this point.")
+            raise error
+        if not isinstance(error, self.catch):
+            error.add_note(
+                f"This was {describe()}. If it means that there is no solution, add it to `catch`."
+            )
+            raise error
+        return Answer([np.full([n or 0 for n in shape], np.nan) for shape in self.shapes], _written(error))
+
+
+def _written(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _was_killed(error: BaseException | None) -> bool:
+    """Whether it tells of a program that was ended from outside, or was raised for one that does."""
+    seen = []
+    while error is not None and error not in seen:
+        if isinstance(status := getattr(error, "returncode", None), int) and status in _KILLED:
+            return True
+        seen.append(error)
+        error = error.__cause__ or error.__context__
+    return False
+
+
+def _converted(result: Any, shape: Shape, describe: Callable[[], str]) -> np.ndarray:
+    try:
+        array = np.array(unmasked(result), order="C")
+    except (ValueError, TypeError):
+        array = np.array(None)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{describe()} returned {brief(result)}, which is not an array of real numbers.")
+    if array.shape != shape and not _fits(array.shape, shape):
+        raise TypeError(
+            f"{describe()} returned {brief(result)}, of shape {array.shape}, but its `shape` is {shape}."
+        )
+    return array.astype(np.float64, copy=False)
+
+
+def _fits(found: Sequence[int], shape: Shape) -> bool:
+    return len(found) == len(shape) and all(n in (None, m) for n, m in zip(shape, found, strict=True))
+
+
+def brief(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, separator=", ", threshold=20)
+    return reprlib.repr(value)

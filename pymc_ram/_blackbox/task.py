@@ -1,0 +1,67 @@
+"""The user's function, with the fixed arguments of one call in a model. It runs wherever it is sent."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._process import calling
+from .._process.isolation import NoResult
+from .arguments import Arguments
+from .ledger import Answer
+from .solver import Solver
+
+
+@dataclass(eq=False)
+class Task:
+    boxed: Callable[
+        ..., Any
+    ]  # the decorated function, since that is the one that pickle finds under the name
+    solver: Solver
+    arguments: Arguments
+
+    def __post_init__(self) -> None:
+        if self.solver.isolation:
+            self.solver.isolation.expect(self.key, self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def __str__(self) -> str:
+        return self.solver.short_name
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return vars(self.boxed)["__wrapped__"]
+
+    @property
+    def key(self) -> str:
+        """Equal for tasks that give the same results, in any process."""
+        return self.solver.token + self.arguments.identity.hex()
+
+    def described(self, inputs: Sequence[np.ndarray]) -> str:
+        return f"{self}({self.arguments.written(inputs)})"
+
+    def __call__(self, inputs: Sequence[np.ndarray]) -> Answer:
+        """In this process."""
+        return self.solver.run(self.function, *self.arguments.filled(inputs), lambda: self.described(inputs))
+
+    def run(self, inputs: Sequence[np.ndarray]) -> Answer:
+        """In the process that the user asked for."""
+        return calling.call(str(self), self._run_isolated if self.solver.isolation else self, inputs)
+
+    def _run_isolated(self, inputs: Sequence[np.ndarray]) -> Answer:
+        assert self.solver.isolation
+        try:
+            answer: Answer = self.solver.isolation.call(self.key, self, inputs)
+        except NoResult as end:
+            error = end.error
+        else:
+            return answer
+        if not isinstance(error, self.solver.catch):  # PyTensor 2 drops an exception's notes
+            raise type(error)(
+                f"{self.described(inputs)}: {error}. To reject such points, add this to `catch`."
+            )
+        return self.solver.failure(error, lambda: self.described(inputs))

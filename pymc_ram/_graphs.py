@@ -1,0 +1,99 @@
+"""Walking and rebuilding PyTensor graphs, inner graphs included. The given graph is never changed."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op, Variable, rewrite_graph
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.blockwise import Blockwise
+
+from . import _compat
+
+Change = Callable[[Apply], Sequence[Variable] | None]
+"""Returns what to put in place of a node's outputs, or None to keep them."""
+
+
+def reads(value: Variable, variables: Collection[Variable]) -> bool:
+    return any(v in variables for v in ancestors([value]))
+
+
+def lowered(graph: Variable) -> Variable:
+    """With tensors in place of the variables of `pymc.dims`."""
+    if any(map(_compat.has_dims, ancestors([graph]))):
+        return rewrite_graph(graph, include=("lower_xtensor",))
+    return graph
+
+
+def copy_of(node: Apply, op: Op | None = None, inputs: Sequence[Variable] | None = None) -> Apply:
+    """A node with the same types of outputs."""
+    return Apply(
+        op or node.op, list(node.inputs if inputs is None else inputs), [v.type() for v in node.outputs]
+    )
+
+
+def _core_node(node: Apply) -> Apply:
+    cores = (
+        pt.tensor(dtype=v.dtype, shape=v.type.shape[v.ndim - len(axes) :])
+        for v, axes in zip(node.inputs, node.op.inputs_sig, strict=True)
+    )
+    return node.op.core_op.make_node(*cores)
+
+
+def inner_outputs(node: Apply) -> list[Variable]:
+    """The outputs of the graph that a scan, an OpFromGraph, a Blockwise or the like runs."""
+    if isinstance(node.op, Blockwise):
+        return list(_core_node(node).outputs)
+    return _compat.inner_graph(node.op)[1] if isinstance(node.op, HasInnerGraph) else []
+
+
+def every_node(outputs: Sequence[Variable]) -> Iterator[Apply]:
+    for node in toposort(outputs):
+        yield node
+        yield from every_node(inner_outputs(node))
+
+
+def nodes_that_run(is_wanted: Callable[[Op], bool], outputs: Sequence[Variable]) -> list[Apply]:
+    """The outer nodes that have such an Op, as their own or in an inner graph."""
+    return [
+        node
+        for node in toposort(outputs)
+        if any(is_wanted(each.op) for each in (node, *every_node(inner_outputs(node))))
+    ]
+
+
+def _op_with_inside_rebuilt(node: Apply, change: Change) -> Op:
+    op = node.op
+    if isinstance(op, Blockwise):
+        core = _core_node(node)
+        new = rebuilt(core.outputs, change)[0].owner
+        if new is not core and new.inputs == core.inputs:  # a Blockwise holds one Op, not a graph
+            return Blockwise(new.op, signature=op.signature)
+    elif isinstance(op, HasInnerGraph):
+        inputs, outputs = _compat.inner_graph(op)
+        if (new := rebuilt(outputs, change)) != outputs:
+            return _compat.with_inner_graph(op, inputs, new)
+    return op
+
+
+def rebuilt(outputs: Sequence[Variable], change: Change, inner: bool = True) -> list[Variable]:
+    """Apply `change` to each node, after its inputs and its inner graph. Untouched nodes are shared."""
+    new: dict[Variable, Variable] = {}
+    for old in toposort(outputs):
+        op = _op_with_inside_rebuilt(old, change) if inner else old.op
+        inputs = [new.get(v, v) for v in old.inputs]
+        node = old if op is old.op and inputs == old.inputs else copy_of(old, op, inputs)
+        new.update(zip(old.outputs, change(node) or node.outputs, strict=True))
+    return [new.get(v, v) for v in outputs]
+
+
+def conditional_nodes(outputs: Sequence[Variable]) -> set[Apply]:
+    """The nodes that are needed only if an `ifelse` takes a certain branch."""
+    nodes = list(toposort(outputs))
+    needed = {v.owner for v in outputs}
+    for node in reversed(nodes):
+        if node in needed:
+            needed.update(
+                v.owner for v in (node.inputs[:1] if isinstance(node.op, _compat.IfElse) else node.inputs)
+            )
+    return set(nodes) - needed

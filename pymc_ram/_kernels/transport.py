@@ -1,0 +1,158 @@
+"""A triangular map from the block's coordinates x to latent ones z, in which a curved target looks Gaussian.
+
+    w   = basis (x - centre)
+    r_k = (w_k - m_k) / s_k
+    z_k = a monotone function of r_k
+
+m_k and log s_k are sums of terms in the w and r before k. So the map inverts by substitution, and the
+logarithm of its Jacobian is a sum. `_curve` fits it.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._numba.jit import entry, piece
+
+KNOT_SPACING, KNOTS = 0.75, 7
+LAST_KNOT = KNOT_SPACING * (KNOTS // 2)
+"""r is piecewise linear in z, between knots out to this z on either side."""
+
+FLARE = 0.4
+"""Beyond them its slope grows by this rate in z, so that jumps have heavier tails than tuning has seen."""
+
+LOG_SCALE_LIMIT = 30.0  # either way: a narrower s would be lost in the rounding of m
+MOST_TERMS = 128  # in one sum
+
+ONE, SCALE, FIRST_BASE = 0, 1, 2
+"""Slots of `Curve.values`: 1, the present s, then w_0, r_0, w_1, r_1..., and the terms of the present sum."""
+
+TERM = np.dtype([("left", "i8"), ("right", "i8"), ("coefficient", "f8")])
+"""The product of two slots. If `right` is -1, -2 or -3, it is log cosh(left - knot), the knot 1, 0 or -1."""
+
+
+class Curve(NamedTuple):
+    centre: np.ndarray
+    basis: np.ndarray
+    box: np.ndarray  # the lowest and the highest x between which jumps are made
+    ends: np.ndarray  # the terms of log s_k lie between ends[2 k] and the next, and those of m_k follow
+    terms: np.ndarray
+    knots: np.ndarray  # by coordinate: r at the knots
+    slopes: np.ndarray  # by coordinate: dr/dz just below the first knot, and just above the last
+    inverse: np.ndarray  # of the basis
+    values: np.ndarray  # scratch space
+    work: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        centre: np.ndarray,
+        basis: np.ndarray,
+        box: np.ndarray,
+        ends: np.ndarray,
+        terms: np.ndarray,
+        knots: np.ndarray,
+        slopes: np.ndarray,
+    ) -> Self:
+        def own(array: np.ndarray, dtype: np.dtype | type = np.float64) -> np.ndarray:
+            return np.array(array, dtype, order="C")
+
+        d = len(centre)
+        return cls(
+            own(centre), own(basis), own(box), own(ends, np.int64), own(terms, TERM), own(knots), own(slopes),
+            own(np.linalg.inv(basis)), np.ones(first_term(d) + MOST_TERMS), np.zeros(d),
+        )  # fmt: skip
+
+
+def first_term(d: int) -> int:
+    return FIRST_BASE + 2 * d
+
+
+@piece
+def _sum(curve: Curve, index: int) -> float:
+    values, total, start = curve.values, 0.0, curve.ends[index]
+    slot = FIRST_BASE + 2 * len(curve.centre) - start
+    for e in range(start, curve.ends[index + 1]):
+        term = curve.terms[e]
+        value = values[term["left"]]
+        if term["right"] >= 0:
+            value *= values[term["right"]]
+        else:
+            value = abs(value - (term["right"] + 2))
+            value += math.log1p(math.exp(-2.0 * value))
+        values[slot + e] = value
+        total += term["coefficient"] * value
+    return total
+
+
+@piece
+def _residual(curve: Curve, k: int, z: float) -> tuple[float, float]:
+    """r_k at z, and dr/dz."""
+    knots = curve.knots[k]
+    if not abs(z) < LAST_KNOT:
+        side, growth = int(z > 0.0), math.expm1(FLARE * (abs(z) - LAST_KNOT))
+        slope = curve.slopes[k, side]
+        return knots[side * (KNOTS - 1)] + math.copysign(slope * growth / FLARE, z), slope * (1.0 + growth)
+    place = (z + LAST_KNOT) / KNOT_SPACING
+    i = min(int(place), KNOTS - 2)
+    rise = knots[i + 1] - knots[i]
+    return knots[i] + (place - i) * rise, rise / KNOT_SPACING
+
+
+@piece
+def _latent(curve: Curve, k: int, r: float) -> tuple[float, float]:
+    """z_k at r, and dr/dz."""
+    knots = curve.knots[k]
+    if not knots[0] < r < knots[KNOTS - 1]:
+        side = int(r > knots[0])
+        slope = curve.slopes[k, side]
+        growth = FLARE * abs(r - knots[side * (KNOTS - 1)]) / slope
+        return (2 * side - 1) * (LAST_KNOT + math.log1p(growth) / FLARE), slope * (1.0 + growth)
+    i = 0
+    while r > knots[i + 1]:
+        i += 1
+    rise = knots[i + 1] - knots[i]
+    return (i + (r - knots[i]) / rise) * KNOT_SPACING - LAST_KNOT, rise / KNOT_SPACING
+
+
+@piece
+def transport(curve: Curve, x: np.ndarray, z: np.ndarray, is_forward: bool) -> float:
+    """Fill z from x, or x from z. Return log |dx/dz|, less a constant; or NaN if x is outside the box."""
+    d, values, log_volume = len(x), curve.values, 0.0
+    for k in range(d):
+        log_scale = min(max(_sum(curve, 2 * k), -LOG_SCALE_LIMIT), LOG_SCALE_LIMIT)
+        scale = values[SCALE] = math.exp(log_scale)
+        mean = _sum(curve, 2 * k + 1)
+        if is_forward:
+            w = 0.0
+            for i in range(d):
+                w += curve.basis[k, i] * (x[i] - curve.centre[i])
+            r = (w - mean) / scale
+            z[k], slope = _latent(curve, k, r)
+        else:
+            r, slope = _residual(curve, k, z[k])
+            w = mean + scale * r
+        values[FIRST_BASE + 2 * k], values[FIRST_BASE + 2 * k + 1], curve.work[k] = w, r, w
+        log_volume += log_scale + math.log(slope)
+    for i in range(d):
+        if not is_forward:
+            offset = 0.0
+            for k in range(d):
+                offset += curve.inverse[i, k] * curve.work[k]
+            x[i] = offset
+    for i in range(d):
+        if not is_forward:  # apart from the sum, so that a far centre rounds it only once
+            x[i] += curve.centre[i]
+        if not curve.box[0, i] <= x[i] <= curve.box[1, i]:
+            log_volume = np.nan
+    return log_volume
+
+
+@entry
+def transport_all(
+    curve: Curve, x: np.ndarray, z: np.ndarray, is_forward: bool, log_volume: np.ndarray
+) -> None:
+    """`transport` for each row."""
+    for n in range(len(x)):
+        log_volume[n] = transport(curve, x[n], z[n], is_forward)

@@ -1,0 +1,184 @@
+"""A block's log density, compiled and ready for the loop."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc import Model
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.compile import SharedVariable
+from pytensor.graph import clone_replace, rewrite_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from .. import _compat
+from .._blackbox.gate import Gate, is_gated
+from .._blackbox.ledger import Ledger, own_ops
+from .._blackbox.repeats import Repeats
+from .._graphs import lowered
+from .._kernels.driver import Driver
+from .._kernels.state import Target
+from .._process.deadlocks import FORKS_LOSE_THREADS
+from .compiling import Compiler, unsafe_rewrites
+from .context import Context, shared_inputs, split_off_context
+from .density import Density
+from .extent import extent_of
+from .feeders import Feeders
+from .hoisting import with_work_hoisted
+from .indexing import with_index_checks
+from .layout import Layout, Point
+from .terms import Term, sums
+
+
+@dataclass(frozen=True)
+class Block:
+    """What a log density is built from."""
+
+    model: Model
+    values: Sequence[TensorVariable]  # the block's value variables
+    layout: Layout
+    terms: Sequence[Term]
+    others: Mapping[TensorVariable, SharedVariable]  # other blocks' value variables, and their stand-ins
+    compile_kwargs: Mapping[str, Any]
+    carried: Mapping[str, TensorVariable]  # other variables that move with the block, by name
+
+
+class BlockDensity(Density):
+    """The sum of a block's terms, as a function of the kernel's flat array.
+
+    One density serves all of a step's chains in turn. What differs between them is in the kernel.
+    """
+
+    def __init__(self, block: Block) -> None:
+        self.layout, self.gate = block.layout, Gate()
+        self.extent = extent_of(block.model, block.values, block.layout)
+        self._x = x = pt.tensor("x", dtype="float64", shape=(block.layout.size,))
+        stand_ins = {**dict(zip(block.values, block.layout.split(x), strict=True)), **block.others}
+        self._replacements = {value: value.type.filter_variable(new) for value, new in stand_ins.items()}
+        self._random_terms = [term.name for term in block.terms if term.is_random]
+
+        recorded = [] if block.carried else own_ops(block.model.deterministics)
+        self.gate.ledger = Ledger(own_ops([t.value for t in block.terms]), recorded)
+        self._may_fail = any(op.may_fail for op in self.gate.ledger.ops)
+        output = self._prepared(self._output(block))
+        self._generators = find_rng_nodes([output])
+        self.calls_python = self.is_random or is_gated([output])
+        self.feeders = Feeders(x, output, block.others.values())
+        self.is_prior = np.array([term.prior_of in set(block.values) for term in block.terms])
+        inputs: list[TensorVariable] = []
+        cut: list[TensorVariable] = []
+        if watched := shared_inputs([output]):
+            # A stabilising rewrite, such as log(exp(a) + exp(x)), cannot see across the cut.
+            unwanted = (*unsafe_rewrites([output]), *_compat.NEED_SHAPES)
+            output = rewrite_graph(output, include=("canonicalize", "stabilize"), exclude=unwanted)
+            output, inputs, cut = split_off_context(x, with_work_hoisted(output))
+
+        compiler = Compiler(block.model, block.compile_kwargs)
+        self._bridge = compiler.bridge([x, *inputs], output)
+        self.context = Context(cut, watched, compiler)
+        self._bind(len(block.terms))
+        self._constant_size = max(np.size(getattr(v, "data", 0)) for v in ancestors([output]))
+        self._carried = list(block.carried)
+        if self._carried:
+            self._carry = compiler.function([x], [self._prepared(v) for v in block.carried.values()])
+
+    def _output(self, block: Block) -> TensorVariable:
+        """The vector that the loop receives."""
+        return sums(block.terms)
+
+    def _prepared(self, graph: TensorVariable) -> TensorVariable:
+        """A copy of the graph that reads `x`, calls Python through the gate, and checks its indices."""
+        graph = clone_replace(graph, self._replacements, rebuild_strict=False)
+        (graph,) = self.gate.install([graph])
+        return with_index_checks([lowered(graph)])[0]
+
+    def _bind(self, out_size: int) -> None:
+        table = self._bridge.bind(
+            self.layout.size, out_size, self.context.values, self.gate.ledger.has_failed
+        )
+        self.target = Target(self._bridge.callback, table, np.zeros(out_size))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "target": len(self.target.terms)}  # addresses mean nothing elsewhere
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.context.values = [np.array(value) for value in self.context.values]  # they may arrive read-only
+        self.gate.ledger.has_failed = np.zeros(1, np.intp)
+        self._bind(state["target"])
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self._generators)
+
+    @property
+    def size(self) -> int:
+        """The longest array that an evaluation reads, which is a measure of its cost."""
+        return max(self.layout.size, self._constant_size, *(value.size for value in self.context.values))
+
+    def carried(self, x: np.ndarray) -> Point:
+        """Where a move to `x`, from the point that was last shown, takes the variables that go along."""
+        return (
+            dict(zip(self._carried, map(np.array, self._carry(x.ravel())), strict=True))
+            if self._carried
+            else {}
+        )
+
+    def read_context(self) -> None:
+        """Read the data and the other blocks."""
+        if self._update_insisting() if self._may_fail else self.context.update():
+            self._bind(len(self.target.terms))
+
+    def _update_insisting(self) -> bool:
+        ledger = self.gate.ledger
+        ledger.has_failed[0] = 0
+        with ledger.insisting():
+            is_replaced = self.context.update()
+        if ledger.has_failed[0]:  # no block might ever move again, and so change the context
+            self.context.forget()
+        return is_replaced
+
+    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
+        with self.gate.ledger.insisting() if self._may_fail else nullcontext():
+            driver.refresh()
+
+    def failure(self) -> str:
+        failures = self.gate.ledger.failures
+        late = f" If it is not that slow: {FORKS_LOSE_THREADS}" * bool(failures.timeouts)
+        return f" There, {failures.first.rstrip('.')}.{late}" if failures.count else ""
+
+    def report_to(self, repeats: Repeats) -> None:
+        self.gate.repeats, self.gate.made = repeats, 0
+
+    def _has_changed(self, driver: Driver) -> bool:
+        self.read_context()
+        seen, driver.context_version = driver.context_version, self.context.version
+        return seen != driver.context_version or (self._may_fail and math.isnan(self.total(driver)))
+
+    def start(self, driver: Driver) -> None:
+        self._reseed(driver)
+        super().start(driver)
+
+    def _reseed(self, driver: Driver) -> None:
+        if self._generators:
+            reseed_rngs(self._generators, int(driver.rng.integers(2**63)))
+
+    def take_over(self, driver: Driver, is_alone: bool) -> None:
+        """Serve a chain that another copy may have served. If it is alone, its log densities still hold."""
+        self._reseed(driver)
+        self.gate.ledger.forget_calls()
+        if is_alone and not self.layout.groups:
+            self._has_changed(driver)
+
+    def relocate(self, driver: Driver) -> None:
+        if self.is_random:
+            raise ValueError(
+                f"Another step has moved {self.layout.summary}, on which {self._random_terms[0]} depends. "
+                "Its log density is a random estimate that two steps cannot share, so the posterior would be "
+                "wrong. Give these variables to one step alone."
+            )
+        super().relocate(driver)

@@ -1,0 +1,185 @@
+"""Choosing the blocks, and the moves that interweave them."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pymc import Model
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from ..._blackbox.gate import is_users
+from ..._graphs import nodes_that_run
+from ..interweaving.carrying import Reads, Weaver
+from ..interweaving.priors import location_index
+from ..layout import Point
+from ..terms import Term
+from .independence import Axes, Reader
+
+Move = tuple[set[Variable], set[Variable]]  # some of a block's variables, and those that they carry
+
+_FEWEST_GROUPS = 5  # a shorter vector, such as one mean for each trait, does better beside its neighbours
+_FEWEST_EFFECTS = 3  # the same for one with a sampled prior, which needs interweaving
+_LARGEST_MOVE = 40  # dimensions, for an interweaving move on groups that cannot be made group by group
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The arguments of one step."""
+
+    values: tuple[TensorVariable, ...]
+    axes: Axes | None = None
+    carried: tuple[TensorVariable, ...] = ()
+    takes_turns: bool = True
+
+
+class Planner:
+    def __init__(
+        self, model: Model, values: Sequence[TensorVariable], terms: Sequence[Term], point: Point
+    ) -> None:
+        self._model, self._values, self._terms, self._point = model, values, terms, point
+        self._reader, self._weaver = Reader(model, terms, point), Weaver(model, point)
+
+    def choose(self, coupled: Collection[Variable], may_emulate: bool) -> list[Choice]:
+        """In the order of a round. `coupled` variables are not grouped. No groups mean one block."""
+        groups = self._groups([value for value in self._values if value not in coupled])
+        if not groups:
+            return [Choice(tuple(self._values), takes_turns=False)]
+        grouped = [Choice(tuple(axes), axes) for axes in groups]
+        in_groups = {value for axes in groups for value in axes}
+        dense = self._dense([value for value in self._values if value not in in_groups])
+        if len(grouped + dense) == 1:
+            return [replace(grouped[0], takes_turns=False)]
+        emulated = self._emulated(dense, in_groups) if may_emulate else []
+        dense = [choice for choice in dense if choice not in emulated]
+        alone = [replace(choice, takes_turns=False) for choice in emulated]
+        return [*alone, *dense, *self._weaves(dense, grouped), *grouped]
+
+    def _in_order(self, values: Collection[Variable]) -> tuple[TensorVariable, ...]:
+        return tuple(value for value in self._values if value in values)
+
+    def _count(self, axes: Axes | None) -> int:
+        return next((self._point[v.name].shape[axis] for v, axis in (axes or {}).items()), 1)
+
+    # Blocks
+
+    def _groups(self, values: Iterable[TensorVariable]) -> list[Axes]:
+        """Variables that share a term and an axis go together, since they are correlated within a group."""
+        found: list[Axes] = []
+        for value in values:
+            alone = list(self._independent_axes(value))
+            joined = (
+                (i, {**axes, **own})
+                for i, axes in enumerate(found)
+                for own in alone
+                if self._count(own) == self._count(axes) and self._share_a_term(value, axes)
+            )
+            if match := next((each for each in joined if self._reader.are_independent(each[1])), None):
+                found[match[0]] = match[1]
+            elif alone:
+                found.append(alone[0])
+        return found
+
+    def _independent_axes(self, value: TensorVariable) -> Iterator[Axes]:
+        """The longest first."""
+        shape = self._point[value.name].shape
+        has_sampled_prior = any(term.prior_of is value and len(term.variables) > 1 for term in self._terms)
+        for axis in map(int, np.argsort(np.negative(shape), kind="stable")):
+            fewest = _FEWEST_EFFECTS if has_sampled_prior else _FEWEST_GROUPS
+            if shape[axis] >= fewest and self._reader.are_independent({value: axis}):
+                yield {value: axis}
+
+    def _share_a_term(self, value: Variable, others: Collection[Variable]) -> bool:
+        return any(value in term.roots and not term.roots.isdisjoint(others) for term in self._terms)
+
+    def _dense(self, values: Sequence[TensorVariable]) -> list[Choice]:
+        """Variables that meet in a term go together, but for a likelihood's location and its noise."""
+        observed = {str(rv.name): rv for rv in self._model.observed_RVs}
+        blocks = [{value} for value in values]
+        for term in self._terms:
+            for meeting in self._sides(observed[term.name]) if term.name in observed else [term.roots]:
+                if met := [block for block in blocks if block & meeting]:
+                    blocks = [block for block in blocks if block not in met] + [set().union(*met)]
+        ordered = sorted(map(self._in_order, blocks), key=lambda block: values.index(block[0]))
+        return [Choice(block) for block in ordered]
+
+    def _sides(self, observed: TensorVariable) -> list[set[Variable]]:
+        sides = [observed.owner.inputs]
+        if (at := location_index(observed)) is not None:
+            given = observed.owner.op.dist_params(observed.owner)
+            sides = [[given[at]], [*given[:at], *given[at + 1 :]]]
+        values = self._model.rvs_to_values
+        return [{values[v] for v in ancestors(side, blockers=values) if v in values} for side in sides]
+
+    def _emulated(self, dense: Sequence[Choice], effects: Collection[TensorVariable]) -> list[Choice]:
+        """An emulator saves more calls than turns would, but it cannot learn a box that reads all the groups.
+
+        Nor is it worth a neck: a block that gives the effects a location or a scale must interweave.
+        """
+        boxes = nodes_that_run(is_users, [term.value for term in self._terms])
+        reads = (set(ancestors(node.inputs)) for node in boxes)
+        inputs = {v for read in reads if read.isdisjoint(effects) for v in read}
+        return [
+            choice
+            for choice in dense
+            if not inputs.isdisjoint(choice.values)
+            and all(self._weaver.reads(effect).prior.isdisjoint(choice.values) for effect in effects)
+        ]
+
+    # Interweaving
+
+    def _weaves(self, dense: Sequence[Choice], grouped: Sequence[Choice]) -> list[Choice]:
+        effects = {
+            v for c in (*dense, *grouped) for v in c.values if self._point[v.name].size >= _FEWEST_EFFECTS
+        }
+        reads = {value: self._weaver.reads(value) for value in self._in_order(effects)}
+        moves: list[Choice] = []
+        for block in (*dense, *grouped):
+            finer = [v for c in grouped if self._count(c.axes) > self._count(block.axes) for v in c.values]
+            own = set(block.values)
+            for values, carried in (*_with_priors(own, reads), *_against_effects(own, reads, finer)):
+                axes = block.axes and {value: block.axes[value] for value in values}
+                if (move := Choice(self._in_order(values), axes, self._in_order(carried))) not in moves:
+                    moves.append(move)
+        return [sound for move in moves if (sound := self._sound_form(move, reads))]
+
+    def _sound_form(self, move: Choice, reads: Mapping[Variable, Reads]) -> Choice | None:
+        try:
+            terms = self._weaver.carry(move.values, move.carried).terms
+        except ValueError:  # they cannot be carried together
+            return None
+        if not move.axes or Reader(self._model, terms, self._point).are_independent(move.axes):
+            return move
+        return replace(move, axes=None) if self._may_be_dense(move, reads) else None
+
+    def _may_be_dense(self, move: Choice, reads: Mapping[Variable, Reads]) -> bool:
+        """One mean or scale for each column has groups of its own, which the likelihood joins."""
+        is_of_priors = set(move.values) <= {parent for child in move.carried for parent in reads[child].prior}
+        size = sum(self._point[value.name].size for value in move.values)
+        return is_of_priors and size <= _LARGEST_MOVE
+
+
+def _with_priors(block: set[Variable], reads: Mapping[Variable, Reads]) -> Iterator[Move]:
+    """The non-centred form, one level down and then all the way."""
+    children = {value for value in reads if reads[value].prior & block}
+    parents = block & {parent for child in children for parent in reads[child].prior}
+    if lineage := children - parents:
+        yield parents, set(lineage)
+        for value in reads:
+            if reads[value].prior & lineage and value not in parents:
+                lineage.add(value)
+        yield parents, lineage
+
+
+def _against_effects(
+    block: set[Variable], reads: Mapping[Variable, Reads], effects: Iterable[Variable]
+) -> Iterator[Move]:
+    """What an effect can make up for: a term beside it, or the mean of another effect beside it."""
+    for value in effects:
+        own = reads[value]
+        if fixed := (own.predictors & block) - own.prior:
+            yield fixed, {value}
+        for other in (other for other in reads if other in own.predictors and not own.prior & block):
+            if means := reads[other].location & block:
+                yield means, {other, value}

@@ -1,0 +1,113 @@
+"""The part of a log density that the block cannot change, computed once per draw."""
+
+import pickle
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable, clone_replace
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.type import DenseTensorType
+
+from .._graphs import conditional_nodes
+from .._process.errors import blame_model
+from .compiling import Compiler
+from .terms import is_generator
+
+
+def shared_inputs(outputs: Sequence[Variable]) -> list[SharedVariable]:
+    """The data and the other blocks' values that `outputs` read."""
+    return [v for v in ancestors(outputs) if isinstance(v, SharedVariable) and not is_generator(v)]
+
+
+def split_off_context(x: Variable, output: Variable) -> tuple[Variable, list[Variable], list[Variable]]:
+    """Cut the graph wherever a value that does not depend on `x` meets one that does.
+
+    Return the graph below the cut, its new inputs, and the values that they stand for.
+    """
+    nodes = list(toposort([output]))
+    moving = {x, *(v for v in ancestors([output]) if v.owner is None and is_generator(v))}
+    varying = set(shared_inputs([output]))
+    for node in nodes:
+        if not moving.isdisjoint(node.inputs):
+            moving.update(node.outputs)
+        elif not varying.isdisjoint(node.inputs):
+            varying.update(node.outputs)
+
+    # What an `ifelse` may skip must not be computed ahead of it.
+    varying -= {v for node in conditional_nodes([output]) for v in node.outputs}
+    dense = {v for v in varying if isinstance(v.type, DenseTensorType)}
+    cut = [v for v in ancestors([output], blockers=dense) if v in dense]
+    inputs = [v.type() for v in cut]
+    return clone_replace(output, dict(zip(cut, inputs, strict=True))), inputs, cut
+
+
+class Watch:
+    """Notices a change in shared variables. It goes by content, since PyMC and users both write in place."""
+
+    def __init__(self, variables: Sequence[SharedVariable]) -> None:
+        self.variables = list(variables)
+        self._seen: list[object] | None = None
+
+    def look(self) -> list[object] | None:
+        """Return what there is now if it is new. Pass that to `accept` once it has been dealt with."""
+        values = (v.container.data for v in self.variables)
+        found: list[object] = [
+            (v.shape, v.tobytes()) if isinstance(v, np.ndarray) else pickle.dumps(v) for v in values
+        ]
+        return None if found == self._seen else found
+
+    def accept(self, found: list[object] | None) -> None:
+        self._seen = found
+
+
+class Context:
+    """Holds the values above the cut, and computes them again when what they read has changed.
+
+    Nothing is computed until the first `update`: the model's default point may be one where a solver fails.
+    """
+
+    def __init__(
+        self, cut: Sequence[Variable], watched: Sequence[SharedVariable], compiler: Compiler
+    ) -> None:
+        self._cut, self._watch = list(cut), Watch(watched)
+        computed = [v for v in cut if v.owner is not None]
+        self._function = compiler.function([], computed) if computed else None
+        self.values = [np.zeros((0,) * v.ndim, v.dtype) for v in cut]
+        self.version = 0
+
+    def update(self) -> bool:
+        """Bring `values` up to date. Return whether any of them is now a different array."""
+        if not self._watch.variables or (found := self._watch.look()) is None:
+            return False
+        try:
+            computed = iter(self._function() if self._function else ())
+        except Exception as error:
+            blame_model(error)
+            raise
+        replaced = False
+        for i, variable in enumerate(self._cut):
+            value = next(computed) if variable.owner else variable.container.data
+            if np.shape(value) == self.values[i].shape:
+                self.values[i][...] = value
+            else:
+                self.values[i], replaced = np.array(value, variable.dtype, order="C"), True
+        self._watch.accept(found)
+        self.version += 1
+        return replaced
+
+    def forget(self) -> None:
+        """Have the next `update` compute them again."""
+        self._watch.accept(None)
+
+    def structure(self) -> int:
+        """A checksum of all that may decide what reads what: shapes, integers, and where the zeros are."""
+        checksum = 0
+        for value in (*self.values, *(v.container.data for v in self._watch.variables)):
+            if isinstance(value, np.ndarray):
+                content = (value == 0 if value.dtype.kind == "f" else value).tobytes()
+                checksum = zlib.crc32(content, zlib.crc32(repr(value.shape).encode(), checksum))
+            else:
+                checksum = zlib.crc32(pickle.dumps(value), checksum)
+        return checksum

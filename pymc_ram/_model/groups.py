@@ -1,0 +1,198 @@
+"""A log density that splits into one part per group, all from one vectorised evaluation."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NoReturn
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from .._blackbox.repeats import Repeats, complaint
+from .._kernels.density import NO_GROUP, ORDINARY, TOTAL_TOLERANCE, add_held
+from .._kernels.driver import Driver, Kernel
+from .._kernels.state import HUGE, Ownership
+from .._process.errors import blaming_model, is_from_model
+from .block import Block, BlockDensity
+from .ownership import COUPLED, distance, find_owners, is_void, small_changes, tolerance
+from .separate import parts_of
+
+_PROBE_LENGTHS = (0.3, -1e-2, 1e-4, -1e-7)  # each is tried if a solver fails at the one before
+_REPEATS, _NUDGE = 5, 1e-3  # tries, since chains that share a file do not always meet; and how far apart
+_DRAW_SLACK = 3.0  # what is kept and what is fresh can differ by the leaks of several moves
+
+
+class NotIndependent(ValueError):
+    """An element of the log density depends on more than one group."""
+
+
+class NotRepeatable(NotIndependent):
+    """It only seems to, since a solver is no function of its inputs."""
+
+
+class GroupDensity(BlockDensity):
+    """Its output is every element of every term, followed by the terms' sizes.
+
+    Which group owns which element is found by probing, and never taken on trust:
+
+    - an element without an owner is watched at every evaluation, and gets one before it can sway a decision;
+    - a change of any index that the terms read starts a new search;
+    - after each turn's last sweep, the elements that the groups kept must equal a fresh evaluation.
+    """
+
+    def __init__(self, block: Block) -> None:
+        if random := [term.name for term in block.terms if term.is_random]:
+            raise ValueError(
+                f"`groups` cannot be used with {random[0]}: its log density is a random estimate, so "
+                "the independence of the groups cannot be checked. Leave `groups` out."
+            )
+        parts = [
+            term._replace(value=part)
+            for term in block.terms
+            for part in parts_of(term.value, set(block.values), block.model.check_bounds)
+        ]
+        self._names = [part.name for part in parts]
+        super().__init__(replace(block, terms=parts))
+
+    def _output(self, block: Block) -> TensorVariable:
+        values = [term.value.ravel().astype("float64") for term in block.terms]
+        return pt.concatenate([*values, pt.stack([value.shape[0] for value in values]).astype("float64")])
+
+    def _elements(self, driver: Driver, x: np.ndarray) -> np.ndarray:
+        driver.tally.evaluations += 1
+        with blaming_model(), self.gate.ledger.insisting():
+            return np.array(self._bridge.function(x.ravel().copy(), *self.context.values)[0])
+
+    def _terms_of(self, elements: np.ndarray) -> np.ndarray:
+        """The index of each element's term. The sizes count as the last term's."""
+        ends = np.cumsum(elements[-len(self._names) :])
+        return np.searchsorted(ends, np.arange(len(elements)), side="right").clip(max=len(ends) - 1)
+
+    def _check_repeats(self, driver: Driver) -> None:
+        """Fresh points keep a cache out of it."""
+        gate, x, rng = self.gate, driver.kernel.walkers.x, np.random.default_rng(0)
+        gate.repeats = repeats = gate.repeats or Repeats()
+        for _ in range(_REPEATS if gate.ops else 0):
+            if not repeats.findings:
+                for _ in range(2):
+                    self._elements(driver, x + _NUDGE * (1 + np.abs(x)) * rng.standard_normal(x.shape))
+                gate.repeat()
+        if repeats.findings:
+            raise NotRepeatable(
+                f"{complaint(repeats.findings.values())} The groups along {self.layout.groups!r} cannot be "
+                "sampled apart with such a function."
+            )
+
+    def _refuse(self, driver: Driver, elements: np.ndarray, blame: np.ndarray) -> NoReturn:
+        """Name the terms that have a fair part of the blame."""
+        self._check_repeats(driver)
+        totals = np.abs(np.bincount(self._terms_of(elements), blame))
+        guilty = np.flatnonzero(totals > (0 if blame.dtype == bool else totals.max() / 10))
+        raise NotIndependent(
+            f"The groups along {self.layout.groups!r} are not conditionally independent: an element of "
+            f"the log density of {', '.join(dict.fromkeys(self._names[term] for term in guilty))} depends on "
+            "more than one of them. Sample these variables without `groups`, or move what they share to "
+            "another block. If the term is a black box, it must return separate values for each group, and "
+            "a solver that they share needs tighter tolerances."
+        )
+
+    def _hold(self, driver: Driver, owner: np.ndarray, elements: np.ndarray, structure: int) -> None:
+        """Make these the chain's elements, and add them up by group."""
+        known, lanes = _ownership(driver), driver.kernel.walkers.lanes
+        if owner is not known.owner:
+            unowned = np.flatnonzero(owner == NO_GROUP)
+            known = Ownership(owner.astype(np.int32), elements, unowned, np.zeros(1 + len(lanes)))
+        driver.kernel.ownership = known._replace(held=elements, structure=structure)
+        add_held(driver.kernel.ownership, lanes)
+        if len(self.target.terms) != len(elements):
+            self._bind(len(elements))
+
+    def _search(self, driver: Driver, elements: np.ndarray) -> np.ndarray:
+        x, evaluate = driver.kernel.walkers.x, partial(self._elements, driver)
+        direction = np.random.default_rng(0).uniform(0.5, 1.0, x.shape) * (1 + 1e-3 * np.abs(x))
+        for length in _PROBE_LENGTHS:
+            y = x + length * direction
+            found = find_owners(evaluate, x, elements, y, evaluate(y))
+            if not (coupled := found.owner == COUPLED).any():
+                if abs(found.leaks.sum()) > TOTAL_TOLERANCE:
+                    self._refuse(driver, elements, found.leaks)
+                return found.owner
+            if not found.is_void[coupled].all():  # a solver that fails for one group may fail for all
+                break
+        return self._refuse(driver, elements, coupled)
+
+    def equip(self, kernel: Kernel) -> None:
+        kernel.ownership = Ownership()
+
+    def check_early(self, driver: Driver) -> None:
+        try:
+            self.start(driver)
+        except Exception as error:  # `initvals` may never take a chain to this point
+            if not is_from_model(error):
+                raise
+
+    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
+        known, structure = _ownership(driver), self.context.structure()
+        elements = self._elements(driver, driver.kernel.walkers.x)
+        if is_new_point and not np.isfinite(elements).all():
+            driver.kernel.walkers.lanes["lp"] = np.nan
+        elif is_new_point or structure != known.structure or len(elements) != len(known.owner):
+            self._hold(driver, self._search(driver, elements), elements, structure)
+        else:
+            self._hold(driver, known.owner, elements, structure)
+
+    def resolve(self, driver: Driver) -> None:
+        """Find owners for the elements that have just responded for the first time."""
+        walkers, (owner, held, *_, structure) = driver.kernel.walkers, _ownership(driver)
+        proposed = self.target.terms.copy()
+        responded = (owner == NO_GROUP) & (distance(proposed, held) > tolerance(held))
+        if responded.any() and self._has_failure_spread(owner, held, proposed):
+            failed = ~(walkers.lanes["proposed_lp"] < np.inf)
+            walkers.lanes["invalid"] += failed
+            driver.tally.invalid += int(failed.sum())
+            walkers.y[:], walkers.lanes["correction"] = walkers.x, -np.inf
+            return
+        found = find_owners(partial(self._elements, driver), walkers.x, held, walkers.y, proposed).owner
+        if (unowned := responded & (found < 0)).any():
+            self._refuse(driver, held, unowned)
+        owner = np.where((owner == NO_GROUP) & (found >= 0), found, owner)
+        rest = small_changes(proposed, held) * (owner == NO_GROUP)
+        if abs(rest.sum()) > TOTAL_TOLERANCE / 2:  # with less to spare, the loop would soon stop again
+            self._refuse(driver, held, rest)
+        self._hold(driver, owner, held, structure)
+
+    def _has_failure_spread(self, owner: np.ndarray, held: np.ndarray, proposed: np.ndarray) -> bool:
+        """Whether a solver has failed for all of a term's groups at once.
+
+        All groups then reject the sweep. That is exact, since the sweep back would be void as often.
+        """
+        terms, void = self._terms_of(held), is_void(proposed) & ~is_void(held)
+        for term in np.unique(terms[void]):
+            owned = (terms == term) & (owner != NO_GROUP)
+            if 2 <= len(np.unique(owner[owned])) == len(np.unique(owner[owned & void])):
+                return True
+        return False
+
+    def end_draw(self, driver: Driver, is_kept: bool) -> float:
+        owner, held, *_ = _ownership(driver)
+        fresh = self._elements(driver, driver.kernel.walkers.x)
+        if not np.array_equal(fresh, held):
+            if (wrong := distance(fresh, held) > _DRAW_SLACK * tolerance(held)).any():
+                self._refuse(driver, fresh, wrong)
+            leaks = small_changes(fresh, held, HUGE if is_kept else ORDINARY)
+            by_owner = np.bincount(owner - NO_GROUP, leaks)  # these can cancel in the total
+            if max(abs(by_owner.sum()), np.linalg.norm(by_owner)) > _DRAW_SLACK * TOTAL_TOLERANCE:
+                self._refuse(driver, fresh, np.abs(leaks))
+        return self.total(driver)
+
+    def nearby_terms(self, driver: Driver) -> np.ndarray:
+        return _ownership(driver).held
+
+    def total(self, driver: Driver) -> float:
+        held = _ownership(driver).held
+        return float(held[: -len(self._names)].sum()) if len(held) else np.nan
+
+
+def _ownership(driver: Driver) -> Ownership:
+    assert driver.kernel.ownership is not None
+    return driver.kernel.ownership

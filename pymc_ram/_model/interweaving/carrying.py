@@ -1,0 +1,100 @@
+"""A block's terms when it carries other variables.
+
+From the point (h0, z0) at which a turn begins, the block samples h from p(h, z(h)) |dz(h) / dz0|. That is its
+conditional law given the carried variables' places in their frames, whatever those frames are.
+"""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import pytensor.tensor as pt
+from pymc import Model
+from pytensor.graph import Variable, clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from ... import _compat
+from ..layout import Point
+from ..terms import Term, block_terms
+from .maps import Map
+from .predictors import holding_predictors, parameters_of, predictors_of
+from .priors import following_prior
+
+
+class Carrying(NamedTuple):
+    terms: list[Term]
+    origins: list[TensorVariable]  # the block's variables as they were when the turn began, under their names
+    values: dict[str, TensorVariable]  # of the carried variables, by name
+
+
+class Reads(NamedTuple):
+    """The other variables that each of a variable's frames would follow."""
+
+    prior: set[Variable]
+    location: set[Variable]  # of the prior
+    predictors: set[Variable]
+
+
+class Weaver:
+    """Reads a model for the ways in which its variables can be carried."""
+
+    def __init__(self, model: Model, point: Point) -> None:
+        self._model, self._point = _compat.mended(model), point
+        self._reads: dict[Variable, Reads] = {}
+
+    @cached_property
+    def _parameters(self) -> list[TensorVariable]:
+        return parameters_of(self._model)
+
+    def _predictors(self, value: TensorVariable) -> list[Variable]:
+        return [] if _compat.has_dims(value) else predictors_of(self._model, value, self._parameters)
+
+    def reads(self, value: TensorVariable) -> Reads:
+        if value not in self._reads:
+            frame = found.frame if (found := following_prior(self._model, value)) else []
+            graphs = frame, frame[:1], self._predictors(value)
+            self._reads[value] = Reads(
+                *(set(ancestors(each)).intersection(self._model.value_vars) - {value} for each in graphs)
+            )
+        return self._reads[value]
+
+    def _maps(self, block: Collection[Variable], carried: Sequence[TensorVariable]) -> dict[Variable, Map]:
+        """Those that follow their priors come first."""
+        maps: dict[Variable, Map] = {}
+        for value in carried:
+            if (found := following_prior(self._model, value)) and found.reads & {*block, *maps}:
+                maps[value] = found
+        for value in (value for value in carried if value not in maps):
+            if not self.reads(value).predictors & {*block, *maps}:
+                raise ValueError(
+                    f"`interweave` has {self._name(value)}, but the block gives no location or scale to its "
+                    "prior, and shares no linear predictor with it."
+                )
+            maps[value] = holding_predictors(value, self._point[value.name].shape, self._predictors(value))
+        for i, (value, found) in enumerate(maps.items()):
+            if later := [other for other in list(maps)[i:] if other in found.reads]:
+                raise ValueError(
+                    f"`interweave` has {self._name(value)} and {self._name(later[0])}, which cannot be "
+                    "carried together. Give each a step of its own."
+                )
+        return maps
+
+    def _name(self, value: Variable) -> str:
+        return str(self._model.values_to_rvs[value].name)
+
+    def carry(self, block: Sequence[TensorVariable], carried: Sequence[TensorVariable]) -> Carrying:
+        origins = {value: value.type(name=value.name) for value in block}
+        moved: dict[Variable, TensorVariable] = {}
+        jacobians = []
+        for value, found in self._maps(block, carried).items():
+            before, after = (clone_replace(list(found.frame), new) for new in (origins, moved))
+            new, log_jacobian = found.move(value, before, after)
+            moved[value] = value.type.filter_variable(
+                pt.specify_shape(new, self._point[value.name].shape).astype(value.dtype)
+            )
+            jacobians.append(Term.of(self._name(value), log_jacobian))
+        terms = block_terms(self._model, [*block, *carried])
+        graphs = clone_replace([term.value for term in terms], moved)
+        terms = [Term.of(term.name, graph) for term, graph in zip(terms, graphs, strict=True)]
+        return Carrying(terms + jacobians, list(origins.values()), {v.name: new for v, new in moved.items()})

@@ -1,0 +1,39 @@
+"""Passing arrays between Python and generated Numba code as a table: each one's address, then its shape."""
+
+import ctypes
+import math
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+from numpy.typing import DTypeLike
+
+from . import native
+
+NAMES = {"np": np, "carray": numba.carray, "pointer": native.pointer}
+"""What generated code may use."""
+
+
+def table_entries(arrays: Sequence[np.ndarray]) -> list[int]:
+    """The arrays must be C-contiguous, and outlive the table."""
+    return [entry for array in arrays for entry in (array.ctypes.data, *array.shape)]
+
+
+def numpy_name(dtype: DTypeLike) -> str:
+    return "np.bool_" if np.dtype(dtype).kind == "b" else f"np.{np.dtype(dtype).name}"
+
+
+def arrays_in_table(kinds: Sequence[tuple[np.dtype, int]], start: int = 0) -> tuple[list[str], int]:
+    """Return source that views each (dtype, ndim) in a variable `table`, and the table's length."""
+    sources = []
+    for dtype, ndim in kinds:
+        shape = "".join(f"table[{start + 1 + axis}], " for axis in range(ndim))
+        sources.append(f"carray(pointer(table[{start}]), ({shape}), {numpy_name(dtype)})")
+        start += 1 + ndim
+    return sources, start
+
+
+def view(address: int, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array over memory that compiled code owns."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    return np.ndarray(shape, dtype, (ctypes.c_char * size).from_address(address))

@@ -1,0 +1,158 @@
+"""One chain per task, on any `concurrent.futures` executor."""
+
+import logging
+import pickle
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor, Future, as_completed
+from typing import Any
+
+import pymc as pm
+from pymc.sampling.parallel import Draw
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+from pymc.util import RandomState, get_random_generator
+from rich.progress import MofNCompleteColumn, Progress
+
+from .. import _compat
+from .._checks import check_count
+from .._compat import Run
+from .._results.joining import stack_chains
+from .._steps.ram import RAM
+from .jobs import (
+    COMPILING,
+    Initvals,
+    advice_on_deaths,
+    check_make_step,
+    has_died,
+    initvals_by_chain,
+    pickled,
+    warn_if_unseeded,
+)
+from .resume import Steps
+
+_log = logging.getLogger("pymc.ram")
+
+
+class ChainsFailed(RuntimeError):
+    """`idata` holds the chains that finished, or is None. `failures` maps the others to their exceptions."""
+
+    idata: Run | None
+    failures: dict[int, BaseException]
+
+
+def sample_on(
+    executor: Executor,
+    make_step: Callable[[], Steps] = RAM,
+    *,
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    initvals: Initvals = None,
+    random_seed: RandomState = None,
+    model: pm.Model | None = None,
+    progressbar: bool = True,
+) -> Run:
+    """Run each chain as one task, and return one ordinary result.
+
+    Parameters
+    ----------
+    executor : concurrent.futures.Executor
+        For Dask, `client.get_executor()` or the client itself. Retrying is the executor's job.
+    make_step : callable
+        Called with no arguments on the worker, in the model's context. Returns a step or a list of steps.
+    draws, tune, chains, initvals, random_seed, model, progressbar
+        As in `pm.sample`. The draws depend on the seed alone, not on the workers.
+
+    Raises
+    ------
+    RuntimeError
+        If a chain fails. Its `idata` holds the chains that finished, and `failures` the others' exceptions.
+    """
+    check_count("draws", draws, 1)
+    check_count("tune", tune, 0)
+    check_count("chains", chains, 1)
+    check_make_step(make_step)
+    model, executor = pm.modelcontext(model), _compat.as_executor(executor)
+    starts = initvals_by_chain(model, initvals, chains)
+    jobs = (
+        [pickled(model, make_step, start) for start in starts]
+        if initvals
+        else [pickled(model, make_step, None)] * chains
+    )
+    warn_if_unseeded(model, random_seed)
+    seeds = get_random_generator(random_seed).integers(2**63, size=chains)
+
+    futures: dict[Future[tuple[Run, list[str]]], int] = {}
+    runs: dict[int, Run] = {}
+    failures: dict[int, BaseException] = {}
+    try:
+        for chain, seed in enumerate(seeds):
+            futures[executor.submit(_run_chain, jobs[chain], int(seed), draws, tune)] = chain
+        with Progress(
+            *Progress.get_default_columns(), MofNCompleteColumn(), disable=not progressbar
+        ) as progress:
+            for future in progress.track(as_completed(futures), total=chains, description="Chains"):
+                try:
+                    runs[futures[future]], messages = future.result()
+                except Exception as error:
+                    failures[futures[future]], messages = error, []
+                for message in messages:
+                    _log.warning(f"Chain {futures[future]}: {message}")
+    except KeyboardInterrupt:
+        for future, chain in futures.items():  # Dask's would discard a result that has just come
+            if not future.done():
+                future.cancel()
+            elif not future.cancelled() and not future.exception():
+                runs[chain] = future.result()[0]
+        if not runs:
+            raise
+        _log.warning(f"Interrupted: returning {len(runs)} of {chains} chains.")
+
+    idata = stack_chains([runs[chain] for chain in sorted(runs)], sorted(runs)) if runs else None
+    if failures:
+        first = failures[min(failures)]
+        failed = ChainsFailed(
+            f"Chains {sorted(failures)} failed, the first with {first!r}. "
+            f"This error's `idata` holds the {len(runs)} that finished."
+            + advice_on_deaths(model)
+            * any(map(has_died, failures.values()))
+        )
+        failed.idata, failed.failures = idata, failures
+        raise failed from first
+    log_warnings(run_convergence_checks(idata, model))
+    return idata
+
+
+def _is_worth_telling(statistics: Mapping[str, Any], draw: Draw) -> bool:
+    """NUTS's divergences in tuning are not. Our steps speak then only if it is urgent."""
+    return bool(statistics.get("warning")) and (not draw.tuning or "n_evals" in statistics)
+
+
+def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[str]]:
+    """Sample one chain. Threads that share a process take turns, except between the first and last draw."""
+    messages: list[str] = []
+    is_sampling = False
+
+    def after_draw(trace: object, draw: Draw) -> None:
+        nonlocal is_sampling
+        messages.extend(stats["warning"].message for stats in draw.stats if _is_worth_telling(stats, draw))
+        if draw.draw_idx == 0:
+            is_sampling = True
+            COMPILING.release()
+        if draw.draw_idx == tune + draws - 1:
+            COMPILING.acquire()
+            is_sampling = False
+
+    COMPILING.acquire()
+    try:
+        model, make_step, initvals = pickle.loads(job)
+        with model:
+            idata = pm.sample(
+                draws, tune=tune, chains=1, cores=1, step=make_step(), random_seed=seed, callback=after_draw,
+                initvals=initvals, blas_cores=None, progressbar=False, compute_convergence_checks=False,
+            )  # fmt: skip
+    finally:
+        if not is_sampling:
+            COMPILING.release()
+    if idata.posterior.sizes["draw"] != draws:
+        raise RuntimeError("The chain was interrupted on its worker.")
+    return idata, list(dict.fromkeys(messages))[:5]

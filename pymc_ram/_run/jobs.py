@@ -1,0 +1,84 @@
+"""Sending a model and its `make_step` to a worker."""
+
+import io
+import logging
+import pickle
+import threading
+from collections.abc import Mapping, Sequence
+from concurrent.futures import BrokenExecutor
+from typing import Any
+
+import cloudpickle
+from pymc import Model
+from pytensor.compile.ops import FromFunctionOp
+
+from .._blackbox.gate import is_users, name_of
+from .._blackbox.ledger import own_ops
+from .._checks import check
+from .._graphs import every_node
+from .._learners.calls import UNSEEDED
+from .._process.workers import death_advice
+
+Initvals = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
+
+COMPILING = threading.Lock()
+"""PyTensor changes global settings while it compiles."""
+
+
+def check_make_step(make_step: object) -> None:
+    if not callable(make_step):
+        raise TypeError("`make_step` must build the step, such as RAM or lambda: RAM([x]), not be one.")
+
+
+def initvals_by_chain(model: Model, initvals: Initvals, chains: int) -> Sequence[Mapping[Any, Any] | None]:
+    each = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else initvals
+    are_valid = isinstance(each, Sequence) and all(one is None or isinstance(one, Mapping) for one in each)
+    check("initvals", initvals, are_valid and len(each) == chains, "a dict, or a list of one for each chain")
+    known = {v.name for v in model.free_RVs + model.value_vars}
+    if unknown := {str(getattr(key, "name", key)) for one in each for key in one or ()} - known:
+        raise ValueError(f"`initvals` has {', '.join(sorted(unknown))}, which the model does not sample.")
+    return each
+
+
+def has_died(error: BaseException) -> bool:
+    return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
+
+
+def functions_of(model: Model) -> list[str]:
+    """The names of the user's Python functions."""
+    nodes = every_node(model.basic_RVs + model.potentials + model.deterministics)
+    return [name_of(node.op) for node in nodes if is_users(node.op)]
+
+
+def advice_on_deaths(model: Model) -> str:
+    """A sentence to append, if the model has a function that may have killed a worker."""
+    return f" A worker's process died. {death_advice(names)}" if (names := functions_of(model)) else ""
+
+
+def has_cache(model: Model) -> bool:
+    return any(op.is_cached for op in own_ops(model.basic_RVs + model.potentials))
+
+
+def warn_if_unseeded(model: Model, random_seed: object) -> None:
+    """For a function that derives the chains' seeds itself, which hides from a step that none was given."""
+    if random_seed is None and has_cache(model):
+        logging.getLogger("pymc.ram").warning(UNSEEDED)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: object) -> Any:
+        # PyTensor pickles `wrap_py` Ops by name, which fails for one that a script or notebook defines.
+        if type(value) is FromFunctionOp:
+            return object.__new__, (FromFunctionOp,), vars(value)
+        return super().reducer_override(value)
+
+
+def pickled(model: Model, *others: object) -> bytes:
+    with io.BytesIO() as file:
+        try:
+            _Pickler(file).dump((model, *others))
+        except (pickle.PicklingError, TypeError) as error:
+            raise TypeError(
+                f"The model and `make_step` must be picklable to reach a worker: {error}"
+            ) from error
+        return file.getvalue()

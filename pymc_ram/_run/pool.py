@@ -1,0 +1,174 @@
+"""Who advances the chains: this process, a pool of its own, or the user's executor."""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+from pymc import Model
+from threadpoolctl import ThreadpoolController
+
+from .._model.layout import Point
+from .._process import tree, workers
+from .._process.forking import limitable
+from . import jobs
+from .engine import Engine, Position, Stretch
+from .resume import Steps
+
+_IDLE: dict[str, list[Engine]] = {}  # this process's engines by job, so that each worker compiles once
+_HEED = 0.2  # seconds between a worker's looks at its parent
+_KEPT_JOBS = 2  # on a worker, which never hears that one has ended
+_stop: Any = None  # in a pool of our own: a shared flag, with no lock that a killed worker could hold
+_is_busy = False
+
+
+class Job(NamedTuple):
+    name: str
+    pickled: bytes  # empty if the workers have the engine already
+    start: Point
+    tune: int
+    deadline: float  # as `time.time` has it
+
+
+def _advance(job: Job, at: Position, until: int) -> Stretch | None:
+    """None if it was too late to begin."""
+    global _is_busy
+    if time.time() > job.deadline:
+        return None
+    idle = _IDLE[job.name] = _IDLE.pop(job.name, [])
+    for name in list(_IDLE)[:-_KEPT_JOBS] if job.pickled else ():
+        _IDLE.pop(name, None)
+    try:
+        engine = idle.pop()
+    except IndexError:
+        with jobs.COMPILING:
+            model, make_step = pickle.loads(job.pickled)
+            engine = Engine(model, make_step, job.start)
+    try:
+        _is_busy = True
+        stretch = engine.advance(
+            at, until, job.tune, lambda: time.time() > job.deadline or bool(_stop is not None and _stop.value)
+        )
+    finally:
+        _is_busy = False
+    idle.append(engine)
+    return stretch
+
+
+def _begin_worker(stop: Any) -> None:
+    global _stop
+    _stop = stop
+    signal.signal(signal.SIGINT, _interrupt)
+    limitable(ThreadpoolController()).limit(limits=1)
+    workers.watch()
+    threading.Thread(target=_heed_parent, daemon=True).start()
+
+
+def _interrupt(*_: object) -> None:
+    """An idle worker stays. A busy one must not go on: its solver's own processes have died of the signal."""
+    global _is_busy
+    _stop.value, was_busy, _is_busy = True, _is_busy, False
+    if was_busy:
+        raise KeyboardInterrupt
+
+
+def _heed_parent() -> None:
+    """A notebook's Ctrl-C reaches only the parent. And if that is killed, a worker would wait for ever."""
+    while (parent := multiprocessing.parent_process()) and parent.is_alive():
+        parent.join(_HEED)
+        if _stop.value and _is_busy:
+            _interrupt_main_thread()
+    os._exit(1)
+
+
+def _interrupt_main_thread() -> None:
+    """On Windows, `os.kill` would end the process."""
+    if hasattr(signal, "pthread_kill"):  # which also ends a wait in the system
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    else:
+        signal.raise_signal(signal.SIGINT)
+
+
+class Crew:
+    """Runs each stretch at once, in this process."""
+
+    size = 1
+
+    def __init__(self, engine: Engine, job: Job) -> None:
+        self._engine, self._job = engine, job
+
+    def submit(self, at: Position, until: int) -> Future[Stretch | None]:
+        job, future = self._job, Future[Stretch | None]()
+        future.set_result(self._engine.advance(at, until, job.tune, lambda: time.time() > job.deadline))
+        return future
+
+    def stop(self) -> None:
+        """Have the workers return what they have, if they can be told."""
+
+    def close(self) -> None:
+        _IDLE.pop(self._job.name, None)
+
+
+class Borrowed(Crew):
+    def __init__(self, engine: Engine, job: Job, executor: Executor, size: int) -> None:
+        super().__init__(engine, job)
+        self._executor, self.size, _IDLE[job.name] = executor, size, [engine]
+
+    def submit(self, at: Position, until: int) -> Future[Stretch | None]:
+        return self._executor.submit(_advance, self._job, at, until)
+
+
+class Pool(Borrowed):
+    def __init__(self, engine: Engine, job: Job, size: int) -> None:
+        self._context, self.size = multiprocessing.get_context(_start_method()), size
+        self._futures: list[Future[Stretch | None]] = []
+        super().__init__(engine, job, self._new_executor(), size)
+
+    def _new_executor(self) -> Executor:
+        self._stop = self._context.RawValue("b")
+        return ProcessPoolExecutor(self.size, self._context, _begin_worker, (self._stop,))
+
+    def submit(self, at: Position, until: int) -> Future[Stretch | None]:
+        try:
+            future = super().submit(at, until)
+        except BrokenExecutor:
+            self._executor = self._new_executor()
+            future = super().submit(at, until)
+        self._futures = [future, *(each for each in self._futures if not each.done())]
+        return future
+
+    def stop(self) -> None:
+        self._stop.value = True
+
+    def close(self) -> None:
+        """A worker that is still busy may hang, and Python would wait for it at its exit."""
+        self.stop()
+        if not all(future.done() for future in self._futures):
+            for pid in list(vars(self._executor).get("_processes") or ()):
+                tree.kill_tree(pid)
+        self._executor.shutdown(wait=False, cancel_futures=True)
+        super().close()
+
+
+def _start_method() -> str:
+    return multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
+
+
+def hire(
+    model: Model, make_step: Callable[[], Steps], start: Point, *, tune: int, deadline: float, chains: int,
+    cores: int, executor: Executor | None,
+) -> tuple[Engine, Crew]:  # fmt: skip
+    """Nothing here calls a black box before all that can be refused has been."""
+    is_sent = executor is not None or (cores > 1 and _start_method() != "fork")
+    job = Job(uuid.uuid4().hex, jobs.pickled(model, make_step) if is_sent else b"", start, tune, deadline)
+    with jobs.COMPILING:
+        engine = Engine(model, make_step, start)
+    if executor is not None:
+        return engine, Borrowed(engine, job, executor, chains)
+    return engine, Pool(engine, job, cores) if cores > 1 else Crew(engine, job)

@@ -1,0 +1,119 @@
+"""The steps that an expert would write."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from pymc import Model
+from pymc.model import modelcontext
+from pymc.util import get_random_generator
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+from .._model.blocking.plan import Choice, Planner
+from .._model.groups import NotIndependent, NotRepeatable
+from .._model.layout import Layout, Point
+from .._model.terms import block_terms
+from . import arguments
+from .arguments import Vars
+from .grouping import Groups, length_of
+from .ram import RAM
+
+_log = logging.getLogger("pymc.ram")
+
+_CHOSEN = ("groups", "interweave", "take_turns", "blocked")
+
+
+def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any) -> list[RAM]:
+    """Read a model's graph, and return its steps: ``pm.sample(step=auto_blocks())``.
+
+    Variables that are conditionally independent along an axis get a block with `groups`, and the rest get
+    small dense blocks. Further moves interweave the centred and the non-centred form. A model with no such
+    variables gets ``[RAM()]``. The choice is logged as code that can be pasted and changed.
+
+    Parameters
+    ----------
+    vars : list of model variables, optional
+        By default, every continuous free variable. PyMC assigns steps to the rest.
+    model : pm.Model, optional
+        By default, the model in context.
+    **options
+        Passed to each `RAM`. Black boxes are probed near `initial_point`, which may give some of the
+        unconstrained values only.
+    """
+    if clashing := [name for name in _CHOSEN if name in options]:
+        raise TypeError(
+            f"`auto_blocks` chooses {', '.join(clashing)} itself. To change them, paste what it logs."
+        )
+    model = modelcontext(model)
+    values = arguments.block_of(model, vars)
+    point = arguments.whole_point(model, options.pop("initial_point", None))
+    rng = get_random_generator(options.pop("rng", None))
+    coupled: set[Variable] = set()
+    may_emulate = options.get("emulate", "auto") is not False
+    while True:
+        choices, steps = _choose(model, values, point, coupled, may_emulate), []
+        given = [_arguments(model, choice, point) | options for choice in choices]
+        try:
+            for each, own in zip(given, rng.spawn(len(given)), strict=True):
+                steps.append(RAM(**each, model=model, initial_point=point, rng=own))
+        except NotIndependent as error:  # a black box leaks a little from group to group
+            level = logging.WARNING if isinstance(error, NotRepeatable) else logging.INFO
+            _log.log(level, f"auto_blocks does not group them after all: {error}")
+            coupled.update(choices[len(steps)].values)
+        else:
+            lines = "".join(f"    {_source(model, **each)},\n" for each in given)
+            _log.info(f"auto_blocks chose:\n[\n{lines}]")
+            return steps
+
+
+def _choose(
+    model: Model, values: Sequence[TensorVariable], point: Point, coupled: set[Variable], may_emulate: bool
+) -> list[Choice]:
+    terms, whole = block_terms(model, values), [Choice(tuple(values), takes_turns=False)]
+    if any(term.is_random for term in terms):
+        return whole
+    try:
+        return Planner(model, values, terms, point).choose(coupled, may_emulate)
+    except Exception as error:  # the user's solver, at a point that no chain may ever come to
+        _log.warning(
+            f"auto_blocks could not read the model, and makes one block ({type(error).__name__}: {error}). "
+            "If a solver fails near the model's initial point, pass another `initial_point`."
+        )
+        return whole
+
+
+def _arguments(model: Model, choice: Choice, point: Point) -> dict[str, Any]:
+    found: dict[str, Any] = {"vars": list(choice.values)}
+    if choice.axes:
+        found["groups"] = _groups(model, choice, point)
+    if choice.carried:
+        return found | {"interweave": list(choice.carried)}
+    return found | {"take_turns": True} if choice.takes_turns else found
+
+
+def _groups(model: Model, choice: Choice, point: Point) -> Groups:
+    """The simplest way to say it."""
+    slots = Layout.of(model, choice.values, point).slots
+    axes = {
+        slot.variable: (choice.axes or {})[value] for slot, value in zip(slots, choice.values, strict=True)
+    }
+    name = slots[0].dims[axes[slots[0].variable]]
+    if name and all(
+        slot.dims.count(name) == 1
+        and slot.dims.index(name) == axes[slot.variable]
+        and slot.shape[axes[slot.variable]] == length_of(name, model)  # a transform may shorten it
+        for slot in slots
+    ):
+        return name
+    return axes if len(set(axes.values())) > 1 else next(iter(axes.values()))
+
+
+def _source(model: Model, vars: list[TensorVariable], **given: Any) -> str:
+    def spelled(value: object) -> str:
+        if isinstance(value, list) and all(isinstance(each, Variable) for each in value):
+            return f"[{', '.join(f'model[{model.values_to_rvs[each].name!r}]' for each in value)}]"
+        return repr(value.tolist() if hasattr(value, "tolist") else value)
+
+    keywords = "".join(f", {name}={spelled(value)}" for name, value in given.items())
+    return f"RAM({spelled(vars)}{keywords})"
