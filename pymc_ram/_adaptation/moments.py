@@ -2,25 +2,47 @@
 
 import numpy as np
 
-from .._kernels.state import Moments
-from .._numba.jit import piece, shared_piece
+from .._kernels.chain import Chain, Stages
+from .._kernels.metropolis import Metropolis
+from .._kernels.state import State
+from .._numba.routines import routine
 
 
-@shared_piece
-def _add_square(x: np.ndarray, centre: np.ndarray, work: np.ndarray, total: np.ndarray) -> None:
-    for i in range(len(x)):
-        work[i] = x[i] - centre[i]
-    for i in range(len(x)):
-        offset = work[i]
-        for j in range(len(x)):
-            total[i, j] += offset * work[j]
+class Moments:
+    """Sums over visited points, taken about `centre` so that they keep their precision."""
+
+    def __init__(self, centre: np.ndarray, stride: int = 1, origin: np.ndarray | None = None) -> None:
+        """With an `origin`, which the caller keeps moving, `within` is like `second` but taken about that."""
+        count, d = centre.shape
+        self.stride = np.array([stride])  # iterations between two points
+        self.centre, self._origin = centre.copy(), centre[:0].copy() if origin is None else origin
+        self.weight, self.first, self.second = np.zeros(count), np.zeros((count, d)), np.zeros((count, d, d))
+        self.within = np.zeros((len(self._origin), d, d))
+
+    def restart(self, centre: np.ndarray, members: np.ndarray) -> None:
+        for sums in (self.weight, self.first, self.second, *[self.within] * bool(len(self.within))):
+            sums[members] = 0.0
+        self.centre[members] = centre[members]
+
+    def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
+        given = chain.state, self.stride, np.zeros(self.centre.shape[1])
+        stages.move.append(_add.bind(*given, self.centre, self.weight, self.first, self.second))
+        if len(self.within):
+            unused = np.zeros_like(self.weight), np.zeros_like(self.first)
+            stages.move.append(_add.bind(*given, self._origin, *unused, self.within))
 
 
-@piece
-def add_point(moments: Moments, g: int, x: np.ndarray, origin: np.ndarray, work: np.ndarray) -> None:
-    moments.weight[g] += 1.0
-    for i in range(len(x)):
-        moments.first[g, i] += x[i] - moments.centre[g, i]
-    _add_square(x, moments.centre[g], work, moments.second[g])
-    if moments.within.size:
-        _add_square(x, origin, work, moments.within[g])
+@routine
+def _add(
+    state: State, stride: np.ndarray, offset: np.ndarray, centre: np.ndarray,
+    weight: np.ndarray, first: np.ndarray, second: np.ndarray,
+) -> None:  # fmt: skip
+    for g in range(len(state.members) if int(state.members[0]["iterations"]) % stride[0] == 0 else 0):
+        weight[g] += 1.0
+        for i in range(len(offset)):
+            offset[i] = state.x[g, i] - centre[g, i]
+            first[g, i] += offset[i]
+        for i in range(len(offset)):
+            own, row = offset[i], second[g, i]
+            for j in range(len(offset)):
+                row[j] += own * offset[j]

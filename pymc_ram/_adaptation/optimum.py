@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._kernels.moves import SHELL_RADIUS, SHELL_WIDTH
-from .._kernels.state import Law
+from .._kernels.walk import SHELL_RADIUS, SHELL_WIDTH, Law
 
 
 class Optimum(NamedTuple):

@@ -1,82 +1,156 @@
-"""Adaptation rules: each updates one lane's proposal after one iteration."""
+"""Adaptation rules, which update a member's S after each of its random-walk steps. eta is their gain."""
 
 import math
+from enum import IntEnum
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._kernels import factor
-from .._kernels.state import OFF, Proposal, Rule, Shape
+from .._kernels.chain import Chain, Stages
+from .._kernels.metropolis import Metropolis
+from .._kernels.state import Move, State, floats
+from .._kernels.walk import Walk
 from .._numba.jit import piece
+from .._numba.routines import routine
+from . import factor_updates
 
-_STRIDE_ON, _TURN_BACK = 3.0, -0.5  # what an axis's step is multiplied by after a success and a failure
-_FAR_TOO_LONG, _TURN_WELL_BACK = -100.0, -0.2  # and after a loss of this many nats
+OFF = np.inf
+"""A counter at which a gain is zero."""
+
+_WIDEST_TURN = 2.5  # in radians: longer steps round a circle go no further
+
+
+class ShapeRule(IntEnum):
+    FIXED = 0
+    RAM = 1
+    COVARIANCE = 2
+
+
+class Rule(NamedTuple):
+    shape: ShapeRule
+    adapt_scale: bool
+    target_accept: float
+    gamma: float
+    scale_gamma: float
+    spread: float  # the best S over the Cholesky factor of the target's covariance
+    lowest: float  # bounds on the eigenvalues of S S^T; 0 and inf for none
+    highest: float
+    limit: float  # step lengths stay between 1 / limit and limit
+
+    @property
+    def adapts(self) -> bool:
+        return self.shape != ShapeRule.FIXED or self.adapt_scale
+
+    @property
+    def has_target(self) -> bool:
+        """Whether it steers the acceptance rate."""
+        return self.shape == ShapeRule.RAM or self.adapt_scale
+
+    def frozen(self) -> Self:
+        return self._replace(shape=ShapeRule.FIXED, adapt_scale=False)
+
+
+_RULE = floats(*Rule._fields)
+_COUNTERS = floats("n", "scale_n")  # the iterations behind the shape's gain, and behind the scale's
+
+
+class RuleState:
+    """A rule, and what it remembers of each member."""
+
+    def __init__(self, rule: Rule, members: int, means: np.ndarray | None = None) -> None:
+        self._record, self.counters = np.zeros(1, _RULE), np.zeros(members, _COUNTERS)
+        self.rule, self.counters["scale_n"] = rule, OFF
+        self.means = means  # of the draws, for ShapeRule.COVARIANCE
+
+    @property
+    def rule(self) -> Rule:
+        return self._rule
+
+    @rule.setter
+    def rule(self, rule: Rule) -> None:
+        self._rule = self._record[0] = rule
+
+    def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
+        d, is_bounded = chain.state.x.shape[1], self.rule.lowest > 0 or self.rule.highest < np.inf
+        given, matrices = (
+            (chain.state, kernel.walk, self._record),
+            np.zeros((2, d, d)) if is_bounded else None,
+        )
+        stages.move.append(_adapt.bind(*given, self.counters, self.means, np.zeros(d), matrices))
+        if len(kernel.domain.circles):
+            stages.move.append(_cap_turns.bind(*given, kernel.domain.circles))
 
 
 @piece
-def _covariance(
-    rule: Rule, columns: np.ndarray, n: float, x: np.ndarray, mean: np.ndarray, v: np.ndarray
+def _is_due(member: np.void, rule: np.void) -> bool:
+    return member["move"] == Move.WALK.value and (rule["shape"] != 0.0 or rule["adapt_scale"] != 0.0)
+
+
+@routine
+def _adapt(
+    state: State, walk: Walk, rules: np.ndarray, counters: np.ndarray, means: np.ndarray | None,
+    vector: np.ndarray, matrices: np.ndarray | None,
+) -> None:  # fmt: skip
+    """Apply the rules that are switched on, and undo an update that leaves the eigenvalue bounds."""
+    rule = rules[0]
+    for g in range(len(state.members)):
+        if not _is_due(state.members[g], rule):
+            continue
+        columns, scale, own = walk.columns[g], walk.scale[g], counters[g]
+        error = state.members[g]["alpha"] - rule["target_accept"]
+        for j in range(len(columns)):  # on a flat or an isolated density, S would overflow or underflow
+            length = scale * columns[j, j]
+            if length > rule["limit"] if error > 0.0 else length * rule["limit"] < 1.0:
+                error = 0.0
+        if matrices is not None:
+            factor_updates.copy(columns, matrices[0])
+
+        own["n"] += rule["shape"] != ShapeRule.FIXED.value
+        if rule["shape"] == ShapeRule.RAM.value:  # stretch or shrink S along the direction just proposed
+            eta = min(1.0, len(columns) * own["n"] ** -rule["gamma"])
+            factor_updates.rank_one(columns, state.u[g], eta * error, vector)
+        if means is not None:  # noqa: SIM102  (Numba drops the branch only for a test of None alone)
+            if rule["shape"] == ShapeRule.COVARIANCE.value:
+                _follow_covariance(rule, columns, own["n"], state.x[g], means[g], vector)
+        if rule["adapt_scale"] and own["scale_n"] != OFF:  # adaptive scaling: stretch or shrink all of S
+            own["scale_n"] += 1.0
+            walk.scale[g] *= math.exp(own["scale_n"] ** -rule["scale_gamma"] * error)
+
+        if matrices is not None:  # noqa: SIM102
+            if not factor_updates.is_within(
+                columns, walk.scale[g], rule["lowest"], rule["highest"], matrices[1]
+            ):
+                factor_updates.copy(matrices[0], columns)
+                walk.scale[g] = scale
+
+
+@piece
+def _follow_covariance(
+    rule: np.void, columns: np.ndarray, n: float, x: np.ndarray, mean: np.ndarray, v: np.ndarray
 ) -> None:
-    """Adaptive Metropolis: follow the running covariance of the chain."""
-    eta = n**-rule.gamma
+    """Adaptive Metropolis."""
+    eta = n ** -rule["gamma"]
     for i in range(len(mean)):
         difference = x[i] - mean[i]
         mean[i] += eta * difference
-        v[i] = min(max(rule.spread * difference, -rule.limit), rule.limit)
-    factor.blend(columns, v, eta, 1.0 / rule.limit)
+        v[i] = min(max(rule["spread"] * difference, -rule["limit"]), rule["limit"])
+    factor_updates.blend(columns, v, eta, 1.0 / rule["limit"])
 
 
-@piece
-def adapt(
-    rule: Rule,
-    proposal: Proposal,
-    g: int,
-    alpha: float,
-    x: np.ndarray,
-    u: np.ndarray,
-    vector: np.ndarray,
-    means: np.ndarray | None,
-    matrices: np.ndarray | None,
-) -> None:
-    """Apply the rules that are switched on, and undo an update that leaves the eigenvalue bounds."""
-    columns, gains = proposal.columns[g], proposal.gains[g]
-    error, scale = alpha - rule.target_accept, gains["scale"]
-    for j in range(len(columns)):  # on a flat or an isolated density, S would overflow or underflow
-        length = scale * columns[j, j]
-        if length > rule.limit if error > 0.0 else length * rule.limit < 1.0:
-            error = 0.0
-    if matrices is not None:
-        factor.copy(columns, matrices[0])
-
-    if rule.shape != Shape.FIXED:
-        gains["n"] += 1.0
-    if rule.shape == Shape.RAM:  # the paper's rule: stretch or shrink S along the direction just proposed
-        eta = min(1.0, len(u) * gains["n"] ** -rule.gamma)
-        factor.stretch(columns, u, eta * error, vector)
-    if means is not None:  # noqa: SIM102  (Numba drops the branch only for a test of None alone)
-        if rule.shape == Shape.COVARIANCE:
-            _covariance(rule, columns, gains["n"], x, means[g], vector)
-    if rule.adapt_scale and gains["scale_n"] != OFF:  # adaptive scaling: stretch or shrink all of S
-        gains["scale_n"] += 1.0
-        gains["scale"] *= math.exp(gains["scale_n"] ** -rule.scale_gamma * error)
-
-    if matrices is not None:
-        is_bounded = rule.lowest > 0.0 or rule.highest < np.inf
-        if is_bounded and not factor.is_within(
-            columns, gains["scale"], rule.lowest, rule.highest, matrices[1]
-        ):
-            factor.copy(matrices[0], columns)
-            gains["scale"] = scale
-
-
-@piece
-def adapt_axis(lane: np.void, y: np.ndarray, steps: np.ndarray, extent: np.ndarray, limit: float) -> None:
-    """Stride on after a success; turn round and shorten after a failure, the more the worse it was."""
-    i = int(lane["iterations"]) % len(y)
-    ratio = (
-        _STRIDE_ON if lane["accepted"] else _TURN_BACK if lane["change"] > _FAR_TOO_LONG else _TURN_WELL_BACK
-    )
-    if lane["change"] == 0.0:  # too short to feel anything, or on a plateau: look further, the other way
-        ratio, seen = -_STRIDE_ON, extent[i]
-        seen["low"], seen["high"] = min(seen["low"], y[i]), max(seen["high"], y[i])
-    step = steps[i] * lane["fraction"] * ratio
-    steps[i] = math.copysign(min(max(abs(step), 1.0 / limit), limit), step)
+@routine
+def _cap_turns(state: State, walk: Walk, rules: np.ndarray, circles: np.ndarray) -> None:
+    """Bound the periodic rows of S. Long steps round a circle are never rejected for their length."""
+    for g in range(len(state.members)):
+        columns = walk.columns[g]
+        for k in range(len(circles) if _is_due(state.members[g], rules[0]) else 0):
+            i, square = circles[k], 0.0
+            for j in range(i + 1):
+                square += columns[j, i] ** 2
+            shrinkage = _WIDEST_TURN / (walk.scale[g] * math.sqrt(square))
+            if shrinkage >= 1.0:
+                continue
+            for j in range(len(columns)):  # the scale goes in, or it could overflow while the rows underflow
+                columns[j, i] *= shrinkage
+                for row in range(j, len(columns)):
+                    columns[j, row] *= walk.scale[g]
+            walk.scale[g] = 1.0

@@ -1,1 +1,1 @@
-"""`black_box`: a plain function as a PyTensor Op, and the file that keeps its calls."""
+"""The user's Python in a model: the gate that every call passes, its checks and counts, and `black_box`."""

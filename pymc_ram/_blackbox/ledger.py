@@ -117,6 +117,10 @@ class Ledger:
         self._recalled: dict[tuple[object, ...], tuple[Known, Answer]] | None = None
         self._bytes = 0
 
+    @property
+    def is_cached(self) -> bool:
+        return any(op.is_cached for op in self.ops)
+
     def begin_chain(self) -> None:
         self._replays = {}
         self.forget_calls()

@@ -45,6 +45,17 @@ def script_of(entries: Sequence[Entry]) -> Script:
     return tuple((entry.op.key, tuple(np.shape(value) for value in entry.outputs)) for entry in entries)
 
 
+class Recording:
+    """The calls of a chain's latest evaluation, and those at its own point."""
+
+    latest: Sequence[Entry] = ()
+    held: Sequence[Entry] = ()
+    may_reuse = False  # the held calls
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Recording, ()  # the entries refer to the user's Ops
+
+
 class Tape:
     def __init__(self) -> None:
         self.head, self.values = np.zeros(5, np.intp), np.zeros(0)

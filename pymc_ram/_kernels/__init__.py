@@ -1,13 +1,25 @@
-"""The Metropolis loop and its parts: arrays in, arrays out.
+"""Exact transitions. A kept draw is right if this package and the model's log density are.
 
-The kernel uses the letters of Vihola (2012):
+A kernel is plain data, which tuning returns and nothing changes afterwards. All that differs from one chain
+to the next is in a `Chain`. Nothing here knows of tuning or of PyMC. Read it in this order:
 
-x, y   the current and the proposed point, in d dimensions
-u      a spherically symmetric random vector, so that y = x + S u
-S      the proposal's lower-triangular factor
-alpha  the acceptance probability min(1, pi(y) / pi(x))
-eta    the gain of the adaptation
+    state       what a chain holds
+    density     the target, and what a chain may ask of it
+    metropolis  the kernel, and its accept-or-reject step
+    walk, tpcn, transport, mixture, domain    its proposals, and the choice among them
+    groups, tempering    two ways to move several points at once
+    chain       running the compiled stages
+    delayed     delayed acceptance on a surrogate
+    scan        a Gibbs scan over blocks
 
-The loop moves several *lanes* in step, each with its own x and S. An ordinary chain has one lane,
-a block with groups has one per group, and a tempered chain has one per level. `g` indexes lanes.
+The letters are those of Vihola (2012):
+
+    x, y   the current and the proposed point, in d dimensions
+    u      a spherically symmetric random vector, so that a random walk has y = x + S u
+    S      the walk's lower-triangular factor
+    alpha  the acceptance probability
+
+The first axis of most arrays is the batch axis, and `g` indexes its *members*. Each has its own x, its own
+proposal and its own decision. An ordinary chain has one member, a block with groups has one for each
+group, and a tempered chain has one for each level.
 """

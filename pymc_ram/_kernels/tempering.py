@@ -1,69 +1,98 @@
-"""Parallel tempering: each lane is a level, and neighbouring levels exchange their points.
+"""Parallel tempering: each member is a level, and neighbouring levels exchange their points.
 
-Level g has the log density anchor + beta_g excess, with beta_0 = 1. Huge terms belong to the anchor.
+Level g has the log density anchor + beta_g excess, with beta_0 = 1. The invariant law is the product of the
+levels' laws, so the first level alone follows the target. Each level's own move keeps its factor. A swap is
+a Metropolis move with a symmetric proposal, whose log ratio is (beta_g - beta_h) (excess_h - excess_g).
 """
 
 import math
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._numba.jit import piece
-from .state import Ladder, Walkers
+from .._numba.native import call_back
+from .._numba.routines import routine
+from .density import Target, add_terms
+from .state import State, add_gain
 
 _RISING, _FALLING = 1.0, 2.0
 
 
-@piece
-def temper(ladder: Ladder, walkers: Walkers, g: int, kept: float, tempered: float) -> None:
-    """Set the level's `proposed_lp` from the two parts of the log density at y.
+class Ladder(NamedTuple):
+    """As the tempered part fades, a wide reference density takes its place where the kept part is improper.
 
-    As the tempered part fades, a wide proper density takes its place where the kept part is not
-    proper. Then every level is proper, by Hoelder's inequality, and the cold one is unchanged.
+    Then every level is proper, by Hoelder's inequality, and the cold one is unchanged.
     """
-    lane, beta, y = walkers.lanes[g], ladder.levels[g]["beta"], walkers.y[g]
-    fence = 0.0
-    for i in range(len(y)):
-        if ladder.inverse_width[i]:
-            z = (y[i] - ladder.centre[i]) * ladder.inverse_width[i]
-            fence += 1.0 - math.sqrt(1.0 + z * z)
-    lane["proposed_excess"] = tempered - fence
-    lane["proposed_lp"] = kept + beta * tempered + (1.0 - beta) * fence
+
+    betas: np.ndarray
+    centre: np.ndarray  # of the reference density
+    inverse_width: np.ndarray  # 0 in the coordinates that need none
+    kept: int  # how many of the terms, counted from the first, are not tempered
+
+    @classmethod
+    def cold(cls, d: int, kept: int) -> Self:
+        return cls(np.ones(1), np.zeros(d), np.zeros(d), kept)
+
+
+@routine
+def evaluate(state: State, target: Target, ladder: Ladder) -> None:
+    """Find each level's log density at its y. Huge terms belong to the anchor."""
+    for g in range(len(state.members)):
+        member, beta, y = state.members[g], ladder.betas[g], state.y[g]
+        call_back(target.callback, target.table, y.ctypes.data, target.terms.ctypes.data)
+        kept, huge = add_terms(target.terms[: ladder.kept])
+        tempered, more = add_terms(target.terms[ladder.kept :])
+        reference = 0.0
+        for i in range(len(y)):
+            if ladder.inverse_width[i]:
+                z = (y[i] - ladder.centre[i]) * ladder.inverse_width[i]
+                reference += 1.0 - math.sqrt(1.0 + z * z)
+        member["proposed_huge"], member["proposed_excess"] = huge + more, tempered - reference
+        member["proposed_lp"] = kept + beta * tempered + (1.0 - beta) * reference
+
+
+@routine
+def swap(rng: np.random.Generator, state: State, ladder: Ladder) -> None:
+    """Offer swaps to the even pairs and the odd pairs by turns, which lets a point keep its direction."""
+    levels, totals = state.members, state.totals[0]
+    for g in range(int(levels[0]["iterations"]) % 2, len(levels) - 1, 2):
+        gap = ladder.betas[g] - ladder.betas[g + 1]
+        log_ratio = gap * (levels[g + 1]["excess"] - levels[g]["excess"])
+        alpha = 1.0 if log_ratio >= 0.0 else math.exp(log_ratio) if log_ratio > -np.inf else 0.0
+        if rng.random() < alpha:
+            _exchange(state, g, gap)
+        levels[g]["swaps"] += 1.0
+        levels[g]["swap_alpha"] += alpha
+        totals["swaps"] += 1.0
+        totals["swap_alpha"] += alpha
+    if len(levels) > 1:
+        _count_round_trips(levels[0], levels[len(levels) - 1], totals)
+
+
+def swap_rates(state: State) -> np.ndarray:
+    """Of each level with the next. They start at a half."""
+    pairs = state.members[:-1]
+    return np.asarray((pairs["swap_alpha"] + 0.5) / (pairs["swaps"] + 1))
 
 
 @piece
-def _exchange(ladder: Ladder, walkers: Walkers, g: int) -> None:
-    cold, hot = walkers.lanes[g], walkers.lanes[g + 1]
-    below, above = ladder.levels[g], ladder.levels[g + 1]
-    gap = below["beta"] - above["beta"]
-    lps = hot["lp"] + gap * hot["excess"], cold["lp"] - gap * cold["excess"]
-    for k in range(2):
-        lane = walkers.lanes[g + k]
-        lane["height"] += lps[k] - lane["lp"]
-        lane["peak"] = max(lane["peak"], lane["height"])
-        lane["lp"] = lps[k]
+def _exchange(state: State, g: int, gap: float) -> None:
+    cold, hot = state.members[g], state.members[g + 1]
+    colder, hotter = hot["lp"] + gap * hot["excess"], cold["lp"] - gap * cold["excess"]
+    add_gain(cold, colder - cold["lp"])
+    add_gain(hot, hotter - hot["lp"])
+    cold["lp"], hot["lp"] = colder, hotter
     cold["excess"], hot["excess"] = hot["excess"], cold["excess"]
     cold["huge"], hot["huge"] = hot["huge"], cold["huge"]
-    below["heading"], above["heading"] = above["heading"], below["heading"]
-    for i in range(walkers.x.shape[1]):
-        walkers.x[g, i], walkers.x[g + 1, i] = walkers.x[g + 1, i], walkers.x[g, i]
+    cold["heading"], hot["heading"] = hot["heading"], cold["heading"]
+    for i in range(state.x.shape[1]):
+        state.x[g, i], state.x[g + 1, i] = state.x[g + 1, i], state.x[g, i]
 
 
 @piece
-def swap(rng: np.random.Generator, ladder: Ladder, walkers: Walkers) -> None:
-    """Offer swaps to the even pairs and the odd pairs by turns, which lets a point keep its direction."""
-    levels, lanes, totals = ladder.levels, walkers.lanes, ladder.swaps[0]
-    for g in range(int(lanes[0]["iterations"]) % 2, len(levels) - 1, 2):
-        change = (levels[g]["beta"] - levels[g + 1]["beta"]) * (lanes[g + 1]["excess"] - lanes[g]["excess"])
-        alpha = 1.0 if change >= 0.0 else math.exp(change) if change > -np.inf else 0.0
-        levels[g]["offers"] += 1.0
-        levels[g]["alpha"] += alpha
-        totals["offers"] += 1.0
-        totals["alpha"] += alpha
-        if rng.random() < alpha:
-            _exchange(ladder, walkers, g)
-
-    coldest, hottest = levels[0], levels[len(levels) - 1]
-    totals["trips"] += coldest["heading"] == _FALLING
+def _count_round_trips(coldest: np.void, hottest: np.void, totals: np.void) -> None:
+    totals["round_trips"] += coldest["heading"] == _FALLING
     coldest["heading"] = _RISING
     if hottest["heading"] == _RISING:
         hottest["heading"] = _FALLING

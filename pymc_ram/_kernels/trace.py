@@ -1,10 +1,13 @@
-"""Evenly spaced points of one lane's path, in bounded memory."""
+"""Evenly spaced points of the first member's path, in bounded memory. No kernel reads them."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._numba.jit import piece
+from .._numba.routines import routine
+from .state import State, copy
+
+_MOST_POINTS, _MOST_NUMBERS = 2048, 2**18  # enough for a map's fit, in at most 2 MB
 
 _MARK = np.dtype(
     [
@@ -21,16 +24,17 @@ class Path(NamedTuple):
     spacing: int  # in iterations
 
 
-class Trail(NamedTuple):
+class Trace(NamedTuple):
     points: np.ndarray
     marks: np.ndarray
     cursor: np.ndarray
 
     @classmethod
-    def empty(cls, capacity: int, d: int) -> Self:
-        trail = cls(np.zeros((capacity, d)), np.zeros(capacity, _MARK), np.zeros(1, _CURSOR))
-        trail.clear()
-        return trail
+    def empty(cls, d: int, most_points: int = _MOST_POINTS) -> Self:
+        capacity = min(most_points, _MOST_NUMBERS // d // 2 * 2)
+        trace = cls(np.zeros((capacity, d)), np.zeros(capacity, _MARK), np.zeros(1, _CURSOR))
+        trace.clear()
+        return trace
 
     def clear(self) -> None:
         self.cursor[0] = 0, 1, 0
@@ -45,10 +49,10 @@ class Trail(NamedTuple):
         return Path(self.points[:count].copy(), self.marks[:count].copy(), spacing)
 
 
-@piece
-def leave(trail: Trail, x: np.ndarray, lp: float, alpha: float) -> None:
-    """Count one iteration. A full trail drops every other point, and doubles its spacing."""
-    cursor, points, marks = trail.cursor[0], trail.points, trail.marks
+@routine
+def record(state: State, trace: Trace) -> None:
+    """Count one iteration. A full trace drops every other point, and doubles its spacing."""
+    cursor, points, marks = trace.cursor[0], trace.points, trace.marks
     cursor["wait"] += 1
     if cursor["wait"] < cursor["spacing"]:
         return
@@ -57,10 +61,8 @@ def leave(trail: Trail, x: np.ndarray, lp: float, alpha: float) -> None:
         cursor["spacing"] *= 2
         for n in range(cursor["count"]):
             marks[n] = marks[2 * n]
-            for i in range(len(x)):
-                points[n, i] = points[2 * n, i]
+            copy(points[2 * n], points[n])
     n = cursor["count"]
-    marks[n]["lp"], marks[n]["alpha"] = lp, alpha
-    for i in range(len(x)):
-        points[n, i] = x[i]
+    marks[n]["lp"], marks[n]["alpha"] = state.members[0]["lp"], state.members[0]["alpha"]
+    copy(state.x[0], points[n])
     cursor["count"], cursor["wait"] = n + 1, 0

@@ -5,7 +5,7 @@
     z_k = a monotone function of r_k
 
 m_k and log s_k are sums of terms in the w and r before k. So the map inverts by substitution, and the
-logarithm of its Jacobian is a sum. `_curve` fits it.
+logarithm of its Jacobian is a sum. Any such map gives an exact kernel.
 """
 
 import math
@@ -13,36 +13,35 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._numba.jit import entry, piece
+from .._numba.jit import piece
+from .._numba.routines import Program, routine
 
 KNOT_SPACING, KNOTS = 0.75, 7
 LAST_KNOT = KNOT_SPACING * (KNOTS // 2)
 """r is piecewise linear in z, between knots out to this z on either side."""
 
 FLARE = 0.4
-"""Beyond them its slope grows by this rate in z, so that jumps have heavier tails than tuning has seen."""
+"""Beyond them its slope grows by this rate in z, so that proposals have heavier tails than tuning has seen."""
 
 LOG_SCALE_LIMIT = 30.0  # either way: a narrower s would be lost in the rounding of m
 MOST_TERMS = 128  # in one sum
 
 ONE, SCALE, FIRST_BASE = 0, 1, 2
-"""Slots of `Curve.values`: 1, the present s, then w_0, r_0, w_1, r_1..., and the terms of the present sum."""
+"""Slots of the scratch space: 1, the present s, then w_0, r_0, w_1, r_1..., and the terms of the present sum."""
 
 TERM = np.dtype([("left", "i8"), ("right", "i8"), ("coefficient", "f8")])
 """The product of two slots. If `right` is -1, -2 or -3, it is log cosh(left - knot), the knot 1, 0 or -1."""
 
 
-class Curve(NamedTuple):
+class TransportMap(NamedTuple):
     centre: np.ndarray
     basis: np.ndarray
-    box: np.ndarray  # the lowest and the highest x between which jumps are made
+    box: np.ndarray  # the lowest and the highest x between which it is used
     ends: np.ndarray  # the terms of log s_k lie between ends[2 k] and the next, and those of m_k follow
     terms: np.ndarray
     knots: np.ndarray  # by coordinate: r at the knots
     slopes: np.ndarray  # by coordinate: dr/dz just below the first knot, and just above the last
     inverse: np.ndarray  # of the basis
-    values: np.ndarray  # scratch space
-    work: np.ndarray
 
     @classmethod
     def of(
@@ -58,11 +57,30 @@ class Curve(NamedTuple):
         def own(array: np.ndarray, dtype: np.dtype | type = np.float64) -> np.ndarray:
             return np.array(array, dtype, order="C")
 
-        d = len(centre)
         return cls(
             own(centre), own(basis), own(box), own(ends, np.int64), own(terms, TERM), own(knots), own(slopes),
-            own(np.linalg.inv(basis)), np.ones(first_term(d) + MOST_TERMS), np.zeros(d),
+            own(np.linalg.inv(basis)),
         )  # fmt: skip
+
+    def scratch(self) -> np.ndarray:
+        return np.ones(first_term(len(self.centre)) + MOST_TERMS)
+
+    def points(self, z: np.ndarray) -> np.ndarray:
+        """x for each row of z; NaN outside the box."""
+        x, _, log_volume = self._rows(np.zeros_like(z), z, False)
+        return np.where(np.isfinite(log_volume)[:, None], x, np.nan)
+
+    def latent(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """z, r and what `transport` returns, for each row of x."""
+        return self._rows(x, np.zeros_like(x), True)
+
+    def _rows(
+        self, x: np.ndarray, z: np.ndarray, is_forward: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        x, z = (np.array(each, np.float64, order="C") for each in (x, z))
+        r, log_volume = np.zeros(x.shape), np.zeros(len(x))
+        Program([_transport_rows.bind(self, self.scratch(), x, z, r, log_volume, is_forward)]).run(1, 0)
+        return z if is_forward else x, r, log_volume
 
 
 def first_term(d: int) -> int:
@@ -70,11 +88,11 @@ def first_term(d: int) -> int:
 
 
 @piece
-def _sum(curve: Curve, index: int) -> float:
-    values, total, start = curve.values, 0.0, curve.ends[index]
-    slot = FIRST_BASE + 2 * len(curve.centre) - start
-    for e in range(start, curve.ends[index + 1]):
-        term = curve.terms[e]
+def _sum(mapping: TransportMap, values: np.ndarray, index: int) -> float:
+    total, start = 0.0, mapping.ends[index]
+    slot = FIRST_BASE + 2 * len(mapping.centre) - start
+    for e in range(start, mapping.ends[index + 1]):
+        term = mapping.terms[e]
         value = values[term["left"]]
         if term["right"] >= 0:
             value *= values[term["right"]]
@@ -87,12 +105,12 @@ def _sum(curve: Curve, index: int) -> float:
 
 
 @piece
-def _residual(curve: Curve, k: int, z: float) -> tuple[float, float]:
+def _residual(mapping: TransportMap, k: int, z: float) -> tuple[float, float]:
     """r_k at z, and dr/dz."""
-    knots = curve.knots[k]
+    knots = mapping.knots[k]
     if not abs(z) < LAST_KNOT:
         side, growth = int(z > 0.0), math.expm1(FLARE * (abs(z) - LAST_KNOT))
-        slope = curve.slopes[k, side]
+        slope = mapping.slopes[k, side]
         return knots[side * (KNOTS - 1)] + math.copysign(slope * growth / FLARE, z), slope * (1.0 + growth)
     place = (z + LAST_KNOT) / KNOT_SPACING
     i = min(int(place), KNOTS - 2)
@@ -101,12 +119,12 @@ def _residual(curve: Curve, k: int, z: float) -> tuple[float, float]:
 
 
 @piece
-def _latent(curve: Curve, k: int, r: float) -> tuple[float, float]:
+def _latent(mapping: TransportMap, k: int, r: float) -> tuple[float, float]:
     """z_k at r, and dr/dz."""
-    knots = curve.knots[k]
+    knots = mapping.knots[k]
     if not knots[0] < r < knots[KNOTS - 1]:
         side = int(r > knots[0])
-        slope = curve.slopes[k, side]
+        slope = mapping.slopes[k, side]
         growth = FLARE * abs(r - knots[side * (KNOTS - 1)]) / slope
         return (2 * side - 1) * (LAST_KNOT + math.log1p(growth) / FLARE), slope * (1.0 + growth)
     i = 0
@@ -117,42 +135,43 @@ def _latent(curve: Curve, k: int, r: float) -> tuple[float, float]:
 
 
 @piece
-def transport(curve: Curve, x: np.ndarray, z: np.ndarray, is_forward: bool) -> float:
+def transport(
+    mapping: TransportMap, values: np.ndarray, x: np.ndarray, z: np.ndarray, is_forward: bool
+) -> float:
     """Fill z from x, or x from z. Return log |dx/dz|, less a constant; or NaN if x is outside the box."""
-    d, values, log_volume = len(x), curve.values, 0.0
+    d, log_volume = len(x), 0.0
     for k in range(d):
-        log_scale = min(max(_sum(curve, 2 * k), -LOG_SCALE_LIMIT), LOG_SCALE_LIMIT)
+        log_scale = min(max(_sum(mapping, values, 2 * k), -LOG_SCALE_LIMIT), LOG_SCALE_LIMIT)
         scale = values[SCALE] = math.exp(log_scale)
-        mean = _sum(curve, 2 * k + 1)
+        mean = _sum(mapping, values, 2 * k + 1)
         if is_forward:
             w = 0.0
             for i in range(d):
-                w += curve.basis[k, i] * (x[i] - curve.centre[i])
+                w += mapping.basis[k, i] * (x[i] - mapping.centre[i])
             r = (w - mean) / scale
-            z[k], slope = _latent(curve, k, r)
+            z[k], slope = _latent(mapping, k, r)
         else:
-            r, slope = _residual(curve, k, z[k])
+            r, slope = _residual(mapping, k, z[k])
             w = mean + scale * r
-        values[FIRST_BASE + 2 * k], values[FIRST_BASE + 2 * k + 1], curve.work[k] = w, r, w
+        values[FIRST_BASE + 2 * k], values[FIRST_BASE + 2 * k + 1] = w, r
         log_volume += log_scale + math.log(slope)
     for i in range(d):
         if not is_forward:
             offset = 0.0
             for k in range(d):
-                offset += curve.inverse[i, k] * curve.work[k]
-            x[i] = offset
-    for i in range(d):
-        if not is_forward:  # apart from the sum, so that a far centre rounds it only once
-            x[i] += curve.centre[i]
-        if not curve.box[0, i] <= x[i] <= curve.box[1, i]:
+                offset += mapping.inverse[i, k] * values[FIRST_BASE + 2 * k]
+            x[i] = offset + mapping.centre[i]  # last, so that a far centre rounds it only once
+        if not mapping.box[0, i] <= x[i] <= mapping.box[1, i]:
             log_volume = np.nan
     return log_volume
 
 
-@entry
-def transport_all(
-    curve: Curve, x: np.ndarray, z: np.ndarray, is_forward: bool, log_volume: np.ndarray
-) -> None:
-    """`transport` for each row."""
+@routine
+def _transport_rows(
+    mapping: TransportMap, values: np.ndarray, x: np.ndarray, z: np.ndarray, r: np.ndarray,
+    log_volume: np.ndarray, is_forward: int,
+) -> None:  # fmt: skip
     for n in range(len(x)):
-        log_volume[n] = transport(curve, x[n], z[n], is_forward)
+        log_volume[n] = transport(mapping, values, x[n], z[n], is_forward != 0)
+        for k in range(x.shape[1]):
+            r[n, k] = values[FIRST_BASE + 2 * k + 1]

@@ -1,1 +1,1 @@
-"""From a model and a block of its variables to one compiled log density."""
+"""From a PyMC model to compiled log densities: its blocks, its groups and its interweaving moves."""

@@ -1,4 +1,4 @@
-"""A block's log density, compiled and ready for the loop."""
+"""A block's log density, compiled and ready for the kernel."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,14 +19,20 @@ from .. import _compat
 from .._blackbox.gate import Gate, is_gated
 from .._blackbox.ledger import Ledger, own_ops
 from .._blackbox.repeats import Repeats
+from .._blackbox.tape import Recording
 from .._graphs import lowered
-from .._kernels.driver import Driver
-from .._kernels.state import Target
+from .._kernels.chain import Chain
+from .._kernels.density import Density, Target
+from .._kernels.groups import Unowned
+from .._kernels.tempering import Ladder
+from .._numba.routines import Program
 from .._process.deadlocks import FORKS_LOSE_THREADS
+from .._process.errors import blame_model
+from .._surrogate.emulator import Surrogate
 from .compiling import Compiler, unsafe_rewrites
 from .context import Context, shared_inputs, split_off_context
-from .density import Density
-from .extent import extent_of
+from .emulated import EmulatedDensity
+from .extent import Extent
 from .feeders import Feeders
 from .hoisting import with_work_hoisted
 from .indexing import with_index_checks
@@ -35,7 +41,7 @@ from .terms import Term, sums
 
 
 @dataclass(frozen=True)
-class Block:
+class BlockGraph:
     """What a log density is built from."""
 
     model: Model
@@ -50,12 +56,14 @@ class Block:
 class BlockDensity(Density):
     """The sum of a block's terms, as a function of the kernel's flat array.
 
-    One density serves all of a step's chains in turn. What differs between them is in the kernel.
+    One density serves all of a step's chains in turn. What differs between them is in the chain.
     """
 
-    def __init__(self, block: Block) -> None:
+    ladder: Ladder | None = None  # that a chain begins with
+
+    def __init__(self, block: BlockGraph) -> None:
         self.layout, self.gate = block.layout, Gate()
-        self.extent = extent_of(block.model, block.values, block.layout)
+        self.extent = Extent.of(block.model, block.values, block.layout)
         self._x = x = pt.tensor("x", dtype="float64", shape=(block.layout.size,))
         stand_ins = {**dict(zip(block.values, block.layout.split(x), strict=True)), **block.others}
         self._replacements = {value: value.type.filter_variable(new) for value, new in stand_ins.items()}
@@ -86,8 +94,8 @@ class BlockDensity(Density):
         if self._carried:
             self._carry = compiler.function([x], [self._prepared(v) for v in block.carried.values()])
 
-    def _output(self, block: Block) -> TensorVariable:
-        """The vector that the loop receives."""
+    def _output(self, block: BlockGraph) -> TensorVariable:
+        """The vector that the kernel receives."""
         return sums(block.terms)
 
     def _prepared(self, graph: TensorVariable) -> TensorVariable:
@@ -142,9 +150,44 @@ class BlockDensity(Density):
             self.context.forget()
         return is_replaced
 
-    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
+    def run(self, chain: Chain, program: Program, iterations: int, first: int) -> None:
+        try:
+            if chain.notes is None or self.gate.tape.is_on:
+                program.run(iterations, first)
+            else:
+                self._record(chain, chain.notes, program)
+        except Unowned:
+            raise
+        except Exception as error:  # of the compiled stages, only the log density can raise
+            blame_model(error)
+            raise
+
+    def _record(self, chain: Chain, recording: Recording, program: Program) -> None:
+        """One iteration. If held calls answer all of it, it does not count as an evaluation."""
+        known, calls = recording.held if recording.may_reuse else (), self.gate.calls
+        with self.gate.tape.listening(known) as recording.latest:
+            program.run(1, 0)
+        chain.evaluations -= bool(known) and self.gate.calls == calls
+        if chain.state.x.tobytes() == chain.state.y.tobytes():
+            recording.held = recording.latest
+
+    def approximated_by(self, surrogate: Surrogate, chain: Chain) -> Density:
+        """From now on, other blocks' moves cost the chain no call unless they feed a box."""
+        chain.notes = chain.notes or Recording()
+        return EmulatedDensity(self, surrogate)
+
+    def catch_up(self, chain: Chain) -> None:
+        if self._has_changed(chain):
+            recording = chain.notes or Recording()
+            recording.may_reuse = True
+            try:
+                self._evaluate(chain, is_new_point=False)
+            finally:
+                recording.may_reuse = False
+
+    def _evaluate(self, chain: Chain, is_new_point: bool) -> None:
         with self.gate.ledger.insisting() if self._may_fail else nullcontext():
-            driver.refresh()
+            chain.refresh()
 
     def failure(self) -> str:
         failures = self.gate.ledger.failures
@@ -154,31 +197,53 @@ class BlockDensity(Density):
     def report_to(self, repeats: Repeats) -> None:
         self.gate.repeats, self.gate.made = repeats, 0
 
-    def _has_changed(self, driver: Driver) -> bool:
+    def _has_changed(self, chain: Chain) -> bool:
+        """Read the data and the other blocks. Return whether they differ from what the chain last saw."""
         self.read_context()
-        seen, driver.context_version = driver.context_version, self.context.version
-        return seen != driver.context_version or (self._may_fail and math.isnan(self.total(driver)))
+        seen, chain.density_version = chain.density_version, self.context.version
+        return seen != chain.density_version or (self._may_fail and math.isnan(self.total(chain)))
 
-    def start(self, driver: Driver) -> None:
-        self._reseed(driver)
-        super().start(driver)
+    def start(self, chain: Chain) -> None:
+        """Evaluate the first point of a chain."""
+        self._reseed(chain)
+        self._has_changed(chain)
+        self._evaluate(chain, is_new_point=True)
 
-    def _reseed(self, driver: Driver) -> None:
+    def check_early(self, chain: Chain) -> None:
+        """Raise at construction what would otherwise be raised at the first draw."""
+
+    def _reseed(self, chain: Chain) -> None:
         if self._generators:
-            reseed_rngs(self._generators, int(driver.rng.integers(2**63)))
+            reseed_rngs(self._generators, int(chain.rng.integers(2**63)))
 
-    def take_over(self, driver: Driver, is_alone: bool) -> None:
+    def take_over(self, chain: Chain, is_alone: bool) -> None:
         """Serve a chain that another copy may have served. If it is alone, its log densities still hold."""
-        self._reseed(driver)
+        self._reseed(chain)
         self.gate.ledger.forget_calls()
         if is_alone and not self.layout.groups:
-            self._has_changed(driver)
+            self._has_changed(chain)
 
-    def relocate(self, driver: Driver) -> None:
+    def relocate(self, chain: Chain) -> None:
+        """Evaluate a point at which something else has put the chain."""
         if self.is_random:
             raise ValueError(
                 f"Another step has moved {self.layout.summary}, on which {self._random_terms[0]} depends. "
                 "Its log density is a random estimate that two steps cannot share, so the posterior would be "
                 "wrong. Give these variables to one step alone."
             )
-        super().relocate(driver)
+        self.start(chain)
+
+    def end_draw(self, chain: Chain, is_kept: bool) -> float:
+        """Check whatever the kernel took on trust. Return the value that a run stores with the draw."""
+        return self.total(chain)
+
+    def restore(self, chain: Chain, stored: float) -> None:
+        """Take up what `end_draw` returned, if a fresh evaluation would not do."""
+
+    def nearby_terms(self, chain: Chain) -> np.ndarray:
+        """The terms at the chain's position or at its last proposal, whichever is at hand."""
+        return self.target.terms
+
+    def total(self, chain: Chain) -> float:
+        """The sum of the terms at the chain's position."""
+        return chain.state.lp

@@ -1,45 +1,49 @@
 """A block's log density with an emulator in place of its black boxes."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from .._blackbox.tape import CURSOR, Script
-from .._kernels.driver import Driver
-from .._kernels.state import Target
-from .._surrogate import emulator as emulating
-from .._surrogate.emulator import Emulator
-from .block import BlockDensity
-from .density import Density
+from .._blackbox.tape import CURSOR
+from .._kernels.chain import Chain
+from .._kernels.density import Density, SurrogateFailure, Target
+from .._numba.routines import Program
+from .._surrogate import emulator
+from .._surrogate.emulator import Surrogate
+
+if TYPE_CHECKING:
+    from .block import BlockDensity
 
 
 class EmulatedDensity(Density):
-    """Runs the true density's own function, so evaluate it only while that one's tape is playing.
+    """Runs the true density's own function while its tape plays. It holds addresses, so it is never stored."""
 
-    It holds addresses, so it is never stored.
-    """
+    def __init__(self, true: "BlockDensity", surrogate: Surrogate) -> None:
+        self._true, self._surrogate, self._tape = true, surrogate, true.gate.tape
+        self._bind()
 
-    def __init__(self, true: BlockDensity, script: Script, emulator: Emulator) -> None:
-        self._true, self._script, self._version = true, script, 0
-        self.use(emulator)
+    def _bind(self) -> None:
+        true, tape, (fitted, _, script, level) = self._true, self._tape, self._surrogate
+        tape.load(script)
+        self._read, self._others = (true.target, tape.values), true.feeders.values()
+        self._bound = emulator.bind(fitted, level, *self._read, tape.head[CURSOR : CURSOR + 1], self._others)
+        self.target = Target(self._bound.address, self._bound.table, np.zeros(len(true.target.terms) + 1))
 
-    def use(self, emulator: Emulator) -> None:
-        true, tape = self._true, self._true.gate.tape
-        tape.load(self._script)
-        cursor, others = tape.head[CURSOR : CURSOR + 1], len(true.feeders.values())
-        self._stand = emulating.stand_for(emulator, true.target, tape.values, cursor, others)
-        self._table = emulating.table_of(self._stand)
-        terms = np.zeros(len(true.target.terms) + 1)
-        self.target = Target(emulating.callback(), self._table.ctypes.data, terms)
-        self._version += 1
-
-    def flatten_below(self, level: float) -> None:
-        self._stand.level[0] = level
-
-    def _has_changed(self, driver: Driver) -> bool:
+    def catch_up(self, chain: Chain) -> None:
         """The true density has read the context already."""
-        true, stand = self._true, self._stand
-        if stand.true is not true.target or stand.outputs is not true.gate.tape.values:
-            self.use(stand.emulator)
-        seen, driver.context_version = driver.context_version, self._version + true.context.version
-        if seen != driver.context_version:
-            self._stand.others[:] = true.feeders.values()
-        return seen != driver.context_version
+        true, seen, chain.density_version = self._true, chain.density_version, self._true.context.version
+        if self._read[0] is not true.target or self._read[1] is not self._tape.values:
+            self._bind()
+        if seen != chain.density_version:
+            self._others[:] = true.feeders.values()
+            chain.refresh()
+
+    def run(self, chain: Chain, program: Program, iterations: int, first: int) -> None:
+        """No black box is called here, so an error of the model is the emulator's doing."""
+        try:
+            with self._tape.playing():
+                program.run(iterations, first)
+        except Exception as error:
+            raise SurrogateFailure(
+                f"its outputs made the model raise {type(error).__name__} ({error})"
+            ) from error

@@ -1,13 +1,14 @@
-"""What each coordinate's transform tells the loop about where it may go."""
+"""What each coordinate's transform says about where it may go."""
 
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from pymc import Model
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
-from .._kernels.state import EXTENT
+from .._kernels.domain import Domain
 from .layout import Layout
 
 # By name, since `pymc.dims` has classes of its own, and importing it has side effects.
@@ -27,13 +28,22 @@ def transform_kind(transform: Transform | None) -> str | None:
     return None
 
 
-def extent_of(model: Model, values: Sequence[TensorVariable], layout: Layout) -> np.ndarray:
-    """One `EXTENT` for each of a lane's coordinates."""
-    extent = np.zeros(len(values), EXTENT)
-    for own, value in zip(extent, values, strict=True):
-        kind = transform_kind(model.rvs_to_transforms.get(model.values_to_rvs[value]))
-        largest = float(np.finfo(value.dtype).max)
-        own["low"], own["high"] = np.inf, -np.inf
-        own["is_log"], own["is_periodic"] = kind in _LOGARITHMIC, kind == "CircularTransform"
-        own["ceiling"] = np.log(largest) - 1e-3 if kind == "LogTransform" else largest
-    return layout.by_coordinate(extent)
+class Extent(NamedTuple):
+    """By coordinate."""
+
+    is_log: np.ndarray  # of a positive quantity, or of odds
+    is_periodic: np.ndarray
+    ceiling: np.ndarray  # above this, the model's variable overflows
+
+    @classmethod
+    def of(cls, model: Model, values: Sequence[TensorVariable], layout: Layout) -> Self:
+        rows = []
+        for value in values:
+            kind = transform_kind(model.rvs_to_transforms.get(model.values_to_rvs[value]))
+            largest = float(np.finfo(value.dtype).max)
+            ceiling = np.log(largest) - 1e-3 if kind == "LogTransform" else largest
+            rows.append((kind in _LOGARITHMIC, kind == "CircularTransform", ceiling))
+        return cls._make(map(layout.by_coordinate, zip(*rows, strict=True)))
+
+    def domain(self, centre: np.ndarray) -> Domain:
+        return Domain(self.ceiling, np.flatnonzero(self.is_periodic), centre).about(centre)

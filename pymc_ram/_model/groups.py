@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from .._blackbox.repeats import Repeats, complaint
-from .._kernels.density import NO_GROUP, ORDINARY, TOTAL_TOLERANCE, add_held
-from .._kernels.driver import Driver, Kernel
-from .._kernels.state import HUGE, Ownership
+from .._kernels.chain import Chain, Stages
+from .._kernels.groups import NO_GROUP, ORDINARY, TOTAL_TOLERANCE, Ownership, add_held
+from .._kernels.state import HUGE
 from .._process.errors import blaming_model, is_from_model
-from .block import Block, BlockDensity
+from .block import BlockDensity, BlockGraph
 from .ownership import COUPLED, distance, find_owners, is_void, small_changes, tolerance
 from .separate import parts_of
 
@@ -40,7 +40,7 @@ class GroupDensity(BlockDensity):
     - after each turn's last sweep, the elements that the groups kept must equal a fresh evaluation.
     """
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: BlockGraph) -> None:
         if random := [term.name for term in block.terms if term.is_random]:
             raise ValueError(
                 f"`groups` cannot be used with {random[0]}: its log density is a random estimate, so "
@@ -54,12 +54,12 @@ class GroupDensity(BlockDensity):
         self._names = [part.name for part in parts]
         super().__init__(replace(block, terms=parts))
 
-    def _output(self, block: Block) -> TensorVariable:
+    def _output(self, block: BlockGraph) -> TensorVariable:
         values = [term.value.ravel().astype("float64") for term in block.terms]
         return pt.concatenate([*values, pt.stack([value.shape[0] for value in values]).astype("float64")])
 
-    def _elements(self, driver: Driver, x: np.ndarray) -> np.ndarray:
-        driver.tally.evaluations += 1
+    def _elements(self, chain: Chain, x: np.ndarray) -> np.ndarray:
+        chain.evaluations += 1
         with blaming_model(), self.gate.ledger.insisting():
             return np.array(self._bridge.function(x.ravel().copy(), *self.context.values)[0])
 
@@ -68,14 +68,14 @@ class GroupDensity(BlockDensity):
         ends = np.cumsum(elements[-len(self._names) :])
         return np.searchsorted(ends, np.arange(len(elements)), side="right").clip(max=len(ends) - 1)
 
-    def _check_repeats(self, driver: Driver) -> None:
+    def _check_repeats(self, chain: Chain) -> None:
         """Fresh points keep a cache out of it."""
-        gate, x, rng = self.gate, driver.kernel.walkers.x, np.random.default_rng(0)
+        gate, x, rng = self.gate, chain.state.x, np.random.default_rng(0)
         gate.repeats = repeats = gate.repeats or Repeats()
         for _ in range(_REPEATS if gate.ops else 0):
             if not repeats.findings:
                 for _ in range(2):
-                    self._elements(driver, x + _NUDGE * (1 + np.abs(x)) * rng.standard_normal(x.shape))
+                    self._elements(chain, x + _NUDGE * (1 + np.abs(x)) * rng.standard_normal(x.shape))
                 gate.repeat()
         if repeats.findings:
             raise NotRepeatable(
@@ -83,9 +83,9 @@ class GroupDensity(BlockDensity):
                 "sampled apart with such a function."
             )
 
-    def _refuse(self, driver: Driver, elements: np.ndarray, blame: np.ndarray) -> NoReturn:
+    def _refuse(self, chain: Chain, elements: np.ndarray, blame: np.ndarray) -> NoReturn:
         """Name the terms that have a fair part of the blame."""
-        self._check_repeats(driver)
+        self._check_repeats(chain)
         totals = np.abs(np.bincount(self._terms_of(elements), blame))
         guilty = np.flatnonzero(totals > (0 if blame.dtype == bool else totals.max() / 10))
         raise NotIndependent(
@@ -96,70 +96,67 @@ class GroupDensity(BlockDensity):
             "a solver that they share needs tighter tolerances."
         )
 
-    def _hold(self, driver: Driver, owner: np.ndarray, elements: np.ndarray, structure: int) -> None:
+    def _hold(self, chain: Chain, owner: np.ndarray, elements: np.ndarray) -> None:
         """Make these the chain's elements, and add them up by group."""
-        known, lanes = _ownership(driver), driver.kernel.walkers.lanes
-        if owner is not known.owner:
-            unowned = np.flatnonzero(owner == NO_GROUP)
-            known = Ownership(owner.astype(np.int32), elements, unowned, np.zeros(1 + len(lanes)))
-        driver.kernel.ownership = known._replace(held=elements, structure=structure)
-        add_held(driver.kernel.ownership, lanes)
+        if chain.ownership and owner is chain.ownership.owner:
+            chain.ownership.held[:] = elements
+        else:
+            chain.ownership = Ownership.of(owner, elements, len(chain.state.x))
         if len(self.target.terms) != len(elements):
             self._bind(len(elements))
+        chain.program(_adding_held, _adding_held)[0].run(1, 0)
 
-    def _search(self, driver: Driver, elements: np.ndarray) -> np.ndarray:
-        x, evaluate = driver.kernel.walkers.x, partial(self._elements, driver)
+    def _search(self, chain: Chain, elements: np.ndarray) -> np.ndarray:
+        x, evaluate = chain.state.x, partial(self._elements, chain)
         direction = np.random.default_rng(0).uniform(0.5, 1.0, x.shape) * (1 + 1e-3 * np.abs(x))
         for length in _PROBE_LENGTHS:
             y = x + length * direction
             found = find_owners(evaluate, x, elements, y, evaluate(y))
             if not (coupled := found.owner == COUPLED).any():
                 if abs(found.leaks.sum()) > TOTAL_TOLERANCE:
-                    self._refuse(driver, elements, found.leaks)
+                    self._refuse(chain, elements, found.leaks)
                 return found.owner
             if not found.is_void[coupled].all():  # a solver that fails for one group may fail for all
                 break
-        return self._refuse(driver, elements, coupled)
+        return self._refuse(chain, elements, coupled)
 
-    def equip(self, kernel: Kernel) -> None:
-        kernel.ownership = Ownership()
-
-    def check_early(self, driver: Driver) -> None:
+    def check_early(self, chain: Chain) -> None:
         try:
-            self.start(driver)
+            self.start(chain)
         except Exception as error:  # `initvals` may never take a chain to this point
             if not is_from_model(error):
                 raise
 
-    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
-        known, structure = _ownership(driver), self.context.structure()
-        elements = self._elements(driver, driver.kernel.walkers.x)
+    def _evaluate(self, chain: Chain, is_new_point: bool) -> None:
+        known, structure = chain.ownership, self.context.structure()
+        elements = self._elements(chain, chain.state.x)
         if is_new_point and not np.isfinite(elements).all():
-            driver.kernel.walkers.lanes["lp"] = np.nan
-        elif is_new_point or structure != known.structure or len(elements) != len(known.owner):
-            self._hold(driver, self._search(driver, elements), elements, structure)
+            chain.state.members["lp"] = np.nan
+        elif is_new_point or not known or structure != chain.structure or len(elements) != len(known.owner):
+            self._hold(chain, self._search(chain, elements), elements)
+            chain.structure = structure
         else:
-            self._hold(driver, known.owner, elements, structure)
+            self._hold(chain, known.owner, elements)
 
-    def resolve(self, driver: Driver) -> None:
+    def find_owners(self, chain: Chain) -> None:
         """Find owners for the elements that have just responded for the first time."""
-        walkers, (owner, held, *_, structure) = driver.kernel.walkers, _ownership(driver)
+        state, (owner, held, *_) = chain.state, _ownership(chain)
         proposed = self.target.terms.copy()
         responded = (owner == NO_GROUP) & (distance(proposed, held) > tolerance(held))
         if responded.any() and self._has_failure_spread(owner, held, proposed):
-            failed = ~(walkers.lanes["proposed_lp"] < np.inf)
-            walkers.lanes["invalid"] += failed
-            driver.tally.invalid += int(failed.sum())
-            walkers.y[:], walkers.lanes["correction"] = walkers.x, -np.inf
+            failed = ~(state.members["proposed_lp"] < np.inf)
+            state.members["invalid"] += failed
+            state.totals["invalid"] += failed.sum()
+            state.y[:], state.members["correction"] = state.x, -np.inf
             return
-        found = find_owners(partial(self._elements, driver), walkers.x, held, walkers.y, proposed).owner
+        found = find_owners(partial(self._elements, chain), state.x, held, state.y, proposed).owner
         if (unowned := responded & (found < 0)).any():
-            self._refuse(driver, held, unowned)
+            self._refuse(chain, held, unowned)
         owner = np.where((owner == NO_GROUP) & (found >= 0), found, owner)
         rest = small_changes(proposed, held) * (owner == NO_GROUP)
-        if abs(rest.sum()) > TOTAL_TOLERANCE / 2:  # with less to spare, the loop would soon stop again
-            self._refuse(driver, held, rest)
-        self._hold(driver, owner, held, structure)
+        if abs(rest.sum()) > TOTAL_TOLERANCE / 2:  # with less to spare, the kernel would soon stop again
+            self._refuse(chain, held, rest)
+        self._hold(chain, owner, held)
 
     def _has_failure_spread(self, owner: np.ndarray, held: np.ndarray, proposed: np.ndarray) -> bool:
         """Whether a solver has failed for all of a term's groups at once.
@@ -173,26 +170,29 @@ class GroupDensity(BlockDensity):
                 return True
         return False
 
-    def end_draw(self, driver: Driver, is_kept: bool) -> float:
-        owner, held, *_ = _ownership(driver)
-        fresh = self._elements(driver, driver.kernel.walkers.x)
+    def end_draw(self, chain: Chain, is_kept: bool) -> float:
+        owner, held, *_ = _ownership(chain)
+        fresh = self._elements(chain, chain.state.x)
         if not np.array_equal(fresh, held):
             if (wrong := distance(fresh, held) > _DRAW_SLACK * tolerance(held)).any():
-                self._refuse(driver, fresh, wrong)
+                self._refuse(chain, fresh, wrong)
             leaks = small_changes(fresh, held, HUGE if is_kept else ORDINARY)
             by_owner = np.bincount(owner - NO_GROUP, leaks)  # these can cancel in the total
             if max(abs(by_owner.sum()), np.linalg.norm(by_owner)) > _DRAW_SLACK * TOTAL_TOLERANCE:
-                self._refuse(driver, fresh, np.abs(leaks))
-        return self.total(driver)
+                self._refuse(chain, fresh, np.abs(leaks))
+        return self.total(chain)
 
-    def nearby_terms(self, driver: Driver) -> np.ndarray:
-        return _ownership(driver).held
+    def nearby_terms(self, chain: Chain) -> np.ndarray:
+        return _ownership(chain).held
 
-    def total(self, driver: Driver) -> float:
-        held = _ownership(driver).held
-        return float(held[: -len(self._names)].sum()) if len(held) else np.nan
+    def total(self, chain: Chain) -> float:
+        return float(chain.ownership.held[: -len(self._names)].sum()) if chain.ownership else np.nan
 
 
-def _ownership(driver: Driver) -> Ownership:
-    assert driver.kernel.ownership is not None
-    return driver.kernel.ownership
+def _adding_held(chain: Chain) -> Stages:
+    return Stages(settle=[add_held.bind(chain.state, chain.ownership)])
+
+
+def _ownership(chain: Chain) -> Ownership:
+    assert chain.ownership is not None
+    return chain.ownership

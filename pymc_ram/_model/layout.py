@@ -1,4 +1,4 @@
-"""Where each variable of a block sits in the kernel's array of shape (lanes, d)."""
+"""Where each variable of a block sits in the kernel's array of shape (members, d)."""
 
 import itertools
 import math
@@ -41,7 +41,7 @@ class Slot:
 
 @dataclass(frozen=True)
 class Layout:
-    """The variables in the model's order, flattened in C order. A group's lane holds one slice of each."""
+    """The variables in the model's order, flattened in C order. A group's member holds one slice of each."""
 
     slots: tuple[Slot, ...]
     groups: str | None = None
@@ -69,24 +69,24 @@ class Layout:
         return any(slot.dtype != "float64" for slot in self.slots)
 
     @cached_property
-    def lanes(self) -> int:
+    def members(self) -> int:
         first = self.slots[0]
         return first.shape[first.dims.index(self.groups)] if self.groups else 1
 
     @cached_property
-    def _lane_slots(self) -> list[Slot]:
-        """The variables as one lane sees them."""
+    def _member_slots(self) -> list[Slot]:
+        """The variables as one member sees them."""
         return [slot.without(self.groups) if self.groups else slot for slot in self.slots]
 
     @cached_property
     def _order(self) -> np.ndarray:
-        """For each lane and coordinate, its place in PyMC's flat vector."""
+        """For each member and coordinate, its place in PyMC's flat vector."""
         columns, start = [], 0
         for slot in self.slots:
             places = np.arange(start, start + slot.size).reshape(slot.shape)
             if self.groups:
                 places = np.moveaxis(places, slot.dims.index(self.groups), 0)
-            columns.append(places.reshape(self.lanes, -1))
+            columns.append(places.reshape(self.members, -1))
             start += slot.size
         return np.hstack(columns)
 
@@ -96,7 +96,7 @@ class Layout:
 
     @property
     def d(self) -> int:
-        return self.size // self.lanes
+        return self.size // self.members
 
     @cached_property
     def _info(self) -> tuple[tuple[str, tuple[int, ...], int, np.dtype], ...]:
@@ -115,10 +115,10 @@ class Layout:
             values.append(value.ravel())
         return RaveledVars(np.concatenate(values), self._info)
 
-    def to_lanes(self, flat: np.ndarray) -> np.ndarray:
+    def to_batch(self, flat: np.ndarray) -> np.ndarray:
         return flat[self._order]
 
-    def from_lanes(self, x: np.ndarray) -> np.ndarray:
+    def from_batch(self, x: np.ndarray) -> np.ndarray:
         if self.is_rounded:
             return self.ravel(self.unravel(x)).data
         return x.take(self._inverse_order) if self.groups else x[0].copy()
@@ -127,13 +127,13 @@ class Layout:
         return dict(DictToArrayBijection.rmap(RaveledVars(x.take(self._inverse_order), self._info)))
 
     def by_coordinate(self, values: ArrayLike) -> np.ndarray:
-        """Repeat one value for each variable over its coordinates in a lane."""
-        return np.repeat(values, [slot.size for slot in self._lane_slots])
+        """Repeat one value for each variable over its coordinates in a member."""
+        return np.repeat(values, [slot.size for slot in self._member_slots])
 
     def labels(self, coords: Coords) -> list[str]:
-        """Name each of a lane's d coordinates, such as "beta[age]", by `coords` where they fit."""
+        """Name each of a member's d coordinates, such as "beta[age]", by `coords` where they fit."""
         labels = []
-        for slot in self._lane_slots:
+        for slot in self._member_slots:
             axes = [
                 _axis_labels(coords.get(dim or ""), n) for dim, n in zip(slot.dims, slot.shape, strict=True)
             ]
@@ -143,17 +143,17 @@ class Layout:
         return labels
 
     def group_labels(self, coords: Coords) -> list[str]:
-        return _axis_labels(coords.get(self.groups or ""), self.lanes)
+        return _axis_labels(coords.get(self.groups or ""), self.members)
 
     def split(self, x: TensorVariable) -> list[TensorVariable]:
         """Cut the symbolic, flattened kernel array into the variables."""
-        lanes = (self.lanes,) if self.groups else ()
-        rows = x.reshape((self.lanes, self.d)) if self.groups else x
+        members = (self.members,) if self.groups else ()
+        rows = x.reshape((self.members, self.d)) if self.groups else x
         parts, start = [], 0
-        for slot, own in zip(self.slots, self._lane_slots, strict=True):
+        for slot, own in zip(self.slots, self._member_slots, strict=True):
             part = rows[..., start : start + own.size] if own.shape else rows[..., start]
             if len(own.shape) > 1:
-                part = part.reshape(lanes + own.shape)
+                part = part.reshape(members + own.shape)
             if self.groups:
                 part = pt.moveaxis(part, 0, slot.dims.index(self.groups))
             parts.append(pt.specify_shape(part, slot.shape).astype(slot.dtype))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._kernels.driver import Driver
+from .._kernels.chain import Chain
 from .._kernels.state import HUGE
-from .block import Block, BlockDensity
+from .block import BlockDensity, BlockGraph
 from .compiling import Compiler
 from .context import Watch, shared_inputs
 from .terms import sums
@@ -17,7 +17,7 @@ class NoisyDensity(BlockDensity):
     that read them are evaluated again.
     """
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: BlockGraph) -> None:
         for term in block.terms:
             if term.is_random and (outside := sorted(v.name for v in term.roots if v in block.others)):
                 raise ValueError(
@@ -34,11 +34,11 @@ class NoisyDensity(BlockDensity):
             compiler = Compiler(block.model, block.compile_kwargs)
             self._exposed = compiler.function([self._x], [self._prepared(sums(exposed))])
 
-    def _exposed_part(self, driver: Driver) -> tuple[float, float]:
+    def _exposed_part(self, chain: Chain) -> tuple[float, float]:
         """The sums of the ordinary and of the huge terms that read other blocks."""
         if self._exposed is None:
             return 0.0, 0.0
-        (terms,) = self._exposed(driver.kernel.walkers.x[0].copy())
+        (terms,) = self._exposed(chain.state.x[0].copy())
         is_huge = (np.abs(terms) >= HUGE) & np.isfinite(terms)
         return float(terms[~is_huge].sum()), float(terms[is_huge].sum())
 
@@ -47,27 +47,27 @@ class NoisyDensity(BlockDensity):
             self._data.accept(data)
         return data is not None
 
-    def take_over(self, driver: Driver, is_alone: bool) -> None:
+    def take_over(self, chain: Chain, is_alone: bool) -> None:
         self._has_new_data()
-        super().take_over(driver, is_alone)
+        super().take_over(chain, is_alone)
 
-    def _evaluate(self, driver: Driver, is_new_point: bool) -> None:
+    def _evaluate(self, chain: Chain, is_new_point: bool) -> None:
         if self._has_new_data() or is_new_point:
-            driver.refresh()
-            self._set_own_part(driver)
+            chain.refresh()
+            self._set_own_part(chain)
         else:
-            lane, (ordinary, huge) = driver.kernel.walkers.lanes[0], self._exposed_part(driver)
-            lane["lp"], lane["huge"] = lane["own_lp"] + ordinary, lane["own_huge"] + huge
+            member, (ordinary, huge) = chain.state.members[0], self._exposed_part(chain)
+            member["lp"], member["huge"] = member["own_lp"] + ordinary, member["own_huge"] + huge
 
-    def end_draw(self, driver: Driver, is_kept: bool) -> float:
-        return self._set_own_part(driver)
+    def end_draw(self, chain: Chain, is_kept: bool) -> float:
+        return self._set_own_part(chain)
 
-    def _set_own_part(self, driver: Driver) -> float:
-        lane, (ordinary, huge) = driver.kernel.walkers.lanes[0], self._exposed_part(driver)
-        lane["own_lp"], lane["own_huge"] = lane["lp"] - ordinary, lane["huge"] - huge
-        return float(lane["own_lp"] + lane["own_huge"])
+    def _set_own_part(self, chain: Chain) -> float:
+        member, (ordinary, huge) = chain.state.members[0], self._exposed_part(chain)
+        member["own_lp"], member["own_huge"] = member["lp"] - ordinary, member["huge"] - huge
+        return float(member["own_lp"] + member["own_huge"])
 
-    def restore(self, driver: Driver, stored: float) -> None:
-        lane = driver.kernel.walkers.lanes[0]
-        lane["own_lp"], lane["own_huge"] = (stored, 0.0) if abs(stored) < HUGE else (0.0, stored)
-        self._evaluate(driver, is_new_point=False)
+    def restore(self, chain: Chain, stored: float) -> None:
+        member = chain.state.members[0]
+        member["own_lp"], member["own_huge"] = (stored, 0.0) if abs(stored) < HUGE else (0.0, stored)
+        self._evaluate(chain, is_new_point=False)

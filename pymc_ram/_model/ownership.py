@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.density import ABSOLUTE_TOLERANCE, NO_GROUP, ORDINARY, RELATIVE_TOLERANCE
+from .._kernels.groups import ABSOLUTE_TOLERANCE, NO_GROUP, ORDINARY, RELATIVE_TOLERANCE
 from .._kernels.state import HUGE
 
 COUPLED = -2

@@ -16,9 +16,8 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from .._blackbox.gate import is_users
 from .._graphs import every_node, inner_outputs
-from .._kernels.driver import Kernel
-from .._kernels.state import Ladder
-from .block import Block, BlockDensity
+from .._kernels.tempering import Ladder
+from .block import BlockDensity, BlockGraph
 
 _MAYBE_IMPROPER = (FlatRV, HalfFlatRV, CustomDistRV, ICARRV)
 _MAYBE_MULTIMODAL = (MixtureRV, InterpolatedRV, CustomSymbolicDistRV)
@@ -69,15 +68,12 @@ def _reads_shape(node: Apply) -> bool:
 class TemperedDensity(BlockDensity):
     """Keeps the easy priors if there is anything else to temper, and otherwise keeps nothing."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: BlockGraph) -> None:
         model = block.model
         has_likelihood = bool(model.observed_RVs or model.potentials)
         kept = {rv.name for rv in model.free_RVs if has_likelihood and _is_easy(rv, model.free_RVs)}
-        self._kept = len(kept)
         super().__init__(replace(block, terms=sorted(block.terms, key=lambda term: term.name not in kept)))
         is_tempered = self.layout.by_coordinate([slot.variable not in kept for slot in self.layout.slots])
-        self.fenced = is_tempered & ~self.extent["is_periodic"]
+        self.ladder = Ladder.cold(self.layout.d, len(kept))
+        self.is_free = is_tempered & ~self.extent.is_periodic
         """The coordinates that nothing would hold in place at a hot level."""
-
-    def equip(self, kernel: Kernel) -> None:
-        kernel.ladder = Ladder.cold(self.layout.d, self._kept)

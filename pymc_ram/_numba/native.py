@@ -1,15 +1,11 @@
-"""Everything that relies on how Numba lays out calls and objects.
-
-The loop takes the log density and the random generator as integer addresses. So it is compiled
-once for all models, and entering it runs no Python code that Ctrl-C could land in.
-"""
+"""Everything that relies on how Numba lays out calls and arrays."""
 
 import ctypes
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
@@ -17,11 +13,7 @@ from numba.np.arrayobj import populate_array
 from .jit import IS_INTERPRETED
 
 CALLBACK_ARGUMENTS = (types.intp,) * 3
-"""A log density is `callback(table, x, out)`, three addresses. What `table` holds is its own affair."""
-
-_GENERATOR = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
-_BIT_GENERATOR = types.NumPyRandomBitGeneratorType("bit_generator")
-_GENERATOR_FIELDS = ("state", "next_uint64", "next_uint32", "next_double")
+"""A callback takes the address of a table, whose contents are its own affair, and two more integers."""
 
 
 def address_of(function: Any, arguments: Sequence[Any]) -> tuple[int, Any]:
@@ -32,15 +24,6 @@ def address_of(function: Any, arguments: Sequence[Any]) -> tuple[int, Any]:
     if not address:
         raise LookupError(f"Numba gave no address for {function}")
     return address, compiled.signature.return_type
-
-
-def generator_addresses(rng: np.random.Generator) -> np.ndarray:
-    """Describe `rng` for `generator`. The caller must keep `rng` alive."""
-    if IS_INTERPRETED:
-        return np.full(len(_GENERATOR_FIELDS), id(rng), np.uintp)
-    interface = rng.bit_generator.ctypes
-    pointers = (ctypes.cast(getattr(interface, name), ctypes.c_void_p).value for name in _GENERATOR_FIELDS)
-    return np.fromiter(pointers, np.uintp)
 
 
 def _call(context: Any, builder: Any, address: Any, result: Any, kinds: Sequence[Any], values: Any) -> Any:
@@ -55,7 +38,7 @@ def _call(context: Any, builder: Any, address: Any, result: Any, kinds: Sequence
 
 @intrinsic
 def _call_back(typing_context: Any, address: Any, table: Any, x: Any, out: Any) -> Any:
-    """Call the log density at `address`."""
+    """Call the callback at `address`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         _call(context, builder, values[0], types.none, CALLBACK_ARGUMENTS, values[1:])
@@ -75,29 +58,6 @@ def caller(result: Any, kinds: Sequence[Any]) -> Any:
         return result(types.intp, types.Tuple(kinds)), generate
 
     return call
-
-
-def keeper(kind: Any) -> tuple[Any, Any]:
-    """Make `load(address)` and `store(address, value)` for one type. Arrays go by reference."""
-
-    def place(context: Any, builder: Any, address: Any) -> Any:
-        return builder.inttoptr(address, context.get_value_type(kind).as_pointer())
-
-    @intrinsic
-    def load(typing_context: Any, address: Any) -> Any:
-        return kind(types.intp), lambda context, builder, _, values: builder.load(
-            place(context, builder, values[0])
-        )
-
-    @intrinsic
-    def store(typing_context: Any, address: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            builder.store(values[1], place(context, builder, values[0]))
-            return context.get_dummy_value()
-
-        return types.none(types.intp, kind), generate
-
-    return load, store
 
 
 @intrinsic
@@ -142,42 +102,38 @@ def pointer(typing_context: Any, address: Any) -> Any:
     return types.voidptr(types.intp), generate
 
 
-@intrinsic
-def vector(typing_context: Any, address: Any, length: Any) -> Any:
-    """View float64 numbers at an address. `numba.carray` needs Numba's runtime."""
-    kind = types.float64[::1]
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array, size = context.make_array(kind)(context, builder), cgutils.intp_t(8)
-        data = builder.inttoptr(values[0], array.data.type)
-        populate_array(array, data, shape=[values[1]], strides=[size], itemsize=size, meminfo=None)
-        return array._getvalue()
-
-    return kind(types.intp, types.intp), generate
+def array_at(context: Any, builder: Any, kind: Any, address: Any, shape: Sequence[Any]) -> Any:
+    """Generate a C-contiguous view. `numba.carray` needs Numba's runtime."""
+    array = context.make_array(kind)(context, builder)
+    strides = [size := cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(address, array.data.type)
+    populate_array(array, data, shape=shape, strides=strides, itemsize=size, meminfo=None)
+    return array._getvalue()
 
 
-@intrinsic
-def _generator(typing_context: Any, state: Any, next_uint64: Any, next_uint32: Any, next_double: Any) -> Any:
-    """View the NumPy generator that `generator_addresses` described."""
+def _viewer(dtype: type) -> Any:
+    """Make `view(address, length)`."""
+    if IS_INTERPRETED:
+        memory = np.ctypeslib.as_ctypes_type(dtype)
+        return lambda address, length: np.ctypeslib.as_array((memory * length).from_address(address))
+    kind = from_dtype(np.dtype(dtype))[::1]
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = cgutils.create_struct_proxy(_BIT_GENERATOR)(context, builder)
-        bits.state, bits.fnptr_next_uint64, bits.fnptr_next_uint32, bits.fnptr_next_double = values
-        rng = cgutils.create_struct_proxy(_GENERATOR)(context, builder)
-        rng.bit_generator = bits._getvalue()
-        return rng._getvalue()
+    @intrinsic
+    def view(typing_context: Any, address: Any, length: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return array_at(context, builder, kind, values[0], [values[1]])
 
-    return _GENERATOR(*(types.uintp,) * 4), generate
+        return kind(types.intp, types.intp), generate
 
-
-def _object_at(address: int, *_: int) -> Any:
-    return ctypes.cast(int(address), ctypes.py_object).value
+    return view
 
 
 def _call_object_at(address: int, *arguments: int) -> None:
-    _object_at(address)(*arguments)
+    """Where nothing is compiled, an address is the `id` of a Python function."""
+    ctypes.cast(int(address), ctypes.py_object).value(*map(int, arguments))
 
 
-# Where the loop is interpreted, an address is the `id` of a Python object.
-generator = _object_at if IS_INTERPRETED else _generator
+vector, integers = _viewer(np.float64), _viewer(np.intp)
 call_back = _call_object_at if IS_INTERPRETED else _call_back

@@ -1,1 +1,1 @@
-"""Reading, plotting and extending finished runs."""
+"""The stored format, and reading, plotting and joining finished runs."""

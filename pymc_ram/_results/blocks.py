@@ -10,19 +10,19 @@ from pytensor.graph import Variable
 from .. import _compat
 from .._compat import Run
 from .._model.layout import Coords, Layout
-from . import record as _record
+from . import record
 
 
 @dataclass
-class Block:
+class StoredBlock:
     """One step's rows, by chain, draw and column."""
 
     name: str
     rows: np.ndarray
 
     @cached_property
-    def states(self) -> list[_record.Saved]:
-        return [_record.read(chain) for chain in self.rows]
+    def states(self) -> list[record.Saved]:
+        return [record.read(chain) for chain in self.rows]
 
     @property
     def layout(self) -> Layout:
@@ -40,38 +40,38 @@ class Block:
         return any(name in (slot.variable, slot.name) for slot in self.layout.slots)
 
     def column(self, name: str) -> np.ndarray:
-        return self.rows[..., _record.COLUMN[name]]
+        return self.rows[..., record.COLUMN[name]]
 
 
-def blocks_in(statistics: xr.Dataset) -> list[Block]:
+def blocks_in(statistics: xr.Dataset) -> list[StoredBlock]:
     blocks = []
     for name in sorted(map(str, statistics.data_vars)):
-        if _record.STEM in name:  # a Zarr trace puts "sampler_0__" before it
+        if record.STEM in name:  # a Zarr trace puts "sampler_0__" before it
             if not {"chain", "draw"} <= set(statistics[name].dims):
                 raise ValueError(
                     "The run needs its chain and draw dimensions: select with lists, as in chain=[0]."
                 )
             rows = statistics[name].transpose("chain", "draw", ...).values
             rows = rows if rows.ndim == 3 else rows[..., -1]  # the same step, listed twice
-            _record.check_version(rows)
-            blocks.append(Block(name[name.index(_record.STEM) :], rows))
+            record.check_version(rows)
+            blocks.append(StoredBlock(name[name.index(record.STEM) :], rows))
     return blocks
 
 
-def blocks_of(idata: Run) -> list[Block]:
+def blocks_of(idata: Run) -> list[StoredBlock]:
     statistics = _compat.groups_of(idata).get("sample_stats")
     if statistics is None or not (blocks := blocks_in(statistics)):
-        raise ValueError(f"The run has no {_record.STEM}* in its sample_stats: no step of pymc_ram drew it.")
+        raise ValueError(f"The run has no {record.STEM}* in its sample_stats: no step of pymc_ram drew it.")
     return blocks
 
 
-def owners(blocks: list[Block]) -> list[Block]:
+def owners(blocks: list[StoredBlock]) -> list[StoredBlock]:
     """Leave out the moves that interweave variables of other blocks."""
     owned = {name for block in blocks if not block.carried for name in block.variables}
     return [block for block in blocks if not (block.carried and owned.issuperset(block.variables))]
 
 
-def block_holding(blocks: list[Block], var: Variable | str | None) -> Block:
+def block_holding(blocks: list[StoredBlock], var: Variable | str | None) -> StoredBlock:
     """`var` is a variable or its name. It may be None if there is one block."""
     name, blocks = str(getattr(var, "name", var)), owners(blocks)
     found = blocks if var is None else [block for block in blocks if block.holds(name)]

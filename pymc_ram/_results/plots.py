@@ -9,10 +9,10 @@ from scipy.ndimage import uniform_filter1d
 
 from .. import _compat
 from .._compat import Run
-from . import record as _record
-from .blocks import Block, block_holding, blocks_in, blocks_of, coords_of, owners
+from . import record
+from .blocks import StoredBlock, block_holding, blocks_in, blocks_of, coords_of, owners
 from .outline import outline
-from .stored_map import curve_of
+from .stored_map import map_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,7 @@ def _grid(ax: Grid, shape: tuple[int, int], figsize: tuple[float, float]) -> np.
     return np.asarray(plt.subplots(*shape, figsize=figsize, squeeze=False, layout="constrained")[1])
 
 
-def _title(block: Block) -> str:
+def _title(block: StoredBlock) -> str:
     try:
         return block.layout.summary + f", carrying {', '.join(block.carried)}" * bool(block.carried)
     except ValueError:  # too short to hold its header
@@ -77,18 +77,18 @@ def plot_adaptation(idata: Run, *, ax: Grid = None, figsize: tuple[float, float]
 
 
 class _Coordinate(NamedTuple):
-    block: Block
-    lane: int
+    block: StoredBlock
+    member: int
     at: int
     label: str
 
     def draws(self) -> np.ndarray:
-        return _record.positions(self.block.rows, self.block.layout)[:, :, self.lane, self.at]
+        return record.positions(self.block.rows, self.block.layout)[:, :, self.member, self.at]
 
     def cov(self, other: "_Coordinate", chain: int) -> float:
-        if self.block is not other.block or self.lane != other.lane:
+        if self.block is not other.block or self.member != other.member:
             return 0.0
-        S = self.block.states[chain].S[self.lane]
+        S = self.block.states[chain].S[self.member]
         return float(S[self.at] @ S[other.at])
 
 
@@ -97,12 +97,14 @@ def _coordinates(idata: Run, var_names: str | Sequence[str] | None) -> list[_Coo
     every = []
     for block in blocks:
         layout = block.layout
-        slots = [slot for slot in layout.slots for _ in range(slot.size // layout.lanes)]
+        slots = [slot for slot in layout.slots for _ in range(slot.size // layout.members)]
         labels = layout.labels(coords)
-        for lane, group in enumerate(layout.group_labels(coords)):
+        for member, group in enumerate(layout.group_labels(coords)):
             for at, (slot, label) in enumerate(zip(slots, labels, strict=True)):
                 shown = f"{label} ({layout.groups} {group})" if layout.groups else label
-                every.append(({slot.variable, slot.name, label, shown}, _Coordinate(block, lane, at, shown)))
+                every.append(
+                    ({slot.variable, slot.name, label, shown}, _Coordinate(block, member, at, shown))
+                )
     wanted = [var_names] if isinstance(var_names, str) else var_names
     for name in wanted or ():
         if not any(name in names for names, _ in every):
@@ -124,7 +126,7 @@ def plot_proposal(
     """Draw each chain's proposal over its draws, pair by pair, on the unconstrained scale.
 
     An ellipse is the contour of S S^T at two standard deviations, about the chain's median. Where jumps
-    follow a curve, a dashed line shows the shape that it has learned, at two standard deviations too.
+    follow a transport map, a dashed line shows the shape that it has learned, at two standard deviations too.
     `var_names` takes variables, or single coordinates as `proposal_cov` labels them.
     """
     chosen = _coordinates(idata, var_names)
@@ -165,5 +167,5 @@ def _plot_pair(ax: "Axes", across: _Coordinate, up: _Coordinate, chains: np.ndar
         )
         ax.scatter(points[0], points[1], s=3, color=f"C{i}", alpha=0.15, linewidths=0, rasterized=True)
         ax.plot(*ellipse, color=f"C{i}", lw=1.3, label=f"chain {chains[i]}")
-        if across.block is up.block and (curve := curve_of(across.block.states[i])):
-            ax.plot(*outline(curve, across.at, up.at), color=f"C{i}", lw=1, ls="--")
+        if across.block is up.block and (transport := map_of(across.block.states[i])):
+            ax.plot(*outline(transport, across.at, up.at), color=f"C{i}", lw=1, ls="--")

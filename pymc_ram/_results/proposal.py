@@ -33,7 +33,7 @@ def proposal_cov(idata: Run, var: Variable | str | None = None) -> xr.DataArray:
         "chain": _compat.groups_of(idata)["sample_stats"]["chain"].values
     }
     if layout.groups:
-        axes[layout.groups] = np.asarray(coords.get(layout.groups, range(layout.lanes)))
+        axes[layout.groups] = np.asarray(coords.get(layout.groups, range(layout.members)))
     axes["parameter"] = axes["parameter_2"] = layout.labels(coords)
     return xr.DataArray(
         cov if layout.groups else cov[:, 0], coords=axes, dims=list(axes), name="proposal_cov"

@@ -1,10 +1,10 @@
-"""The stored format: how a step's state travels inside a run's statistics. See docs/saved-runs.md.
+"""The stored format: how a step's state travels inside a run's statistics. See docs/development/formats.md.
 
 PyMC lets only fixed-size statistics out of a worker. So each draw stores one row of float64:
 
-    prefix | the block's unconstrained position | one piece of each annex | one piece of the tape
+    prefix | the block's unconstrained position | one piece of each annex | one piece of the state vector
 
-The tape is a JSON header followed by the learned arrays. Its pieces go out in turn, so a row costs O(d).
+The state vector is a JSON header followed by the learned arrays. Its pieces go out in turn, so a row costs O(d).
 An annex holds something whose length is not known beforehand, in as many pieces as it needs.
 """
 
@@ -23,7 +23,7 @@ import numpy as np
 from .._model.layout import Layout, Slot
 
 VERSION = 5
-ANNEXES = ("curve", "emulator", "ladder", "replicas")
+ANNEXES = ("map", "emulator", "ladder", "replicas")
 _ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4, 5: 4}
 _DESCRIBED_SINCE = {"annexes": 2, "auto": 2, "version": 2, "carried": 5}
 STEM = "ram_state_"
@@ -38,7 +38,7 @@ _FEWEST_PIECES = 11  # thinning by 10 or less must not skip a piece for ever
 
 @dataclass(frozen=True)
 class Header:
-    """What a tape holds: whose state it is, and the length of each array for one lane."""
+    """What a state vector holds: whose state it is, and the length of each array for one member."""
 
     step: str
     proposal: str
@@ -84,16 +84,16 @@ class Header:
 
     @cached_property
     def _length(self) -> int:
-        return len(self.encoded) + self.layout.lanes * sum(length for _, length in self.fields)
+        return len(self.encoded) + self.layout.members * sum(length for _, length in self.fields)
 
     @cached_property
     def pieces(self) -> int:
         """One, or a prime that no usual thinning is a multiple of; and never more than the block's size."""
         if self.cut:
             return self.cut[0]
-        # Jumps that nobody asked for make the pieces longer, but a run needs no more draws for them.
+        # t-pCN moves that nobody asked for make the pieces longer, but a run needs no more draws for them.
         unasked = sum(n for name, n in self.fields if name.startswith("jump_") and "jumps" in self.auto)
-        length = self._length - self.layout.lanes * unasked
+        length = self._length - self.layout.members * unasked
         most = min(length // _SHORTEST_PIECE, self.layout.size, max(self.layout.d, _FEWEST_PIECES))
         candidates = range(most, _FEWEST_PIECES - 1, -1)
         return next((n for n in candidates if _is_prime(n)), 1)
@@ -103,18 +103,18 @@ class Header:
         return max(-(-self._length // self.pieces), self.cut[1] if self.cut else 0)
 
     @cached_property
-    def tape_start(self) -> int:
+    def state_start(self) -> int:
         return len(PREFIX) + self.layout.size + sum(2 + width for width in self.annexes)
 
     @property
     def width(self) -> int:
-        return self.tape_start + self.piece_length
+        return self.state_start + self.piece_length
 
     def annex_rows(self, contents: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         """Lay out each annex."""
         return [_annex_rows(contents.get(name), n) for name, n in zip(ANNEXES, self.annexes, strict=False)]
 
-    def tape(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+    def pieces_of(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         """Lay out the header and the arrays, one piece to a row."""
         padding = np.zeros(self.pieces * self.piece_length - self._length)
         parts = [self.encoded, *(arrays[name] for name, _ in self.fields), padding]
@@ -136,7 +136,7 @@ class Saved:
     """One chain's state for one block, as read from a run."""
 
     header: Header
-    arrays: Mapping[str, np.ndarray]  # by lane, as they were at draw `taken`
+    arrays: Mapping[str, np.ndarray]  # by member, as they were at draw `taken`
     taken: int
     draw: int  # the count of draws at the last row, tuning included
     lp: float
@@ -194,9 +194,9 @@ def check_version(rows: np.ndarray) -> None:
 
 
 def positions(rows: np.ndarray, layout: Layout) -> np.ndarray:
-    """Each row's unconstrained position, by lane and coordinate."""
+    """Each row's unconstrained position, by member and coordinate."""
     flat = rows[..., len(PREFIX) : len(PREFIX) + layout.size]
-    return flat.reshape(*rows.shape[:-1], layout.lanes, layout.d)
+    return flat.reshape(*rows.shape[:-1], layout.members, layout.d)
 
 
 def read(rows: np.ndarray) -> Saved:
@@ -216,9 +216,9 @@ def read(rows: np.ndarray) -> Saved:
         same = kept[prefix["taken"][kept] == taken]
         found, first = np.unique(prefix["piece"][same], return_index=True)
         if len(found) == prefix["pieces"][same[0]]:
-            tape = rows[same[first], start:].ravel()
+            vector = rows[same[first], start:].ravel()
             # Joining runs pads the narrower rows with NaN, if their headers were compressed differently.
-            header, arrays = _parse(tape[~np.isnan(tape)])
+            header, arrays = _parse(vector[~np.isnan(vector)])
             x = positions(rows[last], header.layout)
             return Saved(
                 header, arrays, int(taken), int(prefix["draw"][last]), prefix["lp"][last], x, annexes
@@ -241,15 +241,15 @@ def _read_annex(columns: np.ndarray, draws: np.ndarray) -> Annex:
     return Annex(columns[same[first], 2:].ravel() if len(found) == count else None, count)
 
 
-def _parse(tape: np.ndarray) -> tuple[Header, dict[str, np.ndarray]]:
+def _parse(vector: np.ndarray) -> tuple[Header, dict[str, np.ndarray]]:
     try:
-        at = 1 + int(tape[0])
-        header, arrays = Header.decode(tape[1:at]), {}
+        at = 1 + int(vector[0])
+        header, arrays = Header.decode(vector[1:at]), {}
     except (zlib.error, ValueError, OverflowError) as error:
         raise ValueError(
             f"The run's {STEM}* statistics were altered; they must stay exact float64."
         ) from error
     for name, length in header.fields:
-        size = header.layout.lanes * length
-        arrays[name], at = tape[at : at + size].reshape(-1, length), at + size
+        size = header.layout.members * length
+        arrays[name], at = vector[at : at + size].reshape(-1, length), at + size
     return header, arrays

@@ -1,8 +1,8 @@
-"""A map as one vector, for an annex of a stored row. See docs/saved-runs.md."""
+"""A map as one vector, for an annex of a stored row. See docs/development/formats.md."""
 
 import numpy as np
 
-from .._kernels.transport import KNOTS, TERM, Curve
+from .._kernels.transport import KNOTS, TERM, TransportMap
 from .record import Saved
 
 
@@ -11,24 +11,31 @@ def width(d: int) -> int:
     return 4 * d + 16
 
 
-def flatten(curve: Curve) -> np.ndarray:
-    parts = curve.centre, curve.basis, curve.box, curve.knots, curve.slopes, curve.ends
+def flatten(transport: TransportMap) -> np.ndarray:
+    parts = (
+        transport.centre,
+        transport.basis,
+        transport.box,
+        transport.knots,
+        transport.slopes,
+        transport.ends,
+    )
     return np.concatenate(
-        [*parts, *(curve.terms[name] for name in ("left", "right", "coefficient"))], axis=None
+        [*parts, *(transport.terms[name] for name in ("left", "right", "coefficient"))], axis=None
     )
 
 
-def curve_of(saved: Saved) -> Curve | None:
-    content = saved.annexes["curve"].content
+def map_of(saved: Saved) -> TransportMap | None:
+    content = saved.annexes["map"].content
     return None if content is None else unflatten(content, saved.header.layout.d)
 
 
-def unflatten(vector: np.ndarray, d: int) -> Curve:
+def unflatten(vector: np.ndarray, d: int) -> TransportMap:
     sizes = d, d * d, 2 * d, KNOTS * d, 2 * d, 2 * d + 1
     centre, basis, box, knots, slopes, ends, rest = np.split(vector, np.cumsum(sizes))
     terms = np.zeros(int(ends[-1]), TERM)
     terms["left"], terms["right"], terms["coefficient"] = rest[: 3 * len(terms)].reshape(3, -1)
-    return Curve.of(
+    return TransportMap.of(
         centre,
         basis.reshape(d, d),
         box.reshape(2, d),

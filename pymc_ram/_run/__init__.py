@@ -1,1 +1,1 @@
-"""`sample_until`: chains that advance in stretches, anywhere, until their draws are enough."""
+"""`sample_until`, `sample_on` and `resume`, on one engine that advances chains in segments, anywhere."""

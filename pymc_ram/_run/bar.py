@@ -1,4 +1,4 @@
-"""The one progress bar of `sample_until`."""
+"""One progress bar for all chains."""
 
 import datetime
 import time
@@ -6,23 +6,21 @@ from collections import deque
 
 from rich.progress import BarColumn, Progress, TextColumn
 
-from .convergence import Verdict
+from .._diagnostics.convergence import Convergence
 
 _PAUSE = 0.1  # seconds between refreshes
-_RECENT = 12  # stretches that give the pace, since the first tuning draws are slow
+_RECENT = 12  # segments that give the pace, since the first tuning draws are slow
 
 
 class Bar:
     def __init__(self, is_shown: bool, tune: int, deadline: float) -> None:
-        text = (
-            "{task.fields[done]}  ESS {task.fields[ess]}  R-hat {task.fields[rhat]}  {task.fields[left]} left"
-        )
+        text = "{task.fields[done]}  {task.fields[figures]}{task.fields[left]} left"
         # With no thread of its own, since workers may be forked while it shows.
         self.progress = Progress(
             BarColumn(), TextColumn(text), auto_refresh=False, disable=not is_shown, redirect_stdout=False,
             redirect_stderr=False,
         )  # fmt: skip
-        self._task = self.progress.add_task("", done="Tuning", ess="?", rhat="?", left="?")
+        self._task = self.progress.add_task("", done="Tuning", figures="", left="?")
         self._tune, self._deadline, self._shown = tune, deadline, 0.0
         self._marks = deque([(time.time(), 0.0)], _RECENT)
 
@@ -31,9 +29,11 @@ class Bar:
         self._expected = draws
         self.progress.update(self._task, total=draws)
 
-    def show(self, verdict: Verdict, expected: int) -> None:
+    def show(self, convergence: Convergence, expected: int) -> None:
         self.expect(expected)
-        self.progress.update(self._task, ess=f"{verdict.ess.value:,.0f}", rhat=f"{verdict.rhat.value:.3f}")
+        self.progress.update(
+            self._task, figures=f"ESS {convergence.ess.value:,.0f}  R-hat {convergence.rhat.value:.3f}  "
+        )
         self._estimate()
 
     def advance(self, draws: float) -> None:

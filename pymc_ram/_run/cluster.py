@@ -2,12 +2,12 @@
 
 import logging
 import pickle
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable
 from concurrent.futures import Executor, Future, as_completed
-from typing import Any
 
+import numpy as np
 import pymc as pm
-from pymc.sampling.parallel import Draw
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import RandomState, get_random_generator
 from rich.progress import MofNCompleteColumn, Progress
@@ -17,19 +17,24 @@ from .._checks import check_count
 from .._compat import Run
 from .._results.joining import stack_chains
 from .._steps.ram import RAM
+from .draws import ChainDraws, result
+from .engine import Engine
 from .jobs import (
     COMPILING,
     Initvals,
+    Steps,
     advice_on_deaths,
     check_make_step,
     has_died,
     initvals_by_chain,
     pickled,
+    starting_points,
     warn_if_unseeded,
 )
-from .resume import Steps
 
 _log = logging.getLogger("pymc.ram")
+
+_MOST_WARNINGS = 5  # of one chain
 
 
 class ChainsFailed(RuntimeError):
@@ -122,37 +127,17 @@ def sample_on(
     return idata
 
 
-def _is_worth_telling(statistics: Mapping[str, Any], draw: Draw) -> bool:
-    """NUTS's divergences in tuning are not. Our steps speak then only if it is urgent."""
-    return bool(statistics.get("warning")) and (not draw.tuning or "n_evals" in statistics)
-
-
 def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[str]]:
-    """Sample one chain. Threads that share a process take turns, except between the first and last draw."""
-    messages: list[str] = []
-    is_sampling = False
-
-    def after_draw(trace: object, draw: Draw) -> None:
-        nonlocal is_sampling
-        messages.extend(stats["warning"].message for stats in draw.stats if _is_worth_telling(stats, draw))
-        if draw.draw_idx == 0:
-            is_sampling = True
-            COMPILING.release()
-        if draw.draw_idx == tune + draws - 1:
-            COMPILING.acquire()
-            is_sampling = False
-
-    COMPILING.acquire()
-    try:
+    """Sample one chain, in one segment. Return it with its first warnings."""
+    began, (rng,) = time.time(), np.random.default_rng(seed).spawn(1)
+    with COMPILING:
         model, make_step, initvals = pickle.loads(job)
-        with model:
-            idata = pm.sample(
-                draws, tune=tune, chains=1, cores=1, step=make_step(), random_seed=seed, callback=after_draw,
-                initvals=initvals, blas_cores=None, progressbar=False, compute_convergence_checks=False,
-            )  # fmt: skip
-    finally:
-        if not is_sampling:
-            COMPILING.release()
-    if idata.posterior.sizes["draw"] != draws:
+        (start,) = starting_points(model, initvals, [rng])
+        engine = Engine(model, make_step, start)
+    chain = ChainDraws(position := engine.first_position(start, rng, tune))
+    chain.add(segment := engine.advance(position, tune + draws, tune, lambda: False, length=tune + draws))
+    if segment.is_interrupted:
         raise RuntimeError("The chain was interrupted on its worker.")
-    return idata, list(dict.fromkeys(messages))[:5]
+    with COMPILING:
+        idata = result([chain], engine, tune, time.time() - began)
+    return idata, list(dict.fromkeys(warning.message for warning in segment.warnings))[:_MOST_WARNINGS]

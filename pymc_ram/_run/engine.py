@@ -1,11 +1,11 @@
-"""A model's compiled steps, which can advance any of its chains by a stretch.
+"""A model's compiled steps, which can advance any of its chains by a segment.
 
-A chain is its point and its steps' `sampling_state`. Where a stretch ends depends on counts alone, so the
+A chain is its point and its steps' `sampling_state`. Where a segment ends depends on counts alone, so the
 draws are the same whichever process makes them, and however long that takes.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,11 +22,12 @@ from .._blackbox.ledger import OwnOp, own_ops
 from .._graphs import inner_outputs
 from .._model.layout import Point
 from .._process import calling
+from .._results.record import Saved
 from .._steps.base import AdaptiveStep
-from .resume import Steps
+from .jobs import Steps
 
-_MOST_DRAWS = 200  # of a stretch: a dead worker loses one, and the progress bar waits for one
-_LEAST_WORK, _GROWTH = 50, 0.25  # evaluations after which a stretch ends, and as a share of all before
+_MOST_DRAWS = 200  # of a segment: a dead worker loses one, and the progress bar waits for one
+_LEAST_WORK, _GROWTH = 50, 0.25  # evaluations after which a segment ends, and as a share of all before
 
 
 class Position(NamedTuple):
@@ -34,9 +35,10 @@ class Position(NamedTuple):
     state: Any
     draws: int = 0  # tuning included
     work: int = 0
+    saved: Sequence[Saved] = ()  # by step, if the chain is yet to be resumed from these
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     values: dict[str, np.ndarray]
     statistics: list[dict[str, np.ndarray]]  # by step
     warnings: list[SamplerWarning]
@@ -56,7 +58,13 @@ class _Stopped(BaseException):
 
 
 class Engine:
-    def __init__(self, model: Model, make_step: Callable[[], Steps], start: Point) -> None:
+    def __init__(
+        self,
+        model: Model,
+        make_step: Callable[[], Steps],
+        start: Point,
+        var_names: Sequence[str] | None = None,
+    ) -> None:
         with model:
             given = _flat(make_step())
             if foreign := [v.name for step in given for v in step.vars if v not in model.value_vars]:
@@ -64,19 +72,25 @@ class Engine:
             steps = _flat(
                 instantiate_steppers(model, *assign_step_methods(model, given), initial_point=start)
             )
-        for step in steps:
-            _check_continuable(step)
-            _check_slice(step, model)
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
-        self._own = [step for step in steps if isinstance(step, AdaptiveStep)]
-        for step in self._own:
+        self.model, own = model, [step for step in steps if isinstance(step, AdaptiveStep)]
+        self._blocks = [step._block for step in own]
+        for step in own:
             step._tells_of_stops = False
-        self._template = NDArray(model=model, test_point=start)
+        traced = (
+            None if var_names is None else model.replace_rvs_by_values([model[name] for name in var_names])
+        )
+        self._template = NDArray(model=model, vars=traced, test_point=start)
+
+    def check_steps(self) -> None:
+        for step in flatten_steps(self.step):
+            _check_continuable(step)
+            _check_slice(step, self.model)
 
     @property
     def fewest_draws(self) -> int:
         """That `resume` can read a state from."""
-        return max((step._header.pieces for step in self._own), default=1)
+        return max((block.header.pieces for block in self._blocks), default=1)
 
     def new_trace(self, length: int, chain: int = 0) -> NDArray:
         trace = copy.copy(self._template)
@@ -90,19 +104,27 @@ class Engine:
             step.tune = True
         return Position(start, self.step.sampling_state)
 
-    def advance(self, at: Position, until: int, tune: int, should_stop: Callable[[], bool]) -> Stretch:
+    def advance(
+        self, at: Position, until: int, tune: int, should_stop: Callable[[], bool], length: int | None = None
+    ) -> Segment:
+        """Make `length` draws, or by default as many as are worth sending back, but none beyond `until`."""
+
         def check() -> None:
             if should_stop():
                 raise _Stopped
 
-        length, most_work = min(until - at.draws, _MOST_DRAWS), max(_LEAST_WORK, _GROWTH * at.work)
+        most_work = np.inf if length else max(_LEAST_WORK, _GROWTH * at.work)
+        length = min(until - at.draws, length or _MOST_DRAWS)
         trace, point, work = self.new_trace(length), at.point, 0
         warnings, end, is_interrupted, calls = [], None, False, calling.calls_made()
         self.step.sampling_state = at.state
         try:
             with calling.checking(check):
-                for step in self._own:
-                    step._take_over(point)
+                for i, block in enumerate(self._blocks):
+                    if at.saved:
+                        block.restore(at.saved[i], point)
+                    else:
+                        block.take_over(point)
                 while len(trace) < length and work < most_work:
                     check()
                     if at.draws + len(trace) == tune:
@@ -112,19 +134,19 @@ class Engine:
                     with calling.checking(lambda: None):  # a draw is recorded whole
                         trace.record(point, statistics, in_warmup=at.draws + len(trace) < tune)
                     work += sum(each.get("n_evals", 1) for each in statistics)
-            reviews = [step._review() for step in self._own] if at.draws + len(trace) == until else []
+            reviews = [block.review() for block in self._blocks] if at.draws + len(trace) == until else []
             end = Position(point, self.step.sampling_state, at.draws + len(trace), at.work + work)
         except (_Stopped, KeyboardInterrupt) as stop:
             is_interrupted = isinstance(stop, KeyboardInterrupt)
-            reviews = [step._review() for step in self._own] if len(trace) else []
+            reviews = [block.review() for block in self._blocks] if len(trace) else []
         warnings += [SamplerWarning(WarningType.BAD_PARAMS, text, "warn") for text, _ in reviews if text]
         values, *by_step = (
-            {name: column[: len(trace)].copy() for name, column in columns.items() if name != "warning"}
+            {name: column[: len(trace)].copy() for name, column in columns.items()}
             for columns in (trace.samples, *trace._stats)
         )
-        return Stretch(
+        return Segment(
             values, by_step, [w for w in warnings if w.level != "debug"], end, is_interrupted,
-            calling.calls_made() - calls, self._own[0]._best(point) if self._own else (-np.inf, point),
+            calling.calls_made() - calls, self._blocks[0].best(point) if self._blocks else (-np.inf, point),
             any(is_in_doubt for _, is_in_doubt in reviews),
         )  # fmt: skip
 

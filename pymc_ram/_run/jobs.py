@@ -6,19 +6,24 @@ import pickle
 import threading
 from collections.abc import Mapping, Sequence
 from concurrent.futures import BrokenExecutor
-from typing import Any
+from typing import Any, TypeAlias
 
 import cloudpickle
+import numpy as np
 from pymc import Model
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pytensor.compile.ops import FromFunctionOp
 
 from .._blackbox.gate import is_users, name_of
 from .._blackbox.ledger import own_ops
 from .._checks import check
+from .._diagnostics.solvers import UNSEEDED
 from .._graphs import every_node
-from .._learners.calls import UNSEEDED
+from .._model.layout import Point
 from .._process.workers import death_advice
 
+Steps: TypeAlias = "BlockedStep | CompoundStep | Sequence[Steps]"
 Initvals = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 
 COMPILING = threading.Lock()
@@ -38,6 +43,30 @@ def initvals_by_chain(model: Model, initvals: Initvals, chains: int) -> Sequence
     if unknown := {str(getattr(key, "name", key)) for one in each for key in one or ()} - known:
         raise ValueError(f"`initvals` has {', '.join(sorted(unknown))}, which the model does not sample.")
     return each
+
+
+def starting_points(model: Model, initvals: Initvals, rngs: Sequence[np.random.Generator]) -> list[Point]:
+    """As `pm.sample` finds them for a step that it is given."""
+    initvals_by_chain(model, initvals, len(rngs))
+    makers = make_initial_point_fns_per_chain(
+        model=model, overrides=initvals, jitter_rvs=set(), chains=len(rngs)
+    )
+    starts = [make(rng.integers(2**30)) for make, rng in zip(makers, rngs, strict=True)]
+    if invalid := {name for start in starts for name, value in start.items() if not np.isfinite(value).all()}:
+        raise ValueError(
+            f"The starting point is not finite in {', '.join(sorted(invalid))}. Check `initvals`."
+        )
+    return starts
+
+
+def constrained(model: Model, point: Point) -> Point:
+    """The free variables' values. It computes no Deterministic."""
+    values = model.replace_rvs_by_values(model.free_RVs)
+    function = model.compile_fn(
+        values, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    with np.errstate(all="ignore"):
+        return dict(zip((rv.name for rv in model.free_RVs), function(point), strict=True))
 
 
 def has_died(error: BaseException) -> bool:
@@ -62,7 +91,7 @@ def has_cache(model: Model) -> bool:
 def warn_if_unseeded(model: Model, random_seed: object) -> None:
     """For a function that derives the chains' seeds itself, which hides from a step that none was given."""
     if random_seed is None and has_cache(model):
-        logging.getLogger("pymc.ram").warning(UNSEEDED)
+        logging.getLogger("pymc.ram").warning(UNSEEDED.message)
 
 
 class _Pickler(cloudpickle.Pickler):

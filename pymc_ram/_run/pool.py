@@ -1,5 +1,6 @@
 """Who advances the chains: this process, a pool of its own, or the user's executor."""
 
+import math
 import multiprocessing
 import os
 import pickle
@@ -7,7 +8,7 @@ import signal
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from typing import Any, NamedTuple
 
@@ -18,8 +19,8 @@ from .._model.layout import Point
 from .._process import tree, workers
 from .._process.forking import limitable
 from . import jobs
-from .engine import Engine, Position, Stretch
-from .resume import Steps
+from .engine import Engine, Position, Segment
+from .jobs import Steps
 
 _IDLE: dict[str, list[Engine]] = {}  # this process's engines by job, so that each worker compiles once
 _HEED = 0.2  # seconds between a worker's looks at its parent
@@ -29,14 +30,16 @@ _is_busy = False
 
 
 class Job(NamedTuple):
-    name: str
-    pickled: bytes  # empty if the workers have the engine already
     start: Point
     tune: int
-    deadline: float  # as `time.time` has it
+    deadline: float = math.inf  # as `time.time` has it
+    length: int | None = None  # of a segment, if that is fixed
+    var_names: Sequence[str] | None = None  # of the variables to record
+    name: str = ""
+    pickled: bytes = b""  # the model and `make_step`, unless the workers have the engine already
 
 
-def _advance(job: Job, at: Position, until: int) -> Stretch | None:
+def _advance(job: Job, at: Position, until: int) -> Segment | None:
     """None if it was too late to begin."""
     global _is_busy
     if time.time() > job.deadline:
@@ -49,23 +52,28 @@ def _advance(job: Job, at: Position, until: int) -> Stretch | None:
     except IndexError:
         with jobs.COMPILING:
             model, make_step = pickle.loads(job.pickled)
-            engine = Engine(model, make_step, job.start)
+            engine = Engine(model, make_step, job.start, job.var_names)
     try:
         _is_busy = True
-        stretch = engine.advance(
-            at, until, job.tune, lambda: time.time() > job.deadline or bool(_stop is not None and _stop.value)
-        )
+        segment = _segment(engine, job, at, until)
     finally:
         _is_busy = False
     idle.append(engine)
-    return stretch
+    return segment
 
 
-def _begin_worker(stop: Any) -> None:
+def _segment(engine: Engine, job: Job, at: Position, until: int) -> Segment:
+    def should_stop() -> bool:
+        return time.time() > job.deadline or bool(_stop is not None and _stop.value)
+
+    return engine.advance(at, until, job.tune, should_stop, job.length)
+
+
+def _begin_worker(stop: Any, threads: int) -> None:
     global _stop
     _stop = stop
     signal.signal(signal.SIGINT, _interrupt)
-    limitable(ThreadpoolController()).limit(limits=1)
+    limitable(ThreadpoolController()).limit(limits=threads)
     workers.watch()
     threading.Thread(target=_heed_parent, daemon=True).start()
 
@@ -95,46 +103,45 @@ def _interrupt_main_thread() -> None:
         signal.raise_signal(signal.SIGINT)
 
 
-class Crew:
-    """Runs each stretch at once, in this process."""
+class Pool:
+    """The simplest runs each segment at once, in this process."""
 
     size = 1
 
     def __init__(self, engine: Engine, job: Job) -> None:
-        self._engine, self._job = engine, job
+        self.engine, self.job = engine, job
 
-    def submit(self, at: Position, until: int) -> Future[Stretch | None]:
-        job, future = self._job, Future[Stretch | None]()
-        future.set_result(self._engine.advance(at, until, job.tune, lambda: time.time() > job.deadline))
+    def submit(self, at: Position, until: int) -> Future[Segment | None]:
+        (future := Future[Segment | None]()).set_result(_segment(self.engine, self.job, at, until))
         return future
 
     def stop(self) -> None:
         """Have the workers return what they have, if they can be told."""
 
     def close(self) -> None:
-        _IDLE.pop(self._job.name, None)
+        _IDLE.pop(self.job.name, None)
 
 
-class Borrowed(Crew):
+class BorrowedPool(Pool):
     def __init__(self, engine: Engine, job: Job, executor: Executor, size: int) -> None:
         super().__init__(engine, job)
         self._executor, self.size, _IDLE[job.name] = executor, size, [engine]
 
-    def submit(self, at: Position, until: int) -> Future[Stretch | None]:
-        return self._executor.submit(_advance, self._job, at, until)
+    def submit(self, at: Position, until: int) -> Future[Segment | None]:
+        return self._executor.submit(_advance, self.job, at, until)
 
 
-class Pool(Borrowed):
-    def __init__(self, engine: Engine, job: Job, size: int) -> None:
-        self._context, self.size = multiprocessing.get_context(_start_method()), size
-        self._futures: list[Future[Stretch | None]] = []
+class OwnPool(BorrowedPool):
+    def __init__(self, engine: Engine, job: Job, size: int, context: Any, threads: int) -> None:
+        self._context, self.size, self._threads = context, size, threads
+        self._futures: list[Future[Segment | None]] = []
         super().__init__(engine, job, self._new_executor(), size)
 
     def _new_executor(self) -> Executor:
         self._stop = self._context.RawValue("b")
-        return ProcessPoolExecutor(self.size, self._context, _begin_worker, (self._stop,))
+        return ProcessPoolExecutor(self.size, self._context, _begin_worker, (self._stop, self._threads))
 
-    def submit(self, at: Position, until: int) -> Future[Stretch | None]:
+    def submit(self, at: Position, until: int) -> Future[Segment | None]:
         try:
             future = super().submit(at, until)
         except BrokenExecutor:
@@ -156,19 +163,24 @@ class Pool(Borrowed):
         super().close()
 
 
-def _start_method() -> str:
-    return multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
-
-
-def hire(
-    model: Model, make_step: Callable[[], Steps], start: Point, *, tune: int, deadline: float, chains: int,
-    cores: int, executor: Executor | None,
-) -> tuple[Engine, Crew]:  # fmt: skip
+def pool_for(
+    model: Model, make_step: Callable[[], Steps], job: Job, *, chains: int, cores: int | None,
+    executor: Executor | None = None, mp_ctx: Any = None, blas_cores: int | str | None = None,
+) -> Pool:  # fmt: skip
     """Nothing here calls a black box before all that can be refused has been."""
-    is_sent = executor is not None or (cores > 1 and _start_method() != "fork")
-    job = Job(uuid.uuid4().hex, jobs.pickled(model, make_step) if is_sent else b"", start, tune, deadline)
+    cores = min(cores or min(os.cpu_count() or 1, 4), chains)
+    mp_ctx = (
+        mp_ctx
+        or multiprocessing.get_start_method(allow_none=True)
+        or multiprocessing.get_all_start_methods()[0]
+    )
+    context = multiprocessing.get_context(mp_ctx) if isinstance(mp_ctx, str) else mp_ctx
+    is_sent = executor is not None or (cores > 1 and context.get_start_method() != "fork")
+    job = job._replace(name=uuid.uuid4().hex, pickled=jobs.pickled(model, make_step) if is_sent else b"")
     with jobs.COMPILING:
-        engine = Engine(model, make_step, start)
+        engine = Engine(model, make_step, job.start, job.var_names)
+    engine.check_steps()
     if executor is not None:
-        return engine, Borrowed(engine, job, executor, chains)
-    return engine, Pool(engine, job, cores) if cores > 1 else Crew(engine, job)
+        return BorrowedPool(engine, job, executor, chains)
+    threads = max(blas_cores // cores, 1) if isinstance(blas_cores, int) else 1
+    return OwnPool(engine, job, cores, context, threads) if cores > 1 else Pool(engine, job)

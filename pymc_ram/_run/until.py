@@ -1,31 +1,30 @@
 """`sample_until`: its arguments, and its course from start to result."""
 
-import os
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import closing
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warnings, warn_divergences, warn_treedepth
 from pymc.util import RandomState, get_random_generator
 
 from .. import _compat
 from .._checks import check, check_count, is_number
 from .._compat import Run
-from .._model.layout import Point
+from .._diagnostics import stopping as advice
+from .._diagnostics.convergence import Goal, constants
 from .._steps.ram import RAM
-from . import chains as tracking
-from .advice import Ending, advice
+from . import jobs
 from .bar import Bar
-from .convergence import Goal, constants
-from .jobs import Initvals, check_make_step, initvals_by_chain
-from .pool import hire
-from .resume import Steps
-from .stopping import Rounds
+from .draws import result
+from .jobs import Initvals, Steps
+from .pool import Job, pool_for
+from .resume import can_resume
+from .runner import Runner
+from .stopping import Stopping
 
 
 def sample_until(
@@ -70,7 +69,7 @@ def sample_until(
     An exception from the model has the draws so far as its `idata`.
     """
     began = time.time()
-    check_make_step(make_step)
+    jobs.check_make_step(make_step)
     check("ess", ess, is_number(ess) and 0 < ess < np.inf, "a positive number")
     check("rhat", rhat, is_number(rhat) and rhat > 1, "above 1")
     check(
@@ -88,56 +87,40 @@ def sample_until(
     model = _compat.mended(pm.modelcontext(model))
     check("model", model, bool(model.free_RVs), "one with free variables")
     rngs = get_random_generator(random_seed).spawn(chains)
-    starts = _starts(model, initvals, rngs)
-
-    deadline, goal = began + (max_time or np.inf), Goal(ess, rhat)
-    cores = min(cores or min(os.cpu_count() or 1, 4), chains)
-    engine, crew = hire(
-        model,
-        make_step,
-        starts[0],
-        tune=tune,
-        deadline=deadline,
-        chains=chains,
-        cores=cores,
-        executor=executor,
-    )
-    bar = Bar(progressbar, tune, deadline)
-    with closing(crew), bar.progress:
-        tracks = [
-            tracking.Track(engine.first_position(*each, tune)) for each in zip(starts, rngs, strict=True)
-        ]
-        rounds = Rounds(crew, tracks, model, tune, deadline, bar)
-        first = min(max(goal.first_round(chains), engine.fewest_draws), max_draws)
+    starts, goal = jobs.starting_points(model, initvals, rngs), Goal(ess, rhat)
+    job = Job(starts[0], tune, began + (max_time or np.inf))
+    pool = pool_for(model, make_step, job, chains=chains, cores=cores, executor=executor)
+    engine, bar = pool.engine, Bar(progressbar, tune, job.deadline)
+    with closing(pool), bar.progress:
+        runner = Runner(
+            pool, [engine.first_position(*each, tune) for each in zip(starts, rngs, strict=True)], bar
+        )
+        stopping = Stopping(runner, pool, bar)
         try:
-            reason = rounds.run(goal, first, max_draws)
+            reason = stopping.run(
+                goal, min(max(goal.first_round(chains), engine.fewest_draws), max_draws), max_draws
+            )
+        except KeyboardInterrupt:  # while it judged
+            reason = "interrupted"
         except Exception as error:
-            vars(error)["idata"] = tracking.result(tracks, engine, model, tune, time.time() - began, "error")
+            vars(error)["idata"] = result(runner.chains, engine, tune, time.time() - began, "error")
             raise
-    idata = tracking.result(tracks, engine, model, tune, time.time() - began, reason)
-    if idata.posterior.sizes["draw"]:
+    idata = result(runner.chains, engine, tune, time.time() - began, reason)
+
+    if (sizes := idata.posterior.sizes)["draw"]:
         log_warnings(warn_divergences(idata) + warn_treedepth(idata))
-    if reason != "converged":
-        ending = Ending(reason, rounds.has_hung, goal, rounds.verdict(), tracks)
-        warnings.warn(advice(ending, idata, engine.step, model), stacklevel=2)
-    elif still := constants({v.name: idata.posterior[v.name].values for v in model.discrete_value_vars}):
-        warnings.warn(
-            f"`sample_until` could not judge {', '.join(still[:5])}, which never changed. Either the data "
-            "leave no doubt, or its step is stuck: try other `initvals`.",
-            stacklevel=2,
+    if reason == "converged":
+        text = advice.unjudged(
+            constants({v.name: idata.posterior[v.name].values for v in model.discrete_value_vars})
         )
+    elif sizes["draw"]:
+        is_resumable = can_resume(idata, engine.step, model)
+        text = advice.too_few_draws(reason, sizes, chains, goal, stopping.convergence(), is_resumable)
+    else:
+        best = max(runner.chains, key=lambda chain: (chain.best[0], chain.draws)).best[1]
+        calls = sum(chain.calls for chain in runner.chains)
+        text = advice.no_draws(reason, calls, jobs.constrained(model, best), jobs.has_cache(model))
+    if text:
+        deaths = jobs.advice_on_deaths(model) if reason == "dead_worker" else ""
+        warnings.warn(text + advice.HUNG * runner.has_hung + deaths, stacklevel=2)
     return idata
-
-
-def _starts(model: pm.Model, initvals: Initvals, rngs: Sequence[np.random.Generator]) -> list[Point]:
-    """As `pm.sample` finds them for a step that it is given."""
-    initvals_by_chain(model, initvals, len(rngs))
-    makers = make_initial_point_fns_per_chain(
-        model=model, overrides=initvals, jitter_rvs=set(), chains=len(rngs)
-    )
-    starts = [make(rng.integers(2**30)) for make, rng in zip(makers, rngs, strict=True)]
-    if invalid := {name for start in starts for name, value in start.items() if not np.isfinite(value).all()}:
-        raise ValueError(
-            f"The starting point is not finite in {', '.join(sorted(invalid))}. Check `initvals`."
-        )
-    return starts

@@ -1,1 +1,1 @@
-"""The step methods: PyMC's contract, argument checks, and per-chain state."""
+"""The step methods: PyMC's contract and argument checks, round one `Block` each."""

@@ -10,10 +10,13 @@ from pymc import Model
 from pytensor.tensor import TensorVariable
 
 from .._adaptation.optimum import optimum
+from .._adaptation.rules import Rule, ShapeRule
+from .._adaptation.thinning import usual_iterations
 from .._checks import check, check_count, is_number
-from .._kernels.state import Law, Rule, Shape
-from .._learners.pace import usual_iterations
+from .._kernels.walk import Law, Walk
+from .._model.interweaving.carrying import Carrying, Interweaver
 from .._model.layout import Point
+from .._model.terms import block_terms
 
 Vars: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
 
@@ -61,6 +64,17 @@ def _value_of(model: Model, variable: TensorVariable, argument: str) -> TensorVa
     else:
         return value
     raise ValueError(f"`{argument}` has {variable}, which {reason}.")
+
+
+def terms_of(model: Model, values: Sequence[TensorVariable], interweave: Vars, point: Point) -> Carrying:
+    if interweave is None:
+        return Carrying(block_terms(model, values), [], {})
+    carried = block_of(model, interweave, "interweave")
+    if both := [model.values_to_rvs[value].name for value in carried if value in values]:
+        raise ValueError(
+            f"`interweave` has {both[0]}, which is in `vars` too. Name only what carries it there."
+        )
+    return Interweaver(model, point).carry(values, carried)
 
 
 def any_point(model: Model) -> Point:
@@ -154,15 +168,15 @@ class Options:
     def iterations(self, d: int) -> int:
         return usual_iterations(d) if isinstance(self.steps_per_draw, str) else int(self.steps_per_draw)
 
+    def walk(self, S: np.ndarray) -> Walk:
+        return Walk.of(S, _LAWS[self.proposal], float(self.df) if self.proposal == "student" else None)
+
     def rule(self, d: int, single_precision: bool) -> Rule:
         """The paper's rule with these settings."""
-        law = _LAWS[self.proposal]
-        best = optimum(law, float(self.df), d)
+        best = optimum(_LAWS[self.proposal], float(self.df), d)
         lowest, highest = (0.0, np.inf) if self.eigenvalue_bounds is None else self.eigenvalue_bounds
         return Rule(
-            law=law.value,
-            df=float(self.df) if law == Law.STUDENT else None,
-            shape=Shape.RAM.value,
+            shape=ShapeRule.RAM,
             adapt_scale=False,
             target_accept=float(self.target_accept or best.acceptance),
             gamma=float(self.gamma),

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pymc import Model
 from pymc.util import RandomGenerator
 
-from .._kernels.state import Rule, Shape
+from .._adaptation.rules import Rule, ShapeRule
 from .._model.layout import Point
 from .arguments import Options, Vars, check_gamma
 from .paper import PAPER, PaperStep
@@ -15,7 +15,7 @@ from .ram import RAM
 
 
 def _covariance_rule(rule: Rule, d: int) -> Rule:
-    return rule._replace(shape=Shape.COVARIANCE.value, spread=2.38 / d**0.5)
+    return rule._replace(shape=ShapeRule.COVARIANCE, spread=2.38 / d**0.5)
 
 
 class AM(PaperStep):
@@ -27,6 +27,7 @@ class AM(PaperStep):
     """
 
     name = "am"
+    _is_ram = False
     _paper = {**PAPER, "gamma": 2 / 3}
 
     def __init__(
@@ -57,8 +58,8 @@ class AM(PaperStep):
             model=model, initial_point=initial_point, compile_kwargs=compile_kwargs, rng=rng, blocked=blocked,
         )  # fmt: skip
 
-    def _own_rule(self) -> Rule:
-        return _covariance_rule(self._rule, self._layout.d)
+    def _own_rule(self, rule: Rule, d: int) -> Rule:
+        return _covariance_rule(rule, d)
 
 
 class ASM(RAM):
@@ -68,10 +69,10 @@ class ASM(RAM):
     """
 
     name = "asm"
-    _learns_unasked = False
+    _is_ram = False
 
-    def _own_rule(self) -> Rule:
-        return self._rule._replace(shape=Shape.FIXED.value, adapt_scale=True, scale_gamma=self._rule.gamma)
+    def _own_rule(self, rule: Rule, d: int) -> Rule:
+        return rule._replace(shape=ShapeRule.FIXED, adapt_scale=True, scale_gamma=rule.gamma)
 
 
 class ASWAM(RAM):
@@ -82,7 +83,7 @@ class ASWAM(RAM):
     """
 
     name = "aswam"
-    _learns_unasked = False
+    _is_ram = False
     _paper = {**RAM._paper, "gamma": 2 / 3}
 
     def __init__(
@@ -92,7 +93,5 @@ class ASWAM(RAM):
         self._scale_gamma = float(scale_gamma)
         super().__init__(vars, gamma=gamma, **arguments)
 
-    def _own_rule(self) -> Rule:
-        return _covariance_rule(self._rule, self._layout.d)._replace(
-            adapt_scale=True, scale_gamma=self._scale_gamma
-        )
+    def _own_rule(self, rule: Rule, d: int) -> Rule:
+        return _covariance_rule(rule, d)._replace(adapt_scale=True, scale_gamma=self._scale_gamma)

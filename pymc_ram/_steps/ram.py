@@ -1,20 +1,24 @@
 """Robust Adaptive Metropolis."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 from pymc import Model
 from pymc.util import RandomGenerator
 
+from .._adaptation.turns import TurnTuner
+from .._model.block import BlockDensity
 from .._model.layout import Point
 from .arguments import Options, Vars
 from .grouping import Groups
 from .paper import PaperStep
-from .turns import TurnTaker
+from .plan import Plan
 
 
-class RAM(TurnTaker, PaperStep):
+class RAM(PaperStep):
     """Robust Adaptive Metropolis: a random walk that learns the shape of its proposal.
 
     It needs no gradient and no finite variance. Use it as ``pm.sample(step=RAM())``.
@@ -101,3 +105,16 @@ class RAM(TurnTaker, PaperStep):
             vars, options, cov=cov, groups=groups, interweave=interweave,
             model=model, initial_point=initial_point, compile_kwargs=compile_kwargs, rng=rng, blocked=blocked,
         )  # fmt: skip
+
+    def _own_plan(self, plan: Plan, density: BlockDensity) -> Plan:
+        if not plan.given.take_turns:
+            return plan
+        if density.is_random:
+            raise ValueError(
+                "`take_turns` and `interweave` cannot be used with a random log density, as of a Simulator."
+            )
+        make_tuner = partial(
+            TurnTuner, names=[slot.name for slot in density.layout.slots], is_grouped=bool(density.layout.groups),
+            is_paced="steps_per_draw" in plan.given.auto, is_extra=bool(plan.naming.carried),
+        )  # fmt: skip
+        return replace(plan, make_tuner=make_tuner)

@@ -6,14 +6,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._adaptation.fast_start.suggestions import clip_eigenvalues
+from .._adaptation.rules import Rule
 from .._checks import cholesky
-from .._kernels.state import Rule
 from .._model.layout import Coords, Layout, as_labels
 
 
 def starting_factor(cov: ArrayLike | None, layout: Layout, coords: Coords, rule: Rule) -> np.ndarray:
-    """Return S for each lane."""
-    shape = (layout.lanes, layout.d, layout.d)
+    """Return S for each member."""
+    shape = (layout.members, layout.d, layout.d)
     if cov is None:
         return np.broadcast_to(clip_eigenvalues(np.eye(layout.d)[None], rule.lowest, rule.highest), shape)
     if isinstance(cov, xr.DataArray):
@@ -60,7 +60,7 @@ def _as_matrix(cov: ArrayLike, layout: Layout) -> np.ndarray:
         raise ValueError("`cov` must be finite.")
     if matrix.shape in [(), (d,)]:
         return matrix * np.eye(d)
-    if matrix.shape != (d, d) and not (layout.groups and matrix.shape == (layout.lanes, d, d)):
+    if matrix.shape != (d, d) and not (layout.groups and matrix.shape == (layout.members, d, d)):
         names = ", ".join(slot.name for slot in layout.slots)
         raise ValueError(
             f"`cov` has shape {matrix.shape}, but the block ({names}) needs a scalar, {(d,)} or {(d, d)}."

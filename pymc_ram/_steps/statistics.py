@@ -1,8 +1,9 @@
-"""The names of the per-draw statistics, and the progress bar's columns."""
+"""The per-draw statistics, and the progress bar's columns."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pymc import Model
@@ -11,10 +12,72 @@ from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from .._chain.chain import Chain, Statistics
-from .._chain.learner import Learner
+from .._kernels.chain import Chain
+from .._kernels.metropolis import Metropolis
+from .._kernels.tempering import swap_rates
+from .._model.block import BlockDensity
+from .._surrogate.training import UNDERVALUED
+from .plan import Plan
 
+Statistics = dict[str, Any]
 Declarations = dict[str, tuple[type, list[int]]]
+
+
+class DrawStatistics:
+    """Reads a chain's counts after each draw, and clears them."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._members = plan, plan.naming.layout.members
+        self._acceptance = self._emulator_acceptance = 0.0  # of the latest draw that had such a move
+        self.begin_kept_draws()
+
+    def begin_kept_draws(self) -> None:
+        self._scale: float | None = None
+        self.round_trips = self.strays = 0  # the second are moves from where the emulator is far too low
+
+    def of(self, chain: Chain, kernel: Metropolis, is_frozen: bool) -> Statistics:
+        moved, invalid = (chain.surrogate or chain).state, chain.state.totals.item()[0]
+        _, walks, walk_alpha, tpcn, tpcn_alpha, swaps, swap_alpha, round_trips = moved.totals.item()
+        if walks:
+            self._acceptance = walk_alpha / walks
+        if self._scale is None or not is_frozen:
+            self._scale = self._mean_scale(kernel)
+        found: Statistics = {"acceptance_rate": self._acceptance, "proposal_scale": self._scale}
+        found["n_evals"], found["n_invalid"] = chain.evaluations, int(invalid)
+        if self._plan.tuning.tpcn:
+            found["jump_share"], found["jump_acceptance_rate"] = (
+                tpcn / max(tpcn + walks, 1),
+                tpcn_alpha / max(tpcn, 1),
+            )
+        if self._plan.emulation:
+            found |= self._of_emulator(chain)
+        if kernel.ladder:
+            betas, self.round_trips = kernel.ladder.betas, self.round_trips + int(round_trips)
+            found |= {
+                "swap_rate": swap_alpha / max(swaps, 1),
+                "round_trips": int(round_trips),
+                "n_levels": len(betas),
+            }
+            found |= {"swap_rate_min": min(swap_rates(moved), default=0.0), "beta_min": betas[-1]}
+        chain.evaluations = chain.state.totals[0] = moved.totals[0] = 0
+        return found
+
+    def _mean_scale(self, kernel: Metropolis) -> float:
+        """det(S)^(1/d), as a geometric mean over the stored members."""
+        _, _, columns, scale = kernel.walk
+        if self._members == 1:  # quicker
+            return float(
+                scale[0] * math.exp(sum(map(math.log, columns[0].diagonal().tolist())) / columns.shape[1])
+            )
+        return math.exp(np.log(scale).mean() + np.log(columns.diagonal(0, 1, 2)).mean())
+
+    def _of_emulator(self, chain: Chain) -> Statistics:
+        moves, chain.corrections = chain.corrections, []
+        if moves:
+            self._emulator_acceptance = sum(move.alpha for move in moves) / len(moves)
+            self.strays += sum(move.shortfall > UNDERVALUED for move in moves)
+        share = len(moves) / max(chain.evaluations, len(moves), 1)
+        return {"emulator_share": share, "emulator_acceptance_rate": self._emulator_acceptance}
 
 
 @dataclass(frozen=True)
@@ -31,23 +94,33 @@ class Names:
             "mean_tree_accept" if beside_nuts else "acceptance_rate", len(block) == len(model.value_vars)
         )
 
-    def declarations(self, learners: Sequence[Learner]) -> Declarations:
-        kinds: dict[str, type] = {name: kind for each in learners for name, kind in each.statistics.items()}
+    def declarations(self, plan: Plan, density: BlockDensity) -> Declarations:
+        integers = [
+            "n_evals", "n_invalid",
+            *["total_evals"] * density.feeders.has_boxes,
+            *["total_calls"] * bool(density.gate.ops),
+            *["round_trips", "n_levels"] * bool(plan.levels),
+        ]  # fmt: skip
+        floats = [
+            self.acceptance, "proposal_scale",
+            *["lp"] * self.has_lp,
+            *["jump_share", "jump_acceptance_rate"] * plan.tuning.tpcn,
+            *["emulator_share", "emulator_acceptance_rate"] * bool(plan.emulation),
+            *["swap_rate", "swap_rate_min", "beta_min"] * bool(plan.levels),
+        ]  # fmt: skip
         kinds = {
-            self.acceptance: kinds.pop("acceptance_rate"),
-            "n_evals": np.int64,
-            "n_invalid": np.int64,
-            **kinds,
+            **dict.fromkeys(floats, np.float64),
+            **dict.fromkeys(integers, np.int64),
+            "warning": SamplerWarning,
         }
-        kinds |= {"warning": SamplerWarning, **({"lp": np.float64} if self.has_lp else {})}
         return {name: (kind, []) for name, kind in kinds.items()}
 
-    def for_pymc(self, stats: Statistics, chain: Chain) -> Statistics:
+    def for_pymc(self, stats: Statistics, density: BlockDensity, chain: Chain) -> Statistics:
         stats[self.acceptance] = stats.pop("acceptance_rate")
         if stats["warning"]:  # as a statistic, a warning reaches the parent process, which logs it
             stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, stats["warning"], "warn")
         if self.has_lp:
-            stats["lp"] = chain.density.total(chain.driver)
+            stats["lp"] = density.total(chain)
         return stats
 
 

@@ -1,6 +1,8 @@
 """Adaptive parallel tempering, with RAM at each level."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -8,17 +10,16 @@ from pymc import Model
 from pymc.model import modelcontext
 from pymc.util import RandomGenerator
 
-from .._chain.learner import Learner
+from .._adaptation.temperatures import MOST_AUTO_LEVELS
+from .._adaptation.tempering import TemperingTuner
 from .._checks import check_count
-from .._learners.factor import FactorLearner
-from .._learners.ladder import LadderLearner
-from .._learners.replicas import Replicas
-from .._model.block import Block
+from .._model.block import BlockDensity, BlockGraph
 from .._model.layout import Point
 from .._model.tempered import TemperedDensity
 from .._results.record import Saved
 from .arguments import Options, Vars, block_of
 from .base import AdaptiveStep
+from .plan import Plan
 
 
 class TemperedRAM(AdaptiveStep):
@@ -80,13 +81,20 @@ class TemperedRAM(AdaptiveStep):
             model=model, initial_point=initial_point, compile_kwargs=compile_kwargs, rng=rng, blocked=blocked,
         )  # fmt: skip
 
-    def _build_density(self, block: Block) -> TemperedDensity:
-        density = TemperedDensity(block)
-        self._fenced = density.fenced
-        return density
+    def _density(self, graph: BlockGraph) -> TemperedDensity:
+        return TemperedDensity(graph)
 
-    def _mixing_learners(self, factor: FactorLearner) -> list[Learner]:
-        return [LadderLearner(factor, self._levels, self._fenced), Replicas(self._levels)]
+    def _own_plan(self, plan: Plan, density: BlockDensity) -> Plan:
+        assert isinstance(density, TemperedDensity)
+        d, sweeps = density.layout.d, plan.tuning.iterations
+        if "steps_per_draw" in plan.given.auto:
+            sweeps = max(2 * d, 12) if density.calls_python else max(4 * d, 40)
+        return replace(
+            plan,
+            tuning=replace(plan.tuning, iterations=sweeps, thinning="fixed", mode_search=False),
+            make_tuner=partial(TemperingTuner, levels=self._levels, is_free=density.is_free),
+            levels=self._levels or MOST_AUTO_LEVELS,
+        )
 
     def _why_not_resumable(self, saved: Saved) -> str | None:
         ladder = saved.annexes["ladder"]
@@ -98,9 +106,3 @@ class TemperedRAM(AdaptiveStep):
                 'Start a new run with cov=proposal_cov(idata).mean("chain").'
             )
         return None
-
-    def _iterations(self) -> int:
-        if self._options.steps_per_draw != "auto":
-            return super()._iterations()
-        d = self._layout.d
-        return max(2 * d, 12) if self._density.calls_python else max(4 * d, 40)

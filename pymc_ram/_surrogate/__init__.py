@@ -1,4 +1,4 @@
-"""Learning a block's black boxes from few calls: the way to a mode, where to call next, and the fit.
+"""The emulator of a block's black boxes: its formula, its fit, its judging, and where to call next.
 
-Arrays have the point as their first axis.
+It sees the model through an `Oracle`, and knows of no chain. Arrays have the point as their first axis.
 """

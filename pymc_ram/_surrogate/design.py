@@ -3,10 +3,9 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._adaptation.modes.climb import Summit
-from .._algebra import algebra
+from .._kernels.density import SurrogateFailure
 from .oracle import Call, Oracle
-from .probe import Poor, Survey
+from .probe import Dependencies
 
 MOST_NODES = 1200
 """The calls that a fit keeps. It takes a time like the cube of their number."""
@@ -22,27 +21,35 @@ def quadratic_terms(features: int) -> int:
     return (features + 1) * (features + 2) // 2
 
 
-def around(oracle: Oracle, summit: Summit, survey: Survey) -> tuple[list[Call], np.ndarray]:
-    """Return the first calls, which are enough for a quadratic, and the rows of a factor of the covariance.
+def feeding_first(root: np.ndarray, scale: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """Rotate the rows of a factor of a covariance, so that only the first ones change the inputs."""
+    return np.asarray(np.linalg.svd((root / scale)[:, inputs])[0].T @ root)
 
-    Along a curved ridge, the Gaussian at the summit reaches much further than a straight line can go.
+
+def around(oracle: Oracle, top: Call, root: np.ndarray, dependencies: Dependencies) -> list[Call]:
+    """Return the first calls, which are enough for a quadratic. The rows of `root` are shortened in place.
+
+    Along a curved ridge, the Gaussian at the mode reaches much further than a straight line can go.
     """
-    top, calls, inputs = summit.call, [summit.call], survey.inputs
-    size = _LIKELIHOODS_SIZE if survey.is_likelihood else 1.0
-    with algebra():
-        root = summit.shape.root
-        root = np.linalg.svd((root / summit.shape.scale)[:, inputs])[0].T @ root  # only the first rows feed
-    for row in root[: len(inputs)]:
-        for _ in range(_MOST_CUTS):
-            ends = [oracle.call(top.x + sign * size * _FIRST_REACH * row) for sign in (1, -1)]
-            if max(end.lp for end in ends) > top.lp - _STEEP * size**2:
-                break
-            row /= 3
-        else:
-            raise Poor("the log density falls sharply on both sides of the best point that was found")
-        calls += ends
-    draws = oracle.rng.standard_normal((quadratic_terms(len(inputs)) + 2, len(inputs)))
-    return calls + list(map(oracle.call, top.x + size * draws @ root[: len(inputs)])), root
+    size, rows = _LIKELIHOODS_SIZE if dependencies.is_likelihood else 1.0, root[: len(dependencies.inputs)]
+    ends: dict[int, list[Call]] = {}
+    for _ in range(_MOST_CUTS):
+        if pending := [i for i in range(len(rows)) if i not in ends]:
+            offsets = [sign * size * _FIRST_REACH * rows[i] for i in pending for sign in (1, -1)]
+            calls = oracle.evaluate(top.x + np.array(offsets))
+            for i, *pair in zip(pending, calls[::2], calls[1::2], strict=True):
+                if max(end.lp for end in pair) > top.lp - _STEEP * size**2:
+                    ends[i] = pair
+                else:
+                    rows[i] /= 3
+    if len(ends) < len(rows):
+        raise SurrogateFailure("the log density falls sharply on both sides of the best point that was found")
+    draws = oracle.rng.standard_normal((quadratic_terms(len(rows)) + 2, len(rows)))
+    return [
+        top,
+        *(end for i in sorted(ends) for end in ends[i]),
+        *oracle.evaluate(top.x + size * draws @ rows),
+    ]
 
 
 def spaced(candidates: np.ndarray, drops: np.ndarray, taken: np.ndarray, count: int) -> list[int]:

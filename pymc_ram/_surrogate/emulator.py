@@ -1,89 +1,123 @@
-"""An emulator of the black boxes' outputs, and the log density that it implies. `_emulator` fits it.
+"""An emulator of the black boxes' outputs, and the log density that it implies. `fit` finds its weights.
 
     u       = matrix (features - centre)
     loads   = weights [ (shift + |stretch u - node|^2)^(5/2) for each node, then 1, u_i and u_i u_j ]
     outputs = offset + loads basis
 
-The features are the coordinates that feed the boxes, or a curve's residuals r; then what other blocks feed.
+The features are the coordinates that feed the boxes, or a map's residuals r; then what other blocks feed.
 """
 
 import math
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
-import numba
 import numpy as np
 
-from .._kernels.state import Target
-from .._kernels.transport import FIRST_BASE, KNOTS, TERM, Curve, transport
+from .._kernels.density import Target
+from .._kernels.transport import FIRST_BASE, KNOTS, TERM, TransportMap, transport
 from .._numba import native
-from .._numba.jit import entry, piece
+from .._numba.jit import piece
+from .._numba.routines import Bound, callback
+from .oracle import Call
 
-_FENCE_RISE = 4.0
+_FAR_PENALTY = 4.0
 """The nats that are lost at twice `reach` from the nearest node. Far out, the fit would invent modes."""
 
-_NEARER, _PIT_DEPTH = 4.0, 2.0  # a pit counts where its squared distance is so much less than any node's
-_FLATTENING, _MOST_LIFT = 0.5, 6.0  # an explorer's log density is raised by this share of its drop, to here
+_NEARER, _FAILURE_PENALTY = (
+    4.0,
+    2.0,
+)  # a failure counts where its squared distance is so much less than any node's
+_FLATTENING, _MOST_LIFT = 0.5, 6.0  # a flattened log density is raised by this share of its drop, to here
 
 
 class Emulator(NamedTuple):
-    inputs: np.ndarray  # the coordinates that are features; none if the curve's residuals are
+    inputs: np.ndarray  # the coordinates that are features; none if the map's residuals are
     exps: np.ndarray  # whether each is taken as exp(x), which undoes a log transform
-    curve: Curve
+    transport_map: TransportMap
     centre: np.ndarray
     matrix: np.ndarray
     stretch: np.ndarray
-    nodes: np.ndarray  # by feature. After them come the pits: points where a box failed, or was far off
+    nodes: np.ndarray  # by feature. After them come the failures: points where a box failed, or was far off
     weights: np.ndarray  # by load
     offset: np.ndarray
     basis: np.ndarray  # by load
     logs: np.ndarray  # the outputs that are emulated as logarithms
     slopes: np.ndarray  # by load: what it adds to the outputs' log likelihood, if they are one. Otherwise 0
-    spread: np.ndarray  # empty, or a `Spread`: the emulated outputs are then its misfits
+    noise_scale: np.ndarray  # empty, or a `NoiseScale`: the emulated outputs are then its misfits
     ceiling: float  # of that sum. What rises beyond it is folded back, since it would be a false mode
     shift: float
     reach: float
 
 
-NO_CURVE = Curve.of(
+NO_MAP = TransportMap.of(
     np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)), np.zeros(1), np.zeros(0, TERM), np.zeros((0, KNOTS)),
     np.zeros((0, 2)),
 )  # fmt: skip
 
 
-class Stand(NamedTuple):
-    """An emulator, standing in for the boxes of a log density. It holds addresses, so it is never stored."""
+class Surrogate(NamedTuple):
+    """All that the emulated log density needs beside the model. It is plain data."""
 
     emulator: Emulator
-    true: Target
-    outputs: np.ndarray  # where the true function reads them
-    cursor: np.ndarray  # of that reading
-    others: np.ndarray
-    level: np.ndarray  # below this log density, the density is flattened
-    raw: np.ndarray  # the rest is scratch space
+    anchors: Sequence[Call]  # whose outputs make its offset and basis
+    script: Any  # as the oracle has it
+    level: float = -np.inf  # below this log density, the density is flattened
+
+    def flattened(self, level: float) -> Self:
+        return self._replace(level=level)
+
+
+class _Scratch(NamedTuple):
+    raw: np.ndarray
     u: np.ndarray
     distances: np.ndarray
     factors: np.ndarray
+    values: np.ndarray  # of the map
+
+
+def bind(
+    emulator: Emulator,
+    level: float,
+    true: Target,
+    outputs: np.ndarray,
+    cursor: np.ndarray,
+    others: np.ndarray,
+) -> Bound:
+    """A callback whose terms are the true function's on emulated outputs, and then one for all penalties.
+
+    That function must read them from `outputs`, as `cursor` goes on from 0.
+    """
+    q, count = emulator.nodes.shape
+    sizes = q, q, count, emulator.weights.shape[1]
+    scratch = _Scratch._make([*map(np.zeros, sizes), emulator.transport_map.scratch()])
+    return _emulate.bind(emulator, scratch, float(level), true, outputs, cursor, others)
+
+
+def compile_early() -> None:
+    vector, matrix, indices = np.zeros(2), np.zeros((2, 2)), np.zeros(2, np.intp)
+    features, span = (indices, indices, NO_MAP, vector, matrix, vector), (vector, matrix, indices)
+    emulator = Emulator(*features, matrix, matrix, *span, vector, vector, 1.0, 1.0, 1.0)
+    bind(emulator, 0.0, Target(0, 0, vector), vector, indices, vector)
 
 
 @piece
-def _place(stand: Stand, x: np.ndarray) -> None:
+def _place(e: Emulator, scratch: _Scratch, others: np.ndarray, x: np.ndarray) -> None:
     """Fill u."""
-    e, raw, own = stand.emulator, stand.raw, len(stand.raw) - len(stand.others)
-    if len(e.curve.centre):
-        transport(e.curve, x, raw[:own], True)
+    raw, own = scratch.raw, len(scratch.raw) - len(others)
+    if len(e.transport_map.centre):
+        transport(e.transport_map, scratch.values, x, raw[:own], np.bool_(True))
     for i in range(own):
-        if len(e.curve.centre):
-            raw[i] = e.curve.values[FIRST_BASE + 2 * i + 1]
+        if len(e.transport_map.centre):
+            raw[i] = scratch.values[FIRST_BASE + 2 * i + 1]
         else:
             raw[i] = math.exp(x[e.inputs[i]]) if e.exps[i] else x[e.inputs[i]]
-    for i in range(len(stand.others)):
-        raw[own + i] = stand.others[i]
+    for i in range(len(others)):
+        raw[own + i] = others[i]
     for j in range(len(raw)):
         total = 0.0
         for i in range(len(raw)):
             total += e.matrix[j, i] * (raw[i] - e.centre[i])
-        stand.u[j] = total
+        scratch.u[j] = total
 
 
 @piece
@@ -95,9 +129,9 @@ def _least(values: np.ndarray) -> float:
 
 
 @piece
-def _expand(stand: Stand) -> float:
+def _expand(e: Emulator, scratch: _Scratch) -> float:
     """Fill the factors of the weights. Return the nats that the place loses by being far from the nodes."""
-    e, u, distances, factors = stand.emulator, stand.u, stand.distances, stand.factors
+    u, distances, factors = scratch.u, scratch.distances, scratch.factors
     for i in range(len(distances)):
         distances[i] = 0.0
     for j in range(len(u)):
@@ -113,9 +147,11 @@ def _expand(stand: Stand) -> float:
         for i in range(j, len(u)):
             factors[at] = (u[j] if j >= 0 else 1.0) * (u[i] if i >= 0 else 1.0)
             at += 1
-    node, pit = _least(distances[:count]), max(_least(distances[count:]), 1e-12)
-    loss = _FENCE_RISE * max(math.sqrt(node) / e.reach - 1.0, 0.0) ** 2
-    return loss + _PIT_DEPTH * math.log(node / (_NEARER * pit)) if node > _NEARER * pit else loss
+    node, failure = _least(distances[:count]), max(_least(distances[count:]), 1e-12)
+    loss = _FAR_PENALTY * max(math.sqrt(node) / e.reach - 1.0, 0.0) ** 2
+    return (
+        loss + _FAILURE_PENALTY * math.log(node / (_NEARER * failure)) if node > _NEARER * failure else loss
+    )
 
 
 @piece
@@ -149,72 +185,33 @@ def _predict(e: Emulator, factors: np.ndarray, outputs: np.ndarray) -> float:
 
 
 @piece
-def _add_spread(spread: np.ndarray, s: float, outputs: np.ndarray) -> float:
+def _add_noise_scale(noise_scale: np.ndarray, s: float, outputs: np.ndarray) -> float:
     """Turn misfits into log likelihoods, and return their weight."""
-    base, factor = spread[1] + spread[2] * s, math.exp(-spread[3] * s)
+    base, factor = noise_scale[1] + noise_scale[2] * s, math.exp(-noise_scale[3] * s)
     for i in range(len(outputs)):
         outputs[i] = base - outputs[i] * factor
     return factor
 
 
-def stand_for(
-    emulator: Emulator, true: Target, outputs: np.ndarray, cursor: np.ndarray, others: int
-) -> Stand:
-    q, count = emulator.nodes.shape
-    scratch = np.zeros(q), np.zeros(q), np.zeros(count), np.zeros(emulator.weights.shape[1])
-    return Stand(emulator, true, outputs, cursor, np.zeros(others), np.full(1, -np.inf), *scratch)
-
-
-def _example() -> Stand:
-    vector, matrix, indices = np.zeros(2), np.zeros((2, 2)), np.zeros(2, np.intp)
-    features, span = (indices, indices, NO_CURVE, vector, matrix, vector), (vector, matrix, indices)
-    emulator = Emulator(*features, matrix, matrix, *span, vector, vector, 1.0, 1.0, 1.0)
-    return stand_for(emulator, Target(0, 0, vector), vector, indices, 0)
-
-
-_STAND = numba.typeof(_example())
-_load, _store = native.keeper(_STAND)
-_WORDS = 512  # of a table: a `Stand` takes fewer
-
-
-@entry
-def _emulate(table: int, x_address: int, out_address: int) -> None:
-    """A callback whose terms are the true function's, on emulated outputs, and then one for all losses."""
-    stand = _load(table)
-    e, true = stand.emulator, stand.true
-    x = native.vector(x_address, len(e.curve.centre) or e.inputs[-1] + 1)
+@callback
+def _emulate(
+    x_address: int, out_address: int, e: Emulator, scratch: _Scratch, level: float,
+    true: Target, outputs: np.ndarray, cursor: np.ndarray, others: np.ndarray,
+) -> None:  # fmt: skip
+    x = native.vector(x_address, len(e.transport_map.centre) or e.inputs[-1] + 1)
     out = native.vector(out_address, len(true.terms) + 1)
-    _place(stand, x)
-    out[-1] = -_expand(stand)
-    excess = _predict(e, stand.factors, stand.outputs)
-    if len(e.spread):
-        at = int(e.spread[0])
-        excess *= _add_spread(e.spread, native.vector(x_address, at + 1)[at], stand.outputs)
+    _place(e, scratch, others, x)
+    out[-1] = -_expand(e, scratch)
+    excess = _predict(e, scratch.factors, outputs)
+    if len(e.noise_scale):
+        at = int(e.noise_scale[0])
+        excess *= _add_noise_scale(e.noise_scale, native.vector(x_address, at + 1)[at], outputs)
     out[-1] -= excess
-    stand.cursor[0] = 0
+    cursor[0] = 0
     native.call_back(true.callback, true.table, x_address, out_address)
     total = 0.0
     for i in range(len(out)):
         out[i] = out[i] if out[i] < np.inf else -np.inf
         total += out[i]
-    if total < stand.level[0]:
-        out[-1] += min(_FLATTENING * (stand.level[0] - total), _MOST_LIFT)
-
-
-@entry
-def _write(table: int, stand: Stand) -> None:
-    _store(table, stand)
-
-
-@cache
-def callback() -> int:
-    _write.compile((numba.intp, _STAND))
-    _write.disable_compile()  # so an array of another layout is an error
-    return native.address_of(_emulate, native.CALLBACK_ARGUMENTS)[0]
-
-
-def table_of(stand: Stand) -> np.ndarray:
-    """What `callback` takes the address of. The caller must keep the stand alive."""
-    table = np.zeros(_WORDS, np.intp)
-    _write(table.ctypes.data, stand)
-    return table
+    if total < level:
+        out[-1] += min(_FLATTENING * (level - total), _MOST_LIFT)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._kernels.transport import Curve
+from .._kernels.density import SurrogateFailure
+from .._kernels.transport import TransportMap
 from .emulator import Emulator
 from .features import Features
 from .oracle import Call, Oracle
-from .probe import Poor, Survey
+from .probe import Dependencies
 from .reduction import Reduction, reduce
 from .regression import regress
 
@@ -21,21 +22,24 @@ _BEYOND = 4.0  # ranges of the plausible points' outputs, within which other poi
 _JUDGES, _PROBES = 150, 16  # points at which a fit is judged, and a reduction
 _LOST = 3.0  # nats: a larger error counts for no more
 _UNSEEN = 0.005  # nats: a reduction may add this much error
-_REACH, _SPACINGS = 0.7, 1.5  # to the fence: of the points' radius, or of the widest usual gap between them
+_REACH, _SPACINGS = (
+    0.7,
+    1.5,
+)  # to where the penalty begins: of the points' radius, or of the widest usual gap between them
 _LIKELIHOODS_REACH = 0.35  # a log likelihood is extrapolated far worse than predictions are
 _HEADROOM = 1.0  # nats by which it may be emulated above the highest that was seen
 
 
 class Settings(NamedTuple):
-    power: float | None  # as in `Features.of`; None for a curve's residuals
+    power: float | None  # as in `Features.of`; None for a map's residuals
     is_log: bool = False  # of positive outputs
     is_natural: bool = False  # log transforms of the inputs are undone
     shift: int = 2  # this and the next are indices
     nugget: int = 1
     is_wide: bool = True  # points that are not plausible are fitted too, unless their outputs are far off
 
-    def neighbours(self, has_curve: bool, may_log: bool) -> Iterator["Settings"]:
-        yield from (self._replace(power=p) for p in (*[None] * has_curve, 0.5, 0.0) if p != self.power)
+    def neighbours(self, has_map: bool, may_log: bool) -> Iterator["Settings"]:
+        yield from (self._replace(power=p) for p in (*[None] * has_map, 0.5, 0.0) if p != self.power)
         yield from (
             self._replace(nugget=self.nugget + i) for i in (1, -1) if 0 <= self.nugget + i < len(_NUGGETS)
         )
@@ -49,7 +53,7 @@ class Settings(NamedTuple):
             yield self._replace(is_log=not self.is_log)
 
 
-class Fit(NamedTuple):
+class EmulatorFit(NamedTuple):
     emulator: Emulator
     anchors: list[Call]  # whose outputs make its offset and basis
     settings: Settings
@@ -64,24 +68,29 @@ class Fitter:
     """One set of calls, and what fits with different settings can share. Use it inside `algebra`."""
 
     def __init__(
-        self, oracle: Oracle, survey: Survey, calls: Sequence[Call], floor: float, curve: Curve | None
+        self,
+        oracle: Oracle,
+        dependencies: Dependencies,
+        calls: Sequence[Call],
+        floor: float,
+        transport: TransportMap | None,
     ) -> None:
         """A point is *plausible* if its log density is above `floor`."""
-        self._oracle, self._survey, self._curve = oracle, survey, curve
+        self._oracle, self._dependencies, self._transport = oracle, dependencies, transport
         self._calls = sorted(calls, key=lambda call: (call.outputs is None, not call.lp > floor))
         self._x = np.array([call.x for call in self._calls])
         self._others = np.array([call.others for call in self._calls])
         self._outputs = [call.outputs for call in self._calls if call.outputs is not None]  # not copied
         self._plausible = n = sum(call.outputs is not None and call.lp > floor for call in calls)
-        if n < len(survey.inputs) + 2:
-            raise Poor("too few calls near the best point gave a plausible log density")
+        if n < len(dependencies.inputs) + 2:
+            raise SurrogateFailure("too few calls near the best point gave a plausible log density")
         judges = np.unique(np.linspace(0, n - 1, _JUDGES).astype(int))
         truth = oracle.replay(self._x[judges], [self._outputs[i] for i in judges])
         can_judge = truth >= min(floor, truth.max())  # some are plausible only at other blocks' other values
         self._judges, self._truth = judges[can_judge], truth[can_judge]
         self._low, self._high = (functools.reduce(f, self._outputs[:n]) for f in (np.minimum, np.maximum))
         keeps_sign = (self._low > 0).any() and ((self._low > 0) == (self._high > 0)).all()
-        self.may_log = bool(keeps_sign) and not survey.is_likelihood
+        self.may_log = bool(keeps_sign) and not dependencies.is_likelihood
         self._reductions: dict[tuple[bool, bool], tuple[np.ndarray, Reduction]] = {}
 
     def _error(self, outputs: np.ndarray, some: slice = slice(None)) -> float:
@@ -111,23 +120,23 @@ class Fitter:
 
     def _ceiling(self, nodes: np.ndarray, reduction: Reduction) -> tuple[np.ndarray, float]:
         """Return an emulator's slopes and ceiling. Predictions need none: their likelihood has its own."""
-        if not self._survey.is_likelihood:
+        if not self._dependencies.is_likelihood:
             return np.zeros(len(reduction.span.basis)), 0.0
         anchors, x = [self._outputs[i] for i in nodes[reduction.anchors]], self._x[0]
         heights = self._oracle.replay(np.array([x] * (len(anchors) + 1)), [*anchors, 0 * anchors[0]])
         *slopes, perfect = np.nan_to_num(heights[1:] - heights[0], posinf=0.0, neginf=0.0)
         highest = float((reduction.loads @ slopes).max())
-        if not (spread := self._survey.spread):
+        if not (noise_scale := self._oracle.noise_scale):
             return np.array(slopes), highest + _HEADROOM
         ceiling = highest + min(_HEADROOM, (perfect - highest) / 2)  # with no misfit, the noise would vanish
-        return np.array(slopes) / spread.weight(x), ceiling / spread.weight(x)
+        return np.array(slopes) / noise_scale.weight(x), ceiling / noise_scale.weight(x)
 
-    def fit(self, settings: Settings) -> Fit:
-        n, curve = self._plausible, self._curve if settings.power is None else None
+    def fit(self, settings: Settings) -> EmulatorFit:
+        n, transport = self._plausible, self._transport if settings.power is None else None
         nodes, reduction = self._reduced(settings.is_log and self.may_log, settings.is_wide)
-        exps = self._oracle.density.extent["is_log"] & settings.is_natural
+        exps = self._oracle.is_log & settings.is_natural
         features = Features.of(
-            self._x[:n], self._others[:n], self._survey.inputs, exps, curve, settings.power or 0.0
+            self._x[:n], self._others[:n], self._dependencies.inputs, exps, transport, settings.power or 0.0
         )
         u = features.whitened(self._x, self._others)
         places = u * features.stretch
@@ -136,13 +145,13 @@ class Fitter:
         weights, left_out = regress(u[nodes], squares, reduction.loads, shift, nugget, self._judges)
         np.fill_diagonal(squares, np.inf)
         gap = float(np.sqrt(np.quantile(squares[:n].min(axis=1), 0.75)))
-        reach = max(_LIKELIHOODS_REACH if self._survey.is_likelihood else _REACH, _SPACINGS * gap)
-        nodes_and_pits = np.ascontiguousarray(np.vstack([places[nodes], np.delete(places, nodes, axis=0)]).T)
+        reach = max(_LIKELIHOODS_REACH if self._dependencies.is_likelihood else _REACH, _SPACINGS * gap)
+        all_places = np.ascontiguousarray(np.vstack([places[nodes], np.delete(places, nodes, axis=0)]).T)
         slopes, ceiling = self._ceiling(nodes, reduction)
-        spread = np.array(self._survey.spread or (), np.float64)
+        noise_scale = np.array(self._oracle.noise_scale or (), np.float64)
         emulator = Emulator(
-            *features, nodes_and_pits, weights, *reduction.span, slopes, spread, ceiling, shift, reach
+            *features, all_places, weights, *reduction.span, slopes, noise_scale, ceiling, shift, reach
         )
         is_sound = np.isfinite(weights).all() and np.isfinite(reach)
         error = self._error(reduction.span.outputs(left_out)) if is_sound else np.inf
-        return Fit(emulator, [self._calls[nodes[i]] for i in reduction.anchors], settings, error)
+        return EmulatorFit(emulator, [self._calls[nodes[i]] for i in reduction.anchors], settings, error)

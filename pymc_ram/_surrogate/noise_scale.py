@@ -17,11 +17,11 @@ _EXACT = 1e-6  # relative: how closely they must follow the formula
 _SAME = 1e-3  # nats: and how closely its level and slope must hold elsewhere
 _LEAST_POWER = 0.5  # a parabola follows the formula too, as the power goes to 0
 
-Box = Callable[[np.ndarray], np.ndarray | None]
-"""From a point to the outputs."""
+Box = Callable[[np.ndarray], list[np.ndarray | None]]
+"""From points to their outputs."""
 
 
-class Spread(NamedTuple):
+class NoiseScale(NamedTuple):
     coordinate: int
     level: float
     slope: float
@@ -44,7 +44,8 @@ class Spread(NamedTuple):
     def along(cls, box: Box, x: np.ndarray, outputs: np.ndarray, step: np.ndarray) -> Self | None:
         """Four calls. At even steps, the formula's second differences are a geometric series."""
         coordinate, length = int(step.argmax()), step.max()
-        found = [box(x + i * step) if i else outputs for i in range(-2, 3)]
+        found = box(x + np.outer([-2, -1, 1, 2], step))
+        found.insert(2, outputs)
         if any(each is None for each in found):
             return None
         means, s = np.array(found).mean(axis=1), x[coordinate] + length * np.arange(-2, 3)
@@ -61,7 +62,7 @@ class Spread(NamedTuple):
     def holds_at(self, box: Box, x: np.ndarray, step: np.ndarray) -> bool:
         """Two calls, at which the misfit must be the same."""
         y = x + step
-        here, there = box(x), box(y)
+        here, there = box(np.array([x, y]))
         if here is None or there is None:
             return False
         return bool(np.allclose(self.outputs(y, self.misfit(x, here)), there, rtol=_EXACT**2, atol=_SAME))
@@ -74,10 +75,10 @@ def find(
     inputs: np.ndarray,
     scale: np.ndarray,
     rng: np.random.Generator,
-) -> Spread | None:
+) -> NoiseScale | None:
     """The last inputs are tried first, since models end with their noise."""
     nearby = x + _NEARBY * scale * rng.uniform(-1, 1, len(x))
     for step in np.diag(_STEP * scale)[inputs[::-1]]:
-        if (spread := Spread.along(box, x, outputs, step)) and spread.holds_at(box, nearby, step):
-            return spread
+        if (found := NoiseScale.along(box, x, outputs, step)) and found.holds_at(box, nearby, step):
+            return found
     return None

@@ -1,4 +1,1 @@
-"""The fast start: what helps the paper's rule during tuning. `schedule` says what runs when.
-
-`benchmarks/fast_start.py` measures what is lost without each of its heuristics.
-"""
+"""The fast start: what helps the paper's rule to find S. `schedule` says what runs when."""

@@ -1,43 +1,94 @@
 """The first phase: each coordinate's scale, across any number of orders of magnitude."""
 
+import math
+
 import numpy as np
 
-from ..._kernels.driver import Driver, Kernel
-from ..._kernels.state import Law
+from ..._kernels.chain import Chain, Stages
+from ..._kernels.metropolis import Metropolis
+from ..._kernels.state import Move, State, copy
+from ..._numba.routines import routine
+from ..chain import TuningChain, iterate
 from .phase import RESCALE_FROM, Phase, Progress, adopt
 
 _SWEEPS = 40  # a sweep triples a step or cuts it to a fifth, so these span some 15 decades each way
 _AVERAGED = 10  # the last sweeps, over which the steps' lengths are averaged
+_STRIDE_ON, _TURN_BACK = 3.0, -0.5  # what an axis's step is multiplied by after a success and a failure
+_FAR_TOO_LONG, _TURN_WELL_BACK = -100.0, -0.2  # and after a loss of this many nats
+
+
+class AxisSteps:
+    """Proposals along one axis at a time, in place of the kernel's. They are not reversible."""
+
+    def __init__(self, tuning: TuningChain) -> None:
+        self._seen, self._limit = tuning.restraint, tuning.rule.limit
+        self.steps = 0.5 + 1e-6 * np.abs(
+            tuning.state.x
+        )  # signed, and long enough to change a huge coordinate
+
+    def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
+        seen = self._seen.low, self._seen.high, self._seen.fraction
+        stages.propose = [_propose.bind(chain.rng, chain.state, self.steps)]
+        stages.record = [_adapt.bind(chain.state, self.steps, *seen, self._limit)]
 
 
 class AxisSearch(Phase):
-    """Steps along one axis at a time, and climbs while it does. It runs once."""
+    """Climbs while it finds the scales. It runs once."""
 
-    def __init__(self, is_noisy: bool) -> None:
-        self._is_noisy = is_noisy
+    def __init__(self, tuning: TuningChain, progress: Progress, is_noisy: bool) -> None:
+        super().__init__(tuning, progress)
+        self._is_noisy, self._axes = is_noisy, AxisSteps(tuning)
+        self._log_lengths = np.zeros_like(tuning.state.x)
 
-    def begin(self, kernel: Kernel, progress: Progress) -> int:
-        if progress.rounds:
-            return 0
-        x = kernel.walkers.x
-        kernel.proposal.axes[:] = 0.5 + 1e-6 * np.abs(x)  # long enough to change a huge coordinate
-        self._log_lengths = np.zeros_like(x)
-        return _SWEEPS * int(x.shape[1])
+    def begin(self) -> int:
+        return 0 if self.progress.cycles else _SWEEPS * int(self.tuning.state.x.shape[1])
 
-    def run(self, driver: Driver, done: int, budget: int) -> int:
-        axes = driver.kernel.proposal.axes
-        d = int(axes.shape[1])
+    def run(self, done: int, budget: int) -> int:
+        tuning, d = self.tuning, int(self.tuning.state.x.shape[1])
         count = min(budget, d - done % d)
         if self._is_noisy:  # one lucky estimate would reject everything, and shrink every length to nothing
-            driver.refresh()
+            tuning.chain.refresh()
             count = 1
-        driver.iterate(count, driver.kernel.rule._replace(law=Law.AXIS.value, jump_stride=0, restrained=True))
+        iterate(tuning.chain, tuning.kernel, count, self._axes, tuning.restraint)
         sweeps, within = divmod(done + count, d)
         if not within and sweeps > _SWEEPS - _AVERAGED:
-            self._log_lengths += np.log(np.abs(axes)) / _AVERAGED
+            self._log_lengths += np.log(np.abs(self._axes.steps)) / _AVERAGED
         return count
 
-    def end(self, kernel: Kernel, progress: Progress) -> None:
+    def end(self) -> None:
         deviations = np.exp(self._log_lengths) / 2  # the steps settle at about twice a conditional sd
-        adopt(kernel, kernel.rule.spread * deviations[:, :, None] * np.eye(deviations.shape[1]))
-        kernel.proposal.gains["scale_n"] = RESCALE_FROM
+        adopt(self.tuning, self.tuning.rule.spread * deviations[:, :, None] * np.eye(deviations.shape[1]))
+        self.tuning.rule_state.counters["scale_n"] = RESCALE_FROM
+
+
+@routine
+def _propose(rng: np.random.Generator, state: State, steps: np.ndarray) -> None:
+    for g in range(len(steps)):
+        member = state.members[g]
+        i, member["move"], member["correction"] = (
+            int(member["iterations"]) % steps.shape[1],
+            Move.WALK.value,
+            0.0,
+        )
+        copy(state.x[g], state.y[g])
+        state.y[g, i] += steps[g, i] * (0.5 + rng.random())
+
+
+@routine
+def _adapt(
+    state: State, steps: np.ndarray, lows: np.ndarray, highs: np.ndarray, fractions: np.ndarray, limit: float
+) -> None:
+    """Stride on after a success; turn round and shorten after a failure, the more the worse it was."""
+    for g in range(len(steps)):
+        member = state.members[g]
+        i, change = int(member["iterations"]) % steps.shape[1], member["gain"] + member["correction"]
+        ratio = (
+            _STRIDE_ON if member["accepted"] else _TURN_BACK if change > _FAR_TOO_LONG else _TURN_WELL_BACK
+        )
+        if (
+            change == 0.0
+        ):  # a tie is no success. It is too short, or on a plateau: look further, the other way
+            ratio, member["accepted"] = -_STRIDE_ON, 0.0
+            lows[g, i], highs[g, i] = min(lows[g, i], state.y[g, i]), max(highs[g, i], state.y[g, i])
+        step = steps[g, i] * fractions[g] * ratio
+        steps[g, i] = math.copysign(min(max(abs(step), 1.0 / limit), limit), step)

@@ -2,58 +2,46 @@
 
 import numpy as np
 
-from ..._kernels.driver import Driver, Kernel
+from .. import curvature
 from . import suggestions
-from .phase import Offer, Phase, Progress, trusting_counter
+from .phase import Candidate, Phase, trusting_counter
 
-_ROUNDS = 3  # after a lane last climbed; later its draws know better
+_CYCLES = 3  # after a member last climbed; later its draws know better
 _REACH = 0.25  # the length of the differences, in standard deviations as S has them
 _ALIKE = 0.25  # the standard deviation of the log variances of one measurement, relative to the last
 
 
-class Curvature(Phase):
+class CurvaturePhase(Phase):
     """Takes second differences of the log density along the columns of S. The chain stands still."""
 
-    def __init__(self, d: int) -> None:
-        self._pairs = np.tril_indices(d, -1)
-        self._last: np.ndarray | None = None
+    _last: np.ndarray | None = None
 
-    def begin(self, kernel: Kernel, progress: Progress) -> int:
-        if progress.calm.min() > _ROUNDS:
+    def begin(self) -> int:
+        if self.progress.stationary.min() > _CYCLES:
             return 0
-        lanes, d = kernel.walkers.x.shape
-        self._steps = kernel.proposal.S.swapaxes(1, 2) * (_REACH / kernel.rule.spread)
-        self._drops = np.zeros((lanes, d * (d + 3) // 2))
-        return int(self._drops.shape[1])
+        members, d = self.tuning.state.x.shape
+        self._steps = np.moveaxis(self.tuning.S, 2, 0) * (_REACH / self.tuning.rule.spread)
+        self._rises = np.zeros((curvature.count(d), members))
+        return len(self._rises)
 
-    def _offset(self, k: int) -> np.ndarray:
-        """Each column, then each one's opposite, then each pair's sum."""
-        steps, d = self._steps, self._steps.shape[1]
-        if k < 2 * d:
-            return steps[:, k] if k < d else -steps[:, k - d]
-        return np.asarray(steps[:, self._pairs[0][k - 2 * d]] + steps[:, self._pairs[1][k - 2 * d]])
-
-    def run(self, driver: Driver, done: int, budget: int) -> int:
-        for k in range(done, done + budget):
-            self._drops[:, k] = -driver.probe(driver.kernel.walkers.x + self._offset(k))
+    def run(self, done: int, budget: int) -> int:
+        points = self.tuning.state.x + curvature.offsets(self._steps, done, done + budget)
+        self._rises[done : done + budget] = self.tuning.chain.gains(points)
         return budget
 
-    def end(self, kernel: Kernel, progress: Progress) -> None:
-        (lanes, d), (i, j) = kernel.walkers.x.shape, self._pairs
-        forward, backward, mixed = np.split(self._drops, [d, 2 * d], axis=1)
-        precision = np.zeros((lanes, d, d))
-        precision[:, range(d), range(d)] = forward + backward
-        precision[:, i, j] = precision[:, j, i] = mixed - forward[:, i] - forward[:, j]
+    def end(self) -> None:
+        tuning, progress, d = self.tuning, self.progress, len(self._steps)
+        precision = -np.moveaxis(curvature.derivatives(self._rises, d)[1], 2, 0)
         relative = suggestions.from_curvature(precision / _REACH**2)
-        is_sure = self._is_as_before(kernel.proposal.S @ suggestions.factor_of(relative)[0])
-        is_sure &= np.isfinite(self._drops).all(axis=1) & (forward + backward > 0).all(axis=1)
-        progress.offers.append(Offer.of(kernel, relative, progress.calm <= _ROUNDS, is_sure))
-        n = kernel.proposal.gains["n"]
-        quiet = progress.is_sure = is_sure & (progress.calm > 0)
+        is_sure = self._is_as_before(tuning.S @ suggestions.factor_of(relative)[0])
+        is_sure &= np.isfinite(self._rises).all(axis=0) & (precision.diagonal(0, 1, 2) > 0).all(axis=1)
+        progress.candidates.append(Candidate.of(tuning, relative, progress.stationary <= _CYCLES, is_sure))
+        n = tuning.rule_state.counters["n"]
+        quiet = progress.is_sure = is_sure & (progress.stationary > 0)
         n[quiet] = np.maximum(n[quiet], trusting_counter(d))
 
     def _is_as_before(self, root: np.ndarray) -> np.ndarray:
-        """One curvature at two points is worth keeping from noise: jumps need a finer shape than a walk."""
+        """One curvature at two points is worth keeping from noise: t-pCN needs a finer shape than a walk."""
         last, self._last = self._last, root
         if last is None:
             return np.zeros(len(root), bool)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._kernels.driver import Driver, Kernel
+from ..chain import TuningChain
 from . import suggestions
 
 RESCALE_FROM = 4.0
@@ -17,56 +17,61 @@ def trusting_counter(d: int) -> float:
     return max(d**3.0, 500.0 * d)
 
 
-class Offer(NamedTuple):
-    """A shape that some lanes should try in place of S. It has the volume of S."""
+class Candidate(NamedTuple):
+    """A shape that some members should try in place of S. It has the volume of S."""
 
     S: np.ndarray
-    lanes: np.ndarray
+    members: np.ndarray
 
     @classmethod
     def of(
         cls,
-        kernel: Kernel,
+        tuning: TuningChain,
         relative: np.ndarray,
-        lanes: np.ndarray | bool = True,
+        members: np.ndarray | bool,
         is_sure: np.ndarray | bool = False,
     ) -> Self:
-        """Offer a suggestion to those of the lanes where it is usable, and is sure or differs from S."""
-        current, limit = kernel.proposal.S, kernel.rule.limit
+        """From a suggestion, for those of the members where it is usable, and is sure or differs from S."""
+        current, limit = tuning.S, tuning.rule.limit
         factor, differs = suggestions.factor_of(relative)
         S = current @ factor / np.exp(suggestions.log_volume(factor))[:, None, None]
         fits = (np.abs(S).max(axis=(1, 2)) < limit) & (S.diagonal(0, 1, 2).min(axis=1) > 1 / limit)
-        wanted = lanes & (differs | is_sure) & fits
+        wanted = members & (differs | is_sure) & fits
         return cls(np.where(wanted[:, None, None], S, current), wanted)
 
 
 @dataclass
 class Progress:
-    """How far the lanes have come. A window writes most of it, and the other phases read it."""
+    """How far the members have come. The rule's phase writes most of it, and the others read it."""
 
-    calm: np.ndarray  # rounds since each lane last climbed
-    earned: np.ndarray  # the growth in each lane's log scale that better shapes have brought
-    length: int  # of the next window
-    rounds: int = 0
-    is_sure: np.ndarray | bool = False  # of each lane's shape, since its curvature was the same twice
-    offers: list[Offer] = field(default_factory=list)  # for this round's trial; the later, the more trusted
+    stationary: np.ndarray  # cycles since each member last climbed
+    earned: np.ndarray  # the growth in each member's log scale that better shapes have brought
+    length: int  # of the rule's next phase
+    cycles: int = 0
+    is_sure: np.ndarray | bool = False  # of each member's shape, since its curvature was the same twice
+    candidates: list[Candidate] = field(
+        default_factory=list
+    )  # for this cycle's trial; the last is trusted most
 
 
 class Phase:
-    """One step of a round. It can pause after any evaluation, so no draw takes longer for it."""
+    """One part of a cycle. It can pause after any evaluation, so no draw takes longer for it."""
 
-    def begin(self, kernel: Kernel, progress: Progress) -> int:
-        """Return how many evaluations it needs in this round. With 0 it sits the round out."""
+    def __init__(self, tuning: TuningChain, progress: Progress) -> None:
+        self.tuning, self.progress = tuning, progress
+
+    def begin(self) -> int:
+        """Return how many evaluations it needs in this cycle. With 0 it sits the cycle out."""
         raise NotImplementedError
 
-    def run(self, driver: Driver, done: int, budget: int) -> int:
-        """Spend some of the budget, after `done` evaluations in this round. Return how much."""
+    def run(self, done: int, budget: int) -> int:
+        """Spend some of the budget, after `done` evaluations in this cycle. Return how much."""
         raise NotImplementedError
 
-    def end(self, kernel: Kernel, progress: Progress) -> None:
+    def end(self) -> None:
         """Act on what it found."""
         raise NotImplementedError
 
 
-def adopt(kernel: Kernel, S: np.ndarray) -> None:
-    kernel.proposal.set_factor(suggestions.clip_eigenvalues(S, kernel.rule.lowest, kernel.rule.highest))
+def adopt(tuning: TuningChain, S: np.ndarray) -> None:
+    tuning.set_factor(suggestions.clip_eigenvalues(S, tuning.rule.lowest, tuning.rule.highest))

@@ -1,6 +1,6 @@
 """Which phase runs when.
 
-The schedule does not need the length of tuning, which PyMC 5 never tells. It repeats one round, ever longer,
+The schedule does not need the length of tuning, which PyMC 5 never tells. It repeats one cycle, ever longer,
 and S is fit for use whenever tuning stops.
 """
 
@@ -8,92 +8,91 @@ from typing import Self
 
 import numpy as np
 
-from ..._kernels.driver import Driver, Kernel
+from ..chain import TuningChain
+from ..options import TuningOptions
 from .axes import AxisSearch
-from .curvature import Curvature
+from .curvature import CurvaturePhase
 from .phase import RESCALE_FROM, Phase, Progress, trusting_counter
+from .rule_phase import RulePhase, first_counter
 from .tails import TailGuard
 from .trial import Trial
-from .window import Window, first_counter
 
-_FIRST_WINDOW, _SHORTEST_WINDOW = 20, 50  # iterations per dimension, and in all
-_SETTLED, _MOST = 5, 0.9  # another rule may take over after so many calm rounds in this share of the lanes
+_FIRST_LENGTH, _SHORTEST = 20, 50  # of the rule's phase: iterations per dimension, and in all
+_SETTLED, _MOST = (
+    5,
+    0.9,
+)  # another rule may take over after so many stationary cycles in this share of members
 
 
 class FastStart:
-    def __init__(self, kernel: Kernel, *, has_scales: bool, is_conditional: bool, is_noisy: bool) -> None:
-        """`is_conditional`: other blocks move. `is_noisy`: the log density is random."""
-        lanes, d = kernel.walkers.x.shape
-        self._window = Window(kernel, is_conditional, is_noisy)
-        a_round: list[tuple[Phase, bool]] = [
-            # Phase                 Runs if
-            (AxisSearch(is_noisy),  not has_scales),
-            (self._window,          True),
-            (Curvature(d),          d > 1 and not is_noisy),
-            (Trial(),               d > 1),
-        ]  # fmt: skip
-        self._phases = [phase for phase, runs in a_round if runs]
-        self.progress = Progress(
-            np.zeros(lanes, int), np.zeros(lanes), max(_FIRST_WINDOW * d, _SHORTEST_WINDOW)
+    def __init__(self, tuning: TuningChain, options: TuningOptions, has_scales: bool) -> None:
+        members, d = tuning.state.x.shape
+        self.progress = progress = Progress(
+            np.zeros(members, int), np.zeros(members), max(_FIRST_LENGTH * d, _SHORTEST)
         )
-        self._guard = None if is_conditional or is_noisy else TailGuard(lanes)
-        kernel.walkers.see(kernel.proposal.widths)
-        self._begin(kernel, 0)
+        self._tuning, is_noisy = tuning, options.is_noisy
+        self._rule_phase = RulePhase(tuning, progress, options.is_conditional, is_noisy)
+        cycle: list[tuple[Phase, bool]] = [
+            # Phase                                   Runs if
+            (AxisSearch(tuning, progress, is_noisy),  not has_scales),
+            (self._rule_phase,                        True),
+            (CurvaturePhase(tuning, progress),        d > 1 and not is_noisy),
+            (Trial(tuning, progress),                 d > 1),
+        ]  # fmt: skip
+        self._phases = [phase for phase, runs in cycle if runs]
+        self._guard = None if options.is_conditional or is_noisy else TailGuard(tuning, progress)
+        tuning.rule_state.rule = tuning.rule._replace(adapt_scale=True)  # wherever its counter is not OFF
+        tuning.restraint.see(tuning.state.x, tuning.kernel.walk.widths)
+        self._begin(0)
 
     @classmethod
-    def of(cls, kernel: Kernel, *, is_warm: bool, is_conditional: bool, is_noisy: bool) -> Self:
-        """`is_warm`: S was given, and is probably good."""
-        d = kernel.walkers.x.shape[1]
-        kernel.proposal.gains["n"] = trusting_counter(d) if is_warm else first_counter(d)
-        return cls(kernel, has_scales=is_warm, is_conditional=is_conditional, is_noisy=is_noisy)
+    def of(cls, tuning: TuningChain, options: TuningOptions) -> Self:
+        d = tuning.state.x.shape[1]
+        tuning.rule_state.counters["n"] = trusting_counter(d) if options.is_warm else first_counter(d)
+        return cls(tuning, options, has_scales=options.is_warm)
 
     @classmethod
-    def afresh(cls, kernel: Kernel, *, is_noisy: bool) -> Self:
-        """Start again from a rough S, after all lanes but the first have been given new targets."""
-        kernel.proposal.gains["n"] = first_counter(kernel.walkers.x.shape[1])
-        kernel.proposal.gains["scale_n"][1:] = RESCALE_FROM
-        start = cls(kernel, has_scales=True, is_conditional=False, is_noisy=is_noisy)
-        start.progress.rounds = 1
+    def afresh(cls, tuning: TuningChain, options: TuningOptions) -> Self:
+        """Start again from a rough S, after all members but the first have been given new targets."""
+        tuning.rule_state.counters["n"] = first_counter(tuning.state.x.shape[1])
+        tuning.rule_state.counters["scale_n"][1:] = RESCALE_FROM
+        start = cls(tuning, options, has_scales=True)
+        start.progress.cycles = 1
         return start
 
-    def _begin(self, kernel: Kernel, index: int) -> None:
-        while not (length := self._phases[index % len(self._phases)].begin(kernel, self.progress)):
+    def _begin(self, index: int) -> None:
+        while not (length := self._phases[index % len(self._phases)].begin()):
             index += 1
         self._index, self._length, self._done = index % len(self._phases), length, 0
 
-    def advance(self, driver: Driver, budget: int) -> None:
+    def advance(self, budget: int) -> None:
         """Spend one draw's evaluations."""
-        kernel = driver.kernel
-        kernel.walkers.origin[:] = kernel.walkers.x
+        self._rule_phase.origin[:] = self._tuning.state.x
         if self._guard:
-            self._guard.watch(kernel, self.progress)
+            self._guard.watch()
         while budget:
             phase = self._phases[self._index]
-            spent = phase.run(driver, self._done, min(budget, self._length - self._done))
+            spent = phase.run(self._done, min(budget, self._length - self._done))
             self._done, budget = self._done + spent, budget - spent
             if self._done == self._length:
                 with np.errstate(all="ignore"):  # non-finite suggestions are discarded
-                    phase.end(kernel, self.progress)
-                self._begin(kernel, self._index + 1)
+                    phase.end()
+                self._begin(self._index + 1)
 
-    def finish(self, kernel: Kernel) -> None:
+    def finish(self) -> None:
         """Tuning has ended, in whatever phase."""
         if self._guard:
-            self._guard.cap(kernel, self.progress)
+            self._guard.cap()
 
     @property
-    def calm(self) -> np.ndarray:
-        return self.progress.calm
-
-    @property
-    def rounds(self) -> int:
-        return self.progress.rounds
+    def stationary(self) -> np.ndarray:
+        return self.progress.stationary
 
     @property
     def climbing(self) -> np.ndarray:
-        return self._window.still_climbing(self.rounds)
+        return self._rule_phase.still_climbing
 
     @property
     def has_settled(self) -> bool:
-        is_in_window = self._phases[self._index] is self._window and self._done > 0
-        return is_in_window and bool((self.calm >= _SETTLED).mean() >= _MOST)
+        is_under_the_rule = self._phases[self._index] is self._rule_phase and self._done > 0
+        return is_under_the_rule and bool((self.stationary >= _SETTLED).mean() >= _MOST)

@@ -1,4 +1,4 @@
-"""Linear algebra that suggests a better S. Every array has the lane as its first axis.
+"""Linear algebra that suggests a better S. Every array has the member as its first axis.
 
 A suggestion is a *relative* covariance W: it proposes to replace S S^T by S W S^T. Only its shape
 counts, since a trial finds its scale.
@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._kernels.state import Moments
+from ..moments import Moments
 
 _WORTH_A_TRIAL = np.log(1.35)  # a smaller error in a variance costs under 1% of efficiency
 _SPIKE = 1.5  # how far beyond the noise a variance must be, since the draws are not independent

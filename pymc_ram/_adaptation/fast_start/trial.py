@@ -1,52 +1,69 @@
-"""The phase that guards against bad suggestions: heavy tails, kinks and plateaus all produce them."""
+"""The phase that guards against bad candidates: heavy tails, kinks and plateaus all produce them."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ..._kernels.driver import Driver, Kernel
-from ..._kernels.state import Proposal
-from .phase import RESCALE_FROM, Phase, Progress, adopt
+from ..._kernels.chain import Chain, Stages
+from ..._kernels.metropolis import Metropolis
+from ..chain import iterate
+from ..rules import RuleState
+from .phase import RESCALE_FROM, Phase, adopt
 from .suggestions import log_volume
 
-_TURNS = 10  # short ones, so that each shape meets the same parts of the target
-_SHARE, _SHORTEST_TURN = 0.1, 5  # a shape's iterations over a window's, and the fewest in a turn
+_STINTS = 10  # short ones, so that each shape meets the same parts of the target
+_SHARE, _SHORTEST_STINT = 0.1, 5  # a shape's iterations over the rule's, and the fewest in a stint
 _CLEARLY = 1.5  # standard errors by which a shape must lose
 
 
+class _Scaling(RuleState):
+    def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
+        super().add_to(stages, chain, kernel)
+        stages.record = []  # the trace is of the working kernel's moves
+
+
 class Trial(Phase):
-    """Scales S and each offer to the target acceptance rate. The better shape ends up larger."""
+    """Scales S and each candidate to the target acceptance rate. The better shape ends up larger."""
 
-    def begin(self, kernel: Kernel, progress: Progress) -> int:
-        offers = [offer for offer in progress.offers if offer.lanes.any()]
-        if not offers:
+    def begin(self) -> int:
+        tuning, candidates = self.tuning, [each for each in self.progress.candidates if each.members.any()]
+        if not candidates:
             return 0
-        self._entered = np.array([np.ones_like(offers[0].lanes), *(offer.lanes for offer in offers)])
-        self._proposals = [Proposal.of(S) for S in (kernel.proposal.S, *(offer.S for offer in offers))]
-        for proposal in self._proposals:
-            proposal.gains["scale_n"] = RESCALE_FROM
-        self._turn = max(_SHORTEST_TURN, int(_SHARE * progress.length / _TURNS))
-        return len(self._proposals) * _TURNS * self._turn
-
-    def run(self, driver: Driver, done: int, budget: int) -> int:
-        index, within = divmod(done, self._turn)
-        count = min(budget, self._turn - within)
-        rule = driver.kernel.rule.frozen()._replace(
-            adapt_scale=True, lowest=0.0, highest=np.inf, is_trial=True, restrained=True
+        self._entered = np.array(
+            [np.ones_like(candidates[0].members), *(each.members for each in candidates)]
         )
-        driver.iterate(count, rule, self._proposals[index % len(self._proposals)])
+        self._entrants = list(map(self._entrant, (tuning.S, *(each.S for each in candidates))))
+        self._stint = max(_SHORTEST_STINT, int(_SHARE * self.progress.length / _STINTS))
+        return len(self._entrants) * _STINTS * self._stint
+
+    def _entrant(self, S: np.ndarray) -> tuple[Metropolis, RuleState]:
+        kernel, rule = self.tuning.kernel, self.tuning.rule.frozen()
+        scaling = _Scaling(rule._replace(adapt_scale=True, lowest=0.0, highest=np.inf), len(S))
+        scaling.counters["scale_n"] = RESCALE_FROM
+        return replace(kernel, walk=kernel.walk.with_factor(S), tpcn=None, transport=None), scaling
+
+    def run(self, done: int, budget: int) -> int:
+        index, within = divmod(done, self._stint)
+        count, (kernel, scaling) = (
+            min(budget, self._stint - within),
+            self._entrants[index % len(self._entrants)],
+        )
+        if (target := self.tuning.rule.target_accept) != scaling.rule.target_accept:  # noise moves it
+            scaling.rule = scaling.rule._replace(target_accept=target)
+        iterate(self.tuning.chain, kernel, count, scaling, self.tuning.restraint)
         return count
 
-    def end(self, kernel: Kernel, progress: Progress) -> None:
+    def end(self) -> None:
         """Adopt the most trusted shape that did not clearly lose.
 
         A trial exposes a bad shape, but in many dimensions it cannot see one direction mended.
         """
         # The standard error of a difference of two log scales, from the recursion's stationary variance.
-        error = 0.48 * (_TURNS * self._turn) ** (-1 / 3)
-        shapes = np.array([proposal.S for proposal in self._proposals])
-        growth = np.array([log_volume(S) for S in shapes]) - log_volume(kernel.proposal.S)
+        error = 0.48 * (_STINTS * self._stint) ** (-1 / 3)
+        shapes = np.array([kernel.walk.S for kernel, _ in self._entrants])
+        growth = np.array([log_volume(S) for S in shapes]) - log_volume(self.tuning.S)
         growth[~self._entered] = -np.inf
         is_sound = growth >= growth.max(axis=0) - _CLEARLY * error
         winner = len(shapes) - 1 - is_sound[::-1].argmax(axis=0), np.arange(growth.shape[1])
-
-        adopt(kernel, shapes[winner])
-        progress.earned += np.maximum(growth[winner] - growth[0] - error / 2, 0.0)
+        adopt(self.tuning, shapes[winner])
+        self.progress.earned += np.maximum(growth[winner] - growth[0] - error / 2, 0.0)

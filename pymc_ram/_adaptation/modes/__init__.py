@@ -1,1 +1,1 @@
-"""Tuning."""
+"""Finding modes with few evaluations. Arrays have the point as their first axis."""

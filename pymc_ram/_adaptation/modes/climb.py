@@ -10,8 +10,9 @@ import numpy as np
 
 from ..._algebra import algebra
 from ..._surrogate.oracle import Call, Oracle
-from ..._surrogate.probe import Survey
-from .newton import STEP, Peak, Quadratic, Shape, maximise
+from ..._surrogate.probe import Dependencies
+from .newton import STEP, LocalGaussian, Peak, Quadratic, maximise
+from .prior import Prior
 
 _MOST_STEPS, _MOST_TRIES = 60, 8
 _FIRST_RADIUS, _LONGEST_RADIUS = 0.5, 2.0  # in scales; for a logarithm, the second is a factor of 7
@@ -19,74 +20,74 @@ _MENDING = 0.3  # of a step's length: the radius for the way back into a curved 
 _ARRIVED = 0.2  # nats: a step that promises less is not worth its calls
 _SLOW_STEPS, _SLOW = 4, 1.0  # so many steps that gain fewer nats follow a ridge, as the chain can for free
 _WIDENING = 8.0
-_JOINED = 2.0  # standard deviations from a known summit
+_JOINED = 2.0  # standard deviations from a known mode
 
 Model = Callable[[np.ndarray], Iterator[np.ndarray]]
 """From offsets to the change of the outputs."""
 
 
-class Summit(NamedTuple):
+class Mode(NamedTuple):
     call: Call
-    shape: Shape
+    gaussian: LocalGaussian
 
     @property
     def log_mass(self) -> float:
-        return self.call.lp + self.shape.log_volume
+        return self.call.lp + self.gaussian.log_volume
 
     def holds(self, x: np.ndarray) -> bool:
-        return self.shape.distance(x - self.call.x) < _JOINED
+        return self.gaussian.distance(x - self.call.x) < _JOINED
 
 
 class Climb:
-    def __init__(self, oracle: Oracle, survey: Survey, start: Call) -> None:
-        self._oracle, self._survey, scale = oracle, survey, survey.prior.scale_at(start.x)
-        self._here, self._shape, self._radius = start, Shape.unknown(scale), _FIRST_RADIUS
-        self._length = STEP
+    def __init__(self, oracle: Oracle, dependencies: Dependencies, prior: Prior, start: Call) -> None:
+        self._oracle, self._dependencies, scale = oracle, dependencies, prior.scale_at(start.x)
+        self._here, self._gaussian, self._radius = start, LocalGaussian.unknown(scale), _FIRST_RADIUS
+        self._prior, self._length = prior, STEP
 
-    def run(self, known: Sequence[Summit]) -> Summit:
-        """Return a known summit if the climb joins it, and otherwise the place on the way with the most mass.
+    def run(self, known: Sequence[Mode]) -> Mode:
+        """Return a known mode if the climb joins it, and otherwise the place on the way with the most mass.
 
         That is not always the highest: down the neck of a hierarchy, the density rises and the mass does not.
         """
-        way: list[Summit] = []
+        way: list[Mode] = []
         while len(way) < _MOST_STEPS:
             before = self._here
             has_moved = self._step(self._model())
-            way.append(Summit(before, self._shape))
-            if joined := next((summit for summit in known if summit.holds(self._here.x)), None):
+            way.append(Mode(before, self._gaussian))
+            if joined := next((mode for mode in known if mode.holds(self._here.x)), None):
                 return joined
             is_slow = len(way) >= _SLOW_STEPS and self._here.lp < way[-_SLOW_STEPS].call.lp + _SLOW
             if not self._widen(is_ending := is_slow or not has_moved) and is_ending:
                 break
-        return max(way, key=lambda summit: summit.log_mass)
+        return max(way, key=lambda mode: mode.log_mass)
 
     def _widen(self, is_ending: bool) -> bool:
         """Scales grow with the values. Say whether one has grown since the density is flat across it."""
-        shape, widths = self._shape, self._survey.prior.widths
-        is_flat = is_ending & shape.is_flat & (_WIDENING * shape.scale < widths) & np.isfinite(widths)
-        wanted = np.maximum(np.where(is_flat, _WIDENING, 1.0) * shape.scale, np.abs(self._here.x) / 2)
+        gaussian, widths = self._gaussian, self._prior.widths
+        is_flat = is_ending & gaussian.is_flat & (_WIDENING * gaussian.scale < widths) & np.isfinite(widths)
+        wanted = np.maximum(np.where(is_flat, _WIDENING, 1.0) * gaussian.scale, np.abs(self._here.x) / 2)
         with algebra():
-            self._shape = shape.rescaled(np.minimum(wanted, widths))
+            self._gaussian = gaussian.rescaled(np.minimum(wanted, widths))
         return bool(is_flat.any())
 
     def _outputs(self, points: np.ndarray) -> np.ndarray:
-        found = (self._oracle.call(point).outputs for point in points)
+        found = (call.outputs for call in self._oracle.evaluate(points))
         failure = np.full_like(self._here.outputs, np.nan)
         return np.array([failure if outputs is None else outputs for outputs in found])
 
     def _model(self) -> Model:
-        here, inputs = self._here, self._survey.inputs
+        here, inputs = self._here, self._dependencies.inputs
         assert here.outputs is not None
         embedding = np.eye(len(here.x))[inputs]
-        if self._survey.is_likelihood:
+        if self._dependencies.is_likelihood:
             with algebra():
-                steps = self._shape.given(inputs).steps(self._length)
+                steps = self._gaussian.given(inputs).steps(self._length)
                 inverse = embedding.T @ np.linalg.inv(steps)
             q = Quadratic.of(self._outputs, here.x, here.outputs, steps @ embedding)
             return lambda offsets: (
                 self._eased(t @ (q.slope + t @ q.curvature / 2)) for t in offsets @ inverse
             )
-        lengths = self._shape.steps_by_coordinate(self._length)[inputs, None]
+        lengths = self._gaussian.steps_by_coordinate(self._length)[inputs, None]
         rises = self._outputs(here.x + lengths * embedding) - here.outputs
         if (failed := np.isnan(rises[:, 0])).any():
             rises[failed] = here.outputs - self._outputs(here.x - (lengths * embedding)[failed])
@@ -95,7 +96,7 @@ class Climb:
 
     def _eased(self, change: np.ndarray) -> np.ndarray:
         """A quadratic would take a misfit below 0. From half of it on, bend away smoothly."""
-        if not self._survey.spread:
+        if not self._oracle.noise_scale:
             return change
         with np.errstate(all="ignore"):
             share = change / self._here.outputs
@@ -106,18 +107,20 @@ class Climb:
             return self._oracle.replay(points, (call.outputs + rise for rise in model(points - call.x)))
 
         with algebra():
-            return maximise(implied, Peak(call.x, call.lp, self._shape), radius)
+            return maximise(implied, Peak(call.x, call.lp, self._gaussian), radius)
 
     def _step(self, model: Model) -> bool:
         """Move uphill, and say whether that was possible and worth it."""
         here = self._here
         for _ in range(_MOST_TRIES):
             peak = self._best_near(here, model, self._radius)
-            self._shape, promise = peak.shape, peak.value - here.lp
-            length = float(np.linalg.norm((peak.x - here.x) / peak.shape.scale))
+            self._gaussian, promise = peak.gaussian, peak.value - here.lp
+            length = float(np.linalg.norm((peak.x - here.x) / peak.gaussian.scale))
             if not promise > _ARRIVED * (0.05 if length > 0.75 * self._radius else 1.0):
                 return False
-            there = self._mended(self._oracle.call(peak.x), model, here.lp + 0.75 * promise, length)
+            there = self._mended(
+                self._oracle.evaluate(peak.x[None])[0], model, here.lp + 0.75 * promise, length
+            )
             kept = (there.lp - here.lp) / promise if there.outputs is not None else -np.inf
             if not kept > 0.25:
                 self._radius = length / 3
@@ -130,10 +133,10 @@ class Climb:
 
     def _mended(self, there: Call, model: Model, hoped: float, length: float) -> Call:
         """A straight step leaves a curved valley. The same slopes lead back into it, for one more call."""
-        if self._survey.is_likelihood or there.outputs is None or not -np.inf < there.lp < hoped:
+        if self._dependencies.is_likelihood or there.outputs is None or not -np.inf < there.lp < hoped:
             return there
         peak = self._best_near(there, model, _MENDING * length)
         if not peak.value > max(there.lp, self._here.lp):
             return there
-        back = self._oracle.call(peak.x)
+        (back,) = self._oracle.evaluate(peak.x[None])
         return back if back.outputs is not None and back.lp > there.lp else there

@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .. import curvature
+
 Function = Callable[[np.ndarray], np.ndarray]
 """From points, one in each row, to values."""
 
@@ -29,19 +31,13 @@ class Quadratic(NamedTuple):
     @classmethod
     def of(cls, function: Function, x: np.ndarray, value: np.ndarray, steps: np.ndarray) -> Self:
         """By differences. Beside a wall, a direction gets a slope from its other side, and no curvature."""
-        d, (i, j) = len(steps), np.tril_indices(len(steps), -1)
-        rises = function(x + np.vstack([steps, -steps, steps[i] + steps[j]]))
+        values = function(x + curvature.offsets(steps))
         with np.errstate(all="ignore"):
-            forward, backward, mixed = np.split(rises - value, [d, 2 * d])
-            curvature = np.zeros((d, d, *np.shape(value)))
-            curvature[range(d), range(d)] = forward + backward
-            curvature[i, j] = curvature[j, i] = mixed - forward[i] - forward[j]
-            slope = np.where(np.isfinite(forward), forward, -backward)
-            slope = np.where(np.isfinite(forward + backward), (forward - backward) / 2, slope)
-        return cls(x, steps, value, *(np.where(np.isfinite(a), a, 0.0) for a in (slope, curvature)))
+            found = curvature.derivatives(values - value, len(steps))
+        return cls(x, steps, value, *(np.where(np.isfinite(each), each, 0.0) for each in found))
 
 
-class Shape(NamedTuple):
+class LocalGaussian(NamedTuple):
     """The Gaussian that a log density resembles at a point."""
 
     axes: np.ndarray  # orthonormal rows, in coordinates divided by their scales
@@ -74,9 +70,9 @@ class Shape(NamedTuple):
         """By coordinate, with the others held fixed."""
         return np.asarray(self.precisions @ self.axes**2 < _WIDEST**-2)
 
-    def rescaled(self, scale: np.ndarray) -> "Shape":
+    def rescaled(self, scale: np.ndarray) -> "LocalGaussian":
         axes, lengths, _ = np.linalg.svd((self.axes * scale / self.scale).T * np.sqrt(self.precisions))
-        return Shape(axes.T, lengths**2, scale)
+        return LocalGaussian(axes.T, lengths**2, scale)
 
     def distance(self, offset: np.ndarray) -> float:
         return float(
@@ -91,34 +87,34 @@ class Shape(NamedTuple):
         precisions = self.precisions @ self.axes**2 + _WIDEST**-2
         return np.asarray(np.clip(length / np.sqrt(precisions), 1e-12, _LONGEST_STEP) * self.scale)
 
-    def given(self, inputs: np.ndarray) -> "Shape":
+    def given(self, inputs: np.ndarray) -> "LocalGaussian":
         """Of some coordinates, with the others held fixed."""
         axes, lengths, _ = np.linalg.svd(self.axes.T[inputs] * np.sqrt(self.precisions), full_matrices=False)
-        return Shape(axes.T, lengths**2, self.scale[inputs])
+        return LocalGaussian(axes.T, lengths**2, self.scale[inputs])
 
 
 class Peak(NamedTuple):
     x: np.ndarray
     value: float
-    shape: Shape
+    gaussian: LocalGaussian
 
 
 def maximise(function: Function, start: Peak, radius: float) -> Peak:
-    """Climb from a point, no further than `radius` scales. The shape that is given need only be rough."""
-    x, value, shape = start
-    d, scale = len(x), shape.scale
-    for _ in range(min(1 + _EFFORT // (d * (d + 3) // 2), _MOST_STEPS)):
-        quadratic = Quadratic.of(function, x, np.asarray(value), shape.steps())
-        shape = Shape.of(quadratic, scale)
-        slope = shape.axes @ np.linalg.solve(quadratic.steps / scale, quadratic.slope)
-        aim = _within(slope, shape.precisions, shape.axes @ ((x - start.x) / scale), radius)
-        tried = x + np.outer(0.5 ** np.arange(8), start.x + aim @ shape.axes * scale - x)
+    """Climb from a point, no further than `radius` scales. The Gaussian that is given need only be rough."""
+    x, value, gaussian = start
+    d, scale = len(x), gaussian.scale
+    for _ in range(min(1 + _EFFORT // curvature.count(d), _MOST_STEPS)):
+        quadratic = Quadratic.of(function, x, np.asarray(value), gaussian.steps())
+        gaussian = LocalGaussian.of(quadratic, scale)
+        slope = gaussian.axes @ np.linalg.solve(quadratic.steps / scale, quadratic.slope)
+        aim = _within(slope, gaussian.precisions, gaussian.axes @ ((x - start.x) / scale), radius)
+        tried = x + np.outer(0.5 ** np.arange(8), start.x + aim @ gaussian.axes * scale - x)
         values = function(tried)
         if (gain := values.max() - value) > 0:
             x, value = tried[values.argmax()], float(values.max())
         if not gain > _NEGLIGIBLE:
             break
-    return Peak(x, value, shape)
+    return Peak(x, value, gaussian)
 
 
 def _within(slope: np.ndarray, precisions: np.ndarray, offset: np.ndarray, radius: float) -> np.ndarray:

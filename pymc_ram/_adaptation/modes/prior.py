@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..._kernels.domain import MARGIN
 from ..._surrogate.oracle import Call, Oracle
-from .newton import Peak, Shape, maximise
+from ..restraint import MARGIN
+from .newton import LocalGaussian, Peak, maximise
 
 _LENGTHS = 4.0 ** np.arange(-20, 21)  # times a coordinate's size
 _SPAN = 2.5  # standard deviations of the draws that fit in their room
@@ -16,7 +16,7 @@ def size_of(x: np.ndarray) -> np.ndarray:
 
 class Prior:
     def __init__(self, oracle: Oracle, start: Call) -> None:
-        self._start, self._is_log = start.x, oracle.density.extent["is_log"]
+        self._start, self._is_log = start.x, oracle.is_log
 
         def log_prior(points: np.ndarray) -> np.ndarray:
             assert start.outputs is not None
@@ -30,16 +30,16 @@ class Prior:
             at = np.argmax(bends > 0.25)
             self.widths[i] = steps[at, i] / min(bends[at], 4.0) ** 0.5 if bends[at] > 0.25 else np.inf
         scale = np.where(np.isinf(self.widths), size_of(start.x), self.widths)
-        self._peak = maximise(log_prior, Peak(start.x, level, Shape.unknown(scale)), MARGIN / 2)
+        self._peak = maximise(log_prior, Peak(start.x, level, LocalGaussian.unknown(scale)), MARGIN / 2)
 
     def scale_at(self, x: np.ndarray) -> np.ndarray:
         """What a climb from there begins with. Under a vague prior the size of the value stands in."""
         return np.where(self._is_log, 1.0, np.minimum(self.widths, 2 * size_of(x)))
 
-    def draw(self, rng: np.random.Generator, summit: np.ndarray) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, mode: np.ndarray) -> np.ndarray:
         """A solver may hang on a rate of 1e42, and an untransformed coordinate may still be a logarithm."""
-        size = np.maximum(np.abs(self._start), np.abs(summit))
-        room, root = np.where(self._is_log, MARGIN, 2 * (MARGIN + size)), self._peak.shape.root
+        size = np.maximum(np.abs(self._start), np.abs(mode))
+        room, root = np.where(self._is_log, MARGIN, 2 * (MARGIN + size)), self._peak.gaussian.root
         shrinking = np.where(self._is_log, 1.0, np.minimum(room / _SPAN / np.linalg.norm(root, axis=0), 1.0))
         offset = self._peak.x - self._start + rng.standard_normal(len(room)) @ root
         return np.asarray(self._start + np.clip(shrinking * offset, -room, room))

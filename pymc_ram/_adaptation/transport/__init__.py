@@ -1,4 +1,4 @@
-"""Fitting the triangular map of `_kernel.curve` to a chain's points, by least squares. `fit` is the way in.
+"""Fitting a transport map to a chain's points, by least squares. `adaptation` says when, and `fit` how.
 
 Arrays have the point as their last axis.
 """

@@ -13,7 +13,7 @@ _MOST_IN_MEAN, _DEGREE = 40, 6  # cubics are too stiff for the ridges of nonline
 _MOST_IN_SCALE = 8
 _OUTLIER = 16.0  # a squared residual counts for no more in the fit of the scale
 _SCORING_STEPS = 3
-_BENDS = (-1, -2, -3)  # as `_kernel.curve.TERM` writes them
+_BENDS = (-1, -2, -3)  # as `_kernels.transport.TERM` writes them
 
 Terms = list[tuple[int, int, float]]
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.transport import FIRST_BASE, TERM, Curve, first_term
+from ..._kernels.transport import FIRST_BASE, TERM, TransportMap, first_term
 from .conditional import Earlier, fit_conditional
 from .orders import Order
 from .sample import Sample
@@ -12,25 +12,27 @@ from .sample import Sample
 _ALIKE = 0.9  # a residual that is more correlated with its coordinate adds nothing as a factor
 
 
-class Fit(NamedTuple):
-    curve: Curve
+class MapFit(NamedTuple):
+    transport: TransportMap
     order: Order
     gain: float  # in mean log density over the best Gaussian, less what the parameters cost
 
 
-def fit(sample: Sample, order: Order, box: np.ndarray) -> Fit | None:
+def fit(sample: Sample, order: Order, box: np.ndarray) -> MapFit | None:
     """Return None if the points are too few or too wild for a sound map."""
     try:
         with np.errstate(all="ignore"):
             found = _fit(sample, order, box)
     except np.linalg.LinAlgError:
         return None
-    curve = found.curve
-    numbers = found.gain, curve.inverse, curve.terms["coefficient"], curve.knots, curve.slopes
-    return found if all(np.isfinite(n).all() for n in numbers) and (np.diff(curve.knots) > 0).all() else None
+    transport = found.transport
+    numbers = found.gain, transport.inverse, transport.terms["coefficient"], transport.knots, transport.slopes
+    return (
+        found if all(np.isfinite(n).all() for n in numbers) and (np.diff(transport.knots) > 0).all() else None
+    )
 
 
-def _fit(sample: Sample, order: Order, box: np.ndarray) -> Fit:
+def _fit(sample: Sample, order: Order, box: np.ndarray) -> MapFit:
     basis, weights = np.eye(len(sample.points))[list(order.coordinates)], sample.weights
     coordinates = basis @ sample.points
     d, n = coordinates.shape
@@ -50,10 +52,10 @@ def _fit(sample: Sample, order: Order, box: np.ndarray) -> Fit:
             earlier.add_to_scales(slot, w)
 
     sums = [terms for part in parts for terms in (part.scale_terms, part.mean_terms)]
-    curve = Curve.of(
+    transport = TransportMap.of(
         sample.centre, basis / sample.width, box, np.cumsum([0, *map(len, sums)]),
         np.array([term for terms in sums for term in terms], TERM),
         np.array([part.marginal.knots for part in parts]), np.array([part.marginal.slopes for part in parts]),
     )  # fmt: skip
     gaussian = -(d + np.linalg.slogdet((coordinates * weights) @ coordinates.T)[1]) / 2
-    return Fit(curve, order, sum(part.score for part in parts) - gaussian)
+    return MapFit(transport, order, sum(part.score for part in parts) - gaussian)

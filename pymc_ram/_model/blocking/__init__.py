@@ -1,1 +1,1 @@
-"""`auto_blocks`: reading a model for its groups, and choosing its steps."""
+"""Reading a model for its conditionally independent groups, and choosing its blocks."""

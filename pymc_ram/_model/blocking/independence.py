@@ -20,7 +20,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from ... import _compat
 from ..._blackbox.gate import Gate, Gated
 from ..._graphs import lowered, rebuilt
-from ..._kernels.density import NO_GROUP
+from ..._kernels.groups import NO_GROUP
 from ..layout import Point
 from ..ownership import COUPLED, find_owners
 from ..separate import parts_of

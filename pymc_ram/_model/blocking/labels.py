@@ -22,7 +22,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from ... import _compat
-from ..._kernels.density import NO_GROUP
+from ..._kernels.groups import NO_GROUP
 from ..ownership import COUPLED
 from .evaluation import perform
 

@@ -11,13 +11,13 @@ from pytensor.tensor import TensorVariable
 
 from ..._blackbox.gate import is_users
 from ..._graphs import nodes_that_run
-from ..interweaving.carrying import Reads, Weaver
+from ..interweaving.carrying import Interweaver, Reads
 from ..interweaving.priors import location_index
 from ..layout import Point
 from ..terms import Term
 from .independence import Axes, Reader
 
-Move = tuple[set[Variable], set[Variable]]  # some of a block's variables, and those that they carry
+Carry = tuple[set[Variable], set[Variable]]  # some of a block's variables, and those that they carry
 
 _FEWEST_GROUPS = 5  # a shorter vector, such as one mean for each trait, does better beside its neighbours
 _FEWEST_EFFECTS = 3  # the same for one with a sampled prior, which needs interweaving
@@ -39,10 +39,10 @@ class Planner:
         self, model: Model, values: Sequence[TensorVariable], terms: Sequence[Term], point: Point
     ) -> None:
         self._model, self._values, self._terms, self._point = model, values, terms, point
-        self._reader, self._weaver = Reader(model, terms, point), Weaver(model, point)
+        self._reader, self._interweaver = Reader(model, terms, point), Interweaver(model, point)
 
     def choose(self, coupled: Collection[Variable], may_emulate: bool) -> list[Choice]:
-        """In the order of a round. `coupled` variables are not grouped. No groups mean one block."""
+        """In the order of a sweep. `coupled` variables are not grouped. No groups mean one block."""
         groups = self._groups([value for value in self._values if value not in coupled])
         if not groups:
             return [Choice(tuple(self._values), takes_turns=False)]
@@ -54,7 +54,7 @@ class Planner:
         emulated = self._emulated(dense, in_groups) if may_emulate else []
         dense = [choice for choice in dense if choice not in emulated]
         alone = [replace(choice, takes_turns=False) for choice in emulated]
-        return [*alone, *dense, *self._weaves(dense, grouped), *grouped]
+        return [*alone, *dense, *self._interweaving_moves(dense, grouped), *grouped]
 
     def _in_order(self, values: Collection[Variable]) -> tuple[TensorVariable, ...]:
         return tuple(value for value in self._values if value in values)
@@ -124,16 +124,16 @@ class Planner:
             choice
             for choice in dense
             if not inputs.isdisjoint(choice.values)
-            and all(self._weaver.reads(effect).prior.isdisjoint(choice.values) for effect in effects)
+            and all(self._interweaver.reads(effect).prior.isdisjoint(choice.values) for effect in effects)
         ]
 
     # Interweaving
 
-    def _weaves(self, dense: Sequence[Choice], grouped: Sequence[Choice]) -> list[Choice]:
+    def _interweaving_moves(self, dense: Sequence[Choice], grouped: Sequence[Choice]) -> list[Choice]:
         effects = {
             v for c in (*dense, *grouped) for v in c.values if self._point[v.name].size >= _FEWEST_EFFECTS
         }
-        reads = {value: self._weaver.reads(value) for value in self._in_order(effects)}
+        reads = {value: self._interweaver.reads(value) for value in self._in_order(effects)}
         moves: list[Choice] = []
         for block in (*dense, *grouped):
             finer = [v for c in grouped if self._count(c.axes) > self._count(block.axes) for v in c.values]
@@ -146,7 +146,7 @@ class Planner:
 
     def _sound_form(self, move: Choice, reads: Mapping[Variable, Reads]) -> Choice | None:
         try:
-            terms = self._weaver.carry(move.values, move.carried).terms
+            terms = self._interweaver.carry(move.values, move.carried).terms
         except ValueError:  # they cannot be carried together
             return None
         if not move.axes or Reader(self._model, terms, self._point).are_independent(move.axes):
@@ -160,7 +160,7 @@ class Planner:
         return is_of_priors and size <= _LARGEST_MOVE
 
 
-def _with_priors(block: set[Variable], reads: Mapping[Variable, Reads]) -> Iterator[Move]:
+def _with_priors(block: set[Variable], reads: Mapping[Variable, Reads]) -> Iterator[Carry]:
     """The non-centred form, one level down and then all the way."""
     children = {value for value in reads if reads[value].prior & block}
     parents = block & {parent for child in children for parent in reads[child].prior}
@@ -174,7 +174,7 @@ def _with_priors(block: set[Variable], reads: Mapping[Variable, Reads]) -> Itera
 
 def _against_effects(
     block: set[Variable], reads: Mapping[Variable, Reads], effects: Iterable[Variable]
-) -> Iterator[Move]:
+) -> Iterator[Carry]:
     """What an effect can make up for: a term beside it, or the mean of another effect beside it."""
     for value in effects:
         own = reads[value]

@@ -17,7 +17,7 @@ from pytensor.tensor import TensorVariable
 from ... import _compat
 from ..layout import Point
 from ..terms import Term, block_terms
-from .maps import Map
+from .maps import Reparametrisation
 from .predictors import holding_predictors, parameters_of, predictors_of
 from .priors import following_prior
 
@@ -36,7 +36,7 @@ class Reads(NamedTuple):
     predictors: set[Variable]
 
 
-class Weaver:
+class Interweaver:
     """Reads a model for the ways in which its variables can be carried."""
 
     def __init__(self, model: Model, point: Point) -> None:
@@ -59,9 +59,11 @@ class Weaver:
             )
         return self._reads[value]
 
-    def _maps(self, block: Collection[Variable], carried: Sequence[TensorVariable]) -> dict[Variable, Map]:
+    def _maps(
+        self, block: Collection[Variable], carried: Sequence[TensorVariable]
+    ) -> dict[Variable, Reparametrisation]:
         """Those that follow their priors come first."""
-        maps: dict[Variable, Map] = {}
+        maps: dict[Variable, Reparametrisation] = {}
         for value in carried:
             if (found := following_prior(self._model, value)) and found.reads & {*block, *maps}:
                 maps[value] = found

@@ -20,7 +20,7 @@ class Moved(NamedTuple):
     log_jacobian: TensorVariable  # by element, so that groups can be told apart
 
 
-class Map(NamedTuple):
+class Reparametrisation(NamedTuple):
     """Holds a variable still in a frame that moves with other variables.
 
     Any frame is exact, if `move` from a to b and then from b to c is `move` from a to c.

@@ -24,7 +24,7 @@ from pytensor.tensor.subtensor import Subtensor
 from pytensor.tensor.type import DenseTensorType
 
 from ... import _compat
-from .maps import Frame, Map, Moved, resolves, unless_rounded
+from .maps import Frame, Moved, Reparametrisation, resolves, unless_rounded
 
 _MOST_COLUMNS = 5  # of one group's effects that are solved for together: the graph grows as their cube
 _RIDGE, _TINY = 1e-8, 1e-100  # relative and absolute. They hold still an effect that no row reads
@@ -70,7 +70,9 @@ def predictors_of(model: Model, value: TensorVariable, parameters: Sequence[Vari
     return list(dict.fromkeys(last for v in (*ends, *parameters) if (last := latest.get(v)) is not None))
 
 
-def holding_predictors(value: TensorVariable, shape: tuple[int, ...], predictors: Sequence[Variable]) -> Map:
+def holding_predictors(
+    value: TensorVariable, shape: tuple[int, ...], predictors: Sequence[Variable]
+) -> Reparametrisation:
     axis = int(np.argmax(shape)) if shape else 0
     if not shape or math.prod(shape) > _MOST_COLUMNS * shape[axis]:
         columns = _Columns(shape, None)
@@ -91,7 +93,7 @@ def holding_predictors(value: TensorVariable, shape: tuple[int, ...], predictors
         return list(clone_replace(pushed, dict(zip(weights, offsets, strict=True)), rebuild_strict=False))
 
     gram = [transposed(column_of_j(unit)) for unit in columns.units()]
-    return Map(
+    return Reparametrisation(
         [entry for row in _factor(gram, transposed(offsets)) for entry in row], partial(_hold, columns)
     )
 

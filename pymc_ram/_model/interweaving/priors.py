@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from ... import _compat
 from ..extent import transform_kind
-from .maps import Frame, Map, Moved, resolves, unless_rounded
+from .maps import Frame, Moved, Reparametrisation, resolves, unless_rounded
 
 
 class _Family(NamedTuple):
@@ -48,7 +48,7 @@ def location_index(variable: TensorVariable) -> int | None:
     return family and {_REAL.frame: 0, _STUDENT.frame: 1}.get(family.frame)
 
 
-def following_prior(model: Model, value: TensorVariable) -> Map | None:
+def following_prior(model: Model, value: TensorVariable) -> Reparametrisation | None:
     variable = model.values_to_rvs[value]
     name = None if _compat.has_dims(value) else family_of(variable)
     if name is None or transform_kind(model.rvs_to_transforms.get(variable)) != _FAMILIES[name].transform:
@@ -56,9 +56,9 @@ def following_prior(model: Model, value: TensorVariable) -> Map | None:
     given = model.replace_rvs_by_values(variable.owner.op.dist_params(variable.owner))
     location, scale = (pt.as_tensor(part).astype("float64") for part in _FAMILIES[name].frame(*given))
     if not name.startswith("multivariate"):
-        return Map([_valid(location), _valid(_without_leading_ones(scale, 0))], _rescale)
+        return Reparametrisation([_valid(location), _valid(_without_leading_ones(scale, 0))], _rescale)
     cov = _without_leading_ones(scale, 2)
-    return Map([location, _valid(pt.linalg.cholesky(cov))], _reshape) if cov.ndim == 2 else None
+    return Reparametrisation([location, _valid(pt.linalg.cholesky(cov))], _reshape) if cov.ndim == 2 else None
 
 
 def _valid(part: TensorVariable) -> TensorVariable:

@@ -1,0 +1,102 @@
+"""A chain while it tunes: a working kernel that changes in place, and the stages that tuning adds to it."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._kernels.chain import Chain, Stages
+from .._kernels.metropolis import Metropolis
+from .._kernels.state import State
+from .options import TuningOptions
+from .report import Walks
+from .restraint import Restraint
+from .rules import Rule, RuleState, ShapeRule
+
+_SNAPSHOT_GROWTH = 1.35  # so "recent" is the last quarter to half of tuning, however long that is
+
+
+class Addition(Protocol):
+    """Compiled stages of tuning's own. They are bound once, so their arrays must change in place."""
+
+    def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None: ...
+
+    def __hash__(self) -> int: ...
+
+
+def stages_with(additions: Sequence[Addition], chain: Chain, kernel: Metropolis) -> Stages:
+    stages = kernel.stages(chain)
+    for addition in additions:
+        addition.add_to(stages, chain, kernel)
+    return stages
+
+
+def iterate(chain: Chain, kernel: Metropolis, iterations: int, *additions: Addition) -> None:
+    chain.iterate((kernel, additions), lambda _: stages_with(additions, chain, kernel), iterations)
+
+
+class TuningChain:
+    _snapshots: list[tuple[np.ndarray, np.ndarray]]
+
+    def __init__(self, chain: Chain, kernel: Metropolis, options: TuningOptions) -> None:
+        x = chain.state.x
+        self.chain, self.kernel = chain, copy.deepcopy(kernel)
+        self.iterations, self.turns, self.draws = options.iterations, 1.0, 0
+        self.stored = len(x)  # the members whose draws are kept, which leaves out a ladder's hot levels
+        means = x.copy() if options.rule.shape == ShapeRule.COVARIANCE else None
+        self.rule_state = RuleState(options.start_rule, len(x), means)
+        self.restraint = Restraint(np.full(x.shape, np.inf), np.full(x.shape, -np.inf), options.is_log)
+        self.learners: tuple[Addition, ...] = ()  # that watch the working kernel's moves, beside the rule
+        self.aimed = np.zeros(2)  # the rule's iterations, and the sum of its target acceptance rates
+        self._next_snapshot = 8
+        self.forget_counts()
+
+    @property
+    def state(self) -> State:
+        return self.chain.state
+
+    @property
+    def rule(self) -> Rule:
+        return self.rule_state.rule
+
+    @property
+    def S(self) -> np.ndarray:
+        return self.kernel.walk.S
+
+    def set_factor(self, S: np.ndarray, members: np.ndarray | slice = slice(None)) -> None:
+        self.kernel.walk.columns[members], self.kernel.walk.scale[members] = S[members].swapaxes(1, 2), 1.0
+
+    def change(self, **parts: Any) -> None:
+        self.kernel = replace(self.kernel, **parts)
+
+    def iterate(self, iterations: int, *additions: Addition) -> None:
+        """Run the working kernel under the rule."""
+        self.aimed += iterations, iterations * self.rule.target_accept
+        iterate(self.chain, self.kernel, iterations, self.rule_state, *self.learners, *additions)
+
+    # Counts
+
+    def count_draw(self) -> None:
+        self.draws += 1
+        if self.draws >= self._next_snapshot:
+            self._snapshots = [self._snapshots[1], self.snapshot()]
+            self._next_snapshot = int(_SNAPSHOT_GROWTH * self.draws) + 1
+
+    def forget_counts(self) -> None:
+        self._snapshots = [self.snapshot()] * 2
+
+    def snapshot(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.state.members.copy(), self.aimed.copy()
+
+    @property
+    def recent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The snapshot at which the last part of tuning began."""
+        return self._snapshots[0]
+
+    def walks_since(self, snapshot: tuple[np.ndarray, np.ndarray]) -> Walks:
+        count, alpha = (self.state.members[name] - snapshot[0][name] for name in ("walks", "walk_alpha"))
+        iterations, targets = self.aimed - snapshot[1]
+        target = targets / iterations if iterations else self.rule.target_accept
+        return Walks(count, alpha / np.maximum(count, 1), float(target))

@@ -1,0 +1,71 @@
+"""What tuning returns. All of it is plain data."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._kernels.chain import Chain
+from .._kernels.metropolis import Metropolis
+from .rules import RuleState
+
+ENOUGH = 100
+"""A rate is judged on no fewer proposals."""
+
+
+class Kernel(Protocol):
+    """What makes a chain's kept draws."""
+
+    @property
+    def iterations(self) -> int: ...
+
+    @property
+    def metropolis(self) -> Metropolis: ...
+
+    def adopt(self, chain: Chain) -> None: ...
+
+    def advance(self, chain: Chain, iterations: int) -> None: ...
+
+
+class Walks(NamedTuple):
+    """Some random-walk proposals of each member."""
+
+    proposals: np.ndarray
+    acceptance: np.ndarray
+    target: float
+
+
+class OtherMode(NamedTuple):
+    """A place that may hold as much mass as the chain's. It may well be in the same mode."""
+
+    x: np.ndarray
+    lp: float  # the usual value there
+    log_mass: float  # that, and the log determinant of a factor of the covariance
+    is_peak: bool = False  # and not a random point of its mode
+
+
+@dataclass
+class Report:
+    """What tuning saw, for the warnings. A field is empty where it has nothing to say."""
+
+    draws: int
+    since: np.ndarray  # the members' counts when the last part of tuning began
+    is_untuned: bool = False
+    walks: Walks | None = None  # of that part
+    noisy_walks: Walks | None = None  # the same, where the log density is random
+    climbing: np.ndarray | None = None  # by member: its log density was still rising
+    unbounded: np.ndarray | None = None  # by member and coordinate: S grew without bound
+    modes: list[OtherMode] = field(default_factory=list)
+    has_late_ladder: bool = False  # it was built only at the end
+    has_short_ladder: bool = False
+    emulator_failure: str | None = None
+
+
+class Tuned(NamedTuple):
+    kernel: Kernel
+    rule_state: RuleState  # where the rule stopped. It is stored, so that a resumed run can go on adapting
+    report: Report
+
+
+def never_moved(members: np.ndarray) -> np.ndarray:
+    return (members["moves"] == 0) & (members["iterations"] >= ENOUGH)

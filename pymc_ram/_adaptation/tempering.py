@@ -1,0 +1,114 @@
+"""The ladder of a tempered chain: the cold level finds its feet alone, then levels are added and moved."""
+
+import numpy as np
+
+from .._kernels.metropolis import Metropolis
+from .._kernels.state import State
+from .._kernels.tempering import Ladder, swap_rates
+from . import temperatures
+from .chain import TuningChain
+from .fast_start.schedule import FastStart
+from .fast_start.suggestions import log_volume
+from .options import TuningOptions
+from .report import Report
+from .restraint import Restraint
+from .rules import RuleState
+from .tuner import MetropolisTuner
+
+_REFERENCE_WIDTH = 300.0  # standard deviations of the cold chain
+_STRIDES_ALONE = 4  # times the usual iterations, which still cost less than a ladder's
+_WINDOW_GROWTH = 1.35
+_REGULAR_REGRIDS = 8  # after these, only a pair that swaps at a poor rate is worth a fresh start
+_POOR_RATE = 0.1
+_COOL = 0.05  # a hottest beta above this crosses barriers of under 100 nats
+
+
+class TemperingTuner(MetropolisTuner):
+    def __init__(
+        self,
+        tuning: TuningChain,
+        options: TuningOptions,
+        first: Metropolis,
+        levels: int | None,
+        is_free: np.ndarray,
+    ) -> None:
+        """`is_free`: the coordinates that nothing would hold in place at a hot level."""
+        super().__init__(tuning, options, first)
+        self._levels, self._is_free = levels, is_free
+        self._is_built = self._is_complete = False
+        self._regrids = self._sweeps = 0
+        self._next_review = self._shortest_window = max(60 * tuning.state.x.shape[1], 150)
+        tuning.iterations *= _STRIDES_ALONE
+
+    @property
+    def _ladder(self) -> Ladder:
+        assert self.tuning.kernel.ladder
+        return self.tuning.kernel.ladder
+
+    def learn(self) -> None:
+        super().learn()
+        tuning, start = self.tuning, self.factor.fast_start
+        if not self._is_built:
+            if start.stationary[0] >= 2 or start.progress.cycles >= 20 if start else tuning.draws >= 50:
+                self._build()
+            return
+        self._sweeps += tuning.iterations
+        if self._sweeps < self._next_review:
+            return
+        self._next_review = max(int(_WINDOW_GROWTH * self._sweeps), self._sweeps + self._shortest_window)
+        heat, rates = -np.log(self._ladder.betas), swap_rates(tuning.state)
+        better, self._is_complete = temperatures.plan(heat, rates, self._levels)
+        is_fine = len(better) == len(heat) and np.allclose(np.diff(better), np.diff(heat), rtol=0.25)
+        if not (is_fine or (self._regrids >= _REGULAR_REGRIDS and rates.min() > _POOR_RATE)):
+            self._regrid(better)
+        self._clear_swaps()
+
+    def _clear_swaps(self) -> None:
+        self.tuning.state.members[["swaps", "swap_alpha"]] = 0.0
+
+    def _build(self) -> None:
+        tuning = self.tuning
+        x, widths = tuning.state.x[0], _REFERENCE_WIDTH * tuning.kernel.walk.widths[0] / tuning.rule.spread
+        tuning.change(ladder=self._ladder._replace(centre=x.copy(), inverse_width=self._is_free / widths))
+        self._regrid(temperatures.first_plan(len(x), self._levels))
+        self._is_built, tuning.iterations = True, self.options.iterations
+
+    def _regrid(self, heat: np.ndarray) -> None:
+        """Give each new level the point and the S of the nearest old one, resized for its heat."""
+        tuning, old, S = self.tuning, -np.log(self._ladder.betas), self.tuning.S
+        nearest, volumes = np.abs(heat[:, None] - old).argmin(axis=1), log_volume(S)
+        rate = np.clip(np.diff(volumes[-2:]) / np.diff(old[-2:]), 0, 0.5)[0] if len(old) > 1 else 0.4
+        growth = np.interp(heat, old, volumes) + rate * np.maximum(heat - old[-1], 0) - volumes[nearest]
+        kernel, state, seen, n = (
+            tuning.kernel,
+            tuning.state,
+            tuning.restraint,
+            tuning.rule_state.counters["n"],
+        )
+        tuning.change(
+            walk=kernel.walk.with_factor(S[nearest] * np.exp(growth)[:, None, None]),
+            domain=kernel.domain.about(kernel.domain.chart[nearest]),
+            ladder=self._ladder._replace(betas=np.exp(-heat)),
+        )
+        tuning.chain.state = State.at(state.x[nearest])._replace(
+            members=state.members[nearest], totals=state.totals
+        )
+        tuning.chain.ladder, tuning.state.members["heading"] = self._ladder, 0.0
+        tuning.restraint = Restraint(seen.low[nearest], seen.high[nearest], seen.is_log)
+        tuning.rule_state = RuleState(tuning.rule, len(heat))
+        tuning.rule_state.counters["n"] = n[nearest]
+        tuning.chain.refresh()
+        tuning.forget_counts()
+        if self.factor.fast_start:
+            self.factor.fast_start = FastStart.afresh(tuning, self.options)
+        self._regrids += 1
+
+    def _finish(self, report: Report) -> None:
+        betas = self._ladder.betas
+        could_grow = self._levels is None and len(betas) < temperatures.MOST_AUTO_LEVELS
+        if not self._is_built:
+            self._build()
+            report.has_late_ladder, report.since = True, self.tuning.recent[0]
+        elif not self._is_complete and (could_grow or betas[-1] > _COOL):
+            report.has_short_ladder = True
+        self._clear_swaps()

@@ -1,0 +1,90 @@
+"""When to fit a transport map, to which points, and whether to use it."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..._algebra import algebra
+from ..._kernels.trace import Path
+from ..chain import TuningChain
+from ..report import Report
+from ..restraint import MARGIN
+from ..tpcn import TPCNAdaptation
+from ..windows import Windows
+from .fit import MapFit
+from .sample import Sample
+from .screen import misfit
+from .search import STRONG, Search
+
+LARGEST = 40
+"""In more dimensions, tuning has too few effective draws for a map, and fitting one would take too long."""
+
+_SUSPECT = 0.1  # of `misfit`; one direction that is as curved as can be gives 0.25
+_WORTH_IT = 0.1  # nats of gain over a Gaussian
+_GOOD_ENOUGH = 0.7  # an acceptance rate of full-length moves; a perfect map gives about 0.8
+_FEWEST_PER_DIMENSION = 15  # distinct points
+_MANY_POINTS = 3000  # beyond which the older ones are thinned
+_LIGHT_RANGE = 7.0  # interquartile ranges that the points span if the tails are light; a Gaussian's span 5
+_WIDEST = 50.0  # the box's margin over the points' range. The mouth of a funnel widens exponentially
+_EAGER_FITS, _MOST_FITS = 11, 15  # between these, every third window has one, for long tunings
+
+
+class MapAdaptation:
+    """After each window in which t-pCN moves fell short: fit a map, and use it if it is worth it."""
+
+    def __init__(self, tuning: TuningChain, windows: Windows, tpcn: TPCNAdaptation) -> None:
+        self._tuning, self._windows, self._tpcn = tuning, windows, tpcn
+        self._points, self._lp = np.zeros((0, tuning.state.x.shape[1])), np.zeros(0)
+        self._search, self._gain = Search(), 0.0
+        self._failures = self._rest = 0  # the second counts the windows until the next fit
+
+    def refit(self) -> None:
+        self._remember(self._windows.path)
+        self._rest -= 1
+        is_needless = self._gain < STRONG and self._tpcn.full_length_acceptance >= _GOOD_ENOUGH
+        if not (is_needless or self._rest > 0 or self._search.count >= _MOST_FITS):
+            with algebra(), suppress(np.linalg.LinAlgError):
+                self._fit()
+
+    def _remember(self, path: Path) -> None:
+        """Add the window's points to the older ones, and drop all before the log density reached its level."""
+        thin = slice(None, None, 1 + (len(self._lp) + len(path.points) > _MANY_POINTS))
+        points, lp = np.vstack([self._points[thin], path.points]), np.r_[self._lp[thin], path.marks["lp"]]
+        arrival = int(np.argmax(lp >= np.median(lp[len(lp) // 2 :])))
+        self._points, self._lp = points[arrival:], lp[arrival:]
+
+    def _fit(self) -> None:
+        tuning, sample = self._tuning, Sample.of(self._points, self._lp)
+        has_map = tuning.kernel.transport is not None
+        if len(sample.weights) < _FEWEST_PER_DIMENSION * (len(sample.points) + 1):
+            return
+        if not (has_map or misfit(sample) > _SUSPECT):
+            return
+        best = self._search.best(sample, _box(self._points, tuning.restraint.is_log), tuning.chain.rng)
+        if best and best.gain > (0.0 if has_map else _WORTH_IT):
+            self._adopt(best)
+        elif not has_map:
+            self._rest = self._failures = self._failures + 1
+
+    def _adopt(self, best: MapFit) -> None:
+        if self._gain < STRONG <= best.gain and self._search.count < _EAGER_FITS // 2:
+            self._windows.hasten()
+        self._gain = best.gain
+        self._rest = 3 if self._search.count >= _EAGER_FITS else 1 + (best.gain < STRONG)
+        self._tpcn.use(best.transport, is_strong=best.gain > STRONG, neck=best.order.neck)
+
+    def excuse(self, report: Report) -> None:
+        """Take back what has a harmless cause."""
+        lp, quarter = self._lp, len(self._lp) // 4
+        if self._tuning.kernel.transport and quarter and lp[-quarter:].min() < np.median(lp[:quarter]):
+            report.climbing = None  # the log density came down again: those were visits to a neck
+        if self._gain > STRONG and self._tpcn.full_length_acceptance:
+            report.walks = None  # no S could suit the walk, and the map relieves it
+
+
+def _box(points: np.ndarray, is_log: np.ndarray) -> np.ndarray:
+    """As far again as the chain has gone, or more in heavy tails. Beyond that, polynomials go wild."""
+    low, first, third, high = np.quantile(points, [0, 0.25, 0.75, 1], axis=0)
+    heaviness = np.fmin(np.fmax((high - low) / (third - first) / _LIGHT_RANGE, 1.0) ** 2, _WIDEST)
+    margin = np.where(is_log, np.minimum(high - low, MARGIN), heaviness * (high - low))
+    return np.array([low - margin, high + margin])

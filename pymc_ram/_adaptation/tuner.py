@@ -1,0 +1,125 @@
+"""The ordinary tuner, and the order in which its parts learn."""
+
+import copy
+from dataclasses import replace
+from typing import Protocol
+
+from .._kernels.metropolis import Metropolis
+from . import noise, thinning
+from .always import Adapting
+from .chain import Addition, TuningChain, stages_with
+from .factor import FactorAdaptation
+from .fast_start.axes import AxisSteps
+from .moments import Moments
+from .options import TuningOptions
+from .report import OtherMode, Report, Tuned
+from .scouts import Scouts
+from .thinning import MeasuredThinning
+from .tpcn import TPCNAdaptation
+from .transport.adaptation import MapAdaptation
+from .windows import Windows
+
+
+class Tuner(Protocol):
+    """It serves one chain, and is copied and pickled with it."""
+
+    tuning: TuningChain
+
+    @property
+    def metropolis(self) -> Metropolis:
+        """The working kernel, for the statistics."""
+
+    def compile(self) -> None:
+        """So that forked workers need not."""
+
+    def move(self, iterations: int) -> None:
+        """Make a draw's iterations, or those of one turn."""
+
+    def learn(self) -> None:
+        """After each draw."""
+
+    def freeze(self) -> Tuned:
+        """Tuning has ended, however early."""
+
+
+class MetropolisTuner:
+    def __init__(self, tuning: TuningChain, options: TuningOptions, first: Metropolis) -> None:
+        """`first` is the kernel that the step began with."""
+        self.tuning, self.options, tuning.iterations = tuning, options, options.iterations
+        self.modes: list[OtherMode] = []
+        self.factor = FactorAdaptation(tuning, options, first.walk.S)
+        self._begin_in_a_mode()
+        self._scouts = Scouts(tuning, options) if options.mode_search and self.factor.fast_start else None
+
+    def _begin_in_a_mode(self) -> None:
+        tuning, options = self.tuning, self.options
+        self._windows = Windows(tuning)
+        self.tpcn = TPCNAdaptation(tuning, is_alone=not options.is_conditional) if options.tpcn else None
+        self._map = (
+            MapAdaptation(tuning, self._windows, self.tpcn) if self.tpcn and options.transport else None
+        )
+        self._thinning = MeasuredThinning(options.iterations, self.tpcn)
+        tuning.iterations = options.iterations
+
+    @property
+    def metropolis(self) -> Metropolis:
+        return self.tuning.kernel
+
+    def compile(self) -> None:
+        tuning = self.tuning
+        additions: list[Addition] = [tuning.rule_state, *tuning.learners]
+        if self.factor.fast_start:
+            additions += tuning.restraint, AxisSteps(tuning), Moments(tuning.state.x)
+        stages_with(additions, tuning.chain, tuning.kernel)
+
+    def move(self, iterations: int) -> None:
+        if self.options.scales_target:
+            target = self.options.start_rule.target_accept
+            iterations = noise.scale_target(self.tuning.chain, self.tuning.rule_state, target, iterations)
+        self.factor.move(iterations)
+
+    def learn(self) -> None:
+        self.tuning.count_draw()
+        self.factor.learn()
+        if self._windows.count_draw():
+            self._refit()
+        if self._scouts and self._scouts.advance(self.factor, self._windows, self.modes):
+            self._begin_in_a_mode()
+
+    def _refit(self) -> None:
+        tuning, fast_start = self.tuning, self.factor.fast_start
+        if (
+            self.tpcn
+        ):  # a map leads into necks, where the log density rises as if the chain were still climbing
+            self.tpcn.refit(
+                fast_start.stationary >= 1 if fast_start and not tuning.kernel.transport else True
+            )
+        if self._map:
+            self._map.refit()
+        if self.options.thinning == "measured":
+            tuning.iterations = self._thinning.after_window(self._windows.path, bool(tuning.kernel.transport))
+        elif self.options.thinning == "block" and self.tpcn:
+            tuning.iterations = thinning.for_block(self.options.iterations, self.tpcn)
+
+    def freeze(self) -> Tuned:
+        tuning, options = self.tuning, self.options
+        report = Report(tuning.draws, tuning.recent[0], modes=self.modes)
+        self.factor.finish(report)
+        self._finish(report)
+        kernel = replace(copy.deepcopy(tuning.kernel), iterations=tuning.iterations, turns=tuning.turns)
+        if options.adapt == "always":
+            return Tuned(Adapting(kernel, tuning.rule_state, options), tuning.rule_state, report)
+        return Tuned(kernel, tuning.rule_state, report)
+
+    def _finish(self, report: Report) -> None:
+        tuning, options = self.tuning, self.options
+        self._windows.end()
+        if self.tpcn:
+            self.tpcn.finish()
+        if self._map:
+            self._map.excuse(report)
+        if options.thinning == "measured":
+            has_map = bool(tuning.kernel.transport)
+            tuning.iterations = self._thinning.at_end(self._windows.path, has_map, options.is_costly)
+        elif options.thinning == "block" and self.tpcn:
+            tuning.iterations = thinning.for_block(options.iterations, self.tpcn)

@@ -1,0 +1,128 @@
+"""How often, and for how long, each block of a Gibbs scan moves in a draw."""
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+
+from .._kernels.metropolis import Metropolis
+from . import thinning
+from .chain import TuningChain
+from .options import TuningOptions
+from .report import Report
+from .tuner import MetropolisTuner
+
+Values = Mapping[str, np.ndarray]
+
+_FIRST_EFFORT, _MOST_EFFORT = 3.0, 40.0  # short turns in a draw
+_MOST_BESIDE_OTHERS = 8.0  # another step's slowness looks like the scan's, and no effort would cure it
+_THRIFT = 0.5  # of its effort, which is all that a costly scan spends on a tuning draw
+_SHORTEST = 0.3  # of the iterations in which a block forgets
+_RAREST = 1 / 8  # turns in a draw, for an interweaving move that does not pay
+_AMPLE = 2.0  # a block gets a full share of the turns unless it matters less than 1 / this
+_FIRST_REVIEW, _GROWTH = 50, 1.5  # draws; the first review only ends the way to the posterior
+_AIM = 0.1  # autocorrelation from draw to draw. With tuning's cost counted, a larger one saves nothing
+_TRUST = 0.6, 0.8  # the powers of a measured lag by which the effort falls and rises
+_UNKNOWN_LAG = 3.0  # draws, where a window is too short to show it
+_MOST_DRAWS, _WATCHED = 1000, 20  # of a window; and coordinates of a variable
+_TURNS_COST = 5000  # in elements of a compiled log density
+
+
+class TurnTuner(MetropolisTuner):
+    """Also spreads the block's iterations over turns. `review` sets the effort for a whole scan."""
+
+    def __init__(
+        self, tuning: TuningChain, options: TuningOptions, first: Metropolis, *,
+        names: Sequence[str], is_paced: bool, is_extra: bool, is_grouped: bool,
+    ) -> None:  # fmt: skip
+        """`is_extra`: the block interweaves, so its variables have other moves."""
+        super().__init__(tuning, options, first)
+        self._names, self._is_paced, self.is_extra, self.is_grouped = names, is_paced, is_extra, is_grouped
+        self.begin_window(_FIRST_EFFORT, share=1.0, others_cost=1.0, is_cheap=True)
+        self._spread(self.tuning_effort)
+
+    def begin_window(self, effort: float, share: float, others_cost: float, is_cheap: bool) -> None:
+        """`others_cost` is of a sweep, in evaluations of this block. A cheap scan is mostly Python's time."""
+        self.effort, self.share, self._others_cost, self._is_cheap = effort, share, others_cost, is_cheap
+        self.due = max(self.tuning.draws + _FIRST_REVIEW, math.ceil(_GROWTH * self.tuning.draws))
+        self.watched = {name: deque[np.ndarray]([], _MOST_DRAWS) for name in self._names}
+        self._squares: dict[str, np.ndarray | float] = dict.fromkeys(self._names, 0.0)
+        self._count = 0
+
+    def note_turn(self, before: Values, after: Values) -> None:
+        self._count += 1
+        for name in self._names:
+            self._squares[name] += np.square(after[name] - before[name])
+
+    def note_draw(self, point: Values) -> None:
+        for name in () if self.is_extra else self._names:
+            value = np.asarray(point[name])
+            self.watched[name].append(np.append(value.flat[:: -(-value.size // _WATCHED)], value.mean()))
+
+    def mean_square(self, name: str) -> np.ndarray:
+        """Of a variable's change in one turn."""
+        return np.asarray(self._squares[name] / max(self._count, 1))
+
+    def learn(self) -> None:
+        super().learn()
+        self._spread(self.tuning_effort)
+
+    def _finish(self, report: Report) -> None:
+        """A costly scan makes whole sweeps. One too many costs less than one too few."""
+        super()._finish(report)
+        self._spread(self.effort if self._is_cheap else math.ceil(self.effort))
+
+    @property
+    def tuning_effort(self) -> float:
+        return self.effort if self._is_cheap else max(round(_THRIFT * self.effort), 1.0)
+
+    def _spread(self, effort: float) -> None:
+        tuning, needed = self.tuning, effort * self.share
+        tuning.turns = max(round(needed), 1) if needed > 0.5 or not self.is_extra else max(needed, _RAREST)
+        if not self._is_paced:
+            tuning.turns = min(max(tuning.turns, 1), tuning.iterations)
+            return
+        # A cheap block may as well forget in each turn. A costly one gains more from the others' next moves.
+        full = thinning.for_block(self.options.iterations, self.tpcn)
+        length = full * min(max(math.sqrt(self._others_cost / full) / 2, _SHORTEST), 1.0)
+        tuning.iterations = max(round(length * max(needed, 1.0)), math.ceil(tuning.turns))
+
+
+def review(scan: Sequence[TurnTuner], costs: Sequence[float], is_whole: bool) -> None:
+    """Scale the effort until the slowest variable forgets in a draw, and share it by what each block does.
+
+    `costs` are of one evaluation of each block. `is_whole`: no other step moves what the scan reads.
+    """
+    first = scan[0]
+    lags = {
+        name: first.tuning_effort / first.effort * _lag(np.array(points))
+        for each in scan
+        for name, points in each.watched.items()
+        if len(points) >= _FIRST_REVIEW and first.tuning.draws > _FIRST_REVIEW
+    }
+    slowest, most = max(lags.values(), default=1.0), _MOST_EFFORT if is_whole else _MOST_BESIDE_OTHERS
+    effort = min(max(first.effort * slowest ** _TRUST[slowest > 1], 1.0), most)
+    shares = [_share(each, scan, lags) if lags else each.share for each in scan]
+    sweep_cost = sum(_TURNS_COST + 2 * cost for cost in costs)
+    for each, share, cost in zip(scan, shares, costs, strict=True):
+        each.begin_window(effort, share, sweep_cost / cost, is_cheap=max(costs) <= _TURNS_COST)
+
+
+def _lag(points: np.ndarray) -> float:
+    """The largest of n estimates is too large by about sqrt(log n) standard errors."""
+    return thinning.decorrelation_lag(points, _AIM, math.sqrt(math.log(points.shape[1]))) or _UNKNOWN_LAG
+
+
+def _share(own: TurnTuner, scan: Sequence[TurnTuner], lags: Mapping[str, float]) -> float:
+    """How slow the block's variables are, times how far it moves them beside the best of their moves."""
+    if own.is_grouped and not own.is_extra:
+        return 1.0  # effects that seem quick still hold their scales back
+    slowest, worth = max(lags.values()), 0.0
+    for name in own.watched:
+        best = reduce(np.maximum, (each.mean_square(name) for each in scan if name in each.watched))
+        ratios = np.where(best > 0, own.mean_square(name) / np.where(best > 0, best, 1.0), 1.0)
+        ratio = float(np.quantile(ratios, 0.9)) ** (1 if own.is_extra else 0.5)  # the first kind costs more
+        worth = max(worth, lags.get(name, slowest) / slowest * ratio)
+    return min(_AMPLE * worth, 1.0)

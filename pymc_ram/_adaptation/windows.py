@@ -1,0 +1,40 @@
+"""Adaptation windows: the draws after which tuning fits its proposals again."""
+
+from .._kernels.trace import Path
+from .chain import TuningChain
+
+_FIRST_PER_DIMENSION, _SHORTEST = 40, 100  # iterations
+_SHARE = 0.25  # of the draws so far, for each later window: so the last always holds a fair part of tuning
+_YOUNG = 100  # draws; windows that grow from there number ten in the usual tuning
+
+
+class Windows:
+    path: Path
+    """Of the window that has just ended, if the chain keeps a trace."""
+
+    def __init__(self, tuning: TuningChain) -> None:
+        self._tuning, self._shortest = tuning, max(_FIRST_PER_DIMENSION * tuning.state.x.shape[1], _SHORTEST)
+        self._iterations, self._first, self._began = 0, tuning.draws, tuning.draws
+        if tuning.chain.trace:
+            tuning.chain.trace.clear()
+
+    def hasten(self) -> None:
+        """Something new is to be learned, which needs many windows however late it has come."""
+        self._first = max(self._first, self._began - _YOUNG)
+
+    def count_draw(self) -> bool:
+        """Return whether it has ended a window."""
+        tuning, trace = self._tuning, self._tuning.chain.trace
+        self._iterations += tuning.iterations
+        if has_ended := (
+            tuning.draws - self._began >= _SHARE * (self._began - self._first)
+            and (trace.iterations if trace else self._iterations) >= self._shortest
+        ):
+            self.end()
+        return has_ended
+
+    def end(self) -> None:
+        self._iterations, self._began = 0, self._tuning.draws
+        if trace := self._tuning.chain.trace:
+            self.path = trace.path()
+            trace.clear()

@@ -1,1 +1,0 @@
-"""One chain's life, apart from PyMC's step class."""

@@ -1,0 +1,143 @@
+"""Judging the draws so far, and predicting how many are needed."""
+
+import math
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import arviz as az
+import numpy as np
+
+from .. import _compat
+from . import screen
+
+FEWEST = 4  # draws that ArviZ can judge
+_FIRST = 100, 250  # the fewest and the most draws of the first round
+_MARGIN = 1.05  # on a prediction, so that the next round is likely the last
+_TRUSTED, _CAUTION = 1.6, 0.7  # of a larger growth only this share is drawn, since an early ESS is rough
+_LEAST_GROWTH, _MOST_GROWTH, _FOR_RHAT = 1.08, 3.0, 1.3
+_BATCH = 500_000  # numbers that are screened at once, in about a tenth of a second
+_SUSPECTS = 3  # the worst elements by each figure, which ArviZ then judges
+_APART, _OWN_ESS = 1.1, 50  # an R-hat, and the ESS within each chain that shows it is no lack of draws
+
+
+class Worst(NamedTuple):
+    value: float
+    label: str
+
+
+class Convergence(NamedTuple):
+    ess: Worst  # of the bulk and the tails
+    rhat: Worst
+    split: str | None  # an element on which the chains disagree, though each mixes well
+    is_whole: bool  # every element was judged
+
+
+class Goal(NamedTuple):
+    ess: float
+    rhat: float
+
+    def first_round(self, chains: int) -> int:
+        """Fewer draws than the ESS are seldom enough."""
+        return int(np.clip(self.ess / chains, *_FIRST))
+
+    def shortfalls(self, found: Convergence) -> list[str]:
+        ess, rhat = found.ess, found.rhat
+        return [
+            *[f"{ess.label} has an ESS of {ess.value:,.0f}, against {self.ess:,.0f}"]
+            * (ess.value < self.ess),
+            *[f"{rhat.label} has an R-hat of {rhat.value:.3f}, against {self.rhat}"]
+            * (rhat.value > self.rhat),
+        ]
+
+    def growth(self, found: Convergence) -> float:
+        """By what factor the draws should have to grow."""
+        for_rhat = (found.rhat.value - 1) / (self.rhat - 1)
+        return max(_MARGIN * self.ess / max(found.ess.value, 1.0), min(for_rhat, _FOR_RHAT), _LEAST_GROWTH)
+
+    def next_round(self, draws: int, found: Convergence) -> int:
+        growth = self.growth(found)
+        cautious = min(growth, max(_TRUSTED, _CAUTION * growth))
+        return math.ceil(draws * min(cautious, _TRUSTED if found.split else _MOST_GROWTH))
+
+
+def judge(
+    draws: Mapping[str, np.ndarray], unconstrained: Mapping[str, np.ndarray], deadline: float = np.inf
+) -> Convergence:
+    """Arrays have the axes chain and draw first. At the deadline, judge by the elements that have been seen.
+
+    A matrix's zeros or a certain flag may be constant. An unconstrained, continuous value is then stuck.
+    """
+    ess = min((Worst(0.0, label) for label in constants(unconstrained)), default=Worst(np.inf, ""))
+    rhat, split, is_whole = Worst(1.0, ""), None, True
+    suspects: list[_Element] = []
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        for name, places, values in _batches(draws):
+            if suspects and time.time() > deadline:
+                is_whole = False
+                break
+            sizes, ratios = screen.figures(values)
+            for i in {*np.argsort(sizes)[:_SUSPECTS], *np.argsort(-ratios)[:_SUSPECTS]}:
+                label = _label(name, draws[name], places[i])
+                suspects.append(_Element(sizes[i], ratios[i], label, values[i].copy()))
+            if not split and len(apart := _apart(values, ratios)):
+                split = _label(name, draws[name], places[apart[0]])
+        least = sorted(suspects, key=lambda each: each.size)[:_SUSPECTS]
+        most = sorted(suspects, key=lambda each: -np.nan_to_num(each.ratio))[:_SUSPECTS]
+        ess = min([ess, *(Worst(_ess(each.values), each.label) for each in least)])
+        rhat = max([rhat, *(Worst(_rhat(each.values), each.label) for each in most)])
+    return Convergence(ess, rhat, split, is_whole)
+
+
+class _Element(NamedTuple):
+    size: float  # these two as screened
+    ratio: float
+    label: str
+    values: np.ndarray
+
+
+def constants(draws: Mapping[str, np.ndarray]) -> list[str]:
+    return [
+        _label(name, values, place)
+        for name, values in draws.items()
+        for place in np.flatnonzero(_are_constant(values))
+    ]
+
+
+def _are_constant(values: np.ndarray) -> np.ndarray:
+    return np.asarray((values == values[:1, :1]).all(axis=(0, 1)))
+
+
+def _label(name: str, values: np.ndarray, place: int | np.integer) -> str:
+    index = [int(i) for i in np.unravel_index(place, values.shape[2:])] if values.ndim > 2 else []
+    return name + (str(index) if index else "")
+
+
+def _batches(draws: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Of the elements that vary, by element, chain and draw. Small variables are the likeliest to be slow."""
+    for name, values in sorted(draws.items(), key=lambda item: item[1].size):
+        flat, varying = values.reshape(*values.shape[:2], -1), np.flatnonzero(~_are_constant(values))
+        count = max(_BATCH // math.prod(values.shape[:2]), 1)
+        for start in range(0, len(varying), count):
+            places = varying[start : start + count]
+            yield name, places, np.ascontiguousarray(np.moveaxis(flat[..., places], 2, 0), np.float64)
+
+
+def _ess(values: np.ndarray) -> float:
+    return float(np.nan_to_num(np.min([float(az.ess(values)), _compat.tail_ess(values)])))
+
+
+def _rhat(values: np.ndarray) -> float:
+    halves = values if len(values) > 1 else values[:, values.shape[1] % 2 :].reshape(2, -1)
+    return float(np.nan_to_num(az.rhat(halves), nan=1.0, posinf=np.inf))
+
+
+def _apart(values: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """The elements on which the chains disagree, though each mixes or has a flag that never changes."""
+    if values.shape[1] == 1 or not len(places := np.flatnonzero(ratios > _APART)):
+        return np.zeros(0, np.intp)
+    some = values[places]
+    mixes = (screen.ess_by_chain(some) >= _OWN_ESS) | (some == some[..., :1]).all(axis=2)
+    return np.asarray(places[mixes.all(axis=1)])

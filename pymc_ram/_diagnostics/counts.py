@@ -1,0 +1,85 @@
+"""Trouble that shows in a chain's counts of proposals."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._adaptation.report import ENOUGH, Report, never_moved
+from .._kernels.state import HUGE, State
+from .._kernels.tempering import swap_rates
+from .monitor import Finding
+from .naming import Naming
+
+_OFTEN_INVALID = 0.001
+_MILDEST_FAILURE = -999.0
+_BESIDE_FAILURE = 0.1  # how far the other terms may take the log density from a failure value, as a share
+_BROKEN_RATE = 0.03  # of swaps
+_STRAYS, _FEWEST_STRAYS = 0.01, 12  # the share of moves that may begin in undervalued places; and a count
+
+
+def proposals(members: np.ndarray, since: np.ndarray, naming: Naming) -> Iterator[Finding]:
+    """Invalid proposals, and members that stand still. `since` holds earlier counts."""
+    iterations, invalid, moves = (members[name] - since[name] for name in ("iterations", "invalid", "moves"))
+    share, never = invalid / np.maximum(iterations, 1), never_moved(members)
+    if (often := (share >= _OFTEN_INVALID) & (iterations >= ENOUGH / 2)).any():
+        yield Finding(
+            "invalid",
+            f"The log density was NaN or +inf at {share[often].mean():.1%} of recent "
+            f"proposals{naming.where(often)}. They were rejected, which cuts that region out of the "
+            "posterior. If that is meant, return -inf there; if not, mend the model or narrow the priors.",
+        )
+    if (still := never | ((moves == 0) & (iterations >= 2 * ENOUGH))).any():
+        yield Finding(
+            "stuck",
+            f"The chain {'never moved' if never[still].all() else 'is stuck'}{naming.where(still)}. "
+            "Check that the log density is finite around its position, or pass other `initvals`.",
+            explains=("acceptance",),
+        )
+
+
+def failure_value(members: np.ndarray, lp: float, terms: np.ndarray, naming: Naming) -> Iterator[Finding]:
+    """A log density that is huge, or all but made up of whole numbers such as -9999 or -1e10."""
+    failures = terms[(terms <= _MILDEST_FAILURE) & (terms > -HUGE)]
+    total, failed = failures[failures % 1 == 0].sum(), members["huge"] < 0
+    if -np.inf < lp <= -HUGE or abs(lp - total) < _BESIDE_FAILURE * -total:
+        yield Finding(
+            "plateau",
+            f"The log density is {lp:.3g} after tuning{naming.where(failed) if failed.any() else ''}, which "
+            "looks like a solver's failure value. These draws are not from the posterior: pass "
+            "`initvals` at which it succeeds.",
+        )
+
+
+def ladder(state: State, betas: np.ndarray, round_trips: int, report: Report) -> Iterator[Finding]:
+    offers, rates = state.members["swaps"][:-1].min(), swap_rates(state)
+    broken = "The ladder does not connect: {}. The weights of the modes may be wrong. {}"
+    advice = "Raise `tune`, `levels` or `steps_per_draw`."
+    if report.has_late_ladder:
+        yield Finding("ladder", "Tuning ended before the ladder was built. Raise `tune`.")
+    elif report.has_short_ladder:
+        yield Finding(
+            "ladder",
+            f"The ladder does not connect to the prior: it ends at beta = {betas[-1]:.2g}, so modes "
+            f"behind barriers above about {5 / betas[-1]:.0f} nats may be missed. Raise `levels` or `tune`.",
+        )
+    elif offers >= ENOUGH and rates.min() < _BROKEN_RATE:
+        problem = f"levels {rates.argmin()} and {rates.argmin() + 1} swap at a rate of {rates.min():.1%}"
+        yield Finding("ladder", broken.format(problem, advice))
+    elif offers >= 5 * ENOUGH * state.x.shape[1] and not round_trips:
+        problem = "no replica has gone from the cold level to the hottest and back"
+        yield Finding("ladder", broken.format(problem, advice))
+    elif not round_trips or rates.min() < _BROKEN_RATE:
+        yield Finding("ladder")
+
+
+def undervalued(strays: int, evaluations: int) -> Iterator[Finding]:
+    """`strays` are the moves of delayed acceptance that began where the emulator is far too low."""
+    if strays > _FEWEST_STRAYS + _STRAYS * evaluations:
+        yield Finding(
+            "emulator",
+            "The chain lingers in places to which the emulator gives far too little mass. It seldom gets "
+            "there, so those tails may be wrong, whatever the ESS and R-hat say. Raise `tune`, or pass "
+            "emulate=False.",
+        )
+    elif strays > 2 * _STRAYS * evaluations:
+        yield Finding("emulator")

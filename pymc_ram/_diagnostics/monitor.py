@@ -1,0 +1,52 @@
+"""When a chain is checked, and which of its findings the user has heard."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_WHILE_IN_DOUBT = 50  # draws between checks, so that a run of a round length ends with one
+
+
+class Finding(NamedTuple):
+    kind: str
+    message: str = ""  # none if it is only suspected, with too few draws to tell
+    explains: tuple[str, ...] = ()  # the kinds that follow from this one, and need no word of their own
+    is_urgent: bool = False  # it must not wait for the end of tuning
+
+
+class Monitor:
+    """Checks fall on the first kept draw, and then after 2, 4, 8... of them. Each kind is told once."""
+
+    def __init__(self, title: str) -> None:
+        self.kept = 0  # draws
+        self.is_in_doubt = self.is_urgent = False
+        self._title, self._next_check = title, 0
+        self._told: set[str] = set()
+        self._waiting: dict[str, str] = {}
+
+    def count_kept_draw(self) -> bool:
+        """Return whether a check is due."""
+        self.kept += 1
+        if self.kept <= self._next_check:
+            return self.is_in_doubt and self.kept % _WHILE_IN_DOUBT == 0
+        self._next_check = 2 * self.kept - 1
+        return True
+
+    def note(self, findings: Iterable[Finding]) -> None:
+        for kind, message, explains, is_urgent in findings:
+            if message and kind not in self._told:
+                self._told.update((kind, *explains))
+                self._waiting = {
+                    other: text for other, text in self._waiting.items() if other not in explains
+                }
+                self._waiting[kind], self.is_urgent = message, self.is_urgent or is_urgent
+
+    def note_check(self, findings: Iterable[Finding]) -> None:
+        self.note(findings := list(findings))
+        self.is_in_doubt = any(finding.kind not in self._told for finding in findings)
+
+    def warning(self) -> str | None:
+        """Hand over what was found since the last time."""
+        if not self._waiting:
+            return None
+        found, self._waiting, self.is_urgent = self._waiting, {}, False
+        return f"{self._title}: {' '.join(found.values())}"

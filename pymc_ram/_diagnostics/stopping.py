@@ -1,0 +1,77 @@
+"""What to tell a user whose run has stopped early."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .convergence import Convergence, Goal
+
+_MOST_SHOWN = 50  # numbers of one variable
+_ENDINGS = {
+    "max_draws": "It reached `max_draws`",
+    "max_time": "It reached `max_time`",
+    "interrupted": "It was interrupted",
+    "dead_worker": "Its workers died",
+    "modes": "It stopped early",
+}
+HUNG = (
+    " A chain did not stop in time, and its last draws and calls are lost. If its solver hangs, give that a "
+    "black_box(timeout=...). A worker of your own executor may still be busy with it."
+)
+
+
+def no_draws(reason: str, calls: int, best: Mapping[str, np.ndarray], is_cached: bool) -> str:
+    return (
+        f"`sample_until` did not converge. {_ENDINGS[reason]} before tuning had ended, so the posterior is "
+        f"empty. {how_to_go_on(calls, best, is_cached)}"
+    )
+
+
+def too_few_draws(
+    reason: str,
+    sizes: Mapping[str, int],
+    chains: int,
+    goal: Goal,
+    found: Convergence | None,
+    is_resumable: bool,
+) -> str:
+    text = f"`sample_until` did not converge. {_ENDINGS[reason]}"
+    text += f", with {sizes['draw']:,} draws in {sizes['chain']} of {chains} chains"
+    shortfalls = goal.shortfalls(found) if found else []
+    text += f": {', and '.join(shortfalls)}." if shortfalls else "."
+    if found and not found.is_whole:
+        text += " There was no time to judge every element."
+    if found and found.split and shortfalls:
+        return (
+            f"{text} The chains sit in different modes of {found.split}, and more draws will not join "
+            "them. Use TemperedRAM, or rule modes out with a prior or an ordering."
+        )
+    return f"{text} `resume` can extend it." if is_resumable else f"{text} For more draws, run it again."
+
+
+def unjudged(constants: Sequence[str]) -> str:
+    if not constants:
+        return ""
+    return (
+        f"`sample_until` could not judge {', '.join(constants[:5])}, which never changed. Either the data "
+        "leave no doubt, or its step is stuck: try other `initvals`."
+    )
+
+
+def how_to_go_on(calls: int, best: Mapping[str, np.ndarray], is_cached: bool) -> str:
+    spent = f"It has made {calls:,} calls so far. " if calls else ""
+    values = ", ".join(f"{name!r}: {_written(value)}" for name, value in best.items())
+    advice = "To start there next time, pass it as `initvals`."
+    if is_cached:
+        advice = "To go on, run it again with the same `random_seed` and start: the cache replays the calls."
+    elif calls:
+        advice += " With black_box(cache=...) and a `random_seed`, a later run would not repeat the calls."
+    return f"{spent}The best point is {{{values}}}. {advice}"
+
+
+def _written(value: np.ndarray) -> str:
+    """As Python, to be pasted."""
+    text = np.array2string(
+        np.asarray(value), separator=", ", threshold=_MOST_SHOWN, formatter={"float_kind": "{:.8g}".format}
+    )
+    return " ".join(text.split())

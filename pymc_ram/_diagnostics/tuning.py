@@ -1,0 +1,79 @@
+"""What fell short in tuning, or was lost from a saved run."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._adaptation.report import ENOUGH, Report, Walks
+from .._surrogate.training import TOO_SHORT
+from .monitor import Finding
+from .naming import Naming
+
+_HOPELESS = 0.02  # an acceptance rate
+
+
+def findings(report: Report, naming: Naming, can_lengthen: bool) -> Iterator[Finding]:
+    """`can_lengthen`: not every coordinate is periodic, so longer steps are less often accepted."""
+    if (noisy := report.noisy_walks) and noisy.proposals[0] >= ENOUGH and noisy.acceptance[0] < _HOPELESS:
+        yield Finding(
+            "acceptance",
+            f"The log density is so noisy that {noisy.acceptance[0]:.1%} of proposals are accepted. "
+            "Raise the Simulator's `epsilon`, or use summary statistics that vary less.",
+        )
+    if report.emulator_failure:
+        yield _given_up(report.emulator_failure)
+    if report.is_untuned:
+        advice = "Raise `tune` (1,000 is usual), or pass `cov`."
+        yield Finding(
+            "untuned", f"With tune={report.draws}, nothing was learned about the proposal. {advice}"
+        )
+    if report.unbounded is not None and report.unbounded.any():
+        names = ", ".join(naming.coordinate(g, i) for g, i in np.argwhere(report.unbounded)[:5])
+        yield Finding(
+            "improper",
+            f"The posterior may be improper: the proposal grew without bound along {names}. "
+            "Give such variables proper priors.",
+            explains=("acceptance", "climbing"),
+        )
+    if report.walks:
+        yield from _acceptance(report.walks, naming, can_lengthen)
+    if report.climbing is not None and report.climbing.any():
+        yield Finding(
+            "climbing",
+            f"The log density was still rising when tuning ended{naming.where(report.climbing)}. "
+            "Raise `tune`, or pass `initvals` nearer the mode.",
+        )
+
+
+def _acceptance(walks: Walks, naming: Naming, can_lengthen: bool) -> Iterator[Finding]:
+    count, rate, target = walks
+    error = 3 * np.sqrt(target / np.maximum(count, 1))
+    is_off = (rate < target / 2 - error) | ((rate > (1 + target) / 2 + error) & can_lengthen)
+    if (off := is_off & (count >= ENOUGH)).any():
+        yield Finding(
+            "acceptance",
+            f"Tuning ended with an acceptance rate of {rate[off].mean():.2f} against a target of "
+            f"{target:.2f}{naming.where(off)}. Raise `tune`, start nearer the mode, or reparameterise.",
+        )
+
+
+def _given_up(reason: str) -> Finding:
+    advice = (
+        "An emulator needs smooth outputs: tighten a solver's tolerances, and return predictions rather than "
+        "a log likelihood. Or pass emulate=False to skip the attempt."
+    )
+    if reason == TOO_SHORT:
+        advice = "Raise `tune` (1,000 is usual), or pass emulate=False."
+    return Finding(
+        "emulator",
+        f"The emulator of its black boxes was given up: {reason}. The chain calls them in every iteration "
+        f"instead. {advice}",
+    )
+
+
+def lost(part: str, draws: int, harm: str) -> Finding:
+    return Finding(
+        part,
+        f"The run is too short or too thinned to hold its {part}, which takes {draws} consecutive draws. "
+        f"The chain goes on without it, and will {harm}.",
+    )

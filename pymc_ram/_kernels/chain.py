@@ -1,0 +1,155 @@
+"""One chain: its state, joined to a density and a random generator."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numba.routines import Bound, Program
+from . import density, groups, tempering
+from .density import Density
+from .groups import Ownership, Unowned
+from .state import State
+from .tempering import Ladder
+from .trace import Trace
+
+_MOST_PROGRAMS = 16  # that a chain keeps ready
+
+
+@dataclass
+class Stages:
+    """The compiled routines of one iteration, in their order."""
+
+    propose: list[Bound] = field(default_factory=list)
+    confine: list[Bound] = field(default_factory=list)
+    evaluate: list[Bound] = field(default_factory=list)
+    decide: list[Bound] = field(default_factory=list)
+    record: list[Bound] = field(default_factory=list)  # these see x, y and the decision
+    move: list[Bound] = field(default_factory=list)
+    settle: list[Bound] = field(default_factory=list)
+
+
+class Correction(NamedTuple):
+    """What became of one move of delayed acceptance."""
+
+    alpha: float
+    shortfall: float  # of the surrogate's log density where the move began
+
+
+class Chain:
+    """A copy or an unpickled chain must be connected again, since addresses mean nothing elsewhere."""
+
+    def __init__(self, x: np.ndarray, ladder: Ladder | None = None) -> None:
+        self.state, self.ladder = State.at(x), ladder
+        self.ownership: Ownership | None = None
+        self.trace: Trace | None = None
+        self.evaluations = 0  # since they were last read
+
+        self.is_behind = False
+        """The data or other blocks may have changed. The chain then catches up before it next moves."""
+        self.density_version = -1  # that its log densities were found under
+        self.structure = 0  # a checksum of all that its ownership was found under
+        self.notes: Any = None  # whatever else the density keeps for this chain
+
+        # With delayed acceptance:
+        self.surrogate: Chain | None = None  # the chain that makes its proposals
+        self.corrections: list[Correction] = []  # since they were last read
+        self.turn = 0
+
+    def connect(self, density: Density, rng: np.random.Generator) -> None:
+        self.density, self.rng = density, rng
+        self._programs: dict[Hashable, tuple[Program, int]] = {}
+        self._bound_to: tuple[object, ...] = (None,) * 5
+
+    def is_connected(self, rng: np.random.Generator) -> bool:
+        return vars(self).get("rng") is rng
+
+    def __getstate__(self) -> dict[str, object]:
+        left_out = "density", "rng", "_programs", "_bound_to"
+        return {name: value for name, value in vars(self).items() if name not in left_out}
+
+    # Moving
+
+    def catch_up(self) -> None:
+        if self.is_behind:
+            self.is_behind = False
+            self.density.catch_up(self)
+
+    def iterate(self, key: Hashable, build: Callable[["Chain"], Stages], iterations: int) -> None:
+        """Run the stages that `build` returns. They are kept under the key."""
+        self.catch_up()
+        self.run(key, build, iterations)
+
+    def run(self, key: Hashable, build: Callable[["Chain"], Stages], iterations: int) -> None:
+        cost, is_proposed = len(self.ladder.betas) if self.ladder else 1, False
+        while True:
+            program, evaluation = self.program(key, build)
+            try:
+                self.density.run(self, program, iterations, evaluation * is_proposed)
+            except Unowned:  # the same proposals are judged again, or the move would depend on the failure
+                self.evaluations += program.done + 1
+                iterations, is_proposed = iterations - program.done, True
+                self.density.find_owners(self)
+            else:
+                self.evaluations += cost * iterations
+                return
+
+    def program(self, key: Hashable, build: Callable[["Chain"], Stages]) -> tuple[Program, int]:
+        """Return it, and the index of the stage that evaluates."""
+        state, ladder, ownership, trace, target = self._bound_to
+        if not (
+            state is self.state and ladder is self.ladder and ownership is self.ownership
+            and trace is self.trace and target is self.density.target
+        ) or len(self._programs) > _MOST_PROGRAMS:  # fmt: skip
+            self._bound_to = self.state, self.ladder, self.ownership, self.trace, self.density.target
+            self._programs = {}
+        if key not in self._programs:
+            stages = build(self)
+            in_order = [stage for part in vars(stages).values() for stage in part]
+            self._programs[key] = Program(in_order), len(stages.propose + stages.confine)
+        return self._programs[key]
+
+    # Evaluating
+
+    def evaluation(self) -> Stages:
+        """The stages that depend on how the members make up the target."""
+        given = self.state, self.density.target
+        if self.ladder:
+            return Stages(evaluate=[tempering.evaluate.bind(*given, self.ladder)])
+        if self.ownership:
+            evaluate, hold = (
+                each.bind(*given, self.ownership) for each in (groups.evaluate, groups.hold_accepted)
+            )
+            return Stages(evaluate=[evaluate], settle=[hold])
+        return Stages(evaluate=[density.evaluate.bind(*given)])
+
+    def _evaluate(self, point: np.ndarray) -> np.ndarray:
+        self.state.y[:], self.state.members["correction"] = point, 0.0
+        self.run(_evaluating, _evaluating, 1)
+        return self.state.members
+
+    def refresh(self) -> None:
+        """Evaluate the log density at x."""
+        self.catch_up()
+        members = self._evaluate(self.state.x)
+        for name in ("lp", "huge", "excess"):
+            members[name] = members[f"proposed_{name}"]
+
+    def log_density(self, point: np.ndarray) -> float:
+        """The only member's log density at a point, or -inf if it is invalid."""
+        self._evaluate(point)
+        return self.state.proposed_lp
+
+    def gains(self, points: np.ndarray) -> np.ndarray:
+        """How far the log density lies above the present one, by point and member. The chain stays put."""
+        found = np.empty((len(points), len(self.state.x)), self.state.members.dtype)
+        for i, point in enumerate(points):
+            found[i] = self._evaluate(point)
+        with np.errstate(invalid="ignore"):
+            ordinary, huge = found["proposed_lp"] - found["lp"], found["proposed_huge"] - found["huge"]
+            return np.asarray(ordinary + huge + found["correction"])
+
+
+def _evaluating(chain: Chain) -> Stages:
+    return Stages(evaluate=chain.evaluation().evaluate)

@@ -1,0 +1,92 @@
+"""Delayed acceptance: many cheap steps on a surrogate make one proposal for the true target."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import mixture
+from .chain import Chain, Correction
+from .density import SurrogateFailure
+from .metropolis import Metropolis, offer
+
+_CYCLE = 9  # true evaluations, the last of which is a step on the true target
+
+
+@dataclass(frozen=True, eq=False)
+class DelayedAcceptance:
+    """The surrogate transition method (Liu, 2001; Christen and Fox, 2005).
+
+    Its invariant law is the chain's target pi, however poor the surrogate pi* is. A run of the inner kernel
+    is reversible for pi*, so as a proposal it has q(x | y) / q(y | x) = pi*(x) / pi*(y). One true evaluation
+    then makes an ordinary Metropolis-Hastings decision. Such moves cannot reach a place where pi* vanishes,
+    so some steps of the inner kernel are made on pi itself.
+    """
+
+    inner: Metropolis
+    surrogate: Any  # plain data, for `Density.approximated_by`
+    moves: int  # in a draw
+    evaluations: int | None = None  # of a draw, true steps included, if those are to be fixed instead
+
+    @property
+    def iterations(self) -> int:
+        return self.evaluations or self.moves
+
+    @property
+    def metropolis(self) -> Metropolis:
+        return self.inner
+
+    def adopt(self, chain: Chain) -> None:
+        chain.surrogate, chain.turn = chain.surrogate or Chain(chain.state.x), 0
+
+    def advance(self, chain: Chain, iterations: int) -> None:
+        surrogate = connected(chain, self.surrogate)
+        while iterations:
+            chain.turn += 1
+            if chain.turn % _CYCLE:
+                try:
+                    move(chain, self.inner, lambda: self.inner.advance(surrogate, self.inner.iterations))
+                except SurrogateFailure:  # the path is rejected, and so would its reverse be
+                    chain.corrections.append(Correction(0.0, 0.0))
+                iterations -= 1
+            else:
+                true_step(chain, self.inner if chain.turn % 2 else self.inner.walk_only)
+                iterations -= bool(self.evaluations)
+
+
+def connected(chain: Chain, surrogate: Any) -> Chain:
+    """Bring the chain up to date, and return its surrogate chain."""
+    assert chain.surrogate
+    if not chain.surrogate.is_connected(chain.rng):
+        chain.surrogate.connect(chain.density.approximated_by(surrogate, chain), chain.rng)
+    chain.catch_up()
+    return chain.surrogate
+
+
+def join(chain: Chain) -> float:
+    """Put the surrogate chain where the true one is, and return log pi* there."""
+    surrogate = chain.surrogate
+    assert surrogate
+    surrogate.state.x[:], surrogate.is_behind = chain.state.x, True
+    surrogate.refresh()
+    return surrogate.state.lp
+
+
+def move(chain: Chain, inner: Metropolis, run_inner: Callable[[], None]) -> None:
+    """Propose where `run_inner` takes the surrogate chain, and decide with one true evaluation."""
+    before, surrogate = join(chain), chain.surrogate
+    assert surrogate
+    if before > -np.inf:
+        if inner.tpcn:
+            mixture.draw_phase(chain.rng, surrogate.state)
+        run_inner()
+    correction, shortfall = before - surrogate.state.lp, chain.state.lp - before
+    alpha = offer(chain, surrogate.state.x[0], correction if np.isfinite(correction) else -np.inf)
+    chain.corrections.append(Correction(alpha, shortfall))
+
+
+def true_step(chain: Chain, kernel: Metropolis) -> None:
+    if kernel.tpcn:
+        mixture.draw_phase(chain.rng, chain.state)
+    kernel.advance(chain, 1)

@@ -1,1 +1,0 @@
-"""What a chain learns. Each file holds one `Learner`."""

@@ -1,0 +1,120 @@
+"""Compiled functions with their arguments bound, and the one loop that runs a list of them.
+
+Bound routines all have the same signature. So each is compiled once, for all models and in whatever company.
+"""
+
+import hashlib
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from . import native, tables
+from .jit import IS_INTERPRETED, cached, piece
+
+_PACKAGE = Path(__file__).parents[1]
+_COMPILING = threading.RLock()
+
+read: Any
+function: Any
+
+
+def _enter(table: int, first: int, second: int) -> None:
+    """A template: each copy has a `function` and a `read` of its own."""
+    function(*read(table))  # noqa: F821
+
+
+def _enter_with_integers(table: int, first: int, second: int) -> None:
+    function(first, second, *read(table))  # noqa: F821
+
+
+@cache
+def _digest(subpackage: str) -> str:
+    """Numba's cache watches only one file, and a routine calls pieces in others."""
+    folders = sorted({subpackage, "_kernels", "_numba"})
+    paths = (path for folder in folders for path in sorted((_PACKAGE / folder).rglob("*.py")))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+class Bound:
+    """Compiled code runs it by `call_back(address, table, first, second)`, for as long as it is alive."""
+
+    def __init__(self, address: int, table: np.ndarray, kept: object) -> None:
+        self.address, self.table, self._kept = address, table.ctypes.data, (table, kept)
+
+
+class Routine:
+    def __init__(self, body: Callable[..., None], takes_integers: bool = False) -> None:
+        self.body, self._piece = body, piece(body)
+        self._template = _enter_with_integers if takes_integers else _enter
+        self._compiled: dict[Hashable, tuple[int, Any]] = {}
+
+    def bind(self, *arguments: object) -> Bound:
+        """Arrays are bound by reference, and numbers by value. An argument that is None drops its branches."""
+        if IS_INTERPRETED:
+            interpreted = partial(self._interpret, arguments)
+            return Bound(id(interpreted), np.zeros(0), interpreted)
+        words: list[int] = []
+        description = tables.write(arguments, words)
+        address, _ = self._compiled.get(description) or self._compile(description)
+        return Bound(address, np.array(words, np.intp), arguments)
+
+    def _interpret(self, arguments: tuple[object, ...], table: int, *integers: int) -> None:
+        with np.errstate(all="ignore"):
+            self.body(*integers * (self._template is _enter_with_integers), *arguments)
+
+    def _compile(self, description: Hashable) -> tuple[int, Any]:
+        names = {"__name__": __name__, "function": self._piece, "read": tables.reader(description)}
+        enter, module = FunctionType(self._template.__code__, names), self.body.__module__.split(".")
+        is_ours = module[0] == _PACKAGE.name
+        identity = repr(
+            [module, self.body.__qualname__, description, _digest(module[1]) if is_ours else id(self)]
+        )
+        enter.__qualname__ = f"{self.body.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+        with _COMPILING:
+            compiled = cached(enter, is_for_python=False) if is_ours else piece(enter)
+            found = native.address_of(compiled, native.CALLBACK_ARGUMENTS)[0], compiled
+            return self._compiled.setdefault(description, found)
+
+
+def routine(body: Callable[..., None]) -> Routine:
+    """Declare a function that is to be compiled, and run as a stage of a `Program`."""
+    return Routine(body)
+
+
+def callback(body: Callable[..., None]) -> Routine:
+    """The same for one whose first two arguments are integers that its caller passes."""
+    return Routine(body, takes_integers=True)
+
+
+@cached
+def _repeat(stages: int, count: int, progress: int, iterations: int, first: int) -> None:
+    table, done = native.integers(stages, 2 * count), native.integers(progress, 1)
+    for done[0] in range(iterations):  # noqa: B020
+        for i in range(first if done[0] == 0 else 0, count):
+            native.call_back(table[2 * i], table[2 * i + 1], 0, 0)
+
+
+@cache
+def _loop() -> Callable[..., None]:
+    """A way in that skips Numba's check of types, and runs no Python code that Ctrl-C could land in."""
+    return _repeat if IS_INTERPRETED else _repeat.compile((native.CALLBACK_ARGUMENTS[0],) * 5)
+
+
+class Program:
+    """Stages that are run in order, again and again."""
+
+    def __init__(self, stages: Sequence[Bound]) -> None:
+        self._stages, self._done = stages, np.zeros(1, np.intp)
+        self._table = np.array([(stage.address, stage.table) for stage in stages], np.intp)
+        self.run = partial(_loop(), self._table.ctypes.data, len(stages), self._done.ctypes.data)
+        """`run(iterations, first)`: the first iteration begins at the stage with that index."""
+
+    @property
+    def done(self) -> int:
+        """The iterations that were complete when a stage raised an exception."""
+        return int(self._done[0])

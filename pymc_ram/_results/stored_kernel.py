@@ -1,0 +1,140 @@
+"""A kernel as the named arrays of a stored state, and back. The names belong to the format."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._adaptation import tpcn
+from .._adaptation.emulating import THOROUGH
+from .._adaptation.options import TuningOptions
+from .._adaptation.report import Tuned
+from .._adaptation.rules import RuleState, ShapeRule
+from .._kernels.delayed import DelayedAcceptance
+from .._kernels.metropolis import Metropolis
+from .._kernels.state import State
+from .._kernels.tpcn import TPCN
+from . import stored_emulator, stored_map
+from .record import ANNEXES, Saved, pack, unpack
+
+_DENSITIES = ("lp", "huge", "excess")  # of a replica. A random log density must not be estimated afresh
+
+
+def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str, int], ...]:
+    """Each array's name, and its length for one member."""
+    triangle = d * (d + 1) // 2
+    return (
+        ("factor", triangle), ("scale", 1), ("n", 1), ("scale_n", 1), ("iterations", 1),
+        *[("mean", d)] * (options.rule.shape == ShapeRule.COVARIANCE),
+        *[("jump_centre", d), ("jump_factor", triangle), ("jump_share", 1), ("jump_length", 1)] * options.tpcn,
+        *[("turns", 1)] * takes_turns,
+    )  # fmt: skip
+
+
+def annexes(d: int, has_map: bool, has_emulator: bool, levels: int) -> tuple[int, ...]:
+    """The length of each one's pieces."""
+    widths = {
+        "map": stored_map.width(d) * has_map,
+        "emulator": stored_emulator.width(d) * has_emulator,
+        "ladder": levels * (d // 2 + 2),
+        "replicas": levels * (d + len(_DENSITIES)),
+    }
+    return tuple(widths[name] for name in ANNEXES)
+
+
+def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
+    """Of the first so many members, and the annexes that never change."""
+    kernel, state, iterations = tuned.kernel.metropolis, tuned.rule_state, tuned.kernel.iterations
+    found = {
+        "factor": pack(kernel.walk.columns[:members].swapaxes(1, 2)),
+        "scale": kernel.walk.scale[:members],
+    }
+    if isinstance(delayed := tuned.kernel, DelayedAcceptance):
+        found["emulator"] = stored_emulator.flatten(delayed.surrogate, delayed.moves, kernel.iterations)
+        iterations = delayed.evaluations or kernel.iterations // THOROUGH  # for a run that loses the emulator
+    found |= {name: state.counters[name][:members] for name in ("n", "scale_n")}
+    found |= {"iterations": np.full(members, iterations), "turns": np.full(members, kernel.turns)}
+    if state.means is not None:
+        found["mean"] = state.means
+    if own := kernel.tpcn:
+        found |= {"jump_centre": own.centre, "jump_factor": pack(own.columns.swapaxes(1, 2))}
+        found |= {"jump_share": own.share, "jump_length": own.length}
+    if kernel.transport:
+        found["map"] = stored_map.flatten(kernel.transport)
+    if ladder := kernel.ladder:
+        parts = len(ladder.betas), ladder.betas, ladder.centre, ladder.inverse_width, pack(kernel.walk.S)
+        found["ladder"] = np.concatenate(parts, axis=None)
+    return found
+
+
+def replicas(state: State) -> np.ndarray:
+    """The annex of a tempered chain that changes with every draw."""
+    return np.column_stack([state.x, *(state.members[name] for name in _DENSITIES)]).ravel()
+
+
+def replicas_of(saved: Saved, levels: int) -> State:
+    content, d = saved.annexes["replicas"].content, saved.x.shape[1]
+    assert content is not None
+    by_level = content[: levels * (d + len(_DENSITIES))].reshape(levels, -1)
+    state = State.at(by_level[:, :d])
+    for name, column in zip(_DENSITIES, by_level.T[d:], strict=True):
+        state.members[name] = column
+    return state
+
+
+def kernel_of(saved: Saved, first: Metropolis, options: TuningOptions, is_paced: bool) -> Metropolis:
+    """`first` is the kernel that the step would begin with. `is_paced`: `steps_per_draw` is "auto"."""
+    given, iterations = saved.arrays, options.iterations
+    kernel = replace(first, walk=first.walk.with_factor(unpack(given["factor"])))
+    kernel.walk.scale[:] = given["scale"][:, 0]
+    if options.tpcn:
+        kernel = _with_tpcn(kernel, saved, options.transport)
+    if first.ladder:
+        kernel = _with_ladder(kernel, saved)
+
+    had_tpcn = "jump_share" in given
+    was_paced = had_tpcn if saved.header.version == 1 else "steps_per_draw" in saved.header.auto
+    mixes_as_well = not saved.annexes["map"].is_lost and (options.tpcn or not had_tpcn)
+    if (options.thinning != "fixed" and was_paced and mixes_as_well) or (is_paced and "turns" in given):
+        iterations = saved.iterations
+    turns = min(float(given["turns"][0, 0]), iterations) if "turns" in given else 1.0
+    return replace(kernel, iterations=iterations, turns=turns)
+
+
+def _with_tpcn(kernel: Metropolis, saved: Saved, has_map: bool) -> Metropolis:
+    if "jump_share" not in (given := saved.arrays):
+        return replace(kernel, tpcn=tpcn.unused(*saved.x.shape))
+    columns, length, share = (
+        unpack(given["jump_factor"]).swapaxes(1, 2),
+        given["jump_length"],
+        given["jump_share"],
+    )
+    own = TPCN._make(
+        np.array(each, order="C") for each in (given["jump_centre"], columns, length[:, 0], share[:, 0])
+    )
+    transport = stored_map.map_of(saved) if has_map else None
+    return replace(kernel, tpcn=own, transport=transport, domain=kernel.domain.about(own.centre))
+
+
+def _with_ladder(kernel: Metropolis, saved: Saved) -> Metropolis:
+    content, d = saved.annexes["ladder"].content, saved.x.shape[1]
+    assert content is not None
+    assert kernel.ladder
+    n = int(content[0])
+    betas, centre, inverse_width, factors, _ = np.split(
+        content[1:].copy(), np.cumsum([n, d, d, n * d * (d + 1) // 2])
+    )
+    return replace(
+        kernel,
+        walk=kernel.walk.with_factor(unpack(factors.reshape(n, -1))),
+        domain=kernel.domain.about(replicas_of(saved, n).x),
+        ladder=kernel.ladder._replace(betas=betas, centre=centre, inverse_width=inverse_width),
+    )
+
+
+def rule_state_of(saved: Saved, options: TuningOptions) -> RuleState:
+    means = np.array(saved.arrays["mean"]) if options.rule.shape == ShapeRule.COVARIANCE else None
+    state = RuleState(options.rule, len(saved.x), means)
+    since = (saved.draw - saved.taken) * saved.iterations * (options.adapt == "always")  # it has counted on
+    for name in ("n", "scale_n"):
+        state.counters[name] = saved.arrays[name][:, 0] + since
+    return state

@@ -1,0 +1,81 @@
+"""The draws of a run that is under way, and the result that they make."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.backends.base import MultiTrace
+from pymc.util import drop_warning_stat
+
+from .. import _compat
+from .._compat import Run
+from .engine import Engine, Position, Segment
+
+
+class ChainDraws:
+    """One chain."""
+
+    def __init__(self, position: Position) -> None:
+        self.position: Position | None = position  # None once it has been cut short
+        self.segments: list[Segment] = []
+        self.best = (-np.inf, position.point)
+
+    def add(self, segment: Segment) -> None:
+        self.segments.append(segment._replace(end=None))
+        self.position, self.best = segment.end, segment.best
+
+    @property
+    def draws(self) -> int:
+        return sum(segment.length for segment in self.segments)
+
+    @property
+    def calls(self) -> int:
+        return sum(segment.calls for segment in self.segments)
+
+    def values(self, name: str) -> np.ndarray:
+        return np.concatenate([segment.values[name] for segment in self.segments])
+
+    def statistic(self, step: int, name: str) -> np.ndarray:
+        return np.concatenate([segment.statistics[step][name] for segment in self.segments])
+
+
+def common(chains: Sequence[ChainDraws], first: int) -> tuple[list[int], slice]:
+    """The chains that have draws from this one on, and the draws that all of those have."""
+    numbers = [i for i, chain in enumerate(chains) if chain.draws > first]
+    return numbers, slice(first, min((chains[i].draws for i in numbers), default=first))
+
+
+def stacked(chains: Sequence[ChainDraws], first: int, names: Iterable[str]) -> dict[str, np.ndarray]:
+    numbers, draws = common(chains, first)
+    return {name: np.array([chains[i].values(name)[draws] for i in numbers]) for name in names}
+
+
+def result(
+    chains: Sequence[ChainDraws], engine: Engine, tune: int, seconds: float, reason: str | None = None,
+    *, idata_kwargs: Mapping[str, Any] | None = None, keep_warning_stat: bool = False,
+) -> Run:  # fmt: skip
+    """If tuning has not ended, the posterior is empty, and the warm-up groups hold what there is."""
+    has_tuned = any(chain.draws > tune for chain in chains)
+    numbers, draws = common(chains, tune * has_tuned)
+    length = draws.stop - draws.start
+    traces = []
+    for number in numbers or [0]:
+        traces.append(trace := engine.new_trace(length or 1, number))
+        trace.draw_idx = length or 1
+        for name in trace.samples if length else ():
+            trace.samples[name][:] = chains[number].values(name)[draws]
+        for step, columns in enumerate(trace._stats if length else ()):
+            for name in columns:
+                columns[name][:] = chains[number].statistic(step, name)[draws]
+    whole = MultiTrace(traces)
+    whole.report._n_tune, whole.report._n_draws, whole.report._t_sampling = tune, length or 1, seconds
+    idata = pm.to_inference_data(whole, **{"model": engine.model, **(idata_kwargs or {})})
+    groups = _compat.groups_of(idata if keep_warning_stat else drop_warning_stat(idata))
+    attrs = {"stop_reason": reason} if reason else {}
+    for name in ("posterior", "sample_stats"):
+        data = groups[name].assign_coords(chain=numbers or [0]).assign_attrs(attrs)
+        groups[name] = data.isel(draw=slice(length * has_tuned))
+        if length and not has_tuned:
+            groups[f"warmup_{name}"] = data
+    return _compat.from_groups(groups, attrs)

@@ -1,0 +1,127 @@
+"""The checks that a run, its steps and its model belong together."""
+
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from .._model.layout import Point, as_labels
+from .._results import record
+from .._results.blocks import StoredBlock
+from .._steps.base import AdaptiveStep
+
+
+def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Model) -> list[StoredBlock]:
+    """Return each step's block, after checking that the two describe the same thing."""
+    covered = {value for step in steps for value in step.vars}
+    if not covered <= set(model.value_vars):
+        raise ValueError("`step` was built for another model than the one that is being resumed.")
+    if missing := [model.values_to_rvs[value].name for value in model.value_vars if value not in covered]:
+        raise ValueError(f"`step` leaves out {', '.join(missing)}, and PyMC's own steps cannot be restored.")
+    _check_turns(steps)
+    by_name = {block.name: block for block in blocks}
+    if set(by_name) != {step._block.header.name for step in steps}:
+        saved = ", ".join(f"{block.states[0].header.step.upper()}({block.variables})" for block in blocks)
+        given = ", ".join(step._block.plan.naming.title for step in steps)
+        raise ValueError(f"The run was drawn by {saved}, not by {given}: the model or the steps differ.")
+    for step in steps:
+        old, new = by_name[step._block.header.name].states[0].header, step._block.header
+        differences = {
+            "variables' shapes or dimensions": old.layout.slots != new.layout.slots,
+            "`groups`": old.layout.groups != new.layout.groups,
+            "`proposal`": old.proposal != new.proposal,
+            "`jumps`": _differ_in_jumps(old, new),
+        }
+        if what := next((what for what, differs in differences.items() if differs), None):
+            raise ValueError(f"{step._block.plan.naming.title} does not match the saved run in its {what}.")
+        if reason := next(filter(None, map(step._why_not_resumable, by_name[new.name].states)), None):
+            raise TypeError(f"`resume` cannot restore {type(step).__name__}: {reason}")
+    return [by_name[step._block.header.name] for step in steps]
+
+
+def _check_turns(steps: Sequence[AdaptiveStep]) -> None:
+    """Only steps that take turns store their positions after all of them have moved."""
+    moved = [
+        {*(slot.variable for slot in step._block.layout.slots), *step._block.header.carried} for step in steps
+    ]
+    in_turns = {
+        name
+        for step, names in zip(steps, moved, strict=True)
+        if step._block.plan.given.take_turns
+        for name in names
+    }
+    for step, names in zip(steps, moved, strict=True):
+        if not step._block.plan.given.take_turns and names & in_turns:
+            raise ValueError(
+                f"{step._block.plan.naming.title} shares variables with steps that take turns. Such a run can be "
+                "resumed only if it was drawn with take_turns=True there too."
+            )
+
+
+def _differ_in_jumps(old: record.Header, new: record.Header) -> bool:
+    """A step whose `jumps` is "auto" follows the run, and any step may drop jumps that "auto" chose."""
+    had, wants = ("jump_share" in dict(header.fields) for header in (old, new))
+    return had != wants and "jumps" not in new.auto and not (had and "jumps" in old.auto)
+
+
+def check_labels(posterior: xr.Dataset, model: pm.Model, last: Point) -> None:
+    """Each label must mean in the model what it meant in the run. `last` is the first chain's last draw."""
+    for name in (name for name in last if name in posterior):
+        dims = model.named_vars_to_dims.get(name, ())
+        draw, is_reordered = posterior[name].isel(chain=0, draw=-1), False
+        for dim in (dim for dim in dims if dim in draw.dims):
+            old, given = as_labels(draw.get_index(dim)), model.coords.get(dim)
+            new = as_labels(range(last[name].shape[dims.index(dim)]) if given is None else given)
+            if old == new:
+                continue
+            if len(old) != len(new) or sorted(old) != sorted(set(new)):
+                _refuse_labels(f"along {dim!r} it has {old[:5]}, and the model has {new[:5]}")
+            draw, is_reordered = draw.isel({dim: pd.Index(old).get_indexer(new)}), True
+        if is_reordered and not np.allclose(
+            draw.transpose(*dims, ..., missing_dims="ignore"), last[name], atol=0
+        ):
+            _refuse_labels(f"those of {name} are in another order, and its values are not")
+
+
+def _refuse_labels(reason: str) -> NoReturn:
+    raise ValueError(
+        f"The run does not match the model in its coordinates: {reason}. Give both the same labels."
+    )
+
+
+def point_of(blocks: Sequence[StoredBlock], positions: Sequence[np.ndarray]) -> Point:
+    return {
+        k: v for block, x in zip(blocks, positions, strict=True) for k, v in block.layout.unravel(x).items()
+    }
+
+
+def check_log_densities(steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBlock]) -> None:
+    """Evaluate each block where it last stood: the steps before it had moved, and the later ones had not.
+
+    Those that take turns all move when the first of them is due.
+    """
+    is_before = blocks[0].column("draw")[0] == blocks[0].states[0].draw - 1
+    scan = [i for i, step in enumerate(steps) if step._block.plan.given.take_turns]
+    moments = [scan[0] if i in scan else i for i in range(len(steps))]
+    for i, (step, block) in enumerate(zip(steps, blocks, strict=True)):
+        if block.carried or (i < max(moments) and not is_before.any()):
+            continue  # its value rests on where its turn began, or the draw before the last was thinned away
+        places = [
+            other.states[0].x if moment <= i else record.positions(other.rows[0, is_before][0], other.layout)
+            for other, moment in zip(blocks, moments, strict=True)
+        ]
+        point, saved = point_of(blocks, places), block.states[0].lp
+        found = step._block.log_density(point)
+        close = np.isclose(found, saved, rtol=1e-5 if block.layout.is_rounded else 1e-9, atol=1e-3)
+        if (
+            not close
+            and not step._block.density.is_random
+            and not abs(step._block.log_density(point) - found) > 0
+        ):
+            raise ValueError(
+                f"{step._block.plan.naming.title} finds a log density of {found:.8g} at the last draw, where the run "
+                f"stored {saved:.8g}. The model or its data have changed, or the steps are in another order."
+            )

@@ -1,0 +1,166 @@
+"""A block of variables: its compiled log density, and the chain that it is running."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from pytensor.compile import SharedVariable
+
+from .._adaptation.turns import TurnTuner
+from .._model.block import BlockDensity
+from .._model.layout import Point
+from .._process import workers
+from .._results.record import Header, Saved
+from .plan import Plan
+from .sampler import Sampler
+from .scan import GibbsScan, Membership, join
+from .statistics import Statistics
+
+_EVALUATION, _PYTHON_CALL = 10, 1_000_000  # their costs, in elements of a compiled log density
+
+
+class Block:
+    """One block serves all chains in turn. A chain begins at its first draw, which brings its first point."""
+
+    rng: np.random.Generator
+
+    def __init__(
+        self, plan: Plan, density: BlockDensity, header: Header, others: Mapping[str, SharedVariable],
+        membership: Membership,
+    ) -> None:  # fmt: skip
+        self.plan, self.density, self.header, self.layout = plan, density, header, density.layout
+        self.others, self.membership = others, membership
+        self.tune = True
+        self.sampler: Sampler | None = None
+        self.scan: GibbsScan | None = None
+
+    @property
+    def functions(self) -> list[str]:
+        """The names of the user's Python functions."""
+        return [op.name for op in self.density.gate.ops]
+
+    @property
+    def cost(self) -> float:
+        """Of one evaluation."""
+        return _PYTHON_CALL if self.density.feeders.has_boxes else _EVALUATION + self.density.size
+
+    # Between chains
+
+    def begin_chain(self, rng: np.random.Generator) -> None:
+        self.rng, self.tune, self.sampler, self.scan = rng, True, None, None
+        self.density.gate.ledger.begin_chain()
+        if self.functions:
+            workers.watch_pymc_worker(self.functions)
+
+    def _new_sampler(self, x: np.ndarray, rng: np.random.Generator) -> Sampler:
+        (sampler := Sampler(self.plan, self.header, x, self.density)).connect(self.density, rng)
+        return sampler
+
+    def _spare(self, point: Point) -> Sampler:
+        self.show(point)
+        return self._new_sampler(
+            self.layout.to_batch(self.layout.ravel(point).data), np.random.default_rng(0)
+        )
+
+    def prepare(self, point: Point) -> None:
+        """Compile before any fork, and raise what would otherwise be raised at the first draw."""
+        spare = self._spare(point)
+        self.density.check_early(spare.chain)
+        self.plan.tuner(spare.chain, spare.best).compile()
+
+    def log_density(self, point: Point) -> float:
+        """The sum of the block's terms at any point, apart from any chain."""
+        self.density.start(chain := self._spare(point).chain)
+        return self.density.total(chain)
+
+    def restore(self, saved: Saved, point: Point) -> None:
+        self.show(point)
+        self.sampler, self.scan = self._new_sampler(saved.x, self.rng), join(self)
+        self.sampler.restore(saved)
+
+    def take_over(self, point: Point) -> None:
+        """Go on from a `sampler` that has just been set, on the data that it was taken with."""
+        self.scan = join(self) if self.sampler else None
+        if self.sampler:
+            self.show(point)
+            self.sampler.connect(self.density, self.rng)
+            self.density.take_over(self.sampler.chain, is_alone=not self.others)
+
+    def review(self) -> tuple[str | None, bool]:
+        """Check the chain now. Return any new warning, and whether more draws may well bring another."""
+        if not self.sampler:
+            return None, False
+        self.sampler.check()
+        return self.sampler.monitor.warning(), self.sampler.monitor.is_in_doubt
+
+    def best(self, point: Point) -> tuple[float, Point]:
+        """The best point of tuning. Log densities compare only in a single block, so otherwise this one."""
+        is_whole = len(self.layout.slots) == len(self.membership.variables) and not self.layout.groups
+        if not (self.sampler and is_whole and self.sampler.best.lp > -np.inf):
+            return -np.inf, point
+        return self.sampler.best.lp, self.layout.unravel(self.sampler.best.x[None])
+
+    # One draw
+
+    def show(self, point: Point) -> None:
+        for name, shared in self.others.items():
+            if shared.container.data is not point[name]:
+                shared.set_value(point[name], borrow=True)
+
+    def at(self, flat: np.ndarray) -> Sampler:
+        """The sampler at this position: started, connected, moved or frozen if that is due."""
+        layout, sampler = self.layout, self.sampler
+        if sampler is None:
+            (sampler := self._new_sampler(layout.to_batch(flat), self.rng)).start()
+            self.sampler = sampler
+        else:
+            if not sampler.chain.is_connected(self.rng):  # `sampling_state` was set
+                sampler.connect(self.density, self.rng)
+            if flat.tobytes() != layout.from_batch(sampler.chain.state.x).tobytes():  # x keeps more digits
+                self._relocate(sampler, layout.to_batch(flat))
+        if sampler.tuner and not self.tune:
+            sampler.freeze()
+        return sampler
+
+    def _relocate(self, sampler: Sampler, x: np.ndarray) -> None:
+        domain, chain = sampler.metropolis.domain, sampler.chain
+        chain.state.x[: len(x)] = domain.wrapped(x) if len(domain.circles) else x
+        if self.plan.given.take_turns:
+            chain.density_version = -1  # so that it is evaluated once, when it is needed
+        else:
+            self.density.relocate(chain)
+
+    def draw(self, flat: np.ndarray) -> tuple[np.ndarray, Statistics]:
+        """All of a draw's iterations, in one turn."""
+        sampler = self.at(flat)
+        if self.density.is_random and self.scan:
+            sampler.foreign = self.scan.foreign(self)
+        sampler.move(sampler.share.iterations)
+        statistics = sampler.end_draw()
+        return self.layout.from_batch(sampler.chain.state.x), statistics
+
+    # Several turns in a draw
+
+    def at_point(self, point: Point, evaluates: bool) -> Sampler:
+        self.show(point)
+        sampler = self.at(self.layout.ravel(point).data)
+        if evaluates:
+            self.density.catch_up(sampler.chain)
+        return sampler
+
+    def turn(self, point: Point, iterations: int) -> Point:
+        sampler = self.at_point(point, evaluates=True)
+        x, start, after = sampler.chain.state.x, sampler.chain.state.x.tobytes(), point
+        sampler.move(iterations)
+        if self.layout.groups:  # once the others have moved, nothing would show what the sweeps got wrong
+            self.density.end_draw(sampler.chain, is_kept=not sampler.tuner)
+        if x.tobytes() != start:
+            after = {**point, **self.layout.unravel(x), **self.density.carried(x)}
+        if isinstance(sampler.tuner, TurnTuner):
+            sampler.tuner.note_turn(point, after)
+        return after
+
+    def end_turns(self, point: Point) -> Statistics:
+        sampler = self.at_point(point, evaluates=not self.plan.naming.carried)
+        if isinstance(sampler.tuner, TurnTuner):
+            sampler.tuner.note_draw(point)
+        return sampler.end_draw(self.density.total(sampler.chain))

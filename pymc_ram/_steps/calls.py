@@ -1,0 +1,84 @@
+"""The bookkeeping of a chain that calls the user's Python."""
+
+import math
+
+import numpy as np
+
+from .._blackbox import handover
+from .._blackbox.ledger import Failures
+from .._blackbox.repeats import Repeats
+from .._diagnostics import solvers
+from .._diagnostics.monitor import Monitor
+from .._kernels.chain import Chain
+from .._model.block import BlockDensity
+
+_TUNING_GROWTH, _KEPT_GROWTH = 2, 4  # of the draws between repeats: about ten fall in the usual tuning
+_ENOUGH_TUNING = 32  # draws, which hold five repeats
+_DRAWN_SEED = 2**96  # NumPy draws 128 bits for a seed that is not given, and hardly anyone types so many
+_TOLD: set[int] = set()  # seeds, so that only one of a run's blocks speaks
+
+
+class CallAccount:
+    def __init__(self, monitor: Monitor) -> None:
+        self.repeats, self.failures, self.calls = Repeats(), Failures(), 0
+        self._monitor, self._evaluations, self._draws, self._due = monitor, 0, 0, 2.0
+
+    def check_seed(self, density: BlockDensity, rng: np.random.Generator) -> None:
+        seeds = rng.bit_generator.seed_seq
+        seed, branch = getattr(seeds, "entropy", None), getattr(seeds, "spawn_key", ())
+        is_first_chain, is_drawn = not (branch and branch[0]), isinstance(seed, int) and seed > _DRAWN_SEED
+        if is_first_chain and is_drawn and seed not in _TOLD and density.gate.ledger.is_cached:
+            _TOLD.add(seed or 0)
+            self._monitor.note([solvers.UNSEEDED])
+
+    def stop_repeating(self) -> None:
+        """A kept draw has one call to spare. Catching up with other blocks takes it, and so do groups."""
+        if self._draws >= _ENOUGH_TUNING:
+            self._due = math.inf
+
+    def after_draw(self, chain: Chain, density: BlockDensity, sender: str, is_tuning: bool) -> dict[str, int]:
+        """Return the running totals."""
+        self._repeat(chain, density, is_tuning)
+        totals = {"total_evals": self._hand_over(chain, density, sender)} if density.feeders.has_boxes else {}
+        self.calls, density.gate.made = self.calls + density.gate.made, 0
+        self.collect_failures(density, is_tuning)
+        return {**totals, "total_calls": self.calls}
+
+    def _repeat(self, chain: Chain, density: BlockDensity, is_tuning: bool) -> None:
+        """Make an earlier call again after draws 2, 4, 8..., so also while other chains are calling."""
+        self._draws, repeats = self._draws + 1, self.repeats
+        if self._draws < self._due or repeats.findings:
+            return
+        if density.gate.repeat() or repeats.has_skipped:  # so a replay has the first run's statistics
+            chain.evaluations += density.feeders.has_boxes
+            self._due, repeats.has_skipped = (
+                self._draws * (_TUNING_GROWTH if is_tuning else _KEPT_GROWTH),
+                False,
+            )
+        if repeats.findings:
+            self._monitor.note([solvers.two_results(repeats.findings.values())])
+
+    def _hand_over(self, chain: Chain, density: BlockDensity, sender: str) -> int:
+        """The total of evaluations, which also carries the draw's outputs to PyMC if it will want them."""
+        ledger, evaluations, calls = (
+            density.gate.ledger,
+            chain.evaluations,
+            density.gate.ledger.failures.calls,
+        )
+        if not ledger.recorded or density.is_random:
+            self._evaluations += evaluations
+            return self._evaluations
+        with ledger.recalling() as known:
+            chain.gains(chain.state.x[None])
+        if ledger.failures.calls == calls:
+            chain.evaluations = evaluations
+        self._evaluations += chain.evaluations
+        return handover.Courier(self._evaluations, sender, known)
+
+    def collect_failures(self, density: BlockDensity, is_tuning: bool) -> None:
+        if not (ledger := density.gate.ledger).failures.calls:
+            return
+        recent, ledger.failures = ledger.failures, Failures()
+        self.failures.absorb(recent)
+        if recent.count and not is_tuning:
+            self._monitor.note([*[solvers.TIMEOUTS] * bool(recent.timeouts), *solvers.caught(self.failures)])

@@ -1,0 +1,105 @@
+"""From a step's arguments and its log density to what each of its chains will learn, report and store."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from .._adaptation import scouts
+from .._adaptation.chain import TuningChain
+from .._adaptation.emulating import EmulatingTuner, EmulationOptions
+from .._adaptation.options import Thinning, TuningOptions
+from .._adaptation.rules import Rule
+from .._adaptation.thinning import usual_iterations
+from .._adaptation.transport import adaptation as transport
+from .._adaptation.tuner import MetropolisTuner, Tuner
+from .._diagnostics.naming import Naming
+from .._kernels.chain import Chain
+from .._kernels.metropolis import Metropolis
+from .._kernels.walk import Walk
+from .._model.block import BlockDensity
+from .._model.extent import Extent
+from .._model.oracle import Best, BlockOracle
+from .._numba.jit import IS_INTERPRETED
+from .arguments import Options
+
+_LARGEST_FOR_TPCN = 300  # dimensions: the usual tuning cannot find a larger covariance well enough
+
+
+@dataclass(frozen=True)
+class Plan:
+    given: Options
+    tuning: TuningOptions
+    walk: Walk  # that a chain begins with
+    extent: Extent
+    naming: Naming
+    emulation: EmulationOptions | None = None
+    make_tuner: Callable[[TuningChain, TuningOptions, Metropolis], Tuner] = MetropolisTuner
+    levels: int = 0  # the most that a ladder may have
+
+    @property
+    def keeps_trace(self) -> bool:
+        return self.tuning.adapt == "tune" and not (self.levels or self.naming.layout.groups)
+
+    def first_kernel(self, chain: Chain) -> Metropolis:
+        return Metropolis(self.walk, self.extent.domain(chain.state.x), ladder=chain.ladder)
+
+    def tuner(self, chain: Chain, best: Best) -> Tuner:
+        first = self.first_kernel(chain)
+        given = TuningChain(chain, first, self.tuning), self.tuning, first
+        if self.emulation:
+            return EmulatingTuner(*given, self.emulation, BlockOracle(chain, best))
+        return self.make_tuner(*given)
+
+
+def plan_for(
+    given: Options, density: BlockDensity, naming: Naming, walk: Walk, rules: tuple[Rule, Rule], *,
+    is_warm: bool, is_alone: bool, is_ram: bool,
+) -> Plan:  # fmt: skip
+    """`rules` are the step's own, and RAM's. A comparator learns nothing unasked: it shows its own rule."""
+    layout, is_noisy, learns = density.layout, density.is_random, given.adapt == "tune"
+    is_apt = is_ram and not is_noisy and layout.d <= _LARGEST_FOR_TPCN
+    has_tpcn = learns and bool(is_apt if "jumps" in given.auto else given.jumps)
+    is_paced = learns and "steps_per_draw" in given.auto and not given.take_turns
+    thinning: Thinning = "measured" if is_alone and not layout.groups else "block"
+    tuning = TuningOptions(
+        rule=rules[0], start_rule=rules[1], adapt=given.adapt, fast_start=given.fast_start,
+        iterations=given.iterations(layout.d), is_log=density.extent.is_log,
+        is_warm=is_warm, is_conditional=not is_alone, is_noisy=is_noisy, is_costly=density.calls_python,
+        scales_target=is_noisy and not given.target_accept,
+        tpcn=has_tpcn,
+        transport=has_tpcn and not layout.groups and not is_noisy and layout.d <= transport.LARGEST,
+        thinning=thinning if is_paced else "fixed",
+        mode_search=is_paced and thinning == "measured" and not is_noisy and layout.d <= scouts.LARGEST,
+    )  # fmt: skip
+    emulation = None
+    if _is_emulated(given, density, is_ram):
+        emulation = EmulationOptions(
+            replace(
+                tuning,
+                is_warm=True,
+                iterations=usual_iterations(layout.d),
+                thinning=thinning,
+                mode_search=False,
+            ),
+            evaluations=None if "steps_per_draw" in given.auto else int(given.steps_per_draw),
+            is_required="emulate" not in given.auto,
+            title=naming.title,
+        )
+    return Plan(given, tuning, walk, density.extent, naming, emulation)
+
+
+def _is_emulated(given: Options, density: BlockDensity, is_ram: bool) -> bool:
+    reasons = {
+        "only RAM's own rule can tune on an emulator": not is_ram,
+        'it needs adapt="tune"': given.adapt != "tune",
+        "the log density is random, as with a Simulator": density.is_random,
+        "the block's variables feed no Python function": not density.feeders.has_boxes,
+        "a block with `groups` is not emulated": density.layout.groups,
+        "a block that takes turns is not emulated": given.take_turns,
+        "a block with a circular variable is not emulated": density.extent.is_periodic.any(),
+        f"the block has over {_LARGEST_FOR_TPCN} dimensions": density.layout.d > _LARGEST_FOR_TPCN,
+        "NUMBA_DISABLE_JIT is set": IS_INTERPRETED,
+    }
+    reason = next((reason for reason, holds in reasons.items() if holds), None)
+    if reason and given.emulate and "emulate" not in given.auto:
+        raise ValueError(f'`emulate` is True, but {reason}. Use "auto".')
+    return bool(given.emulate) and not reason

@@ -1,0 +1,175 @@
+"""One chain of one block, through its life: start, tune, freeze and draw; or restore, and draw."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from .._adaptation.always import Adapting
+from .._adaptation.report import Tuned
+from .._adaptation.tuner import Tuner
+from .._diagnostics import counts, modes, necks, solvers, tuning
+from .._diagnostics.monitor import Finding, Monitor
+from .._kernels.chain import Chain
+from .._kernels.metropolis import Metropolis
+from .._kernels.scan import Share
+from .._kernels.trace import Trace
+from .._model.block import BlockDensity
+from .._model.oracle import Best
+from .._results import stored_kernel
+from .._results.record import Header, Saved
+from .._results.recorder import Recorder
+from .calls import CallAccount
+from .plan import Plan
+from .restoring import restored
+from .statistics import DrawStatistics, Statistics
+
+
+class Sampler:
+    """It has a tuner at first, and then only a kernel. A copy must be connected again."""
+
+    def __init__(self, plan: Plan, header: Header, x: np.ndarray, density: BlockDensity) -> None:
+        self.plan, self.chain, self.draws = plan, Chain(x, density.ladder), 0
+        self.tuner: Tuner | None = None
+        self.tuned: Tuned | None = None
+        self.monitor, self.best = Monitor(plan.naming.title), Best()
+        self.account, self._recorder, self._statistics = (
+            CallAccount(self.monitor),
+            Recorder(header),
+            DrawStatistics(plan),
+        )
+        self.interwoven: Collection[str] = ()  # these two as the scan has found
+        self.foreign: Collection[str] = ()  # variables that no step of ours moves
+        self._keep_trace(self.chain)
+
+    def connect(self, density: BlockDensity, rng: np.random.Generator) -> None:
+        self.chain.connect(density, rng)
+        density.report_to(self.account.repeats)
+
+    @property
+    def density(self) -> BlockDensity:
+        assert isinstance(self.chain.density, BlockDensity)
+        return self.chain.density
+
+    @property
+    def metropolis(self) -> Metropolis:
+        source = self.tuned.kernel if self.tuned else self.tuner
+        assert source
+        return source.metropolis
+
+    @property
+    def share(self) -> Share:
+        if self.tuner:
+            return Share(self.tuner.tuning.iterations, self.tuner.tuning.turns)
+        assert self.tuned
+        return Share(self.tuned.kernel.iterations, self.tuned.kernel.metropolis.turns)
+
+    def _keep_trace(self, chain: Chain) -> None:
+        if self.plan.keeps_trace and not chain.trace:
+            chain.trace = Trace.empty(chain.state.x.shape[1])
+
+    # Its life
+
+    def start(self) -> None:
+        self._evaluate_first_point()
+        self.account.check_seed(self.density, self.chain.rng)
+        self.tuner = self.plan.tuner(self.chain, self.best)
+
+    def restore(self, saved: Saved) -> None:
+        self._evaluate_first_point()
+        self.density.restore(self.chain, saved.lp)
+        self.draws, self._recorder.resumed = saved.draw, saved
+        self.keep(restored(saved, self.plan, self.chain, self.monitor))
+
+    def _evaluate_first_point(self) -> None:
+        self.density.start(self.chain)
+        if not np.isfinite(self.chain.state.members["lp"]).all():
+            raise SamplingError(
+                f"{self.plan.naming.title}: the log density at the starting point is not finite. "
+                f"Pass other `initvals`; `model.debug()` shows which term is to blame.{self.density.failure()}"
+            )
+
+    def freeze(self) -> None:
+        assert self.tuner
+        tuned = self.tuner.freeze()
+        self.monitor.note(
+            tuning.findings(tuned.report, self.plan.naming, not self.plan.extent.is_periodic.all())
+        )
+        if self.plan.tuning.is_conditional or self.plan.naming.layout.groups:
+            self.account.stop_repeating()
+        self.keep(tuned)
+
+    def keep(self, tuned: Tuned) -> None:
+        """From now on, only this kernel moves the chain."""
+        self.tuner, self.tuned = None, tuned
+        tuned.kernel.adopt(self.chain)
+        self._keep_trace(self.chain.surrogate or self.chain)
+        self._statistics.begin_kept_draws()
+
+    def move(self, iterations: int) -> None:
+        """Under the present values of the data and the other blocks."""
+        self.chain.is_behind = True
+        if self.tuned:
+            self.tuned.kernel.advance(self.chain, iterations)
+        elif self.tuner:
+            self.tuner.move(iterations)
+
+    def end_draw(self, stored_lp: float | None = None) -> Statistics:
+        """Learn from the moves since the last draw, or check them. Return the draw's statistics."""
+        chain, density, monitor, self.draws = self.chain, self.density, self.monitor, self.draws + 1
+        if self.tuner:
+            self.best.see(chain.state.x[0], chain.state.lp)
+            self.tuner.learn()
+        lp = density.end_draw(chain, is_kept=not self.tuner) if stored_lp is None else stored_lp
+        name, kernel = self._recorder.header.name, self.metropolis
+        totals = self.account.after_draw(chain, density, name, bool(self.tuner)) if density.gate.ops else {}
+        statistics = self._statistics.of(chain, kernel, is_frozen=not (self.tuner or self._adapts))
+        if not self.tuner and monitor.count_kept_draw():
+            self.check()
+        may_wait = self.tuner and self.draws > 1 and not monitor.is_urgent
+        return {
+            **statistics,
+            **totals,
+            "warning": None if may_wait else monitor.warning(),
+            name: self._row(lp, statistics),
+        }
+
+    @property
+    def _adapts(self) -> bool:
+        return bool(self.tuned and isinstance(self.tuned.kernel, Adapting))
+
+    def _row(self, lp: float, statistics: Statistics) -> np.ndarray:
+        recorder, state, tuned = self._recorder, self.chain.state, self.tuned
+        if tuned and recorder.wants_state(self._adapts, self.draws):
+            recorder.take(stored_kernel.arrays(tuned, recorder.header.layout.members), self.draws)
+        source = tuned or (self.tuner and self.tuner.tuning)
+        assert source
+        target = source.rule_state.rule.target_accept if self.plan.tuning.rule.has_target else np.nan
+        passing = {"replicas": stored_kernel.replicas(state)} if self.plan.levels else {}
+        figures = lp, statistics["acceptance_rate"], target, statistics["proposal_scale"]
+        return recorder.row(state.x, self.draws, figures, passing)
+
+    # Its warnings
+
+    def check(self) -> None:
+        """Look for trouble in the kept draws. It makes no call, and changes no draw."""
+        if self.tuned:
+            self.account.collect_failures(self.density, is_tuning=False)
+            self.monitor.note_check(self._findings(self.tuned))
+
+    def _findings(self, tuned: Tuned) -> Iterator[Finding]:
+        chain, density, naming, draws = self.chain, self.density, self.plan.naming, self.monitor.kept
+        members, since = (each[: naming.layout.members] for each in (chain.state.members, tuned.report.since))
+        yield from counts.proposals(members, since, naming)
+        yield from counts.failure_value(members, density.total(chain), density.nearby_terms(chain), naming)
+        yield from solvers.other_steps(self.foreign if density.is_random else ())
+        yield from solvers.caught(self.account.failures)
+        yield from counts.undervalued(self._statistics.strays, chain.turn)
+        if chain.ladder:
+            yield from counts.ladder(
+                chain.state, chain.ladder.betas, self._statistics.round_trips, tuned.report
+            )
+        if (trace := (chain.surrogate or chain).trace) and not density.is_random:
+            path = trace.path()
+            yield from modes.findings(tuned.report.modes, path, draws, self.plan.extent.is_periodic, naming)
+            yield from necks.findings(path, draws, self.interwoven, naming)
