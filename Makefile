@@ -4,7 +4,7 @@ JOBS ?= auto
 SLOW ?= none
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest lint install
+.PHONY: demo test test-lowest lint docs install
 
 demo: install
 	$(BIN)/python examples/quickstart.py
@@ -21,6 +21,11 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: install
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	$(BIN)/python -m sphinx -q -W --keep-going docs docs/_build
 
 install: $(VENV)/installed
 

@@ -114,7 +114,8 @@ class RAM(PaperStep):
                 "`take_turns` and `interweave` cannot be used with a random log density, as of a Simulator."
             )
         make_tuner = partial(
-            TurnTuner, names=[slot.name for slot in density.layout.slots], is_grouped=bool(density.layout.groups),
+            TurnTuner, names=[slot.name for slot in density.layout.slots],
+            is_grouped=bool(density.layout.groups),
             is_paced="steps_per_draw" in plan.given.auto, is_extra=bool(plan.naming.carried),
         )  # fmt: skip
         return replace(plan, make_tuner=make_tuner)
