@@ -10,7 +10,7 @@ from curved_posteriors import build
 from measuring import QUIET, in_new_process, table
 
 from pymc_ram import RAM, targets
-from pymc_ram._learners.curve import CurveLearner
+from pymc_ram._adaptation.transport.adaptation import MapAdaptation
 
 CASES = [
     ("Gaussian", 5, 1000), ("Gaussian", 20, 1000),
@@ -27,8 +27,8 @@ def _model(name, d):
 
 
 def measure(name, d, tune):
-    """Return the seconds of fitting, their share of the call, and the most that one round allocates."""
-    model, fit, seconds, peaks = _model(name, d), CurveLearner._refit, [0.0], [0]
+    """Return the seconds of fitting, their share of the call, and the most that one window allocates."""
+    model, fit, seconds, peaks = _model(name, d), MapAdaptation._fit, [0.0], [0]
 
     def timed(*arguments):
         start = time.perf_counter()
@@ -42,7 +42,7 @@ def measure(name, d, tune):
         tracemalloc.stop()
 
     for wrapper in (traced, timed):  # the first also fills the compile caches
-        with patch.object(CurveLearner, "_refit", wrapper):
+        with patch.object(MapAdaptation, "_fit", wrapper):
             start = time.perf_counter()
             pm.sample(tune=tune, step=RAM(model=model), chains=1, model=model, random_seed=1, **QUIET)
     return sum(seconds), f"{sum(seconds) / (time.perf_counter() - start):.0%}", max(peaks) / 2**20

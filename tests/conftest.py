@@ -20,16 +20,16 @@ if pytensor.__version__.startswith("2."):
     pytensor.config.cxx = ""
 
 
-SHARES = {"none": slice(0), "even": slice(0, None, 2), "odd": slice(1, None, 2), "all": slice(None)}
-
-
 def pytest_addoption(parser):
-    parser.addoption("--slow", choices=SHARES, default="all", help="which of the slow tests to run")
+    parser.addoption(
+        "--slow", choices=["none", "contract", "all"], default="all", help="which of the slow tests to run"
+    )
 
 
 def pytest_collection_modifyitems(config, items):
-    slow = [item for item in items if item.get_closest_marker("slow")]
-    left_out = set(slow).difference(slow[SHARES[config.getoption("slow")]])
+    wanted = config.getoption("slow")
+    slow = (item for item in items if item.get_closest_marker("slow") and wanted != "all")
+    left_out = {item for item in slow if not (wanted == "contract" and item.get_closest_marker("contract"))}
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache, partial
 
 import arviz as az
@@ -60,8 +61,14 @@ def positions(step, point, draws, tune=0, chains=1, name="x"):
 
 
 def factor(step):
-    """The current S of each lane."""
-    return step._chain.kernel.proposal.S
+    """The current S of each member."""
+    return step._sampler.metropolis.walk.S
+
+
+def replace_kernel(step, **parts):
+    """Change a frozen kernel behind tuning's back."""
+    tuned = step._sampler.tuned
+    step._sampler.tuned = tuned._replace(kernel=replace(tuned.kernel, **parts))
 
 
 def stored(idata, chain=0):

@@ -51,7 +51,9 @@ def test_a_blocks_logp_difference_is_the_whole_models(seed, members):
     for _ in range(2):  # the second time, the other blocks have moved
         start = {name: rng.normal(size=value.shape) for name, value in model.initial_point().items()}
         end, _ = step.step(start)
-        before, after = (step._chain.driver.probe(step._layout.ravel(point).data) for point in (start, end))
+        before, after = step._sampler.chain.gains(
+            [step._block.layout.ravel(point).data for point in (start, end)]
+        )
         assert after - before == pytest.approx(whole(**end) - whole(**start), abs=1e-8)
 
 
@@ -67,7 +69,9 @@ def test_a_costly_likelihood_is_called_only_where_it_must_be(mode):
             variable.name: RAM([variable], emulate=False, compile_kwargs={"mode": mode})
             for variable in (theta, mu, sigma)
         }
-    assert {isinstance(step._density._bridge, NativeBridge) for step in steps.values()} == {mode == "NUMBA"}
+    assert {isinstance(step._block.density._bridge, NativeBridge) for step in steps.values()} == {
+        mode == "NUMBA"
+    }
     point, calls = model.initial_point(), {name: [] for name in steps}
     for _ in range(60):
         for name, step in steps.items():
@@ -103,7 +107,7 @@ def test_a_compiled_block_counts_every_evaluation():
         x = pm.Normal("x", mu, shape=2)
         pm.Potential("tally", (tally := CompiledCounter())(x).sum())
         step = RAM([x], steps_per_draw=8)
-    assert not step._density.calls_python
+    assert not step._block.density.calls_python
     point, evaluations = model.initial_point(), []
     for draw in range(200):
         if draw == 100:

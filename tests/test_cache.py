@@ -232,7 +232,8 @@ def test_objects_of_a_script_are_found_again_when_it_is_run_again(path):
 
 @pytest.mark.slow
 def test_and_by_a_new_process():
-    script = f"{FIXED}\nfrom pymc_ram._blackbox.spelling import Spelling\nprint(Spelling().digest(fixed(2.0)).hex())"
+    script = f"{FIXED}\nfrom pymc_ram._blackbox.spelling import Spelling\n"
+    script += "print(Spelling().digest(fixed(2.0)).hex())"
     exec(FIXED, names := {"__name__": "__main__"})
     found = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
     assert found.stdout.strip() == Spelling().digest(names["fixed"](2.0)).hex(), found.stderr

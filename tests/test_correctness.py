@@ -1,19 +1,11 @@
-"""Every kernel passes one harness, and wrong kernels fail it."""
+"""Every step passes one harness. `test_kernels` has the wrong kernels that must fail it."""
 
 from functools import partial
 
-import numba
-import numpy as np
 import pytest
 from harness import assert_samples_correctly, assert_samples_curves, reference_model
 
 from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM
-from pymc_ram._chain.learner import Learner
-from pymc_ram._kernels import loop
-from pymc_ram._kernels import tpcn as jumps
-from pymc_ram._kernels.state import Law
-from pymc_ram._kernels.transport import transport
-from pymc_ram._numba.jit import piece
 
 KERNELS = {
     "default": RAM,
@@ -41,34 +33,6 @@ def test_kernel(name):
     assert_samples_correctly(KERNELS[name], draws=6000 if name == "unblocked" else 3000)
 
 
-class Irreversible(Learner):
-    """Keeps the fast start's axis search, which breaks detailed balance, after tuning."""
-
-    def freeze(self, chain):
-        chain.kernel.rule = chain.kernel.rule._replace(law=Law.AXIS.value)
-
-
-class Lenient(Learner):
-    """Starts each iteration believing that the current point is less likely than it is."""
-
-    def spend(self, chain, budget):
-        for _ in range(budget):
-            chain.driver.refresh()
-            chain.kernel.walkers.lanes["lp"] -= 0.5
-            chain.driver.iterate(1, chain.kernel.rule)
-        return 0
-
-
-@pytest.mark.parametrize("wrong", [Irreversible, Lenient])
-def test_a_wrong_kernel_fails(wrong):
-    class Wrong(RAM):
-        def _learners(self, factor):
-            return [*super()._learners(factor), wrong()]
-
-    with pytest.raises(AssertionError, match="z = "):
-        assert_samples_correctly(partial(Wrong, jumps=False, steps_per_draw=20))
-
-
 def test_a_missing_jacobian_fails(monkeypatch):
     model = reference_model()
     monkeypatch.setattr(model, "logp", partial(model.logp, jacobian=False))
@@ -77,28 +41,5 @@ def test_a_missing_jacobian_fails(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"proposal": "student", "steps_per_draw": 30}])
-def test_jumps_along_a_curve(options):
+def test_moves_in_a_transport_map(options):
     assert_samples_curves(lambda: RAM(**options))
-
-
-def test_a_curve_with_a_wrong_jacobian_fails(monkeypatch):
-    @piece
-    def without_volume(curve, x, z, is_forward):
-        return 0.0 if np.isfinite(transport(curve, x, z, is_forward)) else np.nan
-
-    class WrongOnceTuned(Learner):
-        def freeze(self, chain):
-            if jumps.transport is transport:
-                monkeypatch.setattr(jumps, "transport", without_volume)
-                for module, caller in ((jumps, "_along"), (jumps, "propose"), (loop, "_propose")):
-                    monkeypatch.setattr(module, caller, piece(getattr(module, caller).py_func))
-                wrong_loop.append(numba.njit(error_model="numpy")(loop.run.py_func))
-            chain.driver._run = wrong_loop[0]
-
-    class Wrong(RAM):
-        def _learners(self, factor):
-            return [*super()._learners(factor), WrongOnceTuned()]
-
-    wrong_loop = []
-    with pytest.raises(AssertionError, match="z = "):
-        assert_samples_curves(lambda: Wrong(steps_per_draw=60), draws=1500)

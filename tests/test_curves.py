@@ -11,6 +11,7 @@ from harness import (
     curved_model,
     ess,
     messages,
+    replace_kernel,
     sample,
     stored,
     walk,
@@ -20,7 +21,7 @@ from scipy import stats
 
 from pymc_ram import RAM, resume
 from pymc_ram._adaptation.transport import search
-from pymc_ram._learners.curve import CurveLearner
+from pymc_ram._adaptation.transport.adaptation import MapAdaptation
 
 
 def ridge():
@@ -39,7 +40,7 @@ def test_a_gaussian_stays_linear_with_no_fit(monkeypatch):
     monkeypatch.delattr(search, "fit")
     step = RAM(model=affine("normal", rotated(np.geomspace(0.01, 10, 12)), 5.0))
     list(walk(step, {"x": np.zeros(12)}, 1, 1000))
-    assert step._chain.kernel.curve is None
+    assert step._sampler.metropolis.transport is None
 
 
 def test_a_ridge_costs_a_few_evaluations_for_each_effective_draw():
@@ -55,44 +56,44 @@ def test_the_draws_do_not_depend_on_the_cores(run):
     )
 
 
-def test_the_curve_is_stored_whole_and_resumed(run):
+def test_the_map_is_stored_whole_and_resumed(run):
     model, idata = run
     step = RAM(model=model)
     longer = resume(idata, step, 3000, model=model, random_seed=SEED, cores=1, progressbar=False)
     later = longer.isel(draw=slice(200, None))
-    np.testing.assert_array_equal(
-        stored(later).annexes["curve"].content, stored(idata).annexes["curve"].content
-    )
+    np.testing.assert_array_equal(stored(later).annexes["map"].content, stored(idata).annexes["map"].content)
     assert later.sample_stats["jump_acceptance_rate"].mean() > 0.5
     assert_follows(later.posterior["u"], stats.norm(), min_ess=2000, levels=TAILS)
 
 
-def test_a_step_without_jumps_passes_the_curve_on(run):
+def test_a_step_without_jumps_passes_the_map_on(run):
     model, idata = run
     with pytest.warns(UserWarning, match="jump_share"):
         longer = resume(idata, RAM(model=model, jumps=False), 70, model=model, cores=1, progressbar=False)
     np.testing.assert_array_equal(
-        stored(longer.isel(draw=slice(200, None))).annexes["curve"].content,
-        stored(idata).annexes["curve"].content,
+        stored(longer.isel(draw=slice(200, None))).annexes["map"].content,
+        stored(idata).annexes["map"].content,
     )
 
 
-def test_the_stored_curve_is_the_chains_own():
+def test_the_stored_map_is_the_chains_own():
     model = curved_model()
     step = RAM(model=model)
     idata = sample(model, step, 100, chains=1)
-    before = step._chain.kernel.curve
-    step._restore(stored(idata), model.initial_point())
+    before = step._sampler.metropolis.transport
+    step._block.restore(stored(idata), model.initial_point())
     for name in ("centre", "basis", "box", "ends", "terms", "knots", "slopes", "inverse"):
-        np.testing.assert_array_equal(getattr(step._chain.kernel.curve, name), getattr(before, name))
+        np.testing.assert_array_equal(
+            getattr(step._sampler.metropolis.transport, name), getattr(before, name)
+        )
 
 
-def test_a_run_too_short_for_its_curve_resumes_without_it_and_says_so(run, caplog):
+def test_a_run_too_short_for_its_map_resumes_without_it_and_says_so(run, caplog):
     model, idata = run
     short = idata.isel(draw=slice(-3, None))
     longer = resume(short, RAM(model=model), 20, model=model, random_seed=SEED, cores=1, progressbar=False)
     assert longer.posterior.sizes["draw"] == 23
-    assert "too short or too thinned to hold the curve" in caplog.text
+    assert "too short or too thinned to hold its transport map" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -101,12 +102,12 @@ def test_a_run_too_short_for_its_curve_resumes_without_it_and_says_so(run, caplo
     ids=["constant", "collinear", "overflowing", "NaN"],
 )
 def test_a_fit_that_fails_costs_only_speed(spoil, monkeypatch):
-    remember = CurveLearner._remember
+    remember = MapAdaptation._remember
 
     def spoilt(self, path):
         remember(self, path._replace(points=spoil(path.points)))
 
-    monkeypatch.setattr(CurveLearner, "_remember", spoilt)
+    monkeypatch.setattr(MapAdaptation, "_remember", spoilt)
     with pm.Model() as model:
         pm.Normal("x", pm.Normal("u") ** 2, 0.5, shape=2)
     assert_follows(
@@ -120,8 +121,8 @@ def test_a_map_that_is_often_not_finite_costs_only_rejections():
     run = walk(step, model.initial_point(), 6000, 1000)
     for _ in range(1001):
         next(run)
-    curve = step._chain.kernel.curve
-    curve.box[1, 0], step._chain.iterations = 0.5, 200
+    step._sampler.metropolis.transport.box[1, 0] = 0.5
+    replace_kernel(step, iterations=200)
     assert_follows([[point["u"] for point, _ in run]], stats.norm(), min_ess=50)
 
 
@@ -133,7 +134,7 @@ def test_a_curved_block_stays_exact_beside_other_steps():
         x = pm.Normal("x", u**2 + shift, 0.1, shape=2)
         steps = [RAM([u, x]), RAM([shift]), pm.BinaryGibbsMetropolis([switch])]
     idata = sample(model, steps, 3000)
-    assert steps[0]._chain.kernel.curve is not None
+    assert steps[0]._sampler.metropolis.transport is not None
     posterior = idata.posterior
     assert_follows(posterior["u"] - 0.5 * posterior["switch"], stats.norm(), min_ess=1000, levels=TAILS)
     assert_follows(posterior["shift"], stats.norm(0, 0.03))

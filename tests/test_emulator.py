@@ -17,11 +17,10 @@ from solvers import as_model, regression
 
 from pymc_ram import ASM, RAM
 from pymc_ram._adaptation.modes.climb import Climb
-from pymc_ram._chain.learner import Learner
-from pymc_ram._learners.calls import RepeatCheck
-from pymc_ram._learners.jumps import JumpLearner
-from pymc_ram._learners.rehearsal import Proposal
-from pymc_ram._results.stored_emulator import spread_of
+from pymc_ram._adaptation.tpcn import TPCNAdaptation
+from pymc_ram._kernels import delayed
+from pymc_ram._steps.calls import CallAccount
+from pymc_ram._steps.sampler import Sampler
 
 KEEP_TUNING = {"discard_tuned_samples": False}
 
@@ -73,26 +72,21 @@ def sample_misled(wrong):
     """Tuning sees another function than the kept draws do."""
     model, box = boxed_reference()
 
-    class Swap(Learner):
-        def start(self, chain):
-            box.function = MISLED[wrong]
+    def using(function, method):
+        def swapped(sampler):
+            box.function = function
+            method(sampler)
 
-        def freeze(self, chain):
-            box.function = residuals
+        return mock.patch.object(Sampler, method.__name__, swapped)
 
-    class Misled(RAM):
-        def _learners(self, factor):
-            first, *rest = super()._learners(factor)
-            return [first, Swap(), *rest]
-
-    with mock.patch.object(RepeatCheck, "report", return_value={}):  # which would see through it
-        idata = sample(model, Misled(model=model, steps_per_draw=3), 2500, 300)
+    blind = mock.patch.object(CallAccount, "_repeat")  # or it would see through this
+    with using(MISLED[wrong], Sampler.start), using(residuals, Sampler.freeze), blind:
+        idata = sample(model, RAM(model=model, steps_per_draw=3), 2500, 300)
     assert is_emulated(idata)
     return idata
 
 
 @pytest.mark.parametrize("wrong", MISLED)
-@pytest.mark.slow
 def test_a_bad_emulator_passes_the_harness(wrong):
     idata = sample_misled(wrong)
     assert idata.sample_stats["emulator_acceptance_rate"].mean() < 0.85
@@ -101,7 +95,7 @@ def test_a_bad_emulator_passes_the_harness(wrong):
 
 @pytest.mark.parametrize("wrong", ["biased", "too narrow"])
 def test_without_the_second_acceptance_it_fails(wrong, monkeypatch):
-    monkeypatch.setattr(Proposal, "correction", 1e9)
+    monkeypatch.setattr(delayed, "offer", lambda chain, y, _, offer=delayed.offer: offer(chain, y, 1e9))
     idata = sample_misled(wrong)
     with pytest.raises(AssertionError, match="z = "):
         assert_reference(idata)
@@ -131,7 +125,7 @@ def test_a_log_likelihood_with_an_unknown_noise_scale(sign, power):
     variance = idata.posterior["scale"] ** (2 / power)
     assert_follows(idata.posterior["mean"], stats.t(7, y.mean(), stats.sem(y)), 1000, levels=TAILS)
     assert_follows(variance, stats.invgamma(3.5, scale=4 * y.var()), 1000, levels=TAILS)
-    assert spread_of(stored(idata).annexes["emulator"].content).power == 2 / power
+    assert stored(idata).annexes["emulator"].content[5] == 2 / power  # the noise scale's power
 
 
 class Pair(Box):
@@ -273,7 +267,7 @@ def test_where_it_cannot_apply_true_is_an_error_and_auto_is_off(potential):
 
 
 @pytest.mark.parametrize(("depth", "is_told"), [(30.0, False), (0.0, True)])
-def test_scouts_leave_a_false_mode_and_tell_of_an_equal_one(depth, is_told):
+def test_climbs_leave_a_false_mode_and_tell_of_an_equal_one(depth, is_told):
     """The climb from the starting point ends at -2, which is `depth` nats below the mode at 2."""
     box = Box(
         lambda x: np.array([10 * (x[0] ** 2 - 4), (2 * depth) ** 0.5 * (x[0] - 2) / 4]), output=pt.dvector
@@ -319,7 +313,7 @@ def test_a_step_whose_box_cannot_be_copied_is_used_twice():
 
 
 @pytest.mark.parametrize(
-    ("owner", "name"), [(Climb, "_model"), (JumpLearner, "tune")], ids=["climb", "chain"]
+    ("owner", "name"), [(Climb, "_model"), (TPCNAdaptation, "refit")], ids=["climb", "chain"]
 )
 def test_an_error_of_ours_in_training_is_not_taken_for_the_users(potential, monkeypatch, owner, name):
     """The later climbs forgive the user's exceptions, and the chain on the emulator forgives the model's."""

@@ -8,28 +8,29 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from pymc_ram._adaptation import factor_updates
 from pymc_ram._adaptation.optimum import optimum
-from pymc_ram._kernels import factor, moves
-from pymc_ram._kernels.state import Law
+from pymc_ram._kernels.triangular import multiply, solve_difference
+from pymc_ram._kernels.walk import Law, draw_spherical
 
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 dimensions, seeds = st.integers(1, 12), st.integers(0, 2**32)
 
 
 @numba.njit
-def stretch(columns, u, a):
-    factor.stretch(columns, u, a, np.empty(len(u)))
+def rank_one(columns, u, a):
+    factor_updates.rank_one(columns, u, a, np.empty(len(u)))
 
 
 @numba.njit
 def is_within(columns, lowest, highest):
-    return factor.is_within(columns, 1.0, lowest, highest, np.empty_like(columns))
+    return factor_updates.is_within(columns, 1.0, lowest, highest, np.empty_like(columns))
 
 
 @numba.njit
 def spherical(rng, law, df, out):
     for u in out:
-        moves.draw_spherical(rng, law, df, u)
+        draw_spherical(rng, law, df, u)
 
 
 def random_factor(d, seed):
@@ -44,7 +45,7 @@ def test_ten_thousand_updates_follow_the_papers_formula():
         for _ in range(200):
             S, u, a = columns.T.copy(), rng.normal(size=d), rng.uniform(-0.6, 0.9)
             expected = S @ (np.eye(d) + a * np.outer(u, u) / (u @ u)) @ S.T
-            stretch(columns, u, a)
+            rank_one(columns, u, a)
             assert np.abs(columns.T @ columns - expected).max() < 1e-12 * np.abs(expected).max()
         assert not np.tril(columns, -1).any()
         assert (np.diag(columns) > 0).all()
@@ -55,7 +56,7 @@ def test_ten_thousand_updates_follow_the_papers_formula():
 def test_an_update_scales_the_determinant_whatever_the_length_of_u(d, seed, a, log_length):
     S, rng = random_factor(d, seed)
     columns = S.T.copy()
-    stretch(columns, rng.normal(size=d) * 10**log_length, a)
+    rank_one(columns, rng.normal(size=d) * 10**log_length, a)
     assert np.prod(np.diag(columns) / np.diag(S)) ** 2 == pytest.approx(1 + a, rel=1e-6)
 
 
@@ -92,9 +93,9 @@ def test_the_best_rates_are_the_known_ones():
 
 @numba.njit
 def step_and_stretch(columns, u, start, out, tail):
-    factor.multiply(columns, u, 0.7, start, out)
-    factor.stretch(columns, u, 0.3, tail)
-    return factor.solve_difference(columns, out, start, tail)
+    multiply(columns, u, 0.7, start, out)
+    factor_updates.rank_one(columns, u, 0.3, tail)
+    return solve_difference(columns, out, start, tail)
 
 
 @pytest.mark.parametrize("d", [4, 5, 9, 17])

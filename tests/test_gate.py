@@ -103,10 +103,10 @@ def test_a_wrong_result_is_named(placed, result, message):
 
 def test_every_call_is_counted_and_a_failure_shows_its_input(placed):
     step, use = placed
-    calls, before = [], step._density.gate.calls
+    calls, before = [], step._block.density.gate.calls
     use(lambda x: calls.append(x) or x)
     list(walk(step, START, 10))
-    assert step._density.gate.calls - before == len(calls)
+    assert step._block.density.gate.calls - before == len(calls)
     use(lambda x: 1 / 0)
     with pytest.raises(ZeroDivisionError, match=r"\[0\.,? 0\.\]"):
         list(walk(step, START, 1))

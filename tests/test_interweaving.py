@@ -25,7 +25,7 @@ from pymc_ram import (
 )
 from pymc_ram._model.blocking.evaluation import Evaluation
 from pymc_ram._model.interweaving import priors
-from pymc_ram._model.interweaving.carrying import Weaver
+from pymc_ram._model.interweaving.carrying import Interweaver
 
 GROUPS = 12
 SEEN = 1 + 0.8 * stats.norm.ppf((np.arange(GROUPS) + 0.5) / GROUPS)
@@ -119,16 +119,16 @@ def test_a_seed_gives_the_same_draws_on_any_cores_and_with_a_step_left_out():
     steps = steps_of("centred")
     one, two = (run("centred", WEAK, draws=20, cores=cores).posterior["x"] for cores in (1, 2))
     np.testing.assert_array_equal(one, two)
-    evaluated = steps[1]._chain.kernel.walkers.lanes.copy()
+    evaluated = steps[1]._sampler.chain.state.members.copy()
     run("centred", WEAK, steps[::2], draws=5, chains=1)
-    assert steps[1]._chain.kernel.walkers.lanes.tobytes() == evaluated.tobytes()
+    assert steps[1]._sampler.chain.state.members.tobytes() == evaluated.tobytes()
 
 
 def test_the_results_can_be_read_and_resumed(caplog):
     idata, model = run("centred", WEAK, draws=30), hierarchy("centred")
     assert proposal_cov(idata, "x").dims == ("chain", "x_dim_0", "parameter", "parameter_2")
     np.testing.assert_allclose(
-        proposal_cov(idata, "tau")[-1], (S := steps_of("centred")[0]._chain.kernel.proposal.S[0]) @ S.T
+        proposal_cov(idata, "tau")[-1], (S := steps_of("centred")[0]._sampler.metropolis.walk.S[0]) @ S.T
     )
     assert "mu, tau, carrying x" in [left.get_title() for left, _ in plot_adaptation(idata)]
     assert plot_proposal(idata, ["mu", "tau"]).shape == (1, 1)
@@ -191,7 +191,7 @@ def carrier(name):
     with pm.Model() as model:
         x = model.rvs_to_values[CARRIED[name](pm.Normal("a"), pm.HalfNormal("b"))]
     block, point = model.value_vars[:2], model.initial_point()
-    terms, origins, values = Weaver(model, point).carry(block, [x])
+    terms, origins, values = Interweaver(model, point).carry(block, [x])
 
     def move(value, before, after):
         at = Evaluation(
@@ -237,14 +237,14 @@ def test_an_initial_point_may_give_some_values_only():
     with pm.Model():
         root = Box(lambda x: np.log(x) if (x > 0).all() else 1 // 0, output=pt.dvector)
         pm.Normal("y", root(pm.Normal("x", pm.Normal("mu"), shape=6)), observed=np.zeros(6))
-        assert auto_blocks(initial_point={"x": 5.0})[-1]._layout.groups
+        assert auto_blocks(initial_point={"x": 5.0})[-1]._block.layout.groups
 
 
 def test_a_model_with_no_groups_gets_the_plain_step():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", shape=6).sum(), observed=0.0)
         (step,) = auto_blocks()
-    assert (step.vars, step._options) == (model.value_vars, RAM(model=model)._options)
+    assert (step.vars, step._block.plan.given) == (model.value_vars, RAM(model=model)._block.plan.given)
 
 
 @pytest.mark.slow
@@ -255,7 +255,7 @@ def test_groups_go_by_name_in_a_model_with_dims_and_transforms():
         x = pmd.HalfNormal("x", 2.0, dims="subject")
         pm.Dirichlet("w", np.ones(3), dims=("subject", "part"))
         steps = auto_blocks()
-    assert [step._layout.groups for step in steps] == ["subject", "subject"]
+    assert [step._block.layout.groups for step in steps] == ["subject", "subject"]
     assert_follows(sample(model, steps).posterior[x.name].values[..., 0], stats.halfnorm(0, 2), 300, "x")
 
 

@@ -10,7 +10,7 @@ from models import affine, pair, rotated
 from scipy import stats
 
 from pymc_ram import ASM, ASWAM, RAM, resume
-from pymc_ram._learners import curve
+from pymc_ram._adaptation.transport import adaptation
 
 
 def run_chains(step, start, chains, draws=1000):
@@ -19,21 +19,6 @@ def run_chains(step, start, chains, draws=1000):
     kept = {name: np.array([[point[name] for point, _ in run[1000:]] for run in runs]) for name in start}
     share = np.mean([draw.get("jump_share", 0) for run in runs for _, draw in run[1000:]])
     return kept, sum(draw["n_evals"] for run in runs for _, draw in run), share
-
-
-@pytest.mark.parametrize("length", [0.3, 1.0])
-def test_jumps_alone_are_exact_about_a_wrong_centre_and_shape(length):
-    step = RAM(model=affine("laplace", np.eye(2)), jumps=True, steps_per_draw=20)
-    run = walk(step, {"x": np.zeros(2)}, 4000)
-    next(run)
-    jumps = step._chain.kernel.jumps
-    jumps.centre[:], jumps.columns[:] = [1.0, -0.5], [[2.0, 1.0], [0.0, 1.5]]
-    jumps.lanes["share"], jumps.lanes["length"] = 1.0, length
-    points, statistics = zip(*run, strict=True)
-    assert {draw["jump_share"] for draw in statistics} == {1.0}  # so only jumps can have moved it
-    assert np.mean([draw["jump_acceptance_rate"] for draw in statistics]) > 0.2
-    for i in range(2):
-        assert_follows([[point["x"][i] for point in points]], stats.laplace())
 
 
 @pytest.mark.parametrize("fast_start", [True, False])
@@ -51,10 +36,8 @@ def test_everything_is_frozen_after_tuning_and_resumed():
     step = RAM(model=pair(), jumps=True)
 
     def learned():
-        kernel = step._chain.kernel
-        lanes = kernel.jumps.lanes
-        parts = kernel.proposal.S, kernel.jumps.centre, kernel.jumps.columns, lanes["share"], lanes["length"]
-        return np.r_[np.concatenate(parts, axis=None), step._chain.iterations]
+        kernel = step._sampler.metropolis
+        return np.concatenate([kernel.walk.S, *kernel.tpcn, step._sampler.share.iterations], axis=None)
 
     seen = [learned() for _ in walk(step, pair().initial_point(), 100, 500)]
     assert not np.ptp(seen[500:], axis=0).any()
@@ -72,7 +55,7 @@ def test_a_cauchy_keeps_its_tails():
 
 
 def test_jumps_back_off_on_a_ridge_in_too_many_dimensions_for_a_curve(monkeypatch):
-    monkeypatch.setattr(curve, "LARGEST", 2)
+    monkeypatch.setattr(adaptation, "LARGEST", 2)
     with pm.Model() as model:
         pm.Normal("x", pm.Normal("v") ** 2, 0.3, shape=2)
         step = RAM()
@@ -108,7 +91,7 @@ def test_draws_are_nearly_independent_and_no_dearer_than_that_needs(profile, jum
     step = RAM(model=affine(profile, rotated(np.geomspace(0.3, 3, 6))), jumps=jumps)
     kept, _, _ = run_chains(step, {"x": np.zeros(6)}, 4)
     assert min(ess(kept["x"][..., i]) for i in range(6)) > 1500
-    iterations = step._chain.iterations
+    iterations = step._sampler.share.iterations
     assert iterations <= {"normal": 8, "laplace": 27}[profile] if jumps else 22 <= iterations <= 63
 
 

@@ -133,7 +133,7 @@ def test_new_data_is_never_stale():
         assert_follows(positions(step, {"x": np.array(0.0)}, 1500, 200), stats.norm(new[0], len(new) ** -0.5))
 
     data.get_value(borrow=True)[:] = 1.0  # in place, in the middle of a chain
-    point, (draw,) = step.step({"x": step._chain.kernel.walkers.x[0, 0]})
+    point, (draw,) = step.step({"x": step._sampler.chain.state.x[0, 0]})
     assert draw["lp"] == pytest.approx(stats.norm(point["x"]).logpdf(1.0) * 16)
 
 
@@ -153,7 +153,7 @@ def test_float32_models_adapt_in_float64():
         idata = sample(model, step)
     assert idata.posterior["x"].dtype == np.float32
     assert factor(step).dtype == np.float64
-    assert (idata.sample_stats["n_evals"][-1] == step._chain.iterations).all()  # rounding costs none
+    assert (idata.sample_stats["n_evals"][-1] == step._sampler.share.iterations).all()  # rounding costs none
     assert_follows(idata.posterior["x"][..., 0], stats.norm(100, 0.1))
 
 

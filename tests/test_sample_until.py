@@ -20,17 +20,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import Box, hierarchy, hierarchy_posterior, pair
 from pymc.step_methods.compound import BlockedStep
+from pymc_ram._run.convergence import judge
 from scipy import stats
 from scipy.signal import lfilter
 
 from pymc_ram import RAM, TemperedRAM, black_box, resume, sample_until
-from pymc_ram._learners.modes import ModeWatch, Sighting
-from pymc_ram._run import convergence as verdict
-from pymc_ram._run import pool as crew
-from pymc_ram._run import screen
-from pymc_ram._run import stopping as rounds
+from pymc_ram._run import convergence, pool, runner, screen, stopping
 from pymc_ram._run import until as sampling
-from pymc_ram._run.convergence import judge
 
 
 def until(model, make_step=RAM, **options):
@@ -132,7 +128,7 @@ def test_max_time_stops_at_the_next_call_and_changes_no_draw(hooked, monkeypatch
     model, hook, whole = hooked
     calls, limit = [], round(share * int(whole.sample_stats["total_evals"][:, -1].sum()))
     hook.run = lambda: calls.append(None)
-    for module in (crew, rounds, sampling, verdict):
+    for module in (pool, runner, stopping, sampling, convergence):
         monkeypatch.setattr(module, "time", types.SimpleNamespace(time=lambda: float(len(calls))))
     with pytest.warns(UserWarning, match="`max_time`"):
         idata = until(model, **SHORT, max_time=limit)
@@ -197,17 +193,9 @@ def test_a_run_that_converges_at_once_still_tells_of_a_second_mode(emulate, capl
     with pm.Model() as model:
         pm.Normal("y", box(pm.Normal("x", 0, 2, shape=1)), 1, observed=np.zeros(1))
         step = RAM(emulate=emulate)
-    if not emulate:  # its scouts all set out from the start
-        step._mixing_learners = lambda factor, made=step._mixing_learners: with_a_sighting(made(factor))
     idata = until(model, lambda: step, ess=20, rhat=1.2, tune=100, chains=1, initvals={"x": [-1.5]})
     assert (idata.attrs["stop_reason"], idata.posterior.sizes["draw"]) == ("converged", 100)
     assert "what may be another mode" in caplog.text
-
-
-def with_a_sighting(learners):
-    (watch,) = (each for each in learners if isinstance(each, ModeWatch))
-    watch.seen.append(Sighting(np.array([2.0]), np.inf, np.inf))
-    return learners
 
 
 @pytest.mark.slow
@@ -234,7 +222,7 @@ def test_work_that_is_under_way_at_max_time_is_kept(hooked, monkeypatch):
     model, hook, _ = hooked
     calls = []
     hook.run = lambda: calls.append(None)
-    for module in (crew, rounds, sampling):
+    for module in (pool, runner, stopping, sampling):
         monkeypatch.setattr(module, "time", types.SimpleNamespace(time=lambda: float(len(calls))))
     with LikeDasks(2) as executor, pytest.warns(UserWarning, match="`max_time`") as told:
         until(model, **SHORT, max_time=60, executor=executor)
@@ -249,8 +237,8 @@ def test_the_screen_has_arvizs_figures(chains, draws, correlation, is_discrete, 
     values = values.round() if is_discrete else values
     with np.errstate(all="ignore"):
         sizes, ratios = screen.figures(values)
-    np.testing.assert_allclose(sizes, list(map(verdict._ess, values)), rtol=0.02)
-    np.testing.assert_allclose(ratios, list(map(verdict._rhat, values)), rtol=1e-6)
+    np.testing.assert_allclose(sizes, list(map(convergence._ess, values)), rtol=0.02)
+    np.testing.assert_allclose(ratios, list(map(convergence._rhat, values)), rtol=1e-6)
 
 
 def test_one_slow_element_in_thousands_is_found_by_few_calls_of_arviz_or_else_the_time_is_kept(monkeypatch):

@@ -13,10 +13,10 @@ from models import Box
 from scipy import stats
 
 from pymc_ram import RAM, resume, sample_on
-from pymc_ram._results import record as _record
+from pymc_ram._results import record
 from pymc_ram._results import stored_emulator as storage
 from pymc_ram._surrogate.design import MOST_NODES, quadratic_terms
-from pymc_ram._surrogate.emulator import NO_CURVE, Emulator
+from pymc_ram._surrogate.emulator import NO_MAP, Emulator, Surrogate
 from pymc_ram._surrogate.oracle import Call
 from pymc_ram._surrogate.reduction import MOST_LOADS
 
@@ -65,12 +65,12 @@ def test_resume_goes_on_with_the_emulator(n):
 def test_the_largest_emulator_fits_in_500_draws(d, features):
     zeros, loads = np.zeros, MOST_LOADS
     emulator = Emulator(
-        zeros(features), zeros(features), NO_CURVE, zeros(features), np.eye(features), zeros(features),
+        zeros(features), zeros(features), NO_MAP, zeros(features), np.eye(features), zeros(features),
         zeros((features, MOST_NODES)), zeros((loads, MOST_NODES + quadratic_terms(features))), zeros(61),
         zeros((loads, 61)), zeros(0), zeros(loads), zeros(0), 0.0, 0.0, 0.0,
     )  # fmt: skip
     anchors = [Call(zeros(d), zeros(max(features - d, 0)), zeros(61), 0.0)] * (loads + 1)
-    rows = _record._annex_rows(storage.flatten(storage.Frozen(emulator, anchors, 1, 1)), storage.width(d))
+    rows = record._annex_rows(storage.flatten(Surrogate(emulator, anchors, ()), 1, 1), storage.width(d))
     assert len(rows) <= 500
 
 

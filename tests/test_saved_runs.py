@@ -25,7 +25,7 @@ from models import affine, hierarchy, hierarchy_posterior, pair, rotated, subopt
 from scipy import stats
 
 from pymc_ram import AM, ASWAM, RAM, _compat, proposal_cov, resume
-from pymc_ram._results import record as _record
+from pymc_ram._results import record
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 LABELS = ["x[left]", "x[right]", "y_log__[0]", "y_log__[1]", "y_log__[2]"]
@@ -118,7 +118,7 @@ def test_a_foreign_newer_or_altered_run_is_refused(whole):
     statistics = groups["sample_stats"]
     for message, changed in {
         "no step of pymc_ram": statistics[["lp"]],
-        f"format {2 * _record.VERSION}.*Upgrade": statistics * 2,
+        f"format {2 * record.VERSION}.*Upgrade": statistics * 2,
         "altered": statistics.astype("float32"),
     }.items():
         with pytest.raises(ValueError, match=message):
@@ -228,11 +228,11 @@ def test_each_chain_goes_on_with_its_own_state(prior, ends):
         prior()
         step = RAM(steps_per_draw=1, jumps=False)
     idata = sample(model, step, 5, 100, chains=4)
-    rows = idata.sample_stats[step._header.name].values
+    rows = idata.sample_stats[step._block.header.name].values
     for chain, end in enumerate(ends):  # as if the chains had ended there, with very short steps
-        rows[chain, -1, len(_record.PREFIX)] = end
+        rows[chain, -1, len(record.PREFIX)] = end
         point = {name: np.full_like(value, end) for name, value in model.initial_point().items()}
-        rows[chain, -1, _record.COLUMN["lp"]] = step._log_density(point)
+        rows[chain, -1, record.COLUMN["lp"]] = step._block.log_density(point)
         rows[chain, :, -5] = 1e-6 * (chain + 1)
     for cores in (1, 2):
         longer = resume(idata, step, 5, model=model, **{**QUIET, "cores": cores})

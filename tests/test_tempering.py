@@ -68,7 +68,7 @@ def test_an_ordinary_prior_is_not_tempered():
         scale = pm.HalfNormal("scale", shape=2)
         x = pm.Normal("x", 0, scale[[0, 0, 1]] * scale.shape[0])
         pm.Normal("y", x + pm.VonMises("angle", 0, 1) + pm.Flat("level"), observed=np.zeros(3))
-        assert TemperedRAM()._fenced.tolist() == [False] * 6 + [True]
+        assert TemperedRAM()._block.density.is_free.tolist() == [False] * 6 + [True]
 
 
 def test_plain_ram_stays_in_one_of_those_modes():
@@ -88,7 +88,7 @@ def test_heavy_tails_leave_every_level_proper():
     step = TemperedRAM(model=affine("cauchy", np.eye(2)))
     x = positions(step, START, 2000, 1000, chains=4)
     assert_follows(x[..., 0], stats.cauchy())
-    assert np.abs(step._chain.kernel.walkers.x[1:]).max() < 1e7
+    assert np.abs(step._sampler.chain.state.x[1:]).max() < 1e7
 
 
 def test_statistics_and_results():
@@ -116,7 +116,7 @@ def test_resuming_again_and_again_keeps_the_weights_of_the_modes():
     model = two_modes("proper")
     step = TemperedRAM(model=model)
     idata = sample(model, step, 30, chains=1)
-    ladder, walkers = step._chain.kernel.ladder, step._chain.kernel.walkers
+    ladder, walkers = step._sampler.metropolis.ladder, step._sampler.chain.state
     d, saved = walkers.x.shape[1], stored(idata).annexes
     np.testing.assert_array_equal(
         saved["replicas"].content.reshape(-1, d + 3)[: len(walkers.x), :d], walkers.x
@@ -124,7 +124,7 @@ def test_resuming_again_and_again_keeps_the_weights_of_the_modes():
     for _ in range(3):
         idata = resume(idata, step, 1000, model=model, random_seed=SEED, progressbar=False)
     statistics = idata.sample_stats
-    assert (statistics["beta_min"] == ladder.levels["beta"][-1]).all()
+    assert (statistics["beta_min"] == ladder.betas[-1]).all()
     assert statistics["swap_rate"][:, 30:].mean() > 0.2
     assert_mean(idata.posterior["x"][..., 0] < 0, 0.7)
     with pytest.raises(TypeError, match="too short or too thinned for its ladder"):
@@ -134,8 +134,7 @@ def test_resuming_again_and_again_keeps_the_weights_of_the_modes():
 def test_the_ladder_is_frozen_and_the_same_in_workers():
     step = TemperedRAM(model=two_modes("proper"))
     seen = [
-        np.r_[step._chain.kernel.ladder.levels["beta"], factor(step).ravel()]
-        for _ in walk(step, START, 50, 300)
+        np.r_[step._sampler.metropolis.ladder.betas, factor(step).ravel()] for _ in walk(step, START, 50, 300)
     ]
     assert not np.ptp(seen[300:], axis=0).any()
     runs = [sample(two_modes("proper"), step, 20, 200, cores=cores).posterior["x"] for cores in (1, 2)]
@@ -154,8 +153,8 @@ def test_a_ladder_that_does_not_connect_warns():
     step = TemperedRAM(model=model)
     run = walk(step, START, 200, 500)
     assert not messages([next(run) for _ in range(501)])
-    step._chain.kernel.ladder.levels["beta"][1:] *= 1e-4
-    step._chain.driver.refresh()
+    step._sampler.metropolis.ladder.betas[1:] *= 1e-4
+    step._sampler.chain.refresh()
     assert "levels 0 and 1 swap" in messages(run)[0]
 
 

@@ -129,7 +129,7 @@ def test_a_model_with_named_dimensions():
         seen = pmd.Data("seen", np.array([[1, 2, 3], [0.5, 0.5, 1]]), dims=("item", "part"))
         pmd.Gamma("y", 1, rate, observed=seen, dims=("item", "part"))
         step = RAM()
-    assert step._density.extent["is_log"].tolist() == [True] * 6 + [False] * 2
+    assert step._block.density.extent.is_log.tolist() == [True] * 6 + [False] * 2
     found = draws_of(model, step)
     assert_follows(found["rate"][..., 0], stats.gamma(5, scale=1 / 7))
     assert_follows(found["share"][..., 1], stats.beta(2, 5))

@@ -28,10 +28,9 @@ from processes import assert_all_end, crash, forked, hang, in_time, result_of, w
 from scipy import stats
 
 from pymc_ram import RAM, black_box, sample_on, sample_until
-from pymc_ram._numba.jit import entry
+from pymc_ram._numba.jit import cached
 from pymc_ram._process import deadlocks, forking
-from pymc_ram._run import pool as crew
-from pymc_ram._run import stopping as rounds
+from pymc_ram._run import pool, runner
 
 HOOK = types.SimpleNamespace(run=None)
 
@@ -94,8 +93,8 @@ def test_so_are_the_workers_of_sample_until():
 @pytest.mark.slow
 def test_and_those_of_sample_on():
     def run():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-            sample_on(pool, model=normal()[0], chains=1, progressbar=False)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:
+            sample_on(executor, model=normal()[0], chains=1, progressbar=False)
 
     assert re.search(DIED, failure_of(run, lambda: os._exit(0)))
 
@@ -148,8 +147,8 @@ def test_a_run_whose_workers_hang_can_be_ended(ending, tmp_path, monkeypatch):
 
     normal()
     HOOK.run = hang_at_once
-    monkeypatch.setattr(rounds, "time", types.SimpleNamespace(time=clock))
-    monkeypatch.setattr(rounds, "_LONGEST_WAIT", 0.1)
+    monkeypatch.setattr(runner, "time", types.SimpleNamespace(time=clock))
+    monkeypatch.setattr(runner, "_LONGEST_WAIT", 0.1)
     with forked(attempt) as (script, connection):
         wait_until(lambda: len(os.listdir(tmp_path)) == 2, "the solver was not called")
         pids = [each.pid for each in psutil.Process(script.pid).children(recursive=True)]
@@ -199,8 +198,8 @@ def test_a_solver_that_starts_a_pool():
     def use_a_pool(x):
         if os.getpid() not in pids:
             pids.add(os.getpid())
-            with multiprocessing.get_context("fork").Pool(1) as pool:
-                assert pool.apply(abs, (-1,)) == 1
+            with multiprocessing.get_context("fork").Pool(1) as executor:
+                assert executor.apply(abs, (-1,)) == 1
 
     normal()
     HOOK.run = use_a_pool
@@ -244,7 +243,7 @@ def test_no_limit_is_set_on_mkl_after_a_fork():
 def test_a_worker_interrupts_itself_without_os_kill_where_that_would_end_it(monkeypatch):
     def attempt():
         with pytest.raises(KeyboardInterrupt):
-            crew._interrupt_main_thread()
+            pool._interrupt_main_thread()
         return "alive"
 
     monkeypatch.delattr(signal, "pthread_kill")
@@ -255,7 +254,7 @@ def test_a_worker_interrupts_itself_without_os_kill_where_that_would_end_it(monk
 def test_a_full_cache_folder_costs_only_the_compiling(tmp_path):
     def attempt():
         numba.config.CACHE_DIR = str(tmp_path)
-        function = entry(lambda x: x + 1)
+        function = cached(lambda x: x + 1)
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
         return function(1)

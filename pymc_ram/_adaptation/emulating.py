@@ -8,26 +8,25 @@ If the emulator does not pay, an ordinary tuner starts afresh on the true densit
 import logging
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from .._algebra import algebra
 from .._kernels.delayed import DelayedAcceptance
 from .._kernels.density import SurrogateFailure
 from .._kernels.metropolis import Metropolis
-from .._surrogate import design, emulator, probe
+from .._surrogate import design, emulator
 from .._surrogate.oracle import Oracle, Unsuited
 from .._surrogate.training import TOO_SHORT, Training
 from .chain import TuningChain
-from .fast_start.phase import adopt
-from .modes.multistart import MultiStart
-from .modes.prior import Prior
+from .modes.check import adopt_covariance
+from .modes.multistart import THOROUGH, MultiStart
 from .options import TuningOptions
 from .report import OtherMode, Tuned
 from .surrogate_chain import SurrogateChain
 from .tuner import MetropolisTuner
 
 _WAIT = 20  # draws of ordinary tuning beside other blocks, so that those have left their starting points
-THOROUGH = 2  # a kept move has so many times the iterations that the surrogate chain needs: they are cheap
+LONGER_MOVES = (
+    2  # a kept move has so many times the iterations that the surrogate chain needs: they are cheap
+)
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class EmulatingTuner:
     ) -> None:
         self.tuning, self._options, self._first, self._emulation = tuning, options, first, emulation
         self._oracle, self._is_alone = oracle, not options.is_conditional
-        self._ordinary = MetropolisTuner(tuning, options, first)
+        self._ordinary = MetropolisTuner(tuning, options, first)  # with no oracle: the search is made here
         self._stage: MultiStart | SurrogateChain | None = None
         self._modes: list[OtherMode] = []
         self._failure: str | None = None
@@ -74,7 +73,9 @@ class EmulatingTuner:
         try:
             if not self._oracle.is_repeatable:
                 raise Unsuited("a black box gave two results for the same inputs")
-            self._stage = self._stage or self._probe()
+            if self._stage is None:
+                self.tuning.chain.catch_up()
+                self._stage = MultiStart(self._oracle, self.tuning.state.x[0], THOROUGH)
             if isinstance(self._stage, MultiStart):
                 self._search(self._stage)
             else:
@@ -88,15 +89,6 @@ class EmulatingTuner:
         else:
             self._ordinary.learn()
 
-    def _probe(self) -> MultiStart:
-        self.tuning.chain.catch_up()
-        start = self._oracle.begin(self.tuning.state.x[0])
-        inputs = probe.inputs_of(self._oracle, start)
-        with algebra():
-            prior = Prior(self._oracle, start)
-        self._dependencies, start = probe.dependencies(self._oracle, start, inputs, prior.scale_at(start.x))
-        return MultiStart(self._oracle, self._dependencies, prior, start)
-
     def _search(self, search: MultiStart) -> None:
         """Each draw makes one more climb. Beside other blocks one makes all, so that heights compare."""
         tuning, climbs = self.tuning, 0
@@ -105,16 +97,14 @@ class EmulatingTuner:
             climbs += 1
         if not search.is_done:
             return
-        best, self._modes = search.best, search.other_modes(are_comparable=self._is_alone)
+        best, self._modes = search.best, search.other_modes(search.best, are_comparable=self._is_alone)
         tuning.state.x[0] = best.call.x
         tuning.chain.refresh()
         with algebra():
-            root = design.feeding_first(best.gaussian.root, best.gaussian.scale, self._dependencies.inputs)
-        calls = design.around(self._oracle, best.call, root, self._dependencies)
-        with algebra():
-            lower = np.linalg.qr(root, mode="r").T
-            adopt(tuning, (tuning.rule.spread * lower * np.sign(lower.diagonal()))[None])
-        training = Training(self._oracle, self._dependencies, calls, self._is_alone)
+            root = design.feeding_first(best.gaussian.root, best.gaussian.scale, search.dependencies.inputs)
+        calls = design.around(self._oracle, best.call, root, search.dependencies)
+        adopt_covariance(tuning, root)
+        training = Training(self._oracle, search.dependencies, calls, self._is_alone)
         first = replace(self._first, walk=self._first.walk.with_factor(tuning.S))
         self._stage = SurrogateChain(tuning, self._emulation.surrogate, first, self._oracle, training)
 
@@ -145,7 +135,7 @@ class EmulatingTuner:
         training.check_worth(is_final=True)
         kernel, rule_state, report = self._stage.freeze()
         inner, report.since = (
-            replace(kernel.metropolis, iterations=THOROUGH * kernel.iterations),
+            replace(kernel.metropolis, iterations=LONGER_MOVES * kernel.iterations),
             self.tuning.recent[0],
         )
         delayed = DelayedAcceptance(inner, training.surrogate, training.moves, self._emulation.evaluations)

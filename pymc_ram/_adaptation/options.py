@@ -28,4 +28,3 @@ class TuningOptions:
     tpcn: bool = False
     transport: bool = False
     thinning: Thinning = "fixed"
-    mode_search: bool = False

@@ -5,15 +5,17 @@ from dataclasses import replace
 from typing import Protocol
 
 from .._kernels.metropolis import Metropolis
+from .._surrogate.oracle import Oracle
 from . import noise, thinning
 from .always import Adapting
 from .chain import Addition, TuningChain, stages_with
 from .factor import FactorAdaptation
 from .fast_start.axes import AxisSteps
+from .fast_start.schedule import FastStart
+from .modes import check as modes
 from .moments import Moments
 from .options import TuningOptions
 from .report import OtherMode, Report, Tuned
-from .scouts import Scouts
 from .thinning import MeasuredThinning
 from .tpcn import TPCNAdaptation
 from .transport.adaptation import MapAdaptation
@@ -43,13 +45,15 @@ class Tuner(Protocol):
 
 
 class MetropolisTuner:
-    def __init__(self, tuning: TuningChain, options: TuningOptions, first: Metropolis) -> None:
-        """`first` is the kernel that the step began with."""
+    def __init__(
+        self, tuning: TuningChain, options: TuningOptions, first: Metropolis, oracle: Oracle | None = None
+    ) -> None:
+        """`first` is the kernel that the step began with. With an oracle, it looks for other modes once."""
         self.tuning, self.options, tuning.iterations = tuning, options, options.iterations
         self.modes: list[OtherMode] = []
         self.factor = FactorAdaptation(tuning, options, first.walk.S)
         self._begin_in_a_mode()
-        self._scouts = Scouts(tuning, options) if options.mode_search and self.factor.fast_start else None
+        self._oracle, self._origin = oracle, tuning.state.x[0].copy()
 
     def _begin_in_a_mode(self) -> None:
         tuning, options = self.tuning, self.options
@@ -83,8 +87,20 @@ class MetropolisTuner:
         self.factor.learn()
         if self._windows.count_draw():
             self._refit()
-        if self._scouts and self._scouts.advance(self.factor, self._windows, self.modes):
-            self._begin_in_a_mode()
+            if (
+                self._oracle
+                and self.factor.fast_start
+                and self.factor.fast_start.stationary[0] >= modes.SETTLED
+            ):
+                self._check_mode(self._oracle)
+
+    def _check_mode(self, oracle: Oracle) -> None:
+        self._oracle = None
+        if self.tuning.draws <= modes.LAST_DRAW:
+            has_moved, self.modes = modes.check(self.tuning, oracle, self._origin, self._windows.path.points)
+            if has_moved:
+                self.factor.fast_start = FastStart.afresh(self.tuning, self.options)
+                self._begin_in_a_mode()
 
     def _refit(self) -> None:
         tuning, fast_start = self.tuning, self.factor.fast_start

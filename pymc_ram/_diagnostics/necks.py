@@ -39,8 +39,8 @@ def findings(path: Path, draws: int, interwoven: Collection[str], naming: Naming
         yield Finding(
             "neck",
             f"The posterior narrows to a neck at {('low', 'high')[side]} values of "
-            f"{naming.coordinate(0, int(i))}, where only {acceptance[side, i]:.1%} of proposals are accepted. "
-            "Draws may be missing there, whatever the ESS and R-hat say. If it is a scale, use "
+            f"{naming.coordinate(0, int(i))}, where only {acceptance[side, i]:.1%} of proposals are "
+            "accepted. Draws may be missing there, whatever the ESS and R-hat say. If it is a scale, use "
             "auto_blocks(), or write what it scales in the non-centred form, mean + scale * offset; or else "
             "raise `tune` and `steps_per_draw`.",
         )

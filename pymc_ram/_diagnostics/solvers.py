@@ -33,7 +33,7 @@ def other_steps(variables: Collection[str]) -> Iterator[Finding]:
     if variables:
         yield Finding(
             "other steps",
-            f"Other steps move {', '.join(variables)}, and the model has a Simulator. They simulate afresh at "
-            "every evaluation, so their draws are not exact. Give each variable to a RAM, and marginalise "
+            f"Other steps move {', '.join(variables)}, and the model has a Simulator. They simulate afresh "
+            "at every evaluation, so their draws are not exact. Give each variable to a RAM, and marginalise "
             "the discrete ones.",
         )

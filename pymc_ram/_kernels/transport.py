@@ -21,13 +21,13 @@ LAST_KNOT = KNOT_SPACING * (KNOTS // 2)
 """r is piecewise linear in z, between knots out to this z on either side."""
 
 FLARE = 0.4
-"""Beyond them its slope grows by this rate in z, so that proposals have heavier tails than tuning has seen."""
+"""Beyond them its slope grows by this rate in z, so that proposals have heavier tails than tuning saw."""
 
 LOG_SCALE_LIMIT = 30.0  # either way: a narrower s would be lost in the rounding of m
 MOST_TERMS = 128  # in one sum
 
 ONE, SCALE, FIRST_BASE = 0, 1, 2
-"""Slots of the scratch space: 1, the present s, then w_0, r_0, w_1, r_1..., and the terms of the present sum."""
+"""Slots of the scratch space: 1, the present s, then w_0, r_0, w_1, r_1..., and the present sum's terms."""
 
 TERM = np.dtype([("left", "i8"), ("right", "i8"), ("coefficient", "f8")])
 """The product of two slots. If `right` is -1, -2 or -3, it is log cosh(left - knot), the knot 1, 0 or -1."""

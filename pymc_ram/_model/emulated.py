@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class EmulatedDensity(Density):
-    """Runs the true density's own function while its tape plays. It holds addresses, so it is never stored."""
+    """Runs the true density's own function while its tape plays. It is never stored."""
 
     def __init__(self, true: "BlockDensity", surrogate: Surrogate) -> None:
         self._true, self._surrogate, self._tape = true, surrogate, true.gate.tape

@@ -88,7 +88,7 @@ class BlockOracle:
 
     @contextmanager
     def venturing(self) -> Iterator[None]:
-        """`initvals` may be there to avoid such places. But a `black_box` says in `catch` what it may raise."""
+        """`initvals` may be there to avoid such places. But a `black_box` says what it may raise."""
         try:
             yield
         except Exception as error:
@@ -107,7 +107,7 @@ class BlockOracle:
         self._chain.evaluations = evaluations
 
     def _played(self, tape: Tape, x: np.ndarray, outputs: np.ndarray) -> float | None:
-        """None if the model raises, as for outputs that no box would give, read as an index or a covariance."""
+        """None if the model raises, as when it reads outputs that no box would give as an index."""
         tape.values[:], tape.head[CURSOR] = outputs, 0
         try:
             return self._chain.log_density(x)
@@ -128,3 +128,24 @@ class BlockOracle:
         with self._playing() as tape, tape.listening() as heard:
             lp = self._played(tape, x, outputs)
         return [] if lp is None else [entry.inputs for entry in heard]
+
+
+class CompiledOracle(BlockOracle):
+    """For a density with no black box. It has one idle output, and a replay is a true evaluation."""
+
+    def begin(self, x: np.ndarray) -> Call:
+        return self.evaluate(x[None])[0]
+
+    def latest(self) -> Call:
+        x, lp = self._chain.state.y[0].copy(), self._chain.state.proposed_lp
+        return Call(x, self.others(), np.zeros(1) if lp > -np.inf else None, lp)
+
+    def replay(self, points: np.ndarray, outputs: Iterable[np.ndarray], prior: bool = False) -> np.ndarray:
+        found, chain, terms = np.zeros(len(points)), self._chain, self.density.target.terms
+        for i, x in enumerate(points):
+            lp = chain.log_density(x)
+            found[i] = terms[self.density.is_prior].sum() if prior else lp
+        return np.where(found < np.inf, found, -np.inf)
+
+    def inputs_at(self, x: np.ndarray, outputs: np.ndarray) -> object:
+        return x.tobytes()

@@ -54,7 +54,7 @@ class Routine:
         self._compiled: dict[Hashable, tuple[int, Any]] = {}
 
     def bind(self, *arguments: object) -> Bound:
-        """Arrays are bound by reference, and numbers by value. An argument that is None drops its branches."""
+        """Arrays are bound by reference, and numbers by value. A None drops the branches that test it."""
         if IS_INTERPRETED:
             interpreted = partial(self._interpret, arguments)
             return Bound(id(interpreted), np.zeros(0), interpreted)

@@ -4,7 +4,8 @@ PyMC lets only fixed-size statistics out of a worker. So each draw stores one ro
 
     prefix | the block's unconstrained position | one piece of each annex | one piece of the state vector
 
-The state vector is a JSON header followed by the learned arrays. Its pieces go out in turn, so a row costs O(d).
+The state vector is a JSON header followed by the learned arrays. Its pieces go out in turn, so
+a row costs O(d).
 An annex holds something whose length is not known beforehand, in as many pieces as it needs.
 """
 

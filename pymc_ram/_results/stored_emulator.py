@@ -37,7 +37,8 @@ def flatten(surrogate: Surrogate, moves: int, iterations: int) -> np.ndarray:
     parts = [
         e.noise_scale,
         [moves, iterations, e.ceiling, e.shift, e.reach, bool(len(e.logs)), m],
-        [e.inputs, e.exps], stored_map.flatten(e.transport_map) if len(e.transport_map.centre) else [], e.centre, e.matrix,
+        [e.inputs, e.exps], stored_map.flatten(e.transport_map) if len(e.transport_map.centre) else [],
+        e.centre, e.matrix,
         e.stretch, e.nodes, e.weights, e.slopes, [a.x for a in anchors], [a.others for a in anchors],
         [a.outputs for a in anchors] if len(anchors) * m <= _MOST_OUTPUTS else [],
     ]  # fmt: skip

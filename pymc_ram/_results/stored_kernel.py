@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._adaptation import tpcn
-from .._adaptation.emulating import THOROUGH
+from .._adaptation.emulating import LONGER_MOVES
 from .._adaptation.options import TuningOptions
 from .._adaptation.report import Tuned
 from .._adaptation.rules import RuleState, ShapeRule
@@ -25,7 +25,8 @@ def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str
     return (
         ("factor", triangle), ("scale", 1), ("n", 1), ("scale_n", 1), ("iterations", 1),
         *[("mean", d)] * (options.rule.shape == ShapeRule.COVARIANCE),
-        *[("jump_centre", d), ("jump_factor", triangle), ("jump_share", 1), ("jump_length", 1)] * options.tpcn,
+        *[("jump_centre", d), ("jump_factor", triangle)] * options.tpcn,
+        *[("jump_share", 1), ("jump_length", 1)] * options.tpcn,
         *[("turns", 1)] * takes_turns,
     )  # fmt: skip
 
@@ -50,7 +51,9 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
     }
     if isinstance(delayed := tuned.kernel, DelayedAcceptance):
         found["emulator"] = stored_emulator.flatten(delayed.surrogate, delayed.moves, kernel.iterations)
-        iterations = delayed.evaluations or kernel.iterations // THOROUGH  # for a run that loses the emulator
+        iterations = (
+            delayed.evaluations or kernel.iterations // LONGER_MOVES
+        )  # for a run that loses the emulator
     found |= {name: state.counters[name][:members] for name in ("n", "scale_n")}
     found |= {"iterations": np.full(members, iterations), "turns": np.full(members, kernel.turns)}
     if state.means is not None:

@@ -25,7 +25,7 @@ def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Mo
     by_name = {block.name: block for block in blocks}
     if set(by_name) != {step._block.header.name for step in steps}:
         saved = ", ".join(f"{block.states[0].header.step.upper()}({block.variables})" for block in blocks)
-        given = ", ".join(step._block.plan.naming.title for step in steps)
+        given = ", ".join(_title(step) for step in steps)
         raise ValueError(f"The run was drawn by {saved}, not by {given}: the model or the steps differ.")
     for step in steps:
         old, new = by_name[step._block.header.name].states[0].header, step._block.header
@@ -36,7 +36,7 @@ def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Mo
             "`jumps`": _differ_in_jumps(old, new),
         }
         if what := next((what for what, differs in differences.items() if differs), None):
-            raise ValueError(f"{step._block.plan.naming.title} does not match the saved run in its {what}.")
+            raise ValueError(f"{_title(step)} does not match the saved run in its {what}.")
         if reason := next(filter(None, map(step._why_not_resumable, by_name[new.name].states)), None):
             raise TypeError(f"`resume` cannot restore {type(step).__name__}: {reason}")
     return [by_name[step._block.header.name] for step in steps]
@@ -56,7 +56,7 @@ def _check_turns(steps: Sequence[AdaptiveStep]) -> None:
     for step, names in zip(steps, moved, strict=True):
         if not step._block.plan.given.take_turns and names & in_turns:
             raise ValueError(
-                f"{step._block.plan.naming.title} shares variables with steps that take turns. Such a run can be "
+                f"{_title(step)} shares variables with steps that take turns. Such a run can be "
                 "resumed only if it was drawn with take_turns=True there too."
             )
 
@@ -122,6 +122,10 @@ def check_log_densities(steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBl
             and not abs(step._block.log_density(point) - found) > 0
         ):
             raise ValueError(
-                f"{step._block.plan.naming.title} finds a log density of {found:.8g} at the last draw, where the run "
+                f"{_title(step)} finds a log density of {found:.8g} at the last draw, where the run "
                 f"stored {saved:.8g}. The model or its data have changed, or the steps are in another order."
             )
+
+
+def _title(step: AdaptiveStep) -> str:
+    return step._block.plan.naming.title

@@ -119,7 +119,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         )
         plan = self._own_plan(plan, density)
         header = Header(
-            self.name, options.proposal, layout, stored_kernel.fields(layout.d, plan.tuning, options.take_turns),
+            self.name, options.proposal, layout,
+            stored_kernel.fields(layout.d, plan.tuning, options.take_turns),
             stored_kernel.annexes(layout.d, plan.tuning.transport, bool(plan.emulation), plan.levels),
             options.auto, carried=along,
         )  # fmt: skip

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from .._adaptation import scouts
 from .._adaptation.chain import TuningChain
 from .._adaptation.emulating import EmulatingTuner, EmulationOptions
+from .._adaptation.modes import check as modes
 from .._adaptation.options import Thinning, TuningOptions
 from .._adaptation.rules import Rule
 from .._adaptation.thinning import usual_iterations
@@ -17,7 +17,7 @@ from .._kernels.metropolis import Metropolis
 from .._kernels.walk import Walk
 from .._model.block import BlockDensity
 from .._model.extent import Extent
-from .._model.oracle import Best, BlockOracle
+from .._model.oracle import Best, BlockOracle, CompiledOracle
 from .._numba.jit import IS_INTERPRETED
 from .arguments import Options
 
@@ -47,6 +47,14 @@ class Plan:
         given = TuningChain(chain, first, self.tuning), self.tuning, first
         if self.emulation:
             return EmulatingTuner(*given, self.emulation, BlockOracle(chain, best))
+        if (
+            self.tuning.thinning == "measured"
+            and not self.tuning.is_noisy
+            and len(self.extent.is_log) <= modes.LARGEST
+        ):
+            return MetropolisTuner(
+                *given, (BlockOracle if self.tuning.is_costly else CompiledOracle)(chain, best)
+            )
         return self.make_tuner(*given)
 
 
@@ -68,7 +76,6 @@ def plan_for(
         tpcn=has_tpcn,
         transport=has_tpcn and not layout.groups and not is_noisy and layout.d <= transport.LARGEST,
         thinning=thinning if is_paced else "fixed",
-        mode_search=is_paced and thinning == "measured" and not is_noisy and layout.d <= scouts.LARGEST,
     )  # fmt: skip
     emulation = None
     if _is_emulated(given, density, is_ram):
@@ -78,7 +85,6 @@ def plan_for(
                 is_warm=True,
                 iterations=usual_iterations(layout.d),
                 thinning=thinning,
-                mode_search=False,
             ),
             evaluations=None if "steps_per_draw" in given.auto else int(given.steps_per_draw),
             is_required="emulate" not in given.auto,

@@ -86,7 +86,8 @@ class Sampler:
         if not np.isfinite(self.chain.state.members["lp"]).all():
             raise SamplingError(
                 f"{self.plan.naming.title}: the log density at the starting point is not finite. "
-                f"Pass other `initvals`; `model.debug()` shows which term is to blame.{self.density.failure()}"
+                f"Pass other `initvals`; `model.debug()` shows which term is to blame."
+                + self.density.failure()
             )
 
     def freeze(self) -> None:

@@ -1,4 +1,4 @@
-"""The dependency probe: which coordinates feed the black boxes, and how the log density reads their outputs."""
+"""The dependency probe: which coordinates feed the black boxes, and how their outputs are read."""
 
 from typing import NamedTuple
 

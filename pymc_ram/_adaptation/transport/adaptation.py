@@ -47,7 +47,7 @@ class MapAdaptation:
                 self._fit()
 
     def _remember(self, path: Path) -> None:
-        """Add the window's points to the older ones, and drop all before the log density reached its level."""
+        """Add the window's points to the older ones, less all before the log density reached its level."""
         thin = slice(None, None, 1 + (len(self._lp) + len(path.points) > _MANY_POINTS))
         points, lp = np.vstack([self._points[thin], path.points]), np.r_[self._lp[thin], path.marks["lp"]]
         arrival = int(np.argmax(lp >= np.median(lp[len(lp) // 2 :])))

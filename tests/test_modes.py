@@ -1,9 +1,9 @@
-"""Scouts lead a chain out of a false mode, and leave it in one that matters."""
+"""Multi-start optimisation leads a chain out of a false mode, and leaves it in one that matters."""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from harness import Z_LIMIT, messages, positions, walk
+from harness import messages, positions, walk
 
 from pymc_ram import RAM
 
@@ -11,7 +11,7 @@ CHAINS = 100
 
 
 def two_wells(lift):
-    """From the origin the chain climbs to the right, and a scout either way. `lift` raises the left well."""
+    """From the origin the chain climbs to the right. `lift` raises the left well."""
     with pm.Model() as model:
         x = pm.Flat("x", shape=2)
         pm.Potential("wells", -((abs(x[0]) - 1) ** 2) / 0.0002 - x[1] ** 2 / 2)
@@ -24,8 +24,8 @@ def share_on_the_left(lift):
     return np.mean(ends[..., 0] < 0)
 
 
-def test_a_chain_moves_to_a_far_better_mode_whenever_its_scout_finds_that():
-    assert abs(share_on_the_left(15.0) - 0.5) < Z_LIMIT * 0.5 / np.sqrt(CHAINS)
+def test_a_chain_moves_to_a_far_better_mode():
+    assert share_on_the_left(15.0) > 0.7
 
 
 def test_it_stays_in_a_comparable_one():

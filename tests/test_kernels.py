@@ -1,0 +1,274 @@
+"""Each kernel alone, with no tuning and no PyMC model, on parameters that are deliberately poor.
+
+Many independent points are drawn from the target, and each is moved once. If the kernel is invariant, the
+results follow the target too. If it is reversible, a point and its result are exchangeable.
+"""
+
+import math
+import pickle
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from harness import SEED, TAILS, assert_follows, assert_mean
+from scipy import stats
+
+from pymc_ram._kernels import delayed, mixture, scan, tempering, tpcn
+from pymc_ram._kernels.chain import Chain
+from pymc_ram._kernels.delayed import DelayedAcceptance
+from pymc_ram._kernels.density import Density, Target
+from pymc_ram._kernels.domain import Domain
+from pymc_ram._kernels.groups import Ownership
+from pymc_ram._kernels.metropolis import Metropolis
+from pymc_ram._kernels.state import Move
+from pymc_ram._kernels.tempering import Ladder
+from pymc_ram._kernels.tpcn import TPCN
+from pymc_ram._kernels.transport import FIRST_BASE, KNOTS, ONE, TERM, TransportMap, transport
+from pymc_ram._kernels.walk import Law, Walk
+from pymc_ram._numba.native import vector
+from pymc_ram._numba.routines import callback, routine
+
+POINTS = 12_000
+RIDGE = 0.6  # the target is u ~ Normal(0, 1), v ~ Normal(u^2 / 2, RIDGE)
+
+
+@callback
+def banana(x_address, out_address, shift, width, members):
+    """Two terms for each member, of which the second is tempered."""
+    x, out = vector(x_address, 2 * members), vector(out_address, 2 * members)
+    for i in range(0, 2 * members, 2):
+        out[i] = -(((x[i] - shift) / width) ** 2) / 2
+        out[i + 1] = -(((x[i + 1] - x[i] ** 2 / 2) / RIDGE) ** 2) / 2
+
+
+@callback
+def von_mises(x_address, out_address):
+    x, out = vector(x_address, 2), vector(out_address, 2)
+    out[0], out[1] = 1.5 * math.cos(x[0]), -(x[1] ** 2) / 2
+
+
+class Compiled(Density):
+    def __init__(self, bound, terms=2):
+        super().__init__(Target(bound.address, bound.table, np.zeros(terms)))
+        self.bound = bound
+
+    def approximated_by(self, surrogate, chain):
+        return Compiled(banana.bind(*surrogate, 1))
+
+
+def target(members=1):
+    return Compiled(banana.bind(0.0, 1.0, members), 2 * members)
+
+
+def exact_draws(rng, shape, betas=1.0):
+    u = rng.standard_normal(shape)
+    return np.stack([u, u**2 / 2 + RIDGE / np.sqrt(betas) * rng.standard_normal(shape)], axis=-1)
+
+
+def scores(x, beta=1.0):
+    """Independent and standard normal under the target."""
+    return x[..., 0], (x[..., 1] - x[..., 0] ** 2 / 2) / RIDGE * beta**0.5
+
+
+def moved(kernel, starts, density, advance=None, ownership=None):
+    """Where one draw takes each start. The phase is uniform, as it is in a long run."""
+    chain, ends = Chain(starts[0]), np.zeros_like(starts)
+    chain.connect(density, np.random.default_rng([SEED, 1]))
+    kernel.adopt(chain)
+    chain.ownership = ownership
+    for start, end in zip(starts, ends, strict=True):
+        chain.state.x[:] = kernel.metropolis.domain.wrapped(start)
+        chain.refresh()
+        mixture.draw_phase(chain.rng, chain.state)
+        advance(chain) if advance else kernel.advance(chain, kernel.iterations)
+        end[:] = chain.state.x
+    assert (ends != starts).any(axis=2).mean() > 0.15  # a kernel that stays put proves nothing
+    return ends
+
+
+def before_and_after(kernel, advance=None):
+    starts = exact_draws(np.random.default_rng(SEED), (POINTS, 1))
+    return starts[:, 0], moved(kernel, starts, target(), advance)[:, 0]
+
+
+def assert_invariant(after, beta=1.0):
+    for label, values in zip("uv", scores(after, beta), strict=True):
+        assert_follows(values[None], stats.norm(), label=label, levels=TAILS)
+
+
+def assert_reversible(before, after):
+    """Any function that changes its sign when the two are exchanged has mean zero."""
+    features = [(np.tanh(x[:, 0]), np.tanh(x[:, 1]), np.tanh(x[:, 0]) ** 2) for x in (before, after)]
+    for i, j in ((0, 1), (0, 2), (1, 2)):
+        flow = features[0][i] * features[1][j] - features[1][i] * features[0][j]
+        assert_mean(flow[None], 0.0, label=f"flow {i}, {j}")
+
+
+def plane(members=1):
+    return Domain(np.full(2, np.inf), np.zeros(0, np.intp), np.zeros((members, 2)))
+
+
+def poor_walk(members=1, law=Law.SHELL, df=None):
+    return Walk.of(np.tile([[1.6, 0.0], [-1.2, 0.4]], (members, 1, 1)), law, df)
+
+
+def poor_tpcn(share, length=0.9, members=1):
+    centre, columns = np.tile([0.8, -0.3], (members, 1)), np.tile([[0.8, 0.7], [0.0, 1.3]], (members, 1, 1))
+    return TPCN(centre, columns, np.full(members, length), np.full(members, share))
+
+
+@cache
+def poor_map():
+    """It bends too little, has a scale that the target lacks, and covers only a part of the plane."""
+    terms = np.array([(FIRST_BASE, ONE, 0.5), (FIRST_BASE, FIRST_BASE, 0.2)], TERM)
+    knots = np.linspace(-2.25, 2.25, KNOTS)
+    return TransportMap.of(
+        np.array([0.3, 0.0]), np.eye(2), np.array([[-1.8, -3.0], [9.0, 2.5]]),
+        np.array([0, 0, 0, 1, 2]), terms,
+        np.array([knots + 0.12 * knots**2, 0.8 * knots]), np.array([[0.6, 2.0], [1.0, 0.8]]),
+    )  # fmt: skip
+
+
+KERNELS = {
+    "shell walk": lambda: Metropolis(poor_walk(), plane(), iterations=6),
+    "normal walk": lambda: Metropolis(poor_walk(law=Law.NORMAL), plane(), iterations=6),
+    "Student walk": lambda: Metropolis(poor_walk(law=Law.STUDENT, df=1.0), plane(), iterations=6),
+    "short t-pCN": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(1.0, 0.3), iterations=6),
+    "full t-pCN": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(1.0, 1.0), iterations=6),
+    "transport map": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(1.0), poor_map(), iterations=6),
+    "mixture": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(0.5), iterations=2),
+    "uneven mixture": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(0.3), poor_map(), iterations=5),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_kernel_is_invariant_and_reversible_and_never_changes(name):
+    stored = pickle.dumps(kernel := KERNELS[name]())
+    before, after = before_and_after(kernel)
+    assert_invariant(after)
+    assert_reversible(before, after)
+    assert pickle.dumps(kernel) == stored
+
+
+def test_chains_can_share_a_kernel():
+    def path(kernels):
+        chains = [Chain(np.zeros((1, 2))) for _ in kernels]
+        for seed, chain in enumerate(chains):
+            chain.connect(target(), np.random.default_rng(seed))
+            chain.refresh()
+        for kernel, chain in 20 * list(zip(kernels, chains, strict=True)):
+            kernel.advance(chain, 3)
+        return chains[0].state.x
+
+    kernel = KERNELS["uneven mixture"]()
+    np.testing.assert_array_equal(path([kernel, kernel]), path([pickle.loads(pickle.dumps(kernel))]))
+
+
+@routine
+def forget_the_ratio(state):
+    if state.members[0]["correction"] > -np.inf:
+        state.members[0]["correction"] = 0.0
+
+
+@routine
+def forget_the_jacobian(state, mapping, scratch):
+    member, z = state.members[0], state.z[0]
+    if member["move"] >= Move.MAPPED.value and member["correction"] > -np.inf:
+        member["correction"] += transport(mapping, scratch, state.x[0], z, np.bool_(True))
+        member["correction"] -= transport(mapping, scratch, state.y[0], z, np.bool_(True))
+
+
+@pytest.mark.parametrize("fault", ["ratio", "Jacobian"])
+def test_a_wrong_correction_fails(fault, monkeypatch):
+    def faulty(rng, state, own, mapping, right=tpcn.stages):
+        arguments = (mapping, mapping.scratch()) if mapping else ()
+        wrong = forget_the_jacobian if mapping else forget_the_ratio
+        return [*right(rng, state, own, mapping), wrong.bind(state, *arguments)]
+
+    monkeypatch.setattr(tpcn, "stages", faulty)
+    _, after = before_and_after(KERNELS["full t-pCN" if fault == "ratio" else "transport map"]())
+    with pytest.raises(AssertionError, match="z = "):
+        assert_invariant(after)
+
+
+def test_a_fixed_order_of_moves_is_invariant_but_not_reversible(monkeypatch):
+    kernel = replace(KERNELS["mixture"](), walk=Walk.of(np.array([[[0.9, 0.0], [-0.9, 0.01]]])))
+    assert_reversible(*before_and_after(kernel))
+    monkeypatch.setattr(mixture, "draw_phase", lambda rng, state: state.members["phase"].fill(0.0))
+    before, after = before_and_after(kernel)
+    assert_invariant(after)
+    with pytest.raises(AssertionError, match="z = "):
+        assert_reversible(before, after)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.5])
+def test_on_a_circle(share):
+    rng, law = np.random.default_rng(SEED), stats.vonmises(1.5)
+    starts = np.stack([law.rvs(POINTS, rng), rng.standard_normal(POINTS)], axis=1)[:, None]
+    circle = Domain(np.full(2, np.inf), np.zeros(1, np.intp), np.array([[2.5, 0.0]]))
+    kernel = Metropolis(poor_walk(), circle, poor_tpcn(share), iterations=6)
+    angles = moved(kernel, starts, Compiled(von_mises.bind()))[:, 0, 0]
+    assert_follows(np.angle(np.exp(1j * angles))[None], law, levels=TAILS)
+
+
+def test_groups_move_apart():
+    starts = exact_draws(np.random.default_rng(SEED), (POINTS // 4, 4))
+    kernel = Metropolis(poor_walk(4), plane(4), poor_tpcn(0.4, members=4), iterations=6)
+    ends = moved(kernel, starts, target(4), ownership=Ownership.of(np.arange(8) // 2, np.zeros(8), 4))
+    assert_invariant(ends.reshape(-1, 2))
+
+
+@pytest.mark.parametrize("is_right", [True, False])
+def test_every_level_of_a_ladder_keeps_its_law(is_right, monkeypatch):
+    ladder = Ladder(np.array([1.0, 0.6, 0.05]), np.zeros(2), np.zeros(2), kept=1)
+    if not is_right:  # swaps that take the levels for more alike than they are
+        swap, wrong = tempering.swap.bind, ladder._replace(betas=np.array([1.0, 0.99, 0.98]))
+        monkeypatch.setattr(tempering.swap, "bind", lambda rng, state, _: swap(rng, state, wrong))
+    starts = exact_draws(np.random.default_rng(SEED), (POINTS, 3), ladder.betas)
+    ends = moved(Metropolis(poor_walk(3), plane(3), ladder=ladder, iterations=4), starts, target())
+    with nullcontext() if is_right else pytest.raises(AssertionError, match="z = "):
+        for level, beta in enumerate(ladder.betas):
+            assert_invariant(ends[:, level], beta)
+
+
+SURROGATES = {"biased": (0.8, 1.0), "too narrow": (0.0, 0.5), "too wide": (-0.3, 2.5)}
+
+
+@pytest.mark.parametrize("name", SURROGATES)
+def test_delayed_acceptance_on_a_bad_surrogate(name):
+    _, after = before_and_after(DelayedAcceptance(KERNELS["uneven mixture"](), SURROGATES[name], moves=2))
+    assert_invariant(after)
+
+
+def test_without_the_surrogates_ratio_it_fails(monkeypatch):
+    monkeypatch.setattr(delayed, "offer", lambda chain, y, _, offer=delayed.offer: offer(chain, y, 0.0))
+    _, after = before_and_after(DelayedAcceptance(KERNELS["uneven mixture"](), SURROGATES["biased"], moves=2))
+    with pytest.raises(AssertionError, match="z = "):
+        assert_invariant(after)
+
+
+def test_its_proposals_are_reversible_by_its_own_doing():
+    """With a perfect surrogate each is accepted. The phase is set beforehand, so the move must draw it."""
+
+    def one_move(chain):
+        delayed.connected(chain, kernel.surrogate).state.members["phase"] = 0.0
+        chain.turn = 0
+        kernel.advance(chain, 1)
+
+    inner = replace(KERNELS["mixture"](), walk=Walk.of(np.array([[[0.9, 0.0], [-0.9, 0.01]]])))
+    kernel = DelayedAcceptance(inner, (0.0, 1.0), moves=1)
+    assert_reversible(*before_and_after(kernel, one_move))
+
+
+@pytest.mark.parametrize("draw", range(4))
+def test_a_scan_spends_each_blocks_iterations_and_ends_with_all(draw):
+    shares = [scan.Share(17, 3.0), scan.Share(5, 0.5), scan.Share(9, 2.0)]
+    turns = list(scan.turns(shares, draw))
+    present = [0, 1, 2] if draw % 2 else [0, 2]
+    for block in present:
+        own = [iterations for each, iterations in turns if each == block]
+        assert (len(own), sum(own)) == (math.ceil(shares[block].turns), shares[block].iterations)
+    assert [block for block, _ in turns[-len(present) :]] == present
+    assert {block for block, _ in turns} == set(present)
