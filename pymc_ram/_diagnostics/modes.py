@@ -42,6 +42,6 @@ def findings(
             yield Finding(
                 "modes",
                 f"Tuning found what may be another mode, at {'higher' if offset[i] > 0 else 'lower'} values "
-                f"of {naming.coordinate(0, int(plain[i]))}, and the draws do not visit it. Use TemperedRAM, or "
-                "rule it out with a prior or an ordering.",
+                f"of {naming.coordinate(0, int(plain[i]))}, and the draws do not visit it. Use TemperedRAM, "
+                "or rule it out with a prior or an ordering.",
             )
