@@ -1,4 +1,21 @@
-"""Robust Adaptive Metropolis for PyMC: ``pm.sample(step=RAM())``."""
+"""Robust Adaptive Metropolis for PyMC: sampling without gradients, for models with costly solvers.
+
+`RAM` is the step method for most models. `auto_blocks` builds the steps for a hierarchical model, and
+`TemperedRAM` samples several modes. `black_box` makes a Python function part of a model.
+
+`sample_until` draws until the chains have converged, `sample_on` runs them on a cluster, and `resume` adds
+draws to a finished run. `proposal_cov`, `plot_adaptation` and `plot_proposal` show what tuning has learned.
+
+`AM`, `ASM`, `ASWAM` and `targets` are the other algorithms and the test models of Vihola (2012).
+
+Examples
+--------
+>>> import pymc as pm
+>>> from pymc_ram import RAM
+>>> with pm.Model():
+...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+...     idata = pm.sample(step=RAM(), chains=2, cores=1)
+"""
 
 from . import targets
 from ._blackbox.decorator import black_box

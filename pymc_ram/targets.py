@@ -1,7 +1,15 @@
-"""The targets of Vihola (2012) as PyMC models. Each has one free vector, `x`.
+"""The test distributions of Vihola (2012), as PyMC models. Each has one free vector, `x`.
 
-Locations and covariances are `pm.Data`, so `pm.set_data({"cov": other})` needs no new step, and
-models of one size share their compiled code.
+The locations and covariances of `student` and `gaussian` are `pm.Data`. So ``pm.set_data({"cov": other})``
+needs no new step, and models of one size share their compiled code.
+
+Examples
+--------
+>>> import pymc as pm
+>>> from pymc_ram import RAM, targets
+>>> with targets.gaussian([[1, 0], [0, 1]]):
+...     step = RAM()  # for pm.sample(step=step)
+...     pm.set_data({"cov": [[4, 1], [1, 1]]})
 """
 
 from collections.abc import Callable
@@ -21,7 +29,30 @@ _Size = tuple[int, ...] | None
 
 
 def student(mu: ArrayLike, cov: ArrayLike, df: float = 1) -> pm.Model:
-    """The multivariate Student law with location `mu` and pseudo-covariance `cov`. With df=1 it is Cauchy."""
+    """Return a model whose posterior is a multivariate Student distribution.
+
+    Parameters
+    ----------
+    mu : float or array_like
+        The location, as one number or as a vector of length d.
+    cov : array_like
+        The pseudo-covariance, or scale matrix. It is d by d, and positive definite.
+    df : float, default 1
+        The degrees of freedom. The default gives the Cauchy distribution, which has no mean or variance.
+
+    Returns
+    -------
+    pm.Model
+        A model with the free vector `x`, and with `mu` and `cov` as `pm.Data`. Sample it inside
+        ``with model:``.
+
+    Examples
+    --------
+    >>> from pymc_ram import targets
+    >>> model = targets.student([1, 2], [[0.2, 0.1], [0.1, 0.8]])
+    >>> model.free_RVs
+    [x]
+    """
     matrix, location = _covariance(cov), np.asarray(mu, float)
     d = len(matrix)
     check("mu", mu, location.shape in [(), (d,)] and np.isfinite(location).all(), f"{d} finite numbers")
@@ -42,7 +73,25 @@ def student(mu: ArrayLike, cov: ArrayLike, df: float = 1) -> pm.Model:
 
 
 def gaussian(cov: ArrayLike) -> pm.Model:
-    """The Gaussian law with mean zero and covariance `cov`."""
+    """Return a model whose posterior is a Gaussian distribution with mean zero.
+
+    Parameters
+    ----------
+    cov : array_like
+        The covariance matrix. It must be positive definite.
+
+    Returns
+    -------
+    pm.Model
+        A model with the free vector `x`, and with `cov` as `pm.Data`. Sample it inside ``with model:``.
+
+    Examples
+    --------
+    >>> from pymc_ram import targets
+    >>> model = targets.gaussian([[4, 1], [1, 1]])
+    >>> model.free_RVs
+    [x]
+    """
     matrix = _covariance(cov)
     d = len(matrix)
 
@@ -59,7 +108,27 @@ def gaussian(cov: ArrayLike) -> pm.Model:
 
 
 def mixture(d: int) -> pm.Model:
-    """An even mixture of two Gaussians with means (+-4, 0, ..., 0) and covariance diag(1, 100, ..., 100)."""
+    """Return a model whose posterior is an even mixture of two well separated Gaussians.
+
+    Their means are (4, 0, ..., 0) and (-4, 0, ..., 0). Both have the covariance diag(1, 100, ..., 100).
+
+    Parameters
+    ----------
+    d : int
+        The number of dimensions.
+
+    Returns
+    -------
+    pm.Model
+        A model with the free vector `x`. Sample it inside ``with model:``.
+
+    Examples
+    --------
+    >>> from pymc_ram import targets
+    >>> model = targets.mixture(4)
+    >>> model.free_RVs
+    [x]
+    """
     check_count("d", d, 1)
     variances = np.r_[1.0, np.full(d - 1, 100.0)]
     constant = -np.log(2) - np.log(2 * np.pi * variances).sum() / 2 - 8

@@ -34,32 +34,69 @@ def black_box(
     timeout: float | None = None,
     isolate: bool = False,
 ) -> Function:
-    """Turn a plain function of floats and NumPy arrays into one that a model can call with its variables.
+    """Make a Python function of numbers and NumPy arrays part of a PyMC model.
 
-    Called with no model variable among its arguments, it is still the plain function.
+    Decorate the function, and call it inside a model with the model's variables. Its result is then a tensor
+    like any other, except that it has no gradient. The function must always return the same result for the
+    same arguments. Have it return predictions rather than a log likelihood, since `RAM` then needs fewer
+    calls.
 
     Parameters
     ----------
-    shape : int, tuple, or list of those
-        The shape of what the function returns; `None` in a tuple stands for a length that varies.
-        A list declares several outputs, which the function returns as a tuple.
-    catch : exception class, or tuple of them
-        Exceptions that mean "no solution here". Such a point is rejected, and its outputs are NaN.
-    cache : path, optional
-        An SQLite file that keeps every call. A script with a `random_seed` that is run again replays
-        the calls from it, and so goes on where it died.
+    shape : int, tuple or list, default ()
+        The shape of the function's result, such as ``5`` or ``(5, 2)``. The default is a single number.
+        None stands for a length that varies, as in ``(None, 2)``. A list declares several results, which the
+        function returns as a tuple: ``[(), 5]`` is a number and a vector.
+    catch : exception class or tuple of them, optional
+        Exceptions that mean "there is no solution here". The result is then NaN, and this package's steps
+        reject the point. Any other exception ends the run. With `catch`, `shape` must give every length.
+    cache : str or path, optional
+        An SQLite file in which to keep every call. If a script with an integer `random_seed` is run again,
+        it replays the calls from this file, and so goes on where it died. Delete the file whenever you
+        change the function. Do not share it between machines.
     timeout : float, optional
-        Seconds for one call. A call that takes longer is ended, with all processes that it has started,
-        and raises `TimeoutError`. It implies `isolate`.
-    isolate : bool
-        Make the calls in a process of their own, which is kept between calls and replaced when it dies.
-        A crash or an exit there raises `ChildProcessError`. `catch` may name either error.
+        The seconds that one call may take. A longer call is ended, with all processes that it has started,
+        and raises `TimeoutError`, which `catch` may name. It implies `isolate`.
+    isolate : bool, default False
+        Whether to make the calls in a process of their own, which is kept between calls and replaced when it
+        dies. A crash or an exit there raises `ChildProcessError`, which `catch` may name.
+
+    Returns
+    -------
+    callable
+        The decorator. If the decorated function is called with no model variable among its arguments, it is
+        still the plain function, with no checks, `catch`, cache or isolation.
+
+    Warnings
+    --------
+    Name a step when you sample a function that has a `catch`. PyMC's default for it is `Slice`, which accepts
+    the points at which the function failed, and then gives wrong draws.
+
+    Notes
+    -----
+    Arguments can be passed by position or by keyword, and the function gets copies of them. A scalar variable
+    arrives as a Python number, and any other variable as an array. A list that holds variables becomes one
+    array. Anything else arrives as it was given.
+
+    The result can be a number, a list or an array. It is converted to float64, and masked entries become NaN.
+    A result of another shape or type raises a `TypeError`.
+
+    Under this package's steps, a `pm.Deterministic` that holds the result costs no further call, unless the
+    block has a `pm.Simulator`.
 
     Examples
     --------
-    >>> @black_box(shape=len(times))
-    ... def decay(dose, rate):
-    ...     return dose * np.exp(-rate * times)
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> from pymc_ram import RAM, black_box
+    >>> @black_box(shape=3)
+    ... def decay(rate):
+    ...     return np.exp(-rate * np.arange(3))
+    >>> decay(0.0)
+    array([1., 1., 1.])
+    >>> with pm.Model():
+    ...     pm.Normal("y", decay(pm.LogNormal("rate")), 0.1, observed=[1.0, 0.6, 0.4])
+    ...     step = RAM()  # for pm.sample(step=step)
     """
     if callable(shape):
         return black_box(catch=catch, cache=cache, timeout=timeout, isolate=isolate)(shape)

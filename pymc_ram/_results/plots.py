@@ -40,10 +40,35 @@ def _title(block: StoredBlock) -> str:
 
 
 def plot_adaptation(idata: Run, *, ax: Grid = None, figsize: tuple[float, float] | None = None) -> np.ndarray:
-    """Plot each chain's acceptance rate against its target, and the scale of its proposal.
+    """Plot each chain's acceptance rate and the scale of its proposal, draw by draw.
 
-    There is one row for each block. Tuning is shown at negative draws if the run was made with
-    `discard_tuned_samples=False`.
+    Use it to see whether tuning was long enough. By draw 0, the acceptance rate should be near its target,
+    which is dashed, and the scale should have stopped drifting. Tuning is shown at negative draws if the run
+    was made with ``discard_tuned_samples=False``.
+
+    Parameters
+    ----------
+    idata : arviz.InferenceData or xarray.DataTree
+        A run that this package's steps have drawn.
+    ax : array of matplotlib Axes, optional
+        The axes to draw on, with two for each block. By default, a new figure is made.
+    figsize : (float, float), optional
+        The size of a new figure, in inches.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib Axes
+        One row for each block, with the acceptance rate on the left and the scale on the right.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_ram import RAM, plot_adaptation
+    >>> with pm.Model():
+    ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+    ...     idata = pm.sample(step=RAM(), chains=2, cores=1, discard_tuned_samples=False)
+    >>> plot_adaptation(idata).shape
+    (1, 2)
     """
     blocks, groups = blocks_of(idata), _compat.groups_of(idata)
     warmups = (
@@ -123,11 +148,39 @@ def plot_proposal(
     ax: Grid = None,
     figsize: tuple[float, float] | None = None,
 ) -> np.ndarray:
-    """Draw each chain's proposal over its draws, pair by pair, on the unconstrained scale.
+    """Plot each chain's proposal over its draws, for each pair of parameters.
 
-    An ellipse is the contour of S S^T at two standard deviations, about the chain's median. Where jumps
-    follow a transport map, a dashed line shows the shape that it has learned, at two standard deviations too.
-    `var_names` takes variables, or single coordinates as `proposal_cov` labels them.
+    An ellipse shows the size and the shape of the random walk's steps. It is the contour of `proposal_cov` at
+    two standard deviations, about the chain's median. If the chain has learned a transport map, a dashed line
+    shows the shape that the map gives the posterior, also at two standard deviations. Everything is on the
+    unconstrained scale.
+
+    Parameters
+    ----------
+    idata : arviz.InferenceData or xarray.DataTree
+        A run that this package's steps have drawn.
+    var_names : str or list of str, optional
+        The variables to show, or single coordinates as `proposal_cov` labels them. By default, all. Only the
+        first six coordinates are shown.
+    ax : matplotlib Axes or array of them, optional
+        The axes to draw on. For n coordinates they are a grid of n - 1 by n - 1, and for one or two they are
+        a single Axes. By default, a new figure is made.
+    figsize : (float, float), optional
+        The size of a new figure, in inches.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib Axes
+        The grid.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_ram import RAM, plot_proposal
+    >>> with pm.Model():
+    ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+    ...     idata = pm.sample(step=RAM(), chains=2, cores=1)
+    >>> axes = plot_proposal(idata, ["level", "spread"])
     """
     chosen = _coordinates(idata, var_names)
     chains = _compat.groups_of(idata)["sample_stats"]["chain"].values

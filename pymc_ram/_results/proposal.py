@@ -10,20 +10,35 @@ from .blocks import block_holding, blocks_of, coords_of
 
 
 def proposal_cov(idata: Run, var: Variable | str | None = None) -> xr.DataArray:
-    """Return each chain's learned S S^T, on the unconstrained scale.
+    """Return the random-walk proposal that each chain has learned.
+
+    This is the matrix ``S @ S.T``, on the unconstrained scale. It has roughly the shape of the posterior's
+    covariance, but the size of one step. To give a new run a head start, pass its mean over the chains to a
+    step as `cov`.
 
     Parameters
     ----------
-    idata
-        A result of `pm.sample`.
-    var : model variable or name, optional
-        Any variable of the block that is wanted. Needed if the run has several blocks.
+    idata : arviz.InferenceData or xarray.DataTree
+        A run that this package's steps have drawn.
+    var : model variable or str, optional
+        Any variable of the block that you want. It is needed if the run has several blocks. A block that
+        interweaves is never the one returned.
 
     Returns
     -------
     xarray.DataArray
         Its dimensions are "chain", the block's `groups` if it has any, "parameter" and "parameter_2".
-        Its mean over "chain" can be passed to a step as `cov`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_ram import RAM, proposal_cov
+    >>> with pm.Model():
+    ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+    ...     idata = pm.sample(step=RAM(), chains=2, cores=1)
+    ...     warm_step = RAM(cov=proposal_cov(idata).mean("chain"))
+    >>> proposal_cov(idata)["parameter"].values.tolist()
+    ['level', 'spread_log__']
     """
     block = block_holding(blocks_of(idata), var)
     layout, coords = block.layout, coords_of(idata)

@@ -56,21 +56,51 @@ def sample_on(
     model: pm.Model | None = None,
     progressbar: bool = True,
 ) -> Run:
-    """Run each chain as one task, and return one ordinary result.
+    """Run each chain as one task on an executor, such as a Dask cluster.
+
+    The workers need the same packages as this process. The draws depend on `random_seed` alone, and not on
+    the workers. The chains' warnings are logged here, and Ctrl-C returns the chains that have finished.
 
     Parameters
     ----------
     executor : concurrent.futures.Executor
-        For Dask, `client.get_executor()` or the client itself. Retrying is the executor's job.
-    make_step : callable
-        Called with no arguments on the worker, in the model's context. Returns a step or a list of steps.
-    draws, tune, chains, initvals, random_seed, model, progressbar
-        As in `pm.sample`. The draws depend on the seed alone, not on the workers.
+        Runs the chains. For Dask, pass ``client.get_executor()`` or the client itself. If a worker dies, it
+        is the executor's job to run the task again.
+    make_step : callable, default RAM
+        A function that builds the step or the list of steps, such as `RAM`, `auto_blocks` or
+        ``lambda: RAM(emulate=False)``. It is called on the worker, in the model's context.
+    draws : int, default 1000
+        The number of kept draws of each chain.
+    tune : int, default 1000
+        The number of tuning draws of each chain.
+    chains : int, default 4
+        The number of chains, and so of tasks.
+    initvals, random_seed, model
+        As in `pm.sample`.
+    progressbar : bool, default True
+        Whether to show a count of the finished chains.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        All chains in one run, as `pm.sample` would return it.
 
     Raises
     ------
     RuntimeError
-        If a chain fails. Its `idata` holds the chains that finished, and `failures` the others' exceptions.
+        If a chain fails. The error's `idata` attribute holds the chains that finished, and its `failures`
+        attribute maps each of the others to its exception.
+
+    Examples
+    --------
+    A thread stands in for a cluster here. Only an executor that has several processes saves time.
+
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> import pymc as pm
+    >>> from pymc_ram import RAM, sample_on
+    >>> with pm.Model(), ThreadPoolExecutor(1) as executor:
+    ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+    ...     idata = sample_on(executor, RAM, chains=2)
     """
     check_count("draws", draws, 1)
     check_count("tune", tune, 0)

@@ -43,27 +43,58 @@ def resume(
     model: pm.Model | None = None,
     **options: Any,
 ) -> Run:
-    """Continue each chain from its last draw, with what it had learned and no new tuning.
+    """Add draws to a finished run.
+
+    Each chain goes on from its last draw with all that it had learned, and does not tune again. The model and
+    its data must be those of the run. The log density at the last draw is checked against the stored one, so
+    a change is an error.
 
     Parameters
     ----------
-    idata
-        The run so far, perhaps loaded from a file. It is not changed.
-    step
-        The step or the list of steps that drew it, or new ones built alike, in the same order.
-        Together they must cover the model's free variables.
-    draws : int
-        How many draws to add to each chain.
-    random_seed : optional
-        It is mixed with the run's last draws, so the first run's seed does not replay its numbers.
+    idata : arviz.InferenceData or xarray.DataTree
+        The run so far, which may have been loaded from a file. It is not changed.
+    step : step or list of steps
+        The steps that drew the run, or new ones that are built alike, in the same order. All must be this
+        package's, and together they must cover the model's free variables.
+    draws : int, default 1000
+        The number of draws to add to each chain.
+    random_seed : int or numpy.random.Generator, optional
+        It is mixed with the run's last draws, so it is safe to use the first run's seed again.
     model : pm.Model, optional
         By default, the model in context.
     **options
-        Passed to `pm.sample`, such as `cores` or `progressbar`.
+        These options of `pm.sample` work as they do there: `cores`, `mp_ctx`, `blas_cores`, `progressbar`,
+        `quiet`, `callback`, `var_names`, `idata_kwargs`, `keep_warning_stat` and
+        `compute_convergence_checks`. It is an error to pass `tune`, `chains`, `initvals`, `trace` or
+        `return_inferencedata`. Its other options have no effect.
 
     Returns
     -------
-    The longer run.
+    arviz.InferenceData or xarray.DataTree
+        The longer run. Its `log_likelihood` and `log_prior` are extended, if it has them. Other results that
+        only the old draws had, such as `posterior_predictive`, are left out with a warning.
+
+    Notes
+    -----
+    What a chain has learned is stored across consecutive draws. A run that is very short or was thinned may
+    go on without its transport map or its emulator, with a warning, or may be refused.
+
+    If the run was drawn without t-pCN moves or without an emulator, a step with ``jumps="auto"`` or
+    ``emulate="auto"`` goes on without them. The model's coordinates must have the run's labels, in the same
+    order. A change of model is not detected if the log density is random, and in a thinned run only the last
+    block is checked.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_ram import RAM, resume
+    >>> with pm.Model():
+    ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+    ...     step = RAM()
+    ...     idata = pm.sample(step=step, chains=2, cores=1)
+    ...     longer = resume(idata, step, draws=500, cores=1)
+    >>> longer.posterior.sizes["draw"]
+    1500
     """
     check_count("draws", draws, 1)
     if fixed := sorted(_FIXED & set(options)):

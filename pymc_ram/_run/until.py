@@ -45,28 +45,77 @@ def sample_until(
 ) -> Run:
     """Tune once, and then draw until the chains have converged.
 
+    Use it in place of `pm.sample` when you know the precision that you want, but not the number of draws that
+    it takes. It makes a few draws, and then extends the chains by as many as their effective sample size
+    predicts, until the goal is met.
+
     Parameters
     ----------
-    make_step : callable
-        Called with no arguments in the model's context, once in each process that samples. Returns a
-        step or a list of steps. PyMC assigns steps to the variables that those leave.
-    ess : float
-        The bulk and tail ESS that every element of every free variable must reach.
-    rhat : float
-        The largest R-hat that any may have.
-    max_draws : int
-        Of each chain, after tuning.
+    make_step : callable, default RAM
+        A function that builds the step or the list of steps, such as `RAM`, `auto_blocks` or
+        ``lambda: RAM(emulate=False)``. It is called in the model's context, once in each process that
+        samples. PyMC assigns its own steps to the variables that are left.
+    ess : float, default 1000
+        The effective sample size that every element of every free variable must reach, in the bulk and in
+        the tails. A small one is often passed by far, since `rhat` needs some hundreds of draws.
+    rhat : float, default 1.01
+        The largest R-hat that any element may have.
+    max_draws : int, default 100000
+        The most draws that each chain may make after tuning.
     max_time : float, optional
-        Seconds for the whole call.
+        The most seconds for the whole call, including compilation, which cannot be cut short. A solver call
+        that is under way then gets 5% more or 5 seconds to finish, unless it is isolated.
     executor : concurrent.futures.Executor, optional
-        Runs the chains, in place of `cores`. For Dask, `client.get_executor()` or the client itself.
-    tune, chains, cores, initvals, random_seed, model, progressbar
-        As in `pm.sample`.
+        Runs the chains, in place of `cores`. For Dask, pass ``client.get_executor()`` or the client itself.
+    tune : int, default 1000
+        The number of tuning draws of each chain.
+    chains : int, default 4
+        The number of chains.
+    cores, initvals, random_seed, model, progressbar
+        As in `pm.sample`. The draws do not depend on `cores` or on `executor`.
 
     Returns
     -------
-    What `pm.sample` would. Its `attrs["stop_reason"]` is "converged", or else there is a warning.
-    An exception from the model has the draws so far as its `idata`.
+    arviz.InferenceData or xarray.DataTree
+        The run, as `pm.sample` would return it. Its ``attrs["stop_reason"]`` is one of those in the notes.
+        If all steps are this package's, `resume` can extend it.
+
+    Notes
+    -----
+    Every stop reason but the first comes with a warning.
+
+    "converged"
+        The goal is met. If a chain suspects trouble, such as a funnel's neck, the run first goes on until it
+        can tell, up to 500 draws. A discrete variable that never changes cannot be judged, and a warning
+        names it.
+    "max_draws", "max_time"
+        That limit was reached.
+    "modes"
+        Each chain mixes well by itself, but they disagree, so more draws would not help. Pass different
+        `initvals` for each chain to give this check a chance.
+    "interrupted"
+        You pressed Ctrl-C.
+    "dead_worker"
+        The executor is broken, or one chain killed three workers in a row. If your solver crashes, use
+        ``black_box(isolate=True)``. A single death loses only the chain's last segment of at most 200 draws,
+        which is made again.
+
+    After an early stop, the chains are cut to the shortest one that has finished tuning. If none has, the
+    posterior is empty, the warm-up groups hold what there is, and the warning gives the best point so far.
+    If the model raises an exception, the draws so far are in that exception's `idata` attribute.
+
+    The steps can be any that keep their state in PyMC's `sampling_state`, including NUTS and the discrete
+    ones. `DEMetropolis` is refused, and so is `Slice` on the inputs of a black box that has a `catch`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_ram import sample_until
+    >>> with pm.Model():
+    ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+    ...     idata = sample_until(ess=400, chains=2, cores=1)
+    >>> idata.attrs["stop_reason"]
+    'converged'
     """
     began = time.time()
     jobs.check_make_step(make_step)

@@ -25,21 +25,40 @@ _CHOSEN = ("groups", "interweave", "take_turns", "blocked")
 
 
 def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any) -> list[RAM]:
-    """Read a model's graph, and return its steps: ``pm.sample(step=auto_blocks())``.
+    """Build the steps for a hierarchical model.
 
-    Variables that are conditionally independent along an axis get a block with `groups`, and the rest get
-    small dense blocks. Further moves interweave the centred and the non-centred form. A model with no such
-    variables gets ``[RAM()]``. The choice is logged as code that can be pasted and changed.
+    Use it as ``pm.sample(step=auto_blocks())``. It reads the model's graph and splits the variables into
+    blocks. Variables that are independent along an axis, given the rest, get a block with `groups`, and the
+    others get small blocks of their own. Further steps interweave the centred and the non-centred form of the
+    model, so you can write either. A model with nothing to group gets ``[RAM()]``.
+
+    The choice is logged as code. To change it, paste that code inside ``with model:`` and edit it.
 
     Parameters
     ----------
     vars : list of model variables, optional
-        By default, every continuous free variable. PyMC assigns steps to the rest.
+        The variables to sample. By default, every continuous free variable. PyMC assigns its own steps to
+        the rest.
     model : pm.Model, optional
         By default, the model in context.
     **options
-        Passed to each `RAM`. Black boxes are probed near `initial_point`, which may give some of the
-        unconstrained values only.
+        Passed to each `RAM`. They cannot include `groups`, `interweave`, `take_turns` or `blocked`. Black
+        boxes are probed near `initial_point`, so pass one if your solver fails at the model's default point.
+
+    Returns
+    -------
+    list of RAM
+        The steps, for `pm.sample` or `resume`. `sample_until` and `sample_on` build their own steps, so pass
+        them the function `auto_blocks` itself.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_ram import auto_blocks
+    >>> with pm.Model(coords={"site": list("ABCDE")}):
+    ...     level = pm.Normal("level", pm.Normal("mean"), 1, dims="site")
+    ...     pm.Normal("y", level, 1, observed=[0.1, 0.4, 0.9, -1.2, 2.0])
+    ...     idata = pm.sample(step=auto_blocks(), chains=2, cores=1)
     """
     if clashing := [name for name in _CHOSEN if name in options]:
         raise TypeError(

@@ -19,11 +19,35 @@ def _covariance_rule(rule: Rule, d: int) -> Rule:
 
 
 class AM(PaperStep):
-    """Adaptive Metropolis: S S^T is 2.38^2 / d times the chain's running covariance.
+    """Adaptive Metropolis, which learns its proposal from the covariance of the chain.
 
-    The arguments are those of `RAM`, less `target_accept`. The covariance's gain is n^-gamma:
-    the default, 1, gives the sample covariance, and `AM.paper()` has 2/3.
-    The fast start, if it is on, finds the first covariance.
+    In d dimensions, the random walk's ``S @ S.T`` is ``2.38**2 / d`` times the running covariance. So the
+    posterior must have a finite variance. This step is here for comparisons: use `RAM` for real work.
+    ``AM.paper()`` has the settings of Vihola (2012).
+
+    Parameters
+    ----------
+    vars, steps_per_draw, proposal, df, cov, adapt
+        As in `RAM`.
+    fast_start : bool, default True
+        Whether RAM's fast start finds the first covariance, before this step's own rule takes over.
+    gamma : float, default 1
+        The covariance's gain at iteration n is ``n**-gamma``. The default gives the sample covariance, and
+        ``AM.paper()`` has 2/3.
+    eigenvalue_bounds, groups, model, initial_point, compile_kwargs, rng, blocked
+        As in `RAM`.
+
+    References
+    ----------
+    Haario, H., Saksman, E. and Tamminen, J. (2001). An adaptive Metropolis algorithm.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_ram import AM
+    >>> with pm.Model():
+    ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+    ...     idata = pm.sample(step=AM(), chains=2, cores=1)
     """
 
     name = "am"
@@ -63,9 +87,33 @@ class AM(PaperStep):
 
 
 class ASM(RAM):
-    """Adaptive scaling Metropolis: log S moves by n^-gamma (alpha - target), and its shape stays.
+    """Adaptive scaling Metropolis, which learns the size of its proposal but not the shape.
 
-    The arguments are those of `RAM`. The shape is that of `cov`, or what the fast start finds.
+    The proposal grows while the acceptance rate is above its target, and shrinks while it is below. Its shape
+    is that of `cov`, or the one that the fast start finds. This step is here for comparisons: use `RAM` for
+    real work. ``ASM.paper()`` has the settings of Vihola (2012).
+
+    Parameters
+    ----------
+    vars, steps_per_draw, target_accept, proposal, df, cov, adapt, fast_start
+        As in `RAM`.
+    gamma : float, default 2/3
+        At iteration n, the logarithm of the scale changes by ``n**-gamma * (alpha - target_accept)``, where
+        `alpha` is that iteration's acceptance probability.
+    jumps : bool or "auto", default "auto"
+        This step makes t-pCN moves only if you pass True.
+    emulate : bool or "auto", default "auto"
+        This step never has an emulator, so True is an error.
+    eigenvalue_bounds, groups, interweave, take_turns, model, initial_point, compile_kwargs, rng, blocked
+        As in `RAM`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_ram import ASM
+    >>> with pm.Model():
+    ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+    ...     idata = pm.sample(step=ASM(), chains=2, cores=1)
     """
 
     name = "asm"
@@ -76,10 +124,31 @@ class ASM(RAM):
 
 
 class ASWAM(RAM):
-    """Adaptive scaling within adaptive Metropolis: `AM`'s covariance, times a scale that adapts as in `ASM`.
+    """Adaptive scaling within adaptive Metropolis.
 
-    The arguments are those of `RAM`. The covariance's gain is n^-gamma, as in `AM`, and the scale's
-    is n^-scale_gamma.
+    The proposal has the shape of the chain's covariance, as in `AM`, and a scale that adapts as in `ASM`. So
+    the posterior must have a finite variance. This step is here for comparisons: use `RAM` for real work.
+    ``ASWAM.paper()`` has the settings of Vihola (2012).
+
+    Parameters
+    ----------
+    vars : list of model variables, optional
+        As in `RAM`.
+    gamma : float, default 1
+        The covariance's gain at iteration n is ``n**-gamma``. ``ASWAM.paper()`` has 2/3.
+    scale_gamma : float, default 2/3
+        The scale's gain at iteration n is ``n**-scale_gamma``.
+    **arguments
+        Any other argument of `RAM`. This step makes t-pCN moves only with ``jumps=True``, and never has an
+        emulator.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_ram import ASWAM
+    >>> with pm.Model():
+    ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+    ...     idata = pm.sample(step=ASWAM(), chains=2, cores=1)
     """
 
     name = "aswam"

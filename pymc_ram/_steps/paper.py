@@ -16,9 +16,31 @@ class PaperStep(AdaptiveStep):
 
     @classmethod
     def paper(cls, vars: Vars = None, **overrides: Any) -> Self:
-        """Return the algorithm as Vihola (2012) ran it. Keyword arguments override its settings.
+        """Build the step as Vihola (2012) ran it.
 
-        It has a Student proposal with one degree of freedom, a target acceptance rate of 0.234,
-        no fast start and one iteration per draw, and it adapts for ever.
+        It has a Student proposal with one degree of freedom and, except in `AM`, a target acceptance rate of
+        0.234. It stores every iteration, and it adapts for ever. It has no fast start, no t-pCN moves and no
+        emulator. Use it to reproduce the paper, and plain ``RAM()`` for real work.
+
+        Parameters
+        ----------
+        vars : list of model variables, optional
+            The variables to sample. By default, every continuous free variable.
+        **overrides
+            Arguments of the step, which replace the paper's settings. For the rows of `AM` and `ASWAM` that
+            the paper marks with a dagger, pass ``gamma=1``.
+
+        Returns
+        -------
+        step
+            An instance of this class.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> from pymc_ram import RAM
+        >>> with pm.Model():
+        ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+        ...     idata = pm.sample(step=RAM.paper(steps_per_draw=20), chains=2, cores=1)
         """
         return cls(vars, **{**cls._paper, **overrides})

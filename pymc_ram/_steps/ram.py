@@ -19,55 +19,109 @@ from .plan import Plan
 
 
 class RAM(PaperStep):
-    """Robust Adaptive Metropolis: a random walk that learns the shape of its proposal.
+    """Robust Adaptive Metropolis: a step method that needs no gradient.
 
-    It needs no gradient and no finite variance. Use it as ``pm.sample(step=RAM())``.
+    Use it as ``pm.sample(step=RAM())``. It is a random walk that learns the size and the shape of its steps
+    during tuning, mixed with long moves that follow the posterior's shape. If the model calls a Python
+    function, tuning also learns a cheap emulator of it, so that a draw costs about one call. The draws come
+    from the exact posterior. Most models need none of the arguments.
 
     Parameters
     ----------
     vars : list of model variables, optional
-        The block to sample. By default, every continuous free variable. Whatever their order here,
-        the block's vector holds them in the model's order, unconstrained and flattened in C order.
-    steps_per_draw : int or "auto"
-        Iterations per stored draw. "auto" measures during tuning how many make nearly independent draws.
+        The variables to sample, which are called the step's block. By default, every continuous free
+        variable. PyMC assigns its own steps to the rest.
+    steps_per_draw : int or "auto", default "auto"
+        The number of iterations that make one stored draw. With "auto", tuning measures how many leave the
+        draws nearly independent. With an emulator, an integer is the number of true evaluations in a draw.
     target_accept : float, optional
-        By default, the best rate for a Gaussian target of this dimension with this proposal.
-    proposal : {"shell", "normal", "student"}
-        The spherical law of the steps.
-    df : float
-        Degrees of freedom of the multivariate "student" law.
-    cov : scalar, vector of variances or matrix, optional
-        The starting S S^T, on the unconstrained scale.
-    adapt : {"tune", "always", "never"}
-        When S adapts. With "tune", the kept draws come from a true Markov chain.
-    fast_start : bool
-        During tuning, help the paper's rule to find the scales and correlations.
-    gamma : float
-        The rule's gain is min(1, d n^-gamma), with 1/2 < gamma <= 1.
+        The random walk's target acceptance rate, between 0 and 1. By default, the best rate for a Gaussian
+        posterior of this dimension.
+    proposal : {"shell", "normal", "student"}, default "shell"
+        The distribution of the random walk's steps. Those of "shell" all have about the same length.
+        "student" makes some very long ones, which helps on heavy tails.
+    df : float, default 1
+        The degrees of freedom of the "student" proposal.
+    cov : float or array_like, optional
+        The matrix ``S @ S.T`` that the random walk starts with, on the unconstrained scale (see the notes).
+        It can be one variance, a vector of variances, a matrix, one matrix for each group, or
+        ``proposal_cov(idata).mean("chain")`` from an earlier run.
+    adapt : {"tune", "always", "never"}, default "tune"
+        When the proposal adapts. With "tune" it is frozen when tuning ends, so the kept draws are a Markov
+        chain. "always" goes on adapting, as the paper does. With "never" the proposal stays at `cov`.
+    fast_start : bool, default True
+        Whether tuning helps the paper's rule to find the scales and the correlations. The rule alone is slow
+        if the parameters' scales differ widely.
+    gamma : float, default 2/3
+        How quickly adaptation fades. The gain at iteration n in d dimensions is ``min(1, d * n**-gamma)``.
+        It must be above 1/2, and at most 1.
     eigenvalue_bounds : (float, float), optional
-        Skip any update that takes an eigenvalue of S S^T outside these bounds.
+        Skip any update that would take an eigenvalue of ``S @ S.T`` outside these bounds. The check takes
+        O(d³) operations in each iteration.
     groups : str, int or dict, optional
-        A model dimension along which the variables are conditionally independent; or an axis, or one for
-        each variable's name. Each group's slice is then a block with its own S and its own decision, and
-        one evaluation serves them all.
-    jumps : bool or "auto"
-        Mix in long moves that follow the shape learned during tuning, curved or not, as far as they pay.
-        "auto" leaves them out unless adapt="tune", with a Simulator, and above 300 dimensions.
-    emulate : bool or "auto"
-        Learn the model's Python functions in tuning, and call them about once a draw. The draws stay exact.
-        "auto" is on wherever that is possible. Use False if a call takes less than 0.1 ms.
+        A model dimension along which the variables are independent, given the rest of the model. You can
+        also pass an axis, or a dictionary with an axis for each variable's name. Each group then has its own
+        proposal and its own decision, and one evaluation of the model serves them all.
+    jumps : bool or "auto", default "auto"
+        Whether to mix in t-pCN moves, as far as they pay. These can cross the posterior in one step, along
+        a learned transport map if it is curved. They need ``adapt="tune"``. "auto" also leaves them out with
+        a `pm.Simulator`, and above 300 dimensions.
+    emulate : bool or "auto", default "auto"
+        Whether to learn an emulator of the model's Python functions. "auto" does so wherever that is
+        possible, which needs at most 32 parameters that feed them. True raises an error where it is not
+        possible. Use False if a call takes less than about 0.1 ms.
     interweave : list of model variables, optional
-        Effects to carry along with the block: with their prior's location and scale, or else so that their
-        linear predictor stays as it is. Other steps must sample them too. It implies `take_turns`.
-    take_turns : bool
-        Alternate with the other steps that have this, in as many short turns a draw as they need to mix.
-    model, initial_point, compile_kwargs, rng, blocked
-        As in PyMC's own steps.
+        Effects to carry along as the block moves, which helps a hierarchy to mix. They follow the location
+        and the scale of their prior, or else move so that their linear predictor changes least. Another step
+        must sample them too. It implies `take_turns`.
+    take_turns : bool, default False
+        Whether to alternate with the other steps that have this option, several times in each draw.
+    model : pm.Model, optional
+        By default, the model in context.
+    initial_point : dict, optional
+        Unconstrained values for some or all variables, under names such as ``"rate_log__"``. They give the
+        variables' shapes, and the place at which `groups` is probed. They do not start the chains: use
+        ``pm.sample(initvals=...)`` for that.
+    compile_kwargs : dict, optional
+        Passed to PyTensor. With a `mode` other than Numba, the model is called through Python, which is
+        slower.
+    rng : int or numpy.random.Generator, optional
+        The seed of a step that you call yourself. `pm.sample` uses its own `random_seed` instead.
+    blocked : bool, default True
+        If False, each variable gets a step of its own, as in PyMC.
+
+    See Also
+    --------
+    auto_blocks : Build the steps for a hierarchical model.
+    TemperedRAM : Sample a posterior that has several modes.
+    black_box : Make a Python function part of a model.
+    RAM.paper : The algorithm as it was published.
+
+    Notes
+    -----
+    The random walk proposes ``x + S @ u``, where `u` is a random vector and `S` is a learned triangular
+    matrix. The vector `x` holds the block's variables in the order in which the model defines them, whatever
+    their order in `vars`. Each is on its unconstrained scale, and is flattened in C order.
+
+    A random walk is slow in many dimensions. A block of more than 200 gives a warning, and one of more than
+    5,000 is refused. With `groups`, these limits apply to one group.
+
+    Each draw records its `acceptance_rate` and its number of evaluations, `n_evals`, in
+    ``idata.sample_stats``. If the model calls a Python function, `total_calls` counts the calls so far.
 
     References
     ----------
-    Vihola, M. (2012). Robust adaptive Metropolis algorithm with coerced acceptance rate.
-    arXiv:1011.4381.
+    Vihola, M. (2012). Robust adaptive Metropolis algorithm with coerced acceptance rate. arXiv:1011.4381.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_ram import RAM
+    >>> with pm.Model():
+    ...     pm.Laplace("y", pm.Normal("level"), pm.HalfNormal("spread"), observed=[0.1, 0.4, 0.9])
+    ...     idata = pm.sample(step=RAM(), chains=2, cores=1)
+    >>> idata.posterior["level"].shape
+    (2, 1000)
     """
 
     name = "ram"

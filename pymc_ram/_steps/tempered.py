@@ -23,23 +23,52 @@ from .plan import Plan
 
 
 class TemperedRAM(AdaptiveStep):
-    """RAM on a ladder of tempered replicas, for posteriors with several modes.
+    """Parallel tempering with RAM at each level, for posteriors that have several modes.
 
-    Only the cold replica is stored. Tuning learns each level's S and the ladder; then all is frozen.
+    Each chain runs a ladder of replicas. The cold one samples the posterior, and is the only one that is
+    stored. Hotter ones sample flattened versions of it, and pass the modes that they find down the ladder.
+    Tuning learns the temperatures and each level's proposal, and then freezes them.
+
+    Every iteration evaluates the model once for each level, with no emulator. So use `RAM` if one mode holds
+    nearly all of the probability.
 
     Parameters
     ----------
     vars : list of model variables, optional
-        They must be all of the model's free variables.
-    levels : int or "auto"
-        The number of replicas, the cold one included. "auto" adds levels until the hottest is as
-        easy as the prior, up to 12.
-    steps_per_draw : int or "auto"
-        Sweeps per stored draw, each of which moves every level once. "auto" is 4 d and at least 40;
-        for a model with a Python Op, where sweeps are dear, it is 2 d and at least 12.
-    target_accept, proposal, df, cov, fast_start, gamma, model, initial_point, compile_kwargs, rng, blocked
-        As in `RAM`. `cov` is for the cold level. The default proposal is "normal": its steps vary
-        in length, which suits modes of unequal width.
+        They must be all of the model's free variables, which is the default. None may be discrete.
+    levels : int or "auto", default "auto"
+        The number of replicas, including the cold one. "auto" adds levels until more heat changes nothing,
+        up to 12.
+    steps_per_draw : int or "auto", default "auto"
+        The number of sweeps that make one stored draw. A sweep moves every level once. In d dimensions
+        "auto" is ``max(4 * d, 40)``, or ``max(2 * d, 12)`` if the model calls a Python function.
+    target_accept : float, optional
+        Each level's target acceptance rate, as in `RAM`.
+    proposal : {"normal", "shell", "student"}, default "normal"
+        The distribution of the steps. Those of "normal" vary in length, which suits modes of unequal width.
+    df : float, default 1
+        The degrees of freedom of the "student" proposal.
+    cov : float or array_like, optional
+        The proposal that the cold level starts with, as in `RAM`.
+    fast_start, gamma, model, initial_point, compile_kwargs, rng, blocked
+        As in `RAM`.
+
+    Notes
+    -----
+    The statistic `round_trips` counts the replicas that come back to the cold level from the hottest. Each
+    chain should have many in all. `proposal_cov` and the plots describe the cold level, and `resume`
+    continues every replica.
+
+    Examples
+    --------
+    This model has two modes of equal weight, at -4 and at 4.
+
+    >>> import pymc as pm
+    >>> from pymc_ram import TemperedRAM, targets
+    >>> with targets.mixture(1):
+    ...     idata = pm.sample(step=TemperedRAM(), chains=2, cores=1)
+    >>> 0.4 < float((idata.posterior["x"] > 0).mean()) < 0.6
+    True
     """
 
     name = "tempered_ram"
