@@ -1,4 +1,4 @@
-"""Sample a curved ridge with a random walk alone, and with the default's jumps, which learn the curve."""
+"""Sample a curved ridge with a random walk alone, and with t-pCN moves in a learned transport map."""
 
 from pathlib import Path
 

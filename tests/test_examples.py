@@ -1,5 +1,6 @@
-"""The examples and the Python in the docs run, and get the right answers."""
+"""The examples, and the Python in the docs and the docstrings, run, and get the right answers."""
 
+import doctest
 import re
 import runpy
 from pathlib import Path
@@ -15,15 +16,21 @@ from harness import assert_mean, ess, sample, slow_but_the_first
 from paper import experiments
 from scipy.optimize import least_squares
 
-from pymc_ram import auto_blocks
+import pymc_ram
+from pymc_ram import RAM, auto_blocks, targets
 
 ROOT = Path(__file__).parent.parent
-PREDICTION = ROOT / "docs" / "prediction.md"  # it has a test of its own
 PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text("utf-8") and page != PREDICTION
+    ROOT / "README.md",
+    *sorted(page for page in ROOT.glob("docs/**/*.md") if "_build" not in page.parts),
 ]
+PREDICTION = ROOT / "docs" / "how-to" / "prediction.md"  # it has a test of its own
+PAGES_WITH_CODE = [page for page in PAGES if "```python" in page.read_text("utf-8") and page != PREDICTION]
+PUBLIC = {
+    **{name: getattr(pymc_ram, name) for name in pymc_ram.__all__},
+    **{f"targets.{name}": getattr(targets, name) for name in targets.__all__},
+    "RAM.paper": RAM.paper,
+}
 
 
 @pytest.fixture(autouse=True)
@@ -50,14 +57,14 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
-@pytest.mark.parametrize("page", slow_but_the_first(PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", slow_but_the_first(PAGES_WITH_CODE), ids=lambda page: page.name)
 def test_the_python_in_a_page(page, monkeypatch):
     code, names = code_of(page), {"__name__": "__main__"}
     workers = int("DASK_SCHEDULER_ADDRESS" in code)
     with LocalCluster(n_workers=workers, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
         exec(compile(code, str(page), "exec"), names)
-    for draws in names["idata"].posterior.data_vars.values():
+    for draws in names["idata"].posterior.data_vars.values() if "idata" in code else ():
         assert ess(draws.values.reshape(*draws.shape[:2], -1)[..., 0]) > 100
 
 
@@ -75,8 +82,29 @@ def test_the_forecast_is_that_of_the_new_forcing():
     assert ((low < truth) & (truth < high)).all()
 
 
+class ShownOutputs(doctest.OutputChecker):
+    """An example need not show what it prints, such as a progress bar."""
+
+    def check_output(self, want, got, optionflags):
+        return not want or super().check_output(want, got, optionflags)
+
+
+@pytest.mark.parametrize("name", slow_but_the_first(["pymc_ram", *PUBLIC]))
+def test_the_example_in_a_docstring(name):
+    test = doctest.DocTestParser().get_doctest(PUBLIC.get(name, pymc_ram).__doc__, {}, name, None, None)
+    report = []
+    failed, attempted = doctest.DocTestRunner(ShownOutputs(), verbose=False).run(test, out=report.append)
+    assert attempted
+    assert not failed, "".join(report)
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r":: pymc_ram\.(\S+)", (ROOT / "docs" / "reference" / "api.md").read_text("utf-8"))
+    assert {*listed, "targets"} == set(PUBLIC)
+
+
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in PAGES:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), f"{page.name}: {path}"
