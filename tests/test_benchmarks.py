@@ -1,8 +1,8 @@
 """A benchmark that reaches into the package breaks unseen when that changes."""
 
 import pytest
-from fast_start import WITHOUT
 from hard_starts import CASES, smallest_ess
+from switches import FAST_START
 
 SMALL = "far ridge", "ripples", "kinked block", "warm, far"
 
@@ -13,7 +13,7 @@ def test_each_heuristic_of_the_fast_start_can_be_switched_off():
         return [smallest_ess(CASES[name], 0) for name in SMALL]
 
     whole, changed = sizes(), set()
-    for heuristic, switch in WITHOUT.items():
+    for heuristic, switch in FAST_START.items():
         with switch:
             if sizes() != whole:
                 changed.add(heuristic)

@@ -78,7 +78,7 @@ def test_a_costly_likelihood_is_called_only_where_it_must_be(mode):
             solver.calls = 0
             point, (draw,) = step.step(point)
             calls[name].append(solver.calls)
-            assert name != "theta" or solver.calls == draw["n_evals"] <= 9
+            assert name != "theta" or solver.calls == draw["n_evals"] <= 10  # with one repeat
     assert max(calls["mu"]) == 0
     assert max(calls["sigma"]) == 1
 

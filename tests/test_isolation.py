@@ -199,15 +199,19 @@ def test_a_solver_can_print_beside_a_progress_bar():
     assert in_time(attempt) == 1
 
 
-def test_the_scripts_start_method_holds_in_its_workers(monkeypatch):
-    def arrives_told_to_spawn(method):
-        with monkeypatch.context() as patch:
-            patch.setattr("multiprocessing.get_start_method", lambda **_: method)
-            sent = pickle.dumps(Isolation("solve", None))
-        return in_time(lambda: pickle.loads(sent)._must_spawn)
+@pytest.mark.parametrize("method", ["spawn", None])
+def test_the_scripts_start_method_holds_in_a_worker_whose_libraries_have_threads(method, monkeypatch):
+    def in_worker():
+        isolation = pickle.loads(sent)
+        before = isolation._must_spawn()
+        with ThreadPoolExecutor(1) as kept:
+            kept.submit(abs, 0)
+            return before, isolation._must_spawn()
 
-    assert arrives_told_to_spawn("spawn")
-    assert not arrives_told_to_spawn(None)
+    with monkeypatch.context() as patch:
+        patch.setattr("multiprocessing.get_start_method", lambda **_: method)
+        sent = pickle.dumps(Isolation("solve", None))
+    assert in_time(in_worker) == (False, method == "spawn")
 
 
 HOOK = types.SimpleNamespace(run=None)
@@ -228,14 +232,14 @@ def fragile():
 
 
 def test_a_crash_at_the_starting_point_is_named():
-    HOOK.run = lambda x: LIBC.exit(4)
+    HOOK.run = lambda x: os._exit(4)
     with pytest.raises(pm.exceptions.SamplingError, match="my_solver raised ChildProcessError.*status 4"):
         list(walk(fragile()[1], {"x": np.zeros(())}, 1))
 
 
 def test_a_run_in_workers_goes_on_past_crashes():
     model, step = fragile()
-    HOOK.run = lambda x: x > 2 and LIBC.exit(0)
+    HOOK.run = lambda x: x > 2 and os._exit(0)
     draws = in_time(lambda: sample(model, step, 400, 50, cores=2).posterior["x"].values)
     assert_follows(draws, stats.truncnorm(-np.inf, 2))
     assert draws.max() <= 2

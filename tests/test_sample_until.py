@@ -20,12 +20,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import Box, hierarchy, hierarchy_posterior, pair
 from pymc.step_methods.compound import BlockedStep
-from pymc_ram._run.convergence import judge
 from scipy import stats
 from scipy.signal import lfilter
 
 from pymc_ram import RAM, TemperedRAM, black_box, resume, sample_until
-from pymc_ram._run import convergence, pool, runner, screen, stopping
+from pymc_ram._diagnostics import convergence, screen
+from pymc_ram._diagnostics.convergence import judge
+from pymc_ram._run import pool, runner, stopping
 from pymc_ram._run import until as sampling
 
 

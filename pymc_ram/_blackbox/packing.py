@@ -1,4 +1,4 @@
-"""Arrays as plain bytes, and the keys that find them. See docs/costly-solver.md for the format."""
+"""Arrays as plain bytes, and the keys that find them. See docs/development/formats.md."""
 
 import hashlib
 import itertools

@@ -1,4 +1,4 @@
-"""The SQLite file of calls. See docs/costly-solver.md for the format."""
+"""The SQLite file of calls. See docs/development/formats.md."""
 
 import atexit
 import os

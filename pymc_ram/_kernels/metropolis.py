@@ -53,7 +53,7 @@ class Metropolis:
         rng, state, stages = chain.rng, chain.state, judging(chain)
         shares = self.tpcn.share if self.tpcn else np.zeros(len(state.x))
         stages.propose = [
-            mixture.choose.bind(rng, state, shares, self.transport is not None),
+            mixture.stage(rng, state, shares, self.transport is not None),
             walk.propose.bind(rng, state, self.walk),
             *(tpcn.stages(rng, state, self.tpcn, self.transport) if self.tpcn else ()),
         ]

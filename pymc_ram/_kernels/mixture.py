@@ -2,16 +2,20 @@
 
 import numpy as np
 
-from .._numba.routines import routine
+from .._numba.routines import Bound, routine
 from .state import Move, State
 
-# Of the t-pCN moves of a kernel that has a transport map:
-_LINEAR_SHARE = 0.15  # these ignore it, and so lead out of places where it is wrong
-_REDRAW_SHARE = 0.2  # these redraw one latent coordinate, and so lead into tails
+MAP_SHARES = 0.15, 0.2
+"""Of the t-pCN moves of a kernel that has a transport map: those that ignore it, and so lead out of places
+where it is wrong; and those that redraw one latent coordinate, and so lead into tails."""
+
+
+def stage(rng: np.random.Generator, state: State, shares: np.ndarray, has_map: bool) -> Bound:
+    return choose.bind(rng, state, shares, *(MAP_SHARES if has_map else (1.0, 0.0)))
 
 
 @routine
-def choose(rng: np.random.Generator, state: State, shares: np.ndarray, has_map: bool) -> None:
+def choose(rng: np.random.Generator, state: State, shares: np.ndarray, linear: float, redrawn: float) -> None:
     """Spread each member's share of t-pCN moves evenly over its iterations. The rest are walks."""
     for g in range(len(state.members)):
         member = state.members[g]
@@ -19,10 +23,10 @@ def choose(rng: np.random.Generator, state: State, shares: np.ndarray, has_map: 
         member["phase"] += shares[g]
         if member["phase"] >= 1.0:
             member["phase"] -= 1.0
-            choice = rng.random() if has_map else 0.0
-            if choice < _LINEAR_SHARE:
+            choice = rng.random() if linear < 1.0 else 0.0
+            if choice < linear:
                 member["move"] = Move.TPCN.value
-            elif choice < _LINEAR_SHARE + _REDRAW_SHARE:
+            elif choice < linear + redrawn:
                 member["move"] = Move.REDRAW.value
             else:
                 member["move"] = Move.MAPPED.value

@@ -111,8 +111,11 @@ class Program:
     def __init__(self, stages: Sequence[Bound]) -> None:
         self._stages, self._done = stages, np.zeros(1, np.intp)
         self._table = np.array([(stage.address, stage.table) for stage in stages], np.intp)
-        self.run = partial(_loop(), self._table.ctypes.data, len(stages), self._done.ctypes.data)
-        """`run(iterations, first)`: the first iteration begins at the stage with that index."""
+        self._run = partial(_loop(), self._table.ctypes.data, len(stages), self._done.ctypes.data)
+
+    def run(self, iterations: int, first: int) -> None:
+        """The first iteration begins at the stage with that index. As a method, this keeps the tables alive."""
+        self._run(iterations, first)
 
     @property
     def done(self) -> int:

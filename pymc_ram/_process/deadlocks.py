@@ -7,6 +7,8 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
+from .forking import OWN_THREAD
+
 FORKS_LOSE_THREADS = (
     "A pool, thread or lock that a solver keeps between calls does not survive a fork, and the solver then "
     'hangs. The cure for that is to call multiprocessing.set_start_method("spawn") first.'
@@ -32,7 +34,7 @@ def watching(name: str, pid: int) -> Iterator[None]:
             )
 
     has_ended = threading.Event()
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, name=OWN_THREAD, daemon=True).start()
     try:
         yield
     finally:

@@ -3,10 +3,16 @@
 import logging
 import multiprocessing
 import os
+import threading
+import warnings
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+OWN_THREAD = "pymc-ram"  # the name of any thread that this package starts
 
 _IMPORTED_BY = os.getpid()
 
@@ -16,6 +22,23 @@ def is_forked() -> bool:
         return True
     is_worker = multiprocessing.parent_process() is not None
     return is_worker and multiprocessing.get_start_method(allow_none=True) == "fork"
+
+
+def has_foreign_threads() -> bool:
+    """Whether a fork would lose any that matter, on Linux.
+
+    OpenBLAS ends its own before a fork, so count after a trial. Arrow's allocator can do without its own.
+    """
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        if not (child := os.fork()):
+            os._exit(0)
+    os.waitpid(child, 0)
+    own = sum(thread.name == OWN_THREAD for thread in threading.enumerate())
+    names = []
+    for path in Path("/proc/self/task").glob("*/comm"):
+        with suppress(OSError):  # it has just ended
+            names.append(path.read_text())
+    return sum(not name.startswith("jemalloc") for name in names) > 1 + own
 
 
 def _gnu_runtimes() -> list[Any]:

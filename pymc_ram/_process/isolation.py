@@ -50,23 +50,30 @@ def timeout_error(seconds: float) -> TimeoutError:
 class Isolation:
     """The processes of one function: one for each thread that calls it. A copy or a fork starts its own."""
 
-    def __init__(self, name: str, timeout: float | None, must_spawn: bool = False) -> None:
-        self._name, self._timeout, self._was_told_to_spawn = name, timeout, must_spawn
+    def __init__(self, name: str, timeout: float | None, was_told: bool = False) -> None:
+        self._name, self._timeout, self._was_told = name, timeout, was_told
         self._tasks: WeakValueDictionary[str, Callable[[Any], Any]] = WeakValueDictionary()
         self._idle: list[_Server] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Isolation, (self._name, self._timeout, self._must_spawn)
+        return Isolation, (self._name, self._timeout, self._is_told_to_spawn)
 
     @property
-    def _must_spawn(self) -> bool:
-        """A fork takes milliseconds, and has the script's libraries and globals. But some cannot be forked.
-
-        It is the script's own start method that says so. A worker has whichever it was started with.
-        """
+    def _is_told_to_spawn(self) -> bool:
+        """By the script's own start method. A worker has whichever it was started with."""
         is_script = multiprocessing.parent_process() is None
-        is_told = is_script and multiprocessing.get_start_method(allow_none=True) == "spawn"
-        return is_told or self._was_told_to_spawn or sys.platform != "linux"
+        return self._was_told or (is_script and multiprocessing.get_start_method(allow_none=True) == "spawn")
+
+    def _must_spawn(self) -> bool:
+        """A fork takes milliseconds and not seconds, which counts where a solver often crashes.
+
+        A spawned worker is a fresh process already, and can be forked until a library starts threads there.
+        """
+        if sys.platform != "linux":
+            return True
+        return self._is_told_to_spawn and (
+            not multiprocessing.parent_process() or forking.has_foreign_threads()
+        )
 
     def expect(self, key: str, task: Callable[[Any], Any]) -> None:
         """A process can run only the tasks that were known when it started."""
@@ -89,7 +96,7 @@ class Isolation:
         return _value(reply)
 
     def _ask(self, key: str, argument: Any) -> Returned | Raised | Died:
-        server = self._idle_server(key) or _Server(self._name, dict(self._tasks), self._must_spawn)
+        server = self._idle_server(key) or _Server(self._name, dict(self._tasks), self._must_spawn())
         try:
             reply = server.ask((key, argument), self._timeout)
         except BaseException:

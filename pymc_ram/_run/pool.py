@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from .._model.layout import Point
 from .._process import tree, workers
-from .._process.forking import limitable
+from .._process.forking import OWN_THREAD, limitable
 from . import jobs
 from .engine import Engine, Position, Segment
 from .jobs import Steps
@@ -75,7 +75,7 @@ def _begin_worker(stop: Any, threads: int) -> None:
     signal.signal(signal.SIGINT, _interrupt)
     limitable(ThreadpoolController()).limit(limits=threads)
     workers.watch()
-    threading.Thread(target=_heed_parent, daemon=True).start()
+    threading.Thread(target=_heed_parent, name=OWN_THREAD, daemon=True).start()
 
 
 def _interrupt(*_: object) -> None:

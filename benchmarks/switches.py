@@ -1,0 +1,101 @@
+"""Each heuristic of tuning, and a patch that switches it off."""
+
+from unittest.mock import patch
+
+import numpy as np
+
+from pymc_ram._adaptation import emulating, thinning, tilt, tpcn, tpcn_counts, windows
+from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
+from pymc_ram._adaptation.modes import check, climb, multistart
+from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders, search
+from pymc_ram._kernels import mixture
+from pymc_ram._surrogate import design, emulator, fit, noise_scale, training
+
+_from_draws, _end_trial = suggestions.from_draws, trial.Trial.end
+_use, _neighbours = tpcn.TPCNAdaptation.use, fit.Settings.neighbours
+
+
+def _sphere(_halves, S, *_):
+    return np.broadcast_to(np.eye(S.shape[1]), S.shape)
+
+
+def _unshrunk(halves, S, within_draw=False):
+    return suggestions.whiten(suggestions._scatter(halves, within_draw), S)
+
+
+def _earning_nothing(self):
+    _end_trial(self)
+    self.progress.earned[:] = 0.0
+
+
+def _never_trusting(self, transport, is_strong, neck):
+    _use(self, transport, is_strong=False, neck=neck)
+
+
+def _fixed(name):
+    """An emulator's setting stays as it begins."""
+
+    def neighbours(self, *given):
+        return (each for each in _neighbours(self, *given) if getattr(each, name) == getattr(self, name))
+
+    return patch.object(fit.Settings, "neighbours", neighbours)
+
+
+def _nothing(*_):
+    return None
+
+
+FAST_START = {
+    "Axis search": patch.object(axes.AxisSearch, "begin", lambda *_: 0),
+    "Curvature": patch.object(curvature.CurvaturePhase, "begin", lambda *_: 0),
+    "Trust in one that repeats": patch.object(curvature, "_ALIKE", 0.0),
+    "Covariance": patch.object(suggestions, "from_draws", _sphere),
+    "Its shrinkage": patch.object(suggestions, "from_draws", _unshrunk),
+    "Taking it within draws": patch.object(suggestions, "from_draws", lambda h, S, *_: _from_draws(h, S)),
+    "Spikes": patch.object(suggestions, "from_spikes", _sphere),
+    "The trial's veto": patch.object(trial, "_CLEARLY", 1e6),
+    "Quick rescaling": patch.object(rule_phase, "RESCALE_FROM", np.inf),
+    "The same at a low rate": patch.object(rule_phase, "_TOO_FEW", 0.0),
+    "The first counter": patch.object(schedule, "first_counter", lambda _: 1.0),
+    "The counter after `cov`": patch.object(schedule, "trusting_counter", rule_phase.first_counter),
+    "Its cut while climbing": patch.object(rule_phase, "_CLIMBERS_CUT", 1.0),
+    "The tail guard": patch.object(tails.TailGuard, "cap", _nothing),
+    "Its allowance for better shapes": patch.object(trial.Trial, "end", _earning_nothing),
+}
+
+PROPOSALS = {
+    "The check for a better mode": patch.object(check, "LAST_DRAW", 0),
+    "The tilt": patch.object(tilt.Tilt, "toward", _nothing),
+    "Linear moves beside a map": patch.object(mixture, "MAP_SHARES", (0.0, mixture.MAP_SHARES[1])),
+    "Redrawing a latent coordinate": patch.object(mixture, "MAP_SHARES", (mixture.MAP_SHARES[0], 0.0)),
+    "Trust in a strong map": patch.object(tpcn.TPCNAdaptation, "use", _never_trusting),
+    "Caution with a poor fit": patch.object(tpcn, "_GOOD_FIT", 1e-9),
+    "The sign of heavy tails": patch.object(tpcn_counts, "_GAUSSIAN_NEARNESS", np.inf),
+    "Shorter windows for a new map": patch.object(windows.Windows, "hasten", _nothing),
+    "A wider box in heavy tails": patch.object(adaptation, "_WIDEST", 1.0),
+    "The order for a neck": patch.object(orders, "from_neck", _nothing),
+    "Trying near orders": patch.object(search, "_MOST_NEIGHBOURS", 0),
+    "Scales in a map": patch.object(conditional, "_MOST_IN_SCALE", 0),
+    "Free marginals": patch.object(marginal, "_PRIOR_POINTS", 1e12),
+    "More points while a map is fitted": patch.object(thinning, "_WHILE_FITTING", 0.0),
+    "More iterations with a map": patch.object(thinning, "_MAPS_MARGIN", 1.0),
+}
+
+EMULATOR = {
+    "Climbs from the prior": patch.object(emulating, "THOROUGH", multistart.Effort(1, 1)),
+    "The step back into a valley": patch.object(climb.Climb, "_mended", lambda _, there, *rest: there),
+    "Widening flat scales": patch.object(climb, "_WIDENING", np.inf),
+    "Taking out a noise scale": patch.object(noise_scale, "find", _nothing),
+    "A smaller design for a likelihood": patch.object(design, "_LIKELIHOODS_SIZE", 1.0),
+    "Calls where the density is high": patch.object(design, "_CROWDING", 0.0),
+    "Exploring a flattened density": patch.object(emulator.Surrogate, "flattened", lambda self, _: self),
+    "A ceiling on a likelihood": patch.object(fit, "_HEADROOM", 1e6),
+    "Choosing the features": _fixed("power"),
+    "Choosing the nugget": _fixed("nugget"),
+    "Choosing the basis's shift": _fixed("shift"),
+    "Leaving out implausible calls": _fixed("is_wide"),
+    "Undoing log transforms": _fixed("is_natural"),
+    "Logarithms of the outputs": _fixed("is_log"),
+    "A closer look at the budget's end": patch.object(training, "_LAST_CHECKS", training._CHECKS),
+    "Longer kept moves": patch.object(emulating, "LONGER_MOVES", 1),
+}
