@@ -120,6 +120,7 @@ def test_a_result_of_the_wrong_shape_is_named(boxed):
 
 
 @pytest.mark.slow
+@pytest.mark.contract
 def test_an_op_that_cannot_be_pickled_samples():
     lock = threading.Lock()
 
@@ -136,6 +137,7 @@ def test_an_op_that_cannot_be_pickled_samples():
 
 
 @pytest.mark.slow
+@pytest.mark.contract
 def test_a_black_box_reaches_a_spawned_worker():
     model, _ = black_box()
     step = RAM(model=model)

@@ -290,10 +290,13 @@ def test_two_functions_of_one_name_cannot_share_a_file(path):
             second(x)
 
 
-def test_a_cache_from_a_release_opens(path):
-    """Never remake this file."""
-    shutil.copy(HERE / "data" / "calls-1.db", path)
-    function, calls = square(path, power=np.array(3))
+@pytest.mark.parametrize(
+    ("name", "power"), [("calls-1.db", np.array(3)), ("calls-1-fraction.db", Fraction(3))]
+)
+def test_a_cache_from_a_release_opens(path, name, power):
+    """Never remake these files. The second goes by the pickle of its fixed argument."""
+    shutil.copy(HERE / "data" / name, path)
+    function, calls = square(path, power=power)
     np.testing.assert_array_equal(list(map(function, [-1.0, *range(20)])), [np.nan, *np.arange(20) ** 3])
     assert len(calls) == 4  # the checks
 

@@ -169,6 +169,7 @@ def recorded(log):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.contract
 def test_a_deterministic_costs_no_second_call(make_step, options, tmp_path):
     with recorded(log := tmp_path / "calls") as model:
         idata = sample(model, make_step(), 200, 200, discard_tuned_samples=False, **options)

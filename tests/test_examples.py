@@ -58,6 +58,7 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", slow_but_the_first(PAGES_WITH_CODE), ids=lambda page: page.name)
+@pytest.mark.contract
 def test_the_python_in_a_page(page, monkeypatch):
     code, names = code_of(page), {"__name__": "__main__"}
     workers = int("DASK_SCHEDULER_ADDRESS" in code)

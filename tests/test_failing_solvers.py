@@ -120,6 +120,7 @@ def _packed(rows):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.contract
 def test_too_few_rows_are_an_error(use):
     solver = Box(lambda x: np.ones((3 if x[0] > 1 else 10, 2)) * x, output=pt.dmatrix)
     with pm.Model():
@@ -149,6 +150,7 @@ def test_an_index_out_of_range_is_an_error(where):
 
 @pytest.mark.parametrize("where", ["in the block", "above it", "in a scan"])
 @pytest.mark.slow
+@pytest.mark.contract
 def test_a_solver_is_not_called_in_the_branch_that_is_not_taken(where):
     def solve(x):
         assert x < 0

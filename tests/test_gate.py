@@ -114,6 +114,7 @@ def test_every_call_is_counted_and_a_failure_shows_its_input(placed):
 
 @pytest.mark.parametrize("place", ["scan", "OpFromGraph", "Blockwise"])
 @pytest.mark.slow
+@pytest.mark.contract
 def test_a_numpy_scalar_and_several_outputs_of_which_one_is_an_integer(place):
     op = wrap_py([pt.dscalar], [pt.dscalar, pt.lscalar])(lambda x: (np.float64(x - 2), int(x > 1)))
     with pm.Model():
@@ -184,6 +185,7 @@ def test_a_sparse_matrix_as_data():
 
 
 @pytest.mark.slow
+@pytest.mark.contract
 def test_an_inner_graph_reaches_a_spawned_worker():
     with pm.Model() as model:
         pm.Potential("fit", -0.5 * scanned(Box(np.sin, output=pt.dvector), pm.Normal("x", shape=2)) ** 2)

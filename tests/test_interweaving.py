@@ -248,6 +248,7 @@ def test_a_model_with_no_groups_gets_the_plain_step():
 
 
 @pytest.mark.slow
+@pytest.mark.contract
 def test_groups_go_by_name_in_a_model_with_dims_and_transforms():
     import pymc.dims as pmd
 

@@ -57,6 +57,7 @@ def test_the_posterior_ends_where_the_mask_begins():
 
 
 @pytest.mark.slow
+@pytest.mark.contract
 def test_and_so_it_does_for_a_simulator():
     def simulate(rng, x, size):
         return np.ma.array(np.full(size, x), mask=x > 0.5)

@@ -40,6 +40,7 @@ def assert_same_run(first, second):
     [("whole", "fork"), ("blocks", "fork"), ("whole", "spawn"), ("blocks", "forkserver")],
 )
 @pytest.mark.slow
+@pytest.mark.contract
 def test_workers_give_the_same_draws(steps, context, request):
     step = request.getfixturevalue(steps)
     sequential = sample(pair(), step, 30, 100)

@@ -120,7 +120,7 @@ def test_the_functions_with_every_argument():
         (2, "solver"),
         (3, "solver"),
         (4, "ladder"),
-        (5, "woven"),
+        *((5, name) for name in ("woven", "blocks", "curve", "solver", "ladder")),
     ],
 )
 def test_a_saved_run_opens_and_resumes(version, name):
@@ -142,5 +142,7 @@ def test_a_saved_run_opens_and_resumes(version, name):
             assert longer[group][key].sizes["draw"] == old.sizes["draw"] + 3000
     draws = longer.posterior[variable].values
     assert_follows(draws.reshape(*draws.shape[:2], -1)[..., 0], truth, 2000 if name == "curve" else 200)
+    if name == "solver" and version > 2:
+        assert longer.sample_stats["emulator_share"][:, -3000:].mean() > 0.5
     if name != "always":
         np.testing.assert_array_equal(proposal_cov(longer, variable), proposal_cov(idata, variable))

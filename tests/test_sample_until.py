@@ -96,6 +96,7 @@ def hooked():
 
 
 @pytest.mark.slow
+@pytest.mark.contract
 def test_the_draws_are_those_of_pm_sample_wherever_they_are_made(hooked):
     model, _, whole = hooked
     assert_same(whole, sample(model, RAM(model=model), whole.posterior.sizes["draw"], 100))
@@ -270,6 +271,7 @@ def test_chains_in_different_modes_stop_early_and_tempering_joins_them():
 
 
 @pytest.mark.slow
+@pytest.mark.contract
 def test_nuts_and_a_discrete_step_go_on_beside_ours():
     model = hierarchy(discrete=True)
     idata = until(

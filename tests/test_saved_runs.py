@@ -321,6 +321,7 @@ def test_a_run_stored_in_format_1_opens_whole():
 
 
 @pytest.mark.slow
+@pytest.mark.contract
 def test_a_new_process_resumes_from_that_file(tmp_path):
     script = f"""
 import arviz as az

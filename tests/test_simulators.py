@@ -24,6 +24,7 @@ def simulated():
 
 
 @pytest.mark.parametrize("blocks", slow_but_the_first([[["centre", "x"]], [["centre"], ["x"]]]))
+@pytest.mark.contract
 def test_a_simulator_is_sampled_exactly(simulated, blocks):
     model, truth = simulated
     steps = [RAM([model[name] for name in block], model=model) for block in blocks]

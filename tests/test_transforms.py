@@ -74,6 +74,7 @@ def test_a_circular_transform_with_a_period_of_its_own():
 
 @pytest.mark.parametrize("jumps", [False, True])
 @pytest.mark.slow
+@pytest.mark.contract
 def test_ordered_simplex_and_sum_to_zero(jumps):
     with pm.Model() as model:
         pm.Normal("ordered", shape=3, transform=transforms.ordered, initval=[-1, 0, 1])
@@ -102,6 +103,7 @@ def test_cholesky_factors():
 
 @pytest.mark.parametrize("blocks", [1, 2])
 @pytest.mark.slow
+@pytest.mark.contract
 def test_an_interval_with_random_bounds(blocks):
     with pm.Model() as model:
         low = pm.Normal("low")
@@ -118,6 +120,7 @@ def test_an_interval_with_random_bounds(blocks):
 
 
 @pytest.mark.slow
+@pytest.mark.contract
 def test_a_model_with_named_dimensions():
     import pymc.dims as pmd
 
@@ -138,6 +141,7 @@ def test_a_model_with_named_dimensions():
 
 
 @pytest.mark.slow
+@pytest.mark.contract
 def test_a_model_built_by_bambi():
     import bambi
     import pandas as pd

@@ -114,7 +114,7 @@ class Program:
         self._run = partial(_loop(), self._table.ctypes.data, len(stages), self._done.ctypes.data)
 
     def run(self, iterations: int, first: int) -> None:
-        """The first iteration begins at the stage with that index. As a method, this keeps the tables alive."""
+        """The first iteration begins at the stage with that index. Being a method keeps the tables alive."""
         self._run(iterations, first)
 
     @property
