@@ -82,7 +82,8 @@ def test_a_costly_likelihood_is_called_only_where_it_must_be(mode):
             calls[name].append(solver.calls)
             assert name != "theta" or solver.calls == draw["n_evals"] <= 10  # with one repeat
     assert max(calls["mu"]) == 0
-    assert max(calls["sigma"]) == 1
+    assert max(calls["sigma"]) <= 2
+    assert calls["sigma"].count(2) <= 5  # the repeats after draws 2, 4, 8, 16 and 32
 
 
 @pytest.mark.parametrize("penalty", [lambda z: -0.5 * z**2, lambda z: -abs(z)], ids=["smooth", "kinked"])

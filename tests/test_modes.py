@@ -1,11 +1,14 @@
 """Multi-start optimisation leads a chain out of a false mode, and leaves it in one that matters."""
 
+from unittest import mock
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from harness import messages, positions, walk
 
 from pymc_ram import RAM
+from pymc_ram._kernels.chain import Chain
 
 CHAINS = 100
 
@@ -48,3 +51,15 @@ def test_it_does_not_leave_a_curved_mode_for_a_higher_but_lighter_one():
         pm.Potential("modes", pt.switch(side > 0, curved.sum(), straight.sum() + np.log(0.01)))
     start = {"x": np.zeros(()), "u": np.full(3, 0.3), "v": np.full(3, 0.3)}
     assert np.mean(positions(RAM(model=model, jumps=False), start, 1, 400, 30) < 0) < 0.2
+
+
+def test_the_search_sends_a_compiled_model_nowhere_absurd():
+    seen, log_density = [], Chain.log_density
+    with pm.Model() as model:
+        pm.Normal("y", pt.exp(pm.Normal("log_rate", 0, 100)), 0.1, observed=1.0)
+    with mock.patch.object(
+        Chain, "log_density", lambda chain, x: seen.append(x.item()) or log_density(chain, x)
+    ):
+        list(walk(RAM(model=model), model.initial_point(), 1, 300))
+    assert len(seen) > 20
+    assert np.abs(seen).max() < 20

@@ -38,7 +38,7 @@ class DelayedAcceptance:
         return self.inner
 
     def adopt(self, chain: Chain) -> None:
-        chain.surrogate, chain.turn = chain.surrogate or Chain(chain.state.x), 0
+        chain.surrogate, chain.turn = Chain(chain.state.x), 0
 
     def advance(self, chain: Chain, iterations: int) -> None:
         surrogate = connected(chain, self.surrogate)

@@ -12,6 +12,8 @@ from .._surrogate.noise_scale import NoiseScale
 from .._surrogate.oracle import Call, Unsuited
 from .block import BlockDensity
 
+_NEAR = 5.0  # in each coordinate, which may be a logarithm
+
 
 class Best:
     """The highest log density that was seen, and where."""
@@ -141,11 +143,13 @@ class CompiledOracle(BlockOracle):
         return Call(x, self.others(), np.zeros(1) if lp > -np.inf else None, lp)
 
     def replay(self, points: np.ndarray, outputs: Iterable[np.ndarray], prior: bool = False) -> np.ndarray:
-        found, chain, terms = np.zeros(len(points)), self._chain, self.density.target.terms
-        for i, x in enumerate(points):
-            lp = chain.log_density(x)
+        """The prior is NaN far away, since all terms are evaluated and a compiled solver may hang."""
+        found, chain, terms = np.full(len(points), np.nan), self._chain, self.density.target.terms
+        is_near = (np.abs(points - chain.state.x) <= _NEAR).all(axis=1)
+        for i in np.flatnonzero(is_near) if prior else range(len(points)):
+            lp = chain.log_density(points[i])
             found[i] = terms[self.density.is_prior].sum() if prior else lp
-        return np.where(found < np.inf, found, -np.inf)
+        return found
 
     def inputs_at(self, x: np.ndarray, outputs: np.ndarray) -> object:
         return x.tobytes()

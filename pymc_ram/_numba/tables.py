@@ -4,6 +4,7 @@ An argument is a number, None, a C-contiguous array, a random generator, or a tu
 """
 
 import ctypes
+import operator
 import struct
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -39,7 +40,7 @@ def write(value: Any, words: list[int]) -> Hashable:
         return "generator"
     if value is None:
         return "none"
-    words.append(int(value))
+    words.append(int(value) if isinstance(value, np.bool_) else operator.index(value))
     return "int"
 
 
