@@ -24,6 +24,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from pymc_ram import RAM, TemperedRAM, black_box, resume, sample_until
+from pymc_ram._adaptation.modes.multistart import THOROUGH
 from pymc_ram._diagnostics import convergence, screen
 from pymc_ram._diagnostics.convergence import judge
 from pymc_ram._run import pool, runner, stopping
@@ -190,7 +191,8 @@ def test_it_advises_resume_only_where_that_works():
 
 
 @pytest.mark.parametrize("emulate", ["auto", False])
-def test_a_run_that_converges_at_once_still_tells_of_a_second_mode(emulate, caplog):
+def test_a_run_that_converges_at_once_still_tells_of_a_second_mode(emulate, caplog, monkeypatch):
+    monkeypatch.setattr("pymc_ram._adaptation.modes.check.QUICK", THOROUGH)  # so that it is sure to be seen
     box = Box(lambda x: np.array([10 * (x[0] ** 2 - 4)]), output=pt.dvector)
     with pm.Model() as model:
         pm.Normal("y", box(pm.Normal("x", 0, 2, shape=1)), 1, observed=np.zeros(1))

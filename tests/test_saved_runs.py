@@ -306,6 +306,37 @@ def test_what_cannot_be_resumed_is_refused(whole, gibbs):
             resume(whole[1], RAM())
 
 
+@pytest.fixture(scope="module")
+def against_the_models_order():
+    with pm.Model() as model:
+        low, high = pm.Normal("low", -50), pm.Normal("high", 50)
+        steps = [RAM([high]), RAM([low])]
+    return model, steps, sample(model, steps, 20, 100)
+
+
+def test_steps_in_any_order_resume_their_own_variables(against_the_models_order):
+    model, steps, idata = against_the_models_order
+    posterior = resume(idata, steps, 20, model=model, **QUIET).posterior
+    assert posterior["low"].max() < -40 < 40 < posterior["high"].min()
+
+
+def test_resume_takes_the_options_of_pm_sample(against_the_models_order):
+    def callback(trace, draw):
+        seen.append((draw.chain, draw.draw_idx, len(trace), draw.point["low"]))
+        if len(seen) == 11:
+            raise KeyboardInterrupt
+
+    (model, steps, idata), seen = against_the_models_order, []
+    longer = resume(idata, steps, 20, model=model, callback=callback, **QUIET)
+    assert longer.posterior.sizes["draw"] == 25
+    for chain, draw, length, value in seen[:10]:
+        assert (length, value) == (draw + 1, longer.posterior["low"][chain, 20 + draw])
+    with pytest.warns(UserWarning, match="lacks posterior.high"):
+        assert list(resume(idata, steps, 5, model=model, var_names=["low"], **QUIET).posterior) == ["low"]
+    with pytest.raises(ValueError, match="corse"):
+        resume(idata, steps, model=model, corse=2)
+
+
 FIXTURE = Path(__file__).parent / "data" / "format-1.nc"
 
 

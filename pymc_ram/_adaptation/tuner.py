@@ -87,12 +87,9 @@ class MetropolisTuner:
         self.factor.learn()
         if self._windows.count_draw():
             self._refit()
-            if (
-                self._oracle
-                and self.factor.fast_start
-                and self.factor.fast_start.stationary[0] >= modes.SETTLED
-            ):
-                self._check_mode(self._oracle)
+        fast_start = self.factor.fast_start
+        if self._oracle and fast_start and fast_start.stationary[0] >= modes.SETTLED and self._windows.count:
+            self._check_mode(self._oracle)
 
     def _check_mode(self, oracle: Oracle) -> None:
         self._oracle = None

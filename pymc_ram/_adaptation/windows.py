@@ -15,6 +15,7 @@ class Windows:
     def __init__(self, tuning: TuningChain) -> None:
         self._tuning, self._shortest = tuning, max(_FIRST_PER_DIMENSION * tuning.state.x.shape[1], _SHORTEST)
         self._iterations, self._first, self._began = 0, tuning.draws, tuning.draws
+        self.count = 0  # that have ended
         if tuning.chain.trace:
             tuning.chain.trace.clear()
 
@@ -34,7 +35,7 @@ class Windows:
         return has_ended
 
     def end(self) -> None:
-        self._iterations, self._began = 0, self._tuning.draws
+        self._iterations, self._began, self.count = 0, self._tuning.draws, self.count + 1
         if trace := self._tuning.chain.trace:
             self.path = trace.path()
             trace.clear()

@@ -64,7 +64,9 @@ class Engine:
         make_step: Callable[[], Steps],
         start: Point,
         var_names: Sequence[str] | None = None,
+        is_continued: bool = True,
     ) -> None:
+        """`is_continued`: a chain may have several segments."""
         with model:
             given = _flat(make_step())
             if foreign := [v.name for step in given for v in step.vars if v not in model.value_vars]:
@@ -72,6 +74,9 @@ class Engine:
             steps = _flat(
                 instantiate_steppers(model, *assign_step_methods(model, given), initial_point=start)
             )
+        for step in steps if is_continued else ():
+            _check_continuable(step)
+            _check_slice(step, model)
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
         self.model, own = model, [step for step in steps if isinstance(step, AdaptiveStep)]
         self._blocks = [step._block for step in own]
@@ -80,12 +85,11 @@ class Engine:
         traced = (
             None if var_names is None else model.replace_rvs_by_values([model[name] for name in var_names])
         )
-        self._template = NDArray(model=model, vars=traced, test_point=start)
+        self._template = NDArray(model=model, vars=traced, test_point=self._in_order(start))
 
-    def check_steps(self) -> None:
-        for step in flatten_steps(self.step):
-            _check_continuable(step)
-            _check_slice(step, self.model)
+    def _in_order(self, point: Point) -> Point:
+        """PyMC 5's trace takes the values by their position."""
+        return {value.name: point[value.name] for value in self.model.value_vars}
 
     @property
     def fewest_draws(self) -> int:
@@ -102,7 +106,7 @@ class Engine:
         _compat.begin_chain(self.step, rng, tune)
         for step in flatten_steps(self.step):
             step.tune = True
-        return Position(start, self.step.sampling_state)
+        return Position(self._in_order(start), self.step.sampling_state)
 
     def advance(
         self, at: Position, until: int, tune: int, should_stop: Callable[[], bool], length: int | None = None

@@ -179,7 +179,6 @@ def pool_for(
     job = job._replace(name=uuid.uuid4().hex, pickled=jobs.pickled(model, make_step) if is_sent else b"")
     with jobs.COMPILING:
         engine = Engine(model, make_step, job.start, job.var_names)
-    engine.check_steps()
     if executor is not None:
         return BorrowedPool(engine, job, executor, chains)
     threads = max(blas_cores // cores, 1) if isinstance(blas_cores, int) else 1
