@@ -70,7 +70,7 @@ def test_the_largest_emulator_fits_in_500_draws(d, features):
         zeros((loads, 61)), zeros(0), zeros(loads), zeros(0), 0.0, 0.0, 0.0,
     )  # fmt: skip
     anchors = [Call(zeros(d), zeros(max(features - d, 0)), zeros(61), 0.0)] * (loads + 1)
-    rows = record._annex_rows(storage.flatten(Surrogate(emulator, anchors, ()), 1, 1), storage.width(d))
+    rows = record.annex_rows(storage.flatten(Surrogate(emulator, anchors, ()), 1, 1), storage.width(d))
     assert len(rows) <= 500
 
 

@@ -49,7 +49,7 @@ class TuningChain:
         self.rule_state = RuleState(options.start_rule, len(x), means)
         self.restraint = Restraint(np.full(x.shape, np.inf), np.full(x.shape, -np.inf), options.is_log)
         self.learners: tuple[Addition, ...] = ()  # that watch the working kernel's moves, beside the rule
-        self.aimed = np.zeros(2)  # the rule's iterations, and the sum of its target acceptance rates
+        self.aimed = 0, 0.0  # the rule's iterations, and the sum of its target acceptance rates
         self._next_snapshot = 8
         self.forget_counts()
 
@@ -73,7 +73,7 @@ class TuningChain:
 
     def iterate(self, iterations: int, *additions: Addition) -> None:
         """Run the working kernel under the rule."""
-        self.aimed += iterations, iterations * self.rule.target_accept
+        self.aimed = self.aimed[0] + iterations, self.aimed[1] + iterations * self.rule.target_accept
         iterate(self.chain, self.kernel, iterations, self.rule_state, *self.learners, *additions)
 
     # Counts
@@ -88,7 +88,7 @@ class TuningChain:
         self._snapshots = [self.snapshot()] * 2
 
     def snapshot(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.state.members.copy(), self.aimed.copy()
+        return self.state.members.copy(), np.array(self.aimed)
 
     @property
     def recent(self) -> tuple[np.ndarray, np.ndarray]:
@@ -97,6 +97,6 @@ class TuningChain:
 
     def walks_since(self, snapshot: tuple[np.ndarray, np.ndarray]) -> Walks:
         count, alpha = (self.state.members[name] - snapshot[0][name] for name in ("walks", "walk_alpha"))
-        iterations, targets = self.aimed - snapshot[1]
+        iterations, targets = np.array(self.aimed) - snapshot[1]
         target = targets / iterations if iterations else self.rule.target_accept
         return Walks(count, alpha / np.maximum(count, 1), float(target))

@@ -1,5 +1,7 @@
 """A function's slope and curvature from differences, in the coordinates t of x + t steps."""
 
+from functools import lru_cache
+
 import numpy as np
 
 
@@ -7,15 +9,17 @@ def count(d: int) -> int:
     return d * (d + 3) // 2
 
 
+@lru_cache(maxsize=4)
+def _pairs(d: int) -> tuple[np.ndarray, ...]:
+    return np.tril_indices(d, -1)
+
+
 def offsets(steps: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
     """Where to evaluate, or some of that: each step, then each one's opposite, then each pair's sum."""
-    d = len(steps)
-    k = np.arange(start, count(d) if stop is None else stop)
-    pair = k[k >= 2 * d] - 2 * d
-    i = ((1 + np.sqrt(1 + 8 * pair)) // 2).astype(int)  # the lower triangle, row by row
-    return np.concatenate(
-        [steps[k[k < d]], -steps[k[(k >= d) & (k < 2 * d)] - d], steps[i] + steps[pair - i * (i - 1) // 2]]
-    )
+    d, stop = len(steps), count(len(steps)) if stop is None else stop
+    forward, backward, mixed = (slice(max(start - k * d, 0), max(stop - k * d, 0)) for k in range(3))
+    i, j = _pairs(d)
+    return np.concatenate([steps[forward], -steps[backward], steps[i[mixed]] + steps[j[mixed]]])
 
 
 def derivatives(rises: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
@@ -23,8 +27,7 @@ def derivatives(rises: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
 
     Beside a wall, a direction gets a slope from its other side, and a curvature that is not finite.
     """
-    i, j = np.tril_indices(d, -1)
-    forward, backward, mixed = np.split(rises, [d, 2 * d])
+    (i, j), forward, backward, mixed = _pairs(d), rises[:d], rises[d : 2 * d], rises[2 * d :]
     curvature = np.zeros((d, d, *rises.shape[1:]))
     with np.errstate(all="ignore"):
         curvature[range(d), range(d)] = forward + backward

@@ -125,7 +125,7 @@ class Chain:
         return Stages(evaluate=[density.evaluate.bind(*given)])
 
     def _evaluate(self, point: np.ndarray) -> np.ndarray:
-        self.state.y[:], self.state.members["correction"] = point, 0.0
+        self.state.y[:] = point
         self.run(_evaluating, _evaluating, 1)
         return self.state.members
 
@@ -145,6 +145,7 @@ class Chain:
         """How far the log density lies above the present one, by point and member. The chain stays put."""
         found = np.empty((len(points), len(self.state.x)), self.state.members.dtype)
         for i, point in enumerate(points):
+            self.state.members["correction"] = 0.0  # which `find_owners` may change
             found[i] = self._evaluate(point)
         with np.errstate(invalid="ignore"):
             ordinary, huge = found["proposed_lp"] - found["lp"], found["proposed_huge"] - found["huge"]

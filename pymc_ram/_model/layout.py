@@ -12,7 +12,7 @@ import pandas as pd
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc import Model
-from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.blocking import RaveledVars
 from pytensor.tensor import TensorVariable
 
 Point = dict[str, np.ndarray]
@@ -124,7 +124,17 @@ class Layout:
         return x.take(self._inverse_order) if self.groups else x[0].copy()
 
     def unravel(self, x: np.ndarray) -> Point:
-        return dict(DictToArrayBijection.rmap(RaveledVars(x.take(self._inverse_order), self._info)))
+        return self.cut(x.take(self._inverse_order))
+
+    def cut(self, flat: np.ndarray) -> Point:
+        """The inverse of `ravel`. The values are views of `flat`, where their types allow."""
+        point, start = {}, 0
+        for name, shape, size, dtype in self._info:
+            point[name], start = (
+                flat[start : start + size].reshape(shape).astype(dtype, copy=False),
+                start + size,
+            )
+        return point
 
     def by_coordinate(self, values: ArrayLike) -> np.ndarray:
         """Repeat one value for each variable over its coordinates in a member."""

@@ -22,15 +22,35 @@ _BIT_GENERATOR = types.NumPyRandomBitGeneratorType("bit_generator")
 _GENERATOR_FIELDS = ("state", "next_uint64", "next_uint32", "next_double")
 _SCALARS = {"none": types.none, "int": types.intp, "float": types.float64, "generator": _GENERATOR}
 
+_MOST_RECENT = 16
+_RECENT: dict[int, tuple[object, list[int], Hashable]] = {}
+"""Tuples and generators by their ids, since many stages in a row are bound to the same ones."""
 
-def write(value: Any, words: list[int]) -> Hashable:
-    """Append a value's words, and return a description of its type. The caller must keep it alive."""
+
+def write(arguments: tuple[Any, ...], words: list[int]) -> Hashable:
+    """Append the words, and return a description of the types. The caller must keep the arguments alive."""
+    descriptions = []
+    for value in arguments:
+        if not isinstance(value, tuple | np.random.Generator):
+            descriptions.append(_write(value, words))
+            continue
+        if (known := _RECENT.get(id(value))) is None:
+            if len(_RECENT) >= _MOST_RECENT:
+                _RECENT.clear()
+            own: list[int] = []
+            known = _RECENT[id(value)] = value, own, _write(value, own)
+        words += known[1]
+        descriptions.append(known[2])
+    return "tuple", tuple, *descriptions
+
+
+def _write(value: Any, words: list[int]) -> Hashable:
     if isinstance(value, np.ndarray):
         assert value.flags.c_contiguous
         words += value.ctypes.data, *value.shape
         return "array", value.dtype, value.ndim
     if isinstance(value, tuple):
-        return "tuple", type(value), *[write(each, words) for each in value]
+        return "tuple", type(value), *[_write(each, words) for each in value]
     if isinstance(value, float):
         words += struct.unpack("q", struct.pack("d", value))
         return "float"

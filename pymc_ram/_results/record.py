@@ -111,10 +111,6 @@ class Header:
     def width(self) -> int:
         return self.state_start + self.piece_length
 
-    def annex_rows(self, contents: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-        """Lay out each annex."""
-        return [_annex_rows(contents.get(name), n) for name, n in zip(ANNEXES, self.annexes, strict=False)]
-
     def pieces_of(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         """Lay out the header and the arrays, one piece to a row."""
         padding = np.zeros(self.pieces * self.piece_length - self._length)
@@ -158,15 +154,8 @@ def _is_prime(n: int) -> bool:
     return all(n % k for k in range(2, math.isqrt(n) + 1))
 
 
-def whole_annex(content: np.ndarray, width: int) -> np.ndarray:
-    """In one piece, for what changes from draw to draw."""
-    return np.concatenate(([width, 1], content, np.zeros(width - len(content))))
-
-
-def _annex_rows(content: np.ndarray | None, width: int) -> np.ndarray:
+def annex_rows(content: np.ndarray, width: int) -> np.ndarray:
     """Each row has the pieces' length and number, and then a piece."""
-    if content is None or not width:
-        return np.r_[width, np.zeros(1 + width)][None]
     fewest = max(-(-len(content) // width), _FEWEST_PIECES)
     count = next(filter(_is_prime, itertools.count(fewest)))
     pieces = np.r_[content, np.zeros(count * width - len(content))].reshape(count, -1)

@@ -6,14 +6,20 @@ import numpy as np
 
 from . import record
 
+_POSITION = len(record.PREFIX)
+
 
 class Recorder:
     def __init__(self, header: record.Header) -> None:
         self.header = header
         self.resumed: record.Saved | None = None  # what this chain has no use for is stored again as it was
         self._pieces: np.ndarray | None = None
-        self._blank, self._annexes = np.zeros(header.piece_length), header.annex_rows({})
         self._taken = 0  # the draw at which the pieces' state was taken
+        edges = np.cumsum([_POSITION + header.layout.size, *(2 + width for width in header.annexes)]).tolist()
+        self._places = dict(zip(record.ANNEXES, map(slice, edges, edges[1:]), strict=False))
+        self._blank = np.zeros(header.width)  # a row whose annexes are empty
+        self._blank[edges[:-1]] = header.annexes
+        self._annexes: list[tuple[slice, np.ndarray]] = []  # that are not
 
     def wants_state(self, is_adapting: bool, draws: int) -> bool:
         """Whether it has none, or has written all of one that is out of date."""
@@ -24,21 +30,25 @@ class Recorder:
             old = {name: a.content for name, a in self.resumed.annexes.items() if a.content is not None}
             arrays = {**self.resumed.arrays, **old, **arrays}
         self._pieces, self._taken = self.header.pieces_of(arrays), draws
-        self._annexes = self.header.annex_rows(arrays)
+        self._annexes = [
+            (self._places[name], record.annex_rows(arrays[name], width))
+            for name, width in zip(record.ANNEXES, self.header.annexes, strict=False)
+            if width and name in arrays
+        ]
 
     def row(
         self, x: np.ndarray, draws: int, figures: tuple[float, ...], passing: Mapping[str, np.ndarray]
     ) -> np.ndarray:
-        """`figures` end the prefix. `passing` has the annexes that change with every draw."""
-        header, index, piece = self.header, record.NO_PIECE, self._blank
+        """`figures` end the prefix. `passing` has the annexes that change with every draw, in one piece."""
+        header, size, index, row = self.header, self.header.layout.size, record.NO_PIECE, self._blank.copy()
         if self._pieces is not None:
             index = (draws - self._taken) % header.pieces
-            piece = self._pieces[index]
-        prefix = header.version, header.layout.size, header.pieces, index, self._taken, draws, *figures
-        annexes = [rows[draws % len(rows)] for rows in self._annexes]
+            row[header.state_start :] = self._pieces[index]
+        row[:_POSITION] = header.version, size, header.pieces, index, self._taken, draws, *figures
+        row[_POSITION : _POSITION + size] = x.ravel()[:size]
+        for place, rows in self._annexes:
+            row[place] = rows[draws % len(rows)]
         for name, content in passing.items():
-            at = record.ANNEXES.index(name)
-            annexes[at] = record.whole_annex(content, header.annexes[at])
-        return np.concatenate(
-            (np.array(prefix, np.float64), x[: header.layout.members].ravel(), *annexes, piece)
-        )
+            annex = row[self._places[name]]
+            annex[1], annex[2:], annex[2 : 2 + len(content)] = 1, 0.0, content
+        return row

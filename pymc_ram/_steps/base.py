@@ -10,7 +10,7 @@ import numpy as np
 import pytensor
 from numpy.typing import ArrayLike
 from pymc import Model
-from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.blocking import RaveledVars
 from pymc.model import modelcontext
 from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
@@ -184,7 +184,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
                 return point, [self._for_pymc(block.end_turns(point))]
             block.show(point)
             raveled, stats = self.astep(block.layout.ravel(point))
-            return DictToArrayBijection.rmap(raveled, start_point=point), stats
+            return {**point, **block.layout.cut(raveled.data)}, stats
         except KeyboardInterrupt:
             if self._tells_of_stops and block.tune and block.functions:
                 self._tell_of_stop(point)

@@ -132,7 +132,7 @@ class Block:
     def draw(self, flat: np.ndarray) -> tuple[np.ndarray, Statistics]:
         """All of a draw's iterations, in one turn."""
         sampler = self.at(flat)
-        if self.density.is_random and self.scan:
+        if self.plan.tuning.is_noisy and self.scan:
             sampler.foreign = self.scan.foreign(self)
         sampler.move(sampler.share.iterations)
         statistics = sampler.end_draw()

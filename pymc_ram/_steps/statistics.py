@@ -14,6 +14,7 @@ from rich.table import Column
 
 from .._kernels.chain import Chain
 from .._kernels.metropolis import Metropolis
+from .._kernels.state import TOTALS
 from .._kernels.tempering import swap_rates
 from .._model.block import BlockDensity
 from .._surrogate.training import UNDERVALUED
@@ -21,6 +22,8 @@ from .plan import Plan
 
 Statistics = dict[str, Any]
 Declarations = dict[str, tuple[type, list[int]]]
+
+_NO_TOTALS = np.zeros(1, TOTALS)[0]
 
 
 class DrawStatistics:
@@ -36,8 +39,10 @@ class DrawStatistics:
         self.round_trips = self.strays = 0  # the second are moves from where the emulator is far too low
 
     def of(self, chain: Chain, kernel: Metropolis, is_frozen: bool) -> Statistics:
-        moved, invalid = (chain.surrogate or chain).state, chain.state.totals.item()[0]
-        _, walks, walk_alpha, tpcn, tpcn_alpha, swaps, swap_alpha, round_trips = moved.totals.item()
+        moved = (chain.surrogate or chain).state
+        invalid, walks, walk_alpha, tpcn, tpcn_alpha, swaps, swap_alpha, round_trips = moved.totals.item()
+        if chain.surrogate:
+            invalid, chain.state.totals[0] = chain.state.totals.item()[0], _NO_TOTALS
         if walks:
             self._acceptance = walk_alpha / walks
         if self._scale is None or not is_frozen:
@@ -59,7 +64,7 @@ class DrawStatistics:
                 "n_levels": len(betas),
             }
             found |= {"swap_rate_min": min(swap_rates(moved), default=0.0), "beta_min": betas[-1]}
-        chain.evaluations = chain.state.totals[0] = moved.totals[0] = 0
+        chain.evaluations, moved.totals[0] = 0, _NO_TOTALS
         return found
 
     def _mean_scale(self, kernel: Metropolis) -> float:

@@ -16,6 +16,7 @@ STEP = 0.1
 _LONGEST_STEP = 0.05  # of a coordinate's scale
 _WIDEST = 2.0  # scales: what stands for the standard deviation in a direction that has no curvature
 _EFFORT, _MOST_STEPS = 600, 8  # evaluations that a search may take, beyond its first step; and its steps
+_DAMPINGS, _BACKTRACKING = 0.8 ** np.arange(200), 0.5 ** np.arange(8)  # all of each are tried at once
 _NEGLIGIBLE = 0.01  # nats
 
 
@@ -108,7 +109,7 @@ def maximise(function: Function, start: Peak, radius: float) -> Peak:
         gaussian = LocalGaussian.of(quadratic, scale)
         slope = gaussian.axes @ np.linalg.solve(quadratic.steps / scale, quadratic.slope)
         aim = _within(slope, gaussian.precisions, gaussian.axes @ ((x - start.x) / scale), radius)
-        tried = x + np.outer(0.5 ** np.arange(8), start.x + aim @ gaussian.axes * scale - x)
+        tried = x + np.outer(_BACKTRACKING, start.x + aim @ gaussian.axes * scale - x)
         values = function(tried)
         if (gain := values.max() - value) > 0:
             x, value = tried[values.argmax()], float(values.max())
@@ -120,6 +121,6 @@ def maximise(function: Function, start: Peak, radius: float) -> Peak:
 def _within(slope: np.ndarray, precisions: np.ndarray, offset: np.ndarray, radius: float) -> np.ndarray:
     """The highest point in a ball of a quadratic that has this slope at `offset` from the ball's centre."""
     pull = slope + precisions * offset
-    dampings = np.linalg.norm(pull) / radius * 0.8 ** np.arange(200) + 1e-300
+    dampings = np.linalg.norm(pull) / radius * _DAMPINGS + 1e-300
     points = pull / (precisions + dampings[:, None])
     return np.asarray(points[max(np.count_nonzero(np.linalg.norm(points, axis=1) <= radius) - 1, 0)])
