@@ -29,7 +29,7 @@ def judge(draws, exact):
 
 def measure(name, sampler):
     (model, exact), (run, length) = build(name), SAMPLERS[sampler]
-    run(model, 300, 0)  # fills the compile caches, that for a curve too
+    run(model, 300, 0)  # fills the compile caches, that for a transport map too
     while True:
         start = time.perf_counter()
         draws, evaluations = run(model, length, 1)

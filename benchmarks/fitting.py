@@ -1,4 +1,4 @@
-"""What fitting the curve costs one chain, as the dimension and the length of tuning grow."""
+"""What fitting the transport map costs one chain, as the dimension and the length of tuning grow."""
 
 import time
 import tracemalloc

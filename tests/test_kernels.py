@@ -16,13 +16,13 @@ from harness import SEED, TAILS, assert_follows, assert_mean
 from scipy import stats
 
 from pymc_ram._kernels import delayed, mixture, scan, tempering, tpcn
-from pymc_ram._kernels.chain import Chain
+from pymc_ram._kernels.chain import Chain, Density
 from pymc_ram._kernels.delayed import DelayedAcceptance
-from pymc_ram._kernels.density import Density, Target
 from pymc_ram._kernels.domain import Domain
 from pymc_ram._kernels.groups import Ownership
 from pymc_ram._kernels.metropolis import Metropolis
 from pymc_ram._kernels.state import Move
+from pymc_ram._kernels.target import Target
 from pymc_ram._kernels.tempering import Ladder
 from pymc_ram._kernels.tpcn import TPCN
 from pymc_ram._kernels.transport import FIRST_BASE, KNOTS, ONE, TERM, TransportMap, transport

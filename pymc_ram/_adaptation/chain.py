@@ -48,7 +48,7 @@ class TuningChain:
         means = x.copy() if options.rule.shape == ShapeRule.COVARIANCE else None
         self.rule_state = RuleState(options.start_rule, len(x), means)
         self.restraint = Restraint(np.full(x.shape, np.inf), np.full(x.shape, -np.inf), options.is_log)
-        self.learners: tuple[Addition, ...] = ()  # that watch the working kernel's moves, beside the rule
+        self.additions: tuple[Addition, ...] = ()  # that watch the working kernel's moves, beside the rule
         self.aimed = 0, 0.0  # the rule's iterations, and the sum of its target acceptance rates
         self._next_snapshot = 8
         self.forget_counts()
@@ -74,7 +74,7 @@ class TuningChain:
     def iterate(self, iterations: int, *additions: Addition) -> None:
         """Run the working kernel under the rule."""
         self.aimed = self.aimed[0] + iterations, self.aimed[1] + iterations * self.rule.target_accept
-        iterate(self.chain, self.kernel, iterations, self.rule_state, *self.learners, *additions)
+        iterate(self.chain, self.kernel, iterations, self.rule_state, *self.additions, *additions)
 
     # Counts
 

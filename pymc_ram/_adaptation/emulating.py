@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 from .._algebra import algebra
 from .._kernels.delayed import DelayedAcceptance
-from .._kernels.density import SurrogateFailure
 from .._kernels.metropolis import Metropolis
+from .._kernels.target import SurrogateFailure
 from .._surrogate import design, emulator
 from .._surrogate.oracle import Oracle, Unsuited
 from .._surrogate.training import TOO_SHORT, Training
@@ -24,9 +24,7 @@ from .surrogate_chain import SurrogateChain
 from .tuner import MetropolisTuner
 
 _WAIT = 20  # draws of ordinary tuning beside other blocks, so that those have left their starting points
-LONGER_MOVES = (
-    2  # a kept move has so many times the iterations that the surrogate chain needs: they are cheap
-)
+LONGER_MOVES = 2  # a kept move has so many times the iterations that it needs, since they are cheap
 
 
 @dataclass(frozen=True)
@@ -134,9 +132,7 @@ class EmulatingTuner:
         training = self._stage.training
         training.check_worth(is_final=True)
         kernel, rule_state, report = self._stage.freeze()
-        inner, report.since = (
-            replace(kernel.metropolis, iterations=LONGER_MOVES * kernel.iterations),
-            self.tuning.recent[0],
-        )
+        inner = replace(kernel.metropolis, iterations=LONGER_MOVES * kernel.iterations)
+        report.since = self.tuning.recent[0]
         delayed = DelayedAcceptance(inner, training.surrogate, training.moves, self._emulation.evaluations)
         return Tuned(delayed, rule_state, report)

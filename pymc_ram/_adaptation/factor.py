@@ -54,12 +54,8 @@ class FactorAdaptation:
         self.fast_start = None
 
     def finish(self, report: Report) -> None:
-        tuning, options, fast_start, stored = (
-            self._tuning,
-            self._options,
-            self.fast_start,
-            self._tuning.stored,
-        )
+        tuning, options = self._tuning, self._options
+        fast_start, stored = self.fast_start, self._tuning.stored
         self._end_fast_start()
         if options.adapt == "tune" and not options.is_warm:
             report.is_untuned = not tuning.draws or bool(fast_start and not fast_start.progress.cycles)

@@ -72,10 +72,8 @@ class RuleState:
 
     def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
         d, is_bounded = chain.state.x.shape[1], self.rule.lowest > 0 or self.rule.highest < np.inf
-        given, matrices = (
-            (chain.state, kernel.walk, self._record),
-            np.zeros((2, d, d)) if is_bounded else None,
-        )
+        given = chain.state, kernel.walk, self._record
+        matrices = np.zeros((2, d, d)) if is_bounded else None
         stages.move.append(_adapt.bind(*given, self.counters, self.means, np.zeros(d), matrices))
         if len(kernel.domain.circles):
             stages.move.append(_cap_turns.bind(*given, kernel.domain.circles))

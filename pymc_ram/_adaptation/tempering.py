@@ -79,12 +79,8 @@ class TemperingTuner(MetropolisTuner):
         nearest, volumes = np.abs(heat[:, None] - old).argmin(axis=1), log_volume(S)
         rate = np.clip(np.diff(volumes[-2:]) / np.diff(old[-2:]), 0, 0.5)[0] if len(old) > 1 else 0.4
         growth = np.interp(heat, old, volumes) + rate * np.maximum(heat - old[-1], 0) - volumes[nearest]
-        kernel, state, seen, n = (
-            tuning.kernel,
-            tuning.state,
-            tuning.restraint,
-            tuning.rule_state.counters["n"],
-        )
+        kernel, state = tuning.kernel, tuning.state
+        seen, n = tuning.restraint, tuning.rule_state.counters["n"]
         tuning.change(
             walk=kernel.walk.with_factor(S[nearest] * np.exp(growth)[:, None, None]),
             domain=kernel.domain.about(kernel.domain.chart[nearest]),

@@ -39,7 +39,7 @@ class TPCNAdaptation:
         """Have a few points of each draw added to the first half."""
         tuning = self._tuning
         self._halves[0].stride[0] = max(1, min(tuning.iterations // 8, tuning.state.x.shape[1] // 2))
-        tuning.learners = self._counts, self._halves[0], self.tilt
+        tuning.additions = self._counts, self._halves[0], self.tilt
 
     def refit(self, is_stationary: np.ndarray | bool) -> None:
         """After a window. `is_stationary` is by member."""

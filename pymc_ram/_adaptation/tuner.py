@@ -71,7 +71,7 @@ class MetropolisTuner:
 
     def compile(self) -> None:
         tuning = self.tuning
-        additions: list[Addition] = [tuning.rule_state, *tuning.learners]
+        additions: list[Addition] = [tuning.rule_state, *tuning.additions]
         if self.factor.fast_start:
             additions += tuning.restraint, AxisSteps(tuning), Moments(tuning.state.x)
         stages_with(additions, tuning.chain, tuning.kernel)
@@ -101,9 +101,7 @@ class MetropolisTuner:
 
     def _refit(self) -> None:
         tuning, fast_start = self.tuning, self.factor.fast_start
-        if (
-            self.tpcn
-        ):  # a map leads into necks, where the log density rises as if the chain were still climbing
+        if self.tpcn:  # a map leads into necks, where the log density rises as if the chain still climbed
             self.tpcn.refit(
                 fast_start.stationary >= 1 if fast_start and not tuning.kernel.transport else True
             )

@@ -35,11 +35,12 @@ class TurnTuner(MetropolisTuner):
 
     def __init__(
         self, tuning: TuningChain, options: TuningOptions, first: Metropolis, *,
-        names: Sequence[str], is_paced: bool, is_extra: bool, is_grouped: bool,
+        names: Sequence[str], is_auto_thinned: bool, is_extra: bool, is_grouped: bool,
     ) -> None:  # fmt: skip
         """`is_extra`: the block interweaves, so its variables have other moves."""
         super().__init__(tuning, options, first)
-        self._names, self._is_paced, self.is_extra, self.is_grouped = names, is_paced, is_extra, is_grouped
+        self._names, self._is_auto_thinned = names, is_auto_thinned
+        self.is_extra, self.is_grouped = is_extra, is_grouped
         self.begin_window(_FIRST_EFFORT, share=1.0, others_cost=1.0, is_cheap=True)
         self._spread(self.tuning_effort)
 
@@ -81,7 +82,7 @@ class TurnTuner(MetropolisTuner):
     def _spread(self, effort: float) -> None:
         tuning, needed = self.tuning, effort * self.share
         tuning.turns = max(round(needed), 1) if needed > 0.5 or not self.is_extra else max(needed, _RAREST)
-        if not self._is_paced:
+        if not self._is_auto_thinned:
             tuning.turns = min(max(tuning.turns, 1), tuning.iterations)
             return
         # A cheap block may as well forget in each turn. A costly one gains more from the others' next moves.

@@ -20,41 +20,41 @@ class Known(NamedTuple):
     outputs: list[np.ndarray]
 
 
-class _Desk(threading.local):
+class _Pending(threading.local):
     def __init__(self) -> None:
         self.by_sender: dict[object, list[Known]] = {}
 
 
-_DESK = _Desk()
+_PENDING = _Pending()
 
 
-class Courier(int):
+class TotalWithCalls(int):
     """An integer statistic that delivers calls, here and wherever it is unpickled."""
 
-    _parcel: tuple[object, Sequence[Known]]
+    _handed: tuple[object, Sequence[Known]]
 
-    def __new__(cls, value: int, sender: object, calls: Sequence[Known]) -> "Courier":
+    def __new__(cls, value: int, sender: object, calls: Sequence[Known]) -> "TotalWithCalls":
         self = super().__new__(cls, value)
-        self._parcel, _DESK.by_sender[sender] = (sender, calls), list(calls)
+        self._handed, _PENDING.by_sender[sender] = (sender, calls), list(calls)
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Courier, (int(self), *self._parcel)
+        return TotalWithCalls, (int(self), *self._handed)
 
 
 def take(token: str, inputs: Sequence[np.ndarray]) -> list[np.ndarray] | None:
-    for sender, calls in _DESK.by_sender.items():
+    for sender, calls in _PENDING.by_sender.items():
         for i, known in enumerate(calls):
             if known.token == token and are_alike(known.inputs, inputs):
                 del calls[i]
                 if not calls:
-                    del _DESK.by_sender[sender]
+                    del _PENDING.by_sender[sender]
                 return [output.copy() for output in known.outputs]
     return None
 
 
 def clear() -> None:
-    _DESK.by_sender.clear()
+    _PENDING.by_sender.clear()
 
 
 def are_alike(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:

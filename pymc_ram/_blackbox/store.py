@@ -15,7 +15,7 @@ VERSION = 1
 _OURS = 0x52414D63  # "RAMc", as SQLite's application id
 _SMALLEST = 512  # bytes of any database. SQLite would take a shorter file for an empty one
 _PATIENCE, _PAUSE = 120.0, 0.01  # seconds to wait for other processes
-_CHECKPOINT = 250  # calls between two moves of the log into the file, which is about SQLite's own pace
+_CHECKPOINT = 250  # calls between two moves of the log into the file, which is about SQLite's own number
 _SCHEMA = (
     "CREATE TABLE calls (id INTEGER PRIMARY KEY, key INTEGER NOT NULL, form BLOB NOT NULL,"
     " inputs BLOB NOT NULL, outputs BLOB NOT NULL, failure TEXT, checksum INTEGER NOT NULL)",

@@ -15,9 +15,7 @@ from .solver import Solver
 
 @dataclass(eq=False)
 class Task:
-    boxed: Callable[
-        ..., Any
-    ]  # the decorated function, since that is the one that pickle finds under the name
+    boxed: Callable[..., Any]  # the decorated function, which is the one that pickle finds by name
     solver: Solver
     arguments: Arguments
 

@@ -13,8 +13,8 @@ from .. import _compat
 from . import screen
 
 FEWEST = 4  # draws that ArviZ can judge
-_FIRST = 100, 250  # the fewest and the most draws of the first round
-_MARGIN = 1.05  # on a prediction, so that the next round is likely the last
+_FIRST = 100, 250  # the fewest and the most draws before the first judgement
+_MARGIN = 1.05  # on a prediction, so that the next extension is likely the last
 _TRUSTED, _CAUTION = 1.6, 0.7  # of a larger growth only this share is drawn, since an early ESS is rough
 _LEAST_GROWTH, _MOST_GROWTH, _FOR_RHAT = 1.08, 3.0, 1.3
 _BATCH = 500_000  # numbers that are screened at once, in about a tenth of a second
@@ -38,7 +38,7 @@ class Goal(NamedTuple):
     ess: float
     rhat: float
 
-    def first_round(self, chains: int) -> int:
+    def first_length(self, chains: int) -> int:
         """Fewer draws than the ESS are seldom enough."""
         return int(np.clip(self.ess / chains, *_FIRST))
 
@@ -56,7 +56,7 @@ class Goal(NamedTuple):
         for_rhat = (found.rhat.value - 1) / (self.rhat - 1)
         return max(_MARGIN * self.ess / max(found.ess.value, 1.0), min(for_rhat, _FOR_RHAT), _LEAST_GROWTH)
 
-    def next_round(self, draws: int, found: Convergence) -> int:
+    def next_length(self, draws: int, found: Convergence) -> int:
         growth = self.growth(found)
         cautious = min(growth, max(_TRUSTED, _CAUTION * growth))
         return math.ceil(draws * min(cautious, _TRUSTED if found.split else _MOST_GROWTH))

@@ -4,11 +4,11 @@ A kernel is plain data, which tuning returns and nothing changes afterwards. All
 to the next is in a `Chain`. Nothing here knows of tuning or of PyMC. Read it in this order:
 
     state       what a chain holds
-    density     the target, and what a chain may ask of it
+    target      the log density
     metropolis  the kernel, and its accept-or-reject step
     walk, tpcn, transport, mixture, domain    its proposals, and the choice among them
     groups, tempering    two ways to move several points at once
-    chain       running the compiled stages
+    chain       running the compiled stages, on a density that may change with other blocks
     delayed     delayed acceptance on a surrogate
     scan        a Gibbs scan over blocks
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numba.routines import Bound, Program
-from . import density, groups, tempering
-from .density import Density
+from . import groups, target, tempering
 from .groups import Ownership, Unowned
 from .state import State
+from .target import Target
 from .tempering import Ladder
 from .trace import Trace
 
@@ -57,7 +57,7 @@ class Chain:
         self.corrections: list[Correction] = []  # since they were last read
         self.turn = 0
 
-    def connect(self, density: Density, rng: np.random.Generator) -> None:
+    def connect(self, density: "Density", rng: np.random.Generator) -> None:
         self.density, self.rng = density, rng
         self._programs: dict[Hashable, tuple[Program, int]] = {}
         self._bound_to: tuple[object, ...] = (None,) * 5
@@ -97,10 +97,10 @@ class Chain:
 
     def program(self, key: Hashable, build: Callable[["Chain"], Stages]) -> tuple[Program, int]:
         """Return it, and the index of the stage that evaluates."""
-        state, ladder, ownership, trace, target = self._bound_to
+        state, ladder, ownership, trace, callback = self._bound_to
         if not (
             state is self.state and ladder is self.ladder and ownership is self.ownership
-            and trace is self.trace and target is self.density.target
+            and trace is self.trace and callback is self.density.target
         ) or len(self._programs) > _MOST_PROGRAMS:  # fmt: skip
             self._bound_to = self.state, self.ladder, self.ownership, self.trace, self.density.target
             self._programs = {}
@@ -122,7 +122,7 @@ class Chain:
                 each.bind(*given, self.ownership) for each in (groups.evaluate, groups.hold_accepted)
             )
             return Stages(evaluate=[evaluate], settle=[hold])
-        return Stages(evaluate=[density.evaluate.bind(*given)])
+        return Stages(evaluate=[target.evaluate.bind(*given)])
 
     def _evaluate(self, point: np.ndarray) -> np.ndarray:
         self.state.y[:] = point
@@ -150,6 +150,31 @@ class Chain:
         with np.errstate(invalid="ignore"):
             ordinary, huge = found["proposed_lp"] - found["lp"], found["proposed_huge"] - found["huge"]
             return np.asarray(ordinary + huge + found["correction"])
+
+
+class Density:
+    """One density can serve many chains in turn. A subclass may depend on data and on other blocks."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+
+    def catch_up(self, chain: Chain) -> None:
+        """Evaluate the chain's point again, if the density has changed since that was last done."""
+        if chain.density_version < 0:
+            chain.density_version = 0
+            chain.refresh()
+
+    def run(self, chain: Chain, program: Program, iterations: int, first: int) -> None:
+        """Every evaluation of the target happens inside this."""
+        program.run(iterations, first)
+
+    def find_owners(self, chain: Chain) -> None:
+        """With groups: mend what has made the evaluation raise `Unowned`."""
+        raise NotImplementedError
+
+    def approximated_by(self, surrogate: Any, chain: Chain) -> "Density":
+        """A cheap stand-in, for the delayed acceptance of this chain's moves."""
+        raise NotImplementedError
 
 
 def _evaluating(chain: Chain) -> Stages:

@@ -8,8 +8,8 @@ import numpy as np
 
 from . import mixture
 from .chain import Chain, Correction
-from .density import SurrogateFailure
 from .metropolis import Metropolis, offer
+from .target import SurrogateFailure
 
 _CYCLE = 9  # true evaluations, the last of which is a step on the true target
 

@@ -12,8 +12,8 @@ import numpy as np
 from .._numba.jit import piece
 from .._numba.native import call_back
 from .._numba.routines import routine
-from .density import Target
 from .state import HUGE, State
+from .target import Target
 
 NO_GROUP = -1
 

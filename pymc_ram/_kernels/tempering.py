@@ -13,8 +13,8 @@ import numpy as np
 from .._numba.jit import piece
 from .._numba.native import call_back
 from .._numba.routines import routine
-from .density import Target, add_terms
 from .state import State, add_gain
+from .target import Target, add_terms
 
 _RISING, _FALLING = 1.0, 2.0
 

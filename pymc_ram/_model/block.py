@@ -21,9 +21,9 @@ from .._blackbox.ledger import Ledger, own_ops
 from .._blackbox.repeats import Repeats
 from .._blackbox.tape import Recording
 from .._graphs import lowered
-from .._kernels.chain import Chain
-from .._kernels.density import Density, Target
+from .._kernels.chain import Chain, Density
 from .._kernels.groups import Unowned
+from .._kernels.target import Target
 from .._kernels.tempering import Ladder
 from .._numba.routines import Program
 from .._process.deadlocks import FORKS_LOSE_THREADS

@@ -1,24 +1,31 @@
 """A block's log density with an emulator in place of its black boxes."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
+from .._blackbox.gate import Gate
 from .._blackbox.tape import CURSOR
-from .._kernels.chain import Chain
-from .._kernels.density import Density, SurrogateFailure, Target
+from .._kernels.chain import Chain, Density
+from .._kernels.target import SurrogateFailure, Target
 from .._numba.routines import Program
 from .._surrogate import emulator
 from .._surrogate.emulator import Surrogate
+from .context import Context
+from .feeders import Feeders
 
-if TYPE_CHECKING:
-    from .block import BlockDensity
+
+class TrueDensity(Protocol):
+    target: Target
+    gate: Gate
+    context: Context
+    feeders: Feeders
 
 
 class EmulatedDensity(Density):
     """Runs the true density's own function while its tape plays. It is never stored."""
 
-    def __init__(self, true: "BlockDensity", surrogate: Surrogate) -> None:
+    def __init__(self, true: TrueDensity, surrogate: Surrogate) -> None:
         self._true, self._surrogate, self._tape = true, surrogate, true.gate.tape
         self._bind()
 

@@ -130,10 +130,8 @@ class Layout:
         """The inverse of `ravel`. The values are views of `flat`, where their types allow."""
         point, start = {}, 0
         for name, shape, size, dtype in self._info:
-            point[name], start = (
-                flat[start : start + size].reshape(shape).astype(dtype, copy=False),
-                start + size,
-            )
+            point[name] = flat[start : start + size].reshape(shape).astype(dtype, copy=False)
+            start += size
         return point
 
     def by_coordinate(self, values: ArrayLike) -> np.ndarray:

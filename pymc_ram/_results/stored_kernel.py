@@ -51,9 +51,7 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
     }
     if isinstance(delayed := tuned.kernel, DelayedAcceptance):
         found["emulator"] = stored_emulator.flatten(delayed.surrogate, delayed.moves, kernel.iterations)
-        iterations = (
-            delayed.evaluations or kernel.iterations // LONGER_MOVES
-        )  # for a run that loses the emulator
+        iterations = delayed.evaluations or kernel.iterations // LONGER_MOVES  # should the emulator be lost
     found |= {name: state.counters[name][:members] for name in ("n", "scale_n")}
     found |= {"iterations": np.full(members, iterations), "turns": np.full(members, kernel.turns)}
     if state.means is not None:
@@ -84,8 +82,8 @@ def replicas_of(saved: Saved, levels: int) -> State:
     return state
 
 
-def kernel_of(saved: Saved, first: Metropolis, options: TuningOptions, is_paced: bool) -> Metropolis:
-    """`first` is the kernel that the step would begin with. `is_paced`: `steps_per_draw` is "auto"."""
+def kernel_of(saved: Saved, first: Metropolis, options: TuningOptions, is_auto_thinned: bool) -> Metropolis:
+    """`first` is the kernel that the step would begin with. The last says that `steps_per_draw` is "auto"."""
     given, iterations = saved.arrays, options.iterations
     kernel = replace(first, walk=first.walk.with_factor(unpack(given["factor"])))
     kernel.walk.scale[:] = given["scale"][:, 0]
@@ -95,9 +93,11 @@ def kernel_of(saved: Saved, first: Metropolis, options: TuningOptions, is_paced:
         kernel = _with_ladder(kernel, saved)
 
     had_tpcn = "jump_share" in given
-    was_paced = had_tpcn if saved.header.version == 1 else "steps_per_draw" in saved.header.auto
+    was_auto_thinned = had_tpcn if saved.header.version == 1 else "steps_per_draw" in saved.header.auto
     mixes_as_well = not saved.annexes["map"].is_lost and (options.tpcn or not had_tpcn)
-    if (options.thinning != "fixed" and was_paced and mixes_as_well) or (is_paced and "turns" in given):
+    if (options.thinning != "fixed" and was_auto_thinned and mixes_as_well) or (
+        is_auto_thinned and "turns" in given
+    ):
         iterations = saved.iterations
     turns = min(float(given["turns"][0, 0]), iterations) if "turns" in given else 1.0
     return replace(kernel, iterations=iterations, turns=turns)
@@ -106,11 +106,9 @@ def kernel_of(saved: Saved, first: Metropolis, options: TuningOptions, is_paced:
 def _with_tpcn(kernel: Metropolis, saved: Saved, has_map: bool) -> Metropolis:
     if "jump_share" not in (given := saved.arrays):
         return replace(kernel, tpcn=tpcn.unused(*saved.x.shape))
-    columns, length, share = (
-        unpack(given["jump_factor"]).swapaxes(1, 2),
-        given["jump_length"],
-        given["jump_share"],
-    )
+    columns = unpack(given["jump_factor"]).swapaxes(1, 2)
+    length = given["jump_length"]
+    share = given["jump_share"]
     own = TPCN._make(
         np.array(each, order="C") for each in (given["jump_centre"], columns, length[:, 0], share[:, 0])
     )

@@ -9,7 +9,7 @@ from rich.progress import BarColumn, Progress, TextColumn
 from .._diagnostics.convergence import Convergence
 
 _PAUSE = 0.1  # seconds between refreshes
-_RECENT = 12  # segments that give the pace, since the first tuning draws are slow
+_RECENT = 12  # segments that give the speed, since the first tuning draws are slow
 
 
 class Bar:

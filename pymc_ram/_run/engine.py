@@ -78,9 +78,9 @@ class Engine:
             _check_continuable(step)
             _check_slice(step, model)
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
-        self.model, own = model, [step for step in steps if isinstance(step, AdaptiveStep)]
-        self._blocks = [step._block for step in own]
-        for step in own:
+        self.model, self._own = model, [step for step in steps if isinstance(step, AdaptiveStep)]
+        self._blocks = [step._block for step in self._own]
+        for step in self._own:
             step._tells_of_stops = False
         traced = (
             None if var_names is None else model.replace_rvs_by_values([model[name] for name in var_names])
@@ -124,11 +124,8 @@ class Engine:
         self.step.sampling_state = at.state
         try:
             with calling.checking(check):
-                for i, block in enumerate(self._blocks):
-                    if at.saved:
-                        block.restore(at.saved[i], point)
-                    else:
-                        block.take_over(point)
+                for i, own in enumerate(self._own):
+                    own._go_on(point, at.saved[i] if at.saved else None)
                 while len(trace) < length and work < most_work:
                     check()
                     if at.draws + len(trace) == tune:

@@ -31,12 +31,8 @@ class Runner:
         bar: Bar,
         on_segment: Callable[[int, Segment], None] | None = None,
     ) -> None:
-        self.chains, self._pool, self._bar, self._on_segment = (
-            list(map(ChainDraws, starts)),
-            pool,
-            bar,
-            on_segment,
-        )
+        self.chains, self._pool = list(map(ChainDraws, starts)), pool
+        self._bar, self._on_segment = bar, on_segment
         self._deadline = deadline = pool.job.deadline
         self._last_moment = deadline + max(_LEAST_OVERTIME, _OVERTIME * (deadline - time.time()))
         self.has_hung = False  # some chain did not stop when it should have

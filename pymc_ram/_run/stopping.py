@@ -39,7 +39,7 @@ class Stopping:
                 return "max_draws"
             else:
                 self._bar.show(found, self._tune + min(round(draws * goal.growth(found)), most))
-                was_split, draws = bool(found.split), min(goal.next_round(draws, found), most)
+                was_split, draws = bool(found.split), min(goal.next_length(draws, found), most)
         return reason
 
     def convergence(self) -> Convergence | None:

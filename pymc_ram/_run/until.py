@@ -147,7 +147,7 @@ def sample_until(
         stopping = Stopping(runner, pool, bar)
         try:
             reason = stopping.run(
-                goal, min(max(goal.first_round(chains), engine.fewest_draws), max_draws), max_draws
+                goal, min(max(goal.first_length(chains), engine.fewest_draws), max_draws), max_draws
             )
         except KeyboardInterrupt:  # while it judged
             reason = "interrupted"

@@ -1,1 +1,1 @@
-"""The step methods: PyMC's contract and argument checks, round one `Block` each."""
+"""The step methods: PyMC's contract and argument checks, around one `Block` each."""

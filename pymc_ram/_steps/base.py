@@ -1,4 +1,4 @@
-"""The step base: PyMC's contract round one `Block`."""
+"""The step base: PyMC's contract around one `Block`."""
 
 import copy
 import logging
@@ -31,11 +31,11 @@ from .._results import stored_kernel
 from .._results.record import Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
-from .block import Block
+from .block import Block, Membership
 from .grouping import Groups, grouped
 from .plan import Plan, plan_for
 from .sampler import Sampler
-from .scan import Membership, join
+from .scan import GibbsScan, join
 from .starting_factor import starting_factor
 from .statistics import Statistics
 
@@ -64,6 +64,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     _is_ram = True
     _tells_of_stops = True  # unless whatever runs it speaks for all chains
     _state_class = AdaptiveStepState
+    _scan: GibbsScan | None
 
     def __new__(cls, vars: Vars = None, **kwargs: Any) -> BlockedStep:
         # PyMC's default is every variable, discrete ones too, and `blocked=False` splits the list.
@@ -103,10 +104,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
         along = tuple(model.values_to_rvs[value].name for value in model.value_vars if value.name in carried)
         naming, own = Naming(type(self).__name__, layout, model.coords, along), self._own_rule(rule, layout.d)
-        rules = (
-            own,
-            rule if own is rule else rule._replace(gamma=2 / 3),
-        )  # a gamma of 1 would stall the fast start
+        rules = own, rule if own is rule else rule._replace(gamma=2 / 3)  # 1 would stall the fast start
         plan = plan_for(
             options,
             density,
@@ -136,8 +134,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     def __copy__(self) -> Self:
         """PyMC copies a step for each chain of a population."""
         twin = object.__new__(type(self))
-        twin.__dict__ = {**self.__dict__, "_block": copy.copy(self._block)}
-        twin._block.scan = None
+        twin.__dict__ = {**self.__dict__, "_block": copy.copy(self._block), "_scan": None}
         return twin
 
     def _declare(self, header: Header) -> None:
@@ -166,6 +163,15 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     def _begin_chain(self, rng: np.random.Generator) -> None:
         self._block.begin_chain(get_random_generator(rng, copy=False))
+        self._scan = None
+
+    def _go_on(self, point: Point, saved: Saved | None) -> None:
+        """From a saved run, or else from a `sampling_state` that has just been set."""
+        if saved:
+            self._block.restore(saved, point)
+        else:
+            self._block.take_over(point)
+        self._scan = join(self._block) if self._sampler else None
 
     def reset_tuning(self) -> None:
         """Forget what was learned. PyMC calls this before a sequential chain."""
@@ -174,13 +180,13 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     def step(self, point: Point) -> tuple[Point, list[Statistics]]:
         """Return the next point and its statistics. The vector is in the model's order, not the point's."""
         block = self._block
-        if block.scan:
-            block.scan.is_open = False
-        else:
-            block.scan = join(block)
+        if not self._scan:
+            self._scan = join(block)
+        elif self._scan.is_open:
+            self._scan.close()
         try:
             if block.plan.given.take_turns:
-                point = block.scan.take_turns(block, point)
+                point = self._scan.take_turns(block, point)
                 return point, [self._for_pymc(block.end_turns(point))]
             block.show(point)
             raveled, stats = self.astep(block.layout.ravel(point))

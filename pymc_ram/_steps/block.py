@@ -1,8 +1,12 @@
 """A block of variables: its compiled log density, and the chain that it is running."""
 
-from collections.abc import Mapping
+import uuid
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from pymc import Model
 from pytensor.compile import SharedVariable
 
 from .._adaptation.turns import TurnTuner
@@ -12,10 +16,22 @@ from .._process import workers
 from .._results.record import Header, Saved
 from .plan import Plan
 from .sampler import Sampler
-from .scan import GibbsScan, Membership, join
 from .statistics import Statistics
 
 _EVALUATION, _PYTHON_CALL = 10, 1_000_000  # their costs, in elements of a compiled log density
+_TOKENS: WeakKeyDictionary[Model, str] = WeakKeyDictionary()
+
+
+class Membership(NamedTuple):
+    """What a block knows of its model, in any process."""
+
+    token: str
+    variables: Sequence[str]
+
+    @classmethod
+    def of(cls, model: Model) -> "Membership":
+        names = [model.values_to_rvs[value].name for value in model.value_vars]
+        return cls(_TOKENS.setdefault(model, uuid.uuid4().hex), names)
 
 
 class Block:
@@ -31,7 +47,7 @@ class Block:
         self.others, self.membership = others, membership
         self.tune = True
         self.sampler: Sampler | None = None
-        self.scan: GibbsScan | None = None
+        self.foreign: Sequence[str] = ()  # the variables that no step of ours moves
 
     @property
     def functions(self) -> list[str]:
@@ -46,7 +62,7 @@ class Block:
     # Between chains
 
     def begin_chain(self, rng: np.random.Generator) -> None:
-        self.rng, self.tune, self.sampler, self.scan = rng, True, None, None
+        self.rng, self.tune, self.sampler, self.foreign = rng, True, None, ()
         self.density.gate.ledger.begin_chain()
         if self.functions:
             workers.watch_pymc_worker(self.functions)
@@ -74,12 +90,11 @@ class Block:
 
     def restore(self, saved: Saved, point: Point) -> None:
         self.show(point)
-        self.sampler, self.scan = self._new_sampler(saved.x, self.rng), join(self)
+        self.sampler = self._new_sampler(saved.x, self.rng)
         self.sampler.restore(saved)
 
     def take_over(self, point: Point) -> None:
         """Go on from a `sampler` that has just been set, on the data that it was taken with."""
-        self.scan = join(self) if self.sampler else None
         if self.sampler:
             self.show(point)
             self.sampler.connect(self.density, self.rng)
@@ -132,8 +147,7 @@ class Block:
     def draw(self, flat: np.ndarray) -> tuple[np.ndarray, Statistics]:
         """All of a draw's iterations, in one turn."""
         sampler = self.at(flat)
-        if self.plan.tuning.is_noisy and self.scan:
-            sampler.foreign = self.scan.foreign(self)
+        sampler.foreign = self.foreign
         sampler.move(sampler.share.iterations)
         statistics = sampler.end_draw()
         return self.layout.from_batch(sampler.chain.state.x), statistics

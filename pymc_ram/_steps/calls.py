@@ -51,20 +51,15 @@ class CallAccount:
             return
         if density.gate.repeat() or repeats.has_skipped:  # so a replay has the first run's statistics
             chain.evaluations += density.feeders.has_boxes
-            self._due, repeats.has_skipped = (
-                self._draws * (_TUNING_GROWTH if is_tuning else _KEPT_GROWTH),
-                False,
-            )
+            self._due = self._draws * (_TUNING_GROWTH if is_tuning else _KEPT_GROWTH)
+            repeats.has_skipped = False
         if repeats.findings:
             self._monitor.note([solvers.two_results(repeats.findings.values())])
 
     def _hand_over(self, chain: Chain, density: BlockDensity, sender: str) -> int:
         """The total of evaluations, which also carries the draw's outputs to PyMC if it will want them."""
-        ledger, evaluations, calls = (
-            density.gate.ledger,
-            chain.evaluations,
-            density.gate.ledger.failures.calls,
-        )
+        ledger = density.gate.ledger
+        evaluations, calls = chain.evaluations, ledger.failures.calls
         if not ledger.recorded or density.is_random:
             self._evaluations += evaluations
             return self._evaluations
@@ -73,7 +68,7 @@ class CallAccount:
         if ledger.failures.calls == calls:
             chain.evaluations = evaluations
         self._evaluations += chain.evaluations
-        return handover.Courier(self._evaluations, sender, known)
+        return handover.TotalWithCalls(self._evaluations, sender, known)
 
     def collect_failures(self, density: BlockDensity, is_tuning: bool) -> None:
         if not (ledger := density.gate.ledger).failures.calls:

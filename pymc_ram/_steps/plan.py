@@ -66,7 +66,7 @@ def plan_for(
     layout, is_noisy, learns = density.layout, density.is_random, given.adapt == "tune"
     is_apt = is_ram and not is_noisy and layout.d <= _LARGEST_FOR_TPCN
     has_tpcn = learns and bool(is_apt if "jumps" in given.auto else given.jumps)
-    is_paced = learns and "steps_per_draw" in given.auto and not given.take_turns
+    is_auto_thinned = learns and "steps_per_draw" in given.auto and not given.take_turns
     thinning: Thinning = "measured" if is_alone and not layout.groups else "block"
     tuning = TuningOptions(
         rule=rules[0], start_rule=rules[1], adapt=given.adapt, fast_start=given.fast_start,
@@ -75,7 +75,7 @@ def plan_for(
         scales_target=is_noisy and not given.target_accept,
         tpcn=has_tpcn,
         transport=has_tpcn and not layout.groups and not is_noisy and layout.d <= transport.LARGEST,
-        thinning=thinning if is_paced else "fixed",
+        thinning=thinning if is_auto_thinned else "fixed",
     )  # fmt: skip
     emulation = None
     if _is_emulated(given, density, is_ram):

@@ -170,6 +170,6 @@ class RAM(PaperStep):
         make_tuner = partial(
             TurnTuner, names=[slot.name for slot in density.layout.slots],
             is_grouped=bool(density.layout.groups),
-            is_paced="steps_per_draw" in plan.given.auto, is_extra=bool(plan.naming.carried),
+            is_auto_thinned="steps_per_draw" in plan.given.auto, is_extra=bool(plan.naming.carried),
         )  # fmt: skip
         return replace(plan, make_tuner=make_tuner)

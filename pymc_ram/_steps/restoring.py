@@ -18,8 +18,8 @@ from .plan import Plan
 
 def restored(saved: Saved, plan: Plan, chain: Chain, monitor: Monitor) -> Tuned:
     """The chain must stand at the saved point, and have evaluated it."""
-    options, is_paced = plan.tuning, "steps_per_draw" in plan.given.auto
-    metropolis = stored_kernel.kernel_of(saved, plan.first_kernel(chain), options, is_paced)
+    options, is_auto_thinned = plan.tuning, "steps_per_draw" in plan.given.auto
+    metropolis = stored_kernel.kernel_of(saved, plan.first_kernel(chain), options, is_auto_thinned)
     rule_state = stored_kernel.rule_state_of(saved, options)
     if metropolis.ladder:
         chain.state = stored_kernel.replicas_of(saved, len(metropolis.ladder.betas))

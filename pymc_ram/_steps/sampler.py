@@ -33,11 +33,9 @@ class Sampler:
         self.tuner: Tuner | None = None
         self.tuned: Tuned | None = None
         self.monitor, self.best = Monitor(plan.naming.title), Best()
-        self.account, self._recorder, self._statistics = (
-            CallAccount(self.monitor),
-            Recorder(header),
-            DrawStatistics(plan),
-        )
+        self.account = CallAccount(self.monitor)
+        self._recorder = Recorder(header)
+        self._statistics = DrawStatistics(plan)
         self.interwoven: Collection[str] = ()  # these two as the scan has found
         self.foreign: Collection[str] = ()  # variables that no step of ours moves
         self._keep_trace(self.chain)

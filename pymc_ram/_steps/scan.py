@@ -5,33 +5,13 @@ they are first used, and it closes when one of them is used again.
 """
 
 import threading
-import uuid
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
-from weakref import WeakKeyDictionary, WeakValueDictionary
-
-from pymc import Model
+from weakref import WeakValueDictionary
 
 from .._adaptation import turns
 from .._kernels import scan
 from .._model.layout import Point
-
-if TYPE_CHECKING:
-    from .block import Block
-
-_TOKENS: WeakKeyDictionary[Model, str] = WeakKeyDictionary()
-
-
-class Membership(NamedTuple):
-    """What a block knows of its model, in any process."""
-
-    token: str
-    variables: Sequence[str]
-
-    @classmethod
-    def of(cls, model: Model) -> "Membership":
-        names = [model.values_to_rvs[value].name for value in model.value_vars]
-        return cls(_TOKENS.setdefault(model, uuid.uuid4().hex), names)
+from .block import Block
 
 
 class GibbsScan:
@@ -40,12 +20,13 @@ class GibbsScan:
         self.is_open = True
         self._moved: list[Block] = []  # in this draw, and yet to report
 
-    def foreign(self, block: "Block") -> list[str]:
-        """The variables that other steps move. That is known once the scan has closed."""
-        ours = {slot.variable for each in self.blocks for slot in each.layout.slots}
-        return [] if self.is_open else [name for name in block.membership.variables if name not in ours]
+    def close(self) -> None:
+        """All blocks have joined, so each can be told which variables other steps move."""
+        self.is_open, ours = False, {slot.variable for block in self.blocks for slot in block.layout.slots}
+        for block in self.blocks:
+            block.foreign = [name for name in block.membership.variables if name not in ours]
 
-    def take_turns(self, block: "Block", point: Point) -> Point:
+    def take_turns(self, block: Block, point: Point) -> Point:
         """The first block to ask moves all later ones too, so that each of them stores the final point."""
         if block in self._moved:
             self._moved.remove(block)
@@ -57,7 +38,7 @@ class GibbsScan:
         return _sweep([block, *others], point)
 
 
-def _sweep(blocks: Sequence["Block"], point: Point) -> Point:
+def _sweep(blocks: Sequence[Block], point: Point) -> Point:
     _review(blocks)
     interwoven = {slot.name for block in blocks if block.plan.naming.carried for slot in block.layout.slots}
     samplers = []
@@ -72,7 +53,7 @@ def _sweep(blocks: Sequence["Block"], point: Point) -> Point:
     return point
 
 
-def _review(blocks: Sequence["Block"]) -> None:
+def _review(blocks: Sequence[Block]) -> None:
     """While tuning, and at its end: share out the turns anew."""
     tuners = {b: tuner for b in blocks if b.sampler and isinstance(tuner := b.sampler.tuner, turns.TurnTuner)}
     if any(not block.tune or tuner.tuning.draws >= tuner.due for block, tuner in tuners.items()):
@@ -89,7 +70,7 @@ class _Latest(threading.local):
 _LATEST = _Latest()
 
 
-def join(block: "Block") -> GibbsScan:
+def join(block: Block) -> GibbsScan:
     """A block that has the name of a member is a copy, and belongs to another chain."""
     latest = _LATEST.by_model.get(block.membership.token)
     if not (latest and latest.is_open) or any(

@@ -50,10 +50,8 @@ class DrawStatistics:
         found: Statistics = {"acceptance_rate": self._acceptance, "proposal_scale": self._scale}
         found["n_evals"], found["n_invalid"] = chain.evaluations, int(invalid)
         if self._plan.tuning.tpcn:
-            found["jump_share"], found["jump_acceptance_rate"] = (
-                tpcn / max(tpcn + walks, 1),
-                tpcn_alpha / max(tpcn, 1),
-            )
+            found["jump_share"] = tpcn / max(tpcn + walks, 1)
+            found["jump_acceptance_rate"] = tpcn_alpha / max(tpcn, 1)
         if self._plan.emulation:
             found |= self._of_emulator(chain)
         if kernel.ladder:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._kernels.density import SurrogateFailure
+from .._kernels.target import SurrogateFailure
 from .oracle import Call, Oracle
 from .probe import Dependencies
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._kernels.density import Target
+from .._kernels.target import Target
 from .._kernels.transport import FIRST_BASE, KNOTS, TERM, TransportMap, transport
 from .._numba import native
 from .._numba.jit import piece
@@ -23,10 +23,8 @@ from .oracle import Call
 _FAR_PENALTY = 4.0
 """The nats that are lost at twice `reach` from the nearest node. Far out, the fit would invent modes."""
 
-_NEARER, _FAILURE_PENALTY = (
-    4.0,
-    2.0,
-)  # a failure counts where its squared distance is so much less than any node's
+# A failure counts where its squared distance is so much less than any node's:
+_NEARER, _FAILURE_PENALTY = 4.0, 2.0
 _FLATTENING, _MOST_LIFT = 0.5, 6.0  # a flattened log density is raised by this share of its drop, to here
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._kernels.density import SurrogateFailure
+from .._kernels.target import SurrogateFailure
 from .._kernels.transport import TransportMap
 from .emulator import Emulator
 from .features import Features
@@ -22,10 +22,8 @@ _BEYOND = 4.0  # ranges of the plausible points' outputs, within which other poi
 _JUDGES, _PROBES = 150, 16  # points at which a fit is judged, and a reduction
 _LOST = 3.0  # nats: a larger error counts for no more
 _UNSEEN = 0.005  # nats: a reduction may add this much error
-_REACH, _SPACINGS = (
-    0.7,
-    1.5,
-)  # to where the penalty begins: of the points' radius, or of the widest usual gap between them
+# To where the penalty begins: of the points' radius, or of the widest usual gap between them:
+_REACH, _SPACINGS = 0.7, 1.5
 _LIKELIHOODS_REACH = 0.35  # a log likelihood is extrapolated far worse than predictions are
 _HEADROOM = 1.0  # nats by which it may be emulated above the highest that was seen
 

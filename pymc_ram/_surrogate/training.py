@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._algebra import algebra
-from .._kernels.density import SurrogateFailure
+from .._kernels.target import SurrogateFailure
 from .._kernels.transport import TransportMap
 from .design import MOST_NODES, quadratic_terms, spaced
 from .emulator import Surrogate
@@ -22,10 +22,8 @@ TOO_SHORT = "tuning ended before it was ready"
 UNDERVALUED = 2.5
 """Where the emulated log density is lower by these nats, a chain seldom arrives, and then stays long."""
 
-_CHECKS, _PROBES = (
-    2,
-    3,
-)  # calls in every review: at the surrogate chain's draws, and at the edge of what was seen
+# Calls in every review: at the surrogate chain's draws, and at the edge of what was seen:
+_CHECKS, _PROBES = 2, 3
 _LAST_CHECKS = 20  # once the budget is spent: an emulator that is still unsound needs a closer look
 _SOUND, _SOUND_EDGE = 0.15, 0.7  # nats of error at each
 _BATCH, _SMALLEST_BATCH = 0.1, 8  # more calls at the edge after a failed review, as a share of all

@@ -22,9 +22,7 @@ class AxisSteps:
 
     def __init__(self, tuning: TuningChain) -> None:
         self._seen, self._limit = tuning.restraint, tuning.rule.limit
-        self.steps = 0.5 + 1e-6 * np.abs(
-            tuning.state.x
-        )  # signed, and long enough to change a huge coordinate
+        self.steps = 0.5 + 1e-6 * np.abs(tuning.state.x)  # signed; long enough to change a huge coordinate
 
     def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
         seen = self._seen.low, self._seen.high, self._seen.fraction
@@ -65,11 +63,9 @@ class AxisSearch(Phase):
 def _propose(rng: np.random.Generator, state: State, steps: np.ndarray) -> None:
     for g in range(len(steps)):
         member = state.members[g]
-        i, member["move"], member["correction"] = (
-            int(member["iterations"]) % steps.shape[1],
-            Move.WALK.value,
-            0.0,
-        )
+        i = int(member["iterations"]) % steps.shape[1]
+        member["move"] = Move.WALK.value
+        member["correction"] = 0.0
         copy(state.x[g], state.y[g])
         state.y[g, i] += steps[g, i] * (0.5 + rng.random())
 
@@ -85,9 +81,7 @@ def _adapt(
         ratio = (
             _STRIDE_ON if member["accepted"] else _TURN_BACK if change > _FAR_TOO_LONG else _TURN_WELL_BACK
         )
-        if (
-            change == 0.0
-        ):  # a tie is no success. It is too short, or on a plateau: look further, the other way
+        if change == 0.0:  # no success: it is too short, or on a plateau. Look further, the other way
             ratio, member["accepted"] = -_STRIDE_ON, 0.0
             lows[g, i], highs[g, i] = min(lows[g, i], state.y[g, i]), max(highs[g, i], state.y[g, i])
         step = steps[g, i] * fractions[g] * ratio

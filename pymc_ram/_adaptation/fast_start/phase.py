@@ -49,9 +49,7 @@ class Progress:
     length: int  # of the rule's next phase
     cycles: int = 0
     is_sure: np.ndarray | bool = False  # of each member's shape, since its curvature was the same twice
-    candidates: list[Candidate] = field(
-        default_factory=list
-    )  # for this cycle's trial; the last is trusted most
+    candidates: list[Candidate] = field(default_factory=list)  # for the trial; the last is trusted most
 
 
 class Phase:

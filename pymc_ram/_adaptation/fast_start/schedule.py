@@ -18,10 +18,8 @@ from .tails import TailGuard
 from .trial import Trial
 
 _FIRST_LENGTH, _SHORTEST = 20, 50  # of the rule's phase: iterations per dimension, and in all
-_SETTLED, _MOST = (
-    5,
-    0.9,
-)  # another rule may take over after so many stationary cycles in this share of members
+# Another rule may take over after so many stationary cycles in this share of members:
+_SETTLED, _MOST = 5, 0.9
 
 
 class FastStart:

@@ -44,10 +44,8 @@ class Trial(Phase):
 
     def run(self, done: int, budget: int) -> int:
         index, within = divmod(done, self._stint)
-        count, (kernel, scaling) = (
-            min(budget, self._stint - within),
-            self._entrants[index % len(self._entrants)],
-        )
+        count = min(budget, self._stint - within)
+        kernel, scaling = self._entrants[index % len(self._entrants)]
         if (target := self.tuning.rule.target_accept) != scaling.rule.target_accept:  # noise moves it
             scaling.rule = scaling.rule._replace(target_accept=target)
         iterate(self.tuning.chain, kernel, count, scaling, self.tuning.restraint)

@@ -79,11 +79,8 @@ def _fit_scale(factors: np.ndarray, error: np.ndarray, weights: np.ndarray, resp
 
 
 def fit_conditional(earlier: Earlier, w: np.ndarray, weights: np.ndarray) -> Conditional:
-    mean, slots, scale_factors = (
-        _fit_mean(earlier, w, weights, None),
-        earlier.slots,
-        np.array(earlier.scale_values),
-    )
+    mean = _fit_mean(earlier, w, weights, None)
+    slots, scale_factors = earlier.slots, np.array(earlier.scale_values)
     # Logarithms cope with a scale that spans decades. The second pass is the more precise.
     error = np.abs(w - mean.fitted)
     response = np.log(error + 0.01 * np.median(error))

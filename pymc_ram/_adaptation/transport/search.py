@@ -11,9 +11,7 @@ STRONG = 1.0
 
 _EFFORT, _MOST_NEIGHBOURS = 24, 4  # a window tries this many near orders over d, and no more than this
 _FEW = 12  # in more dimensions a window tries either a guess or a near order, since each fit takes long
-_NECKS_BONUS = (
-    1.25  # a neck's map fits the points less closely than a free one, and holds further beyond them
-)
+_NECKS_BONUS = 1.25  # a neck's map fits the points less closely than a free one, and holds further out
 _CHALLENGE_EVERY = 3  # fits, while a neck's map is the best
 
 

@@ -1,4 +1,4 @@
-"""A chain learns a curve where it needs one, keeps it, and says so where it cannot enter a neck."""
+"""A chain learns a transport map where it needs one, keeps it, and says so where it cannot enter a neck."""
 
 import numpy as np
 import pymc as pm

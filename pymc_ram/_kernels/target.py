@@ -1,0 +1,41 @@
+"""The target: a compiled log density, as the sum of its terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numba.jit import piece
+from .._numba.native import call_back
+from .._numba.routines import routine
+from .state import HUGE, State
+
+
+class Target(NamedTuple):
+    """`callback(table, x, terms)` takes three addresses, and fills the terms. It is never stored."""
+
+    callback: int
+    table: int
+    terms: np.ndarray  # their sum is the log density
+
+
+class SurrogateFailure(Exception):
+    """A surrogate cannot serve. The text says why."""
+
+
+@piece
+def add_terms(terms: np.ndarray) -> tuple[float, float]:
+    """Return the sums of the ordinary terms and of the huge ones."""
+    ordinary = huge = 0.0
+    for e in range(len(terms)):
+        if HUGE <= abs(terms[e]) < np.inf:
+            huge += terms[e]
+        else:
+            ordinary += terms[e]
+    return ordinary, huge
+
+
+@routine
+def evaluate(state: State, target: Target) -> None:
+    """Find the log density at the only member's y."""
+    call_back(target.callback, target.table, state.y.ctypes.data, target.terms.ctypes.data)
+    state.members[0]["proposed_lp"], state.members[0]["proposed_huge"] = add_terms(target.terms)
