@@ -127,3 +127,10 @@ def test_each_chain_starts_at_its_initvals():
 def test_a_step_in_place_of_its_maker_is_refused():
     with ThreadPoolExecutor(1) as executor, pair(), pytest.raises(TypeError, match="`make_step`"):
         sample_on(executor, RAM())
+
+
+def test_with_no_step_pymc_chooses_one():
+    with ThreadPoolExecutor(1) as executor, pm.Model():
+        pm.Bernoulli("flag", 0.3)
+        idata = sample_on(executor, lambda: None, tune=0, chains=2, random_seed=SEED)
+    assert_mean(idata.posterior["flag"], 0.3)

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from harness import messages, positions, walk
 
-from pymc_ram import RAM
+from pymc_ram import RAM, black_box
 from pymc_ram._kernels.chain import Chain
 
 CHAINS = 100
@@ -63,3 +63,18 @@ def test_the_search_sends_a_compiled_model_nowhere_absurd():
         list(walk(RAM(model=model), model.initial_point(), 1, 300))
     assert len(seen) > 20
     assert np.abs(seen).max() < 20
+
+
+def test_with_no_emulator_a_solver_is_not_sent_to_draws_from_the_prior():
+    seen = []
+
+    @black_box()
+    def solver(log_rate):
+        seen.append(log_rate)
+        return log_rate
+
+    with pm.Model() as model:
+        pm.Normal("y", solver(pm.Normal("x", 0, 2)), 0.01, observed=0.0)
+        step = RAM(emulate=False, cov=1e-4)
+    positions(step, model.initial_point(), 1, 200, chains=3)
+    assert np.abs(seen).max() < 0.5

@@ -67,6 +67,25 @@ def test_a_restored_sampling_state_continues_the_chain(whole, at):
     np.testing.assert_array_equal(*ends)
 
 
+@pytest.mark.parametrize("groups", [None, 0])
+def test_a_sampling_state_is_evaluated_afresh_by_the_step_that_gets_it(groups):
+    """Each step has read its data once, so their counts of changes are equal."""
+
+    def build(y):
+        with pm.Model() as model:
+            mean = pm.Normal("x", shape=2)[pm.Data("index", np.arange(len(y)) % 2)]
+            pm.Normal("y", mean, 1, observed=pm.Data("data", y))
+            return model, RAM(groups=groups)
+
+    (model, first), (other, second) = build(np.zeros(200)), build(np.tile([1.0, 1.0, 5.0, 5.0], 10))
+    *_, (point, _) = walk(first, model.initial_point(), 1, 100)
+    second.sampling_state, logp = first.sampling_state, other.compile_logp()
+    for _ in range(100):
+        point, (draw,) = second.step(point)
+        assert draw["lp"] == pytest.approx(logp(point))
+    assert point["x"].min() > 1.5
+
+
 def test_statistics_mean_what_they_say(whole):
     logp = pair().compile_logp()
     for point, draw in walk(whole, pair().initial_point(), 10, 60):

@@ -370,3 +370,16 @@ longer.to_netcdf({str(tmp_path / "longer.nc")!r})
     assert longer.posterior.sizes["draw"] == 2512
     assert_mean(np.log(longer.posterior["y"][..., 0]), 1.0)
     xr.testing.assert_equal(proposal_cov(longer, "y"), proposal_cov(az.from_netcdf(FIXTURE), "y"))
+
+
+def test_a_callback_may_change_the_data_of_every_resumed_chain():
+    def change(trace, draw):
+        if (draw.chain, draw.draw_idx) == (0, 10):
+            pm.set_data({"data": np.tile([-1.0, 2.0], 10)}, model=model)
+
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("x"), 1, observed=pm.Data("data", np.zeros(20)))
+        idata = sample(model, step := RAM(), 50, 200)
+        x = resume(idata, step, 500, callback=change, random_seed=SEED, **QUIET).posterior["x"].values
+    assert_mean(x[:, 100:], 0.5)
+    assert_mean((x[:, 100:] - 0.5) ** 2, 1 / 20)

@@ -94,7 +94,8 @@ class MetropolisTuner:
     def _check_mode(self, oracle: Oracle) -> None:
         self._oracle = None
         if self.tuning.draws <= modes.LAST_DRAW:
-            has_moved, self.modes = modes.check(self.tuning, oracle, self._origin, self._windows.path.points)
+            path, is_costly = self._windows.path.points, self.options.is_costly
+            has_moved, self.modes = modes.check(self.tuning, oracle, self._origin, path, is_costly)
             if has_moved:
                 self.factor.fast_start = FastStart.afresh(self.tuning, self.options)
                 self._begin_in_a_mode()

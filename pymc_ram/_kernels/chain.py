@@ -48,8 +48,7 @@ class Chain:
 
         self.is_behind = False
         """The data or other blocks may have changed. The chain then catches up before it next moves."""
-        self.density_version = -1  # that its log densities were found under
-        self.structure = 0  # a checksum of all that its ownership was found under
+        self.checksum = 0  # of all that the density needs unchanged, to trust what a copy of the chain holds
         self.notes: Any = None  # whatever else the density keeps for this chain
 
         # With delayed acceptance:
@@ -59,6 +58,7 @@ class Chain:
 
     def connect(self, density: "Density", rng: np.random.Generator) -> None:
         self.density, self.rng = density, rng
+        self.density_version = -1  # that its log densities were found under. Each density has its own count
         self._programs: dict[Hashable, tuple[Program, int]] = {}
         self._bound_to: tuple[object, ...] = (None,) * 5
 
@@ -66,7 +66,7 @@ class Chain:
         return vars(self).get("rng") is rng
 
     def __getstate__(self) -> dict[str, object]:
-        left_out = "density", "rng", "_programs", "_bound_to"
+        left_out = "density", "density_version", "rng", "_programs", "_bound_to"
         return {name: value for name, value in vars(self).items() if name not in left_out}
 
     # Moving

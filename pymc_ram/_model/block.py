@@ -62,7 +62,7 @@ class BlockDensity(Density):
     ladder: Ladder | None = None  # that a chain begins with
 
     def __init__(self, block: BlockGraph) -> None:
-        self.layout, self.gate = block.layout, Gate()
+        self.layout, self.gate, self._is_alone = block.layout, Gate(), not block.others
         self.extent = Extent.of(block.model, block.values, block.layout)
         self._x = x = pt.tensor("x", dtype="float64", shape=(block.layout.size,))
         stand_ins = {**dict(zip(block.values, block.layout.split(x), strict=True)), **block.others}
@@ -188,6 +188,8 @@ class BlockDensity(Density):
     def _evaluate(self, chain: Chain, is_new_point: bool) -> None:
         with self.gate.ledger.insisting() if self._may_fail else nullcontext():
             chain.refresh()
+        if self._is_alone:
+            chain.checksum = self.context.watch.checksum()
 
     def failure(self) -> str:
         failures = self.gate.ledger.failures
@@ -216,11 +218,11 @@ class BlockDensity(Density):
         if self._generators:
             reseed_rngs(self._generators, int(chain.rng.integers(2**63)))
 
-    def take_over(self, chain: Chain, is_alone: bool) -> None:
-        """Serve a chain that another copy may have served. If it is alone, its log densities still hold."""
+    def take_over(self, chain: Chain) -> None:
+        """Serve a chain that another copy may have served. On the same data, a lone block needs no call."""
         self._reseed(chain)
         self.gate.ledger.forget_calls()
-        if is_alone and not self.layout.groups:
+        if self._is_alone and not self.layout.groups and chain.checksum == self.context.watch.checksum():
             self._has_changed(chain)
 
     def relocate(self, chain: Chain) -> None:

@@ -2,7 +2,7 @@
 
 import pickle
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from pytensor.compile import SharedVariable
@@ -61,6 +61,18 @@ class Watch:
     def accept(self, found: list[object] | None) -> None:
         self._seen = found
 
+    def checksum(self) -> int:
+        """Of the contents, so it is the same in any process."""
+        return _checksum(v.container.data for v in self.variables)
+
+
+def _checksum(values: Iterable[object]) -> int:
+    total = 0
+    for value in values:
+        parts = (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value
+        total = zlib.crc32(pickle.dumps(parts), total)
+    return total
+
 
 class Context:
     """Holds the values above the cut, and computes them again when what they read has changed.
@@ -71,7 +83,7 @@ class Context:
     def __init__(
         self, cut: Sequence[Variable], watched: Sequence[SharedVariable], compiler: Compiler
     ) -> None:
-        self._cut, self._watch = list(cut), Watch(watched)
+        self._cut, self.watch = list(cut), Watch(watched)
         computed = [v for v in cut if v.owner is not None]
         self._function = compiler.function([], computed) if computed else None
         self.values = [np.zeros((0,) * v.ndim, v.dtype) for v in cut]
@@ -79,7 +91,7 @@ class Context:
 
     def update(self) -> bool:
         """Bring `values` up to date. Return whether any of them is now a different array."""
-        if not self._watch.variables or (found := self._watch.look()) is None:
+        if not self.watch.variables or (found := self.watch.look()) is None:
             return False
         try:
             computed = iter(self._function() if self._function else ())
@@ -93,21 +105,15 @@ class Context:
                 self.values[i][...] = value
             else:
                 self.values[i], replaced = np.array(value, variable.dtype, order="C"), True
-        self._watch.accept(found)
+        self.watch.accept(found)
         self.version += 1
         return replaced
 
     def forget(self) -> None:
         """Have the next `update` compute them again."""
-        self._watch.accept(None)
+        self.watch.accept(None)
 
     def structure(self) -> int:
         """A checksum of all that may decide what reads what: shapes, integers, and where the zeros are."""
-        checksum = 0
-        for value in (*self.values, *(v.container.data for v in self._watch.variables)):
-            if isinstance(value, np.ndarray):
-                content = (value == 0 if value.dtype.kind == "f" else value).tobytes()
-                checksum = zlib.crc32(content, zlib.crc32(repr(value.shape).encode(), checksum))
-            else:
-                checksum = zlib.crc32(pickle.dumps(value), checksum)
-        return checksum
+        values = *self.values, *(v.container.data for v in self.watch.variables)
+        return _checksum(v == 0 if isinstance(v, np.ndarray) and v.dtype.kind == "f" else v for v in values)

@@ -132,9 +132,9 @@ class GroupDensity(BlockDensity):
         elements = self._elements(chain, chain.state.x)
         if is_new_point and not np.isfinite(elements).all():
             chain.state.members["lp"] = np.nan
-        elif is_new_point or not known or structure != chain.structure or len(elements) != len(known.owner):
+        elif is_new_point or not known or structure != chain.checksum or len(elements) != len(known.owner):
             self._hold(chain, self._search(chain, elements), elements)
-            chain.structure = structure
+            chain.checksum = structure
         else:
             self._hold(chain, known.owner, elements)
 

@@ -42,17 +42,9 @@ class NoisyDensity(BlockDensity):
         is_huge = (np.abs(terms) >= HUGE) & np.isfinite(terms)
         return float(terms[~is_huge].sum()), float(terms[is_huge].sum())
 
-    def _has_new_data(self) -> bool:
-        if (data := self._data.look()) is not None:
-            self._data.accept(data)
-        return data is not None
-
-    def take_over(self, chain: Chain, is_alone: bool) -> None:
-        self._has_new_data()
-        super().take_over(chain, is_alone)
-
     def _evaluate(self, chain: Chain, is_new_point: bool) -> None:
-        if self._has_new_data() or is_new_point:
+        seen, chain.checksum = chain.checksum, self._data.checksum()
+        if seen != chain.checksum or is_new_point:
             chain.refresh()
             self._set_own_part(chain)
         else:

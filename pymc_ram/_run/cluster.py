@@ -163,7 +163,7 @@ def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[
     with COMPILING:
         model, make_step, initvals = pickle.loads(job)
         (start,) = starting_points(model, initvals, [rng])
-        engine = Engine(model, make_step, start, is_continued=False)
+        engine = Engine(model, lambda: make_step() or [], start, is_continued=False)  # None: PyMC chooses
     chain = ChainDraws(position := engine.first_position(start, rng, tune))
     chain.add(segment := engine.advance(position, tune + draws, tune, lambda: False, length=tune + draws))
     if segment.is_interrupted:

@@ -63,10 +63,11 @@ def resume(
     model : pm.Model, optional
         By default, the model in context.
     **options
-        These options of `pm.sample` work as they do there: `cores`, `mp_ctx`, `blas_cores`, `progressbar`,
-        `quiet`, `callback`, `var_names`, `idata_kwargs`, `keep_warning_stat` and
-        `compute_convergence_checks`. It is an error to pass `tune`, `chains`, `initvals`, `trace` or
-        `return_inferencedata`. Its other options have no effect.
+        These options of `pm.sample` work as they do there: `cores`, `mp_ctx`, `progressbar`, `quiet`,
+        `callback`, `var_names`, `idata_kwargs`, `keep_warning_stat` and `compute_convergence_checks`. With
+        several blocks, a `callback` can cost one more solver call in each draw. Each worker has one BLAS
+        thread, unless `blas_cores` is an integer for them to share. It is an error to pass `tune`, `chains`,
+        `initvals`, `trace` or `return_inferencedata`. The other options have no effect.
 
     Returns
     -------

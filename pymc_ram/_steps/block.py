@@ -94,11 +94,11 @@ class Block:
         self.sampler.restore(saved)
 
     def take_over(self, point: Point) -> None:
-        """Go on from a `sampler` that has just been set, on the data that it was taken with."""
+        """Go on from a `sampler` that has just been set."""
         if self.sampler:
             self.show(point)
             self.sampler.connect(self.density, self.rng)
-            self.density.take_over(self.sampler.chain, is_alone=not self.others)
+            self.density.take_over(self.sampler.chain)
 
     def review(self) -> tuple[str | None, bool]:
         """Check the chain now. Return any new warning, and whether more draws may well bring another."""

@@ -12,7 +12,7 @@ from ..._surrogate.oracle import Oracle, Unsuited
 from ..chain import TuningChain
 from ..fast_start.phase import adopt
 from ..report import OtherMode
-from .multistart import QUICK, MultiStart
+from .multistart import NEARBY, QUICK, MultiStart
 
 LARGEST = 20
 """In more dimensions, the differences of one climb cost as much as all of tuning."""
@@ -27,12 +27,14 @@ _HIGHER, _HEAVIER = 3.0, 6.0  # nats by which a mode must be better, in log dens
 
 
 def check(
-    tuning: TuningChain, oracle: Oracle, origin: np.ndarray, path: np.ndarray
+    tuning: TuningChain, oracle: Oracle, origin: np.ndarray, path: np.ndarray, is_costly: bool
 ) -> tuple[bool, list[OtherMode]]:
     """Move the chain only to a mode with hundreds of times the mass. Return whether it has, and others."""
     try:
         with oracle.venturing():
-            search = MultiStart(oracle, tuning.state.x[0], QUICK, later_starts=[origin])
+            search = MultiStart(
+                oracle, tuning.state.x[0], NEARBY if is_costly else QUICK, later_starts=[origin]
+            )
             while not search.is_done:
                 search.climb()
             return _act(tuning, search, path)

@@ -31,6 +31,7 @@ class Effort(NamedTuple):
 
 THOROUGH = Effort(12, 40)  # a mode that one climb in six reaches is then missed once in a thousand runs
 QUICK = Effort(3, 8)  # where the chain has found a mode by itself
+NEARBY = Effort(2, 2)  # the same, from the chain's first point alone: its solver may not bear the prior's
 
 
 class MultiStart:
@@ -55,7 +56,7 @@ class MultiStart:
     @property
     def is_done(self) -> bool:
         if all(abs(mode.call.lp - self.best.call.lp) < _LEVEL for mode in self.modes):
-            return self._climbs >= (_FEWEST if self._calls > _CALLS else self._effort.if_agreed)
+            return self._climbs >= min(self._effort.if_agreed, _FEWEST if self._calls > _CALLS else np.inf)
         budget = _FOR_A_LIKELIHOOD if self.dependencies.is_likelihood else _CALLS_IF_SPLIT
         return self._climbs >= self._effort.if_split or self._calls > budget * len(self.dependencies.inputs)
 
