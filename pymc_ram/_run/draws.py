@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.backends.base import MultiTrace
 from pymc.util import drop_warning_stat
 
@@ -74,6 +75,8 @@ def result(
     groups = _compat.groups_of(idata if keep_warning_stat else drop_warning_stat(idata))
     attrs = {"stop_reason": reason} if reason else {}
     for name in ("posterior", "sample_stats"):
+        if "draw" not in groups.get(name, xr.Dataset()).dims:  # some of PyMC's steps have no statistics
+            continue
         data = groups[name].assign_coords(chain=numbers or [0]).assign_attrs(attrs)
         groups[name] = data.isel(draw=slice(length * has_tuned))
         if length and not has_tuned:
