@@ -4,12 +4,12 @@ from unittest.mock import patch
 
 import numpy as np
 
-from pymc_ram._adaptation import emulating, thinning, tilt, tpcn, tpcn_counts, windows
+from pymc_ram._adaptation import emulating, thinning, tilt, tpcn, tpcn_counts
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
 from pymc_ram._adaptation.modes import check, climb, multistart
-from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders, search
+from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
-from pymc_ram._surrogate import design, emulator, fit, noise_scale, training
+from pymc_ram._surrogate import design, emulator, fit, noise_scale
 
 _from_draws, _end_trial = suggestions.from_draws, trial.Trial.end
 _use, _neighbours = tpcn.TPCNAdaptation.use, fit.Settings.neighbours
@@ -71,22 +71,17 @@ PROPOSALS = {
     "Trust in a strong map": patch.object(tpcn.TPCNAdaptation, "use", _never_trusting),
     "Caution with a poor fit": patch.object(tpcn, "_GOOD_FIT", 1e-9),
     "The sign of heavy tails": patch.object(tpcn_counts, "_GAUSSIAN_NEARNESS", np.inf),
-    "Shorter windows for a new map": patch.object(windows.Windows, "hasten", _nothing),
     "A wider box in heavy tails": patch.object(adaptation, "_WIDEST", 1.0),
     "The order for a neck": patch.object(orders, "from_neck", _nothing),
-    "Trying near orders": patch.object(search, "_MOST_NEIGHBOURS", 0),
     "Scales in a map": patch.object(conditional, "_MOST_IN_SCALE", 0),
     "Free marginals": patch.object(marginal, "_PRIOR_POINTS", 1e12),
-    "More points while a map is fitted": patch.object(thinning, "_WHILE_FITTING", 0.0),
     "More iterations with a map": patch.object(thinning, "_MAPS_MARGIN", 1.0),
 }
 
 EMULATOR = {
     "Climbs from the prior": patch.object(emulating, "THOROUGH", multistart.Effort(1, 1)),
-    "The step back into a valley": patch.object(climb.Climb, "_mended", lambda _, there, *rest: there),
     "Widening flat scales": patch.object(climb, "_WIDENING", np.inf),
     "Taking out a noise scale": patch.object(noise_scale, "find", _nothing),
-    "A smaller design for a likelihood": patch.object(design, "_LIKELIHOODS_SIZE", 1.0),
     "Calls where the density is high": patch.object(design, "_CROWDING", 0.0),
     "Exploring a flattened density": patch.object(emulator.Surrogate, "flattened", lambda self, _: self),
     "A ceiling on a likelihood": patch.object(fit, "_HEADROOM", 1e6),
@@ -96,6 +91,5 @@ EMULATOR = {
     "Leaving out implausible calls": _fixed("is_wide"),
     "Undoing log transforms": _fixed("is_natural"),
     "Logarithms of the outputs": _fixed("is_log"),
-    "A closer look at the budget's end": patch.object(training, "_LAST_CHECKS", training._CHECKS),
     "Longer kept moves": patch.object(emulating, "LONGER_MOVES", 1),
 }

@@ -291,7 +291,7 @@ def test_an_equal_mode_is_told_beside_another_block_and_when_it_is_near():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_units_do_not_matter_and_the_survey_stays_within_the_prior(unit):
+def test_units_do_not_matter_and_the_search_stays_within_the_prior(unit):
     def loglike(x):
         assert np.abs(x).max() < 100 * unit
         return standard_normal(np.sinh(x / unit) - 1) * 25

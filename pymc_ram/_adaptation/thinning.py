@@ -10,7 +10,6 @@ _FEWEST = 3
 _SPARE = 3  # more in a kept draw with no black box, since PyMC spends as much on a draw as on dozens of these
 _MOST = 4  # times the usual number, so that a chain that cannot mix does not cost without bound
 _BEST_WALK = 0.8  # of the usual number: what a walk needs on a Gaussian. A short path may suggest less
-_WHILE_FITTING = 0.5  # of the usual number, at least, while a map is fitted: it needs the points
 _MAPS_MARGIN = 2.0  # a map is worst where tuning saw least, so rare long stays are still to come
 _FEWEST_LAGS = 20  # a path tells nothing about lags that it does not hold so many times
 _MOST_COORDINATES = 40  # are watched
@@ -35,7 +34,7 @@ class MeasuredThinning:
 
     def after_window(self, path: Path, has_map: bool) -> int:
         self._needed = self._measure(path, has_map, otherwise=self._usual)
-        return self._bounded(max(self._needed, _WHILE_FITTING * self._usual * has_map))
+        return self._bounded(self._needed)
 
     def at_end(self, path: Path, has_map: bool, is_costly: bool) -> int:
         """The last window may be short, so it counts no more than the one before."""

@@ -5,7 +5,6 @@ from .chain import TuningChain
 
 _FIRST_PER_DIMENSION, _SHORTEST = 40, 100  # iterations
 _SHARE = 0.25  # of the draws so far, for each later window: so the last always holds a fair part of tuning
-_YOUNG = 100  # draws; windows that grow from there number ten in the usual tuning
 
 
 class Windows:
@@ -18,10 +17,6 @@ class Windows:
         self.count = 0  # that have ended
         if tuning.chain.trace:
             tuning.chain.trace.clear()
-
-    def hasten(self) -> None:
-        """Something new is to be learned, which needs many windows however late it has come."""
-        self._first = max(self._first, self._began - _YOUNG)
 
     def count_draw(self) -> bool:
         """Return whether it has ended a window."""

@@ -14,7 +14,6 @@ _FIRST_REACH = 1.5  # standard deviations
 _STEEP = 4.0  # nats: an axis is shortened until one of its ends has dropped less
 _MOST_CUTS = 8
 _CROWDING, _DEEPEST = 0.5, 30.0  # the picks' density is this power of the posterior's, down to these nats
-_LIKELIHOODS_SIZE = 0.4  # of all these distances: off a curved ridge, a log likelihood is far from quadratic
 
 
 def quadratic_terms(features: int) -> int:
@@ -31,14 +30,14 @@ def around(oracle: Oracle, top: Call, root: np.ndarray, dependencies: Dependenci
 
     Along a curved ridge, the Gaussian at the mode reaches much further than a straight line can go.
     """
-    size, rows = _LIKELIHOODS_SIZE if dependencies.is_likelihood else 1.0, root[: len(dependencies.inputs)]
+    rows = root[: len(dependencies.inputs)]
     ends: dict[int, list[Call]] = {}
     for _ in range(_MOST_CUTS):
         if pending := [i for i in range(len(rows)) if i not in ends]:
-            offsets = [sign * size * _FIRST_REACH * rows[i] for i in pending for sign in (1, -1)]
+            offsets = [sign * _FIRST_REACH * rows[i] for i in pending for sign in (1, -1)]
             calls = oracle.evaluate(top.x + np.array(offsets))
             for i, *pair in zip(pending, calls[::2], calls[1::2], strict=True):
-                if max(end.lp for end in pair) > top.lp - _STEEP * size**2:
+                if max(end.lp for end in pair) > top.lp - _STEEP:
                     ends[i] = pair
                 else:
                     rows[i] /= 3
@@ -48,7 +47,7 @@ def around(oracle: Oracle, top: Call, root: np.ndarray, dependencies: Dependenci
     return [
         top,
         *(end for i in sorted(ends) for end in ends[i]),
-        *oracle.evaluate(top.x + size * draws @ rows),
+        *oracle.evaluate(top.x + draws @ rows),
     ]
 
 

@@ -24,7 +24,6 @@ UNDERVALUED = 2.5
 
 # Calls in every review: at the surrogate chain's draws, and at the edge of what was seen:
 _CHECKS, _PROBES = 2, 3
-_LAST_CHECKS = 20  # once the budget is spent: an emulator that is still unsound needs a closer look
 _SOUND, _SOUND_EDGE = 0.15, 0.7  # nats of error at each
 _BATCH, _SMALLEST_BATCH = 0.1, 8  # more calls at the edge after a failed review, as a share of all
 _BUDGET = 300  # calls for each feature, after which the emulator must pay
@@ -97,9 +96,7 @@ class Training:
     def begin_draw(self) -> int:
         """Return how many moves of delayed acceptance it wants to hear of."""
         self._draws += 1
-        if not self.is_review_due:
-            return int(not self.is_alone)
-        return _LAST_CHECKS if self._spent > self._budget else _CHECKS
+        return _CHECKS if self.is_review_due else int(not self.is_alone)
 
     def add_check(self, call: Call, alpha: float, error: float, level: float) -> None:
         """`error` is of the emulated change in the log density, and `level` the chain's true one."""

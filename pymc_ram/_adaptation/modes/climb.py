@@ -16,7 +16,6 @@ from .prior import Prior
 
 _MOST_STEPS, _MOST_TRIES = 60, 8
 _FIRST_RADIUS, _LONGEST_RADIUS = 0.5, 2.0  # in scales; for a logarithm, the second is a factor of 7
-_MENDING = 0.3  # of a step's length: the radius for the way back into a curved valley
 _ARRIVED = 0.2  # nats: a step that promises less is not worth its calls
 _SLOW_STEPS, _SLOW = 4, 1.0  # so many steps that gain fewer nats follow a ridge, as the chain can for free
 _WIDENING = 8.0
@@ -102,25 +101,25 @@ class Climb:
             share = change / self._here.outputs
             return np.where(share < -0.5, (-0.25 / share - 1) * self._here.outputs, change)
 
-    def _best_near(self, call: Call, model: Model, radius: float) -> Peak:
+    def _best_near(self, model: Model) -> Peak:
+        call = self._here
+
         def implied(points: np.ndarray) -> np.ndarray:
             return self._oracle.replay(points, (call.outputs + rise for rise in model(points - call.x)))
 
         with algebra():
-            return maximise(implied, Peak(call.x, call.lp, self._gaussian), radius)
+            return maximise(implied, Peak(call.x, call.lp, self._gaussian), self._radius)
 
     def _step(self, model: Model) -> bool:
         """Move uphill, and say whether that was possible and worth it."""
         here = self._here
         for _ in range(_MOST_TRIES):
-            peak = self._best_near(here, model, self._radius)
+            peak = self._best_near(model)
             self._gaussian, promise = peak.gaussian, peak.value - here.lp
             length = float(np.linalg.norm((peak.x - here.x) / peak.gaussian.scale))
             if not promise > _ARRIVED * (0.05 if length > 0.75 * self._radius else 1.0):
                 return False
-            there = self._mended(
-                self._oracle.evaluate(peak.x[None])[0], model, here.lp + 0.75 * promise, length
-            )
+            (there,) = self._oracle.evaluate(peak.x[None])
             kept = (there.lp - here.lp) / promise if there.outputs is not None else -np.inf
             if not kept > 0.25:
                 self._radius = length / 3
@@ -130,13 +129,3 @@ class Climb:
                 self._here, self._length = there, STEP * max(1.0, 0.1 * (there.lp - here.lp)) ** 0.5
                 return True
         return False
-
-    def _mended(self, there: Call, model: Model, hoped: float, length: float) -> Call:
-        """A straight step leaves a curved valley. The same slopes lead back into it, for one more call."""
-        if self._dependencies.is_likelihood or there.outputs is None or not -np.inf < there.lp < hoped:
-            return there
-        peak = self._best_near(there, model, _MENDING * length)
-        if not peak.value > max(there.lp, self._here.lp):
-            return there
-        (back,) = self._oracle.evaluate(peak.x[None])
-        return back if back.outputs is not None and back.lp > there.lp else there

@@ -60,15 +60,13 @@ class MapAdaptation:
             return
         if not (has_map or misfit(sample) > _SUSPECT):
             return
-        best = self._search.best(sample, _box(self._points, tuning.restraint.is_log), tuning.chain.rng)
+        best = self._search.best(sample, _box(self._points, tuning.restraint.is_log))
         if best and best.gain > (0.0 if has_map else _WORTH_IT):
             self._adopt(best)
         elif not has_map:
             self._rest = self._failures = self._failures + 1
 
     def _adopt(self, best: MapFit) -> None:
-        if self._gain < STRONG <= best.gain and self._search.count < _EAGER_FITS // 2:
-            self._windows.hasten()
         self._gain = best.gain
         self._rest = 3 if self._search.count >= _EAGER_FITS else 1 + (best.gain < STRONG)
         self._tpcn.use(best.transport, is_strong=best.gain > STRONG, neck=best.order.neck)

@@ -8,7 +8,6 @@ from .sample import Sample
 
 _EDGE = 0.1  # the share of the points that make the edge of a coordinate
 _RISE = 2.0  # nats above the mean lp at an edge. A regression, whose noise scale narrows it, reaches 1
-_TO_THE_FRONT = 0.4  # of the moves, since the first place matters most
 
 
 class Order(NamedTuple):
@@ -49,11 +48,3 @@ def from_neck(sample: Sample) -> Order | None:
         return None
     side, scale = divmod(int(rises.argmax()), d)
     return Order((scale, *(i for i in range(d) if i != scale)), 2 * side - 1)
-
-
-def neighbour(order: Order, rng: np.random.Generator) -> Order:
-    """The order with one coordinate moved."""
-    others = list(order.coordinates)
-    moved = others.pop(rng.integers(len(others)))
-    place = int(rng.integers(len(others) + 1) * (rng.random() > _TO_THE_FRONT))
-    return Order((*others[:place], moved, *others[place:]))
