@@ -13,8 +13,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import arviz as az
 import curved_posteriors
+import emulation
 import hard_starts
 import numpy as np
+import pymc as pm
 import solvers
 import switches
 
@@ -23,6 +25,14 @@ from pymc_ram import RAM
 OTHER_SEEDS = "(nothing, but other seeds)"
 TUNE = DRAWS = 1000
 TAILS = np.array([0.01, 0.05, 0.5, 0.95, 0.99])
+SOLVERS = {**solvers.PROBLEMS, "30 inputs": emulation.AWKWARD["30 inputs"]}
+LAWS = {"skewed": lambda: pm.Gamma.dist(0.3, 1, shape=5), "Cauchy": lambda: pm.Cauchy.dist(0, 1, shape=4)}
+
+
+def _independent(law):
+    with pm.Model() as model:
+        model.register_rv(law(), "x")
+    return model, {"x": pm.draw(law(), 100_000, random_seed=0)}
 
 
 @cache
@@ -30,11 +40,11 @@ def _problem(name):
     """A model, its step, and exact draws of some of its value variables."""
     if " as " in name:
         problem, form = name.split(" as ")
-        model, exact = solvers.as_model(solvers.PROBLEMS[problem](), form), {}
+        model, exact = solvers.as_model(SOLVERS[problem](), form), {}
         if problem in curved_posteriors.REGRESSIONS:
             exact = {"x": np.column_stack(list(curved_posteriors.build(problem)[1].values()))}
     else:
-        model, draws = curved_posteriors.build(name)
+        model, draws = _independent(LAWS[name]) if name in LAWS else curved_posteriors.build(name)
         values = {key: model.rvs_to_values[model[key]].name for key in draws}
         exact = {
             value: np.log(draws[key]) if value.endswith("_log__") else draws[key]
@@ -76,11 +86,11 @@ SUITES = {  # the switches, the measure, and each case's number of chains
         _start,
         {name: case.chains for name, case in hard_starts.CASES.items()},
     ),
-    "proposals": (switches.PROPOSALS, _fit, dict.fromkeys(curved_posteriors.POSTERIORS, 12)),
+    "proposals": (switches.PROPOSALS, _fit, dict.fromkeys([*curved_posteriors.POSTERIORS, *LAWS], 12)),
     "emulator": (
         switches.EMULATOR,
         _fit,
-        {f"{name} as {form}": 4 for name in solvers.PROBLEMS for form in ("outputs", "loglike")},
+        {f"{name} as {form}": 4 for name in SOLVERS for form in ("outputs", "loglike")},
     ),
 }
 
