@@ -73,7 +73,7 @@ def test_the_search_finds_a_parabolas_axis_and_its_true_gain():
     x[:, 0] = z[:, 3] ** 2 + 0.1 * z[:, 0]
     sample = sample_of(x, -(z**2).sum(axis=1) / 2)
     assert misfit(sample) == pytest.approx(0.25, abs=0.1)
-    best = Search().best(sample, everywhere(4), rng)
+    best = Search().best(sample, everywhere(4))
     assert best.gain == pytest.approx(np.log(np.hypot(2**0.5, 0.1) / 0.1), abs=0.1)
     np.testing.assert_allclose(np.cov(transported(best.transport, x, True)[0].T), np.eye(4), atol=0.1)
 

@@ -62,7 +62,8 @@ def _ess(values: np.ndarray) -> np.ndarray:
     sums = pairs.sum(axis=2)
     is_summed = np.logical_and.accumulate(sums > 0, axis=1)
     is_summed[:, -1] = False
-    last = np.take_along_axis(pairs[..., 0], is_summed.sum(axis=1, keepdims=True), axis=1)[:, 0]
-    time = 2 * (np.minimum.accumulate(sums, axis=1) * is_summed).sum(axis=1) - 1 + np.maximum(last, 0)
+    even, odd = pairs[np.arange(len(pairs)), is_summed.sum(axis=1)].T
+    last = np.where(even + odd >= 0, even, np.maximum(even, 0))
+    time = 2 * (np.minimum.accumulate(sums, axis=1) * is_summed).sum(axis=1) - 1 + last
     count = chains * draws
     return np.where(total[:, 0] > 0, count / np.maximum(time, 1 / np.log10(count)), count)
