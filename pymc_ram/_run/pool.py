@@ -10,6 +10,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from multiprocessing.process import BaseProcess
 from typing import Any, NamedTuple
 
 from pymc import Model
@@ -24,6 +25,7 @@ from .jobs import Steps
 
 _IDLE: dict[str, list[Engine]] = {}  # this process's engines by job, so that each worker compiles once
 _HEED = 0.2  # seconds between a worker's looks at its parent
+_LEAVING = 5.0  # seconds that idle workers get to end by themselves
 _KEPT_JOBS = 2  # on a worker, which never hears that one has ended
 _stop: Any = None  # in a pool of our own: a shared flag, with no lock that a killed worker could hold
 _is_busy = False
@@ -154,12 +156,19 @@ class OwnPool(BorrowedPool):
         self._stop.value = True
 
     def close(self) -> None:
-        """A worker that is still busy may hang, and Python would wait for it at its exit."""
+        """Leave nothing that Python would wait for at its exit. A worker that is still busy may hang."""
         self.stop()
-        if not all(future.done() for future in self._futures):
-            for pid in list(vars(self._executor).get("_processes") or ()):
-                tree.kill_tree(pid)
+        own = vars(self._executor)
+        processes, results = list(own["_processes"].values()), own["_result_queue"]
+        manager, is_idle = own["_executor_manager_thread"], all(future.done() for future in self._futures)
         self._executor.shutdown(wait=False, cancel_futures=True)
+        if manager and is_idle:
+            manager.join(_LEAVING)
+        if manager and manager.is_alive():
+            for process in filter(BaseProcess.is_alive, processes):
+                tree.kill_tree(process.pid)
+            results._writer.close()  # or the manager would wait for the rest of a killed worker's result
+            manager.join(_LEAVING)
         super().close()
 
 
