@@ -78,3 +78,11 @@ def test_with_no_emulator_a_solver_is_not_sent_to_draws_from_the_prior():
         step = RAM(emulate=False, cov=1e-4)
     positions(step, model.initial_point(), 1, 200, chains=3)
     assert np.abs(seen).max() < 0.5
+
+
+def test_with_no_emulator_a_mode_on_the_other_side_of_the_start_is_seen():
+    with pm.Model():
+        pm.Normal("y", black_box()(np.square)(pm.Normal("x", 0, 2)), 0.1, observed=4.0)
+        step = RAM(emulate=False)
+    runs = [messages(walk(step, {"x": np.array(0.01)}, 130, 200, seed)) for seed in range(25)]
+    assert np.mean([any("another mode" in text for text in run) for run in runs]) > 0.5

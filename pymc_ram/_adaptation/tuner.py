@@ -53,7 +53,7 @@ class MetropolisTuner:
         self.modes: list[OtherMode] = []
         self.factor = FactorAdaptation(tuning, options, first.walk.S)
         self._begin_in_a_mode()
-        self._oracle, self._origin = oracle, tuning.state.x[0].copy()
+        self._oracle, self._origin = oracle, (tuning.state.x[0].copy(), first.walk.S[0].copy())
 
     def _begin_in_a_mode(self) -> None:
         tuning, options = self.tuning, self.options
@@ -95,7 +95,7 @@ class MetropolisTuner:
         self._oracle = None
         if self.tuning.draws <= modes.LAST_DRAW:
             path, is_costly = self._windows.path.points, self.options.is_costly
-            has_moved, self.modes = modes.check(self.tuning, oracle, self._origin, path, is_costly)
+            has_moved, self.modes = modes.check(self.tuning, oracle, *self._origin, path, is_costly)
             if has_moved:
                 self.factor.fast_start = FastStart.afresh(self.tuning, self.options)
                 self._begin_in_a_mode()

@@ -12,7 +12,7 @@ from ..._surrogate.oracle import Oracle, Unsuited
 from ..chain import TuningChain
 from ..fast_start.phase import adopt
 from ..report import OtherMode
-from .multistart import NEARBY, QUICK, MultiStart
+from .multistart import QUICK, Effort, MultiStart
 
 LARGEST = 20
 """In more dimensions, the differences of one climb cost as much as all of tuning."""
@@ -24,17 +24,24 @@ LAST_DRAW = 400
 """At which it may be, so that most of the usual tuning is left after a move."""
 
 _HIGHER, _HEAVIER = 3.0, 6.0  # nats by which a mode must be better, in log density and in log mass
+_JITTERED = 3  # starts for a solver: most chains that begin between two modes then see both
 
 
 def check(
-    tuning: TuningChain, oracle: Oracle, origin: np.ndarray, path: np.ndarray, is_costly: bool
+    tuning: TuningChain, oracle: Oracle, origin: np.ndarray, S: np.ndarray, path: np.ndarray, is_costly: bool
 ) -> tuple[bool, list[OtherMode]]:
-    """Move the chain only to a mode with hundreds of times the mass. Return whether it has, and others."""
+    """Move the chain only to a mode with hundreds of times the mass. Return whether it has, and others.
+
+    The chain began at `origin`, with the factor S. A solver may not bear draws from the prior, so its climbs
+    begin within one such step of there.
+    """
+    starts, effort = [origin], QUICK
+    if is_costly:
+        starts += list(origin + oracle.rng.uniform(-1, 1, (_JITTERED, len(origin))) @ S.T)
+        effort = Effort(1 + len(starts), 1 + len(starts))
     try:
         with oracle.venturing():
-            search = MultiStart(
-                oracle, tuning.state.x[0], NEARBY if is_costly else QUICK, later_starts=[origin]
-            )
+            search = MultiStart(oracle, tuning.state.x[0], effort, starts)
             while not search.is_done:
                 search.climb()
             return _act(tuning, search, path)

@@ -31,7 +31,6 @@ class Effort(NamedTuple):
 
 THOROUGH = Effort(12, 40)  # a mode that one climb in six reaches is then missed once in a thousand runs
 QUICK = Effort(3, 8)  # where the chain has found a mode by itself
-NEARBY = Effort(2, 2)  # the same, from the chain's first point alone: its solver may not bear the prior's
 
 
 class MultiStart:
@@ -75,7 +74,7 @@ class MultiStart:
             self._climb_from(self._start)
         else:
             with oracle.venturing():
-                points = [self._starts.pop()] if self._starts else [self._draw() for _ in range(_DRAWS)]
+                points = [self._starts.pop(0)] if self._starts else [self._draw() for _ in range(_DRAWS)]
                 start = max(oracle.evaluate(np.array(points)), key=_height)
                 if _height(start) > -np.inf:
                     self._climb_from(start)
