@@ -9,6 +9,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 from pymc import Model
+from pymc.sampling import parallel
 from pytensor.graph import FunctionGraph, Op, Variable
 from pytensor.tensor import subtensor
 
@@ -66,6 +67,13 @@ def worker_pipe() -> Any:
 def worker_error(error: Exception) -> object:
     """What such a worker sends when its chain has failed."""
     return "error", error
+
+
+def processes_of_sample(cores: int | None, mp_ctx: Any) -> tuple[int, Any]:
+    """The number of workers that `pm.sample` would start, and its multiprocessing context."""
+    return cores or max(min(parallel._cpu_count(), 4), 1), parallel._initialize_multiprocessing_context(
+        mp_ctx
+    )
 
 
 def as_executor(given: Any) -> Any:

@@ -1,5 +1,8 @@
 """Exact transitions. A kept draw is right if this package and the model's log density are.
 
+The density's side of that is in `_model`: `block` keeps it fresh when other blocks move, `noisy` keeps a
+random estimate, `groups` checks that it factorises, and `interweaving` adds a Jacobian.
+
 A kernel is plain data, which tuning returns and nothing changes afterwards. All that differs from one chain
 to the next is in a `Chain`. Nothing here knows of tuning or of PyMC. Read it in this order:
 

@@ -37,8 +37,9 @@ MEMBER = floats(
     "correction",  # log q(x | y) - log q(y | x); -inf rules it out
     "gain",  # log pi(y) - log pi(x)
     "alpha", "accepted",
+    "iterations",  # so far. Its parity chooses the levels that may swap
     # Counts, which no decision reads:
-    "iterations", "moves",  # and those of them that changed x
+    "moves",  # iterations that changed x
     "invalid",  # proposals whose log density was NaN or +inf
     "walks", "walk_alpha",  # random-walk proposals, and the sum of their alphas
     "swaps", "swap_alpha",  # the same for swaps with the next level

@@ -1,9 +1,9 @@
 """The t-preconditioned Crank-Nicolson (t-pCN) proposal, which makes long moves in a latent space.
 
-    z' = sqrt(1 - s^2) z + s sqrt(w) xi
+    z' = sqrt(1 - s^2) z + s sqrt(v) xi
 
-Here xi is standard normal, and w is drawn given z from the scale mixture that makes a Student law t. Given
-w, the move is reversible for Normal(0, w), so on the whole it is reversible for t. The correction is
+Here xi is standard normal, and v is drawn given z from the scale mixture that makes a Student law t. Given
+v, the move is reversible for Normal(0, v), so on the whole it is reversible for t. The correction is
 therefore log t(z) - log t(z'), plus the change in the log Jacobian of the map from z to x. At the length
 s = 1, z' all but forgets z.
 """

@@ -155,6 +155,7 @@ class BlockDensity(Density):
             if chain.notes is None or self.gate.tape.is_on:
                 program.run(iterations, first)
             else:
+                assert iterations == 1, "a recording holds one evaluation"
                 self._record(chain, chain.notes, program)
         except Unowned:
             raise

@@ -20,19 +20,12 @@ class ChainDraws:
     def __init__(self, position: Position) -> None:
         self.position: Position | None = position  # None once it has been cut short
         self.segments: list[Segment] = []
-        self.best = (-np.inf, position.point)
+        self.best, self.draws, self.calls = (-np.inf, position.point), 0, 0
 
     def add(self, segment: Segment) -> None:
         self.segments.append(segment._replace(end=None))
         self.position, self.best = segment.end, segment.best
-
-    @property
-    def draws(self) -> int:
-        return sum(segment.length for segment in self.segments)
-
-    @property
-    def calls(self) -> int:
-        return sum(segment.calls for segment in self.segments)
+        self.draws, self.calls = self.draws + segment.length, self.calls + segment.calls
 
     def values(self, name: str) -> np.ndarray:
         return np.concatenate([segment.values[name] for segment in self.segments])

@@ -174,16 +174,12 @@ class OwnPool(BorrowedPool):
 
 def pool_for(
     model: Model, make_step: Callable[[], Steps], job: Job, *, chains: int, cores: int | None,
-    executor: Executor | None = None, mp_ctx: Any = None, blas_cores: int | str | None = None,
+    executor: Executor | None = None, context: Any = None, blas_cores: int | str | None = None,
 ) -> Pool:  # fmt: skip
     """Nothing here calls a black box before all that can be refused has been."""
     cores = min(cores or min(os.cpu_count() or 1, 4), chains)
-    mp_ctx = (
-        mp_ctx
-        or multiprocessing.get_start_method(allow_none=True)
-        or multiprocessing.get_all_start_methods()[0]
-    )
-    context = multiprocessing.get_context(mp_ctx) if isinstance(mp_ctx, str) else mp_ctx
+    method = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
+    context = context or multiprocessing.get_context(method)
     is_sent = executor is not None or (cores > 1 and context.get_start_method() != "fork")
     job = job._replace(name=uuid.uuid4().hex, pickled=jobs.pickled(model, make_step) if is_sent else b"")
     with jobs.COMPILING:

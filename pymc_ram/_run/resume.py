@@ -46,8 +46,8 @@ def resume(
     """Add draws to a finished run.
 
     Each chain goes on from its last draw with all that it had learned, and does not tune again. The model and
-    its data must be those of the run. The log density at the last draw is checked against the stored one, so
-    a change is an error.
+    its data must be those of the run. The log density at the last draw is checked against the stored one,
+    which catches most changes.
 
     Parameters
     ----------
@@ -64,10 +64,10 @@ def resume(
         By default, the model in context.
     **options
         These options of `pm.sample` work as they do there: `cores`, `mp_ctx`, `progressbar`, `quiet`,
-        `callback`, `var_names`, `idata_kwargs`, `keep_warning_stat` and `compute_convergence_checks`. With
-        several blocks, a `callback` can cost one more solver call in each draw. Each worker has one BLAS
-        thread, unless `blas_cores` is an integer for them to share. It is an error to pass `tune`, `chains`,
-        `initvals`, `trace` or `return_inferencedata`. The other options have no effect.
+        `callback`, `var_names`, `idata_kwargs`, `keep_warning_stat` and `compute_convergence_checks`. A
+        `callback` costs some milliseconds in each draw, and with several blocks one more solver call. Each
+        worker has one BLAS thread, unless `blas_cores` is an integer for them to share. It is an error to
+        pass `tune`, `chains`, `initvals`, `trace` or `return_inferencedata`. The other options do nothing.
 
     Returns
     -------
@@ -134,8 +134,11 @@ def _more_draws(
 
     twins, callback = list(map(_writing_like, steps, blocks)), options.get("callback")
     job = Job(ends[0], tune=0, length=1 if callback else None, var_names=options.get("var_names"))
-    processes = {name: options.get(name) for name in ("cores", "mp_ctx", "blas_cores")}
-    pool = pool_for(model, lambda: twins, job, chains=len(ends), **processes)
+    cores, context = _compat.processes_of_sample(options.get("cores"), options.get("mp_ctx"))
+    pool = pool_for(
+        model, lambda: twins, job, chains=len(ends),
+        cores=cores, context=context, blas_cores=options.get("blas_cores"),
+    )  # fmt: skip
     bar = Bar(bool(options.get("progressbar", True)) and not options.get("quiet"), 0, job.deadline)
     with closing(pool), bar.progress:
         bar.expect(draws)

@@ -1,6 +1,8 @@
 """One chain of one block, through its life: start, tune, freeze and draw; or restore, and draw."""
 
+import copy
 from collections.abc import Collection, Iterator
+from typing import Self
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -39,6 +41,16 @@ class Sampler:
         self.interwoven: Collection[str] = ()  # these two as the scan has found
         self.foreign: Collection[str] = ()  # variables that no step of ours moves
         self._keep_trace(self.chain)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """A copy shares all that never changes."""
+        shared: list[object] = [self.plan, self.plan.naming, self._recorder.header, self._recorder.resumed]
+        if self.tuned and not self._adapts:
+            shared.append(self.tuned)
+        memo.update({id(each): each for each in shared})
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def connect(self, density: BlockDensity, rng: np.random.Generator) -> None:
         self.chain.connect(density, rng)

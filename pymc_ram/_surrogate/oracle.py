@@ -55,7 +55,7 @@ class Oracle(Protocol):
         """The outputs are not needed any more."""
 
     def evaluate(self, points: np.ndarray) -> list[Call]:
-        """The one way to the solver. No point depends on another's result."""
+        """How climbs and training reach the solver. No point depends on another's result."""
 
     def latest(self) -> Call:
         """The call that judged the chain's latest proposal."""
