@@ -189,3 +189,36 @@ def test_it_reaches_an_executor(tmp_path):
     np.testing.assert_allclose(
         idata.posterior["path"][..., 1], idata.posterior["start"] + idata.posterior["rate"] / 3
     )
+
+
+@pytest.mark.parametrize("isolate", [False, True])
+def test_a_fixed_array_keeps_its_order_in_memory(isolate):
+    solve = black_box(4, isolate=isolate)(lambda x, matrix: x * matrix.ravel(order="K"))
+    output = solve(x := pt.dscalar(), np.asfortranarray([[1.0, 2.0], [3.0, 4.0]]))
+    np.testing.assert_array_equal(output.eval({x: 1.0}, mode="FAST_COMPILE"), [1, 3, 2, 4])
+
+
+def test_a_forecast_never_gets_an_output_of_the_fit():
+    """The run records no Deterministic, so nobody takes the outputs that the step hands over."""
+    rain = [1.0]
+    solve = black_box()(lambda x: rain[0] * x)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Deterministic("flow", solve(pm.Normal("x"))), observed=1.0)
+        *_, (last, _) = walk(RAM(emulate=False), model.initial_point(), 5)
+    rain[0] = 100.0
+    assert solve(x := pt.dscalar()).eval({x: last["x"]}, mode="FAST_COMPILE") == 100 * last["x"]
+
+
+@pytest.mark.parametrize("edge", [0.1, 1.0])
+def test_tempering_says_that_timeouts_fell_inside_the_posterior_only_of_the_cold_level(edge):
+    @black_box(catch=TimeoutError)
+    def solve(x):
+        if x > edge:
+            raise TimeoutError
+        return x
+
+    with pm.Model() as model:
+        pm.Normal("y", solve(pm.Normal("x")), 0.05, observed=0.0)
+        told = " ".join(messages(walk(TemperedRAM(), model.initial_point(), 100, 200)))
+    assert "raised TimeoutError" in told
+    assert ("timeouts fell inside the posterior" in told) == (edge < 1)

@@ -1,11 +1,12 @@
 """A masked entry of a result is NaN, on every route."""
 
+import dask.array
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from harness import assert_follows, sample, walk
+from harness import SEED, assert_follows, sample, walk
 from models import Box
 from pytensor.compile.ops import wrap_py
 from scipy import stats
@@ -14,7 +15,18 @@ from pymc_ram import RAM, black_box
 from pymc_ram._blackbox.gate import Gate
 
 NAN = np.nan
+
+
+class OnDisk:
+    """As a netCDF variable."""
+
+    def __array__(self, dtype=None, copy=None):
+        return np.ma.masked_less([-9999.0, 2.0], 0)
+
+
 RESULTS = {
+    "behind __array__": (OnDisk(), [NAN, 2]),
+    "in Dask": (dask.array.ma.masked_less(dask.array.arange(2.0), 1), [NAN, 1]),
     "some": (np.ma.array([1.0, 2.0], mask=[False, True], fill_value=7), [1, NAN]),
     "all": (np.ma.masked_all(2), [NAN, NAN]),
     "none": (np.ma.array([1.0, 2.0]), [1, 2]),
@@ -39,7 +51,8 @@ def test_what_lies_beneath_a_mask_is_never_read(name, route):
         (output,) = Gate().install([box(x)])
     else:
         output = black_box(kind.shape, isolate=route == "isolated")(lambda x: result)(x)
-    np.testing.assert_array_equal(pytensor.function([x], output, mode="FAST_COMPILE")(0.0), expected)
+    with dask.config.set(scheduler="synchronous"):  # its threads would not survive a later test's fork
+        np.testing.assert_array_equal(pytensor.function([x], output, mode="FAST_COMPILE")(0.0), expected)
 
 
 def test_an_integer_output_cannot_be_masked():
@@ -67,3 +80,15 @@ def test_and_so_it_does_for_a_simulator():
         step = RAM()
     draws = [point["x"] for point, _ in walk(step, {"x": np.zeros(())}, 1000, 200)]
     assert_follows([draws[200:]], stats.truncnorm(-np.inf, 0.5), min_ess=100)
+
+
+@pytest.mark.parametrize("edge", [0.5, np.inf])
+def test_slice_is_warned_of_masks_that_come_and_go(edge, caplog):
+    with pm.Model():
+        solve = black_box(2)(lambda x: np.ma.array([x, 0.0], mask=[edge < x < 1, True]))
+        pm.Normal("y", solve(pm.Flat("x"))[0], observed=0.0)
+        step = pm.Slice(compile_kwargs={"mode": "FAST_COMPILE"}, rng=SEED)
+    point = {"x": np.zeros(())}
+    for _ in range(50):
+        point, _ = step.step(point)
+    assert ("pm.Slice, which is PyMC's default here, accepts" in caplog.text) == (edge < 1)

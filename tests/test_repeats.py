@@ -89,6 +89,13 @@ def test_a_solver_that_is_no_function_is_named(name, make, caplog):
     assert TOLD.search(caplog.text)
 
 
+def test_so_is_one_that_changes_late_in_the_kept_draws(caplog):
+    run("plain", np.copy, 1000, 1000)
+    late = 0.8 * SOLVER.calls
+    run("plain", lambda x: x + 0.1 * (SOLVER.calls > late), 1000, 1000)
+    assert TOLD.search(caplog.text)
+
+
 def test_so_is_a_wrap_py_function(caplog):
     run("plain", never_reset(), is_own=False)
     assert len(TOLD.findall(caplog.text)) == 1
@@ -120,7 +127,7 @@ def test_the_check_takes_a_few_calls_and_changes_no_draw(monkeypatch):
     checked, calls = run("plain", np.copy, 1000, 1000), SOLVER.calls
     monkeypatch.setattr("pymc_ram._blackbox.gate.Gate.repeat", lambda self: False)
     assert run("plain", np.copy, 1000, 1000).posterior.equals(checked.posterior)
-    assert calls - SOLVER.calls == 10
+    assert calls - SOLVER.calls == 16
 
 
 def test_one_block_with_an_unbiased_likelihood_is_right_as_the_warning_says(caplog):
@@ -197,3 +204,8 @@ def test_a_large_output_hides_no_difference_in_single_precision():
     first, second = np.array([[101325, 0.02], [101325, 0.03]], np.float32).astype(float)
     assert differ(first, second)
     assert not differ(first, np.nextafter(first, 0, dtype=np.float32).astype(float))
+
+
+def test_nor_does_a_fill_value():
+    assert differ(np.array([1e20, np.pi]), np.array([1e20, 3.2]), [np.array([1e20, 4.0])])
+    assert not differ(np.array([1e6, np.pi * 1e-10]), np.array([1e6, -1e-10]), [np.array([1e6, 0.0])])

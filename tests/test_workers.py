@@ -9,13 +9,14 @@ import os
 import re
 import resource
 import signal
+import subprocess
 import sys
 import threading
 import time
 import traceback
 import types
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 
 import numba
 import numpy as np
@@ -204,6 +205,47 @@ def test_a_solver_that_starts_a_pool():
     normal()
     HOOK.run = use_a_pool
     assert_follows(in_time(lambda: by_sample().posterior["x"].values), stats.norm(), min_ess=100)
+
+
+def keep_a_process_pool(pools):
+    pools[:] = pools or [ProcessPoolExecutor(1, multiprocessing.get_context("fork"))]
+    return pools[0].submit(os.getpid).result()
+
+
+def test_one_that_opens_a_pool_in_the_worker_and_keeps_it():
+    normal()
+    HOOK.run = partial(lambda pools, x: pools or keep_a_process_pool(pools), [])
+    assert_follows(in_time(lambda: by_sample().posterior["x"].values), stats.norm(), min_ess=100)
+
+
+def test_a_worker_that_dies_with_its_pool_open(tmp_path):
+    def die(x):
+        (tmp_path / str(keep_a_process_pool(pools))).touch()
+        os._exit(1)
+
+    def attempt():
+        with pytest.warns(UserWarning, match=DIED):
+            reason = by_until().attrs["stop_reason"]
+        assert_all_end(list(map(int, os.listdir(tmp_path))))
+        return reason
+
+    normal()
+    HOOK.run, pools = die, []
+    assert in_time(attempt) == "dead_worker"
+
+
+def test_a_stopped_run_leaves_nothing_of_a_hung_shell(tmp_path):
+    def attempt():
+        with pytest.warns(UserWarning, match="interrupted"):
+            return by_until().attrs["stop_reason"]
+
+    normal()
+    HOOK.run = lambda x: subprocess.run("sleep 1000 & touch $!; wait", shell=True, cwd=tmp_path)
+    with forked(attempt) as (script, connection):
+        wait_until(lambda: len(os.listdir(tmp_path)) == 2, "the solver was not called")
+        os.kill(script.pid, signal.SIGINT)
+        assert result_of(script, connection) == "interrupted"
+        assert_all_end(list(map(int, os.listdir(tmp_path))))
 
 
 @pytest.mark.parametrize("isolate", [False, True])

@@ -79,13 +79,8 @@ def _tensor(solver: Solver, value: Any) -> Variable:
 
 
 def _copied(value: Any) -> Any:
-    return (
-        value
-        if type(value) in PLAIN
-        else copy.deepcopy(value)
-        if type(value) is not np.ndarray
-        else value.copy()
-    )
+    """An array keeps its order in memory, which compiled code may rely on."""
+    return value if type(value) in PLAIN else copy.deepcopy(value)
 
 
 def _lasting_form(solver: Solver, described: Any, identity: bytes) -> bytes:

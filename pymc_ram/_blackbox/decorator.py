@@ -69,14 +69,14 @@ def black_box(
 
     Warnings
     --------
-    Name a step when you sample a function that has a `catch`. PyMC's default for it is `Slice`, which accepts
-    the points at which the function failed, and then gives wrong draws.
+    Name a step when you sample a function that has a `catch` or may return NaN. PyMC's default for it is
+    `Slice`, which accepts the points at which the function failed, and then gives wrong draws.
 
     Notes
     -----
     Arguments can be passed by position or by keyword, and the function gets copies of them. A scalar variable
-    arrives as a Python number, and any other variable as an array. A list that holds variables becomes one
-    array. Anything else arrives as it was given.
+    arrives as a Python number, and any other variable as an array in C order. A list that holds variables
+    becomes one array. Anything else arrives as it was given.
 
     The result can be a number, a list or an array. It is converted to float64, and masked entries become NaN.
     A result of another shape or type raises a `TypeError`.

@@ -1,7 +1,8 @@
 """Handing a draw's black-box outputs to PyMC, which would call again for each `pm.Deterministic`.
 
 PyMC records a draw in the parent process, straight after it has received the draw's statistics. So the
-outputs travel inside one of those. Each answers one call, and so none can go stale.
+outputs travel inside one of those. Each answers one call, and those that are left are dropped before the
+function's next use.
 """
 
 import threading

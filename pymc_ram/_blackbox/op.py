@@ -24,10 +24,11 @@ class BlackBoxOp(OwnOp):
     def _arrive(self) -> None:
         """In a process."""
         register_with_numba()
-        self.compiled, self._repeats = [], outside.RepeatSchedule()
+        self.compiled, self._repeats, self._gaps = [], outside.RepeatSchedule(), outside.Gaps()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("compiled", "_repeats")}
+        local = "compiled", "_repeats", "_gaps"
+        return {name: value for name, value in vars(self).items() if name not in local}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -68,6 +69,7 @@ class BlackBoxOp(OwnOp):
             self._repeats.hear(self._task, inputs, answer)
             if self.may_fail:
                 outside.count_failures(self._task, answer)
+            self._gaps.hear(self._task, answer)
         return answer.outputs
 
     def answer(self, inputs: list[np.ndarray]) -> Answer:
@@ -80,7 +82,8 @@ class BlackBoxOp(OwnOp):
         return self._cache.call(inputs) if self._cache else self._task.run(inputs)
 
     def begin_use(self) -> None:
-        self._repeats = outside.RepeatSchedule()
+        self._repeats, self._gaps = outside.RepeatSchedule(), outside.Gaps()
+        handover.clear()  # of a run that recorded no Deterministic. The function's globals may have changed
         self._task.solver.begin_use(self._task.function)
 
     def begin_step(self) -> None:

@@ -17,6 +17,7 @@ _log = logging.getLogger("pymc.ram")
 
 _ENOUGH = 100  # calls, for a share of failures
 _GROWTH = 2  # of the number of calls, from one repeat to the next
+_SLICE = "pymc.step_methods.slicer"
 _STEPS = ("pymc.step_methods", "pymc.smc")
 _SAMPLERS = ("pymc.sampling.mcmc", "pymc.sampling.parallel", *_STEPS)
 _LOCKS: dict[int, threading.RLock] = {}
@@ -49,6 +50,26 @@ class RepeatSchedule:
             self._due = _GROWTH * self._calls
         if self._repeats.findings:
             _tell(task, "repeats", complaint(self._repeats.findings.values()))
+
+
+class Gaps:
+    """Notices NaN that a function returns at only some points. An entry that is always NaN is not read."""
+
+    def __init__(self) -> None:
+        self._first: int | None = None
+
+    def hear(self, task: Task, answer: Answer) -> None:
+        if answer.failure is not None or "gaps" in task.solver.told:
+            return
+        count = sum(int(np.isnan(output).sum()) for output in answer.outputs)
+        self._first = count if self._first is None else self._first
+        if count != self._first and _SLICE in _modules():
+            _tell(
+                task,
+                "gaps",
+                f"{task} returns NaN or masked values at some points. pm.Slice, which is PyMC's default "
+                "here, accepts such points, and its draws are then wrong. Use step=RAM().",
+            )
 
 
 def count_failures(task: Task, answer: Answer) -> None:

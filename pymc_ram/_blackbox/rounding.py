@@ -6,6 +6,7 @@ import numpy as np
 
 _RELATIVE = 1e-10  # what sums of many terms lose in double precision, with room to spare
 _UNITS = 64  # in the last place, of a single-precision number, or of the terms that cancelled in a sum
+_FILL = 1e15  # a constant beyond this stands for "no value", as 1e20 does, and is a term of no sum
 
 
 def differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -28,7 +29,9 @@ def differ(first: np.ndarray, second: np.ndarray, usual: Sequence[np.ndarray] = 
         return bool(found.any())
     alike = [first, *(each for each in usual if each.shape == first.shape)]
     sizes = np.nan_to_num(np.abs(alike).astype(np.float64), posinf=0.0).max(axis=0)
-    floor = _UNITS * np.maximum(_precision(first, second) * sizes, np.finfo(np.float64).eps * sizes.max())
+    is_fill = (sizes > _FILL) & (np.array([second, *alike]) == first).all(axis=0)
+    largest = np.where(is_fill, 0.0, sizes).max()
+    floor = _UNITS * np.maximum(_precision(first, second) * sizes, np.finfo(np.float64).eps * largest)
     with np.errstate(all="ignore"):
         return bool((found & ~np.isclose(first, second, 0.0, floor)).any())
 

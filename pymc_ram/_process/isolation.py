@@ -206,9 +206,8 @@ def _stop(supervisor: Any, orders: Any) -> None:
         supervisor.join(PERIOD)
     if supervisor.is_alive():
         tree.kill_tree(supervisor.pid)
-    if supervisor.exitcode != 0 and os.name == "posix":  # it was killed, and has left its group behind
-        with suppress(OSError):
-            os.killpg(supervisor.pid, signal.SIGKILL)
+    if supervisor.exitcode != 0:  # it was killed, and has left its group behind
+        tree.kill_group(supervisor.pid)
 
 
 def _value(reply: Returned | Raised) -> Any:

@@ -1,5 +1,7 @@
 """Ending a process with all that it has started."""
 
+import os
+import signal
 from contextlib import suppress
 
 import psutil
@@ -9,6 +11,18 @@ def kill_tree(pid: int) -> None:
     """Kill a process and its descendants. Each is stopped before its children are listed, so none escapes."""
     with suppress(psutil.Error):
         _kill(psutil.Process(pid))
+
+
+def lead_group() -> None:
+    """So that `kill_group` finds this process's descendants, even those whose parents have died."""
+    if os.name == "posix":
+        os.setpgid(0, 0)
+
+
+def kill_group(leader: int) -> None:
+    if os.name == "posix":
+        with suppress(OSError):
+            os.killpg(leader, signal.SIGKILL)
 
 
 def kill_descendants() -> None:

@@ -11,6 +11,7 @@ from multiprocessing.util import Finalize
 from pathlib import Path
 
 from .. import _compat
+from . import tree
 from .forking import is_forked
 
 _watched = 0  # the process that has a watcher
@@ -40,7 +41,10 @@ def watch(pipe: int = -1, last_words: bytes = b"") -> None:
     """Have this worker killed if its parent dies, and `last_words` written to `pipe` if it dies itself."""
     global _watched
     parent, _watched = multiprocessing.parent_process(), os.getpid()
-    if parent is None or os.name != "posix":
+    if parent is None:
+        return
+    Finalize(None, _end_pools, exitpriority=0)
+    if os.name != "posix":
         return
     program = [sys.executable, "-I", "-S", str(Path(__file__).with_name("watch.py"))]
     watcher = subprocess.Popen(
@@ -50,6 +54,13 @@ def watch(pipe: int = -1, last_words: bytes = b"") -> None:
         start_new_session=True,  # out of the way of a terminal's Ctrl-C
     )  # fmt: skip
     Finalize(None, _dismiss, (watcher,), exitpriority=0)
+
+
+def _end_pools() -> None:
+    """A solver may keep one, as joblib does. A worker would wait for it at its exit, and never end."""
+    for child in multiprocessing.active_children():
+        if child.pid and not child.daemon:
+            tree.kill_tree(child.pid)
 
 
 def _dismiss(watcher: "subprocess.Popen[bytes]") -> None:

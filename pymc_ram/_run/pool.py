@@ -76,12 +76,13 @@ def _begin_worker(stop: Any, threads: int) -> None:
     _stop = stop
     signal.signal(signal.SIGINT, _interrupt)
     limitable(ThreadpoolController()).limit(limits=threads)
+    tree.lead_group()
     workers.watch()
     threading.Thread(target=_heed_parent, name=OWN_THREAD, daemon=True).start()
 
 
 def _interrupt(*_: object) -> None:
-    """An idle worker stays. A busy one must not go on: its solver's own processes have died of the signal."""
+    """An idle worker stays, and a busy one returns what it has."""
     global _is_busy
     _stop.value, was_busy, _is_busy = True, _is_busy, False
     if was_busy:
@@ -89,7 +90,7 @@ def _interrupt(*_: object) -> None:
 
 
 def _heed_parent() -> None:
-    """A notebook's Ctrl-C reaches only the parent. And if that is killed, a worker would wait for ever."""
+    """Ctrl-C reaches only the parent. And if that is killed, a worker would wait for ever."""
     while (parent := multiprocessing.parent_process()) and parent.is_alive():
         parent.join(_HEED)
         if _stop.value and _is_busy:
@@ -157,6 +158,7 @@ class OwnPool(BorrowedPool):
 
     def close(self) -> None:
         """Leave nothing that Python would wait for at its exit. A worker that is still busy may hang."""
+        was_stopped = bool(self._stop.value)
         self.stop()
         own = vars(self._executor)
         processes, results = list(own["_processes"].values()), own["_result_queue"]
@@ -169,6 +171,8 @@ class OwnPool(BorrowedPool):
                 tree.kill_tree(process.pid)
             results._writer.close()  # or the manager would wait for the rest of a killed worker's result
             manager.join(_LEAVING)
+        for process in processes if was_stopped or not is_idle else ():
+            tree.kill_group(process.pid)  # an interrupted call ends only the shell that it has started
         super().close()
 
 

@@ -12,7 +12,7 @@ from .._diagnostics.monitor import Monitor
 from .._kernels.chain import Chain
 from .._model.block import BlockDensity
 
-_TUNING_GROWTH, _KEPT_GROWTH = 2, 4  # of the draws between repeats: about ten fall in the usual tuning
+_GAP, _SHARE = 200, 0.125  # the most draws between repeats, or that share of a long run: 0.5% more calls
 _ENOUGH_TUNING = 32  # draws, which hold five repeats
 _DRAWN_SEED = 2**96  # NumPy draws 128 bits for a seed that is not given, and hardly anyone types so many
 _TOLD: set[int] = set()  # seeds, so that only one of a run's blocks speaks
@@ -22,6 +22,7 @@ class CallAccount:
     def __init__(self, monitor: Monitor) -> None:
         self.repeats, self.failures, self.calls = Repeats(), Failures(), 0
         self._monitor, self._evaluations, self._draws, self._due = monitor, 0, 0, 2.0
+        self._invalid = 0.0  # the first member's count of such proposals, at the last look
 
     def check_seed(self, density: BlockDensity, rng: np.random.Generator) -> None:
         seeds = rng.bit_generator.seed_seq
@@ -38,20 +39,20 @@ class CallAccount:
 
     def after_draw(self, chain: Chain, density: BlockDensity, sender: str, is_tuning: bool) -> dict[str, int]:
         """Return the running totals."""
-        self._repeat(chain, density, is_tuning)
+        self._repeat(chain, density)
         totals = {"total_evals": self._hand_over(chain, density, sender)} if density.feeders.has_boxes else {}
         self.calls, density.gate.made = self.calls + density.gate.made, 0
-        self.collect_failures(density, is_tuning)
+        self.collect_failures(chain, density, is_tuning)
         return {**totals, "total_calls": self.calls}
 
-    def _repeat(self, chain: Chain, density: BlockDensity, is_tuning: bool) -> None:
-        """Make an earlier call again after draws 2, 4, 8..., so also while other chains are calling."""
+    def _repeat(self, chain: Chain, density: BlockDensity) -> None:
+        """Make an earlier call again after draws 2, 4, 8..., and then evenly, for a late change."""
         self._draws, repeats = self._draws + 1, self.repeats
         if self._draws < self._due or repeats.findings:
             return
         if density.gate.repeat() or repeats.has_skipped:  # so a replay has the first run's statistics
             chain.evaluations += density.feeders.has_boxes
-            self._due = self._draws * (_TUNING_GROWTH if is_tuning else _KEPT_GROWTH)
+            self._due = self._draws + min(self._draws, max(_GAP, _SHARE * self._draws))
             repeats.has_skipped = False
         if repeats.findings:
             self._monitor.note([solvers.two_results(repeats.findings.values())])
@@ -70,10 +71,13 @@ class CallAccount:
         self._evaluations += chain.evaluations
         return handover.TotalWithCalls(self._evaluations, sender, known)
 
-    def collect_failures(self, density: BlockDensity, is_tuning: bool) -> None:
+    def collect_failures(self, chain: Chain, density: BlockDensity, is_tuning: bool) -> None:
         if not (ledger := density.gate.ledger).failures.calls:
             return
         recent, ledger.failures = ledger.failures, Failures()
         self.failures.absorb(recent)
+        before, self._invalid = self._invalid, chain.state.members["invalid"][0]
+        is_cold = not chain.ladder or self._invalid != before  # the hot levels roam the whole prior
         if recent.count and not is_tuning:
-            self._monitor.note([*[solvers.TIMEOUTS] * bool(recent.timeouts), *solvers.caught(self.failures)])
+            timeouts = [solvers.TIMEOUTS] if recent.timeouts and is_cold else []
+            self._monitor.note([*timeouts, *solvers.caught(self.failures)])

@@ -165,7 +165,7 @@ class Sampler:
     def check(self) -> None:
         """Look for trouble in the kept draws. It makes no call, and changes no draw."""
         if self.tuned:
-            self.account.collect_failures(self.density, is_tuning=False)
+            self.account.collect_failures(self.chain, self.density, is_tuning=False)
             self.monitor.note_check(self._findings(self.tuned))
 
     def _findings(self, tuned: Tuned) -> Iterator[Finding]:
