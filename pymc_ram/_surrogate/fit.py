@@ -66,15 +66,10 @@ class Fitter:
     """One set of calls, and what fits with different settings can share. Use it inside `algebra`."""
 
     def __init__(
-        self,
-        oracle: Oracle,
-        dependencies: Dependencies,
-        calls: Sequence[Call],
-        floor: float,
-        transport: TransportMap | None,
+        self, oracle: Oracle, dependencies: Dependencies, calls: Sequence[Call], floor: float
     ) -> None:
         """A point is *plausible* if its log density is above `floor`."""
-        self._oracle, self._dependencies, self._transport = oracle, dependencies, transport
+        self._oracle, self._dependencies = oracle, dependencies
         self._calls = sorted(calls, key=lambda call: (call.outputs is None, not call.lp > floor))
         self._x = np.array([call.x for call in self._calls])
         self._others = np.array([call.others for call in self._calls])
@@ -129,8 +124,8 @@ class Fitter:
         ceiling = highest + min(_HEADROOM, (perfect - highest) / 2)  # with no misfit, the noise would vanish
         return np.array(slopes) / noise_scale.weight(x), ceiling / noise_scale.weight(x)
 
-    def fit(self, settings: Settings) -> EmulatorFit:
-        n, transport = self._plausible, self._transport if settings.power is None else None
+    def fit(self, settings: Settings, transport: TransportMap | None) -> EmulatorFit:
+        n, transport = self._plausible, transport if settings.power is None else None
         nodes, reduction = self._reduced(settings.is_log and self.may_log, settings.is_wide)
         exps = self._oracle.is_log & settings.is_natural
         features = Features.of(

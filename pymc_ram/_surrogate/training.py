@@ -186,14 +186,17 @@ class Training:
             self._trim(floor)
             # Another block's wall moves. The emulated density has it exactly, and needs no call to mark it.
             calls = [c for c in self._calls if self.is_alone or c.outputs is None or c.lp > -np.inf]
-            fitter = Fitter(self._oracle, self._dependencies, calls, floor, transport)
-            best: EmulatorFit = fitter.fit(settings)
+            fitter = Fitter(self._oracle, self._dependencies, calls, floor)
+            best: EmulatorFit = fitter.fit(settings, transport)
+            if settings.power is None and (last := self.fit.emulator.transport_map) is not transport:
+                kept = fitter.fit(settings, last)  # a new map is learned from the emulator, errors and all
+                best, transport = (kept, last) if kept.error < best.error else (best, transport)
             others = list(settings.neighbours(transport is not None, fitter.may_log))
             first = [others.pop(0)] if transport and settings.power is not None else []
             for _ in range(min(int(_EFFORT / best.emulator.weights.shape[1] ** 3 + 1), len(others))):
                 self._turn += 1
                 first.append(others[self._turn % len(others)])
-            best = min([best, *map(fitter.fit, first)], key=lambda fit: fit.error)
+            best = min([best, *(fitter.fit(each, transport) for each in first)], key=lambda fit: fit.error)
         if not np.isfinite(best.error):
             raise SurrogateFailure("its fit was singular")
         self.fit, self._fresh = best, 0
