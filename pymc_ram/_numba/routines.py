@@ -105,6 +105,14 @@ def _loop() -> Callable[..., None]:
     return _repeat if IS_INTERPRETED else _repeat.compile((native.CALLBACK_ARGUMENTS[0],) * 5)
 
 
+def find_cache_empty() -> bool:
+    """Load the loop. Return whether this very call had to compile it, as it will the routines."""
+    if IS_INTERPRETED or _repeat.signatures:
+        return False
+    _loop()
+    return bool(_repeat.stats.cache_misses)
+
+
 class Program:
     """Stages that are run in order, again and again."""
 

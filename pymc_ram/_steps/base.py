@@ -32,6 +32,7 @@ from .._results.record import Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
 from .block import Block, Membership
+from .first_run import compiling_aside
 from .grouping import Groups, grouped
 from .plan import Plan, plan_for
 from .sampler import Sampler
@@ -98,9 +99,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             for value in (*model.value_vars, *origins)
             if value in read and value not in values
         }
-        density = self._density(
-            BlockGraph(model, values, layout, terms, others, compile_kwargs or {}, carried)
-        )
+        with compiling_aside(type(self)):
+            graph = BlockGraph(model, values, layout, terms, others, compile_kwargs or {}, carried)
+            density = self._density(graph)
 
         along = tuple(model.values_to_rvs[value].name for value in model.value_vars if value.name in carried)
         naming, own = Naming(type(self).__name__, layout, model.coords, along), self._own_rule(rule, layout.d)
