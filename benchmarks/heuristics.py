@@ -1,13 +1,15 @@
 """What each heuristic of tuning is worth: switch it off, and see which case suffers most.
 
 python benchmarks/heuristics.py fast-start|proposals|emulator [HEURISTIC ...]
+
+"A + B" switches both off.
 """
 
 import multiprocessing
 import os
 import sys
+from contextlib import ExitStack
 from functools import cache
-from unittest.mock import patch
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -25,7 +27,10 @@ from pymc_ram import RAM
 OTHER_SEEDS = "(nothing, but other seeds)"
 TUNE = DRAWS = 1000
 TAILS = np.array([0.01, 0.05, 0.5, 0.95, 0.99])
-SOLVERS = {**solvers.PROBLEMS, "30 inputs": emulation.AWKWARD["30 inputs"]}
+SOLVERS = {
+    **solvers.PROBLEMS,
+    **{name: emulation.AWKWARD[name] for name in ("30 inputs", "solver error of 0.4 nats")},
+}
 LAWS = {"skewed": lambda: pm.Gamma.dist(0.3, 1, shape=5), "Cauchy": lambda: pm.Cauchy.dist(0, 1, shape=4)}
 
 
@@ -97,7 +102,9 @@ SUITES = {  # the switches, the measure, and each case's number of chains
 
 def _run(suite, heuristic, name, chain):
     without, measure, _ = SUITES[suite]
-    with without.get(heuristic, patch.dict({})):
+    with ExitStack() as patches:
+        for each in () if heuristic in (None, OTHER_SEEDS) else heuristic.split(" + "):
+            patches.enter_context(without[each])
         return measure(name, chain + 1000 * (heuristic == OTHER_SEEDS))
 
 
