@@ -117,7 +117,7 @@ from pymc_ram._steps.first_run import compiling_aside
 
 with compiling_aside(RAM):
     (fork,) = psutil.Process().children()
-    wait_until(lambda: any(pathlib.Path({str(tmp_path)!r}).rglob("*decide*.nbc")), "it compiles nothing")
+    wait_until(lambda: any(pathlib.Path({str(tmp_path)!r}).rglob("*_restrain*.nbc")), "it compiles nothing")
 assert not is_running(fork.pid)
 with compiling_aside(RAM):
     assert not psutil.Process().children()

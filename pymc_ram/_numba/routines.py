@@ -6,6 +6,7 @@ Bound routines all have the same signature. So each is compiled once, for all mo
 import hashlib
 import threading
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
@@ -129,3 +130,20 @@ class Program:
     def done(self) -> int:
         """The iterations that were complete when a stage raised an exception."""
         return int(self._done[0])
+
+
+def fill_cache_backward(bind_all: Callable[[], object]) -> None:
+    """Compile what that function binds, in reverse. No routine works afterwards, so this is for a fork."""
+    wanted: list[tuple[Routine, Hashable]] = []
+    compile_one = Routine._compile
+
+    def note(self: Routine, description: Hashable) -> tuple[int, Any]:
+        wanted.append((self, description))
+        return 0, None
+
+    Routine._compile = note  # type: ignore[method-assign]
+    del Program.run  # which would call the address 0
+    with suppress(AttributeError):
+        bind_all()
+    for each in reversed(dict.fromkeys(wanted)):
+        compile_one(*each)

@@ -99,38 +99,32 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             for value in (*model.value_vars, *origins)
             if value in read and value not in values
         }
-        with compiling_aside(type(self)):
-            graph = BlockGraph(model, values, layout, terms, others, compile_kwargs or {}, carried)
-            density = self._density(graph)
-
         along = tuple(model.values_to_rvs[value].name for value in model.value_vars if value.name in carried)
         naming, own = Naming(type(self).__name__, layout, model.coords, along), self._own_rule(rule, layout.d)
         rules = own, rule if own is rule else rule._replace(gamma=2 / 3)  # 1 would stall the fast start
-        plan = plan_for(
-            options,
-            density,
-            naming,
-            walk,
-            rules,
-            is_warm=cov is not None,
-            is_alone=not others,
-            is_ram=self._is_ram,
-        )
-        plan = self._own_plan(plan, density)
-        header = Header(
-            self.name, options.proposal, layout,
-            stored_kernel.fields(layout.d, plan.tuning, options.take_turns),
-            stored_kernel.annexes(layout.d, plan.tuning.transport, bool(plan.emulation), plan.levels),
-            options.auto, carried=along,
-        )  # fmt: skip
-        self._block = Block(
-            plan, density, header, {v.name: s for v, s in others.items()}, Membership.of(model)
-        )
-        super().__init__(values, others, blocked=blocked, rng=rng)
-        self._names = statistics.Names.for_block(model, values)
-        self._declare(header)
-        self._begin_chain(self.rng)
-        self._block.prepare(point)
+
+        with compiling_aside(type(self)):
+            graph = BlockGraph(model, values, layout, terms, others, compile_kwargs or {}, carried)
+            density = self._density(graph)
+            plan = plan_for(
+                options, density, naming, walk, rules,
+                is_warm=cov is not None, is_alone=not others, is_ram=self._is_ram,
+            )  # fmt: skip
+            plan = self._own_plan(plan, density)
+            header = Header(
+                self.name, options.proposal, layout,
+                stored_kernel.fields(layout.d, plan.tuning, options.take_turns),
+                stored_kernel.annexes(layout.d, plan.tuning.transport, bool(plan.emulation), plan.levels),
+                options.auto, carried=along,
+            )  # fmt: skip
+            self._block = Block(
+                plan, density, header, {v.name: s for v, s in others.items()}, Membership.of(model)
+            )
+            super().__init__(values, others, blocked=blocked, rng=rng)
+            self._names = statistics.Names.for_block(model, values)
+            self._declare(header)
+            self._begin_chain(self.rng)
+            self._block.prepare(point)
 
     def __copy__(self) -> Self:
         """PyMC copies a step for each chain of a population."""
