@@ -71,9 +71,8 @@ def worker_error(error: Exception) -> object:
 
 def processes_of_sample(cores: int | None, mp_ctx: Any) -> tuple[int, Any]:
     """The number of workers that `pm.sample` would start, and its multiprocessing context."""
-    return cores or max(min(parallel._cpu_count(), 4), 1), parallel._initialize_multiprocessing_context(
-        mp_ctx
-    )
+    context = parallel._initialize_multiprocessing_context(mp_ctx)
+    return cores or max(min(parallel._cpu_count(), 4), 1), context
 
 
 def as_executor(given: Any) -> Any:

@@ -2,10 +2,12 @@
 
 import dask.array
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from harness import SEED, assert_follows, sample, walk
 from models import Box
 from pytensor.compile.ops import wrap_py
@@ -27,6 +29,9 @@ class OnDisk:
 RESULTS = {
     "behind __array__": (OnDisk(), [NAN, 2]),
     "in Dask": (dask.array.ma.masked_less(dask.array.arange(2.0), 1), [NAN, 1]),
+    "xarray": (xr.DataArray(np.ma.masked_less([1.0, 2.0], 2)), [NAN, 2]),
+    "xarray on Dask": (xr.DataArray([NAN, 2.0]).chunk(), [NAN, 2]),
+    "pandas": (pd.Series([None, 2], dtype="Float64"), [NAN, 2]),
     "some": (np.ma.array([1.0, 2.0], mask=[False, True], fill_value=7), [1, NAN]),
     "all": (np.ma.masked_all(2), [NAN, NAN]),
     "none": (np.ma.array([1.0, 2.0]), [1, 2]),

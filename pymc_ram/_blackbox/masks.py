@@ -18,7 +18,7 @@ def unmasked(result: Any) -> Any:
         return unmasked(result.tolist())
     if hasattr(result, "filled") and (mask := np.asarray(getattr(result, "mask", False))).dtype == bool:
         return np.where(mask, np.nan, np.asarray(result)) if mask.any() else result  # NumPy's, or one like it
-    if hasattr(result, "__dask_graph__"):  # its `__array__` drops the mask
+    if hasattr(result, "__dask_graph__") and result.__dask_graph__():  # its `__array__` drops the mask
         return unmasked(result.compute())
     if hasattr(result, "__array__") and not isinstance(result, np.ndarray | np.generic):
         return unmasked(np.asanyarray(result))  # as of a netCDF variable
