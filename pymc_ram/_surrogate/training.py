@@ -56,6 +56,8 @@ class Exploration(NamedTuple):
 
 
 class Training:
+    fit: EmulatorFit
+
     def __init__(self, oracle: Oracle, dependencies: Dependencies, calls: list[Call], is_alone: bool) -> None:
         """The first call is at a mode."""
         self._oracle, self._dependencies, self._calls, self.is_alone = oracle, dependencies, calls, is_alone
