@@ -80,7 +80,8 @@ def test_resume_without_the_emulator_and_then_with_it_again():
         plain = resume(idata, RAM(model=model, emulate=False), 600, model=model, **QUIET)
     assert plain.sample_stats["n_evals"][:, 200:].mean() >= 3
     assert_follows(plain.posterior["x"][:, 200:, 0], stats.norm(), 200)
-    assert resume(plain, step, 50, model=model, **QUIET).sample_stats["n_evals"][:, 801:].mean() < 1.2
+    calls = resume(plain, step, 50, model=model, **QUIET).sample_stats["n_evals"][:, 801:]
+    assert calls.mean() < 1.3  # a true step in every eighth draw, and five repeated calls
 
 
 def test_a_run_that_is_too_short_for_its_emulator_resumes_and_says_so(caplog):
