@@ -19,6 +19,9 @@ from harness import SEED  # noqa: E402
 if pytensor.__version__.startswith("2."):
     pytensor.config.cxx = ""
 
+# These judge our own numerics, which no version of PyMC changes. So `--slow=contract` leaves them out.
+NUMERICS = "emulator factor kernels map modes tempering theorems tpcn transport warmup".split()  # noqa: SIM905
+
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -30,6 +33,8 @@ def pytest_collection_modifyitems(config, items):
     wanted = config.getoption("slow")
     slow = (item for item in items if item.get_closest_marker("slow") and wanted != "all")
     left_out = {item for item in slow if not (wanted == "contract" and item.get_closest_marker("contract"))}
+    if wanted == "contract":
+        left_out |= {item for item in items if item.path.stem.removeprefix("test_") in NUMERICS}
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 
