@@ -1,43 +1,42 @@
 """Tuning on an emulator of the black boxes.
 
-    dependency probe -> multi-start optimisation -> training -> a delayed-acceptance kernel
+    dependency probe -> multi-start optimisation -> training -> a kernel that proposes on the emulator
 
 If the emulator does not pay, an ordinary tuner starts afresh on the true density.
 """
 
-import logging
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 
-from .._algebra import algebra
+import numpy as np
+
+from .._kernels.approximate import Approximate
 from .._kernels.delayed import DelayedAcceptance
 from .._kernels.metropolis import Metropolis
+from .._kernels.multiproposal import MultiProposal
 from .._kernels.target import SurrogateFailure
-from .._surrogate import design, emulator
+from .._surrogate import emulator, memory, validation
 from .._surrogate.oracle import Oracle, Unsuited
 from .._surrogate.training import TOO_SHORT, Training
+from . import starts
 from .chain import TuningChain
+from .first_fit import FirstFit
 from .modes.check import adopt_covariance
-from .modes.multistart import THOROUGH, MultiStart
-from .options import TuningOptions
-from .report import OtherMode, Tuned
+from .options import EmulationOptions, TuningOptions
+from .report import Kernel, Phase, Report, Tuned
 from .surrogate_chain import SurrogateChain
+from .training_schedules import Alone, Approximating, BesideOthers, Schedule
 from .tuner import MetropolisTuner
 
 _WAIT = 20  # draws of ordinary tuning beside other blocks, so that those have left their starting points
-LONGER_MOVES = 2  # a kept move has so many times the iterations that it needs, since they are cheap
+LONGER_MOVES = 3  # a kept move has so many times the iterations that it needs, since they are cheap
+_STAY = 0.15  # the chance that a kept draw has no accepted move, if their number is the user's
+_SHORTEST_RUN = 32  # of a multiple-proposal kernel, whose efficiency grows with it
 
-
-@dataclass(frozen=True)
-class EmulationOptions:
-    surrogate: TuningOptions  # for the chain on the emulator
-    evaluations: int | None  # the user's number for a draw
-    is_required: bool
-    title: str  # of the step
-
-    def refuse(self, reason: Unsuited) -> None:
-        if self.is_required:
-            raise ValueError(f"{self.title}: `emulate` is True, but {reason}.") from None
-        logging.getLogger("pymc.ram").info(f"{self.title} has no emulator: {reason}.")
+# Of a budget of calls:
+_SEARCH, _VALIDATION = 0.45, 0.17
+_MOST_VALIDATION, _SUNDRY = 200, 14  # the second are for the starting point and the repeats
+_APPROXIMATE_ERROR = 0.03  # nats at which an approximate posterior is as good as its draws can show
 
 
 class EmulatingTuner:
@@ -50,34 +49,59 @@ class EmulatingTuner:
         oracle: Oracle,
     ) -> None:
         self.tuning, self._options, self._first, self._emulation = tuning, options, first, emulation
-        self._oracle, self._is_alone = oracle, not options.is_conditional
+        self._oracle, self._is_alone, self._economy = oracle, not options.is_conditional, emulation.economy
         self._ordinary = MetropolisTuner(tuning, options, first)  # with no oracle: the search is made here
-        self._stage: MultiStart | SurrogateChain | None = None
-        self._modes: list[OtherMode] = []
-        self._failure: str | None = None
+        self._stage: FirstFit | Schedule | None = None
+        self._report, self._rounds = Report(0, tuning.state.members), 0
+        self._has_given_up = not emulation.economy.may_emulate
 
     @property
     def metropolis(self) -> Metropolis:
-        return (self._stage.tuner if isinstance(self._stage, SurrogateChain) else self._ordinary).metropolis
+        return (self._stage.chain.tuner if isinstance(self._stage, Schedule) else self._ordinary).metropolis
+
+    @property
+    def phase(self) -> Phase:
+        """Of the next draw."""
+        if isinstance(self._stage, Schedule):
+            return self._stage.phase
+        if self._stage:
+            return Phase.TRAINING if self._stage.search.is_done else Phase.SEARCH
+        return Phase.SEARCH if self._is_due else Phase.TUNING
+
+    @property
+    def is_emulating(self) -> bool:
+        return not self._has_given_up
+
+    @property
+    def news(self) -> Report:
+        """What it knows before it has ended."""
+        return self._report
+
+    @property
+    def _is_due(self) -> bool:
+        return not self._has_given_up and self.tuning.draws == (0 if self._is_alone else _WAIT)
 
     def compile(self) -> None:
         self._ordinary.compile()
         emulator.compile_early()
 
     def move(self, iterations: int) -> None:
-        if self._stage is None and self.tuning.draws != (0 if self._is_alone else _WAIT):
+        """Each draw makes one more round of calls than the last, so that a short tuning gets far too."""
+        if not (self._stage or self._is_due):
             self._ordinary.move(iterations)
             return
+        self._rounds += 1
         try:
             if not self._oracle.is_repeatable:
                 raise Unsuited("a black box gave two results for the same inputs")
-            if self._stage is None:
-                self.tuning.chain.catch_up()
-                self._stage = MultiStart(self._oracle, self.tuning.state.x[0], THOROUGH)
-            if isinstance(self._stage, MultiStart):
-                self._search(self._stage)
+            self.tuning.chain.catch_up()
+            if isinstance(self._stage, Schedule):
+                self._stage.advance(self._rounds)
+            elif self._stage and self._stage.search.is_done:
+                self._stage, self._rounds = self._schedule(self._stage), 0
             else:
-                self._stage.train()
+                self._stage = self._stage or self._begin()
+                self._search(self._stage)
         except (Unsuited, SurrogateFailure) as error:
             self._give_up(error)
 
@@ -87,31 +111,57 @@ class EmulatingTuner:
         else:
             self._ordinary.learn()
 
-    def _search(self, search: MultiStart) -> None:
-        """Each draw makes one more climb. Beside other blocks one makes all, so that heights compare."""
-        tuning, climbs = self.tuning, 0
-        while not (search.is_done or (self._is_alone and climbs > tuning.draws)):
-            search.climb()
-            climbs += 1
-        if not search.is_done:
-            return
-        best, self._modes = search.best, search.other_modes(search.best, are_comparable=self._is_alone)
-        tuning.state.x[0] = best.call.x
+    @property
+    def _budget(self) -> float:
+        """In evaluations."""
+        return self._economy.calls / self._oracle.calls_each - _SUNDRY
+
+    def _begin(self) -> FirstFit:
+        x, earlier = self.tuning.state.x[0], self._emulation.earlier
+        stage = FirstFit(self._oracle, x, self._economy.starts, _SEARCH * self._budget, earlier)
+        self._report.earlier_failure = stage.useless
+        return stage
+
+    def _search(self, stage: FirstFit) -> None:
+        """Beside other blocks one draw makes all climbs, so that their heights compare."""
+        last = stage.search.calls + self._rounds * max(self._oracle.batch, stage.search.step)
+        while not stage.search.is_done and (stage.search.calls < last or not self._is_alone):
+            stage.advance()
+        if not self._is_alone:
+            self._stage = self._schedule(stage)
+
+    def _schedule(self, stage: FirstFit) -> Schedule:
+        tuning, oracle, search = self.tuning, self._oracle, stage.search
+        self._report.modes = search.other_modes(search.best, are_comparable=self._is_alone)
+        self._report.has_short_search = search.is_in_doubt
+        self._ends, self._peaks = search.ends_of_starts(len(self._economy.starts)), search.other_peaks()
+        tuning.state.x[0] = search.best.call.x
         tuning.chain.refresh()
-        with algebra():
-            root = design.feeding_first(best.gaussian.root, best.gaussian.scale, search.dependencies.inputs)
-        calls = design.around(self._oracle, best.call, root, search.dependencies)
+        nodes, root = stage.nodes(self._is_alone)
         adopt_covariance(tuning, root)
-        training = Training(self._oracle, search.dependencies, calls, self._is_alone)
+        earlier = self._emulation.earlier.memory if self._emulation.earlier and stage.recalled else None
+        left, self._earlier_calls = self._budget - oracle.evaluated, earlier.calls if earlier else 0
         first = replace(self._first, walk=self._first.walk.with_factor(tuning.S))
-        self._stage = SurrogateChain(tuning, self._emulation.surrogate, first, self._oracle, training)
+        if self._economy.is_exact:
+            training = Training(oracle, nodes, left, enough=earlier.error if earlier else 0.0)
+            chain = SurrogateChain(tuning, self._emulation.surrogate, first, training.surrogate)
+            return (Alone if self._is_alone else BesideOthers)(tuning, oracle, training, chain)
+        reserve = int(min(max(_VALIDATION * self._budget, validation.FEWEST + 2), _MOST_VALIDATION))
+        training = Training(oracle, nodes, left - reserve, only=_APPROXIMATE_ERROR)
+        chain = SurrogateChain(tuning, self._emulation.surrogate, first, training.surrogate)
+        return Approximating(tuning, oracle, training, chain, reserve)
 
     def _give_up(self, error: Unsuited | SurrogateFailure) -> None:
+        if not self._economy.is_exact:
+            raise ValueError(
+                f"{self._emulation.title}: `exact=False` needs an emulator, but {error}."
+            ) from None
         if isinstance(error, Unsuited):
             self._emulation.refuse(error)
         else:
-            self._failure = str(error)
+            self._report.emulator_failure = str(error)
         self._oracle.end()
+        self._has_given_up = True
         if self._stage:
             self._stage = self.tuning.chain.surrogate = None
             self._ordinary = MetropolisTuner(self.tuning, self._options, self._first)
@@ -122,17 +172,37 @@ class EmulatingTuner:
         except SurrogateFailure as error:
             self._give_up(error)
             tuned = self._ordinary.freeze()
-        tuned.report.modes += self._modes
-        tuned.report.emulator_failure = self._failure
+        tuned.report.modes += self._report.modes
+        tuned.report.emulator_failure = self._report.emulator_failure
+        tuned.report.has_short_search = self._report.has_short_search
         return tuned
 
     def _freeze_emulator(self) -> Tuned:
-        if not isinstance(self._stage, SurrogateChain):
+        if not isinstance(schedule := self._stage, Schedule):
             raise SurrogateFailure(TOO_SHORT)
-        training = self._stage.training
-        training.check_worth(is_final=True)
-        kernel, rule_state, report = self._stage.freeze()
-        inner = replace(kernel.metropolis, iterations=LONGER_MOVES * kernel.iterations)
-        report.since = self.tuning.recent[0]
-        delayed = DelayedAcceptance(inner, training.surrogate, training.moves, self._emulation.evaluations)
-        return Tuned(delayed, rule_state, report)
+        schedule.finish()
+        kernel, rule_state, report = schedule.chain.freeze()
+        training, fit = schedule.training, schedule.training.nodes.fit
+        report.since, report.validation = self.tuning.recent[0], schedule.validation
+        if self._is_alone and self._economy.is_shared:
+            report.starts = starts.apart(training.nodes, schedule.chain, self._ends)
+        if not len(self._oracle.others()):
+            calls = self._earlier_calls + self._oracle.evaluated
+            report.memory = memory.remember(self._oracle, fit, self._peaks, training.error, calls)
+        inner = replace(
+            kernel.metropolis,
+            iterations=max(LONGER_MOVES * kernel.iterations, self._emulation.surrogate.iterations),
+        )
+        return Tuned(self._kernel(inner, training), rule_state, report)
+
+    def _kernel(self, inner: Metropolis, training: Training) -> Kernel:
+        economy, evaluations = self._economy, self._emulation.evaluations
+        if not economy.is_exact:
+            return Approximate(inner, training.surrogate)
+        if economy.batch > 1 and self._is_alone:
+            size = economy.batch * math.ceil(_SHORTEST_RUN / economy.batch)
+            return MultiProposal(inner, training.surrogate, size)
+        moves = math.ceil(math.log(_STAY) / math.log(1 - np.clip(training.acceptance, 0.25, 0.99)))
+        moves = max(moves, round(1 + min(training.error, 2.0) ** 2))  # a few large errors make long stays
+        is_free = economy.is_shared and self._is_alone  # a draw is then not worth more than one call
+        return DelayedAcceptance(inner, training.surrogate, 1 if is_free else moves, evaluations)

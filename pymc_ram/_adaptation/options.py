@@ -1,10 +1,15 @@
 """What a tuner is told."""
 
+import logging
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
+from .._surrogate.memory import Earlier
+from .._surrogate.oracle import Unsuited
 from .rules import Rule
 
 Thinning = Literal["fixed", "measured", "block"]
@@ -28,3 +33,40 @@ class TuningOptions:
     tpcn: bool = False
     transport: bool = False
     thinning: Thinning = "fixed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Economy:
+    """What a run asks of the tuning of a block that has an emulator. `pm.sample` can ask nothing."""
+
+    is_shared: bool = False  # it serves several chains, and they draw for as long as they need to
+    starts: Sequence[np.ndarray] = ()  # of the other chains
+    batch: int = 1  # the calls that can be under way at once
+    calls: float = math.inf  # that it may make
+    is_exact: bool = True
+    may_emulate: bool = True  # unless another chain has tried in vain
+
+
+@dataclass(frozen=True)
+class EmulationOptions:
+    surrogate: TuningOptions  # for the chain on the emulator
+    evaluations: int | None  # the user's number for a draw
+    is_required: bool
+    title: str  # of the step
+    earlier: Earlier | None = None
+    economy: Economy = Economy()
+
+    def refuse(self, reason: Unsuited) -> None:
+        if self.is_required:
+            raise ValueError(f"{self.title}: `emulate` is True, but {reason}.") from None
+        logging.getLogger("pymc.ram").info(
+            f"{self.title} has no emulator: {reason}. {cost_without(len(self.surrogate.is_log))}"
+        )
+
+
+def cost_without(d: int) -> str:
+    """A chain begins with 4 d iterations in a draw, and the kept draws of most posteriors need d or more."""
+    return (
+        f"Each chain calls the solver in every iteration instead. Expect {max(d, 3)} to {4 * d} calls a draw, "
+        f"or {2000 * max(d, 3):,} to {8000 * d:,} for a chain of 1,000 + 1,000 draws."
+    )

@@ -1,16 +1,29 @@
 """What tuning returns. All of it is plain data."""
 
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._kernels.chain import Chain
 from .._kernels.metropolis import Metropolis
+from .._surrogate.memory import Memory
+from .._surrogate.validation import Validation
 from .rules import RuleState
 
 ENOUGH = 100
 """A rate is judged on no fewer proposals."""
+
+
+class Phase(IntEnum):
+    """What a draw's calls are for. The numbers are stored."""
+
+    SEARCH = 0  # for modes
+    TRAINING = 1  # of the emulator
+    CHECKING = 2  # it, with calls that it is not fitted to
+    TUNING = 3  # the proposal
+    DRAWING = 4
 
 
 class Kernel(Protocol):
@@ -59,6 +72,11 @@ class Report:
     has_late_ladder: bool = False  # it was built only at the end
     has_short_ladder: bool = False
     emulator_failure: str | None = None
+    earlier_failure: str | None = None  # why an earlier run's calls were of no use
+    starts: list[np.ndarray | None] = field(default_factory=list)  # for the chains that share the tuning
+    has_short_search: bool = False  # for modes: a budget ended it while its climbs disagreed
+    validation: Validation | None = None  # of an approximate kernel
+    memory: Memory | None = None
 
 
 class Tuned(NamedTuple):

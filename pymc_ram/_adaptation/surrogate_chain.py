@@ -7,49 +7,58 @@ import numpy as np
 from .._kernels import delayed
 from .._kernels.chain import Chain
 from .._kernels.metropolis import Metropolis
+from .._kernels.target import SurrogateFailure
 from .._kernels.trace import Trace
-from .._surrogate.oracle import Oracle
-from .._surrogate.training import UNDERVALUED, Exploration, Training
+from .._surrogate.accuracy import Exploration
+from .._surrogate.emulator import Surrogate
 from .chain import TuningChain, iterate
 from .options import TuningOptions
 from .report import Tuned
 from .tuner import MetropolisTuner
 
-_DRAWS, _HASTE = 1000, 12  # of its own tuning, and how many go to one of the true chain's until then
-_EXPLORED, _EXPLORING_DRAWS = 256, 60  # points of an exploration, and its length
+DRAWS = 1000  # of its own tuning
+_EXPLORED, _EXPLORING_DRAWS = 512, 100  # points of an exploration, and its length
 
 
 class SurrogateChain:
     def __init__(
-        self, true: TuningChain, options: TuningOptions, first: Metropolis, oracle: Oracle, training: Training
+        self, true: TuningChain, options: TuningOptions, first: Metropolis, surrogate: Surrogate
     ) -> None:
-        self._true, self._oracle, self.training = true, oracle, training
+        self._true, self._surrogate = true, surrogate
         self._chain = true.chain.surrogate = Chain(true.state.x)
         self._chain.trace = Trace.empty(true.state.x.shape[1])
-        delayed.connected(true.chain, training.surrogate)
+        self._connect()
         delayed.join(true.chain)
         self.tuner = MetropolisTuner(TuningChain(self._chain, first, options), options, first)
 
-    def train(self) -> None:
-        """Make one tuning draw of the true chain."""
-        true, training = self._true.chain, self.training
-        delayed.connected(true, training.surrogate)
-        for _ in range(_HASTE if self.tuner.tuning.draws < _DRAWS else int(training.is_alone)):
-            self._advance()
-        for _ in range(training.begin_draw()):
-            self._check()
-        if training.is_review_due and training.review(self._explore(), self.tuner.metropolis.transport):
-            self._chain.connect(true.density.approximated_by(training.surrogate, true), true.rng)
+    @property
+    def draws(self) -> int:
+        return self.tuner.tuning.draws
+
+    def _connect(self) -> None:
+        delayed.connected(self._true.chain, self._surrogate)
+
+    def use(self, surrogate: Surrogate) -> None:
+        """Go on with a new fit, from the true chain's point."""
+        if surrogate.emulator is not self._surrogate.emulator:
+            true, self._surrogate = self._true.chain, surrogate
+            self._chain.connect(true.density.approximated_by(surrogate, true), true.rng)
             self._join()
 
+    def advance(self, draws: int = 1) -> None:
+        self._connect()
+        for _ in range(draws):
+            self._chain.is_behind = True
+            self.tuner.move(self.tuner.tuning.iterations)
+            self.tuner.learn()
+
     def freeze(self) -> Tuned:
-        delayed.connected(self._true.chain, self.training.surrogate)
+        self._connect()
         return self.tuner.freeze()
 
-    def _advance(self) -> None:
-        self._chain.is_behind = True
-        self.tuner.move(self.tuner.tuning.iterations)
-        self.tuner.learn()
+    def log_density(self, x: np.ndarray) -> float:
+        self._connect()
+        return self._chain.log_density(x)
 
     def _join(self) -> float:
         before = self._chain.state.lp
@@ -57,28 +66,29 @@ class SurrogateChain:
             self._chain.state.members["height"] += change  # or tuning would take each return for a climb
         return self._chain.state.lp
 
-    def _check(self) -> None:
-        """Make a move of delayed acceptance, and learn from its true call."""
-        true = self._true.chain
+    def move_true_chain(self) -> tuple[float, float]:
+        """By delayed acceptance. Return its alpha, and the emulator's shortfall where it began."""
+        self._connect()
         self._join()
-        delayed.move(true, self.tuner.metropolis, self._advance)
-        member, (alpha, shortfall) = true.state.members[0], true.corrections[-1]
-        call, error = self._oracle.latest(), float(member["gain"] + member["correction"])
-        if shortfall > UNDERVALUED:
-            delayed.true_step(true, self._true.kernel.walk_only)
-        self.training.add_check(call, alpha, error, true.state.lp)
+        delayed.move(self._true.chain, self.tuner.metropolis, self.advance)
         self._join()
+        return self._true.chain.corrections[-1][:2]
 
-    def _explore(self) -> Exploration:
-        """Run a copy on a flattened density, which reaches further into the tails."""
-        true, tuning, level = self._true.chain, self.tuner.tuning, self._join()
+    def explore(self, level: float, effort: int = 1, is_fair: bool = False) -> Exploration:
+        """Run a copy on a density that is flattened below this level, and so reaches further into the tails.
+
+        Unless it `is_fair`, it has tuning's biases too, for which the points' masses do not allow.
+        """
+        self._connect()
+        true, tuning = self._true.chain, self.tuner.tuning
         chain, kernel = copy.deepcopy(self._chain), tuning.kernel
-        chain.connect(true.density.approximated_by(self.training.surrogate.flattened(level), true), true.rng)
-        chain.trace = Trace.empty(chain.state.x.shape[1], _EXPLORED)
+        chain.connect(true.density.approximated_by(self._surrogate.flattened(level), true), true.rng)
+        chain.trace = Trace.empty(chain.state.x.shape[1], effort * _EXPLORED)
         chain.refresh()
-        tilts = [self.tuner.tpcn.tilt] if self.tuner.tpcn else []
-        iterate(chain, kernel, _EXPLORING_DRAWS * tuning.iterations, *tilts, copy.deepcopy(tuning.restraint))
+        biases = [*([self.tuner.tpcn.tilt] if self.tuner.tpcn else []), copy.deepcopy(tuning.restraint)]
+        iterate(chain, kernel, effort * _EXPLORING_DRAWS * tuning.iterations, *biases * (not is_fair))
         points, marks, _ = chain.trace.path()
-        return Exploration(
-            points, np.array([self._chain.log_density(point) for point in points]), marks["lp"]
-        )
+        lp = np.array([self._chain.log_density(x) for x in points])
+        if not (is_valid := np.isfinite(lp + marks["lp"])).any():
+            raise SurrogateFailure("the model ruled out its outputs")
+        return Exploration(points[is_valid], lp[is_valid], marks["lp"][is_valid])

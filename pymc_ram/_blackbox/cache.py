@@ -23,6 +23,9 @@ class Cache:
         return store.at(self._path)
 
     def answer(self, inputs: list[np.ndarray], is_exact: bool) -> Answer:
+        return self.find(inputs, is_exact) or self.call(inputs)
+
+    def find(self, inputs: list[np.ndarray], is_exact: bool) -> Answer | None:
         """A chain must replay exactly. Other graphs round the same draw differently, and need not."""
         if self._form not in self._task.solver.trusted:
             self._examine()
@@ -34,15 +37,17 @@ class Cache:
             near = (row for each in packing.keys_near(form, inputs) for row in file.find(form, each))
             usable = (row for row in near if holds(row.failure))
             row = next((r for r in usable if handover.are_alike(packing.unpack(r.inputs), inputs)), None)
-        return self.call(inputs) if row is None else _stored(row)
+        return row and _stored(row)
 
     def call(self, inputs: list[np.ndarray]) -> Answer:
         """Run the function, and store its answer."""
-        answer = self._task.run(inputs)
+        self.add(inputs, answer := self._task.run(inputs))
+        return answer
+
+    def add(self, inputs: list[np.ndarray], answer: Answer) -> None:
         failure = answer.failure and answer.failure.encode(errors="replace").decode()
         row = Row(packing.pack(inputs), packing.pack(answer.outputs), failure)
         self.store.add(self._form, packing.key_of(self._form, inputs), row)
-        return answer
 
     def examine_if_grown(self) -> None:
         if self._task.solver.trusted.get(self._form) != self.store.length():

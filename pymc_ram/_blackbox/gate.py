@@ -7,10 +7,11 @@ neither keep nor change its inputs. The gate asks none of that, wherever in the 
 import copy
 import warnings
 import weakref
-from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pymc.distributions.simulator import SimulatorRV
@@ -24,11 +25,13 @@ from pytensor.tensor.type import DenseTensorType
 
 from .._graphs import copy_of, every_node, inner_outputs, rebuilt
 from .._process import calling
+from .batch import Batch, Callee
+from .handover import Known
 from .ledger import Answer, Ledger, OwnOp
+from .performer import Performer, defines, name_of
 from .python_call import PythonCall
 from .repeats import Repeats
-from .results import as_array, by_output, checked
-from .tape import Tape, key_of
+from .tape import Entry, Tape, key_of
 
 _WRAP_USERS_CODE = ("pymc.distributions.simulator", "pymc.ode")  # the modules of PyMC's Ops that do
 
@@ -43,6 +46,7 @@ class Gate:
         self.ops: list[Gated] = []  # the user's, by their numbers
         self.repeats: Repeats | None = None  # of the chain that is being served
         self.compiled: list[object] = []  # what compiled code refers to by address
+        self._batch: Batch | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "compiled": [], "repeats": None}
@@ -70,13 +74,17 @@ class Gate:
 
     def _run(self, op: "Gated", inputs: Sequence[Any]) -> list[Any]:
         if op.is_wrapper:
-            return op.results(inputs)
+            return op.performer(inputs).outputs
+        if self._batch and self._batch.is_collecting:
+            answer = self._batch.collect(op.callee, list(inputs))
+            self.ledger.has_failed[0] |= answer.failure is not None
+            return [output.copy() for output in answer.outputs]
         self.calls += 1
         repeats = None if op.is_random else self.repeats
         given = copy.deepcopy(list(inputs)) if repeats and repeats.wants(op.number) else None
         before = calling.calls_made()
         try:
-            answer = self._answer(op, inputs)
+            answer = self._answer(op, list(inputs))
         finally:
             self.made += calling.calls_made() - before
         if repeats and answer.is_replayed:
@@ -87,16 +95,38 @@ class Gate:
                 repeats.hear(op.number, given, copy.deepcopy(answer.outputs))
         return answer.outputs
 
-    def _answer(self, op: "Gated", inputs: Sequence[Any]) -> Answer:
+    def _answer(self, op: "Gated", inputs: list[Any]) -> Answer:
         if isinstance(op.node.op, OwnOp):  # which does its own checks
-            outputs, failure, is_replayed = self.ledger.call(op.node.op, list(inputs))
-            return Answer([output.copy() for output in outputs], failure, is_replayed)
+            answer = self.ledger.call(op.node.op, inputs, self._fetched(op, inputs))
+            return answer._replace(outputs=[output.copy() for output in answer.outputs])
         try:
-            return Answer(calling.call(op.name, op.results, inputs))
+            if fetched := self._fetched(op, inputs):
+                return copy.deepcopy(fetched)
+            return cast(Answer, calling.call(op.performer.request(inputs)))
         except Exception as error:
             with np.printoptions(threshold=20):
                 error.add_note(f"This was call {self.calls:,} of {op}, with: {', '.join(map(str, inputs))}")
             raise
+
+    def _fetched(self, op: "Gated", inputs: list[Any]) -> Answer | None:
+        return self._batch and self._batch.answer(op.callee, inputs)
+
+    @contextmanager
+    def fetching(self, evaluate: Callable[[np.ndarray], object], points: np.ndarray) -> Iterator[None]:
+        """If calls are sent elsewhere, make those of all these evaluations now, and keep their answers."""
+        before, self._batch = calling.calls_made(), Batch() if calling.are_sent() else None
+        try:
+            if self._batch:
+                self._batch.fetch(evaluate, list(points))
+            self.made += calling.calls_made() - before
+            yield
+        finally:
+            self._batch = None
+
+    def handed(self, entries: Sequence[Entry]) -> list[Known]:
+        """Those of the calls that the model's Deterministics will ask for."""
+        own = ((entry.op.node.op, entry) for entry in entries if isinstance(entry.op.node.op, OwnOp))
+        return [Known(op.token, e.arrays, e.outputs) for op, e in own if op.token in self.ledger.recorded]
 
     def repeat(self) -> bool:
         """Make the calls that `repeats` holds again. Return whether there were any."""
@@ -125,13 +155,11 @@ class Gated(RNGConsumerOp):
         self.name, self.number = name_of(node.op), -1
         self.node = copy_of(node, inputs=[v.type() for v in node.inputs])
         self.output_types = [v.type for v in node.outputs]
+        self.performer = Performer(self.node)
         self.key = key_of(self.output_types)
         self.is_random = isinstance(node.op, RNGConsumerOp)
         # Terms that share a solver's output can reach here as equal nodes, which PyTensor must still merge.
         self._key = (gate, node.op, *(v.type for v in node.inputs + node.outputs))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "run"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         register_with_numba()  # a new process must learn how to compile this Op
@@ -145,6 +173,10 @@ class Gated(RNGConsumerOp):
 
     def __str__(self) -> str:
         return self.name
+
+    @property
+    def callee(self) -> Callee:
+        return self.node.op if isinstance(self.node.op, OwnOp) else self.performer
 
     def make_node(self, *inputs: Variable) -> Apply:
         return copy_of(self.node, self, inputs)
@@ -160,57 +192,12 @@ class Gated(RNGConsumerOp):
         for cell, result in zip(output_storage, results, strict=True):
             cell[0] = result
 
-    def results(self, inputs: Sequence[Any]) -> list[Any]:
-        values = zip(self.run(inputs), self.output_types, strict=True)
-        return [checked(self, value, kind, self.is_random) for value, kind in values]
-
-    @cached_property
-    def run(self) -> Callable[[Sequence[Any]], list[Any]]:
-        """The Op's `perform` if it has one, and otherwise its thunk, which may be C code."""
-        node, op = self.node, self.node.op
-        if function := type(op) is FromFunctionOp and getattr(op, "_FromFunctionOp__fn", None):
-            return lambda inputs: by_output(self, function(*inputs), self.output_types)
-        if isinstance(op, SimulatorRV):  # its `perform` drops a mask
-            op, simulate = copy.copy(op), op.rng_fn
-            op.rng_fn = lambda *given: as_array(self, simulate(*given), np.dtype(node.outputs[-1].dtype))
-        if _defines(op, "perform") or isinstance(op, FromFunctionOp | Blockwise | Elemwise | SimulatorRV):
-            op.prepare_node(node, None, None, "py")
-
-            def by_perform(inputs: Sequence[Any]) -> list[Any]:
-                cells: list[list[Any]] = [[None] for _ in node.outputs]
-                op.perform(node, inputs, cells)
-                return [cell[0] for cell in cells]
-
-            return by_perform
-
-        storage: dict[Variable, list[Any]] = {v: [None] for v in node.inputs + node.outputs}
-        thunk = op.make_thunk(node, storage, {v: [v in node.inputs] for v in storage}, node.outputs)
-
-        def by_thunk(inputs: Sequence[Any]) -> list[Any]:
-            for cell, value in zip(storage.values(), [*inputs, *[None] * len(node.outputs)], strict=True):
-                cell[0] = value
-            thunk()
-            return [storage[v][0] for v in node.outputs]
-
-        return by_thunk
-
-
-def name_of(op: Op) -> str:
-    function = getattr(op, "_FromFunctionOp__fn", None)
-    return str(getattr(function, "__name__", op))
-
 
 def is_gated(outputs: Sequence[Variable]) -> bool:
     return any(isinstance(node.op, Gated) for node in every_node(outputs))
 
 
 # Which Ops are the user's
-
-
-def _defines(op: Op, method: str) -> bool:
-    """Whether the Op has this method from outside PyTensor."""
-    found = getattr(type(op), method, None)
-    return found is not None and not found.__module__.startswith("pytensor.")
 
 
 def _has_numba(op: object) -> bool:
@@ -222,10 +209,8 @@ def is_users(op: Op) -> bool:
         return True
     if isinstance(op, Elemwise):  # every scalar Op has a Numba implementation in name, by way of its `impl`
         scalar = op.scalar_op
-        return (
-            _defines(scalar, "impl") and not getattr(scalar, "nfunc_spec", None) and _is_third_party(scalar)
-        )
-    is_runnable = any(_defines(op, method) for method in ("perform", "make_thunk", "c_code"))
+        return defines(scalar, "impl") and not getattr(scalar, "nfunc_spec", None) and _is_third_party(scalar)
+    is_runnable = any(defines(op, method) for method in ("perform", "make_thunk", "c_code"))
     return is_runnable and _is_third_party(op) and not _has_numba(op)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from pytensor.graph import Op, Variable
 
 from .._graphs import every_node
+from .._process.calling import Request
 from . import handover
 from .handover import Known
 
@@ -48,6 +49,16 @@ class OwnOp(Op):
         raise NotImplementedError
 
     def answer(self, inputs: list[np.ndarray]) -> Answer:
+        raise NotImplementedError
+
+    def stored(self, inputs: list[np.ndarray]) -> Answer | None:
+        """This and the next two are the parts of `answer`, for a batch."""
+        raise NotImplementedError
+
+    def request(self, inputs: list[np.ndarray]) -> Request:
+        raise NotImplementedError
+
+    def store(self, inputs: list[np.ndarray], answer: Answer) -> None:
         raise NotImplementedError
 
     def fresh_answer(self, inputs: list[np.ndarray]) -> Answer:
@@ -131,8 +142,10 @@ class Ledger:
         self._recent, self._bytes, self.failures = {}, 0, Failures()
         handover.clear()
 
-    def call(self, op: OwnOp, inputs: list[np.ndarray]) -> Answer:
-        answer = self._remembered(op, inputs) if self.recorded else self._ask(op, inputs)
+    def call(self, op: OwnOp, inputs: list[np.ndarray], fetched: Answer | None) -> Answer:
+        """A batch may have `fetched` the answer already."""
+        is_remembered = self.recorded and not fetched
+        answer = self._remembered(op, inputs) if is_remembered else self._ask(op, inputs, fetched)
         if answer.failure is not None:
             self.has_failed[0] = True
         return answer
@@ -146,8 +159,8 @@ class Ledger:
         finally:
             self.is_insisting = before
 
-    def _ask(self, op: OwnOp, inputs: list[np.ndarray]) -> Answer:
-        answer = op.answer(inputs)
+    def _ask(self, op: OwnOp, inputs: list[np.ndarray], fetched: Answer | None = None) -> Answer:
+        answer = fetched or op.answer(inputs)
         for _ in range(_RETRIES if self.is_insisting else 0):
             answer = op.retry(inputs) if answer.is_timeout else answer
         self.failures.add(op, answer)

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph import Apply, Variable
 
+from .._process.calling import Request
 from . import handover, outside
 from .cache import Cache
 from .gate import register_with_numba
@@ -74,6 +75,16 @@ class BlackBoxOp(OwnOp):
 
     def answer(self, inputs: list[np.ndarray]) -> Answer:
         return self._cache.answer(inputs, is_exact=True) if self._cache else self._task.run(inputs)
+
+    def stored(self, inputs: list[np.ndarray]) -> Answer | None:
+        return self._cache and self._cache.find(inputs, is_exact=True)
+
+    def request(self, inputs: list[np.ndarray]) -> Request:
+        return self._task.request(inputs)
+
+    def store(self, inputs: list[np.ndarray], answer: Answer) -> None:
+        if self._cache:
+            self._cache.add(inputs, answer)
 
     def fresh_answer(self, inputs: list[np.ndarray]) -> Answer:
         return self._task.run(inputs)

@@ -7,6 +7,7 @@ several boxes, can be read as one flat vector, and the same compiled function ca
 import math
 import pickle
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -33,16 +34,40 @@ def key_of(kinds: Sequence[Type]) -> int:
     return 1 + zlib.crc32(repr([(kind.dtype, kind.shape) for kind in kinds]).encode()) // 2
 
 
+def comparable(inputs: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(
+        (v.shape, v.dtype, v.tobytes()) if isinstance(v, np.ndarray) else pickle.dumps(v) for v in inputs
+    )
+
+
 class Entry(NamedTuple):
     """One call."""
 
     op: Any
-    inputs: tuple[object, ...]  # to compare, not to read
+    inputs: tuple[Any, ...]  # `comparable`
     outputs: list[Any]
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """Those of the inputs that are."""
+        dense = (each for each in self.inputs if isinstance(each, tuple))
+        return [np.frombuffer(data, dtype).reshape(shape) for shape, dtype, data in dense]
 
 
 def script_of(entries: Sequence[Entry]) -> Script:
     return tuple((entry.op.key, tuple(np.shape(value) for value in entry.outputs)) for entry in entries)
+
+
+def describe(entries: Sequence[Entry]) -> str:
+    """The functions and the shapes that they take and give, for a reader and to compare."""
+
+    def shapes(arrays: Sequence[Any]) -> str:
+        return ", ".join(str(np.shape(each)) for each in arrays)
+
+    counts = Counter(
+        f"{entry.op.name}[{shapes(entry.arrays)} -> {shapes(entry.outputs)}]" for entry in entries
+    )
+    return ", ".join(call + f" {count} times" * (count > 1) for call, count in counts.items())
 
 
 class Recording:
@@ -103,10 +128,7 @@ class Tape:
     def intercept(self, op: Any, inputs: Sequence[Any], run: Callable[[], list[Any]]) -> list[Any]:
         if self._heard is None:
             return self._play(op)
-        given = tuple(
-            (v.shape, v.tobytes()) if isinstance(v, np.ndarray) else pickle.dumps(v) for v in inputs
-        )
-        index = len(self._heard)
+        given, index = comparable(inputs), len(self._heard)
         if self._is_playing:
             outputs = self._play(op)
         elif index < len(self._known) and self._known[index][:2] == (op, given):

@@ -48,7 +48,12 @@ class Task:
 
     def run(self, inputs: Sequence[np.ndarray]) -> Answer:
         """In the process that the user asked for."""
-        return calling.call(str(self), self._run_isolated if self.solver.isolation else self, inputs)
+        answer: Answer = calling.call(self.request(inputs))
+        return answer
+
+    def request(self, inputs: Sequence[np.ndarray]) -> calling.Request:
+        is_isolated = bool(self.solver.isolation)
+        return calling.Request(str(self), self._run_isolated if is_isolated else self, inputs, is_isolated)
 
     def _run_isolated(self, inputs: Sequence[np.ndarray]) -> Answer:
         assert self.solver.isolation

@@ -44,6 +44,9 @@ class Monitor:
         self.note(findings := list(findings))
         self.is_in_doubt = any(finding.kind not in self._told for finding in findings)
 
+    def has_told(self, kind: str) -> bool:
+        return kind in self._told
+
     def warning(self) -> str | None:
         """Hand over what was found since the last time."""
         if not self._waiting:

@@ -10,10 +10,15 @@ _MOST_SHOWN = 50  # numbers of one variable
 _ENDINGS = {
     "max_draws": "It reached `max_draws`",
     "max_time": "It reached `max_time`",
+    "max_calls": "It reached `max_calls`",
     "interrupted": "It was interrupted",
     "dead_worker": "Its workers died",
     "modes": "It stopped early",
 }
+APPROXIMATE = (
+    " For the best approximate posterior within a budget, pass exact=False. `RAM(emulate=that_run)` can make it "
+    "exact later."
+)
 HUNG = (
     " A chain did not stop in time, and its last draws and calls are lost. If its solver hangs, give that a "
     "black_box(timeout=...). A worker of your own executor may still be busy with it."
@@ -47,6 +52,20 @@ def too_few_draws(
             "them. Use TemperedRAM, or rule modes out with a prior or an ordering."
         )
     return f"{text} `resume` can extend it." if is_resumable else f"{text} For more draws, run it again."
+
+
+def approximate(error: float, held_out: int, calls: int) -> str:
+    return (
+        f"The posterior is approximate: its draws come from an emulator, after {calls:,} calls. At {held_out} "
+        f"that it was not fitted to, the largest error of a probability was {error:.3f}."
+    )
+
+
+def not_vouched_for(doubt: str) -> str:
+    return (
+        f"The approximate posterior is not vouched for: {doubt}. Do not rely on it. To go on from its calls, "
+        "run `sample_until(lambda: RAM(emulate=this_run))`, with a larger `max_calls` or for exact draws."
+    )
 
 
 def unjudged(constants: Sequence[str]) -> str:

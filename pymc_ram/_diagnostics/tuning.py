@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._adaptation.options import cost_without
 from .._adaptation.report import ENOUGH, Report, Walks
 from .._surrogate.training import TOO_SHORT
 from .monitor import Finding
@@ -20,8 +21,7 @@ def findings(report: Report, naming: Naming, can_lengthen: bool) -> Iterator[Fin
             f"The log density is so noisy that {noisy.acceptance[0]:.1%} of proposals are accepted. "
             "Raise the Simulator's `epsilon`, or use summary statistics that vary less.",
         )
-    if report.emulator_failure:
-        yield _given_up(report.emulator_failure)
+    yield from emulator(report, naming)
     if report.is_untuned:
         advice = "Raise `tune` (1,000 is usual), or pass `cov`."
         yield Finding(
@@ -57,18 +57,30 @@ def _acceptance(walks: Walks, naming: Naming, can_lengthen: bool) -> Iterator[Fi
         )
 
 
-def _given_up(reason: str) -> Finding:
-    advice = (
-        "An emulator needs smooth outputs: tighten a solver's tolerances, and return predictions rather than "
-        "a log likelihood. Or pass emulate=False to skip the attempt."
-    )
-    if reason == TOO_SHORT:
-        advice = "Raise `tune` (1,000 is usual), or pass emulate=False."
-    return Finding(
-        "emulator",
-        f"The emulator of its black boxes was given up: {reason}. The chain calls them in every iteration "
-        f"instead. {advice}",
-    )
+def emulator(report: Report, naming: Naming) -> Iterator[Finding]:
+    """These are told at once, since the user may want to stop the run."""
+    if reason := report.earlier_failure:
+        message = f"The calls of the run in `emulate` cannot be used: {reason}. Tuning starts from nothing."
+        yield Finding("earlier run", message, is_urgent=True)
+    if reason := report.emulator_failure:
+        advice = (
+            "An emulator needs smooth outputs: tighten a solver's tolerances, and return predictions rather "
+            "than a log likelihood. Or pass emulate=False to skip the attempt."
+        )
+        if reason == TOO_SHORT:
+            advice = "Raise `tune` (1,000 is usual), or pass emulate=False."
+        message = f"The emulator of its black boxes was given up: {reason}. {cost_without(naming.layout.d)}"
+        yield Finding("emulator", f"{message} {advice}", is_urgent=True)
+
+
+def doubt(report: Report, has_other_modes: bool) -> str | None:
+    """Why an approximate posterior is not vouched for."""
+    assert report.validation
+    if has_other_modes:
+        return "it leaves out what may be another mode"
+    if report.has_short_search:
+        return "the calls ran out before the search for modes had settled on one"
+    return report.validation.doubt
 
 
 def lost(part: str, draws: int, harm: str) -> Finding:

@@ -31,10 +31,18 @@ class Stages:
 
 
 class Correction(NamedTuple):
-    """What became of one move of delayed acceptance."""
+    """What became of one proposal that was made on a surrogate."""
 
     alpha: float
-    shortfall: float  # of the surrogate's log density where the move began
+    shortfall: float  # of the surrogate's log density where the chain stood
+    surrogate_lp: float = np.nan  # these two at the proposal
+    lp: float = np.nan
+
+
+class Evaluation(NamedTuple):
+    x: np.ndarray
+    lp: float
+    notes: Any = None  # whatever else the density would otherwise have to find again, should x be kept
 
 
 class Chain:
@@ -49,12 +57,15 @@ class Chain:
         self.is_behind = False
         """The data or other blocks may have changed. The chain then catches up before it next moves."""
         self.checksum = 0  # of all that the density needs unchanged, to trust what a copy of the chain holds
+        self.calls_each = 1  # of the user's functions, in an evaluation
         self.notes: Any = None  # whatever else the density keeps for this chain
 
-        # With delayed acceptance:
+        # With a surrogate:
         self.surrogate: Chain | None = None  # the chain that makes its proposals
         self.corrections: list[Correction] = []  # since they were last read
         self.turn = 0
+        self.queue: list[tuple[Evaluation, Correction]] = []  # draws that were made together
+        self._taken: Evaluation | None = None
 
     def connect(self, density: "Density", rng: np.random.Generator) -> None:
         self.density, self.rng = density, rng
@@ -132,9 +143,22 @@ class Chain:
     def refresh(self) -> None:
         """Evaluate the log density at x."""
         self.catch_up()
-        members = self._evaluate(self.state.x)
+        members, self.queue, self._taken = self._evaluate(self.state.x), [], None
         for name in ("lp", "huge", "excess"):
             members[name] = members[f"proposed_{name}"]
+
+    @property
+    def here(self) -> Evaluation:
+        """Of the only member."""
+        x, taken = self.state.x[0], self._taken
+        return taken if taken and taken.x.tobytes() == x.tobytes() else Evaluation(x.copy(), self.state.lp)
+
+    def take(self, evaluation: Evaluation) -> None:
+        """Move there, as a kernel has decided."""
+        members, self._taken = self.state.members, evaluation
+        members["iterations"] += 1
+        members["moves"] += evaluation.x.tobytes() != self.state.x.tobytes()
+        self.state.x[:], members["lp"], members["huge"] = evaluation.x, evaluation.lp, 0.0
 
     def log_density(self, point: np.ndarray) -> float:
         """The only member's log density at a point, or -inf if it is invalid."""
@@ -167,6 +191,10 @@ class Density:
     def run(self, chain: Chain, program: Program, iterations: int, first: int) -> None:
         """Every evaluation of the target happens inside this."""
         program.run(iterations, first)
+
+    def evaluate(self, chain: Chain, points: np.ndarray) -> list[Evaluation]:
+        """A subclass may work on all of them at once."""
+        return [Evaluation(point.copy(), chain.log_density(point)) for point in points]
 
     def find_owners(self, chain: Chain) -> None:
         """With groups: mend what has made the evaluation raise `Unowned`."""

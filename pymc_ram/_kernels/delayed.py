@@ -11,6 +11,9 @@ from .chain import Chain, Correction
 from .metropolis import Metropolis, offer
 from .target import SurrogateFailure
 
+UNDERVALUED = 2.5
+"""Where the surrogate's log density is lower by these nats, a chain seldom arrives, and then stays long."""
+
 _CYCLE = 9  # true evaluations, the last of which is a step on the true target
 
 
@@ -38,7 +41,7 @@ class DelayedAcceptance:
         return self.inner
 
     def adopt(self, chain: Chain) -> None:
-        chain.surrogate, chain.turn = Chain(chain.state.x), 0
+        adopt(chain)
 
     def advance(self, chain: Chain, iterations: int) -> None:
         surrogate = connected(chain, self.surrogate)
@@ -53,6 +56,10 @@ class DelayedAcceptance:
             else:
                 true_step(chain, self.inner if chain.turn % 2 else self.inner.walk_only)
                 iterations -= bool(self.evaluations)
+
+
+def adopt(chain: Chain) -> None:
+    chain.surrogate, chain.turn = Chain(chain.state.x), 0
 
 
 def connected(chain: Chain, surrogate: Any) -> Chain:
@@ -83,7 +90,7 @@ def move(chain: Chain, inner: Metropolis, run_inner: Callable[[], None]) -> None
         run_inner()
     correction, shortfall = before - surrogate.state.lp, chain.state.lp - before
     alpha = offer(chain, surrogate.state.x[0], correction if np.isfinite(correction) else -np.inf)
-    chain.corrections.append(Correction(alpha, shortfall))
+    chain.corrections.append(Correction(alpha, shortfall, surrogate.state.lp, chain.state.proposed_lp))
 
 
 def true_step(chain: Chain, kernel: Metropolis) -> None:

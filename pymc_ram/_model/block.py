@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,16 +17,17 @@ from pytensor.tensor import TensorVariable
 
 from .. import _compat
 from .._blackbox.gate import Gate, is_gated
-from .._blackbox.ledger import Ledger, own_ops
+from .._blackbox.ledger import Answer, Ledger, own_ops
 from .._blackbox.repeats import Repeats
 from .._blackbox.tape import Recording
 from .._graphs import lowered
-from .._kernels.chain import Chain, Density
+from .._kernels.chain import Chain, Density, Evaluation
 from .._kernels.groups import Unowned
 from .._kernels.target import Target
 from .._kernels.tempering import Ladder
 from .._numba.routines import Program
 from .._process.deadlocks import FORKS_LOSE_THREADS
+from .._process.dispatch import Lost
 from .._process.errors import blame_model
 from .._surrogate.emulator import Surrogate
 from .compiling import Compiler, unsafe_rewrites
@@ -172,6 +173,30 @@ class BlockDensity(Density):
         if chain.state.x.tobytes() == chain.state.y.tobytes():
             recording.held = recording.latest
 
+    def evaluate(self, chain: Chain, points: np.ndarray) -> list[Evaluation]:
+        with self.fetching(chain, points):
+            return [self.fetched(chain, x) or Evaluation(x.copy(), -np.inf) for x in points]
+
+    def fetching(self, chain: Chain, points: np.ndarray) -> AbstractContextManager[None]:
+        """Make the calls that these points need at once, if that is possible."""
+
+        def evaluate(x: np.ndarray) -> None:
+            evaluations = chain.evaluations
+            chain.log_density(x)
+            chain.evaluations = evaluations
+
+        return self.gate.fetching(evaluate, points)
+
+    def fetched(self, chain: Chain, x: np.ndarray) -> Evaluation | None:
+        """None if a call has killed each worker that it was given to, which counts as a failure."""
+        try:
+            lp = chain.log_density(x)
+        except Lost as error:
+            self.gate.ledger.failures.add("a call", Answer([], f"ChildProcessError: {error}"))
+            chain.evaluations += 1
+            return None
+        return Evaluation(x.copy(), lp, self.gate.handed(chain.notes.latest) if chain.notes else None)
+
     def approximated_by(self, surrogate: Surrogate, chain: Chain) -> Density:
         """From now on, other blocks' moves cost the chain no call unless they feed a box."""
         chain.notes = chain.notes or Recording()
@@ -187,8 +212,10 @@ class BlockDensity(Density):
                 recording.may_reuse = False
 
     def _evaluate(self, chain: Chain, is_new_point: bool) -> None:
+        calls = self.gate.calls
         with self.gate.ledger.insisting() if self._may_fail else nullcontext():
             chain.refresh()
+        chain.calls_each = max(chain.calls_each, self.gate.calls - calls)
         if self._is_alone:
             chain.checksum = self.context.watch.checksum()
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from .._blackbox.gate import Gate
 from .._blackbox.tape import CURSOR
-from .._kernels.chain import Chain, Density
+from .._kernels.chain import Chain, Density, Evaluation
 from .._kernels.target import SurrogateFailure, Target
 from .._numba.routines import Program
 from .._surrogate import emulator
 from .._surrogate.emulator import Surrogate
+from . import replay
 from .context import Context
 from .feeders import Feeders
 
@@ -44,6 +45,19 @@ class EmulatedDensity(Density):
         if seen != chain.density_version:
             self._others[:] = true.feeders.values()
             chain.refresh()
+
+    def evaluate(self, chain: Chain, points: np.ndarray) -> list[Evaluation]:
+        """With the calls that the emulator stands in for, if a Deterministic will ask for them."""
+        gate, found = self._true.gate, []
+        for x in points:
+            lp = chain.log_density(x)
+            heard = (
+                replay.calls(self._true.target, self._tape, x, self._tape.values)
+                if gate.ledger.recorded
+                else []
+            )
+            found.append(Evaluation(x.copy(), lp, gate.handed(heard)))
+        return found
 
     def run(self, chain: Chain, program: Program, iterations: int, first: int) -> None:
         """No black box is called here, so an error of the model is the emulator's doing."""

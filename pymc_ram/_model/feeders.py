@@ -18,6 +18,7 @@ class Feeders:
         gated = nodes_that_run(lambda op: isinstance(op, Gated), [output])
         boxes = [node for node in gated if reads(node.outputs[0], [x])]
         read = set(ancestors([v for node in boxes for v in node.inputs]))
+        self.names = list(dict.fromkeys(node.op.name for node in boxes))
         self.has_boxes, self._variables = bool(boxes), [v for v in others if v in read]
 
     def values(self) -> np.ndarray:

@@ -1,15 +1,16 @@
 """A block's black boxes as tuning sees them. `_surrogate.oracle` says what each method is for."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
-from .._blackbox.tape import CURSOR, Recording, Script, Tape, script_of
+from .._blackbox.tape import Entry, Recording, Script, Tape, describe, script_of
 from .._kernels.chain import Chain
 from .._process.errors import is_from_model
 from .._surrogate.noise_scale import NoiseScale
 from .._surrogate.oracle import Call, Unsuited
+from . import replay
 from .block import BlockDensity
 
 _NEAR = 5.0  # in each coordinate, which may be a logarithm
@@ -26,9 +27,10 @@ class Best:
 
 
 class BlockOracle:
-    def __init__(self, chain: Chain, best: Best) -> None:
-        self._chain, self._best = chain, best
+    def __init__(self, chain: Chain, best: Best, batch: int = 1) -> None:
+        self._chain, self._best, self.batch, self.evaluated = chain, best, batch, 0
         self.script: Script = ()
+        self.boxes, self._inputs = "", 0
         self.noise_scale: NoiseScale | None = None
 
     @property
@@ -45,8 +47,8 @@ class BlockOracle:
         return self.density.extent.is_log
 
     @property
-    def evaluations(self) -> int:
-        return self._chain.evaluations
+    def calls_each(self) -> int:
+        return self._chain.calls_each
 
     @property
     def is_repeatable(self) -> bool:
@@ -61,6 +63,8 @@ class BlockOracle:
         self._chain.notes = recording = Recording()
         self._chain.log_density(x)
         self.script = script_of(heard := recording.latest)
+        self.boxes = describe(heard)
+        self._inputs = sum(array.size for entry in heard for array in entry.arrays)
         if not any(np.size(v) for entry in heard for v in entry.outputs) or not all(
             k for k, _ in self.script
         ):
@@ -70,13 +74,22 @@ class BlockOracle:
     def end(self) -> None:
         self._chain.notes = None
 
-    def evaluate(self, points: np.ndarray) -> list[Call]:
+    def evaluate(self, points: np.ndarray, is_venture: bool = False) -> list[Call]:
         self.density.read_context()
-        calls = []
-        for point in points:
-            self._chain.log_density(point)
-            calls.append(self.latest())
-        return calls
+        self.evaluated += len(points)
+        with self.density.fetching(self._chain, points):
+            return [self._call(point, is_venture) for point in points]
+
+    def _call(self, x: np.ndarray, is_venture: bool) -> Call:
+        """`initvals` may be there to avoid a venture's places. But a `black_box` says what it may raise."""
+        try:
+            if self.density.fetched(self._chain, x) is not None:
+                return self.latest()
+        except Exception as error:
+            if not is_venture or self.density.gate.ledger.ops or not is_from_model(error):
+                raise
+            self._chain.evaluations += 1
+        return Call(x.copy(), self.others(), None, -np.inf)
 
     def latest(self) -> Call:
         state, heard, outputs = self._chain.state, self._chain.notes.latest, None
@@ -88,48 +101,36 @@ class BlockOracle:
             outputs = flat if np.isfinite(flat).all() else None
         return Call(x, self.others(), outputs, lp)
 
-    @contextmanager
-    def venturing(self) -> Iterator[None]:
-        """`initvals` may be there to avoid such places. But a `black_box` says what it may raise."""
-        try:
-            yield
-        except Exception as error:
-            if self.density.gate.ledger.ops or not is_from_model(error):
-                raise
-            self._chain.evaluations += 1
-
     # Free ones
 
     @contextmanager
     def _playing(self) -> Iterator[Tape]:
-        tape, evaluations = self.density.gate.tape, self._chain.evaluations
-        tape.load(self.script)
+        (tape := self.density.gate.tape).load(self.script)
         with tape.playing():
             yield tape
-        self._chain.evaluations = evaluations
 
-    def _played(self, tape: Tape, x: np.ndarray, outputs: np.ndarray) -> float | None:
-        """None if the model raises, as when it reads outputs that no box would give as an index."""
-        tape.values[:], tape.head[CURSOR] = outputs, 0
-        try:
-            return self._chain.log_density(x)
-        except Exception as error:
-            if not is_from_model(error):
-                raise
-        return None
-
-    def replay(self, points: np.ndarray, outputs: Iterable[np.ndarray], prior: bool = False) -> np.ndarray:
-        found, noise = np.full(len(points), -np.inf), self.noise_scale
-        with self._playing() as tape:
-            for i, (x, values) in enumerate(zip(points, outputs, strict=False)):
-                if (lp := self._played(tape, x, noise.outputs(x, values) if noise else values)) is not None:
-                    found[i] = self.density.target.terms[self.density.is_prior].sum() if prior else lp
+    def replay(self, points: np.ndarray, outputs: np.ndarray, prior: bool = False) -> np.ndarray:
+        density, noise = self.density, self.noise_scale
+        with self._playing() as tape, np.errstate(all="ignore"):
+            outputs = noise.outputs(points, outputs) if noise else outputs
+            terms = replay.terms(density.target, tape, points, outputs)
+            found = (terms[:, density.is_prior] if prior else terms).sum(axis=1)
         return np.where(found < np.inf, found, -np.inf)
 
+    def _calls_at(self, x: np.ndarray, outputs: np.ndarray) -> list[Entry]:
+        (tape := self.density.gate.tape).load(self.script)
+        return replay.calls(self.density.target, tape, x, outputs)
+
     def inputs_at(self, x: np.ndarray, outputs: np.ndarray) -> object:
-        with self._playing() as tape, tape.listening() as heard:
-            lp = self._played(tape, x, outputs)
-        return [] if lp is None else [entry.inputs for entry in heard]
+        return [entry.inputs for entry in self._calls_at(x, outputs)]
+
+    def inputs(self, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        found = np.full((len(points), self._inputs), np.nan)
+        for row, x in zip(found, points, strict=True):
+            arrays = [array for entry in self._calls_at(x, outputs) for array in entry.arrays]
+            if sum(array.size for array in arrays) == len(row):
+                row[:] = np.concatenate(arrays, axis=None)
+        return found
 
 
 class CompiledOracle(BlockOracle):
@@ -142,12 +143,12 @@ class CompiledOracle(BlockOracle):
         x, lp = self._chain.state.y[0].copy(), self._chain.state.proposed_lp
         return Call(x, self.others(), np.zeros(1) if lp > -np.inf else None, lp)
 
-    def replay(self, points: np.ndarray, outputs: Iterable[np.ndarray], prior: bool = False) -> np.ndarray:
+    def replay(self, points: np.ndarray, outputs: np.ndarray, prior: bool = False) -> np.ndarray:
         """The prior is NaN far away, since all terms are evaluated and a compiled solver may hang."""
         found, chain, terms = np.full(len(points), np.nan), self._chain, self.density.target.terms
         is_near = (np.abs(points - chain.state.x) <= _NEAR).all(axis=1)
         for i in np.flatnonzero(is_near) if prior else range(len(points)):
-            lp = chain.log_density(points[i])
+            lp = self._call(points[i], is_venture=True).lp
             found[i] = terms[self.density.is_prior].sum() if prior else lp
         return found
 

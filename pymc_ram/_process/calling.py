@@ -1,24 +1,43 @@
 """What every call of the user's Python passes through, whichever sampler or process makes it."""
 
+import math
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, NamedTuple
 
 from . import deadlocks, forking, workers
 from .errors import blame_model, make_portable
-
-T = TypeVar("T")
 
 _CALLED: dict[str, int] = {}  # by function: the last process that has made a first call
 _prepared = 0  # the last process that was
 
 
+class Request(NamedTuple):
+    """A call of the user's function, or of one that stands for it."""
+
+    name: str
+    function: Callable[[Any], Any]
+    argument: Any
+    is_isolated: bool = False  # it starts a process of its own
+
+
+Outcomes = Callable[[Sequence[Request]], Iterator[tuple[int, Future[Any]]]]
+"""Counts and makes the calls, and yields each one's index when it has ended."""
+
+
+class OutOfCalls(BaseException):
+    """The next calls would pass the limit. Not an `Exception`, which the model might catch."""
+
+
 class _Thread(threading.local):
     calls = 0
+    limit = math.inf
     check: Callable[[], None] | None = None
+    outcomes: Outcomes | None = None
 
 
 _THREAD = _Thread()
@@ -30,13 +49,32 @@ def calls_made() -> int:
 
 
 @contextmanager
-def checking(check: Callable[[], None]) -> Iterator[None]:
-    """Run `check` before each of this thread's calls, and while it waits for one. It may raise to stop."""
-    before, _THREAD.check = _THREAD.check, check
+def _setting(name: str, value: object) -> Iterator[None]:
+    before = getattr(_THREAD, name)
+    setattr(_THREAD, name, value)
     try:
         yield
     finally:
-        _THREAD.check = before
+        setattr(_THREAD, name, before)
+
+
+def checking(check: Callable[[], None]) -> AbstractContextManager[None]:
+    """Run `check` before each of this thread's calls, and while it waits for one. It may raise to stop."""
+    return _setting("check", check)
+
+
+def limited(calls: float) -> AbstractContextManager[None]:
+    """Let this thread make only so many more."""
+    return _setting("limit", _THREAD.calls + calls)
+
+
+def sent(outcomes: Outcomes | None) -> AbstractContextManager[None]:
+    """Have this thread's calls made elsewhere."""
+    return _setting("outcomes", outcomes)
+
+
+def are_sent() -> bool:
+    return _THREAD.outcomes is not None
 
 
 def check() -> None:
@@ -44,15 +82,32 @@ def check() -> None:
         _THREAD.check()
 
 
-def call(name: str, function: Callable[..., T], *args: Any) -> T:
-    """Count and make a call of the user's function, or of one that stands for it."""
+def count(calls: int) -> None:
+    """Before they are made."""
+    if _THREAD.calls + calls > _THREAD.limit:
+        raise OutOfCalls
+    _THREAD.calls += calls
+
+
+def outcomes(requests: Sequence[Request]) -> Iterator[tuple[int, Future[Any]]]:
+    assert _THREAD.outcomes
     check()
-    _THREAD.calls += 1
+    return _THREAD.outcomes(requests)
+
+
+def call(request: Request) -> Any:
+    """Count and make it."""
+    if _THREAD.outcomes:
+        ((_, outcome),) = outcomes([request])
+        return outcome.result()
+    name, function, argument, _ = request
+    check()
+    count(1)
     try:
         if _CALLED.get(name) == os.getpid():
-            return function(*args)
+            return function(argument)
         with _first_call(name):
-            return function(*args)
+            return function(argument)
     except SystemExit as stop:  # which would end a script as if it had succeeded
         raise ChildProcessError(
             f"{name} called sys.exit({stop.code!r}) to end its process. With black_box(isolate=True, "

@@ -88,7 +88,7 @@ def append_draws(old: Run, new: Run) -> Run:
 
 
 def _lasting(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    return {name: value for name, value in attrs.items() if name != "stop_reason"}
+    return {name: value for name, value in attrs.items() if name not in ("stop_reason", "calls")}
 
 
 def _continuation(group: str, old: xr.Dataset, new: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:

@@ -28,7 +28,7 @@ class Recorder:
     def take(self, arrays: Mapping[str, np.ndarray], draws: int) -> None:
         if self.resumed:
             old = {name: a.content for name, a in self.resumed.annexes.items() if a.content is not None}
-            arrays = {**self.resumed.arrays, **old, **arrays}
+            arrays = {**self.resumed.arrays, **arrays, **old}  # an annex keeps the layout of its format
         self._pieces, self._taken = self.header.pieces_of(arrays), draws
         self._annexes = [
             (self._places[name], record.annex_rows(arrays[name], width))

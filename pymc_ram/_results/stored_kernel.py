@@ -9,8 +9,10 @@ from .._adaptation.emulating import LONGER_MOVES
 from .._adaptation.options import TuningOptions
 from .._adaptation.report import Tuned
 from .._adaptation.rules import RuleState, ShapeRule
+from .._kernels.approximate import Approximate
 from .._kernels.delayed import DelayedAcceptance
 from .._kernels.metropolis import Metropolis
+from .._kernels.multiproposal import MultiProposal
 from .._kernels.state import State
 from .._kernels.tpcn import TPCN
 from . import stored_emulator, stored_map
@@ -49,16 +51,18 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
         "factor": pack(kernel.walk.columns[:members].swapaxes(1, 2)),
         "scale": kernel.walk.scale[:members],
     }
-    if isinstance(delayed := tuned.kernel, DelayedAcceptance):
-        found["emulator"] = stored_emulator.flatten(delayed.surrogate, delayed.moves, kernel.iterations)
-        iterations = delayed.evaluations or kernel.iterations // LONGER_MOVES  # should the emulator be lost
+    if isinstance(own := tuned.kernel, DelayedAcceptance | MultiProposal | Approximate):
+        moves = own.moves if isinstance(own, DelayedAcceptance) else int(isinstance(own, MultiProposal))
+        found["emulator"] = stored_emulator.flatten(own.surrogate, moves, kernel.iterations, tuned.report)
+        # For a resumed chain, should the emulator be lost:
+        iterations = getattr(own, "evaluations", None) or max(kernel.iterations // LONGER_MOVES, 1)
     found |= {name: state.counters[name][:members] for name in ("n", "scale_n")}
     found |= {"iterations": np.full(members, iterations), "turns": np.full(members, kernel.turns)}
     if state.means is not None:
         found["mean"] = state.means
-    if own := kernel.tpcn:
-        found |= {"jump_centre": own.centre, "jump_factor": pack(own.columns.swapaxes(1, 2))}
-        found |= {"jump_share": own.share, "jump_length": own.length}
+    if law := kernel.tpcn:
+        found |= {"jump_centre": law.centre, "jump_factor": pack(law.columns.swapaxes(1, 2))}
+        found |= {"jump_share": law.share, "jump_length": law.length}
     if kernel.transport:
         found["map"] = stored_map.flatten(kernel.transport)
     if ladder := kernel.ladder:

@@ -15,6 +15,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from .. import _compat
 from .._checks import check_count
 from .._compat import Run
+from .._process.dispatch import has_died
 from .._results.joining import stack_chains
 from .._steps.ram import RAM
 from .draws import ChainDraws, result
@@ -25,7 +26,6 @@ from .jobs import (
     Steps,
     advice_on_deaths,
     check_make_step,
-    has_died,
     initvals_by_chain,
     pickled,
     starting_points,
@@ -165,7 +165,7 @@ def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[
         (start,) = starting_points(model, initvals, [rng])
         engine = Engine(model, lambda: make_step() or [], start, is_continued=False)  # None: PyMC chooses
     chain = ChainDraws(position := engine.first_position(start, rng, tune))
-    chain.add(segment := engine.advance(position, tune + draws, tune, lambda: False, length=tune + draws))
+    chain.add(segment := engine.advance(position, tune + draws, tune, lambda *_: False, length=tune + draws))
     if segment.is_interrupted:
         raise RuntimeError("The chain was interrupted on its worker.")
     with COMPILING:

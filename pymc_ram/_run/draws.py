@@ -27,6 +27,11 @@ class ChainDraws:
         self.position, self.best = segment.end, segment.best
         self.draws, self.calls = self.draws + segment.length, self.calls + segment.calls
 
+    def follow(self, leader: "ChainDraws", position: Position) -> None:
+        """Take its draws for this chain's tuning, but not its calls."""
+        self.segments, self.position = list(leader.segments), position
+        self.best, self.draws = leader.best, leader.draws
+
     def values(self, name: str) -> np.ndarray:
         return np.concatenate([segment.values[name] for segment in self.segments])
 
@@ -48,6 +53,7 @@ def stacked(chains: Sequence[ChainDraws], first: int, names: Iterable[str]) -> d
 def result(
     chains: Sequence[ChainDraws], engine: Engine, tune: int, seconds: float, reason: str | None = None,
     *, idata_kwargs: Mapping[str, Any] | None = None, keep_warning_stat: bool = False,
+    attrs: Mapping[str, Any] | None = None,
 ) -> Run:  # fmt: skip
     """If tuning has not ended, the posterior is empty, and the warm-up groups hold what there is."""
     has_tuned = any(chain.draws > tune for chain in chains)
@@ -66,7 +72,7 @@ def result(
     whole.report._n_tune, whole.report._n_draws, whole.report._t_sampling = tune, length or 1, seconds
     idata = pm.to_inference_data(whole, **{"model": engine.model, **(idata_kwargs or {})})
     groups = _compat.groups_of(idata if keep_warning_stat else drop_warning_stat(idata))
-    attrs = {"stop_reason": reason} if reason else {}
+    attrs = {**({"stop_reason": reason} if reason else {}), **(attrs or {})}
     for name in ("posterior", "sample_stats"):
         if "draw" not in groups.get(name, xr.Dataset()).dims:  # some of PyMC's steps have no statistics
             continue

@@ -6,6 +6,7 @@ draws are the same whichever process makes them, and however long that takes.
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +19,29 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodStat
 from pytensor.graph.traversal import ancestors, toposort
 
 from .. import _compat
+from .._adaptation.options import Economy
+from .._adaptation.report import Phase
 from .._blackbox.ledger import OwnOp, own_ops
 from .._graphs import inner_outputs
 from .._model.layout import Point
 from .._process import calling
 from .._results.record import Saved
 from .._steps.base import AdaptiveStep
+from .._steps.block import Block
+from .._steps.sampler import Approximation
 from .jobs import Steps
 
 _MOST_DRAWS = 200  # of a segment: a dead worker loses one, and the progress bar waits for one
+_FEWEST_ROWS = 241  # draws that hold any emulator: a prime, and within the shortest run for the usual goal
 _LEAST_WORK, _GROWTH = 50, 0.25  # evaluations after which a segment ends, and as a share of all before
+
+
+class Lead(NamedTuple):
+    """What a chain is told if it is to tune for others too."""
+
+    starts: Sequence[Point]  # of those
+    calls: float  # that its tuning may make
+    may_emulate: bool = True
 
 
 class Position(NamedTuple):
@@ -36,6 +50,7 @@ class Position(NamedTuple):
     draws: int = 0  # tuning included
     work: int = 0
     saved: Sequence[Saved] = ()  # by step, if the chain is yet to be resumed from these
+    lead: Lead | None = None
 
 
 class Segment(NamedTuple):
@@ -47,6 +62,11 @@ class Segment(NamedTuple):
     calls: int  # of the user's functions, with those of a draw that was not finished
     best: tuple[float, Point]  # a log density, if such compare, and the point that has it
     is_in_doubt: bool  # more draws may well bring a warning
+    is_emulating: bool  # some block has an emulator, or still hopes for one
+    is_spent: bool  # its next calls would have passed the limit
+    phase: Phase
+    lump: int  # the draws that are made together
+    approximation: Approximation | None
 
     @property
     def length(self) -> int:
@@ -65,10 +85,17 @@ class Engine:
         start: Point,
         var_names: Sequence[str] | None = None,
         is_continued: bool = True,
+        economy: Economy | None = None,
+        like: "Engine | None" = None,
     ) -> None:
-        """`is_continued`: a chain may have several segments."""
+        """`is_continued`: a chain may have several segments. With an `economy`, chains may share a tuning.
+
+        An engine that is `like` another need not call a solver to learn the shapes of the Deterministics.
+        """
         with model:
             given = _flat(make_step())
+            if economy:  # which must not stay with a step that the user has kept
+                given = [copy.copy(step) if isinstance(step, AdaptiveStep) else step for step in given]
             if foreign := [v.name for step in given for v in step.vars if v not in model.value_vars]:
                 raise ValueError(f"`make_step` built a step for another model's {', '.join(foreign)}.")
             steps = _flat(
@@ -80,12 +107,38 @@ class Engine:
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
         self.model, self._own = model, [step for step in steps if isinstance(step, AdaptiveStep)]
         self._blocks = [step._block for step in self._own]
+        self._emulating = [block for block in self._blocks if block.plan.emulation]
+        self.is_one_block, self.has_foreign_steps = len(steps) == 1, len(steps) > len(self._own)
+        self._economy = economy
         for step in self._own:
             step._tells_of_stops = False
+            if economy and step._block.plan.emulation:
+                step._store_emulator_in(_FEWEST_ROWS)
         traced = (
             None if var_names is None else model.replace_rvs_by_values([model[name] for name in var_names])
         )
-        self._template = NDArray(model=model, vars=traced, test_point=self._in_order(start))
+        known = {name: getattr(like._template, name) for name in ("var_shapes", "var_dtypes")} if like else {}
+        self._template = NDArray(model=model, vars=traced, test_point=self._in_order(start), **known)
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        return self._blocks
+
+    def shares_a_step_with(self, other: "Engine") -> bool:
+        def parts(engine: Engine) -> set[int]:
+            return {*map(id, flatten_steps(engine.step)), *(id(block.density) for block in engine.blocks)}
+
+        return not parts(self).isdisjoint(parts(other))
+
+    @property
+    def could_approximate(self) -> bool:
+        """If it were asked to."""
+        return self.can_share and self.is_one_block and bool(self._economy and self._economy.is_exact)
+
+    @property
+    def can_share(self) -> bool:
+        """A random log density cannot be taken to another point."""
+        return bool(self._emulating) and not any(block.density.is_random for block in self._blocks)
 
     def _in_order(self, point: Point) -> Point:
         """PyMC 5's trace takes the values by their position."""
@@ -108,20 +161,60 @@ class Engine:
             step.tune = True
         return Position(self._in_order(start), self.step.sampling_state)
 
+    def for_followers(self, end: Position) -> tuple[Any, list[Point | None]]:
+        """Return a leader's state with none of its calls, and where its tuning says that each chain begins."""
+        assert end.lead
+        self.step.sampling_state = end.state
+        starts: list[Point | None] = [{} for _ in range(1 + len(end.lead.starts))]
+        for block in self._blocks:
+            assert block.sampler
+            block.sampler.account.start_afresh()
+            for i, x in enumerate(block.sampler.tuned.report.starts if block.sampler.tuned else ()):
+                known = starts[i]
+                starts[i] = None if x is None or known is None else known | block.layout.unravel(x[None])
+        return self.step.sampling_state, starts
+
+    def _economise(self, lead: Lead | None) -> None:
+        """Before a chain's first draw."""
+        if not self._economy:
+            return
+        for block in self._emulating:
+            economy = Economy()
+            if lead:
+                starts = [block.layout.to_batch(block.layout.ravel(point).data)[0] for point in lead.starts]
+                calls = lead.calls / len(self._emulating)
+                economy = replace(self._economy, starts=starts, calls=calls, may_emulate=lead.may_emulate)
+            block.economise(economy)
+
+    def _phase(self) -> Phase:
+        return min(
+            (b.sampler.phase if b.sampler else Phase.SEARCH for b in self._emulating), default=Phase.TUNING
+        )
+
     def advance(
-        self, at: Position, until: int, tune: int, should_stop: Callable[[], bool], length: int | None = None
-    ) -> Segment:
-        """Make `length` draws, or by default as many as are worth sending back, but none beyond `until`."""
+        self, at: Position, until: int, tune: int, should_stop: Callable[[int, Phase], bool],
+        length: int | None = None,
+    ) -> Segment:  # fmt: skip
+        """Make `length` draws, or by default as many as are worth sending back, but none beyond `until`.
+
+        `should_stop` is told the segment's calls so far, and what they are for.
+        """
 
         def check() -> None:
-            if should_stop():
+            if should_stop(calling.calls_made() - calls, self._phase()):
                 raise _Stopped
 
-        most_work = np.inf if length else max(_LEAST_WORK, _GROWTH * at.work)
+        least_work = (
+            min(_LEAST_WORK, 1 + at.work) if at.lead else _LEAST_WORK
+        )  # the bar shows the first calls
+        most_work = np.inf if length else max(least_work, _GROWTH * at.work)
         length = min(until - at.draws, length or _MOST_DRAWS)
         trace, point, work = self.new_trace(length), at.point, 0
-        warnings, end, is_interrupted, calls = [], None, False, calling.calls_made()
+        warnings, end, calls = [], None, calling.calls_made()
+        stop: BaseException | None = None
         self.step.sampling_state = at.state
+        if not at.draws:
+            self._economise(at.lead)
         try:
             with calling.checking(check):
                 for i, own in enumerate(self._own):
@@ -135,20 +228,27 @@ class Engine:
                     with calling.checking(lambda: None):  # a draw is recorded whole
                         trace.record(point, statistics, in_warmup=at.draws + len(trace) < tune)
                     work += sum(each.get("n_evals", 1) for each in statistics)
+                for block in self._emulating if at.lead and at.draws + len(trace) == tune else ():
+                    block.freeze()  # once for all
             reviews = [block.review() for block in self._blocks] if at.draws + len(trace) == until else []
-            end = Position(point, self.step.sampling_state, at.draws + len(trace), at.work + work)
-        except (_Stopped, KeyboardInterrupt) as stop:
-            is_interrupted = isinstance(stop, KeyboardInterrupt)
+            end = Position(
+                point, self.step.sampling_state, at.draws + len(trace), at.work + work, lead=at.lead
+            )
+        except (_Stopped, KeyboardInterrupt, calling.OutOfCalls) as error:
+            stop = error
             reviews = [block.review() for block in self._blocks] if len(trace) else []
         warnings += [SamplerWarning(WarningType.BAD_PARAMS, text, "warn") for text, _ in reviews if text]
         values, *by_step = (
             {name: column[: len(trace)].copy() for name, column in columns.items()}
             for columns in (trace.samples, *trace._stats)
         )
+        samplers = [block.sampler for block in self._emulating if block.sampler]
         return Segment(
-            values, by_step, [w for w in warnings if w.level != "debug"], end, is_interrupted,
+            values, by_step, [w for w in warnings if w.level != "debug"], end, isinstance(stop, KeyboardInterrupt),
             calling.calls_made() - calls, self._blocks[0].best(point) if self._blocks else (-np.inf, point),
-            any(is_in_doubt for _, is_in_doubt in reviews),
+            any(is_in_doubt for _, is_in_doubt in reviews), any(each.is_emulating for each in samplers),
+            isinstance(stop, calling.OutOfCalls), self._phase(), max((each.lump for each in samplers), default=1),
+            samplers[0].approximation() if samplers else None,
         )  # fmt: skip
 
 

@@ -1,26 +1,23 @@
 """Sending a model and its `make_step` to a worker."""
 
-import io
 import logging
-import pickle
 import threading
 from collections.abc import Mapping, Sequence
-from concurrent.futures import BrokenExecutor
 from typing import Any, TypeAlias
 
-import cloudpickle
 import numpy as np
 from pymc import Model
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.step_methods.compound import BlockedStep, CompoundStep
-from pytensor.compile.ops import FromFunctionOp
 
-from .._blackbox.gate import is_users, name_of
+from .._blackbox.gate import is_users
 from .._blackbox.ledger import own_ops
+from .._blackbox.performer import name_of
 from .._checks import check
 from .._diagnostics.solvers import UNSEEDED
 from .._graphs import every_node
 from .._model.layout import Point
+from .._process import sending
 from .._process.workers import death_advice
 
 Steps: TypeAlias = "BlockedStep | CompoundStep | Sequence[Steps]"
@@ -69,10 +66,6 @@ def constrained(model: Model, point: Point) -> Point:
         return dict(zip((rv.name for rv in model.free_RVs), function(point), strict=True))
 
 
-def has_died(error: BaseException) -> bool:
-    return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
-
-
 def functions_of(model: Model) -> list[str]:
     """The names of the user's Python functions."""
     nodes = every_node(model.basic_RVs + model.potentials + model.deterministics)
@@ -94,20 +87,5 @@ def warn_if_unseeded(model: Model, random_seed: object) -> None:
         logging.getLogger("pymc.ram").warning(UNSEEDED.message)
 
 
-class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: object) -> Any:
-        # PyTensor pickles `wrap_py` Ops by name, which fails for one that a script or notebook defines.
-        if type(value) is FromFunctionOp:
-            return object.__new__, (FromFunctionOp,), vars(value)
-        return super().reducer_override(value)
-
-
 def pickled(model: Model, *others: object) -> bytes:
-    with io.BytesIO() as file:
-        try:
-            _Pickler(file).dump((model, *others))
-        except (pickle.PicklingError, TypeError) as error:
-            raise TypeError(
-                f"The model and `make_step` must be picklable to reach a worker: {error}"
-            ) from error
-        return file.getvalue()
+    return sending.pickled((model, *others), "The model and `make_step`")

@@ -9,9 +9,11 @@ import pymc as pm
 import xarray as xr
 
 from .._model.layout import Point, as_labels
-from .._results import record
+from .._results import record, stored_emulator
 from .._results.blocks import StoredBlock
 from .._steps.base import AdaptiveStep
+
+APPROXIMATE = "The run is approximate, so exact draws cannot extend it. Sample anew with RAM(emulate=idata)."
 
 
 def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Model) -> list[StoredBlock]:
@@ -39,6 +41,9 @@ def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Mo
             raise ValueError(f"{_title(step)} does not match the saved run in its {what}.")
         if reason := next(filter(None, map(step._why_not_resumable, by_name[new.name].states)), None):
             raise TypeError(f"`resume` cannot restore {type(step).__name__}: {reason}")
+    emulators = (state.annexes["emulator"].content for block in blocks for state in block.states)
+    if any(vector is not None and stored_emulator.is_approximate(vector) for vector in emulators):
+        raise ValueError(APPROXIMATE)
     return [by_name[step._block.header.name] for step in steps]
 
 

@@ -16,10 +16,13 @@ from typing import Any, NamedTuple
 from pymc import Model
 from threadpoolctl import ThreadpoolController
 
+from .._adaptation.options import Economy
+from .._adaptation.report import Phase
 from .._model.layout import Point
-from .._process import tree, workers
+from .._process import calling, tree, workers
 from .._process.forking import OWN_THREAD, limitable
 from . import jobs
+from .economy import check_engine
 from .engine import Engine, Position, Segment
 from .jobs import Steps
 
@@ -28,52 +31,78 @@ _HEED = 0.2  # seconds between a worker's looks at its parent
 _LEAVING = 5.0  # seconds that idle workers get to end by themselves
 _KEPT_JOBS = 2  # on a worker, which never hears that one has ended
 _stop: Any = None  # in a pool of our own: a shared flag, with no lock that a killed worker could hold
+_activity: Any = None  # there too, for the progress bar
 _is_busy = False
 
 
 class Job(NamedTuple):
     start: Point
     tune: int
+    chains: int
     deadline: float = math.inf  # as `time.time` has it
     length: int | None = None  # of a segment, if that is fixed
     var_names: Sequence[str] | None = None  # of the variables to record
+    economy: Economy | None = None
     name: str = ""
     pickled: bytes = b""  # the model and `make_step`, unless the workers have the engine already
 
+    def check(self, engine: Engine) -> None:
+        if self.economy:
+            check_engine(engine, self.economy)
 
-def _advance(job: Job, at: Position, until: int) -> Segment | None:
+
+class Order(NamedTuple):
+    """For one segment."""
+
+    chain: int
+    at: Position
+    until: int
+    calls: float  # the most that it may make
+
+
+def _advance(job: Job, order: Order) -> Segment | None:
     """None if it was too late to begin."""
     global _is_busy
     if time.time() > job.deadline:
         return None
-    idle = _IDLE[job.name] = _IDLE.pop(job.name, [])
+    idle, before = _IDLE.pop(job.name, []), calling.calls_made()
+    _IDLE[job.name] = idle
     for name in list(_IDLE)[:-_KEPT_JOBS] if job.pickled else ():
         _IDLE.pop(name, None)
-    try:
-        engine = idle.pop()
-    except IndexError:
-        with jobs.COMPILING:
-            model, make_step = pickle.loads(job.pickled)
-            engine = Engine(model, make_step, job.start, job.var_names)
-    try:
-        _is_busy = True
-        segment = _segment(engine, job, at, until)
-    finally:
-        _is_busy = False
+    with calling.limited(order.calls):
+        try:
+            engine = idle.pop()
+        except IndexError:
+            with jobs.COMPILING:
+                model, make_step = pickle.loads(job.pickled)
+                engine = Engine(model, make_step, job.start, job.var_names, economy=job.economy)
+        try:
+            _is_busy = True
+            segment = segment_of(
+                engine, job, order, _activity, lambda: bool(_stop is not None and _stop.value)
+            )
+        finally:
+            _is_busy = False
     idle.append(engine)
-    return segment
+    return segment._replace(calls=calling.calls_made() - before)
 
 
-def _segment(engine: Engine, job: Job, at: Position, until: int) -> Segment:
-    def should_stop() -> bool:
-        return time.time() > job.deadline or bool(_stop is not None and _stop.value)
+def segment_of(
+    engine: Engine, job: Job, order: Order, activity: Any, is_stopped: Callable[[], bool]
+) -> Segment:
+    """`activity` gets two numbers for each chain: the segment's calls so far, and its phase."""
 
-    return engine.advance(at, until, job.tune, should_stop, job.length)
+    def should_stop(calls: int, phase: Phase) -> bool:
+        if activity is not None:
+            activity[2 * order.chain : 2 * order.chain + 2] = calls, phase
+        return is_stopped() or time.time() > job.deadline
+
+    return engine.advance(order.at, order.until, job.tune, should_stop, job.length)
 
 
-def _begin_worker(stop: Any, threads: int) -> None:
-    global _stop
-    _stop = stop
+def _begin_worker(stop: Any, activity: Any, threads: int) -> None:
+    global _stop, _activity
+    _stop, _activity = stop, activity
     signal.signal(signal.SIGINT, _interrupt)
     limitable(ThreadpoolController()).limit(limits=threads)
     tree.lead_group()
@@ -113,9 +142,17 @@ class Pool:
 
     def __init__(self, engine: Engine, job: Job) -> None:
         self.engine, self.job = engine, job
+        self.activity: Any = [0] * 2 * job.chains  # as `segment_of` fills it, where that can be seen
+        self.on_call: Callable[[], None] = lambda: None
 
-    def submit(self, at: Position, until: int) -> Future[Segment | None]:
-        (future := Future[Segment | None]()).set_result(_segment(self.engine, self.job, at, until))
+    def busy(self, chains: int) -> int:
+        """The workers that are, while so many chains run."""
+        return chains
+
+    def submit(self, order: Order) -> Future[Segment | None]:
+        with calling.limited(order.calls):
+            segment = segment_of(self.engine, self.job, order, self.activity, lambda: bool(self.on_call()))
+        (future := Future[Segment | None]()).set_result(segment)
         return future
 
     def stop(self) -> None:
@@ -130,26 +167,29 @@ class BorrowedPool(Pool):
         super().__init__(engine, job)
         self._executor, self.size, _IDLE[job.name] = executor, size, [engine]
 
-    def submit(self, at: Position, until: int) -> Future[Segment | None]:
-        return self._executor.submit(_advance, self.job, at, until)
+    def submit(self, order: Order) -> Future[Segment | None]:
+        return self._executor.submit(_advance, self.job, order)
 
 
 class OwnPool(BorrowedPool):
     def __init__(self, engine: Engine, job: Job, size: int, context: Any, threads: int) -> None:
         self._context, self.size, self._threads = context, size, threads
         self._futures: list[Future[Segment | None]] = []
+        self._shared = context.RawArray("q", 2 * job.chains)
         super().__init__(engine, job, self._new_executor(), size)
+        self.activity = self._shared
 
     def _new_executor(self) -> Executor:
         self._stop = self._context.RawValue("b")
-        return ProcessPoolExecutor(self.size, self._context, _begin_worker, (self._stop, self._threads))
+        given = self._stop, self._shared, self._threads
+        return ProcessPoolExecutor(self.size, self._context, _begin_worker, given)
 
-    def submit(self, at: Position, until: int) -> Future[Segment | None]:
+    def submit(self, order: Order) -> Future[Segment | None]:
         try:
-            future = super().submit(at, until)
+            future = super().submit(order)
         except BrokenExecutor:
             self._executor = self._new_executor()
-            future = super().submit(at, until)
+            future = super().submit(order)
         self._futures = [future, *(each for each in self._futures if not each.done())]
         return future
 
@@ -177,18 +217,19 @@ class OwnPool(BorrowedPool):
 
 
 def pool_for(
-    model: Model, make_step: Callable[[], Steps], job: Job, *, chains: int, cores: int | None,
+    model: Model, make_step: Callable[[], Steps], job: Job, *, cores: int | None,
     executor: Executor | None = None, context: Any = None, blas_cores: int | str | None = None,
 ) -> Pool:  # fmt: skip
     """Nothing here calls a black box before all that can be refused has been."""
-    cores = min(cores or min(os.cpu_count() or 1, 4), chains)
+    cores = min(cores or min(os.cpu_count() or 1, 4), job.chains)
     method = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
     context = context or multiprocessing.get_context(method)
     is_sent = executor is not None or (cores > 1 and context.get_start_method() != "fork")
     job = job._replace(name=uuid.uuid4().hex, pickled=jobs.pickled(model, make_step) if is_sent else b"")
     with jobs.COMPILING:
-        engine = Engine(model, make_step, job.start, job.var_names)
+        engine = Engine(model, make_step, job.start, job.var_names, economy=job.economy)
+    job.check(engine)
     if executor is not None:
-        return BorrowedPool(engine, job, executor, chains)
+        return BorrowedPool(engine, job, executor, job.chains)
     threads = max(blas_cores // cores, 1) if isinstance(blas_cores, int) else 1
     return OwnPool(engine, job, cores, context, threads) if cores > 1 else Pool(engine, job)

@@ -104,6 +104,8 @@ def resume(
         raise ValueError(f"`resume` got {', '.join(unknown)}, which `pm.sample` does not take.")
     model = _compat.mended(pm.modelcontext(model))
     groups, steps = _compat.groups_of(idata), _flatten(step)
+    if "approximation_error" in groups.get("posterior", xr.Dataset()).attrs:
+        raise ValueError(matching.APPROXIMATE)
     blocks = matching.match(steps, blocks_of(idata), model)
     matching.check_log_densities(steps, blocks)
     jobs.warn_if_unseeded(model, random_seed)
@@ -133,12 +135,11 @@ def _more_draws(
     matching.check_labels(posterior, model, jobs.constrained(model, ends[0]))
 
     twins, callback = list(map(_writing_like, steps, blocks)), options.get("callback")
-    job = Job(ends[0], tune=0, length=1 if callback else None, var_names=options.get("var_names"))
+    job = Job(ends[0], 0, len(ends), length=1 if callback else None, var_names=options.get("var_names"))
     cores, context = _compat.processes_of_sample(options.get("cores"), options.get("mp_ctx"))
     pool = pool_for(
-        model, lambda: twins, job, chains=len(ends),
-        cores=cores, context=context, blas_cores=options.get("blas_cores"),
-    )  # fmt: skip
+        model, lambda: twins, job, cores=cores, context=context, blas_cores=options.get("blas_cores")
+    )
     bar = Bar(bool(options.get("progressbar", True)) and not options.get("quiet"), 0, job.deadline)
     with closing(pool), bar.progress:
         bar.expect(draws)

@@ -1,5 +1,6 @@
 """Extending all chains of a run on a pool, through deaths, deadlines and Ctrl-C."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -7,16 +8,18 @@ from contextlib import suppress
 
 from pymc.stats.convergence import log_warnings
 
-from .bar import Bar
+from .._adaptation.report import Phase
+from .._process.calling import OutOfCalls
+from .._process.dispatch import has_died
+from .bar import Activity, Bar
 from .draws import ChainDraws
 from .engine import Position, Segment
-from .jobs import has_died
-from .pool import Pool
+from .pool import Order, Pool
 
 _MOST_DEATHS = 3  # in a row on one chain: then it is the chain that kills its workers
 _GRACE = 1.0  # seconds that workers get to return what they have, after Ctrl-C
 _LEAST_OVERTIME, _OVERTIME = 5.0, 0.05  # seconds, and a share of `max_time`, for the calls under way then
-_LONGEST_WAIT = 3600.0  # seconds, since a lock takes no infinite time
+_LONGEST_WAIT = 0.25  # seconds, after which the progress bar is brought up to date
 
 
 class _Ended(Exception):
@@ -30,7 +33,10 @@ class Runner:
         starts: Sequence[Position],
         bar: Bar,
         on_segment: Callable[[int, Segment], None] | None = None,
+        most_calls: float = math.inf,
+        calls: int = 0,
     ) -> None:
+        """So many `calls` were made before."""
         self.chains, self._pool = list(map(ChainDraws, starts)), pool
         self._bar, self._on_segment = bar, on_segment
         self._deadline = deadline = pool.job.deadline
@@ -38,11 +44,33 @@ class Runner:
         self.has_hung = False  # some chain did not stop when it should have
         self._running: dict[Future[Segment | None], int] = {}
         self._deaths, self._told = [0] * len(starts), set[str]()
+        self._most_calls, self._earlier_calls, self._busy = most_calls, calls, set[int]()
+        self._shows_calls = any(block.functions for block in pool.engine.blocks)
+        pool.on_call = self._show
 
-    def extend(self, until: int) -> str | None:
-        """Bring each chain to so many draws, tuning included. Return why that was cut short, if it was."""
+    @property
+    def calls(self) -> int:
+        return self._earlier_calls + sum(chain.calls for chain in self.chains)
+
+    @property
+    def calls_left(self) -> float:
+        return self._most_calls - self.calls
+
+    def extend(
+        self,
+        until: int,
+        among: Sequence[int] | None = None,
+        is_done: Callable[[ChainDraws], bool] = lambda _: False,
+    ) -> str | None:
+        """Bring each chain to so many draws, tuning included. Return why that was cut short, if it was.
+
+        The chains get equal shares of the calls that are left, so their draws do not depend on who is quicker.
+        """
+        self._among = among or range(len(self.chains))
+        share = self.calls_left // len(self._among) if self.calls_left < math.inf else math.inf
+        self._limits = [chain.calls + share for chain in self.chains]
         try:
-            self._extend(until)
+            self._extend(until, is_done)
         except _Ended as end:
             return str(end)
         except KeyboardInterrupt:
@@ -53,23 +81,21 @@ class Runner:
                 future.cancel()
         return None
 
-    def _extend(self, until: int) -> None:
+    def _extend(self, until: int, is_done: Callable[[ChainDraws], bool]) -> None:
         """The chain that is furthest behind goes next, so that an early end leaves all about as long."""
         chains = self.chains
         while True:
-            waiting = [i for i, t in enumerate(chains) if t.draws < until and i not in self._running.values()]
-            is_late = time.time() > self._deadline
-            for chain in sorted(waiting, key=lambda i: chains[i].draws)[
-                : self._pool.size - len(self._running)
-            ]:
-                if (position := chains[chain].position) and not is_late:
-                    try:
-                        self._running[self._pool.submit(position, until)] = chain
-                    except BrokenExecutor:
-                        raise _Ended("dead_worker") from None
+            idle = (i for i in self._among if i not in self._running.values() and chains[i].draws < until)
+            waiting = [i for i in idle if not (chains[i].segments and is_done(chains[i]))]
+            able = sorted((i for i in waiting if chains[i].position), key=lambda i: chains[i].draws)
+            for chain in (
+                able[: self._pool.size - len(self._running)] if time.time() <= self._deadline else ()
+            ):
+                self._submit(chain, until)
             if not self._running:
                 if waiting:
-                    raise _Ended("max_time")
+                    is_spent = any(chains[i].segments[-1].is_spent for i in waiting if chains[i].segments)
+                    raise _Ended("max_calls" if is_spent else "max_time")
                 return
             # Nothing is cancelled at the deadline: a future of Dask's would drop the work that it has done.
             patience = min(max(self._last_moment - time.time(), 0.0), _LONGEST_WAIT)
@@ -78,17 +104,40 @@ class Runner:
             elif time.time() >= self._last_moment:
                 self._gather()
                 raise _Ended("max_time")
+            self._show()
+
+    def _submit(self, chain: int, until: int) -> None:
+        own = self.chains[chain]
+        assert own.position
+        self._busy.add(chain)
+        self._pool.activity[2 * chain] = 0
+        try:
+            order = Order(chain, own.position, until, self._limits[chain] - own.calls)
+            self._running[self._pool.submit(order)] = chain
+        except BrokenExecutor:
+            raise _Ended("dead_worker") from None
+
+    def _show(self) -> None:
+        if self._shows_calls:
+            seen, leader = self._pool.activity, self._among[0]
+            calls = self.calls + sum(seen[2 * chain] for chain in self._busy)
+            self._bar.report(Activity(Phase(seen[2 * leader + 1]), calls, self._pool.busy(len(self._busy))))
 
     def _receive(self, done: set[Future[Segment | None]]) -> None:
         for future in sorted(done, key=lambda future: future.cancelled() or future.exception() is not None):
             chain = self._running.pop(future)
+            self._busy.discard(chain)
+            if not future.cancelled() and isinstance(future.exception(), OutOfCalls):  # a worker's set-up
+                raise _Ended("max_calls")
             if future.cancelled() or ((error := future.exception()) and has_died(error)):
                 self._deaths[chain] += 1
-                if self._deaths[chain] == _MOST_DEATHS:
+                # Nobody knows how many calls a dead worker has made.
+                if self._deaths[chain] == _MOST_DEATHS or self._most_calls < math.inf:
                     raise _Ended("dead_worker")
             elif segment := future.result():
                 self._add(chain, segment)
-                if segment.is_interrupted or not (segment.end or time.time() > self._deadline - _GRACE):
+                is_late = time.time() > self._deadline - _GRACE
+                if segment.is_interrupted or not (segment.end or segment.is_spent or is_late):
                     raise KeyboardInterrupt
 
     def _add(self, chain: int, segment: Segment) -> None:
@@ -96,7 +145,8 @@ class Runner:
         self._deaths[chain] = 0
         log_warnings([warning for warning in segment.warnings if warning.message not in self._told])
         self._told.update(warning.message for warning in segment.warnings)
-        self._bar.advance(sum(each.draws for each in self.chains) / len(self.chains))
+        self._pool.activity[2 * chain + 1] = segment.phase
+        self._bar.advance(sum(self.chains[i].draws for i in self._among) / len(self._among))
         if self._on_segment:
             self._on_segment(chain, segment)
 

@@ -1,5 +1,6 @@
 """`sample_until`: its arguments, and its course from start to result."""
 
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -8,23 +9,27 @@ from contextlib import closing
 
 import numpy as np
 import pymc as pm
-from pymc.stats.convergence import log_warnings, warn_divergences, warn_treedepth
 from pymc.util import RandomState, get_random_generator
 
 from .. import _compat
 from .._checks import check, check_count, is_number
 from .._compat import Run
-from .._diagnostics import stopping as advice
-from .._diagnostics.convergence import Goal, constants
+from .._diagnostics.convergence import Goal
+from .._process import calling
 from .._steps.ram import RAM
 from . import jobs
 from .bar import Bar
+from .batches import BatchPool
 from .draws import result
+from .economy import economy_of
+from .ending import Ending
 from .jobs import Initvals, Steps
-from .pool import Job, pool_for
-from .resume import can_resume
+from .pool import Job, Pool, pool_for
 from .runner import Runner
+from .sharing import tune_together
 from .stopping import Stopping
+
+_APPROXIMATE_ESS = 5000  # such draws cost no call, and their own error should be small beside the emulator's
 
 
 def sample_until(
@@ -42,6 +47,9 @@ def sample_until(
     random_seed: RandomState = None,
     model: pm.Model | None = None,
     progressbar: bool = True,
+    batch: int = 1,
+    max_calls: int | None = None,
+    exact: bool = True,
 ) -> Run:
     """Tune once, and then draw until the chains have converged.
 
@@ -73,6 +81,17 @@ def sample_until(
         The number of chains.
     cores, initvals, random_seed, model, progressbar
         As in `pm.sample`. The draws do not depend on `cores` or on `executor`.
+    batch : int, default 1
+        The most solver calls to have under way at once. Above 1, the chains run in this process, and
+        `executor` is handed single calls. Without one, the calls go to `cores` local processes, by default
+        one for each CPU. The draws stay exact. They depend on `batch`, so give it the number of workers.
+    max_calls : int, optional
+        A hard limit on the run's solver calls of every kind. Those that a cache replays do not count. Tuning
+        plans for at most half of it, unless `exact` is False.
+    exact : bool, default True
+        If False, the draws come from the emulator and no true call corrects them, so the posterior is
+        approximate. Calls that the emulator was not fitted to then measure its error. It needs one `RAM` for
+        all variables. Such draws are cheap, so it goes on to an `ess` of at least 5,000.
 
     Returns
     -------
@@ -82,14 +101,20 @@ def sample_until(
 
     Notes
     -----
-    Every stop reason but the first comes with a warning.
+    Where a solver is emulated, one chain tunes for all, and the chains then start far apart.
+    ``attrs["calls"]`` counts all calls of a model's Python functions.
+
+    Every stop reason but the first two comes with a warning.
 
     "converged"
         The goal is met. If a chain suspects trouble, such as a funnel's neck, the run first goes on until it
         can tell, up to 500 draws. A discrete variable that never changes cannot be judged, and a warning
         names it.
-    "max_draws", "max_time"
-        That limit was reached.
+    "approximate"
+        With ``exact=False``, the goal is met, and held-out calls vouch for the emulator.
+        ``attrs["approximation_error"]`` is the largest error of a probability that they have measured.
+    "max_draws", "max_time", "max_calls"
+        That limit was reached. With ``exact=False``, "max_calls" means that the draws are not vouched for.
     "modes"
         Each chain mixes well by itself, but they disagree, so more draws would not help. Pass different
         `initvals` for each chain to give this check a chance.
@@ -135,41 +160,41 @@ def sample_until(
     check("cores", cores, cores is None or executor is None, "left out with an `executor`")
     model = _compat.mended(pm.modelcontext(model))
     check("model", model, bool(model.free_RVs), "one with free variables")
+    economy, made = economy_of(batch, max_calls, exact, tune), calling.calls_made()
     rngs = get_random_generator(random_seed).spawn(chains)
-    starts, goal = jobs.starting_points(model, initvals, rngs), Goal(ess, rhat)
-    job = Job(starts[0], tune, began + (max_time or np.inf))
-    pool = pool_for(model, make_step, job, chains=chains, cores=cores, executor=executor)
+    try:
+        with calling.limited(economy.calls):
+            starts = jobs.starting_points(model, initvals, rngs)
+            job = Job(starts[0], tune, chains, began + (max_time or np.inf), economy=economy)
+            if batch > 1:
+                workers = batch if executor else min(cores or os.cpu_count() or 1, batch)
+                pool: Pool = BatchPool(model, make_step, job, workers, executor)
+            else:
+                pool = pool_for(model, make_step, job, cores=cores, executor=executor)
+    except calling.OutOfCalls:
+        raise ValueError(
+            f"`max_calls` is {max_calls}, which does not even suffice to set the run up."
+        ) from None
     engine, bar = pool.engine, Bar(progressbar, tune, job.deadline)
+    goal = Goal(ess if exact else max(ess, _APPROXIMATE_ESS), rhat)
+    first = min(max(goal.first_length(chains), engine.fewest_draws), max_draws)
     with closing(pool), bar.progress:
-        runner = Runner(
-            pool, [engine.first_position(*each, tune) for each in zip(starts, rngs, strict=True)], bar
-        )
-        stopping = Stopping(runner, pool, bar)
+        positions = [engine.first_position(*each, tune) for each in zip(starts, rngs, strict=True)]
+        runner = Runner(pool, positions, bar, most_calls=economy.calls, calls=calling.calls_made() - made)
+        stopping, reason = Stopping(runner, pool, bar), None
         try:
-            reason = stopping.run(
-                goal, min(max(goal.first_length(chains), engine.fewest_draws), max_draws), max_draws
-            )
+            if engine.can_share and tune:
+                bar.expect(tune + first)
+                bar.expect_emulator(sum(map(np.size, starts[0].values())), chains * exact, economy.calls)
+                reason = tune_together(runner, engine, tune, exact)
+            reason = reason or stopping.run(goal, first, max_draws)
         except KeyboardInterrupt:  # while it judged
             reason = "interrupted"
         except Exception as error:
             vars(error)["idata"] = result(runner.chains, engine, tune, time.time() - began, "error")
             raise
-    idata = result(runner.chains, engine, tune, time.time() - began, reason)
-
-    if (sizes := idata.posterior.sizes)["draw"]:
-        log_warnings(warn_divergences(idata) + warn_treedepth(idata))
-    if reason == "converged":
-        text = advice.unjudged(
-            constants({v.name: idata.posterior[v.name].values for v in model.discrete_value_vars})
-        )
-    elif sizes["draw"]:
-        is_resumable = can_resume(idata, engine.step, model)
-        text = advice.too_few_draws(reason, sizes, chains, goal, stopping.convergence(), is_resumable)
-    else:
-        best = max(runner.chains, key=lambda chain: (chain.best[0], chain.draws)).best[1]
-        calls = sum(chain.calls for chain in runner.chains)
-        text = advice.no_draws(reason, calls, jobs.constrained(model, best), jobs.has_cache(model))
-    if text:
-        deaths = jobs.advice_on_deaths(model) if reason == "dead_worker" else ""
-        warnings.warn(text + advice.HUNG * runner.has_hung + deaths, stacklevel=2)
+    ending = Ending(runner, engine, reason)
+    idata = result(runner.chains, engine, tune, time.time() - began, ending.reason, attrs=ending.attrs)
+    if text := ending.warning(idata, goal, stopping):
+        warnings.warn(text, stacklevel=2)
     return idata

@@ -3,6 +3,7 @@
 import copy
 import logging
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -27,8 +28,8 @@ from .._model.block import BlockDensity, BlockGraph
 from .._model.groups import GroupDensity
 from .._model.layout import Layout, Point
 from .._model.noisy import NoisyDensity
-from .._results import stored_kernel
-from .._results.record import Header, Saved
+from .._results import stored_emulator, stored_kernel
+from .._results.record import ANNEXES, Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
 from .block import Block, Membership
@@ -137,6 +138,13 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._block.header, declared[header.name] = header, (np.float64, [header.width])
         self.stats_dtypes_shapes, self.stats_dtypes = declared, [statistics.as_dtypes(declared)]
 
+    def _store_emulator_in(self, rows: int) -> None:
+        """Have wider rows, so that a shorter run holds it."""
+        header = self._block.header
+        widths = dict(zip(ANNEXES, header.annexes, strict=True))
+        widths["emulator"] = stored_emulator.width(header.layout.d, rows)
+        self._declare(replace(header, annexes=tuple(widths.values())))
+
     # What a subclass may change
 
     def _density(self, graph: BlockGraph) -> BlockDensity:
@@ -210,8 +218,11 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         """Compatible with continuous variables, but never chosen unasked."""
         return Competence.COMPATIBLE if np.dtype(var.dtype).kind == "f" else Competence.INCOMPATIBLE
 
-    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
-        return statistics.progress_columns(self._block.header.name, n_chains, bool(self._block.functions))
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[Any]]]:
+        block = self._block
+        return statistics.progress_columns(
+            block.header.name, n_chains, bool(block.functions), bool(block.plan.emulation)
+        )
 
     def _make_progressbar_update_functions(self) -> tuple[Callable[[Mapping[str, float]], object]]:
         return (partial(statistics.progress_values, self._block.header.name),)

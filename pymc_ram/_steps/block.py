@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -9,7 +10,9 @@ import numpy as np
 from pymc import Model
 from pytensor.compile import SharedVariable
 
+from .._adaptation.options import Economy
 from .._adaptation.turns import TurnTuner
+from .._model import replay
 from .._model.block import BlockDensity
 from .._model.layout import Point
 from .._process import workers
@@ -82,6 +85,8 @@ class Block:
         spare = self._spare(point)
         self.density.check_early(spare.chain)
         self.plan.tuner(spare.chain, spare.best).compile()
+        if self.functions:
+            replay.compile_early()
 
     def log_density(self, point: Point) -> float:
         """The sum of the block's terms at any point, apart from any chain."""
@@ -99,6 +104,16 @@ class Block:
             self.show(point)
             self.sampler.connect(self.density, self.rng)
             self.density.take_over(self.sampler.chain)
+
+    def economise(self, economy: Economy) -> None:
+        """For the chains that begin from now on."""
+        if self.plan.emulation:
+            self.plan = replace(self.plan, emulation=replace(self.plan.emulation, economy=economy))
+
+    def freeze(self) -> None:
+        """Before the first kept draw would do so."""
+        if self.sampler and self.sampler.tuner:
+            self.sampler.freeze()
 
     def review(self) -> tuple[str | None, bool]:
         """Check the chain now. Return any new warning, and whether more draws may well bring another."""
@@ -141,7 +156,7 @@ class Block:
         chain.state.x[: len(x)] = domain.wrapped(x) if len(domain.circles) else x
         if self.plan.given.take_turns:
             chain.density_version = -1  # so that it is evaluated once, when it is needed
-        else:
+        elif not sampler.is_approximate:
             self.density.relocate(chain)
 
     def draw(self, flat: np.ndarray) -> tuple[np.ndarray, Statistics]:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._adaptation.report import Phase
 from .._blackbox import handover
 from .._blackbox.ledger import Failures
 from .._blackbox.repeats import Repeats
@@ -15,6 +16,13 @@ from .._model.block import BlockDensity
 _GAP, _SHARE = 200, 0.125  # the most draws between repeats, or that share of a long run: 0.5% more calls
 _ENOUGH_TUNING = 32  # draws, which hold five repeats
 _DRAWN_SEED = 2**96  # NumPy draws 128 bits for a seed that is not given, and hardly anyone types so many
+PURPOSES = {
+    Phase.SEARCH: "search_calls",
+    Phase.TRAINING: "training_calls",
+    Phase.CHECKING: "check_calls",  # with the repeats
+    Phase.TUNING: "tuning_calls",
+    Phase.DRAWING: "draw_calls",
+}
 _TOLD: set[int] = set()  # seeds, so that only one of a run's blocks speaks
 
 
@@ -22,6 +30,7 @@ class CallAccount:
     def __init__(self, monitor: Monitor) -> None:
         self.repeats, self.failures, self.calls = Repeats(), Failures(), 0
         self._monitor, self._evaluations, self._draws, self._due = monitor, 0, 0, 2.0
+        self.by_purpose = dict.fromkeys(PURPOSES.values(), 0)
         self._invalid = 0.0  # the first member's count of such proposals, at the last look
 
     def check_seed(self, density: BlockDensity, rng: np.random.Generator) -> None:
@@ -32,18 +41,29 @@ class CallAccount:
             _TOLD.add(seed or 0)
             self._monitor.note([solvers.UNSEEDED])
 
-    def stop_repeating(self) -> None:
+    def stop_repeating(self, at_once: bool = False) -> None:
         """A kept draw has one call to spare. Catching up with other blocks takes it, and so do groups."""
-        if self._draws >= _ENOUGH_TUNING:
+        if at_once or self._draws >= _ENOUGH_TUNING:
             self._due = math.inf
 
-    def after_draw(self, chain: Chain, density: BlockDensity, sender: str, is_tuning: bool) -> dict[str, int]:
+    def start_afresh(self) -> None:
+        """For a copy of the chain that has made the calls so far."""
+        self.calls = self._evaluations = 0
+        self.by_purpose = dict.fromkeys(self.by_purpose, 0)
+
+    def after_draw(self, chain: Chain, density: BlockDensity, sender: str, phase: Phase) -> dict[str, int]:
         """Return the running totals."""
+        self._count(density, phase)
         self._repeat(chain, density)
+        self._count(density, Phase.CHECKING)
         totals = {"total_evals": self._hand_over(chain, density, sender)} if density.feeders.has_boxes else {}
-        self.calls, density.gate.made = self.calls + density.gate.made, 0
-        self.collect_failures(chain, density, is_tuning)
+        self._count(density, phase)
+        self.collect_failures(chain, density, phase != Phase.DRAWING)
         return {**totals, "total_calls": self.calls}
+
+    def _count(self, density: BlockDensity, phase: Phase) -> None:
+        self.by_purpose[PURPOSES[phase]] += density.gate.made
+        self.calls, density.gate.made = self.calls + density.gate.made, 0
 
     def _repeat(self, chain: Chain, density: BlockDensity) -> None:
         """Make an earlier call again after draws 2, 4, 8..., and then evenly, for a late change."""
@@ -64,6 +84,9 @@ class CallAccount:
         if not ledger.recorded or density.is_random:
             self._evaluations += evaluations
             return self._evaluations
+        if (noted := chain.here.notes) is not None:
+            self._evaluations += evaluations
+            return handover.TotalWithCalls(self._evaluations, sender, noted)
         with ledger.recalling() as known:
             chain.gains(chain.state.x[None])
         if ledger.failures.calls == calls:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from .._adaptation.chain import TuningChain
-from .._adaptation.emulating import EmulatingTuner, EmulationOptions
+from .._adaptation.emulating import EmulatingTuner
 from .._adaptation.modes import check as modes
-from .._adaptation.options import Thinning, TuningOptions
+from .._adaptation.options import EmulationOptions, Thinning, TuningOptions
 from .._adaptation.rules import Rule
 from .._adaptation.thinning import usual_iterations
 from .._adaptation.transport import adaptation as transport
@@ -46,7 +46,9 @@ class Plan:
         first = self.first_kernel(chain)
         given = TuningChain(chain, first, self.tuning), self.tuning, first
         if self.emulation:
-            return EmulatingTuner(*given, self.emulation, BlockOracle(chain, best))
+            return EmulatingTuner(
+                *given, self.emulation, BlockOracle(chain, best, self.emulation.economy.batch)
+            )
         if (
             self.tuning.thinning == "measured"
             and not self.tuning.is_noisy

@@ -10,8 +10,10 @@ from pymc import Model
 from pymc.util import RandomGenerator
 
 from .._adaptation.turns import TurnTuner
+from .._compat import Run
 from .._model.block import BlockDensity
 from .._model.layout import Point
+from .._results.earlier import earlier_calls, is_run
 from .arguments import Options, Vars
 from .grouping import Groups
 from .paper import PaperStep
@@ -66,10 +68,11 @@ class RAM(PaperStep):
         Whether to mix in t-pCN moves, as far as they pay. These can cross the posterior in one step, along
         a learned transport map if it is curved. They need ``adapt="tune"``. "auto" also leaves them out with
         a `pm.Simulator`, and above 300 dimensions.
-    emulate : bool or "auto", default "auto"
+    emulate : bool, "auto", an earlier run or its path, default "auto"
         Whether to learn an emulator of the model's Python functions. "auto" does so wherever that is
         possible, which needs at most 32 parameters that feed them. True raises an error where it is not
-        possible. Use False if a call takes less than about 0.1 ms.
+        possible. Use False if a call takes less than about 0.1 ms. With an earlier run of the same functions,
+        tuning starts from that run's calls. Its priors, its likelihood and its data may have been others.
     interweave : list of model variables, optional
         Effects to carry along as the block moves, which helps a hierarchy to mix. They follow the location
         and the scale of their prior, or else move so that their linear predictor changes least. Another step
@@ -141,7 +144,7 @@ class RAM(PaperStep):
         eigenvalue_bounds: tuple[float, float] | None = None,
         groups: Groups = None,
         jumps: bool | Literal["auto"] = "auto",
-        emulate: bool | Literal["auto"] = "auto",
+        emulate: bool | Literal["auto"] | Run = "auto",
         interweave: Vars = None,
         take_turns: bool = False,
         model: Model | None = None,
@@ -150,6 +153,7 @@ class RAM(PaperStep):
         rng: RandomGenerator = None,
         blocked: bool = True,
     ) -> None:
+        self._earlier_run, emulate = (emulate, True) if is_run(emulate) else (None, emulate)
         options = Options(
             steps_per_draw=steps_per_draw, target_accept=target_accept, proposal=proposal, df=df,
             adapt=adapt, fast_start=fast_start, gamma=gamma, eigenvalue_bounds=eigenvalue_bounds, jumps=jumps,
@@ -161,6 +165,9 @@ class RAM(PaperStep):
         )  # fmt: skip
 
     def _own_plan(self, plan: Plan, density: BlockDensity) -> Plan:
+        if (run := vars(self).pop("_earlier_run")) is not None and plan.emulation:
+            earlier = earlier_calls(run, density.feeders.names)
+            plan = replace(plan, emulation=replace(plan.emulation, earlier=earlier))
         if not plan.given.take_turns:
             return plan
         if density.is_random:

@@ -2,18 +2,21 @@
 
 import copy
 from collections.abc import Collection, Iterator
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
 from .._adaptation.always import Adapting
-from .._adaptation.report import Tuned
+from .._adaptation.emulating import EmulatingTuner
+from .._adaptation.report import Phase, Tuned
 from .._adaptation.tuner import Tuner
 from .._diagnostics import counts, modes, necks, solvers, tuning
 from .._diagnostics.monitor import Finding, Monitor
+from .._kernels.approximate import Approximate
 from .._kernels.chain import Chain
 from .._kernels.metropolis import Metropolis
+from .._kernels.multiproposal import MultiProposal
 from .._kernels.scan import Share
 from .._kernels.trace import Trace
 from .._model.block import BlockDensity
@@ -25,6 +28,12 @@ from .calls import CallAccount
 from .plan import Plan
 from .restoring import restored
 from .statistics import DrawStatistics, Statistics
+
+
+class Approximation(NamedTuple):
+    error: float  # of a probability
+    held_out: int  # the calls that have measured it
+    doubt: str | None  # why it is not vouched for
 
 
 class Sampler:
@@ -40,6 +49,7 @@ class Sampler:
         self._statistics = DrawStatistics(plan)
         self.interwoven: Collection[str] = ()  # these two as the scan has found
         self.foreign: Collection[str] = ()  # variables that no step of ours moves
+        self._phase = Phase.TUNING  # of the latest move
         self._keep_trace(self.chain)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
@@ -73,6 +83,29 @@ class Sampler:
             return Share(self.tuner.tuning.iterations, self.tuner.tuning.turns)
         assert self.tuned
         return Share(self.tuned.kernel.iterations, self.tuned.kernel.metropolis.turns)
+
+    @property
+    def phase(self) -> Phase:
+        """Of the next draw, or of the one that is under way."""
+        if isinstance(self.tuner, EmulatingTuner):
+            return self.tuner.phase
+        return Phase.DRAWING if self.tuned else Phase.TUNING
+
+    @property
+    def is_emulating(self) -> bool:
+        return (
+            self.tuner.is_emulating if isinstance(self.tuner, EmulatingTuner) else bool(self.chain.surrogate)
+        )
+
+    @property
+    def lump(self) -> int:
+        """The kept draws that are made together."""
+        kernel = self.tuned and self.tuned.kernel
+        return kernel.size - 1 if isinstance(kernel, MultiProposal) else 1
+
+    @property
+    def is_approximate(self) -> bool:
+        return bool(self.tuned and isinstance(self.tuned.kernel, Approximate))
 
     def _keep_trace(self, chain: Chain) -> None:
         if self.plan.keeps_trace and not chain.trace:
@@ -108,6 +141,8 @@ class Sampler:
         )
         if self.plan.tuning.is_conditional or self.plan.naming.layout.groups:
             self.account.stop_repeating()
+        if isinstance(tuned.kernel, Approximate):
+            self.account.stop_repeating(at_once=True)
         self.keep(tuned)
 
     def keep(self, tuned: Tuned) -> None:
@@ -119,7 +154,7 @@ class Sampler:
 
     def move(self, iterations: int) -> None:
         """Under the present values of the data and the other blocks."""
-        self.chain.is_behind = True
+        self.chain.is_behind, self._phase = True, self.phase
         if self.tuned:
             self.tuned.kernel.advance(self.chain, iterations)
         elif self.tuner:
@@ -131,9 +166,13 @@ class Sampler:
         if self.tuner:
             self.best.see(chain.state.x[0], chain.state.lp)
             self.tuner.learn()
+        if isinstance(self.tuner, EmulatingTuner):
+            monitor.note(tuning.emulator(self.tuner.news, self.plan.naming))
         lp = density.end_draw(chain, is_kept=not self.tuner) if stored_lp is None else stored_lp
         name, kernel = self._recorder.header.name, self.metropolis
-        totals = self.account.after_draw(chain, density, name, bool(self.tuner)) if density.gate.ops else {}
+        totals = self.account.after_draw(chain, density, name, self._phase) if density.gate.ops else {}
+        if self.plan.emulation:
+            totals |= {**self.account.by_purpose, "phase": self._phase.value}
         statistics = self._statistics.of(chain, kernel, is_frozen=not (self.tuner or self._adapts))
         if not self.tuner and monitor.count_kept_draw():
             self.check()
@@ -161,6 +200,12 @@ class Sampler:
         return recorder.row(state.x, self.draws, figures, passing)
 
     # Its warnings
+
+    def approximation(self) -> Approximation | None:
+        if not (self.tuned and (validation := self.tuned.report.validation)):
+            return None
+        doubt = tuning.doubt(self.tuned.report, self.monitor.has_told("modes"))
+        return Approximation(validation.error, len(validation.true), doubt)
 
     def check(self) -> None:
         """Look for trouble in the kept draws. It makes no call, and changes no draw."""

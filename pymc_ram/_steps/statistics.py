@@ -12,17 +12,27 @@ from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from .._kernels.chain import Chain
+from .._adaptation.report import Phase
+from .._kernels.chain import Chain, Correction
+from .._kernels.delayed import UNDERVALUED
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import TOTALS
 from .._kernels.tempering import swap_rates
 from .._model.block import BlockDensity
-from .._surrogate.training import UNDERVALUED
+from .calls import PURPOSES
 from .plan import Plan
 
 Statistics = dict[str, Any]
 Declarations = dict[str, tuple[type, list[int]]]
 
+PHASES = {
+    Phase.SEARCH: "Searching",
+    Phase.TRAINING: "Training",
+    Phase.CHECKING: "Checking",
+    Phase.TUNING: "Tuning",
+    Phase.DRAWING: "Drawing",
+}
+_MEMORY = 0.02  # the least weight of a tuning draw in the mean acceptance rate
 _NO_TOTALS = np.zeros(1, TOTALS)[0]
 
 
@@ -36,6 +46,7 @@ class DrawStatistics:
 
     def begin_kept_draws(self) -> None:
         self._scale: float | None = None
+        self._mean, self._draws = 0.0, 0
         self.round_trips = self.strays = 0  # the second are moves from where the emulator is far too low
 
     def of(self, chain: Chain, kernel: Metropolis, is_frozen: bool) -> Statistics:
@@ -54,6 +65,10 @@ class DrawStatistics:
             found["jump_acceptance_rate"] = tpcn_alpha / max(tpcn, 1)
         if self._plan.emulation:
             found |= self._of_emulator(chain)
+        rate = found["emulator_acceptance_rate"] if found.get("emulator_share") else self._acceptance
+        self._draws += 1
+        self._mean += (rate - self._mean) * max(1 / self._draws, _MEMORY * (not is_frozen))
+        found["mean_acceptance_rate"] = self._mean
         if kernel.ladder:
             betas, self.round_trips = kernel.ladder.betas, self.round_trips + int(round_trips)
             found |= {
@@ -80,7 +95,13 @@ class DrawStatistics:
             self._emulator_acceptance = sum(move.alpha for move in moves) / len(moves)
             self.strays += sum(move.shortfall > UNDERVALUED for move in moves)
         share = len(moves) / max(chain.evaluations, len(moves), 1)
-        return {"emulator_share": share, "emulator_acceptance_rate": self._emulator_acceptance}
+        last = moves[-1] if moves else Correction(0.0, 0.0)
+        return {
+            "emulator_share": share,
+            "emulator_acceptance_rate": self._emulator_acceptance,
+            "proposal_lp": last.lp,
+            "proposal_emulated_lp": last.surrogate_lp,
+        }
 
 
 @dataclass(frozen=True)
@@ -102,13 +123,15 @@ class Names:
             "n_evals", "n_invalid",
             *["total_evals"] * density.feeders.has_boxes,
             *["total_calls"] * bool(density.gate.ops),
+            *[*PURPOSES.values(), "phase"] * bool(plan.emulation),
             *["round_trips", "n_levels"] * bool(plan.levels),
         ]  # fmt: skip
         floats = [
-            self.acceptance, "proposal_scale",
+            self.acceptance, "mean_acceptance_rate", "proposal_scale",
             *["lp"] * self.has_lp,
             *["jump_share", "jump_acceptance_rate"] * plan.tuning.tpcn,
             *["emulator_share", "emulator_acceptance_rate"] * bool(plan.emulation),
+            *["proposal_lp", "proposal_emulated_lp"] * bool(plan.emulation),
             *["swap_rate", "swap_rate_min", "beta_min"] * bool(plan.levels),
         ]  # fmt: skip
         kinds = {
@@ -135,24 +158,27 @@ def as_dtypes(declared: Declarations) -> dict[str, type | np.dtype]:
 
 
 def progress_columns(
-    block: str, chains: int, has_calls: bool
-) -> tuple[list[TextColumn], dict[str, list[float]]]:
+    block: str, chains: int, has_calls: bool, has_phases: bool
+) -> tuple[list[TextColumn], dict[str, list[Any]]]:
     """With a Python function, its calls so far; and otherwise the last draw's evaluations.
 
     PyMC merges all steps' fields, so each block has names of its own.
     """
+    fields = {
+        **({"phase": ("Phase", "", PHASES[Phase.SEARCH])} if has_phases else {}),
+        "accept": ("Accept", ":0.2f", 0.0),
+        "count": ("Calls" if has_calls else "Evals", ":,", 0),
+    }
     columns = [
-        TextColumn(f"{{task.fields[{block}_accept]:0.2f}}", table_column=Column("Accept", ratio=1)),
-        TextColumn(
-            f"{{task.fields[{block}_count]:,}}",
-            table_column=Column("Calls" if has_calls else "Evals", ratio=1),
-        ),
+        TextColumn(f"{{task.fields[{block}_{name}]{form}}}", table_column=Column(title, ratio=1))
+        for name, (title, form, _) in fields.items()
     ]
-    return columns, {f"{block}_accept": [0.0] * chains, f"{block}_count": [0] * chains}
+    return columns, {f"{block}_{name}": [first] * chains for name, (*_, first) in fields.items()}
 
 
-def progress_values(block: str, stats: Mapping[str, float]) -> dict[str, float | None]:
+def progress_values(block: str, stats: Mapping[str, Any]) -> dict[str, Any]:
     return {
-        f"{block}_accept": stats.get("acceptance_rate", stats.get("mean_tree_accept")),
+        **({f"{block}_phase": PHASES[Phase(stats["phase"])]} if "phase" in stats else {}),
+        f"{block}_accept": stats["mean_acceptance_rate"],
         f"{block}_count": stats.get("total_calls", stats["n_evals"]),
     }

@@ -30,7 +30,7 @@ _FLATTENING, _MOST_LIFT = 0.5, 6.0  # a flattened log density is raised by this 
 
 class Emulator(NamedTuple):
     inputs: np.ndarray  # the coordinates that are features; none if the map's residuals are
-    exps: np.ndarray  # whether each is taken as exp(x), which undoes a log transform
+    warps: np.ndarray  # their rates, then their origins. Unless the rate is 0, each is exp(rate (x - origin))
     transport_map: TransportMap
     centre: np.ndarray
     matrix: np.ndarray
@@ -93,7 +93,7 @@ def bind(
 
 def compile_early() -> None:
     vector, matrix, indices = np.zeros(2), np.zeros((2, 2)), np.zeros(2, np.intp)
-    features, span = (indices, indices, NO_MAP, vector, matrix, vector), (vector, matrix, indices)
+    features, span = (indices, matrix, NO_MAP, vector, matrix, vector), (vector, matrix, indices)
     emulator = Emulator(*features, matrix, matrix, *span, vector, vector, 1.0, 1.0, 1.0)
     bind(emulator, 0.0, Target(0, 0, vector), vector, indices, vector)
 
@@ -108,7 +108,8 @@ def _place(e: Emulator, scratch: _Scratch, others: np.ndarray, x: np.ndarray) ->
         if len(e.transport_map.centre):
             raw[i] = scratch.values[FIRST_BASE + 2 * i + 1]
         else:
-            raw[i] = math.exp(x[e.inputs[i]]) if e.exps[i] else x[e.inputs[i]]
+            value, rate = x[e.inputs[i]], e.warps[0, i]
+            raw[i] = math.exp(rate * (value - e.warps[1, i])) if rate else value
     for i in range(len(others)):
         raw[own + i] = others[i]
     for j in range(len(raw)):

@@ -8,6 +8,7 @@ from .._kernels.transport import TransportMap
 from .emulator import NO_MAP
 
 _WILD = 1e3  # a residual of a map, far from where that was fitted
+_STEEPEST = 30.0  # the exponent of a warp, likewise
 _FLAT = 1e-15  # a variance of standardised features that is only rounding
 
 
@@ -15,7 +16,7 @@ class Features(NamedTuple):
     """The first fields of an `Emulator`."""
 
     inputs: np.ndarray
-    exps: np.ndarray
+    warps: np.ndarray
     transport_map: TransportMap
     centre: np.ndarray
     matrix: np.ndarray
@@ -27,7 +28,7 @@ class Features(NamedTuple):
         x: np.ndarray,
         others: np.ndarray,
         inputs: np.ndarray,
-        exps: np.ndarray,
+        warps: np.ndarray,
         transport: TransportMap | None,
         power: float,
     ) -> Self:
@@ -36,8 +37,8 @@ class Features(NamedTuple):
         Predictions are nearly linear across a narrow ridge, so distances there should count for little.
         """
         own = np.zeros(0, np.intp) if transport else np.ascontiguousarray(inputs, np.intp)
-        exps = exps[own].astype(np.intp)
-        raw = _raw(x, others, own, exps, transport or NO_MAP)
+        warps = np.array([warps[: len(own)], x[:, own].mean(axis=0)])
+        raw = _raw(x, others, own, warps, transport or NO_MAP)
         centre, width = raw.mean(axis=0), raw.std(axis=0)
         if transport:  # its residuals are white already
             centre[: x.shape[1]], width[: x.shape[1]] = 0.0, 1.0
@@ -50,11 +51,11 @@ class Features(NamedTuple):
         is_flat = lengths**2 < _FLAT
         matrix = np.ascontiguousarray(axes / np.where(is_flat, np.inf, lengths)[:, None] / width)
         stretch = np.where(is_flat, 0.0, lengths**power)
-        return cls(own, exps, transport or NO_MAP, centre, matrix, stretch / np.linalg.norm(stretch))
+        return cls(own, warps, transport or NO_MAP, centre, matrix, stretch / np.linalg.norm(stretch))
 
     def whitened(self, x: np.ndarray, others: np.ndarray) -> np.ndarray:
         return np.asarray(
-            (_raw(x, others, self.inputs, self.exps, self.transport_map) - self.centre) @ self.matrix.T
+            (_raw(x, others, self.inputs, self.warps, self.transport_map) - self.centre) @ self.matrix.T
         )
 
     def places(self, x: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -62,9 +63,10 @@ class Features(NamedTuple):
 
 
 def _raw(
-    x: np.ndarray, others: np.ndarray, inputs: np.ndarray, exps: np.ndarray, transport: TransportMap
+    x: np.ndarray, others: np.ndarray, inputs: np.ndarray, warps: np.ndarray, transport: TransportMap
 ) -> np.ndarray:
     if len(inputs):
-        return np.hstack([np.where(exps, np.exp(x[:, inputs]), x[:, inputs]), others])
+        (rates, origins), own = warps, x[:, inputs]
+        return np.hstack([np.where(rates, np.exp(np.fmin(rates * (own - origins), _STEEPEST)), own), others])
     residuals = transport.latent(x)[1]
     return np.hstack([np.clip(np.nan_to_num(residuals, nan=_WILD), -_WILD, _WILD), others])

@@ -1,7 +1,7 @@
 """Fitting an emulator to the calls so far. Its settings are judged by the error in the log density."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +9,17 @@ from scipy.spatial.distance import cdist
 
 from .._kernels.target import SurrogateFailure
 from .._kernels.transport import TransportMap
+from .accuracy import LOST
 from .emulator import Emulator
 from .features import Features
 from .oracle import Call, Oracle
 from .probe import Dependencies
-from .reduction import Reduction, reduce
+from .reduction import Reduction, Span, reduce
 from .regression import regress
+from .settings import NUGGETS, SHIFTS, Settings
 
-_SHIFTS = (0.0, 1.0, 9.0, 36.0)  # flat functions suit an analytic solver, and sharp ones a kink
-_NUGGETS = tuple(100.0 ** np.arange(-5, 3))  # the larger ones smooth a solver's noise
 _BEYOND = 4.0  # ranges of the plausible points' outputs, within which other points are still fitted
 _JUDGES, _PROBES = 150, 16  # points at which a fit is judged, and a reduction
-_LOST = 3.0  # nats: a larger error counts for no more
 _UNSEEN = 0.005  # nats: a reduction may add this much error
 # To where the penalty begins: of the points' radius, or of the widest usual gap between them:
 _REACH, _SPACINGS = 0.7, 1.5
@@ -28,38 +27,21 @@ _LIKELIHOODS_REACH = 0.35  # a log likelihood is extrapolated far worse than pre
 _HEADROOM = 1.0  # nats by which it may be emulated above the highest that was seen
 
 
-class Settings(NamedTuple):
-    power: float | None  # as in `Features.of`; None for a map's residuals
-    is_log: bool = False  # of positive outputs
-    is_natural: bool = False  # log transforms of the inputs are undone
-    shift: int = 2  # this and the next are indices
-    nugget: int = 1
-    is_wide: bool = True  # points that are not plausible are fitted too, unless their outputs are far off
-
-    def neighbours(self, has_map: bool, may_log: bool) -> Iterator["Settings"]:
-        yield from (self._replace(power=p) for p in (*[None] * has_map, 0.5, 0.0) if p != self.power)
-        yield from (
-            self._replace(nugget=self.nugget + i) for i in (1, -1) if 0 <= self.nugget + i < len(_NUGGETS)
-        )
-        yield from (
-            self._replace(shift=self.shift + i) for i in (-1, 1) if 0 <= self.shift + i < len(_SHIFTS)
-        )
-        yield self._replace(is_wide=not self.is_wide)
-        if self.power is not None:
-            yield self._replace(is_natural=not self.is_natural)
-        if may_log:
-            yield self._replace(is_log=not self.is_log)
-
-
 class EmulatorFit(NamedTuple):
     emulator: Emulator
+    nodes: list[Call]
     anchors: list[Call]  # whose outputs make its offset and basis
     settings: Settings
-    error: float  # in the log density at plausible points, each left out in turn
+    errors: np.ndarray  # in the log density at plausible nodes, each left out in turn
+    error: float  # their mean size
 
     @property
     def features(self) -> Features:
         return Features._make(self.emulator[: len(Features._fields)])
+
+    @property
+    def span(self) -> Span:
+        return Span(self.emulator.offset, self.emulator.basis, self.emulator.logs)
 
 
 class Fitter:
@@ -77,18 +59,20 @@ class Fitter:
         self._plausible = n = sum(call.outputs is not None and call.lp > floor for call in calls)
         if n < len(dependencies.inputs) + 2:
             raise SurrogateFailure("too few calls near the best point gave a plausible log density")
-        judges = np.unique(np.linspace(0, n - 1, _JUDGES).astype(int))
-        truth = oracle.replay(self._x[judges], [self._outputs[i] for i in judges])
-        can_judge = truth >= min(floor, truth.max())  # some are plausible only at other blocks' other values
-        self._judges, self._truth = judges[can_judge], truth[can_judge]
+        self._truth = oracle.replay(self._x[:n], np.array(self._outputs[:n]))
+        # Some are plausible only at other blocks' other values.
+        self._can_judge = np.flatnonzero(self._truth >= min(floor, self._truth.max()))
+        self._judges = self._can_judge[
+            np.unique(np.linspace(0, len(self._can_judge) - 1, _JUDGES).astype(int))
+        ]
+        self.widths = self._x[:n].std(axis=0)
         self._low, self._high = (functools.reduce(f, self._outputs[:n]) for f in (np.minimum, np.maximum))
         keeps_sign = (self._low > 0).any() and ((self._low > 0) == (self._high > 0)).all()
         self.may_log = bool(keeps_sign) and not dependencies.is_likelihood
         self._reductions: dict[tuple[bool, bool], tuple[np.ndarray, Reduction]] = {}
 
-    def _error(self, outputs: np.ndarray, some: slice = slice(None)) -> float:
-        errors = self._oracle.replay(self._x[self._judges[some]], outputs) - self._truth[some]
-        return float(np.fmin(np.abs(errors), _LOST).mean())
+    def _errors(self, judges: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        return np.asarray(self._truth[judges] - self._oracle.replay(self._x[judges], outputs))
 
     def _reduced(self, is_log: bool, is_wide: bool) -> tuple[np.ndarray, Reduction]:
         """Which calls are fitted, and their loads. A failure value among them would spoil the rest."""
@@ -99,14 +83,14 @@ class Fitter:
             is_near = np.linalg.norm(excess, axis=1) <= _BEYOND * np.linalg.norm(high - low)
             is_near &= is_wide & ~(is_log & (rest[:, low > 0] <= 0).any(axis=1))
             nodes = np.flatnonzero(np.r_[np.ones(self._plausible, bool), is_near])
-            some = slice(None, None, -(-len(self._judges) // _PROBES))
+            some = self._judges[:: -(-len(self._judges) // _PROBES)]
             self._reductions[is_log, is_wide] = (
                 nodes,
                 reduce(
                     [self._outputs[i] for i in nodes],
                     is_log,
-                    self._judges[some],
-                    lambda outputs: self._error(outputs, some) < _UNSEEN,
+                    some,
+                    lambda outputs: _mean_size(self._errors(some, outputs)) < _UNSEEN,
                 ),
             )
         return self._reductions[is_log, is_wide]
@@ -116,7 +100,9 @@ class Fitter:
         if not self._dependencies.is_likelihood:
             return np.zeros(len(reduction.span.basis)), 0.0
         anchors, x = [self._outputs[i] for i in nodes[reduction.anchors]], self._x[0]
-        heights = self._oracle.replay(np.array([x] * (len(anchors) + 1)), [*anchors, 0 * anchors[0]])
+        heights = self._oracle.replay(
+            np.array([x] * (len(anchors) + 1)), np.array([*anchors, 0 * anchors[0]])
+        )
         *slopes, perfect = np.nan_to_num(heights[1:] - heights[0], posinf=0.0, neginf=0.0)
         highest = float((reduction.loads @ slopes).max())
         if not (noise_scale := self._oracle.noise_scale):
@@ -124,18 +110,18 @@ class Fitter:
         ceiling = highest + min(_HEADROOM, (perfect - highest) / 2)  # with no misfit, the noise would vanish
         return np.array(slopes) / noise_scale.weight(x), ceiling / noise_scale.weight(x)
 
-    def fit(self, settings: Settings, transport: TransportMap | None) -> EmulatorFit:
+    def fit(self, settings: Settings, transport: TransportMap | None, is_whole: bool = False) -> EmulatorFit:
+        """`is_whole`: judge it at every plausible node, and not only at some."""
+        judges = self._can_judge if is_whole else self._judges
         n, transport = self._plausible, transport if settings.power is None else None
         nodes, reduction = self._reduced(settings.is_log and self.may_log, settings.is_wide)
-        exps = self._oracle.is_log & settings.is_natural
-        features = Features.of(
-            self._x[:n], self._others[:n], self._dependencies.inputs, exps, transport, settings.power or 0.0
-        )
+        inputs, warps = self._dependencies.inputs, np.array(settings.warps)
+        features = Features.of(self._x[:n], self._others[:n], inputs, warps, transport, settings.power or 0.0)
         u = features.whitened(self._x, self._others)
         places = u * features.stretch
         squares = cdist(places[nodes], places[nodes], "sqeuclidean")
-        shift, nugget = _SHIFTS[settings.shift], _NUGGETS[settings.nugget]
-        weights, left_out = regress(u[nodes], squares, reduction.loads, shift, nugget, self._judges)
+        shift, nugget = SHIFTS[settings.shift], NUGGETS[settings.nugget]
+        weights, left_out = regress(u[nodes], squares, reduction.loads, shift, nugget, judges)
         np.fill_diagonal(squares, np.inf)
         gap = float(np.sqrt(np.quantile(squares[:n].min(axis=1), 0.75)))
         reach = max(_LIKELIHOODS_REACH if self._dependencies.is_likelihood else _REACH, _SPACINGS * gap)
@@ -145,6 +131,13 @@ class Fitter:
         emulator = Emulator(
             *features, all_places, weights, *reduction.span, slopes, noise_scale, ceiling, shift, reach
         )
-        is_sound = np.isfinite(weights).all() and np.isfinite(reach)
-        error = self._error(reduction.span.outputs(left_out)) if is_sound else np.inf
-        return EmulatorFit(emulator, [self._calls[nodes[i]] for i in reduction.anchors], settings, error)
+        errors, error = np.zeros(n), np.inf
+        if np.isfinite(weights).all() and np.isfinite(reach):
+            errors[judges] = self._errors(judges, reduction.span.outputs(left_out))
+            error = _mean_size(errors[judges])
+        calls = [self._calls[i] for i in nodes]
+        return EmulatorFit(emulator, calls, [calls[i] for i in reduction.anchors], settings, errors, error)
+
+
+def _mean_size(errors: np.ndarray) -> float:
+    return float(np.fmin(np.abs(errors), LOST).mean())

@@ -36,7 +36,7 @@ class NoiseScale(NamedTuple):
             return np.asarray((self.level + self.slope * s - outputs) * np.exp(self.power * s))
 
     def outputs(self, x: np.ndarray, misfit: np.ndarray) -> np.ndarray:
-        s = x[self.coordinate]
+        s = x[..., self.coordinate, None]
         with np.errstate(all="ignore"):
             return np.asarray(self.level + self.slope * s - misfit * np.exp(-self.power * s))
 

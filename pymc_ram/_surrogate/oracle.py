@@ -1,7 +1,5 @@
 """The two things that tuning asks of a model: the true outputs at some points, and what any outputs imply."""
 
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -32,6 +30,9 @@ class Oracle(Protocol):
 
     script: Any  # the order and the shapes of the boxes' calls
     noise_scale: NoiseScale | None
+    batch: int  # the calls that can be under way at once
+    evaluated: int  # the points so far
+    calls_each: int  # that one of them takes
 
     @property
     def rng(self) -> np.random.Generator: ...
@@ -41,8 +42,8 @@ class Oracle(Protocol):
         """By coordinate."""
 
     @property
-    def evaluations(self) -> int:
-        """A running count, within one draw."""
+    def boxes(self) -> str:
+        """Their names and shapes, in the order of their calls."""
 
     @property
     def is_repeatable(self) -> bool:
@@ -54,20 +55,23 @@ class Oracle(Protocol):
     def end(self) -> None:
         """The outputs are not needed any more."""
 
-    def evaluate(self, points: np.ndarray) -> list[Call]:
-        """How climbs and training reach the solver. No point depends on another's result."""
+    def evaluate(self, points: np.ndarray, is_venture: bool = False) -> list[Call]:
+        """How climbs and training reach the solver. No point depends on another's result.
+
+        A venture goes where no chain need go, so a solver that raises there has merely failed.
+        """
 
     def latest(self) -> Call:
         """The call that judged the chain's latest proposal."""
 
-    def venturing(self) -> AbstractContextManager[None]:
-        """For calls where no chain need go: a solver that raises there ends only this block of code."""
-
     def others(self) -> np.ndarray:
         """What other blocks feed the boxes now."""
 
-    def replay(self, points: np.ndarray, outputs: Iterable[np.ndarray], prior: bool = False) -> np.ndarray:
+    def replay(self, points: np.ndarray, outputs: np.ndarray, prior: bool = False) -> np.ndarray:
         """The log density at each point if the boxes gave these outputs, or else its priors. This is free."""
 
     def inputs_at(self, x: np.ndarray, outputs: np.ndarray) -> object:
         """What the boxes would be given, in a form to compare. This is free."""
+
+    def inputs(self, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The same as numbers, laid end to end for each point. They are NaN where the model raises."""

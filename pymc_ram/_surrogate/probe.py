@@ -42,22 +42,21 @@ def dependencies(
     """Also set the oracle's noise scale, if there is one, and return the call as the oracle now reads it."""
 
     def outputs_at(points: np.ndarray) -> list[np.ndarray | None]:
-        return [each.outputs for each in oracle.evaluate(points)]
+        return [each.outputs for each in oracle.evaluate(points, is_venture=True)]
 
     x, outputs = call.x, call.outputs
     assert outputs is not None
     if (is_likelihood := _is_linear(oracle, x, outputs)) and len(inputs) > 1:
-        with oracle.venturing():
-            if found := noise_scale.find(outputs_at, x, outputs, inputs, np.minimum(scale, 1.0), oracle.rng):
-                oracle.noise_scale, inputs = found, inputs[inputs != found.coordinate]
-                call = call._replace(outputs=found.misfit(x, outputs))
+        if found := noise_scale.find(outputs_at, x, outputs, inputs, np.minimum(scale, 1.0), oracle.rng):
+            oracle.noise_scale, inputs = found, inputs[inputs != found.coordinate]
+            call = call._replace(outputs=found.misfit(x, outputs))
     return Dependencies(inputs, is_likelihood), call
 
 
 def _is_linear(oracle: Oracle, x: np.ndarray, outputs: np.ndarray) -> bool:
     for size in (np.abs(outputs), 1.0):  # a log likelihood may be next to 0
         nudge = _NUDGE * size * oracle.rng.uniform(0.5, 1.0, len(outputs))
-        low, middle, high = oracle.replay(np.array([x] * 3), (outputs - nudge, outputs, outputs + nudge))
+        low, middle, high = oracle.replay(np.array([x] * 3), outputs + np.outer([-1, 0, 1], nudge))
         with np.errstate(all="ignore"):
             if not abs(high - middle) + abs(low - middle) < _FELT:
                 break

@@ -23,7 +23,7 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, anchors: np.ndarray, is_log: bool) -> Self:
         logs = np.flatnonzero((anchors[0] > 0) & is_log)
-        anchors = _take_logs(anchors.copy(), logs)
+        anchors = take_logs(anchors.copy(), logs)
         return cls(anchors[0].copy(), np.ascontiguousarray(anchors[1:] - anchors[0]), logs)
 
     def outputs(self, loads: np.ndarray) -> np.ndarray:
@@ -32,7 +32,7 @@ class Span(NamedTuple):
         return np.asarray(outputs)
 
 
-def _take_logs(outputs: np.ndarray, logs: np.ndarray) -> np.ndarray:
+def take_logs(outputs: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """In place, since the outputs of all calls are the largest array in a run."""
     for row in outputs if len(logs) else ():
         row[logs] = np.log(row[logs])
@@ -50,7 +50,7 @@ def reduce(
 ) -> Reduction:
     """Add anchors by pivoted Gram-Schmidt, until what they leave of the probed rows `suffices`."""
     span = Span.of(np.array(outputs[:1]), is_log)
-    scaled = _take_logs(np.array(outputs), span.logs)
+    scaled = take_logs(np.array(outputs), span.logs)
     scaled -= span.offset
     width = np.sqrt(np.einsum("ij,ij->j", scaled, scaled)) + 1e-300
     scaled /= width

@@ -12,7 +12,7 @@ from ..._surrogate.oracle import Oracle, Unsuited
 from ..chain import TuningChain
 from ..fast_start.phase import adopt
 from ..report import OtherMode
-from .multistart import QUICK, Effort, MultiStart
+from .multistart import QUICK, Effort, MultiStart, Survey
 
 LARGEST = 20
 """In more dimensions, the differences of one climb cost as much as all of tuning."""
@@ -40,11 +40,11 @@ def check(
         starts += list(origin + oracle.rng.uniform(-1, 1, (_JITTERED, len(origin))) @ S.T)
         effort = Effort(1 + len(starts), 1 + len(starts))
     try:
-        with oracle.venturing():
-            search = MultiStart(oracle, tuning.state.x[0], effort, starts)
-            while not search.is_done:
-                search.climb()
-            return _act(tuning, search, path)
+        survey = Survey.at(oracle, tuning.state.x[0])
+        search = MultiStart(oracle, survey, effort, survey.start, starts)
+        while not search.is_done:
+            search.advance()
+        return _act(tuning, search, path)
     except Unsuited:
         pass
     finally:

@@ -1,9 +1,6 @@
-"""The way to a mode. Each step maximises the log density that a local model of the outputs implies.
+"""The way to a mode. Each step maximises the log density that a local model of the outputs implies."""
 
-For predictions the model is linear, as in the Gauss-Newton method. For a log likelihood it is quadratic.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,23 +8,26 @@ import numpy as np
 from ..._algebra import algebra
 from ..._surrogate.oracle import Call, Oracle
 from ..._surrogate.probe import Dependencies
-from .newton import STEP, LocalGaussian, Peak, Quadratic, maximise
+from .local import Linear, LocalModel, Quadratic
+from .newton import LocalGaussian, Peak, maximise
 from .prior import Prior
 
-_MOST_STEPS, _MOST_TRIES = 60, 8
+_MOST_MODELS, _MOST_TRIES = 60, 8
+_MOST_REUSES = 4  # steps on a model that was made elsewhere
 _FIRST_RADIUS, _LONGEST_RADIUS = 0.5, 2.0  # in scales; for a logarithm, the second is a factor of 7
 _ARRIVED = 0.2  # nats: a step that promises less is not worth its calls
-_SLOW_STEPS, _SLOW = 4, 1.0  # so many steps that gain fewer nats follow a ridge, as the chain can for free
+_SLOW_MODELS, _SLOW = 3, 1.0  # so many that gain fewer nats follow a ridge, as the chain can for free
+_HOPELESS, _MARGIN = 0.15, 10.0  # or less than this share of the way to within these nats of a known mode
+_WILD = 10.0  # times its promise: a step that loses more teaches the model nothing
 _WIDENING = 8.0
 _JOINED = 2.0  # standard deviations from a known mode
-
-Model = Callable[[np.ndarray], Iterator[np.ndarray]]
-"""From offsets to the change of the outputs."""
+_FORESEEN = 0.2  # the error with which the model predicts its height, as a share of the rise
 
 
 class Mode(NamedTuple):
     call: Call
     gaussian: LocalGaussian
+    is_top: bool = False  # the climb has arrived, and did not just slow down
 
     @property
     def log_mass(self) -> float:
@@ -38,27 +38,114 @@ class Mode(NamedTuple):
 
 
 class Climb:
-    def __init__(self, oracle: Oracle, dependencies: Dependencies, prior: Prior, start: Call) -> None:
-        self._oracle, self._dependencies, scale = oracle, dependencies, prior.scale_at(start.x)
-        self._here, self._gaussian, self._radius = start, LocalGaussian.unknown(scale), _FIRST_RADIUS
-        self._prior, self._length = prior, STEP
+    """It asks for points, and is told their calls, so that several climbs can share a batch."""
 
-    def run(self, known: Sequence[Mode]) -> Mode:
-        """Return a known mode if the climb joins it, and otherwise the place on the way with the most mass.
+    def __init__(
+        self, oracle: Oracle, dependencies: Dependencies, prior: Prior, start: Call, is_eager: bool
+    ) -> None:
+        """`is_eager`: ask for the differences at each step together with it, to save a round."""
+        self._oracle, self._dependencies, self._prior, self._is_eager = oracle, dependencies, prior, is_eager
+        self._here, self._gaussian = start, LocalGaussian.unknown(prior.scale_at(start.x))
+        self._radius, self._tries, self._reuses = _FIRST_RADIUS, 0, 0
+        self._model = self._next = self._model_at(start.x, 0.0)
+        self._is_fresh = True  # the model was made here
+        self._step: Peak | None = None
+        self.way: list[Mode] = []  # where each model was made
+        self.end: Mode | None = None
+
+    @property
+    def best(self) -> Mode:
+        """The place on the way with the most mass.
 
         That is not always the highest: down the neck of a hierarchy, the density rises and the mass does not.
         """
-        way: list[Mode] = []
-        while len(way) < _MOST_STEPS:
-            before = self._here
-            has_moved = self._step(self._model())
-            way.append(Mode(before, self._gaussian))
-            if joined := next((mode for mode in known if mode.holds(self._here.x)), None):
+        return max(self.way, key=lambda mode: mode.log_mass, default=Mode(self._here, self._gaussian))
+
+    def ask(self) -> np.ndarray:
+        if self._step is None:
+            return self._model.wanted
+        return np.vstack([self._step.x, self._next.wanted]) if self._is_eager else self._step.x[None]
+
+    def tell(self, calls: list[Call], known: Sequence[Mode]) -> None:
+        """It ends in one of the known modes, if it is bound for that."""
+        if self._step is None:
+            self._model.hear(self._here, calls)
+        else:
+            self._judge(self._step, calls[0], calls[1:])
+        self._step = None
+        if not len(self._model.wanted):
+            self._plan(known)
+
+    def _model_at(self, x: np.ndarray, gain: float) -> LocalModel:
+        given = x, self._dependencies.inputs, self._gaussian
+        if self._dependencies.is_likelihood:
+            return Quadratic(*given, max(1.0, 0.1 * gain) ** 0.5, bool(self._oracle.noise_scale))
+        return Linear(*given)
+
+    def _implied(self, points: np.ndarray) -> np.ndarray:
+        return self._oracle.replay(points, self._model(points))
+
+    def _length(self, x: np.ndarray) -> float:
+        return float(np.linalg.norm((x - self._here.x) / self._gaussian.scale))
+
+    def _judge(self, step: Peak, there: Call, around: list[Call]) -> None:
+        """Move if that leads uphill, and decide whether the model will do for another step."""
+        gain, length, was_fresh = there.lp - self._here.lp, self._length(there.x), self._is_fresh
+        kept = gain / (step.value - self._here.lp) if there.outputs is not None else -np.inf
+        if kept > 0.75:
+            self._radius = min(max(self._radius, 2.5 * length), _LONGEST_RADIUS)
+        elif was_fresh and not kept > 0.25:
+            self._radius = length / 3
+        self._tries, self._reuses = 0 if kept > 0 else self._tries + 1, self._reuses + (not was_fresh)
+        if kept > 0:
+            self._here, self._is_fresh = there, False
+        if kept > 0 and around:
+            self._renew(self._next)
+            self._model.hear(there, around)
+        elif self._is_fresh:
+            if kept > -_WILD:
+                self._model.learn(there)
+        else:
+            is_misleading = (
+                not was_fresh and not kept > 0.25 and self._tries != 1
+            )  # one miss may only be a bend
+            if not self._model.learn(there) or is_misleading or self._reuses >= _MOST_REUSES:
+                self._renew(self._model_at(self._here.x, max(gain, 0.0)))
+
+    def _renew(self, model: LocalModel) -> None:
+        self._model, self._is_fresh, self._tries, self._reuses = model, True, 0, 0
+
+    def _plan(self, known: Sequence[Mode]) -> None:
+        here = self._here
+        with algebra():
+            peak = maximise(self._implied, Peak(here.x, here.lp, self._gaussian), self._radius)
+        promise, is_cut = peak.value - here.lp, self._length(peak.x) > 0.75 * self._radius
+        has_arrived = not promise > _ARRIVED * (0.05 if is_cut else 1.0) or self._tries >= _MOST_TRIES
+        if self._is_fresh:
+            self._gaussian = peak.gaussian
+            self.end = self._ending(known, has_arrived)
+        if has_arrived:
+            self._renew(self._model_at(here.x, 0.0))
+        else:
+            self._step, self._next = peak, self._model_at(peak.x, promise) if self._is_eager else self._next
+
+    def _ending(self, known: Sequence[Mode], has_arrived: bool) -> Mode | None:
+        here = self._here
+        if not self._tries:
+            self.way.append(Mode(here, self._gaussian))
+            if joined := next((mode for mode in known if self._is_bound_for(mode)), None):
                 return joined
-            is_slow = len(way) >= _SLOW_STEPS and self._here.lp < way[-_SLOW_STEPS].call.lp + _SLOW
-            if not self._widen(is_ending := is_slow or not has_moved) and is_ending:
-                break
-        return max(way, key=lambda mode: mode.log_mass)
+        gain = here.lp - self.way[-_SLOW_MODELS].call.lp if len(self.way) >= _SLOW_MODELS else np.inf
+        gap = max((mode.call.lp for mode in known), default=-np.inf) - _MARGIN - here.lp
+        is_ending = has_arrived or gain < max(_SLOW, _HOPELESS * gap)
+        if (not self._widen(is_ending) and is_ending) or len(self.way) >= _MOST_MODELS:
+            return self.best._replace(is_top=has_arrived and self._tries < _MOST_TRIES)
+        return None
+
+    def _is_bound_for(self, mode: Mode) -> bool:
+        with algebra():
+            error = abs(self._implied(mode.call.x[None]).item() - mode.call.lp)
+        return mode.holds(self._here.x) or error < _FORESEEN * (mode.call.lp - self._here.lp)
 
     def _widen(self, is_ending: bool) -> bool:
         """Scales grow with the values. Say whether one has grown since the density is flat across it."""
@@ -68,64 +155,3 @@ class Climb:
         with algebra():
             self._gaussian = gaussian.rescaled(np.minimum(wanted, widths))
         return bool(is_flat.any())
-
-    def _outputs(self, points: np.ndarray) -> np.ndarray:
-        found = (call.outputs for call in self._oracle.evaluate(points))
-        failure = np.full_like(self._here.outputs, np.nan)
-        return np.array([failure if outputs is None else outputs for outputs in found])
-
-    def _model(self) -> Model:
-        here, inputs = self._here, self._dependencies.inputs
-        assert here.outputs is not None
-        embedding = np.eye(len(here.x))[inputs]
-        if self._dependencies.is_likelihood:
-            with algebra():
-                steps = self._gaussian.given(inputs).steps(self._length)
-                inverse = embedding.T @ np.linalg.inv(steps)
-            q = Quadratic.of(self._outputs, here.x, here.outputs, steps @ embedding)
-            return lambda offsets: (
-                self._eased(t @ (q.slope + t @ q.curvature / 2)) for t in offsets @ inverse
-            )
-        lengths = self._gaussian.steps_by_coordinate(self._length)[inputs, None]
-        rises = self._outputs(here.x + lengths * embedding) - here.outputs
-        if (failed := np.isnan(rises[:, 0])).any():
-            rises[failed] = here.outputs - self._outputs(here.x - (lengths * embedding)[failed])
-        slopes = np.nan_to_num(rises) / lengths
-        return lambda offsets: (offset[inputs] @ slopes for offset in offsets)
-
-    def _eased(self, change: np.ndarray) -> np.ndarray:
-        """A quadratic would take a misfit below 0. From half of it on, bend away smoothly."""
-        if not self._oracle.noise_scale:
-            return change
-        with np.errstate(all="ignore"):
-            share = change / self._here.outputs
-            return np.where(share < -0.5, (-0.25 / share - 1) * self._here.outputs, change)
-
-    def _best_near(self, model: Model) -> Peak:
-        call = self._here
-
-        def implied(points: np.ndarray) -> np.ndarray:
-            return self._oracle.replay(points, (call.outputs + rise for rise in model(points - call.x)))
-
-        with algebra():
-            return maximise(implied, Peak(call.x, call.lp, self._gaussian), self._radius)
-
-    def _step(self, model: Model) -> bool:
-        """Move uphill, and say whether that was possible and worth it."""
-        here = self._here
-        for _ in range(_MOST_TRIES):
-            peak = self._best_near(model)
-            self._gaussian, promise = peak.gaussian, peak.value - here.lp
-            length = float(np.linalg.norm((peak.x - here.x) / peak.gaussian.scale))
-            if not promise > _ARRIVED * (0.05 if length > 0.75 * self._radius else 1.0):
-                return False
-            (there,) = self._oracle.evaluate(peak.x[None])
-            kept = (there.lp - here.lp) / promise if there.outputs is not None else -np.inf
-            if not kept > 0.25:
-                self._radius = length / 3
-            elif kept > 0.75:
-                self._radius = min(max(self._radius, 2.5 * length), _LONGEST_RADIUS)
-            if kept > 0:
-                self._here, self._length = there, STEP * max(1.0, 0.1 * (there.lp - here.lp)) ** 0.5
-                return True
-        return False

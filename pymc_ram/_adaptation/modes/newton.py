@@ -67,8 +67,13 @@ class LocalGaussian(NamedTuple):
         return float(np.log(self.scale).sum() - np.log(self.precisions + _WIDEST**-2).sum() / 2)
 
     @property
-    def is_flat(self) -> np.ndarray:
+    def deviations(self) -> np.ndarray:
         """By coordinate, with the others held fixed."""
+        return np.asarray(self.scale / np.sqrt(self.precisions @ self.axes**2 + _WIDEST**-2))
+
+    @property
+    def is_flat(self) -> np.ndarray:
+        """Likewise."""
         return np.asarray(self.precisions @ self.axes**2 < _WIDEST**-2)
 
     def rescaled(self, scale: np.ndarray) -> "LocalGaussian":
@@ -85,8 +90,7 @@ class LocalGaussian(NamedTuple):
         return np.asarray(self.axes * self.scale * lengths[:, None])
 
     def steps_by_coordinate(self, length: float) -> np.ndarray:
-        precisions = self.precisions @ self.axes**2 + _WIDEST**-2
-        return np.asarray(np.clip(length / np.sqrt(precisions), 1e-12, _LONGEST_STEP) * self.scale)
+        return np.asarray(np.clip(length * self.deviations / self.scale, 1e-12, _LONGEST_STEP) * self.scale)
 
     def given(self, inputs: np.ndarray) -> "LocalGaussian":
         """Of some coordinates, with the others held fixed."""

@@ -20,7 +20,7 @@ class Prior:
 
         def log_prior(points: np.ndarray) -> np.ndarray:
             assert start.outputs is not None
-            return oracle.replay(points, [start.outputs] * len(points), prior=True)
+            return oracle.replay(points, start.outputs, prior=True)
 
         (level,), self.widths = log_prior(start.x[None]), np.ones(len(start.x))
         """A rough standard deviation, or inf where the prior is flat. It is 1 for a logarithm."""
@@ -36,10 +36,10 @@ class Prior:
         """What a climb from there begins with. Under a vague prior the size of the value stands in."""
         return np.where(self._is_log, 1.0, np.minimum(self.widths, 2 * size_of(x)))
 
-    def draw(self, rng: np.random.Generator, mode: np.ndarray) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, mode: np.ndarray, widening: float = 1.0) -> np.ndarray:
         """A solver may hang on a rate of 1e42, and an untransformed coordinate may still be a logarithm."""
         size = np.maximum(np.abs(self._start), np.abs(mode))
         room, root = np.where(self._is_log, MARGIN, 2 * (MARGIN + size)), self._peak.gaussian.root
         shrinking = np.where(self._is_log, 1.0, np.minimum(room / _SPAN / np.linalg.norm(root, axis=0), 1.0))
-        offset = self._peak.x - self._start + rng.standard_normal(len(room)) @ root
+        offset = self._peak.x - self._start + widening * rng.standard_normal(len(room)) @ root
         return np.asarray(self._start + np.clip(shrinking * offset, -room, room))

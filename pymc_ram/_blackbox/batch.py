@@ -1,0 +1,73 @@
+"""Making the calls of several evaluations at once.
+
+A compiled log density waits for each call. So each evaluation is first run only as far as its first call that
+has no answer. Those calls are made together, and so on, until every evaluation can run to its end.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._process import calling
+from .._process.calling import Request
+from .ledger import Answer
+from .tape import comparable
+
+
+class Callee(Protocol):
+    def stored(self, inputs: list[Any]) -> Answer | None:
+        """From a cache."""
+
+    def request(self, inputs: list[Any]) -> Request:
+        """Its result is an `Answer`."""
+
+    def store(self, inputs: list[Any], answer: Answer) -> None: ...
+
+
+class _Unanswered(BaseException):
+    """Not an `Exception`, which the model might catch."""
+
+
+class Batch:
+    def __init__(self) -> None:
+        self.is_collecting = False
+        self._outcomes: dict[object, Future[Answer]] = {}
+        self._wanted: dict[object, tuple[Callee, list[Any]]] = {}
+
+    def fetch(self, evaluate: Callable[[np.ndarray], object], points: Sequence[np.ndarray]) -> None:
+        """Each answer is stored as it arrives. An exception waits until its call is asked for in earnest."""
+        while points := [point for point in points if not self._is_answered(evaluate, point)]:
+            wanted, self._wanted = list(self._wanted.items()), {}
+            for i, outcome in calling.outcomes([callee.request(inputs) for _, (callee, inputs) in wanted]):
+                key, (callee, inputs) = wanted[i]
+                self._outcomes[key] = outcome
+                if not outcome.exception():
+                    callee.store(inputs, outcome.result())
+
+    def _is_answered(self, evaluate: Callable[[np.ndarray], object], point: np.ndarray) -> bool:
+        self.is_collecting = True
+        try:
+            with suppress(Exception):
+                evaluate(point)
+        except _Unanswered:
+            return False
+        finally:
+            self.is_collecting = False
+        return True
+
+    def collect(self, callee: Callee, inputs: list[Any]) -> Answer:
+        """Return the answer, or else note the call and leave the evaluation."""
+        if (key := (callee, comparable(inputs))) not in self._outcomes:
+            if (stored := callee.stored(inputs)) is None:
+                self._wanted[key] = callee, inputs
+                raise _Unanswered
+            self._outcomes[key] = Future()
+            self._outcomes[key].set_result(stored)
+        return self._outcomes[key].result()
+
+    def answer(self, callee: Callee, inputs: list[Any]) -> Answer | None:
+        outcome = self._outcomes.get((callee, comparable(inputs)))
+        return outcome and outcome.result()

@@ -1,0 +1,127 @@
+"""Exact draws from true evaluations that can all be made at once."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import delayed, mixture
+from .chain import Chain, Correction, Evaluation
+from .metropolis import Metropolis
+from .target import SurrogateFailure
+
+
+class _Run(NamedTuple):
+    """Successive states of the inner kernel, one of which is the chain's."""
+
+    points: np.ndarray
+    surrogate_lp: np.ndarray
+    own: int
+
+
+@dataclass(frozen=True, eq=False)
+class MultiProposal:
+    """Multiple-proposal MCMC along a run on a surrogate (Neal, 1994; Tjelmeland, 2004; Calderhead, 2014).
+
+    Its invariant law is the chain's target pi, however poor the surrogate pi* is. The chain's point gets a
+    uniformly random place in a run of the inner kernel, which is then filled in both directions. That kernel
+    is reversible for pi*, so given the run, the place has a probability in proportion to pi / pi*. Lay those
+    weights around a circle, and mark a random point on the arc of the chain's place. The mark is uniform on
+    the circle, and stays so when it is turned by any angle. So each turn gives an exact draw.
+
+    A run cannot reach a place where pi* vanishes. So a random-walk step on pi comes first. It counts only if
+    pi* is far too low at one of its ends, which is a symmetric condition. It therefore seldom spoils a run
+    that was evaluated beside it.
+    """
+
+    inner: Metropolis
+    surrogate: Any  # plain data, for `Density.approximated_by`
+    size: int  # true evaluations in a batch, which gives one draw fewer
+    iterations: int = 1
+
+    @property
+    def metropolis(self) -> Metropolis:
+        return self.inner
+
+    def adopt(self, chain: Chain) -> None:
+        delayed.adopt(chain)
+
+    def advance(self, chain: Chain, iterations: int) -> None:
+        for _ in range(iterations):
+            chain.queue = chain.queue or self._transition(chain)
+            draw, correction = chain.queue.pop(0)
+            chain.take(draw)
+            chain.corrections.append(correction)
+            chain.turn += 1
+
+    def _transition(self, chain: Chain) -> list[tuple[Evaluation, Correction]]:
+        surrogate = delayed.connected(chain, self.surrogate)
+        run, here = self._run(chain), chain.here
+        y = here.x + self.inner.walk.S[0] @ chain.rng.standard_normal(len(here.x))
+        there, *found = _evaluated(chain, np.vstack([y, run.points]))
+        shortfalls = here.lp - run.surrogate_lp[run.own], there.lp - _log_density(surrogate, y)
+        if np.log(1 - chain.rng.random()) < there.lp - here.lp and max(shortfalls) > delayed.UNDERVALUED:
+            chain.take(there)
+            found = _evaluated(chain, (run := self._run(chain)).points)
+        return _draws(chain.rng, run, found)
+
+    def _run(self, chain: Chain) -> _Run:
+        """Where the surrogate fails, it stays put, as it would from any other place in the same run."""
+        surrogate, own = delayed.connected(chain, self.surrogate), _place(chain.rng, self.size)
+        stay = _Run(np.tile(chain.state.x, (self.size, 1)), np.full(self.size, -np.inf), own)
+        points, lp = stay.points.copy(), stay.surrogate_lp.copy()
+        try:
+            for places in (range(own - 1, -1, -1), range(own + 1, self.size)):
+                lp[own] = delayed.join(chain)
+                for i in places if lp[own] > -np.inf else ():
+                    if self.inner.tpcn:
+                        mixture.draw_phase(chain.rng, surrogate.state)
+                    self.inner.advance(surrogate, self.inner.iterations)
+                    points[i], lp[i] = surrogate.state.x[0], surrogate.state.lp
+        except SurrogateFailure:
+            stay.surrogate_lp[:] = _log_density(surrogate, chain.state.x[0])
+            return stay
+        return _Run(points, lp, own)
+
+
+def _place(rng: np.random.Generator, size: int) -> int:
+    return int(rng.integers(size))
+
+
+def _log_density(surrogate: Chain, x: np.ndarray) -> float:
+    try:
+        return surrogate.log_density(x)
+    except SurrogateFailure:
+        return -np.inf
+
+
+def _evaluated(chain: Chain, points: np.ndarray) -> list[Evaluation]:
+    """No point is evaluated twice."""
+    known = {chain.here.x.tobytes(): chain.here}
+    new = {key: point for point in points if (key := point.tobytes()) not in known}
+    known.update(zip(new, chain.density.evaluate(chain, np.array(list(new.values()))), strict=True))
+    return [known[point.tobytes()] for point in points]
+
+
+def _weights(run: _Run, found: list[Evaluation]) -> np.ndarray:
+    if run.surrogate_lp[run.own] == -np.inf:
+        return np.ones(len(found))
+    log_weights = np.array([each.lp for each in found]) - run.surrogate_lp
+    return np.asarray(np.exp(log_weights - log_weights.max()))
+
+
+def _draws(
+    rng: np.random.Generator, run: _Run, found: list[Evaluation]
+) -> list[tuple[Evaluation, Correction]]:
+    """Evenly spaced turns, in the run's order, so that repeats lie side by side and lower the ESS."""
+    size, weights = len(found), _weights(run, found)
+    ends = np.cumsum(weights)
+    mark = (ends[run.own] - weights[run.own] * (1 - rng.random())) / ends[-1]
+    turns = np.roll(np.arange(1, size), rng.integers(size - 1)) / size
+    places = np.searchsorted(ends / ends[-1], (mark + turns) % 1.0, side="right")
+    alpha = float(np.minimum.outer(weights, weights).sum() / size / ends[-1])  # of one proposal at a time
+    others = np.delete(np.arange(size), run.own)
+    return [
+        (found[i], Correction(alpha, found[i].lp - run.surrogate_lp[i], run.surrogate_lp[j], found[j].lp))
+        for i, j in zip(places, others, strict=True)
+    ]

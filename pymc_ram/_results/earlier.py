@@ -1,0 +1,43 @@
+"""The solver calls that a finished run remembers, for `RAM(emulate=earlier_run)`."""
+
+import os
+from collections.abc import Collection
+
+import arviz as az
+import numpy as np
+
+from .._compat import Run
+from .._surrogate.memory import Earlier
+from . import stored_emulator
+from .blocks import blocks_of
+
+
+def is_run(value: object) -> bool:
+    """Or the path of one."""
+    if isinstance(value, str):
+        return value.endswith(".nc") or os.path.isfile(value)
+    return isinstance(value, os.PathLike) or type(value).__name__ in ("DataTree", "InferenceData")
+
+
+def earlier_calls(run: Run, functions: Collection[str]) -> Earlier:
+    """Of the chain that found the highest mode, in the block that calls these functions."""
+    run = az.from_netcdf(os.fspath(run)) if isinstance(run, str | os.PathLike) else run
+    annexes = [
+        block.states[chain].annexes["emulator"]
+        for block in blocks_of(run)
+        for chain in np.argsort(-np.nanmean(block.column("lp"), axis=1), kind="stable")
+    ]
+    contents = [annex.content for annex in annexes if annex.content is not None]
+    found = list(filter(None, map(stored_emulator.earlier, contents)))
+    for earlier in found:
+        if all(f"{name}[" in earlier.memory.boxes for name in functions):
+            return earlier
+    if found:
+        reason = f"called {found[0].memory.boxes}, and this model calls {', '.join(functions)}"
+    elif contents:
+        reason = "holds none of its calls: an earlier release made it, or several blocks fed its solver"
+    elif lost := [annex.pieces for annex in annexes if annex.is_lost]:
+        reason = f"is too short or too thinned to hold its calls, which take {min(lost)} consecutive draws"
+    else:
+        reason = "has no emulator, and so holds none of its calls"
+    raise ValueError(f'The run in `emulate` {reason}. Use emulate="auto".')

@@ -1,0 +1,59 @@
+"""What `batch`, `max_calls` and `exact=False` need of a model and its steps."""
+
+import math
+
+from .._adaptation.options import Economy
+from .._blackbox.gate import is_users
+from .._blackbox.ledger import OwnOp, own_ops
+from .._blackbox.performer import name_of
+from .._checks import check, check_count
+from .._graphs import every_node
+from . import jobs
+from .engine import Engine
+
+_LEAST_TUNING = 100  # draws, in which an emulator is sure to be trained and validated
+
+
+def economy_of(batch: int, max_calls: int | None, exact: bool, tune: int) -> Economy:
+    check_count("batch", batch, 1)
+    if max_calls is not None:
+        check_count("max_calls", max_calls, 1)
+    check("exact", exact, exact in (True, False) and not isinstance(exact, str), "True or False")
+    check("tune", tune, bool(exact) or tune >= _LEAST_TUNING, f"at least {_LEAST_TUNING} with exact=False")
+    return Economy(is_shared=True, batch=int(batch), calls=max_calls or math.inf, is_exact=bool(exact))
+
+
+def check_engine(engine: Engine, economy: Economy) -> None:
+    model, blocks = engine.model, engine.blocks
+    if not economy.is_exact:
+        _check_approximate(engine)
+    if economy.batch > 1 and (not jobs.functions_of(model) or any(b.density.is_random for b in blocks)):
+        raise ValueError("`batch` needs a model that calls a Python function, and has no Simulator.")
+    if economy.calls < math.inf:
+        outside = model.deterministics + (model.basic_RVs + model.potentials) * engine.has_foreign_steps
+        ops = (node.op for node in every_node(outside))
+        if unseen := [name_of(op) for op in ops if is_users(op) and not isinstance(op, OwnOp)]:
+            raise ValueError(
+                f"`max_calls` cannot count the calls that PyMC makes of {unseen[0]}, for a Deterministic or "
+                "for one of its own steps. Wrap that function with `black_box`."
+            )
+
+
+def _check_approximate(engine: Engine) -> None:
+    if not engine.can_share:
+        raise ValueError(
+            "`exact=False` draws from an emulator, and nothing is emulated here. It needs a RAM whose "
+            "variables feed a Python function. RAM(emulate=True) would say what stands in the way."
+        )
+    if not engine.is_one_block:
+        raise ValueError(
+            "`exact=False` needs one RAM for all variables, since other steps would call the solver."
+        )
+    deterministics, gate = engine.model.deterministics, engine.blocks[0].density.gate
+    served = {op for op in own_ops(deterministics) if op.token in gate.ledger.recorded}
+    ops = (node.op for node in every_node(deterministics))
+    if unserved := [name_of(op) for op in ops if is_users(op) and op not in served]:
+        raise ValueError(
+            f"With `exact=False`, a Deterministic would still call {unserved[0]} for each draw. The emulator "
+            "stands in only for a `black_box` that the likelihood calls too. Leave that Deterministic out."
+        )

@@ -1,0 +1,57 @@
+"""What `sample_until` records of how a run has ended, and what it tells the user."""
+
+import logging
+from typing import Any
+
+from pymc.stats.convergence import log_warnings, warn_divergences, warn_treedepth
+
+from .._compat import Run
+from .._diagnostics import stopping as advice
+from .._diagnostics.convergence import Goal, constants
+from . import jobs
+from .engine import Engine
+from .resume import can_resume
+from .runner import Runner
+from .stopping import Stopping
+
+
+class Ending:
+    def __init__(self, runner: Runner, engine: Engine, reason: str) -> None:
+        """`reason` is why the chains have stopped."""
+        self._runner, self._engine, self._stop = runner, engine, reason
+        found = [chain.segments[-1].approximation for chain in runner.chains if chain.segments]
+        self._approximation = max(filter(None, found), key=lambda each: bool(each.doubt), default=None)
+        self.reason = reason
+        if self._approximation and reason == "converged":
+            self.reason = "max_calls" if self._approximation.doubt else "approximate"
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        attrs: dict[str, Any] = {"calls": self._runner.calls} if jobs.functions_of(self._engine.model) else {}
+        return attrs | ({"approximation_error": self._approximation.error} if self._approximation else {})
+
+    def warning(self, idata: Run, goal: Goal, stopping: Stopping) -> str:
+        """It logs all else."""
+        runner, model, reason, sizes = self._runner, self._engine.model, self._stop, idata.posterior.sizes
+        if sizes["draw"]:
+            log_warnings(warn_divergences(idata) + warn_treedepth(idata))
+        if reason == "converged":
+            discrete = {v.name: idata.posterior[v.name].values for v in model.discrete_value_vars}
+            text = advice.unjudged(constants(discrete))
+        elif sizes["draw"]:
+            is_resumable = can_resume(idata, self._engine.step, model)
+            found = stopping.convergence()
+            text = advice.too_few_draws(reason, sizes, len(runner.chains), goal, found, is_resumable)
+        else:
+            best = max(runner.chains, key=lambda chain: (chain.best[0], chain.draws)).best[1]
+            calls = sum(chain.calls for chain in runner.chains)
+            text = advice.no_draws(reason, calls, jobs.constrained(model, best), jobs.has_cache(model))
+        if reason == "dead_worker":
+            text += jobs.advice_on_deaths(model)
+        if reason == "max_calls" and not self._approximation and self._engine.could_approximate:
+            text += advice.APPROXIMATE
+        if self._approximation and sizes["draw"]:
+            error, held_out, doubt = self._approximation
+            logging.getLogger("pymc.ram").warning(advice.approximate(error, held_out, runner.calls))
+            text = f"{text} {advice.not_vouched_for(doubt)}".strip() if doubt else text
+        return text and text + advice.HUNG * runner.has_hung

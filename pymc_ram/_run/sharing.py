@@ -1,0 +1,83 @@
+"""One tuning for all chains. A leading chain makes it, and the others then begin where it tells them to."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from .._model.layout import Point
+from .draws import ChainDraws
+from .engine import Engine, Lead, Position
+from .runner import Runner
+
+_TUNING = 0.5  # of a budget, unless the draws are free
+
+
+def tune_together(runner: Runner, engine: Engine, tune: int, is_exact: bool) -> str | None:
+    """Return why it was cut short, if it was. Chains that no leader serves are left to tune by themselves."""
+    chains = runner.chains
+    waiting = list(range(len(chains)))
+    while waiting:
+        first, *others = waiting
+        own = _position(chains[first])
+        if not engine.is_one_block:  # no climb would tell whether another start leads to the same mode
+            others = [i for i in others if _are_equal(_position(chains[i]).point, own.point)]
+        calls = runner.calls_left * (_TUNING if is_exact else 1.0)
+        chains[first].position = own._replace(lead=Lead([_position(chains[i]).point for i in others], calls))
+        if reason := runner.extend(tune, [first], lambda chain: not chain.segments[-1].is_emulating):
+            return reason
+        if not chains[first].segments[-1].is_emulating:
+            _go_on_alone([chains[i] for i in waiting[1:]], own.point, _position(chains[first]).point)
+            return None
+        served = _follow(chains[first], [chains[i] for i in others], engine, is_exact)
+        waiting = [i for i in waiting[1:] if chains[i] not in served]
+    return None
+
+
+def _position(chain: ChainDraws) -> Position:
+    assert chain.position
+    return chain.position
+
+
+def _are_equal(first: Point, second: Point) -> bool:
+    return all(np.array_equal(first[name], second[name]) for name in first)
+
+
+def _go_on_alone(chains: list[ChainDraws], start: Point, reached: Point) -> None:
+    """The leader has no emulator, so these do not try for one. Its search for modes serves those like it."""
+    for chain in chains:
+        own = _position(chain)
+        point = reached if _are_equal(own.point, start) else own.point
+        chain.position = own._replace(point=point, lead=Lead([], math.inf, may_emulate=False))
+
+
+def _follow(leader: ChainDraws, others: list[ChainDraws], engine: Engine, is_exact: bool) -> list[ChainDraws]:
+    """Return those that now have its kernel. Beside other blocks, they begin at points of its path."""
+    end = _position(leader)
+    state, starts = engine.for_followers(end)
+    places = np.linspace(leader.draws - 1, leader.draws // 2, 1 + len(others)).astype(int)
+    path = {name: leader.values(name) for name in end.point}
+    points = [{name: np.array(values[at]) for name, values in path.items()} for at in places]
+    leader.position, served = end._replace(point={**end.point, **(starts[0] or {})}), []
+    for chain, point, start in zip(others, points[1:], starts[1:], strict=True):
+        if start is not None or not is_exact:
+            own = _with_generators(state, _position(chain).state)
+            chain.follow(leader, end._replace(point={**point, **(start or {})}, state=own))
+            served.append(chain)
+    return served
+
+
+def _with_generators(state: Any, own: Any) -> Any:
+    """A step's state, with the random generators of another."""
+    if isinstance(state, list) and isinstance(own, list) and all(map(dataclasses.is_dataclass, state)):
+        return [_with_generators(*pair) for pair in zip(state, own, strict=False)] or state
+    if not (type(state) is type(own) and dataclasses.is_dataclass(state) and not isinstance(state, type)):
+        return state
+    parts = {
+        field.name: (getattr(state, field.name), getattr(own, field.name))
+        for field in dataclasses.fields(state)
+    }
+    return dataclasses.replace(
+        state, **{name: pair[1] if name == "rng" else _with_generators(*pair) for name, pair in parts.items()}
+    )
