@@ -22,7 +22,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from pymc_ram import RAM, TemperedRAM, black_box, resume, sample_until
-from pymc_ram._adaptation.modes.multistart import THOROUGH
+from pymc_ram._adaptation.modes.ends import THOROUGH
 from pymc_ram._diagnostics import convergence, screen
 from pymc_ram._diagnostics.convergence import judge
 from pymc_ram._run import pool, runner, stopping

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._kernels.approximate import Approximate
-from .._kernels.delayed import DelayedAcceptance
+from .._kernels.chain import Evaluation
+from .._kernels.delayed import CYCLE, DelayedAcceptance
 from .._kernels.metropolis import Metropolis
 from .._kernels.multiproposal import MultiProposal
 from .._kernels.target import SurrogateFailure
@@ -29,7 +30,10 @@ from .training_schedules import Alone, Approximating, BesideOthers, Schedule
 from .tuner import MetropolisTuner
 
 _WAIT = 20  # draws of ordinary tuning beside other blocks, so that those have left their starting points
-LONGER_MOVES = 3  # a kept move has so many times the iterations that it needs, since they are cheap
+# A kept move has so many times the iterations that it needs: at least, at most, and where calls count most.
+LONGER_MOVES, _LONGER, _LONGEST_MOVES = 2, 3, 8
+_OPERATIONS, _FOR_AN_OUTPUT = 1e7, 30  # of arithmetic: in such a move, and in the likelihood of one output
+_RARE_STEPS = 17  # the cycle of delayed acceptance, where calls count most and training has found no fault
 _STAY = 0.15  # the chance that a kept draw has no accepted move, if their number is the user's
 _SHORTEST_RUN = 32  # of a multiple-proposal kernel, whose efficiency grows with it
 
@@ -98,7 +102,8 @@ class EmulatingTuner:
             if isinstance(self._stage, Schedule):
                 self._stage.advance(self._rounds)
             elif self._stage and self._stage.search.is_done:
-                self._stage, self._rounds = self._schedule(self._stage), 0
+                self._stage = self._schedule(self._stage)
+                self._rounds *= self._oracle.batch > 1  # a round of single calls takes longer here
             else:
                 self._stage = self._stage or self._begin()
                 self._search(self._stage)
@@ -132,11 +137,15 @@ class EmulatingTuner:
 
     def _schedule(self, stage: FirstFit) -> Schedule:
         tuning, oracle, search = self.tuning, self._oracle, stage.search
-        self._report.modes = search.other_modes(search.best, are_comparable=self._is_alone)
+        ends, best = search.ends, search.ends.best
+        self._report.modes = ends.other_modes(best, are_comparable=self._is_alone)
         self._report.has_short_search = search.is_in_doubt
-        self._ends, self._peaks = search.ends_of_starts(len(self._economy.starts)), search.other_peaks()
-        tuning.state.x[0] = search.best.call.x
-        tuning.chain.refresh()
+        self._ends, self._peaks = ends.others_of(search.numbers[: len(self._economy.starts)]), ends.other_peaks()
+        if self._is_alone:
+            tuning.chain.take(Evaluation(best.call.x, best.call.lp))
+        else:
+            tuning.state.x[0] = best.call.x
+            tuning.chain.refresh()
         nodes, root = stage.nodes(self._is_alone)
         adopt_covariance(tuning, root)
         earlier = self._emulation.earlier.memory if self._emulation.earlier and stage.recalled else None
@@ -189,11 +198,14 @@ class EmulatingTuner:
         if not len(self._oracle.others()):
             calls = self._earlier_calls + self._oracle.evaluated
             report.memory = memory.remember(self._oracle, fit, self._peaks, training.error, calls)
-        inner = replace(
-            kernel.metropolis,
-            iterations=max(LONGER_MOVES * kernel.iterations, self._emulation.surrogate.iterations),
-        )
+        inner = replace(kernel.metropolis, iterations=self._iterations(kernel.iterations, fit.emulator))
         return Tuned(self._kernel(inner, training), rule_state, report)
+
+    def _iterations(self, needed: int, fitted: emulator.Emulator) -> int:
+        """Of a kept move. They are cheap, but the emulator's own cost must stay small beside a call's."""
+        affordable = _OPERATIONS / (fitted.weights.size + fitted.basis.size + _FOR_AN_OUTPUT * len(fitted.offset))
+        longer = np.clip(affordable / needed, LONGER_MOVES, _LONGEST_MOVES if self._economy.is_shared else _LONGER)
+        return max(round(longer * needed), self._emulation.surrogate.iterations)
 
     def _kernel(self, inner: Metropolis, training: Training) -> Kernel:
         economy, evaluations = self._economy, self._emulation.evaluations
@@ -204,5 +216,7 @@ class EmulatingTuner:
             return MultiProposal(inner, training.surrogate, size)
         moves = math.ceil(math.log(_STAY) / math.log(1 - np.clip(training.acceptance, 0.25, 0.99)))
         moves = max(moves, round(1 + min(training.error, 2.0) ** 2))  # a few large errors make long stays
-        is_free = economy.is_shared and self._is_alone  # a draw is then not worth more than one call
-        return DelayedAcceptance(inner, training.surrogate, 1 if is_free else moves, evaluations)
+        if economy.is_shared and self._is_alone:  # the run is as long as it needs to be
+            cycle = _RARE_STEPS if training.is_sound else CYCLE
+            return DelayedAcceptance(inner, training.surrogate, 1, evaluations, cycle)
+        return DelayedAcceptance(inner, training.surrogate, moves, evaluations)

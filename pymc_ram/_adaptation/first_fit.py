@@ -11,7 +11,8 @@ from .._surrogate.memory import Earlier, Useless
 from .._surrogate.nodes import Nodes, plausible_depth
 from .._surrogate.oracle import Call, Oracle
 from .modes.climb import Mode
-from .modes.multistart import THOROUGH, MultiStart, Survey
+from .modes.ends import THOROUGH
+from .modes.multistart import MultiStart, Survey
 from .modes.newton import LocalGaussian, Peak, maximise
 
 _RECHECK = 0.06  # of an earlier tuning's calls, for a look at the modes under a new model
@@ -48,12 +49,12 @@ class FirstFit:
     def advance(self) -> None:
         """A posterior that has moved away from the earlier calls gets the whole search."""
         self.search.advance()
-        if self.search.is_done and self.recalled and not self._are_enough(self._plausible(self.search.best)):
+        if self.search.is_done and self.recalled and not self._are_enough(self._plausible(self.search.ends.best)):
             self.search.effort = self._effort
 
     def nodes(self, is_alone: bool) -> tuple[Nodes, np.ndarray]:
         """Return them, and rows that are a standard deviation long."""
-        best, dependencies = self.search.best, self._survey.dependencies
+        best, dependencies = self.search.ends.best, self._survey.dependencies
         with algebra():
             root = design.feeding_first(best.gaussian.root, best.gaussian.scale, dependencies.inputs)
         calls = self._plausible(best)

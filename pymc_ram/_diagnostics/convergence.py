@@ -17,6 +17,7 @@ _FIRST = 100, 250  # the fewest and the most draws before the first judgement
 _MARGIN = 1.05  # on a prediction, so that the next extension is likely the last
 _TRUSTED, _CAUTION = 1.6, 0.7  # of a larger growth only this share is drawn, since an early ESS is rough
 _LEAST_GROWTH, _MOST_GROWTH, _FOR_RHAT = 1.08, 3.0, 1.3
+_COSTLY_GROWTH = 1.15  # the least of many estimates is often far too low
 _BATCH = 500_000  # numbers that are screened at once, in about a tenth of a second
 _SUSPECTS = 3  # the worst elements by each figure, which ArviZ then judges
 _APART, _OWN_ESS = 1.1, 50  # an R-hat, and the ESS within each chain that shows it is no lack of draws
@@ -37,6 +38,7 @@ class Convergence(NamedTuple):
 class Goal(NamedTuple):
     ess: float
     rhat: float
+    is_costly: bool = False  # a draw costs far more than a judgement
 
     def first_length(self, chains: int) -> int:
         """Fewer draws than the ESS are seldom enough."""
@@ -59,7 +61,8 @@ class Goal(NamedTuple):
     def next_length(self, draws: int, found: Convergence) -> int:
         growth = self.growth(found)
         cautious = min(growth, max(_TRUSTED, _CAUTION * growth))
-        return math.ceil(draws * min(cautious, _TRUSTED if found.split else _MOST_GROWTH))
+        most = _TRUSTED if found.split else _COSTLY_GROWTH if self.is_costly else _MOST_GROWTH
+        return math.ceil(draws * min(cautious, most))
 
 
 def judge(

@@ -14,7 +14,7 @@ from .target import SurrogateFailure
 UNDERVALUED = 2.5
 """Where the surrogate's log density is lower by these nats, a chain seldom arrives, and then stays long."""
 
-_CYCLE = 9  # true evaluations, the last of which is a step on the true target
+CYCLE = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class DelayedAcceptance:
     surrogate: Any  # plain data, for `Density.approximated_by`
     moves: int  # in a draw
     evaluations: int | None = None  # of a draw, true steps included, if those are to be fixed instead
+    cycle: int = CYCLE  # true evaluations, the last of which is a step on the true target. It is odd
 
     @property
     def iterations(self) -> int:
@@ -47,7 +48,7 @@ class DelayedAcceptance:
         surrogate = connected(chain, self.surrogate)
         while iterations:
             chain.turn += 1
-            if chain.turn % _CYCLE:
+            if chain.turn % self.cycle:
                 try:
                     move(chain, self.inner, lambda: self.inner.advance(surrogate, self.inner.iterations))
                 except SurrogateFailure:  # the path is rejected, and so would its reverse be

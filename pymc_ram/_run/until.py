@@ -176,7 +176,7 @@ def sample_until(
             f"`max_calls` is {max_calls}, which does not even suffice to set the run up."
         ) from None
     engine, bar = pool.engine, Bar(progressbar, tune, job.deadline)
-    goal = Goal(ess if exact else max(ess, _APPROXIMATE_ESS), rhat)
+    goal = Goal(ess if exact else max(ess, _APPROXIMATE_ESS), rhat, is_costly=exact and engine.can_share)
     first = min(max(goal.first_length(chains), engine.fewest_draws), max_draws)
     with closing(pool), bar.progress:
         positions = [engine.first_position(*each, tune) for each in zip(starts, rngs, strict=True)]

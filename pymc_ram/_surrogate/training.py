@@ -22,6 +22,7 @@ TOO_SHORT = "tuning ended before it was ready"
 
 _PROBES = 3  # calls in every round, at the edge of what was seen
 _ROUND, _SMALLEST_ROUND = 0.15, 8  # its calls, as a share of all
+_GIVEN = 0.8  # the share of its first calls that do not count in that, since an earlier run may have made many
 _BUDGET = 300  # calls for each feature
 _SAVING = 2000.0  # calls that the kept draws of a usual run would save, if the error were less by one nat
 _SLOWEST = 0.2  # the least power of the calls at which the error is expected to fall
@@ -35,8 +36,6 @@ _SCATTER = 2.5  # times the median error: a place that is undervalued by less ma
 _DOUBT = 0.6  # the error from which the acceptance rate is measured, and not only inferred
 _OUT_OF_REACH = 0.02  # the share of explored points that may lie beyond the emulator's reach
 _MISSED, _ROUNDS = 0.003, 5  # the share of the posterior that may be undervalued, in most of these rounds
-LOG = None
-DP = 2
 
 
 class Training:
@@ -90,8 +89,6 @@ class Training:
         self._probed += np.abs(found[:_PROBES]).tolist()
         self._is_calm = self._missed[-1] <= _MISSED and np.median(np.r_[0.0, found[_PROBES:]]) > -UNDERVALUED
         self.is_sound &= self._is_calm
-        if LOG:
-            LOG(self, found)
         if not self.is_sound or (self.nodes.fresh > 2 * self._round and not is_last):
             self.nodes.refit(transport)
 
@@ -111,7 +108,8 @@ class Training:
 
     @property
     def _round(self) -> int:
-        return max(_SMALLEST_ROUND, int(_ROUND * (self._calls - 0.8 * self._given)), self._oracle.batch)
+        calls, batch = max(_SMALLEST_ROUND, int(_ROUND * (self._calls - _GIVEN * self._given))), self._oracle.batch
+        return batch * max(calls // batch, 1)
 
     def _assess(self, explored: Exploration) -> list[int]:
         """Judge the fit by the errors of its nodes, each left out in turn, and pick a round's calls.
@@ -139,7 +137,7 @@ class Training:
         self.is_sound = bool(is_covered and self._is_calm and error < self._wanted_error())
 
         sizes = np.fmin(np.abs(near), accuracy.LOST).mean(axis=1)
-        doubts = np.maximum(sizes, masses @ sizes + 1e-12) ** (DP / places.shape[1])
+        doubts = np.maximum(sizes, masses @ sizes + 1e-12) ** (2 / places.shape[1])
         taken, worth = (
             nodes.places(nodes.calls),
             doubts * crowding(nodes.level - explored.lp, places.shape[1]),

@@ -12,7 +12,8 @@ from ..._surrogate.oracle import Oracle, Unsuited
 from ..chain import TuningChain
 from ..fast_start.phase import adopt
 from ..report import OtherMode
-from .multistart import QUICK, Effort, MultiStart, Survey
+from .ends import QUICK, Effort, Ends
+from .multistart import MultiStart, Survey
 
 LARGEST = 20
 """In more dimensions, the differences of one climb cost as much as all of tuning."""
@@ -44,7 +45,7 @@ def check(
         search = MultiStart(oracle, survey, effort, survey.start, starts)
         while not search.is_done:
             search.advance()
-        return _act(tuning, search, path)
+        return _act(tuning, search.ends, path)
     except Unsuited:
         pass
     finally:
@@ -52,19 +53,19 @@ def check(
     return False, []
 
 
-def _act(tuning: TuningChain, search: MultiStart, path: np.ndarray) -> tuple[bool, list[OtherMode]]:
+def _act(tuning: TuningChain, ends: Ends, path: np.ndarray) -> tuple[bool, list[OtherMode]]:
     """Curvature gives a mode's volume only if that is straight. The path gives the most that it can be."""
-    own, best = search.modes[0], search.best
+    own, best = ends.modes[0], ends.best
     with algebra():
         root = np.linalg.qr((path - path.mean(axis=0)) / math.sqrt(len(path)), mode="r")
         most_mass = np.fmax(own.log_mass, own.call.lp + np.log(np.abs(root.diagonal())).sum())
     if not (best.call.lp > own.call.lp + _HIGHER and best.log_mass > most_mass + _HEAVIER):
-        return False, search.other_modes(own)
+        return False, ends.other_modes(own)
     tuning.state.x[:] = tuning.kernel.domain.wrapped(best.call.x[None])
     tuning.chain.refresh()
     tuning.forget_counts()
     adopt_covariance(tuning, best.gaussian.root)
-    return True, search.other_modes(best)
+    return True, ends.other_modes(best)
 
 
 def adopt_covariance(tuning: TuningChain, root: np.ndarray) -> None:

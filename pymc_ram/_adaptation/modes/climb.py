@@ -97,11 +97,14 @@ class Climb:
         elif was_fresh and not kept > 0.25:
             self._radius = length / 3
         self._tries, self._reuses = 0 if kept > 0 else self._tries + 1, self._reuses + (not was_fresh)
+        before = self._here
         if kept > 0:
             self._here, self._is_fresh = there, False
         if kept > 0 and around:
             self._renew(self._next)
             self._model.hear(there, around)
+            if not len(self._model.wanted):
+                self._model.learn(before)
         elif self._is_fresh:
             if kept > -_WILD:
                 self._model.learn(there)

@@ -1,0 +1,102 @@
+"""Where the climbs have ended, and how many are needed before the best mode can be trusted."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._surrogate.oracle import Call
+from ..._surrogate.probe import Dependencies
+from ..report import OtherMode
+from .candidates import loose
+from .climb import Mode
+
+COMPARABLE = 3.0
+"""The nats by which a mode may be lighter than the chain's, and still be worth a warning."""
+
+# Independent climbs that must reach the best mode. With the last, a better one that is reached half as often
+# is missed about once in a hundred searches:
+_IF_DEAR, _IF_AGREED, _IF_SPLIT = 3, 7, 11
+_DEAR = 700  # calls in all
+_MOST, _MOST_FOR_A_LIKELIHOOD = 400, 1000  # calls for each input, after which no climb begins
+_HEAVIER = 3.0  # nats of mass by which a mode must be better. The Gaussian that gives the mass is rough
+_LEVEL, _RIDGE = 3.0, 12.0  # nats within which two ends are at one height; and if a climb only slowed down
+
+
+class Effort(NamedTuple):
+    """The most climbs, on an easy posterior and on one that may well hide a mode."""
+
+    if_easy: int
+    if_hard: int
+    calls: float = np.inf  # after which none begins
+    is_firm: bool = True  # and all end where they are
+
+
+THOROUGH = Effort(12, 120)
+QUICK = Effort(3, 8)  # where the chain has found a mode by itself
+
+
+class Ends:
+    def __init__(self, dependencies: Dependencies, start: Mode) -> None:
+        self._dependencies, self.best = dependencies, start
+        self._by_number: dict[int, Mode] = {}
+        self.hops: set[int] = set()  # the climbs that began at a hop, and so are not independent
+
+    def add(self, number: int, end: Mode) -> None:
+        self._by_number = dict(sorted({**self._by_number, number: end}.items()))
+        first, heaviest = self.modes[0], max(self.modes, key=lambda mode: mode.log_mass)
+        self.best = heaviest if heaviest.log_mass > first.log_mass + _HEAVIER else first
+
+    @property
+    def modes(self) -> list[Mode]:
+        """One for each climb."""
+        return list(self._by_number.values())
+
+    @property
+    def is_on_plateau(self) -> bool:
+        return bool(self._by_number and loose(self.best, self._dependencies.inputs).any())
+
+    @property
+    def agree(self) -> bool:
+        return len(self._hits()) >= max(2, len(self._by_number.keys() - self.hops) / 2)
+
+    def _is_level(self, end: Mode) -> bool:
+        return abs(end.call.lp - self.best.call.lp) < (_LEVEL if end.is_top else _RIDGE)
+
+    def _hits(self) -> list[int]:
+        return [n for n, end in self._by_number.items() if self._is_level(end) and n not in self.hops]
+
+    def needed(self, effort: Effort, calls: float) -> int:
+        """The number of climbs, as things stand after so many calls.
+
+        A posterior is hard if climbs have ended at several heights, or if its best mode lies on a plateau.
+        """
+        is_split, hits = not all(map(self._is_level, self.modes)), self._hits()
+        if len(hits) >= (enough := _IF_SPLIT if is_split else _IF_DEAR if calls > _DEAR else _IF_AGREED):
+            return hits[enough - 1] + 1
+        most = _MOST_FOR_A_LIKELIHOOD if self._dependencies.is_likelihood else _MOST
+        if calls >= most * len(self._dependencies.inputs):
+            return max(self._by_number, default=0) + 1
+        return effort.if_hard if is_split or (self.is_on_plateau and calls < _DEAR) else effort.if_easy
+
+    def other_modes(self, best: Mode, are_comparable: bool = True) -> list[OtherMode]:
+        """Beside the chosen one. `are_comparable`: with later draws. Other blocks' moves would spoil that."""
+        below = len(best.call.x) / 2 if are_comparable else -np.inf  # the usual log density, from a peak's
+        return [
+            OtherMode(mode.call.x, mode.call.lp - below, mode.log_mass - below, is_peak=True)
+            for mode in self.modes
+            if mode is not best and mode.log_mass > best.log_mass - COMPARABLE
+        ]
+
+    def others_of(self, numbers: Sequence[int]) -> list[Call | None]:
+        """Where each of these climbs has ended, if that is another mode that matters."""
+
+        def matters(end: Mode) -> bool:
+            return end.log_mass > self.best.log_mass - COMPARABLE and not self.best.holds(end.call.x)
+
+        return [end.call if end and matters(end) else None for end in map(self._by_number.get, numbers)]
+
+    def other_peaks(self) -> list[np.ndarray]:
+        """The highest first."""
+        distinct = {id(mode): mode.call for mode in self.modes if mode is not self.best}
+        return [call.x for call in sorted(distinct.values(), key=lambda call: -call.lp)]
