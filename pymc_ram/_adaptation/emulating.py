@@ -38,7 +38,7 @@ _STAY = 0.15  # the chance that a kept draw has no accepted move, if their numbe
 _SHORTEST_RUN = 32  # of a multiple-proposal kernel, whose efficiency grows with it
 
 # Of a budget of calls:
-_SEARCH, _VALIDATION = 0.45, 0.17
+_SEARCH, _VALIDATION = 0.45, 0.16
 _MOST_VALIDATION, _SUNDRY = 200, 14  # the second are for the starting point and the repeats
 _APPROXIMATE_ERROR = 0.03  # nats at which an approximate posterior is as good as its draws can show
 
@@ -140,7 +140,10 @@ class EmulatingTuner:
         ends, best = search.ends, search.ends.best
         self._report.modes = ends.other_modes(best, are_comparable=self._is_alone)
         self._report.has_short_search = search.is_in_doubt
-        self._ends, self._peaks = ends.others_of(search.numbers[: len(self._economy.starts)]), ends.other_peaks()
+        self._ends, self._peaks = (
+            ends.others_of(search.numbers[: len(self._economy.starts)]),
+            ends.other_peaks(),
+        )
         if self._is_alone:
             tuning.chain.take(Evaluation(best.call.x, best.call.lp))
         else:
@@ -203,8 +206,12 @@ class EmulatingTuner:
 
     def _iterations(self, needed: int, fitted: emulator.Emulator) -> int:
         """Of a kept move. They are cheap, but the emulator's own cost must stay small beside a call's."""
-        affordable = _OPERATIONS / (fitted.weights.size + fitted.basis.size + _FOR_AN_OUTPUT * len(fitted.offset))
-        longer = np.clip(affordable / needed, LONGER_MOVES, _LONGEST_MOVES if self._economy.is_shared else _LONGER)
+        affordable = _OPERATIONS / (
+            fitted.weights.size + fitted.basis.size + _FOR_AN_OUTPUT * len(fitted.offset)
+        )
+        longer = np.clip(
+            affordable / needed, LONGER_MOVES, _LONGEST_MOVES if self._economy.is_shared else _LONGER
+        )
         return max(round(longer * needed), self._emulation.surrogate.iterations)
 
     def _kernel(self, inner: Metropolis, training: Training) -> Kernel:

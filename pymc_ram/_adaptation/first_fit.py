@@ -49,7 +49,11 @@ class FirstFit:
     def advance(self) -> None:
         """A posterior that has moved away from the earlier calls gets the whole search."""
         self.search.advance()
-        if self.search.is_done and self.recalled and not self._are_enough(self._plausible(self.search.ends.best)):
+        if (
+            self.search.is_done
+            and self.recalled
+            and not self._are_enough(self._plausible(self.search.ends.best))
+        ):
             self.search.effort = self._effort
 
     def nodes(self, is_alone: bool) -> tuple[Nodes, np.ndarray]:

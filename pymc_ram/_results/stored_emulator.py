@@ -64,7 +64,9 @@ def width(d: int, rows: int = MOST_ROWS) -> int:
     """The numbers that each row carries: so many that the largest emulator fits in so many rows."""
     features = MOST_FEATURES if d > MOST_FEATURES else min(2 * d, MOST_FEATURES)  # other blocks may feed it
     own = min(d, MOST_FEATURES)  # but then it has no memory
-    fit = MOST_NODES * max(features, 2 * own + 2) + (MOST_NODES + quadratic_terms(features)) * MOST_LOADS
+    fit = MOST_NODES * max(features, 2 * own + 2) + (MOST_NODES + quadratic_terms(features)) * (
+        MOST_LOADS + 1
+    )
     anchors = (MOST_LOADS + 1) * (d + features) + _MOST_OUTPUTS
     return math.ceil((fit + anchors + _MAP_AND_REST * features**2 + _SUNDRY) / rows)
 
@@ -133,4 +135,6 @@ def earlier(vector: np.ndarray) -> Earlier | None:
     (noise, error, calls), (*_, shift, _, is_log, _) = p.figures[0].tolist(), p.numbers[0].tolist()
     boxes, elements = bytes(p.boxes[0].astype(np.uint8)).decode(), p.elements[0].astype(np.intp)
     memory = Memory(boxes, elements, p.solver_inputs, p.marks[0], noise, p.peaks, error, int(calls))
-    return Earlier(memory, fitted_loads(p.nodes, p.stretch[0], p.weights, shift), bool(is_log))
+    return Earlier(
+        memory, fitted_loads(p.nodes, p.stretch[0], p.weights[: len(p.x) - 1], shift), bool(is_log)
+    )

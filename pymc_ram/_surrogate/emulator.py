@@ -25,6 +25,7 @@ _FAR_PENALTY = 4.0
 
 # A failure counts where its squared distance is so much less than any node's:
 _NEARER, _FAILURE_PENALTY = 4.0, 2.0
+_MOST_REMAINDER = 2.0  # nats
 _FLATTENING, _MOST_LIFT = 0.5, 6.0  # a flattened log density is raised by this share of its drop, to here
 
 
@@ -36,7 +37,7 @@ class Emulator(NamedTuple):
     matrix: np.ndarray
     stretch: np.ndarray
     nodes: np.ndarray  # by feature. After them come the failures: points where a box failed, or was far off
-    weights: np.ndarray  # by load
+    weights: np.ndarray  # by load. If there is one more than in the basis, it is added to the log density
     offset: np.ndarray
     basis: np.ndarray  # by load
     logs: np.ndarray  # the outputs that are emulated as logarithms
@@ -173,7 +174,7 @@ def _predict(e: Emulator, factors: np.ndarray, outputs: np.ndarray) -> float:
     height = 0.0
     for i in range(len(outputs)):
         outputs[i] = e.offset[i]
-    for k in range(len(e.weights)):
+    for k in range(len(e.basis)):
         load, row = _dot(e.weights[k], factors), e.basis[k]
         height += load * e.slopes[k]
         for i in range(len(outputs)):
@@ -201,6 +202,8 @@ def _emulate(
     out = native.vector(out_address, len(true.terms) + 1)
     _place(e, scratch, others, x)
     out[-1] = -_expand(e, scratch)
+    for k in range(len(e.basis), len(e.weights)):
+        out[-1] += min(max(_dot(e.weights[k], scratch.factors), -_MOST_REMAINDER), _MOST_REMAINDER)
     excess = _predict(e, scratch.factors, outputs)
     if len(e.noise_scale):
         at = int(e.noise_scale[0])

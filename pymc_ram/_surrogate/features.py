@@ -1,5 +1,6 @@
 """The space in which an emulator measures distances."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -31,10 +32,12 @@ class Features(NamedTuple):
         warps: np.ndarray,
         transport: TransportMap | None,
         power: float,
+        stretches: Sequence[float],
     ) -> Self:
         """Whiten these points, and then stretch each axis again by this power of its old length.
 
         Predictions are nearly linear across a narrow ridge, so distances there should count for little.
+        With `stretches`, the inputs are only standardised, and then stretched by those.
         """
         own = np.zeros(0, np.intp) if transport else np.ascontiguousarray(inputs, np.intp)
         warps = np.array([warps[: len(own)], x[:, own].mean(axis=0)])
@@ -44,13 +47,14 @@ class Features(NamedTuple):
             centre[: x.shape[1]], width[: x.shape[1]] = 0.0, 1.0
         width[width <= 1e-13 * np.abs(centre)] = np.inf
         lengths, axes = np.ones(len(centre)), np.eye(len(centre))
-        if not transport:
+        if not (transport or stretches):
             standard = (raw - centre) / width / len(raw) ** 0.5
             _, lengths, axes = np.linalg.svd(standard, full_matrices=len(raw) < len(centre))
             lengths = np.r_[lengths, np.zeros(len(centre) - len(lengths))]
         is_flat = lengths**2 < _FLAT
         matrix = np.ascontiguousarray(axes / np.where(is_flat, np.inf, lengths)[:, None] / width)
         stretch = np.where(is_flat, 0.0, lengths**power)
+        stretch[: len(stretches)] = stretches
         return cls(own, warps, transport or NO_MAP, centre, matrix, stretch / np.linalg.norm(stretch))
 
     def whitened(self, x: np.ndarray, others: np.ndarray) -> np.ndarray:

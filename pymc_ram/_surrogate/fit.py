@@ -14,7 +14,7 @@ from .emulator import Emulator
 from .features import Features
 from .oracle import Call, Oracle
 from .probe import Dependencies
-from .reduction import Reduction, Span, reduce
+from .reduction import MOST_LOADS, Reduction, Span, reduce
 from .regression import regress
 from .settings import NUGGETS, SHIFTS, Settings
 
@@ -84,16 +84,23 @@ class Fitter:
             is_near &= is_wide & ~(is_log & (rest[:, low > 0] <= 0).any(axis=1))
             nodes = np.flatnonzero(np.r_[np.ones(self._plausible, bool), is_near])
             some = self._judges[:: -(-len(self._judges) // _PROBES)]
-            self._reductions[is_log, is_wide] = (
-                nodes,
-                reduce(
-                    [self._outputs[i] for i in nodes],
-                    is_log,
-                    some,
-                    lambda outputs: _mean_size(self._errors(some, outputs)) < _UNSEEN,
-                ),
-            )
+
+            def suffices(outputs: np.ndarray) -> bool:
+                return _mean_size(self._errors(some, outputs)) < _UNSEEN
+
+            reduction = reduce([self._outputs[i] for i in nodes], is_log, some, suffices)
+            if len(reduction.span.basis) == MOST_LOADS and not self._dependencies.is_likelihood:
+                reduction = self._with_remainder(nodes, reduction)
+            self._reductions[is_log, is_wide] = nodes, reduction
         return self._reductions[is_log, is_wide]
+
+    def _with_remainder(self, nodes: np.ndarray, reduction: Reduction) -> Reduction:
+        """Add a last load: what the log density loses since the others are too few for rough outputs."""
+        x, outputs = self._x[nodes], np.array([self._outputs[i] for i in nodes])
+        lost = self._oracle.replay(x, outputs) - self._oracle.replay(
+            x, reduction.span.outputs(reduction.loads)
+        )
+        return reduction._replace(loads=np.c_[reduction.loads, np.clip(np.nan_to_num(lost), -LOST, LOST)])
 
     def _ceiling(self, nodes: np.ndarray, reduction: Reduction) -> tuple[np.ndarray, float]:
         """Return an emulator's slopes and ceiling. Predictions need none: their likelihood has its own."""
@@ -116,7 +123,9 @@ class Fitter:
         n, transport = self._plausible, transport if settings.power is None else None
         nodes, reduction = self._reduced(settings.is_log and self.may_log, settings.is_wide)
         inputs, warps = self._dependencies.inputs, np.array(settings.warps)
-        features = Features.of(self._x[:n], self._others[:n], inputs, warps, transport, settings.power or 0.0)
+        features = Features.of(
+            self._x[:n], self._others[:n], inputs, warps, transport, settings.power or 0.0, settings.stretches
+        )
         u = features.whitened(self._x, self._others)
         places = u * features.stretch
         squares = cdist(places[nodes], places[nodes], "sqeuclidean")
@@ -133,7 +142,8 @@ class Fitter:
         )
         errors, error = np.zeros(n), np.inf
         if np.isfinite(weights).all() and np.isfinite(reach):
-            errors[judges] = self._errors(judges, reduction.span.outputs(left_out))
+            loads, remainder = np.hsplit(left_out, [len(reduction.span.basis)])
+            errors[judges] = self._errors(judges, reduction.span.outputs(loads)) - remainder.sum(axis=1)
             error = _mean_size(errors[judges])
         calls = [self._calls[i] for i in nodes]
         return EmulatorFit(emulator, calls, [calls[i] for i in reduction.anchors], settings, errors, error)

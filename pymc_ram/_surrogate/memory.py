@@ -62,7 +62,9 @@ def remember(
         order = qr(spread[:, varying], mode="r", pivoting=True)[1]
         elements = np.sort(varying[order[: len(e.nodes) + bool(oracle.noise_scale)]])
         marks = _marks(np.array([call.outputs for call in fit.nodes]))
-        smoothed = _marks(fit.span.outputs(fitted_loads(e.nodes, e.stretch, e.weights, e.shift)))
+        smoothed = _marks(
+            fit.span.outputs(fitted_loads(e.nodes, e.stretch, e.weights[: len(e.basis)], e.shift))
+        )
     noise = max(_SAME * marks.std(), 3 * np.median(np.abs(marks - smoothed)))
     own, others = np.split(inputs[:, elements], [len(x)])
     return Memory(oracle.boxes, elements, own, marks, float(noise), others, error, calls)

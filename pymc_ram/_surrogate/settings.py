@@ -1,6 +1,7 @@
 """An emulator's settings, and the search for those that predict left-out calls best."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,15 @@ import numpy as np
 SHIFTS = (0.0, 1.0, 9.0, 36.0)  # flat functions suit an analytic solver, and sharp ones a kink
 NUGGETS = tuple(100.0 ** np.arange(-5, 3))  # the larger ones smooth a solver's noise
 _WARPING, _MOST_WARP = 0.6, 3.5  # a step in a warp, and its limit, for each standard deviation of the input
+_STRETCHING, _MOST_STRETCH = 2.0, 16.0  # the same for one input's stretch, as factors on the least
 
 
 class Settings(NamedTuple):
     power: float | None  # as in `Features.of`; None for a map's residuals
     warps: tuple[float, ...]  # as in an `Emulator`
+    stretches: tuple[
+        float, ...
+    ] = ()  # by input, in place of the power. The outputs may be rough in only some
     is_log: bool = False  # of positive outputs
     shift: int = 2  # this and the next are indices
     nugget: int = 1
@@ -22,34 +27,53 @@ class Settings(NamedTuple):
 Change = Callable[[Settings], Settings]
 
 
-def changes(has_map: bool, may_log: bool, is_log: np.ndarray, widths: np.ndarray) -> Iterator[Change]:
+def changes(has_map: bool, may_log: bool, is_log: np.ndarray, widths: np.ndarray) -> list[Change]:
     """The ways to a neighbour. The last two arguments describe the inputs."""
-    for power in (*[None] * has_map, 0.5, 0.0):
-        yield lambda s, power=power: s._replace(power=power)  # type: ignore[misc]
-    for step in (1, -1):
-        yield lambda s, step=step: s._replace(nugget=_within(s.nugget + step, NUGGETS))  # type: ignore[misc]
-        yield lambda s, step=step: s._replace(shift=_within(s.shift - step, SHIFTS))  # type: ignore[misc]
-    yield lambda s: s._replace(is_wide=not s.is_wide)
-    yield lambda s: s._replace(is_log=may_log and not s.is_log)
-    # Along a narrow ridge, no warp helps unless all do. These undo all log transforms, or all warps.
-    for warps in (1.0 * is_log, 0.0 * is_log):
-        yield lambda s, warps=warps: _with_warps(s, warps)  # type: ignore[misc]
-    for i in range(len(widths)):
-        for sign in (1, -1):
-            yield lambda s, i=i, sign=sign: _warped(s, i, sign, widths[i])  # type: ignore[misc]
+    return [
+        *(partial(_with_power, power) for power in (*[None] * has_map, 0.5, 0.0)),
+        *(partial(change, step) for step in (1, -1) for change in (_with_nugget, _with_shift)),
+        lambda settings: settings._replace(is_wide=not settings.is_wide),
+        lambda settings: settings._replace(is_log=may_log and not settings.is_log),
+        # Along a narrow ridge, no warp helps unless all do. These undo all log transforms, or all warps.
+        *(partial(_with_warps, warps) for warps in (1.0 * is_log, 0.0 * is_log)),
+        *(
+            change
+            for i, width in enumerate(widths)
+            for change in (
+                *(partial(_stretched, i, sign) for sign in (1, -1)),
+                *(partial(_warped, i, width, sign) for sign in (1, -1)),
+            )
+        ),
+    ]
 
 
-def _within(index: int, choices: tuple[float, ...]) -> int:
-    return min(max(index, 0), len(choices) - 1)
+def _with_power(power: float | None, settings: Settings) -> Settings:
+    return settings._replace(power=power, stretches=())
 
 
-def _with_warps(settings: Settings, warps: np.ndarray) -> Settings:
+def _with_nugget(step: int, settings: Settings) -> Settings:
+    return settings._replace(nugget=min(max(settings.nugget + step, 0), len(NUGGETS) - 1))
+
+
+def _with_shift(step: int, settings: Settings) -> Settings:
+    return settings._replace(shift=min(max(settings.shift - step, 0), len(SHIFTS) - 1))
+
+
+def _with_warps(warps: np.ndarray, settings: Settings) -> Settings:
     return settings if settings.power is None else settings._replace(warps=tuple(warps.tolist()))
 
 
-def _warped(settings: Settings, i: int, sign: int, width: float) -> Settings:
+def _warped(i: int, width: float, sign: int, settings: Settings) -> Settings:
     warps = np.array(settings.warps)
     if not (width > 0 and abs(strength := warps[i] * width + sign * _WARPING) < _MOST_WARP):
         return settings
     warps[i] = strength / width if abs(strength) > _WARPING / 4 else 0.0
-    return _with_warps(settings, warps)
+    return _with_warps(warps, settings)
+
+
+def _stretched(i: int, sign: int, settings: Settings) -> Settings:
+    stretches = np.array(settings.stretches or [1.0] * len(settings.warps))
+    stretches[i] *= _STRETCHING**sign
+    if settings.power is None or stretches.max() > _MOST_STRETCH * stretches.min():
+        return settings
+    return settings._replace(stretches=tuple((stretches / stretches.min()).tolist()))

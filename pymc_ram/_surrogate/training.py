@@ -22,7 +22,9 @@ TOO_SHORT = "tuning ended before it was ready"
 
 _PROBES = 3  # calls in every round, at the edge of what was seen
 _ROUND, _SMALLEST_ROUND = 0.15, 8  # its calls, as a share of all
-_GIVEN = 0.8  # the share of its first calls that do not count in that, since an earlier run may have made many
+_GIVEN = (
+    0.8  # the share of its first calls that do not count in that, since an earlier run may have made many
+)
 _BUDGET = 300  # calls for each feature
 _SAVING = 2000.0  # calls that the kept draws of a usual run would save, if the error were less by one nat
 _SLOWEST = 0.2  # the least power of the calls at which the error is expected to fall
@@ -108,7 +110,10 @@ class Training:
 
     @property
     def _round(self) -> int:
-        calls, batch = max(_SMALLEST_ROUND, int(_ROUND * (self._calls - _GIVEN * self._given))), self._oracle.batch
+        calls, batch = (
+            max(_SMALLEST_ROUND, int(_ROUND * (self._calls - _GIVEN * self._given))),
+            self._oracle.batch,
+        )
         return batch * max(calls // batch, 1)
 
     def _assess(self, explored: Exploration) -> list[int]:

@@ -21,7 +21,8 @@ _HOPELESS, _MARGIN = 0.15, 10.0  # or less than this share of the way to within 
 _WILD = 10.0  # times its promise: a step that loses more teaches the model nothing
 _WIDENING = 8.0
 _JOINED = 2.0  # standard deviations from a known mode
-_FORESEEN = 0.2  # the error with which the model predicts its height, as a share of the rise
+_FORESEEN = 0.2  # the error with which a model may predict one, as a share of the rise and of the distance
+_ON_THE_WAY = np.linspace(0, 1, 9)[1:]
 
 
 class Mode(NamedTuple):
@@ -146,9 +147,19 @@ class Climb:
         return None
 
     def _is_bound_for(self, mode: Mode) -> bool:
+        """Whether the model foresees that mode's height, leads up to it, and has its own peak near it."""
+        here, there = self._here, mode.call
+        if mode.holds(here.x):
+            return True
         with algebra():
-            error = abs(self._implied(mode.call.x[None]).item() - mode.call.lp)
-        return mode.holds(self._here.x) or error < _FORESEEN * (mode.call.lp - self._here.lp)
+            heights = self._implied(here.x + np.outer(_ON_THE_WAY, there.x - here.x))
+            if not (
+                abs(heights[-1] - there.lp) < _FORESEEN * (there.lp - here.lp) and heights.min() > here.lp
+            ):
+                return False
+            start, distance = Peak(there.x, heights[-1], self._gaussian), self._length(there.x)
+            peak = maximise(self._implied, start, distance)
+        return bool(np.linalg.norm((peak.x - there.x) / self._gaussian.scale) < _FORESEEN * distance)
 
     def _widen(self, is_ending: bool) -> bool:
         """Scales grow with the values. Say whether one has grown since the density is flat across it."""

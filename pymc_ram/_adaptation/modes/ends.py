@@ -19,6 +19,7 @@ COMPARABLE = 3.0
 _IF_DEAR, _IF_AGREED, _IF_SPLIT = 3, 7, 11
 _DEAR = 700  # calls in all
 _MOST, _MOST_FOR_A_LIKELIHOOD = 400, 1000  # calls for each input, after which no climb begins
+_IF_POOR = 0.3  # the share of a budget after which it is enough that most climbs agree
 _HEAVIER = 3.0  # nats of mass by which a mode must be better. The Gaussian that gives the mass is rough
 _LEVEL, _RIDGE = 3.0, 12.0  # nats within which two ends are at one height; and if a climb only slowed down
 
@@ -58,7 +59,12 @@ class Ends:
 
     @property
     def agree(self) -> bool:
-        return len(self._hits()) >= max(2, len(self._by_number.keys() - self.hops) / 2)
+        """Whether at least half of the independent climbs have ended near the best mode's height."""
+        lp = self.best.call.lp
+        are_near = [
+            abs(end.call.lp - lp) < _RIDGE for n, end in self._by_number.items() if n not in self.hops
+        ]
+        return sum(are_near) >= max(_IF_AGREED if self.is_on_plateau else 2, len(are_near) / 2)
 
     def _is_level(self, end: Mode) -> bool:
         return abs(end.call.lp - self.best.call.lp) < (_LEVEL if end.is_top else _RIDGE)
@@ -75,7 +81,9 @@ class Ends:
         if len(hits) >= (enough := _IF_SPLIT if is_split else _IF_DEAR if calls > _DEAR else _IF_AGREED):
             return hits[enough - 1] + 1
         most = _MOST_FOR_A_LIKELIHOOD if self._dependencies.is_likelihood else _MOST
-        if calls >= most * len(self._dependencies.inputs):
+        if calls >= most * len(self._dependencies.inputs) or (
+            calls >= _IF_POOR * effort.calls and self.agree
+        ):
             return max(self._by_number, default=0) + 1
         return effort.if_hard if is_split or (self.is_on_plateau and calls < _DEAR) else effort.if_easy
 

@@ -62,7 +62,7 @@ class MultiStart:
     @property
     def is_in_doubt(self) -> bool:
         """Whether its budget has ended it before most of two or more climbs agreed."""
-        return self._begun < self._needed() and not self.ends.agree
+        return not self._may_begin and not self.ends.agree
 
     @property
     def _may_begin(self) -> bool:
@@ -99,7 +99,12 @@ class MultiStart:
         each = _WITH_HOPS if may_hop else _DRAWS
         wanted = needed - self._begun + self._oracle.batch // self.step * (self._is_eager and bool(asked))
         while wanted > 0 and self._drawn >= each and (not asked or self._room(asked) >= self.step):
-            number, wanted, self._drawn, self._begun = self._begun, wanted - 1, self._drawn - each, self._begun + 1
+            number, wanted, self._drawn, self._begun = (
+                self._begun,
+                wanted - 1,
+                self._drawn - each,
+                self._begun + 1,
+            )
             if taken := self._candidates.take(self.ends.best):
                 self._climbs[number] = self._climb(taken[0])
                 asked[number] = self._climbs[number].ask()
