@@ -4,15 +4,15 @@ from unittest.mock import patch
 
 import numpy as np
 
-from pymc_ram._adaptation import emulating, thinning, tilt, tpcn, tpcn_counts
+from pymc_ram._adaptation import emulating, first_fit, thinning, tilt, tpcn, tpcn_counts
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
-from pymc_ram._adaptation.modes import check, climb, multistart
+from pymc_ram._adaptation.modes import check, climb, ends
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
-from pymc_ram._surrogate import design, emulator, fit, noise_scale
+from pymc_ram._surrogate import design, emulator, fit, frontier, nodes, noise_scale
 
 _from_draws, _end_trial = suggestions.from_draws, trial.Trial.end
-_use, _neighbours = tpcn.TPCNAdaptation.use, fit.Settings.neighbours
+_use, _changes = tpcn.TPCNAdaptation.use, nodes.changes
 
 
 def _sphere(_halves, S, *_):
@@ -35,10 +35,10 @@ def _never_trusting(self, transport, is_strong, neck):
 def _fixed(name):
     """An emulator's setting stays as it begins."""
 
-    def neighbours(self, *given):
-        return (each for each in _neighbours(self, *given) if getattr(each, name) == getattr(self, name))
+    def kept(change):
+        return lambda settings: change(settings)._replace(**{name: getattr(settings, name)})
 
-    return patch.object(fit.Settings, "neighbours", neighbours)
+    return patch.object(nodes, "changes", lambda *given: list(map(kept, _changes(*given))))
 
 
 def _nothing(*_):
@@ -79,7 +79,11 @@ PROPOSALS = {
 }
 
 EMULATOR = {
-    "Climbs from the prior": patch.object(emulating, "THOROUGH", multistart.Effort(1, 1)),
+    "Climbs from the prior": patch.object(first_fit, "THOROUGH", ends.Effort(1, 1)),
+    "Hops": patch.object(ends.Ends, "is_on_plateau", False),
+    "Reusing slopes": patch.object(climb, "_MOST_REUSES", 0),
+    "Lengthening a rough mode's axes": patch.object(design, "lengthen", _nothing),
+    "The frontier": patch.object(frontier, "_PATIENCE", 0),
     "Widening flat scales": patch.object(climb, "_WIDENING", np.inf),
     "Taking out a noise scale": patch.object(noise_scale, "find", _nothing),
     "Calls where the density is high": patch.object(design, "_CROWDING", 0.0),
@@ -89,7 +93,9 @@ EMULATOR = {
     "Choosing the nugget": _fixed("nugget"),
     "Choosing the basis's shift": _fixed("shift"),
     "Leaving out implausible calls": _fixed("is_wide"),
-    "Undoing log transforms": _fixed("is_natural"),
+    "Warping the inputs": _fixed("warps"),
+    "Stretching each input": _fixed("stretches"),
+    "The remainder": patch.object(fit, "MOST_LOADS", -1),
     "Logarithms of the outputs": _fixed("is_log"),
-    "Longer kept moves": patch.object(emulating, "LONGER_MOVES", 1),
+    "Longer kept moves": patch.multiple(emulating, LONGER_MOVES=1, _LONGER=1),
 }

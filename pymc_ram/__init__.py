@@ -4,7 +4,8 @@
 `TemperedRAM` samples several modes. `black_box` makes a Python function part of a model.
 
 `sample_until` draws until the chains have converged, `sample_on` runs them on a cluster, and `resume` adds
-draws to a finished run. `proposal_cov`, `plot_adaptation` and `plot_proposal` show what tuning has learned.
+draws to a finished run. `proposal_cov`, `plot_adaptation`, `plot_proposal` and `plot_emulator` show what
+tuning has learned.
 
 `AM`, `ASM`, `ASWAM` and `targets` are the other algorithms and the test models of Vihola (2012).
 
@@ -19,6 +20,7 @@ Examples
 
 from . import targets
 from ._blackbox.decorator import black_box
+from ._results.emulator_plot import plot_emulator
 from ._results.plots import plot_adaptation, plot_proposal
 from ._results.proposal import proposal_cov
 from ._run.cluster import sample_on
@@ -38,6 +40,7 @@ __all__ = [
     "auto_blocks",
     "black_box",
     "plot_adaptation",
+    "plot_emulator",
     "plot_proposal",
     "proposal_cov",
     "resume",

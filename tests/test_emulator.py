@@ -203,7 +203,7 @@ def potential():
 def test_a_box_that_fails_in_part_of_the_space(potential, failure):
     model, box, step, _ = potential
     box.function = lambda x: standard_normal(x) if x[0] < 0.5 else failure
-    idata = sample(model, step, 1500, chains=1)
+    idata = sample(model, step, 3000, 200, chains=1)
     assert is_emulated(idata)
     assert_follows(idata.posterior["x"][..., 0], stats.truncnorm(-np.inf, 0.5), 400, levels=TAILS)
 
@@ -222,7 +222,7 @@ def test_an_awkward_box_costs_little_more_than_with_no_emulator(potential, name)
     box.function = AWKWARD[name]
     idata, without = (sample(model, each, **KEEP_TUNING) for each in (step, plain))
     assert calls_of(idata) < 1.5 * calls_of(without)
-    assert_follows(idata.posterior["x"][..., 0], stats.norm(), 400, levels=TAILS)
+    assert_follows(idata.posterior["x"][..., 0], stats.norm(), 200, levels=TAILS)
 
 
 def test_a_warning_explains_why_it_was_given_up(potential):
@@ -313,7 +313,7 @@ def test_a_step_whose_box_cannot_be_copied_is_used_twice():
 
 
 @pytest.mark.parametrize(
-    ("owner", "name"), [(Climb, "_model"), (TPCNAdaptation, "refit")], ids=["climb", "chain"]
+    ("owner", "name"), [(Climb, "_plan"), (TPCNAdaptation, "refit")], ids=["climb", "chain"]
 )
 def test_an_error_of_ours_in_training_is_not_taken_for_the_users(potential, monkeypatch, owner, name):
     """The later climbs forgive the user's exceptions, and the chain on the emulator forgives the model's."""

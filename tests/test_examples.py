@@ -119,7 +119,7 @@ def test_quickstart():
     names = run("quickstart.py")
     assert np.abs(names["median"] - names["IN_BED"]).mean() < 0.35 * names["IN_BED"].mean()
     assert ess(names["idata"].posterior["R0"]) > 500
-    assert 2000 < names["calls"] < 5000
+    assert 2000 < names["calls"] < 4000
     assert Path("output/influenza.png").exists()
 
 

@@ -15,12 +15,13 @@ import pytest
 from harness import SEED, TAILS, assert_follows, assert_mean
 from scipy import stats
 
-from pymc_ram._kernels import delayed, mixture, scan, tempering, tpcn
+from pymc_ram._kernels import delayed, mixture, multiproposal, scan, tempering, tpcn
 from pymc_ram._kernels.chain import Chain, Density
 from pymc_ram._kernels.delayed import DelayedAcceptance
 from pymc_ram._kernels.domain import Domain
 from pymc_ram._kernels.groups import Ownership
 from pymc_ram._kernels.metropolis import Metropolis
+from pymc_ram._kernels.multiproposal import MultiProposal
 from pymc_ram._kernels.state import Move
 from pymc_ram._kernels.target import Target
 from pymc_ram._kernels.tempering import Ladder
@@ -260,6 +261,54 @@ def test_its_proposals_are_reversible_by_its_own_doing():
     inner = replace(KERNELS["mixture"](), walk=Walk.of(np.array([[[0.9, 0.0], [-0.9, 0.01]]])))
     kernel = DelayedAcceptance(inner, (0.0, 1.0), moves=1)
     assert_reversible(*before_and_after(kernel, one_move))
+
+
+def assert_batches_are_exact(surrogate, density=target):
+    """Each of a batch's draws must follow the target, the first as well as the last."""
+    kernel = MultiProposal(replace(KERNELS["uneven mixture"](), iterations=3), surrogate, size=5)
+    firsts = []
+
+    def whole_batch(chain):
+        kernel.advance(chain, 1)
+        firsts.append(chain.state.x[0].copy())
+        kernel.advance(chain, kernel.size - 2)
+        assert not chain.queue
+
+    starts = exact_draws(np.random.default_rng(SEED), (POINTS // 2, 1))
+    assert_invariant(moved(kernel, starts, density(), whole_batch)[:, 0])
+    assert_invariant(np.array(firsts))
+
+
+@pytest.mark.parametrize("name", SURROGATES)
+def test_multiple_proposals_on_a_bad_surrogate(name):
+    assert_batches_are_exact(SURROGATES[name])
+
+
+@pytest.mark.parametrize(
+    ("part", "wrong"),
+    [("_place", lambda rng, size: 0), ("_weights", lambda run, found: np.ones(len(found)))],
+    ids=["the chain's point first", "no weights"],
+)
+def test_wrong_multiple_proposals_fail(part, wrong, monkeypatch):
+    monkeypatch.setattr(multiproposal, part, wrong)
+    with pytest.raises(AssertionError, match="z = "):
+        assert_batches_are_exact(SURROGATES["too narrow"])
+
+
+@callback
+def left_half(x_address, out_address):
+    x, out = vector(x_address, 2), vector(out_address, 2)
+    out[0], out[1] = -(x[0] ** 2) / 2 if x[0] < 0 else -np.inf, -(((x[1] - x[0] ** 2 / 2) / RIDGE) ** 2) / 2
+
+
+def test_multiple_proposals_reach_where_the_surrogate_vanishes():
+    def density():
+        (found := target()).approximated_by = lambda *_: Compiled(left_half.bind())
+        return found
+
+    assert_batches_are_exact(None, density)
+    kernel, starts = MultiProposal(KERNELS["shell walk"](), None, size=2), np.tile([-0.5, 0.0], (500, 1, 1))
+    assert (moved(kernel, starts, density())[:, 0, 0] > 0).any()
 
 
 @pytest.mark.parametrize("draw", range(4))

@@ -187,11 +187,12 @@ def test_tune_zero_runs_and_warns_from_workers_too(whole, caplog):
 def test_the_progress_bar_shows_acceptance_and_evaluations(whole):
     columns, _ = whole._progressbar_config(1)
     (update,) = whole._make_progressbar_update_functions()
-    *_, (_, draw) = walk(whole, pair().initial_point(), 2)
+    draws = [draw for _, draw in walk(whole, pair().initial_point(), 20)]
+    draw, mean = draws[-1], np.mean([each["acceptance_rate"] for each in draws])
     shown = {
         c.get_table_column().header: str(c.render(SimpleNamespace(fields=update(draw)))) for c in columns
     }
-    assert shown == {"Accept": f"{draw['acceptance_rate']:.2f}", "Evals": str(draw["n_evals"])}
+    assert shown == {"Accept": f"{mean:.2f}", "Evals": str(draw["n_evals"])}
 
 
 def test_two_blocks_survive_netcdf_and_zarr(blocks, tmp_path, zarr_trace):

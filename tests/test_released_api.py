@@ -121,6 +121,7 @@ def test_the_functions_with_every_argument():
         (3, "solver"),
         (4, "ladder"),
         *((5, name) for name in ("woven", "blocks", "curve", "solver", "ladder")),
+        (6, "solver"),
     ],
 )
 def test_a_saved_run_opens_and_resumes(version, name):

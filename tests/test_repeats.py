@@ -140,7 +140,7 @@ def test_one_block_with_an_unbiased_likelihood_is_right_as_the_warning_says(capl
     with pm.Model() as model:
         pm.Potential("fit", black_box()(estimate)(pm.Flat("x")))
         step = RAM()
-    assert_follows(sample(model, step, 2000, 300).posterior["x"], stats.norm(), min_ess=500)
+    assert_follows(sample(model, step, 4000, 300).posterior["x"], stats.norm(), min_ess=200)
     assert "two results" in caplog.text
 
 

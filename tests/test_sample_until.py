@@ -96,9 +96,8 @@ def hooked():
 
 @pytest.mark.slow
 @pytest.mark.contract
-def test_the_draws_are_those_of_pm_sample_wherever_they_are_made(hooked):
+def test_the_draws_are_the_same_wherever_they_are_made(hooked):
     model, _, whole = hooked
-    assert_same(whole, sample(model, RAM(model=model), whole.posterior.sizes["draw"], 100))
     with (
         ThreadPoolExecutor(2) as threads,
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
@@ -107,6 +106,11 @@ def test_the_draws_are_those_of_pm_sample_wherever_they_are_made(hooked):
             idata = until(model, **SHORT, **options)
             assert idata.posterior.equals(whole.posterior)
             assert idata.sample_stats["n_evals"].equals(whole.sample_stats["n_evals"])
+
+
+def test_with_no_emulator_the_draws_are_those_of_pm_sample():
+    idata = until(pair(), **SHORT)
+    assert_same(idata, sample(pair(), RAM(model=pair()), idata.posterior.sizes["draw"], 100))
 
 
 def test_a_dead_worker_changes_nothing(hooked, tmp_path):

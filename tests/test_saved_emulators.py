@@ -13,12 +13,15 @@ from models import Box
 from scipy import stats
 
 from pymc_ram import RAM, resume, sample_on
+from pymc_ram._adaptation.report import Report
 from pymc_ram._results import record
 from pymc_ram._results import stored_emulator as storage
 from pymc_ram._surrogate.design import MOST_NODES, quadratic_terms
 from pymc_ram._surrogate.emulator import NO_MAP, Emulator, Surrogate
+from pymc_ram._surrogate.memory import MOST_PEAKS, Memory
 from pymc_ram._surrogate.oracle import Call
 from pymc_ram._surrogate.reduction import MOST_LOADS
+from pymc_ram._surrogate.validation import Validation
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": SEED}
 
@@ -58,19 +61,25 @@ def test_resume_goes_on_with_the_emulator(n):
     assert_follows(longer.posterior["x"][:, 200:, 0], stats.norm(), 500)
     before, after = (stored(run).annexes["emulator"].content for run in (idata, longer))
     np.testing.assert_array_equal(before, after)
-    assert len(before) < 2000  # however long the outputs are
+    assert len(before) < 4000  # however long the outputs are
 
 
 @pytest.mark.parametrize(("d", "features"), [(1, 1), (2, 4), (10, 10), (32, 32), (300, 32)])
 def test_the_largest_emulator_fits_in_500_draws(d, features):
     zeros, loads = np.zeros, MOST_LOADS
     emulator = Emulator(
-        zeros(features), zeros(features), NO_MAP, zeros(features), np.eye(features), zeros(features),
-        zeros((features, MOST_NODES)), zeros((loads, MOST_NODES + quadratic_terms(features))), zeros(61),
+        zeros(features), zeros((2, features)), NO_MAP, zeros(features), np.eye(features), zeros(features),
+        zeros((features, MOST_NODES)), zeros((loads + 1, MOST_NODES + quadratic_terms(features))), zeros(61),
         zeros((loads, 61)), zeros(0), zeros(loads), zeros(0), 0.0, 0.0, 0.0,
     )  # fmt: skip
     anchors = [Call(zeros(d), zeros(max(features - d, 0)), zeros(61), 0.0)] * (loads + 1)
-    rows = record.annex_rows(storage.flatten(Surrogate(emulator, anchors, ()), 1, 1), storage.width(d))
+    report, elements = Report(0, zeros(0), validation=Validation(zeros(200), zeros(200), 0, 0)), features + 1
+    if features <= d:  # no other block feeds it
+        inputs, peaks = zeros((MOST_NODES, elements)), zeros((MOST_PEAKS, elements))
+        report.memory = Memory(500 * "f", zeros(elements), inputs, zeros(MOST_NODES), 0.0, peaks, 0.0, 0)
+    rows = record.annex_rows(
+        storage.flatten(Surrogate(emulator, anchors, ()), 1, 1, report), storage.width(d)
+    )
     assert len(rows) <= 500
 
 

@@ -97,7 +97,7 @@ class FirstFit:
         return call
 
     def _plausible(self, mode: Mode) -> list[Call]:
-        """The recalled calls, each with the noise parameters that suit it best among a few near the mode's."""
+        """The recalled calls, each with the best of a few noise parameters near the mode's."""
         if not self.recalled:
             return []
         free, outputs = self._free(), np.array([call.outputs for call in self.recalled])

@@ -67,6 +67,6 @@ class EmulationOptions:
 def cost_without(d: int) -> str:
     """A chain begins with 4 d iterations in a draw, and the kept draws of most posteriors need d or more."""
     return (
-        f"Each chain calls the solver in every iteration instead. Expect {max(d, 3)} to {4 * d} calls a draw, "
+        f"The solver is called in every iteration instead. Expect {max(d, 3)} to {4 * d} calls a draw, "
         f"or {2000 * max(d, 3):,} to {8000 * d:,} for a chain of 1,000 + 1,000 draws."
     )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._algebra import algebra
-from .._kernels.delayed import UNDERVALUED
+from .._kernels.target import UNDERVALUED
 from .._surrogate.design import spaced
 from .._surrogate.nodes import Nodes
 from .._surrogate.oracle import Call

@@ -11,7 +11,7 @@ from .._kernels.target import SurrogateFailure
 from .._kernels.trace import Trace
 from .._surrogate.accuracy import Exploration
 from .._surrogate.emulator import Surrogate
-from .chain import TuningChain, iterate
+from .chain import Addition, TuningChain, iterate
 from .options import TuningOptions
 from .report import Tuned
 from .tuner import MetropolisTuner
@@ -85,7 +85,8 @@ class SurrogateChain:
         chain.connect(true.density.approximated_by(self._surrogate.flattened(level), true), true.rng)
         chain.trace = Trace.empty(chain.state.x.shape[1], effort * _EXPLORED)
         chain.refresh()
-        biases = [*([self.tuner.tpcn.tilt] if self.tuner.tpcn else []), copy.deepcopy(tuning.restraint)]
+        biases: list[Addition] = [self.tuner.tpcn.tilt] if self.tuner.tpcn else []
+        biases.append(copy.deepcopy(tuning.restraint))
         iterate(chain, kernel, effort * _EXPLORING_DRAWS * tuning.iterations, *biases * (not is_fair))
         points, marks, _ = chain.trace.path()
         lp = np.array([self._chain.log_density(x) for x in points])

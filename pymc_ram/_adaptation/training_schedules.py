@@ -6,7 +6,7 @@ import numpy as np
 
 from .._algebra import algebra
 from .._kernels import delayed
-from .._kernels.target import SurrogateFailure
+from .._kernels.target import UNDERVALUED, SurrogateFailure
 from .._kernels.transport import TransportMap
 from .._surrogate import validation
 from .._surrogate.oracle import Oracle
@@ -53,7 +53,7 @@ class Schedule:
     def _map(self) -> TransportMap | None:
         """One that straightens the posterior, if that is curved.
 
-        It is fitted to the true calls. The surrogate chain's own has learned from every error of the emulator.
+        It is fitted to the true calls. The surrogate chain's own has learned the emulator's errors too.
         """
         nodes = self.training.nodes
         if nodes.may_use_map and self.chain.tuner.metropolis.transport:
@@ -146,7 +146,7 @@ class BesideOthers(Schedule):
         true, self._moves = self._true, self._moves + 1
         alpha, shortfall = self.chain.move_true_chain()
         call = self._oracle.latest()
-        if shortfall > delayed.UNDERVALUED:
+        if shortfall > UNDERVALUED:
             delayed.true_step(true.chain, true.kernel.walk_only)
         self.training.add_move(call, alpha, true.state.lp)
 

@@ -70,4 +70,4 @@ class Batch:
 
     def answer(self, callee: Callee, inputs: list[Any]) -> Answer | None:
         outcome = self._outcomes.get((callee, comparable(inputs)))
-        return outcome and outcome.result()
+        return outcome.result() if outcome else None

@@ -109,7 +109,7 @@ class Gate:
             raise
 
     def _fetched(self, op: "Gated", inputs: list[Any]) -> Answer | None:
-        return self._batch and self._batch.answer(op.callee, inputs)
+        return self._batch.answer(op.callee, inputs) if self._batch else None
 
     @contextmanager
     def fetching(self, evaluate: Callable[[np.ndarray], object], points: np.ndarray) -> Iterator[None]:

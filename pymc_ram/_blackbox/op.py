@@ -77,7 +77,7 @@ class BlackBoxOp(OwnOp):
         return self._cache.answer(inputs, is_exact=True) if self._cache else self._task.run(inputs)
 
     def stored(self, inputs: list[np.ndarray]) -> Answer | None:
-        return self._cache and self._cache.find(inputs, is_exact=True)
+        return self._cache.find(inputs, is_exact=True) if self._cache else None
 
     def request(self, inputs: list[np.ndarray]) -> Request:
         return self._task.request(inputs)

@@ -16,8 +16,8 @@ _ENDINGS = {
     "modes": "It stopped early",
 }
 APPROXIMATE = (
-    " For the best approximate posterior within a budget, pass exact=False. `RAM(emulate=that_run)` can make it "
-    "exact later."
+    " For the best approximate posterior within a budget, pass exact=False. `RAM(emulate=that_run)` can "
+    "make it exact later."
 )
 HUNG = (
     " A chain did not stop in time, and its last draws and calls are lost. If its solver hangs, give that a "
@@ -56,8 +56,8 @@ def too_few_draws(
 
 def approximate(error: float, held_out: int, calls: int) -> str:
     return (
-        f"The posterior is approximate: its draws come from an emulator, after {calls:,} calls. At {held_out} "
-        f"that it was not fitted to, the largest error of a probability was {error:.3f}."
+        f"The posterior is approximate: its draws come from an emulator, after {calls:,} calls. At "
+        f"{held_out} that it was not fitted to, the largest error of a probability was {error:.3f}."
     )
 
 

@@ -13,7 +13,10 @@ to the next is in a `Chain`. Nothing here knows of tuning or of PyMC. Read it in
     groups, tempering    two ways to move several points at once
     chain       running the compiled stages, on a density that may change with other blocks
     delayed     delayed acceptance on a surrogate
+    multiproposal    the same with many true evaluations at once
     scan        a Gibbs scan over blocks
+
+The one kernel that is not exact is `approximate`, which runs only with `exact=False`.
 
 The letters are those of Vihola (2012):
 

@@ -11,9 +11,6 @@ from .chain import Chain, Correction
 from .metropolis import Metropolis, offer
 from .target import SurrogateFailure
 
-UNDERVALUED = 2.5
-"""Where the surrogate's log density is lower by these nats, a chain seldom arrives, and then stays long."""
-
 CYCLE = 9
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from . import delayed, mixture
 from .chain import Chain, Correction, Evaluation
 from .metropolis import Metropolis
-from .target import SurrogateFailure
+from .target import UNDERVALUED, SurrogateFailure
 
 
 class _Run(NamedTuple):
@@ -60,7 +60,7 @@ class MultiProposal:
         y = here.x + self.inner.walk.S[0] @ chain.rng.standard_normal(len(here.x))
         there, *found = _evaluated(chain, np.vstack([y, run.points]))
         shortfalls = here.lp - run.surrogate_lp[run.own], there.lp - _log_density(surrogate, y)
-        if np.log(1 - chain.rng.random()) < there.lp - here.lp and max(shortfalls) > delayed.UNDERVALUED:
+        if np.log(1 - chain.rng.random()) < there.lp - here.lp and max(shortfalls) > UNDERVALUED:
             chain.take(there)
             found = _evaluated(chain, (run := self._run(chain)).points)
         return _draws(chain.rng, run, found)

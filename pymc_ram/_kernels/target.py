@@ -9,6 +9,9 @@ from .._numba.native import call_back
 from .._numba.routines import routine
 from .state import HUGE, State
 
+UNDERVALUED = 2.5
+"""Where a surrogate's log density is lower by these nats, a chain seldom arrives, and then stays long."""
+
 
 class Target(NamedTuple):
     """`callback(table, x, terms)` takes three addresses, and fills the terms. It is never stored."""

@@ -22,7 +22,7 @@ Grid: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 _MOST_COORDINATES = 6
 
 
-def _grid(ax: Grid, shape: tuple[int, int], figsize: tuple[float, float]) -> np.ndarray:
+def grid(ax: Grid, shape: tuple[int, int], figsize: tuple[float, float]) -> np.ndarray:
     if ax is not None:
         if (given := np.array(ax, object)).size != shape[0] * shape[1]:
             raise ValueError(f"`ax` must hold {shape[0]} by {shape[1]} axes, not {given.size}.")
@@ -77,7 +77,7 @@ def plot_adaptation(idata: Run, *, ax: Grid = None, figsize: tuple[float, float]
         else {}
     )
     chains = groups["sample_stats"]["chain"].values
-    axes = _grid(ax, (len(blocks), 2), figsize or (10, 0.4 + 2.8 * len(blocks)))
+    axes = grid(ax, (len(blocks), 2), figsize or (10, 0.4 + 2.8 * len(blocks)))
     for block, (left, right) in zip(blocks, axes, strict=True):
         parts = [warmups[block.name], block] if block.name in warmups else [block]
         count, acceptance, target, scale = (
@@ -185,7 +185,7 @@ def plot_proposal(
     chosen = _coordinates(idata, var_names)
     chains = _compat.groups_of(idata)["sample_stats"]["chain"].values
     size = max(len(chosen) - 1, 1)
-    axes = _grid(ax, (size, size), figsize or (2.5 + 2.2 * size, 2 + 2.2 * size))
+    axes = grid(ax, (size, size), figsize or (2.5 + 2.2 * size, 2 + 2.2 * size))
     if len(chosen) == 1:
         _plot_single(axes[0, 0], chosen[0], chains)
     for (row, column), each in np.ndenumerate(axes if len(chosen) > 1 else axes[:0]):

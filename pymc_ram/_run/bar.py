@@ -69,7 +69,7 @@ class Bar:
     def _refresh(self) -> None:
         activity, draws, now = self._activity, self._marks[-1][1], time.time()
         done = f"Tuning {draws:,.0f}" if draws < self._tune else f"{draws - self._tune:,.0f} draws"
-        completed, total, seconds = draws, self._expected, self._seconds_by_draws()
+        completed, total, seconds = draws, float(self._expected), self._seconds_by_draws()
         if activity and self._dimension and self._first_call is not None:
             completed, left = activity.calls, self._calls_left(activity, draws)
             total, seconds = (

@@ -10,9 +10,10 @@ from .._process import calling
 from .._process.dispatch import Dispatcher
 from .._process.forking import OWN_THREAD
 from . import jobs
-from .engine import Engine, Segment
+from .engine import Engine
 from .jobs import Steps
 from .pool import Job, Order, Pool, segment_of
+from .segments import Segment
 
 
 class BatchPool(Pool):

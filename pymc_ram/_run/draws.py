@@ -11,7 +11,8 @@ from pymc.util import drop_warning_stat
 
 from .. import _compat
 from .._compat import Run
-from .engine import Engine, Position, Segment
+from .engine import Engine
+from .segments import Position, Segment
 
 
 class ChainDraws:

@@ -7,70 +7,29 @@ draws are the same whichever process makes them, and however long that takes.
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from pymc import Model, Slice
+from pymc import Model
 from pymc.backends.ndarray import NDArray
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.arraystep import PopulationArrayStepShared
-from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState, flatten_steps
-from pytensor.graph.traversal import ancestors, toposort
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
 from .. import _compat
 from .._adaptation.options import Economy
 from .._adaptation.report import Phase
-from .._blackbox.ledger import OwnOp, own_ops
-from .._graphs import inner_outputs
 from .._model.layout import Point
 from .._process import calling
-from .._results.record import Saved
 from .._steps.base import AdaptiveStep
 from .._steps.block import Block
-from .._steps.sampler import Approximation
+from . import foreign
 from .jobs import Steps
+from .segments import Lead, Position, Segment
 
 _MOST_DRAWS = 200  # of a segment: a dead worker loses one, and the progress bar waits for one
 _FEWEST_ROWS = 241  # draws that hold any emulator: a prime, and within the shortest run for the usual goal
 _LEAST_WORK, _GROWTH = 50, 0.25  # evaluations after which a segment ends, and as a share of all before
-
-
-class Lead(NamedTuple):
-    """What a chain is told if it is to tune for others too."""
-
-    starts: Sequence[Point]  # of those
-    calls: float  # that its tuning may make
-    may_emulate: bool = True
-
-
-class Position(NamedTuple):
-    point: Point
-    state: Any
-    draws: int = 0  # tuning included
-    work: int = 0
-    saved: Sequence[Saved] = ()  # by step, if the chain is yet to be resumed from these
-    lead: Lead | None = None
-
-
-class Segment(NamedTuple):
-    values: dict[str, np.ndarray]
-    statistics: list[dict[str, np.ndarray]]  # by step
-    warnings: list[SamplerWarning]
-    end: Position | None  # None if it was cut short
-    is_interrupted: bool  # by Ctrl-C
-    calls: int  # of the user's functions, with those of a draw that was not finished
-    best: tuple[float, Point]  # a log density, if such compare, and the point that has it
-    is_in_doubt: bool  # more draws may well bring a warning
-    is_emulating: bool  # some block has an emulator, or still hopes for one
-    is_spent: bool  # its next calls would have passed the limit
-    phase: Phase
-    lump: int  # the draws that are made together
-    approximation: Approximation | None
-
-    @property
-    def length(self) -> int:
-        return len(next(iter(self.values.values())))
 
 
 class _Stopped(BaseException):
@@ -96,14 +55,14 @@ class Engine:
             given = _flat(make_step())
             if economy:  # which must not stay with a step that the user has kept
                 given = [copy.copy(step) if isinstance(step, AdaptiveStep) else step for step in given]
-            if foreign := [v.name for step in given for v in step.vars if v not in model.value_vars]:
-                raise ValueError(f"`make_step` built a step for another model's {', '.join(foreign)}.")
+            if strange := [v.name for step in given for v in step.vars if v not in model.value_vars]:
+                raise ValueError(f"`make_step` built a step for another model's {', '.join(strange)}.")
             steps = _flat(
                 instantiate_steppers(model, *assign_step_methods(model, given), initial_point=start)
             )
         for step in steps if is_continued else ():
-            _check_continuable(step)
-            _check_slice(step, model)
+            foreign.check_continuable(step)
+            foreign.check_slice(step, model)
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
         self.model, self._own = model, [step for step in steps if isinstance(step, AdaptiveStep)]
         self._blocks = [step._block for step in self._own]
@@ -118,7 +77,7 @@ class Engine:
             None if var_names is None else model.replace_rvs_by_values([model[name] for name in var_names])
         )
         known = {name: getattr(like._template, name) for name in ("var_shapes", "var_dtypes")} if like else {}
-        self._template = NDArray(model=model, vars=traced, test_point=self._in_order(start), **known)
+        self._template: NDArray = NDArray(model=model, vars=traced, test_point=self._in_order(start), **known)
 
     @property
     def blocks(self) -> Sequence[Block]:
@@ -162,7 +121,7 @@ class Engine:
         return Position(self._in_order(start), self.step.sampling_state)
 
     def for_followers(self, end: Position) -> tuple[Any, list[Point | None]]:
-        """Return a leader's state with none of its calls, and where its tuning says that each chain begins."""
+        """Return a leader's state with none of its calls, and where each chain is to begin."""
         assert end.lead
         self.step.sampling_state = end.state
         starts: list[Point | None] = [{} for _ in range(1 + len(end.lead.starts))]
@@ -244,12 +203,20 @@ class Engine:
         )
         samplers = [block.sampler for block in self._emulating if block.sampler]
         return Segment(
-            values, by_step, [w for w in warnings if w.level != "debug"], end, isinstance(stop, KeyboardInterrupt),
-            calling.calls_made() - calls, self._blocks[0].best(point) if self._blocks else (-np.inf, point),
-            any(is_in_doubt for _, is_in_doubt in reviews), any(each.is_emulating for each in samplers),
-            isinstance(stop, calling.OutOfCalls), self._phase(), max((each.lump for each in samplers), default=1),
-            samplers[0].approximation() if samplers else None,
-        )  # fmt: skip
+            values,
+            by_step,
+            [warning for warning in warnings if warning.level != "debug"],
+            end,
+            is_interrupted=isinstance(stop, KeyboardInterrupt),
+            calls=calling.calls_made() - calls,
+            best=self._blocks[0].best(point) if self._blocks else (-np.inf, point),
+            is_in_doubt=any(is_in_doubt for _, is_in_doubt in reviews),
+            is_emulating=any(each.is_emulating for each in samplers),
+            is_spent=isinstance(stop, calling.OutOfCalls),
+            phase=self._phase(),
+            lump=max((each.lump for each in samplers), default=1),
+            approximation=samplers[0].approximation() if samplers else None,
+        )
 
 
 def _flat(steps: Any) -> list[BlockedStep]:
@@ -258,29 +225,3 @@ def _flat(steps: Any) -> list[BlockedStep]:
     if not isinstance(steps, BlockedStep | CompoundStep):
         raise TypeError(f"`make_step` must return a step or a list of steps, not {steps!r}.")
     return list(flatten_steps(steps))
-
-
-def _check_slice(step: BlockedStep, model: Model) -> None:
-    """Slice takes NaN for a success."""
-    if not isinstance(step, Slice):
-        return
-    variables = [model.values_to_rvs[value] for value in step.vars]
-    for node in toposort(model.basic_RVs + model.potentials):
-        ops = [node.op, *own_ops(inner_outputs(node))]
-        if any(isinstance(op, OwnOp) and op.may_fail for op in ops) and set(variables).intersection(
-            ancestors(node.inputs, blockers=model.free_RVs)
-        ):
-            raise TypeError(
-                f"Slice would move {', '.join(v.name for v in variables)}, and accept the points at which "
-                "a black box fails. Give those variables to a RAM."
-            )
-
-
-def _check_continuable(step: BlockedStep) -> None:
-    if isinstance(step, PopulationArrayStepShared):
-        reason = "it moves all chains together"
-    elif step._state_class in (BlockedStep._state_class, StepMethodState):
-        reason = "it declares no `_state_class`, so what it has learned cannot be carried on"
-    else:
-        return
-    raise TypeError(f"`sample_until` cannot continue {type(step).__name__}: {reason}.")

@@ -23,8 +23,9 @@ from .._process import calling, tree, workers
 from .._process.forking import OWN_THREAD, limitable
 from . import jobs
 from .economy import check_engine
-from .engine import Engine, Position, Segment
+from .engine import Engine
 from .jobs import Steps
+from .segments import Position, Segment
 
 _IDLE: dict[str, list[Engine]] = {}  # this process's engines by job, so that each worker compiles once
 _HEED = 0.2  # seconds between a worker's looks at its parent

@@ -26,10 +26,11 @@ from .._steps.base import AdaptiveStep
 from . import jobs, matching
 from .bar import Bar
 from .draws import result
-from .engine import Engine, Segment
+from .engine import Engine
 from .jobs import Steps
 from .pool import Job, pool_for
 from .runner import Runner
+from .segments import Segment
 
 _FIXED = {"tune", "chains", "initvals", "trace", "return_inferencedata"}
 

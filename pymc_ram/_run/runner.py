@@ -13,8 +13,8 @@ from .._process.calling import OutOfCalls
 from .._process.dispatch import has_died
 from .bar import Activity, Bar
 from .draws import ChainDraws
-from .engine import Position, Segment
 from .pool import Order, Pool
+from .segments import Position, Segment
 
 _MOST_DEATHS = 3  # in a row on one chain: then it is the chain that kills its workers
 _GRACE = 1.0  # seconds that workers get to return what they have, after Ctrl-C
@@ -64,7 +64,7 @@ class Runner:
     ) -> str | None:
         """Bring each chain to so many draws, tuning included. Return why that was cut short, if it was.
 
-        The chains get equal shares of the calls that are left, so their draws do not depend on who is quicker.
+        The chains get equal shares of the calls that are left, so no draw depends on who is quicker.
         """
         self._among = among or range(len(self.chains))
         share = self.calls_left // len(self._among) if self.calls_left < math.inf else math.inf

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._model.layout import Point
 from .draws import ChainDraws
-from .engine import Engine, Lead, Position
+from .engine import Engine
 from .runner import Runner
+from .segments import Lead, Position
 
 _TUNING = 0.5  # of a budget, unless the draws are free
 

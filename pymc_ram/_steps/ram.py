@@ -153,7 +153,8 @@ class RAM(PaperStep):
         rng: RandomGenerator = None,
         blocked: bool = True,
     ) -> None:
-        self._earlier_run, emulate = (emulate, True) if is_run(emulate) else (None, emulate)
+        self._earlier_run: Run = emulate if is_run(emulate) else None
+        emulate = emulate if self._earlier_run is None else True
         options = Options(
             steps_per_draw=steps_per_draw, target_accept=target_accept, proposal=proposal, df=df,
             adapt=adapt, fast_start=fast_start, gamma=gamma, eigenvalue_bounds=eigenvalue_bounds, jumps=jumps,
@@ -165,7 +166,8 @@ class RAM(PaperStep):
         )  # fmt: skip
 
     def _own_plan(self, plan: Plan, density: BlockDensity) -> Plan:
-        if (run := vars(self).pop("_earlier_run")) is not None and plan.emulation:
+        run, self._earlier_run = self._earlier_run, None  # workers need only its calls
+        if run is not None and plan.emulation:
             earlier = earlier_calls(run, density.feeders.names)
             plan = replace(plan, emulation=replace(plan.emulation, earlier=earlier))
         if not plan.given.take_turns:

@@ -14,9 +14,9 @@ from rich.table import Column
 
 from .._adaptation.report import Phase
 from .._kernels.chain import Chain, Correction
-from .._kernels.delayed import UNDERVALUED
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import TOTALS
+from .._kernels.target import UNDERVALUED
 from .._kernels.tempering import swap_rates
 from .._model.block import BlockDensity
 from .calls import PURPOSES

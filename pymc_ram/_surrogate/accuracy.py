@@ -1,4 +1,4 @@
-"""What an emulator's errors at some calls mean for the posterior. An error is a true log density less its own."""
+"""What an emulator's errors mean for the posterior. An error is a true log density less the emulated one."""
 
 from typing import NamedTuple
 

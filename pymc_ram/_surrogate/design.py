@@ -60,7 +60,7 @@ def around(oracle: Oracle, top: Call, rows: np.ndarray) -> list[Call]:
 
 
 def crowding(drops: np.ndarray, features: int) -> np.ndarray:
-    """Gaps count for less where the log density has dropped. In many dimensions the rim would take all picks."""
+    """Gaps count for less where the log density has dropped. In many dimensions the rim would take all."""
     return np.asarray(np.exp(-2 * _CROWDING / features * np.clip(np.nan_to_num(drops), 0.0, _DEEPEST)))
 
 

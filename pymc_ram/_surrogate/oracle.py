@@ -32,7 +32,10 @@ class Oracle(Protocol):
     noise_scale: NoiseScale | None
     batch: int  # the calls that can be under way at once
     evaluated: int  # the points so far
-    calls_each: int  # that one of them takes
+
+    @property
+    def calls_each(self) -> int:
+        """That one point takes."""
 
     @property
     def rng(self) -> np.random.Generator: ...

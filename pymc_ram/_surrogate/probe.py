@@ -46,10 +46,11 @@ def dependencies(
 
     x, outputs = call.x, call.outputs
     assert outputs is not None
-    if (is_likelihood := _is_linear(oracle, x, outputs)) and len(inputs) > 1:
-        if found := noise_scale.find(outputs_at, x, outputs, inputs, np.minimum(scale, 1.0), oracle.rng):
-            oracle.noise_scale, inputs = found, inputs[inputs != found.coordinate]
-            call = call._replace(outputs=found.misfit(x, outputs))
+    may_have_noise = (is_likelihood := _is_linear(oracle, x, outputs)) and len(inputs) > 1
+    given = outputs_at, x, outputs, inputs, np.minimum(scale, 1.0), oracle.rng
+    if may_have_noise and (found := noise_scale.find(*given)):
+        oracle.noise_scale, inputs = found, inputs[inputs != found.coordinate]
+        call = call._replace(outputs=found.misfit(x, outputs))
     return Dependencies(inputs, is_likelihood), call
 
 

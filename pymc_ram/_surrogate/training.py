@@ -7,8 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._algebra import algebra
-from .._kernels.delayed import UNDERVALUED
-from .._kernels.target import SurrogateFailure
+from .._kernels.target import UNDERVALUED, SurrogateFailure
 from .._kernels.transport import TransportMap
 from . import accuracy
 from .accuracy import Exploration
@@ -44,7 +43,7 @@ class Training:
     def __init__(
         self, oracle: Oracle, nodes: Nodes, budget: float, enough: float = 0.0, only: float | None = None
     ) -> None:
-        """An error that is `enough` always ends it. Or it aims `only` at one, whatever exact draws would need."""
+        """An error that is `enough` always will do. Or it aims `only` at one, whatever the calls cost."""
         self._oracle, self.nodes, self._enough, self._only = oracle, nodes, _AS_BEFORE * enough, only
         self.left = min(budget, 2 * MOST_NODES, _BUDGET * nodes.features if only is None else budget)
         self._frontier = Frontier(nodes.inputs)
@@ -133,12 +132,13 @@ class Training:
         self._errors.append((self._calls, error := accuracy.spread(errors, masses) + masses @ has_failed))
         self._inferred = accuracy.acceptance(np.where(has_failed, -np.inf, errors), masses)
         self._noise = float(np.quantile(np.abs(errors), 0.5, weights=masses, method="inverted_cdf"))
-        self.out = np.mean(gaps.min(axis=1) > fit.emulator.reach)
         plausible = fit.nodes[:count]
         self._frontier.update(
             np.array([c.x for c in plausible]), nodes.level - np.array([c.lp for c in plausible])
         )
-        is_covered = self.out <= _OUT_OF_REACH and self._frontier.is_closed
+        is_covered = (
+            np.mean(gaps.min(axis=1) > fit.emulator.reach) <= _OUT_OF_REACH and self._frontier.is_closed
+        )
         self.is_sound = bool(is_covered and self._is_calm and error < self._wanted_error())
 
         sizes = np.fmin(np.abs(near), accuracy.LOST).mean(axis=1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra import algebra
-from .._kernels.delayed import UNDERVALUED
+from .._kernels.target import UNDERVALUED
 from .accuracy import Exploration, systematic
 from .design import spaced
 from .nodes import Nodes
@@ -55,14 +55,14 @@ def validate(oracle: Oracle, nodes: Nodes, explored: Exploration, count: int) ->
         true[i] = call.lp
     with algebra():
         errors = true - explored.lp
-        missed = sum(explored.true_mass(i, true[i]) for i in np.flatnonzero(errors > UNDERVALUED))
+        missed = sum(explored.true_mass(i, true[i]) for i in np.flatnonzero(errors > UNDERVALUED).tolist())
         cuts = np.quantile(points, _LEVELS, axis=0, weights=masses, method="inverted_cdf")
         error = _largest_shift(points[drawn], errors[drawn], (masses / chances)[drawn], cuts)
     return Validation(explored.lp[picks], true[picks], error, missed)
 
 
 def _largest_shift(points: np.ndarray, errors: np.ndarray, weights: np.ndarray, cuts: np.ndarray) -> float:
-    """By how much importance weights would change the share below each cut, and the error of that estimate."""
+    """By how much importance weights would change the share below a cut, plus the error of that."""
     if not (len(points) and np.isfinite(errors.max())):
         return 1.0
     weights, ratios = weights / weights.sum(), np.exp(errors - errors.max())

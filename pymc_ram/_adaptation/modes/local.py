@@ -31,7 +31,7 @@ class LocalModel(Protocol):
 
 
 class Linear:
-    """Each later call adds the least curvature that explains it. So one set of slopes serves several steps."""
+    """Each later call adds the least curvature that explains it. So the slopes serve for several steps."""
 
     def __init__(self, x: np.ndarray, inputs: np.ndarray, gaussian: LocalGaussian) -> None:
         self._x, self._inputs, self._scale = x, inputs, gaussian.scale[inputs]

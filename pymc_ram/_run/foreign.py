@@ -1,0 +1,35 @@
+"""Which of PyMC's own steps an engine cannot run."""
+
+from pymc import Model, Slice
+from pymc.step_methods.arraystep import PopulationArrayStepShared
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pytensor.graph.traversal import ancestors, toposort
+
+from .._blackbox.ledger import OwnOp, own_ops
+from .._graphs import inner_outputs
+
+
+def check_slice(step: BlockedStep, model: Model) -> None:
+    """Slice takes NaN for a success."""
+    if not isinstance(step, Slice):
+        return
+    variables = [model.values_to_rvs[value] for value in step.vars]
+    for node in toposort(model.basic_RVs + model.potentials):
+        ops = [node.op, *own_ops(inner_outputs(node))]
+        if any(isinstance(op, OwnOp) and op.may_fail for op in ops) and set(variables).intersection(
+            ancestors(node.inputs, blockers=model.free_RVs)
+        ):
+            raise TypeError(
+                f"Slice would move {', '.join(v.name for v in variables)}, and accept the points at which "
+                "a black box fails. Give those variables to a RAM."
+            )
+
+
+def check_continuable(step: BlockedStep) -> None:
+    if isinstance(step, PopulationArrayStepShared):
+        reason = "it moves all chains together"
+    elif step._state_class in (BlockedStep._state_class, StepMethodState):
+        reason = "it declares no `_state_class`, so what it has learned cannot be carried on"
+    else:
+        return
+    raise TypeError(f"`sample_until` cannot continue {type(step).__name__}: {reason}.")

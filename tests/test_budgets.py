@@ -1,0 +1,123 @@
+"""`max_calls` is never passed, and `exact=False` vouches only for what it has checked."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+from counted import assert_ridge, counted, ridge, until
+from harness import sample
+from models import Box, pair
+
+from pymc_ram import RAM, plot_emulator, resume, sample_until
+from pymc_ram._adaptation.training_schedules import Approximating
+from pymc_ram._surrogate.validation import TOLERANCE
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("batch", [1, 8])
+@pytest.mark.parametrize("limit", [1, 3, 17, 60, 133, 400])
+def test_the_limit_holds_by_a_counter_in_the_function(limit, batch, exact):
+    with ThreadPoolExecutor(2) as threads, warnings.catch_warnings(action="ignore"), suppress(ValueError):
+        options = {"executor": threads} if batch > 1 else {}
+        idata, calls = until(max_calls=limit, batch=batch, exact=exact, max_draws=300, **options)
+        assert idata.attrs["calls"] == calls
+        assert not exact or idata.attrs["stop_reason"] == "max_calls"
+    assert 0 < counted()[1].calls <= limit
+
+
+def test_it_holds_in_workers_too(tmp_path):
+    def logged(x):
+        with open(tmp_path / "calls", "ab", buffering=0) as log:
+            log.write(b".")
+        return ridge(x)
+
+    with pytest.warns(UserWarning, match="`max_calls`.*`resume` can extend it.*exact=False"):
+        idata, _ = until(logged, max_calls=900, cores=2)
+    assert 890 < idata.attrs["calls"] == (tmp_path / "calls").stat().st_size <= 900
+    assert_ridge(idata, 200)
+
+
+def test_an_approximate_run_is_marked_and_can_be_made_exact(caplog):
+    idata, calls = until(max_calls=200, exact=False)
+    assert (idata.attrs["stop_reason"], calls <= 200) == ("approximate", True)
+    assert idata.posterior.attrs["approximation_error"] < TOLERANCE
+    assert "The posterior is approximate" in caplog.text
+    assert not idata.sample_stats["draw_calls"].any()
+    assert_ridge(idata, 3000)
+    truth = np.apply_along_axis(ridge, 2, idata.posterior["x"])
+    assert 0 < np.abs(idata.posterior["out"] - truth).mean() < 0.05
+    assert len(plot_emulator(idata)[0, 0].collections[0].get_offsets()) >= 30
+    plt.close("all")
+
+    model, solver, step = counted()
+    with pytest.raises(ValueError, match="approximate.*emulate=idata"):
+        resume(idata, step, model=model)
+    exact, _ = until(make_step=lambda: RAM(emulate=idata))
+    assert (exact.attrs["stop_reason"], "approximation_error" in exact.attrs) == ("converged", False)
+    assert_ridge(exact, 1000)
+
+    solver.reset()
+    assert sample(model, step, 100, 100, chains=1).sample_stats["draw_calls"][0, -1] >= 100
+
+
+TRUTHS = {
+    "a long tail": lambda x: ridge(x) * [1 if x[0] < 1.5 else 1.5 / x[0] * (1 + (x[0] - 1.5) / 6), 1],
+    "a shift": lambda x: ridge(x) + [0.3, 0],
+}
+
+
+@pytest.mark.parametrize("truth", TRUTHS)
+def test_an_emulator_that_lacks_a_tail_or_is_biased_is_not_vouched_for(truth, monkeypatch):
+    """Training sees the plain ridge, and only the validation sees the truth."""
+    solver, check = counted()[1], Approximating._check
+
+    def checked_once(schedule):
+        solver.function, schedule.training.left = TRUTHS[truth], 0
+        check(schedule)
+
+    monkeypatch.setattr(Approximating, "_check", checked_once)
+    monkeypatch.setattr("pymc_ram._steps.calls.CallAccount._repeat", lambda *_: None)
+    with pytest.warns(UserWarning, match="not vouched for: (it lacks a part|its probabilities may be off)"):
+        idata, _ = until(max_calls=400, exact=False, chains=1)
+    assert idata.attrs["stop_reason"] == "max_calls"
+
+
+def test_a_posterior_with_a_second_mode_is_not_vouched_for():
+    with pytest.warns(UserWarning, match="not vouched for.*another mode"):
+        until(
+            lambda x: np.array([5 * (x[0] ** 2 - 1), x[1]]),
+            max_calls=600,
+            exact=False,
+            initvals={"x": [0.3, 0]},
+        )
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_calls": 0}, {"max_calls": 2.5}, {"exact": "no"}, {"tune": 10, "exact": False}], ids=str
+)
+def test_bad_arguments_are_refused_before_any_call(options):
+    with pytest.raises((ValueError, TypeError), match=f"`{next(iter(options))}`"):
+        until(**options)
+    assert not counted()[1].calls
+
+
+def test_what_cannot_be_approximated_or_counted_is_refused():
+    with pytest.raises(ValueError, match="nothing is emulated"):
+        sample_until(model=pair(), exact=False)
+    with pytest.raises(ValueError, match="nothing is emulated"):
+        until(make_step=lambda: RAM(emulate=False), exact=False)
+    with pm.Model():
+        x, other = pm.Normal("x", shape=2), pm.Normal("other")
+        pm.Potential("y", pm.Deterministic("fit", Box(np.sum)(x)))
+        steps, step = [RAM([x]), RAM([other])], RAM()
+        for make_step, options, complaint in (
+            (lambda: steps, {"exact": False}, "one RAM for all"),
+            (lambda: step, {"exact": False}, "a Deterministic would still call Box"),
+            (lambda: step, {"max_calls": 99}, "cannot count the calls that PyMC makes of Box"),
+        ):
+            with pytest.raises(ValueError, match=complaint):
+                sample_until(make_step, **options)
