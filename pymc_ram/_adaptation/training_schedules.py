@@ -85,8 +85,13 @@ class Alone(Schedule):
         chain.advance(max(DRAWS - chain.draws, _BETWEEN_ROUNDS) if is_last else _BETWEEN_ROUNDS)
         self._review(is_last)
         if training.left <= 0 or (is_last and training.is_sound) or training.is_hopeless:
+            self._end_training()
             chain.advance(DRAWS - chain.draws)
             self.phase = Phase.CHECKING
+
+    def _end_training(self) -> None:
+        self.training.fall_back()
+        self.chain.use(self.training.surrogate)
 
     def _check(self) -> None:
         self.training.measure(self.chain.explore(self.training.nodes.level, is_fair=True))
@@ -107,6 +112,9 @@ class Approximating(Alone):
         """The `reserve` of calls is for that."""
         super().__init__(true, oracle, training, chain)
         self._reserve = reserve
+
+    def _end_training(self) -> None:
+        """The latest fit has most calls, and the validation will show any fault."""
 
     def _check(self) -> None:
         training = self.training

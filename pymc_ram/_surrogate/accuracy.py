@@ -42,4 +42,4 @@ def spread(errors: np.ndarray, masses: np.ndarray) -> float:
 def acceptance(errors: np.ndarray, masses: np.ndarray) -> float:
     """The rate at which the true posterior would accept independent draws of the emulated one."""
     weights = np.exp(np.clip(np.nan_to_num(errors, nan=-np.inf), -700, 700))
-    return float(masses @ np.minimum.outer(weights, weights) @ masses / (masses @ weights))
+    return float(masses @ np.minimum.outer(weights, weights) @ masses / (masses @ weights + 1e-300))

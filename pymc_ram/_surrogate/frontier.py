@@ -34,6 +34,6 @@ class Frontier:
         )
         self._is_open = (sides.max(axis=0) <= high + margin) & (self._idle < _PATIENCE)
 
-    def probes(self, points: np.ndarray) -> list[int]:
+    def probes(self, points: np.ndarray, every_side: bool) -> list[int]:
         """The point that lies furthest out on each open side."""
-        return np.unique(self._by_side(points).argmax(axis=0)[self._is_open]).tolist()
+        return np.unique(self._by_side(points).argmax(axis=0)[self._is_open | every_side]).tolist()

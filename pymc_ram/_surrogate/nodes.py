@@ -66,6 +66,23 @@ class Nodes:
     def places(self, calls: list[Call]) -> np.ndarray:
         return self.fit.features.places(np.array([c.x for c in calls]), np.array([c.others for c in calls]))
 
+    def places_of(self, points: np.ndarray) -> np.ndarray:
+        """Under the other blocks' present values."""
+        return self.fit.features.places(points, np.tile(self._oracle.others(), (len(points), 1)))
+
+    def least_known(self, points: np.ndarray, count: int) -> list[int]:
+        """The points that are farthest from all calls: by turns in the fit's features, and in the inputs.
+
+        The features may have been warped until they hide a whole tail.
+        """
+        x = np.array([call.x for call in self.calls])[:, self.inputs]
+        width, equal = np.nanstd(x, axis=0) + 1e-300, np.ones(len(points))
+        picks = spaced(points[:, self.inputs] / width, equal, x / width, count // 2)
+        places = self.places_of(points)
+        return picks + spaced(
+            places, equal, np.vstack([self.places(self.calls), places[picks]]), count - len(picks)
+        )
+
     def refit(self, transport: TransportMap | None, settings: Settings | None = None) -> None:
         """The first fit, which is given `settings`, searches in full for better ones."""
         is_first = settings is not None

@@ -7,7 +7,6 @@ import numpy as np
 from .._algebra import algebra
 from .._kernels.target import UNDERVALUED
 from .accuracy import Exploration, systematic
-from .design import spaced
 from .nodes import Nodes
 from .oracle import Oracle
 
@@ -45,8 +44,7 @@ def validate(oracle: Oracle, nodes: Nodes, explored: Exploration, count: int) ->
     """
     points, masses = explored.points, explored.masses
     with algebra():
-        places = nodes.fit.features.places(points, np.tile(oracle.others(), (len(points), 1)))
-        probes = spaced(places, np.ones(len(points)), nodes.places(nodes.calls), int(_PROBES * count))
+        probes = nodes.least_known(points, int(_PROBES * count))
     chances = (masses + 1 / len(points)) / 2
     drawn = systematic(chances, count - len(probes), oracle.rng)
     picks, true = np.union1d(drawn, probes).astype(int), np.full(len(points), np.nan)
@@ -56,7 +54,7 @@ def validate(oracle: Oracle, nodes: Nodes, explored: Exploration, count: int) ->
     with algebra():
         errors = true - explored.lp
         missed = sum(explored.true_mass(i, true[i]) for i in np.flatnonzero(errors > UNDERVALUED).tolist())
-        cuts = np.quantile(points, _LEVELS, axis=0, weights=masses, method="inverted_cdf")
+        cuts = np.quantile(points[systematic(masses, len(points), oracle.rng)], _LEVELS, axis=0)
         error = _largest_shift(points[drawn], errors[drawn], (masses / chances)[drawn], cuts)
     return Validation(explored.lp[picks], true[picks], error, missed)
 
