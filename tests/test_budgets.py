@@ -49,7 +49,7 @@ def test_an_approximate_run_is_marked_and_can_be_made_exact(caplog):
     assert not idata.sample_stats["draw_calls"].any()
     assert_ridge(idata, 3000)
     truth = np.apply_along_axis(ridge, 2, idata.posterior["x"])
-    assert 0 < np.abs(idata.posterior["out"] - truth).mean() < 0.05
+    assert 0 < np.abs(idata.posterior["out"].values - truth).mean() < 0.05
     assert len(plot_emulator(idata)[0, 0].collections[0].get_offsets()) >= 30
     plt.close("all")
 

@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from harness import SEED, TAILS, assert_follows, assert_mean
+from harness import SEED, TAILS, assert_follows, assert_mean, slow_but_the_first
 from scipy import stats
 
 from pymc_ram._kernels import delayed, mixture, multiproposal, scan, tempering, tpcn
@@ -264,22 +264,24 @@ def test_its_proposals_are_reversible_by_its_own_doing():
 
 
 def assert_batches_are_exact(surrogate, density=target):
-    """Each of a batch's draws must follow the target, the first as well as the last."""
-    kernel = MultiProposal(replace(KERNELS["uneven mixture"](), iterations=3), surrogate, size=5)
-    firsts = []
+    """Each draw must follow the target, the first of a batch as well as the last.
 
-    def whole_batch(chain):
-        kernel.advance(chain, 1)
+    The inner kernel is slow, or a point's place in the run would not matter. Faults add up over the batches.
+    """
+    kernel, firsts = MultiProposal(replace(KERNELS["uneven mixture"](), iterations=1), surrogate, size=12), []
+
+    def batches(chain):
+        kernel.advance(chain, 4 * (kernel.size - 1) + 1)
         firsts.append(chain.state.x[0].copy())
         kernel.advance(chain, kernel.size - 2)
         assert not chain.queue
 
-    starts = exact_draws(np.random.default_rng(SEED), (POINTS // 2, 1))
-    assert_invariant(moved(kernel, starts, density(), whole_batch)[:, 0])
+    starts = exact_draws(np.random.default_rng(SEED), (POINTS // 4, 1))
+    assert_invariant(moved(kernel, starts, density(), batches)[:, 0])
     assert_invariant(np.array(firsts))
 
 
-@pytest.mark.parametrize("name", SURROGATES)
+@pytest.mark.parametrize("name", slow_but_the_first(SURROGATES))
 def test_multiple_proposals_on_a_bad_surrogate(name):
     assert_batches_are_exact(SURROGATES[name])
 
@@ -292,7 +294,7 @@ def test_multiple_proposals_on_a_bad_surrogate(name):
 def test_wrong_multiple_proposals_fail(part, wrong, monkeypatch):
     monkeypatch.setattr(multiproposal, part, wrong)
     with pytest.raises(AssertionError, match="z = "):
-        assert_batches_are_exact(SURROGATES["too narrow"])
+        assert_batches_are_exact(SURROGATES["biased"])
 
 
 @callback

@@ -68,7 +68,7 @@ def test_resume_goes_on_with_the_emulator(n):
 def test_the_largest_emulator_fits_in_500_draws(d, features):
     zeros, loads = np.zeros, MOST_LOADS
     emulator = Emulator(
-        zeros(features), zeros((2, features)), NO_MAP, zeros(features), np.eye(features), zeros(features),
+        zeros(features), zeros((3, features)), NO_MAP, zeros(features), np.eye(features), zeros(features),
         zeros((features, MOST_NODES)), zeros((loads + 1, MOST_NODES + quadratic_terms(features))), zeros(61),
         zeros((loads, 61)), zeros(0), zeros(loads), zeros(0), 0.0, 0.0, 0.0,
     )  # fmt: skip

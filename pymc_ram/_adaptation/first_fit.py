@@ -64,8 +64,10 @@ class FirstFit:
         calls = self._plausible(best)
         if not self._are_enough(calls):
             rows = root[: len(dependencies.inputs)]
-            if dependencies.is_likelihood:  # predictions had long differences
-                design.lengthen(self._oracle, best.call, rows, best.gaussian.scale)
+            widths = self._survey.prior.widths
+            design.lengthen(
+                self._oracle, best.call, rows, np.where(np.isinf(widths), 1 + best.gaussian.scale, widths)
+            )
             calls += design.around(self._oracle, best.call, rows)
         return Nodes(self._oracle, dependencies, [best.call, *calls], is_alone), root
 

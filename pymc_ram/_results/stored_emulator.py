@@ -104,7 +104,8 @@ def unflatten(vector: np.ndarray, oracle: BlockOracle, start: np.ndarray) -> tup
         anchors = _called_again(oracle, p.x, p.others)
     if any(anchor.outputs is None for anchor in anchors):
         raise Unsuited(_OTHERS)
-    warps = np.vstack([p.inputs[1:], np.zeros_like(p.inputs[0])])[:2]  # before format 6, the origins were 0
+    warps = np.outer([0.0, 0.0, np.inf], np.ones(p.inputs.shape[1]))
+    warps[: len(p.inputs) - 1] = p.inputs[1:]  # before format 6 there were only rates
     transport = stored_map.unflatten(p.transport[0], p.x.shape[1]) if p.transport.size else NO_MAP
     features = Features(p.inputs[0].astype(np.intp), warps, transport, p.centre[0], p.matrix, p.stretch[0])
     span = Span.of(np.array([a.outputs for a in anchors]), bool(is_log))

@@ -26,8 +26,7 @@ class BatchPool(Pool):
         self._threads, self._idle = ThreadPoolExecutor(job.chains, OWN_THREAD), SimpleQueue[Engine]()
         try:
             with calling.sent(self._dispatcher.outcomes), jobs.COMPILING:
-                engines = [Engine(model, make_step, job.start, economy=job.economy)]
-                job.check(engines[0])
+                engines = [Engine(model, make_step, job.start, economy=job.economy, check=job.check)]
                 while len(engines) < job.chains:
                     twin = Engine(model, make_step, job.start, economy=job.economy, like=engines[0])
                     if twin.shares_a_step_with(engines[0]):  # `make_step` does not build one

@@ -46,6 +46,7 @@ class Engine:
         is_continued: bool = True,
         economy: Economy | None = None,
         like: "Engine | None" = None,
+        check: Callable[["Engine"], None] | None = None,
     ) -> None:
         """`is_continued`: a chain may have several segments. With an `economy`, chains may share a tuning.
 
@@ -63,7 +64,6 @@ class Engine:
         for step in steps if is_continued else ():
             foreign.check_continuable(step)
             foreign.check_slice(step, model)
-        self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
         self.model, self._own = model, [step for step in steps if isinstance(step, AdaptiveStep)]
         self._blocks = [step._block for step in self._own]
         self._emulating = [block for block in self._blocks if block.plan.emulation]
@@ -73,6 +73,9 @@ class Engine:
             step._tells_of_stops = False
             if economy and step._block.plan.emulation:
                 step._store_emulator_in(_FEWEST_ROWS)
+        self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
+        if check:  # before the trace calls a solver, as it does if a Deterministic has one
+            check(self)
         traced = (
             None if var_names is None else model.replace_rvs_by_values([model[name] for name in var_names])
         )

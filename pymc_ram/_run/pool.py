@@ -228,8 +228,7 @@ def pool_for(
     is_sent = executor is not None or (cores > 1 and context.get_start_method() != "fork")
     job = job._replace(name=uuid.uuid4().hex, pickled=jobs.pickled(model, make_step) if is_sent else b"")
     with jobs.COMPILING:
-        engine = Engine(model, make_step, job.start, job.var_names, economy=job.economy)
-    job.check(engine)
+        engine = Engine(model, make_step, job.start, job.var_names, economy=job.economy, check=job.check)
     if executor is not None:
         return BorrowedPool(engine, job, executor, job.chains)
     threads = max(blas_cores // cores, 1) if isinstance(blas_cores, int) else 1

@@ -86,7 +86,9 @@ class Runner:
         chains = self.chains
         while True:
             idle = (i for i in self._among if i not in self._running.values() and chains[i].draws < until)
-            waiting = [i for i in idle if not (chains[i].segments and is_done(chains[i]))]
+            waiting = [
+                i for i in idle if not (chains[i].position and chains[i].segments and is_done(chains[i]))
+            ]
             able = sorted((i for i in waiting if chains[i].position), key=lambda i: chains[i].draws)
             for chain in (
                 able[: self._pool.size - len(self._running)] if time.time() <= self._deadline else ()

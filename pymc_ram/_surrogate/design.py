@@ -26,7 +26,7 @@ def feeding_first(root: np.ndarray, scale: np.ndarray, inputs: np.ndarray) -> np
 
 
 def lengthen(oracle: Oracle, top: Call, rows: np.ndarray, scale: np.ndarray) -> None:
-    """Stretch each row in place until the log density falls steeply on one side.
+    """Stretch each row in place till the log density falls steeply on one side, but not beyond `scale`.
 
     The curvature of a rough log density is that of one ripple, and says nothing of the posterior's width.
     """

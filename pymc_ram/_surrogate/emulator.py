@@ -31,7 +31,7 @@ _FLATTENING, _MOST_LIFT = 0.5, 6.0  # a flattened log density is raised by this 
 
 class Emulator(NamedTuple):
     inputs: np.ndarray  # the coordinates that are features; none if the map's residuals are
-    warps: np.ndarray  # their rates, then their origins. Unless the rate is 0, each is exp(rate (x - origin))
+    warps: np.ndarray  # rates, origins and ranges. Unless its rate is 0, an input is exp(rate (x - origin))
     transport_map: TransportMap
     centre: np.ndarray
     matrix: np.ndarray
@@ -100,9 +100,9 @@ def compile_early() -> None:
 
 
 @piece
-def _place(e: Emulator, scratch: _Scratch, others: np.ndarray, x: np.ndarray) -> None:
-    """Fill u."""
-    raw, own = scratch.raw, len(scratch.raw) - len(others)
+def _place(e: Emulator, scratch: _Scratch, others: np.ndarray, x: np.ndarray) -> float:
+    """Fill u. Return the nats that x loses by leaving the range of a warp, which would hide how far it is."""
+    raw, own, loss = scratch.raw, len(scratch.raw) - len(others), 0.0
     if len(e.transport_map.centre):
         transport(e.transport_map, scratch.values, x, raw[:own], np.bool_(True))
     for i in range(own):
@@ -111,6 +111,7 @@ def _place(e: Emulator, scratch: _Scratch, others: np.ndarray, x: np.ndarray) ->
         else:
             value, rate = x[e.inputs[i]], e.warps[0, i]
             raw[i] = math.exp(rate * (value - e.warps[1, i])) if rate else value
+            loss += _FAR_PENALTY * max(abs(value - e.warps[1, i]) / e.warps[2, i] - 1.0, 0.0) ** 2
     for i in range(len(others)):
         raw[own + i] = others[i]
     for j in range(len(raw)):
@@ -118,6 +119,7 @@ def _place(e: Emulator, scratch: _Scratch, others: np.ndarray, x: np.ndarray) ->
         for i in range(len(raw)):
             total += e.matrix[j, i] * (raw[i] - e.centre[i])
         scratch.u[j] = total
+    return loss
 
 
 @piece
@@ -200,8 +202,8 @@ def _emulate(
 ) -> None:  # fmt: skip
     x = native.vector(x_address, len(e.transport_map.centre) or e.inputs[-1] + 1)
     out = native.vector(out_address, len(true.terms) + 1)
-    _place(e, scratch, others, x)
-    out[-1] = -_expand(e, scratch)
+    out[-1] = -_place(e, scratch, others, x)
+    out[-1] -= _expand(e, scratch)
     for k in range(len(e.basis), len(e.weights)):
         out[-1] += min(max(_dot(e.weights[k], scratch.factors), -_MOST_REMAINDER), _MOST_REMAINDER)
     excess = _predict(e, scratch.factors, outputs)

@@ -10,6 +10,7 @@ from .emulator import NO_MAP
 
 _WILD = 1e3  # a residual of a map, far from where that was fitted
 _STEEPEST = 30.0  # the exponent of a warp, likewise
+_RANGE = 1.5  # of a warp: times the farthest point from their mean
 _FLAT = 1e-15  # a variance of standardised features that is only rounding
 
 
@@ -40,7 +41,9 @@ class Features(NamedTuple):
         With `stretches`, the inputs are only standardised, and then stretched by those.
         """
         own = np.zeros(0, np.intp) if transport else np.ascontiguousarray(inputs, np.intp)
-        warps = np.array([warps[: len(own)], x[:, own].mean(axis=0)])
+        rates, origins = warps[: len(own)], x[:, own].mean(axis=0)
+        ranges = np.where(rates, _RANGE * np.abs(x[:, own] - origins).max(axis=0), np.inf)
+        warps = np.array([rates, origins, ranges])
         raw = _raw(x, others, own, warps, transport or NO_MAP)
         centre, width = raw.mean(axis=0), raw.std(axis=0)
         if transport:  # its residuals are white already
@@ -70,7 +73,7 @@ def _raw(
     x: np.ndarray, others: np.ndarray, inputs: np.ndarray, warps: np.ndarray, transport: TransportMap
 ) -> np.ndarray:
     if len(inputs):
-        (rates, origins), own = warps, x[:, inputs]
+        (rates, origins, _), own = warps, x[:, inputs]
         return np.hstack([np.where(rates, np.exp(np.fmin(rates * (own - origins), _STEEPEST)), own), others])
     residuals = transport.latent(x)[1]
     return np.hstack([np.clip(np.nan_to_num(residuals, nan=_WILD), -_WILD, _WILD), others])

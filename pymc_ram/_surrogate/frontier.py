@@ -4,6 +4,7 @@ import numpy as np
 
 _HIGH = 2.0  # nats below the usual log density
 _MARGIN = 0.04  # of the high calls' range: the others must reach so much further, and less is no growth
+_STALLED, _BEYOND = 2, 1.0  # rounds without growth, after which a call goes so much further than the end
 _PATIENCE = 4  # rounds in which a side has not grown, after which it is taken for a wall
 
 
@@ -25,7 +26,8 @@ class Frontier:
     def update(self, x: np.ndarray, drops: np.ndarray) -> None:
         """Once a round, with the plausible calls. A side is open while a high call lies at its very end."""
         sides = self._by_side(x)
-        high = sides[drops <= max(_HIGH, drops.min())].max(axis=0)
+        is_high = drops <= max(_HIGH, drops.min())
+        high, ends = sides[is_high].max(axis=0), x[is_high][sides[is_high].argmax(axis=0)]
         margin = _MARGIN * (high + np.roll(high, len(self._inputs)))
         has_grown = high > self._reached + margin
         self._reached, self._idle = (
@@ -33,6 +35,9 @@ class Frontier:
             np.where(has_grown, 0, self._idle + 1),
         )
         self._is_open = (sides.max(axis=0) <= high + margin) & (self._idle < _PATIENCE)
+        stalled = np.unique(ends[self._is_open & (self._idle == _STALLED)], axis=0)
+        self.beyond = stalled + _BEYOND * (stalled - x[is_high].mean(axis=0))
+        """Points to call, in case the emulator has a false wall that no exploration crosses."""
 
     def probes(self, points: np.ndarray, every_side: bool) -> list[int]:
         """The point that lies furthest out on each open side."""

@@ -63,7 +63,7 @@ class Training:
         self._calls = self._given = len(nodes.calls)
         self._latest: _Assessment
         self._proven: _Assessment | None = None  # the latest that has also stood a round of new calls
-        self._is_calm = False  # the last round brought no great surprise
+        self._is_calm = enough > 0  # the last round brought no great surprise
         self.is_sound = False
 
     @property
@@ -163,7 +163,7 @@ class Training:
         nodes, points = self.nodes, explored.points
         picks = nodes.least_known(points, _PROBES)
         picks += [i for i in self._frontier.probes(points, every_side=is_last) if i not in picks]
-        count = self._oracle.batch if self.is_sound else self._round
+        count = (self._oracle.batch if self.is_sound else self._round) - len(self._frontier.beyond)
         places = nodes.places_of(points)
         worth = np.maximum(doubts, explored.masses @ doubts + 1e-12) ** (2 / places.shape[1])
         worth *= crowding(nodes.level - explored.lp, places.shape[1])
@@ -191,14 +191,21 @@ class Training:
 
     def _call(self, explored: Exploration, picks: list[int]) -> np.ndarray:
         """Return the emulator's errors. A failure of the box is none: it teaches nothing."""
+        beyond = self._frontier.beyond[: max(int(self.left) - len(picks), 0)]
+        calls = self._oracle.evaluate(
+            np.vstack([explored.points[picks], beyond]), is_venture=bool(len(beyond))
+        )
         errors, missed = [], 0.0
-        for i, call in zip(picks, self._oracle.evaluate(explored.points[picks]), strict=True):
+        for i, call in zip(picks, calls, strict=False):
             self.nodes.add(call)
             if call.lp > explored.lp[i] + UNDERVALUED + _SCATTER * self._latest.usual_error:
                 missed += explored.true_mass(i, call.lp)
             errors.append(0.0 if call.outputs is None else call.lp - float(explored.lp[i]))
+        for call in calls[len(picks) :]:
+            if call.lp > self.nodes.level - self.nodes.depth:  # otherwise it is only off a curved ridge
+                self.nodes.add(call)
         self._missed.append(missed)
-        self._calls, self.left = self._calls + len(picks), self.left - max(len(picks), _PROBES)
+        self._calls, self.left = self._calls + len(calls), self.left - max(len(calls), _PROBES)
         return np.array(errors)
 
 

@@ -12,16 +12,10 @@ from .climb import Mode
 from .prior import Prior
 
 _HOPS = 0.75  # the share of the candidates that are hops, where those are wanted
-_LOOSE = 0.4  # of its scale: a coordinate with a larger standard deviation is hardly known
-_REDRAWN = 0.15  # the chance that a hop redraws any other
+_REDRAWN = 0.15  # the chance that a hop redraws an input that is not loose
 _WIDER = 1.3  # than the Gaussian at the prior's peak, as the logit of a uniform variable is
 _WORST = 0.2  # the share of the candidates that are too low to start from
 _MOST = 400  # that are remembered, and as many of the climbs' points
-
-
-def loose(mode: Mode, inputs: np.ndarray) -> np.ndarray:
-    """By input, with the others held fixed."""
-    return np.asarray(mode.gaussian.deviations[inputs] > _LOOSE * mode.gaussian.scale[inputs])
 
 
 class Candidates:
@@ -38,7 +32,7 @@ class Candidates:
         rng, inputs, x = self._oracle.rng, self._inputs, best.call.x.copy()
         is_hop = may_hop and rng.random() < _HOPS
         if is_hop:
-            is_redrawn = loose(best, inputs) | (rng.random(len(inputs)) < _REDRAWN)
+            is_redrawn = np.isin(inputs, best.loose) | (rng.random(len(inputs)) < _REDRAWN)
             inputs = inputs[is_redrawn] if is_redrawn.any() else rng.choice(inputs, 1)
         x[inputs] = self._prior.draw(rng, best.call.x, _WIDER if is_hop else 1.0)[inputs]
         return x, is_hop

@@ -8,7 +8,6 @@ import numpy as np
 from ..._surrogate.oracle import Call
 from ..._surrogate.probe import Dependencies
 from ..report import OtherMode
-from .candidates import loose
 from .climb import Mode
 
 COMPARABLE = 3.0
@@ -55,7 +54,7 @@ class Ends:
 
     @property
     def is_on_plateau(self) -> bool:
-        return bool(self._by_number and loose(self.best, self._dependencies.inputs).any())
+        return bool(self._by_number and self.best.loose.size)
 
     @property
     def agree(self) -> bool:
@@ -84,7 +83,7 @@ class Ends:
         if calls >= most * len(self._dependencies.inputs) or (
             calls >= _IF_POOR * effort.calls and self.agree
         ):
-            return max(self._by_number, default=0) + 1
+            return 0
         return effort.if_hard if is_split or (self.is_on_plateau and calls < _DEAR) else effort.if_easy
 
     def other_modes(self, best: Mode, are_comparable: bool = True) -> list[OtherMode]:

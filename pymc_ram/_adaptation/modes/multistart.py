@@ -97,7 +97,11 @@ class MultiStart:
         """Add them to `asked`, and return new candidates. Idle workers begin more than are needed so far."""
         may_hop, needed = self.ends.is_on_plateau, self._needed()
         each = _WITH_HOPS if may_hop else _DRAWS
-        wanted = needed - self._begun + self._oracle.batch // self.step * (self._is_eager and bool(asked))
+        wanted = (
+            needed
+            - self._begun
+            + self._oracle.batch // self.step * (self._is_eager and min(asked, default=needed) < needed)
+        )
         while wanted > 0 and self._drawn >= each and (not asked or self._room(asked) >= self.step):
             number, wanted, self._drawn, self._begun = (
                 self._begun,
