@@ -19,8 +19,12 @@ from harness import SEED  # noqa: E402
 if pytensor.__version__.startswith("2."):
     pytensor.config.cxx = ""
 
-# These judge our own numerics, which no version of PyMC changes. So `--slow=contract` leaves them out.
-NUMERICS = "emulator factor kernels map modes tempering theorems tpcn transport warmup".split()  # noqa: SIM905
+# These files test how PyMC, PyTensor and ArviZ treat us, as the tests that are marked `contract` do. Only
+# they run with `--slow=contract`. The others judge our own numerics and processes, which no version changes.
+CONTRACT = {
+    "arguments", "black_boxes", "decorator", "gate", "independence", "plots", "pymc_contract", "released_api",
+    "saved_runs", "transforms",
+}  # fmt: skip
 
 
 def pytest_addoption(parser):
@@ -30,11 +34,15 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    wanted = config.getoption("slow")
-    slow = (item for item in items if item.get_closest_marker("slow") and wanted != "all")
-    left_out = {item for item in slow if not (wanted == "contract" and item.get_closest_marker("contract"))}
-    if wanted == "contract":
-        left_out |= {item for item in items if item.path.stem.removeprefix("test_") in NUMERICS}
+    def is_wanted(item):
+        is_quick, wanted = not item.get_closest_marker("slow"), config.getoption("slow")
+        if wanted != "contract":
+            return is_quick or wanted == "all"
+        return item.get_closest_marker("contract") or (
+            is_quick and item.path.stem[len("test_") :] in CONTRACT
+        )
+
+    left_out = {item for item in items if not is_wanted(item)}
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 

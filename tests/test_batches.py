@@ -46,6 +46,7 @@ def assert_as_expected(idata):
     np.testing.assert_array_equal(idata.posterior["x"], expected().posterior["x"])
 
 
+@pytest.mark.contract
 def test_a_run_takes_few_rounds_and_a_deterministic_costs_no_call(monkeypatch):
     sizes, outcomes = [], Dispatcher.outcomes
     monkeypatch.setattr(

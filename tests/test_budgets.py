@@ -1,5 +1,7 @@
 """`max_calls` is never passed, and `exact=False` vouches only for what it has checked."""
 
+import os
+import signal
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -8,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from counted import assert_ridge, counted, ridge, until
+from counted import assert_ridge, counted, model_of, ridge, until
 from harness import sample
 from models import Box, pair
 
@@ -41,6 +43,7 @@ def test_it_holds_in_workers_too(tmp_path):
     assert_ridge(idata, 200)
 
 
+@pytest.mark.contract
 def test_an_approximate_run_is_marked_and_can_be_made_exact(caplog):
     idata, calls = until(max_calls=200, exact=False)
     assert (idata.attrs["stop_reason"], calls <= 200) == ("approximate", True)
@@ -86,14 +89,33 @@ def test_an_emulator_that_lacks_a_tail_or_is_biased_is_not_vouched_for(truth, mo
     assert idata.attrs["stop_reason"] == "max_calls"
 
 
-def test_a_posterior_with_a_second_mode_is_not_vouched_for():
+@pytest.mark.parametrize("share", [0.5, 0.04])
+def test_a_posterior_with_a_second_mode_is_not_vouched_for(share):
+    def two_modes(x):
+        return np.array([5 * (x[0] ** 2 - 4), x[1]]) / [1, (1 - share) / share if x[0] > 0 else 1]
+
     with pytest.warns(UserWarning, match="not vouched for.*another mode"):
-        until(
-            lambda x: np.array([5 * (x[0] ** 2 - 1), x[1]]),
-            max_calls=600,
-            exact=False,
-            initvals={"x": [0.3, 0]},
+        idata, _ = until(
+            two_modes, max_calls=600, exact=False, chains=2, initvals=[{"x": [2.0, 0]}, {"x": [-2.0, 0]}]
         )
+    assert np.isnan(idata.attrs["approximation_error"])
+    assert "another mode" in idata.attrs["approximation_doubt"]
+
+
+def test_it_holds_when_isolated_calls_are_killed(tmp_path):
+    def often_killed(x):
+        with open(tmp_path / "calls", "ab", buffering=0) as log:
+            log.write(b".")
+            if log.tell() % 20 == 0:
+                os.kill(os.getpid(), signal.SIGKILL)
+        return ridge(x)
+
+    with pytest.warns(UserWarning, match="`max_calls`"):
+        idata = sample_until(
+            model=model_of(often_killed, isolate=True), batch=2, max_calls=150, chains=1, progressbar=False,
+            random_seed=1,
+        )  # fmt: skip
+    assert idata.attrs["calls"] == (tmp_path / "calls").stat().st_size <= 150
 
 
 @pytest.mark.parametrize(

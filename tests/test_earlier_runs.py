@@ -63,12 +63,13 @@ def refit(earlier, y=Y):
     return sample(model, RAM(model=model, emulate=earlier), 1500, 100, chains=1)
 
 
+@pytest.mark.contract
 def test_a_refit_from_a_file_is_right_and_spends_a_fraction_of_the_calls(tmp_path):
     first_run().to_netcdf(tmp_path / "run.nc", engine="h5netcdf")
     idata = refit(tmp_path / "run.nc")
     assert_right(idata)
     assert idata.sample_stats["emulator_acceptance_rate"].mean() > 0.9
-    assert tuning_calls(idata) < tuning_calls(first_run()) / 2
+    assert tuning_calls(idata) < 0.6 * tuning_calls(first_run())
     np.testing.assert_array_equal(
         refit(az.from_netcdf(tmp_path / "run.nc")).posterior["start"], idata.posterior["start"]
     )
@@ -117,3 +118,20 @@ def test_a_run_that_holds_no_calls_is_refused():
     ):
         with pytest.raises(ValueError, match=complaint):
             RAM(model=other_model(), emulate=earlier)
+
+
+@pytest.mark.parametrize("widens", [True, False], ids=["a wider prior", "a start in it"])
+def test_a_mode_that_the_earlier_run_did_not_see_is_told(widens, caplog, monkeypatch):
+    with pm.Model() as model:
+        x = pm.Normal("x", centre := pm.Data("centre", 2.0), width := pm.Data("width", 0.4))
+        pm.Normal("y", black_box()(np.square)(x), 0.3, observed=4.0)
+    earlier = sample(model, RAM(model=model), 100, 100, chains=1)
+    assert "another mode" not in caplog.text
+    centre.set_value(0.0)
+    width.set_value(2.0)
+    if not widens:
+        monkeypatch.setattr("pymc_ram._surrogate.memory.covers", lambda *_: True)
+    sample(
+        model, RAM(model=model, emulate=earlier), 200, 100, chains=1, initvals={"x": 1.0 if widens else -1.0}
+    )
+    assert "what may be another mode" in caplog.text

@@ -58,7 +58,6 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", slow_but_the_first(PAGES_WITH_CODE), ids=lambda page: page.name)
-@pytest.mark.contract
 def test_the_python_in_a_page(page, monkeypatch):
     code, names = code_of(page), {"__name__": "__main__"}
     workers = int("DASK_SCHEDULER_ADDRESS" in code)
@@ -69,6 +68,7 @@ def test_the_python_in_a_page(page, monkeypatch):
         assert ess(draws.values.reshape(*draws.shape[:2], -1)[..., 0]) > 100
 
 
+@pytest.mark.contract
 def test_the_forecast_is_that_of_the_new_forcing():
     exec(compile(code_of(PREDICTION), str(PREDICTION), "exec"), names := {})
     draws, reservoir = names["thinned"].posterior.isel(chain=1), names["reservoir"]
@@ -115,6 +115,7 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.usefixtures("two_chains")
+@pytest.mark.contract
 def test_quickstart():
     names = run("quickstart.py")
     assert np.abs(names["median"] - names["IN_BED"]).mean() < 0.35 * names["IN_BED"].mean()

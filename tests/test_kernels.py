@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from harness import SEED, TAILS, assert_follows, assert_mean, slow_but_the_first
+from harness import SEED, TAILS, assert_follows, assert_mean
 from scipy import stats
 
 from pymc_ram._kernels import delayed, mixture, multiproposal, scan, tempering, tpcn
@@ -281,9 +281,14 @@ def assert_batches_are_exact(surrogate, density=target):
     assert_invariant(np.array(firsts))
 
 
-@pytest.mark.parametrize("name", slow_but_the_first(SURROGATES))
-def test_multiple_proposals_on_a_bad_surrogate(name):
-    assert_batches_are_exact(SURROGATES[name])
+FAR_OFF = (1.3, 1.0)
+
+
+@pytest.mark.parametrize(
+    "surrogate", [FAR_OFF, pytest.param(SURROGATES["too narrow"], marks=pytest.mark.slow)]
+)
+def test_multiple_proposals_on_a_bad_surrogate(surrogate):
+    assert_batches_are_exact(surrogate)
 
 
 @pytest.mark.parametrize(
@@ -294,7 +299,7 @@ def test_multiple_proposals_on_a_bad_surrogate(name):
 def test_wrong_multiple_proposals_fail(part, wrong, monkeypatch):
     monkeypatch.setattr(multiproposal, part, wrong)
     with pytest.raises(AssertionError, match="z = "):
-        assert_batches_are_exact(SURROGATES["biased"])
+        assert_batches_are_exact(FAR_OFF)
 
 
 @callback

@@ -34,6 +34,7 @@ def until(model, make_step=RAM, **options):
     return sample_until(make_step, model=model, **defaults | options)
 
 
+@pytest.mark.contract
 def test_it_ends_soon_after_the_goal_with_an_ordinary_result(tmp_path, capsys):
     model, built = reference_model(), []
 
@@ -334,6 +335,7 @@ def test_a_constant_element_is_no_obstacle_but_a_stuck_variable_is():
     assert judge({"x": draws}, {"x": draws}).ess == (0, "x[1]")
 
 
+@pytest.mark.contract
 def test_a_flag_that_never_changes_is_told():
     with pm.Model() as model:
         pm.Normal("y", 20 * pm.Bernoulli("flag", 0.5) + pm.Normal("x"), observed=20.0)
@@ -341,6 +343,7 @@ def test_a_flag_that_never_changes_is_told():
         until(model, ess=100, rhat=1.1, tune=100, chains=2)
 
 
+@pytest.mark.contract
 def test_slice_is_refused_where_it_would_accept_failures():
     with pm.Model() as model:
         solve = black_box(catch=ValueError)(lambda a: a)

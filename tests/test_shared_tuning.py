@@ -15,6 +15,7 @@ from pymc_ram import RAM, plot_emulator, resume, sample_until
 PURPOSES = "search_calls", "training_calls", "check_calls", "tuning_calls", "draw_calls"
 
 
+@pytest.mark.contract
 def test_four_chains_pay_for_one_tuning_and_still_differ():
     idata, calls = until()
     assert_ridge(idata, 1000)

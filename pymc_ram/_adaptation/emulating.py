@@ -139,7 +139,7 @@ class EmulatingTuner:
         tuning, oracle, search = self.tuning, self._oracle, stage.search
         ends, best = search.ends, search.ends.best
         self._report.modes = ends.other_modes(best, are_comparable=self._is_alone)
-        self._report.has_short_search = search.is_in_doubt
+        self._report.has_short_search, self._searched = search.is_in_doubt, stage.searched
         self._ends, self._peaks = (
             ends.others_of(search.numbers[: len(self._economy.starts)]),
             ends.other_peaks(),
@@ -200,7 +200,9 @@ class EmulatingTuner:
             report.starts = starts.apart(training.nodes, schedule.chain, self._ends)
         if not len(self._oracle.others()):
             calls = self._earlier_calls + self._oracle.evaluated
-            report.memory = memory.remember(self._oracle, fit, self._peaks, training.error, calls)
+            report.memory = memory.remember(
+                self._oracle, fit, self._peaks, self._searched, training.error, calls
+            )
         inner = replace(kernel.metropolis, iterations=self._iterations(kernel.iterations, fit.emulator))
         return Tuned(self._kernel(inner, training), rule_state, report)
 

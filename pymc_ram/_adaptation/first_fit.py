@@ -16,6 +16,7 @@ from .modes.multistart import MultiStart, Survey
 from .modes.newton import LocalGaussian, Peak, maximise
 
 _RECHECK = 0.06  # of an earlier tuning's calls, for a look at the modes under a new model
+_PRIOR_DRAWS = 200  # that show which inputs a search has had the chance to try
 _PROFILING = 12  # searches, each of at most 2 scales, for the coordinates that feed no box
 _DEVIATIONS = (-4.0, -2.0, 2.0, 4.0)  # of those, at which an earlier call may be plausible
 
@@ -34,17 +35,31 @@ class FirstFit:
         self._survey = survey = Survey.at(oracle, x)
         self.recalled: list[Call] = []
         self.useless: str | None = None  # why the earlier calls are
-        effort, first = self._effort, survey.start
+        effort, first, peaks = self._effort, survey.start, np.zeros(0)
+        fixed = np.random.default_rng(0)  # so that equal priors give equal draws
+        self._prior_draws = np.array([survey.prior.draw(fixed, x) for _ in range(_PRIOR_DRAWS)])
         if earlier:
             try:
                 self.recalled, peaks = memory.recall(
                     oracle, survey.start, survey.dependencies.inputs, earlier
                 )
-                first, starts = self._best_recalled(), [*starts, *peaks]
-                effort = effort._replace(calls=min(calls, _RECHECK * earlier.memory.calls), is_firm=False)
+                first = self._best_recalled()
             except Useless as reason:
                 self.recalled, self.useless = [], str(reason)
-        self.search = MultiStart(oracle, survey, effort, first, starts)
+        if (
+            earlier
+            and self.recalled
+            and memory.covers(oracle, survey.start, self._prior_draws, earlier.memory)
+        ):
+            short = _RECHECK * earlier.memory.calls
+            effort = effort._replace(calls=short, is_firm=False) if short < calls else effort
+        self.search = MultiStart(oracle, survey, effort, first, [*starts, survey.start.x], list(peaks))
+
+    @property
+    def searched(self) -> np.ndarray:
+        """Draws of the prior, unless the search has been too short to speak for them."""
+        is_inherited = self.search.effort is not self._effort
+        return self._prior_draws[: len(self._prior_draws) * (is_inherited or self.search.is_thorough)]
 
     def advance(self) -> None:
         """A posterior that has moved away from the earlier calls gets the whole search."""

@@ -31,13 +31,16 @@ def findings(
         (points - centre) / width / len(points) ** 0.5, full_matrices=False
     )
     farthest = len(points) * (whitened**2).mean(axis=1).max()
-    for mode in modes:
+    left_out = -np.inf  # the log of their mass over the chain's
+    for mode in sorted(modes, key=lambda mode: -mode.log_mass):
         offset = (mode.x[plain] - centre) / width
         with np.errstate(all="ignore"):
             log_mass = lp + np.log(lengths * width).sum()  # at most, since the mode may be curved
             distance = np.mean((axes @ offset / lengths) ** 2)
         is_far = distance > min(_FAR**2, _BEYOND**2 * farthest if mode.is_peak else np.inf)
-        if is_far and max(mode.lp - lp, mode.log_mass - log_mass) > -COMPARABLE:
+        if is_far:
+            left_out = np.logaddexp(left_out, np.fmax(mode.lp - lp, mode.log_mass - log_mass))
+        if is_far and left_out > -COMPARABLE:
             i = int(np.abs(offset).argmax())
             yield Finding(
                 "modes",

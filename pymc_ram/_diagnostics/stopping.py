@@ -55,10 +55,11 @@ def too_few_draws(
 
 
 def approximate(error: float, held_out: int, calls: int) -> str:
-    return (
-        f"The posterior is approximate: its draws come from an emulator, after {calls:,} calls. At "
-        f"{held_out} that it was not fitted to, the largest error of a probability was {error:.3f}."
+    measured = (
+        f" At {held_out} that it was not fitted to, the largest error of a probability was {error:.3f}."
     )
+    text = f"The posterior is approximate: its draws come from an emulator, after {calls:,} calls."
+    return text + measured * bool(np.isfinite(error))
 
 
 def not_vouched_for(doubt: str) -> str:

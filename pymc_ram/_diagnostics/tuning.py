@@ -10,6 +10,7 @@ from .._surrogate.training import TOO_SHORT
 from .monitor import Finding
 from .naming import Naming
 
+_SHORT_SEARCH = "the calls ran out before the search for modes had settled on one"
 _HOPELESS = 0.02  # an acceptance rate
 
 
@@ -22,6 +23,8 @@ def findings(report: Report, naming: Naming, can_lengthen: bool) -> Iterator[Fin
             "Raise the Simulator's `epsilon`, or use summary statistics that vary less.",
         )
     yield from emulator(report, naming)
+    if report.has_short_search and not report.validation:
+        yield Finding("search", f"The draws may be from a false mode: {_SHORT_SEARCH}. Raise `max_calls`.")
     if report.is_untuned:
         advice = "Raise `tune` (1,000 is usual), or pass `cov`."
         yield Finding(
@@ -73,14 +76,11 @@ def emulator(report: Report, naming: Naming) -> Iterator[Finding]:
         yield Finding("emulator", f"{message} {advice}", is_urgent=True)
 
 
-def doubt(report: Report, has_other_modes: bool) -> str | None:
-    """Why an approximate posterior is not vouched for."""
-    assert report.validation
+def doubt_of_modes(report: Report, has_other_modes: bool) -> str | None:
+    """Why an approximate posterior is not vouched for, however good its emulator is."""
     if has_other_modes:
         return "it leaves out what may be another mode"
-    if report.has_short_search:
-        return "the calls ran out before the search for modes had settled on one"
-    return report.validation.doubt
+    return _SHORT_SEARCH if report.has_short_search else None
 
 
 def lost(part: str, draws: int, harm: str) -> Finding:

@@ -58,6 +58,7 @@ class MultiProposal:
         surrogate = delayed.connected(chain, self.surrogate)
         run, here = self._run(chain), chain.here
         y = here.x + self.inner.walk.S[0] @ chain.rng.standard_normal(len(here.x))
+        y = self.inner.domain.wrapped(y[None])[0] if (y < self.inner.domain.ceiling).all() else here.x
         there, *found = _evaluated(chain, np.vstack([y, run.points]))
         shortfalls = here.lp - run.surrogate_lp[run.own], there.lp - _log_density(surrogate, y)
         if np.log(1 - chain.rng.random()) < there.lp - here.lp and max(shortfalls) > UNDERVALUED:

@@ -7,6 +7,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -38,7 +39,7 @@ class Dispatcher:
         """With no executor, each of those threads has a process."""
         self._executor, self._is_closed = executor, False
         self._threads, self._numbers = ThreadPoolExecutor(width, OWN_THREAD), itertools.count()
-        self._processes = Isolation("a black box", timeout=None, retries=False)
+        self._processes = Isolation("a black box", timeout=None)
         self._functions: dict[object, _Function] = {}
         self._under_way: set[int] = set()
 
@@ -77,7 +78,8 @@ class Dispatcher:
                     return self._on_executor(self._executor, function, argument, number)
                 if function.request.is_isolated:
                     return function.call(argument)
-                return self._processes.call(function.key, function, argument)
+                with _without_retry(calls=0):
+                    return self._processes.call(function.key, function, argument)
         except NoResult as end:
             raise Lost(str(end.error)) from None
         finally:
@@ -117,12 +119,23 @@ class _Function:
         return _load, (self.key, self._pickled)
 
     def call(self, argument: Any) -> Any:
-        return calling.call(self.request._replace(argument=argument))
+        with _without_retry(calls=1):
+            return calling.call(self.request._replace(argument=argument))
 
     def __call__(self, argument: Any) -> Any:
         """In a process of our own."""
         _use_one_thread(os.getpid())
         return self.call(argument)
+
+
+@contextmanager
+def _without_retry(calls: int) -> Iterator[None]:
+    """Isolation would call again if its process were killed. Only the asking thread can count that."""
+    try:
+        with calling.limited(calls):
+            yield
+    except calling.OutOfCalls:
+        raise Lost("its process was killed") from None
 
 
 @cache

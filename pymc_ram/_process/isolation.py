@@ -50,11 +50,8 @@ def timeout_error(seconds: float) -> TimeoutError:
 class Isolation:
     """The processes of one function: one for each thread that calls it. A copy or a fork starts its own."""
 
-    def __init__(
-        self, name: str, timeout: float | None, was_told: bool = False, retries: bool = True
-    ) -> None:
-        """`retries`: make a call again if its process is killed from outside."""
-        self._name, self._timeout, self._was_told, self._retries = name, timeout, was_told, retries
+    def __init__(self, name: str, timeout: float | None, was_told: bool = False) -> None:
+        self._name, self._timeout, self._was_told = name, timeout, was_told
         self._tasks: WeakValueDictionary[str, Callable[[Any], Any]] = WeakValueDictionary()
         self._idle: list[_Server] = []
 
@@ -92,11 +89,7 @@ class Isolation:
         """Return `task(argument)`, or raise what it does, or `NoResult`."""
         self.expect(key, task)
         reply = self._ask(key, argument)
-        if (
-            self._retries
-            and isinstance(reply, Died)
-            and (reply.status is None or -reply.status in FROM_OUTSIDE)
-        ):
+        if isinstance(reply, Died) and (reply.status is None or -reply.status in FROM_OUTSIDE):
             calling.count(1)
             reply = self._ask(key, argument)  # if it is killed again, this point is the cause after all
         if isinstance(reply, Died):

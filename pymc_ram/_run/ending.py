@@ -28,7 +28,10 @@ class Ending:
     @property
     def attrs(self) -> dict[str, Any]:
         attrs: dict[str, Any] = {"calls": self._runner.calls} if jobs.functions_of(self._engine.model) else {}
-        return attrs | ({"approximation_error": self._approximation.error} if self._approximation else {})
+        if approximation := self._approximation:
+            attrs["approximation_error"] = approximation.error
+            attrs |= {"approximation_doubt": approximation.doubt} if approximation.doubt else {}
+        return attrs
 
     def warning(self, idata: Run, goal: Goal, stopping: Stopping) -> str:
         """It logs all else."""

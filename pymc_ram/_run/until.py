@@ -114,7 +114,8 @@ def sample_until(
         With ``exact=False``, the goal is met, and held-out calls vouch for the emulator.
         ``attrs["approximation_error"]`` is the largest error of a probability that they have measured.
     "max_draws", "max_time", "max_calls"
-        That limit was reached. With ``exact=False``, "max_calls" means that the draws are not vouched for.
+        That limit was reached. With ``exact=False``, "max_calls" means that the draws are not vouched for,
+        and ``attrs["approximation_doubt"]`` says why.
     "modes"
         Each chain mixes well by itself, but they disagree, so more draws would not help. Pass different
         `initvals` for each chain to give this check a chance.
@@ -191,7 +192,10 @@ def sample_until(
         except KeyboardInterrupt:  # while it judged
             reason = "interrupted"
         except Exception as error:
-            vars(error)["idata"] = result(runner.chains, engine, tune, time.time() - began, "error")
+            attrs = Ending(runner, engine, "error").attrs
+            vars(error)["idata"] = result(
+                runner.chains, engine, tune, time.time() - began, "error", attrs=attrs
+            )
             raise
     ending = Ending(runner, engine, reason)
     idata = result(runner.chains, engine, tune, time.time() - began, ending.reason, attrs=ending.attrs)

@@ -204,8 +204,10 @@ class Sampler:
     def approximation(self) -> Approximation | None:
         if not (self.tuned and (validation := self.tuned.report.validation)):
             return None
-        doubt = tuning.doubt(self.tuned.report, self.monitor.has_told("modes"))
-        return Approximation(validation.error, len(validation.true), doubt)
+        held_out = len(validation.true)
+        if doubt := tuning.doubt_of_modes(self.tuned.report, self.monitor.has_told("modes")):
+            return Approximation(np.nan, held_out, doubt)  # the calls have measured only one mode
+        return Approximation(validation.error, held_out, validation.doubt)
 
     def check(self) -> None:
         """Look for trouble in the kept draws. It makes no call, and changes no draw."""

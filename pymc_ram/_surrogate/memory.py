@@ -17,6 +17,7 @@ from .reduction import take_logs
 from .regression import fitted_loads
 
 MOST_PEAKS = 8
+_UNTRIED, _COVERED = 1, 0.85  # the most extreme draws on each side, which say little; and a share of new ones
 _SAME = 0.01  # of the marks' spread: a smaller change of the solver does no harm
 _NEWTON_STEPS, _DIFFERENCE = 60, 1e-6
 _SOLVED, _NEAR = 1e-11, 1e-5  # of each input's spread: where Newton's method stops, and what will do
@@ -34,6 +35,7 @@ class Memory(NamedTuple):
     marks: np.ndarray  # by node: one number made of its outputs, which shows whether the solver has changed
     noise: float  # by which a mark may change all the same
     peaks: np.ndarray  # the inputs at the other modes that were found
+    searched: np.ndarray  # the lowest and the highest inputs from which modes were sought, or nothing
     error: float  # at which training ended
     calls: int  # that the first tuning made, and all that have built on it
 
@@ -49,8 +51,14 @@ def _marks(outputs: np.ndarray) -> np.ndarray:
 
 
 def remember(
-    oracle: Oracle, fit: EmulatorFit, peaks: Sequence[np.ndarray], error: float, calls: int
+    oracle: Oracle,
+    fit: EmulatorFit,
+    peaks: Sequence[np.ndarray],
+    searched: np.ndarray,
+    error: float,
+    calls: int,
 ) -> Memory:
+    """`searched` are draws of the prior."""
     e, first, x = fit.emulator, fit.nodes[0].outputs, np.array([call.x for call in fit.nodes])
     assert first is not None
     inputs = oracle.inputs(np.vstack([x, *peaks[:MOST_PEAKS]]), first)
@@ -67,7 +75,18 @@ def remember(
         )
     noise = max(_SAME * marks.std(), 3 * np.median(np.abs(marks - smoothed)))
     own, others = np.split(inputs[:, elements], [len(x)])
-    return Memory(oracle.boxes, elements, own, marks, float(noise), others, error, calls)
+    tried = np.sort(oracle.inputs(searched, first)[:, elements], axis=0)
+    ends = tried[[_UNTRIED, -1 - _UNTRIED]] if len(tried) else tried
+    return Memory(oracle.boxes, elements, own, marks, float(noise), others, ends, error, calls)
+
+
+def covers(oracle: Oracle, start: Call, prior_draws: np.ndarray, memory: Memory) -> bool:
+    """Whether the earlier search for modes has tried most of each input's new prior."""
+    if not memory.searched.size:
+        return False
+    assert start.outputs is not None
+    inputs, (low, high) = oracle.inputs(prior_draws, start.outputs)[:, memory.elements], memory.searched
+    return bool(((inputs >= low) & (inputs <= high)).mean(axis=0).min() >= _COVERED)
 
 
 def recall(

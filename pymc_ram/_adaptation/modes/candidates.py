@@ -1,6 +1,6 @@
 """Where the next climb begins: at the candidate that is least likely to lie in a known basin.
 
-That is the one whose nearest better point is farthest, as in nearest-better clustering (Preuss, 2010).
+That is the one whose nearest better point is farthest, as in nearest-better clustering.
 """
 
 import numpy as np

@@ -10,8 +10,10 @@ from ..._surrogate.probe import Dependencies
 from ..report import OtherMode
 from .climb import Mode
 
-COMPARABLE = 3.0
-"""The nats by which a mode may be lighter than the chain's, and still be worth a warning."""
+COMPARABLE = 4.0
+"""The nats by which other modes may be lighter in all than the chain's, and still be worth a warning."""
+
+_NEGLIGIBLE = 7.0  # the same for one mode that is worth a part in that sum
 
 # Independent climbs that must reach the best mode. With the last, a better one that is reached half as often
 # is missed about once in a hundred searches:
@@ -91,8 +93,8 @@ class Ends:
         below = len(best.call.x) / 2 if are_comparable else -np.inf  # the usual log density, from a peak's
         return [
             OtherMode(mode.call.x, mode.call.lp - below, mode.log_mass - below, is_peak=True)
-            for mode in self.modes
-            if mode is not best and mode.log_mass > best.log_mass - COMPARABLE
+            for mode in {id(mode): mode for mode in self.modes}.values()
+            if mode is not best and mode.log_mass > best.log_mass - _NEGLIGIBLE
         ]
 
     def others_of(self, numbers: Sequence[int]) -> list[Call | None]:

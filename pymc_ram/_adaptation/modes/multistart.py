@@ -41,41 +41,53 @@ class MultiStart:
     """As many climbs are under way as a batch has room for. They are numbered as they begin."""
 
     def __init__(
-        self, oracle: Oracle, survey: Survey, effort: Effort, first: Call, later_starts: Sequence[np.ndarray]
-    ) -> None:
+        self, oracle: Oracle, survey: Survey, effort: Effort, first: Call, starts: Sequence[np.ndarray],
+        hints: Sequence[np.ndarray] = (),
+    ) -> None:  # fmt: skip
+        """Next climbs begin at all `starts`, unless a firm budget forbids it, and then at the hints."""
         self._oracle, self.effort, (start, self._prior, self._dependencies) = oracle, effort, survey
-        inputs, distinct = self._dependencies.inputs, {x.tobytes(): x for x in (start.x, *later_starts)}
+        inputs, distinct = self._dependencies.inputs, {x.tobytes(): x for x in (first.x, *starts, *hints)}
         self.step = 1 + (curvature.count(len(inputs)) if self._dependencies.is_likelihood else len(inputs))
         """The calls of a step with new differences."""
         self._is_eager = oracle.batch >= _EAGER * self.step
         self._starts = dict(list(enumerate(distinct.values()))[1:])  # that are yet to be evaluated
-        self.numbers = [list(distinct).index(x.tobytes()) for x in later_starts]  # of their climbs
+        self.numbers = [list(distinct).index(x.tobytes()) for x in starts]  # of their climbs
         self._candidates, self._drawn = Candidates(oracle, self._prior, start, inputs), 0
         self._climbs = {0: self._climb(first)}  # that are under way
         self.ends, self._given = Ends(self._dependencies, self._climbs[0].best), len(distinct)
-        self._begun, self.calls = len(distinct), 0
+        self._begun, self.calls, self._has_dropped_a_start = len(distinct), 0, False
 
     @property
     def is_done(self) -> bool:
-        return not (self._climbs or (self._may_begin and (self._starts or self._begun < self._needed())))
+        return not (self._climbs or self._has_a_start or (self._may_begin and self._begun < self._needed()))
 
     @property
     def is_in_doubt(self) -> bool:
-        """Whether its budget has ended it before most of two or more climbs agreed."""
-        return not self._may_begin and not self.ends.agree
+        """Whether a firm budget has ended it before each start was climbed, or before most climbs agreed."""
+        return self._has_dropped_a_start or (self.effort.is_firm and not (self._may_begin or self.ends.agree))
+
+    @property
+    def is_thorough(self) -> bool:
+        """Whether it is as long as it would be with no budget."""
+        return self._begun >= self._needed(self.effort._replace(calls=np.inf))
 
     @property
     def _may_begin(self) -> bool:
         return self.calls < self.effort.calls
 
-    def _needed(self) -> int:
+    @property
+    def _has_a_start(self) -> bool:
+        is_owed = not self.effort.is_firm and not self._starts.keys().isdisjoint(self.numbers)
+        return bool(self._starts) and (self._may_begin or is_owed)
+
+    def _needed(self, effort: Effort | None = None) -> int:
         calls = self.calls / (_WASTE if self._is_eager else 1)
-        return max(self.ends.needed(self.effort, calls), self._given)
+        return max(self.ends.needed(effort or self.effort, calls), self._given)
 
     def advance(self) -> None:
         """Make one round of calls. Starts and candidates get the room that the climbs leave."""
         asked = {number: climb.ask() for number, climb in self._climbs.items()}
-        while self._starts and self._may_begin and self._room(asked) > 0:
+        while self._has_a_start and self._room(asked) > 0:
             number = min(self._starts)
             asked[number] = self._starts.pop(number)[None]
         drawn = self._begin_climbs(asked) if self._may_begin else []
@@ -130,6 +142,9 @@ class MultiStart:
     def _end_needless_climbs(self) -> None:
         """Those are told by their numbers, since a slow climb may be the one that leads to a better mode."""
         if not self._may_begin and self.effort.is_firm:
+            self._has_dropped_a_start = any(
+                n and (n in self._starts or n in self._climbs) for n in self.numbers
+            )
             for number, climb in self._climbs.items():
                 if number == 0 or climb.best.call.lp > self.ends.best.call.lp:
                     self.ends.add(number, climb.best)
