@@ -119,7 +119,7 @@ def test_a_dead_worker_changes_nothing(hooked, tmp_path):
     calls, parent = iter(range(10**6)), os.getpid()
 
     def die_once():
-        if next(calls) == 300 and os.getpid() != parent and not (tmp_path / "died").exists():
+        if next(calls) == 100 and os.getpid() != parent and not (tmp_path / "died").exists():
             (tmp_path / "died").touch()
             os.kill(os.getpid(), signal.SIGKILL)
 

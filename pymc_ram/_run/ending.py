@@ -22,8 +22,11 @@ class Ending:
         found = [chain.segments[-1].approximation for chain in runner.chains if chain.segments]
         self._approximation = max(filter(None, found), key=lambda each: bool(each.doubt), default=None)
         self.reason = reason
-        if self._approximation and reason == "converged":
-            self.reason = "max_calls" if self._approximation.doubt else "approximate"
+        self.is_doubted = bool(self._approximation and self._approximation.doubt)
+        if self.is_doubted and reason in ("converged", "max_draws", "modes"):
+            self.reason = "max_calls"
+        elif self._approximation and reason == "converged":
+            self.reason = "approximate"
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -56,7 +56,7 @@ class Candidates:
         if len(inputs) < x.shape[1]:
             lp = self._oracle.replay(x, np.array([call.outputs for call in calls]))
         with algebra():
-            places = (x / self._prior.scale_at(best.call.x))[:, inputs]
+            places = x[:, inputs] / (x[:, inputs].std(axis=0) + 1e-300)
             gaps = np.where(lp > lp[:count, None], cdist(places[:count], places), np.inf).min(axis=1)
             is_fair = lp[:count] >= np.quantile(lp[:count], _WORST, method="higher")
         start, is_hop = self._unused.pop(int(np.where(is_fair, gaps, -1.0).argmax()))

@@ -23,7 +23,7 @@ _LOOSE = 0.4  # of the prior's width, for a standard deviation with the other co
 _WIDENING = 8.0
 _JOINED = 2.0  # standard deviations from a known mode
 _FORESEEN = 0.2  # the error with which a model may predict one, as a share of the rise and of the distance
-_ON_THE_WAY = np.linspace(0, 1, 9)[1:]
+_ON_THE_WAY = 1 - np.linspace(1, 0, 33)[1:] ** 2  # where a valley is looked for: most closely near that mode
 
 
 class Mode(NamedTuple):
@@ -159,9 +159,8 @@ class Climb:
             return True
         with algebra():
             heights = self._implied(here.x + np.outer(_ON_THE_WAY, there.x - here.x))
-            if not (
-                abs(heights[-1] - there.lp) < _FORESEEN * (there.lp - here.lp) and heights.min() > here.lp
-            ):
+            is_uphill = (np.maximum.accumulate(np.r_[here.lp, heights[:-1]]) < heights + _SLOW).all()
+            if not (abs(heights[-1] - there.lp) < _FORESEEN * (there.lp - here.lp) and is_uphill):
                 return False
             start, distance = Peak(there.x, heights[-1], self._gaussian), self._length(there.x)
             peak = maximise(self._implied, start, distance)

@@ -35,7 +35,7 @@ class Effort(NamedTuple):
 
 
 THOROUGH = Effort(12, 120)
-QUICK = Effort(3, 8)  # where the chain has found a mode by itself
+QUICK = Effort(5, 8)  # where the chain has found a mode by itself
 
 
 class Ends:
