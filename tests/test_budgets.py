@@ -67,6 +67,16 @@ def test_an_approximate_run_is_marked_and_can_be_made_exact(caplog):
     assert sample(model, step, 100, 100, chains=1).sample_stats["draw_calls"][0, -1] >= 100
 
 
+def test_a_budget_that_training_uses_up_still_leaves_calls_for_the_checks():
+    with warnings.catch_warnings(action="ignore"):
+        idata, calls = until(
+            lambda x: ridge(x) + 0.1 * np.sin(40 * x), max_calls=400, exact=False, max_draws=50, tune=1000
+        )
+    assert 370 < calls <= 400
+    assert idata.posterior.sizes["draw"] == 50
+    assert idata.sample_stats["check_calls"][0, -1] > 50
+
+
 TRUTHS = {
     "a long tail": lambda x: ridge(x) * [1 if x[0] < 1.5 else 1.5 / x[0] * (1 + (x[0] - 1.5) / 6), 1],
     "a shift": lambda x: ridge(x) + [0.3, 0],

@@ -139,8 +139,12 @@ class Ledger:
             op.begin_chain()
 
     def forget_calls(self) -> None:
-        self._recent, self._bytes, self.failures = {}, 0, Failures()
+        self.forget_recent()
+        self.failures = Failures()
         handover.clear()
+
+    def forget_recent(self) -> None:
+        self._recent, self._bytes = {}, 0
 
     def call(self, op: OwnOp, inputs: list[np.ndarray], fetched: Answer | None) -> Answer:
         """A batch may have `fetched` the answer already."""

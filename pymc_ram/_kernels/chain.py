@@ -151,7 +151,12 @@ class Chain:
     def here(self) -> Evaluation:
         """Of the only member."""
         x, taken = self.state.x[0], self._taken
-        return taken if taken and taken.x.tobytes() == x.tobytes() else Evaluation(x.copy(), self.state.lp)
+        is_noted = taken and taken.x.tobytes() == x.tobytes()
+        return Evaluation(x.copy(), self.state.lp, taken.notes if taken and is_noted else None)
+
+    def annotate(self, notes: Any) -> None:
+        """They hold until the chain moves, or is evaluated again."""
+        self._taken = self.here._replace(notes=notes)
 
     def take(self, evaluation: Evaluation) -> None:
         """Move there, as a kernel has decided."""

@@ -63,7 +63,7 @@ class BlockDensity(Density):
     ladder: Ladder | None = None  # that a chain begins with
 
     def __init__(self, block: BlockGraph) -> None:
-        self.layout, self.gate, self._is_alone = block.layout, Gate(), not block.others
+        self.layout, self.gate, self.is_alone = block.layout, Gate(), not block.others
         self.extent = Extent.of(block.model, block.values, block.layout)
         self._x = x = pt.tensor("x", dtype="float64", shape=(block.layout.size,))
         stand_ins = {**dict(zip(block.values, block.layout.split(x), strict=True)), **block.others}
@@ -216,7 +216,7 @@ class BlockDensity(Density):
         with self.gate.ledger.insisting() if self._may_fail else nullcontext():
             chain.refresh()
         chain.calls_each = max(chain.calls_each, self.gate.calls - calls)
-        if self._is_alone:
+        if self.is_alone:
             chain.checksum = self.context.watch.checksum()
 
     def failure(self) -> str:
@@ -250,7 +250,7 @@ class BlockDensity(Density):
         """Serve a chain that another copy may have served. On the same data, a lone block needs no call."""
         self._reseed(chain)
         self.gate.ledger.forget_calls()
-        if self._is_alone and not self.layout.groups and chain.checksum == self.context.watch.checksum():
+        if self.is_alone and not self.layout.groups and chain.checksum == self.context.watch.checksum():
             self._has_changed(chain)
 
     def relocate(self, chain: Chain) -> None:

@@ -85,12 +85,15 @@ class CallAccount:
             self._evaluations += evaluations
             return self._evaluations
         if (noted := chain.here.notes) is not None:
+            ledger.forget_recent()
             self._evaluations += evaluations
             return handover.TotalWithCalls(self._evaluations, sender, noted)
         with ledger.recalling() as known:
             chain.gains(chain.state.x[None])
         if ledger.failures.calls == calls:
             chain.evaluations = evaluations
+        if chain.notes and density.is_alone:  # it may stay through many segments
+            chain.annotate(known)
         self._evaluations += chain.evaluations
         return handover.TotalWithCalls(self._evaluations, sender, known)
 
