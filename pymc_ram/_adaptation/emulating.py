@@ -15,6 +15,7 @@ from .._kernels.chain import Evaluation
 from .._kernels.delayed import CYCLE, DelayedAcceptance
 from .._kernels.metropolis import Metropolis
 from .._kernels.multiproposal import MultiProposal
+from .._kernels.state import HUGE
 from .._kernels.target import SurrogateFailure
 from .._surrogate import emulator, memory, validation
 from .._surrogate.oracle import Oracle, Unsuited
@@ -144,7 +145,7 @@ class EmulatingTuner:
             ends.others_of(search.numbers[: len(self._economy.starts)]),
             ends.other_peaks(),
         )
-        if self._is_alone:
+        if self._is_alone and abs(best.call.lp) < HUGE:  # the chain keeps such terms apart
             tuning.chain.take(Evaluation(best.call.x, best.call.lp))
         else:
             tuning.state.x[0] = best.call.x
