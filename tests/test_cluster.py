@@ -76,7 +76,7 @@ def test_a_killed_worker_loses_nothing(client, tmp_path):
         @wrap_py([pt.dscalar], [pt.dscalar])
         def fragile(x):
             calls.append(x)
-            if len(calls) == 200 and not marker.exists():
+            if len(calls) == 40 and not marker.exists():
                 marker.touch()
                 os._exit(1)
             return np.array(-(x**2))
