@@ -32,4 +32,5 @@ install: $(VENV)/installed
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[test,lint]'
+	$(BIN)/python -m compileall -q pymc_ram
 	touch $@

@@ -12,6 +12,9 @@ from contextlib import contextmanager, suppress
 import psutil
 
 LIMIT = 180  # seconds
+QUICK_START = os.environ | {
+    "PYTENSOR_FLAGS": "cxx=,mode=FAST_COMPILE"
+}  # PyMC then compiles nothing of its own
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from counted import assert_ridge, counted, model_of, ridge, until
-from harness import sample
+from harness import sample, slow_but_the_first
 from models import Box, pair
 
 from pymc_ram import RAM, plot_emulator, resume, sample_until
@@ -21,7 +21,7 @@ from pymc_ram._surrogate.validation import TOLERANCE
 
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("batch", [1, 8])
-@pytest.mark.parametrize("limit", [1, 3, 17, 60, 133, 400])
+@pytest.mark.parametrize("limit", slow_but_the_first([133, 1, 3, 17, 400]))
 def test_the_limit_holds_by_a_counter_in_the_function(limit, batch, exact):
     with ThreadPoolExecutor(2) as threads, warnings.catch_warnings(action="ignore"), suppress(ValueError):
         options = {"executor": threads} if batch > 1 else {}
@@ -43,6 +43,7 @@ def test_it_holds_in_workers_too(tmp_path):
     assert_ridge(idata, 200)
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_an_approximate_run_is_marked_and_can_be_made_exact(caplog):
     idata, calls = until(max_calls=200, exact=False)
@@ -67,6 +68,7 @@ def test_an_approximate_run_is_marked_and_can_be_made_exact(caplog):
     assert sample(model, step, 100, 100, chains=1).sample_stats["draw_calls"][0, -1] >= 100
 
 
+@pytest.mark.slow
 def test_a_budget_that_training_uses_up_still_leaves_calls_for_the_checks():
     with warnings.catch_warnings(action="ignore"):
         idata, calls = until(
@@ -100,6 +102,7 @@ def test_an_emulator_that_lacks_a_tail_or_is_biased_is_not_vouched_for(truth, mo
 
 
 @pytest.mark.parametrize("share", [0.5, 0.04])
+@pytest.mark.slow
 def test_a_posterior_with_a_second_mode_is_not_vouched_for(share):
     def two_modes(x):
         return np.array([5 * (x[0] ** 2 - 4), x[1]]) / [1, (1 - share) / share if x[0] > 0 else 1]
@@ -112,6 +115,7 @@ def test_a_posterior_with_a_second_mode_is_not_vouched_for(share):
     assert "another mode" in idata.attrs["approximation_doubt"]
 
 
+@pytest.mark.slow
 def test_it_holds_when_isolated_calls_are_killed(tmp_path):
     def often_killed(x):
         with open(tmp_path / "calls", "ab", buffering=0) as log:

@@ -22,7 +22,7 @@ from harness import SEED, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from processes import forked, result_of
+from processes import QUICK_START, forked, result_of
 from scipy import stats
 
 from pymc_ram import RAM, black_box
@@ -42,7 +42,9 @@ def test_a_run_that_is_killed_twice_gives_the_same_draws_and_repeats_next_to_not
     def run(name, cores, *limit):
         (tmp_path / name).mkdir(exist_ok=True)
         command = [sys.executable, HERE / "killable.py", tmp_path / name, *map(str, (cores, *limit))]
-        done = subprocess.run(command, start_new_session=True, capture_output=True, text=True)
+        done = subprocess.run(
+            command, start_new_session=True, capture_output=True, text=True, env=QUICK_START
+        )
         assert done.returncode == (-signal.SIGKILL if limit else 0), done.stderr
         return np.fromfile(tmp_path / name / "log").reshape(-1, 2)
 
@@ -77,6 +79,7 @@ class Decay:
         return sample(self.model, self.step, 300, 100, **options)
 
 
+@pytest.mark.slow
 def test_later_uses_of_the_draws_make_no_call(path):
     decay = Decay(path)
     idata, decay.calls = decay.sample(cores=2), 0
@@ -105,6 +108,7 @@ def test_a_stale_cache_is_refused_by_a_new_model_and_by_a_used_step(path):
     assert (decay.sample().posterior["rate"] != first.posterior["rate"]).any()
 
 
+@pytest.mark.slow
 def test_with_no_seed_the_user_is_told_once(path, caplog):
     decay = Decay(path)
     with caplog.at_level(logging.WARNING):

@@ -26,9 +26,12 @@ KERNELS = {
     "ASWAM, paper": lambda: ASWAM.paper(steps_per_draw=40),
     "ASWAM, daggered": lambda: ASWAM.paper(steps_per_draw=40, gamma=1),
 }
+QUICK = "default", "always", "paper", "tempered", "AM", "ASM", "ASWAM"
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in KERNELS]
+)
 def test_kernel(name):
     assert_samples_correctly(KERNELS[name], draws=6000 if name == "unblocked" else 3000)
 

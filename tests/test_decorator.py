@@ -117,6 +117,7 @@ def truncated(swallow=False, **options):
 
 @pytest.mark.parametrize("options", [{}, {"emulate": False}, {"compile_kwargs": {"mode": "FAST_COMPILE"}}])
 @pytest.mark.filterwarnings("ignore:.*through Python")
+@pytest.mark.slow
 def test_a_caught_failure_is_rejected_counted_and_told_once(options):
     step = RAM(model=truncated(swallow=True, catch=(KeyError, NoSolution)), **options)
     run = list(walk(step, {"x": np.zeros(())}, 1500, 300))
@@ -133,6 +134,8 @@ def test_any_other_exception_comes_through():
     assert "my_solver" in "".join(traceback.format_tb(caught.tb))
 
 
+@pytest.mark.slow
+@pytest.mark.contract
 def test_pymcs_own_steps_and_predictive_sampling(caplog):
     with truncated(catch=NoSolution) as model, caplog.at_level(logging.WARNING):
         idata = sample(model, pm.DEMetropolisZ(), 4000)

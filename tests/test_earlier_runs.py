@@ -121,6 +121,7 @@ def test_a_run_that_holds_no_calls_is_refused():
 
 
 @pytest.mark.parametrize("widens", [True, False], ids=["a wider prior", "a start in it"])
+@pytest.mark.slow
 def test_a_mode_that_the_earlier_run_did_not_see_is_told(widens, caplog, monkeypatch):
     with pm.Model() as model:
         x = pm.Normal("x", centre := pm.Data("centre", 2.0), width := pm.Data("width", 0.4))

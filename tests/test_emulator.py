@@ -10,7 +10,17 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from curved_posteriors import build
-from harness import TAILS, assert_follows, assert_reference, ess, messages, sample, stored, walk
+from harness import (
+    TAILS,
+    assert_follows,
+    assert_reference,
+    ess,
+    messages,
+    sample,
+    slow_but_the_first,
+    stored,
+    walk,
+)
 from models import Box, black_box, standard_normal
 from scipy import stats
 from solvers import as_model, regression
@@ -181,6 +191,7 @@ def test_inputs_that_other_steps_own():
         assert_follows(posterior[name] - (2 - posterior["flag"]) / 3, stats.norm(0, (2 / 3) ** 0.5), 600)
 
 
+@pytest.mark.slow
 def test_other_blocks_that_feed_no_box_cost_no_call():
     box = Box(lambda x: x, output=pt.dvector)
     with pm.Model() as model:
@@ -199,7 +210,7 @@ def potential():
     return model, box, RAM(model=model), RAM(model=model, emulate=False)
 
 
-@pytest.mark.parametrize("failure", [np.nan, -np.inf, -1e100, -9999.0])
+@pytest.mark.parametrize("failure", slow_but_the_first([np.nan, -np.inf, -1e100, -9999.0]))
 def test_a_box_that_fails_in_part_of_the_space(potential, failure):
     model, box, step, _ = potential
     box.function = lambda x: standard_normal(x) if x[0] < 0.5 else failure
@@ -225,6 +236,7 @@ def test_an_awkward_box_costs_little_more_than_with_no_emulator(potential, name)
     assert_follows(idata.posterior["x"][..., 0], stats.norm(), 200, levels=TAILS)
 
 
+@pytest.mark.slow
 def test_a_warning_explains_why_it_was_given_up(potential):
     model, box, step, _ = potential
     box.function = AWKWARD["ripples"]
@@ -291,6 +303,7 @@ def test_an_equal_mode_is_told_beside_another_block_and_when_it_is_near():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.slow
 def test_units_do_not_matter_and_the_search_stays_within_the_prior(unit):
     def loglike(x):
         assert np.abs(x).max() < 100 * unit
@@ -332,6 +345,7 @@ def test_an_error_of_ours_in_training_is_not_taken_for_the_users(potential, monk
     assert not hasattr(caught.value, "__notes__")
 
 
+@pytest.mark.slow
 def test_a_wall_that_another_block_moves_leaves_no_hole_in_the_emulator():
     box = Box(lambda x: np.array([x[0], x[1] - 0.3 * x[0] ** 2]), output=pt.dvector)
     with pm.Model() as model:

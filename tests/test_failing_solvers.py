@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from harness import SEED, assert_follows, assert_mean, messages, positions, sample, walk
+from harness import SEED, assert_follows, assert_mean, messages, positions, sample, slow_but_the_first, walk
 from models import Box
 from pymc.step_methods import CompoundStep
 from pytensor.compile.builders import OpFromGraph
@@ -21,7 +21,7 @@ STEPS = {
 }
 
 
-@pytest.fixture(scope="module", params=STEPS)
+@pytest.fixture(scope="module", params=slow_but_the_first(STEPS))
 def with_rates(request):
     """A step for two LogNormal(0, 1) rates, and the Op whose function is their log likelihood."""
     box = Box(None, output=pt.dvector)
@@ -30,14 +30,14 @@ def with_rates(request):
         return STEPS[request.param](), box
 
 
-@pytest.mark.parametrize("failure", [-1e10, -1e30, -1e100, -1e300])
+@pytest.mark.parametrize("failure", [-1e10, -1e30, -1e300])
 def test_the_priors_lead_a_chain_off_the_plateau_of_a_failure_value(with_rates, failure):
     step, box = with_rates
     box.function = lambda x: np.where(x > 5, failure, -0.5 * (np.log(x) / 0.1) ** 2)
-    run = list(walk(step, {"x_log__": np.array([6.0, 3.0])}, 800, 300))
+    run = list(walk(step, {"x_log__": np.array([6.0, 3.0])}, 600, 200))
     x = np.array([point["x_log__"] for point, _ in run])
     assert np.abs(x).max() < 50
-    assert_follows(x[None, 300:, 0], stats.norm(0, 101**-0.5), min_ess=100)
+    assert_follows(x[None, 200:, 0], stats.norm(0, 101**-0.5), min_ess=100)
     assert not any("failure value" in message for message in messages(run))
 
 

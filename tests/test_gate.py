@@ -46,7 +46,10 @@ PLACES = {
 }
 
 
-@pytest.fixture(scope="module", params=PLACES)
+INNER = [pytest.param(name, marks=[pytest.mark.slow, pytest.mark.contract]) for name in list(PLACES)[1:]]
+
+
+@pytest.fixture(scope="module", params=["top", *INNER])
 def placed(request):
     """A step for Normal(0, 1) priors times exp(-f(x)^2 / 2), and a way to set the function f."""
     function = []
@@ -63,32 +66,45 @@ def lazy():
 
     def solve(x):
         if not (x == last[0]).all():
-            last[:] = x, x - 2
+            last[:] = x, rounded(x)
         return last[1]
 
     return solve
 
 
 def in_place(x):
-    x -= 2
+    x[:] = rounded(x)
     return x
+
+
+def rounded(x):
+    return (x - 2).astype("float32").astype(float)
+
+
+def test_the_posterior_is_right(placed):
+    step, use = placed
+    use(lambda x: x - 2)
+    assert_follows(positions(step, START, 600, 100)[..., 1], stats.norm(1, 0.5**0.5), min_ess=150)
 
 
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x: list(x - 2),
-        lambda x: (x - 2).astype("float32"),
-        lambda x: (x[::-1] - 2)[::-1],
+        lambda x: list(rounded(x)),
+        lambda x: rounded(x).astype("float32"),
+        lambda x: rounded(x[::-1])[::-1],
         lazy(),
         in_place,
     ],
     ids=["list", "float32", "strided", "keeps its input", "changes its input"],
 )
-def test_a_careless_function_gives_the_right_posterior(placed, function):
-    step, use = placed
-    use(function)
-    assert_follows(positions(step, START, 600, 100)[..., 1], stats.norm(1, 0.5**0.5), min_ess=150)
+def test_a_careless_function_gives_the_draws_of_a_careful_one(placed, function):
+    (step, use), draws = placed, []
+    for each in (rounded, function):
+        use(each)
+        draws.append(positions(step, START, 30))
+    np.testing.assert_array_equal(*draws)
+    assert len(np.unique(draws[0][..., 1])) > 15
 
 
 @pytest.mark.parametrize(
@@ -165,6 +181,8 @@ class Thunked(Op):
         return thunk
 
 
+@pytest.mark.slow
+@pytest.mark.contract
 def test_an_op_with_only_a_thunk_in_a_block_and_above_one():
     with pm.Model() as model:
         a = pm.Normal("a", shape=2)
@@ -174,6 +192,8 @@ def test_an_op_with_only_a_thunk_in_a_block_and_above_one():
 
 
 @pytest.mark.filterwarnings("ignore:.*through Python")
+@pytest.mark.slow
+@pytest.mark.contract
 def test_a_sparse_matrix_as_data():
     with pm.Model() as model:
         matrix, x = pm.Data("matrix", scipy.sparse.csr_matrix(np.eye(2))), pm.Normal("x", shape=2)

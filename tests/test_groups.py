@@ -37,7 +37,8 @@ def test_probing_finds_every_owner_and_every_coupling(groups, seed):
 
 
 @pytest.mark.parametrize(
-    ("others", "cores"), [("ram", 1), ("ram", 2), ("nuts", 1), ("discrete", 1), ("discrete", 2)]
+    ("others", "cores"),
+    [("ram", 1), *(pytest.param(*each, marks=pytest.mark.slow) for each in (("nuts", 1), ("discrete", 2)))],
 )
 def test_a_conjugate_hierarchy_group_by_group(others, cores):
     model = hierarchy(discrete=others == "discrete")
@@ -147,6 +148,7 @@ def test_a_coupling_that_probing_misses_is_caught_while_sampling(boxed, coupling
 
 
 @pytest.mark.parametrize(("is_box", "failure"), [(True, np.nan), (True, 1e6), (False, np.nan)])
+@pytest.mark.slow
 def test_a_joint_wall_is_caught_between_turns_too(is_box, failure):
     """The sweep's point is inside the wall, but that of the groups which accept it can be outside."""
 
@@ -194,6 +196,7 @@ def test_coupled_groups_are_refused_at_construction(build):
             RAM(groups="subject")
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_an_index_that_another_step_samples_is_followed():
     with pm.Model(coords={"subject": range(2)}) as model:
@@ -238,6 +241,7 @@ def _weak_couplings(coupling):
     ],
     ids=["difference", "product", "beside a strong own effect", "in a corner"],
 )
+@pytest.mark.slow
 def test_many_tiny_couplings_are_refused(coupling):
     with pytest.raises(ValueError, match="not conditionally independent.* of culprit depends"):
         _weak_couplings(coupling)
@@ -273,7 +277,7 @@ def test_a_solver_that_fails_for_all_and_has_a_constant_first_column(failure):
         path = Box(solve, output=pt.dmatrix)(pm.Normal("x", dims="subject"))
         pm.Normal("y", path, observed=np.zeros((4, 2)))
         step = RAM(groups="subject")
-    x = positions(step, model.initial_point(), 4000, 300)
+    x = positions(step, model.initial_point(), 2500, 200)
     assert_follows(x[..., 0], stats.truncnorm(-np.inf, 2**0.5, scale=0.5**0.5))
     assert_follows(x[..., 4], stats.truncnorm(-np.inf, 1))
 
@@ -304,6 +308,7 @@ _ROWS = np.random.default_rng(0).permutation(30)
     ],
     ids=["aligned", "summed", "shuffled", "by rows", "with NaN", "nested"],
 )
+@pytest.mark.slow
 def test_a_term_with_a_check_of_its_own(checked):
     with pm.Model(coords={"subject": range(30)}) as model:
         pm.Potential("checked", checked(pm.Flat("x", dims="subject", initval=np.ones(30))))

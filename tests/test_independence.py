@@ -94,6 +94,7 @@ def is_coupled(model, choice, rng):
     st.lists(st.lists(st.sampled_from([*APART, *APART, *TOGETHER]), max_size=2), min_size=1, max_size=2),
     st.lists(st.booleans(), min_size=2, max_size=2),
 )
+@pytest.mark.slow
 def test_no_grouping_of_a_random_model_is_coupled(pipelines, are_crossed):
     with pm.Model() as model:
         mean, tau = pm.Normal("intercept"), pm.HalfNormal("tau")
@@ -225,6 +226,8 @@ def a_simulator():
         a_box_of_shared_parameters, a_box_of_a_hyperparameter, a_simulator,
     ],
 )  # fmt: skip
+@pytest.mark.slow
+@pytest.mark.contract
 def test_the_blocks_of(build, caplog):
     with pm.Model() as model:
         expected = build()

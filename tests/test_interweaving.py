@@ -95,6 +95,7 @@ def test_the_harness_fails_without_the_jacobian(monkeypatch):
         assert_exact(run("centred", WEAK, auto_blocks(model=hierarchy("centred")), 100), WEAK, min_ess=1)
 
 
+@pytest.mark.slow
 def test_effort_goes_to_the_form_that_mixes():
     weak, strong = (
         run("centred", noise, draws=100, chains=1).sample_stats["n_evals"].values.mean(axis=(0, 1))
@@ -104,6 +105,7 @@ def test_effort_goes_to_the_form_that_mixes():
     assert strong[0] > 3 * strong[1]
 
 
+@pytest.mark.slow
 def test_the_log_can_be_pasted(caplog):
     with caplog.at_level(logging.INFO, "pymc.ram"):
         steps = auto_blocks(model=hierarchy("centred"), steps_per_draw=7)
@@ -234,6 +236,7 @@ def test_the_move_adds_no_nan_of_its_own_where_a_parameter_is_out_of_range():
     assert np.isfinite([*y.ravel(), terms[-1]]).all()
 
 
+@pytest.mark.slow
 def test_an_initial_point_may_give_some_values_only():
     with pm.Model():
         root = Box(lambda x: np.log(x) if (x > 0).all() else 1 // 0, output=pt.dvector)
@@ -249,7 +252,6 @@ def test_a_model_with_no_groups_gets_the_plain_step():
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_groups_go_by_name_in_a_model_with_dims_and_transforms():
     import pymc.dims as pmd
 

@@ -20,7 +20,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from harness import SEED, assert_follows, messages, sample, walk
-from processes import LIMIT, assert_all_end, crash, forked, hang, in_time, is_running, wait_until
+from processes import LIMIT, QUICK_START, assert_all_end, crash, forked, hang, in_time, is_running, wait_until
 from rich.console import Console
 from rich.live import Live
 from scipy import stats
@@ -175,6 +175,7 @@ def test_a_timeout_at_the_start_is_not_what_the_cache_keeps(tmp_path):
     assert run[-2][1]["emulator_share"] > 0
 
 
+@pytest.mark.slow
 def test_a_stored_crash_that_does_not_repeat_is_tried_again(tmp_path):
     def solve(x):
         return LIBC.exit(2) if (tmp_path / "leaking").exists() else x
@@ -237,6 +238,7 @@ def test_a_crash_at_the_starting_point_is_named():
         list(walk(fragile()[1], {"x": np.zeros(())}, 1))
 
 
+@pytest.mark.slow
 def test_a_run_in_workers_goes_on_past_crashes():
     model, step = fragile()
     HOOK.run = lambda x: x > 2 and os._exit(0)
@@ -246,6 +248,7 @@ def test_a_run_in_workers_goes_on_past_crashes():
 
 
 @pytest.mark.parametrize("is_inside", [False, True])
+@pytest.mark.slow
 def test_a_warning_says_if_timeouts_fell_inside_the_posterior(tmp_path, is_inside):
     def hang_once(x):
         if (tmp_path / "armed").exists():
@@ -268,6 +271,7 @@ def test_a_warning_says_if_timeouts_fell_inside_the_posterior(tmp_path, is_insid
 
 
 @pytest.mark.parametrize("groups", [None, 0])
+@pytest.mark.slow
 def test_blocks_go_on_through_the_timeouts_of_a_busy_machine(groups, tmp_path):
     """They also strike at a chain's own point, which it cannot reject."""
     rng, draws = np.random.default_rng(SEED), []
@@ -316,7 +320,6 @@ def test_a_script_whose_workers_are_not_forked(method, tmp_path):
         str(SEED),
         tmp_path / "draws.npy",
     ]
-    environment = os.environ | {"PYTENSOR_FLAGS": "cxx=,mode=FAST_COMPILE"}
-    done = subprocess.run(command, capture_output=True, text=True, timeout=2 * LIMIT, env=environment)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=2 * LIMIT, env=QUICK_START)
     assert_follows(np.load(tmp_path / "draws.npy"), stats.truncnorm(-np.inf, 2), min_ess=100)
     assert all(part in done.stderr for part in ("Unbalanced: off by 0.25", "in solve", "Chain")), done.stderr

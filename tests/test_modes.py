@@ -5,6 +5,7 @@ from unittest import mock
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 from harness import messages, positions, walk
 
 from pymc_ram import RAM, black_box
@@ -31,6 +32,7 @@ def test_a_chain_moves_to_a_far_better_mode():
     assert share_on_the_left(15.0) > 0.7
 
 
+@pytest.mark.slow
 def test_it_stays_in_a_comparable_one():
     assert share_on_the_left(1.5) < 0.1
 
@@ -41,6 +43,7 @@ def test_it_says_when_it_has_seen_a_comparable_one():
     assert any("another mode, at lower values of x[0]" in text for run in runs for text in run)
 
 
+@pytest.mark.slow
 def test_it_does_not_leave_a_curved_mode_for_a_higher_but_lighter_one():
     """Across the ridge S is as narrow as the other mode, which has 1% of the mass."""
     with pm.Model() as model:
@@ -80,6 +83,7 @@ def test_with_no_emulator_a_solver_is_not_sent_to_draws_from_the_prior():
     assert np.abs(seen).max() < 0.5
 
 
+@pytest.mark.slow
 def test_with_no_emulator_a_mode_on_the_other_side_of_the_start_is_seen():
     with pm.Model():
         pm.Normal("y", black_box()(np.square)(pm.Normal("x", 0, 2)), 0.1, observed=4.0)

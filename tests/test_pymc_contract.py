@@ -119,6 +119,8 @@ def mixed():
 
 @pytest.mark.parametrize("other", [pm.NUTS, pm.Metropolis, pm.DEMetropolisZ, pm.Slice])
 @pytest.mark.parametrize("first", [True, False])
+@pytest.mark.slow
+@pytest.mark.contract
 def test_beside_another_step(mixed, other, first):
     model, ram = mixed
     options = (

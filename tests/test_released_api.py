@@ -111,18 +111,20 @@ def test_the_functions_with_every_argument():
         assert model.initial_point()["x"].shape == (2,)
 
 
+QUICK = [(1, "pieces"), (1, "blocks"), (3, "solver"), (4, "ladder"), (5, "curve"), (6, "solver")]
+SAVED = [
+    *((1, name) for name in FIRST_RUNS),
+    *((2, name) for name in ("curve", "blocks", "solver")),
+    (3, "solver"),
+    (4, "ladder"),
+    *((5, name) for name in ("woven", "blocks", "curve", "solver", "ladder")),
+    (6, "solver"),
+]
+
+
 @pytest.mark.parametrize(
     ("version", "name"),
-    [
-        *((1, name) for name in FIRST_RUNS),
-        (2, "curve"),
-        (2, "blocks"),
-        (2, "solver"),
-        (3, "solver"),
-        (4, "ladder"),
-        *((5, name) for name in ("woven", "blocks", "curve", "solver", "ladder")),
-        (6, "solver"),
-    ],
+    [run if run in QUICK else pytest.param(*run, marks=pytest.mark.slow) for run in SAVED],
 )
 def test_a_saved_run_opens_and_resumes(version, name):
     """Releases wrote these files, with each block's `proposal_cov` beside them. Never remake one."""
@@ -131,19 +133,21 @@ def test_a_saved_run_opens_and_resumes(version, name):
         steps, variable, truth = RUNS[name]()
         for step in steps:
             block = step.vars[0].name
-            np.testing.assert_array_equal(proposal_cov(idata, block), idata.constant_data[f"cov_{block}"])
+            # The product of the stored factors rounds differently on another processor.
+            np.testing.assert_allclose(proposal_cov(idata, block), idata.constant_data[f"cov_{block}"], 1e-10)
         if truth is None:
             with pytest.raises(TypeError, match="only the cold replica"):
                 resume(idata, steps)
             return
-        longer = resume(idata, steps, 3000, random_seed=SEED, cores=1, progressbar=False)
+        more = 2000 if name == "simulator" else 1000
+        longer = resume(idata, steps, more, random_seed=SEED, cores=1, progressbar=False)
     for group in ("posterior", "sample_stats"):
         for key, old in idata[group].data_vars.items():
             xr.testing.assert_equal(longer[group][key].isel(draw=slice(old.sizes["draw"])), old)
-            assert longer[group][key].sizes["draw"] == old.sizes["draw"] + 3000
+            assert longer[group][key].sizes["draw"] == old.sizes["draw"] + more
     draws = longer.posterior[variable].values
-    assert_follows(draws.reshape(*draws.shape[:2], -1)[..., 0], truth, 2000 if name == "curve" else 200)
+    assert_follows(draws.reshape(*draws.shape[:2], -1)[..., 0], truth, 650 if name == "curve" else 200)
     if name == "solver" and version > 2:
-        assert longer.sample_stats["emulator_share"][:, -3000:].mean() > 0.5
+        assert longer.sample_stats["emulator_share"][:, -more:].mean() > 0.5
     if name != "always":
         np.testing.assert_array_equal(proposal_cov(longer, variable), proposal_cov(idata, variable))

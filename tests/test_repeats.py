@@ -101,6 +101,7 @@ def test_so_is_a_wrap_py_function(caplog):
     assert len(TOLD.findall(caplog.text)) == 1
 
 
+@pytest.mark.slow
 def test_groups_warn_of_noise_that_they_can_bear_and_refuse_more(caplog):
     run("groups", random(1e-7))
     assert TOLD.search(caplog.text)
@@ -117,6 +118,7 @@ def test_auto_blocks_goes_on_with_the_warning(caplog):
 
 @pytest.mark.parametrize("name", STEPS)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_rounding_is_no_finding_and_all_calls_are_counted(name, dtype, caplog):
     counts = run(name, threaded(dtype)).sample_stats["total_calls"].isel(draw=-1)
     assert "two results" not in caplog.text
@@ -130,6 +132,7 @@ def test_the_check_takes_a_few_calls_and_changes_no_draw(monkeypatch):
     assert calls - SOLVER.calls == 16
 
 
+@pytest.mark.slow
 def test_one_block_with_an_unbiased_likelihood_is_right_as_the_warning_says(caplog):
     def estimate(x):
         """Its noise grows with x, so estimating afresh at the chain's point would shift the posterior."""

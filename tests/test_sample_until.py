@@ -96,7 +96,6 @@ def hooked():
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_the_draws_are_the_same_wherever_they_are_made(hooked):
     model, _, whole = hooked
     with (
@@ -194,6 +193,7 @@ def test_it_advises_resume_only_where_that_works():
 
 
 @pytest.mark.parametrize("emulate", ["auto", False])
+@pytest.mark.slow
 def test_a_run_that_converges_at_once_still_tells_of_a_second_mode(emulate, caplog, monkeypatch):
     monkeypatch.setattr("pymc_ram._adaptation.modes.check.QUICK", THOROUGH)  # so that it is sure to be seen
     box = Box(lambda x: np.array([10 * (x[0] ** 2 - 4)]), output=pt.dvector)
@@ -353,6 +353,7 @@ def test_slice_is_refused_where_it_would_accept_failures():
 
 
 @pytest.mark.parametrize("target", [os.getpid, os.getppid], ids=["a worker", "the parent"])
+@pytest.mark.slow
 def test_a_real_ctrl_c_ends_a_pool_and_keeps_the_draws(hooked, tmp_path, target):
     model, hook, whole = hooked
     parent, limit = os.getpid(), int(whole.sample_stats["total_evals"][:, -1].sum()) - 60

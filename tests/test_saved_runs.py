@@ -223,6 +223,8 @@ def test_a_resumed_run_passes_the_harness_and_keeps_its_log_likelihood(gibbs):
     ],
     ids=["wraps", "rounds to one", "rounds to zero", "simplex"],
 )
+@pytest.mark.slow
+@pytest.mark.contract
 def test_each_chain_goes_on_with_its_own_state(prior, ends):
     with pm.Model() as model:
         prior()
@@ -275,6 +277,8 @@ def test_a_relabelled_run_stays_whole_or_is_refused(gibbs):
             assert_whole(resumed("log_likelihood", change), 30)
 
 
+@pytest.mark.slow
+@pytest.mark.contract
 def test_a_zarr_trace_resumes(gibbs, zarr_trace):
     steps, idata, _ = gibbs
     in_zarr = sample(hierarchy(), steps, 20, 300, trace=zarr_trace)
@@ -352,7 +356,6 @@ def test_a_run_stored_in_format_1_opens_whole():
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_a_new_process_resumes_from_that_file(tmp_path):
     script = f"""
 import arviz as az

@@ -83,6 +83,7 @@ def scatter(x):
     return 6 * np.sin(1e4 * np.array([x[0] + x[1], x[0] - 2 * x[1]]))
 
 
+@pytest.mark.slow
 def test_a_hopeless_emulator_is_tried_once_and_told_at_once_with_the_cost(caplog):
     with pytest.warns(UserWarning, match="max_draws"):
         idata, _ = until(lambda x: ridge(x) + scatter(x), chains=2, max_draws=10)
@@ -94,6 +95,7 @@ def test_a_hopeless_emulator_is_tried_once_and_told_at_once_with_the_cost(caplog
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_every_chain_has_the_right_width_on_a_rippled_solver(seed):
     """The ripple moves the log density by about a nat. It is so fine that it leaves x[0] standard normal."""
     model, solver, step = counted()

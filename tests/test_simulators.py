@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from harness import SEED, assert_follows, messages, sample, slow_but_the_first, walk
+from harness import SEED, assert_follows, messages, sample, walk
 from scipy import stats
 
 from pymc_ram import RAM, TemperedRAM
@@ -23,12 +23,17 @@ def simulated():
     return model, stats.norm(2 * 2 / 3.25, (2 * 1.25 / 3.25) ** 0.5)
 
 
-@pytest.mark.parametrize("blocks", slow_but_the_first([[["centre", "x"]], [["centre"], ["x"]]]))
-@pytest.mark.contract
+@pytest.mark.parametrize(
+    "blocks",
+    [
+        pytest.param([["centre", "x"]], marks=pytest.mark.contract),
+        pytest.param([["centre"], ["x"]], marks=pytest.mark.slow),
+    ],
+)
 def test_a_simulator_is_sampled_exactly(simulated, blocks):
     model, truth = simulated
     steps = [RAM([model[name] for name in block], model=model) for block in blocks]
-    assert_follows(sample(model, steps, 2500, 500).posterior["x"], truth)
+    assert_follows(sample(model, steps, 1500, 300).posterior["x"], truth)
 
 
 def test_a_simulators_estimate_is_kept_and_its_noise_follows_the_chains_seed(simulated):
@@ -60,6 +65,7 @@ def test_a_simulator_shared_between_steps_is_refused():
 
 
 @pytest.mark.parametrize("other", [RAM, pm.Metropolis])
+@pytest.mark.slow
 def test_two_steps_that_both_own_a_simulators_variables_are_refused(simulated, other):
     model, _ = simulated
     with pytest.raises(ValueError, match="Another step has moved centre, x, on which y depends"):

@@ -56,6 +56,7 @@ def _leaping(sign):
     ],
     ids=["mixture", "its child", "custom", "leaping", "smoothly leaping"],
 )
+@pytest.mark.slow
 def test_modes_that_are_the_priors(prior):
     with pm.Model() as model:
         pm.Normal("y", prior(), 30, observed=0.0)
@@ -84,6 +85,7 @@ def test_a_target_with_no_data():
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.slow
 def test_heavy_tails_leave_every_level_proper():
     step = TemperedRAM(model=affine("cauchy", np.eye(2)))
     x = positions(step, START, 2000, 1000, chains=4)

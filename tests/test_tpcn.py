@@ -22,6 +22,7 @@ def run_chains(step, start, chains, draws=1000):
 
 
 @pytest.mark.parametrize("fast_start", [True, False])
+@pytest.mark.slow
 def test_tpcn_moves_triple_the_ess_per_evaluation_on_a_gaussian(fast_start):
     model = affine("normal", rotated(np.geomspace(0.3, 3, 8)), 10.0)
     efficiency = {}
@@ -49,11 +50,13 @@ def test_everything_is_frozen_after_tuning_and_resumed():
     assert (longer.sample_stats["n_evals"][0, 31:] < 10).all()
 
 
+@pytest.mark.slow
 def test_a_cauchy_keeps_its_tails():
     kept, _, _ = run_chains(RAM(model=affine("cauchy", np.eye(2))), {"x": np.zeros(2)}, 10, 3000)
     assert np.median(((kept["x"] ** 2).sum(axis=-1) > 99).mean(axis=1)) == pytest.approx(0.1, abs=0.025)
 
 
+@pytest.mark.slow
 def test_tpcn_moves_back_off_on_a_ridge_in_too_many_dimensions_for_a_map(monkeypatch):
     monkeypatch.setattr(adaptation, "LARGEST", 2)
     with pm.Model() as model:
@@ -102,6 +105,7 @@ def test_a_slow_walk_gets_more_iterations_up_to_a_limit():
     assert list(walk(step, model.initial_point(), 2, 1000))[-1][1]["n_evals"] == 16 * 2
 
 
+@pytest.mark.slow
 def test_groups_make_tpcn_moves_and_stay_exact_while_another_block_moves():
     seen = np.random.default_rng(0).normal(1, 2, (6, 4))
     with pm.Model(coords={"subject": range(6), "trait": range(4)}) as model:

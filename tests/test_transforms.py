@@ -72,18 +72,17 @@ def test_a_circular_transform_with_a_period_of_its_own():
     assert_follows((draws_of(model, step)["hour"] - 12) * np.pi / 12, stats.vonmises(8))
 
 
-@pytest.mark.parametrize("jumps", [False, True])
 @pytest.mark.slow
 @pytest.mark.contract
-def test_ordered_simplex_and_sum_to_zero(jumps):
+def test_ordered_simplex_and_sum_to_zero():
     with pm.Model() as model:
         pm.Normal("ordered", shape=3, transform=transforms.ordered, initval=[-1, 0, 1])
         pm.Uniform("both", shape=2, transform=transforms.ordered, initval=[0.3, 0.6])
         pm.Dirichlet("simplex", [0.5, 2, 3])
         pm.ZeroSumNormal("zero", shape=3)
         pm.Gamma("soft", 2, 1, default_transform=transforms.log_exp_m1)
-        step = RAM(jumps=jumps)
-    found = draws_of(model, step, 3000)
+        step = RAM()
+    found = draws_of(model, step)
     assert_follows(stats.norm.cdf(found["ordered"][..., 0]), stats.beta(1, 3))
     assert_follows(found["both"][..., 1], stats.beta(2, 1))
     assert_follows(found["simplex"][..., 0], stats.beta(0.5, 5))

@@ -49,6 +49,7 @@ def test_a_ridge_costs_a_few_evaluations_for_each_effective_draw():
     assert idata.sample_stats["n_evals"].sum() / ess(idata.posterior["u"]) < 15
 
 
+@pytest.mark.slow
 def test_the_draws_do_not_depend_on_the_cores(run):
     model, idata = run
     np.testing.assert_array_equal(
@@ -101,6 +102,7 @@ def test_a_run_too_short_for_its_map_resumes_without_it_and_says_so(run, caplog)
     [lambda x: x * [1, 0, 1], lambda x: x[:, [0, 0, 2]], lambda x: x * 1e200, lambda x: x * [1, np.nan, 1]],
     ids=["constant", "collinear", "overflowing", "NaN"],
 )
+@pytest.mark.slow
 def test_a_fit_that_fails_costs_only_speed(spoil, monkeypatch):
     remember = MapAdaptation._remember
 
@@ -157,6 +159,7 @@ def test_the_neck_of_a_centred_hierarchy_is_entered():
 
 
 @pytest.mark.parametrize(("groups", "jumps"), [(10, False), (50, "auto")])
+@pytest.mark.slow
 def test_a_neck_that_is_not_entered_brings_a_warning(groups, jumps):
     model = centred(groups)
     step = RAM(model=model, jumps=jumps)

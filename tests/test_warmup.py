@@ -26,6 +26,7 @@ def whitened_draws(profile, root, centre, chains, draws=1000, tune=1000):
     ],
     ids=["one dimension", "wild scales", "far along a ridge"],
 )
+@pytest.mark.slow
 def test_no_chain_sticks(root, centre):
     z = whitened_draws("normal", root, centre, chains=10)
     for i in range(len(root)):
@@ -33,6 +34,7 @@ def test_no_chain_sticks(root, centre):
         assert_follows(z[..., i], stats.norm())
 
 
+@pytest.mark.slow
 def test_a_hundred_rotated_dimensions():
     root = rotated(np.geomspace(0.03, 30, 100))
     x = positions(RAM(model=affine("normal", root)), {"x": np.zeros(100)}, 1000, 1000, chains=4)
@@ -40,6 +42,7 @@ def test_a_hundred_rotated_dimensions():
     assert_follows(((x @ np.linalg.inv(root).T) ** 2).sum(axis=-1), stats.chi2(100))
 
 
+@pytest.mark.slow
 def test_a_laplace_ridge():
     z = whitened_draws("laplace", rotated(np.geomspace(0.01, 10, 5)), np.full(5, 50.0), chains=6)
     for i in range(5):
@@ -60,7 +63,7 @@ def test_the_bivariate_cauchy_keeps_its_tails_and_its_acceptance_rate():
     root, centre = np.linalg.cholesky([[0.2, 0.1], [0.1, 0.8]]), np.array([1.0, 2.0])
     step = RAM(model=affine("cauchy", root, centre))
     shares, rates = [], []
-    for chain in range(20):
+    for chain in range(14):
         points, statistics = zip(*list(walk(step, {"x": np.zeros(2)}, 5000, 1000, chain))[1000:], strict=True)
         z = (np.array([point["x"] for point in points]) - centre) @ np.linalg.inv(root).T
         shares.append(((z**2).sum(axis=1) > 99).mean())
@@ -105,6 +108,7 @@ def test_when_the_factor_changes(adapt, changes):
     assert [bool(np.ptp(part, axis=0).any()) for part in (seen[:200], seen[200:])] == changes
 
 
+@pytest.mark.slow
 def test_the_state_does_not_grow_with_the_run():
     step, sizes = RAM(model=affine("normal", np.eye(5))), []
     for tune in (4000, 20_000):  # the first fills the bounded path

@@ -249,6 +249,7 @@ def test_a_stopped_run_leaves_nothing_of_a_hung_shell(tmp_path):
 
 
 @pytest.mark.parametrize("isolate", [False, True])
+@pytest.mark.slow
 def test_one_that_keeps_a_pool_across_the_fork_is_told_what_to_do(isolate, tmp_path, monkeypatch):
     def run():
         my_solver(0.0)
@@ -305,6 +306,7 @@ def test_a_full_cache_folder_costs_only_the_compiling(tmp_path):
 
 
 @pytest.mark.parametrize("fails", [False, True])
+@pytest.mark.slow
 def test_a_deterministic_under_nutpie(fails, caplog):
     pytest.importorskip("nutpie")
     state = np.zeros(3)
