@@ -4,7 +4,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from pymc_ram._adaptation import emulating, first_fit, thinning, tilt, tpcn, tpcn_counts
+from pymc_ram._adaptation import emulated_kernel, first_fit, thinning, tilt, tpcn, tpcn_counts
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
 from pymc_ram._adaptation.modes import check, climb, ends
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
@@ -82,7 +82,7 @@ EMULATOR = {
     "Climbs from the prior": patch.object(first_fit, "THOROUGH", ends.Effort(1, 1)),
     "Hops": patch.object(ends.Ends, "is_on_plateau", False),
     "Reusing slopes": patch.object(climb, "_MOST_REUSES", 0),
-    "Lengthening a rough mode's axes": patch.object(design, "lengthen", _nothing),
+    "Lengthening a rough mode's axes": patch.object(design.Axes, "lengthen", _nothing),
     "The frontier": patch.object(frontier, "_PATIENCE", 0),
     "Widening flat scales": patch.object(climb, "_WIDENING", np.inf),
     "Taking out a noise scale": patch.object(noise_scale, "find", _nothing),
@@ -97,5 +97,5 @@ EMULATOR = {
     "Stretching each input": _fixed("stretches"),
     "The remainder": patch.object(fit, "MOST_LOADS", -1),
     "Logarithms of the outputs": _fixed("is_log"),
-    "Longer kept moves": patch.multiple(emulating, LONGER_MOVES=1, _LONGER=1),
+    "Longer kept moves": patch.multiple(emulated_kernel, LONGER_MOVES=1, _LONGER=1),
 }

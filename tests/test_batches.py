@@ -55,11 +55,25 @@ def test_a_run_takes_few_rounds_and_a_deterministic_costs_no_call(monkeypatch):
     idata, calls = on_threads(batch=64)
     assert_ridge(idata, 1000)
     assert calls == sum(sizes) == idata.attrs["calls"]
-    assert len(sizes) < 90
+    assert len(sizes) < 80
+    assert max(sizes) == 64
+    assert sizes.count(1) < 9  # for the starting points. The repeats go along with batches
+    assert idata.sample_stats["total_calls"][:, -1].sum() == calls - 1  # PyMC's trace makes one
     assert idata.sample_stats["draw_calls"][:, -1].sum() < 1.05 * idata.posterior["x"][..., 0].size
     np.testing.assert_allclose(idata.posterior["out"], np.apply_along_axis(ridge, 2, idata.posterior["x"]))
     model, _, step = counted()
     assert_ridge(resume(idata, step, 20, model=model, cores=1, progressbar=False))
+
+
+@pytest.mark.parametrize("after", [0, 2000])
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:`sample_until` did not converge")
+def test_a_repeat_that_goes_along_with_a_batch_shows_a_changed_solver(after, caplog):
+    calls = iter(range(10**6))
+    on_threads(
+        lambda x: ridge(x) + 1e-3 * max(next(calls) - after, 0) ** 0.5, batch=32, ess=4000, max_draws=700
+    )
+    assert "The same input gave two results" in caplog.text
 
 
 def test_the_draws_are_exact_with_a_bad_emulator(monkeypatch):
@@ -88,6 +102,7 @@ def test_neither_the_order_in_which_calls_end_nor_the_chains_threads_change_a_dr
     assert 1 < most[0] <= SHORT["batch"]
 
 
+@pytest.mark.slow
 def test_a_slow_call_does_not_hold_up_another_chain(monkeypatch):
     """The first call after tuning waits until the other chain has made many."""
     solver, freeze, progress, turns = counted()[1], Sampler.freeze, threading.Event(), iter(range(10**6))
@@ -123,7 +138,6 @@ def test_local_processes_give_the_same_draws_though_one_dies(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_dask_gives_the_same_draws_though_a_worker_is_killed(tmp_path):
     options = {
         "n_workers": 2,
@@ -139,7 +153,7 @@ def test_dask_gives_the_same_draws_though_a_worker_is_killed(tmp_path):
 @pytest.mark.slow
 def test_a_broken_executor_ends_the_run_and_the_callers_cache_replays_it(tmp_path):
     def run():
-        with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             return sample_until(model=model, executor=pool, **SHORT)
 
     model = model_of(dying(tmp_path), cache=tmp_path / "calls.db")
@@ -149,6 +163,7 @@ def test_a_broken_executor_ends_the_run_and_the_callers_cache_replays_it(tmp_pat
     assert (tmp_path / "calls").stat().st_size < expected().attrs["calls"] + 40
 
 
+@pytest.mark.slow
 def test_a_point_that_kills_every_worker_is_rejected_and_told(caplog):
     idata, _ = until(lambda x: os._exit(1) if 0.5 < x[0] < 0.6 else ridge(x), cores=2, **SHORT)
     x = idata.posterior["x"].values[..., 0]
@@ -158,6 +173,7 @@ def test_a_point_that_kills_every_worker_is_rejected_and_told(caplog):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.slow
 def test_ctrl_c_or_an_exception_keeps_what_there_is(error):
     calls = iter(range(expected().attrs["calls"] - 20))
 

@@ -23,6 +23,7 @@ from pymc_ram._kernels.groups import Ownership
 from pymc_ram._kernels.metropolis import Metropolis
 from pymc_ram._kernels.multiproposal import MultiProposal
 from pymc_ram._kernels.state import Move
+from pymc_ram._kernels.surrogate import connected
 from pymc_ram._kernels.target import Target
 from pymc_ram._kernels.tempering import Ladder
 from pymc_ram._kernels.tpcn import TPCN
@@ -254,7 +255,7 @@ def test_its_proposals_are_reversible_by_its_own_doing():
     """With a perfect surrogate each is accepted. The phase is set beforehand, so the move must draw it."""
 
     def one_move(chain):
-        delayed.connected(chain, kernel.surrogate).state.members["phase"] = 0.0
+        connected(chain, kernel.surrogate).state.members["phase"] = 0.0
         chain.turn = 0
         kernel.advance(chain, 1)
 

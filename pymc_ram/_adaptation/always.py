@@ -18,6 +18,8 @@ class Adapting:
     rule_state: RuleState
     options: TuningOptions
 
+    is_exact, is_frozen, draws_at_once = True, False, 1
+
     @property
     def iterations(self) -> int:
         return self.metropolis.iterations

@@ -5,42 +5,27 @@
 If the emulator does not pay, an ordinary tuner starts afresh on the true density.
 """
 
-import math
 from dataclasses import replace
 
-import numpy as np
-
-from .._kernels.approximate import Approximate
 from .._kernels.chain import Evaluation
-from .._kernels.delayed import CYCLE, DelayedAcceptance
 from .._kernels.metropolis import Metropolis
-from .._kernels.multiproposal import MultiProposal
 from .._kernels.state import HUGE
 from .._kernels.target import SurrogateFailure
-from .._surrogate import emulator, memory, validation
+from .._surrogate import emulator, memory
 from .._surrogate.oracle import Oracle, Unsuited
 from .._surrogate.training import TOO_SHORT, Training
-from . import starts
+from . import emulated_kernel, starts
+from .budget import Budget
 from .chain import TuningChain
 from .first_fit import FirstFit
 from .modes.check import adopt_covariance
 from .options import EmulationOptions, TuningOptions
-from .report import Kernel, Phase, Report, Tuned
+from .report import Phase, Report, Tuned
 from .surrogate_chain import SurrogateChain
 from .training_schedules import Alone, Approximating, BesideOthers, Schedule
 from .tuner import MetropolisTuner
 
 _WAIT = 20  # draws of ordinary tuning beside other blocks, so that those have left their starting points
-# A kept move has so many times the iterations that it needs: at least, at most, and where calls count most.
-LONGER_MOVES, _LONGER, _LONGEST_MOVES = 2, 3, 8
-_OPERATIONS, _FOR_AN_OUTPUT = 1e7, 30  # of arithmetic: in such a move, and in the likelihood of one output
-_RARE_STEPS = 17  # the cycle of delayed acceptance, where calls count most and training has found no fault
-_STAY = 0.15  # the chance that a kept draw has no accepted move, if their number is the user's
-_SHORTEST_RUN = 32  # of a multiple-proposal kernel, whose efficiency grows with it
-
-# Of a budget of calls:
-_SEARCH, _VALIDATION = 0.45, 0.16
-_MOST_VALIDATION, _SUNDRY = 200, 14  # the second are for the starting point and the repeats
 _APPROXIMATE_ERROR = 0.03  # nats at which an approximate posterior is as good as its draws can show
 
 
@@ -66,7 +51,6 @@ class EmulatingTuner:
 
     @property
     def phase(self) -> Phase:
-        """Of the next draw."""
         if isinstance(self._stage, Schedule):
             return self._stage.phase
         if self._stage:
@@ -79,7 +63,6 @@ class EmulatingTuner:
 
     @property
     def news(self) -> Report:
-        """What it knows before it has ended."""
         return self._report
 
     @property
@@ -118,13 +101,12 @@ class EmulatingTuner:
             self._ordinary.learn()
 
     @property
-    def _budget(self) -> float:
-        """In evaluations."""
-        return self._economy.calls / self._oracle.calls_each - _SUNDRY
+    def _budget(self) -> Budget:
+        return Budget.of(self._economy.calls, self._oracle.calls_each)
 
     def _begin(self) -> FirstFit:
         x, earlier = self.tuning.state.x[0], self._emulation.earlier
-        stage = FirstFit(self._oracle, x, self._economy.starts, _SEARCH * self._budget, earlier)
+        stage = FirstFit(self._oracle, x, self._economy.starts, self._budget.search, earlier)
         self._report.earlier_failure = stage.useless
         return stage
 
@@ -153,13 +135,13 @@ class EmulatingTuner:
         nodes, root = stage.nodes(self._is_alone)
         adopt_covariance(tuning, root)
         earlier = self._emulation.earlier.memory if self._emulation.earlier and stage.recalled else None
-        left, self._earlier_calls = self._budget - oracle.evaluated, earlier.calls if earlier else 0
+        left, self._earlier_calls = self._budget.whole - oracle.evaluated, earlier.calls if earlier else 0
         first = replace(self._first, walk=self._first.walk.with_factor(tuning.S))
         if self._economy.is_exact:
             training = Training(oracle, nodes, left, enough=earlier.error if earlier else 0.0)
             chain = SurrogateChain(tuning, self._emulation.surrogate, first, training.surrogate)
             return (Alone if self._is_alone else BesideOthers)(tuning, oracle, training, chain)
-        reserve = int(min(max(_VALIDATION * self._budget, validation.FEWEST + 2), _MOST_VALIDATION))
+        reserve = self._budget.validation
         training = Training(oracle, nodes, left - reserve, only=_APPROXIMATE_ERROR)
         chain = SurrogateChain(tuning, self._emulation.surrogate, first, training.surrogate)
         return Approximating(tuning, oracle, training, chain, reserve)
@@ -204,29 +186,5 @@ class EmulatingTuner:
             report.memory = memory.remember(
                 self._oracle, fit, self._peaks, self._searched, training.error, calls
             )
-        inner = replace(kernel.metropolis, iterations=self._iterations(kernel.iterations, fit.emulator))
-        return Tuned(self._kernel(inner, training), rule_state, report)
-
-    def _iterations(self, needed: int, fitted: emulator.Emulator) -> int:
-        """Of a kept move. They are cheap, but the emulator's own cost must stay small beside a call's."""
-        affordable = _OPERATIONS / (
-            fitted.weights.size + fitted.basis.size + _FOR_AN_OUTPUT * len(fitted.offset)
-        )
-        longer = np.clip(
-            affordable / needed, LONGER_MOVES, _LONGEST_MOVES if self._economy.is_shared else _LONGER
-        )
-        return max(round(longer * needed), self._emulation.surrogate.iterations)
-
-    def _kernel(self, inner: Metropolis, training: Training) -> Kernel:
-        economy, evaluations = self._economy, self._emulation.evaluations
-        if not economy.is_exact:
-            return Approximate(inner, training.surrogate)
-        if economy.batch > 1 and self._is_alone:
-            size = economy.batch * math.ceil(_SHORTEST_RUN / economy.batch)
-            return MultiProposal(inner, training.surrogate, size)
-        moves = math.ceil(math.log(_STAY) / math.log(1 - np.clip(training.acceptance, 0.25, 0.99)))
-        moves = max(moves, round(1 + min(training.error, 2.0) ** 2))  # a few large errors make long stays
-        if economy.is_shared and self._is_alone:  # the run is as long as it needs to be
-            cycle = _RARE_STEPS if training.is_sound else CYCLE
-            return DelayedAcceptance(inner, training.surrogate, 1, evaluations, cycle)
-        return DelayedAcceptance(inner, training.surrogate, moves, evaluations)
+        kept = emulated_kernel.choose(kernel.metropolis, training, self._emulation, self._is_alone)
+        return Tuned(kept, rule_state, report)

@@ -78,12 +78,10 @@ class FirstFit:
             root = design.feeding_first(best.gaussian.root, best.gaussian.scale, dependencies.inputs)
         calls = self._plausible(best)
         if not self._are_enough(calls):
-            rows = root[: len(dependencies.inputs)]
+            axes = design.Axes(self._oracle, best.call, root[: len(dependencies.inputs)])
             widths = self._survey.prior.widths
-            design.lengthen(
-                self._oracle, best.call, rows, np.where(np.isinf(widths), 1 + best.gaussian.scale, widths)
-            )
-            calls += design.around(self._oracle, best.call, rows)
+            axes.lengthen(np.where(np.isinf(widths), 1 + best.gaussian.scale, widths))
+            calls += axes.first_calls()
         return Nodes(self._oracle, dependencies, [best.call, *calls], is_alone), root
 
     def _are_enough(self, calls: list[Call]) -> bool:

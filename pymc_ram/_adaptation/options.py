@@ -13,6 +13,7 @@ from .._surrogate.oracle import Unsuited
 from .rules import Rule
 
 Thinning = Literal["fixed", "measured", "block"]
+_AMPLE = 32  # workers, from which one that idles costs fewer rounds than repeats of their own would
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +46,16 @@ class Economy:
     calls: float = math.inf  # that it may make
     is_exact: bool = True
     may_emulate: bool = True  # unless another chain has tried in vain
+
+    @property
+    def spares_a_worker(self) -> bool:
+        """For the calls that check whether the solver is repeatable."""
+        return self.batch >= _AMPLE
+
+    @property
+    def room(self) -> int:
+        """In a batch, for all other calls."""
+        return self.batch - self.spares_a_worker
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,18 @@ class Kernel(Protocol):
     """What makes a chain's kept draws."""
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the draws follow the chain's target."""
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether nothing changes it."""
+
+    @property
+    def draws_at_once(self) -> int:
+        """That come from one batch of evaluations."""
+
+    @property
     def iterations(self) -> int: ...
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 from .._kernels import delayed
 from .._kernels.chain import Chain
 from .._kernels.metropolis import Metropolis
+from .._kernels.surrogate import connected, join
 from .._kernels.target import SurrogateFailure
 from .._kernels.trace import Trace
 from .._surrogate.accuracy import Exploration
@@ -28,7 +29,7 @@ class SurrogateChain:
         self._chain = true.chain.surrogate = Chain(true.state.x)
         self._chain.trace = Trace.empty(true.state.x.shape[1])
         self._connect()
-        delayed.join(true.chain)
+        join(true.chain)
         self.tuner = MetropolisTuner(TuningChain(self._chain, first, options), options, first)
 
     @property
@@ -36,7 +37,7 @@ class SurrogateChain:
         return self.tuner.tuning.draws
 
     def _connect(self) -> None:
-        delayed.connected(self._true.chain, self._surrogate)
+        connected(self._true.chain, self._surrogate)
 
     def use(self, surrogate: Surrogate) -> None:
         """Go on with a new fit, from the true chain's point."""
@@ -62,7 +63,7 @@ class SurrogateChain:
 
     def _join(self) -> float:
         before = self._chain.state.lp
-        if np.isfinite(change := delayed.join(self._true.chain) - before):
+        if np.isfinite(change := join(self._true.chain) - before):
             self._chain.state.members["height"] += change  # or tuning would take each return for a climb
         return self._chain.state.lp
 

@@ -15,7 +15,7 @@ from .fast_start.schedule import FastStart
 from .modes import check as modes
 from .moments import Moments
 from .options import TuningOptions
-from .report import OtherMode, Report, Tuned
+from .report import OtherMode, Phase, Report, Tuned
 from .thinning import MeasuredThinning
 from .tpcn import TPCNAdaptation
 from .transport.adaptation import MapAdaptation
@@ -31,6 +31,18 @@ class Tuner(Protocol):
     def metropolis(self) -> Metropolis:
         """The working kernel, for the statistics."""
 
+    @property
+    def phase(self) -> Phase:
+        """Of the next draw."""
+
+    @property
+    def is_emulating(self) -> bool:
+        """Whether it has an emulator, or still hopes for one."""
+
+    @property
+    def news(self) -> Report | None:
+        """What it knows before it has ended."""
+
     def compile(self) -> None:
         """So that forked workers need not."""
 
@@ -45,6 +57,8 @@ class Tuner(Protocol):
 
 
 class MetropolisTuner:
+    phase, is_emulating, news = Phase.TUNING, False, None
+
     def __init__(
         self, tuning: TuningChain, options: TuningOptions, first: Metropolis, oracle: Oracle | None = None
     ) -> None:

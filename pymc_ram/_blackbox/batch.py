@@ -37,15 +37,26 @@ class Batch:
         self._outcomes: dict[object, Future[Answer]] = {}
         self._wanted: dict[object, tuple[Callee, list[Any]]] = {}
 
-    def fetch(self, evaluate: Callable[[np.ndarray], object], points: Sequence[np.ndarray]) -> None:
-        """Each answer is stored as it arrives. An exception waits until its call is asked for in earnest."""
+    def fetch(
+        self, evaluate: Callable[[np.ndarray], object], points: Sequence[np.ndarray], extra: Sequence[Request]
+    ) -> dict[int, Future[Answer]]:
+        """Each answer is stored as it arrives. An exception waits until its call is asked for in earnest.
+
+        The `extra` calls go along with the first that are made. Return their outcomes by index.
+        """
+        found: dict[int, Future[Answer]] = {}
         while points := [point for point in points if not self._is_answered(evaluate, point)]:
             wanted, self._wanted = list(self._wanted.items()), {}
-            for i, outcome in calling.outcomes([callee.request(inputs) for _, (callee, inputs) in wanted]):
+            requests = [callee.request(inputs) for _, (callee, inputs) in wanted]
+            for i, outcome in calling.outcomes(requests if found else [*requests, *extra]):
+                if i >= len(wanted):
+                    found[i - len(wanted)] = outcome
+                    continue
                 key, (callee, inputs) = wanted[i]
                 self._outcomes[key] = outcome
                 if not outcome.exception():
                     callee.store(inputs, outcome.result())
+        return found
 
     def _is_answered(self, evaluate: Callable[[np.ndarray], object], point: np.ndarray) -> bool:
         self.is_collecting = True

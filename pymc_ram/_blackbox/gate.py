@@ -47,6 +47,7 @@ class Gate:
         self.repeats: Repeats | None = None  # of the chain that is being served
         self.compiled: list[object] = []  # what compiled code refers to by address
         self._batch: Batch | None = None
+        self._repeated: dict[int, Answer] = {}  # by function, along with a batch
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "compiled": [], "repeats": None}
@@ -114,14 +115,27 @@ class Gate:
     @contextmanager
     def fetching(self, evaluate: Callable[[np.ndarray], object], points: np.ndarray) -> Iterator[None]:
         """If calls are sent elsewhere, make those of all these evaluations now, and keep their answers."""
-        before, self._batch = calling.calls_made(), Batch() if calling.are_sent() else None
+        self._batch = Batch() if calling.are_sent() else None
         try:
             if self._batch:
-                self._batch.fetch(evaluate, list(points))
-            self.made += calling.calls_made() - before
+                self._fetch(self._batch, evaluate, points)
             yield
         finally:
             self._batch = None
+
+    def _fetch(self, batch: Batch, evaluate: Callable[[np.ndarray], object], points: np.ndarray) -> None:
+        before, due = calling.calls_made(), {}
+        if self.repeats and self.repeats.awaits_batch:
+            self.repeats.awaits_batch, due = False, copy.deepcopy(self.repeats.ready)
+        again = [self.ops[number].callee.request(inputs) for number, inputs in due.items()]
+        for i, outcome in batch.fetch(evaluate, list(points), again).items():
+            if not outcome.exception():
+                self._repeated[list(due)[i]], before = outcome.result(), before + 1  # `_rerun` counts it
+        self.made += calling.calls_made() - before
+
+    def serve(self, repeats: Repeats) -> None:
+        """Those of another chain."""
+        self.repeats, self.made, self._repeated = repeats, 0, {}
 
     def handed(self, entries: Sequence[Entry]) -> list[Known]:
         """Those of the calls that the model's Deterministics will ask for."""
@@ -135,9 +149,10 @@ class Gate:
 
     def _rerun(self, number: int, inputs: list[Any]) -> list[Any] | None:
         op, self.calls, self.made = self.ops[number], self.calls + 1, self.made + 1
+        answer = self._repeated.pop(number, None)
         if not isinstance(op.node.op, OwnOp):
-            return self._answer(op, copy.deepcopy(inputs)).outputs
-        answer = op.node.op.fresh_answer(inputs)
+            return (answer or self._answer(op, copy.deepcopy(inputs))).outputs
+        answer = answer or op.node.op.fresh_answer(inputs)
         return None if answer.is_timeout else answer.outputs
 
 

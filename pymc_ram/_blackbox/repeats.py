@@ -38,6 +38,7 @@ class Repeats:
         self.latest: dict[int, list[Any]] = {}  # each function's outputs, which show their usual size
         self.findings: dict[str, str] = {}  # by the function's name
         self.has_skipped = False  # an answer from a cache, which has checks of its own
+        self.awaits_batch = False  # the next batch is to make the repeats too
 
     def wants(self, function: int) -> bool:
         return function not in self._held or self._held[function].between is None
@@ -48,10 +49,14 @@ class Repeats:
         if any(_is_array(a) and a.tobytes() != b.tobytes() for a, b in zip(held.inputs, inputs, strict=True)):
             held.between = outputs
 
+    @property
+    def ready(self) -> dict[int, list[Any]]:
+        """The inputs of the calls that another has followed, by function."""
+        return {function: held.inputs for function, held in self._held.items() if not self.wants(function)}
+
     def run(self, rerun: Rerun, name_of: Callable[[int], str]) -> bool:
-        """Repeat the calls that another has followed, in their order. Return whether there were any."""
-        due = [function for function in self._held if not self.wants(function)]
-        for function in due:
+        """Repeat the calls that are ready, in their order. Return whether there were any."""
+        for function in (due := self.ready):
             held, name = self._held.pop(function), name_of(function)
             if name in self.findings:
                 continue

@@ -12,7 +12,8 @@ to the next is in a `Chain`. Nothing here knows of tuning or of PyMC. Read it in
     walk, tpcn, transport, mixture, domain    its proposals, and the choice among them
     groups, tempering    two ways to move several points at once
     chain       running the compiled stages, on a density that may change with other blocks
-    delayed     delayed acceptance on a surrogate
+    surrogate   a second chain, on a cheap stand-in for the target
+    delayed     delayed acceptance of its moves
     multiproposal    the same with many true evaluations at once
     scan        a Gibbs scan over blocks
 

@@ -2,20 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from . import mixture
 from .chain import Chain, Correction
 from .metropolis import Metropolis, offer
+from .surrogate import SurrogateKernel, connected, join, run_reversibly
 from .target import SurrogateFailure
 
 CYCLE = 9
 
 
 @dataclass(frozen=True, eq=False)
-class DelayedAcceptance:
+class DelayedAcceptance(SurrogateKernel):
     """The surrogate transition method (Liu, 2001; Christen and Fox, 2005).
 
     Its invariant law is the chain's target pi, however poor the surrogate pi* is. A run of the inner kernel
@@ -24,8 +23,6 @@ class DelayedAcceptance:
     so some steps of the inner kernel are made on pi itself.
     """
 
-    inner: Metropolis
-    surrogate: Any  # plain data, for `Density.approximated_by`
     moves: int  # in a draw
     evaluations: int | None = None  # of a draw, true steps included, if those are to be fixed instead
     cycle: int = CYCLE  # true evaluations, the last of which is a step on the true target. It is odd
@@ -34,20 +31,13 @@ class DelayedAcceptance:
     def iterations(self) -> int:
         return self.evaluations or self.moves
 
-    @property
-    def metropolis(self) -> Metropolis:
-        return self.inner
-
-    def adopt(self, chain: Chain) -> None:
-        adopt(chain)
-
     def advance(self, chain: Chain, iterations: int) -> None:
-        surrogate = connected(chain, self.surrogate)
+        connected(chain, self.surrogate)
         while iterations:
             chain.turn += 1
             if chain.turn % self.cycle:
                 try:
-                    move(chain, self.inner, lambda: self.inner.advance(surrogate, self.inner.iterations))
+                    move(chain, self.inner)
                 except SurrogateFailure:  # the path is rejected, and so would its reverse be
                     chain.corrections.append(Correction(0.0, 0.0))
                 iterations -= 1
@@ -56,42 +46,16 @@ class DelayedAcceptance:
                 iterations -= bool(self.evaluations)
 
 
-def adopt(chain: Chain) -> None:
-    chain.surrogate, chain.turn = Chain(chain.state.x), 0
-
-
-def connected(chain: Chain, surrogate: Any) -> Chain:
-    """Bring the chain up to date, and return its surrogate chain."""
-    assert chain.surrogate
-    if not chain.surrogate.is_connected(chain.rng):
-        chain.surrogate.connect(chain.density.approximated_by(surrogate, chain), chain.rng)
-    chain.catch_up()
-    return chain.surrogate
-
-
-def join(chain: Chain) -> float:
-    """Put the surrogate chain where the true one is, and return log pi* there."""
-    surrogate = chain.surrogate
-    assert surrogate
-    surrogate.state.x[:], surrogate.is_behind = chain.state.x, True
-    surrogate.refresh()
-    return surrogate.state.lp
-
-
-def move(chain: Chain, inner: Metropolis, run_inner: Callable[[], None]) -> None:
-    """Propose where `run_inner` takes the surrogate chain, and decide with one true evaluation."""
+def move(chain: Chain, inner: Metropolis, run_inner: Callable[[], None] | None = None) -> None:
+    """Propose where the inner kernel takes the surrogate chain, and decide with one true evaluation."""
     before, surrogate = join(chain), chain.surrogate
     assert surrogate
     if before > -np.inf:
-        if inner.tpcn:
-            mixture.draw_phase(chain.rng, surrogate.state)
-        run_inner()
+        run_reversibly(surrogate, inner, run_inner)
     correction, shortfall = before - surrogate.state.lp, chain.state.lp - before
     alpha = offer(chain, surrogate.state.x[0], correction if np.isfinite(correction) else -np.inf)
     chain.corrections.append(Correction(alpha, shortfall, surrogate.state.lp, chain.state.proposed_lp))
 
 
 def true_step(chain: Chain, kernel: Metropolis) -> None:
-    if kernel.tpcn:
-        mixture.draw_phase(chain.rng, chain.state)
-    kernel.advance(chain, 1)
+    run_reversibly(chain, kernel, lambda: kernel.advance(chain, 1))

@@ -36,6 +36,8 @@ class Metropolis:
     iterations: int = 1  # in a draw
     turns: float = 1.0  # over which a Gibbs scan spreads them
 
+    is_exact, is_frozen, draws_at_once = True, True, 1
+
     @property
     def metropolis(self) -> "Metropolis":
         return self

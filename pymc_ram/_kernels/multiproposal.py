@@ -1,13 +1,12 @@
 """Exact draws from true evaluations that can all be made at once."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from . import delayed, mixture
 from .chain import Chain, Correction, Evaluation
-from .metropolis import Metropolis
+from .surrogate import SurrogateKernel, connected, join, run_reversibly
 from .target import UNDERVALUED, SurrogateFailure
 
 
@@ -20,7 +19,7 @@ class _Run(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class MultiProposal:
+class MultiProposal(SurrogateKernel):
     """Multiple-proposal MCMC along a run on a surrogate (Neal, 1994; Tjelmeland, 2004; Calderhead, 2014).
 
     Its invariant law is the chain's target pi, however poor the surrogate pi* is. The chain's point gets a
@@ -34,17 +33,12 @@ class MultiProposal:
     that was evaluated beside it.
     """
 
-    inner: Metropolis
-    surrogate: Any  # plain data, for `Density.approximated_by`
-    size: int  # true evaluations in a batch, which gives one draw fewer
+    size: int  # true evaluations in a batch
     iterations: int = 1
 
     @property
-    def metropolis(self) -> Metropolis:
-        return self.inner
-
-    def adopt(self, chain: Chain) -> None:
-        delayed.adopt(chain)
+    def draws_at_once(self) -> int:
+        return self.size - 1
 
     def advance(self, chain: Chain, iterations: int) -> None:
         for _ in range(iterations):
@@ -55,7 +49,7 @@ class MultiProposal:
             chain.turn += 1
 
     def _transition(self, chain: Chain) -> list[tuple[Evaluation, Correction]]:
-        surrogate = delayed.connected(chain, self.surrogate)
+        surrogate = connected(chain, self.surrogate)
         run, here = self._run(chain), chain.here
         y = here.x + self.inner.walk.S[0] @ chain.rng.standard_normal(len(here.x))
         y = self.inner.domain.wrapped(y[None])[0] if (y < self.inner.domain.ceiling).all() else here.x
@@ -68,16 +62,14 @@ class MultiProposal:
 
     def _run(self, chain: Chain) -> _Run:
         """Where the surrogate fails, it stays put, as it would from any other place in the same run."""
-        surrogate, own = delayed.connected(chain, self.surrogate), _place(chain.rng, self.size)
+        surrogate, own = connected(chain, self.surrogate), _place(chain.rng, self.size)
         stay = _Run(np.tile(chain.state.x, (self.size, 1)), np.full(self.size, -np.inf), own)
         points, lp = stay.points.copy(), stay.surrogate_lp.copy()
         try:
             for places in (range(own - 1, -1, -1), range(own + 1, self.size)):
-                lp[own] = delayed.join(chain)
+                lp[own] = join(chain)
                 for i in places if lp[own] > -np.inf else ():
-                    if self.inner.tpcn:
-                        mixture.draw_phase(chain.rng, surrogate.state)
-                    self.inner.advance(surrogate, self.inner.iterations)
+                    run_reversibly(surrogate, self.inner)
                     points[i], lp[i] = surrogate.state.x[0], surrogate.state.lp
         except SurrogateFailure:
             stay.surrogate_lp[:] = _log_density(surrogate, chain.state.x[0])

@@ -18,7 +18,6 @@ from pytensor.tensor import TensorVariable
 from .. import _compat
 from .._blackbox.gate import Gate, is_gated
 from .._blackbox.ledger import Answer, Ledger, own_ops
-from .._blackbox.repeats import Repeats
 from .._blackbox.tape import Recording
 from .._graphs import lowered
 from .._kernels.chain import Chain, Density, Evaluation
@@ -223,9 +222,6 @@ class BlockDensity(Density):
         failures = self.gate.ledger.failures
         late = f" If it is not that slow: {FORKS_LOSE_THREADS}" * bool(failures.timeouts)
         return f" There, {failures.first.rstrip('.')}.{late}" if failures.count else ""
-
-    def report_to(self, repeats: Repeats) -> None:
-        self.gate.repeats, self.gate.made = repeats, 0
 
     def _has_changed(self, chain: Chain) -> bool:
         """Read the data and the other blocks. Return whether they differ from what the chain last saw."""

@@ -5,15 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._adaptation import tpcn
-from .._adaptation.emulating import LONGER_MOVES
+from .._adaptation.emulated_kernel import LONGER_MOVES
 from .._adaptation.options import TuningOptions
 from .._adaptation.report import Tuned
 from .._adaptation.rules import RuleState, ShapeRule
-from .._kernels.approximate import Approximate
-from .._kernels.delayed import DelayedAcceptance
 from .._kernels.metropolis import Metropolis
-from .._kernels.multiproposal import MultiProposal
 from .._kernels.state import State
+from .._kernels.surrogate import SurrogateKernel
 from .._kernels.tpcn import TPCN
 from . import stored_emulator, stored_map
 from .record import ANNEXES, Saved, pack, unpack
@@ -51,8 +49,8 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
         "factor": pack(kernel.walk.columns[:members].swapaxes(1, 2)),
         "scale": kernel.walk.scale[:members],
     }
-    if isinstance(own := tuned.kernel, DelayedAcceptance | MultiProposal | Approximate):
-        moves = own.moves if isinstance(own, DelayedAcceptance) else int(isinstance(own, MultiProposal))
+    if isinstance(own := tuned.kernel, SurrogateKernel):
+        moves = getattr(own, "moves", int(own.is_exact))
         found["emulator"] = stored_emulator.flatten(own.surrogate, moves, kernel.iterations, tuned.report)
         # For a resumed chain, should the emulator be lost:
         iterations = getattr(own, "evaluations", None) or max(kernel.iterations // LONGER_MOVES, 1)

@@ -3,11 +3,9 @@
 import math
 
 from .._adaptation.options import Economy
-from .._blackbox.gate import is_users
 from .._blackbox.ledger import OwnOp, own_ops
 from .._blackbox.performer import name_of
 from .._checks import check, check_count
-from .._graphs import every_node
 from . import jobs
 from .engine import Engine
 
@@ -31,8 +29,7 @@ def check_engine(engine: Engine, economy: Economy) -> None:
         raise ValueError("`batch` needs a model that calls a Python function, and has no Simulator.")
     if economy.calls < math.inf:
         outside = model.deterministics + (model.basic_RVs + model.potentials) * engine.has_foreign_steps
-        ops = (node.op for node in every_node(outside))
-        if unseen := [name_of(op) for op in ops if is_users(op) and not isinstance(op, OwnOp)]:
+        if unseen := [name_of(op) for op in jobs.users_ops(outside) if not isinstance(op, OwnOp)]:
             raise ValueError(
                 f"`max_calls` cannot count the calls that PyMC makes of {unseen[0]}, for a Deterministic or "
                 "for one of its own steps. Wrap that function with `black_box`."
@@ -51,8 +48,7 @@ def _check_approximate(engine: Engine) -> None:
         )
     deterministics, gate = engine.model.deterministics, engine.blocks[0].density.gate
     served = {op for op in own_ops(deterministics) if op.token in gate.ledger.recorded}
-    ops = (node.op for node in every_node(deterministics))
-    if unserved := [name_of(op) for op in ops if is_users(op) and op not in served]:
+    if unserved := [name_of(op) for op in jobs.users_ops(deterministics) if op not in served]:
         raise ValueError(
             f"With `exact=False`, a Deterministic would still call {unserved[0]} for each draw. The emulator "
             "stands in only for a `black_box` that the likelihood calls too. Leave that Deterministic out."

@@ -19,11 +19,8 @@ class Ending:
     def __init__(self, runner: Runner, engine: Engine, reason: str) -> None:
         """`reason` is why the chains have stopped."""
         self._runner, self._engine, self._stop = runner, engine, reason
-        found = [chain.segments[-1].approximation for chain in runner.chains if chain.segments]
-        self._approximation = max(filter(None, found), key=lambda each: bool(each.doubt), default=None)
-        self.reason = reason
-        self.is_doubted = bool(self._approximation and self._approximation.doubt)
-        if self.is_doubted and reason in ("converged", "max_draws", "modes"):
+        self._approximation, self.reason = runner.approximation, reason
+        if runner.is_doubted and reason in ("converged", "max_draws", "modes"):
             self.reason = "max_calls"
         elif self._approximation and reason == "converged":
             self.reason = "approximate"

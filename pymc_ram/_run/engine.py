@@ -22,7 +22,6 @@ from .._adaptation.report import Phase
 from .._model.layout import Point
 from .._process import calling
 from .._steps.base import AdaptiveStep
-from .._steps.block import Block
 from . import foreign
 from .jobs import Steps
 from .segments import Lead, Position, Segment
@@ -65,8 +64,8 @@ class Engine:
             foreign.check_continuable(step)
             foreign.check_slice(step, model)
         self.model, self._own = model, [step for step in steps if isinstance(step, AdaptiveStep)]
-        self._blocks = [step._block for step in self._own]
-        self._emulating = [block for block in self._blocks if block.plan.emulation]
+        self.blocks = [step._block for step in self._own]
+        self._emulating = [block for block in self.blocks if block.plan.emulation]
         self.is_one_block, self.has_foreign_steps = len(steps) == 1, len(steps) > len(self._own)
         self._economy = economy
         for step in self._own:
@@ -82,10 +81,6 @@ class Engine:
         known = {name: getattr(like._template, name) for name in ("var_shapes", "var_dtypes")} if like else {}
         self._template: NDArray = NDArray(model=model, vars=traced, test_point=self._in_order(start), **known)
 
-    @property
-    def blocks(self) -> Sequence[Block]:
-        return self._blocks
-
     def shares_a_step_with(self, other: "Engine") -> bool:
         def parts(engine: Engine) -> set[int]:
             return {*map(id, flatten_steps(engine.step)), *(id(block.density) for block in engine.blocks)}
@@ -100,7 +95,7 @@ class Engine:
     @property
     def can_share(self) -> bool:
         """A random log density cannot be taken to another point."""
-        return bool(self._emulating) and not any(block.density.is_random for block in self._blocks)
+        return bool(self._emulating) and not any(block.density.is_random for block in self.blocks)
 
     def _in_order(self, point: Point) -> Point:
         """PyMC 5's trace takes the values by their position."""
@@ -109,7 +104,7 @@ class Engine:
     @property
     def fewest_draws(self) -> int:
         """That `resume` can read a state from."""
-        return max((block.header.pieces for block in self._blocks), default=1)
+        return max((block.header.pieces for block in self.blocks), default=1)
 
     def new_trace(self, length: int, chain: int = 0) -> NDArray:
         trace = copy.copy(self._template)
@@ -128,7 +123,7 @@ class Engine:
         assert end.lead
         self.step.sampling_state = end.state
         starts: list[Point | None] = [{} for _ in range(1 + len(end.lead.starts))]
-        for block in self._blocks:
+        for block in self.blocks:
             assert block.sampler
             block.sampler.account.start_afresh()
             for i, x in enumerate(block.sampler.tuned.report.starts if block.sampler.tuned else ()):
@@ -166,9 +161,8 @@ class Engine:
             if should_stop(calling.calls_made() - calls, self._phase()):
                 raise _Stopped
 
-        least_work = (
-            min(_LEAST_WORK, 1 + at.work) if at.lead else _LEAST_WORK
-        )  # the bar shows the first calls
+        # A leader's first segments are short, so that the bar shows its first calls.
+        least_work = min(_LEAST_WORK, 1 + at.work) if at.lead else _LEAST_WORK
         most_work = np.inf if length else max(least_work, _GROWTH * at.work)
         length = min(until - at.draws, length or _MOST_DRAWS)
         trace, point, work = self.new_trace(length), at.point, 0
@@ -192,13 +186,13 @@ class Engine:
                     work += sum(each.get("n_evals", 1) for each in statistics)
                 for block in self._emulating if at.lead and at.draws + len(trace) == tune else ():
                     block.freeze()  # once for all
-            reviews = [block.review() for block in self._blocks] if at.draws + len(trace) == until else []
+            reviews = [block.review() for block in self.blocks] if at.draws + len(trace) == until else []
             end = Position(
                 point, self.step.sampling_state, at.draws + len(trace), at.work + work, lead=at.lead
             )
         except (_Stopped, KeyboardInterrupt, calling.OutOfCalls) as error:
             stop = error
-            reviews = [block.review() for block in self._blocks] if len(trace) else []
+            reviews = [block.review() for block in self.blocks] if len(trace) else []
         warnings += [SamplerWarning(WarningType.BAD_PARAMS, text, "warn") for text, _ in reviews if text]
         values, *by_step = (
             {name: column[: len(trace)].copy() for name, column in columns.items()}
@@ -212,12 +206,12 @@ class Engine:
             end,
             is_interrupted=isinstance(stop, KeyboardInterrupt),
             calls=calling.calls_made() - calls,
-            best=self._blocks[0].best(point) if self._blocks else (-np.inf, point),
+            best=self.blocks[0].best(point) if self.blocks else (-np.inf, point),
             is_in_doubt=any(is_in_doubt for _, is_in_doubt in reviews),
             is_emulating=any(each.is_emulating for each in samplers),
             is_spent=isinstance(stop, calling.OutOfCalls),
             phase=self._phase(),
-            lump=max((each.lump for each in samplers), default=1),
+            draws_at_once=max((each.draws_at_once for each in samplers), default=1),
             approximation=samplers[0].approximation() if samplers else None,
         )
 

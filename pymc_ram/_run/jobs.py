@@ -9,6 +9,7 @@ import numpy as np
 from pymc import Model
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pytensor.graph import Op, Variable
 
 from .._blackbox.gate import is_users
 from .._blackbox.ledger import own_ops
@@ -66,10 +67,13 @@ def constrained(model: Model, point: Point) -> Point:
         return dict(zip((rv.name for rv in model.free_RVs), function(point), strict=True))
 
 
+def users_ops(variables: Sequence[Variable]) -> list[Op]:
+    return [node.op for node in every_node(variables) if is_users(node.op)]
+
+
 def functions_of(model: Model) -> list[str]:
     """The names of the user's Python functions."""
-    nodes = every_node(model.basic_RVs + model.potentials + model.deterministics)
-    return [name_of(node.op) for node in nodes if is_users(node.op)]
+    return list(map(name_of, users_ops(model.basic_RVs + model.potentials + model.deterministics)))
 
 
 def advice_on_deaths(model: Model) -> str:

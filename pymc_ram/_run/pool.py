@@ -89,13 +89,15 @@ def _advance(job: Job, order: Order) -> Segment | None:
 
 
 def segment_of(
-    engine: Engine, job: Job, order: Order, activity: Any, is_stopped: Callable[[], bool]
-) -> Segment:
+    engine: Engine, job: Job, order: Order, activity: Any, is_stopped: Callable[[], bool] = lambda: False,
+    on_call: Callable[[], None] = lambda: None,
+) -> Segment:  # fmt: skip
     """`activity` gets two numbers for each chain: the segment's calls so far, and its phase."""
 
     def should_stop(calls: int, phase: Phase) -> bool:
         if activity is not None:
             activity[2 * order.chain : 2 * order.chain + 2] = calls, phase
+        on_call()
         return is_stopped() or time.time() > job.deadline
 
     return engine.advance(order.at, order.until, job.tune, should_stop, job.length)
@@ -152,7 +154,7 @@ class Pool:
 
     def submit(self, order: Order) -> Future[Segment | None]:
         with calling.limited(order.calls):
-            segment = segment_of(self.engine, self.job, order, self.activity, lambda: bool(self.on_call()))
+            segment = segment_of(self.engine, self.job, order, self.activity, on_call=self.on_call)
         (future := Future[Segment | None]()).set_result(segment)
         return future
 

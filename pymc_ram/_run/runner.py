@@ -11,6 +11,7 @@ from pymc.stats.convergence import log_warnings
 from .._adaptation.report import Phase
 from .._process.calling import OutOfCalls
 from .._process.dispatch import has_died
+from .._steps.sampler import Approximation
 from .bar import Activity, Bar
 from .draws import ChainDraws
 from .pool import Order, Pool
@@ -55,6 +56,16 @@ class Runner:
     @property
     def calls_left(self) -> float:
         return self._most_calls - self.calls
+
+    @property
+    def approximation(self) -> Approximation | None:
+        """That of a chain which doubts it, if any does."""
+        found = [chain.segments[-1].approximation for chain in self.chains if chain.segments]
+        return max(filter(None, found), key=lambda each: bool(each.doubt), default=None)
+
+    @property
+    def is_doubted(self) -> bool:
+        return bool((approximation := self.approximation) and approximation.doubt)
 
     def extend(
         self,

@@ -41,7 +41,7 @@ class Segment(NamedTuple):
     is_emulating: bool  # some block has an emulator, or still hopes for one
     is_spent: bool  # its next calls would have passed the limit
     phase: Phase
-    lump: int  # the draws that are made together
+    draws_at_once: int
     approximation: Approximation | None
 
     @property

@@ -20,7 +20,7 @@ class Stopping:
 
     def run(self, goal: Goal, draws: int, most: int) -> str:
         """Return why it stopped."""
-        was_split, draws = False, self._in_lumps(draws, most)
+        was_split, draws = False, self._in_batches(draws, most)
         self._bar.expect(self._tune + draws)
         while not (reason := self._runner.extend(self._tune + draws)):
             if not (found := self.convergence()):
@@ -40,13 +40,13 @@ class Stopping:
             else:
                 self._bar.show(found, self._tune + min(round(draws * goal.growth(found)), most))
                 was_split, draws = bool(found.split), min(goal.next_length(draws, found), most)
-            draws = self._in_lumps(draws, most)
+            draws = self._in_batches(draws, most)
         return reason
 
-    def _in_lumps(self, draws: int, most: int) -> int:
+    def _in_batches(self, draws: int, most: int) -> int:
         """So that no call of a batch goes to waste."""
-        lump = max((chain.segments[-1].lump for chain in self._runner.chains if chain.segments), default=1)
-        return min(-(-draws // lump) * lump, most)
+        size = max((c.segments[-1].draws_at_once for c in self._runner.chains if c.segments), default=1)
+        return min(-(-draws // size) * size, most)
 
     def convergence(self) -> Convergence | None:
         chains = self._runner.chains

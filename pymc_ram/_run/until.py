@@ -188,7 +188,7 @@ def sample_until(
                 bar.expect(tune + first)
                 bar.expect_emulator(sum(map(np.size, starts[0].values())), chains * exact, economy.calls)
                 reason = tune_together(runner, engine, tune, exact)
-            if Ending(runner, engine, "").is_doubted:  # a broken emulator may never let the chains converge
+            if runner.is_doubted:  # a broken emulator may never let the chains converge
                 max_draws = min(max_draws, _APPROXIMATE_ESS)
             reason = reason or stopping.run(goal, min(first, max_draws), max_draws)
         except KeyboardInterrupt:  # while it judged

@@ -31,6 +31,7 @@ class CallAccount:
         self.repeats, self.failures, self.calls = Repeats(), Failures(), 0
         self._monitor, self._evaluations, self._draws, self._due = monitor, 0, 0, 2.0
         self.by_purpose = dict.fromkeys(PURPOSES.values(), 0)
+        self.has_room = self._has_waited = False  # in the batches, for the repeats
         self._invalid = 0.0  # the first member's count of such proposals, at the last look
 
     def check_seed(self, density: BlockDensity, rng: np.random.Generator) -> None:
@@ -70,6 +71,10 @@ class CallAccount:
         self._draws, repeats = self._draws + 1, self.repeats
         if self._draws < self._due or repeats.findings:
             return
+        if self.has_room and (repeats.awaits_batch or not self._has_waited):
+            repeats.awaits_batch = self._has_waited = True
+            return
+        repeats.awaits_batch = self._has_waited = False
         if density.gate.repeat() or repeats.has_skipped:  # so a replay has the first run's statistics
             chain.evaluations += density.feeders.has_boxes
             self._due = self._draws + min(self._draws, max(_GAP, _SHARE * self._draws))

@@ -39,6 +39,13 @@ class Plan:
     def keeps_trace(self) -> bool:
         return self.tuning.adapt == "tune" and not (self.levels or self.naming.layout.groups)
 
+    @property
+    def spares_a_worker(self) -> bool:
+        """Beside other blocks, most calls are in no batch."""
+        return (
+            bool(self.emulation and self.emulation.economy.spares_a_worker) and not self.tuning.is_conditional
+        )
+
     def first_kernel(self, chain: Chain) -> Metropolis:
         return Metropolis(self.walk, self.extent.domain(chain.state.x), ladder=chain.ladder)
 
@@ -47,7 +54,7 @@ class Plan:
         given = TuningChain(chain, first, self.tuning), self.tuning, first
         if self.emulation:
             return EmulatingTuner(
-                *given, self.emulation, BlockOracle(chain, best, self.emulation.economy.batch)
+                *given, self.emulation, BlockOracle(chain, best, self.emulation.economy.room)
             )
         if (
             self.tuning.thinning == "measured"

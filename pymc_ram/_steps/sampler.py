@@ -7,16 +7,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from .._adaptation.always import Adapting
-from .._adaptation.emulating import EmulatingTuner
 from .._adaptation.report import Phase, Tuned
 from .._adaptation.tuner import Tuner
 from .._diagnostics import counts, modes, necks, solvers, tuning
 from .._diagnostics.monitor import Finding, Monitor
-from .._kernels.approximate import Approximate
 from .._kernels.chain import Chain
 from .._kernels.metropolis import Metropolis
-from .._kernels.multiproposal import MultiProposal
 from .._kernels.scan import Share
 from .._kernels.trace import Trace
 from .._model.block import BlockDensity
@@ -64,7 +60,7 @@ class Sampler:
 
     def connect(self, density: BlockDensity, rng: np.random.Generator) -> None:
         self.chain.connect(density, rng)
-        density.report_to(self.account.repeats)
+        density.gate.serve(self.account.repeats)
 
     @property
     def density(self) -> BlockDensity:
@@ -87,25 +83,19 @@ class Sampler:
     @property
     def phase(self) -> Phase:
         """Of the next draw, or of the one that is under way."""
-        if isinstance(self.tuner, EmulatingTuner):
-            return self.tuner.phase
-        return Phase.DRAWING if self.tuned else Phase.TUNING
+        return self.tuner.phase if self.tuner else Phase.DRAWING if self.tuned else Phase.TUNING
 
     @property
     def is_emulating(self) -> bool:
-        return (
-            self.tuner.is_emulating if isinstance(self.tuner, EmulatingTuner) else bool(self.chain.surrogate)
-        )
+        return self.tuner.is_emulating if self.tuner else bool(self.chain.surrogate)
 
     @property
-    def lump(self) -> int:
-        """The kept draws that are made together."""
-        kernel = self.tuned and self.tuned.kernel
-        return kernel.size - 1 if isinstance(kernel, MultiProposal) else 1
+    def draws_at_once(self) -> int:
+        return self.tuned.kernel.draws_at_once if self.tuned else 1
 
     @property
     def is_approximate(self) -> bool:
-        return bool(self.tuned and isinstance(self.tuned.kernel, Approximate))
+        return bool(self.tuned and not self.tuned.kernel.is_exact)
 
     def _keep_trace(self, chain: Chain) -> None:
         if self.plan.keeps_trace and not chain.trace:
@@ -141,7 +131,7 @@ class Sampler:
         )
         if self.plan.tuning.is_conditional or self.plan.naming.layout.groups:
             self.account.stop_repeating()
-        if isinstance(tuned.kernel, Approximate):
+        if not tuned.kernel.is_exact:
             self.account.stop_repeating(at_once=True)
         self.keep(tuned)
 
@@ -166,10 +156,10 @@ class Sampler:
         if self.tuner:
             self.best.see(chain.state.x[0], chain.state.lp)
             self.tuner.learn()
-        if isinstance(self.tuner, EmulatingTuner):
-            monitor.note(tuning.emulator(self.tuner.news, self.plan.naming))
+            monitor.note(tuning.emulator(news, self.plan.naming) if (news := self.tuner.news) else ())
         lp = density.end_draw(chain, is_kept=not self.tuner) if stored_lp is None else stored_lp
         name, kernel = self._recorder.header.name, self.metropolis
+        self.account.has_room = self.is_emulating and self.plan.spares_a_worker
         totals = self.account.after_draw(chain, density, name, self._phase) if density.gate.ops else {}
         if self.plan.emulation:
             totals |= {**self.account.by_purpose, "phase": self._phase.value}
@@ -186,7 +176,7 @@ class Sampler:
 
     @property
     def _adapts(self) -> bool:
-        return bool(self.tuned and isinstance(self.tuned.kernel, Adapting))
+        return bool(self.tuned and not self.tuned.kernel.is_frozen)
 
     def _row(self, lp: float, statistics: Statistics) -> np.ndarray:
         recorder, state, tuned = self._recorder, self.chain.state, self.tuned

@@ -9,9 +9,8 @@ from .oracle import Call, Oracle
 MOST_NODES = 1200
 """The calls that a fit keeps. It takes a time like the cube of their number."""
 
-_FIRST_REACH, _FAR_REACH = 1.5, 4.5  # standard deviations
-_STEEP, _FAR_DROP = 5.0, 7.0  # nats by which an axis may fall at the first, and must at the second
-_FACTOR = 3.0
+_REACH, _FACTOR = 1.5, 3.0  # standard deviations; and by which an axis is lengthened or cut
+_STEEP, _FAR_DROP = 5.0, 7.0  # nats by which an axis may fall at that reach, and must at the next
 _MOST_CUTS = 8
 _CROWDING, _DEEPEST = 0.5, 30.0  # the picks' density is this power of the posterior's, down to these nats
 
@@ -25,38 +24,59 @@ def feeding_first(root: np.ndarray, scale: np.ndarray, inputs: np.ndarray) -> np
     return np.asarray(np.linalg.svd((root / scale)[:, inputs])[0].T @ root)
 
 
-def lengthen(oracle: Oracle, top: Call, rows: np.ndarray, scale: np.ndarray) -> None:
-    """Stretch each row in place till the log density falls steeply on one side, but not beyond `scale`.
+class Axes:
+    """The rows of a factor of a mode's covariance, whose lengths are corrected in place by calls along them.
 
-    The curvature of a rough log density is that of one ripple, and says nothing of the posterior's width.
+    A call is known by its row, its power of `_FACTOR` and its sign.
     """
-    pending = list(range(len(rows)))
-    while pending := [i for i in pending if _FAR_REACH * np.abs(rows[i] / scale).max() < 1]:
-        for sign in (1, -1):
-            calls = oracle.evaluate(top.x + sign * _FAR_REACH * rows[pending], is_venture=True)
-            pending = [i for i, call in zip(pending, calls, strict=True) if call.lp > top.lp - _FAR_DROP]
-        rows[pending] *= _FACTOR
 
+    def __init__(self, oracle: Oracle, top: Call, rows: np.ndarray) -> None:
+        self._oracle, self._top, self._rows, self._first = oracle, top, rows, rows.copy()
+        self._powers, self._known = [0] * len(rows), dict[tuple[int, int, int], Call]()
 
-def around(oracle: Oracle, top: Call, rows: np.ndarray) -> list[Call]:
-    """Return the first calls, which are enough for a quadratic. The rows are shortened in place.
+    def lengthen(self, scale: np.ndarray) -> None:
+        """Until the log density falls steeply on one side, but not beyond `scale`.
 
-    Along a curved ridge, the Gaussian at the mode reaches much further than a straight line can go.
-    """
-    ends: dict[int, list[Call]] = {}
-    for _ in range(_MOST_CUTS):
-        if pending := [i for i in range(len(rows)) if i not in ends]:
-            offsets = [sign * _FIRST_REACH * rows[i] for i in pending for sign in (1, -1)]
-            calls = oracle.evaluate(top.x + np.array(offsets))
-            for i, *pair in zip(pending, calls[::2], calls[1::2], strict=True):
-                if max(end.lp for end in pair) > top.lp - _STEEP:
-                    ends[i] = pair
-                else:
-                    rows[i] /= _FACTOR
-    if len(ends) < len(rows):
+        The curvature of a rough log density is that of one ripple, and says nothing of the posterior's width.
+        """
+        pending = list(range(len(self._rows)))
+        while pending := [i for i in pending if _REACH * _FACTOR * np.abs(self._rows[i] / scale).max() < 1]:
+            for sign in (1, -1):
+                calls = zip(pending, self._calls(pending, 1, [sign]), strict=True)
+                pending = [i for i, call in calls if call.lp > self._top.lp - _FAR_DROP]
+            self._scale(pending, 1)
+
+    def first_calls(self) -> list[Call]:
+        """Enough for a quadratic. It first cuts the rows that fall steeply on both sides.
+
+        Along a curved ridge, the Gaussian at the mode reaches much further than a straight line can go.
+        """
+        every = list(range(len(self._rows)))
+        for _ in range(_MOST_CUTS):
+            ends = self._calls(every, 0, [1, -1])
+            highest = np.reshape([end.lp for end in ends], (-1, 2)).max(axis=1)
+            if not (steep := np.flatnonzero(highest <= self._top.lp - _STEEP).tolist()):
+                draws = self._oracle.rng.standard_normal((quadratic_terms(len(every)) + 2, len(every)))
+                return [*ends, *self._oracle.evaluate(self._top.x + draws @ self._rows)]
+            self._scale(steep, -1)
         raise SurrogateFailure("the log density falls sharply on both sides of the best point that was found")
-    draws = oracle.rng.standard_normal((quadratic_terms(len(rows)) + 2, len(rows)))
-    return [*(end for i in sorted(ends) for end in ends[i]), *oracle.evaluate(top.x + draws @ rows)]
+
+    def _scale(self, rows: list[int], change: int) -> None:
+        for i in rows:
+            self._powers[i] += change
+            self._rows[i] = self._first[i] * _FACTOR ** self._powers[i]
+
+    def _calls(self, rows: list[int], further: int, signs: list[int]) -> list[Call]:
+        """What is left of a batch goes to the calls that may be wanted next."""
+        wanted = [(i, self._powers[i] + further, sign) for i in rows for sign in signs]
+        if new := [key for key in wanted if key not in self._known]:
+            likely = [(i, self._powers[i] + further - k, s) for k in range(3) for i in rows for s in (1, -1)]
+            spare = [key for key in likely if key not in self._known and key not in new]
+            new += spare[: -len(new) % self._oracle.batch]
+            offsets = np.array([sign * _REACH * _FACTOR**power * self._first[i] for i, power, sign in new])
+            calls = self._oracle.evaluate(self._top.x + offsets, is_venture=bool(further))
+            self._known.update(zip(new, calls, strict=True))
+        return [self._known[key] for key in wanted]
 
 
 def crowding(drops: np.ndarray, features: int) -> np.ndarray:
