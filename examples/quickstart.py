@@ -8,12 +8,13 @@ import numpy as np
 import pymc as pm
 from scipy.integrate import odeint
 
-from pymc_ram import RAM, black_box
+from pymc_ram import black_box, sample_until
 
 # British Medical Journal, 4 March 1978
 BOYS = 763
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
 DAYS = np.arange(15.0)
+BATCH = 16  # calls of the solver that may be under way at once
 MEANINGS = {
     "R0": "boys that one case infects (R0)",
     "contact": "contacts per day",
@@ -47,7 +48,8 @@ if __name__ == "__main__":
             "in_bed", mu=infected(contact, recovery, first), alpha=dispersion, observed=IN_BED
         )
 
-        idata = pm.sample(step=RAM(), chains=4, random_seed=1978)
+        # The solver runs on all of this machine's cores. On a cluster, pass an `executor` too.
+        idata = sample_until(ess=1000, batch=BATCH, random_seed=1978)
 
     print(f"\n{'':32}  median   90% interval    ESS  R-hat")
     for name, meaning in MEANINGS.items():
@@ -57,8 +59,10 @@ if __name__ == "__main__":
         print(f"{meaning:32}{median:8.2f}{interval:>15}{size:7.0f}{rhat:7.3f}")
     print("\nESS counts independent draws, and should be above 400. R-hat is below 1.01 if the chains agree.")
 
-    calls = int(idata.sample_stats["total_evals"][:, -1].sum())
-    print(f"The solver was called {calls:,} times, tuning included, for {values.size:,} draws.")
+    calls, totals = idata.attrs["calls"], idata.sample_stats.isel(draw=-1).sum()
+    search, training = int(totals["search_calls"]), int(totals["training_calls"])
+    print(f"The solver was called {calls:,} times, up to {BATCH} at once, for {values.size:,} exact draws.")
+    print(f"Of those calls, {search:,} searched for the mode, and {training:,} trained an emulator.")
 
     draws = az.extract(idata, num_samples=300)
     curves = list(map(infected, *(draws[name].values for name in ("contact", "recovery", "first"))))

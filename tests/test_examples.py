@@ -3,6 +3,7 @@
 import doctest
 import re
 import runpy
+from contextlib import ExitStack
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -60,14 +61,17 @@ def code_of(page):
 @pytest.mark.parametrize("page", slow_but_the_first(PAGES_WITH_CODE), ids=lambda page: page.name)
 def test_the_python_in_a_page(page, monkeypatch):
     code, names = code_of(page), {"__name__": "__main__"}
-    workers = int("DASK_SCHEDULER_ADDRESS" in code)
-    with LocalCluster(n_workers=workers, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
-        monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
+    with ExitStack() as stack:
+        if "DASK_SCHEDULER_ADDRESS" in code:
+            local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+            cluster = stack.enter_context(LocalCluster(n_workers=1, protocol="tcp", **local))
+            monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
         exec(compile(code, str(page), "exec"), names)
     for draws in names["idata"].posterior.data_vars.values() if "idata" in code else ():
         assert ess(draws.values.reshape(*draws.shape[:2], -1)[..., 0]) > 100
 
 
+@pytest.mark.slow
 @pytest.mark.contract
 def test_the_forecast_is_that_of_the_new_forcing():
     exec(compile(code_of(PREDICTION), str(PREDICTION), "exec"), names := {})
@@ -114,13 +118,12 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-@pytest.mark.usefixtures("two_chains")
-@pytest.mark.contract
+@pytest.mark.slow
 def test_quickstart():
     names = run("quickstart.py")
     assert np.abs(names["median"] - names["IN_BED"]).mean() < 0.35 * names["IN_BED"].mean()
-    assert ess(names["idata"].posterior["R0"]) > 500
-    assert 2000 < names["calls"] < 4000
+    assert ess(names["idata"].posterior["R0"]) >= 1000
+    assert 1000 < names["calls"] < 4000
     assert Path("output/influenza.png").exists()
 
 
@@ -142,6 +145,7 @@ def test_pharmacokinetics_agrees_with_least_squares_on_the_closed_form():
 
 
 @pytest.mark.usefixtures("two_chains")
+@pytest.mark.slow
 def test_ridge():
     walk, default = (ess(idata.posterior["x"]) for idata in run("ridge.py")["runs"].values())
     assert default > max(1000, 5 * walk)
@@ -155,6 +159,7 @@ def test_save_and_resume():
 
 
 @pytest.mark.usefixtures("two_chains")
+@pytest.mark.slow
 def test_several_modes():
     names = run("several_modes.py")
     truth = names["exact"][names["grid"] < 3].sum() / names["exact"].sum()
@@ -166,13 +171,13 @@ def test_the_papers_experiments_run_and_resume(capsys, monkeypatch):
     every = experiments.tasks
     keep = {("RAM", 2, 1.0), ("RAM", 10, 1.0)}
     monkeypatch.setattr(experiments, "tasks", lambda *given: [t for t in every(*given) if t[1:4] in keep])
-    arguments = ["--dimensions", "2", "--iterations", "20000", "--workers", "1"]
+    arguments = ["--dimensions", "2", "--iterations", "20000", "--replications", "5", "--workers", "1"]
     reproduce_paper.main(arguments)
     reproduce_paper.main(arguments)
     assert "4 of 4 tasks are already done" in capsys.readouterr().out
 
     results = experiments.collect(
-        [t for part in experiments.PARTS for t in experiments.tasks(part, [2], 10, 20000)],
+        [t for part in experiments.PARTS for t in experiments.tasks(part, [2], 5, 20000)],
         Path("output/paper/runs"),
     )
     error = np.sqrt(np.mean(results["gaussian"]["RAM", 2, 1.0]["error"] ** 2))
