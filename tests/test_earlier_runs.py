@@ -109,9 +109,11 @@ def test_another_function_or_shape_is_refused():
         sample(model, RAM(emulate=first_run()), 10, 10)
 
 
-def test_a_run_that_holds_no_calls_is_refused():
+def test_a_run_that_holds_no_calls_is_refused(tmp_path):
     data = Path(__file__).parent / "data"
+    (tmp_path / "cut.nc").write_bytes((data / "format-6-solver.nc").read_bytes()[:30_000])
     for earlier, complaint in (
+        *((path, "no run that `to_netcdf` has saved") for path in (tmp_path / "cut.nc", "lost.nc", __file__)),
         (data / "format-5-solver.nc", "an earlier release made it"),
         (data / "format-5-curve.nc", "has no emulator"),
         (first_run().isel(draw=slice(3)), "too short or too thinned"),

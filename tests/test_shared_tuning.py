@@ -125,6 +125,12 @@ def test_the_progress_bar_shows_the_phase_and_the_calls_from_the_first_on(monkey
     assert {line[2] for line in lines} == {"0", "1"}
 
 
+def test_the_mean_acceptance_rate_is_the_walks_even_with_a_perfect_emulator():
+    statistics = until(ess=100, rhat=1.1, chains=2)[0].sample_stats
+    assert statistics["emulator_acceptance_rate"].mean() > 0.95
+    assert (abs(statistics["mean_acceptance_rate"][:, -1] - 0.3) < 0.2).all()
+
+
 def test_the_plot_shows_each_held_out_call():
     idata, _ = until(lambda x: ridge(x) + [0, 0.3 * (x[0] > 0)], ess=100, rhat=1.1, chains=2)
     ((ax,),) = plot_emulator(idata)

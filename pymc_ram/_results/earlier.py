@@ -15,13 +15,22 @@ from .blocks import blocks_of
 def is_run(value: object) -> bool:
     """Or the path of one."""
     if isinstance(value, str):
-        return value.endswith(".nc") or os.path.isfile(value)
+        return value.endswith(".nc") or os.path.exists(value)
     return isinstance(value, os.PathLike) or type(value).__name__ in ("DataTree", "InferenceData")
+
+
+def _opened(path: str) -> Run:
+    try:
+        return az.from_netcdf(path)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"`emulate` is {path!r}, which is no run that `to_netcdf` has saved: {error}"
+        ) from None
 
 
 def earlier_calls(run: Run, functions: Collection[str]) -> Earlier:
     """Of the chain that found the highest mode, in the block that calls these functions."""
-    run = az.from_netcdf(os.fspath(run)) if isinstance(run, str | os.PathLike) else run
+    run = _opened(os.fspath(run)) if isinstance(run, str | os.PathLike) else run
     annexes = [
         block.states[chain].annexes["emulator"]
         for block in blocks_of(run)

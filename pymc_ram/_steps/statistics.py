@@ -65,9 +65,10 @@ class DrawStatistics:
             found["jump_acceptance_rate"] = tpcn_alpha / max(tpcn, 1)
         if self._plan.emulation:
             found |= self._of_emulator(chain)
-        rate = found["emulator_acceptance_rate"] if found.get("emulator_share") else self._acceptance
-        self._draws += 1
-        self._mean += (rate - self._mean) * max(1 / self._draws, _MEMORY * (not is_frozen))
+        self._draws += self._acceptance > 0 or bool(walks)  # a search for modes makes no walk
+        self._mean += (self._acceptance - self._mean) * max(
+            1 / max(self._draws, 1), _MEMORY * (not is_frozen)
+        )
         found["mean_acceptance_rate"] = self._mean
         if kernel.ladder:
             betas, self.round_trips = kernel.ladder.betas, self.round_trips + int(round_trips)
