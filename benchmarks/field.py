@@ -1,64 +1,181 @@
-"""What 1,000 effective draws cost on the problems of `field_models.py`: python field.py FOLDER [SEEDS]"""
+"""Error against solver calls and against rounds of calls, beside nautilus and PyVBMC.
 
-import functools
+    python benchmarks/field.py FOLDER [PLOT]
+
+It needs the `peers` extra. Each run is kept in the folder, and is not made again.
+"""
+
+import json
+import math
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import field_report
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from batches import Stopwatch
 from field_models import SOLVERS
-from measuring import in_new_process, table
+from measuring import in_new_process
+from pymc.model.transform.conditioning import remove_value_transforms
+from pytensor.graph import graph_replace
 
-from pymc_ram import black_box, sample_until
+from pymc_ram import RAM, black_box, sample_until
 
-WORKERS = 64
+WORKERS, SEEDS = 64, (1, 2, 3)
+LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
+BUDGETS = 1000, 3000  # of an approximate run, beside PyVBMC's own
+REFERENCE_ESS = 40_000
 DELAY = 0.1  # seconds that are added to each call, so that those of one round overlap
 
 
-def timed_box(spans, shape, **options):
-    """A `black_box` that notes when each call has ended, and when it began."""
-
-    def wrap(function):
-        @functools.wraps(function)
-        def slowed(*args):
-            began = time.monotonic()
-            time.sleep(DELAY)
-            outputs = function(*args)
-            spans.append((time.monotonic(), began))
-            return outputs
-
-        return black_box(shape, **options)(slowed)
-
-    return wrap
+def build(name, box=black_box):
+    with pm.Model() as model:
+        SOLVERS[name](box)
+    return model
 
 
-def rounds_of(spans):
-    """The longest sequence of calls in which each began after the last had ended."""
-    ends = [0.0]
-    for end, began in sorted(spans):
-        if began >= ends[-1]:
-            ends.append(end)
-    return len(ends) - 1
+def points_of(values, model):
+    """From arrays whose first axis is the draw."""
+    return np.column_stack([values[rv.name] for rv in model.free_RVs])
 
 
-def measure(name, folder, seed):
-    options, spans = {"random_seed": seed, "progressbar": False}, []
-    with pm.Model():
-        SOLVERS[name](black_box, folder)
-        idata = sample_until(cores=1, **options)
-    with pm.Model(), ThreadPoolExecutor(WORKERS) as threads:
-        SOLVERS[name](functools.partial(timed_box, spans), folder)
-        batched = sample_until(batch=WORKERS, executor=threads, **options)
-    assert idata.attrs["stop_reason"] == batched.attrs["stop_reason"] == "converged"
-    last, rounds = idata.sample_stats.isel(draw=-1).sum(), rounds_of(spans)
-    purposes = (int(last[f"{purpose}_calls"]) for purpose in ("search", "training", "draw"))
-    own_time = batched.posterior.attrs["sampling_time"] / rounds - DELAY
-    return [name, str(seed), *purposes, idata.attrs["calls"], rounds, own_time]
+def draws_of(idata, model):
+    return points_of({k: np.concatenate(v.values) for k, v in idata.posterior.data_vars.items()}, model)
+
+
+def reference(name):
+    """Quantiles of a long run with no emulator. An emulated one tells it where the best mode is."""
+    with build(name) as model:
+        options = {"cores": 1, "progressbar": False, "random_seed": 0}
+        last = sample_until(ess=200, **options).posterior.isel(draw=-1)
+        starts = [{rv.name: last[rv.name].values[i] for rv in model.free_RVs} for i in range(4)]
+        idata = sample_until(lambda: RAM(emulate=False), ess=REFERENCE_ESS, initvals=starts, **options)
+    assert idata.attrs["stop_reason"] == "converged"
+    return np.quantile(draws_of(idata, model), LEVELS, axis=0).tolist()
+
+
+def result(calls, rounds, points, cuts, weights=None, **more):
+    shares = np.average(points[:, None] < cuts, axis=0, weights=weights)
+    return {"calls": int(calls), "rounds": rounds, "error": np.abs(shares - LEVELS[:, None]).max(), **more}
+
+
+def exact(name, cuts, seed, watch=None, **options):
+    """A run for an ESS of 1,000, and one for four times that."""
+    for ess in (1000, 4000):
+        with build(name, watch.box if watch else black_box) as model:
+            idata = sample_until(ess=ess, random_seed=seed, progressbar=False, **options)
+        assert idata.attrs["stop_reason"] == "converged"
+        calls, last = idata.attrs["calls"], idata.sample_stats.isel(draw=-1).sum()
+        purposes = {purpose: int(last[f"{purpose}_calls"]) for purpose in ("search", "training", "draw")}
+        yield result(calls, watch.rounds() if watch else calls, draws_of(idata, model), cuts, **purposes)
+        if watch:
+            watch.spans.clear()
+
+
+def ram(name, cuts, seed):
+    return exact(name, cuts, seed, cores=1)
+
+
+def ram_in_batches(name, cuts, seed):
+    with ThreadPoolExecutor(WORKERS) as threads:
+        yield from exact(name, cuts, seed, Stopwatch(DELAY), batch=WORKERS, executor=threads)
+
+
+def ram_approximate(name, cuts, seed):
+    for budget in (50 * (cuts.shape[1] + 2), *BUDGETS):
+        with build(name) as model:
+            idata = sample_until(max_calls=budget, exact=False, cores=1, random_seed=seed, progressbar=False)
+        calls, is_doubted = idata.attrs["calls"], idata.attrs["stop_reason"] != "approximate"
+        yield result(calls, calls, draws_of(idata, model), cuts, is_doubted=is_doubted)
+
+
+class CountingPool:
+    """What nautilus asks of a pool of workers."""
+
+    size, rounds = WORKERS, 0
+
+    def map(self, function, points):
+        self.rounds += math.ceil(len(points) / self.size)
+        return map(function, points)
+
+
+def nautilus(name, cuts, seed):
+    """Its defaults, with the exploration discarded as it advises. Its own goal is the last of these."""
+    from nautilus import Sampler
+
+    model, unit, pool = remove_value_transforms(build(name)), pt.dvector(), CountingPool()
+    shapes = [model.initial_point()[value.name].shape for value in model.value_vars]
+    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    values = {
+        model.rvs_to_values[rv]: pm.icdf(rv, unit[start:end].reshape(shape))
+        for rv, shape, start, end in zip(model.free_RVs, shapes, ends, ends[1:], strict=False)
+    }
+    loglike = pm.compile([unit], graph_replace(model.datalogp, values))
+    point = pm.compile([unit], pt.concatenate([each.ravel() for each in values.values()]))
+
+    def finite(u):
+        return found if np.isfinite(found := float(loglike(u))) else -np.inf
+
+    sampler = Sampler(lambda u: u, finite, ends[-1], pool=(pool, None), seed=seed)
+    for ess in (1000, 4000, 10_000):
+        sampler.run(n_eff=ess, discard_exploration=True)
+        units, log_weights, _ = sampler.posterior()
+        yield result(
+            sampler.n_like, pool.rounds, np.array(list(map(point, units))), cuts, np.exp(log_weights)
+        )
+
+
+def pyvbmc(name, cuts, seed):
+    """Its defaults. It should start near the mode, so it is given the median and a 90% box at no charge."""
+    from pyvbmc import VBMC
+    from pyvbmc.pymc import PyMCTarget
+
+    model, start, box, at = build(name), {}, {}, 0
+    for rv in model.free_RVs:
+        shape = rv.type.shape
+        _, low, _, start[rv.name], _, high, _ = cuts[:, at : (at := at + math.prod(shape))].reshape(
+            -1, *shape
+        )
+        box[rv.name] = low, high
+    target = PyMCTarget(model, plausible_bounds=box, start=start, seed=seed)
+    posterior, report = VBMC(target, options={"display": "off"}, seed=seed).optimize()
+    points = points_of(target.to_model_variables(posterior.sample(100_000)[0]), model)
+    yield result(
+        report["func_count"], report["func_count"], points, cuts, is_doubted=not report["success_flag"]
+    )
+
+
+SAMPLERS = {
+    "RAM": ram,
+    f"RAM, batch={WORKERS}": ram_in_batches,
+    "RAM, exact=False": ram_approximate,
+    "nautilus": nautilus,
+    "PyVBMC": pyvbmc,
+}
+
+
+def measure(name, sampler, cuts, seed):
+    return list(SAMPLERS[sampler](name, np.array(cuts), seed))
+
+
+def kept(path, *job):
+    if not path.exists():
+        path.write_text(json.dumps(in_new_process(*job)))
+    return json.loads(path.read_text())
+
+
+def runs_of(folder, name, sampler, seeds=SEEDS):
+    """By seed, and then by the run's length."""
+    cuts = kept(folder / f"{name} reference.json", reference, name)
+    return [
+        kept(folder / f"{name} {sampler} {seed}.json", measure, name, sampler, cuts, seed) for seed in seeds
+    ]
 
 
 if __name__ == "__main__":
-    folder, seeds = Path(sys.argv[1]), int([*sys.argv, 3][2])
-    rows = [in_new_process(measure, name, folder, seed) for name in SOLVERS for seed in range(1, seeds + 1)]
-    header = ["", "Seed", "Search", "Training", "Draws", "All calls", f"Rounds of {WORKERS}", "Own s a round"]
-    print(table(header, rows))
+    (folder := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
+    runs = {name: {sampler: runs_of(folder, name, sampler) for sampler in SAMPLERS} for name in SOLVERS}
+    print(field_report.tables(runs))
+    field_report.plot(runs, sys.argv[2] if sys.argv[2:] else folder / "field.png")

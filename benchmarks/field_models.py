@@ -1,15 +1,14 @@
-"""Two published calibration problems, as PyMC models around a solver. Their data are read from a folder.
+"""Calibration problems, as PyMC models around a solver. `data/README.md` says where their data are from."""
 
-hymod.csv   `hymod_input.csv` of spotpy (Houska, Kraft, Chamorro-Chavez and Breuer, 2015)
-boehm.tsv   the measurements of `Boehm_JProteomeRes2014` in the PEtab benchmark collection (Boehm and
-            others, 2014)
-"""
+import os
+from pathlib import Path
 
 import numba
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from solvers import PROBLEMS
 
 jit = numba.njit(error_model="numpy")
 
@@ -59,11 +58,10 @@ def run_hymod(cmax, bexp, alpha, slow_rate, quick_rate, rain, evaporation):
     return flow[WARM_UP:] * LITRES_PER_SECOND
 
 
-def hymod(box, folder):
+def hymod(box):
     """HYMOD on three years of a small catchment, with spotpy's bounds. `cmax` has a long lower tail."""
-    rain, evaporation, flow = (
-        pd.read_csv(folder / "hymod.csv", sep=";", index_col=0).to_numpy()[:1461].T.copy()
-    )
+    days = pd.read_csv(Path(__file__).parent / "data" / "hymod.csv", sep=";", index_col=0)
+    rain, evaporation, flow = days.to_numpy()[:1461].T.copy()
     parameters = [pm.Uniform(name, *bounds) for name, bounds in HYMOD_BOUNDS.items()]
     observe_flows(box(flow[WARM_UP:].shape)(run_hymod)(*parameters, rain, evaporation), flow[WARM_UP:])
 
@@ -177,9 +175,9 @@ def stat5_observables(log_rates, minutes):
     return out
 
 
-def boehm(box, folder):
+def boehm(box):
     """Stiff STAT5 dimerisation, in log10 with PEtab's bounds. Two rates are bounded on one side only."""
-    data = pd.read_csv(folder / "boehm.tsv", sep="\t")
+    data = pd.read_csv(os.environ["STAT5_DATA"], sep="\t")
     minutes, percentages = data.time.to_numpy()[:16].copy(), data.measurement.to_numpy().reshape(3, 16)
     rates, noise = (
         pt.stack([pm.Uniform(name, -5, 5) for name in names]) for names in (BOEHM_RATES, BOEHM_NOISE)
@@ -189,4 +187,11 @@ def boehm(box, folder):
     )
 
 
-SOLVERS = {"HYMOD": hymod, "STAT5": boehm}
+def outbreak(box):
+    """An SEIR model with simulated data. It is smooth, and has one mode."""
+    problem = PROBLEMS["outbreak"]()
+    x = pm.Normal("x", problem.mean, problem.sd)
+    pm.Normal("y", box(problem.y.shape)(problem.solve)(x[:-1]), pt.exp(x[-1]), observed=problem.y)
+
+
+SOLVERS = {"SEIR": outbreak, "HYMOD": hymod} | ({"STAT5": boehm} if "STAT5_DATA" in os.environ else {})
