@@ -61,6 +61,20 @@ def result(calls, rounds, points, cuts, weights=None, **more):
     return {"calls": int(calls), "rounds": rounds, "error": np.abs(shares - LEVELS[:, None]).max(), **more}
 
 
+def tuning_calls(idata):
+    return idata.attrs["calls"] - int(idata.sample_stats["draw_calls"][:, -1].sum())
+
+
+def refit(name, earlier, cuts, seed):
+    """Its tuning's calls, as a share of the earlier run's. A further prior pulls each parameter up."""
+    with build(name) as model:
+        x = pt.concatenate([rv.ravel() for rv in model.free_RVs])
+        pm.Potential("pull", pm.logp(pm.Normal.dist(cuts[-2], cuts[-2] - cuts[1]), x))
+        idata = sample_until(lambda: RAM(emulate=earlier), random_seed=seed, cores=1, progressbar=False)
+    assert idata.attrs["stop_reason"] == "converged"
+    return tuning_calls(idata) / tuning_calls(earlier)
+
+
 def exact(name, cuts, seed, watch=None, **options):
     """A run for an ESS of 1,000, and one for four times that."""
     for ess in (1000, 4000):
@@ -69,6 +83,8 @@ def exact(name, cuts, seed, watch=None, **options):
         assert idata.attrs["stop_reason"] == "converged"
         calls, last = idata.attrs["calls"], idata.sample_stats.isel(draw=-1).sum()
         purposes = {purpose: int(last[f"{purpose}_calls"]) for purpose in ("search", "training", "draw")}
+        if ess == 1000 and not watch:
+            purposes["refit"] = refit(name, idata, cuts, seed)
         yield result(calls, watch.rounds() if watch else calls, draws_of(idata, model), cuts, **purposes)
         if watch:
             watch.spans.clear()
@@ -105,20 +121,18 @@ def nautilus(name, cuts, seed):
     """Its defaults, with the exploration discarded as it advises. Its own goal is the last of these."""
     from nautilus import Sampler
 
-    model, unit, pool = remove_value_transforms(build(name)), pt.dvector(), CountingPool()
-    shapes = [model.initial_point()[value.name].shape for value in model.value_vars]
-    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
-    values = {
-        model.rvs_to_values[rv]: pm.icdf(rv, unit[start:end].reshape(shape))
-        for rv, shape, start, end in zip(model.free_RVs, shapes, ends, ends[1:], strict=False)
-    }
+    given, unit, pool = build(name), pt.dvector(), CountingPool()
+    model, values, at = remove_value_transforms(given), {}, 0
+    for rv in (model[each.name] for each in given.free_RVs):  # the copy has them in another order
+        units = unit[at : (at := at + math.prod(rv.type.shape))]
+        values[model.rvs_to_values[rv]] = pm.icdf(rv, units.reshape(rv.type.shape))
     loglike = pm.compile([unit], graph_replace(model.datalogp, values))
     point = pm.compile([unit], pt.concatenate([each.ravel() for each in values.values()]))
 
     def finite(u):
         return found if np.isfinite(found := float(loglike(u))) else -np.inf
 
-    sampler = Sampler(lambda u: u, finite, ends[-1], pool=(pool, None), seed=seed)
+    sampler = Sampler(lambda u: u, finite, at, pool=(pool, None), seed=seed)
     for ess in (1000, 4000, 10_000):
         sampler.run(n_eff=ess, discard_exploration=True)
         units, log_weights, _ = sampler.posterior()

@@ -25,9 +25,10 @@ def tables(runs):
                 cells = _range(calls, ",.0f"), _range(rounds, ",.0f"), _range(errors, ".3f")
                 rows.append([problem, sampler, *cells, f"{doubts.sum():.0f}"])
         by_purpose = (figures(by_sampler["RAM"], name)[0] for name in ("search", "training", "draw"))
-        purposes.append([problem, *(_range(calls, ",.0f") for calls in by_purpose)])
+        refit = _range(figures(by_sampler["RAM"], "refit")[0], ".0%")
+        purposes.append([problem, *(_range(calls, ",.0f") for calls in by_purpose), refit])
     header = ["", "Sampler", "Calls", "Rounds", "Error", "Runs that warned"]
-    return f"{table(header, rows)}\n{table(['', 'Search', 'Training', 'Draws'], purposes)}"
+    return f"{table(header, rows)}\n{table(['', 'Search', 'Training', 'Draws', 'Refit'], purposes)}"
 
 
 def plot(runs, path):

@@ -1,4 +1,4 @@
-"""A small solver whose posterior is known, for the tests of what a run costs."""
+"""Small solvers whose posteriors are known, for the tests of what a run costs."""
 
 import threading
 from functools import cache
@@ -64,3 +64,28 @@ def assert_ridge(idata, min_ess=400):
     x = idata.posterior["x"].values
     assert_follows(x[..., 0], stats.norm(), min_ess, levels=TAILS)
     assert_follows(x[..., 1] - np.sin(x[..., 0]), stats.norm(0, 0.25), min_ess, levels=TAILS)
+
+
+class Spectrum:
+    """One line is fitted to data that have a weak one at 4 and a strong one at 11, in these units."""
+
+    def __init__(self, strong=1.5, end=12.0, unit=None):
+        """With a `unit`, the prior is a wide normal, and 0 stands for the weak line."""
+        self.stretch, self._grid = 0.0, np.linspace(0, 12, 49)  # of the places beyond 7, in the solver
+
+        def line(place, height):
+            place = 4 + place / unit if unit else place
+            return height * self._line(place + self.stretch * max(place - 7, 0))
+
+        with pm.Model() as self.model:
+            end = pm.Data("end", float(end))
+            place = pm.Normal("place", 0, 7 * unit) if unit else pm.Uniform("place", 0, end)
+            mean = black_box(len(self._grid))(line)(place, pm.LogNormal("height", 0, 0.5))
+            pm.Normal("y", mean, 0.2, observed=pm.Data("data", 0 * self._grid))
+        self.set_lines(strong)
+
+    def _line(self, place):
+        return np.exp(-0.5 * ((self._grid - place) / 0.5) ** 2)
+
+    def set_lines(self, strong):
+        self.model.set_data("data", self._line(4) + strong * self._line(11))

@@ -1,6 +1,7 @@
 """`max_calls` is never passed, and `exact=False` vouches only for what it has checked."""
 
 import os
+import re
 import signal
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -10,13 +11,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from counted import assert_ridge, counted, model_of, ridge, until
-from harness import sample, slow_but_the_first
+from counted import Spectrum, assert_ridge, counted, model_of, ridge, until
+from harness import SEED, sample, slow_but_the_first
 from models import Box, pair
 
-from pymc_ram import RAM, plot_emulator, resume, sample_until
+from pymc_ram import RAM, black_box, plot_emulator, resume, sample_until
 from pymc_ram._adaptation.training_schedules import Approximating
-from pymc_ram._surrogate.validation import TOLERANCE
+from pymc_ram._surrogate.validation import TOLERANCE, validate
 
 
 @pytest.mark.parametrize("exact", [True, False])
@@ -50,6 +51,7 @@ def test_an_approximate_run_is_marked_and_can_be_made_exact(caplog):
     assert (idata.attrs["stop_reason"], calls <= 200) == ("approximate", True)
     assert idata.posterior.attrs["approximation_error"] < TOLERANCE
     assert "The posterior is approximate" in caplog.text
+    assert "emulated outputs" not in caplog.text
     assert not idata.sample_stats["draw_calls"].any()
     assert_ridge(idata, 3000)
     truth = np.apply_along_axis(ridge, 2, idata.posterior["x"])
@@ -99,6 +101,47 @@ def test_an_emulator_that_lacks_a_tail_or_is_biased_is_not_vouched_for(truth, mo
     with pytest.warns(UserWarning, match="not vouched for: (it lacks a part|its probabilities may be off)"):
         idata, _ = until(max_calls=400, exact=False, chains=1)
     assert idata.attrs["stop_reason"] == "max_calls"
+
+
+def test_draws_where_no_call_has_been_are_not_vouched_for(monkeypatch):
+    """Neither the calls nor the validation's exploration have been where the first input is positive."""
+
+    def blind_to_one_side(oracle, nodes, explored, count):
+        nodes.calls = [call for call in nodes.calls if call.x[0] < 0]
+        seen = explored._make(part[explored.points[:, 0] < 0] for part in explored)
+        return validate(oracle, nodes, seen, count)
+
+    monkeypatch.setattr("pymc_ram._surrogate.validation.validate", blind_to_one_side)
+    with pytest.warns(UserWarning, match="^The approximate .* of its draws lie where no call bears it out"):
+        idata, _ = until(max_calls=200, exact=False, chains=1)
+    assert idata.attrs["stop_reason"] == "max_calls"
+
+
+@pytest.mark.slow
+def test_the_search_for_modes_gets_the_calls_that_training_leaves(monkeypatch):
+    """It pauses in the false mode where it starts."""
+    monkeypatch.setattr("pymc_ram._adaptation.budget._PAUSE", 0.0)
+    monkeypatch.setattr("pymc_ram._adaptation.modes.ends.Ends.agree", True)
+    options = {"chains": 1, "cores": 1, "tune": 100, "progressbar": False, "initvals": {"place": 4.0}}
+    idata = sample_until(model=Spectrum().model, max_calls=2000, exact=False, random_seed=SEED, **options)
+    assert idata.attrs["stop_reason"] == "approximate"
+    assert abs(idata.posterior["place"].mean() - 11) < 0.2
+
+
+@pytest.mark.slow
+def test_an_output_that_only_a_deterministic_reads_is_checked_too(caplog):
+    def solve(x):
+        return np.r_[ridge(x), np.sin(40 * x[0])]
+
+    with pm.Model():
+        out = pm.Deterministic("out", black_box(3)(solve)(pm.Flat("x", shape=2)))
+        pm.Normal("y", out[:2], 1, observed=np.zeros(2))
+        options = {"chains": 1, "cores": 1, "tune": 100, "progressbar": False}
+        idata = sample_until(max_calls=200, exact=False, random_seed=SEED, **options)
+        some = idata.isel(draw=slice(-20, None)).posterior
+        true = pm.compute_deterministics(some, progressbar=False)["out"]
+    assert re.search(r"emulated outputs, .* off by over a tenth of their spread \(at [01, ]*2\)", caplog.text)
+    np.testing.assert_allclose(true, np.apply_along_axis(solve, 2, some["x"]))
 
 
 @pytest.mark.parametrize("share", [0.5, 0.04])

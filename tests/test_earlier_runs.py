@@ -7,6 +7,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from counted import Spectrum
 from harness import TAILS, assert_follows, sample
 from scipy import stats
 
@@ -122,19 +123,44 @@ def test_a_run_that_holds_no_calls_is_refused(tmp_path):
             RAM(model=other_model(), emulate=earlier)
 
 
-@pytest.mark.parametrize("widens", [True, False], ids=["a wider prior", "a start in it"])
+@pytest.mark.parametrize("how", ["a wider prior", "a start in it", "the earlier run"])
 @pytest.mark.slow
-def test_a_mode_that_the_earlier_run_did_not_see_is_told(widens, caplog, monkeypatch):
+def test_another_mode_is_told(how, caplog, monkeypatch):
     with pm.Model() as model:
         x = pm.Normal("x", centre := pm.Data("centre", 2.0), width := pm.Data("width", 0.4))
         pm.Normal("y", black_box()(np.square)(x), 0.3, observed=4.0)
-    earlier = sample(model, RAM(model=model), 100, 100, chains=1)
+    run = sample(model, RAM(model=model), 100, 100, chains=1)
     assert "another mode" not in caplog.text
     centre.set_value(0.0)
     width.set_value(2.0)
-    if not widens:
-        monkeypatch.setattr("pymc_ram._surrogate.memory.covers", lambda *_: True)
-    sample(
-        model, RAM(model=model, emulate=earlier), 200, 100, chains=1, initvals={"x": 1.0 if widens else -1.0}
-    )
+    if how == "the earlier run":
+        run = sample(model, RAM(model=model), 200, 100, chains=1, initvals={"x": 1.0})
+    if how != "a wider prior":
+        monkeypatch.setattr("pymc_ram._surrogate.memory.unsearched", lambda *_: np.zeros((0, 1)))
+    caplog.clear()
+    start = {"x": -1.0 if how == "a start in it" else 1.0}
+    sample(model, RAM(model=model, emulate=run), 200, 100, chains=1, initvals=start)
     assert "what may be another mode" in caplog.text
+
+
+@pytest.mark.parametrize("change", ["data", "prior", "constraint", "solver"])
+@pytest.mark.slow
+def test_a_better_mode_is_found_after_a_change_far_from_the_old_one(change):
+    """A strong line at 11 is at first not in the data, or else out of the model's reach."""
+    spectrum = Spectrum(
+        strong=0.0 if change == "data" else 1.5, end=12 if change in ("data", "constraint") else 9.9
+    )
+    with spectrum.model as model:
+        pm.Potential("wall", pm.math.log(model["place"] < pm.Data("limit", 8 + 9 * (change != "constraint"))))
+    earlier = sample(model, RAM(model=model), 100, 100, chains=1)
+    assert abs(earlier.posterior["place"].mean() - 4) < 0.2
+    if change == "data":
+        spectrum.set_lines(1.5)
+    elif change == "prior":
+        model.set_data("end", 11.2)
+    elif change == "constraint":
+        model.set_data("limit", 17)
+    else:
+        spectrum.stretch = 1.0
+    idata = sample(model, RAM(model=model, emulate=earlier), 100, 100, chains=1)
+    assert abs(idata.posterior["place"].mean() - (9 if change == "solver" else 11)) < 0.2

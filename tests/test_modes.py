@@ -6,7 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import messages, positions, walk
+from counted import Spectrum
+from harness import messages, positions, sample, walk
 
 from pymc_ram import RAM, black_box
 from pymc_ram._kernels.chain import Chain
@@ -90,3 +91,20 @@ def test_with_no_emulator_a_mode_on_the_other_side_of_the_start_is_seen():
         step = RAM(emulate=False)
     runs = [messages(walk(step, {"x": np.array(0.01)}, 130, 200, seed)) for seed in range(25)]
     assert np.mean([any("another mode" in text for text in run) for run in runs]) > 0.5
+
+
+@pytest.mark.slow
+def test_nor_a_solver_that_takes_a_logarithm():
+    seen = []
+    with pm.Model() as model:
+        rate = black_box()(lambda x: seen.append(float(x)) or np.exp(x))(pm.Normal("log_rate", 0, 100))
+        pm.Normal("y", rate, 0.1, observed=1.0)
+    sample(model, RAM(model=model), 1, 100, chains=1)
+    assert 4 < np.abs(seen).max() < 20
+
+
+@pytest.mark.slow
+def test_it_covers_a_wide_prior_on_an_input_in_large_units():
+    model = Spectrum(unit=100.0).model
+    idata = sample(model, RAM(model=model), 100, 100, chains=1)
+    assert abs(idata.posterior["place"].mean() - 700) < 20

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 from .._surrogate import validation
 
 _SEARCH, _VALIDATION = 0.45, 0.16
+_PAUSE = 0.135  # after which an approximate run trains first, if most climbs agree
 _MOST_VALIDATION = 200
 _SUNDRY = 14  # for the starting point and the repeats
 
@@ -21,6 +22,10 @@ class Budget(NamedTuple):
     @property
     def search(self) -> float:
         return _SEARCH * self.whole
+
+    @property
+    def pause(self) -> float:
+        return _PAUSE * self.whole
 
     @property
     def validation(self) -> int:

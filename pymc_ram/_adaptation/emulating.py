@@ -5,6 +5,7 @@
 If the emulator does not pay, an ordinary tuner starts afresh on the true density.
 """
 
+import math
 from dataclasses import replace
 
 from .._kernels.chain import Evaluation
@@ -17,8 +18,9 @@ from .._surrogate.training import TOO_SHORT, Training
 from . import emulated_kernel, starts
 from .budget import Budget
 from .chain import TuningChain
-from .first_fit import FirstFit
+from .first_fit import FirstFit, Summary
 from .modes.check import adopt_covariance
+from .modes.ends import COMPARABLE
 from .options import EmulationOptions, TuningOptions
 from .report import Phase, Report, Tuned
 from .surrogate_chain import SurrogateChain
@@ -42,6 +44,8 @@ class EmulatingTuner:
         self._oracle, self._is_alone, self._economy = oracle, not options.is_conditional, emulation.economy
         self._ordinary = MetropolisTuner(tuning, options, first)  # with no oracle: the search is made here
         self._stage: FirstFit | Schedule | None = None
+        self._summary: Summary | None = None
+        self._paused: FirstFit | None = None  # its search gets the calls that an approximate run leaves
         self._report, self._rounds = Report(0, tuning.state.members), 0
         self._has_given_up = not emulation.economy.may_emulate
 
@@ -52,7 +56,7 @@ class EmulatingTuner:
     @property
     def phase(self) -> Phase:
         if isinstance(self._stage, Schedule):
-            return self._stage.phase
+            return Phase.SEARCH if self._paused and self._stage.phase == Phase.TUNING else self._stage.phase
         if self._stage:
             return Phase.TRAINING if self._stage.search.is_done else Phase.SEARCH
         return Phase.SEARCH if self._is_due else Phase.TUNING
@@ -83,7 +87,9 @@ class EmulatingTuner:
             if not self._oracle.is_repeatable:
                 raise Unsuited("a black box gave two results for the same inputs")
             self.tuning.chain.catch_up()
-            if isinstance(self._stage, Schedule):
+            if self._paused and self.phase == Phase.SEARCH:
+                self._search_on(self._paused)
+            elif isinstance(self._stage, Schedule):
                 self._stage.advance(self._rounds)
             elif self._stage and self._stage.search.is_done:
                 self._stage = self._schedule(self._stage)
@@ -104,9 +110,14 @@ class EmulatingTuner:
     def _budget(self) -> Budget:
         return Budget.of(self._economy.calls, self._oracle.calls_each)
 
+    @property
+    def _left(self) -> float:
+        return self._budget.whole - self._oracle.evaluated
+
     def _begin(self) -> FirstFit:
-        x, earlier = self.tuning.state.x[0], self._emulation.earlier
-        stage = FirstFit(self._oracle, x, self._economy.starts, self._budget.search, earlier)
+        x, earlier, budget = self.tuning.state.x[0], self._emulation.earlier, self._budget
+        pause = math.inf if self._economy.is_exact else budget.pause
+        stage = FirstFit(self._oracle, x, self._economy.starts, budget.search, pause, earlier)
         self._report.earlier_failure = stage.useless
         return stage
 
@@ -118,15 +129,21 @@ class EmulatingTuner:
         if not self._is_alone:
             self._stage = self._schedule(stage)
 
+    def _search_on(self, stage: FirstFit) -> None:
+        """At a better mode, training begins again if as many calls are left as it has taken."""
+        assert self._summary
+        search, mode = stage.search, self._summary.mode
+        search.go_on(self._left)
+        self._search(stage)
+        is_better = search.ends.best.log_mass > mode.log_mass + COMPARABLE
+        if is_better and self._left > self._oracle.evaluated - search.calls:
+            self._stage = self._schedule(stage)
+        elif search.is_done:
+            self._summary, self._paused = stage.summary(mode, self._is_alone), None
+
     def _schedule(self, stage: FirstFit) -> Schedule:
-        tuning, oracle, search = self.tuning, self._oracle, stage.search
-        ends, best = search.ends, search.ends.best
-        self._report.modes = ends.other_modes(best, are_comparable=self._is_alone)
-        self._report.has_short_search, self._searched = search.is_in_doubt, stage.searched
-        self._ends, self._peaks = (
-            ends.others_of(search.numbers[: len(self._economy.starts)]),
-            ends.other_peaks(),
-        )
+        tuning, oracle, best = self.tuning, self._oracle, stage.search.ends.best
+        self._summary = stage.summary(best, self._is_alone)
         if self._is_alone and abs(best.call.lp) < HUGE:  # the chain keeps such terms apart
             tuning.chain.take(Evaluation(best.call.x, best.call.lp))
         else:
@@ -135,14 +152,13 @@ class EmulatingTuner:
         nodes, root = stage.nodes(self._is_alone)
         adopt_covariance(tuning, root)
         earlier = self._emulation.earlier.memory if self._emulation.earlier and stage.recalled else None
-        left, self._earlier_calls = self._budget.whole - oracle.evaluated, earlier.calls if earlier else 0
         first = replace(self._first, walk=self._first.walk.with_factor(tuning.S))
         if self._economy.is_exact:
-            training = Training(oracle, nodes, left, enough=earlier.error if earlier else 0.0)
+            training = Training(oracle, nodes, self._left, enough=earlier.error if earlier else 0.0)
             chain = SurrogateChain(tuning, self._emulation.surrogate, first, training.surrogate)
             return (Alone if self._is_alone else BesideOthers)(tuning, oracle, training, chain)
-        reserve = self._budget.validation
-        training = Training(oracle, nodes, left - reserve, only=_APPROXIMATE_ERROR)
+        reserve, self._paused = self._budget.validation, stage
+        training = Training(oracle, nodes, self._left - reserve, only=_APPROXIMATE_ERROR)
         chain = SurrogateChain(tuning, self._emulation.surrogate, first, training.surrogate)
         return Approximating(tuning, oracle, training, chain, reserve)
 
@@ -167,24 +183,22 @@ class EmulatingTuner:
         except SurrogateFailure as error:
             self._give_up(error)
             tuned = self._ordinary.freeze()
-        tuned.report.modes += self._report.modes
         tuned.report.emulator_failure = self._report.emulator_failure
-        tuned.report.has_short_search = self._report.has_short_search
+        if self._summary:
+            tuned.report.modes += self._summary.others
+            tuned.report.has_short_search = self._summary.is_in_doubt
         return tuned
 
     def _freeze_emulator(self) -> Tuned:
-        if not isinstance(schedule := self._stage, Schedule):
+        if self._paused or not (isinstance(schedule := self._stage, Schedule) and self._summary):
             raise SurrogateFailure(TOO_SHORT)
         schedule.finish()
         kernel, rule_state, report = schedule.chain.freeze()
         training, fit = schedule.training, schedule.training.nodes.fit
         report.since, report.validation = self.tuning.recent[0], schedule.validation
         if self._is_alone and self._economy.is_shared:
-            report.starts = starts.apart(training.nodes, schedule.chain, self._ends)
+            report.starts = starts.apart(training.nodes, schedule.chain, self._summary.ends)
         if not len(self._oracle.others()):
-            calls = self._earlier_calls + self._oracle.evaluated
-            report.memory = memory.remember(
-                self._oracle, fit, self._peaks, self._searched, training.error, calls
-            )
+            report.memory = memory.remember(self._oracle, fit, self._summary.searched, training.error)
         kept = emulated_kernel.choose(kernel.metropolis, training, self._emulation, self._is_alone)
         return Tuned(kept, rule_state, report)

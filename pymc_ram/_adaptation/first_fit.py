@@ -2,74 +2,93 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._algebra import algebra
 from .._surrogate import design, memory
-from .._surrogate.memory import Earlier, Useless
+from .._surrogate.memory import Earlier, Searched, Useless
 from .._surrogate.nodes import Nodes, plausible_depth
 from .._surrogate.oracle import Call, Oracle
 from .modes.climb import Mode
-from .modes.ends import THOROUGH
-from .modes.multistart import MultiStart, Survey
+from .modes.ends import THOROUGH, Effort
+from .modes.multistart import DRAWS, MultiStart, Survey
 from .modes.newton import LocalGaussian, Peak, maximise
+from .report import OtherMode
 
-_RECHECK = 0.06  # of an earlier tuning's calls, for a look at the modes under a new model
 _PRIOR_DRAWS = 200  # that show which inputs a search has had the chance to try
 _PROFILING = 12  # searches, each of at most 2 scales, for the coordinates that feed no box
 _DEVIATIONS = (-4.0, -2.0, 2.0, 4.0)  # of those, at which an earlier call may be plausible
 
 
+class Summary(NamedTuple):
+    """Of a search, as seen from the mode that the emulator is trained on."""
+
+    mode: Mode
+    others: list[OtherMode]
+    is_in_doubt: bool
+    ends: list[Call | None]  # of the other chains' climbs, if those are modes that matter
+    searched: Searched
+
+
 class FirstFit:
+    """With the same data and solver, an earlier search stands: only its peaks and new places are climbed."""
+
     def __init__(
-        self,
-        oracle: Oracle,
-        x: np.ndarray,
-        starts: Sequence[np.ndarray],
-        calls: float,
+        self, oracle: Oracle, x: np.ndarray, starts: Sequence[np.ndarray], calls: float, pause: float,
         earlier: Earlier | None,
-    ) -> None:
-        """`starts` are those of other chains. The search may make so many `calls`."""
-        self._oracle, self._effort = oracle, THOROUGH._replace(calls=calls)
+    ) -> None:  # fmt: skip
+        """`starts` are those of other chains. `calls` and `pause` are those of the search's `Effort`."""
+        self._oracle, self._starts = oracle, len(starts)
         self._survey = survey = Survey.at(oracle, x)
-        self.recalled: list[Call] = []
-        self.useless: str | None = None  # why the earlier calls are
-        effort, first, peaks = self._effort, survey.start, np.zeros(0)
+        survey.prior.rule_out_logarithms(oracle, survey.start, survey.dependencies.inputs)
         fixed = np.random.default_rng(0)  # so that equal priors give equal draws
         self._prior_draws = np.array([survey.prior.draw(fixed, x) for _ in range(_PRIOR_DRAWS)])
-        if earlier:
-            try:
-                self.recalled, peaks = memory.recall(
-                    oracle, survey.start, survey.dependencies.inputs, earlier
-                )
-                first = self._best_recalled()
-            except Useless as reason:
-                self.recalled, self.useless = [], str(reason)
-        if (
-            earlier
-            and self.recalled
-            and memory.covers(oracle, survey.start, self._prior_draws, earlier.memory)
-        ):
-            short = _RECHECK * earlier.memory.calls
-            effort = effort._replace(calls=short, is_firm=False) if short < calls else effort
-        self.search = MultiStart(oracle, survey, effort, first, [*starts, survey.start.x], list(peaks))
+        self.recalled: list[Call] = []
+        self._distant: list[Call] = []
+        self.useless: str | None = None  # why the earlier calls are
+        first, hints, stands = self._recall(earlier) if earlier else (survey.start, [], False)
+        effort = (Effort(0, 0) if stands else THOROUGH)._replace(calls=calls, pause=pause)
+        self.search = MultiStart(oracle, survey, effort, first, [*starts, survey.start.x], hints)
 
-    @property
-    def searched(self) -> np.ndarray:
-        """Draws of the prior, unless the search has been too short to speak for them."""
-        is_inherited = self.search.effort is not self._effort
-        return self._prior_draws[: len(self._prior_draws) * (is_inherited or self.search.is_thorough)]
+    def _recall(self, earlier: Earlier) -> tuple[Call, list[np.ndarray], bool]:
+        """Return the first climb's start, those of others, and whether the earlier search stands."""
+        oracle, (start, _, dependencies) = self._oracle, self._survey
+        try:
+            self.recalled, peaks, distant, is_same = memory.recall(
+                oracle, start, dependencies.inputs, earlier
+            )
+            first, self._distant = self._best_recalled(), distant
+        except Useless as reason:
+            self.recalled, self.useless = [], str(reason)
+            return start, [], False
+        peaks[:, self._free()] = first.x[self._free()]
+        new = memory.unsearched(oracle, start, self._prior_draws, earlier.memory) if is_same else None
+        return first, [*peaks, *(() if new is None else self._best_of(new, first))], new is not None
+
+    def _best_of(self, draws: np.ndarray, first: Call) -> list[np.ndarray]:
+        draws[:, self._free()] = first.x[self._free()]
+        calls = sorted(self._oracle.evaluate(draws, is_venture=True), key=lambda call: -call.lp)
+        return [call.x for call in calls[: round(len(calls) / DRAWS)]]
 
     def advance(self) -> None:
         """A posterior that has moved away from the earlier calls gets the whole search."""
-        self.search.advance()
-        if (
-            self.search.is_done
-            and self.recalled
-            and not self._are_enough(self._plausible(self.search.ends.best))
-        ):
-            self.search.effort = self._effort
+        (search := self.search).advance()
+        if search.is_done and self.recalled and not self._are_enough(self._plausible(search.ends.best)):
+            search.effort = search.effort._replace(if_easy=THOROUGH.if_easy, if_hard=THOROUGH.if_hard)
+
+    def summary(self, mode: Mode, is_alone: bool) -> Summary:
+        search, ends = self.search, self.search.ends
+        draws = self._prior_draws[: len(self._prior_draws) * search.is_thorough]
+        distant = memory.distant([*self._distant, *search.candidates.calls], mode.call)
+        return Summary(
+            mode,
+            ends.other_modes(mode, are_comparable=is_alone),
+            search.is_in_doubt,
+            ends.others_of(search.numbers[: self._starts]),
+            Searched(ends.other_peaks(mode), draws, distant),
+        )
 
     def nodes(self, is_alone: bool) -> tuple[Nodes, np.ndarray]:
         """Return them, and rows that are a standard deviation long."""

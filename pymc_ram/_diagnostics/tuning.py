@@ -76,6 +76,17 @@ def emulator(report: Report, naming: Naming) -> Iterator[Finding]:
         yield Finding("emulator", f"{message} {advice}", is_urgent=True)
 
 
+def poor_outputs(report: Report) -> Iterator[Finding]:
+    """For a model whose Deterministics read the outputs."""
+    if report.validation and len(poor := report.validation.poor_outputs):
+        places = ", ".join(map(str, poor[:5])) + "..." * (len(poor) > 5)
+        yield Finding(
+            "outputs",
+            f"The Deterministics hold emulated outputs, and {len(poor)} of those are off by over a tenth of "
+            f"their spread (at {places}). For true ones, use `pm.compute_deterministics` on thinned draws.",
+        )
+
+
 def doubt_of_modes(report: Report, has_other_modes: bool) -> str | None:
     """Why an approximate posterior is not vouched for, however good its emulator is."""
     if has_other_modes:

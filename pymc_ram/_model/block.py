@@ -37,6 +37,7 @@ from .feeders import Feeders
 from .hoisting import with_work_hoisted
 from .indexing import with_index_checks
 from .layout import Layout, Point
+from .observations import observations
 from .terms import Term, sums
 
 
@@ -64,6 +65,7 @@ class BlockDensity(Density):
     def __init__(self, block: BlockGraph) -> None:
         self.layout, self.gate, self.is_alone = block.layout, Gate(), not block.others
         self.extent = Extent.of(block.model, block.values, block.layout)
+        self.observations = observations(block.model)
         self._x = x = pt.tensor("x", dtype="float64", shape=(block.layout.size,))
         stand_ins = {**dict(zip(block.values, block.layout.split(x), strict=True)), **block.others}
         self._replacements = {value: value.type.filter_variable(new) for value, new in stand_ins.items()}

@@ -51,6 +51,10 @@ class BlockOracle:
         return self._chain.calls_each
 
     @property
+    def checksums(self) -> list[int]:
+        return [each.checksum() for each in self.density.observations]
+
+    @property
     def is_repeatable(self) -> bool:
         return not (self.density.gate.repeats and self.density.gate.repeats.findings)
 

@@ -86,7 +86,7 @@ def flatten(surrogate: Surrogate, moves: int, iterations: int, report: Report) -
     ]  # fmt: skip
     if memory := report.memory:
         parts += [list(memory.boxes.encode()), memory.elements, memory.inputs, memory.marks, memory.peaks]
-        parts += [memory.searched, [memory.noise, memory.error, memory.calls]]
+        parts += [memory.searched, [memory.noise, memory.error, *memory.checksums]]
     matrices = [np.atleast_2d(np.array(part, np.float64)) for part in parts]
     return np.concatenate([each for matrix in matrices for each in (matrix.shape, matrix)], axis=None)
 
@@ -134,10 +134,10 @@ def held_out(vector: np.ndarray) -> np.ndarray:
 def earlier(vector: np.ndarray) -> Earlier | None:
     if not (p := _Parts.of(vector)).figures.size:
         return None
-    (noise, error, calls), (*_, shift, _, is_log, _) = p.figures[0].tolist(), p.numbers[0].tolist()
+    (noise, error, *sums), (*_, shift, _, is_log, _) = p.figures[0].tolist(), p.numbers[0].tolist()
     boxes, elements = bytes(p.boxes[0].astype(np.uint8)).decode(), p.elements[0].astype(np.intp)
     memory = Memory(
-        boxes, elements, p.solver_inputs, p.marks[0], noise, p.peaks, p.searched, error, int(calls)
+        boxes, elements, p.solver_inputs, p.marks[0], noise, p.peaks, p.searched, error, list(map(int, sums))
     )
     return Earlier(
         memory, fitted_loads(p.nodes, p.stretch[0], p.weights[: len(p.x) - 1], shift), bool(is_log)

@@ -56,5 +56,6 @@ class Ending:
         if self._approximation and sizes["draw"]:
             error, held_out, doubt = self._approximation
             logging.getLogger("pymc.ram").warning(advice.approximate(error, held_out, runner.calls))
-            text = f"{text} {advice.not_vouched_for(doubt)}".strip() if doubt else text
+            if doubt:  # then more draws would not help
+                text = f"{text * (self.reason != 'max_calls')} {advice.not_vouched_for(doubt)}".strip()
         return text and text + advice.HUNG * runner.has_hung

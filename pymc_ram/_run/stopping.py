@@ -9,6 +9,7 @@ from .pool import Pool
 from .runner import Runner
 
 _DOUBTED = 500  # draws, by which a chain has decided whether to warn of what it suspects
+_IF_BROKEN = 5000  # draws: an emulator that is not vouched for may never let the chains converge
 _JUDGING = 2.0  # seconds after the deadline for a last judgement
 
 
@@ -27,6 +28,8 @@ class Stopping:
                 return "max_draws"
             if not found.is_whole:
                 return "max_time"
+            if self._runner.is_doubted:
+                most = min(most, _IF_BROKEN)
             if not goal.shortfalls(found):
                 self._bar.show(found, self._tune + draws)
                 is_in_doubt = any(chain.segments[-1].is_in_doubt for chain in self._runner.chains)

@@ -188,8 +188,6 @@ def sample_until(
                 bar.expect(tune + first)
                 bar.expect_emulator(sum(map(np.size, starts[0].values())), chains * exact, economy.calls)
                 reason = tune_together(runner, engine, tune, exact)
-            if runner.is_doubted:  # a broken emulator may never let the chains converge
-                max_draws = min(max_draws, _APPROXIMATE_ESS)
             reason = reason or stopping.run(goal, min(first, max_draws), max_draws)
         except KeyboardInterrupt:  # while it judged
             reason = "interrupted"

@@ -197,6 +197,8 @@ class Sampler:
         held_out = len(validation.true)
         if doubt := tuning.doubt_of_modes(self.tuned.report, self.monitor.has_told("modes")):
             return Approximation(np.nan, held_out, doubt)  # the calls have measured only one mode
+        if self.chain.surrogate and (trace := self.chain.surrogate.trace):
+            validation = validation.with_draws(trace.path().points)
         return Approximation(validation.error, held_out, validation.doubt)
 
     def check(self) -> None:
@@ -212,6 +214,8 @@ class Sampler:
         yield from counts.failure_value(members, density.total(chain), density.nearby_terms(chain), naming)
         yield from solvers.other_steps(self.foreign if density.is_random else ())
         yield from solvers.caught(self.account.failures)
+        if density.gate.ledger.recorded:
+            yield from tuning.poor_outputs(tuned.report)
         yield from counts.undervalued(self._statistics.strays, chain.turn)
         if chain.ladder:
             yield from counts.ladder(

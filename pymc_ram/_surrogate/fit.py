@@ -15,7 +15,7 @@ from .features import Features
 from .oracle import Call, Oracle
 from .probe import Dependencies
 from .reduction import MOST_LOADS, Reduction, Span, reduce
-from .regression import regress
+from .regression import basis_functions, regress
 from .settings import NUGGETS, SHIFTS, Settings
 
 _BEYOND = 4.0  # ranges of the plausible points' outputs, within which other points are still fitted
@@ -42,6 +42,14 @@ class EmulatorFit(NamedTuple):
     @property
     def span(self) -> Span:
         return Span(self.emulator.offset, self.emulator.basis, self.emulator.logs)
+
+    def predictions(self, calls: Sequence[Call]) -> np.ndarray:
+        """Of their outputs."""
+        e, x, others = self.emulator, np.array([c.x for c in calls]), np.array([c.others for c in calls])
+        u = self.features.whitened(x, others)
+        squares = cdist(u * e.stretch, e.nodes.T[: len(self.nodes)], "sqeuclidean")
+        factors = np.hstack(basis_functions(u, squares, e.shift))
+        return self.span.outputs(factors @ e.weights[: len(e.basis)].T)
 
 
 class Fitter:

@@ -4,20 +4,22 @@ The later model may have other priors, and so other coordinates. So a call is re
 inputs, and the point that gives those is found again. Its outputs are remembered by the emulator's loads.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
 
 from .._algebra import algebra
+from .design import spaced
 from .fit import EmulatorFit
 from .oracle import Call, Oracle
 from .reduction import take_logs
 from .regression import fitted_loads
 
-MOST_PEAKS = 8
-_UNTRIED, _COVERED = 1, 0.85  # the most extreme draws on each side, which say little; and a share of new ones
+_MOST_PEAKS, _DISTANT = 8, 6
+_UNTRIED = 1  # the most extreme draws of the prior on each side, which say little
+_MOST_NEW = 0.15  # the share of an input's prior that may be new to a search that is taken over
+_DRAWS = 80  # from the prior in a usual search, of which the new part of a prior gets its share
 _SAME = 0.01  # of the marks' spread: a smaller change of the solver does no harm
 _NEWTON_STEPS, _DIFFERENCE = 60, 1e-6
 _SOLVED, _NEAR = 1e-11, 1e-5  # of each input's spread: where Newton's method stops, and what will do
@@ -28,16 +30,31 @@ class Useless(Exception):
     """Says why the earlier calls cannot serve."""
 
 
+class Searched(NamedTuple):
+    """What a search for modes has seen."""
+
+    peaks: list[np.ndarray]  # of the other modes, the highest first
+    prior_draws: np.ndarray  # none if it has been too short to speak for them
+    distant: list[Call]
+
+
 class Memory(NamedTuple):
     boxes: str  # their names and shapes
     elements: np.ndarray  # of the boxes' inputs, laid end to end: enough to tell the calls apart
-    inputs: np.ndarray  # by node of the emulator, and element
-    marks: np.ndarray  # by node: one number made of its outputs, which shows whether the solver has changed
+    inputs: np.ndarray  # by node of the emulator and then by distant call, and element
+    marks: np.ndarray  # of the same: one number made of the outputs, to show whether the solver has changed
     noise: float  # by which a mark may change all the same
     peaks: np.ndarray  # the inputs at the other modes that were found
     searched: np.ndarray  # the lowest and the highest inputs from which modes were sought, or nothing
     error: float  # at which training ended
-    calls: int  # that the first tuning made, and all that have built on it
+    checksums: list[int]  # as the oracle has them
+
+
+class Recalled(NamedTuple):
+    calls: list[Call]
+    peaks: np.ndarray
+    distant: list[Call]
+    is_same_afar: bool  # the solver, at those
 
 
 class Earlier(NamedTuple):
@@ -50,49 +67,55 @@ def _marks(outputs: np.ndarray) -> np.ndarray:
     return np.asarray(outputs @ np.cos(np.arange(outputs.shape[-1]) ** 2.0))
 
 
-def remember(
-    oracle: Oracle,
-    fit: EmulatorFit,
-    peaks: Sequence[np.ndarray],
-    searched: np.ndarray,
-    error: float,
-    calls: int,
-) -> Memory:
-    """`searched` are draws of the prior."""
-    e, first, x = fit.emulator, fit.nodes[0].outputs, np.array([call.x for call in fit.nodes])
+def remember(oracle: Oracle, fit: EmulatorFit, searched: Searched, error: float) -> Memory:
+    e, first, calls = fit.emulator, fit.nodes[0].outputs, fit.nodes + searched.distant
     assert first is not None
-    inputs = oracle.inputs(np.vstack([x, *peaks[:MOST_PEAKS]]), first)
+    inputs = oracle.inputs(np.array([call.x for call in calls] + searched.peaks[:_MOST_PEAKS]), first)
     with algebra():
-        spread = np.nan_to_num(
-            (inputs[: len(x)] - inputs[0]) / inputs[: len(x)].std(axis=0), posinf=0, neginf=0
-        )
+        near = inputs[: len(fit.nodes)]
+        spread = np.nan_to_num((near - near[0]) / near.std(axis=0), posinf=0, neginf=0)
         varying = np.flatnonzero(spread.any(axis=0))
         order = qr(spread[:, varying], mode="r", pivoting=True)[1]
         elements = np.sort(varying[order[: len(e.nodes) + bool(oracle.noise_scale)]])
-        marks = _marks(np.array([call.outputs for call in fit.nodes]))
+        marks = _marks(np.array([call.outputs for call in calls]))
         smoothed = _marks(
             fit.span.outputs(fitted_loads(e.nodes, e.stretch, e.weights[: len(e.basis)], e.shift))
         )
-    noise = max(_SAME * marks.std(), 3 * np.median(np.abs(marks - smoothed)))
-    own, others = np.split(inputs[:, elements], [len(x)])
-    tried = np.sort(oracle.inputs(searched, first)[:, elements], axis=0)
+    noise = max(_SAME * marks[: len(near)].std(), 3 * np.median(np.abs(marks[: len(near)] - smoothed)))
+    own, peaks = np.split(inputs[:, elements], [len(calls)])
+    tried = np.sort(oracle.inputs(searched.prior_draws, first)[:, elements], axis=0)
     ends = tried[[_UNTRIED, -1 - _UNTRIED]] if len(tried) else tried
-    return Memory(oracle.boxes, elements, own, marks, float(noise), others, ends, error, calls)
+    return Memory(oracle.boxes, elements, own, marks, float(noise), peaks, ends, error, oracle.checksums)
 
 
-def covers(oracle: Oracle, start: Call, prior_draws: np.ndarray, memory: Memory) -> bool:
-    """Whether the earlier search for modes has tried most of each input's new prior."""
-    if not memory.searched.size:
-        return False
+def distant(calls: list[Call], top: Call) -> list[Call]:
+    """A few that lie far from the posterior and from each other."""
+    x = np.array([call.x for call in (top, *calls)])
+    with algebra():
+        places = x / (x.std(axis=0) + 1e-300)
+        picks = spaced(places, np.ones(len(x)), places[:1], _DISTANT)
+    return [calls[i - 1] for i in picks]
+
+
+def unsearched(oracle: Oracle, start: Call, prior_draws: np.ndarray, memory: Memory) -> np.ndarray | None:
+    """Draws from the part of the prior that is new, or None if the earlier search says too little."""
+    (data, *constraints), now = memory.checksums, oracle.checksums
+    if not (memory.searched.size and data == now[0] and set(constraints) <= set(now[1:])):
+        return None
     assert start.outputs is not None
     inputs, (low, high) = oracle.inputs(prior_draws, start.outputs)[:, memory.elements], memory.searched
-    return bool(((inputs >= low) & (inputs <= high)).mean(axis=0).min() >= _COVERED)
+    with algebra():
+        excess = np.maximum(low - inputs, inputs - high) / (high - low)
+    shares = np.mean(~(excess < _NEAR), axis=0)
+    if shares.max() > _MOST_NEW:
+        return None
+    count = round(_DRAWS * np.maximum(shares - 2 * _UNTRIED / len(inputs), 0.0).sum())
+    farthest = np.argsort(-excess.max(axis=1), kind="stable")[: (excess >= _NEAR).any(axis=1).sum()]
+    return np.asarray(prior_draws[farthest[np.linspace(0, len(farthest), count, endpoint=False).astype(int)]])
 
 
-def recall(
-    oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier
-) -> tuple[list[Call], np.ndarray]:
-    """Return the earlier calls that this model can make, and the points of the other modes.
+def recall(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) -> Recalled:
+    """Return the earlier calls that this model can make.
 
     `inputs` are the coordinates that feed the boxes. The rest are the start's. A few calls are made again,
     which give the outputs that go with any loads, and show whether the solver is the same.
@@ -100,15 +123,17 @@ def recall(
     memory = earlier.memory
     if memory.boxes != oracle.boxes:
         raise ValueError(f"The run in `emulate` called {memory.boxes}, and this model calls {oracle.boxes}.")
-    located = _located(oracle, start, inputs, memory)
+    located = _located(oracle, start, inputs, earlier)
     x, peaks = np.split(located, [len(memory.inputs)])
-    usable = np.flatnonzero(np.isfinite(x).all(axis=1))
+    found = np.flatnonzero(np.isfinite(x).all(axis=1))
+    usable, far = found[found < len(earlier.loads)], found[found >= len(earlier.loads)]
     terms = np.c_[np.ones(len(usable)), earlier.loads[usable]]
     if len(usable) <= terms.shape[1]:
         raise Useless("this model's priors rule out nearly all of their inputs")
     with algebra():
         spanning = qr(np.linalg.qr(terms)[0].T, mode="r", pivoting=True)[1][: terms.shape[1]]
-    again = oracle.evaluate(x[usable[spanning]], is_venture=True)
+    made = oracle.evaluate(x[np.r_[usable[spanning], far]], is_venture=True)
+    again, afar = made[: len(spanning)], [c for c in made[len(spanning) :] if c.outputs is not None]
     if any(call.outputs is None for call in again):
         raise Useless("the solver now fails at inputs where it did not, so it has changed")
     outputs = np.array([call.outputs for call in again])
@@ -118,14 +143,18 @@ def recall(
         logs = np.flatnonzero((outputs > 0).all(axis=0) & earlier.is_log)
         outputs = terms @ np.linalg.lstsq(terms[spanning], take_logs(outputs, logs))[0]
         outputs[:, logs] = np.exp(outputs[:, logs])
-    found = zip(x[usable], outputs, oracle.replay(x[usable], outputs).tolist(), strict=True)
-    calls = [Call(point, start.others, row, lp) for point, row, lp in found if np.isfinite(row).all()]
-    return calls, peaks[np.isfinite(peaks).all(axis=1)]
+        marks = _marks(np.reshape([call.outputs for call in afar], (-1, start.size)))
+    rows = zip(x[usable], outputs, oracle.replay(x[usable], outputs).tolist(), strict=True)
+    calls = [Call(point, start.others, row, lp) for point, row, lp in rows if np.isfinite(row).all()]
+    before, usual = memory.marks[far], memory.marks[0]
+    is_same = len(marks) == len(far) and np.allclose(marks - usual, before - usual, _SAME, memory.noise)
+    return Recalled(calls, peaks[np.isfinite(peaks).all(axis=1)], afar, is_same)
 
 
-def _located(oracle: Oracle, start: Call, inputs: np.ndarray, memory: Memory) -> np.ndarray:
+def _located(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) -> np.ndarray:
     """The points that give the remembered inputs, or NaN. The first is the start for all others."""
-    wanted, spread = np.vstack([memory.inputs, memory.peaks]), memory.inputs.std(axis=0)
+    wanted = np.vstack([(memory := earlier.memory).inputs, memory.peaks])
+    spread = memory.inputs[: len(earlier.loads)].std(axis=0)
 
     def residuals(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         assert start.outputs is not None

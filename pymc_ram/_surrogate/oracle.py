@@ -49,6 +49,10 @@ class Oracle(Protocol):
         """Their names and shapes, in the order of their calls."""
 
     @property
+    def checksums(self) -> list[int]:
+        """Of the data, and then of each term that may constrain the priors."""
+
+    @property
     def is_repeatable(self) -> bool:
         """Whether no box has given two results for the same inputs."""
 

@@ -1,14 +1,16 @@
 """Vouching for an emulated posterior, by true calls that the emulator was not fitted to."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .._algebra import algebra
 from .._kernels.target import UNDERVALUED
-from .accuracy import Exploration, systematic
+from .accuracy import LOST, Exploration, systematic
+from .fit import EmulatorFit
 from .nodes import Nodes
-from .oracle import Oracle
+from .oracle import Call, Oracle
 
 TOLERANCE = 0.04
 """The largest error in a probability, with its standard error, that is still vouched for."""
@@ -17,6 +19,31 @@ FEWEST = 30  # calls
 _PROBES = 0.2  # the share of them that go to the edge of what was seen
 _LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 _MISSED = 0.005  # the share of the posterior that may be undervalued
+_STRAYED = TOLERANCE / 2  # the share of the kept draws that may lie where no call bears the emulator out
+_OFF = 0.1  # an output's error, in its standard deviations, that moves a probability by about the tolerance
+
+
+class Region(NamedTuple):
+    """Where calls bear the emulator out. The many kept draws may yet find a mode that it has invented."""
+
+    whitening: np.ndarray  # by coordinate and input
+    places: np.ndarray  # these two by call
+    is_overvalued: np.ndarray
+    reach: float  # from the nearest call
+
+    @classmethod
+    def of(cls, nodes: Nodes, explored: np.ndarray, overvalued: np.ndarray) -> Self:
+        """As far from the calls as any explored point is."""
+        chosen = np.eye(explored.shape[1])[:, nodes.inputs] / (explored[:, nodes.inputs].std(axis=0) + 1e-300)
+        _, lengths, axes = np.linalg.svd((explored - explored.mean(axis=0)) @ chosen, full_matrices=False)
+        whitening = chosen @ axes.T / (lengths + 1e-12 * lengths[0])
+        x = np.vstack([overvalued, *(call.x for call in nodes.calls)])
+        reach = cdist(explored @ whitening, x @ whitening).min(axis=1).max()
+        return cls(whitening, x @ whitening, np.arange(len(x)) < len(overvalued), float(reach))
+
+    def share_outside(self, points: np.ndarray) -> float:
+        gaps = cdist(points @ self.whitening, self.places)
+        return float(np.mean(self.is_overvalued[gaps.argmin(axis=1)] | (gaps.min(axis=1) > self.reach)))
 
 
 class Validation(NamedTuple):
@@ -24,6 +51,14 @@ class Validation(NamedTuple):
     true: np.ndarray
     error: float  # in the probability below a quantile, at the worst of those, plus its standard error
     missed: float  # the share of the posterior that the calls found where the emulator has next to none
+    poor_outputs: np.ndarray  # their places. The log density may not depend on them
+    region: Region
+    strayed: float = 0.0  # the share of the kept draws outside it
+
+    def with_draws(self, points: np.ndarray) -> Self:
+        with algebra():
+            strayed = self.region.share_outside(points) if len(points) else 0.0
+        return self._replace(error=np.nan if strayed > _STRAYED else self.error, strayed=strayed)
 
     @property
     def doubt(self) -> str | None:
@@ -32,6 +67,8 @@ class Validation(NamedTuple):
             return f"only {len(self.true)} calls were left to check it"
         if self.missed > _MISSED:
             return "it lacks a part of the posterior's tails"
+        if self.strayed > _STRAYED:
+            return f"{self.strayed:.0%} of its draws lie where no call bears it out"
         if not self.error <= TOLERANCE:
             return f"its probabilities may be off by {self.error:.2g}, and the limit is {TOLERANCE}"
         return None
@@ -48,7 +85,8 @@ def validate(oracle: Oracle, nodes: Nodes, explored: Exploration, count: int) ->
     chances = (masses + 1 / len(points)) / 2
     drawn = systematic(chances, count - len(probes), oracle.rng)
     picks, true = np.union1d(drawn, probes).astype(int), np.full(len(points), np.nan)
-    for i, call in zip(picks, oracle.evaluate(points[picks]), strict=True):
+    calls = dict(zip(picks.tolist(), oracle.evaluate(points[picks]), strict=True))
+    for i, call in calls.items():
         nodes.add(call)
         true[i] = call.lp
     with algebra():
@@ -56,7 +94,18 @@ def validate(oracle: Oracle, nodes: Nodes, explored: Exploration, count: int) ->
         missed = sum(explored.true_mass(i, true[i]) for i in np.flatnonzero(errors > UNDERVALUED).tolist())
         cuts = np.quantile(points[systematic(masses, len(points), oracle.rng)], _LEVELS, axis=0)
         error = _largest_shift(points[drawn], errors[drawn], (masses / chances)[drawn], cuts)
-    return Validation(explored.lp[picks], true[picks], error, missed)
+        poor = _poor_outputs(nodes.fit, [calls[i] for i in drawn], (masses / chances)[drawn])
+        region = Region.of(nodes, points, points[errors < -LOST])
+    return Validation(explored.lp[picks], true[picks], error, missed, poor, region)
+
+
+def _poor_outputs(fit: EmulatorFit, calls: list[Call], weights: np.ndarray) -> np.ndarray:
+    weights = weights[[call.outputs is not None for call in calls]]
+    if not (calls := [call for call in calls if call.outputs is not None]):
+        return np.zeros(0, np.intp)
+    true, weights = np.array([call.outputs for call in calls]), weights / weights.sum()
+    spread = np.sqrt(weights @ (true - weights @ true) ** 2) + 1e-9 * np.abs(true).max(axis=0)
+    return np.flatnonzero(np.sqrt(weights @ (true - fit.predictions(calls)) ** 2) > _OFF * spread)
 
 
 def _largest_shift(points: np.ndarray, errors: np.ndarray, weights: np.ndarray, cuts: np.ndarray) -> float:

@@ -45,11 +45,15 @@ class Candidates:
         """Climbs have been there."""
         self._visited = [*self._visited, *calls][-_MOST:]
 
+    @property
+    def calls(self) -> list[Call]:
+        return [*(call for call, _ in self._unused), *self._visited]
+
     def take(self, best: Mode) -> tuple[Call, bool] | None:
         """All are compared with the best mode's values of the coordinates that feed no box."""
         if not (count := len(self._unused)):
             return None
-        calls, inputs = [*(call for call, _ in self._unused), *self._visited], self._inputs
+        calls, inputs = self.calls, self._inputs
         x = np.tile(best.call.x, (len(calls), 1))
         x[:, inputs] = [call.x[inputs] for call in calls]
         lp = np.array([call.lp for call in calls])

@@ -20,7 +20,6 @@ _NEGLIGIBLE = 7.0  # the same for one mode that is worth a part in that sum
 _IF_DEAR, _IF_AGREED, _IF_SPLIT = 3, 7, 11
 _DEAR = 700  # calls in all
 _MOST, _MOST_FOR_A_LIKELIHOOD = 400, 1000  # calls for each input, after which no climb begins
-_IF_POOR = 0.3  # the share of a budget after which it is enough that most climbs agree
 _HEAVIER = 3.0  # nats of mass by which a mode must be better. The Gaussian that gives the mass is rough
 _LEVEL, _RIDGE = 3.0, 12.0  # nats within which two ends are at one height; and if a climb only slowed down
 
@@ -30,8 +29,8 @@ class Effort(NamedTuple):
 
     if_easy: int
     if_hard: int
-    calls: float = np.inf  # after which none begins
-    is_firm: bool = True  # and all end where they are
+    calls: float = np.inf  # at which all end where they are
+    pause: float = np.inf  # calls after which it is enough for now that most climbs agree
 
 
 THOROUGH = Effort(12, 120)
@@ -82,9 +81,7 @@ class Ends:
         if len(hits) >= (enough := _IF_SPLIT if is_split else _IF_DEAR if calls > _DEAR else _IF_AGREED):
             return hits[enough - 1] + 1
         most = _MOST_FOR_A_LIKELIHOOD if self._dependencies.is_likelihood else _MOST
-        if calls >= most * len(self._dependencies.inputs) or (
-            calls >= _IF_POOR * effort.calls and self.agree
-        ):
+        if calls >= most * len(self._dependencies.inputs) or (calls >= effort.pause and self.agree):
             return 0
         return effort.if_hard if is_split or (self.is_on_plateau and calls < _DEAR) else effort.if_easy
 
@@ -105,7 +102,7 @@ class Ends:
 
         return [end.call if end and matters(end) else None for end in map(self._by_number.get, numbers)]
 
-    def other_peaks(self) -> list[np.ndarray]:
+    def other_peaks(self, best: Mode) -> list[np.ndarray]:
         """The highest first."""
-        distinct = {id(mode): mode.call for mode in self.modes if mode is not self.best}
+        distinct = {id(mode): mode.call for mode in self.modes if mode is not best}
         return [call.x for call in sorted(distinct.values(), key=lambda call: -call.lp)]

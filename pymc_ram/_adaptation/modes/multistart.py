@@ -1,6 +1,6 @@
 """Multi-start optimisation: climbs from given points and from the prior, since one often goes astray."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from .climb import Climb
 from .ends import Effort, Ends
 from .prior import Prior
 
-_DRAWS, _WITH_HOPS = 4, 10  # candidates for each climb
+DRAWS, _WITH_HOPS = 4, 10  # candidates for each climb
 _EAGER = 4  # climbs that a batch must have room for, before each spends calls to save rounds
 _WASTE = 1.6  # how many more calls such a climb makes
 
@@ -44,7 +44,7 @@ class MultiStart:
         self, oracle: Oracle, survey: Survey, effort: Effort, first: Call, starts: Sequence[np.ndarray],
         hints: Sequence[np.ndarray] = (),
     ) -> None:  # fmt: skip
-        """Next climbs begin at all `starts`, unless a firm budget forbids it, and then at the hints."""
+        """The next climbs begin at all `starts`, and then at the hints, as far as a budget allows."""
         self._oracle, self.effort, (start, self._prior, self._dependencies) = oracle, effort, survey
         inputs, distinct = self._dependencies.inputs, {x.tobytes(): x for x in (first.x, *starts, *hints)}
         self.step = 1 + (curvature.count(len(inputs)) if self._dependencies.is_likelihood else len(inputs))
@@ -52,33 +52,29 @@ class MultiStart:
         self._is_eager = oracle.batch >= _EAGER * self.step
         self._starts = dict(list(enumerate(distinct.values()))[1:])  # that are yet to be evaluated
         self.numbers = [list(distinct).index(x.tobytes()) for x in starts]  # of their climbs
-        self._candidates, self._drawn = Candidates(oracle, self._prior, start, inputs), 0
+        self.candidates, self._drawn = Candidates(oracle, self._prior, start, inputs), 0
         self._climbs = {0: self._climb(first)}  # that are under way
         self.ends, self._given = Ends(self._dependencies, self._climbs[0].best), len(distinct)
-        self._begun, self.calls, self._has_dropped_a_start = len(distinct), 0, False
+        self._begun, self.calls = len(distinct), 0
+        self._is_cut = self._has_dropped_a_start = False  # by a budget
 
     @property
     def is_done(self) -> bool:
-        return not (self._climbs or self._has_a_start or (self._may_begin and self._begun < self._needed()))
+        return self._is_cut or not (self._climbs or self._starts or self._begun < self._needed())
 
     @property
     def is_in_doubt(self) -> bool:
-        """Whether a firm budget has ended it before each start was climbed, or before most climbs agreed."""
-        return self._has_dropped_a_start or (self.effort.is_firm and not (self._may_begin or self.ends.agree))
+        """Whether a budget has ended it before each start was climbed, or before most climbs agreed."""
+        return self._has_dropped_a_start or (self._is_cut and (bool(self._starts) or not self.ends.agree))
 
     @property
     def is_thorough(self) -> bool:
         """Whether it is as long as it would be with no budget."""
-        return self._begun >= self._needed(self.effort._replace(calls=np.inf))
+        return not self._is_cut and self._begun >= self._needed(self.effort._replace(pause=np.inf))
 
-    @property
-    def _may_begin(self) -> bool:
-        return self.calls < self.effort.calls
-
-    @property
-    def _has_a_start(self) -> bool:
-        is_owed = not self.effort.is_firm and not self._starts.keys().isdisjoint(self.numbers)
-        return bool(self._starts) and (self._may_begin or is_owed)
+    def go_on(self, calls: float) -> None:
+        """After a pause or a cut, with so many more."""
+        self.effort, self._is_cut = self.effort._replace(calls=self.calls + calls, pause=np.inf), False
 
     def _needed(self, effort: Effort | None = None) -> int:
         calls = self.calls / (_WASTE if self._is_eager else 1)
@@ -87,18 +83,21 @@ class MultiStart:
     def advance(self) -> None:
         """Make one round of calls. Starts and candidates get the room that the climbs leave."""
         asked = {number: climb.ask() for number, climb in self._climbs.items()}
-        while self._has_a_start and self._room(asked) > 0:
+        while self._starts and self._room(asked) > 0:
             number = min(self._starts)
             asked[number] = self._starts.pop(number)[None]
-        drawn = self._begin_climbs(asked) if self._may_begin else []
+        drawn = self._begin_climbs(asked)
         points = [*(x for some in asked.values() for x in some), *(x for x, _ in drawn)]
+        if self.calls + len(points) > self.effort.calls:
+            self._cut(asked)
+            return
         calls = self._oracle.evaluate(np.array(points), is_venture=list(asked) != [0] or bool(drawn))
         self.calls, self._drawn = self.calls + len(calls), self._drawn + len(drawn)
         for number, some in asked.items():
             self._tell(number, calls[: len(some)])
             del calls[: len(some)]
         for call, (_, is_hop) in zip(calls, drawn, strict=True):
-            self._candidates.add(call, is_hop)
+            self.candidates.add(call, is_hop)
         self._end_needless_climbs()
 
     def _room(self, asked: dict[int, np.ndarray]) -> int:
@@ -108,7 +107,7 @@ class MultiStart:
     def _begin_climbs(self, asked: dict[int, np.ndarray]) -> list[tuple[np.ndarray, bool]]:
         """Add them to `asked`, and return new candidates. Idle workers begin more than are needed so far."""
         may_hop, needed = self.ends.is_on_plateau, self._needed()
-        each = _WITH_HOPS if may_hop else _DRAWS
+        each = _WITH_HOPS if may_hop else DRAWS
         wanted = (
             needed
             - self._begun
@@ -121,34 +120,33 @@ class MultiStart:
                 self._drawn - each,
                 self._begun + 1,
             )
-            if taken := self._candidates.take(self.ends.best):
+            if taken := self.candidates.take(self.ends.best):
                 self._climbs[number] = self._climb(taken[0])
                 asked[number] = self._climbs[number].ask()
                 if taken[1]:
                     self.ends.hops.add(number)
         room = self._oracle.batch - sum(map(len, asked.values())) if asked else max(self._oracle.batch, each)
         count = min(room, min(wanted * each, max(self._oracle.batch, each)) - self._drawn)
-        return [self._candidates.draw(self.ends.best, may_hop) for _ in range(count)]
+        return [self.candidates.draw(self.ends.best, may_hop) for _ in range(count)]
 
     def _tell(self, number: int, calls: list[Call]) -> None:
         if climb := self._climbs.get(number):
             climb.tell(calls, self.ends.modes)
             if climb.end:
                 self.ends.add(number, climb.end)
-                self._candidates.visit([mode.call for mode in self._climbs.pop(number).way])
+                self.candidates.visit([mode.call for mode in self._climbs.pop(number).way])
         elif calls[0].outputs is not None and calls[0].lp > -np.inf:
             self._climbs[number] = self._climb(calls[0])
 
+    def _cut(self, unfinished: Collection[int]) -> None:
+        self._has_dropped_a_start |= any(0 < number < self._given for number in unfinished)
+        for number, climb in self._climbs.items():
+            if number == 0 or climb.best.call.lp > self.ends.best.call.lp:
+                self.ends.add(number, climb.best)
+        self._climbs, self._is_cut = {}, True
+
     def _end_needless_climbs(self) -> None:
         """Those are told by their numbers, since a slow climb may be the one that leads to a better mode."""
-        if not self._may_begin and self.effort.is_firm:
-            self._has_dropped_a_start = any(
-                n and (n in self._starts or n in self._climbs) for n in self.numbers
-            )
-            for number, climb in self._climbs.items():
-                if number == 0 or climb.best.call.lp > self.ends.best.call.lp:
-                    self.ends.add(number, climb.best)
-            self._climbs = {}
         needed, lp = self._needed(), self.ends.best.call.lp
         if all(number >= needed for number in self._climbs):
             self._climbs = {n: climb for n, climb in self._climbs.items() if climb.best.call.lp > lp + 1}

@@ -1,13 +1,19 @@
-"""The prior's scale in each coordinate, and draws from it that a solver can bear. It costs no call."""
+"""The prior's scale in each coordinate, and draws from it that a solver can bear."""
 
 import numpy as np
 
+from ..._algebra import algebra
 from ..._surrogate.oracle import Call, Oracle
 from ..restraint import MARGIN
 from .newton import LocalGaussian, Peak, maximise
 
 _LENGTHS = 4.0 ** np.arange(-20, 21)  # times a coordinate's size
 _SPAN = 2.5  # standard deviations of the draws that fit in their room
+_DECIBELS = 5.0  # or so, make a factor of e. No usual logarithm has smaller units
+_STENCIL = np.array([-2.0, -1.0, 1.0, 2.0])
+_DIFFERENCES = np.array(  # the first four, from the changes at those offsets
+    [[0, -0.5, 0.5, 0], [0, 1, 1, 0], [-0.5, 1, -1, 0.5], [1, -4, -4, 1]]
+)
 
 
 def size_of(x: np.ndarray) -> np.ndarray:
@@ -16,7 +22,7 @@ def size_of(x: np.ndarray) -> np.ndarray:
 
 class Prior:
     def __init__(self, oracle: Oracle, start: Call) -> None:
-        self._start, self._is_log = start.x, oracle.is_log
+        self._start, self._is_log, self._is_plain = start.x, oracle.is_log, np.zeros(len(start.x), bool)
 
         def log_prior(points: np.ndarray) -> np.ndarray:
             assert start.outputs is not None
@@ -36,10 +42,29 @@ class Prior:
         """What a climb from there begins with. Under a vague prior the size of the value stands in."""
         return np.where(self._is_log, 1.0, np.minimum(self.widths, 2 * size_of(x)))
 
+    def rule_out_logarithms(self, oracle: Oracle, start: Call, inputs: np.ndarray) -> None:
+        """Stop holding back the draws of an input if the outputs bend too slowly for it to be one."""
+        is_held = (self._limits(start.x)[1] < 1) & np.isfinite(self.widths)
+        if not len(held := inputs[is_held[inputs]]):
+            return
+        offsets = np.vstack([np.outer(_STENCIL, np.arange(len(start.x)) == i) for i in held])
+        calls = oracle.evaluate(start.x + offsets, is_venture=True)
+        for i, some in zip(held, np.split(np.arange(len(calls)), len(held)), strict=True):
+            if all(calls[j].outputs is not None for j in some):
+                with algebra():
+                    changes = np.array([calls[j].outputs for j in some]) - start.outputs
+                    low, high = np.linalg.norm(_DIFFERENCES @ changes, axis=1).reshape(2, 2).sum(axis=1)
+                    self._is_plain[i] = low > _DECIBELS**2 * high
+
+    def _limits(self, mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far from the start a draw may lie, and the factor that keeps most draws so near."""
+        size = np.maximum(np.abs(self._start), np.abs(mode))
+        room = np.where(self._is_log, MARGIN, np.where(self._is_plain, np.inf, 2 * (MARGIN + size)))
+        deviations = np.linalg.norm(self._peak.gaussian.root, axis=0)
+        return room, np.where(self._is_log, 1.0, np.minimum(room / _SPAN / deviations, 1.0))
+
     def draw(self, rng: np.random.Generator, mode: np.ndarray, widening: float = 1.0) -> np.ndarray:
         """A solver may hang on a rate of 1e42, and an untransformed coordinate may still be a logarithm."""
-        size = np.maximum(np.abs(self._start), np.abs(mode))
-        room, root = np.where(self._is_log, MARGIN, 2 * (MARGIN + size)), self._peak.gaussian.root
-        shrinking = np.where(self._is_log, 1.0, np.minimum(room / _SPAN / np.linalg.norm(root, axis=0), 1.0))
+        (room, shrinking), root = self._limits(mode), self._peak.gaussian.root
         offset = self._peak.x - self._start + widening * rng.standard_normal(len(room)) @ root
         return np.asarray(self._start + np.clip(shrinking * offset, -room, room))
