@@ -1,10 +1,8 @@
 """Count the solver calls that each sampler needs for an effective draw. It needs the `peers` extra."""
 
 import sys
-import time
 
 import arviz as az
-import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 from curved import TAILS
@@ -15,7 +13,6 @@ from solvers import PROBLEMS, as_model
 
 from pymc_ram import RAM
 
-SECONDS_PER_CALL = 0.01
 MOST_CALLS = 4_000_000  # a chain that has not converged is run again, four times as long, up to here
 
 
@@ -105,9 +102,9 @@ def measure(name, sampler, cuts):
 
     problem.logp(problem.mean)
     while True:
-        calls, start = 0, time.perf_counter()
+        calls = 0
         points, weights, found = SAMPLERS[sampler](problem._replace(solve=counted), scale)
-        found = {"calls": calls, "seconds": time.perf_counter() - start} | found
+        found = {"calls": calls} | found
         if has_converged(found) or 4 * found["calls"] > MOST_CALLS:
             shares = np.average(points[:, None] < cuts, axis=0, weights=weights)
             return found | {"error": 100 * np.abs(shares - TAILS[:, None]).max()}
@@ -117,26 +114,7 @@ def measure(name, sampler, cuts):
 MEASURES = {
     "Solver calls per effective draw": lambda run: run["calls"] / run["ess"],
     "Largest error of a 1% or 5% tail, in percentage points": lambda run: run["error"],
-    "Seconds for 1,000 effective draws, at 10 ms a call": lambda run: (
-        1000 * (run["seconds"] + SECONDS_PER_CALL * run["calls"]) / run["ess"]
-    ),
 }
-
-
-def plot(runs, path):
-    (title, measure), *_ = MEASURES.items()
-    figure, ax = plt.subplots(figsize=(8, 3.2), layout="constrained")
-    for i, (sampler, marker) in enumerate(zip(SAMPLERS, "osD^v<P", strict=True)):
-        cells = [row[i] for row in runs.values()]
-        fill = [f"C{i}" if has_converged(run) else "none" for run in cells]
-        ax.scatter(list(map(measure, cells)), list(runs), marker=marker, fc=fill, ec=f"C{i}")
-        ax.scatter([], [], marker=marker, color=f"C{i}", label=sampler)
-    ax.set(xscale="log", xlabel=f"{title}, tuning included", xlim=(1, None))
-    ax.xaxis.set_major_formatter("{x:,.0f}")
-    ax.invert_yaxis()
-    ax.grid(axis="y", alpha=0.3)
-    figure.legend(loc="outside right center")
-    figure.savefig(path, dpi=100)
 
 
 if __name__ == "__main__":
@@ -152,4 +130,3 @@ if __name__ == "__main__":
     for title, value in MEASURES.items():
         rows = [[name, *(cell(value, run) for run in row)] for name, row in runs.items()]
         print(f"### {title}\n\n{table(['', *SAMPLERS], rows)}")
-    plot(runs, sys.argv[1] if sys.argv[1:] else "calls.png")

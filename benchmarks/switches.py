@@ -6,10 +6,10 @@ import numpy as np
 
 from pymc_ram._adaptation import emulated_kernel, first_fit, thinning, tilt, tpcn, tpcn_counts
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
-from pymc_ram._adaptation.modes import check, climb, ends
+from pymc_ram._adaptation.modes import check, climb, ends, prior
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
-from pymc_ram._surrogate import design, emulator, fit, frontier, nodes, noise_scale
+from pymc_ram._surrogate import design, emulator, fit, frontier, nodes, noise_scale, training
 
 _from_draws, _end_trial = suggestions.from_draws, trial.Trial.end
 _use, _changes = tpcn.TPCNAdaptation.use, nodes.changes
@@ -81,8 +81,10 @@ PROPOSALS = {
 EMULATOR = {
     "Climbs from the prior": patch.object(first_fit, "THOROUGH", ends.Effort(1, 1)),
     "Hops": patch.object(ends.Ends, "is_on_plateau", False),
+    "Ruling out logarithms": patch.object(prior.Prior, "rule_out_logarithms", _nothing),
     "Reusing slopes": patch.object(climb, "_MOST_REUSES", 0),
     "Lengthening a rough mode's axes": patch.object(design.Axes, "lengthen", _nothing),
+    "Calling nearer": patch.object(training.Training, "_call_nearer", lambda *_: []),
     "The frontier": patch.object(frontier, "_PATIENCE", 0),
     "Widening flat scales": patch.object(climb, "_WIDENING", np.inf),
     "Taking out a noise scale": patch.object(noise_scale, "find", _nothing),

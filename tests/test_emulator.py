@@ -31,6 +31,8 @@ from pymc_ram._adaptation.tpcn import TPCNAdaptation
 from pymc_ram._kernels import delayed
 from pymc_ram._steps.calls import CallAccount
 from pymc_ram._steps.sampler import Sampler
+from pymc_ram._surrogate.nodes import Nodes
+from pymc_ram._surrogate.oracle import Call
 
 KEEP_TUNING = {"discard_tuned_samples": False}
 
@@ -357,6 +359,17 @@ def test_a_wall_that_another_block_moves_leaves_no_hole_in_the_emulator():
     assert (idata.sample_stats["emulator_acceptance_rate"].mean("draw") > 0.95).all()
     assert not any(idata.sample_stats["warning"].values.flat)
     assert_follows(idata.posterior["x"][..., 0], stats.norm(), 500, levels=TAILS)
+
+
+def test_a_call_far_off_a_ridge_is_followed_by_one_on_its_flank():
+    def call_at(x):
+        return Call(np.array(x), np.zeros(0), np.zeros(1), -((x[1] / 0.01) ** 2) / 2)
+
+    nodes = object.__new__(Nodes)
+    nodes.calls, nodes.levels, nodes.depth = [call_at([x, 0.0]) for x in range(5)], [0.0], 16.0
+    nodes.places = lambda calls: np.array([call.x for call in calls])
+    nearer = nodes.toward_plausible([call_at([3.0, 1.0]), call_at([2.0, 0.02]), call_at([1.0, -0.3])])
+    np.testing.assert_allclose(nearer, [[3.0, 0.04], [1.0, -0.04]])
 
 
 def test_an_exception_in_tuning_or_after_it_reaches_the_user(potential):

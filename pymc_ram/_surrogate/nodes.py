@@ -4,6 +4,7 @@ import math
 from collections import deque
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .._algebra import algebra
 from .._kernels.target import SurrogateFailure
@@ -56,6 +57,11 @@ class Nodes:
     def level(self) -> float:
         return float(np.median(self.levels))
 
+    @property
+    def halfway(self) -> float:
+        """From the usual log density to the lowest plausible one."""
+        return self.level - self.depth / 2
+
     def add(self, call: Call) -> None:
         """A model may do without a box's outputs in places. Those must not count as failures."""
         is_plausible = call.lp > self.level - self.depth
@@ -81,6 +87,18 @@ class Nodes:
         places = self.places_of(points)
         return picks + spaced(
             places, equal, np.vstack([self.places(self.calls), places[picks]]), count - len(picks)
+        )
+
+    def toward_plausible(self, calls: list[Call]) -> np.ndarray:
+        """For each that is not, where a parabola from the nearest high call to it would be `halfway`."""
+        low = [c for c in calls if c.outputs is not None and -np.inf < c.lp < self.level - self.depth]
+        high = [c for c in self.calls if c.outputs is not None and c.lp > (self.level + self.halfway) / 2]
+        if not (low and high):
+            return np.zeros((0, len(self.calls[0].x)))
+        nearest = (high[i] for i in cdist(self.places(low), self.places(high)).argmin(axis=1))
+        pairs = zip(nearest, low, strict=True)
+        return np.array(
+            [a.x + math.sqrt((a.lp - self.halfway) / (a.lp - b.lp)) * (b.x - a.x) for a, b in pairs]
         )
 
     def refit(self, transport: TransportMap | None, settings: Settings | None = None) -> None:

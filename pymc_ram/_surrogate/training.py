@@ -204,9 +204,22 @@ class Training:
         for call in calls[len(picks) :]:
             if call.lp > self.nodes.level - self.nodes.depth:  # otherwise it is only off a curved ridge
                 self.nodes.add(call)
+        promising = [
+            call for i, call in zip(picks, calls, strict=False) if explored.lp[i] > self.nodes.halfway
+        ]
+        calls += self._call_nearer(promising, self.left - len(calls))
         self._missed.append(missed)
         self._calls, self.left = self._calls + len(calls), self.left - max(len(calls), _PROBES)
         return np.array(errors)
+
+    def _call_nearer(self, promising: list[Call], left: float) -> list[Call]:
+        """A call that is far too low teaches the fit little, so it would go on sending calls there."""
+        with algebra():
+            points = self.nodes.toward_plausible(promising)[: int(max(left, 0))]
+        calls = self._oracle.evaluate(points, is_venture=True) if len(points) else []
+        for call in calls:
+            self.nodes.add(call)
+        return calls
 
 
 def _median(values: np.ndarray, masses: np.ndarray) -> float:
