@@ -367,6 +367,7 @@ def test_a_call_far_off_a_ridge_is_followed_by_one_on_its_flank():
 
     nodes = object.__new__(Nodes)
     nodes.calls, nodes.levels, nodes.depth = [call_at([x, 0.0]) for x in range(5)], [0.0], 16.0
+    nodes._dependencies = mock.Mock(is_likelihood=True)
     nodes.places = lambda calls: np.array([call.x for call in calls])
     nearer = nodes.toward_plausible([call_at([3.0, 1.0]), call_at([2.0, 0.02]), call_at([1.0, -0.3])])
     np.testing.assert_allclose(nearer, [[3.0, 0.04], [1.0, -0.04]])

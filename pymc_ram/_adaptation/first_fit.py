@@ -18,6 +18,7 @@ from .modes.newton import LocalGaussian, Peak, maximise
 from .report import OtherMode
 
 _PRIOR_DRAWS = 200  # that show which inputs a search has had the chance to try
+_FEWEST_PEAKS = 2  # of an earlier run that are climbed again, however low they now are
 _PROFILING = 12  # searches, each of at most 2 scales, for the coordinates that feed no box
 _DEVIATIONS = (-4.0, -2.0, 2.0, 4.0)  # of those, at which an earlier call may be plausible
 
@@ -47,6 +48,7 @@ class FirstFit:
         self._prior_draws = np.array([survey.prior.draw(fixed, x) for _ in range(_PRIOR_DRAWS)])
         self.recalled: list[Call] = []
         self._distant: list[Call] = []
+        self._low_peaks: list[np.ndarray] = []  # of the earlier run, which this model has no reason to climb
         self.useless: str | None = None  # why the earlier calls are
         first, hints, stands = self._recall(earlier) if earlier else (survey.start, [], False)
         effort = (Effort(0, 0) if stands else THOROUGH)._replace(calls=calls, pause=pause)
@@ -63,14 +65,18 @@ class FirstFit:
         except Useless as reason:
             self.recalled, self.useless = [], str(reason)
             return start, [], False
-        peaks[:, self._free()] = first.x[self._free()]
         new = memory.unsearched(oracle, start, self._prior_draws, earlier.memory) if is_same else None
-        return first, [*peaks, *(() if new is None else self._best_of(new, first))], new is not None
+        hints, self._low_peaks = self._screened(peaks, first, _FEWEST_PEAKS)
+        if new is not None:
+            hints += self._screened(new, first, round(len(new) / DRAWS))[0]
+        return first, hints, new is not None
 
-    def _best_of(self, draws: np.ndarray, first: Call) -> list[np.ndarray]:
-        draws[:, self._free()] = first.x[self._free()]
-        calls = sorted(self._oracle.evaluate(draws, is_venture=True), key=lambda call: -call.lp)
-        return [call.x for call in calls[: round(len(calls) / DRAWS)]]
+    def _screened(self, x: np.ndarray, first: Call, fewest: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return the highest points and any others that are plausible, and then the rest."""
+        x[:, self._free()] = first.x[self._free()]
+        calls = sorted(self._oracle.evaluate(x, is_venture=True), key=lambda call: -call.lp)
+        count = max(fewest, sum(call.lp > first.lp - plausible_depth(len(first.x)) for call in calls))
+        return [call.x for call in calls[:count]], [call.x for call in calls[count:]]
 
     def advance(self) -> None:
         """A posterior that has moved away from the earlier calls gets the whole search."""
@@ -87,7 +93,7 @@ class FirstFit:
             ends.other_modes(mode, are_comparable=is_alone),
             search.is_in_doubt,
             ends.others_of(search.numbers[: self._starts]),
-            Searched(ends.other_peaks(mode), draws, distant),
+            Searched(ends.other_peaks(mode) + self._low_peaks, draws, distant),
         )
 
     def nodes(self, is_alone: bool) -> tuple[Nodes, np.ndarray]:

@@ -93,7 +93,7 @@ class Nodes:
         """For each that is not, where a parabola from the nearest high call to it would be `halfway`."""
         low = [c for c in calls if c.outputs is not None and -np.inf < c.lp < self.level - self.depth]
         high = [c for c in self.calls if c.outputs is not None and c.lp > (self.level + self.halfway) / 2]
-        if not (low and high):
+        if not (low and high and self._dependencies.is_likelihood):  # predictions teach even from afar
             return np.zeros((0, len(self.calls[0].x)))
         nearest = (high[i] for i in cdist(self.places(low), self.places(high)).argmin(axis=1))
         pairs = zip(nearest, low, strict=True)

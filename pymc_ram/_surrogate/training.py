@@ -23,6 +23,7 @@ TOO_SHORT = "tuning ended before it was ready"
 
 _PROBES = 3  # calls in every round, at the edge of what was seen
 _ROUND, _SMALLEST_ROUND = 0.15, 8  # its calls, as a share of all
+_ASTRAY = 0.25  # the share of them that may be far too low, before a further round is worth its wait
 _GIVEN = 0.8  # the share of its first calls that do not count in that: an earlier run may have made many
 _BUDGET = 300  # calls for each feature
 _SAVING = 2000.0  # calls that the kept draws of a usual run would save, if the error were less by one nat
@@ -207,16 +208,16 @@ class Training:
         promising = [
             call for i, call in zip(picks, calls, strict=False) if explored.lp[i] > self.nodes.halfway
         ]
-        calls += self._call_nearer(promising, self.left - len(calls))
+        calls += self._call_nearer(promising, len(calls))
         self._missed.append(missed)
         self._calls, self.left = self._calls + len(calls), self.left - max(len(calls), _PROBES)
         return np.array(errors)
 
-    def _call_nearer(self, promising: list[Call], left: float) -> list[Call]:
-        """A call that is far too low teaches the fit little, so it would go on sending calls there."""
+    def _call_nearer(self, promising: list[Call], made: int) -> list[Call]:
+        """Calls that are far too low teach the fit little, so it would go on sending calls there."""
         with algebra():
-            points = self.nodes.toward_plausible(promising)[: int(max(left, 0))]
-        calls = self._oracle.evaluate(points, is_venture=True) if len(points) else []
+            points = self.nodes.toward_plausible(promising)[: int(max(self.left - made, 0))]
+        calls = self._oracle.evaluate(points, is_venture=True) if len(points) > _ASTRAY * made else []
         for call in calls:
             self.nodes.add(call)
         return calls
