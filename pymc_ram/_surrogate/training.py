@@ -23,7 +23,6 @@ TOO_SHORT = "tuning ended before it was ready"
 
 _PROBES = 3  # calls in every round, at the edge of what was seen
 _ROUND, _SMALLEST_ROUND = 0.15, 8  # its calls, as a share of all
-_ASTRAY = 0.25  # the share of them that may be far too low, before a further round is worth its wait
 _GIVEN = 0.8  # the share of its first calls that do not count in that: an earlier run may have made many
 _BUDGET = 300  # calls for each feature
 _SAVING = 2000.0  # calls that the kept draws of a usual run would save, if the error were less by one nat
@@ -217,7 +216,7 @@ class Training:
         """Calls that are far too low teach the fit little, so it would go on sending calls there."""
         with algebra():
             points = self.nodes.toward_plausible(promising)[: int(max(self.left - made, 0))]
-        calls = self._oracle.evaluate(points, is_venture=True) if len(points) > _ASTRAY * made else []
+        calls = self._oracle.evaluate(points, is_venture=True) if len(points) else []
         for call in calls:
             self.nodes.add(call)
         return calls
