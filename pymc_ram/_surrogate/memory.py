@@ -16,7 +16,7 @@ from .oracle import Call, Oracle
 from .reduction import take_logs
 from .regression import fitted_loads
 
-_MOST_PEAKS, _DISTANT = 8, 6
+MOST_PEAKS, _DISTANT = 8, 6
 _UNTRIED = 1  # the most extreme draws of the prior on each side, which say little
 _MOST_NEW = 0.15  # the share of an input's prior that may be new to a search that is taken over
 _DRAWS = 80  # from the prior in a usual search, of which the new part of a prior gets its share
@@ -70,7 +70,7 @@ def _marks(outputs: np.ndarray) -> np.ndarray:
 def remember(oracle: Oracle, fit: EmulatorFit, searched: Searched, error: float) -> Memory:
     e, first, calls = fit.emulator, fit.nodes[0].outputs, fit.nodes + searched.distant
     assert first is not None
-    inputs = oracle.inputs(np.array([call.x for call in calls] + searched.peaks[:_MOST_PEAKS]), first)
+    inputs = oracle.inputs(np.array([call.x for call in calls] + searched.peaks[:MOST_PEAKS]), first)
     with algebra():
         near = inputs[: len(fit.nodes)]
         spread = np.nan_to_num((near - near[0]) / near.std(axis=0), posinf=0, neginf=0)
