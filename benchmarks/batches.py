@@ -35,10 +35,10 @@ class Stopwatch:
 
         return wrap
 
-    def rounds(self, calls=None):
-        """Among the first so many: the longest sequence in which each began after the last had ended."""
+    def rounds(self):
+        """The longest sequence in which each began after the last had ended."""
         ends = [0.0]
-        for end, began in sorted(self.spans)[:calls]:
+        for end, began in sorted(self.spans):
             if began >= ends[-1]:
                 ends.append(end)
         return len(ends) - 1

@@ -180,9 +180,9 @@ def kept(path, *job):
     return json.loads(path.read_text())
 
 
-def runs_of(folder, name, sampler, seeds=None):
+def runs_of(folder, name, sampler):
     """By seed, and then by the run's length."""
-    seeds = seeds or SEEDS[: 1 if sampler == "nautilus" else None]  # whose runs take up to half an hour
+    seeds = SEEDS[: 1 if sampler == "nautilus" else None]  # whose runs take up to half an hour
     cuts = kept(folder / f"{name} reference.json", reference, name)
     return [
         kept(folder / f"{name} {sampler} {seed}.json", measure, name, sampler, cuts, seed) for seed in seeds

@@ -94,7 +94,7 @@ def test_with_no_emulator_a_mode_on_the_other_side_of_the_start_is_seen():
 
 
 @pytest.mark.slow
-def test_nor_a_solver_that_takes_a_logarithm():
+def test_the_search_sends_a_solver_that_takes_a_logarithm_nowhere_absurd():
     seen = []
     with pm.Model() as model:
         rate = black_box()(lambda x: seen.append(float(x)) or np.exp(x))(pm.Normal("log_rate", 0, 100))

@@ -18,7 +18,7 @@ from pymc_ram._results import record
 from pymc_ram._results import stored_emulator as storage
 from pymc_ram._surrogate.design import MOST_NODES, quadratic_terms
 from pymc_ram._surrogate.emulator import NO_MAP, Emulator, Surrogate
-from pymc_ram._surrogate.memory import MOST_PEAKS, Memory
+from pymc_ram._surrogate.memory import DISTANT, MOST_PEAKS, Memory
 from pymc_ram._surrogate.oracle import Call
 from pymc_ram._surrogate.reduction import MOST_LOADS
 from pymc_ram._surrogate.validation import Validation
@@ -73,14 +73,12 @@ def test_the_largest_emulator_fits_in_500_draws(d, features):
         zeros((loads, 61)), zeros(0), zeros(loads), zeros(0), 0.0, 0.0, 0.0,
     )  # fmt: skip
     anchors = [Call(zeros(d), zeros(max(features - d, 0)), zeros(61), 0.0)] * (loads + 1)
-    report, elements = (
-        Report(0, zeros(0), validation=Validation(zeros(200), zeros(200), 0, 0, None, None)),
-        features + 1,
-    )
+    report = Report(0, zeros(0), validation=Validation(zeros(200), zeros(200), 0, 0, None, None))
     if features <= d:  # no other block feeds it
-        inputs, peaks = zeros((MOST_NODES, elements)), zeros((MOST_PEAKS, elements))
+        calls, elements = MOST_NODES + DISTANT, features + 1
+        inputs, peaks = zeros((calls, elements)), zeros((MOST_PEAKS, elements))
         report.memory = Memory(
-            500 * "f", zeros(elements), inputs, zeros(MOST_NODES), 0.0, peaks, peaks[:2], 0.0, [0]
+            500 * "f", zeros(elements), inputs, zeros(calls), 0.0, peaks, peaks[:2], 0.0, 50 * [0]
         )
     rows = record.annex_rows(
         storage.flatten(Surrogate(emulator, anchors, ()), 1, 1, report), storage.width(d)

@@ -20,7 +20,7 @@ from .budget import Budget
 from .chain import TuningChain
 from .first_fit import FirstFit, Summary
 from .modes.check import adopt_covariance
-from .modes.ends import COMPARABLE
+from .modes.ends import COMPARABLE, THOROUGH
 from .options import EmulationOptions, TuningOptions
 from .report import Phase, Report, Tuned
 from .surrogate_chain import SurrogateChain
@@ -117,7 +117,8 @@ class EmulatingTuner:
     def _begin(self) -> FirstFit:
         x, earlier, budget = self.tuning.state.x[0], self._emulation.earlier, self._budget
         pause = math.inf if self._economy.is_exact else budget.pause
-        stage = FirstFit(self._oracle, x, self._economy.starts, budget.search, pause, earlier)
+        effort = THOROUGH._replace(calls=budget.search, pause=pause)
+        stage = FirstFit(self._oracle, x, self._economy.starts, effort, earlier)
         self._report.earlier_failure = stage.useless
         return stage
 

@@ -37,10 +37,10 @@ class FirstFit:
     """With the same data and solver, an earlier search stands: only its peaks and new places are climbed."""
 
     def __init__(
-        self, oracle: Oracle, x: np.ndarray, starts: Sequence[np.ndarray], calls: float, pause: float,
+        self, oracle: Oracle, x: np.ndarray, starts: Sequence[np.ndarray], effort: Effort,
         earlier: Earlier | None,
     ) -> None:  # fmt: skip
-        """`starts` are those of other chains. `calls` and `pause` are those of the search's `Effort`."""
+        """`starts` are those of other chains."""
         self._oracle, self._starts = oracle, len(starts)
         self._survey = survey = Survey.at(oracle, x)
         survey.prior.rule_out_logarithms(oracle, survey.start, survey.dependencies.inputs)
@@ -51,7 +51,7 @@ class FirstFit:
         self._low_peaks: list[np.ndarray] = []  # of the earlier run, which this model has no reason to climb
         self.useless: str | None = None  # why the earlier calls are
         first, hints, stands = self._recall(earlier) if earlier else (survey.start, [], False)
-        effort = (Effort(0, 0) if stands else THOROUGH)._replace(calls=calls, pause=pause)
+        effort = effort._replace(if_easy=0, if_hard=0) if stands else effort
         self.search = MultiStart(oracle, survey, effort, first, [*starts, survey.start.x], hints)
 
     def _recall(self, earlier: Earlier) -> tuple[Call, list[np.ndarray], bool]:

@@ -65,7 +65,6 @@ class BlockDensity(Density):
     def __init__(self, block: BlockGraph) -> None:
         self.layout, self.gate, self.is_alone = block.layout, Gate(), not block.others
         self.extent = Extent.of(block.model, block.values, block.layout)
-        self.observations = observations(block.model)
         self._x = x = pt.tensor("x", dtype="float64", shape=(block.layout.size,))
         stand_ins = {**dict(zip(block.values, block.layout.split(x), strict=True)), **block.others}
         self._replacements = {value: value.type.filter_variable(new) for value, new in stand_ins.items()}
@@ -78,6 +77,7 @@ class BlockDensity(Density):
         self._generators = find_rng_nodes([output])
         self.calls_python = self.is_random or is_gated([output])
         self.feeders = Feeders(x, output, block.others.values())
+        self.observations = observations(block.model) if self.feeders.has_boxes else []
         self.is_prior = np.array([term.prior_of in set(block.values) for term in block.terms])
         inputs: list[TensorVariable] = []
         cut: list[TensorVariable] = []

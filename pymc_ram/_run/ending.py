@@ -56,6 +56,8 @@ class Ending:
         if self._approximation and sizes["draw"]:
             error, held_out, doubt = self._approximation
             logging.getLogger("pymc.ram").warning(advice.approximate(error, held_out, runner.calls))
-            if doubt:  # then more draws would not help
-                text = f"{text * (self.reason != 'max_calls')} {advice.not_vouched_for(doubt)}".strip()
+            if doubt and self.reason == "max_calls":  # then more draws would not help
+                text = advice.not_vouched_for(doubt)
+            elif doubt:
+                text += f" {advice.not_vouched_for(doubt)}"
         return text and text + advice.HUNG * runner.has_hung

@@ -16,7 +16,7 @@ from .oracle import Call, Oracle
 from .reduction import take_logs
 from .regression import fitted_loads
 
-MOST_PEAKS, _DISTANT = 8, 6
+MOST_PEAKS, DISTANT = 8, 6
 _UNTRIED = 1  # the most extreme draws of the prior on each side, which say little
 _MOST_NEW = 0.15  # the share of an input's prior that may be new to a search that is taken over
 _DRAWS = 80  # from the prior in a usual search, of which the new part of a prior gets its share
@@ -93,7 +93,7 @@ def distant(calls: list[Call], top: Call) -> list[Call]:
     x = np.array([call.x for call in (top, *calls)])
     with algebra():
         places = x / (x.std(axis=0) + 1e-300)
-        picks = spaced(places, np.ones(len(x)), places[:1], _DISTANT)
+        picks = spaced(places, np.ones(len(x)), places[:1], DISTANT)
     return [calls[i - 1] for i in picks]
 
 
