@@ -13,10 +13,11 @@ from .design import MOST_NODES, crowding, quadratic_terms, spaced
 from .fit import EmulatorFit, Fitter
 from .oracle import Call, Oracle
 from .probe import Dependencies
-from .settings import Settings, changes
+from .settings import Settings, first_settings, general_changes, input_changes
 
 _MOST_FAILURES, _MOST_NUMBERS = 300, 15_000_000  # the last counts the outputs of all nodes
 _EFFORT, _MOST_TRIALS = 3e8, 24  # the first over the cube of a fit's size is how many other settings it meets
+_FOR_ONE_INPUT = 2.5  # calls for each term of a quadratic, before a setting of one input is changed
 _LEVELS = 10  # the latest usual log densities that are remembered
 _DEPTH, _DEPTH_PER_ROOT = 12.0, 4.0  # nats by which a plausible point may be low; and for each root of d
 _REMEMBERED = 0.25  # of the draws so far: from then on, other blocks are taken to have settled
@@ -40,9 +41,9 @@ class Nodes:
             )
         d, self.is_alone = len(calls[0].x), is_alone
         self.levels, self.depth = deque([calls[0].lp - d / 2], 1 if is_alone else _LEVELS), plausible_depth(d)
-        self.draws = self.fresh = self._turn = 0  # the second counts the calls since the last fit
-        warps = (0.0,) * len(dependencies.inputs)
-        self.refit(None, Settings(0.0 if dependencies.is_likelihood else 0.5, warps))
+        self.draws = self.fresh = 0  # the second counts the calls since the last fit
+        self._turns = [0, 0]  # among the general changes of the settings, and among those of one input
+        self.refit(None, first_settings(len(dependencies.inputs), dependencies.is_likelihood))
 
     @property
     def inputs(self) -> np.ndarray:
@@ -126,9 +127,10 @@ class Nodes:
     ) -> Settings:
         """The changes take turns. One that has helped is tried again, and a map always is."""
         inputs = self._dependencies.inputs
-        ways = list(
-            changes(bool(transport), fitter.may_log, self._oracle.is_log[inputs], fitter.widths[inputs])
-        )
+        general = general_changes(bool(transport), fitter.may_log, self._oracle.is_log[inputs])
+        # With few calls, one of so many changes would help by chance, and hide a better general one.
+        is_settled = len(best.errors) >= _FOR_ONE_INPUT * quadratic_terms(len(inputs))
+        kinds = [general, input_changes(fitter.widths[inputs])] if is_settled else [general]
         tried, trials = {best.settings}, min(_EFFORT / best.emulator.weights.shape[1] ** 3 + 1, _MOST_TRIALS)
         trials = _MOST_TRIALS if is_first else trials
 
@@ -142,11 +144,12 @@ class Nodes:
             return is_better
 
         if transport:
-            helps(ways[0](best.settings))
+            helps(general[0](best.settings))
             trials += 1
-        last = self._turn + len(ways)
-        while len(tried) <= trials and self._turn < last:
-            self._turn += not helps(ways[self._turn % len(ways)](best.settings))
+        for kind, ways in enumerate(kinds):
+            last, most = self._turns[kind] + len(ways), len(tried) + math.ceil(trials / len(kinds))
+            while len(tried) < most and self._turns[kind] < last:
+                self._turns[kind] += not helps(ways[self._turns[kind] % len(ways)](best.settings))
         return best.settings
 
     def _bring_up_to_date(self, floor: float) -> None:

@@ -15,9 +15,7 @@ _STRETCHING, _MOST_STRETCH = 2.0, 16.0  # the same for one input's stretch, as f
 class Settings(NamedTuple):
     power: float | None  # as in `Features.of`; None for a map's residuals
     warps: tuple[float, ...]  # as in an `Emulator`
-    stretches: tuple[
-        float, ...
-    ] = ()  # by input, in place of the power. The outputs may be rough in only some
+    stretches: tuple[float, ...] = ()  # by input, in place of the power, for outputs that are rough in some
     is_log: bool = False  # of positive outputs
     shift: int = 2  # this and the next are indices
     nugget: int = 1
@@ -27,8 +25,12 @@ class Settings(NamedTuple):
 Change = Callable[[Settings], Settings]
 
 
-def changes(has_map: bool, may_log: bool, is_log: np.ndarray, widths: np.ndarray) -> list[Change]:
-    """The ways to a neighbour. The last two arguments describe the inputs."""
+def first_settings(inputs: int, is_likelihood: bool) -> Settings:
+    return Settings(0.0 if is_likelihood else 0.5, (0.0,) * inputs)
+
+
+def general_changes(has_map: bool, may_log: bool, is_log: np.ndarray) -> list[Change]:
+    """The ways to a neighbour that concern all inputs. `is_log` is by input."""
     return [
         *(partial(_with_power, power) for power in (*[None] * has_map, 0.5, 0.0)),
         *(partial(change, step) for step in (1, -1) for change in (_with_nugget, _with_shift)),
@@ -36,14 +38,18 @@ def changes(has_map: bool, may_log: bool, is_log: np.ndarray, widths: np.ndarray
         lambda settings: settings._replace(is_log=may_log and not settings.is_log),
         # Along a narrow ridge, no warp helps unless all do. These undo all log transforms, or all warps.
         *(partial(_with_warps, warps) for warps in (1.0 * is_log, 0.0 * is_log)),
-        *(
-            change
-            for i, width in enumerate(widths)
-            for change in (
-                *(partial(_stretched, i, sign) for sign in (1, -1)),
-                *(partial(_warped, i, width, sign) for sign in (1, -1)),
-            )
-        ),
+    ]
+
+
+def input_changes(widths: np.ndarray) -> list[Change]:
+    """Those that concern one input, given each one's standard deviation."""
+    return [
+        change
+        for i, width in enumerate(widths)
+        for change in (
+            *(partial(_stretched, i, sign) for sign in (1, -1)),
+            *(partial(_warped, i, width, sign) for sign in (1, -1)),
+        )
     ]
 
 

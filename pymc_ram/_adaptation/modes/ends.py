@@ -18,7 +18,7 @@ _NEGLIGIBLE = 7.0  # the same for one mode that is worth a part in that sum
 # Independent climbs that must reach the best mode. With the last, a better one that is reached half as often
 # is missed about once in a hundred searches:
 _IF_DEAR, _IF_AGREED, _IF_SPLIT = 3, 7, 11
-_DEAR = 700  # calls in all
+_DEAR, _DEAREST = 700, 4000  # calls in all. After the second, it is enough that most climbs agree
 _MOST, _MOST_FOR_A_LIKELIHOOD = 400, 1000  # calls for each input, after which no climb begins
 _HEAVIER = 3.0  # nats of mass by which a mode must be better. The Gaussian that gives the mass is rough
 _LEVEL, _RIDGE = 3.0, 12.0  # nats within which two ends are at one height; and if a climb only slowed down
@@ -78,6 +78,7 @@ class Ends:
         A posterior is hard if climbs have ended at several heights, or if its best mode lies on a plateau.
         """
         is_split, hits = not all(map(self._is_level, self.modes)), self._hits()
+        is_split &= not (calls > _DEAREST and self.agree)
         if len(hits) >= (enough := _IF_SPLIT if is_split else _IF_DEAR if calls > _DEAR else _IF_AGREED):
             return hits[enough - 1] + 1
         most = _MOST_FOR_A_LIKELIHOOD if self._dependencies.is_likelihood else _MOST
