@@ -4,15 +4,15 @@ from unittest.mock import patch
 
 import numpy as np
 
-from pymc_ram._adaptation import emulated_kernel, first_fit, thinning, tilt, tpcn, tpcn_counts
+from pymc_ram._adaptation import emulated_kernel, emulating, searching, thinning, tilt, tpcn, tpcn_counts
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
-from pymc_ram._adaptation.modes import check, climb, ends, prior
+from pymc_ram._adaptation.modes import climb, ends, prior
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
 from pymc_ram._surrogate import design, emulator, fit, frontier, nodes, noise_scale, training
 
 _from_draws, _end_trial = suggestions.from_draws, trial.Trial.end
-_use, _changes = tpcn.TPCNAdaptation.use, nodes.changes
+_use = tpcn.TPCNAdaptation.use
 
 
 def _sphere(_halves, S, *_):
@@ -38,7 +38,11 @@ def _fixed(name):
     def kept(change):
         return lambda settings: change(settings)._replace(**{name: getattr(settings, name)})
 
-    return patch.object(nodes, "changes", lambda *given: list(map(kept, _changes(*given))))
+    def all_kept(changes):
+        return lambda *given: list(map(kept, changes(*given)))
+
+    kinds = "general_changes", "input_changes"
+    return patch.multiple(nodes, **{kind: all_kept(getattr(nodes, kind)) for kind in kinds})
 
 
 def _nothing(*_):
@@ -64,7 +68,7 @@ FAST_START = {
 }
 
 PROPOSALS = {
-    "The check for a better mode": patch.object(check, "LAST_DRAW", 0),
+    "The check for a better mode": patch.object(searching.SearchingTuner, "_is_due", False),
     "The tilt": patch.object(tilt.Tilt, "toward", _nothing),
     "Linear moves beside a map": patch.object(mixture, "MAP_SHARES", (0.0, mixture.MAP_SHARES[1])),
     "Redrawing a latent coordinate": patch.object(mixture, "MAP_SHARES", (mixture.MAP_SHARES[0], 0.0)),
@@ -79,7 +83,7 @@ PROPOSALS = {
 }
 
 EMULATOR = {
-    "Climbs from the prior": patch.object(first_fit, "THOROUGH", ends.Effort(1, 1)),
+    "Climbs from the prior": patch.object(emulating, "THOROUGH", ends.Effort(1, 1)),
     "Hops": patch.object(ends.Ends, "is_on_plateau", False),
     "Ruling out logarithms": patch.object(prior.Prior, "rule_out_logarithms", _nothing),
     "Reusing slopes": patch.object(climb, "_MOST_REUSES", 0),

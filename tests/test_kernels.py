@@ -15,12 +15,13 @@ import pytest
 from harness import SEED, TAILS, assert_follows, assert_mean
 from scipy import stats
 
-from pymc_ram._kernels import delayed, mixture, multiproposal, scan, tempering, tpcn
+from pymc_ram._kernels import delayed, map_mixture, mixture, multiproposal, scan, tempering, tpcn
 from pymc_ram._kernels.chain import Chain, Density
 from pymc_ram._kernels.delayed import DelayedAcceptance
 from pymc_ram._kernels.domain import Domain
 from pymc_ram._kernels.groups import Ownership
 from pymc_ram._kernels.metropolis import Metropolis
+from pymc_ram._kernels.multimodal import LocalProposal, Multimodal
 from pymc_ram._kernels.multiproposal import MultiProposal
 from pymc_ram._kernels.state import Move
 from pymc_ram._kernels.surrogate import connected
@@ -213,6 +214,78 @@ def test_on_a_circle(share):
     kernel = Metropolis(poor_walk(), circle, poor_tpcn(share), iterations=6)
     angles = moved(kernel, starts, Compiled(von_mises.bind()))[:, 0, 0]
     assert_follows(np.angle(np.exp(1j * angles))[None], law, levels=TAILS)
+
+
+SHARE, WIDTH, GAP = 0.3, 0.25, 12.0  # of a second banana, which is a shrunken copy of the first
+
+
+@callback
+def two_bananas(x_address, out_address):
+    x, out = vector(x_address, 2), vector(out_address, 2)
+    is_second = x[0] > GAP / 2
+    u, v = ((x[0] - GAP) / WIDTH, x[1] / WIDTH) if is_second else (x[0], x[1])
+    out[0] = -(u**2) / 2 - ((v - u**2 / 2) / RIDGE) ** 2 / 2
+    out[1] = math.log(SHARE / WIDTH**2) if is_second else math.log(1 - SHARE)
+
+
+def local(place, width, weight, length=1.0, transport=None):
+    shape = width * np.array([[1.0, 0.3], [0.0, 1.2]])
+    return LocalProposal(1.5 * shape.T, np.array([place, 0.4 * width]), shape, length, transport, weight, 0)
+
+
+def multimodal(*modes, domain=None):
+    return Multimodal.of(modes, poor_walk(), domain or plane(), share=0.7, iterations=6)
+
+
+MODES = {
+    "wrong weights": lambda: multimodal(local(0, 1, 0.2, transport=poor_map()), local(GAP, WIDTH, 0.8, 0.6)),
+    "overlapping": lambda: multimodal(local(-1, 0.4, 1), local(0.8, 1.5, 1, 0.4), local(GAP - 1, 1, 2)),
+    "one twice": lambda: multimodal(local(0, 1, 1), local(GAP, WIDTH, 1), local(GAP, WIDTH, 1)),
+    "one not there": lambda: multimodal(local(0, 1, 1), local(GAP, WIDTH, 1), local(-4, 0.5, 2)),
+}
+
+
+def assert_keeps_both_bananas(kernel):
+    rng = np.random.default_rng(SEED)
+    before, was_second = exact_draws(rng, (POINTS,)), rng.random(POINTS) < SHARE
+    starts = np.where(was_second[:, None], before * WIDTH + [GAP, 0.0], before)
+    ends = moved(kernel, starts[:, None], Compiled(two_bananas.bind()))[:, 0]
+    is_second = ends[:, 0] > GAP / 2
+    assert_mean(is_second[None], SHARE, sd=(SHARE * (1 - SHARE)) ** 0.5, label="weight")
+    assert np.mean(is_second != was_second) > 0.03
+    assert_invariant(np.where(is_second[:, None], (ends - [GAP, 0.0]) / WIDTH, ends))
+    assert_reversible(starts - [GAP / 2, 0], ends - [GAP / 2, 0])
+    assert_reversible(starts, ends)
+
+
+@pytest.mark.parametrize("name", MODES)
+def test_moves_between_modes(name):
+    assert_keeps_both_bananas(MODES[name]())
+
+
+def test_without_the_ratio_of_volumes_they_fail(monkeypatch):
+    monkeypatch.setattr(map_mixture, "_log_volumes", lambda maps: 0.0)
+    with pytest.raises(AssertionError, match="weight.*z = "):
+        assert_keeps_both_bananas(MODES["wrong weights"]())
+
+
+def test_modes_on_a_circle():
+    rng, law = np.random.default_rng(SEED), stats.vonmises(1.5)
+    starts = np.stack([law.rvs(POINTS, rng), rng.standard_normal(POINTS)], axis=1)[:, None]
+    circle = Domain(np.full(2, np.inf), np.zeros(1, np.intp), np.zeros((1, 2)))
+    kernel = multimodal(local(2.5, 2.0, 2), local(-7.0, 0.7, 1), domain=circle)
+    angles = moved(kernel, starts, Compiled(von_mises.bind()))[:, 0, 0]
+    assert_follows(np.angle(np.exp(1j * angles))[None], law, levels=TAILS)
+
+
+def test_a_mixture_of_maps_is_normalised_and_draws_from_itself():
+    """Importance weights for a known law then have the mean 1."""
+    mixed = MODES["wrong weights"]().components.mixture
+    points = mixed.sample(np.random.default_rng(SEED), 4 * POINTS)
+    for law in (stats.norm([0.5, 0.5], 0.6), stats.norm([GAP, 0.0], 0.2)):
+        with np.errstate(invalid="ignore"):
+            weights = np.nan_to_num(np.exp(law.logpdf(points).sum(axis=1) - mixed.logpdf(points)))
+        assert_mean(weights[None], 1.0)
 
 
 def test_groups_move_apart():

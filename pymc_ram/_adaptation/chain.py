@@ -7,9 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._kernels.chain import Chain, Stages
+from .._kernels.chain import Chain, Evaluation, Stages
 from .._kernels.metropolis import Metropolis
-from .._kernels.state import State
+from .._kernels.state import HUGE, State
+from .._surrogate.oracle import Call
 from .options import TuningOptions
 from .report import Walks
 from .restraint import Restraint
@@ -67,6 +68,15 @@ class TuningChain:
 
     def set_factor(self, S: np.ndarray, members: np.ndarray | slice = slice(None)) -> None:
         self.kernel.walk.columns[members], self.kernel.walk.scale[members] = S[members].swapaxes(1, 2), 1.0
+
+    def go_to(self, call: Call, is_known: bool = False) -> None:
+        """`is_known`: its log density still holds."""
+        x = self.kernel.domain.wrapped(call.x[None])
+        if is_known and abs(call.lp) < HUGE:  # the chain keeps such terms apart
+            self.chain.take(Evaluation(x[0], call.lp))
+        else:
+            self.state.x[:] = x
+            self.chain.refresh()
 
     def change(self, **parts: Any) -> None:
         self.kernel = replace(self.kernel, **parts)

@@ -8,9 +8,7 @@ If the emulator does not pay, an ordinary tuner starts afresh on the true densit
 import math
 from dataclasses import replace
 
-from .._kernels.chain import Evaluation
 from .._kernels.metropolis import Metropolis
-from .._kernels.state import HUGE
 from .._kernels.target import SurrogateFailure
 from .._surrogate import emulator, memory
 from .._surrogate.oracle import Oracle, Unsuited
@@ -18,17 +16,22 @@ from .._surrogate.training import TOO_SHORT, Training
 from . import emulated_kernel, starts
 from .budget import Budget
 from .chain import TuningChain
+from .fast_start.phase import adopt_covariance
 from .first_fit import FirstFit, Summary
-from .modes.check import adopt_covariance
+from .mode_by_mode import ModeByMode
+from .modes.climb import Mode
 from .modes.ends import COMPARABLE, THOROUGH
 from .options import EmulationOptions, TuningOptions
 from .report import Phase, Report, Tuned
+from .searching import SearchingTuner
 from .surrogate_chain import SurrogateChain
 from .training_schedules import Alone, Approximating, BesideOthers, Schedule
-from .tuner import MetropolisTuner
+from .tuner import MetropolisTuner, Tuner
 
 _WAIT = 20  # draws of ordinary tuning beside other blocks, so that those have left their starting points
 _APPROXIMATE_ERROR = 0.03  # nats at which an approximate posterior is as good as its draws can show
+
+_Training = Schedule | ModeByMode
 
 
 class EmulatingTuner:
@@ -42,20 +45,20 @@ class EmulatingTuner:
     ) -> None:
         self.tuning, self._options, self._first, self._emulation = tuning, options, first, emulation
         self._oracle, self._is_alone, self._economy = oracle, not options.is_conditional, emulation.economy
-        self._ordinary = MetropolisTuner(tuning, options, first)  # with no oracle: the search is made here
-        self._stage: FirstFit | Schedule | None = None
-        self._summary: Summary | None = None
+        self._ordinary: Tuner = MetropolisTuner(tuning, options, first)
+        self._stage: FirstFit | _Training | None = None
+        self._searched: tuple[FirstFit, Mode] | None = None  # and where the first emulator is trained
         self._paused: FirstFit | None = None  # its search gets the calls that an approximate run leaves
         self._report, self._rounds = Report(0, tuning.state.members), 0
         self._has_given_up = not emulation.economy.may_emulate
 
     @property
     def metropolis(self) -> Metropolis:
-        return (self._stage.chain.tuner if isinstance(self._stage, Schedule) else self._ordinary).metropolis
+        return (self._stage.chain if isinstance(self._stage, _Training) else self._ordinary).metropolis
 
     @property
     def phase(self) -> Phase:
-        if isinstance(self._stage, Schedule):
+        if isinstance(self._stage, _Training):
             return Phase.SEARCH if self._paused and self._stage.phase == Phase.TUNING else self._stage.phase
         if self._stage:
             return Phase.TRAINING if self._stage.search.is_done else Phase.SEARCH
@@ -89,7 +92,7 @@ class EmulatingTuner:
             self.tuning.chain.catch_up()
             if self._paused and self.phase == Phase.SEARCH:
                 self._search_on(self._paused)
-            elif isinstance(self._stage, Schedule):
+            elif isinstance(self._stage, _Training):
                 self._stage.advance(self._rounds)
             elif self._stage and self._stage.search.is_done:
                 self._stage = self._schedule(self._stage)
@@ -110,7 +113,6 @@ class EmulatingTuner:
     def _budget(self) -> Budget:
         return Budget.of(self._economy.calls, self._oracle.calls_each)
 
-    @property
     def _left(self) -> float:
         return self._budget.whole - self._oracle.evaluated
 
@@ -124,42 +126,49 @@ class EmulatingTuner:
 
     def _search(self, stage: FirstFit) -> None:
         """Beside other blocks one draw makes all climbs, so that their heights compare."""
-        last = stage.search.calls + self._rounds * max(self._oracle.batch, stage.search.step)
-        while not stage.search.is_done and (stage.search.calls < last or not self._is_alone):
-            stage.advance()
+        stage.advance_by(self._rounds if self._is_alone else math.inf)
         if not self._is_alone:
             self._stage = self._schedule(stage)
 
     def _search_on(self, stage: FirstFit) -> None:
         """At a better mode, training begins again if as many calls are left as it has taken."""
-        assert self._summary
-        search, mode = stage.search, self._summary.mode
-        search.go_on(self._left)
+        assert self._searched
+        search, mode = stage.search, self._searched[1]
+        search.go_on(self._left())
         self._search(stage)
         is_better = search.ends.best.log_mass > mode.log_mass + COMPARABLE
-        if is_better and self._left > self._oracle.evaluated - search.calls:
+        if is_better and self._left() > self._oracle.evaluated - search.calls:
             self._stage = self._schedule(stage)
         elif search.is_done:
-            self._summary, self._paused = stage.summary(mode, self._is_alone), None
+            self._paused = None
 
-    def _schedule(self, stage: FirstFit) -> Schedule:
-        tuning, oracle, best = self.tuning, self._oracle, stage.search.ends.best
-        self._summary = stage.summary(best, self._is_alone)
-        if self._is_alone and abs(best.call.lp) < HUGE:  # the chain keeps such terms apart
-            tuning.chain.take(Evaluation(best.call.x, best.call.lp))
-        else:
-            tuning.state.x[0] = best.call.x
-            tuning.chain.refresh()
-        nodes, root = stage.nodes(self._is_alone)
+    def _schedule(self, stage: FirstFit) -> _Training:
+        self._searched = stage, (best := stage.search.ends.best)
+        self.tuning.go_to(best.call, is_known=self._is_alone)  # where the chain stays, should this fail
+        first = self._train_at(best)
+        if not self._economy.is_exact:
+            self._paused = stage
+        elif self._emulation.surrogate.has_modes:
+            return ModeByMode(self._oracle, stage, first, best, self._train_at, self._left)
+        return first
+
+    def _train_at(self, mode: Mode) -> Schedule:
+        assert self._searched
+        tuning, oracle, stage = self.tuning, self._oracle, self._searched[0]
+        nodes, root = stage.nodes(mode, self._is_alone)
+        tuning.change(domain=tuning.kernel.domain.about(mode.call.x[None]))
+        if self._is_alone:
+            tuning.go_to(mode.call, is_known=True)
         adopt_covariance(tuning, root)
         earlier = self._emulation.earlier.memory if self._emulation.earlier and stage.recalled else None
-        first = replace(self._first, walk=self._first.walk.with_factor(tuning.S))
+        first = replace(self._first, walk=self._first.walk.with_factor(tuning.S), domain=tuning.kernel.domain)
         if self._economy.is_exact:
-            training = Training(oracle, nodes, self._left, enough=earlier.error if earlier else 0.0)
+            enough = earlier.error if earlier and mode is self._searched[1] else 0.0
+            training = Training(oracle, nodes, self._left(), enough)
             chain = SurrogateChain(tuning, self._emulation.surrogate, first, training.surrogate)
             return (Alone if self._is_alone else BesideOthers)(tuning, oracle, training, chain)
-        reserve, self._paused = self._budget.validation, stage
-        training = Training(oracle, nodes, self._left - reserve, only=_APPROXIMATE_ERROR)
+        reserve = self._budget.validation
+        training = Training(oracle, nodes, self._left() - reserve, only=_APPROXIMATE_ERROR)
         chain = SurrogateChain(tuning, self._emulation.surrogate, first, training.surrogate)
         return Approximating(tuning, oracle, training, chain, reserve)
 
@@ -176,7 +185,16 @@ class EmulatingTuner:
         self._has_given_up = True
         if self._stage:
             self._stage = self.tuning.chain.surrogate = None
-            self._ordinary = MetropolisTuner(self.tuning, self._options, self._first)
+            self._ordinary = self._without_emulator()
+
+    def _without_emulator(self) -> Tuner:
+        given = self.tuning, self._options, self._first
+        if not (self._searched and self._options.has_modes):
+            return MetropolisTuner(*given)
+        stage, mode = self._searched
+        self.tuning.go_to(mode.call, is_known=True)
+        adopt_covariance(self.tuning, mode.gaussian.root)
+        return SearchingTuner(*given, self._oracle, [mode, *stage.search.ends.modes])
 
     def freeze(self) -> Tuned:
         try:
@@ -184,22 +202,31 @@ class EmulatingTuner:
         except SurrogateFailure as error:
             self._give_up(error)
             tuned = self._ordinary.freeze()
-        tuned.report.emulator_failure = self._report.emulator_failure
-        if self._summary:
-            tuned.report.modes += self._summary.others
-            tuned.report.has_short_search = self._summary.is_in_doubt
+        (report := tuned.report).emulator_failure = self._report.emulator_failure
+        if self._searched:
+            summary = self._summary()
+            report.has_short_search = summary.is_in_doubt
+            report.modes = summary.others if len(report.mode_weights) == 1 else []
         return tuned
 
+    def _summary(self) -> Summary:
+        assert self._searched
+        return self._searched[0].summary(self._searched[1], self._is_alone)
+
     def _freeze_emulator(self) -> Tuned:
-        if self._paused or not (isinstance(schedule := self._stage, Schedule) and self._summary):
+        if self._paused or not isinstance(stage := self._stage, _Training):
             raise SurrogateFailure(TOO_SHORT)
-        schedule.finish()
-        kernel, rule_state, report = schedule.chain.freeze()
-        training, fit = schedule.training, schedule.training.nodes.fit
-        report.since, report.validation = self.tuning.recent[0], schedule.validation
+        stage.finish()
+        kernel, rule_state, report = stage.chain.freeze()
+        trainings, summary, report.since = stage.trainings, self._summary(), self.tuning.recent[0]
+        stage.tell(report)
         if self._is_alone and self._economy.is_shared:
-            report.starts = starts.apart(training.nodes, schedule.chain, self._summary.ends)
+            report.starts = starts.apart([each.nodes for each in trainings], stage.chain, summary.ends)
         if not len(self._oracle.others()):
-            report.memory = memory.remember(self._oracle, fit, self._summary.searched, training.error)
-        kept = emulated_kernel.choose(kernel.metropolis, training, self._emulation, self._is_alone)
+            report.memory = memory.remember(
+                self._oracle, trainings[0].nodes.fit, summary.searched, trainings[0].error
+            )
+        kept = emulated_kernel.choose(
+            kernel.metropolis, stage.surrogate, trainings, self._emulation, self._is_alone
+        )
         return Tuned(kept, rule_state, report)

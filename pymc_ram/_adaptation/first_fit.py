@@ -12,13 +12,14 @@ from .._surrogate.memory import Earlier, Searched, Useless
 from .._surrogate.nodes import Nodes, plausible_depth
 from .._surrogate.oracle import Call, Oracle
 from .modes.climb import Mode
-from .modes.ends import THOROUGH, Effort
+from .modes.ends import THOROUGH, Effort, other_modes
 from .modes.multistart import DRAWS, MultiStart, Survey
 from .modes.newton import LocalGaussian, Peak, maximise
 from .report import OtherMode
 
 _PRIOR_DRAWS = 200  # that show which inputs a search has had the chance to try
 _FEWEST_PEAKS = 2  # of an earlier run that are climbed again, however low they now are
+_BEYOND = 1.5  # times as far as the earlier calls reach, a mode may lie and still be theirs
 _PROFILING = 12  # searches, each of at most 2 scales, for the coordinates that feed no box
 _DEVIATIONS = (-4.0, -2.0, 2.0, 4.0)  # of those, at which an earlier call may be plausible
 
@@ -26,7 +27,6 @@ _DEVIATIONS = (-4.0, -2.0, 2.0, 4.0)  # of those, at which an earlier call may b
 class Summary(NamedTuple):
     """Of a search, as seen from the mode that the emulator is trained on."""
 
-    mode: Mode
     others: list[OtherMode]
     is_in_doubt: bool
     ends: list[Call | None]  # of the other chains' climbs, if those are modes that matter
@@ -78,7 +78,12 @@ class FirstFit:
         count = max(fewest, sum(call.lp > first.lp - plausible_depth(len(first.x)) for call in calls))
         return [call.x for call in calls[:count]], [call.x for call in calls[count:]]
 
-    def advance(self) -> None:
+    def advance_by(self, rounds: float) -> None:
+        last = self.search.calls + rounds * max(self._oracle.batch, self.search.step)
+        while not self.search.is_done and self.search.calls < last:
+            self._advance()
+
+    def _advance(self) -> None:
         """A posterior that has moved away from the earlier calls gets the whole search."""
         (search := self.search).advance()
         if search.is_done and self.recalled and not self._are_enough(self._plausible(search.ends.best)):
@@ -89,16 +94,15 @@ class FirstFit:
         draws = self._prior_draws[: len(self._prior_draws) * search.is_thorough]
         distant = memory.distant([*self._distant, *search.candidates.calls], mode.call)
         return Summary(
-            mode,
-            ends.other_modes(mode, are_comparable=is_alone),
+            other_modes(ends.modes, mode, are_comparable=is_alone),
             search.is_in_doubt,
             ends.others_of(search.numbers[: self._starts]),
             Searched(ends.other_peaks(mode) + self._low_peaks, draws, distant),
         )
 
-    def nodes(self, is_alone: bool) -> tuple[Nodes, np.ndarray]:
+    def nodes(self, best: Mode, is_alone: bool) -> tuple[Nodes, np.ndarray]:
         """Return them, and rows that are a standard deviation long."""
-        best, dependencies = self.search.ends.best, self._survey.dependencies
+        dependencies = self._survey.dependencies
         with algebra():
             root = design.feeding_first(best.gaussian.root, best.gaussian.scale, dependencies.inputs)
         calls = self._plausible(best)
@@ -136,9 +140,19 @@ class FirstFit:
             raise Useless("this model rules out their outputs")
         return call
 
+    def _is_among_recalled(self, mode: Mode) -> bool:
+        """If they are of another mode, they are plausible all the same."""
+        inputs = self._survey.dependencies.inputs
+        x = np.array([call.x for call in self.recalled])
+        x = self._oracle.domain.about(x[:1]).wrapped(np.vstack([x, mode.call.x]))[:, inputs]
+        with algebra():
+            offsets = (x - x[:-1].mean(axis=0)) / (x[:-1].std(axis=0) + 1e-300)
+            along = offsets @ np.linalg.lstsq(offsets[:-1].T @ offsets[:-1], offsets[-1])[0]
+        return bool(along[-1] <= _BEYOND * along[:-1].max())
+
     def _plausible(self, mode: Mode) -> list[Call]:
         """The recalled calls, each with the best of a few noise parameters near the mode's."""
-        if not self.recalled:
+        if not (self.recalled and self._is_among_recalled(mode)):
             return []
         free, outputs = self._free(), np.array([call.outputs for call in self.recalled])
         with algebra():

@@ -35,6 +35,11 @@ class TuningOptions:
     transport: bool = False
     thinning: Thinning = "fixed"
 
+    @property
+    def has_modes(self) -> bool:
+        """Whether it may sample several. Other blocks would move them."""
+        return self.transport and not self.is_conditional and self.rule == self.start_rule
+
 
 @dataclass(frozen=True, kw_only=True)
 class Economy:

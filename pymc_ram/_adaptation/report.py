@@ -81,6 +81,9 @@ class Report:
     climbing: np.ndarray | None = None  # by member: its log density was still rising
     unbounded: np.ndarray | None = None  # by member and coordinate: S grew without bound
     modes: list[OtherMode] = field(default_factory=list)
+    mode_weights: np.ndarray = field(default_factory=lambda: np.ones(1))  # by the kernel's labels
+    modes_left_out: int = 0  # that are known to be separate, and to matter
+    has_open_search: bool = False  # it ended while new modes still appeared
     has_late_ladder: bool = False  # it was built only at the end
     has_short_ladder: bool = False
     emulator_failure: str | None = None

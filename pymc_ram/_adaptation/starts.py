@@ -14,15 +14,15 @@ from .surrogate_chain import SurrogateChain
 _LOW = 1.0  # standard deviations of a Gaussian's log density, by which a start may be below the usual
 
 
-def apart(nodes: Nodes, chain: SurrogateChain, ends: Sequence[Call | None]) -> list[np.ndarray | None]:
+def apart(
+    by_mode: Sequence[Nodes], chain: SurrogateChain, ends: Sequence[Call | None]
+) -> list[np.ndarray | None]:
     """One start for the tuning chain, and one for each other. They are the most distant of the usual calls.
 
     `ends` are the other modes to which the other chains' own starts have led. A chain begins there, or else
     it has no start, since the emulator does not reach so far.
     """
-    lowest = nodes.level - _LOW * (len(nodes.calls[0].x) / 2) ** 0.5
-    usual = [call for call in nodes.fit.nodes if call.lp >= lowest] or nodes.fit.nodes[:1]
-    x = np.array([call.x for call in usual])
+    x = np.array([call.x for nodes in by_mode for call in _usual(nodes)])
     with algebra():
         places = x / (x.std(axis=0) + 1e-300)
         picks = spaced(places, np.ones(len(x)), np.median(places, axis=0)[None], 1 + len(ends)) or [0]
@@ -31,3 +31,8 @@ def apart(nodes: Nodes, chain: SurrogateChain, ends: Sequence[Call | None]) -> l
         if end:
             found[i] = end.x if abs(end.lp - chain.log_density(end.x)) < UNDERVALUED else None
     return found
+
+
+def _usual(nodes: Nodes) -> list[Call]:
+    lowest = nodes.level - _LOW * (len(nodes.calls[0].x) / 2) ** 0.5
+    return [call for call in nodes.fit.nodes if call.lp >= lowest] or nodes.fit.nodes[:1]

@@ -1,6 +1,7 @@
 """A chain that tunes on the emulated posterior at no cost in calls, and shows training where to call."""
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from .._kernels.trace import Trace
 from .._surrogate.accuracy import Exploration
 from .._surrogate.emulator import Surrogate
 from .chain import Addition, TuningChain, iterate
+from .modes.climb import Mode
+from .multimodal import MultimodalTuner
 from .options import TuningOptions
 from .report import Tuned
 from .tuner import MetropolisTuner
@@ -25,41 +28,56 @@ class SurrogateChain:
     def __init__(
         self, true: TuningChain, options: TuningOptions, first: Metropolis, surrogate: Surrogate
     ) -> None:
-        self._true, self._surrogate = true, surrogate
+        self._true, self._surrogate, self._options, self._first = true, surrogate, options, first
+        self._domain = first.domain.about(true.state.x)  # in which training sees all points
         self._chain = true.chain.surrogate = Chain(true.state.x)
         self._chain.trace = Trace.empty(true.state.x.shape[1])
         self._connect()
         join(true.chain)
         self.tuner = MetropolisTuner(TuningChain(self._chain, first, options), options, first)
+        self._active: MetropolisTuner | MultimodalTuner = self.tuner
 
     @property
     def draws(self) -> int:
-        return self.tuner.tuning.draws
+        return self._active.tuning.draws
+
+    @property
+    def metropolis(self) -> Metropolis:
+        return self._active.metropolis
 
     def _connect(self) -> None:
         connected(self._true.chain, self._surrogate)
 
     def use(self, surrogate: Surrogate) -> None:
         """Go on with a new fit, from the true chain's point."""
-        if surrogate.emulator is not self._surrogate.emulator:
+        if surrogate.emulator is not self._surrogate.emulator or surrogate.others:
             true, self._surrogate = self._true.chain, surrogate
             self._chain.connect(true.density.approximated_by(surrogate, true), true.rng)
             self._join()
+
+    def tune_in(self, modes: Sequence[Mode]) -> None:
+        """Training has ended. Begin again, with a chain in each of these."""
+        self._connect()
+        self._true.go_to(modes[0].call, is_known=True)
+        self._active = MultimodalTuner(self._chain, self._options, self._first, modes)
 
     def advance(self, draws: int = 1) -> None:
         self._connect()
         for _ in range(draws):
             self._chain.is_behind = True
-            self.tuner.move(self.tuner.tuning.iterations)
-            self.tuner.learn()
+            self._active.move(self._active.tuning.iterations)
+            self._active.learn()
 
     def freeze(self) -> Tuned:
         self._connect()
-        return self.tuner.freeze()
+        return self._active.freeze()
 
     def log_density(self, x: np.ndarray) -> float:
         self._connect()
         return self._chain.log_density(x)
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        return np.array(list(map(self.log_density, points)))
 
     def _join(self) -> float:
         before = self._chain.state.lp
@@ -93,4 +111,4 @@ class SurrogateChain:
         lp = np.array([self._chain.log_density(x) for x in points])
         if not (is_valid := np.isfinite(lp + marks["lp"])).any():
             raise SurrogateFailure("the model ruled out its outputs")
-        return Exploration(points[is_valid], lp[is_valid], marks["lp"][is_valid])
+        return Exploration(self._domain.wrapped(points[is_valid]), lp[is_valid], marks["lp"][is_valid])

@@ -26,6 +26,13 @@ def for_block(usual: int, tpcn: TPCNAdaptation | None) -> int:
     return max(_FEWEST, round(usual / (tpcn.speed_up if tpcn else 1)))
 
 
+def between_modes(path: Path, within: int, usual: int) -> int:
+    """`within` are the iterations that the slowest mode needs by itself."""
+    lag = decorrelation_lag(path.points)
+    needed = _MAPS_MARGIN * path.spacing * lag if lag else np.inf
+    return round(min(max(needed, within), _MOST * max(usual, within)))
+
+
 class MeasuredThinning:
     """Finds the lag at which each window's path has forgotten itself."""
 

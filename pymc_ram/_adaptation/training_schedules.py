@@ -9,11 +9,12 @@ from .._kernels import delayed
 from .._kernels.target import UNDERVALUED, SurrogateFailure
 from .._kernels.transport import TransportMap
 from .._surrogate import validation
+from .._surrogate.emulator import Surrogate
 from .._surrogate.oracle import Oracle
 from .._surrogate.training import TOO_SHORT, Training
 from .._surrogate.validation import Validation
 from .chain import TuningChain
-from .report import Phase
+from .report import Phase, Report
 from .surrogate_chain import DRAWS, SurrogateChain
 from .transport.sample import Sample
 from .transport.search import Search
@@ -35,6 +36,17 @@ class Schedule:
         self.validation: Validation | None = None
         self._search, self._mapped = Search(), 0  # the second counts the calls of the last map
         self._transport: TransportMap | None = None
+
+    @property
+    def trainings(self) -> list[Training]:
+        return [self.training]
+
+    @property
+    def surrogate(self) -> Surrogate:
+        return self.training.surrogate
+
+    def tell(self, report: Report) -> None:
+        report.validation = self.validation
 
     def advance(self, rounds: int) -> None:
         """Make one tuning draw of the true chain."""

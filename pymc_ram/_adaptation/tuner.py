@@ -5,17 +5,17 @@ from dataclasses import replace
 from typing import Protocol
 
 from .._kernels.metropolis import Metropolis
-from .._surrogate.oracle import Oracle
 from . import noise, thinning
 from .always import Adapting
 from .chain import Addition, TuningChain, stages_with
 from .factor import FactorAdaptation
 from .fast_start.axes import AxisSteps
+from .fast_start.phase import adopt_covariance
 from .fast_start.schedule import FastStart
-from .modes import check as modes
+from .modes.climb import Mode
 from .moments import Moments
 from .options import TuningOptions
-from .report import OtherMode, Phase, Report, Tuned
+from .report import Phase, Report, Tuned
 from .thinning import MeasuredThinning
 from .tpcn import TPCNAdaptation
 from .transport.adaptation import MapAdaptation
@@ -25,7 +25,8 @@ from .windows import Windows
 class Tuner(Protocol):
     """It serves one chain, and is copied and pickled with it."""
 
-    tuning: TuningChain
+    @property
+    def tuning(self) -> TuningChain: ...
 
     @property
     def metropolis(self) -> Metropolis:
@@ -59,22 +60,29 @@ class Tuner(Protocol):
 class MetropolisTuner:
     phase, is_emulating, news = Phase.TUNING, False, None
 
-    def __init__(
-        self, tuning: TuningChain, options: TuningOptions, first: Metropolis, oracle: Oracle | None = None
-    ) -> None:
-        """`first` is the kernel that the step began with. With an oracle, it looks for other modes once."""
+    def __init__(self, tuning: TuningChain, options: TuningOptions, first: Metropolis) -> None:
+        """`first` is the kernel that the step began with."""
         self.tuning, self.options, tuning.iterations = tuning, options, options.iterations
-        self.modes: list[OtherMode] = []
         self.factor = FactorAdaptation(tuning, options, first.walk.S)
         self._begin_in_a_mode()
-        self._oracle, self._origin = oracle, (tuning.state.x[0].copy(), first.walk.S[0].copy())
+
+    def begin_at(self, mode: Mode) -> None:
+        """Forget all that it has learned elsewhere."""
+        tuning = self.tuning
+        tuning.go_to(mode.call)
+        tuning.forget_counts()
+        factor = adopt_covariance(tuning, mode.gaussian.root)
+        self.factor.fast_start = FastStart.afresh(tuning, self.options)
+        self._begin_in_a_mode()
+        if tpcn := tuning.kernel.tpcn:
+            tpcn.centre[:], tpcn.columns[:] = tuning.state.x, factor.T
 
     def _begin_in_a_mode(self) -> None:
         tuning, options = self.tuning, self.options
-        self._windows = Windows(tuning)
+        self.windows = Windows(tuning)
         self.tpcn = TPCNAdaptation(tuning, is_alone=not options.is_conditional) if options.tpcn else None
         self._map = (
-            MapAdaptation(tuning, self._windows, self.tpcn) if self.tpcn and options.transport else None
+            MapAdaptation(tuning, self.windows, self.tpcn) if self.tpcn and options.transport else None
         )
         self._thinning = MeasuredThinning(options.iterations, self.tpcn)
         tuning.iterations = options.iterations
@@ -99,20 +107,8 @@ class MetropolisTuner:
     def learn(self) -> None:
         self.tuning.count_draw()
         self.factor.learn()
-        if self._windows.count_draw():
+        if self.windows.count_draw():
             self._refit()
-        fast_start = self.factor.fast_start
-        if self._oracle and fast_start and fast_start.stationary[0] >= modes.SETTLED and self._windows.count:
-            self._check_mode(self._oracle)
-
-    def _check_mode(self, oracle: Oracle) -> None:
-        self._oracle = None
-        if self.tuning.draws <= modes.LAST_DRAW:
-            path, is_costly = self._windows.path.points, self.options.is_costly
-            has_moved, self.modes = modes.check(self.tuning, oracle, *self._origin, path, is_costly)
-            if has_moved:
-                self.factor.fast_start = FastStart.afresh(self.tuning, self.options)
-                self._begin_in_a_mode()
 
     def _refit(self) -> None:
         tuning, fast_start = self.tuning, self.factor.fast_start
@@ -123,13 +119,13 @@ class MetropolisTuner:
         if self._map:
             self._map.refit()
         if self.options.thinning == "measured":
-            tuning.iterations = self._thinning.after_window(self._windows.path, bool(tuning.kernel.transport))
+            tuning.iterations = self._thinning.after_window(self.windows.path, bool(tuning.kernel.transport))
         elif self.options.thinning == "block" and self.tpcn:
             tuning.iterations = thinning.for_block(self.options.iterations, self.tpcn)
 
     def freeze(self) -> Tuned:
         tuning, options = self.tuning, self.options
-        report = Report(tuning.draws, tuning.recent[0], modes=self.modes)
+        report = Report(tuning.draws, tuning.recent[0])
         self.factor.finish(report)
         self._finish(report)
         kernel = replace(copy.deepcopy(tuning.kernel), iterations=tuning.iterations, turns=tuning.turns)
@@ -139,13 +135,13 @@ class MetropolisTuner:
 
     def _finish(self, report: Report) -> None:
         tuning, options = self.tuning, self.options
-        self._windows.end()
+        self.windows.end()
         if self.tpcn:
             self.tpcn.finish()
         if self._map:
             self._map.excuse(report)
         if options.thinning == "measured":
             has_map = bool(tuning.kernel.transport)
-            tuning.iterations = self._thinning.at_end(self._windows.path, has_map, options.is_costly)
+            tuning.iterations = self._thinning.at_end(self.windows.path, has_map, options.is_costly)
         elif options.thinning == "block" and self.tpcn:
             tuning.iterations = thinning.for_block(options.iterations, self.tpcn)

@@ -29,6 +29,12 @@ class Windows:
             self.end()
         return has_ended
 
+    def longer_path(self) -> Path:
+        """Of the window that is under way, or of the one before."""
+        assert self._tuning.chain.trace
+        paths = [self._tuning.chain.trace.path(), *([self.path] if self.count else [])]
+        return max(paths, key=lambda path: len(path.points) * path.spacing)
+
     def end(self) -> None:
         self._iterations, self._began, self.count = 0, self._tuning.draws, self.count + 1
         if trace := self._tuning.chain.trace:

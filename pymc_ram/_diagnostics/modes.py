@@ -1,11 +1,11 @@
-"""A mode that tuning saw, and that the kept draws do not visit."""
+"""The modes that tuning has found, and those that the kept draws do not visit as they should."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._adaptation.modes.ends import COMPARABLE
-from .._adaptation.report import OtherMode
+from .._adaptation.report import OtherMode, Report
 from .._kernels.trace import Path
 from .monitor import Finding
 from .naming import Naming
@@ -13,6 +13,49 @@ from .naming import Naming
 _FEWEST_DRAWS, _FEWEST_PER_DIMENSION = 100, 20  # the second counts points of the path
 _FAR = 8.0  # times the usual distance of the path from its mean, which even a funnel seldom exceeds
 _BEYOND = 1.5  # times its largest distance: a peak has no tail's excuse for being so far
+_MATTERS = 0.02  # a mode's weight
+_FEWEST_ARRIVALS, _DUE = 4, 8  # in such a mode; and times as many draws that it should have had by then
+_SHOWN = 8  # weights
+
+
+def news(weights: np.ndarray) -> str:
+    if len(weights) < 2:
+        return ""
+    shown = ", ".join(f"{weight:.{int(weight < 0.01)}%}" for weight in weights[:_SHOWN])
+    shown += ", ..." * (len(weights) > _SHOWN)
+    return (
+        f"Tuning found {len(weights)} modes, with weights of about {shown}. "
+        'The chain moves between them, and sample_stats["mode"] gives each draw\'s. There may be others.'
+    )
+
+
+def of_search(report: Report) -> Iterator[Finding]:
+    advice = "Rule modes out with priors or an ordering, use TemperedRAM, or raise `tune` or `max_calls`."
+    if count := report.modes_left_out:
+        message = f"Tuning found {count} more mode{'s' * (count > 1)} that the chain does not sample."
+        yield Finding("modes", f"{message} The posterior lacks their weight. {advice}")
+    elif report.has_open_search:
+        message = "The search for modes ended while new ones still appeared, so the draws may well lack some."
+        yield Finding("modes", f"{message} {advice}")
+
+
+def exchange(weights: np.ndarray, labels: np.ndarray, draws: int) -> Iterator[Finding]:
+    """All chains may begin in the same mode, so R-hat need not show that they seldom leave it."""
+    arrivals = np.bincount(labels[1:][labels[1:] != labels[:-1]], minlength=len(weights))
+    if (
+        len(weights) < 2
+        or not (is_seldom := (weights > _MATTERS) & (arrivals[: len(weights)] < _FEWEST_ARRIVALS)).any()
+    ):
+        return
+    k = int(np.argmax(weights * is_seldom))
+    if draws * min(weights[k], 1 - weights[k]) < _DUE * _FEWEST_ARRIVALS:
+        yield Finding("exchange")
+    else:
+        yield Finding(
+            "exchange",
+            f"The chain seldom moves between the modes: it has entered mode {k} only {arrivals[k]} times. "
+            "Their weights may be wrong, whatever the ESS and R-hat say. Raise `tune`, or use TemperedRAM.",
+        )
 
 
 def findings(

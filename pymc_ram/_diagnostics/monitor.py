@@ -13,6 +13,11 @@ class Finding(NamedTuple):
     is_urgent: bool = False  # it must not wait for the end of tuning
 
 
+class Message(NamedTuple):
+    text: str
+    is_warning: bool
+
+
 class Monitor:
     """Checks fall on the first kept draw, and then after 2, 4, 8... of them. Each kind is told once."""
 
@@ -22,6 +27,7 @@ class Monitor:
         self._title, self._next_check = title, 0
         self._told: set[str] = set()
         self._waiting: dict[str, str] = {}
+        self.news = ""  # that is no cause for alarm
 
     def count_kept_draw(self) -> bool:
         """Return whether a check is due."""
@@ -47,9 +53,10 @@ class Monitor:
     def has_told(self, kind: str) -> bool:
         return kind in self._told
 
-    def warning(self) -> str | None:
+    def message(self) -> Message | None:
         """Hand over what was found since the last time."""
-        if not self._waiting:
+        if not (self._waiting or self.news):
             return None
-        found, self._waiting, self.is_urgent = self._waiting, {}, False
-        return f"{self._title}: {' '.join(found.values())}"
+        found, self._waiting, self.is_urgent = list(self._waiting.values()), {}, False
+        texts, self.news = [*filter(None, [self.news]), *found], ""
+        return Message(f"{self._title}: {' '.join(texts)}", is_warning=bool(found))

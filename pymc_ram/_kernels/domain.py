@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._numba.jit import piece
 from .._numba.routines import routine
 from .state import Move, State, rule_out
 
@@ -26,6 +27,12 @@ class Domain(NamedTuple):
         return x
 
 
+@piece
+def turned(angle: float, centre: float) -> float:
+    """The same angle, within pi of the centre."""
+    return centre + (angle - centre + math.pi) % (2 * math.pi) - math.pi
+
+
 @routine
 def confine(state: State, domain: Domain) -> None:
     """A walk's step can be wrapped round a circle and stay symmetric. Any other proposal must stay inside."""
@@ -33,9 +40,8 @@ def confine(state: State, domain: Domain) -> None:
         y, is_out = state.y[g], False
         for k in range(len(domain.circles)):
             i = domain.circles[k]
-            offset = y[i] - domain.chart[g, i]
-            if abs(offset) > math.pi:
-                y[i] = domain.chart[g, i] + (offset + math.pi) % (2 * math.pi) - math.pi
+            if abs(y[i] - domain.chart[g, i]) > math.pi:
+                y[i] = turned(y[i], domain.chart[g, i])
                 is_out = state.members[g]["move"] != Move.WALK.value
         for i in range(len(y)):
             is_out |= not y[i] < domain.ceiling[i]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._numba.jit import piece
-from .._numba.routines import routine
+from .._numba.routines import Bound, routine
 from . import domain, mixture, tempering, tpcn, trace, walk
 from .chain import Chain, Stages
 from .domain import Domain
@@ -52,16 +52,24 @@ class Metropolis:
 
     def stages(self, chain: Chain) -> Stages:
         """One iteration."""
-        rng, state, stages = chain.rng, chain.state, judging(chain)
+        state, stages = chain.state, judging(chain)
+        stages.propose = self.proposals(chain)
+        stages.confine = [domain.confine.bind(state, self.domain)]
+        stages.record = [trace.record.bind(state, chain.trace)] if chain.trace else []
+        return stages
+
+    def proposals(self, chain: Chain) -> list[Bound]:
+        rng, state = chain.rng, chain.state
         shares = self.tpcn.share if self.tpcn else np.zeros(len(state.x))
-        stages.propose = [
+        return [
             mixture.stage(rng, state, shares, self.transport is not None),
             walk.propose.bind(rng, state, self.walk),
             *(tpcn.stages(rng, state, self.tpcn, self.transport) if self.tpcn else ()),
         ]
-        stages.confine = [domain.confine.bind(state, self.domain)]
-        stages.record = [trace.record.bind(state, chain.trace)] if chain.trace else []
-        return stages
+
+    def labels(self, points: np.ndarray) -> np.ndarray:
+        """The mode that each belongs to. No move reads them."""
+        return np.zeros(len(points), int)
 
     @cached_property
     def walk_only(self) -> "Metropolis":

@@ -25,6 +25,7 @@ class SurrogateKernel:
         return self.inner
 
     def adopt(self, chain: Chain) -> None:
+        self.inner.adopt(chain)
         chain.surrogate, chain.turn = Chain(chain.state.x), 0
 
 

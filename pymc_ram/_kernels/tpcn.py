@@ -19,7 +19,7 @@ from .state import Move, State, copy, rule_out
 from .transport import TransportMap, transport
 from .triangular import multiply, solve_difference
 
-_LEAST_FREEDOM = 8  # the Student law has this many degrees more than d. It must be even
+LEAST_FREEDOM = 8  # the Student law has this many degrees more than d. It must be even
 _SHORT_SHARE = 0.25  # half-length moves lead out of a tail in which the long ones are all rejected
 _REDRAW_WIDTH = 2.5  # the standard deviation from which one latent coordinate is redrawn
 
@@ -44,7 +44,7 @@ def propose(rng: np.random.Generator, state: State, tpcn: TPCN) -> None:
     for g in range(len(state.members)):
         if state.members[g]["move"] == Move.TPCN.value:
             solve_difference(tpcn.columns[g], state.x[g], tpcn.centre[g], state.z[g])
-            state.members[g]["correction"] = _step(rng, tpcn.length[g], state.z[g], state.u[g])
+            state.members[g]["correction"] = step(rng, tpcn.length[g], state.z[g], state.u[g])
             multiply(tpcn.columns[g], state.u[g], 1.0, tpcn.centre[g], state.y[g])
 
 
@@ -59,7 +59,7 @@ def propose_mapped(
     correction = -transport(mapping, scratch, state.x[0], z, np.bool_(True))
     if abs(correction) < np.inf:
         is_step = member["move"] == Move.MAPPED.value
-        correction += _step(rng, tpcn.length[0], z, new) if is_step else _redraw(rng, z, new)
+        correction += step(rng, tpcn.length[0], z, new) if is_step else redraw(rng, z, new)
         correction += transport(mapping, scratch, state.y[0], new, np.bool_(False))
     member["correction"] = correction
     if not abs(correction) < np.inf:
@@ -67,10 +67,10 @@ def propose_mapped(
 
 
 @piece
-def _step(rng: np.random.Generator, length: float, z: np.ndarray, new: np.ndarray) -> float:
+def step(rng: np.random.Generator, length: float, z: np.ndarray, new: np.ndarray) -> float:
     """Fill z', and return log t(z) - log t(z')."""
     d, before, after = len(z), 0.0, 0.0
-    nu = _LEAST_FREEDOM + d
+    nu = LEAST_FREEDOM + d
     if rng.random() < _SHORT_SHARE:
         length /= 2
     for i in range(d):
@@ -95,7 +95,7 @@ def _chi_square(rng: np.random.Generator, even_degrees: int) -> float:
 
 
 @piece
-def _redraw(rng: np.random.Generator, z: np.ndarray, new: np.ndarray) -> float:
+def redraw(rng: np.random.Generator, z: np.ndarray, new: np.ndarray) -> float:
     """Draw one coordinate afresh from a wide normal law, and return the log ratio of that law's densities.
 
     Half of the time it is the first. Where that is a scale the others follow it, as if not centred.

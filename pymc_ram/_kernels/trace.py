@@ -23,6 +23,9 @@ class Path(NamedTuple):
     marks: np.ndarray
     spacing: int  # in iterations
 
+    def part(self, chosen: np.ndarray) -> "Path":
+        return self._replace(points=self.points[chosen], marks=self.marks[chosen])
+
 
 class Trace(NamedTuple):
     points: np.ndarray

@@ -62,6 +62,16 @@ class TransportMap(NamedTuple):
             own(np.linalg.inv(basis)),
         )  # fmt: skip
 
+    @classmethod
+    def linear(cls, centre: np.ndarray, factor: np.ndarray) -> Self:
+        """x = centre + factor z, out to the last knots. It holds everywhere."""
+        d, knots = len(centre), np.linspace(-LAST_KNOT, LAST_KNOT, KNOTS)
+        rows = np.abs(factor).max(axis=1)  # equal rows keep wild scales out of the solve
+        return cls.of(
+            centre, np.linalg.inv(factor / rows[:, None]) / rows, np.outer([-np.inf, np.inf], np.ones(d)),
+            np.zeros(2 * d + 1), np.zeros(0, TERM), np.tile(knots, (d, 1)), np.ones((d, 2)),
+        )  # fmt: skip
+
     def scratch(self) -> np.ndarray:
         return np.ones(first_term(len(self.centre)) + MOST_TERMS)
 

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc import Model
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile import SharedVariable
-from pytensor.graph import clone_replace, rewrite_graph
+from pytensor.graph import Op, clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -19,7 +19,7 @@ from .. import _compat
 from .._blackbox.gate import Gate, is_gated
 from .._blackbox.ledger import Answer, Ledger, own_ops
 from .._blackbox.tape import Recording
-from .._graphs import lowered
+from .._graphs import every_node, lowered
 from .._kernels.chain import Chain, Density, Evaluation
 from .._kernels.groups import Unowned
 from .._kernels.target import Target
@@ -40,6 +40,8 @@ from .layout import Layout, Point
 from .observations import observations
 from .terms import Term, sums
 
+_KNOWN = "pytensor", "pymc", "pymc_ram"
+
 
 @dataclass(frozen=True)
 class BlockGraph:
@@ -52,6 +54,12 @@ class BlockGraph:
     others: Mapping[TensorVariable, SharedVariable]  # other blocks' value variables, and their stand-ins
     compile_kwargs: Mapping[str, Any]
     carried: Mapping[str, TensorVariable]  # other variables that move with the block, by name
+
+
+def _may_hang(op: Op) -> bool:
+    """A loop may run for as long as the values ask, and another package's Op may have one."""
+    op = getattr(op, "core_op", op)
+    return type(op).__name__ == "Scan" or type(op).__module__.partition(".")[0] not in _KNOWN
 
 
 class BlockDensity(Density):
@@ -76,6 +84,7 @@ class BlockDensity(Density):
         output = self._prepared(self._output(block))
         self._generators = find_rng_nodes([output])
         self.calls_python = self.is_random or is_gated([output])
+        self.may_hang = self.calls_python or any(_may_hang(node.op) for node in every_node([output]))
         self.feeders = Feeders(x, output, block.others.values())
         self.observations = observations(block.model) if self.feeders.has_boxes else []
         self.is_prior = np.array([term.prior_of in set(block.values) for term in block.terms])

@@ -13,6 +13,7 @@ from .._surrogate import emulator
 from .._surrogate.emulator import Surrogate
 from . import replay
 from .context import Context
+from .extent import Extent
 from .feeders import Feeders
 
 
@@ -20,6 +21,7 @@ class TrueDensity(Protocol):
     target: Target
     gate: Gate
     context: Context
+    extent: Extent
     feeders: Feeders
 
 
@@ -31,10 +33,11 @@ class EmulatedDensity(Density):
         self._bind()
 
     def _bind(self) -> None:
-        true, tape, (fitted, _, script, level) = self._true, self._tape, self._surrogate
-        tape.load(script)
+        true, tape, circles = self._true, self._tape, np.flatnonzero(self._true.extent.is_periodic)
+        tape.load(self._surrogate.script)
         self._read, self._others = (true.target, tape.values), true.feeders.values()
-        self._bound = emulator.bind(fitted, level, *self._read, tape.head[CURSOR : CURSOR + 1], self._others)
+        cursor = tape.head[CURSOR : CURSOR + 1]
+        self._bound, self._kept = emulator.bind(self._surrogate, circles, *self._read, cursor, self._others)
         self.target = Target(self._bound.address, self._bound.table, np.zeros(len(true.target.terms) + 1))
 
     def catch_up(self, chain: Chain) -> None:

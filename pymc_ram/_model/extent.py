@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc import Model
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
@@ -28,10 +29,27 @@ def transform_kind(transform: Transform | None) -> str | None:
     return None
 
 
+def _has_two_bounds(variable: TensorVariable, transform: Transform | None) -> bool:
+    if (kind := transform_kind(transform)) != "IntervalTransform" or hasattr(transform, "transform_list"):
+        return kind == "LogOddsTransform"
+    assert transform
+    if not hasattr(transform, "args_fn"):  # it is of `pymc.dims`
+        return True
+    bounds = transform.args_fn(*variable.owner.inputs)
+    return not any(
+        bound is None or np.isinf(getattr(bound, "data", 0.0)).any() for bound in map(_as_tensor, bounds)
+    )
+
+
+def _as_tensor(bound: object) -> TensorVariable | None:
+    return None if bound is None else pt.as_tensor(bound)
+
+
 class Extent(NamedTuple):
     """By coordinate."""
 
     is_log: np.ndarray  # of a positive quantity, or of odds
+    is_interval: np.ndarray  # the second kind
     is_periodic: np.ndarray
     ceiling: np.ndarray  # above this, the model's variable overflows
 
@@ -39,10 +57,18 @@ class Extent(NamedTuple):
     def of(cls, model: Model, values: Sequence[TensorVariable], layout: Layout) -> Self:
         rows = []
         for value in values:
-            kind = transform_kind(model.rvs_to_transforms.get(model.values_to_rvs[value]))
+            variable = model.values_to_rvs[value]
+            kind = transform_kind(transform := model.rvs_to_transforms.get(variable))
             largest = float(np.finfo(value.dtype).max)
             ceiling = np.log(largest) - 1e-3 if kind == "LogTransform" else largest
-            rows.append((kind in _LOGARITHMIC, kind == "CircularTransform", ceiling))
+            rows.append(
+                (
+                    kind in _LOGARITHMIC,
+                    _has_two_bounds(variable, transform),
+                    kind == "CircularTransform",
+                    ceiling,
+                )
+            )
         return cls._make(map(layout.by_coordinate, zip(*rows, strict=True)))
 
     def domain(self, centre: np.ndarray) -> Domain:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._blackbox.tape import Entry, Recording, Script, Tape, describe, script_of
 from .._kernels.chain import Chain
+from .._kernels.domain import Domain
 from .._process.errors import is_from_model
 from .._surrogate.noise_scale import NoiseScale
 from .._surrogate.oracle import Call, Unsuited
@@ -47,6 +48,22 @@ class BlockOracle:
         return self.density.extent.is_log
 
     @property
+    def is_interval(self) -> np.ndarray:
+        return self.density.extent.is_interval
+
+    @property
+    def domain(self) -> Domain:
+        return self.density.extent.domain(self._chain.state.x)
+
+    @property
+    def may_hang(self) -> bool:
+        return self.density.may_hang
+
+    @property
+    def size(self) -> int:
+        return self.density.size
+
+    @property
     def calls_each(self) -> int:
         return self._chain.calls_each
 
@@ -83,6 +100,9 @@ class BlockOracle:
         self.evaluated += len(points)
         with self.density.fetching(self._chain, points):
             return [self._call(point, is_venture) for point in points]
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        return np.array([call.lp for call in self.evaluate(points, is_venture=True)])
 
     def _call(self, x: np.ndarray, is_venture: bool) -> Call:
         """`initvals` may be there to avoid a venture's places. But a `black_box` says what it may raise."""
@@ -143,17 +163,27 @@ class CompiledOracle(BlockOracle):
     def begin(self, x: np.ndarray) -> Call:
         return self.evaluate(x[None])[0]
 
-    def latest(self) -> Call:
-        x, lp = self._chain.state.y[0].copy(), self._chain.state.proposed_lp
-        return Call(x, self.others(), np.zeros(1) if lp > -np.inf else None, lp)
+    def evaluate(self, points: np.ndarray, is_venture: bool = False) -> list[Call]:
+        found = zip(points, self.log_densities(points).tolist(), strict=True)
+        return [Call(x.copy(), np.zeros(0), np.zeros(1) if lp > -np.inf else None, lp) for x, lp in found]
+
+    def _terms(self, points: np.ndarray) -> np.ndarray:
+        self._chain.evaluations += len(points)
+        return replay.terms(self.density.target, self.density.gate.tape, points, np.zeros(0))
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            found = self._terms(points).sum(axis=1)
+        return np.where((found < np.inf) & (points < self.density.extent.ceiling).all(axis=1), found, -np.inf)
 
     def replay(self, points: np.ndarray, outputs: np.ndarray, prior: bool = False) -> np.ndarray:
-        """The prior is NaN far away, since all terms are evaluated and a compiled solver may hang."""
-        found, chain, terms = np.full(len(points), np.nan), self._chain, self.density.target.terms
-        is_near = (np.abs(points - chain.state.x) <= _NEAR).all(axis=1)
-        for i in np.flatnonzero(is_near) if prior else range(len(points)):
-            lp = self._call(points[i], is_venture=True).lp
-            found[i] = terms[self.density.is_prior].sum() if prior else lp
+        """All terms are evaluated. So if one may hang, the prior is NaN far away."""
+        if not prior:
+            return self.log_densities(points)
+        found = np.full(len(points), np.nan)
+        is_near = (np.abs(points - self._chain.state.x) <= _NEAR).all(axis=1) | (not self.may_hang)
+        with np.errstate(all="ignore"):
+            found[is_near] = self._terms(points[is_near])[:, self.density.is_prior].sum(axis=1)
         return found
 
     def inputs_at(self, x: np.ndarray, outputs: np.ndarray) -> object:

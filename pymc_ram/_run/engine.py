@@ -13,7 +13,6 @@ import numpy as np
 from pymc import Model
 from pymc.backends.ndarray import NDArray
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
 from .. import _compat
@@ -22,6 +21,7 @@ from .._adaptation.report import Phase
 from .._model.layout import Point
 from .._process import calling
 from .._steps.base import AdaptiveStep
+from .._steps.statistics import as_warning
 from . import foreign
 from .jobs import Steps
 from .segments import Lead, Position, Segment
@@ -193,7 +193,7 @@ class Engine:
         except (_Stopped, KeyboardInterrupt, calling.OutOfCalls) as error:
             stop = error
             reviews = [block.review() for block in self.blocks] if len(trace) else []
-        warnings += [SamplerWarning(WarningType.BAD_PARAMS, text, "warn") for text, _ in reviews if text]
+        warnings += [as_warning(message) for message, _ in reviews if message]
         values, *by_step = (
             {name: column[: len(trace)].copy() for name, column in columns.items()}
             for columns in (trace.samples, *trace._stats)

@@ -12,6 +12,7 @@ from pytensor.compile import SharedVariable
 
 from .._adaptation.options import Economy
 from .._adaptation.turns import TurnTuner
+from .._diagnostics.monitor import Message
 from .._model import replay
 from .._model.block import BlockDensity
 from .._model.layout import Point
@@ -115,12 +116,12 @@ class Block:
         if self.sampler and self.sampler.tuner:
             self.sampler.freeze()
 
-    def review(self) -> tuple[str | None, bool]:
+    def review(self) -> tuple[Message | None, bool]:
         """Check the chain now. Return any new warning, and whether more draws may well bring another."""
         if not self.sampler:
             return None, False
         self.sampler.check()
-        return self.sampler.monitor.warning(), self.sampler.monitor.is_in_doubt
+        return self.sampler.monitor.message(), self.sampler.monitor.is_in_doubt
 
     def best(self, point: Point) -> tuple[float, Point]:
         """The best point of tuning. Log densities compare only in a single block, so otherwise this one."""

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from .._adaptation import searching
 from .._adaptation.chain import TuningChain
 from .._adaptation.emulating import EmulatingTuner
-from .._adaptation.modes import check as modes
 from .._adaptation.options import EmulationOptions, Thinning, TuningOptions
 from .._adaptation.rules import Rule
+from .._adaptation.searching import SearchingTuner
 from .._adaptation.thinning import usual_iterations
 from .._adaptation.transport import adaptation as transport
 from .._adaptation.tuner import MetropolisTuner, Tuner
@@ -46,6 +47,18 @@ class Plan:
             bool(self.emulation and self.emulation.economy.spares_a_worker) and not self.tuning.is_conditional
         )
 
+    @property
+    def has_modes(self) -> bool:
+        """Whether its kernel may have several."""
+        return self.tuning.has_modes and (self._searches or bool(self.emulation))
+
+    @property
+    def _searches(self) -> bool:
+        tuning, is_plain = self.tuning, self.make_tuner is MetropolisTuner
+        largest = searching.LARGEST_IF_COSTLY if tuning.is_costly else searching.LARGEST
+        is_wanted = tuning.thinning == "measured" or (tuning.has_modes and is_plain)
+        return is_wanted and not tuning.is_noisy and len(self.extent.is_log) <= largest
+
     def first_kernel(self, chain: Chain) -> Metropolis:
         return Metropolis(self.walk, self.extent.domain(chain.state.x), ladder=chain.ladder)
 
@@ -56,12 +69,8 @@ class Plan:
             return EmulatingTuner(
                 *given, self.emulation, BlockOracle(chain, best, self.emulation.economy.room)
             )
-        if (
-            self.tuning.thinning == "measured"
-            and not self.tuning.is_noisy
-            and len(self.extent.is_log) <= modes.LARGEST
-        ):
-            return MetropolisTuner(
+        if self._searches:
+            return SearchingTuner(
                 *given, (BlockOracle if self.tuning.is_costly else CompiledOracle)(chain, best)
             )
         return self.make_tuner(*given)
@@ -110,7 +119,6 @@ def _is_emulated(given: Options, density: BlockDensity, is_ram: bool) -> bool:
         "the block's variables feed no Python function": not density.feeders.has_boxes,
         "a block with `groups` is not emulated": density.layout.groups,
         "a block that takes turns is not emulated": given.take_turns,
-        "a block with a circular variable is not emulated": density.extent.is_periodic.any(),
         f"the block has over {_LARGEST_FOR_TPCN} dimensions": density.layout.d > _LARGEST_FOR_TPCN,
         "NUMBA_DISABLE_JIT is set": IS_INTERPRETED,
     }

@@ -129,6 +129,7 @@ class Sampler:
         self.monitor.note(
             tuning.findings(tuned.report, self.plan.naming, not self.plan.extent.is_periodic.all())
         )
+        self.monitor.news = modes.news(tuned.report.mode_weights)
         if self.plan.tuning.is_conditional or self.plan.naming.layout.groups:
             self.account.stop_repeating()
         if not tuned.kernel.is_exact:
@@ -170,7 +171,7 @@ class Sampler:
         return {
             **statistics,
             **totals,
-            "warning": None if may_wait else monitor.warning(),
+            "warning": None if may_wait else monitor.message(),
             name: self._row(lp, statistics),
         }
 
@@ -224,4 +225,10 @@ class Sampler:
         if (trace := (chain.surrogate or chain).trace) and not density.is_random:
             path = trace.path()
             yield from modes.findings(tuned.report.modes, path, draws, self.plan.extent.is_periodic, naming)
-            yield from necks.findings(path, draws, self.interwoven, naming)
+            labels = self.metropolis.labels(path.points)
+            yield from modes.exchange(tuned.report.mode_weights, labels, draws)
+            for label in np.unique(labels):
+                own = path.part(labels == label)
+                yield from necks.findings(
+                    own, draws * len(own.points) // len(labels), self.interwoven, naming
+                )

@@ -13,6 +13,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from .._adaptation.report import Phase
+from .._diagnostics.monitor import Message
 from .._kernels.chain import Chain, Correction
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import TOTALS
@@ -63,6 +64,8 @@ class DrawStatistics:
         if self._plan.tuning.tpcn:
             found["jump_share"] = tpcn / max(tpcn + walks, 1)
             found["jump_acceptance_rate"] = tpcn_alpha / max(tpcn, 1)
+        if self._plan.has_modes:
+            found["mode"] = int(kernel.labels(chain.state.x)[0])
         if self._plan.emulation:
             found |= self._of_emulator(chain)
         self._draws += self._acceptance > 0 or bool(walks)  # a search for modes makes no walk
@@ -125,6 +128,7 @@ class Names:
             *["total_evals"] * density.feeders.has_boxes,
             *["total_calls"] * bool(density.gate.ops),
             *[*PURPOSES.values(), "phase"] * bool(plan.emulation),
+            *["mode"] * plan.has_modes,
             *["round_trips", "n_levels"] * bool(plan.levels),
         ]  # fmt: skip
         floats = [
@@ -144,11 +148,15 @@ class Names:
 
     def for_pymc(self, stats: Statistics, density: BlockDensity, chain: Chain) -> Statistics:
         stats[self.acceptance] = stats.pop("acceptance_rate")
-        if stats["warning"]:  # as a statistic, a warning reaches the parent process, which logs it
-            stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, stats["warning"], "warn")
+        if said := stats["warning"]:  # as a statistic, it reaches the parent process, which logs it
+            stats["warning"] = as_warning(said)
         if self.has_lp:
             stats["lp"] = density.total(chain)
         return stats
+
+
+def as_warning(message: Message) -> SamplerWarning:
+    return SamplerWarning(WarningType.BAD_PARAMS, message.text, "warn" if message.is_warning else "info")
 
 
 def as_dtypes(declared: Declarations) -> dict[str, type | np.dtype]:

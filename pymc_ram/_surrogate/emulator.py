@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .._kernels.domain import turned
 from .._kernels.target import Target
 from .._kernels.transport import FIRST_BASE, KNOTS, TERM, TransportMap, transport
 from .._numba import native
@@ -61,6 +62,11 @@ class Surrogate(NamedTuple):
     anchors: Sequence[Call]  # whose outputs make its offset and basis
     script: Any  # as the oracle has it
     level: float = -np.inf  # below this log density, the density is flattened
+    others: tuple["Surrogate", ...] = ()  # of further modes. At each point the highest of all counts
+
+    @property
+    def parts(self) -> list["Surrogate"]:
+        return [self._replace(others=()), *self.others]
 
     def flattened(self, level: float) -> Self:
         return self._replace(level=level)
@@ -72,31 +78,39 @@ class _Scratch(NamedTuple):
     distances: np.ndarray
     factors: np.ndarray
     values: np.ndarray  # of the map
+    is_periodic: np.ndarray  # by input
 
 
 def bind(
-    emulator: Emulator,
-    level: float,
-    true: Target,
-    outputs: np.ndarray,
-    cursor: np.ndarray,
+    surrogate: Surrogate, circles: np.ndarray, true: Target, outputs: np.ndarray, cursor: np.ndarray,
     others: np.ndarray,
-) -> Bound:
+) -> tuple[Bound, object]:  # fmt: skip
     """A callback whose terms are the true function's on emulated outputs, and then one for all penalties.
 
-    That function must read them from `outputs`, as `cursor` goes on from 0.
+    That function must read them from `outputs`, as `cursor` goes on from 0. The second result must be kept.
     """
+    given = float(surrogate.level), true, outputs, cursor, others
+    parts = [
+        _emulate.bind(part.emulator, _scratch(part.emulator, circles), *given) for part in surrogate.parts
+    ]
+    if len(parts) == 1:
+        return parts[0], None
+    return _highest.bind(
+        np.array([(each.address, each.table) for each in parts], np.intp), len(true.terms) + 1
+    ), parts
+
+
+def _scratch(emulator: Emulator, circles: np.ndarray) -> _Scratch:
     q, count = emulator.nodes.shape
-    sizes = q, q, count, emulator.weights.shape[1]
-    scratch = _Scratch._make([*map(np.zeros, sizes), emulator.transport_map.scratch()])
-    return _emulate.bind(emulator, scratch, float(level), true, outputs, cursor, others)
+    vectors = map(np.zeros, (q, q, count, emulator.weights.shape[1]))
+    return _Scratch._make([*vectors, emulator.transport_map.scratch(), np.isin(emulator.inputs, circles)])
 
 
 def compile_early() -> None:
     vector, matrix, indices = np.zeros(2), np.zeros((2, 2)), np.zeros(2, np.intp)
     features, span = (indices, matrix, NO_MAP, vector, matrix, vector), (vector, matrix, indices)
     emulator = Emulator(*features, matrix, matrix, *span, vector, vector, 1.0, 1.0, 1.0)
-    bind(emulator, 0.0, Target(0, 0, vector), vector, indices, vector)
+    bind(Surrogate(emulator, (), ()), indices, Target(0, 0, vector), vector, indices, vector)
 
 
 @piece
@@ -110,6 +124,7 @@ def _place(e: Emulator, scratch: _Scratch, others: np.ndarray, x: np.ndarray) ->
             raw[i] = scratch.values[FIRST_BASE + 2 * i + 1]
         else:
             value, rate = x[e.inputs[i]], e.warps[0, i]
+            value = turned(value, e.warps[1, i]) if scratch.is_periodic[i] else value
             raw[i] = math.exp(rate * (value - e.warps[1, i])) if rate else value
             loss += _FAR_PENALTY * max(abs(value - e.warps[1, i]) / e.warps[2, i] - 1.0, 0.0) ** 2
     for i in range(len(others)):
@@ -219,3 +234,18 @@ def _emulate(
         total += out[i]
     if total < level:
         out[-1] += min(_FLATTENING * (level - total), _MOST_LIFT)
+
+
+@callback
+def _highest(x_address: int, out_address: int, parts: np.ndarray, terms: int) -> None:
+    """Each emulator falls away beyond its own calls. The winner runs last, and leaves its outputs."""
+    out, best, winner = native.vector(out_address, terms), -np.inf, 0
+    for k in range(len(parts)):
+        native.call_back(parts[k, 0], parts[k, 1], x_address, out_address)
+        total = 0.0
+        for i in range(terms):
+            total += out[i]
+        if total > best:
+            best, winner = total, k
+    if winner != len(parts) - 1:
+        native.call_back(parts[winner, 0], parts[winner, 1], x_address, out_address)

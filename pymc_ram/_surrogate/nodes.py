@@ -32,7 +32,12 @@ class Nodes:
 
     def __init__(self, oracle: Oracle, dependencies: Dependencies, calls: list[Call], is_alone: bool) -> None:
         """The first call is at a mode."""
-        self._oracle, self._dependencies, self.calls = oracle, dependencies, calls
+        self._oracle, self._dependencies, self.domain = (
+            oracle,
+            dependencies,
+            oracle.domain.about(calls[0].x[None]),
+        )
+        self.calls = list(map(self._wrapped, calls))
         self.features, outputs = len(dependencies.inputs) + len(calls[0].others), calls[0].size
         self._most = min(MOST_NODES, _MOST_NUMBERS // outputs)
         if self._most < 2 * quadratic_terms(self.features):
@@ -52,7 +57,8 @@ class Nodes:
     @property
     def may_use_map(self) -> bool:
         """Its residuals would add the other coordinates to the features, which only a likelihood repays."""
-        return self._dependencies.is_likelihood or len(self.inputs) == len(self.calls[0].x)
+        has_all = self._dependencies.is_likelihood or len(self.inputs) == len(self.calls[0].x)
+        return has_all and not len(self.domain.circles)
 
     @property
     def level(self) -> float:
@@ -63,9 +69,12 @@ class Nodes:
         """From the usual log density to the lowest plausible one."""
         return self.level - self.depth / 2
 
+    def _wrapped(self, call: Call) -> Call:
+        return call._replace(x=self.domain.wrapped(call.x[None])[0]) if len(self.domain.circles) else call
+
     def add(self, call: Call) -> None:
         """A model may do without a box's outputs in places. Those must not count as failures."""
-        is_plausible = call.lp > self.level - self.depth
+        call, is_plausible = self._wrapped(call), call.lp > self.level - self.depth
         if call.outputs is not None or not is_plausible:
             self.calls.append(call._replace(plausible_at=self.draws) if is_plausible else call)
             self.fresh += 1

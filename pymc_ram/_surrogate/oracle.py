@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._kernels.domain import Domain
 from .noise_scale import NoiseScale
 
 
@@ -45,6 +46,22 @@ class Oracle(Protocol):
         """By coordinate."""
 
     @property
+    def is_interval(self) -> np.ndarray:
+        """By coordinate: it holds the log odds of a place between two bounds."""
+
+    @property
+    def domain(self) -> Domain:
+        """About any point."""
+
+    @property
+    def may_hang(self) -> bool:
+        """Whether an absurd point may take for ever."""
+
+    @property
+    def size(self) -> int:
+        """The cost of a compiled evaluation, in elements."""
+
+    @property
     def boxes(self) -> str:
         """Their names and shapes, in the order of their calls."""
 
@@ -67,6 +84,9 @@ class Oracle(Protocol):
 
         A venture goes where no chain need go, so a solver that raises there has merely failed.
         """
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        """Of a venture."""
 
     def latest(self) -> Call:
         """The call that judged the chain's latest proposal."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._algebra import algebra
+from .._kernels.domain import Domain
 from .._kernels.target import UNDERVALUED
 from .accuracy import LOST, Exploration, systematic
 from .fit import EmulatorFit
@@ -26,6 +27,7 @@ _OFF = 0.1  # an output's error, in its standard deviations, that moves a probab
 class Region(NamedTuple):
     """Where calls bear the emulator out. The many kept draws may yet find a mode that it has invented."""
 
+    domain: Domain
     whitening: np.ndarray  # by coordinate and input
     places: np.ndarray  # these two by call
     is_overvalued: np.ndarray
@@ -39,10 +41,10 @@ class Region(NamedTuple):
         whitening = chosen @ axes.T / (lengths + 1e-12 * lengths[0])
         x = np.vstack([overvalued, *(call.x for call in nodes.calls)])
         reach = cdist(explored @ whitening, x @ whitening).min(axis=1).max()
-        return cls(whitening, x @ whitening, np.arange(len(x)) < len(overvalued), float(reach))
+        return cls(nodes.domain, whitening, x @ whitening, np.arange(len(x)) < len(overvalued), float(reach))
 
     def share_outside(self, points: np.ndarray) -> float:
-        gaps = cdist(points @ self.whitening, self.places)
+        gaps = cdist(self.domain.wrapped(points) @ self.whitening, self.places)
         return float(np.mean(self.is_overvalued[gaps.argmin(axis=1)] | (gaps.min(axis=1) > self.reach)))
 
 

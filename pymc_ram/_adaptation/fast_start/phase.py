@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._algebra import algebra
 from ..chain import TuningChain
 from . import suggestions
 
@@ -73,3 +74,12 @@ class Phase:
 
 def adopt(tuning: TuningChain, S: np.ndarray) -> None:
     tuning.set_factor(suggestions.clip_eigenvalues(S, tuning.rule.lowest, tuning.rule.highest))
+
+
+def adopt_covariance(tuning: TuningChain, root: np.ndarray) -> np.ndarray:
+    """Set S for a Gaussian whose covariance is root^T root, and return the Cholesky factor of that."""
+    with algebra():
+        lower = np.linalg.qr(root, mode="r").T
+        lower = lower * np.sign(lower.diagonal())
+        adopt(tuning, tuning.rule.spread * lower[None])
+    return np.asarray(lower)

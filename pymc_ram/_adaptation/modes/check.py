@@ -1,75 +1,121 @@
-"""Looking for a better mode, once an ordinary chain has settled in one.
+"""Looking for other modes, once an ordinary chain has settled in one.
 
 Nonlinear models have false modes, such as a pole that cancels a zero, and some chains end there.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._algebra import algebra
-from ..._surrogate.oracle import Oracle, Unsuited
+from ..._surrogate.oracle import Oracle
 from ..chain import TuningChain
-from ..fast_start.phase import adopt
-from ..report import OtherMode
-from .ends import QUICK, Effort, Ends
+from . import screen
+from .climb import Mode
+from .distinct import Distinct
+from .ends import Effort, Ends
 from .multistart import MultiStart, Survey
 
-LARGEST = 20
-"""In more dimensions, the differences of one climb cost as much as all of tuning."""
+MOST_MODES = 32
 
-SETTLED = 3
-"""The stationary cycles of the fast start after which the check is made."""
-
-LAST_DRAW = 400
-"""At which it may be, so that most of the usual tuning is left after a move."""
-
-_HIGHER, _HEAVIER = 3.0, 6.0  # nats by which a mode must be better, in log density and in log mass
+_NEGLIGIBLE, _NEGLIGIBLE_IF_COSTLY = 8.0, 6.0  # nats of mass. Each mode that is kept is tuned in full
 _JITTERED = 3  # starts for a solver: most chains that begin between two modes then see both
+_WORK, _POINTS = 5e5, (400, 8000)  # elements that a first screening may read; and its fewest and most points
+_CLIMBING, _CLIMBS = 1e6, (1, 4)  # the same for the differences of its climbs; and those climbs
+_MORE_CLIMBS, _MORE_POINTS = 10, 12  # the same, and a factor on the points, once there are two modes
+_MOST_ROUNDS = 12
+_CROSSINGS = 4  # of the plane halfway to an end, which show that the chain goes there by itself
+_ROUGH = 6.0  # nats by which the valleys between ripples may be deeper than others
+_RIPPLE = 2.5  # nats by which its mass is below the chain's. With a solver, no such end is worth a tuning
 
 
-def check(
-    tuning: TuningChain, oracle: Oracle, origin: np.ndarray, S: np.ndarray, path: np.ndarray, is_costly: bool
-) -> tuple[bool, list[OtherMode]]:
-    """Move the chain only to a mode with hundreds of times the mass. Return whether it has, and others.
-
-    The chain began at `origin`, with the factor S. A solver may not bear draws from the prior, so its climbs
-    begin within one such step of there.
-    """
-    starts, effort = [origin], QUICK
-    if is_costly:
-        starts += list(origin + oracle.rng.uniform(-1, 1, (_JITTERED, len(origin))) @ S.T)
-        effort = Effort(1 + len(starts), 1 + len(starts))
-    try:
-        survey = Survey.at(oracle, tuning.state.x[0])
-        search = MultiStart(oracle, survey, effort, survey.start, starts)
-        while not search.is_done:
-            search.advance()
-        return _act(tuning, search.ends, path)
-    except Unsuited:
-        pass
-    finally:
-        oracle.end()
-    return False, []
+class Found(NamedTuple):
+    modes: list[Mode]  # that matter, the heaviest first
+    ends: Sequence[Mode]  # of all climbs, the first of which began at the chain's point
+    most_mass: float  # that the chain's own mode may have
+    is_open: bool = False  # new modes were still appearing
 
 
-def _act(tuning: TuningChain, ends: Ends, path: np.ndarray) -> tuple[bool, list[OtherMode]]:
-    """Curvature gives a mode's volume only if that is straight. The path gives the most that it can be."""
-    own, best = ends.modes[0], ends.best
-    with algebra():
-        root = np.linalg.qr((path - path.mean(axis=0)) / math.sqrt(len(path)), mode="r")
-        most_mass = np.fmax(own.log_mass, own.call.lp + np.log(np.abs(root.diagonal())).sum())
-    if not (best.call.lp > own.call.lp + _HIGHER and best.log_mass > most_mass + _HEAVIER):
-        return False, ends.other_modes(own)
-    tuning.state.x[:] = tuning.kernel.domain.wrapped(best.call.x[None])
-    tuning.chain.refresh()
-    tuning.forget_counts()
-    adopt_covariance(tuning, best.gaussian.root)
-    return True, ends.other_modes(best)
+def near_start(tuning: TuningChain, oracle: Oracle, origin: np.ndarray, S: np.ndarray) -> Ends:
+    """A solver may not bear draws from the prior. So its climbs begin within one step S of the origin."""
+    starts = [origin, *(origin + oracle.rng.uniform(-1, 1, (_JITTERED, len(origin))) @ S.T)]
+    survey = _survey(tuning, oracle)
+    return _finished(MultiStart(oracle, survey, Effort(0, 0), survey.start, starts))
 
 
-def adopt_covariance(tuning: TuningChain, root: np.ndarray) -> None:
-    """Set S for a Gaussian whose covariance is root^T root."""
-    with algebra():
-        lower = np.linalg.qr(root, mode="r").T
-        adopt(tuning, (tuning.rule.spread * lower * np.sign(lower.diagonal()))[None])
+def among(ends: Sequence[Mode], tuning: TuningChain, oracle: Oracle, path: np.ndarray) -> Found:
+    """For a solver. The first end is in the chain's mode."""
+    sorter = _Sorter(ends[0], tuning, oracle, path, _NEGLIGIBLE_IF_COSTLY, -np.inf)
+    sorter.add(ends)
+    return Found(sorter.distinct.heavy, ends, sorter.most_mass)
+
+
+def everywhere(tuning: TuningChain, oracle: Oracle, path: np.ndarray) -> Found:
+    """For a compiled density. The search ends after a round with no new mode, or two on a hard posterior."""
+    survey = _survey(tuning, oracle)
+    ends = _finished(search := MultiStart(oracle, survey, Effort(0, 0), survey.start, []))
+    sorter = _Sorter(ends.modes[0], tuning, oracle, path, _NEGLIGIBLE, _RIPPLE)
+    points, dry = int(np.clip(_WORK / oracle.size, *_POINTS)), 0
+    climbs = int(np.clip(_CLIMBING / oracle.size / len(survey.start.x) ** 2, *_CLIMBS))
+    for _ in range(_MOST_ROUNDS):
+        modes = sorter.distinct.heavy
+        effort = (_MORE_POINTS * points, _MORE_CLIMBS + len(modes)) if len(modes) > 1 else (points, climbs)
+        search.add(
+            screen.starts(oracle.rng, oracle.log_densities, survey.prior, ends.distinct, modes, *effort)
+        )
+        dry = 0 if sorter.add(_finished(search).modes) else dry + 1
+        if dry > (len(modes) > 1 or ends.is_split) or len(modes) > MOST_MODES:
+            break
+    return Found(sorter.distinct.heavy, ends.modes, sorter.most_mass, is_open=not dry)
+
+
+def _survey(tuning: TuningChain, oracle: Oracle) -> Survey:
+    survey = Survey.at(oracle, tuning.state.x[0])
+    survey.prior.deviations = tuning.kernel.walk.widths[0] / tuning.rule.spread
+    return survey
+
+
+def _finished(search: MultiStart) -> Ends:
+    while not search.is_done:
+        search.advance()
+    return search.ends
+
+
+class _Sorter:
+    """Tells ends apart by the true density, and by the path of the chain in its own mode."""
+
+    def __init__(
+        self,
+        own: Mode,
+        tuning: TuningChain,
+        oracle: Oracle,
+        path: np.ndarray,
+        negligible: float,
+        ripple: float,
+    ) -> None:
+        """An end that the chain visits may be a ripple if it is lighter by `ripple` nats."""
+        self._x, self._oracle, self._ripple = own.call.x, oracle, ripple
+        self._domain, self._S = tuning.kernel.domain.about(own.call.x[None]), tuning.S[0]
+        self.distinct, path = Distinct(own, self._domain, negligible), self._domain.wrapped(path)
+        self._steps = self._in_steps(path)
+        with algebra():  # curvature gives a mode's volume only if that is straight
+            root = np.linalg.qr((path - path.mean(axis=0)) / math.sqrt(len(path)), mode="r")
+            self.most_mass = float(np.fmax(own.log_mass, own.call.lp + np.log(np.abs(root.diagonal())).sum()))
+
+    def _in_steps(self, points: np.ndarray) -> np.ndarray:
+        with algebra():
+            return np.linalg.solve(self._S, (self._domain.wrapped(points) - self._x).T).T
+
+    def add(self, ends: Sequence[Mode]) -> bool:
+        """Return whether any is a new mode."""
+        before = len(self.distinct.modes)
+        while self.distinct.add_next(ends, self._oracle.log_densities, self._noise):
+            pass
+        return len(self.distinct.modes) > before
+
+    def _noise(self, end: Mode) -> float:
+        (there,) = self._in_steps(end.call.x[None])
+        crossings = np.count_nonzero(np.diff(self._steps @ there > there @ there / 2))
+        return _ROUGH if crossings >= _CROSSINGS and end.log_mass < self.most_mass - self._ripple else 0.0

@@ -37,7 +37,7 @@ class Mode(NamedTuple):
         return self.call.lp + self.gaussian.log_volume
 
     def holds(self, x: np.ndarray) -> bool:
-        return self.gaussian.distance(x - self.call.x) < _JOINED
+        return bool(self.gaussian.distances(x - self.call.x) < _JOINED)
 
 
 class Climb:

@@ -34,14 +34,15 @@ class Effort(NamedTuple):
 
 
 THOROUGH = Effort(12, 120)
-QUICK = Effort(5, 8)  # where the chain has found a mode by itself
 
 
 class Ends:
     def __init__(self, dependencies: Dependencies, start: Mode) -> None:
         self._dependencies, self.best = dependencies, start
         self._by_number: dict[int, Mode] = {}
-        self.hops: set[int] = set()  # the climbs that began at a hop, and so are not independent
+        self.hops: set[int] = (
+            set()
+        )  # the climbs that began at a hop or at a chosen point, and so are not independent
 
     def add(self, number: int, end: Mode) -> None:
         self._by_number = dict(sorted({**self._by_number, number: end}.items()))
@@ -52,6 +53,20 @@ class Ends:
     def modes(self) -> list[Mode]:
         """One for each climb."""
         return list(self._by_number.values())
+
+    @property
+    def distinct(self) -> list[Mode]:
+        """Without those of the climbs that have joined an earlier one."""
+        return _without_repeats(self.modes)
+
+    def number_of(self, end: Mode) -> int:
+        """Of the first climb that has reached it."""
+        return next((number for number, mode in self._by_number.items() if mode is end), 0)
+
+    @property
+    def is_split(self) -> bool:
+        """Whether climbs have ended at several heights."""
+        return not all(map(self._is_level, self.modes))
 
     @property
     def is_on_plateau(self) -> bool:
@@ -77,23 +92,13 @@ class Ends:
 
         A posterior is hard if climbs have ended at several heights, or if its best mode lies on a plateau.
         """
-        is_split, hits = not all(map(self._is_level, self.modes)), self._hits()
-        is_split &= not (calls > _DEAREST and self.agree)
+        is_split, hits = self.is_split and not (calls > _DEAREST and self.agree), self._hits()
         if len(hits) >= (enough := _IF_SPLIT if is_split else _IF_DEAR if calls > _DEAR else _IF_AGREED):
             return hits[enough - 1] + 1
         most = _MOST_FOR_A_LIKELIHOOD if self._dependencies.is_likelihood else _MOST
         if calls >= most * len(self._dependencies.inputs) or (calls >= effort.pause and self.agree):
             return 0
         return effort.if_hard if is_split or (self.is_on_plateau and calls < _DEAR) else effort.if_easy
-
-    def other_modes(self, best: Mode, are_comparable: bool = True) -> list[OtherMode]:
-        """Beside the chosen one. `are_comparable`: with later draws. Other blocks' moves would spoil that."""
-        below = len(best.call.x) / 2 if are_comparable else -np.inf  # the usual log density, from a peak's
-        return [
-            OtherMode(mode.call.x, mode.call.lp - below, mode.log_mass - below, is_peak=True)
-            for mode in {id(mode): mode for mode in self.modes}.values()
-            if mode is not best and mode.log_mass > best.log_mass - _NEGLIGIBLE
-        ]
 
     def others_of(self, numbers: Sequence[int]) -> list[Call | None]:
         """Where each of these climbs has ended, if that is another mode that matters."""
@@ -105,5 +110,19 @@ class Ends:
 
     def other_peaks(self, best: Mode) -> list[np.ndarray]:
         """The highest first."""
-        distinct = {id(mode): mode.call for mode in self.modes if mode is not best}
-        return [call.x for call in sorted(distinct.values(), key=lambda call: -call.lp)]
+        others = (mode.call for mode in self.distinct if mode is not best)
+        return [call.x for call in sorted(others, key=lambda call: -call.lp)]
+
+
+def _without_repeats(ends: Sequence[Mode]) -> list[Mode]:
+    return list({id(mode): mode for mode in ends}.values())
+
+
+def other_modes(ends: Sequence[Mode], best: Mode, are_comparable: bool = True) -> list[OtherMode]:
+    """Beside the chosen one. `are_comparable`: with later draws. Other blocks' moves would spoil that."""
+    below = len(best.call.x) / 2 if are_comparable else -np.inf  # the usual log density, from a peak's
+    return [
+        OtherMode(mode.call.x, mode.call.lp - below, mode.log_mass - below, is_peak=True)
+        for mode in _without_repeats(ends)
+        if mode is not best and mode.log_mass > best.log_mass - _NEGLIGIBLE
+    ]

@@ -55,30 +55,38 @@ class MultiStart:
         self.candidates, self._drawn = Candidates(oracle, self._prior, start, inputs), 0
         self._climbs = {0: self._climb(first)}  # that are under way
         self.ends, self._given = Ends(self._dependencies, self._climbs[0].best), len(distinct)
-        self._begun, self.calls = len(distinct), 0
-        self._is_cut = self._has_dropped_a_start = False  # by a budget
+        self._begun, self._least, self.calls = len(distinct), len(distinct), 0
+        self.is_cut = self._has_dropped_a_start = False  # by a budget
 
     @property
     def is_done(self) -> bool:
-        return self._is_cut or not (self._climbs or self._starts or self._begun < self._needed())
+        return self.is_cut or not (self._climbs or self._starts or self._begun < self._needed())
 
     @property
     def is_in_doubt(self) -> bool:
         """Whether a budget has ended it before each start was climbed, or before most climbs agreed."""
-        return self._has_dropped_a_start or (self._is_cut and (bool(self._starts) or not self.ends.agree))
+        return self._has_dropped_a_start or (self.is_cut and (bool(self._starts) or not self.ends.agree))
 
     @property
     def is_thorough(self) -> bool:
         """Whether it is as long as it would be with no budget."""
-        return not self._is_cut and self._begun >= self._needed(self.effort._replace(pause=np.inf))
+        return not self.is_cut and self._begun >= self._needed(self.effort._replace(pause=np.inf))
+
+    def add(self, starts: Sequence[np.ndarray], climbs: int = 0) -> None:
+        """Climb from these too, and make at least so many climbs in all."""
+        for x in starts:
+            self._starts[self._begun] = x
+            self.ends.hops.add(self._begun)
+            self._begun += 1
+        self._least = max(self._least, self._begun, climbs)
 
     def go_on(self, calls: float) -> None:
         """After a pause or a cut, with so many more."""
-        self.effort, self._is_cut = self.effort._replace(calls=self.calls + calls, pause=np.inf), False
+        self.effort, self.is_cut = self.effort._replace(calls=self.calls + calls, pause=np.inf), False
 
     def _needed(self, effort: Effort | None = None) -> int:
         calls = self.calls / (_WASTE if self._is_eager else 1)
-        return max(self.ends.needed(effort or self.effort, calls), self._given)
+        return max(self.ends.needed(effort or self.effort, calls), self._least)
 
     def advance(self) -> None:
         """Make one round of calls. Starts and candidates get the room that the climbs leave."""
@@ -143,7 +151,7 @@ class MultiStart:
         for number, climb in self._climbs.items():
             if number == 0 or climb.best.call.lp > self.ends.best.call.lp:
                 self.ends.add(number, climb.best)
-        self._climbs, self._is_cut = {}, True
+        self._climbs, self.is_cut = {}, True
 
     def _end_needless_climbs(self) -> None:
         """Those are told by their numbers, since a slow climb may be the one that leads to a better mode."""

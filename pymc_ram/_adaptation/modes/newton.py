@@ -80,10 +80,13 @@ class LocalGaussian(NamedTuple):
         axes, lengths, _ = np.linalg.svd((self.axes * scale / self.scale).T * np.sqrt(self.precisions))
         return LocalGaussian(axes.T, lengths**2, scale)
 
-    def distance(self, offset: np.ndarray) -> float:
-        return float(
-            np.linalg.norm(self.axes @ (offset / self.scale) * np.sqrt(self.precisions + _WIDEST**-2))
-        )
+    @property
+    def whitening(self) -> np.ndarray:
+        """It takes an offset to standard deviations."""
+        return np.asarray(self.axes / self.scale * np.sqrt(self.precisions + _WIDEST**-2)[:, None])
+
+    def distances(self, offsets: np.ndarray) -> np.ndarray:
+        return np.asarray(np.linalg.norm(offsets @ self.whitening.T, axis=-1))
 
     def steps(self, length: float = STEP) -> np.ndarray:
         lengths = np.clip(length / np.sqrt(self.precisions + _WIDEST**-2), 1e-12, _LONGEST_STEP)

@@ -1,0 +1,147 @@
+"""An emulator for each mode in turn, with more climbs for as long as new modes appear."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._kernels.target import SurrogateFailure
+from .._surrogate.emulator import Surrogate
+from .._surrogate.oracle import Oracle
+from .._surrogate.training import Training
+from .first_fit import FirstFit
+from .modes.climb import Mode
+from .modes.distinct import Distinct
+from .modes.ends import COMPARABLE
+from .report import Phase, Report
+from .surrogate_chain import DRAWS
+from .training_schedules import Schedule
+
+_MOST_MODES = 12  # each makes the surrogate slower, and a saved run longer
+_NEGLIGIBLE = 6.0  # nats of mass
+_CLIMBS, _SINCE = 10, 2  # for each mode; and times those that it took to find the latest
+_NOISE = 4.0  # times an emulator's error: by so much the peak of a solver's ripple may lie above it
+_AT_AN_END = 3.0  # log odds, which is within 5% of an interval's end
+_FEW_NATS, _ALIKE = 6.0, 4.0  # below the usual log density, for a call there; and for its mirror image
+_LEAST_CALLS = 30  # for each input, without which no training begins
+_HASTE = 50  # draws of the surrogate chain in each of the true chain's
+
+
+class ModeByMode:
+    """Most posteriors have one mode, and then this makes no call, unless that leans on an interval's end."""
+
+    def __init__(
+        self, oracle: Oracle, fit: FirstFit, first: Schedule, mode: Mode,
+        begin: Callable[[Mode], Schedule], left: Callable[[], float],
+    ) -> None:  # fmt: skip
+        """`first` trains at the `mode`, `begin` starts a training at another, and `left` counts calls."""
+        self._oracle, self._fit, self._search, self._begin, self._left = oracle, fit, fit.search, begin, left
+        self._distinct = Distinct(mode, oracle.domain, _NEGLIGIBLE)
+        self._under_way: tuple[Mode, Schedule] | None = mode, first
+        self._first, self.chain = first, first.chain
+        self.modes: list[Mode] = []  # these two have been trained
+        self.trainings: list[Training] = []
+        self._is_done = self._has_run_dry = False
+
+    @property
+    def phase(self) -> Phase:
+        if self._under_way:
+            return self._under_way[1].phase
+        return Phase.TUNING if self._is_done else Phase.TRAINING if self._search.is_done else Phase.SEARCH
+
+    @property
+    def surrogate(self) -> Surrogate:
+        first, *others = (training.surrogate for training in self.trainings)
+        return first._replace(others=tuple(others))
+
+    def advance(self, rounds: int) -> None:
+        if self._under_way:
+            self._train(*self._under_way, rounds)
+        elif not self._search.is_done:
+            self._fit.advance_by(rounds)
+        elif not self._is_done:
+            self._next()
+        else:
+            self.chain.advance(_HASTE if self.chain.draws < DRAWS else 1)
+
+    def _train(self, mode: Mode, schedule: Schedule, rounds: int) -> None:
+        try:
+            schedule.advance(rounds)
+        except SurrogateFailure as failure:
+            self._fail(mode, failure)
+        if self._under_way and schedule.phase == Phase.TUNING:
+            self.modes.append(mode)
+            self.trainings.append(schedule.training)
+            self._under_way = None
+            self._search_on(mode, schedule)
+
+    def _fail(self, mode: Mode, failure: SurrogateFailure) -> None:
+        """A light mode is not worth the emulators of the others."""
+        if not self.modes or mode.log_mass > self._distinct.heavy[0].log_mass - COMPARABLE:
+            raise failure
+        self._under_way = None
+
+    def _search_on(self, mode: Mode, schedule: Schedule) -> None:
+        starts, count = self._across_ends(schedule), len(self._distinct.heavy)
+        climbs = max(_CLIMBS * count, _SINCE * self._search.ends.number_of(mode)) if count > 1 else 0
+        if starts or climbs:
+            self._search.add(starts, climbs)
+            self._search.go_on(self._left() / 2)
+
+    def _across_ends(self, schedule: Schedule) -> list[np.ndarray]:
+        """If a parameter is periodic, a mode that leans on one end of its interval goes on at the other."""
+        nodes, points, heights = schedule.training.nodes, [], []
+        high = [call for call in nodes.calls if call.lp > nodes.level - _FEW_NATS]
+        for i in nodes.inputs[self._oracle.is_interval[nodes.inputs]] if high else ():
+            for side in (-1, 1):
+                call = high[int(np.argmax([side * each.x[i] for each in high]))]
+                mirrored = np.where(np.arange(len(call.x)) == i, -call.x, call.x)
+                if side * call.x[i] > _AT_AN_END and schedule.chain.log_density(mirrored) < call.lp - _ALIKE:
+                    points.append(mirrored)
+                    heights.append(call.lp - _ALIKE)
+        calls = (
+            self._oracle.evaluate(np.array(points), is_venture=True)
+            if 0 < len(points) <= self._left()
+            else []
+        )
+        return [call.x for call, height in zip(calls, heights, strict=False) if call.lp > height]
+
+    def _next(self) -> None:
+        while mode := self._new_mode():
+            if len(self.modes) < _MOST_MODES and self._left() > _LEAST_CALLS * len(
+                self.trainings[0].nodes.inputs
+            ):
+                try:
+                    self._under_way = mode, self._begin(mode)
+                    self.chain = self._under_way[1].chain
+                except SurrogateFailure as failure:
+                    self._fail(mode, failure)
+                return
+        self._has_run_dry = not self._search.is_cut
+        self._end_training()
+
+    def _new_mode(self) -> Mode | None:
+        """The emulators so far decide. Where they have no calls, they are far too low."""
+        self.chain.use(self.surrogate)
+        noise = _NOISE * max(training.error for training in self.trainings)
+        return self._distinct.add_next(self._search.ends.modes, self.chain.log_densities, lambda _: noise)
+
+    def _end_training(self) -> None:
+        if self.chain is not self._first.chain:
+            self.chain.tune_in(self.modes)
+        self._is_done = True
+
+    def finish(self) -> None:
+        """Tuning may end before every mode has had its turn."""
+        if not self.modes:
+            self._first.finish()
+        if not self._is_done:
+            while self._new_mode():
+                pass
+            self._end_training()
+        self.chain.advance(DRAWS - self.chain.draws)
+
+    def tell(self, report: Report) -> None:
+        heavy = self._distinct.heavy
+        comparable = (mode for mode in heavy if mode.log_mass > heavy[0].log_mass - COMPARABLE)
+        report.modes_left_out = sum(not any(mode is each for each in self.modes) for mode in comparable)
+        report.has_open_search = len(heavy) > 1 and not self._has_run_dry

@@ -1,0 +1,180 @@
+"""Tuning for several modes: an ordinary tuner in each, then a pilot run of the moves between them."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import softmax
+
+from .._algebra import algebra
+from .._kernels.chain import Chain
+from .._kernels.metropolis import Metropolis
+from .._kernels.multimodal import LocalProposal, Multimodal
+from .._kernels.trace import Path, Trace
+from . import thinning
+from .chain import TuningChain
+from .confinement import Confinement
+from .modes.climb import Mode
+from .options import TuningOptions
+from .report import Tuned
+from .tuner import MetropolisTuner
+
+_NEGLIGIBLE = 1e-3  # the share of the posterior that the modes which are given up may have in all
+_EVENLY = 0.04  # of the weights: so much is shared evenly, in case one is far too low
+_OVERLAP = 0.2  # a mean responsibility for another's points, from which two proposals are of one mode
+_LEAST_SHARE = 0.5  # of the moves that are no walks
+_PILOT, _COSTLY_PILOT = 1000, 100  # draws
+_SWITCHES = 50  # after which the pilot's weights are the better ones
+_APART = 2.0  # standard deviations, by which a coordinate must tell two modes apart to decide their order
+
+
+class MultimodalTuner:
+    """The given chain tunes in the first mode. Each other has a chain of its own, on the same density."""
+
+    def __init__(
+        self, chain: Chain, options: TuningOptions, first: Metropolis, modes: Sequence[Mode]
+    ) -> None:
+        self._chain, self._options, self._modes = chain, options, modes
+        self._tuners: list[MetropolisTuner] = []
+        options = replace(options, is_warm=True, fast_start=True)
+        for mode in modes:
+            x, own = mode.call.x[None], Chain(mode.call.x[None]) if self._tuners else chain
+            own.trace, kernel = (
+                own.trace or Trace.empty(x.shape[1]),
+                replace(first, domain=first.domain.about(x)),
+            )
+            self._connect(own)
+            tuning = TuningChain(own, kernel, options)
+            tuning.restraint = Confinement(
+                tuning.restraint, mode, [each for each in modes if each is not mode]
+            )
+            self._tuners.append(tuner := MetropolisTuner(tuning, options, kernel))
+            tuner.begin_at(mode)
+
+    @property
+    def tuning(self) -> TuningChain:
+        return self._tuners[0].tuning
+
+    @property
+    def metropolis(self) -> Metropolis:
+        return self._tuners[0].metropolis
+
+    def _connect(self, own: Chain) -> None:
+        if not own.is_connected(self._chain.rng) or own.density is not self._chain.density:
+            own.connect(self._chain.density, self._chain.rng)
+        own.is_behind = True
+
+    def _count(self, own: Chain) -> None:
+        evaluations, own.evaluations = own.evaluations, 0
+        self._chain.evaluations += evaluations
+
+    def move(self, iterations: int) -> None:
+        """Each mode has its own number of iterations."""
+        for tuner in reversed(self._tuners):
+            self._connect(tuner.tuning.chain)
+            tuner.move(tuner.tuning.iterations)
+            self._count(tuner.tuning.chain)
+
+    def learn(self) -> None:
+        for tuner in self._tuners:
+            tuner.learn()
+
+    def freeze(self) -> Tuned:
+        paths, tuned = (
+            [tuner.windows.longer_path() for tuner in self._tuners],
+            list(map(self._frozen, self._tuners)),
+        )
+        kernels = [each.kernel.metropolis for each in tuned]
+        local = list(map(_local, kernels))
+        with algebra():
+            weights = softmax(list(map(_log_mass, self._modes, local, kernels, paths)))
+        order = np.argsort(weights)
+        kept = order[np.cumsum(weights[order]) > _NEGLIGIBLE][::-1]
+        kernel, rule_state, report = tuned[kept[0]]
+        report.since, report.draws = self.tuning.recent[0], self.tuning.draws
+        self._chain.state.x[:] = self._tuners[kept[0]].tuning.state.x
+        self._chain.refresh()
+        if len(kept) > 1:
+            local, kernels, paths = ([each[k] for k in kept] for each in (local, kernels, paths))
+            kernel, report.mode_weights = self._joined(
+                local, kernels, paths, weights[kept] / weights[kept].sum()
+            )
+        return Tuned(kernel, rule_state, report)
+
+    def _frozen(self, tuner: MetropolisTuner) -> Tuned:
+        self._connect(tuner.tuning.chain)
+        tuned = tuner.freeze()
+        self._count(tuner.tuning.chain)
+        return tuned
+
+    def _joined(
+        self, local: list[LocalProposal], kernels: list[Metropolis], paths: list[Path], weights: np.ndarray
+    ) -> tuple[Multimodal, np.ndarray]:
+        """Return the kernel, and the weights by label."""
+        share = max(
+            float(weights @ [each.tpcn.share[0] if each.tpcn else 0.0 for each in kernels]), _LEAST_SHARE
+        )
+        iterations = max(each.iterations for each in kernels)
+
+        def joined(weights: np.ndarray, labels: np.ndarray, iterations: int) -> Multimodal:
+            weights = (1 - _EVENLY) * weights + _EVENLY / len(weights)
+            modes = [
+                m._replace(weight=float(w), label=int(k))
+                for m, w, k in zip(local, weights, labels, strict=True)
+            ]
+            return Multimodal.of(modes, kernels[0].walk, kernels[0].domain, share, iterations)
+
+        with algebra():
+            labels = _labels(joined(np.full(len(local), 1 / len(local)), np.arange(len(local)), 1), paths)
+        path = self._pilot(kernel := joined(weights, labels, iterations))
+        with algebra():
+            if np.count_nonzero(np.diff(kernel.labels(path.points))) >= _SWITCHES:
+                weights = kernel.responsibilities(path.points).mean(axis=0)
+            if self._options.thinning == "measured":
+                iterations = thinning.between_modes(path, iterations, self._options.iterations)
+        return joined(weights, labels, iterations), np.bincount(labels, weights)
+
+    def _pilot(self, kernel: Multimodal) -> Path:
+        chain, draws = self._chain, _COSTLY_PILOT if self._options.is_costly else _PILOT
+        assert chain.trace
+        kernel.adopt(chain)
+        kernel.advance(chain, draws * kernel.iterations)
+        path = chain.trace.path()
+        chain.trace.clear()
+        chain.state.totals[:] = 0.0
+        return path
+
+
+def _local(kernel: Metropolis) -> LocalProposal:
+    assert kernel.tpcn
+    centre, columns, length, _ = (each[0] for each in kernel.tpcn)
+    return LocalProposal(kernel.walk.S[0], centre, columns, float(length), kernel.transport, 1.0, 0)
+
+
+def _log_mass(mode: Mode, local: LocalProposal, kernel: Metropolis, path: Path) -> float:
+    """The ratio of the density to its proposal's is about constant, and is then the mass."""
+    if not len(path.points):
+        return mode.log_mass + len(mode.call.x) / 2 * np.log(2 * np.pi)
+    alone = Multimodal.of([local], kernel.walk, kernel.domain, 0.0, 1).components.mixture
+    return float(np.median(path.marks["lp"] - alone.logpdf(path.points)))
+
+
+def _labels(kernel: Multimodal, paths: Sequence[Path]) -> np.ndarray:
+    """In the order of the modes' places, so that chains which have found the same modes number them alike."""
+    shares = np.array(
+        [kernel.responsibilities(path.points).sum(axis=0) / max(len(path.points), 1) for path in paths]
+    )
+    count, groups = connected_components(shares > _OVERLAP, directed=False)
+    leaders = [kernel.modes[int(np.argmax(groups == group))] for group in range(count)]
+    centres = kernel.domain.about(0 * kernel.domain.chart).wrapped(
+        np.array([mode.centre for mode in leaders])
+    )
+    widths = np.array([np.linalg.norm(mode.columns, axis=0) for mode in leaders])
+
+    def compare(a: int, b: int) -> int:
+        gaps = (centres[a] - centres[b]) / (widths[a] + widths[b])
+        return int(np.sign(gaps[np.argmax(np.abs(gaps) >= min(_APART, np.abs(gaps).max() / 2))]))
+
+    return np.asarray(np.argsort(sorted(range(count), key=functools.cmp_to_key(compare)))[groups])

@@ -1,0 +1,106 @@
+"""An ordinary tuner that looks for other modes once its chain has settled, and then tunes in each."""
+
+from collections.abc import Sequence
+
+from .._kernels.metropolis import Metropolis
+from .._surrogate.oracle import Oracle, Unsuited
+from .chain import TuningChain
+from .modes import check
+from .modes.check import Found
+from .modes.climb import Mode
+from .modes.ends import other_modes
+from .multimodal import MultimodalTuner
+from .options import TuningOptions
+from .report import OtherMode, Phase, Tuned
+from .tuner import MetropolisTuner
+
+LARGEST, LARGEST_IF_COSTLY = 40, 20
+"""In more dimensions, the differences of one climb cost as much as all of tuning."""
+
+LAST_DRAW = 400
+"""At which the search is made in any case, so that most of the usual tuning is left."""
+
+_SETTLED = 3  # stationary cycles of the fast start
+_HIGHER, _HEAVIER = 3.0, 6.0  # nats by which a mode must beat the chain's own, in log density and in log mass
+
+
+class SearchingTuner:
+    phase, is_emulating, news = Phase.TUNING, False, None
+
+    def __init__(
+        self, tuning: TuningChain, options: TuningOptions, first: Metropolis, oracle: Oracle,
+        ends: Sequence[Mode] = (),
+    ) -> None:  # fmt: skip
+        """With the `ends` of an earlier search, the first of which is in the chain's mode, it makes none."""
+        self._options, self._first, self._ends = options, first, ends
+        self._ordinary = MetropolisTuner(tuning, options, first)
+        self._tuner: MetropolisTuner | MultimodalTuner = self._ordinary
+        self._oracle: Oracle | None = oracle  # until the search has been made
+        self._origin = tuning.state.x[0].copy()
+        self._others: list[OtherMode] = []
+        self._left_out, self._is_open = 0, False
+
+    @property
+    def tuning(self) -> TuningChain:
+        return self._tuner.tuning
+
+    @property
+    def metropolis(self) -> Metropolis:
+        return self._tuner.metropolis
+
+    def compile(self) -> None:
+        self._ordinary.compile()
+
+    def move(self, iterations: int) -> None:
+        self._tuner.move(iterations)
+
+    def learn(self) -> None:
+        self._tuner.learn()
+        if (oracle := self._oracle) and self._is_due:
+            self._oracle = None
+            try:
+                self._act(self._search(oracle))
+            except Unsuited:
+                pass
+            finally:
+                oracle.end()
+
+    @property
+    def _is_due(self) -> bool:
+        start = self._ordinary.factor.fast_start
+        has_settled = start and (start.stationary[0] >= _SETTLED or self.tuning.draws >= LAST_DRAW)
+        return bool(has_settled and self._ordinary.windows.count)
+
+    def _search(self, oracle: Oracle) -> Found:
+        tuning, path = self.tuning, self._ordinary.windows.path.points
+        if not self._options.is_costly:
+            return check.everywhere(tuning, oracle, path)
+        if ends := self._ends:
+            oracle.begin(tuning.state.x[0])
+        else:
+            ends = check.near_start(tuning, oracle, self._origin, self._first.walk.S[0]).modes
+        return check.among(ends, tuning, oracle, path)
+
+    def _act(self, found: Found) -> None:
+        """A curved mode is heavier than it looks, so the chain's own is given up only if it is far worse."""
+        own, best = found.ends[0], found.modes[0]
+        is_false = best.call.lp > own.call.lp + _HIGHER and best.log_mass > found.most_mass + _HEAVIER
+        modes = [own] * (not is_false) + [mode for mode in found.modes if mode is not own]
+        if len(modes) > 1 and self._options.has_modes:
+            self._left_out, self._is_open = max(len(modes) - check.MOST_MODES, 0), found.is_open
+            self._tuner = MultimodalTuner(
+                self.tuning.chain, self._options, self._first, modes[: check.MOST_MODES]
+            )
+            return
+        self._others = other_modes(found.ends, modes[0])
+        if is_false:
+            self._ordinary.begin_at(best)
+
+    def freeze(self) -> Tuned:
+        report = (tuned := self._tuner.freeze()).report
+        report.modes, report.modes_left_out, report.has_open_search = (
+            self._others,
+            self._left_out,
+            self._is_open,
+        )
+        return tuned
