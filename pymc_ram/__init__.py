@@ -1,7 +1,8 @@
 """Robust Adaptive Metropolis for PyMC: sampling without gradients, for models with costly solvers.
 
 `RAM` is the step method for most models. `auto_blocks` builds the steps for a hierarchical model, and
-`TemperedRAM` samples several modes. `black_box` makes a Python function part of a model.
+`TemperedRAM` tempers one that has very many modes. `black_box` makes a Python function part of a model, and
+`evidence` compares models.
 
 `sample_until` draws until the chains have converged, `sample_on` runs them on a cluster, and `resume` adds
 draws to a finished run. `proposal_cov`, `plot_adaptation`, `plot_proposal` and `plot_emulator` show what
@@ -20,6 +21,7 @@ Examples
 
 from . import targets
 from ._blackbox.decorator import black_box
+from ._evidence.estimate import evidence
 from ._results.emulator_plot import plot_emulator
 from ._results.plots import plot_adaptation, plot_proposal
 from ._results.proposal import proposal_cov
@@ -39,6 +41,7 @@ __all__ = [
     "TemperedRAM",
     "auto_blocks",
     "black_box",
+    "evidence",
     "plot_adaptation",
     "plot_emulator",
     "plot_proposal",

@@ -9,6 +9,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 from pymc import Model
+from pymc.distributions import multivariate
 from pymc.sampling import parallel
 from pytensor.graph import FunctionGraph, Op, Variable
 from pytensor.tensor import subtensor
@@ -93,6 +94,36 @@ def tail_levels() -> list[float]:
 
 def tail_ess(values: np.ndarray) -> float:
     return min(float(az.ess(values, method="tail", prob=each)) for each in _tails())
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    if not _IS_ARVIZ_1:
+        return float(az.psislw(log_weights.copy())[1])
+    from arviz_stats.base import array_stats
+
+    try:
+        return float(array_stats.pareto_khat(log_weights[None], r_eff=1.0, tail="right", log_weights=True))
+    except ValueError:  # the tail is too short or too even to be fitted
+        return np.inf
+
+
+def missing_constant(model: Model, sizes: Mapping[str, int]) -> float:
+    """What the log density lacks, since PyMC 5 gives the LKJ law's constant the wrong sign.
+
+    `sizes` are the free variables' on the unconstrained scale.
+    """
+    laws = multivariate.LKJCorrRV, multivariate._LKJCholeskyCovRV
+    variables = [rv for rv in model.free_RVs if isinstance(rv.owner.op, laws)]
+
+    def constant(eta: float, n: int) -> float:
+        return float(multivariate._lkj_normalizing_constant(eta, n).eval(mode="FAST_COMPILE"))
+
+    total = 0.0
+    for rv in variables if variables and constant(2.0, 2) > 0 else ():
+        n, eta = (each.eval(mode="FAST_COMPILE").item() for each in rv.owner.op.dist_params(rv.owner)[:2])
+        count = sizes[rv.name] // (n * (n - 1) // 2) if isinstance(rv.owner.op, laws[0]) else 1
+        total -= 2 * count * constant(float(eta), int(n))
+    return total
 
 
 def inner_graph(op: Op) -> tuple[list[Variable], list[Variable]]:

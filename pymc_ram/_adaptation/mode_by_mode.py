@@ -12,6 +12,7 @@ from .first_fit import FirstFit
 from .modes.climb import Mode
 from .modes.distinct import Distinct
 from .modes.ends import COMPARABLE
+from .modes.ways import Terrain
 from .report import Phase, Report
 from .surrogate_chain import DRAWS
 from .training_schedules import Schedule
@@ -72,6 +73,8 @@ class ModeByMode:
             self.modes.append(mode)
             self.trainings.append(schedule.training)
             self._under_way = None
+            if len(self.modes) > 1:  # an emulator may have ended a ridge too soon
+                self._distinct.reconsider(mode, *self._terrain())
             self._search_on(mode, schedule)
 
     def _fail(self, mode: Mode, failure: SurrogateFailure) -> None:
@@ -119,15 +122,24 @@ class ModeByMode:
         self._has_run_dry = not self._search.is_cut
         self._end_training()
 
-    def _new_mode(self) -> Mode | None:
-        """The emulators so far decide. Where they have no calls, they are far too low."""
+    def _terrain(self) -> tuple[Terrain, float]:
+        """As the emulators so far have it, and their noise. Where they have no calls, they are far too low."""
         self.chain.use(self.surrogate)
-        noise = _NOISE * max(training.error for training in self.trainings)
-        return self._distinct.add_next(self._search.ends.modes, self.chain.log_densities, lambda _: noise)
+        calls = [call for training in self.trainings for call in training.nodes.fit.nodes]
+        terrain = Terrain(
+            self.chain.log_densities, np.array([c.x for c in calls]), np.array([c.lp for c in calls])
+        )
+        return terrain, _NOISE * max(training.error for training in self.trainings)
+
+    def _new_mode(self) -> Mode | None:
+        terrain, noise = self._terrain()
+        return self._distinct.add_next(self._search.ends.modes, terrain, lambda _: noise)
 
     def _end_training(self) -> None:
         if self.chain is not self._first.chain:
-            self.chain.tune_in(self.modes)
+            self.chain.tune_in(
+                [mode for mode in self.modes if any(mode is each for each in self._distinct.modes)]
+            )
         self._is_done = True
 
     def finish(self) -> None:

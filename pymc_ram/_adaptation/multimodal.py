@@ -116,7 +116,7 @@ class MultimodalTuner:
         share = max(
             float(weights @ [each.tpcn.share[0] if each.tpcn else 0.0 for each in kernels]), _LEAST_SHARE
         )
-        iterations = max(each.iterations for each in kernels)
+        iterations = round(np.exp(weights @ np.log([each.iterations for each in kernels])))
 
         def joined(weights: np.ndarray, labels: np.ndarray, iterations: int) -> Multimodal:
             weights = (1 - _EVENLY) * weights + _EVENLY / len(weights)

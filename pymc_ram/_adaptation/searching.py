@@ -72,7 +72,7 @@ class SearchingTuner:
         return bool(has_settled and self._ordinary.windows.count)
 
     def _search(self, oracle: Oracle) -> Found:
-        tuning, path = self.tuning, self._ordinary.windows.path.points
+        tuning, path = self.tuning, self._ordinary.windows.path
         if not self._options.is_costly:
             return check.everywhere(tuning, oracle, path)
         if ends := self._ends:

@@ -27,7 +27,7 @@ def for_block(usual: int, tpcn: TPCNAdaptation | None) -> int:
 
 
 def between_modes(path: Path, within: int, usual: int) -> int:
-    """`within` are the iterations that the slowest mode needs by itself."""
+    """`within` are the iterations that a usual mode needs by itself."""
     lag = decorrelation_lag(path.points)
     needed = _MAPS_MARGIN * path.spacing * lag if lag else np.inf
     return round(min(max(needed, within), _MOST * max(usual, within)))

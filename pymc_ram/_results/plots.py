@@ -1,7 +1,7 @@
 """Plots of what was learned. Like ArviZ's, they take `ax` and `figsize`, and return their axes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,10 +9,12 @@ from scipy.ndimage import uniform_filter1d
 
 from .. import _compat
 from .._compat import Run
+from .._kernels.transport import TransportMap
 from . import record
 from .blocks import StoredBlock, block_holding, blocks_in, blocks_of, coords_of, owners
 from .outline import outline
 from .stored_map import map_of
+from .stored_modes import modes_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,11 +112,24 @@ class _Coordinate(NamedTuple):
     def draws(self) -> np.ndarray:
         return record.positions(self.block.rows, self.block.layout)[:, :, self.member, self.at]
 
-    def cov(self, other: "_Coordinate", chain: int) -> float:
-        if self.block is not other.block or self.member != other.member:
-            return 0.0
-        S = self.block.states[chain].S[self.member]
-        return float(S[self.at] @ S[other.at])
+    def shapes(self, other: "_Coordinate", chain: int) -> Iterator["_Shape"]:
+        """Of a chain's proposal in the plane of the two: one for each mode."""
+        saved, at = self.block.states[chain], [self.at, other.at]
+        is_joint = self.block is other.block and self.member == other.member
+        for mode in modes_of(saved) if is_joint else ():
+            yield _Shape(mode.centre[at], mode.S[at] @ mode.S[at].T, mode.transport)
+        if not (is_joint and modes_of(saved)):
+            first, second = (each.block.states[chain].S[each.member, each.at] for each in (self, other))
+            covariance = first @ second if is_joint else 0.0
+            cov = np.array([[first @ first, covariance], [covariance, second @ second]])
+            centre = np.nanmedian([self.draws()[chain], other.draws()[chain]], axis=1)
+            yield _Shape(centre, cov, map_of(saved) if is_joint else None)
+
+
+class _Shape(NamedTuple):
+    centre: np.ndarray
+    cov: np.ndarray
+    transport: TransportMap | None
 
 
 def _coordinates(idata: Run, var_names: str | Sequence[str] | None) -> list[_Coordinate]:
@@ -152,8 +167,8 @@ def plot_proposal(
 
     An ellipse shows the size and the shape of the random walk's steps. It is the contour of `proposal_cov` at
     two standard deviations, about the chain's median. If the chain has learned a transport map, a dashed line
-    shows the shape that the map gives the posterior, also at two standard deviations. Everything is on the
-    unconstrained scale.
+    shows the shape that the map gives the posterior, also at two standard deviations. A chain that moves
+    between several modes has these for each mode. Everything is on the unconstrained scale.
 
     Parameters
     ----------
@@ -203,22 +218,21 @@ def plot_proposal(
 def _plot_single(ax: "Axes", coordinate: _Coordinate, chains: np.ndarray) -> None:
     for i, draws in enumerate(coordinate.draws()):
         heights, *_ = ax.hist(draws, bins=40, density=True, color=f"C{i}", alpha=0.2)
-        reach = 2 * np.sqrt(coordinate.cov(coordinate, i)) * np.array([-1, 1])
         level = np.full(2, np.max(heights) * (i + 1) / (len(chains) + 1))
-        ax.plot(np.median(draws) + reach, level, "|-", color=f"C{i}", label=f"chain {chains[i]}")
+        for k, (centre, cov, _) in enumerate(coordinate.shapes(coordinate, i)):
+            reach = 2 * np.sqrt(cov[0, 0]) * np.array([-1, 1])
+            ax.plot(centre[0] + reach, level, "|-", color=f"C{i}", label=None if k else f"chain {chains[i]}")
     ax.set(xlabel=coordinate.label, yticks=[])
 
 
 def _plot_pair(ax: "Axes", across: _Coordinate, up: _Coordinate, chains: np.ndarray) -> None:
     angles = np.linspace(0, 2 * np.pi, 100)
     for i, points in enumerate(np.stack([across.draws(), up.draws()], axis=1)):
-        cov = np.array([[a.cov(b, i) for b in (across, up)] for a in (across, up)])
-        widths = np.sqrt(np.diag(cov))
-        phase = np.arccos(np.clip(cov[0, 1] / widths.prod(), -1, 1))
-        ellipse = np.nanmedian(points, axis=1)[:, None] + 2 * widths[:, None] * np.cos(
-            [angles, angles + phase]
-        )
         ax.scatter(points[0], points[1], s=3, color=f"C{i}", alpha=0.15, linewidths=0, rasterized=True)
-        ax.plot(*ellipse, color=f"C{i}", lw=1.3, label=f"chain {chains[i]}")
-        if across.block is up.block and (transport := map_of(across.block.states[i])):
-            ax.plot(*outline(transport, across.at, up.at), color=f"C{i}", lw=1, ls="--")
+        for k, (centre, cov, transport) in enumerate(across.shapes(up, i)):
+            widths = np.sqrt(np.diag(cov))
+            phase = np.arccos(np.clip(cov[0, 1] / widths.prod(), -1, 1))
+            ellipse = centre[:, None] + 2 * widths[:, None] * np.cos([angles, angles + phase])
+            ax.plot(*ellipse, color=f"C{i}", lw=1.3, label=None if k else f"chain {chains[i]}")
+            if transport:
+                ax.plot(*outline(transport, across.at, up.at), color=f"C{i}", lw=1, ls="--")

@@ -14,7 +14,7 @@ def proposal_cov(idata: Run, var: Variable | str | None = None) -> xr.DataArray:
 
     This is the matrix ``S @ S.T``, on the unconstrained scale. It has roughly the shape of the posterior's
     covariance, but the size of one step. To give a new run a head start, pass its mean over the chains to a
-    step as `cov`.
+    step as `cov`. Of a chain that has several modes, it is the heaviest mode's.
 
     Parameters
     ----------

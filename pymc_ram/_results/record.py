@@ -23,9 +23,9 @@ import numpy as np
 
 from .._model.layout import Layout, Slot
 
-VERSION = 6
+VERSION = 7
 ANNEXES = ("map", "emulator", "ladder", "replicas")
-_ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4, 5: 4, 6: 4}
+_ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4, 5: 4, 6: 4, 7: 4}
 _DESCRIBED_SINCE = {"annexes": 2, "auto": 2, "version": 2, "carried": 5}
 STEM = "ram_state_"
 PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")
@@ -144,6 +144,11 @@ class Saved:
     def iterations(self) -> int:
         """Per draw."""
         return int(self.arrays["iterations"][0, 0])
+
+    @property
+    def modes(self) -> int:
+        """That have a local proposal."""
+        return int(self.arrays["modes"][0, 0]) if "modes" in self.arrays else 1
 
     @property
     def S(self) -> np.ndarray:

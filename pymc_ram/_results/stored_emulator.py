@@ -43,13 +43,14 @@ class _Parts(NamedTuple):
     others: np.ndarray
     outputs: np.ndarray
     held_out: np.ndarray
-    boxes: np.ndarray  # the rest are a `Memory`
+    boxes: np.ndarray  # these seven are a `Memory`
     elements: np.ndarray
     solver_inputs: np.ndarray
     marks: np.ndarray
     peaks: np.ndarray
     searched: np.ndarray
     figures: np.ndarray
+    further: np.ndarray  # the same vector for the next mode's emulator
 
     @classmethod
     def of(cls, vector: np.ndarray) -> "_Parts":
@@ -72,7 +73,7 @@ def width(d: int, rows: int = MOST_ROWS) -> int:
     return math.ceil((fit + anchors + _MAP_AND_REST * features**2 + _SUNDRY) / rows)
 
 
-def flatten(surrogate: Surrogate, moves: int, iterations: int, report: Report) -> np.ndarray:
+def flatten(surrogate: Surrogate, moves: int, iterations: int, report: Report | None) -> np.ndarray:
     """A kernel that makes no `moves` of delayed acceptance is approximate."""
     e, anchors, m = surrogate.emulator, surrogate.anchors, len(surrogate.emulator.offset)
     parts = [
@@ -82,19 +83,38 @@ def flatten(surrogate: Surrogate, moves: int, iterations: int, report: Report) -
         e.centre, e.matrix,
         e.stretch, e.nodes, e.weights, e.slopes, [a.x for a in anchors], [a.others for a in anchors],
         [a.outputs for a in anchors] if len(anchors) * m <= _MOST_OUTPUTS else [],
-        [report.validation.emulated, report.validation.true] if report.validation else [],
+        [report.validation.emulated, report.validation.true] if report and report.validation else [],
     ]  # fmt: skip
-    if memory := report.memory:
+    if memory := report and report.memory:
         parts += [list(memory.boxes.encode()), memory.elements, memory.inputs, memory.marks, memory.peaks]
         parts += [memory.searched, [memory.noise, memory.error, *memory.checksums]]
+    if others := surrogate.others:
+        further = flatten(others[0]._replace(others=others[1:]), moves, iterations, None)
+        parts += [*[[]] * (len(_Parts._fields) - 1 - len(parts)), further]
     matrices = [np.atleast_2d(np.array(part, np.float64)) for part in parts]
     return np.concatenate([each for matrix in matrices for each in (matrix.shape, matrix)], axis=None)
 
 
 def unflatten(vector: np.ndarray, oracle: BlockOracle, start: np.ndarray) -> tuple[Surrogate, int, int]:
     """Return what `flatten` took. That takes a call at the chain's point."""
-    first, p = oracle.begin(start), _Parts.of(vector)
-    moves, iterations, ceiling, shift, reach, is_log, m = p.numbers[0].tolist()
+    first, parts = oracle.begin(start), _by_mode(vector)
+    surrogate, *others = (_surrogate(each, oracle, first) for each in parts)
+    moves, iterations = map(int, parts[0].numbers[0, :2])
+    return surrogate._replace(others=tuple(others)), moves, iterations
+
+
+def _by_mode(vector: np.ndarray) -> list[_Parts]:
+    parts = _Parts.of(vector)
+    return [parts, *(_by_mode(parts.further[0]) if parts.further.size else ())]
+
+
+def calls_for(vector: np.ndarray) -> int:
+    """The evaluations that `unflatten` makes."""
+    return 1 + sum(len(parts.x) for parts in _by_mode(vector) if not parts.outputs.size)
+
+
+def _surrogate(p: _Parts, oracle: BlockOracle, first: Call) -> Surrogate:
+    *_, ceiling, shift, reach, is_log, m = p.numbers[0].tolist()
     if m != first.size or p.others.shape[1] != len(first.others):
         raise Unsuited(_OTHERS)
     if len(noise := p.noise_scale[0]):
@@ -111,7 +131,7 @@ def unflatten(vector: np.ndarray, oracle: BlockOracle, start: np.ndarray) -> tup
     features = Features(p.inputs[0].astype(np.intp), warps, transport, p.centre[0], p.matrix, p.stretch[0])
     span = Span.of(np.array([a.outputs for a in anchors]), bool(is_log))
     emulator = Emulator(*features, p.nodes, p.weights, *span, p.slopes[0], noise, ceiling, shift, reach)
-    return Surrogate(emulator, anchors, oracle.script), int(moves), int(iterations)
+    return Surrogate(emulator, anchors, oracle.script)
 
 
 def _called_again(oracle: BlockOracle, points: np.ndarray, others: np.ndarray) -> list[Call]:

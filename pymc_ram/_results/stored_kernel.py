@@ -10,10 +10,11 @@ from .._adaptation.options import TuningOptions
 from .._adaptation.report import Tuned
 from .._adaptation.rules import RuleState, ShapeRule
 from .._kernels.metropolis import Metropolis
+from .._kernels.multimodal import Multimodal
 from .._kernels.state import State
 from .._kernels.surrogate import SurrogateKernel
 from .._kernels.tpcn import TPCN
-from . import stored_emulator, stored_map
+from . import stored_emulator, stored_map, stored_modes
 from .record import ANNEXES, Saved, pack, unpack
 
 _DENSITIES = ("lp", "huge", "excess")  # of a replica. A random log density must not be estimated afresh
@@ -27,6 +28,7 @@ def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str
         *[("mean", d)] * (options.rule.shape == ShapeRule.COVARIANCE),
         *[("jump_centre", d), ("jump_factor", triangle)] * options.tpcn,
         *[("jump_share", 1), ("jump_length", 1)] * options.tpcn,
+        *[("modes", 1)] * options.has_modes,
         *[("turns", 1)] * takes_turns,
     )  # fmt: skip
 
@@ -61,7 +63,10 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
     if law := kernel.tpcn:
         found |= {"jump_centre": law.centre, "jump_factor": pack(law.columns.swapaxes(1, 2))}
         found |= {"jump_share": law.share, "jump_length": law.length}
-    if kernel.transport:
+    found["modes"] = np.full(members, len(kernel.modes) if isinstance(kernel, Multimodal) else 1)
+    if isinstance(kernel, Multimodal):
+        found["map"] = stored_modes.flatten(kernel.modes)
+    elif kernel.transport:
         found["map"] = stored_map.flatten(kernel.transport)
     if ladder := kernel.ladder:
         parts = len(ladder.betas), ladder.betas, ladder.centre, ladder.inverse_width, pack(kernel.walk.S)
@@ -114,6 +119,8 @@ def _with_tpcn(kernel: Metropolis, saved: Saved, has_map: bool) -> Metropolis:
     own = TPCN._make(
         np.array(each, order="C") for each in (given["jump_centre"], columns, length[:, 0], share[:, 0])
     )
+    if modes := stored_modes.modes_of(saved):
+        return Multimodal.of(modes, kernel.walk, kernel.domain, float(own.share[0]), kernel.iterations)
     transport = stored_map.map_of(saved) if has_map else None
     return replace(kernel, tpcn=own, transport=transport, domain=kernel.domain.about(own.centre))
 

@@ -27,7 +27,7 @@ def flatten(transport: TransportMap) -> np.ndarray:
 
 def map_of(saved: Saved) -> TransportMap | None:
     content = saved.annexes["map"].content
-    return None if content is None else unflatten(content, saved.header.layout.d)
+    return None if content is None or saved.modes > 1 else unflatten(content, saved.header.layout.d)
 
 
 def unflatten(vector: np.ndarray, d: int) -> TransportMap:

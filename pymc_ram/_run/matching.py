@@ -39,12 +39,28 @@ def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Mo
         }
         if what := next((what for what, differs in differences.items() if differs), None):
             raise ValueError(f"{_title(step)} does not match the saved run in its {what}.")
+        _check_modes(step, by_name[new.name].states)
         if reason := next(filter(None, map(step._why_not_resumable, by_name[new.name].states)), None):
             raise TypeError(f"`resume` cannot restore {type(step).__name__}: {reason}")
     emulators = (state.annexes["emulator"].content for block in blocks for state in block.states)
     if any(vector is not None and stored_emulator.is_approximate(vector) for vector in emulators):
         raise ValueError(APPROXIMATE)
     return [by_name[step._block.header.name] for step in steps]
+
+
+def _check_modes(step: AdaptiveStep, states: Sequence[record.Saved]) -> None:
+    """Without its moves between them, a chain would stay in one."""
+    for saved in (saved for saved in states if saved.modes > 1):
+        if not step._block.plan.tuning.has_modes:
+            raise ValueError(
+                f"The run has several modes, and {_title(step)} cannot move between them. Leave `jumps` and "
+                "`adapt` as they were."
+            )
+        if (annex := saved.annexes["map"]).is_lost:
+            raise ValueError(
+                f"The run is too short or too thinned to hold its {saved.modes} modes, which take "
+                f"{annex.pieces} consecutive draws. Resume it before thinning, or sample anew."
+            )
 
 
 def _check_turns(steps: Sequence[AdaptiveStep]) -> None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._algebra import algebra
+from ..._kernels.trace import Path
 from ..._surrogate.oracle import Oracle
 from ..chain import TuningChain
 from . import screen
@@ -17,6 +18,7 @@ from .climb import Mode
 from .distinct import Distinct
 from .ends import Effort, Ends
 from .multistart import MultiStart, Survey
+from .ways import Terrain
 
 MOST_MODES = 32
 
@@ -45,14 +47,14 @@ def near_start(tuning: TuningChain, oracle: Oracle, origin: np.ndarray, S: np.nd
     return _finished(MultiStart(oracle, survey, Effort(0, 0), survey.start, starts))
 
 
-def among(ends: Sequence[Mode], tuning: TuningChain, oracle: Oracle, path: np.ndarray) -> Found:
+def among(ends: Sequence[Mode], tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
     """For a solver. The first end is in the chain's mode."""
     sorter = _Sorter(ends[0], tuning, oracle, path, _NEGLIGIBLE_IF_COSTLY, -np.inf)
     sorter.add(ends)
     return Found(sorter.distinct.heavy, ends, sorter.most_mass)
 
 
-def everywhere(tuning: TuningChain, oracle: Oracle, path: np.ndarray) -> Found:
+def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
     """For a compiled density. The search ends after a round with no new mode, or two on a hard posterior."""
     survey = _survey(tuning, oracle)
     ends = _finished(search := MultiStart(oracle, survey, Effort(0, 0), survey.start, []))
@@ -91,17 +93,17 @@ class _Sorter:
         own: Mode,
         tuning: TuningChain,
         oracle: Oracle,
-        path: np.ndarray,
+        path: Path,
         negligible: float,
         ripple: float,
     ) -> None:
         """An end that the chain visits may be a ripple if it is lighter by `ripple` nats."""
-        self._x, self._oracle, self._ripple = own.call.x, oracle, ripple
+        self._x, self._ripple = own.call.x, ripple
         self._domain, self._S = tuning.kernel.domain.about(own.call.x[None]), tuning.S[0]
-        self.distinct, path = Distinct(own, self._domain, negligible), self._domain.wrapped(path)
-        self._steps = self._in_steps(path)
+        self.distinct, x = Distinct(own, self._domain, negligible), self._domain.wrapped(path.points)
+        self._steps, self._terrain = self._in_steps(x), Terrain(oracle.log_densities, x, path.marks["lp"])
         with algebra():  # curvature gives a mode's volume only if that is straight
-            root = np.linalg.qr((path - path.mean(axis=0)) / math.sqrt(len(path)), mode="r")
+            root = np.linalg.qr((x - x.mean(axis=0)) / math.sqrt(len(x)), mode="r")
             self.most_mass = float(np.fmax(own.log_mass, own.call.lp + np.log(np.abs(root.diagonal())).sum()))
 
     def _in_steps(self, points: np.ndarray) -> np.ndarray:
@@ -111,7 +113,7 @@ class _Sorter:
     def add(self, ends: Sequence[Mode]) -> bool:
         """Return whether any is a new mode."""
         before = len(self.distinct.modes)
-        while self.distinct.add_next(ends, self._oracle.log_densities, self._noise):
+        while self.distinct.add_next(ends, self._terrain, self._noise):
             pass
         return len(self.distinct.modes) > before
 

@@ -60,7 +60,7 @@ class MapAdaptation:
             return
         if not (has_map or misfit(sample) > _SUSPECT):
             return
-        best = self._search.best(sample, _box(self._points, tuning.restraint.is_log))
+        best = self._search.best(sample, box_around(self._points, tuning.restraint.is_log))
         if best and best.gain > (0.0 if has_map else _WORTH_IT):
             self._adopt(best)
         elif not has_map:
@@ -80,7 +80,7 @@ class MapAdaptation:
             report.walks = None  # no S could suit the walk, and the map relieves it
 
 
-def _box(points: np.ndarray, is_log: np.ndarray) -> np.ndarray:
+def box_around(points: np.ndarray, is_log: np.ndarray) -> np.ndarray:
     """As far again as the chain has gone, or more in heavy tails. Beyond that, polynomials go wild."""
     low, first, third, high = np.quantile(points, [0, 0.25, 0.75, 1], axis=0)
     heaviness = np.fmin(np.fmax((high - low) / (third - first) / _LIGHT_RANGE, 1.0) ** 2, _WIDEST)

@@ -1,0 +1,9 @@
+"""The marginal likelihood of a finished run.
+
+estimate    the public function, and the course of an estimate
+meaning     which models have an evidence, and what it then means
+draws       a run's draws on the unconstrained scale, and whether they can serve
+proposal    a normalised law near the posterior
+integrand   the model's log density, and the calls that it costs
+bridge      the estimator, and its error
+"""

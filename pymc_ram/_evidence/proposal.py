@@ -1,0 +1,100 @@
+"""A normalised law near the posterior: the one that tuning has learned, or one that is fitted to draws."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from .._adaptation.transport.adaptation import LARGEST, box_around
+from .._adaptation.transport.sample import Sample
+from .._adaptation.transport.search import Search
+from .._algebra import algebra
+from .._kernels.map_mixture import MapMixture
+from .._kernels.multimodal import LocalProposal
+from .._kernels.transport import TransportMap
+from .._results.record import Saved, unpack
+from .._results.stored_map import map_of
+from .._results.stored_modes import modes_of
+
+_MOST_CHAINS = 4  # whose proposals are mixed
+_FEWEST, _FOR_A_MAP = 5, 15  # distinct points for each dimension: in a cluster, and for a map
+_WORTH_A_SPLIT, _WORTH_A_MAP = 0.4, 0.05  # nats for each point
+_MOST_SPLITS = 8  # in a row
+
+
+def stored(states: Sequence[Saved], circles: np.ndarray) -> MapMixture | None:
+    """None unless each chain has a map or several modes. Without those, a fit to the draws is as good."""
+    by_chain = [modes_of(saved) or _single(saved) for saved in states[:_MOST_CHAINS]]
+    return _mixture([mode for modes in by_chain for mode in modes], circles) if all(by_chain) else None
+
+
+def _single(saved: Saved) -> list[LocalProposal]:
+    if not (transport := map_of(saved)):
+        return []
+    factor = unpack(saved.arrays["jump_factor"])[0]
+    return [LocalProposal(factor, saved.arrays["jump_centre"][0], factor.T, 1.0, transport, 1.0, 0)]
+
+
+def _mixture(modes: Sequence[LocalProposal], circles: np.ndarray) -> MapMixture:
+    maps, weights = zip(*(each for mode in modes for each in mode.components()), strict=True)
+    return MapMixture.of(maps, np.array(weights), circles)
+
+
+def fitted(points: np.ndarray, lp: np.ndarray | None, is_log: np.ndarray, circles: np.ndarray) -> MapMixture:
+    """A map for each cluster. The points are in the order of their chains."""
+    lp, modes = np.zeros(len(points)) if lp is None else lp, []
+    with algebra():
+        for rows in _clusters(points, np.arange(len(points)), _MOST_SPLITS):
+            x, factor = points[rows], _factor(points[rows])
+            transport = _map(x, lp[rows], is_log)
+            modes.append(LocalProposal(factor, x.mean(axis=0), factor.T, 1.0, transport, len(rows), 0))
+        return _mixture(modes, circles)
+
+
+def _factor(x: np.ndarray) -> np.ndarray:
+    """Of the covariance. With few points for each dimension, that is shrunk toward its diagonal."""
+    (n, d), width = x.shape, x.std(axis=0) + 1e-300
+    shrinkage = max((d / n) ** 2, 1e-14) if n < 20 * d else 1e-14
+    rows = np.vstack([(x - x.mean(axis=0)) / width / n**0.5, shrinkage**0.5 * np.eye(d)])
+    return np.asarray(width[:, None] * np.linalg.qr(rows, mode="r").T / (1 + shrinkage) ** 0.5)
+
+
+def _map(x: np.ndarray, lp: np.ndarray, is_log: np.ndarray) -> TransportMap | None:
+    sample, d = Sample.of(x, lp), x.shape[1]
+    with suppress(np.linalg.LinAlgError):
+        if d <= LARGEST and len(sample.weights) >= _FOR_A_MAP * (d + 1):
+            best = Search().best(sample, box_around(x, is_log))
+            return best.transport if best and best.gain > _WORTH_A_MAP else None
+    return None
+
+
+def _clusters(points: np.ndarray, rows: np.ndarray, splits: int) -> Iterator[np.ndarray]:
+    """Cut them in two at a gap along a coordinate or a principal axis, and then each part again."""
+    x, fewest = points[rows], _FEWEST * (points.shape[1] + 1)
+    if splits and len(rows) >= 2 * fewest:
+        standard = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)
+        along = np.hstack([standard, standard @ np.linalg.svd(standard, full_matrices=False)[2].T])
+        gains, cuts = _best_cuts(along, fewest)
+        if gains.max() > _WORTH_A_SPLIT:
+            is_low = along[:, gains.argmax()] <= cuts[gains.argmax()]
+            if all(len(np.unique(x[side, 0])) >= fewest for side in (is_low, ~is_low)):
+                for side in (is_low, ~is_low):
+                    yield from _clusters(points, rows[side], splits - 1)
+                return
+    yield rows
+
+
+def _best_cuts(values: np.ndarray, fewest: int) -> tuple[np.ndarray, np.ndarray]:
+    """By column: the nats that two normal laws gain over one, and the last value of the lower."""
+    ordered, n = np.sort(values, axis=0), len(values)
+    counts = np.arange(1, n + 1)[:, None]
+
+    def cost(ordered: np.ndarray) -> np.ndarray:
+        """Of the first so many."""
+        offsets = ordered - ordered[0]
+        variances = np.cumsum(offsets**2, axis=0) / counts - (np.cumsum(offsets, axis=0) / counts) ** 2
+        return np.asarray(counts / n * (np.log(np.maximum(variances, 1e-30)) / 2 - np.log(counts / n)))
+
+    low, high = cost(ordered), cost(ordered[::-1])
+    gains = (low[-1] - low[:-1] - high[-2::-1])[fewest - 1 : n - fewest]
+    return gains.max(axis=0), ordered[fewest - 1 + gains.argmax(axis=0), np.arange(values.shape[1])]
