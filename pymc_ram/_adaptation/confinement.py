@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._kernels.chain import Chain, Stages
-from .._kernels.domain import turned
+from .._kernels.domain import Domain, turned
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import State, rule_out
 from .._numba.jit import piece
@@ -14,6 +14,7 @@ from .._numba.routines import routine
 from .modes.climb import Mode
 from .restraint import Restraint
 
+_TOWARD = np.array([0.1, 0.3, 0.6])[:, None]  # a peak: where a valley is looked for
 _CORE = 3.0  # standard deviations beyond the usual distance from a peak
 
 
@@ -24,6 +25,13 @@ class Confinement(Restraint):
         super().__init__(restraint.low, restraint.high, restraint.is_log)
         self._peaks = np.array([mode.call.x for mode in (own, *others)])
         self._whitenings = np.array([mode.gaussian.whitening for mode in (own, *others)])
+
+    def has_escaped(self, chain: Chain, domain: Domain) -> bool:
+        """Into another mode's tail, where it would be trapped between a valley and the core."""
+        x = chain.state.x
+        offsets = domain.about(x).wrapped(self._peaks) - x
+        nearest = np.linalg.norm(self._whitenings @ offsets[:, :, None], axis=(1, 2)).argmin()
+        return bool(nearest and chain.gains((x + _TOWARD * offsets[nearest])[:, None]).min() > -1)
 
     def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
         super().add_to(stages, chain, kernel)

@@ -123,7 +123,7 @@ class ModeByMode:
         self._end_training()
 
     def _terrain(self) -> tuple[Terrain, float]:
-        """As the emulators so far have it, and their noise. Where they have no calls, they are far too low."""
+        """As the emulators so far have it, and their noise. Where they have no calls, they are low."""
         self.chain.use(self.surrogate)
         calls = [call for training in self.trainings for call in training.nodes.fit.nodes]
         terrain = Terrain(

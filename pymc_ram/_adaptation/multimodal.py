@@ -22,6 +22,7 @@ from .report import Tuned
 from .tuner import MetropolisTuner
 
 _NEGLIGIBLE = 1e-3  # the share of the posterior that the modes which are given up may have in all
+_LAPLACE = 0.5  # of the weight that its peak suggests: no mode has less, in case another's fit is poor
 _EVENLY = 0.04  # of the weights: so much is shared evenly, in case one is far too low
 _OVERLAP = 0.2  # a mean responsibility for another's points, from which two proposals are of one mode
 _LEAST_SHARE = 0.5  # of the moves that are no walks
@@ -73,9 +74,15 @@ class MultimodalTuner:
     def move(self, iterations: int) -> None:
         """Each mode has its own number of iterations."""
         for tuner in reversed(self._tuners):
-            self._connect(tuner.tuning.chain)
+            self._connect(chain := tuner.tuning.chain)
+            before, confinement = chain.state.x.copy(), tuner.tuning.restraint
             tuner.move(tuner.tuning.iterations)
-            self._count(tuner.tuning.chain)
+            if isinstance(confinement, Confinement) and confinement.has_escaped(
+                chain, tuner.metropolis.domain
+            ):
+                chain.state.x[:] = before
+                chain.refresh()
+            self._count(chain)
 
     def learn(self) -> None:
         for tuner in self._tuners:
@@ -90,6 +97,7 @@ class MultimodalTuner:
         local = list(map(_local, kernels))
         with algebra():
             weights = softmax(list(map(_log_mass, self._modes, local, kernels, paths)))
+            weights = np.maximum(weights, _LAPLACE * softmax([mode.log_mass for mode in self._modes]))
         order = np.argsort(weights)
         kept = order[np.cumsum(weights[order]) > _NEGLIGIBLE][::-1]
         kernel, rule_state, report = tuned[kept[0]]

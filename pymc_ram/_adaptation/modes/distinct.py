@@ -53,6 +53,6 @@ class Distinct:
             return True
         scale, terrain = end.gaussian.scale, terrain._replace(points=domain.wrapped(terrain.points))
         return any(
-            terrain.has_way(x, places[i], scale, min(end.call.lp, others[i].call.lp) - _VALLEY - noise)
+            terrain.has_way(x, places[i], end.gaussian, min(end.call.lp, others[i].call.lp) - _VALLEY - noise)
             for i in np.argsort(np.linalg.norm((places - x) / scale, axis=1))[:_NEIGHBOURS]
         )

@@ -19,18 +19,20 @@ class Terrain(NamedTuple):
     lp: np.ndarray
 
     def has_way(
-        self, a: np.ndarray, b: np.ndarray, scale: np.ndarray, floor: float, left: int = _HALVINGS
+        self, a: np.ndarray, b: np.ndarray, shape: LocalGaussian, floor: float, left: int = _HALVINGS
     ) -> bool:
+        """`shape` is the density's near a."""
         heights = self.density(a + _ALONG * (b - a))
         if heights.min() > floor or not (left and heights[0] > floor):
             return bool(heights.min() > floor)
-        middle = self._halfway(a, b, scale, floor, heights[len(heights) // 2])
-        return middle is not None and all(self.has_way(end, middle, scale, floor, left - 1) for end in (a, b))
+        middle = self._halfway(a, b, shape, floor, heights[len(heights) // 2])
+        return middle is not None and all(self.has_way(end, middle, shape, floor, left - 1) for end in (a, b))
 
     def _halfway(
-        self, a: np.ndarray, b: np.ndarray, scale: np.ndarray, floor: float, height: float
+        self, a: np.ndarray, b: np.ndarray, shape: LocalGaussian, floor: float, height: float
     ) -> np.ndarray | None:
         """A known point, or else the highest of the plane between them, which any way must cross."""
+        scale = shape.scale
         length, middle = float(np.linalg.norm((b - a) / scale)), (a + b) / 2
         reach = np.maximum(*(np.linalg.norm((self.points - end) / scale, axis=1) for end in (a, b)))
         if (is_between := (reach < _BETWEEN * length) & (self.lp > floor)).any():
@@ -39,7 +41,8 @@ class Terrain(NamedTuple):
             return None
         with algebra():
             across = np.linalg.svd(((b - a) / scale)[None])[2][1:] * scale
-        top = Peak(np.zeros(len(across)), height, LocalGaussian.unknown(np.ones(len(across))))
+            axes, lengths, _ = np.linalg.svd(across @ shape.whitening.T, full_matrices=False)
+        top = Peak(np.zeros(len(across)), height, LocalGaussian(axes.T, lengths**2, np.ones(len(across))))
         for _ in range(_SEARCHES):
             with algebra():
                 last, top = top, maximise(lambda t: self.density(middle + t @ across), top, length / 2)
