@@ -96,13 +96,13 @@ def tail_ess(values: np.ndarray) -> float:
     return min(float(az.ess(values, method="tail", prob=each)) for each in _tails())
 
 
-def pareto_k(log_weights: np.ndarray) -> float:
+def pareto_k(weights: np.ndarray) -> float:
     if not _IS_ARVIZ_1:
-        return float(az.psislw(log_weights.copy())[1])
+        return float(az.psislw(np.log(np.maximum(weights, 1e-300)))[1])
     from arviz_stats.base import array_stats
 
     try:
-        return float(array_stats.pareto_khat(log_weights[None], r_eff=1.0, tail="right", log_weights=True))
+        return float(array_stats.pareto_khat(weights[None], r_eff=1.0, tail="right"))
     except ValueError:  # the tail is too short or too even to be fitted
         return np.inf
 

@@ -281,7 +281,7 @@ def test_where_it_cannot_apply_true_is_an_error_and_auto_is_off(potential):
 
 
 @pytest.mark.parametrize(("depth", "is_told"), [(30.0, False), (0.0, True)])
-def test_climbs_leave_a_false_mode_and_tell_of_an_equal_one(depth, is_told):
+def test_climbs_leave_a_false_mode_and_keep_an_equal_one(depth, is_told):
     """The climb from the starting point ends at -2, which is `depth` nats below the mode at 2."""
     box = Box(
         lambda x: np.array([10 * (x[0] ** 2 - 4), (2 * depth) ** 0.5 * (x[0] - 2) / 4]), output=pt.dvector
@@ -290,7 +290,7 @@ def test_climbs_leave_a_false_mode_and_tell_of_an_equal_one(depth, is_told):
         pm.Normal("y", box(pm.Normal("x", 0, 2, shape=1)), 1, observed=np.zeros(2))
         step = RAM()
     run = list(walk(step, {"x": np.array([-1.5])}, 300, 100))
-    assert ("another mode" in " ".join(messages(run))) == is_told
+    assert ("found 2 modes" in " ".join(messages(run))) == is_told
     assert is_told or min(point["x"][0] for point, _ in run[100:]) > 1.8
 
 

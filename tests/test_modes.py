@@ -4,13 +4,14 @@ from unittest import mock
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from counted import Spectrum
 from harness import messages, positions, sample, walk
 
 from pymc_ram import RAM, black_box
-from pymc_ram._kernels.chain import Chain
+from pymc_ram._model import replay
 
 CHAINS = 100
 
@@ -34,12 +35,12 @@ def test_a_chain_moves_to_a_far_better_mode():
 
 
 @pytest.mark.slow
-def test_it_stays_in_a_comparable_one():
+def test_a_plain_walk_stays_in_a_comparable_one():
     assert share_on_the_left(1.5) < 0.1
 
 
 def test_it_says_when_it_has_seen_a_comparable_one():
-    step = RAM(model=two_wells(1.5))
+    step = RAM(model=two_wells(1.5), jumps=False)
     runs = [messages(walk(step, {"x": np.zeros(2)}, 130, 200, seed)) for seed in range(25)]
     assert any("another mode, at lower values of x[0]" in text for run in runs for text in run)
 
@@ -57,16 +58,18 @@ def test_it_does_not_leave_a_curved_mode_for_a_higher_but_lighter_one():
     assert np.mean(positions(RAM(model=model, jumps=False), start, 1, 400, 30) < 0) < 0.2
 
 
-def test_the_search_sends_a_compiled_model_nowhere_absurd():
-    seen, log_density = [], Chain.log_density
+@pytest.mark.parametrize("has_loop", [True, False])
+def test_the_search_sends_a_compiled_model_far_away_only_if_it_cannot_hang(has_loop):
+    seen, terms = [], replay.terms
     with pm.Model() as model:
-        pm.Normal("y", pt.exp(pm.Normal("log_rate", 0, 100)), 0.1, observed=1.0)
-    with mock.patch.object(
-        Chain, "log_density", lambda chain, x: seen.append(x.item()) or log_density(chain, x)
-    ):
+        rate = pt.exp(pm.Normal("log_rate", 0, 100))
+        if has_loop:
+            rate = pytensor.scan(lambda value: 2 * value, outputs_info=rate, n_steps=2, return_updates=False)[-1]
+        pm.Normal("y", rate, 0.1, observed=0.5)
+    with mock.patch.object(replay, "terms", lambda *given: seen.extend(given[2].flat) or terms(*given)):
         list(walk(RAM(model=model), model.initial_point(), 1, 300))
     assert len(seen) > 20
-    assert np.abs(seen).max() < 20
+    assert (np.abs(seen).max() < 20) == has_loop
 
 
 def test_with_no_emulator_a_solver_is_not_sent_to_draws_from_the_prior():
@@ -90,7 +93,7 @@ def test_with_no_emulator_a_mode_on_the_other_side_of_the_start_is_seen():
         pm.Normal("y", black_box()(np.square)(pm.Normal("x", 0, 2)), 0.1, observed=4.0)
         step = RAM(emulate=False)
     runs = [messages(walk(step, {"x": np.array(0.01)}, 130, 200, seed)) for seed in range(25)]
-    assert np.mean([any("another mode" in text for text in run) for run in runs]) > 0.5
+    assert np.mean([any("found 2 modes" in text for text in run) for run in runs]) > 0.5
 
 
 @pytest.mark.slow

@@ -22,7 +22,6 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from pymc_ram import RAM, TemperedRAM, black_box, resume, sample_until
-from pymc_ram._adaptation.modes.ends import THOROUGH
 from pymc_ram._diagnostics import convergence, screen
 from pymc_ram._diagnostics.convergence import judge
 from pymc_ram._run import pool, runner, stopping
@@ -194,13 +193,12 @@ def test_it_advises_resume_only_where_that_works():
 
 @pytest.mark.parametrize("emulate", ["auto", False])
 @pytest.mark.slow
-def test_a_run_that_converges_at_once_still_tells_of_a_second_mode(emulate, caplog, monkeypatch):
-    monkeypatch.setattr("pymc_ram._adaptation.modes.check.QUICK", THOROUGH)  # so that it is sure to be seen
+def test_a_run_that_converges_at_once_still_tells_of_a_second_mode(emulate, caplog):
     box = Box(lambda x: np.array([10 * (x[0] ** 2 - 4)]), output=pt.dvector)
     with pm.Model() as model:
         x = pm.Normal("x", 0, 2, shape=1)
         pm.Normal("y", box(x) if emulate else 10 * (x**2 - 4), 1, observed=np.zeros(1))
-        step = RAM(emulate=emulate)
+        step = RAM(emulate=emulate, jumps=False)
     idata = until(model, lambda: step, ess=20, rhat=1.2, tune=100, chains=1, initvals={"x": [-1.5]})
     assert (idata.attrs["stop_reason"], idata.posterior.sizes["draw"]) == ("converged", 100)
     assert "what may be another mode" in caplog.text
@@ -272,7 +270,7 @@ def test_chains_in_different_modes_stop_early_and_tempering_joins_them():
         pm.Normal("y", abs(pm.Normal("x", 0, 3)), 0.1, observed=2.0)
     options = {"chains": 2, "initvals": [{"x": -2.0}, {"x": 2.0}]}
     with pytest.warns(UserWarning, match="different modes of x.*TemperedRAM"):
-        idata = until(model, lambda: RAM(steps_per_draw=5), **options)
+        idata = until(model, lambda: RAM(steps_per_draw=5, jumps=False), **options)
     assert (idata.attrs["stop_reason"], idata.posterior.sizes["draw"] < 1000) == ("modes", True)
     tempered = until(model, TemperedRAM, **options)
     assert abs((tempered.posterior["x"] > 0).mean() - 0.5) < 5 * 0.5 / 1000**0.5

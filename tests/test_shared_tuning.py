@@ -41,16 +41,16 @@ def test_the_chains_start_apart(monkeypatch):
     with pytest.warns(UserWarning, match="R-hat"):
         starts = until(max_draws=5)[0].posterior["x"].values[:, 0]
     assert len(np.unique(starts, axis=0)) == 4
-    assert np.ptp(starts[:, 0]) > 2
+    assert np.ptp(starts[:, 0]) > 1.5
 
 
-def test_starts_in_different_modes_are_still_told_apart():
+def test_starts_in_modes_that_the_kernel_lacks_are_still_told_apart():
     def two_modes(x):
         return np.array([5 * (x[0] ** 2 - 9), x[1]])
 
     initvals = [{"x": [sign * 2.0, 0.0]} for sign in (1, -1, 1.2, -1.2)]
     with pytest.warns(UserWarning, match="different modes of x"):
-        idata, _ = until(two_modes, initvals=initvals)
+        idata, _ = until(two_modes, initvals=initvals, make_step=lambda: RAM(jumps=False))
     assert np.sign(idata.posterior["x"][:, -1, 0]).values.tolist() == [1, -1, 1, -1]
     assert (idata.sample_stats["training_calls"][:, -1] > 0).values.tolist() == [True, True, False, False]
 

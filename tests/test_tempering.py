@@ -72,8 +72,8 @@ def test_an_ordinary_prior_is_not_tempered():
         assert TemperedRAM()._block.density.is_free.tolist() == [False] * 6 + [True]
 
 
-def test_plain_ram_stays_in_one_of_those_modes():
-    x = positions(RAM(model=two_modes("proper")), START, 2000, 1000)[..., 0]
+def test_a_plain_walk_stays_in_one_of_those_modes():
+    x = positions(RAM(model=two_modes("proper"), jumps=False), START, 2000, 1000)[..., 0]
     assert np.ptp(np.sign(x)) == 0
 
 

@@ -189,12 +189,9 @@ class EmulatingTuner:
 
     def _without_emulator(self) -> Tuner:
         given = self.tuning, self._options, self._first
-        if not (self._searched and self._options.has_modes):
-            return MetropolisTuner(*given)
-        stage, mode = self._searched
-        self.tuning.go_to(mode.call, is_known=True)
-        adopt_covariance(self.tuning, mode.gaussian.root)
-        return SearchingTuner(*given, self._oracle, [mode, *stage.search.ends.modes])
+        if self._searched and self._options.has_modes and self._summary().others:
+            return SearchingTuner(*given, self._oracle, self._searched[0].search.ends.distinct)
+        return MetropolisTuner(*given)
 
     def freeze(self) -> Tuned:
         try:

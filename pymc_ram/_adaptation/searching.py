@@ -31,7 +31,7 @@ class SearchingTuner:
         self, tuning: TuningChain, options: TuningOptions, first: Metropolis, oracle: Oracle,
         ends: Sequence[Mode] = (),
     ) -> None:  # fmt: skip
-        """With the `ends` of an earlier search, the first of which is in the chain's mode, it makes none."""
+        """With the `ends` of an earlier search, it climbs only from the chain's point."""
         self._options, self._first, self._ends = options, first, ends
         self._ordinary = MetropolisTuner(tuning, options, first)
         self._tuner: MetropolisTuner | MultimodalTuner = self._ordinary
@@ -75,11 +75,8 @@ class SearchingTuner:
         tuning, path = self.tuning, self._ordinary.windows.path
         if not self._options.is_costly:
             return check.everywhere(tuning, oracle, path)
-        if ends := self._ends:
-            oracle.begin(tuning.state.x[0])
-        else:
-            ends = check.near_start(tuning, oracle, self._origin, self._first.walk.S[0]).modes
-        return check.among(ends, tuning, oracle, path)
+        starts = [] if self._ends else check.near(self._origin, self._first.walk.S[0], oracle.rng)
+        return check.among(tuning, oracle, path, starts, self._ends)
 
     def _act(self, found: Found) -> None:
         """A curved mode is heavier than it looks, so the chain's own is given up only if it is far worse."""

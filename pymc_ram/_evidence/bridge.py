@@ -42,7 +42,7 @@ class Mean(NamedTuple):
 def heavy_tail(terms: np.ndarray) -> float:
     if not terms.max() - terms.mean() > _FELT * terms.sum():
         return 0.0
-    k = _compat.pareto_k(np.log(np.maximum(terms, 1e-300)))
+    k = _compat.pareto_k(terms)
     return 0.0 if k <= min(_HEAVY, 1 - 1 / math.log10(len(terms))) else k
 
 

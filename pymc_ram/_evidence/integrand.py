@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from pymc import Model
 
+from .._blackbox.tape import Recording
 from .._kernels.chain import Chain
 from .._kernels.target import SurrogateFailure
 from .._model.block import BlockDensity, BlockGraph
@@ -30,6 +31,7 @@ class Integrand:
         self.density.gate.ledger.begin_chain()
         self._chain, self._x = Chain(x[None]), x
         self._chain.connect(self.density, rng)
+        self._chain.notes = Recording() if self.density.feeders.has_boxes else None  # for the oracle
         self.density.start(self._chain)
         self.is_costly, self.at_draw = self.density.feeders.has_boxes, self._chain.state.lp
         if not np.isfinite(self.at_draw):

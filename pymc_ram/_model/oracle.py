@@ -93,7 +93,7 @@ class BlockOracle:
         return self.latest()
 
     def end(self) -> None:
-        self._chain.notes = None
+        self._chain.notes = self.noise_scale = None
 
     def evaluate(self, points: np.ndarray, is_venture: bool = False) -> list[Call]:
         self.density.read_context()

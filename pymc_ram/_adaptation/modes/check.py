@@ -40,15 +40,17 @@ class Found(NamedTuple):
     is_open: bool = False  # new modes were still appearing
 
 
-def near_start(tuning: TuningChain, oracle: Oracle, origin: np.ndarray, S: np.ndarray) -> Ends:
+def near(origin: np.ndarray, S: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """A solver may not bear draws from the prior. So its climbs begin within one step S of the origin."""
-    starts = [origin, *(origin + oracle.rng.uniform(-1, 1, (_JITTERED, len(origin))) @ S.T)]
+    return [origin, *(origin + rng.uniform(-1, 1, (_JITTERED, len(origin))) @ S.T)]
+
+
+def among(
+    tuning: TuningChain, oracle: Oracle, path: Path, starts: Sequence[np.ndarray], known: Sequence[Mode]
+) -> Found:
+    """For a solver: among the ends of climbs from the starts, and those that are known."""
     survey = _survey(tuning, oracle)
-    return _finished(MultiStart(oracle, survey, Effort(0, 0), survey.start, starts))
-
-
-def among(ends: Sequence[Mode], tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
-    """For a solver. The first end is in the chain's mode."""
+    ends = [*_finished(MultiStart(oracle, survey, Effort(0, 0), survey.start, starts)).modes, *known]
     sorter = _Sorter(ends[0], tuning, oracle, path, _NEGLIGIBLE_IF_COSTLY, -np.inf)
     sorter.add(ends)
     return Found(sorter.distinct.heavy, ends, sorter.most_mass)

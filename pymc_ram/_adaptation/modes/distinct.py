@@ -24,7 +24,7 @@ class Distinct:
         return sorted(filter(self._matters, self.modes), key=lambda mode: -mode.log_mass)
 
     def _matters(self, end: Mode) -> bool:
-        return end.log_mass > max(mode.log_mass for mode in self.modes) - self._negligible
+        return end.log_mass >= max(mode.log_mass for mode in self.modes) - self._negligible
 
     def add_next(self, ends: Sequence[Mode], terrain: Terrain, noise: Callable[[Mode], float]) -> Mode | None:
         """Add and return the heaviest end that is a new mode. Its valleys may be deeper by its `noise`."""

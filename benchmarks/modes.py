@@ -1,0 +1,94 @@
+"""The calls that the weights of two modes and the evidence take, beside nautilus, dynesty and PyMC's SMC.
+
+    python benchmarks/modes.py [SAMPLER ...]
+
+It needs the `peers` extra. Each sampler runs at rising efforts, until all seeds are within both tolerances.
+"""
+
+import sys
+
+import numpy as np
+import pymc as pm
+from measuring import in_new_process, table
+from mode_problems import PROBLEMS, Counted, reference
+
+from pymc_ram import evidence, sample_until
+
+SEEDS = 1, 2, 3
+TOLERANCES = 0.03, 0.05  # of a weight, and of the log evidence
+
+
+def ram(problem, solver, ess, seed):
+    with problem.model(solver):
+        idata = sample_until(ess=ess, cores=1, random_seed=seed, progressbar=False)
+        calls, found = solver.calls, evidence(idata, random_seed=seed, progressbar=False)
+    return np.mean(problem.side(problem.points(idata))), found.log, calls
+
+
+def nautilus(problem, solver, live, seed):
+    from nautilus import Sampler
+
+    sampler = Sampler(problem.from_unit, problem.loglike(solver), len(problem.priors), n_live=live, seed=seed)
+    sampler.run(n_eff=2000, discard_exploration=True)
+    points, log_weights, _ = sampler.posterior()
+    return np.exp(log_weights) @ problem.side(points), sampler.log_z, solver.calls
+
+
+def dynesty(problem, solver, live, seed):
+    from dynesty import NestedSampler
+
+    given = problem.loglike(solver), problem.from_unit, len(problem.priors)
+    sampler = NestedSampler(*given, nlive=live, rstate=np.random.default_rng(seed))
+    sampler.run_nested(print_progress=False)
+    found = sampler.results
+    return found.importance_weights() @ problem.side(found.samples), found.logz[-1], solver.calls
+
+
+def smc(problem, solver, particles, seed):
+    """Its stages run here, since `pm.sample_smc` would call the solver in a process of its own."""
+    with problem.model(solver):
+        kernel = pm.smc.IMH(draws=particles, random_seed=seed)
+        run = getattr(kernel, "initialize", None)
+        run(None, np.random.default_rng(seed)) if run else kernel._initialize_kernel()
+        kernel.setup_kernel()
+        while kernel.beta < 1:
+            kernel.update_beta_and_weights()
+            kernel.resample()
+            kernel.tune()
+            kernel.mutate()
+    points = problem.constrained(np.asarray(kernel.tempered_posterior))
+    return np.mean(problem.side(points)), kernel.log_marginal_likelihood, solver.calls
+
+
+SAMPLERS = {
+    "RAM": (ram, (400, 1000, 3000)),
+    "nautilus": (nautilus, (100, 400, 2000)),
+    "dynesty": (dynesty, (500, 2000, 8000)),
+    "SMC": (smc, (1000, 4000, 16_000)),
+}
+
+
+def measure(name, sampler):
+    """The median calls at the least effort that is within each tolerance, or else beyond the greatest."""
+    problem, (run, efforts) = PROBLEMS[name], SAMPLERS[sampler]
+    truth, cells = reference(problem), [None, None]
+    for effort in efforts:
+        rows = [
+            (*run(problem, solver := Counted(problem.curve), effort, seed), solver.calls) for seed in SEEDS
+        ]
+        *found, for_weights, in_all = np.array(rows).T
+        for i, calls in enumerate(np.median([for_weights, in_all], axis=1)):
+            if not cells[i] and np.abs(found[i] - truth[i]).max() <= TOLERANCES[i]:
+                cells[i] = f"{calls:,.0f}"
+        if all(cells):
+            break
+    return [cell or f"over {calls:,.0f}" for cell in cells]
+
+
+if __name__ == "__main__":
+    samplers = sys.argv[1:] or list(SAMPLERS)
+    found = {name: [in_new_process(measure, name, each) for each in samplers] for name in PROBLEMS}
+    for i, title in enumerate(("Weights", "Evidence")):
+        print(
+            table([title, *samplers], [[name, *(cells[i] for cells in row)] for name, row in found.items()])
+        )

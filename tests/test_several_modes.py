@@ -1,0 +1,189 @@
+"""`RAM()` samples the modes that it finds, in their weights, and says what it has left out."""
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from harness import SEED, assert_follows, assert_mean, sample
+from scipy import stats
+
+from pymc_ram import RAM, black_box, plot_proposal, resume, sample_until, targets
+from pymc_ram._diagnostics import modes as diagnostics
+
+QUIET = {"random_seed": SEED, "progressbar": False}
+LEFT = 1 / (1 + np.exp(2 * 4 * 1.0 / 9.04))  # the weight of the mode at -4
+
+
+@cache
+def lost_sign(is_solver):
+    def curve(x, lib):
+        return lib.stack([abs(x[0]), x[1] - x[0]])
+
+    with pm.Model() as model:
+        x = pm.Normal("x", [1, 0], [3, 100])
+        mean = black_box(2)(lambda x: curve(x, np))(x) if is_solver else curve(x, pt)
+        pm.Normal("y", mean, [0.2, 1], observed=[4.0, 0.0])
+    return model, RAM(model=model)
+
+
+@cache
+def run_of(is_solver):
+    return sample(*lost_sign(is_solver), 700, 300)
+
+
+def assert_lost_sign(idata, first=0):
+    x, labels = idata.posterior["x"].values[:, first:], idata.sample_stats["mode"].values[:, first:]
+    assert_mean(x[..., 0] < 0, LEFT, min_ess=400, sd=(LEFT * (1 - LEFT)) ** 0.5)
+    assert_follows(x[..., 1] - x[..., 0], stats.norm(), min_ess=400)
+    np.testing.assert_array_equal(labels, x[..., 0] > 0)
+
+
+@pytest.mark.parametrize("is_solver", [False, True])
+def test_both_modes_have_their_weights(is_solver):
+    assert_lost_sign(idata := run_of(is_solver))
+    assert not is_solver or idata.sample_stats["total_calls"].max() < 2000
+
+
+@pytest.mark.contract
+@pytest.mark.parametrize("is_solver", [False, True])
+def test_a_saved_run_goes_on_between_them(is_solver, tmp_path):
+    model, step = lost_sign(is_solver)
+    run_of(is_solver).to_netcdf(tmp_path / "run.nc", engine="h5netcdf")
+    longer = resume(az.from_netcdf(tmp_path / "run.nc"), step, 700, model=model, cores=1, **QUIET)
+    assert_lost_sign(longer, first=700)
+    assert not is_solver or longer.sample_stats["n_evals"][:, 700:].mean() < 2.5
+
+
+def test_resume_never_drops_the_modes():
+    model, step = lost_sign(False)
+    with pytest.raises(ValueError, match="several modes"):
+        resume(run_of(False), RAM(model=model, jumps=False), model=model)
+    with pytest.raises(ValueError, match="too short or too thinned to hold its 2 modes"):
+        resume(run_of(False).isel(draw=slice(-5, None)), step, model=model)
+
+
+@pytest.mark.contract
+def test_the_log_gives_the_weights_and_does_not_warn(caplog):
+    with caplog.at_level(logging.INFO, "pymc"):
+        sample(*lost_sign(False), 300, 300, chains=1)
+    (record,) = (each for each in caplog.records if "RAM(" in each.getMessage())
+    assert record.levelno == logging.INFO
+    left, right = (int(word.strip("%,.")) for word in record.getMessage().split() if "%" in word)
+    assert "found 2 modes" in record.getMessage()
+    assert abs(left - 100 * LEFT) < 8
+    assert left + right == 100
+
+
+def test_the_plot_has_an_ellipse_in_each():
+    lines = [line for line in plot_proposal(run_of(False))[0, 0].lines if line.get_linestyle() == "-"]
+    assert sorted(round(line.get_xdata().mean()) for line in lines) == [-4, -4, 4, 4]
+    plt.close("all")
+
+
+@pytest.mark.parametrize("batch", [1, pytest.param(16, marks=pytest.mark.slow)])
+def test_one_tuning_serves_all_chains(batch):
+    model, step = lost_sign(True)
+    with ThreadPoolExecutor(batch) as threads:
+        where = {"batch": batch, "executor": threads} if batch > 1 else {"cores": 1}
+        idata = sample_until(lambda: step, tune=150, model=model, **where, **QUIET)
+    assert idata.attrs["stop_reason"] == "converged"
+    assert idata.attrs["calls"] < 4000
+    assert_lost_sign(idata)
+
+
+@pytest.mark.slow
+def test_a_refit_finds_both_again():
+    model, _ = lost_sign(True)
+    assert_lost_sign(sample(model, RAM(model=model, emulate=run_of(True)), 700, 300, seed=1))
+
+
+@pytest.mark.slow
+def test_so_does_a_chain_whose_emulator_fails(monkeypatch, caplog):
+    monkeypatch.setattr("pymc_ram._surrogate.training._LEAST_ACCEPTANCE", 2.0)
+    assert_lost_sign(sample(*lost_sign(True), 700, 400))
+    assert "given up" in caplog.text
+
+
+@pytest.mark.parametrize("d", [4, pytest.param(32, marks=pytest.mark.slow)])
+def test_each_chain_has_both_of_the_papers_modes(d):
+    model = targets.mixture(d)
+    for chain in sample(model, RAM(model=model), 600, 600).posterior["x"].values[:, None]:
+        assert_mean(chain[..., 0] > 0, 0.5, sd=0.5)
+        assert_follows(np.abs(chain[..., 0]), stats.norm(4))
+
+
+@pytest.mark.slow
+def test_the_papers_algorithm_stays_in_one():
+    model = lost_sign(False)[0]
+    idata = sample(model, RAM.paper(model=model, proposal="normal"), 2000, initvals={"x": [4.0, 4.0]})
+    assert (idata.posterior["x"][..., 0] > 0).all()
+    assert "mode" not in idata.sample_stats
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", ["uniform", "circular"])
+@pytest.mark.parametrize("is_solver", [False, True])
+def test_a_phase_across_the_ends_of_its_interval(prior, is_solver):
+    """Its posterior is a von Mises law about the 3rd of January."""
+    year, concentration = 365 if prior == "uniform" else 2 * np.pi, 50.0
+    ends, peak = (0, year) if prior == "uniform" else (-np.pi, np.pi), 0.05 + np.pi * (prior == "circular")
+
+    def place(day, lib):
+        return lib.stack([lib.cos(2 * np.pi * day / year), lib.sin(2 * np.pi * day / year)])
+
+    with pm.Model() as model:
+        day = pm.Uniform("day", *ends) if prior == "uniform" else pm.VonMises("day", 0, 1e-6)
+        mean = black_box(2)(lambda day: place(day, np))(day) if is_solver else place(day, pt)
+        pm.Normal("y", mean, concentration**-0.5, observed=[np.cos(peak), np.sin(peak)])
+        idata = sample(model, RAM(emulate=is_solver), 700, 300)
+    angles = np.angle(np.exp(1j * (2 * np.pi * idata.posterior["day"].values / year - peak)))
+    assert_follows(angles, stats.vonmises(concentration), min_ess=400)
+    assert not is_solver or idata.sample_stats["total_calls"].max() < 2000
+
+
+def told(caplog):
+    return [each.getMessage() for each in caplog.records if "mode" in each.getMessage()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("density", ["ripples", "ring", "negligible"])
+def test_what_is_no_second_mode(density, caplog):
+    with pm.Model() as model, caplog.at_level(logging.INFO, "pymc"):
+        x = pm.Normal("x", 0, 1 if density == "ripples" else 5, shape=2)
+        terms = {
+            "ripples": pt.sin(30 * x).sum(),
+            "ring": -((pt.sqrt(x @ x + 1e-12) - 4) ** 2) / 0.1,
+            "negligible": pt.logaddexp(-((x - 3) ** 2).sum() / 0.1, -10 - ((x + 3) ** 2).sum() / 0.1),
+        }
+        pm.Potential("p", terms[density])
+        idata = sample(model, RAM(), 300, 500)
+    assert not idata.sample_stats["mode"].any()
+    assert not told(caplog)
+
+
+@pytest.mark.slow
+def test_it_warns_of_more_modes_than_it_samples(caplog, monkeypatch):
+    monkeypatch.setattr("pymc_ram._adaptation.modes.check.MOST_MODES", 3)
+    with pm.Model() as model:
+        pm.Potential("p", 20 * pt.cos(2 * np.pi * pm.Uniform("x", -0.5, 8.5)))
+        sample(model, RAM(), 100, 200, chains=1)
+    assert "that the chain does not sample" in caplog.text
+
+
+@pytest.mark.slow
+def test_and_of_those_that_a_short_tuning_has_not_reached(caplog, monkeypatch):
+    monkeypatch.setattr("pymc_ram._adaptation.mode_by_mode._MOST_MODES", 1)
+    sample(*lost_sign(True), 100, 200, chains=1)
+    assert "1 more mode that the chain does not sample" in caplog.text
+
+
+@pytest.mark.parametrize(("stay", "warns"), [(3, False), (400, True)])
+def test_it_warns_of_a_chain_that_seldom_changes_its_mode(stay, warns):
+    labels = np.arange(1000) // stay % 2
+    assert any(each.message for each in diagnostics.exchange(np.array([0.5, 0.5]), labels, 1000)) == warns
