@@ -62,9 +62,9 @@ def smc(problem, solver, particles, seed):
 
 SAMPLERS = {
     "RAM": (ram, (400, 1000, 3000)),
-    "nautilus": (nautilus, (100, 400, 2000)),
-    "dynesty": (dynesty, (500, 2000, 8000)),
-    "SMC": (smc, (1000, 4000, 16_000)),
+    "nautilus": (nautilus, (100, 400, 1600)),
+    "dynesty": (dynesty, (500, 1500)),
+    "SMC": (smc, (1000, 4000)),
 }
 
 
@@ -73,16 +73,21 @@ def measure(name, sampler):
     problem, (run, efforts) = PROBLEMS[name], SAMPLERS[sampler]
     truth, cells = reference(problem), [None, None]
     for effort in efforts:
-        rows = [
-            (*run(problem, solver := Counted(problem.curve), effort, seed), solver.calls) for seed in SEEDS
+        counts, holds = [], np.array([not cell for cell in cells])
+        for seed in SEEDS:
+            *found, for_weights = run(problem, solver := Counted(problem.curve), effort, seed)
+            counts.append((for_weights, solver.calls))
+            holds &= np.abs(np.subtract(found, truth)) <= TOLERANCES
+            if not holds.any():
+                break
+        calls = np.median(counts, axis=0)
+        cells = [
+            f"{count:,.0f}" if is_new else cell
+            for cell, count, is_new in zip(cells, calls, holds, strict=True)
         ]
-        *found, for_weights, in_all = np.array(rows).T
-        for i, calls in enumerate(np.median([for_weights, in_all], axis=1)):
-            if not cells[i] and np.abs(found[i] - truth[i]).max() <= TOLERANCES[i]:
-                cells[i] = f"{calls:,.0f}"
         if all(cells):
             break
-    return [cell or f"over {calls:,.0f}" for cell in cells]
+    return [cell or f"over {count:,.0f}" for cell, count in zip(cells, calls, strict=True)]
 
 
 if __name__ == "__main__":

@@ -4,9 +4,19 @@ from unittest.mock import patch
 
 import numpy as np
 
-from pymc_ram._adaptation import emulated_kernel, emulating, searching, thinning, tilt, tpcn, tpcn_counts
+from pymc_ram._adaptation import (
+    confinement,
+    emulated_kernel,
+    emulating,
+    mode_by_mode,
+    searching,
+    thinning,
+    tilt,
+    tpcn,
+    tpcn_counts,
+)
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
-from pymc_ram._adaptation.modes import climb, ends, prior
+from pymc_ram._adaptation.modes import climb, ends, prior, screen
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
 from pymc_ram._surrogate import design, emulator, fit, frontier, nodes, noise_scale, training
@@ -69,6 +79,8 @@ FAST_START = {
 
 PROPOSALS = {
     "The check for a better mode": patch.object(searching.SearchingTuner, "_is_due", False),
+    "Scans along the axes": patch.object(screen, "_on_axes", lambda _, mode: mode.call.x[None]),
+    "Bringing an escaped chain back": patch.object(confinement.Confinement, "has_escaped", _nothing),
     "The tilt": patch.object(tilt.Tilt, "toward", _nothing),
     "Linear moves beside a map": patch.object(mixture, "MAP_SHARES", (0.0, mixture.MAP_SHARES[1])),
     "Redrawing a latent coordinate": patch.object(mixture, "MAP_SHARES", (mixture.MAP_SHARES[0], 0.0)),
@@ -84,6 +96,7 @@ PROPOSALS = {
 
 EMULATOR = {
     "Climbs from the prior": patch.object(emulating, "THOROUGH", ends.Effort(1, 1)),
+    "Looking across an interval's ends": patch.object(mode_by_mode, "_AT_AN_END", np.inf),
     "Hops": patch.object(ends.Ends, "is_on_plateau", False),
     "Ruling out logarithms": patch.object(prior.Prior, "rule_out_logarithms", _nothing),
     "Reusing slopes": patch.object(climb, "_MOST_REUSES", 0),
@@ -100,6 +113,7 @@ EMULATOR = {
     "Choosing the basis's shift": _fixed("shift"),
     "Leaving out implausible calls": _fixed("is_wide"),
     "Warping the inputs": _fixed("warps"),
+    "Waiting for enough calls": patch.object(nodes, "_FOR_ONE_INPUT", 0.0),
     "Stretching each input": _fixed("stretches"),
     "The remainder": patch.object(fit, "MOST_LOADS", -1),
     "Logarithms of the outputs": _fixed("is_log"),

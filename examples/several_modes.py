@@ -1,8 +1,7 @@
-"""Find a frequency from a few noisy readings. The likelihood has many modes, and RAM stays in the first."""
+"""Find a frequency from a few noisy readings. The likelihood has many modes, of which three matter."""
 
 from pathlib import Path
 
-import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -24,9 +23,10 @@ with pm.Model():
         kind.__name__: pm.sample(step=kind(), chains=4, cores=1, random_seed=1) for kind in (RAM, TemperedRAM)
     }
 
-tempered = runs["TemperedRAM"]
-print(az.summary(tempered))
-print("round trips by chain:", tempered.sample_stats["round_trips"].sum("draw").values)
+labels, frequencies = runs["RAM"].sample_stats["mode"], runs["RAM"].posterior["frequency"]
+for label in np.unique(labels):
+    place, weight = frequencies.where(labels == label).mean(), (labels == label).mean()
+    print(f"mode {label}: a frequency of {place:.2f}, with a weight of {weight:.2f}")
 
 # The amplitude can be integrated out, which gives the exact posterior of the frequency on a grid.
 grid = np.linspace(0, 10, 2001)

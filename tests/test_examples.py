@@ -67,6 +67,8 @@ def test_the_python_in_a_page(page, monkeypatch):
             cluster = stack.enter_context(LocalCluster(n_workers=1, protocol="tcp", **local))
             monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
         exec(compile(code, str(page), "exec"), names)
+    if "log_factor" in names:  # as the page says
+        assert abs(np.exp(names["log_factor"]) - 37) < 2
     for draws in names["idata"].posterior.data_vars.values() if "idata" in code else ():
         assert ess(draws.values.reshape(*draws.shape[:2], -1)[..., 0]) > 100
 
@@ -163,7 +165,8 @@ def test_save_and_resume():
 def test_several_modes():
     names = run("several_modes.py")
     truth = names["exact"][names["grid"] < 3].sum() / names["exact"].sum()
-    assert_mean(names["tempered"].posterior["frequency"] < 3, truth)
+    for idata in names["runs"].values():
+        assert_mean(idata.posterior["frequency"] < 3, truth)
 
 
 @pytest.mark.slow

@@ -64,7 +64,9 @@ def test_the_search_sends_a_compiled_model_far_away_only_if_it_cannot_hang(has_l
     with pm.Model() as model:
         rate = pt.exp(pm.Normal("log_rate", 0, 100))
         if has_loop:
-            rate = pytensor.scan(lambda value: 2 * value, outputs_info=rate, n_steps=2, return_updates=False)[-1]
+            rate = pytensor.scan(lambda value: 2 * value, outputs_info=rate, n_steps=2, return_updates=False)[
+                -1
+            ]
         pm.Normal("y", rate, 0.1, observed=0.5)
     with mock.patch.object(replay, "terms", lambda *given: seen.extend(given[2].flat) or terms(*given)):
         list(walk(RAM(model=model), model.initial_point(), 1, 300))

@@ -117,7 +117,9 @@ def evidence(
         course = _Course(draws, integrand, rng, batch)
         with _bar(progressbar and integrand.is_costly) as bar:
             task = bar.add_task("", total=MOST_CALLS)
-            found = course.run(lambda: bar.update(task, completed=integrand.calls, refresh=True))
+            with calling.checking(lambda: bar.update(task, completed=integrand.calls, refresh=True)):
+                found = course.run()
+            bar.update(task, completed=integrand.calls)
     if label := not found.pareto_k and course.disagreement(size, draws.layout.labels(model.coords)):
         raise ValueError(
             f"The run's draws of {label} do not follow this model's posterior. Either the model is not the "
@@ -215,22 +217,21 @@ class _Course:
         ratios = density(points) - self._law.logpdf(points)
         return np.where(ratios < np.inf, ratios, -np.inf)
 
-    def _rounds(self, show: Callable[[], None]) -> Iterator[int]:
+    def _rounds(self) -> Iterator[int]:
         if (left := self._integrand.left) < _FEWEST:
             raise ValueError(
                 f"`evidence` makes at most {MOST_CALLS} calls, which evaluate this model only {left} times."
             )
         while (left := self._integrand.left) > 0:
             yield min(-(-_ROUND // self._batch) * self._batch, left)
-            show()
 
-    def run(self, show: Callable[[], None]) -> Estimate:
+    def run(self) -> Estimate:
         size, d = self._integrand.density.size, self._x.shape[1]
         count = int(np.clip(_WORK / (size + len(self._law.weights) * d * d), *_PROPOSALS))
         with np.errstate(all="ignore"):
             if self._emulated:
-                return self._corrected(self._emulated, count // 2, show)
-            return self._direct(self._rounds(show) if self._integrand.is_costly else iter([count]))
+                return self._corrected(self._emulated, count // 2)
+            return self._direct(self._rounds() if self._integrand.is_costly else iter([count]))
 
     def _direct(self, counts: Iterator[int]) -> Estimate:
         """With no emulator, a small error after few calls may only mean that no large weight has come yet."""
@@ -244,16 +245,14 @@ class _Course:
         self._sample = points, bridge.f(ratios), bridge
         return bridge.estimate(Mean.of(bridge.f(ratios)))
 
-    def _corrected(
-        self, emulated: Callable[[np.ndarray], np.ndarray], count: int, show: Callable[[], None]
-    ) -> Estimate:
+    def _corrected(self, emulated: Callable[[np.ndarray], np.ndarray], count: int) -> Estimate:
         """The mean of f on the emulator, plus that of its error. True calls go where f is large."""
         points = self._law.sample(self._rng, count)
         bridge = Bridge(ratios := self._ratios(emulated, points), self._posterior)
         f = bridge.f(ratios)
         found = bridge.estimate(on_emulator := Mean.of(f))
         chances, errors = (1 - _EVENLY) * f / f.sum() + _EVENLY / count, np.zeros(0)
-        for calls in self._rounds(show):
+        for calls in self._rounds():
             picks = self._rng.choice(count, calls, p=chances)
             true = bridge.f(self._ratios(self._integrand, points[picks]))
             errors = np.r_[errors, (true - f[picks]) / (count * chances[picks])]

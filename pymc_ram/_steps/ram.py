@@ -25,8 +25,9 @@ class RAM(PaperStep):
 
     Use it as ``pm.sample(step=RAM())``. It is a random walk that learns the size and the shape of its steps
     during tuning, mixed with long moves that follow the posterior's shape. If the model calls a Python
-    function, tuning also learns a cheap emulator of it, so that a draw costs about one call. The draws come
-    from the exact posterior. Most models need none of the arguments.
+    function, tuning also learns a cheap emulator of it, so that a draw costs about one call. Tuning
+    searches for other modes, and the chain moves between all that it finds. The draws come from the exact
+    posterior. Most models need none of the arguments.
 
     Parameters
     ----------
@@ -66,8 +67,9 @@ class RAM(PaperStep):
         proposal and its own decision, and one evaluation of the model serves them all.
     jumps : bool or "auto", default "auto"
         Whether to mix in t-pCN moves, as far as they pay. These can cross the posterior in one step, along
-        a learned transport map if it is curved. They need ``adapt="tune"``. "auto" also leaves them out with
-        a `pm.Simulator`, and above 300 dimensions.
+        a learned transport map if it is curved, and between modes.
+        They need ``adapt="tune"``. "auto" also leaves them out with a `pm.Simulator`, and above 300
+        dimensions.
     emulate : bool, "auto", an earlier run or its path, default "auto"
         Whether to learn an emulator of the model's Python functions. "auto" does so wherever that is
         possible, which needs at most 32 parameters that feed them. True raises an error where it is not
@@ -96,7 +98,8 @@ class RAM(PaperStep):
     See Also
     --------
     auto_blocks : Build the steps for a hierarchical model.
-    TemperedRAM : Sample a posterior that has several modes.
+    TemperedRAM : Sample a posterior that has very many modes.
+    evidence : Estimate the marginal likelihood of a finished run.
     black_box : Make a Python function part of a model.
     RAM.paper : The algorithm as it was published.
 

@@ -23,7 +23,7 @@ from .plan import Plan
 
 
 class TemperedRAM(AdaptiveStep):
-    """Parallel tempering with RAM at each level, for posteriors that have several modes.
+    """Parallel tempering with RAM at each level, for posteriors that have very many modes.
 
     Each chain runs a ladder of replicas. The cold one samples the posterior, and is the only one that is
     stored. Hotter ones sample flattened versions of it, and pass the modes that they find down the ladder.

@@ -37,6 +37,8 @@ _SCATTER = 2.5  # times the median error: a place that is undervalued by less ma
 _DOUBT = 0.6  # the error from which the acceptance rate is measured, and not only inferred
 _OUT_OF_REACH = 0.02  # the share of explored points that may lie beyond the emulator's reach
 _MISSED, _ROUNDS = 0.003, 5  # the share of the posterior that may be undervalued, in most of these rounds
+# A last round that finds this share undervalued is followed by more. The chain would stick in that tail:
+_STICKY, _MOST_EXTENSIONS = 1e-4, 2
 
 
 class _Assessment(NamedTuple):
@@ -64,7 +66,7 @@ class Training:
         self._latest: _Assessment
         self._proven: _Assessment | None = None  # the latest that has also stood a round of new calls
         self._is_calm = enough > 0  # the last round brought no great surprise
-        self.is_sound = False
+        self.is_sound, self._extensions = False, 0
 
     @property
     def error(self) -> float:
@@ -102,6 +104,8 @@ class Training:
         self._probed += np.abs(errors[:_PROBES]).tolist()
         self._is_calm = self._missed[-1] <= _MISSED and np.median(np.r_[0.0, errors[_PROBES:]]) > -UNDERVALUED
         self.is_sound &= self._is_calm
+        if is_last and self.is_sound and self._missed[-1] > _STICKY and self._extensions < _MOST_EXTENSIONS:
+            self.is_sound, self._extensions = False, self._extensions + 1
         if self._is_calm and self._latest.is_covered and self._latest.acceptance >= _LEAST_ACCEPTANCE:
             self._proven = self._latest
         if not self.is_sound or (self.nodes.fresh > 2 * self._round and not is_last):
