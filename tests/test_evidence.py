@@ -201,6 +201,7 @@ def test_draws_that_are_not_the_posteriors_are_refused(change, reason):
         (lambda: pm.HalfFlat("a"), "improper"),
         (lambda: pm.GaussianRandomWalk("a", init_dist=pm.Flat.dist(), steps=3), "improper"),
         (lambda: pm.CAR("a", np.zeros(2), 1 - np.eye(2), 0.5, 1.0), "constant"),
+        (lambda: pm.Censored("a", pm.Normal.dist(), 0, None), "point mass"),
         (lambda: pm.Poisson("a", 3), "Marginalise"),
         (
             lambda: pm.Simulator("a", lambda rng, m, size: rng.normal(m, 1, size), 0.0, observed=[1.0]),

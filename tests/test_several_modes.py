@@ -13,7 +13,8 @@ import pytest
 from harness import SEED, assert_follows, assert_mean, sample
 from scipy import stats
 
-from pymc_ram import RAM, black_box, plot_proposal, resume, sample_until, targets
+from pymc_ram import RAM, black_box, evidence, plot_proposal, resume, sample_until, targets
+from pymc_ram._adaptation.modes import screen
 from pymc_ram._diagnostics import modes as diagnostics
 
 QUIET = {"random_seed": SEED, "progressbar": False}
@@ -147,6 +148,46 @@ def test_a_phase_across_the_ends_of_its_interval(prior, is_solver):
     assert not is_solver or idata.sample_stats["total_calls"].max() < 2000
 
 
+def wall():
+    x = pm.Normal("x", 0, 3, shape=2)
+    pm.Normal("y", x[0] ** 2 + x[1] / 30, 0.2, observed=4.0)
+    pm.Potential("wall", pt.switch(x[0] > 2, -np.inf, 0.0))
+    return 2 / 3
+
+
+def kinks():
+    x, t = pm.Normal("x", 0, 3, shape=3), np.linspace(-1, 1, 12)
+    pm.Laplace("y", x[0] ** 2 + x[1] * t + x[2] * t**2, 0.3, observed=4 + np.sin(40 * t))
+    return 0.5
+
+
+def vague():
+    pm.Normal("y", pm.Normal("x", 0, 1000, shape=1) ** 2, 0.03, observed=[4.0])
+    return 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [wall, kinks, vague])
+def test_every_chain_finds_both_where_curvature_or_the_prior_misleads(case):
+    with pm.Model() as model:
+        weight = case()
+    idata = sample(
+        model, RAM(model=model), 400, 400, chains=4, initvals={"x": model.initial_point()["x"] + 1}
+    )
+    is_left = idata.posterior["x"].values[..., 0] < 0
+    assert is_left.any(axis=1).all()
+    assert_mean(is_left, weight, sd=0.5)
+
+
+@pytest.mark.slow
+def test_sample_until_tells_of_chains_that_found_different_modes(monkeypatch):
+    model, step = lost_sign(False)
+    searches = iter([screen.starts, screen.starts, screen.starts])
+    monkeypatch.setattr(screen, "starts", lambda *given: next(searches, lambda *_: [])(*given))
+    with pytest.warns(UserWarning, match="found different modes"):
+        sample_until(lambda: step, tune=300, chains=2, max_draws=300, model=model, cores=1, **QUIET)
+
+
 def told(caplog):
     return [each.getMessage() for each in caplog.records if "mode" in each.getMessage()]
 
@@ -172,7 +213,9 @@ def test_it_warns_of_more_modes_than_it_samples(caplog, monkeypatch):
     monkeypatch.setattr("pymc_ram._adaptation.modes.check.MOST_MODES", 3)
     with pm.Model() as model:
         pm.Potential("p", 20 * pt.cos(2 * np.pi * pm.Uniform("x", -0.5, 8.5)))
-        sample(model, RAM(), 100, 200, chains=1)
+        idata = sample(model, RAM(), 600, 200, chains=1)
+        with pytest.warns(UserWarning, match="left modes out"):
+            evidence(idata)
     assert "that the chain does not sample" in caplog.text
 
 

@@ -17,10 +17,13 @@ from . import thinning
 from .chain import TuningChain
 from .confinement import Confinement
 from .modes.climb import Mode
+from .modes.newton import LocalGaussian
 from .options import TuningOptions
 from .report import Tuned
 from .tuner import MetropolisTuner
 
+_REACH, _STRIDE, _MOST_STRIDES = 2.0, 2.0, 14  # standard deviations to where a width is sought, by doubling
+_LONGEST = 4.0  # scales, which that search does not pass
 _NEGLIGIBLE = 1e-3  # the share of the posterior that the modes which are given up may have in all
 _LAPLACE = 0.5  # of the weight that its peak suggests: no mode has less, in case another's fit is poor
 _EVENLY = 0.04  # of the weights: so much is shared evenly, in case one is far too low
@@ -37,7 +40,8 @@ class MultimodalTuner:
     def __init__(
         self, chain: Chain, options: TuningOptions, first: Metropolis, modes: Sequence[Mode]
     ) -> None:
-        self._chain, self._options, self._modes = chain, options, modes
+        self._chain, self._options = chain, options
+        self._modes = modes = [_measured(mode, chain) for mode in modes]
         self._tuners: list[MetropolisTuner] = []
         options = replace(options, is_warm=True, fast_start=True)
         for mode in modes:
@@ -153,6 +157,28 @@ class MultimodalTuner:
         chain.trace.clear()
         chain.state.totals[:] = 0.0
         return path
+
+
+def _measured(mode: Mode, chain: Chain) -> Mode:
+    """With widths from where the density has fallen. At a kink or a wall, the curvature misleads."""
+    (axes, _, scale), x, root = mode.gaussian, mode.call.x, mode.gaussian.root
+    floor = chain.log_density(x) - _REACH**2 / 2
+
+    def reach(row: np.ndarray) -> float:
+        length, is_inside = _REACH, chain.log_density(x + _REACH * row) > floor
+        factor = _STRIDE if is_inside else 1 / _STRIDE
+        for _ in range(_MOST_STRIDES):
+            if np.abs(length * factor * row / scale).max() > _LONGEST:
+                break
+            if (chain.log_density(x + length * factor * row) > floor) != is_inside:
+                break
+            length *= factor
+        return float(length * factor**0.5)
+
+    widths = np.linalg.norm(root / scale, axis=1) * [
+        (reach(row) + reach(-row)) / (2 * _REACH) for row in root
+    ]
+    return mode._replace(gaussian=LocalGaussian(axes, widths**-2.0, scale))
 
 
 def _local(kernel: Metropolis) -> LocalProposal:

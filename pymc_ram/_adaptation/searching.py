@@ -82,6 +82,7 @@ class SearchingTuner:
         """A curved mode is heavier than it looks, so the chain's own is given up only if it is far worse."""
         own, best = found.ends[0], found.modes[0]
         is_false = best.call.lp > own.call.lp + _HIGHER and best.log_mass > found.most_mass + _HEAVIER
+        is_false &= not (self._options.has_modes and any(mode is own for mode in found.modes))
         modes = [own] * (not is_false) + [mode for mode in found.modes if mode is not own]
         if len(modes) > 1 and self._options.has_modes:
             self._left_out, self._is_open = max(len(modes) - check.MOST_MODES, 0), found.is_open

@@ -19,6 +19,10 @@ APPROXIMATE = (
     " For the best approximate posterior within a budget, pass exact=False. `RAM(emulate=that_run)` can "
     "make it exact later."
 )
+OTHER_MODES = (
+    " The chains have found different modes, so their weights are wrong, whatever the ESS and R-hat say. "
+    "Start the chains with `initvals` in the mode that was found least often, or use TemperedRAM."
+)
 HUNG = (
     " A chain did not stop in time, and its last draws and calls are lost. If its solver hangs, give that a "
     "black_box(timeout=...). A worker of your own executor may still be busy with it."

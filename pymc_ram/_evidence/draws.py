@@ -14,7 +14,7 @@ from .._compat import Run
 from .._diagnostics import convergence
 from .._graphs import lowered
 from .._model.layout import Layout
-from .._results import record, stored_emulator
+from .._results import record, stored_emulator, stored_modes
 from .._results.blocks import StoredBlock, blocks_in
 
 _MOST = 8000  # draws in all that are transformed
@@ -52,6 +52,11 @@ class Draws(NamedTuple):
     @property
     def is_approximate(self) -> bool:
         return self.emulator is not None and stored_emulator.is_approximate(self.emulator)
+
+    @property
+    def lacks_modes(self) -> bool:
+        states = self.block.states if self.block else ()
+        return any(saved.lacks_modes for saved in states) or stored_modes.disagree(states)
 
     def effective_size(self, model: Model) -> float:
         """Raise unless they have converged."""

@@ -128,6 +128,9 @@ def evidence(
     for note in (*meaning.notes(model), *_of_failures(integrand)):
         logging.getLogger("pymc.ram").warning(note)
     _warn_if_unsure(found)
+    if draws.lacks_modes:
+        message = "Tuning has left modes out of this run, so the evidence may be far too low."
+        warnings.warn(message, stacklevel=2)
     missing = _compat.missing_constant(model, {slot.variable: slot.size for slot in draws.layout.slots})
     return Evidence(found.log + missing, found.error, integrand.calls)
 

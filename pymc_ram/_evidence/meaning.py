@@ -19,6 +19,7 @@ _WITHOUT_EVIDENCE = {
     (FlatRV, HalfFlatRV, ICARRV): "has an improper prior, whose constant is arbitrary. Give it a proper one",
     CARRV: "has a CAR law, of which PyMC leaves the constant out. Write it as an MvNormal",
 }
+_WITH_ATOMS = "Censored", "Hurdle", "DiracDelta"  # by name, since PyMC keeps some of their classes private
 
 
 def _ops(variable: TensorVariable, model: Model) -> Iterator[Op]:
@@ -35,6 +36,11 @@ def check(model: Model) -> None:
         for kinds, reason in _WITHOUT_EVIDENCE.items():
             if any(isinstance(op, kinds) for op in _ops(variable, model)):
                 raise ValueError(f"The model has no evidence to give: {variable.name} {reason}.")
+    for variable in model.free_RVs:
+        if any(kind in type(op).__name__ for op in _ops(variable, model) for kind in _WITH_ATOMS):
+            raise ValueError(
+                f"`evidence` cannot integrate over {variable.name}, whose prior has a point mass."
+            )
     if discrete := [rv.name for rv in model.free_RVs if np.dtype(rv.dtype).kind != "f"]:
         raise ValueError(
             f"`evidence` cannot sum over the discrete variable {discrete[0]}. Marginalise it, as pm.Mixture "

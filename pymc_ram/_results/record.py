@@ -151,6 +151,11 @@ class Saved:
         return int(self.arrays["modes"][0, 0]) if "modes" in self.arrays else 1
 
     @property
+    def lacks_modes(self) -> bool:
+        """As far as tuning knows."""
+        return "lacks_modes" in self.arrays and bool(self.arrays["lacks_modes"][0, 0])
+
+    @property
     def S(self) -> np.ndarray:
         return self.arrays["scale"][:, :, None] * unpack(self.arrays["factor"])
 

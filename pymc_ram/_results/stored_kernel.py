@@ -28,7 +28,7 @@ def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str
         *[("mean", d)] * (options.rule.shape == ShapeRule.COVARIANCE),
         *[("jump_centre", d), ("jump_factor", triangle)] * options.tpcn,
         *[("jump_share", 1), ("jump_length", 1)] * options.tpcn,
-        *[("modes", 1)] * options.has_modes,
+        *[("modes", 1), ("lacks_modes", 1)] * options.has_modes,
         *[("turns", 1)] * takes_turns,
     )  # fmt: skip
 
@@ -63,6 +63,7 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
     if law := kernel.tpcn:
         found |= {"jump_centre": law.centre, "jump_factor": pack(law.columns.swapaxes(1, 2))}
         found |= {"jump_share": law.share, "jump_length": law.length}
+    found["lacks_modes"] = np.full(members, bool(tuned.report.modes_left_out or tuned.report.has_open_search))
     found["modes"] = np.full(members, len(kernel.modes) if isinstance(kernel, Multimodal) else 1)
     if isinstance(kernel, Multimodal):
         found["map"] = stored_modes.flatten(kernel.modes)

@@ -8,6 +8,8 @@ from .._kernels.multimodal import LocalProposal
 from . import stored_map
 from .record import Saved, pack, unpack
 
+_SOME = 0.04  # more than a negligible mode is given
+
 
 def flatten(modes: Sequence[LocalProposal]) -> np.ndarray:
     parts = []
@@ -30,3 +32,13 @@ def modes_of(saved: Saved) -> list[LocalProposal]:
         own = stored_map.unflatten(transport, d) if size else None
         modes.append(LocalProposal(S, centre, factor.T, length, own, weight, int(label)))
     return modes
+
+
+def disagree(states: Sequence[Saved]) -> bool:
+    """Whether one chain has more modes of some weight than another has at all."""
+    weights = [_weights(modes_of(saved)) for saved in states if not saved.annexes["map"].is_lost]
+    return bool(weights and max((each > _SOME).sum() for each in weights) > min(map(len, weights)))
+
+
+def _weights(modes: Sequence[LocalProposal]) -> np.ndarray:
+    return np.bincount([m.label for m in modes], [m.weight for m in modes]) if modes else np.ones(1)

@@ -5,9 +5,12 @@ from typing import Any
 
 from pymc.stats.convergence import log_warnings, warn_divergences, warn_treedepth
 
+from .. import _compat
 from .._compat import Run
 from .._diagnostics import stopping as advice
 from .._diagnostics.convergence import Goal, constants
+from .._results import stored_modes
+from .._results.blocks import blocks_of
 from . import jobs
 from .engine import Engine
 from .resume import can_resume
@@ -49,6 +52,8 @@ class Ending:
             best = max(runner.chains, key=lambda chain: (chain.best[0], chain.draws)).best[1]
             calls = sum(chain.calls for chain in runner.chains)
             text = advice.no_draws(reason, calls, jobs.constrained(model, best), jobs.has_cache(model))
+        if sizes["draw"] >= self._engine.fewest_draws and _have_other_modes(idata):
+            text = (text + advice.OTHER_MODES).strip()
         if reason == "dead_worker":
             text += jobs.advice_on_deaths(model)
         if reason == "max_calls" and not self._approximation and self._engine.could_approximate:
@@ -61,3 +66,11 @@ class Ending:
             elif doubt:
                 text += f" {advice.not_vouched_for(doubt)}"
         return text and text + advice.HUNG * runner.has_hung
+
+
+def _have_other_modes(idata: Run) -> bool:
+    statistics = _compat.groups_of(idata).get("sample_stats", ())
+    try:
+        return "mode" in statistics and any(stored_modes.disagree(block.states) for block in blocks_of(idata))
+    except ValueError:  # a chain is too short to hold its state
+        return False

@@ -28,7 +28,9 @@ def restored(saved: Saved, plan: Plan, chain: Chain, monitor: Monitor) -> Tuned:
         kernel = Adapting(metropolis, rule_state, options)
     if options.transport and (annex := saved.annexes["map"]).is_lost:
         monitor.note([tuning.lost("transport map", annex.pieces, "mix more slowly")])
-    return Tuned(kernel, rule_state, Report(saved.draw, chain.state.members.copy()))
+    return Tuned(
+        kernel, rule_state, Report(saved.draw, chain.state.members.copy(), has_open_search=saved.lacks_modes)
+    )
 
 
 def _with_emulator(kernel: Metropolis, saved: Saved, plan: Plan, chain: Chain, monitor: Monitor) -> Kernel:

@@ -22,6 +22,10 @@ _WILD = 10.0  # times its promise: a step that loses more teaches the model noth
 _LOOSE = 0.4  # of the prior's width, for a standard deviation with the other coordinates fixed
 _WIDENING = 8.0
 _JOINED = 2.0  # standard deviations from a known mode
+_HIGHER, _CHASM = (
+    2.0,
+    50.0,
+)  # nats above it, and down on the way: a kink has then made it seem wide
 _FORESEEN = 0.2  # the error with which a model may predict one, as a share of the rise and of the distance
 _ON_THE_WAY = 1 - np.linspace(1, 0, 33)[1:] ** 2  # where a valley is looked for: most closely near that mode
 
@@ -155,10 +159,10 @@ class Climb:
     def _is_bound_for(self, mode: Mode) -> bool:
         """Whether the model foresees that mode's height, leads up to it, and has its own peak near it."""
         here, there = self._here, mode.call
-        if mode.holds(here.x):
-            return True
         with algebra():
             heights = self._implied(here.x + np.outer(_ON_THE_WAY, there.x - here.x))
+            if mode.holds(here.x) and here.lp < there.lp + _HIGHER and heights.min() > here.lp - _CHASM:
+                return True
             is_uphill = (np.maximum.accumulate(np.r_[here.lp, heights[:-1]]) < heights + _SLOW).all()
             if not (abs(heights[-1] - there.lp) < _FORESEEN * (there.lp - here.lp) and is_uphill):
                 return False

@@ -9,6 +9,8 @@ from .climb import Mode
 from .ways import Terrain
 
 _VALLEY = 2.0  # nats below the lower of two peaks. A chain crosses a shallower one by itself
+_BY_HEIGHT = 3.0  # nats by which the test of a peak's height is stricter than that of its mass
+_RIPPLE = 6.0  # nats by which a valley may be deeper within what seems to be the core of a mode
 _NEIGHBOURS = 3  # the nearest ends, to which a way is sought
 
 
@@ -24,7 +26,12 @@ class Distinct:
         return sorted(filter(self._matters, self.modes), key=lambda mode: -mode.log_mass)
 
     def _matters(self, end: Mode) -> bool:
-        return end.log_mass >= max(mode.log_mass for mode in self.modes) - self._negligible
+        """At a kink, the curvature says nothing of the mass. So a high peak matters in any case."""
+        heaviest, highest = np.max([(mode.log_mass, mode.call.lp) for mode in self.modes], axis=0)
+        return bool(
+            end.log_mass >= heaviest - self._negligible
+            or end.call.lp >= highest - self._negligible + _BY_HEIGHT
+        )
 
     def add_next(self, ends: Sequence[Mode], terrain: Terrain, noise: Callable[[Mode], float]) -> Mode | None:
         """Add and return the heaviest end that is a new mode. Its valleys may be deeper by its `noise`."""
@@ -50,7 +57,7 @@ class Distinct:
         domain = self._domain.about(x[None])
         places = domain.wrapped(np.array([other.call.x for other in others]))
         if any(other.holds(other.call.x + x - at) for other, at in zip(others, places, strict=True)):
-            return True
+            noise = max(noise, _RIPPLE)
         scale, terrain = end.gaussian.scale, terrain._replace(points=domain.wrapped(terrain.points))
         return any(
             terrain.has_way(x, places[i], end.gaussian, min(end.call.lp, others[i].call.lp) - _VALLEY - noise)

@@ -17,6 +17,7 @@ _LONGEST_STEP = 0.05  # of a coordinate's scale
 _WIDEST = 2.0  # scales: what stands for the standard deviation in a direction that has no curvature
 _EFFORT, _MOST_STEPS = 600, 8  # evaluations that a search may take, beyond its first step; and its steps
 _DAMPINGS, _BACKTRACKING = 0.8 ** np.arange(200), 0.5 ** np.arange(8)  # all of each are tried at once
+_INWARD = 2.5  # steps from a wall
 _NEGLIGIBLE = 0.01  # nats
 
 
@@ -31,11 +32,18 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def of(cls, function: Function, x: np.ndarray, value: np.ndarray, steps: np.ndarray) -> Self:
-        """By differences. Beside a wall, a direction gets a slope from its other side, and no curvature."""
-        values = function(x + curvature.offsets(steps))
+        """By differences. Beside a wall they are taken further inside, to find the curvature there."""
+        values, d, inward = function(x + curvature.offsets(steps)), len(steps), np.zeros(len(steps))
+        centre, sides = value, np.isfinite(values[: 2 * d]).reshape(2, d)
+        if (away := _INWARD * np.subtract(*sides, dtype=float)).any():
+            inside = function(x + away @ steps + np.vstack([0 * x, curvature.offsets(steps)]))
+            if np.isfinite(inside).all():
+                centre, values, inward = inside[0], inside[1:], away
         with np.errstate(all="ignore"):
-            found = curvature.derivatives(values - value, len(steps))
-        return cls(x, steps, value, *(np.where(np.isfinite(each), each, 0.0) for each in found))
+            slope, bends = (
+                np.where(np.isfinite(each), each, 0.0) for each in curvature.derivatives(values - centre, d)
+            )
+        return cls(x, steps, value, slope - bends @ inward, bends)
 
 
 class LocalGaussian(NamedTuple):

@@ -13,14 +13,18 @@ from .climb import Mode
 from .newton import Function
 from .prior import Prior
 
-_OF_PRIOR, _OF_MODE = (-1.5, 2.5), (1.0, 5.0)  # the powers of 2 between which their Gaussians are widened
+_OF_PRIOR, _OF_MODE = (-1.5, 2.5), (1.0, 7.0)  # the powers of 2 between which their Gaussians are widened
 _FROM_PRIOR = 2 / 3  # the share of the random points
-_ALONG_AN_AXIS = np.outer([-1, 1], [3, 5, 8, 12, 20, 32]).ravel()  # in a mode's standard deviations
+_ALONG_AN_AXIS = np.outer(
+    [-1, 1], [3, 5, 8, 12, 20, 32, 100, 300, 1000]
+).ravel()  # in a mode's standard deviations
 _ACROSS_PRIOR = np.outer([-1, 1], [0.3, 0.8, 1.4, 2.2, 3.2, 4.5]).ravel()  # and in the prior's
 _TOWARD = 0.02, 0.3  # the shares of the way to the peak between which a point is compared with another
-_FALL = 1e-3  # nats
-_HIGHEST = 3  # one in so many of the points that pass is high enough to start from
-_MOST_KNOWN, _MOST_PASSED = 64, 2000  # ends, the heaviest; and points that get a second look
+_FALL, _VALLEY = 1e-3, 1.0  # nats, at the first look and at the second
+_HIGHEST = 3  # one in so many of the points that pass both is high enough to start from
+_MOST_KNOWN = 64  # ends, the heaviest
+_ONE_IN, _FEWEST_PASSED = 50, 30  # of the points, the highest that pass, get a second look
+_STEPS, _FIRST_STEP, _FACTORS = 30, 0.07, (1.2, 0.9)  # of `_raised`. The second is of the way to a peak
 _RIVALS, _ON_THE_WAY = 3, np.array([0.05, 0.15, 0.35, 0.6, 0.85])  # which is toward so many peaks, here
 
 
@@ -29,26 +33,52 @@ def starts(
     points: int, wanted: int,
 ) -> list[np.ndarray]:  # fmt: skip
     """Return at most the number `wanted`. It looks at so many random `points`, and along each axis."""
+    known = sorted(ends, key=lambda end: -end.log_mass)[:_MOST_KNOWN]
+    peaks, highest = np.array([end.call.x for end in known]), max(end.call.lp for end in known) + _VALLEY
+
+    def likeliest(x: np.ndarray) -> np.ndarray:
+        """The peaks in whose basins each point most probably lies, by rank and point."""
+        with algebra():
+            expected = np.array(
+                [end.call.lp - end.gaussian.distances(x - end.call.x) ** 2 / 2 for end in known]
+            )
+        return np.asarray(peaks[np.argsort(-expected, axis=0)[:_RIVALS]])
+
+    def limited(x: np.ndarray) -> np.ndarray:
+        return prior.limited(x, modes[0].call.x)
+
     with algebra():
-        x = np.vstack([_random(rng, prior, modes, points), *(_on_axes(prior, mode) for mode in modes)])
-        x, known = (
-            prior.limited(x, modes[0].call.x),
-            sorted(ends, key=lambda end: -end.log_mass)[:_MOST_KNOWN],
+        x = limited(
+            np.vstack([_random(rng, prior, modes, points), *(_on_axes(prior, mode) for mode in modes)])
         )
-        peaks = np.array([end.call.x for end in known])
-        expected = np.array([end.call.lp - end.gaussian.distances(x - end.call.x) ** 2 / 2 for end in known])
-        nearer = x + rng.uniform(*_TOWARD, (len(x), 1)) * (peaks[expected.argmax(axis=0)] - x)
-    lp = density(x)
-    passed = np.flatnonzero((density(nearer) < lp - _FALL) | (lp > max(end.call.lp for end in known) + 1))
-    high = passed[np.argsort(-lp[passed])[: np.clip(len(passed) // _HIGHEST, wanted, _MOST_PASSED)]]
-    if len(high) > wanted:
-        likeliest = peaks[np.argsort(-expected[:, high], axis=0)[:_RIVALS]]
-        ways = x[high] + _ON_THE_WAY[:, None, None, None] * (likeliest - x[high])
-        has_valleys = (
-            density(ways.reshape(-1, x.shape[1])).reshape(ways.shape[:-1]).min(axis=0) < lp[high] - _FALL
-        ).all(axis=0)
-        high = high[has_valleys] if has_valleys.any() else high
-    return _spread(x[high], peaks, wanted)
+    lp, owners = density(x), likeliest(x)[0]
+    passed = np.flatnonzero(
+        (density(x + rng.uniform(*_TOWARD, (len(x), 1)) * (owners - x)) < lp - _FALL) | (lp > highest)
+    )
+    if not len(high := passed[np.argsort(-lp[passed])[: max(points // _ONE_IN, _FEWEST_PASSED)]]):
+        return []
+    x, lp = _raised(rng, lambda x: density(limited(x)), x[high], lp[high], np.abs(x[high] - owners[high]))
+    x, order = limited(x), np.argsort(-lp)
+    ways = x + _ON_THE_WAY[:, None, None, None] * (likeliest(x) - x)
+    lowest = density(ways.reshape(-1, x.shape[1])).reshape(ways.shape[:-1]).min(axis=0)
+    apart = order[((lowest < lp - _VALLEY).all(axis=0) | (lp > highest))[order]]
+    return _spread(x[apart[: max(len(apart) // _HIGHEST, wanted)]], peaks, wanted)
+
+
+def _raised(
+    rng: np.random.Generator, density: Function, x: np.ndarray, lp: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By short random steps, which are kept if they lead uphill. That costs far less than a climb."""
+    lengths = _FIRST_STEP * lengths
+    for _ in range(_STEPS):
+        there = density(y := x + lengths * rng.standard_normal(x.shape))
+        is_higher = (there > lp)[:, None]
+        x, lp, lengths = (
+            np.where(is_higher, y, x),
+            np.maximum(there, lp),
+            lengths * np.where(is_higher, *_FACTORS),
+        )
+    return x, lp
 
 
 def _spread(x: np.ndarray, peaks: np.ndarray, count: int) -> list[np.ndarray]:
@@ -76,4 +106,4 @@ def _on_axes(prior: Prior, mode: Mode) -> np.ndarray:
     x, cov = mode.call.x, mode.gaussian.root.T @ mode.gaussian.root
     along = x + _ALONG_AN_AXIS[:, None, None] * (cov / np.sqrt(cov.diagonal())[:, None])
     across = np.where(np.eye(len(x), dtype=bool), prior.at(_ACROSS_PRIOR, x)[:, None], x)
-    return np.vstack([*along, *across])
+    return np.vstack([*along, *across, x * (1 - 2 * np.eye(len(x))), -x])  # data often lose a sign
