@@ -2,7 +2,8 @@
 
     python benchmarks/modes.py [SAMPLER ...]
 
-It needs the `peers` extra. Each sampler runs at rising efforts, until all seeds are within both tolerances.
+It needs the `peers` extra. RAM and nautilus run at rising efforts, until all seeds are within both
+tolerances. The other two have their defaults.
 """
 
 import sys
@@ -62,9 +63,9 @@ def smc(problem, solver, particles, seed):
 
 SAMPLERS = {
     "RAM": (ram, (400, 1000, 3000)),
-    "nautilus": (nautilus, (100, 400, 1600)),
-    "dynesty": (dynesty, (500, 1500)),
-    "SMC": (smc, (1000, 4000)),
+    "nautilus": (nautilus, (100, 400)),
+    "dynesty": (dynesty, (500,)),
+    "SMC": (smc, (2000,)),
 }
 
 
@@ -91,9 +92,7 @@ def measure(name, sampler):
 
 
 if __name__ == "__main__":
-    samplers = sys.argv[1:] or list(SAMPLERS)
-    found = {name: [in_new_process(measure, name, each) for each in samplers] for name in PROBLEMS}
-    for i, title in enumerate(("Weights", "Evidence")):
-        print(
-            table([title, *samplers], [[name, *(cells[i] for cells in row)] for name, row in found.items()])
-        )
+    print(table(["Sampler", "Problem", "Calls for the weights", "For the evidence"], []), end="")
+    for sampler in sys.argv[1:] or SAMPLERS:
+        for name in PROBLEMS:
+            print("|", " | ".join([sampler, name, *in_new_process(measure, name, sampler)]), "|", flush=True)

@@ -64,6 +64,14 @@ def solver():
     return [RAM()], "x", stats.rv_histogram((density[1:] + density[:-1], grid))
 
 
+def modes():
+    x = pm.Normal("x", 1, 3, shape=1)
+    pm.Normal("y", Box(np.abs, output=pt.dvector)(x), 0.2, observed=[4.0])
+    grid = np.linspace(-6, 6, 4001)
+    density = stats.norm.pdf(grid, 1, 3) * stats.norm.pdf(np.abs(grid), 4, 0.2)
+    return [RAM()], "x", stats.rv_histogram((density[1:] + density[:-1], grid))
+
+
 def woven():
     mu = pm.Normal("mu")
     theta = pm.Normal("theta", mu, pm.HalfNormal("tau", 0.1), shape=3)
@@ -77,4 +85,4 @@ def woven():
 
 
 FIRST_RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered)}
-RUNS = FIRST_RUNS | {run.__name__: run for run in (curve, solver, ladder, woven)}
+RUNS = FIRST_RUNS | {run.__name__: run for run in (curve, solver, ladder, woven, modes)}

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from counted import Solver
-from harness import SEED, Z_LIMIT, assert_mean, sample, slow_but_the_first
+from harness import SEED, Z_LIMIT, assert_mean, sample
 from scipy import integrate, special, stats
 
 from pymc_ram import RAM, _compat, black_box, evidence, sample_until
@@ -72,9 +72,16 @@ def two_modes():
     return np.log(stats.norm.pdf([4, -4], 1, 9.04**0.5).sum())
 
 
-@pytest.mark.contract
 @pytest.mark.parametrize(
-    "case", slow_but_the_first([bounded, simplex, matrix, correlations, circular, two_modes])
+    "case",
+    [
+        bounded,
+        *(pytest.param(case, marks=pytest.mark.slow) for case in (simplex, circular, two_modes)),
+        *(
+            pytest.param(case, marks=[pytest.mark.slow, pytest.mark.contract])
+            for case in (matrix, correlations)
+        ),
+    ],
 )
 def test_closed_forms(case):
     """From our own statistics, and then from the draws alone."""

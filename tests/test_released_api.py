@@ -119,6 +119,7 @@ SAVED = [
     (4, "ladder"),
     *((5, name) for name in ("woven", "blocks", "curve", "solver", "ladder")),
     (6, "solver"),
+    (7, "modes"),
 ]
 
 
