@@ -37,6 +37,7 @@ SIGNATURES = {  # the arguments that may be given by position, then those by key
         "make_step",
         "ess rhat max_draws max_time executor tune chains cores initvals random_seed model progressbar",
     ),
+    "evidence": ("idata", "model random_seed batch executor progressbar"),
     "targets.student": ("mu cov df", ""),
     "targets.gaussian": ("cov", ""),
     "targets.mixture": ("d", ""),
