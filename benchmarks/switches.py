@@ -97,6 +97,7 @@ PROPOSALS = {
 EMULATOR = {
     "Climbs from the prior": patch.object(emulating, "THOROUGH", ends.Effort(1, 1)),
     "Looking across an interval's ends": patch.object(mode_by_mode, "_AT_AN_END", np.inf),
+    "Looking across zero": patch.object(mode_by_mode, "_across_zero", lambda *_: []),
     "Hops": patch.object(ends.Ends, "is_on_plateau", False),
     "Ruling out logarithms": patch.object(prior.Prior, "rule_out_logarithms", _nothing),
     "Reusing slopes": patch.object(climb, "_MOST_REUSES", 0),

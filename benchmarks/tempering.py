@@ -46,12 +46,7 @@ def measure(kind, places, split, d):
 
 if __name__ == "__main__":
     header = ["Modes", "d", "RAM: error", "ESS a second", "TemperedRAM: error", "ESS a second"]
-    rows = [
-        [
-            case[0] ** case[1],
-            case[2],
-            *(cell for kind in ("RAM", "TemperedRAM") for cell in in_new_process(measure, kind, *case)),
-        ]
-        for case in CASES
-    ]
-    print(table(header, rows))
+    print(table(header, []), end="")
+    for case in CASES:
+        cells = [cell for kind in ("RAM", "TemperedRAM") for cell in in_new_process(measure, kind, *case)]
+        print(table(header, [[case[0] ** case[1], case[2], *cells]]).splitlines()[-1], flush=True)

@@ -1,12 +1,13 @@
 """An emulator for each mode in turn, with more climbs for as long as new modes appear."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._kernels.target import SurrogateFailure
 from .._surrogate.emulator import Surrogate
-from .._surrogate.oracle import Oracle
+from .._surrogate.nodes import Nodes
+from .._surrogate.oracle import Call, Oracle
 from .._surrogate.training import Training
 from .first_fit import FirstFit
 from .modes.climb import Mode
@@ -22,13 +23,13 @@ _NEGLIGIBLE = 6.0  # nats of mass
 _CLIMBS, _SINCE = 10, 2  # for each mode; and times those that it took to find the latest
 _NOISE = 4.0  # times an emulator's error: by so much the peak of a solver's ripple may lie above it
 _AT_AN_END = 3.0  # log odds, which is within 5% of an interval's end
-_FEW_NATS, _ALIKE = 6.0, 4.0  # below the usual log density, for a call there; and for its mirror image
+_FEW_NATS, _ALIKE = 6.0, 6.0  # below the usual log density, for a call there; and for its mirror image
 _LEAST_CALLS = 30  # for each input, without which no training begins
 _HASTE = 50  # draws of the surrogate chain in each of the true chain's
 
 
 class ModeByMode:
-    """Most posteriors have one mode, and then this makes no call, unless that leans on an interval's end."""
+    """Most posteriors have one mode, and then this makes no call, but at a few of its mirror images."""
 
     def __init__(
         self, oracle: Oracle, fit: FirstFit, first: Schedule, mode: Mode,
@@ -84,29 +85,24 @@ class ModeByMode:
         self._under_way = None
 
     def _search_on(self, mode: Mode, schedule: Schedule) -> None:
-        starts, count = self._across_ends(schedule), len(self._distinct.heavy)
+        starts, count = self._mirror_images(mode, schedule), len(self._distinct.heavy)
         climbs = max(_CLIMBS * count, _SINCE * self._search.ends.number_of(mode)) if count > 1 else 0
         if starts or climbs:
             self._search.add(starts, climbs)
             self._search.go_on(self._left() / 2)
 
-    def _across_ends(self, schedule: Schedule) -> list[np.ndarray]:
-        """If a parameter is periodic, a mode that leans on one end of its interval goes on at the other."""
-        nodes, points, heights = schedule.training.nodes, [], []
-        high = [call for call in nodes.calls if call.lp > nodes.level - _FEW_NATS]
-        for i in nodes.inputs[self._oracle.is_interval[nodes.inputs]] if high else ():
-            for side in (-1, 1):
-                call = high[int(np.argmax([side * each.x[i] for each in high]))]
-                mirrored = np.where(np.arange(len(call.x)) == i, -call.x, call.x)
-                if side * call.x[i] > _AT_AN_END and schedule.chain.log_density(mirrored) < call.lp - _ALIKE:
-                    points.append(mirrored)
-                    heights.append(call.lp - _ALIKE)
-        calls = (
-            self._oracle.evaluate(np.array(points), is_venture=True)
-            if 0 < len(points) <= self._left()
-            else []
-        )
-        return [call.x for call, height in zip(calls, heights, strict=False) if call.lp > height]
+    def _mirror_images(self, mode: Mode, schedule: Schedule) -> list[np.ndarray]:
+        """Those that the solver puts about as high as the originals, and the emulator does not."""
+        nodes, oracle = schedule.training.nodes, self._oracle
+        pairs = [
+            (image, call.lp - _ALIKE)
+            for call, image in (*_across_ends(oracle, nodes), *_across_zero(oracle, nodes, mode.call))
+            if schedule.chain.log_density(image) < call.lp - _ALIKE
+        ]
+        if not 0 < len(pairs) <= self._left():
+            return []
+        images, lowest = map(np.array, zip(*pairs, strict=True))
+        return list(images[oracle.log_densities(images) > lowest])
 
     def _next(self) -> None:
         while mode := self._new_mode():
@@ -157,3 +153,26 @@ class ModeByMode:
         comparable = (mode for mode in heavy if mode.log_mass > heavy[0].log_mass - COMPARABLE)
         report.modes_left_out = sum(not any(mode is each for each in self.modes) for mode in comparable)
         report.has_open_search = len(heavy) > 1 and not self._has_run_dry
+
+
+def _negated(x: np.ndarray, i: int) -> np.ndarray:
+    return np.where(np.arange(len(x)) == i, -x, x)
+
+
+def _across_ends(oracle: Oracle, nodes: Nodes) -> Iterator[tuple[Call, np.ndarray]]:
+    """If a parameter is periodic, a mode that leans on one end of its interval goes on at the other."""
+    high = [call for call in nodes.calls if call.lp > nodes.level - _FEW_NATS]
+    for i in nodes.inputs[oracle.is_interval[nodes.inputs]] if high else ():
+        for side in (-1, 1):
+            call = high[int(np.argmax([side * each.x[i] for each in high]))]
+            if side * call.x[i] > _AT_AN_END:
+                yield call, _negated(call.x, i)
+
+
+def _across_zero(oracle: Oracle, nodes: Nodes, peak: Call) -> Iterator[tuple[Call, np.ndarray]]:
+    """Data often lose a parameter's sign. The solver is spared a sign that the prior speaks against."""
+    assert peak.outputs is not None
+    for i in nodes.inputs[~oracle.is_log[nodes.inputs]]:
+        own, other = oracle.replay(np.array([peak.x, image := _negated(peak.x, i)]), peak.outputs, prior=True)
+        if other > own - _ALIKE:
+            yield peak, image

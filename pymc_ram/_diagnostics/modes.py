@@ -22,7 +22,7 @@ def news(weights: np.ndarray) -> str:
     if len(weights) < 2:
         return ""
     shown = ", ".join(f"{weight:.{int(weight < 0.01)}%}" for weight in weights[:_SHOWN])
-    shown += ", ..." * (len(weights) > _SHOWN)
+    shown += " and so on" * (len(weights) > _SHOWN)
     return (
         f"Tuning found {len(weights)} modes, with weights of about {shown}. "
         'The chain moves between them, and sample_stats["mode"] gives each draw\'s. There may be others.'
