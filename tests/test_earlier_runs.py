@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from counted import Spectrum
-from harness import TAILS, assert_follows, sample
+from harness import TAILS, assert_follows, assert_mean, sample
 from scipy import stats
 
 from pymc_ram import RAM, black_box
@@ -125,22 +125,21 @@ def test_a_run_that_holds_no_calls_is_refused(tmp_path):
 
 @pytest.mark.parametrize("how", ["a wider prior", "a start in it", "the earlier run"])
 @pytest.mark.slow
-def test_another_mode_is_told(how, caplog, monkeypatch):
+def test_another_mode_is_sampled(how, monkeypatch):
     with pm.Model() as model:
         x = pm.Normal("x", centre := pm.Data("centre", 2.0), width := pm.Data("width", 0.4))
         pm.Normal("y", black_box()(np.square)(x), 0.3, observed=4.0)
     run = sample(model, RAM(model=model), 100, 100, chains=1)
-    assert "another mode" not in caplog.text
+    assert (run.posterior["x"] > 0).all()
     centre.set_value(0.0)
     width.set_value(2.0)
     if how == "the earlier run":
         run = sample(model, RAM(model=model), 200, 100, chains=1, initvals={"x": 1.0})
     if how != "a wider prior":
         monkeypatch.setattr("pymc_ram._surrogate.memory.unsearched", lambda *_: np.zeros((0, 1)))
-    caplog.clear()
     start = {"x": -1.0 if how == "a start in it" else 1.0}
-    sample(model, RAM(model=model, emulate=run), 200, 100, chains=1, initvals=start)
-    assert "what may be another mode" in caplog.text
+    refit = sample(model, RAM(model=model, emulate=run), 400, 100, chains=1, initvals=start)
+    assert_mean(refit.posterior["x"].values < 0, 0.5, min_ess=100, sd=0.5)
 
 
 @pytest.mark.parametrize("change", ["data", "prior", "constraint", "solver"])

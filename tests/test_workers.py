@@ -334,3 +334,13 @@ def test_a_deterministic_under_nutpie(fails, caplog):
     else:
         x, found = in_time(run)
         np.testing.assert_array_equal(found, x[..., None] * np.arange(3))
+
+
+def test_a_forked_worker_keeps_its_engine_after_an_error(monkeypatch):
+    """Or the next chain's failure to build one could be reported in place of the solver's."""
+    job = pool.Job({}, 0, 1, name="forked")
+    monkeypatch.setitem(pool._IDLE, job.name, [object()])
+    monkeypatch.setattr(pool, "segment_of", lambda *_: 1 / 0)
+    for _ in range(2):
+        with pytest.raises(ZeroDivisionError):
+            pool._advance(job, pool.Order(0, None, 1, 1))

@@ -84,7 +84,7 @@ def _advance(job: Job, order: Order) -> Segment | None:
             )
         finally:
             _is_busy = False
-    idle.append(engine)
+            idle.append(engine)  # after an error too: a forked worker cannot build another for the next chain
     return segment._replace(calls=calling.calls_made() - before)
 
 
