@@ -20,6 +20,10 @@ def check_count(name: str, value: object, least: int, auto: bool = False) -> Non
     check(name, value, is_count or is_auto, '"auto" or ' * auto + f"an integer of at least {least}")
 
 
+def check_executor(value: object) -> None:
+    check("executor", value, value is None or hasattr(value, "submit"), "a concurrent.futures executor")
+
+
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     deviations = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
     if (

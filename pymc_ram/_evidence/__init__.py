@@ -1,7 +1,7 @@
 """The marginal likelihood of a finished run.
 
 estimate    the public function
-    course      which draws are used, and where the true calls go
+course      which draws are used, and where the true calls go
 meaning     which models have an evidence, and what it then means
 draws       a run's draws on the unconstrained scale, and whether they can serve
 proposal    a normalised law near the posterior

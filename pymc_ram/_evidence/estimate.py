@@ -14,7 +14,7 @@ from pymc.util import RandomState, get_random_generator
 from rich.progress import BarColumn, Progress, TextColumn
 
 from .. import _compat
-from .._checks import check, check_count
+from .._checks import check_count, check_executor
 from .._compat import Run
 from .._model.extent import Extent
 from .._process import calling
@@ -97,9 +97,7 @@ def evidence(
     """
     check_count("batch", batch, 1)
     executor = _compat.as_executor(executor)
-    check(
-        "executor", executor, executor is None or hasattr(executor, "submit"), "a concurrent.futures executor"
-    )
+    check_executor(executor)
     model = _compat.mended(pm.modelcontext(model))
     meaning.check(model)
     draws = Draws.of(idata, model)

@@ -12,7 +12,7 @@ import pymc as pm
 from pymc.util import RandomState, get_random_generator
 
 from .. import _compat
-from .._checks import check, check_count, is_number
+from .._checks import check, check_count, check_executor, is_number
 from .._compat import Run
 from .._diagnostics.convergence import Goal
 from .._process import calling
@@ -155,9 +155,7 @@ def sample_until(
     if cores is not None:
         check_count("cores", cores, 1)
     executor = _compat.as_executor(executor)
-    check(
-        "executor", executor, executor is None or hasattr(executor, "submit"), "a concurrent.futures executor"
-    )
+    check_executor(executor)
     check("cores", cores, cores is None or executor is None, "left out with an `executor`")
     model = _compat.mended(pm.modelcontext(model))
     check("model", model, bool(model.free_RVs), "one with free variables")
