@@ -79,7 +79,6 @@ def adopt(tuning: TuningChain, S: np.ndarray) -> None:
 def adopt_covariance(tuning: TuningChain, root: np.ndarray) -> np.ndarray:
     """Set S for a Gaussian whose covariance is root^T root, and return the Cholesky factor of that."""
     with algebra():
-        lower = np.linalg.qr(root, mode="r").T
-        lower = lower * np.sign(lower.diagonal())
+        lower = suggestions.cholesky_of_root(root.T[None])[0]
         adopt(tuning, tuning.rule.spread * lower[None])
     return np.asarray(lower)

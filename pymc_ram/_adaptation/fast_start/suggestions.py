@@ -92,10 +92,10 @@ def factor_of(relative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values = np.where(values[:, -1:] > 0, np.maximum(values, 1e-12 * values[:, -1:]), 1.0)
     logs = np.log(values)
     differs = np.abs(logs - logs.mean(axis=1, keepdims=True)).max(axis=1) > _WORTH_A_TRIAL
-    return _triangular(vectors * np.sqrt(values)[:, None, :]), differs
+    return cholesky_of_root(vectors * np.sqrt(values)[:, None, :]), differs
 
 
-def _triangular(root: np.ndarray) -> np.ndarray:
+def cholesky_of_root(root: np.ndarray) -> np.ndarray:
     """The Cholesky factor of root root^T, without forming that product."""
     lower = np.linalg.qr(root.swapaxes(1, 2), mode="r").swapaxes(1, 2)
     return lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None, :]
@@ -106,4 +106,4 @@ def clip_eigenvalues(S: np.ndarray, lowest: float, highest: float) -> np.ndarray
     if lowest == 0 and highest == np.inf:
         return S
     vectors, lengths, _ = np.linalg.svd(S)
-    return _triangular(vectors * np.clip(lengths, np.sqrt(lowest), np.sqrt(highest))[:, None, :])
+    return cholesky_of_root(vectors * np.clip(lengths, np.sqrt(lowest), np.sqrt(highest))[:, None, :])
