@@ -226,6 +226,11 @@ def test_and_of_those_that_a_short_tuning_has_not_reached(caplog, monkeypatch):
     assert "1 more mode that the chain does not sample" in caplog.text
 
 
+def test_and_of_a_tuning_that_ended_before_the_search(caplog):
+    sample(*lost_sign(False), 10, 30, chains=1)
+    assert "before its search for other modes" in caplog.text
+
+
 @pytest.mark.parametrize(("stay", "warns"), [(3, False), (400, True)])
 def test_it_warns_of_a_chain_that_seldom_changes_its_mode(stay, warns):
     labels = np.arange(1000) // stay % 2

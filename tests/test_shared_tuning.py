@@ -41,7 +41,8 @@ def test_the_chains_start_apart(monkeypatch):
     with pytest.warns(UserWarning, match="R-hat"):
         starts = until(max_draws=5)[0].posterior["x"].values[:, 0]
     assert len(np.unique(starts, axis=0)) == 4
-    assert np.ptp(starts[:, 0]) > 1.5
+    squares = ((ridge(starts.T) - ridge(starts.T).mean(axis=1, keepdims=True)) ** 2).sum() / 3
+    assert squares > stats.chi2(6).ppf(0.25) / 3  # which one in four sets of posterior draws falls short of
 
 
 def test_starts_in_modes_that_the_kernel_lacks_are_still_told_apart():

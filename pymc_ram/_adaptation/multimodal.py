@@ -11,7 +11,7 @@ from scipy.special import softmax
 from .._algebra import algebra
 from .._kernels.chain import Chain
 from .._kernels.metropolis import Metropolis
-from .._kernels.multimodal import LocalProposal, Multimodal
+from .._kernels.multimodal import LocalProposal, Multimodal, mixture_of
 from .._kernels.trace import Path, Trace
 from . import thinning
 from .chain import TuningChain
@@ -191,7 +191,7 @@ def _log_mass(mode: Mode, local: LocalProposal, kernel: Metropolis, path: Path) 
     """The ratio of the density to its proposal's is about constant, and is then the mass."""
     if not len(path.points):
         return mode.log_mass + len(mode.call.x) / 2 * np.log(2 * np.pi)
-    alone = Multimodal.of([local], kernel.walk, kernel.domain, 0.0, 1).components.mixture
+    alone = mixture_of([local], kernel.domain.circles)
     return float(np.median(path.marks["lp"] - alone.logpdf(path.points)))
 
 

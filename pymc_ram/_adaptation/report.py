@@ -84,6 +84,7 @@ class Report:
     mode_weights: np.ndarray = field(default_factory=lambda: np.ones(1))  # by the kernel's labels
     modes_left_out: int = 0  # that are known to be separate, and to matter
     has_open_search: bool = False  # it ended while new modes still appeared
+    lacks_search: bool = False  # tuning ended before it was due
     has_late_ladder: bool = False  # it was built only at the end
     has_short_ladder: bool = False
     emulator_failure: str | None = None

@@ -84,8 +84,9 @@ class SearchingTuner:
         is_false = best.call.lp > own.call.lp + _HIGHER and best.log_mass > found.most_mass + _HEAVIER
         is_false &= not (self._options.has_modes and any(mode is own for mode in found.modes))
         modes = [own] * (not is_false) + [mode for mode in found.modes if mode is not own]
+        self._is_open = found.is_open
         if len(modes) > 1 and self._options.has_modes:
-            self._left_out, self._is_open = max(len(modes) - check.MOST_MODES, 0), found.is_open
+            self._left_out = max(len(modes) - check.MOST_MODES, 0)
             self._tuner = MultimodalTuner(
                 self.tuning.chain, self._options, self._first, modes[: check.MOST_MODES]
             )
@@ -96,9 +97,7 @@ class SearchingTuner:
 
     def freeze(self) -> Tuned:
         report = (tuned := self._tuner.freeze()).report
-        report.modes, report.modes_left_out, report.has_open_search = (
-            self._others,
-            self._left_out,
-            self._is_open,
-        )
+        report.modes, report.modes_left_out = self._others, self._left_out
+        report.has_open_search = self._is_open
+        report.lacks_search = bool(self._oracle and self._ordinary.factor.fast_start)
         return tuned

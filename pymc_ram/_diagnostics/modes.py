@@ -37,6 +37,9 @@ def of_search(report: Report) -> Iterator[Finding]:
     elif report.has_open_search:
         message = "The search for modes ended while new ones still appeared, so the draws may well lack some."
         yield Finding("modes", f"{message} {advice}")
+    elif report.lacks_search and not report.is_untuned:
+        message = f"With tune={report.draws}, tuning ended before its search for other modes."
+        yield Finding("search", f"{message} Raise `tune` (1,000 is usual).")
 
 
 def exchange(weights: np.ndarray, labels: np.ndarray, draws: int) -> Iterator[Finding]:

@@ -19,37 +19,38 @@ class Course:
     """Draws that a proposal is fitted to cannot also judge it. So the first half of each chain fits."""
 
     def __init__(self, draws: Draws, integrand: Integrand, rng: np.random.Generator, batch: int) -> None:
-        self._integrand, self._rng, self._batch, extent = integrand, rng, batch, integrand.density.extent
-        x, lp, circles = draws.x, draws.lp, np.flatnonzero(extent.is_periodic)
+        self._integrand, self._rng, self._batch = integrand, rng, batch
         self._emulated = integrand.emulated(draws.emulator)
-        if lp is not None:
-            self._check(lp[0, -1], x[0, -1], draws.is_approximate)
-        if not integrand.is_costly:
-            lp = integrand(x.reshape(-1, x.shape[2])).reshape(x.shape[:2])
-            if not np.isfinite(lp).all():
-                refuse_model("it rules out some of the run's draws")
+        x, lp = draws.x, self._log_densities(draws)
+        extent, d = integrand.density.extent, x.shape[2]
+        circles, is_bridged = np.flatnonzero(extent.is_periodic), lp is not None and not draws.is_approximate
         if not (law := draws.block and proposal.stored(draws.block.states, circles)):
-            half = x.shape[1] // 2 if lp is not None and not draws.is_approximate else x.shape[1]
-            law = proposal.fitted(
-                x[:, :half].reshape(-1, x.shape[2]),
-                None if lp is None else lp[:, :half].ravel(),
-                extent.is_log,
-                circles,
-            )
-            x, lp = (x, None) if half == x.shape[1] or lp is None else (x[:, half:], lp[:, half:])
-        self._law, self._x = law, x.reshape(-1, x.shape[2])
-        self._posterior = (
-            None if lp is None or draws.is_approximate else lp - law.logpdf(self._x).reshape(lp.shape)
-        )
+            half = x.shape[1] // 2 if is_bridged else x.shape[1]
+            heights = None if lp is None else lp[:, :half].ravel()
+            law = proposal.fitted(x[:, :half].reshape(-1, d), heights, extent.is_log, circles)
+            if lp is not None and is_bridged:
+                x, lp = x[:, half:], lp[:, half:]
+        self._law, self._x, self._posterior = law, x.reshape(-1, d), None
+        if lp is not None and is_bridged:
+            self._posterior = lp - law.logpdf(self._x).reshape(lp.shape)
         self._sample: tuple[np.ndarray, np.ndarray, Bridge] | None = None  # unless it is emulated
+
+    def _log_densities(self, draws: Draws) -> np.ndarray | None:
+        """At the draws, by this model. None if that is costly, and the run has not stored them."""
+        x = draws.x
+        if draws.lp is not None:
+            self._check(draws.lp[0, -1], x[0, -1], draws.is_approximate)
+        if self._integrand.is_costly:
+            return draws.lp
+        if not np.isfinite(lp := self._integrand(x.reshape(-1, x.shape[2]))).all():
+            refuse_model("it rules out some of the run's draws")
+        return lp.reshape(x.shape[:2])
 
     def _check(self, stored: float, x: np.ndarray, is_approximate: bool) -> None:
         if is_approximate and not self._emulated:
             return
         found = self._emulated(x[None])[0] if is_approximate and self._emulated else self._integrand.at_draw
-        if not np.isclose(
-            found, stored, rtol=1e-5 if self._integrand.density.layout.is_rounded else 1e-9, atol=1e-3
-        ):
+        if not self._integrand.density.layout.agree(found, stored):
             refuse_model(
                 f"its log density at the last draw is {found:.8g}, where the run stored {stored:.8g}"
             )
@@ -82,8 +83,8 @@ class Course:
             more = self._law.sample(self._rng, count)
             points, ratios = np.vstack([points, more]), np.r_[ratios, self._ratios(self._integrand, more)]
         bridge = Bridge(ratios, self._posterior)
-        self._sample = points, bridge.f(ratios), bridge
-        return bridge.estimate(Mean.of(bridge.f(ratios)))
+        self._sample = points, (f := bridge.f(ratios)), bridge
+        return bridge.estimate(Mean.of(f))
 
     def _corrected(self, emulated: Callable[[np.ndarray], np.ndarray], count: int) -> Estimate:
         """The mean of f on the emulator, plus that of its error. True calls go where f is large."""

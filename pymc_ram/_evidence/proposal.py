@@ -10,7 +10,7 @@ from .._adaptation.transport.sample import Sample
 from .._adaptation.transport.search import Search
 from .._algebra import algebra
 from .._kernels.map_mixture import MapMixture
-from .._kernels.multimodal import LocalProposal
+from .._kernels.multimodal import LocalProposal, mixture_of
 from .._kernels.transport import TransportMap
 from .._results.record import Saved, unpack
 from .._results.stored_map import map_of
@@ -25,7 +25,7 @@ _MOST_SPLITS = 8  # in a row
 def stored(states: Sequence[Saved], circles: np.ndarray) -> MapMixture | None:
     """None unless each chain has a map or several modes. Without those, a fit to the draws is as good."""
     by_chain = [modes_of(saved) or _single(saved) for saved in states[:_MOST_CHAINS]]
-    return _mixture([mode for modes in by_chain for mode in modes], circles) if all(by_chain) else None
+    return mixture_of([mode for modes in by_chain for mode in modes], circles) if all(by_chain) else None
 
 
 def _single(saved: Saved) -> list[LocalProposal]:
@@ -33,11 +33,6 @@ def _single(saved: Saved) -> list[LocalProposal]:
         return []
     factor = unpack(saved.arrays["jump_factor"])[0]
     return [LocalProposal(factor, saved.arrays["jump_centre"][0], factor.T, 1.0, transport, 1.0, 0)]
-
-
-def _mixture(modes: Sequence[LocalProposal], circles: np.ndarray) -> MapMixture:
-    maps, weights = zip(*(each for mode in modes for each in mode.components()), strict=True)
-    return MapMixture.of(maps, np.array(weights), circles)
 
 
 def fitted(points: np.ndarray, lp: np.ndarray | None, is_log: np.ndarray, circles: np.ndarray) -> MapMixture:
@@ -48,7 +43,7 @@ def fitted(points: np.ndarray, lp: np.ndarray | None, is_log: np.ndarray, circle
             x, factor = points[rows], _factor(points[rows])
             transport = _map(x, lp[rows], is_log)
             modes.append(LocalProposal(factor, x.mean(axis=0), factor.T, 1.0, transport, len(rows), 0))
-        return _mixture(modes, circles)
+        return mixture_of(modes, circles)
 
 
 def _factor(x: np.ndarray) -> np.ndarray:

@@ -41,6 +41,11 @@ class LocalProposal(NamedTuple):
         return [(linear, share * self.weight), (self.transport, (1 - share) * self.weight)]
 
 
+def mixture_of(modes: Sequence[LocalProposal], circles: np.ndarray) -> MapMixture:
+    maps, weights = zip(*(each for mode in modes for each in mode.components()), strict=True)
+    return MapMixture.of(maps, np.array(weights), circles)
+
+
 class _Components(NamedTuple):
     mixture: MapMixture
     owners: np.ndarray  # the local proposal of each
@@ -68,14 +73,9 @@ class Multimodal(Metropolis):
         cls, modes: Sequence[LocalProposal], walk: Walk, domain: Domain, share: float, iterations: int
     ) -> Self:
         """`walk` gives the law of the steps, and `share` is that of the other moves."""
-        owners, maps, weights = zip(
-            *((k, *each) for k, mode in enumerate(modes) for each in mode.components()), strict=True
-        )
-        components = _Components(
-            MapMixture.of(maps, np.array(weights), domain.circles),
-            np.array(owners, np.intp),
-            np.array([modes[k].length for k in owners]),
-        )
+        owners = np.array([k for k, mode in enumerate(modes) for _ in mode.components()], np.intp)
+        lengths = np.array([mode.length for mode in modes])[owners]
+        components = _Components(mixture_of(modes, domain.circles), owners, lengths)
         first = max(modes, key=lambda mode: mode.weight)
         own = TPCN._make(
             np.array([each], float) for each in (first.centre, first.columns, first.length, share)

@@ -68,6 +68,10 @@ class Layout:
     def is_rounded(self) -> bool:
         return any(slot.dtype != "float64" for slot in self.slots)
 
+    def agree(self, lp: float, stored: float) -> bool:
+        """Whether a log density is the one that a run has stored, but for rounding."""
+        return bool(np.isclose(lp, stored, rtol=1e-5 if self.is_rounded else 1e-9, atol=1e-3))
+
     @cached_property
     def members(self) -> int:
         first = self.slots[0]

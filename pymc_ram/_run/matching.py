@@ -136,9 +136,8 @@ def check_log_densities(steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBl
         ]
         point, saved = point_of(blocks, places), block.states[0].lp
         found = step._block.log_density(point)
-        close = np.isclose(found, saved, rtol=1e-5 if block.layout.is_rounded else 1e-9, atol=1e-3)
         if (
-            not close
+            not block.layout.agree(found, saved)
             and not step._block.density.is_random
             and not abs(step._block.log_density(point) - found) > 0
         ):

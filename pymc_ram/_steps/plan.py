@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from .._adaptation import searching
 from .._adaptation.chain import TuningChain
@@ -47,7 +48,7 @@ class Plan:
             bool(self.emulation and self.emulation.economy.spares_a_worker) and not self.tuning.is_conditional
         )
 
-    @property
+    @cached_property
     def has_modes(self) -> bool:
         """Whether its kernel may have several."""
         return self.tuning.has_modes and (self._searches or bool(self.emulation))
