@@ -5,6 +5,8 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
 
 import numba
 import numpy as np
@@ -15,21 +17,22 @@ from .._numba.addresses import NAMES, arrays_in_table, numpy_name, table_entries
 from .tape import OFF_SCRIPT, Tape, key_of
 
 _SOURCE = """
-def python_call({inputs}):
-    head = carray(pointer({head}), 5, np.intp)
+def python_call(head_address, tape_key, key, {inputs}):
+    head = carray(pointer(head_address), 5, np.intp)
     is_native, cursor, rows, count, width = head[0], head[1], head[2], head[3], head[4]
     if is_native:
         row = carray(pointer(rows), (count, width), np.intp)[min(cursor, count - 1)]
-        if cursor >= count or row[0] != {tape_key}:
+        if cursor >= count or row[0] != tape_key:
             raise LookupError({off_script!r})
         head[1], table = cursor + 1, row[1:]
         return {played}
-    address = call_python({function_id}, {key}, ({copies}))
+    address = call_python({function_id}, key, ({copies}))
     if not address:
         raise RuntimeError("A black box raised an exception.")
     table = carray(pointer(address), {length}, np.intp)
     return {outputs}
 """
+_BOUND = "lambda {inputs}: python_call(intp({head}), intp({tape_key}), intp({key}), {inputs})"
 _CALLS: "weakref.WeakValueDictionary[int, PythonCall]" = weakref.WeakValueDictionary()
 
 
@@ -42,6 +45,33 @@ def _dispatch(key: int, *numbers: int) -> int:
         # No Python is there to receive it, as on nutpie's threads, which can catch only Numba's exceptions.
         logging.getLogger("pymc.ram").exception("A black box raised an exception.")
         return 0
+
+
+def _names(count: int) -> str:
+    return ", ".join(f"a{i}" for i in range(count))
+
+
+@cache
+def _python_call(inputs: int, outputs: tuple[tuple[np.dtype, int], ...]) -> Callable[..., Any]:
+    """One serves all functions of a kind, since it takes half a second to compile."""
+    views, length = arrays_in_table(outputs)
+    taped = arrays_in_table([(np.dtype(np.float64), ndim) for _, ndim in outputs])[0]
+    source = _SOURCE.format(
+        inputs=_names(inputs),
+        copies="".join(f"np.asarray(a{i}).copy(), " for i in range(inputs)),  # now C-contiguous
+        outputs=", ".join(f"{each}.copy()" for each in views),
+        played=", ".join(
+            f"{each}.copy()" if dtype == "float64" else f"{each}.astype({numpy_name(dtype)})"
+            for each, (dtype, _) in zip(taped, outputs, strict=True)
+        ),
+        off_script=OFF_SCRIPT, function_id=id(_dispatch), length=length,
+    )  # fmt: skip
+    exec(source, names := {**NAMES, "call_python": native.call_python})
+    return _compiled(names["python_call"])
+
+
+def _compiled(function: Any) -> Any:
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
 class _Results:
@@ -72,22 +102,12 @@ class PythonCall:
         self._call = call
         self._inputs = [(np.dtype(v.dtype), v.ndim) for v in inputs]
         self._results: dict[int, _Results] = {}  # by thread. Python forgets the locals of one of nutpie's
-        views, length = arrays_in_table([(np.dtype(v.dtype), v.ndim) for v in outputs])
-        taped = arrays_in_table([(np.dtype(np.float64), v.ndim) for v in outputs])[0]
-        source = _SOURCE.format(
-            inputs=", ".join(f"a{i}" for i in range(len(inputs))),
-            copies="".join(f"np.asarray(a{i}).copy(), " for i in range(len(inputs))),  # now C-contiguous
-            outputs=", ".join(f"{each}.copy()" for each in views),
-            played=", ".join(
-                f"{each}.copy()" if v.dtype == "float64" else f"{each}.astype({numpy_name(v.dtype)})"
-                for each, v in zip(taped, outputs, strict=True)
-            ),
-            head=tape.head.ctypes.data, tape_key=key_of([v.type for v in outputs]), off_script=OFF_SCRIPT,
-            function_id=id(_dispatch), key=id(self), length=length,
+        source = _BOUND.format(
+            inputs=_names(len(inputs)), head=tape.head.ctypes.data,
+            tape_key=key_of([v.type for v in outputs]), key=id(self),
         )  # fmt: skip
-        names = {**NAMES, "call_python": native.call_python}
-        exec(source, names)
-        self.function = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(names["python_call"])
+        shared = _python_call(len(inputs), tuple((np.dtype(v.dtype), v.ndim) for v in outputs))
+        self.function = _compiled(eval(source, {"python_call": shared, "intp": np.intp}))
         _CALLS[id(self)] = self
 
     def run(self, numbers: tuple[int, ...]) -> int:

@@ -14,22 +14,8 @@ from numba.core.dispatcher import Dispatcher
 from pytensor.compile import Function
 
 from .._numba import native
-from .._numba.addresses import NAMES, arrays_in_table, table_entries, view
+from .._numba.addresses import table_entries, view
 from .._numba.jit import IS_INTERPRETED
-
-_SOURCE = """
-def callback(table_address, x_address, out_address):
-    table = carray(pointer(table_address), {length}, np.intp)
-    x = carray(pointer(x_address), table[1], np.float64)
-    out = carray(pointer(out_address), table[2], np.float64)
-    has_failed = carray(pointer(table[3]), 1, np.intp)
-    has_failed[0] = 0
-    result = call(table[0], (x, {context}))[0]
-    if len(result) != len(out):
-        raise ValueError("The size of a term of the log density depends on the sampled variables.")
-    for i in range(len(out)):
-        out[i] = np.nan if has_failed[0] else result[i]
-"""
 
 
 @cache
@@ -37,10 +23,13 @@ def _native_callback(
     result: numba.types.Type, kinds: tuple[numba.types.Array, ...]
 ) -> tuple[Dispatcher, int]:
     """Compile the glue for one signature. It finds the function and its arrays in a table of addresses."""
-    arrays, length = arrays_in_table([(np.dtype(str(kind.dtype)), kind.ndim) for kind in kinds[1:]], start=4)
-    names = {**NAMES, "call": native.caller(result, kinds)}
-    exec(_SOURCE.format(length=length, context=", ".join(arrays)), names)
-    callback = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(names["callback"])
+    call = native.term_caller(result, kinds)
+
+    @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    def callback(table: int, x: int, out: int) -> None:
+        if not call(table, x, out):
+            raise ValueError("The size of a term of the log density depends on the sampled variables.")
+
     return callback, native.address_of(callback, native.CALLBACK_ARGUMENTS)[0]
 
 

@@ -23,9 +23,9 @@ def numpy_name(dtype: DTypeLike) -> str:
     return "np.bool_" if np.dtype(dtype).kind == "b" else f"np.{np.dtype(dtype).name}"
 
 
-def arrays_in_table(kinds: Sequence[tuple[np.dtype, int]], start: int = 0) -> tuple[list[str], int]:
+def arrays_in_table(kinds: Sequence[tuple[np.dtype, int]]) -> tuple[list[str], int]:
     """Return source that views each (dtype, ndim) in a variable `table`, and the table's length."""
-    sources = []
+    sources, start = [], 0
     for dtype, ndim in kinds:
         shape = "".join(f"table[{start + 1 + axis}], " for axis in range(ndim))
         sources.append(f"carray(pointer(table[{start}]), ({shape}), {numpy_name(dtype)})")
