@@ -10,7 +10,7 @@ demo: install
 	$(BIN)/python examples/quickstart.py
 
 test: install
-	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadfile --slow=$(SLOW)
+	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadfile --no-loadscope-reorder --slow=$(SLOW)
 
 # At the lowest version of each dependency that pyproject.toml allows. That takes Python 3.11.
 test-lowest:

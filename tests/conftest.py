@@ -15,9 +15,8 @@ import pytensor  # noqa: E402
 import pytest  # noqa: E402
 from harness import SEED  # noqa: E402
 
-# PyMC 5 would spend minutes on compiling its own helpers to C. The tests that start a process still do.
-if pytensor.__version__.startswith("2."):
-    pytensor.config.cxx = ""
+# PyMC would spend minutes on compiling its own helpers and constants to C.
+pytensor.config.cxx = ""
 
 # These files test how PyMC, PyTensor and ArviZ treat us, as the tests that are marked `contract` do. Only
 # they run with `--slow=contract`. The others judge our own numerics and processes, which no version changes.
@@ -25,6 +24,8 @@ CONTRACT = {
     "arguments", "black_boxes", "decorator", "gate", "independence", "plots", "pymc_contract", "released_api",
     "saved_runs", "transforms",
 }  # fmt: skip
+
+FORKING = {"batches", "cache", "isolation", "repeats", "sample_until", "workers"}
 
 
 def pytest_addoption(parser):
@@ -44,7 +45,12 @@ def pytest_collection_modifyitems(config, items):
 
     left_out = {item for item in items if not is_wanted(item)}
     config.hook.pytest_deselected(items=list(left_out))
-    items[:] = [item for item in items if item not in left_out]
+    items[:] = sorted((item for item in items if item not in left_out), key=_turn)
+
+
+def _turn(item):
+    """Forks are quick while a process is small. And the longest files go first, so that all end together."""
+    return item.path.stem[len("test_") :] not in FORKING, -item.path.stat().st_size
 
 
 def pytest_runtest_setup(item):

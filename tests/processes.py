@@ -3,11 +3,15 @@
 import ctypes
 import faulthandler
 import multiprocessing
+import multiprocessing.forkserver
 import os
 import signal
+import sys
 import time
 import traceback
 from contextlib import contextmanager, suppress
+from functools import cache
+from unittest import mock
 
 import psutil
 
@@ -15,6 +19,25 @@ LIMIT = 180  # seconds
 QUICK_START = os.environ | {
     "PYTENSOR_FLAGS": "cxx=,mode=FAST_COMPILE"
 }  # PyMC then compiles nothing of its own
+
+
+@cache
+def unforked():
+    """A context whose workers get all by pickle, as spawned ones do. Those take ten seconds each to start."""
+    (context := multiprocessing.get_context("forkserver")).set_forkserver_preload(["warmed"])
+    path = os.pathsep.join([os.path.dirname(__file__), *sys.path])
+    with mock.patch.dict(os.environ, PYTHONPATH=path):
+        multiprocessing.forkserver.ensure_running()
+    return context
+
+
+def dask_cluster():
+    """Two worker processes on loopback."""
+    import dask
+    from distributed import LocalCluster
+
+    dask.config.set({"distributed.worker.multiprocessing-method": unforked().get_start_method()})
+    return LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
 
 
 @contextmanager

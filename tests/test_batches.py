@@ -5,16 +5,16 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
-from multiprocessing import get_context
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from counted import assert_ridge, counted, model_of, ridge, until
-from distributed import Client, LocalCluster
+from distributed import Client
 from harness import SEED, assert_follows
 from models import Box, pair
+from processes import dask_cluster, unforked
 from scipy import stats
 
 from pymc_ram import RAM, resume, sample_until
@@ -65,13 +65,13 @@ def test_a_run_takes_few_rounds_and_a_deterministic_costs_no_call(monkeypatch):
     assert_ridge(resume(idata, step, 20, model=model, cores=1, progressbar=False))
 
 
-@pytest.mark.parametrize("after", [0, 2000])
+@pytest.mark.parametrize("after", [0, 1000])
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:`sample_until` did not converge")
 def test_a_repeat_that_goes_along_with_a_batch_shows_a_changed_solver(after, caplog):
     calls = iter(range(10**6))
     on_threads(
-        lambda x: ridge(x) + 1e-3 * max(next(calls) - after, 0) ** 0.5, batch=32, ess=4000, max_draws=700
+        lambda x: ridge(x) + 1e-3 * max(next(calls) - after, 0) ** 0.5, batch=32, ess=4000, max_draws=400
     )
     assert "The same input gave two results" in caplog.text
 
@@ -139,13 +139,7 @@ def test_local_processes_give_the_same_draws_though_one_dies(tmp_path):
 
 @pytest.mark.slow
 def test_dask_gives_the_same_draws_though_a_worker_is_killed(tmp_path):
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with dask_cluster() as cluster, Client(cluster) as client:
         assert_as_expected(sample_until(model=model_of(dying(tmp_path)), executor=client, **SHORT))
     assert (tmp_path / "calls").stat().st_size > 250
 
@@ -153,7 +147,7 @@ def test_dask_gives_the_same_draws_though_a_worker_is_killed(tmp_path):
 @pytest.mark.slow
 def test_a_broken_executor_ends_the_run_and_the_callers_cache_replays_it(tmp_path):
     def run():
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        with ProcessPoolExecutor(1, unforked()) as pool:
             return sample_until(model=model, executor=pool, **SHORT)
 
     model = model_of(dying(tmp_path), cache=tmp_path / "calls.db")

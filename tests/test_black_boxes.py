@@ -136,15 +136,6 @@ def test_an_op_that_cannot_be_pickled_samples():
     assert_follows(sample(model, step, tune=300).posterior["x"][..., 0], stats.norm(0, 3**-0.5))
 
 
-@pytest.mark.slow
-@pytest.mark.contract
-def test_a_black_box_reaches_a_spawned_worker():
-    model, _ = black_box()
-    step = RAM(model=model)
-    runs = [sample(model, step, 20, 50, cores=cores, mp_ctx="spawn").posterior["x"] for cores in (1, 2)]
-    np.testing.assert_array_equal(*runs)
-
-
 def test_a_solver_that_several_terms_share_is_called_once():
     box = Box(standard_normal)
     with pm.Model():

@@ -44,10 +44,11 @@ def random_hierarchy(rng):
 @given(st.integers(0, 2**32), st.sets(st.integers(0, 4), min_size=1, max_size=3))
 @pytest.mark.slow
 @pytest.mark.contract
+@THROUGH_PYTHON
 def test_a_blocks_logp_difference_is_the_whole_models(seed, members):
     rng = np.random.default_rng(seed)
     model = random_hierarchy(rng)
-    step = RAM([model[f"v{i}"] for i in members], model=model)
+    step = RAM([model[f"v{i}"] for i in members], model=model, compile_kwargs={"mode": "FAST_COMPILE"})
     whole = compile_graph(model.value_vars, model.logp(), mode="FAST_COMPILE", on_unused_input="ignore")
     for _ in range(2):  # the second time, the other blocks have moved
         start = {name: rng.normal(size=value.shape) for name, value in model.initial_point().items()}

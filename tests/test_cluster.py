@@ -9,9 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client
 from harness import SEED, assert_mean
 from models import hierarchy, hierarchy_posterior, pair
+from processes import dask_cluster, unforked
 from pytensor.compile.ops import wrap_py
 
 from pymc_ram import RAM, proposal_cov, resume, sample_on
@@ -21,10 +22,7 @@ SHORT = {"draws": 30, "tune": 100, "chains": 3, "random_seed": SEED}
 
 @pytest.fixture(scope="module")
 def client():
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    )
-    with cluster, Client(cluster) as connected:
+    with dask_cluster() as cluster, Client(cluster) as connected:
         yield connected
 
 
@@ -46,10 +44,10 @@ def test_the_draws_depend_on_the_seed_alone(client, expected, capsys):
     assert "3/3" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", [lambda: get_context("fork"), unforked], ids=["forked", "unforked"])
 @pytest.mark.slow
 def test_a_process_pool_gives_the_same_draws(expected, context):
-    with ProcessPoolExecutor(2, get_context(context)) as pool:
+    with ProcessPoolExecutor(2, context()) as pool:
         idata = sample_on(pool, lambda: RAM(), model=pair(), **SHORT)
     np.testing.assert_array_equal(idata.posterior["x"], expected.posterior["x"])
     xr.testing.assert_equal(proposal_cov(idata), proposal_cov(expected))

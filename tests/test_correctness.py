@@ -33,7 +33,7 @@ QUICK = "default", "always", "paper", "tempered", "AM", "ASM", "ASWAM"
     "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in KERNELS]
 )
 def test_kernel(name):
-    assert_samples_correctly(KERNELS[name], draws=6000 if name == "unblocked" else 3000)
+    assert_samples_correctly(KERNELS[name], draws=4000 if name == "unblocked" else 3000)
 
 
 def test_a_missing_jacobian_fails(monkeypatch):

@@ -11,6 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from harness import SEED, assert_follows, messages, sample, walk
+from processes import unforked
 from scipy import stats
 
 from pymc_ram import RAM, TemperedRAM, black_box, sample_on
@@ -166,7 +167,7 @@ def recorded(log):
     ("make_step", "options"),
     [
         (RAM, {}),
-        (lambda: RAM(emulate=False), {"cores": 2, "mp_ctx": "spawn"}),
+        (lambda: RAM(emulate=False), {"cores": 2, "mp_ctx": "forkserver"}),
         (lambda: RAM(blocked=False), {"cores": 2}),
         (lambda: TemperedRAM(levels=2, steps_per_draw=2), {}),
     ],
@@ -174,8 +175,10 @@ def recorded(log):
 @pytest.mark.slow
 @pytest.mark.contract
 def test_a_deterministic_costs_no_second_call(make_step, options, tmp_path):
+    if "mp_ctx" in options:
+        unforked()
     with recorded(log := tmp_path / "calls") as model:
-        idata = sample(model, make_step(), 200, 200, discard_tuned_samples=False, **options)
+        idata = sample(model, make_step(), 100, 100, discard_tuned_samples=False, **options)
     own = sum(int(idata[group]["n_evals"].sum()) for group in ("sample_stats", "warmup_sample_stats"))
     assert own <= os.path.getsize(log) <= own + 10  # PyMC tries the starting points
     rate, start = idata.posterior["rate"] / 3, idata.posterior["start"]

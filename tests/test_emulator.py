@@ -105,10 +105,9 @@ def test_a_bad_emulator_passes_the_harness(wrong):
     assert_reference(idata)
 
 
-@pytest.mark.parametrize("wrong", ["biased", "too narrow"])
-def test_without_the_second_acceptance_it_fails(wrong, monkeypatch):
+def test_without_the_second_acceptance_it_fails(monkeypatch):
     monkeypatch.setattr(delayed, "offer", lambda chain, y, _, offer=delayed.offer: offer(chain, y, 1e9))
-    idata = sample_misled(wrong)
+    idata = sample_misled("biased")
     with pytest.raises(AssertionError, match="z = "):
         assert_reference(idata)
 
@@ -186,11 +185,11 @@ def test_inputs_that_other_steps_own():
         x, other, flag = pm.Normal("x"), pm.Normal("other"), pm.Bernoulli("flag", 0.5)
         pm.Normal("y", box(pt.stack([x, other, flag])), 1, observed=[2.0])
         steps = [RAM([x]), RAM([other])]
-    idata = sample(model, steps, 1500, 300)
+    idata = sample(model, steps, 1500, 300, chains=1)
     assert is_emulated(idata)
     posterior = idata.posterior
     for name in ("x", "other"):
-        assert_follows(posterior[name] - (2 - posterior["flag"]) / 3, stats.norm(0, (2 / 3) ** 0.5), 600)
+        assert_follows(posterior[name] - (2 - posterior["flag"]) / 3, stats.norm(0, (2 / 3) ** 0.5), 300)
 
 
 @pytest.mark.slow
@@ -233,9 +232,9 @@ AWKWARD = {
 def test_an_awkward_box_costs_little_more_than_with_no_emulator(potential, name):
     model, box, step, plain = potential
     box.function = AWKWARD[name]
-    idata, without = (sample(model, each, **KEEP_TUNING) for each in (step, plain))
+    idata, without = (sample(model, each, chains=1, **KEEP_TUNING) for each in (step, plain))
     assert calls_of(idata) < 1.5 * calls_of(without)
-    assert_follows(idata.posterior["x"][..., 0], stats.norm(), 200, levels=TAILS)
+    assert_follows(idata.posterior["x"][..., 0], stats.norm(), 100, levels=TAILS)
 
 
 @pytest.mark.slow

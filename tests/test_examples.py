@@ -1,8 +1,10 @@
 """The examples, and the Python in the docs and the docstrings, run, and get the right answers."""
 
 import doctest
+import logging
 import re
 import runpy
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -170,7 +172,9 @@ def test_several_modes():
 
 
 @pytest.mark.slow
-def test_the_papers_experiments_run_and_resume(capsys, monkeypatch):
+def test_the_papers_experiments_run_and_resume(capsys, caplog, monkeypatch):
+    monkeypatch.setattr(reproduce_paper, "ProcessPoolExecutor", lambda count, _: ThreadPoolExecutor(count))
+    caplog.set_level(logging.INFO, "pymc")  # it is put back afterwards, and the tasks change it
     every = experiments.tasks
     keep = {("RAM", 2, 1.0), ("RAM", 10, 1.0)}
     monkeypatch.setattr(experiments, "tasks", lambda *given: [t for t in every(*given) if t[1:4] in keep])

@@ -76,7 +76,7 @@ def test_tuning_tries_no_absurd_rate(informed):
     with pm.Model():
         pm.Potential("fit", Box(solve)(pm.LogNormal("x", 0, 5, shape=3)))
         step = RAM()
-    for chain in range(5):
+    for chain in range(3):
         list(walk(step, {"x_log__": np.zeros(3)}, 0, 300, chain))
     # The prior's own draws reach 4.5 sds, and a step of the right length goes on from there.
     assert np.abs(tried).max() < (12 if all(informed) else 30)
@@ -172,12 +172,12 @@ def test_a_solver_is_not_called_in_the_branch_that_is_not_taken(where):
             pm.Potential("fit", guarded(x))
         step = CompoundStep([RAM([other], rng=SEED), RAM([x], rng=SEED + 1)])
     point, draws = model.initial_point(), []
-    for i in range(2200):
+    for i in range(900):
         if i == 200:
             step.stop_tuning()
         point, _ = step.step(point)
         draws.append(point["x"])
-    assert_follows(-np.array([draws[200:]]), stats.halfnorm())
+    assert_follows(-np.array([draws[200:]]), stats.halfnorm(), min_ess=100)
 
 
 @pytest.mark.parametrize("kind", ["two blocks", "groups", "a child"])

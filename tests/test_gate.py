@@ -206,9 +206,10 @@ def test_a_sparse_matrix_as_data():
 
 @pytest.mark.slow
 @pytest.mark.contract
-def test_an_inner_graph_reaches_a_spawned_worker():
+def test_boxes_reach_a_spawned_worker_in_an_inner_graph_too():
     with pm.Model() as model:
-        pm.Potential("fit", -0.5 * scanned(Box(np.sin, output=pt.dvector), pm.Normal("x", shape=2)) ** 2)
+        x = pm.Normal("x", shape=2)
+        pm.Potential("fit", Box(np.sum)(x) - 0.5 * scanned(Box(np.sin, output=pt.dvector), x) ** 2)
         step = RAM()
     runs = [sample(model, step, 20, 50, cores=cores, mp_ctx="spawn").posterior["x"] for cores in (1, 2)]
     np.testing.assert_array_equal(*runs)

@@ -7,13 +7,14 @@ import sys
 from pathlib import Path
 
 import pytest
+from processes import QUICK_START
 
 pytestmark = pytest.mark.slow
 
 
 def python(script, **environment):
     return subprocess.Popen(
-        [sys.executable, "-u", "-c", script], cwd=Path(__file__).parent, env={**os.environ, **environment},
+        [sys.executable, "-u", "-c", script], cwd=Path(__file__).parent, env={**QUICK_START, **environment},
         stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True,
     )  # fmt: skip
 
@@ -44,7 +45,7 @@ def announce(trace, draw):
 signal.signal(signal.SIGINT, signal.default_int_handler)
 with pair():
     idata = pm.sample(
-        100_000, tune=100, step=RAM(steps_per_draw=50_000), chains={cores}, cores={cores}, callback=announce,
+        100_000, tune=100, step=RAM(steps_per_draw=5_000), chains={cores}, cores={cores}, callback=announce,
         progressbar=False, compute_convergence_checks=False,
     )
 assert 0 < idata.posterior.sizes["draw"] < 100_000 and np.isfinite(proposal_cov(idata)).all()
@@ -56,7 +57,7 @@ print("kept")
 
 
 def test_only_the_first_run_says_that_it_compiles(tmp_path):
-    script = "from models import pair; from pymc_ram import RAM; RAM(model=pair()); RAM(model=pair())"
+    script = "from models import pair; from pymc_ram import RAM; [RAM.paper(model=pair()) for _ in range(2)]"
     counts = [output_of(python(script, NUMBA_CACHE_DIR=str(tmp_path))).count("Compiling") for _ in range(2)]
     assert counts == [1, 0]
 
@@ -77,7 +78,7 @@ with pm.Model() as model:
     step = RAM(emulate=False, initial_point=start)
 print("RESULT", [float(draw["lp"]) for _, draw in walk(step, start, 100)])
 """
-    flags = f"base_compiledir={tmp_path},cxx="
+    flags = f"base_compiledir={tmp_path},cxx=,mode=FAST_COMPILE"
     cold, warm = (output_of(python(script, PYTENSOR_FLAGS=flags)).split("RESULT")[1] for _ in range(2))
     assert cold == warm
 
@@ -94,7 +95,7 @@ from pymc_ram import TemperedRAM
 
 model, _ = black_box()
 with model:
-    steps = RAM(), RAM(jumps=True), TemperedRAM(levels=2, steps_per_draw=4)
+    steps = RAM(), TemperedRAM(levels=2, steps_per_draw=4)
 for step in steps:
     assert_follows(sample(model, step, 500, 200).posterior["x"][..., 0], stats.norm(), min_ess=100)
 with hierarchy() as model:
@@ -103,7 +104,7 @@ mean, sd, _ = hierarchy_posterior()
 assert_follows(sample(model, steps, 500, 100).posterior["mu"], stats.norm(mean[0], sd[0]), min_ess=100)
 """
     assert "NUMBA_DISABLE_JIT is set" in output_of(
-        python(script, NUMBA_DISABLE_JIT="1", PYTENSOR_FLAGS="linker=cvm")
+        python(script, NUMBA_DISABLE_JIT="1", PYTENSOR_FLAGS="linker=cvm,cxx=")
     )
 
 
@@ -111,7 +112,7 @@ assert_follows(sample(model, steps, 500, 100).posterior["mu"], stats.norm(mean[0
 def test_the_first_run_has_a_fork_compile_the_sampler_and_ends_it(tmp_path):
     script = f"""
 import pathlib, psutil
-from processes import is_running, wait_until
+from processes import QUICK_START, is_running, wait_until
 from pymc_ram import RAM
 from pymc_ram._steps.first_run import compiling_aside
 

@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 from harness import assert_follows, assert_mean, factor, positions, sample, walk
 from models import pair
+from processes import unforked
 from pymc.step_methods.arraystep import ArrayStepShared
 from scipy import stats
 
@@ -43,6 +44,7 @@ def assert_same_run(first, second):
 @pytest.mark.contract
 def test_workers_give_the_same_draws(steps, context, request):
     step = request.getfixturevalue(steps)
+    context = unforked() if context == "forkserver" else context
     sequential = sample(pair(), step, 30, 100)
     assert_same_run(sequential, sample(pair(), step, 30, 100, cores=2, mp_ctx=context))
     assert not np.isin(*sequential.posterior["x"].values).any()

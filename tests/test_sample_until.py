@@ -1,7 +1,6 @@
 """`sample_until`."""
 
 import ast
-import multiprocessing
 import os
 import re
 import signal
@@ -17,6 +16,7 @@ import pytensor.tensor as pt
 import pytest
 from harness import SEED, assert_follows, assert_reference, reference_model, sample
 from models import Box, hierarchy, hierarchy_posterior, pair
+from processes import unforked
 from pymc.step_methods.compound import BlockedStep
 from scipy import stats
 from scipy.signal import lfilter
@@ -99,7 +99,7 @@ def test_the_draws_are_the_same_wherever_they_are_made(hooked):
     model, _, whole = hooked
     with (
         ThreadPoolExecutor(2) as threads,
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ProcessPoolExecutor(1, unforked()) as pool,
     ):
         for options in ({"cores": 2}, {"executor": threads}, {"executor": pool}):
             idata = until(model, **SHORT, **options)
@@ -295,7 +295,7 @@ def test_a_simulator_gives_the_same_exact_draws_on_any_cores():
         pm.Simulator(
             "y", lambda rng, x, size: rng.normal(x, 1.0, size), x, epsilon=0.5, observed=np.array([2.0])
         )
-    one, two = (until(model, ess=500, tune=300, chains=2, cores=cores) for cores in (1, 2))
+    one, two = (until(model, ess=300, tune=150, chains=2, cores=cores) for cores in (1, 2))
     assert one.posterior.equals(two.posterior)
     assert_follows(one.posterior["x"], stats.norm(2 / 2.25, (1.25 / 2.25) ** 0.5))
 

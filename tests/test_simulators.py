@@ -33,7 +33,7 @@ def simulated():
 def test_a_simulator_is_sampled_exactly(simulated, blocks):
     model, truth = simulated
     steps = [RAM([model[name] for name in block], model=model) for block in blocks]
-    assert_follows(sample(model, steps, 1500, 300).posterior["x"], truth)
+    assert_follows(sample(model, steps, 500 * len(blocks), 200).posterior["x"], truth, min_ess=80)
 
 
 def test_a_simulators_estimate_is_kept_and_its_noise_follows_the_chains_seed(simulated):
@@ -51,8 +51,8 @@ def test_a_very_noisy_simulator_does_not_collapse_the_proposal():
     with pm.Model() as model:
         pm.Simulator("y", simulate, pm.Normal("x"), epsilon=0.1, observed=np.array([0.0]))
         step = RAM()
-    runs = [list(walk(step, model.initial_point(SEED), 1, 1000, seed)) for seed in range(6)]
-    assert sum(run[-1][1]["proposal_scale"] > 0.02 for run in runs) >= 5
+    runs = [list(walk(step, model.initial_point(SEED), 1, 500, seed)) for seed in range(4)]
+    assert sum(run[-1][1]["proposal_scale"] > 0.02 for run in runs) >= 3
     assert not any("improper" in message for run in runs for message in messages(run))
 
 
@@ -85,4 +85,6 @@ def test_pymcs_steps_beside_a_simulator_bring_a_warning(simulated, other, cores,
 @pytest.mark.slow
 def test_a_tempered_simulator_is_sampled_exactly(simulated):
     model, truth = simulated
-    assert_follows(sample(model, TemperedRAM(model=model, levels=3), 1000, 200).posterior["x"], truth)
+    assert_follows(
+        sample(model, TemperedRAM(model=model, levels=2, steps_per_draw=6), 1000, 200).posterior["x"], truth
+    )

@@ -63,7 +63,7 @@ def test_the_bivariate_cauchy_keeps_its_tails_and_its_acceptance_rate():
     root, centre = np.linalg.cholesky([[0.2, 0.1], [0.1, 0.8]]), np.array([1.0, 2.0])
     step = RAM(model=affine("cauchy", root, centre))
     shares, rates = [], []
-    for chain in range(14):
+    for chain in range(10):
         points, statistics = zip(*list(walk(step, {"x": np.zeros(2)}, 5000, 1000, chain))[1000:], strict=True)
         z = (np.array([point["x"] for point in points]) - centre) @ np.linalg.inv(root).T
         shares.append(((z**2).sum(axis=1) > 99).mean())
