@@ -185,7 +185,6 @@ def test_ctrl_c_or_an_exception_keeps_what_there_is(error):
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 @pytest.mark.parametrize("blocks", [1, 2])
 def test_chained_ops_of_the_users_own_in_one_block_or_two(blocks):
     with pm.Model(), ThreadPoolExecutor(4) as threads:

@@ -33,7 +33,6 @@ def expected():
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_the_draws_depend_on_the_seed_alone(client, expected, capsys):
     with ThreadPoolExecutor(3) as threads:
         for executor in (threads, client.get_executor()):

@@ -186,7 +186,6 @@ def test_an_index_hidden_in_a_black_box_that_changes_later_is_caught(boxed):
     ],
     ids=["prior", "likelihood"],
 )
-@pytest.mark.contract
 def test_coupled_groups_are_refused_at_construction(build):
     with pm.Model(coords=COORDS):
         build()
@@ -197,7 +196,6 @@ def test_coupled_groups_are_refused_at_construction(build):
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_an_index_that_another_step_samples_is_followed():
     with pm.Model(coords={"subject": range(2)}) as model:
         x, pick = pm.Normal("x", dims="subject"), pm.Bernoulli("pick", 0.25)

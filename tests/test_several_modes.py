@@ -51,7 +51,6 @@ def test_both_modes_have_their_weights(is_solver):
     assert not is_solver or idata.sample_stats["total_calls"].max() < 2000
 
 
-@pytest.mark.contract
 @pytest.mark.parametrize("is_solver", [False, True])
 def test_a_saved_run_goes_on_between_them(is_solver, tmp_path):
     model, step = lost_sign(is_solver)

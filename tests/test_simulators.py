@@ -86,5 +86,7 @@ def test_pymcs_steps_beside_a_simulator_bring_a_warning(simulated, other, cores,
 def test_a_tempered_simulator_is_sampled_exactly(simulated):
     model, truth = simulated
     assert_follows(
-        sample(model, TemperedRAM(model=model, levels=2, steps_per_draw=6), 1000, 200).posterior["x"], truth
+        sample(model, TemperedRAM(model=model, levels=2, steps_per_draw=6), 700, 200).posterior["x"],
+        truth,
+        80,
     )

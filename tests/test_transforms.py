@@ -140,7 +140,6 @@ def test_a_model_with_named_dimensions():
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_a_model_built_by_bambi():
     import bambi
     import pandas as pd
