@@ -145,7 +145,7 @@ def array_at(context: Any, builder: Any, kind: Any, address: Any, shape: Sequenc
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     data = builder.inttoptr(address, array.data.type)
-    populate_array(array, data, shape=shape, strides=strides, itemsize=size, meminfo=None)
+    populate_array(array, data, shape=shape, strides=strides[: len(shape)], itemsize=size, meminfo=None)
     return array._getvalue()
 
 
