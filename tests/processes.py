@@ -5,6 +5,7 @@ import faulthandler
 import multiprocessing
 import multiprocessing.forkserver
 import os
+import runpy
 import signal
 import sys
 import time
@@ -75,6 +76,12 @@ def result_of(process, connection):
 def in_time(function):
     with forked(function) as started:
         return result_of(*started)
+
+
+def run_script(arguments):
+    """For a fork."""
+    sys.argv = arguments
+    runpy.run_path(arguments[0], run_name="__main__")
 
 
 def wait_until(holds, complaint):

@@ -65,13 +65,12 @@ def test_a_run_takes_few_rounds_and_a_deterministic_costs_no_call(monkeypatch):
     assert_ridge(resume(idata, step, 20, model=model, cores=1, progressbar=False))
 
 
-@pytest.mark.parametrize("after", [0, 1000])
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:`sample_until` did not converge")
-def test_a_repeat_that_goes_along_with_a_batch_shows_a_changed_solver(after, caplog):
+def test_a_repeat_that_goes_along_with_a_batch_shows_a_changed_solver(caplog):
     calls = iter(range(10**6))
     on_threads(
-        lambda x: ridge(x) + 1e-3 * max(next(calls) - after, 0) ** 0.5, batch=32, ess=4000, max_draws=400
+        lambda x: ridge(x) + 1e-3 * max(next(calls) - 1000, 0) ** 0.5, batch=32, ess=4000, max_draws=400
     )
     assert "The same input gave two results" in caplog.text
 

@@ -43,7 +43,6 @@ def random_hierarchy(rng):
 @settings(max_examples=5, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32), st.sets(st.integers(0, 4), min_size=1, max_size=3))
 @pytest.mark.slow
-@pytest.mark.contract
 @THROUGH_PYTHON
 def test_a_blocks_logp_difference_is_the_whole_models(seed, members):
     rng = np.random.default_rng(seed)
@@ -61,7 +60,6 @@ def test_a_blocks_logp_difference_is_the_whole_models(seed, members):
 
 @pytest.mark.parametrize("mode", ["NUMBA", pytest.param("FAST_COMPILE", marks=THROUGH_PYTHON)])
 @pytest.mark.slow
-@pytest.mark.contract
 def test_a_costly_likelihood_is_called_only_where_it_must_be(mode):
     solver = Box(lambda theta: np.repeat(theta, 5), output=pt.dvector)
     with pm.Model() as model:

@@ -45,7 +45,6 @@ def test_it_holds_in_workers_too(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_an_approximate_run_is_marked_and_can_be_made_exact(caplog):
     idata, calls = until(max_calls=200, exact=False)
     assert (idata.attrs["stop_reason"], calls <= 200) == ("approximate", True)

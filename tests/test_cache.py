@@ -22,7 +22,7 @@ from harness import SEED, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from processes import QUICK_START, forked, result_of
+from processes import LIMIT, QUICK_START, forked, result_of, run_script
 from scipy import stats
 
 from pymc_ram import RAM, black_box
@@ -41,11 +41,13 @@ def path(tmp_path):
 def test_a_run_that_is_killed_twice_gives_the_same_draws_and_repeats_next_to_nothing(tmp_path):
     def run(name, cores, *limit):
         (tmp_path / name).mkdir(exist_ok=True)
-        command = [sys.executable, HERE / "killable.py", tmp_path / name, *map(str, (cores, *limit))]
-        done = subprocess.run(
-            command, start_new_session=True, capture_output=True, text=True, env=QUICK_START
-        )
-        assert done.returncode == (-signal.SIGKILL if limit else 0), done.stderr
+        arguments = [str(each) for each in (HERE / "killable.py", tmp_path / name, cores, *limit)]
+        if cores > 1 and not limit:  # only a process of its own shows what is done at its exit
+            subprocess.run([sys.executable, *arguments], check=True, env=QUICK_START)
+        else:
+            with forked(lambda: run_script(arguments)) as (process, _):
+                process.join(LIMIT)
+                assert process.exitcode == (-signal.SIGKILL if limit else 0)
         return np.fromfile(tmp_path / name / "log").reshape(-1, 2)
 
     whole = run("whole", 1)

@@ -64,7 +64,6 @@ def refit(earlier, y=Y):
     return sample(model, RAM(model=model, emulate=earlier), 1500, 100, chains=1)
 
 
-@pytest.mark.contract
 def test_a_refit_from_a_file_is_right_and_spends_a_fraction_of_the_calls(tmp_path):
     first_run().to_netcdf(tmp_path / "run.nc", engine="h5netcdf")
     idata = refit(tmp_path / "run.nc")

@@ -76,11 +76,11 @@ def two_modes():
     "case",
     [
         bounded,
-        *(pytest.param(case, marks=pytest.mark.slow) for case in (simplex, circular, two_modes)),
         *(
-            pytest.param(case, marks=[pytest.mark.slow, pytest.mark.contract])
-            for case in (matrix, correlations)
+            pytest.param(case, marks=pytest.mark.slow)
+            for case in (simplex, circular, two_modes, correlations)
         ),
+        pytest.param(matrix, marks=[pytest.mark.slow, pytest.mark.contract]),
     ],
 )
 def test_closed_forms(case):

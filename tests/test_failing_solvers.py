@@ -148,9 +148,10 @@ def test_an_index_out_of_range_is_an_error(where):
         list(walk(step, {"x": np.zeros(2), "pick": np.array([0, -3])}, 1000))
 
 
-@pytest.mark.parametrize("where", ["in the block", "above it", "in a scan"])
+@pytest.mark.parametrize(
+    "where", [pytest.param("in the block", marks=pytest.mark.contract), "above it", "in a scan"]
+)
 @pytest.mark.slow
-@pytest.mark.contract
 def test_a_solver_is_not_called_in_the_branch_that_is_not_taken(where):
     def solve(x):
         assert x < 0

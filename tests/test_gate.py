@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse
 from harness import assert_follows, positions, sample, walk
 from models import Box
+from processes import unforked
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import wrap_py
 from pytensor.graph.op import Op, _NoPythonOp
@@ -130,7 +131,6 @@ def test_every_call_is_counted_and_a_failure_shows_its_input(placed):
 
 @pytest.mark.parametrize("place", ["scan", "OpFromGraph", "Blockwise"])
 @pytest.mark.slow
-@pytest.mark.contract
 def test_a_numpy_scalar_and_several_outputs_of_which_one_is_an_integer(place):
     op = wrap_py([pt.dscalar], [pt.dscalar, pt.lscalar])(lambda x: (np.float64(x - 2), int(x > 1)))
     with pm.Model():
@@ -193,7 +193,6 @@ def test_an_op_with_only_a_thunk_in_a_block_and_above_one():
 
 @pytest.mark.filterwarnings("ignore:.*through Python")
 @pytest.mark.slow
-@pytest.mark.contract
 def test_a_sparse_matrix_as_data():
     with pm.Model() as model:
         matrix, x = pm.Data("matrix", scipy.sparse.csr_matrix(np.eye(2))), pm.Normal("x", shape=2)
@@ -206,10 +205,10 @@ def test_a_sparse_matrix_as_data():
 
 @pytest.mark.slow
 @pytest.mark.contract
-def test_boxes_reach_a_spawned_worker_in_an_inner_graph_too():
+def test_boxes_reach_an_unforked_worker_in_an_inner_graph_too():
     with pm.Model() as model:
         x = pm.Normal("x", shape=2)
         pm.Potential("fit", Box(np.sum)(x) - 0.5 * scanned(Box(np.sin, output=pt.dvector), x) ** 2)
         step = RAM()
-    runs = [sample(model, step, 20, 50, cores=cores, mp_ctx="spawn").posterior["x"] for cores in (1, 2)]
+    runs = [sample(model, step, 20, 50, cores=cores, mp_ctx=unforked()).posterior["x"] for cores in (1, 2)]
     np.testing.assert_array_equal(*runs)

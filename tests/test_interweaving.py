@@ -126,7 +126,6 @@ def test_a_seed_gives_the_same_draws_on_any_cores_and_with_a_step_left_out():
     assert steps[1]._sampler.chain.state.members.tobytes() == evaluated.tobytes()
 
 
-@pytest.mark.contract
 def test_the_results_can_be_read_and_resumed(caplog):
     idata, model = run("centred", WEAK, draws=30), hierarchy("centred")
     assert proposal_cov(idata, "x").dims == ("chain", "x_dim_0", "parameter", "parameter_2")

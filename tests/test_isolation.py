@@ -322,4 +322,5 @@ def test_a_script_whose_workers_are_not_forked(method, tmp_path):
     ]
     done = subprocess.run(command, capture_output=True, text=True, timeout=2 * LIMIT, env=QUICK_START)
     assert_follows(np.load(tmp_path / "draws.npy"), stats.truncnorm(-np.inf, 2), min_ess=100)
+    assert (tmp_path / "draws.npy.crashed").exists()
     assert all(part in done.stderr for part in ("Unbalanced: off by 0.25", "in solve", "Chain")), done.stderr

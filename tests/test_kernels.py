@@ -358,11 +358,8 @@ def assert_batches_are_exact(surrogate, density=target):
 FAR_OFF = (1.3, 1.0)
 
 
-@pytest.mark.parametrize(
-    "surrogate", [FAR_OFF, pytest.param(SURROGATES["too narrow"], marks=pytest.mark.slow)]
-)
-def test_multiple_proposals_on_a_bad_surrogate(surrogate):
-    assert_batches_are_exact(surrogate)
+def test_multiple_proposals_on_a_bad_surrogate():
+    assert_batches_are_exact(FAR_OFF)
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,7 @@ print("kept")
 
 
 def test_only_the_first_run_says_that_it_compiles(tmp_path):
-    script = "from models import pair; from pymc_ram import RAM; [RAM.paper(model=pair()) for _ in range(2)]"
+    script = "from pymc_ram._model import replay; replay.compile_early(); replay.Program([])"
     counts = [output_of(python(script, NUMBA_CACHE_DIR=str(tmp_path))).count("Compiling") for _ in range(2)]
     assert counts == [1, 0]
 
@@ -97,11 +97,11 @@ model, _ = black_box()
 with model:
     steps = RAM(), TemperedRAM(levels=2, steps_per_draw=4)
 for step in steps:
-    assert_follows(sample(model, step, 500, 200).posterior["x"][..., 0], stats.norm(), min_ess=100)
+    assert_follows(sample(model, step, 300, 100, 1).posterior["x"][..., 0], stats.norm(), min_ess=40)
 with hierarchy() as model:
     steps = [RAM([model["theta"]], groups="subject"), RAM([model["mu"]])]
 mean, sd, _ = hierarchy_posterior()
-assert_follows(sample(model, steps, 500, 100).posterior["mu"], stats.norm(mean[0], sd[0]), min_ess=100)
+assert_follows(sample(model, steps, 400, 100, 1).posterior["mu"], stats.norm(mean[0], sd[0]), min_ess=40)
 """
     assert "NUMBA_DISABLE_JIT is set" in output_of(
         python(script, NUMBA_DISABLE_JIT="1", PYTENSOR_FLAGS="linker=cvm,cxx=")

@@ -281,7 +281,7 @@ def test_chains_in_different_modes_stop_early_and_tempering_joins_them():
 def test_nuts_and_a_discrete_step_go_on_beside_ours():
     model = hierarchy(discrete=True)
     idata = until(
-        model, lambda: [RAM([model["theta"]], groups="subject")], ess=600, tune=300, chains=2, cores=2
+        model, lambda: [RAM([model["theta"]], groups="subject")], ess=600, tune=300, chains=2, cores=1
     )
     means, deviations, _ = hierarchy_posterior(discrete=True)
     assert abs(idata.posterior["mu"].mean() - means[0]) < 5 * deviations[0] / 600**0.5

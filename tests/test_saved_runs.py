@@ -224,7 +224,6 @@ def test_a_resumed_run_passes_the_harness_and_keeps_its_log_likelihood(gibbs):
     ids=["wraps", "rounds to one", "rounds to zero", "simplex"],
 )
 @pytest.mark.slow
-@pytest.mark.contract
 def test_each_chain_goes_on_with_its_own_state(prior, ends):
     with pm.Model() as model:
         prior()

@@ -226,7 +226,7 @@ def test_and_of_those_that_a_short_tuning_has_not_reached(caplog, monkeypatch):
 
 
 def test_and_of_a_tuning_that_ended_before_the_search(caplog):
-    sample(*lost_sign(False), 10, 30, chains=1)
+    sample(*lost_sign(False), 10, 15, chains=1)
     assert "before its search for other modes" in caplog.text
 
 

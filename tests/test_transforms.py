@@ -73,7 +73,6 @@ def test_a_circular_transform_with_a_period_of_its_own():
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_ordered_simplex_and_sum_to_zero():
     with pm.Model() as model:
         pm.Normal("ordered", shape=3, transform=transforms.ordered, initval=[-1, 0, 1])
@@ -102,7 +101,6 @@ def test_cholesky_factors():
 
 @pytest.mark.parametrize("blocks", [1, 2])
 @pytest.mark.slow
-@pytest.mark.contract
 def test_an_interval_with_random_bounds(blocks):
     with pm.Model() as model:
         low = pm.Normal("low")

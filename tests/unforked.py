@@ -22,7 +22,10 @@ class Unbalanced(Exception):
 def solve(x, result):
     if os.path.exists(result):
         raise Unbalanced(error=0.25)
-    return os._exit(0) if x > 2 else x
+    if x > 2 and not os.path.exists(f"{result}.crashed"):  # once, since a new process takes seconds
+        open(f"{result}.crashed", "w").close()
+        os._exit(0)
+    return np.nan if x > 2 else x
 
 
 def save(trace, draw):

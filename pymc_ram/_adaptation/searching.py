@@ -99,5 +99,5 @@ class SearchingTuner:
         report = (tuned := self._tuner.freeze()).report
         report.modes, report.modes_left_out = self._others, self._left_out
         report.has_open_search = self._is_open
-        report.lacks_search = bool(self._oracle and self._ordinary.factor.fast_start)
+        report.lacks_search = bool(self._oracle) and self._options.fast_start
         return tuned

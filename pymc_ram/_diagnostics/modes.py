@@ -37,7 +37,7 @@ def of_search(report: Report) -> Iterator[Finding]:
     elif report.has_open_search:
         message = "The search for modes ended while new ones still appeared, so the draws may well lack some."
         yield Finding("modes", f"{message} {advice}")
-    elif report.lacks_search and not report.is_untuned:
+    elif report.lacks_search and report.draws and not report.is_untuned:
         message = f"With tune={report.draws}, tuning ended before its search for other modes."
         yield Finding("search", f"{message} Raise `tune` (1,000 is usual).")
 
