@@ -58,6 +58,12 @@ def pytest_runtest_setup(item):
     np.random.bit_generator.randbits = random.Random(f"{SEED} {item.nodeid}").getrandbits
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _warm_before_forking(request):
+    if request.path.stem[len("test_") :] in FORKING:
+        import warmed  # noqa: F401
+
+
 @pytest.fixture
 def zarr_trace(monkeypatch):
     import numcodecs.pickles

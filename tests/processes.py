@@ -25,7 +25,7 @@ QUICK_START = os.environ | {
 @cache
 def unforked():
     """A context whose workers get all by pickle, as spawned ones do. Those take ten seconds each to start."""
-    (context := multiprocessing.get_context("forkserver")).set_forkserver_preload(["warmed"])
+    (context := multiprocessing.get_context("forkserver")).set_forkserver_preload(["conftest", "warmed"])
     path = os.pathsep.join([os.path.dirname(__file__), *sys.path])
     with mock.patch.dict(os.environ, PYTHONPATH=path):
         multiprocessing.forkserver.ensure_running()

@@ -76,7 +76,6 @@ def test_the_python_in_a_page(page, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_the_forecast_is_that_of_the_new_forcing():
     exec(compile(code_of(PREDICTION), str(PREDICTION), "exec"), names := {})
     draws, reservoir = names["thinned"].posterior.isel(chain=1), names["reservoir"]

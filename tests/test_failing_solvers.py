@@ -93,11 +93,11 @@ def _packed(rows):
 @pytest.mark.parametrize(
     "use",
     [
-        lambda rows: rows[np.arange(10), 0],
-        lambda rows: rows[np.arange(10)],
+        pytest.param(lambda rows: rows[np.arange(10), 0], marks=pytest.mark.contract),
+        pytest.param(lambda rows: rows[np.arange(10)], marks=pytest.mark.contract),
         lambda rows: rows[np.arange(10), np.zeros(10, int)],
         lambda rows: rows[-10, 0],
-        lambda rows: rows[9],
+        pytest.param(lambda rows: rows[9], marks=pytest.mark.contract),
         lambda rows: rows[np.arange(10) > 4],
         lambda rows: rows[:, 0] - np.ones(10),
         lambda rows: np.ones(10) @ rows,
@@ -120,7 +120,6 @@ def _packed(rows):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.contract
 def test_too_few_rows_are_an_error(use):
     solver = Box(lambda x: np.ones((3 if x[0] > 1 else 10, 2)) * x, output=pt.dmatrix)
     with pm.Model():

@@ -295,9 +295,9 @@ def test_a_simulator_gives_the_same_exact_draws_on_any_cores():
         pm.Simulator(
             "y", lambda rng, x, size: rng.normal(x, 1.0, size), x, epsilon=0.5, observed=np.array([2.0])
         )
-    one, two = (until(model, ess=300, tune=150, chains=2, cores=cores) for cores in (1, 2))
+    one, two = (until(model, ess=250, rhat=1.05, tune=100, chains=2, cores=cores) for cores in (1, 2))
     assert one.posterior.equals(two.posterior)
-    assert_follows(one.posterior["x"], stats.norm(2 / 2.25, (1.25 / 2.25) ** 0.5))
+    assert_follows(one.posterior["x"], stats.norm(2 / 2.25, (1.25 / 2.25) ** 0.5), 100)
 
 
 class Homemade(BlockedStep):

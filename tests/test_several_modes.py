@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import SEED, assert_follows, assert_mean, sample
+from harness import SEED, assert_follows, assert_mean, messages, sample, walk
 from scipy import stats
 
 from pymc_ram import RAM, black_box, evidence, plot_proposal, resume, sample_until, targets
@@ -225,9 +225,11 @@ def test_and_of_those_that_a_short_tuning_has_not_reached(caplog, monkeypatch):
     assert "1 more mode that the chain does not sample" in caplog.text
 
 
-def test_and_of_a_tuning_that_ended_before_the_search(caplog):
-    sample(*lost_sign(False), 10, 15, chains=1)
-    assert "before its search for other modes" in caplog.text
+def test_and_of_a_tuning_that_ended_before_the_search(monkeypatch):
+    monkeypatch.setattr("pymc_ram._adaptation.searching._SETTLED", 1000)
+    model, step = lost_sign(False)
+    (text,) = messages(walk(step, model.initial_point(), 3, 200))
+    assert "With tune=200, tuning ended before its search for other modes" in text
 
 
 @pytest.mark.parametrize(("stay", "warns"), [(3, False), (400, True)])

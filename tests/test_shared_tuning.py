@@ -64,7 +64,6 @@ def test_different_starts_in_one_mode_share_a_tuning():
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_beside_nuts_each_follower_has_random_numbers_of_its_own():
     with pm.Model():
         centre = pm.Normal("centre")

@@ -1,13 +1,9 @@
-"""What the fork server imports. Its workers have none of a test's objects, and need no time to start."""
+"""Importing this compiles what most tests need, so that each fork does not do that again for itself."""
 
-import gc
+from counted import model_of, ridge
+from harness import sample
 
-gc.set_threshold(100_000, 20, 100)
+from pymc_ram import RAM
 
-from harness import walk  # noqa: E402
-from models import black_box  # noqa: E402
-
-from pymc_ram import RAM  # noqa: E402
-
-_model, _ = black_box()
-list(walk(RAM(model=_model), _model.initial_point(), 1, 1))
+_model = model_of(ridge)
+sample(_model, RAM(model=_model), 5, 100, chains=1)
