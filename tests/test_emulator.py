@@ -26,7 +26,9 @@ from scipy import stats
 from solvers import as_model, regression
 
 from pymc_ram import ASM, RAM
+from pymc_ram._adaptation import surrogate_chain
 from pymc_ram._adaptation.modes.climb import Climb
+from pymc_ram._adaptation.report import Phase
 from pymc_ram._adaptation.tpcn import TPCNAdaptation
 from pymc_ram._kernels import delayed
 from pymc_ram._steps.calls import CallAccount
@@ -245,6 +247,19 @@ def test_a_warning_explains_why_it_was_given_up(potential):
     box.function = standard_normal
     assert "Raise `tune`" in " ".join(messages(walk(step, model.initial_point(), 2, 3)))
     assert not messages(walk(step, model.initial_point(), 300, 100))
+
+
+@pytest.mark.parametrize("depth", [0.0, 100.0])
+def test_a_tuning_chain_in_a_false_mode_of_the_emulator_is_noticed(potential, monkeypatch, depth):
+    model, box, step, _ = potential
+    monkeypatch.setattr(surrogate_chain, "_SHRUNK", np.inf)
+    monkeypatch.setattr(CallAccount, "_repeat", lambda *_: None)
+    box.function, told = standard_normal, ""
+    for _, statistics in walk(step, model.initial_point(), 2, 300):
+        told += statistics["warning"].message if statistics["warning"] else ""
+        if statistics["phase"] == Phase.TUNING:
+            box.function = lambda x: standard_normal(x) - depth
+    assert ("a mode where the solver has none" in told) == bool(depth)
 
 
 def test_a_box_that_is_no_function_of_its_inputs_is_not_emulated(potential):

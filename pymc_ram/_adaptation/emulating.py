@@ -94,6 +94,7 @@ class EmulatingTuner:
                 self._search_on(self._paused)
             elif isinstance(self._stage, _Training):
                 self._stage.advance(self._rounds)
+                self._check_place(self._stage.chain)
             elif self._stage and self._stage.search.is_done:
                 self._stage = self._schedule(self._stage)
                 self._rounds *= self._oracle.batch > 1  # a round of single calls takes longer here
@@ -102,6 +103,12 @@ class EmulatingTuner:
                 self._search(self._stage)
         except (Unsuited, SurrogateFailure) as error:
             self._give_up(error)
+
+    def _check_place(self, chain: SurrogateChain) -> None:
+        """Training has ended, so nothing else holds that chain to the truth. Each wait is twice the last."""
+        is_due = self.phase == Phase.TUNING and self.tuning.draws.bit_count() == 1
+        if is_due and self._is_alone and self._economy.is_exact and self._left() >= 1:
+            chain.check_place(self._oracle.log_densities)
 
     def learn(self) -> None:
         if self._stage:

@@ -1,7 +1,7 @@
 """A chain that tunes on the emulated posterior at no cost in calls, and shows training where to call."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from .tuner import MetropolisTuner
 
 DRAWS = 1000  # of its own tuning
 _EXPLORED, _EXPLORING_DRAWS = 512, 100  # points of an exploration, and its length
+_SHRUNK, _FALSE = 0.2, 20.0  # of a step at the mode; and nats, far more than a rough solver's error
 
 
 class SurrogateChain:
@@ -67,6 +68,13 @@ class SurrogateChain:
             self._chain.is_behind = True
             self._active.move(self._active.tuning.iterations)
             self._active.learn()
+
+    def check_place(self, true_log_densities: Callable[[np.ndarray], np.ndarray]) -> None:
+        """A narrow false mode traps the chain, and its steps shrink to fit. Only then is a call made."""
+        if (self.metropolis.walk.widths < _SHRUNK * self._first.walk.widths).any():
+            state = self._chain.state
+            if true_log_densities(state.x.copy())[0] < state.lp - _FALSE:
+                raise SurrogateFailure("it had a mode where the solver has none")
 
     def freeze(self) -> Tuned:
         self._connect()
