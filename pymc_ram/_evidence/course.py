@@ -95,7 +95,8 @@ class Course:
         chances, errors = (1 - _EVENLY) * f / f.sum() + _EVENLY / count, np.zeros(0)
         for calls in self._rounds():
             picks = self._rng.choice(count, calls, p=chances)
-            true = bridge.f(self._ratios(self._integrand, points[picks]))
+            distinct, places = np.unique(picks, return_inverse=True)
+            true = bridge.f(self._ratios(self._integrand, points[distinct]))[places]
             errors = np.r_[errors, (true - f[picks]) / (count * chances[picks])]
             correction = Mean(
                 errors.mean(), errors.var() / len(errors), heavy_tail(on_emulator.value + errors)
