@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
 import numpy as np
@@ -35,11 +35,12 @@ class TurnTuner(MetropolisTuner):
 
     def __init__(
         self, tuning: TuningChain, options: TuningOptions, first: Metropolis, *,
-        names: Sequence[str], is_auto_thinned: bool, is_extra: bool, is_grouped: bool,
+        unravel: Callable[[np.ndarray], Values], is_auto_thinned: bool, is_extra: bool, is_grouped: bool,
     ) -> None:  # fmt: skip
-        """`is_extra`: the block interweaves, so its variables have other moves."""
+        """`unravel` cuts an x into variables. `is_extra`: the block interweaves, so they have other moves."""
         super().__init__(tuning, options, first)
-        self._names, self._is_auto_thinned = names, is_auto_thinned
+        self._unravel, self._is_auto_thinned = unravel, is_auto_thinned
+        self._names = list(unravel(tuning.state.x))
         self.is_extra, self.is_grouped = is_extra, is_grouped
         self.begin_window(_FIRST_EFFORT, share=1.0, others_cost=1.0, is_cheap=True)
         self._spread(self.tuning_effort)
@@ -47,28 +48,31 @@ class TurnTuner(MetropolisTuner):
     def begin_window(self, effort: float, share: float, others_cost: float, is_cheap: bool) -> None:
         """`others_cost` is of a sweep, in evaluations of this block. A cheap scan is mostly Python's time."""
         self.effort, self.share, self._others_cost, self._is_cheap = effort, share, others_cost, is_cheap
+        self._is_new = True
         self.due = max(self.tuning.draws + _FIRST_REVIEW, math.ceil(_GROWTH * self.tuning.draws))
-        self.watched = {name: deque[np.ndarray]([], _MOST_DRAWS) for name in self._names}
-        self._squares: dict[str, np.ndarray | float] = dict.fromkeys(self._names, 0.0)
-        self._count = 0
+        self.watched = {name: deque[list[float]]([], _MOST_DRAWS) for name in self._names}
+        self.tuning.chain.travel[:], self._count = 0.0, 0.0
 
-    def note_turn(self, before: Values, after: Values) -> None:
-        self._count += 1
-        for name in self._names:
-            self._squares[name] += np.square(after[name] - before[name])
+    def only_iterates(self, iterations: int) -> bool:
+        """Whether its next moves can be deferred."""
+        return not (fast_start := self.factor.fast_start) or fast_start.only_iterates(iterations)
 
     def note_draw(self, point: Values) -> None:
+        self._count += self.tuning.turns
         for name in () if self.is_extra else self._names:
-            value = np.asarray(point[name])
-            self.watched[name].append(np.append(value.flat[:: -(-value.size // _WATCHED)], value.mean()))
+            flat = np.ravel(point[name])
+            self.watched[name].append([*flat[:: -(-len(flat) // _WATCHED)].tolist(), np.add.reduce(flat)])
 
     def mean_square(self, name: str) -> np.ndarray:
         """Of a variable's change in one turn."""
-        return np.asarray(self._squares[name] / max(self._count, 1))
+        return np.asarray(self._unravel(self.tuning.chain.travel)[name] / max(self._count, 1))
 
     def learn(self) -> None:
+        windows = self.windows.count
         super().learn()
-        self._spread(self.tuning_effort)
+        if self.windows.count != windows or self._is_new:
+            self._spread(self.tuning_effort)
+        self._is_new = False
 
     def _finish(self, report: Report) -> None:
         """A costly scan makes whole sweeps. One too many costs less than one too few."""

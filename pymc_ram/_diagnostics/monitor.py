@@ -29,9 +29,15 @@ class Monitor:
         self._waiting: dict[str, str] = {}
         self.news = ""  # that is no cause for alarm
 
-    def count_kept_draw(self) -> bool:
+    @property
+    def until_check(self) -> int:
+        """The kept draws after which one may be due."""
+        regular = self._next_check + 1 - self.kept
+        return min(regular, _WHILE_IN_DOUBT - self.kept % _WHILE_IN_DOUBT) if self.is_in_doubt else regular
+
+    def count_kept_draws(self, count: int) -> bool:
         """Return whether a check is due."""
-        self.kept += 1
+        self.kept += count
         if self.kept <= self._next_check:
             return self.is_in_doubt and self.kept % _WHILE_IN_DOUBT == 0
         self._next_check = 2 * self.kept - 1

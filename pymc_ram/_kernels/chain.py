@@ -45,6 +45,14 @@ class Evaluation(NamedTuple):
     notes: Any = None  # whatever else the density would otherwise have to find again, should x be kept
 
 
+class Run(NamedTuple):
+    """Iterations of the stages that `build` returns. The chain keeps those under the key."""
+
+    key: Hashable
+    build: Callable[["Chain"], Stages]
+    iterations: int
+
+
 class Chain:
     """A copy or an unpickled chain must be connected again, since addresses mean nothing elsewhere."""
 
@@ -53,6 +61,9 @@ class Chain:
         self.ownership: Ownership | None = None
         self.trace: Trace | None = None
         self.evaluations = 0  # since they were last read
+        self.origin = self.state.x.copy()  # beside other blocks: where its turn began
+        self.travel = np.zeros_like(self.origin)  # and the sums of its turns' squared moves
+        self.deferred: list[Run] | None = None  # while a scan collects what the chain is to do
 
         self.is_behind = False
         """The data or other blocks may have changed. The chain then catches up before it next moves."""
@@ -88,12 +99,18 @@ class Chain:
             self.density.catch_up(self)
 
     def iterate(self, key: Hashable, build: Callable[["Chain"], Stages], iterations: int) -> None:
-        """Run the stages that `build` returns. They are kept under the key."""
-        self.catch_up()
-        self.run(key, build, iterations)
+        """Make that run, now or when the scan comes to it."""
+        if self.deferred is not None:
+            self.deferred.append(Run(key, build, iterations))
+        else:
+            self.catch_up()
+            self.run(key, build, iterations)
 
-    def run(self, key: Hashable, build: Callable[["Chain"], Stages], iterations: int) -> None:
-        cost, is_proposed = len(self.ladder.betas) if self.ladder else 1, False
+    def run(
+        self, key: Hashable, build: Callable[["Chain"], Stages], iterations: int, is_proposed: bool = False
+    ) -> None:
+        """`is_proposed`: the first iteration has its proposal already."""
+        cost = len(self.ladder.betas) if self.ladder else 1
         while True:
             program, evaluation = self.program(key, build)
             try:
@@ -134,6 +151,12 @@ class Chain:
             )
             return Stages(evaluate=[evaluate], settle=[hold])
         return Stages(evaluate=[target.evaluate.bind(*given)])
+
+    def refreshing(self) -> Bound:
+        """A stage that does what `refresh` does, for a chain with no ladder."""
+        if self.ownership:
+            return groups.refresh.bind(self.state, self.density.target, self.ownership)
+        return target.refresh.bind(self.state, self.density.target)
 
     def _evaluate(self, point: np.ndarray) -> np.ndarray:
         self.state.y[:] = point

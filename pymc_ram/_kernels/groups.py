@@ -31,6 +31,10 @@ class Unowned(Exception):
     """An element without an owner has changed."""
 
 
+class Stale(Exception):
+    """A kept element differs from a fresh one."""
+
+
 class Ownership(NamedTuple):
     owner: np.ndarray  # each element's group
     held: np.ndarray  # its value at x
@@ -66,7 +70,28 @@ def hold_accepted(state: State, target: Target, ownership: Ownership) -> None:
 
 
 @routine
+def refresh(state: State, target: Target, ownership: Ownership) -> None:
+    """Find the elements at x."""
+    call_back(target.callback, target.table, state.x.ctypes.data, ownership.held.ctypes.data)
+    _add_held(state, ownership)
+
+
+@routine
 def add_held(state: State, ownership: Ownership) -> None:
+    _add_held(state, ownership)
+
+
+@routine
+def compare_held(state: State, target: Target, ownership: Ownership) -> None:
+    """The elements that the groups have kept from their own proposals must be those at x."""
+    call_back(target.callback, target.table, state.x.ctypes.data, target.terms.ctypes.data)
+    for e in range(len(target.terms)):
+        if target.terms[e] != ownership.held[e]:
+            raise Stale
+
+
+@piece
+def _add_held(state: State, ownership: Ownership) -> None:
     """Set each group's log density from the elements that it holds."""
     _add_by_group(ownership.held, ownership, state.members)
     for g in range(len(state.members)):

@@ -42,3 +42,10 @@ def evaluate(state: State, target: Target) -> None:
     """Find the log density at the only member's y."""
     call_back(target.callback, target.table, state.y.ctypes.data, target.terms.ctypes.data)
     state.members[0]["proposed_lp"], state.members[0]["proposed_huge"] = add_terms(target.terms)
+
+
+@routine
+def refresh(state: State, target: Target) -> None:
+    """The same at its x."""
+    call_back(target.callback, target.table, state.x.ctypes.data, target.terms.ctypes.data)
+    state.members[0]["lp"], state.members[0]["huge"] = add_terms(target.terms)

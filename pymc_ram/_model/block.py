@@ -29,6 +29,7 @@ from .._process.deadlocks import FORKS_LOSE_THREADS
 from .._process.dispatch import Lost
 from .._process.errors import blame_model
 from .._surrogate.emulator import Surrogate
+from .bridge import NativeBridge
 from .compiling import Compiler, unsafe_rewrites
 from .context import Context, shared_inputs, split_off_context
 from .emulated import EmulatedDensity
@@ -101,9 +102,8 @@ class BlockDensity(Density):
         self.context = Context(cut, watched, compiler)
         self._bind(len(block.terms))
         self._constant_size = max(np.size(getattr(v, "data", 0)) for v in ancestors([output]))
-        self._carried = list(block.carried)
-        if self._carried:
-            self._carry = compiler.function([x], [self._prepared(v) for v in block.carried.values()])
+        self.carried_names, carried = list(block.carried), list(map(self._prepared, block.carried.values()))
+        self.carry = compiler.function([x], carried) if carried else None
 
     def _output(self, block: BlockGraph) -> TensorVariable:
         """The vector that the kernel receives."""
@@ -116,10 +116,8 @@ class BlockDensity(Density):
         return with_index_checks([lowered(graph)])[0]
 
     def _bind(self, out_size: int) -> None:
-        table = self._bridge.bind(
-            self.layout.size, out_size, self.context.values, self.gate.ledger.has_failed
-        )
-        self.target = Target(self._bridge.callback, table, np.zeros(out_size))
+        link = self._bridge.bind(self.layout.size, out_size, self.context.values, self.gate.ledger.has_failed)
+        self.target = Target(*link, np.zeros(out_size))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "target": len(self.target.terms)}  # addresses mean nothing elsewhere
@@ -135,17 +133,19 @@ class BlockDensity(Density):
         return bool(self._generators)
 
     @property
+    def is_native(self) -> bool:
+        """Whether neither it nor its context needs Python."""
+        return isinstance(self._bridge, NativeBridge) and not self.gate.ops
+
+    @property
     def size(self) -> int:
         """The longest array that an evaluation reads, which is a measure of its cost."""
         return max(self.layout.size, self._constant_size, *(value.size for value in self.context.values))
 
     def carried(self, x: np.ndarray) -> Point:
         """Where a move to `x`, from the point that was last shown, takes the variables that go along."""
-        return (
-            dict(zip(self._carried, map(np.array, self._carry(x.ravel())), strict=True))
-            if self._carried
-            else {}
-        )
+        values = self.carry(x.ravel()) if self.carry else ()
+        return dict(zip(self.carried_names, map(np.array, values), strict=True))
 
     def read_context(self) -> None:
         """Read the data and the other blocks."""
@@ -280,6 +280,10 @@ class BlockDensity(Density):
     def nearby_terms(self, chain: Chain) -> np.ndarray:
         """The terms at the chain's position or at its last proposal, whichever is at hand."""
         return self.target.terms
+
+    def summands(self, chain: Chain) -> np.ndarray | None:
+        """The array that `total` adds up, unless that is the chain's log density."""
+        return None
 
     def total(self, chain: Chain) -> float:
         """The sum of the terms at the chain's position."""

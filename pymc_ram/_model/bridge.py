@@ -6,37 +6,76 @@ This is the only place that uses `Function.vm.jit_fn`, which PyTensor does not d
 import inspect
 import weakref
 from collections.abc import Sequence
-from functools import cache
 
 import numba
 import numpy as np
-from numba.core.dispatcher import Dispatcher
 from pytensor.compile import Function
+from pytensor.graph import Variable
+from pytensor.tensor.type import DenseTensorType
 
 from .._numba import native
-from .._numba.addresses import table_entries, view
+from .._numba.addresses import view
 from .._numba.jit import IS_INTERPRETED
+from .._numba.routines import Bound, Routine
+
+Arrays = tuple[np.ndarray, ...]
+Link = tuple[int, int]
 
 
-@cache
-def _native_callback(
-    result: numba.types.Type, kinds: tuple[numba.types.Array, ...]
-) -> tuple[Dispatcher, int]:
-    """Compile the glue for one signature. It finds the function and its arrays in a table of addresses."""
-    call = native.term_caller(result, kinds)
+class Changed(Exception):
+    """A function's results have other shapes than before, or another structure."""
 
-    @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    def callback(table: int, x: int, out: int) -> None:
-        if not call(table, x, out):
-            raise ValueError("The size of a term of the log density depends on the sampled variables.")
 
-    return callback, native.address_of(callback, native.CALLBACK_ARGUMENTS)[0]
+def _assign(address: int, arguments: Arrays, destinations: Arrays, watched: int) -> None:
+    if native.call_into(address, arguments, destinations) & watched:
+        raise Changed
+
+
+def _evaluate(
+    x: int, out: int, address: int, size: int, out_size: int, has_failed: np.ndarray, context: Arrays
+) -> None:
+    terms, has_failed[0] = native.vector(out, out_size), 0
+    if native.call_into(address, (native.vector(x, size),) + context, (terms,)) & native.RESHAPED:
+        raise ValueError("The size of a term of the log density depends on the sampled variables.")
+    for e in range(out_size if has_failed[0] else 0):
+        terms[e] = np.nan
+
+
+_ASSIGN, _EVALUATE = Routine(_assign, has_runtime=True), Routine(_evaluate, True, has_runtime=True)
+
+
+def _array_type(variable: Variable, layout: str) -> numba.types.Array:
+    if not isinstance(variable.type, DenseTensorType):
+        raise TypeError(f"it has a variable of type {variable.type}")
+    return numba.types.Array(numba.from_dtype(np.dtype(variable.dtype)), variable.ndim, layout)
+
+
+class NativeFunction:
+    """PyTensor's Numba function, for compiled code to call. Its `inputs` end with its shared variables."""
+
+    def __init__(self, function: Function) -> None:
+        self._function, self.inputs = function, [given.variable for given in function.maker.inputs]
+        kinds, jitted = tuple(_array_type(v, "C") for v in self.inputs), function.vm.jit_fn
+        # Numba passes a tuple as its members, so f(*args) and f(a, b) are called alike.
+        starred = inspect.getfullargspec(jitted.py_func).varargs
+        self.address, results = native.address_of(jitted, [numba.types.Tuple(kinds)] if starred else kinds)
+        for result, variable in zip(results, function.maker.fgraph.outputs, strict=True):
+            wanted = _array_type(variable, "A")
+            is_real = isinstance(result, numba.types.Array) and np.dtype(variable.dtype).kind != "c"
+            if not is_real or (result.dtype, result.ndim) != (wanted.dtype, wanted.ndim):
+                raise TypeError(f"it returns {result} for {variable.type}")
+
+    def __reduce__(self) -> tuple[type, tuple[Function]]:
+        return type(self), (self._function,)
+
+    def assigning(self, arguments: Arrays, destinations: Arrays, watches_structure: bool = False) -> Bound:
+        """A stage that calls it, and raises `Changed` if the results do not fit the destinations."""
+        watched = native.RESHAPED + native.RESTRUCTURED * watches_structure
+        return _ASSIGN.bind(self.address, arguments, destinations, watched)
 
 
 class Bridge:
     """The way from the loop to `function`, which takes the flat point and then the context's values."""
-
-    callback: int
 
     def __init__(self, function: Function) -> None:
         self.function = function
@@ -44,8 +83,8 @@ class Bridge:
     def __reduce__(self) -> tuple[type, tuple[Function]]:
         return type(self), (self.function,)  # addresses mean nothing elsewhere
 
-    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> int:
-        """Return the table to pass to `callback`. The caller must keep the arrays alive.
+    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> Link:
+        """Return a callback's address and table, which hold until this is next called.
 
         If the function sets the flag, all of its terms become NaN.
         """
@@ -57,21 +96,13 @@ class NativeBridge(Bridge):
 
     def __init__(self, function: Function) -> None:
         super().__init__(function)
-        inputs = function.maker.inputs
-        if any(given.implicit for given in inputs):
+        if any(given.implicit for given in function.maker.inputs):
             raise TypeError("it reads shared data that is not a dense array")
-        variables = [given.variable for given in inputs]
-        kinds = tuple(numba.types.Array(numba.from_dtype(np.dtype(v.dtype)), v.ndim, "C") for v in variables)
-        jitted = function.vm.jit_fn
-        # Numba passes a tuple as its members, so f(*args) and f(a, b) are called alike.
-        starred = inspect.getfullargspec(jitted.py_func).varargs
-        self._address, result = native.address_of(jitted, [numba.types.Tuple(kinds)] if starred else kinds)
-        self.callback = _native_callback(result, kinds)[1]
+        self._native = NativeFunction(function)
 
-    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> int:
-        head = [self._address, size, out_size, has_failed.ctypes.data]
-        self._table = np.array([*head, *table_entries(context)], np.intp)
-        return int(self._table.ctypes.data)
+    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> Link:
+        self._bound = _EVALUATE.bind(self._native.address, size, out_size, has_failed, tuple(context))
+        return self._bound.address, self._bound.table
 
 
 def _call_python(key: int, x: int, size: int, out: int, out_size: int) -> int:
@@ -105,12 +136,12 @@ class PythonBridge(Bridge):
     def __init__(self, function: Function) -> None:
         super().__init__(function)
         if IS_INTERPRETED:
-            self.callback = id(_interpreted_callback)
+            self._callback = id(_interpreted_callback)
         else:
-            self.callback = native.address_of(_python_callback, native.CALLBACK_ARGUMENTS)[0]
+            self._callback = native.address_of(_python_callback, native.CALLBACK_ARGUMENTS)[0]
         _PYTHON_BRIDGES[id(self)] = self
 
-    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> int:
+    def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> Link:
         self.context, self.has_failed = context, has_failed
         self._table = np.array([id(self), size, out_size], np.intp)
-        return int(self._table.ctypes.data)
+        return self._callback, int(self._table.ctypes.data)

@@ -83,9 +83,9 @@ class Context:
     def __init__(
         self, cut: Sequence[Variable], watched: Sequence[SharedVariable], compiler: Compiler
     ) -> None:
-        self._cut, self.watch = list(cut), Watch(watched)
+        self.cut, self.watch = list(cut), Watch(watched)
         computed = [v for v in cut if v.owner is not None]
-        self._function = compiler.function([], computed) if computed else None
+        self.function = compiler.function([], computed) if computed else None
         self.values = [np.zeros((0,) * v.ndim, v.dtype) for v in cut]
         self.version = 0
 
@@ -94,12 +94,12 @@ class Context:
         if not self.watch.variables or (found := self.watch.look()) is None:
             return False
         try:
-            computed = iter(self._function() if self._function else ())
+            computed = iter(self.function() if self.function else ())
         except Exception as error:
             blame_model(error)
             raise
         replaced = False
-        for i, variable in enumerate(self._cut):
+        for i, variable in enumerate(self.cut):
             value = next(computed) if variable.owner else variable.container.data
             if np.shape(value) == self.values[i].shape:
                 self.values[i][...] = value

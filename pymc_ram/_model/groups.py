@@ -185,8 +185,11 @@ class GroupDensity(BlockDensity):
     def nearby_terms(self, chain: Chain) -> np.ndarray:
         return _ownership(chain).held
 
+    def summands(self, chain: Chain) -> np.ndarray | None:
+        return _ownership(chain).held[: -len(self._names)]
+
     def total(self, chain: Chain) -> float:
-        return float(chain.ownership.held[: -len(self._names)].sum()) if chain.ownership else np.nan
+        return float(np.add.reduce(chain.ownership.held[: -len(self._names)])) if chain.ownership else np.nan
 
 
 def _adding_held(chain: Chain) -> Stages:

@@ -119,6 +119,11 @@ class Layout:
             values.append(value.ravel())
         return RaveledVars(np.concatenate(values), self._info)
 
+    def places(self, starts: Mapping[str, int]) -> np.ndarray:
+        """For each member and coordinate, its place in a vector where the variables begin at these."""
+        flat = np.concatenate([starts[slot.name] + np.arange(slot.size) for slot in self.slots])
+        return np.ascontiguousarray(flat[self._order])
+
     def to_batch(self, flat: np.ndarray) -> np.ndarray:
         return flat[self._order]
 

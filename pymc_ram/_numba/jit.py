@@ -29,15 +29,15 @@ class _PieceCompiler(compiler.Compiler):
         return super().compile_extra(func)
 
 
-def piece(function: Callable[..., Any]) -> Any:
+def piece(function: Callable[..., Any], has_runtime: bool = False) -> Any:
     """Compile a function that only compiled code calls."""
     options = {"forceinline": True, "pipeline_class": _PieceCompiler, "no_cpython_wrapper": True}
-    return numba.njit(**options, **_OPTIONS)(function)
+    return numba.njit(**options, **_OPTIONS | {"_nrt": has_runtime})(function)
 
 
-def cached(function: Callable[..., Any], is_for_python: bool = True) -> Any:
+def cached(function: Callable[..., Any], is_for_python: bool = True, has_runtime: bool = False) -> Any:
     """Compile a function, and keep it on disk under its qualified name where that is possible."""
-    compiled = numba.njit(no_cpython_wrapper=not is_for_python, **_OPTIONS)(function)
+    compiled = numba.njit(no_cpython_wrapper=not is_for_python, **_OPTIONS | {"_nrt": has_runtime})(function)
     if not IS_INTERPRETED:
         with suppress(RuntimeError, OSError):  # no writable cache folder
             compiled._cache = _OptionalCache(function)

@@ -1,7 +1,6 @@
 """Everything that relies on how Numba lays out calls and arrays."""
 
 import ctypes
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +11,6 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from .jit import IS_INTERPRETED
-
-_WORDS = cgutils.intp_t.as_pointer()
 
 CALLBACK_ARGUMENTS = (types.intp,) * 3
 """A callback takes the address of a table, whose contents are its own affair, and two more integers."""
@@ -50,50 +47,51 @@ def _call_back(typing_context: Any, address: Any, table: Any, x: Any, out: Any) 
     return types.none(types.intp, *CALLBACK_ARGUMENTS), generate
 
 
-def _arrays_in(context: Any, builder: Any, words: Any, kinds: Sequence[Any]) -> list[Any]:
-    """Generate views of the arrays in a table, which has each one's address and then its shape."""
-    entries = (builder.load(cgutils.gep(builder, words, i)) for i in itertools.count())
-    return [
-        array_at(context, builder, kind, next(entries), [next(entries) for _ in range(kind.ndim)])
-        for kind in kinds
-    ]
+RESHAPED, RESTRUCTURED = 1, 2
 
 
-def term_caller(result: Any, kinds: Sequence[Any]) -> Any:
-    """Make `call(table, x, out)` for compiled functions of one signature, whose first result is a vector.
+@intrinsic
+def call_into(typing_context: Any, address: Any, arguments: Any, destinations: Any) -> Any:
+    """Call a compiled function of arrays, and copy the arrays that it returns. Both come in tuples.
 
-    The table has the function's address, the lengths of x and of out, the address of a flag, and then the
-    other arguments. If the function sets the flag, out is NaN. The call returns whether out has the right
-    length. Numba would take ten times as long to compile this from Python, once for each block of a model.
+    The result is a sum of flags. RESHAPED: some shape was not its destination's, so that was left as it was.
+    RESTRUCTURED: an integer has changed there, or which of the numbers are zero.
     """
+    result = types.Tuple([kind.copy(layout="A") for kind in destinations])
 
-    @intrinsic
-    def call(typing_context: Any, table: Any, x: Any, out: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            real, words = context.get_value_type(types.float64), builder.inttoptr(values[0], _WORDS)
-            address, size, length, flag = (builder.load(cgutils.gep(builder, words, i)) for i in range(4))
-            flag, terms = builder.inttoptr(flag, _WORDS), builder.inttoptr(values[2], real.as_pointer())
-            builder.store(cgutils.intp_t(0), flag)
-            others = _arrays_in(context, builder, cgutils.gep(builder, words, 4), kinds[1:])
-            point = array_at(context, builder, kinds[0], values[1], [size])
-            found = _call(context, builder, address, result, kinds, [point, *others])
-            vector = context.make_array(result[0])(context, builder, builder.extract_value(found, 0))
-            fits = builder.icmp_signed("==", builder.extract_value(vector.shape, 0), length)
-            has_failed = cgutils.is_not_null(builder, builder.load(flag))
-            with builder.if_then(fits), cgutils.for_range(builder, length) as loop:
-                term = builder.load(
-                    cgutils.get_item_pointer(context, builder, result[0], vector, [loop.index])
-                )
-                term = context.cast(builder, term, result[0].dtype, types.float64)
-                builder.store(
-                    builder.select(has_failed, real(np.nan), term), builder.gep(terms, [loop.index])
-                )
-            context.nrt.decref(builder, result, found)
-            return fits
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = cgutils.unpack_tuple(builder, values[1])
+        found = _call(context, builder, values[0], result, list(arguments), given)
+        flags = cgutils.alloca_once_value(builder, cgutils.intp_t(0))
+        for i, kind in enumerate(destinations):
+            source = context.make_array(result[i])(context, builder, builder.extract_value(found, i))
+            target = context.make_array(kind)(context, builder, builder.extract_value(values[2], i))
+            _copy(context, builder, (result[i], source), (kind, target), flags)
+        context.nrt.decref(builder, result, found)
+        return builder.load(flags)
 
-        return types.boolean(*CALLBACK_ARGUMENTS), generate
+    return types.intp(types.intp, arguments, destinations), generate
 
-    return call
+
+def _copy(context: Any, builder: Any, source: tuple[Any, Any], target: tuple[Any, Any], flags: Any) -> None:
+    """Each array comes after its type."""
+
+    def flag(value: int, condition: Any) -> None:
+        word = builder.select(condition, cgutils.intp_t(value), cgutils.intp_t(0))
+        builder.store(builder.or_(builder.load(flags), word), flags)
+
+    shape, fits = cgutils.unpack_tuple(builder, target[1].shape), cgutils.true_bit
+    for own, other in zip(shape, cgutils.unpack_tuple(builder, source[1].shape), strict=True):
+        fits = builder.and_(fits, builder.icmp_signed("==", own, other))
+    flag(RESHAPED, builder.not_(fits))
+    with builder.if_then(fits), cgutils.loop_nest(builder, shape, cgutils.intp_t) as index:
+        places = [cgutils.get_item_pointer(context, builder, *each, index) for each in (source, target)]
+        new, old = map(builder.load, places)
+        if isinstance(target[0].dtype, types.Float):
+            flag(RESTRUCTURED, builder.xor(*(builder.fcmp_ordered("==", v, v.type(0)) for v in (new, old))))
+        else:
+            flag(RESTRUCTURED, builder.icmp_unsigned("!=", new, old))
+        builder.store(new, places[1])
 
 
 @intrinsic

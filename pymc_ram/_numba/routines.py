@@ -3,6 +3,7 @@
 Bound routines all have the same signature. So each is compiled once, for all models and in whatever company.
 """
 
+import array
 import hashlib
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -49,8 +50,11 @@ class Bound:
 
 
 class Routine:
-    def __init__(self, body: Callable[..., None], takes_integers: bool = False) -> None:
-        self.body, self._piece = body, piece(body)
+    def __init__(
+        self, body: Callable[..., None], takes_integers: bool = False, has_runtime: bool = False
+    ) -> None:
+        """It needs Numba's runtime to free what another function has allocated."""
+        self.body, self._piece, self._has_runtime = body, piece(body, has_runtime), has_runtime
         self._template = _enter_with_integers if takes_integers else _enter
         self._compiled: dict[Hashable, tuple[int, Any]] = {}
 
@@ -77,7 +81,7 @@ class Routine:
         )
         enter.__qualname__ = f"{self.body.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
         with _COMPILING:
-            compiled = cached(enter, is_for_python=False) if is_ours else piece(enter)
+            compiled = cached(enter, False, self._has_runtime) if is_ours else piece(enter)
             found = native.address_of(compiled, native.CALLBACK_ARGUMENTS)[0], compiled
             return self._compiled.setdefault(description, found)
 
@@ -117,10 +121,12 @@ def find_cache_empty() -> bool:
 class Program:
     """Stages that are run in order, again and again."""
 
-    def __init__(self, stages: Sequence[Bound]) -> None:
-        self._stages, self._done = stages, np.zeros(1, np.intp)
+    def __init__(self, stages: Sequence[Bound], kept: object = None) -> None:
+        """`kept` is whatever else the stages refer to by address."""
+        self._kept, self._done = (stages, kept), np.zeros(1, np.intp)
         self._table = np.array([(stage.address, stage.table) for stage in stages], np.intp)
-        self._run = partial(_loop(), self._table.ctypes.data, len(stages), self._done.ctypes.data)
+        self.entry = self._table.ctypes.data, len(stages)
+        self._run = partial(_loop(), *self.entry, self._done.ctypes.data)
 
     def run(self, iterations: int, first: int) -> None:
         """The first iteration begins at the stage with that index. Being a method keeps the tables alive."""
@@ -130,6 +136,39 @@ class Program:
     def done(self) -> int:
         """The iterations that were complete when a stage raised an exception."""
         return int(self._done[0])
+
+
+@cached
+def _follow(rows: int, count: int, progress: int, first: int) -> None:
+    table, done = native.integers(rows, 3 * count), native.integers(progress, 2)
+    for done[0] in range(first, count):  # noqa: B020
+        row = 3 * done[0]
+        stages = native.integers(table[row], 2 * table[row + 1])
+        for done[1] in range(table[row + 2]):  # noqa: B020
+            for i in range(table[row + 1]):
+                native.call_back(stages[2 * i], stages[2 * i + 1], 0, 0)
+
+
+@cache
+def _follower() -> Callable[..., None]:
+    return _follow if IS_INTERPRETED else _follow.compile((native.CALLBACK_ARGUMENTS[0],) * 4)
+
+
+class Schedule:
+    """Programs that are run in turn, each for its number of iterations, in one call."""
+
+    def __init__(self, rows: Sequence[tuple[Program, int]]) -> None:
+        words = [word for program, iterations in rows for word in (*program.entry, iterations)]
+        self._rows, self._table = rows, array.array("q", [0, 0, *words])
+        self._address, self._follow = self._table.buffer_info()[0], _follower()
+
+    def run(self, first: int = 0) -> None:
+        self._follow(self._address + 2 * self._table.itemsize, len(self._rows), self._address, first)
+
+    @property
+    def done(self) -> tuple[int, int]:
+        """The row in which a stage raised an exception, and its iterations that were complete."""
+        return self._table[0], self._table[1]
 
 
 def fill_cache_backward(bind_all: Callable[[], object]) -> None:

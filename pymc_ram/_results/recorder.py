@@ -52,3 +52,18 @@ class Recorder:
             annex = row[self._places[name]]
             annex[1], annex[2:], annex[2 : 2 + len(content)] = 1, 0.0, content
         return row
+
+    def rows(self, x: np.ndarray, draws: np.ndarray, figures: tuple[np.ndarray | float, ...]) -> np.ndarray:
+        """The same for many draws, once it has taken a state."""
+        assert self._pieces is not None
+        header, size, rows = self.header, self.header.layout.size, np.tile(self._blank, (len(x), 1))
+        index = (draws - self._taken) % header.pieces
+        rows[:, header.state_start :] = self._pieces[index]
+        for i, column in enumerate(
+            (header.version, size, header.pieces, index, self._taken, draws, *figures)
+        ):
+            rows[:, i] = column
+        rows[:, _POSITION : _POSITION + size] = x.reshape(len(x), size)
+        for place, pieces in self._annexes:
+            rows[:, place] = pieces[draws % len(pieces)]
+        return rows

@@ -13,6 +13,7 @@ import numpy as np
 from pymc import Model
 from pymc.backends.ndarray import NDArray
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
 from .. import _compat
@@ -22,6 +23,7 @@ from .._model.layout import Point
 from .._process import calling
 from .._steps.base import AdaptiveStep
 from .._steps.statistics import as_warning
+from .._steps.sweeps import Stretch
 from . import foreign
 from .jobs import Steps
 from .segments import Lead, Position, Segment
@@ -148,6 +150,18 @@ class Engine:
             (b.sampler.phase if b.sampler else Phase.SEARCH for b in self._emulating), default=Phase.TUNING
         )
 
+    def _stretch(self, point: Point, draws: int, work: float) -> Stretch | None:
+        """Up to so many draws, with about so many evaluations."""
+        if self.has_foreign_steps or not (scan := self._own[0]._scan) or scan.blocks != self.blocks:
+            return None
+        if self.blocks[0].tune or not all(block.sampler for block in self.blocks):
+            return None
+        iterations = sum(block.sampler.share.iterations for block in self.blocks if block.sampler)
+        if stretch := scan.stretch(point, int(min(draws, work / iterations + 1))):
+            for step, statistics in zip(self._own, stretch.statistics, strict=True):
+                step._names.for_pymc(statistics)
+        return stretch
+
     def advance(
         self, at: Position, until: int, tune: int, should_stop: Callable[[int, Phase], bool],
         length: int | None = None,
@@ -179,6 +193,13 @@ class Engine:
                     check()
                     if at.draws + len(trace) == tune:
                         self.step.stop_tuning()
+                    if stretch := self._stretch(point, length - len(trace), most_work - work):
+                        point, work = (
+                            stretch.end,
+                            work + sum(each["n_evals"].sum() for each in stretch.statistics),
+                        )
+                        warnings += _record(trace, stretch)
+                        continue
                     point, statistics = self.step.step(point)
                     warnings += [found for each in statistics if (found := each.get("warning"))]
                     with calling.checking(lambda: None):  # a draw is recorded whole
@@ -214,6 +235,18 @@ class Engine:
             draws_at_once=max((each.draws_at_once for each in samplers), default=1),
             approximation=samplers[0].approximation() if samplers else None,
         )
+
+
+def _record(trace: NDArray, stretch: Stretch) -> list[SamplerWarning]:
+    """Return its warnings."""
+    first = len(trace)
+    for values in zip(*stretch.points.values(), strict=True):
+        point = {**stretch.end, **dict(zip(stretch.points, map(np.asarray, values), strict=True))}
+        trace.record(point, (), in_warmup=False)
+    for columns, statistics in zip(trace._stats, stretch.statistics, strict=True):
+        for name, column in statistics.items():
+            columns[name][len(trace) - 1 if name == "warning" else first : len(trace)] = column
+    return [found for each in stretch.statistics if (found := each["warning"])]
 
 
 def _flat(steps: Any) -> list[BlockedStep]:

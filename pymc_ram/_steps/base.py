@@ -189,8 +189,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             self._scan.close()
         try:
             if block.plan.given.take_turns:
-                point = self._scan.take_turns(block, point)
-                return point, [self._for_pymc(block.end_turns(point))]
+                point, own = self._scan.take_turns(block, point)
+                return point, [self._names.for_pymc(own)]
             block.show(point)
             raveled, stats = self.astep(block.layout.ravel(point))
             return {**point, **block.layout.cut(raveled.data)}, stats
@@ -202,10 +202,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[Statistics]]:
         """Run one stored draw's iterations from `q0`."""
         flat, stats = self._block.draw(q0.data)
-        return RaveledVars(flat, q0.point_map_info), [self._for_pymc(stats)]
-
-    def _for_pymc(self, stats: Statistics) -> Statistics:
-        return self._names.for_pymc(stats, self._block.density, self._sampler.chain)
+        return RaveledVars(flat, q0.point_map_info), [self._names.for_pymc(stats)]
 
     def _tell_of_stop(self, point: Point) -> None:
         block, gate = self._block, self._block.density.gate

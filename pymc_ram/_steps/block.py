@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -16,6 +17,7 @@ from .._diagnostics.monitor import Message
 from .._model import replay
 from .._model.block import BlockDensity
 from .._model.layout import Point
+from .._model.link import Link
 from .._process import workers
 from .._results.record import Header, Saved
 from .plan import Plan
@@ -53,6 +55,10 @@ class Block:
         self.sampler: Sampler | None = None
         self.foreign: Sequence[str] = ()  # the variables that no step of ours moves
 
+    @cached_property
+    def link(self) -> Link | None:
+        return Link.of(self.density, self.others)
+
     @property
     def functions(self) -> list[str]:
         """The names of the user's Python functions."""
@@ -88,6 +94,8 @@ class Block:
         self.plan.tuner(spare.chain, spare.best).compile()
         if self.functions:
             replay.compile_early()
+        if self.plan.given.take_turns and self.link:
+            self.link.compile_early(spare.chain, point)
 
     def log_density(self, point: Point) -> float:
         """The sum of the block's terms at any point, apart from any chain."""
@@ -179,18 +187,24 @@ class Block:
 
     def turn(self, point: Point, iterations: int) -> Point:
         sampler = self.at_point(point, evaluates=True)
-        x, start, after = sampler.chain.state.x, sampler.chain.state.x.tobytes(), point
         sampler.move(iterations)
-        if self.layout.groups:  # once the others have moved, nothing would show what the sweeps got wrong
-            self.density.end_draw(sampler.chain, is_kept=not sampler.tuner)
-        if x.tobytes() != start:
-            after = {**point, **self.layout.unravel(x), **self.density.carried(x)}
-        if isinstance(sampler.tuner, TurnTuner):
-            sampler.tuner.note_turn(point, after)
-        return after
+        return self.after_turn(point)
 
-    def end_turns(self, point: Point) -> Statistics:
-        sampler = self.at_point(point, evaluates=not self.plan.naming.carried)
+    def after_turn(self, point: Point) -> Point:
+        """Where the turn that began at this point has led."""
+        assert self.sampler
+        chain, before = self.sampler.chain, self.layout.to_batch(self.layout.ravel(point).data)
+        if self.layout.groups:  # once the others have moved, nothing would show what the sweeps got wrong
+            self.density.end_draw(chain, is_kept=not self.sampler.tuner)
+        if (x := chain.state.x).tobytes() == before.tobytes():
+            return point
+        chain.travel += np.square(x - before)
+        return {**point, **self.layout.unravel(x), **self.density.carried(x)}
+
+    def end_turns(self, point: Point, is_there: bool) -> Statistics:
+        """`is_there`: the chain has been brought to the point already."""
+        sampler = self.sampler if is_there else self.at_point(point, evaluates=not self.plan.naming.carried)
+        assert sampler
         if isinstance(sampler.tuner, TurnTuner):
             sampler.tuner.note_draw(point)
         return sampler.end_draw(self.density.total(sampler.chain))

@@ -49,6 +49,11 @@ class Plan:
         )
 
     @cached_property
+    def has_target(self) -> bool:
+        """An acceptance rate that its rule aims at."""
+        return self.tuning.rule.has_target
+
+    @cached_property
     def has_modes(self) -> bool:
         """Whether its kernel may have several."""
         return self.tuning.has_modes and (self._searches or bool(self.emulation))

@@ -180,7 +180,7 @@ class RAM(PaperStep):
                 "`take_turns` and `interweave` cannot be used with a random log density, as of a Simulator."
             )
         make_tuner = partial(
-            TurnTuner, names=[slot.name for slot in density.layout.slots],
+            TurnTuner, unravel=density.layout.unravel,
             is_grouped=bool(density.layout.groups),
             is_auto_thinned="steps_per_draw" in plan.given.auto, is_extra=bool(plan.naming.carried),
         )  # fmt: skip

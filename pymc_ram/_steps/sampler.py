@@ -9,9 +9,11 @@ from pymc.exceptions import SamplingError
 
 from .._adaptation.report import Phase, Tuned
 from .._adaptation.tuner import Tuner
+from .._adaptation.turns import TurnTuner
 from .._diagnostics import counts, modes, necks, solvers, tuning
 from .._diagnostics.monitor import Finding, Monitor
-from .._kernels.chain import Chain
+from .._kernels.chain import Chain, Run
+from .._kernels.log import Log
 from .._kernels.metropolis import Metropolis
 from .._kernels.scan import Share
 from .._kernels.trace import Trace
@@ -151,6 +153,19 @@ class Sampler:
         elif self.tuner:
             self.tuner.move(iterations)
 
+    def only_iterates(self, iterations: int) -> bool:
+        """Whether it can say what its next moves are before it has made any."""
+        return not self.tuner or (isinstance(self.tuner, TurnTuner) and self.tuner.only_iterates(iterations))
+
+    def runs(self, iterations: int) -> list[Run]:
+        """Those of `move`, for the caller to make."""
+        self.chain.deferred = runs = list[Run]()
+        try:
+            self.move(iterations)
+        finally:
+            self.chain.deferred, self.chain.is_behind = None, False
+        return runs
+
     def end_draw(self, stored_lp: float | None = None) -> Statistics:
         """Learn from the moves since the last draw, or check them. Return the draw's statistics."""
         chain, density, monitor, self.draws = self.chain, self.density, self.monitor, self.draws + 1
@@ -165,29 +180,48 @@ class Sampler:
         if self.plan.emulation:
             totals |= {**self.account.by_purpose, "phase": self._phase.value}
         statistics = self._statistics.of(chain, kernel, is_frozen=not (self.tuner or self._adapts))
-        if not self.tuner and monitor.count_kept_draw():
+        if not self.tuner and monitor.count_kept_draws(1):
             self.check()
         may_wait = self.tuner and self.draws > 1 and not monitor.is_urgent
-        return {
-            **statistics,
-            **totals,
-            "warning": None if may_wait else monitor.message(),
-            name: self._row(lp, statistics),
-        }
+        statistics["warning"], statistics[name] = (
+            None if may_wait else monitor.message(),
+            self._row(lp, statistics),
+        )
+        statistics["lp"] = density.total(chain) if density.is_random else lp
+        return statistics | totals if totals else statistics
+
+    @property
+    def longest_stretch(self) -> int:
+        """The draws that `end_stretch` can take at once, if nothing else is to be done between them."""
+        is_plain = self.tuned and not (self._adapts or self.chain.ladder) and self.monitor.kept
+        return self.monitor.until_check if is_plain else 0
+
+    def end_stretch(self, log: Log) -> Statistics:
+        """Return the draws' statistics as columns, but for the warning, which is the last one's."""
+        draws = self.draws + np.arange(1, len(log.lp) + 1)
+        self.draws, statistics = int(draws[-1]), self._statistics.of_stretch(log, self.metropolis)
+        figures = log.lp, statistics["acceptance_rate"], self._target, statistics["proposal_scale"]
+        statistics[self._recorder.header.name] = self._recorder.rows(log.x, draws, figures)
+        if self.monitor.count_kept_draws(len(draws)):
+            self.check()
+        return statistics | {"lp": log.lp, "warning": self.monitor.message()}
 
     @property
     def _adapts(self) -> bool:
         return bool(self.tuned and not self.tuned.kernel.is_frozen)
 
+    @property
+    def _target(self) -> float:
+        source = self.tuned or (self.tuner and self.tuner.tuning)
+        assert source
+        return source.rule_state.rule.target_accept if self.plan.has_target else np.nan
+
     def _row(self, lp: float, statistics: Statistics) -> np.ndarray:
         recorder, state, tuned = self._recorder, self.chain.state, self.tuned
         if tuned and recorder.wants_state(self._adapts, self.draws):
             recorder.take(stored_kernel.arrays(tuned, recorder.header.layout.members), self.draws)
-        source = tuned or (self.tuner and self.tuner.tuning)
-        assert source
-        target = source.rule_state.rule.target_accept if self.plan.tuning.rule.has_target else np.nan
         passing = {"replicas": stored_kernel.replicas(state)} if self.plan.levels else {}
-        figures = lp, statistics["acceptance_rate"], target, statistics["proposal_scale"]
+        figures = lp, statistics["acceptance_rate"], self._target, statistics["proposal_scale"]
         return recorder.row(state.x, self.draws, figures, passing)
 
     # Its warnings

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 from weakref import WeakValueDictionary
 
 from .._adaptation import turns
-from .._kernels import scan
 from .._model.layout import Point
 from .block import Block
+from .statistics import Statistics
+from .sweeps import Stretch, Sweeps
 
 
 class GibbsScan:
@@ -19,6 +20,10 @@ class GibbsScan:
         self.blocks: list[Block] = []
         self.is_open = True
         self._moved: list[Block] = []  # in this draw, and yet to report
+        self._sweeps: Sweeps | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_sweeps": None}
 
     def close(self) -> None:
         """All blocks have joined, so each can be told which variables other steps move."""
@@ -26,31 +31,37 @@ class GibbsScan:
         for block in self.blocks:
             block.foreign = [name for name in block.membership.variables if name not in ours]
 
-    def take_turns(self, block: Block, point: Point) -> Point:
+    def take_turns(self, block: Block, point: Point) -> tuple[Point, Statistics]:
         """The first block to ask moves all later ones too, so that each of them stores the final point."""
         if block in self._moved:
             self._moved.remove(block)
-            return point
-        later = self.blocks[self.blocks.index(block) + 1 :]
-        self._moved += (
-            others := [each for each in later if each.plan.given.take_turns and each not in self._moved]
+        else:
+            later = self.blocks[self.blocks.index(block) + 1 :]
+            others = [each for each in later if each.plan.given.take_turns and each not in self._moved]
+            self._moved += others
+            point = self._draw([block, *others], point)
+        return point, block.end_turns(point, bool(self._sweeps and self._sweeps.has_left(block, point)))
+
+    def _draw(self, blocks: list[Block], point: Point) -> Point:
+        _review(blocks)
+        return self._sweeps_of(blocks, point).draw(point)
+
+    def _sweeps_of(self, blocks: list[Block], point: Point) -> Sweeps:
+        if not (self._sweeps and self._sweeps.blocks == blocks):
+            self._sweeps = Sweeps(blocks, point)
+        return self._sweeps
+
+    def stretch(self, point: Point, most: int) -> Stretch | None:
+        """Make up to so many kept draws in one call, if that is possible. No other step may move."""
+        blocks = self.blocks
+        if len(blocks) > 1 and not all(block.plan.given.take_turns for block in blocks):
+            return None
+        length = min(
+            block.sampler.longest_stretch if block.sampler and not block.tune else 0 for block in blocks
         )
-        return _sweep([block, *others], point)
-
-
-def _sweep(blocks: Sequence[Block], point: Point) -> Point:
-    _review(blocks)
-    interwoven = {slot.name for block in blocks if block.plan.naming.carried for slot in block.layout.slots}
-    samplers = []
-    for block in blocks:
-        sampler = block.sampler
-        if not (sampler and sampler.chain.is_connected(block.rng) and bool(sampler.tuner) == block.tune):
-            sampler = block.at_point(point, evaluates=False)
-        sampler.interwoven = interwoven if len(blocks) > 1 else ()
-        samplers.append(sampler)
-    for i, iterations in scan.turns([sampler.share for sampler in samplers], samplers[0].draws):
-        point = blocks[i].turn(point, iterations)
-    return point
+        if min(length, most) < 2 or not all(block.link for block in blocks):
+            return None
+        return self._sweeps_of(list(blocks), point).stretch(point, min(length, most))
 
 
 def _review(blocks: Sequence[Block]) -> None:

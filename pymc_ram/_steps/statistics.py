@@ -15,6 +15,7 @@ from rich.table import Column
 from .._adaptation.report import Phase
 from .._diagnostics.monitor import Message
 from .._kernels.chain import Chain, Correction
+from .._kernels.log import Log
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import TOTALS
 from .._kernels.target import UNDERVALUED
@@ -84,6 +85,25 @@ class DrawStatistics:
         chain.evaluations, moved.totals[0] = 0, _NO_TOTALS
         return found
 
+    def of_stretch(self, log: Log, kernel: Metropolis) -> Statistics:
+        """The same for many kept draws of a compiled density, as columns."""
+        totals, count = log.totals, len(log.totals)
+        walks, tpcn = totals["walks"], totals["tpcn"]
+        latest = np.maximum.accumulate(np.arange(1, count + 1) * (walks > 0))
+        rates = np.r_[self._acceptance, totals["walk_alpha"] / np.maximum(walks, 1)][latest]
+        counted = (rates > 0) | (walks > 0)
+        draws = self._draws + np.cumsum(counted)
+        means = (self._mean * self._draws + np.cumsum(rates)) / np.maximum(draws, 1)
+        self._acceptance, self._mean, self._draws = float(rates[-1]), float(means[-1]), int(draws[-1])
+        found: Statistics = {"acceptance_rate": rates, "mean_acceptance_rate": means}
+        found |= {"proposal_scale": self._scale, "n_evals": log.evaluations, "n_invalid": totals["invalid"]}
+        if self._plan.tuning.tpcn:
+            found["jump_share"] = tpcn / np.maximum(tpcn + walks, 1)
+            found["jump_acceptance_rate"] = totals["tpcn_alpha"] / np.maximum(tpcn, 1)
+        if self._plan.has_modes:
+            found["mode"] = kernel.labels(log.x[:, 0])
+        return found
+
     def _mean_scale(self, kernel: Metropolis) -> float:
         """det(S)^(1/d), as a geometric mean over the stored members."""
         _, _, columns, scale = kernel.walk
@@ -91,7 +111,8 @@ class DrawStatistics:
             return float(
                 scale[0] * math.exp(sum(map(math.log, columns[0].diagonal().tolist())) / columns.shape[1])
             )
-        return math.exp(np.log(scale).mean() + np.log(columns.diagonal(0, 1, 2)).mean())
+        logs = np.log(columns.diagonal(0, 1, 2) * scale[:, None])
+        return math.exp(np.add.reduce(logs, None) / logs.size)
 
     def _of_emulator(self, chain: Chain) -> Statistics:
         moves, chain.corrections = chain.corrections, []
@@ -146,12 +167,12 @@ class Names:
         }
         return {name: (kind, []) for name, kind in kinds.items()}
 
-    def for_pymc(self, stats: Statistics, density: BlockDensity, chain: Chain) -> Statistics:
+    def for_pymc(self, stats: Statistics) -> Statistics:
         stats[self.acceptance] = stats.pop("acceptance_rate")
         if said := stats["warning"]:  # as a statistic, it reaches the parent process, which logs it
             stats["warning"] = as_warning(said)
-        if self.has_lp:
-            stats["lp"] = density.total(chain)
+        if not self.has_lp:
+            del stats["lp"]
         return stats
 
 

@@ -56,6 +56,8 @@ class Progress:
 class Phase:
     """One part of a cycle. It can pause after any evaluation, so no draw takes longer for it."""
 
+    only_iterates = False  # until its end. So its runs can be deferred
+
     def __init__(self, tuning: TuningChain, progress: Progress) -> None:
         self.tuning, self.progress = tuning, progress
 

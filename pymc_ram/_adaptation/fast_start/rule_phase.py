@@ -29,13 +29,15 @@ class RulePhase(Phase):
     forgotten, and its scale adapts quickly.
     """
 
+    only_iterates = True
+
     def __init__(self, tuning: TuningChain, progress: Progress, is_conditional: bool, is_noisy: bool) -> None:
         super().__init__(tuning, progress)
         x = tuning.state.x
         self._is_conditional, self._most = is_conditional, _TOO_MANY if is_noisy else np.inf
-        self.origin = x.copy()  # where the draw began
         self._stride = max(1, x.shape[1] // 2)  # nearer draws tell nothing new
-        self._halves = [Moments(x, self._stride, self.origin if is_conditional else None) for _ in range(2)]
+        origin = tuning.chain.origin if is_conditional else None
+        self._halves = [Moments(x, self._stride, origin) for _ in range(2)]
         self._contexts = np.zeros(len(x))  # values of the other blocks since a member climbed
         self._climbs = np.zeros(len(x), int)  # cycles in a row
 
@@ -53,7 +55,7 @@ class RulePhase(Phase):
         count = min(budget, self._first_half - done) if is_first else budget
         self.tuning.iterate(count, self.tuning.restraint, self._halves[not is_first])
         if self._is_conditional:
-            self._contexts += 1
+            self._contexts += max(count * self.tuning.turns / self.tuning.iterations, 1.0)
         return count
 
     def end(self) -> None:

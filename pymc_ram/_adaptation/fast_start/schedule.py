@@ -28,7 +28,7 @@ class FastStart:
         self.progress = progress = Progress(
             np.zeros(members, int), np.zeros(members), max(_FIRST_LENGTH * d, _SHORTEST)
         )
-        self._tuning, is_noisy = tuning, options.is_noisy
+        self._tuning, self._is_conditional, is_noisy = tuning, options.is_conditional, options.is_noisy
         self._rule_phase = RulePhase(tuning, progress, options.is_conditional, is_noisy)
         cycle: list[tuple[Phase, bool]] = [
             # Phase                                   Runs if
@@ -65,7 +65,8 @@ class FastStart:
 
     def advance(self, budget: int) -> None:
         """Spend one draw's evaluations."""
-        self._rule_phase.origin[:] = self._tuning.state.x
+        if self._is_conditional:
+            self._tuning.chain.origin[:] = self._tuning.state.x
         if self._guard:
             self._guard.watch()
         while budget:
@@ -76,6 +77,10 @@ class FastStart:
                 with np.errstate(all="ignore"):  # non-finite suggestions are discarded
                     phase.end()
                 self._begin(self._index + 1)
+
+    def only_iterates(self, budget: int) -> bool:
+        """Whether it would spend so many evaluations without a look at their results."""
+        return self._phases[self._index].only_iterates and self._done + budget < self._length
 
     def finish(self) -> None:
         """Tuning has ended, in whatever phase."""

@@ -25,6 +25,8 @@ class _Scaling(RuleState):
 class Trial(Phase):
     """Scales S and each candidate to the target acceptance rate. The better shape ends up larger."""
 
+    only_iterates = True
+
     def begin(self) -> int:
         tuning, candidates = self.tuning, [each for each in self.progress.candidates if each.members.any()]
         if not candidates:

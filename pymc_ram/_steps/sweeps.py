@@ -1,0 +1,199 @@
+"""Making the turns of a Gibbs scan, as many as possible in one call of compiled code.
+
+Python makes a turn whose block calls the user's functions, or whose tuning must look at its results. It
+also finishes any turn in which compiled code has met something new, such as a change of an index.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import log, scan
+from .._kernels.chain import Run
+from .._kernels.groups import Unowned
+from .._kernels.log import Log
+from .._model.layout import Point
+from .._model.link import FlatPoint
+from .._numba.routines import Program, Schedule
+from .._process.errors import blame_model
+from .block import Block
+from .statistics import Statistics
+from .turns import CompiledTurns, Member, Part, Turn, dealt, written_by
+
+_MOST_KEPT = 64  # draws' turns, ready to be made again. A frozen scan has only a few kinds
+
+_Runs = Sequence[Sequence[Run] | None]
+"""Those of a draw, by member. None if Python is to make its turns."""
+
+
+class Stretch(NamedTuple):
+    """Several draws, as columns."""
+
+    points: Point
+    statistics: list[Statistics]  # by block
+    end: Point
+
+
+class Sweeps:
+    def __init__(self, blocks: Sequence[Block], point: Point) -> None:
+        self.blocks = blocks
+        moved = {name: point[name] for block in blocks for name in written_by(block)}
+        self._point = FlatPoint({k: v for k, v in moved.items() if np.asarray(v).dtype == np.float64})
+        self.members = [Member(block, self._point) for block in blocks]
+        self._interwoven = {slot.name for b in blocks if b.plan.naming.carried for slot in b.layout.slots}
+        self._kept: dict[object, CompiledTurns] = {}
+        self._left: Point | None = None
+        self._there: Collection[Block] = ()
+
+    def has_left(self, block: Block, point: Point) -> bool:
+        """Whether the last draw ended at this point, and has brought the block's chain there."""
+        return point is self._left and block in self._there
+
+    def prepare(self, point: Point) -> None:
+        self._left = None
+        for member in self.members:
+            if member.prepare(point):
+                self._kept = {}
+            member.sampler.interwoven = self._interwoven if len(self.members) > 1 else ()
+
+    def draw(self, point: Point) -> Point:
+        self.prepare(point)
+        shares = self._shares(draw := self.members[0].sampler.draws)
+        runs = [self._runs(member, share) for member, share in zip(self.members, shares, strict=True)]
+        if None in runs:
+            self._left = self.make(self._turns(shares, draw, runs), point)
+        else:
+            self._left = self._make_compiled(self._compiled(shares, draw, runs), point)
+        self._there = [block for block, own in zip(self.blocks, runs, strict=True) if own is not None]
+        return self._left
+
+    def _shares(self, draw: int) -> list[scan.Share]:
+        """With no iterations for a block that sits this draw out."""
+        shares = [member.sampler.share for member in self.members]
+        return [each if each.turns_in(draw) else each._replace(iterations=0) for each in shares]
+
+    @staticmethod
+    def _runs(member: Member, share: scan.Share) -> Sequence[Run] | None:
+        if not (member.port and member.sampler.only_iterates(share.iterations)):
+            return None
+        return tuple(member.sampler.runs(share.iterations)) if share.iterations else ()
+
+    def _turns(self, shares: Sequence[scan.Share], draw: int, runs: _Runs) -> list[Turn]:
+        """Groups are checked after their last turn. In the end, each block is brought to the point."""
+        order, turns = list(scan.turns(shares, draw)), []
+        lengths = [[length for i, length in order if i == own] for own in range(len(shares))]
+        hands = [None if own is None else dealt(own, each) for own, each in zip(runs, lengths, strict=True)]
+        last = {i: t for t, (i, _) in enumerate(order)}
+        for t, (i, length) in enumerate(order):
+            member, own = self.members[i], next(hand) if (hand := hands[i]) else None
+            turns.append(Turn(member, length, own, t == last[i] and bool(member.chain.ownership)))
+        return turns + [Turn(member, 0, ()) for member, hand in zip(self.members, hands, strict=True) if hand]
+
+    def _compiled(
+        self, shares: Sequence[scan.Share], draw: int, runs: _Runs, there: Collection[Member] = ()
+    ) -> CompiledTurns:
+        key = (
+            *[(run.key, run.iterations) for own in runs for run in own or ()],
+            *[share.turns_in(draw) for share in shares],
+            bool(there),
+        )
+        if not (compiled := self._kept.get(key)):
+            self._kept = self._kept if len(self._kept) < _MOST_KEPT else {}
+            compiled = self._kept[key] = CompiledTurns(self._turns(shares, draw, runs), there)
+        return compiled
+
+    def make(self, turns: Sequence[Turn], point: Point) -> Point:
+        while turns:
+            if count := next((t for t, turn in enumerate(turns) if turn.runs is None), len(turns)):
+                for turn in turns[:count]:
+                    if turn.member.bind():
+                        self._kept = {}
+                point = self._make_compiled(CompiledTurns(turns[:count]), point)
+            else:
+                point, count = turns[0].member.block.turn(point, turns[0].iterations), 1
+            turns = turns[count:]
+        return point
+
+    def _hand_over(self, point: Point, members: Collection[Member]) -> None:
+        self._point.take(point)
+        for member in members:
+            member.block.density.context.forget()  # which is about to change behind its back
+
+    def _make_compiled(self, compiled: CompiledTurns, point: Point) -> Point:
+        self._hand_over(point, compiled.evaluations)
+        try:
+            compiled.schedule.run()
+        except Exception as error:
+            return self._go_on(compiled, *compiled.schedule.done, error, point | self._point.values())
+        for member, evaluations in compiled.evaluations.items():
+            member.chain.evaluations += evaluations
+        return point | self._point.values()
+
+    def _go_on(self, compiled: CompiledTurns, row: int, done: int, error: Exception, point: Point) -> Point:
+        """Finish the turn that has raised in Python, which mends the cause or reports it."""
+        t, part, r = compiled.places[row]
+        for member, evaluations in compiled.evaluations_of(t).items():
+            member.chain.evaluations += evaluations
+        member, iterations, runs, _ = compiled.turns[t]
+        block, chain, runs, self._kept = member.block, member.chain, runs or (), {}
+        block.show(point)
+        if part is Part.ENTER:
+            block.density.catch_up(chain)
+        elif part is Part.ITERATE and isinstance(error, Unowned):
+            block.density.find_owners(chain)
+            chain.run(*runs[r]._replace(iterations=runs[r].iterations - done), is_proposed=True)
+            chain.evaluations, r = chain.evaluations + done + 1, r + 1
+        elif part is Part.ITERATE:
+            blame_model(error)
+            raise error
+        for run in runs[r:] if part is not Part.LEAVE else ():
+            chain.run(*run)
+        return self.make(compiled.turns[t + 1 :], block.after_turn(point) if iterations else point)
+
+    # Many kept draws at once
+
+    def stretch(self, point: Point, length: int) -> Stretch | None:
+        """It ends early with a draw that Python has had to finish."""
+        if not all(member.port for member in self.members):
+            return None
+        self.prepare(point)
+        point = self.make([Turn(member, 0, ()) for member in self.members], point)
+        draws = list(self._next_draws(length))
+        logs = {member: Log.empty(member.chain.state, length) for member in self.members}
+        vectors, count = np.zeros((length, len(self._point.vector))), np.zeros(1, np.intp)
+
+        def noting() -> Program:
+            own = (
+                each.stage(m.chain.state, m.block.density.summands(m.chain), count)
+                for m, each in logs.items()
+            )
+            return Program([*own, log.note_point.bind(self._point.vector, vectors, count)])
+
+        for member, each in logs.items():
+            member.chain.evaluations, each.evaluations[:] = 0, [draw.evaluations[member] for draw in draws]
+        ending = noting(), 1
+        schedule = Schedule([row for draw in draws for row in (*draw.rows, ending)])
+        self._hand_over(point, self.members)
+        try:
+            schedule.run()
+        except Exception as error:
+            (row, done), n = schedule.done, int(count[0])
+            row -= sum(len(draw.rows) + 1 for draw in draws[:n])
+            self._point.take(self._go_on(draws[n], row, done, error, point | self._point.values()))
+            for member, each in logs.items():
+                member.chain.evaluations, each.evaluations[n] = 0, member.chain.evaluations
+            noting().run(1, 0)
+        statistics = [member.sampler.end_stretch(each.first(count[0])) for member, each in logs.items()]
+        return Stretch(self._point.columns(vectors[: count[0]]), statistics, point | self._point.values())
+
+    def _next_draws(self, length: int) -> Iterator[CompiledTurns]:
+        """Each begins where the one before has left all blocks."""
+        first, known = self.members[0].sampler.draws, dict[object, CompiledTurns]()
+        turns = [member.sampler.share for member in self.members if member.sampler.share.turns % 1]
+        for draw in range(first, first + length):
+            if (kind := tuple(share.turns_in(draw) for share in turns)) not in known:
+                shares = self._shares(draw)
+                runs = [self._runs(member, share) for member, share in zip(self.members, shares, strict=True)]
+                known[kind] = self._compiled(shares, draw, runs, self.members)
+            yield known[kind]

@@ -1,0 +1,118 @@
+"""A draw's turns, as rows of compiled code."""
+
+from collections.abc import Collection, Iterator, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from .._kernels.chain import Chain, Run
+from .._model.layout import Point
+from .._model.link import FlatPoint, Port
+from .._numba.routines import Program, Schedule
+from .block import Block
+from .sampler import Sampler
+
+
+def written_by(block: Block) -> list[str]:
+    return [*(slot.name for slot in block.layout.slots), *block.density.carried_names]
+
+
+class Member:
+    """A block, as a scan sees it. Without a `port`, only Python can make its turns."""
+
+    sampler: Sampler
+    chain: Chain
+
+    def __init__(self, block: Block, point: FlatPoint) -> None:
+        self.block, self.writes = block, written_by(block)
+        self.port = Port(block.link, point) if block.link and point.views.keys() >= set(self.writes) else None
+        self.reads = {*block.others, *(slot.name for slot in block.layout.slots)}
+        self.is_carrying = bool(block.density.carried_names)
+        self._bound_to: tuple[object, ...] = (None,) * 4
+
+    def prepare(self, point: Point) -> bool:
+        """Before a draw. Return whether programs that were made for it are out of date."""
+        block, sampler, port = self.block, self.block.sampler, self.port
+        is_ready = sampler and sampler.chain.is_connected(block.rng) and bool(sampler.tuner) == block.tune
+        if port and port.reads_other_steps:
+            block.show(point)
+        if port and sampler and is_ready:  # the context may have served another chain, with other indices
+            is_ready = sampler.chain.density_version == block.density.context.version
+        if (port and port.update()) or not (sampler and is_ready):
+            sampler = block.at_point(point, evaluates=bool(port))
+        self.sampler, self.chain = sampler, sampler.chain
+        return self.bind() or not is_ready
+
+    def bind(self) -> bool:
+        """Return whether it had to."""
+        chain, (old_chain, target, ownership, generation) = self.chain, self._bound_to
+        if not self.port or (
+            old_chain is chain and target is chain.density.target and ownership is chain.ownership
+            and generation == self.port.generation
+        ):  # fmt: skip
+            return False
+        self._bound_to = chain, chain.density.target, chain.ownership, self.port.generation
+        self.programs = self.port.programs(chain)
+        return True
+
+
+class Turn(NamedTuple):
+    """With no iterations, it only brings the block to the point."""
+
+    member: Member
+    iterations: int
+    runs: Sequence[Run] | None  # None if Python is to make it
+    is_checked: bool = False  # for the independence of its groups
+
+
+def dealt(runs: Sequence[Run], lengths: Sequence[int]) -> Iterator[list[Run]]:
+    """Cut a draw's runs into turns of these lengths."""
+    waiting = list(reversed(runs))
+    for length in lengths:
+        own = []
+        while length:
+            run = waiting.pop()
+            if run.iterations > length:
+                waiting.append(run._replace(iterations=run.iterations - length))
+            own.append(run._replace(iterations=min(run.iterations, length)))
+            length -= own[-1].iterations
+        yield own
+
+
+class Part(Enum):
+    ENTER = auto()
+    ITERATE = auto()
+    LEAVE = auto()
+
+
+class CompiledTurns:
+    def __init__(self, turns: Sequence[Turn], there: Collection[Member] = ()) -> None:
+        """Those that are `there` have been brought to the point at which it will begin."""
+        self.turns, self.rows = turns, list[tuple[Program, int]]()
+        self.places: list[tuple[int, Part, int]] = []  # of each row: its turn, and its run in that
+        self._evaluations: list[int] = []
+        there = set(there)
+        for t, (member, iterations, runs, is_checked) in enumerate(turns):
+            programs = member.programs
+            self._evaluations.append(iterations + is_checked + (member not in there))
+            if member not in there:
+                self._add(programs.enter, 1, t, Part.ENTER)
+            for r, (key, build, length) in enumerate(runs or ()):
+                self._add(member.chain.program(key, build)[0], length, t, Part.ITERATE, r)
+            if iterations:
+                self._add(programs.check, is_checked, t, Part.LEAVE)
+                self._add(programs.leave, 1, t, Part.LEAVE)
+                there = {each for each in there if each.reads.isdisjoint(member.writes)}
+            if not (iterations and member.is_carrying):  # whose density reads where its turn began
+                there.add(member)
+        self.schedule, self.evaluations = Schedule(self.rows), self.evaluations_of(len(turns))
+
+    def _add(self, program: Program, iterations: int, turn: int, part: Part, run: int = 0) -> None:
+        self.rows.append((program, iterations))
+        self.places.append((turn, part, run))
+
+    def evaluations_of(self, turns: int) -> dict[Member, int]:
+        """In the first so many."""
+        found = dict.fromkeys((turn.member for turn in self.turns), 0)
+        for turn, evaluations in zip(self.turns[:turns], self._evaluations, strict=False):
+            found[turn.member] += evaluations
+        return found
