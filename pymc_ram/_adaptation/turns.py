@@ -18,7 +18,7 @@ Values = Mapping[str, np.ndarray]
 
 _FIRST_EFFORT, _MOST_EFFORT = 3.0, 40.0  # short turns in a draw
 _MOST_BESIDE_OTHERS = 8.0  # another step's slowness looks like the scan's, and no effort would cure it
-_THRIFT = 0.5  # of its effort, which is all that a costly scan spends on a tuning draw
+_THRIFT = 0.5  # of its effort, which is all that a scan spends on a tuning draw
 _SHORTEST = 0.3  # of the iterations in which a block forgets
 _RAREST = 1 / 8  # turns in a draw, for an interweaving move that does not pay
 _AMPLE = 2.0  # a block gets a full share of the turns unless it matters less than 1 / this
@@ -27,7 +27,7 @@ _AIM = 0.1  # autocorrelation from draw to draw. With tuning's cost counted, a l
 _TRUST = 0.6, 0.8  # the powers of a measured lag by which the effort falls and rises
 _UNKNOWN_LAG = 3.0  # draws, where a window is too short to show it
 _MOST_DRAWS, _WATCHED = 1000, 20  # of a window; and coordinates of a variable
-_TURNS_COST = 5000  # in elements of a compiled log density
+_TURNS_COST = 200  # in elements of a compiled log density
 
 
 class TurnTuner(MetropolisTuner):
@@ -42,12 +42,12 @@ class TurnTuner(MetropolisTuner):
         self._unravel, self._is_auto_thinned = unravel, is_auto_thinned
         self._names = list(unravel(tuning.state.x))
         self.is_extra, self.is_grouped = is_extra, is_grouped
-        self.begin_window(_FIRST_EFFORT, share=1.0, others_cost=1.0, is_cheap=True)
+        self.begin_window(_FIRST_EFFORT, share=1.0, others_cost=1.0)
         self._spread(self.tuning_effort)
 
-    def begin_window(self, effort: float, share: float, others_cost: float, is_cheap: bool) -> None:
-        """`others_cost` is of a sweep, in evaluations of this block. A cheap scan is mostly Python's time."""
-        self.effort, self.share, self._others_cost, self._is_cheap = effort, share, others_cost, is_cheap
+    def begin_window(self, effort: float, share: float, others_cost: float) -> None:
+        """`others_cost` is of a sweep, in evaluations of this block."""
+        self.effort, self.share, self._others_cost = effort, share, others_cost
         self._is_new = True
         self.due = max(self.tuning.draws + _FIRST_REVIEW, math.ceil(_GROWTH * self.tuning.draws))
         self.watched = {name: deque[list[float]]([], _MOST_DRAWS) for name in self._names}
@@ -75,13 +75,13 @@ class TurnTuner(MetropolisTuner):
         self._is_new = False
 
     def _finish(self, report: Report) -> None:
-        """A costly scan makes whole sweeps. One too many costs less than one too few."""
+        """A scan makes whole sweeps. One too many costs less than one too few."""
         super()._finish(report)
-        self._spread(self.effort if self._is_cheap else math.ceil(self.effort))
+        self._spread(math.ceil(self.effort))
 
     @property
     def tuning_effort(self) -> float:
-        return self.effort if self._is_cheap else max(round(_THRIFT * self.effort), 1.0)
+        return max(round(_THRIFT * self.effort), 1.0)
 
     def _spread(self, effort: float) -> None:
         tuning, needed = self.tuning, effort * self.share
@@ -98,7 +98,7 @@ class TurnTuner(MetropolisTuner):
 def review(scan: Sequence[TurnTuner], costs: Sequence[float], is_whole: bool) -> None:
     """Scale the effort until the slowest variable forgets in a draw, and share it by what each block does.
 
-    `costs` are of one evaluation of each block. `is_whole`: no other step moves what the scan reads.
+    `costs` are of one iteration of each block. `is_whole`: no other step moves what the scan reads.
     """
     first = scan[0]
     lags = {
@@ -112,7 +112,7 @@ def review(scan: Sequence[TurnTuner], costs: Sequence[float], is_whole: bool) ->
     shares = [_share(each, scan, lags) if lags else each.share for each in scan]
     sweep_cost = sum(_TURNS_COST + 2 * cost for cost in costs)
     for each, share, cost in zip(scan, shares, costs, strict=True):
-        each.begin_window(effort, share, sweep_cost / cost, is_cheap=max(costs) <= _TURNS_COST)
+        each.begin_window(effort, share, sweep_cost / cost)
 
 
 def _lag(points: np.ndarray) -> float:

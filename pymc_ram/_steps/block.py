@@ -24,7 +24,8 @@ from .plan import Plan
 from .sampler import Sampler
 from .statistics import Statistics
 
-_EVALUATION, _PYTHON_CALL = 10, 1_000_000  # their costs, in elements of a compiled log density
+# Their costs, in elements of a compiled log density. The last is of a proposal for a group's coordinate.
+_EVALUATION, _PYTHON_CALL, _COORDINATE = 100, 1_000_000, 20
 _TOKENS: WeakKeyDictionary[Model, str] = WeakKeyDictionary()
 
 
@@ -66,8 +67,10 @@ class Block:
 
     @property
     def cost(self) -> float:
-        """Of one evaluation."""
-        return _PYTHON_CALL if self.density.feeders.has_boxes else _EVALUATION + self.density.size
+        """Of one iteration."""
+        if self.density.feeders.has_boxes:
+            return _PYTHON_CALL
+        return _EVALUATION + self.density.size + _COORDINATE * self.layout.size * bool(self.layout.groups)
 
     # Between chains
 
