@@ -128,6 +128,12 @@ class Ledger:
         self._recalled: dict[tuple[object, ...], tuple[Known, Answer]] | None = None
         self._bytes = 0
 
+    def include(self, ops: Sequence[OwnOp]) -> None:
+        """Further ones, whose outputs it need not hand over."""
+        self.ops = [*self.ops, *ops]
+        for op in ops:
+            op.begin_step()
+
     @property
     def is_cached(self) -> bool:
         return any(op.is_cached for op in self.ops)

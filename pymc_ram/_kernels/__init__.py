@@ -17,6 +17,7 @@ to the next is in a `Chain`. Nothing here knows of tuning or of PyMC. Read it in
     delayed     delayed acceptance of its moves
     multiproposal    the same with many true evaluations at once
     scan        a Gibbs scan over blocks
+    population    the same on emulators of a solver for each subject
 
 The one kernel that is not exact is `approximate`, which runs only with `exact=False`.
 

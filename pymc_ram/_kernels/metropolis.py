@@ -87,7 +87,7 @@ def judging(chain: Chain) -> Stages:
     return stages
 
 
-def offer(chain: Chain, y: np.ndarray, correction: float) -> float:
+def offer(chain: Chain, y: np.ndarray, correction: float | np.ndarray) -> float:
     """Judge a proposal that was made elsewhere. Return the first member's alpha."""
     chain.catch_up()
     members = chain.state.members

@@ -36,6 +36,7 @@ def draw_phase(rng: np.random.Generator, state: State) -> None:
     """Make the next run of iterations reversible as a whole.
 
     A fixed order of reversible moves is not: it would have to be run backward. With a uniform phase, each
-    pattern of walks and t-pCN moves is as likely as its mirror image.
+    pattern of walks and t-pCN moves is as likely as its mirror image. Each member has its own, so that
+    they stay independent.
     """
-    state.members["phase"] = rng.random()
+    state.members["phase"] = rng.random(len(state.members))

@@ -39,6 +39,7 @@ from .hoisting import with_work_hoisted
 from .indexing import with_index_checks
 from .layout import Layout, Point
 from .observations import observations
+from .population.socket import Socket
 from .terms import Term, sums
 
 _KNOWN = "pytensor", "pymc", "pymc_ram"
@@ -55,6 +56,7 @@ class BlockGraph:
     others: Mapping[TensorVariable, SharedVariable]  # other blocks' value variables, and their stand-ins
     compile_kwargs: Mapping[str, Any]
     carried: Mapping[str, TensorVariable]  # other variables that move with the block, by name
+    socket: Socket | None = None  # through which the terms read a population's solver
 
 
 def _may_hang(op: Op) -> bool:
@@ -73,7 +75,7 @@ class BlockDensity(Density):
 
     def __init__(self, block: BlockGraph) -> None:
         self.layout, self.gate, self.is_alone = block.layout, Gate(), not block.others
-        self.extent = Extent.of(block.model, block.values, block.layout)
+        self.socket, self.extent = block.socket, Extent.of(block.model, block.values, block.layout)
         self._x = x = pt.tensor("x", dtype="float64", shape=(block.layout.size,))
         stand_ins = {**dict(zip(block.values, block.layout.split(x), strict=True)), **block.others}
         self._replacements = {value: value.type.filter_variable(new) for value, new in stand_ins.items()}
@@ -88,6 +90,7 @@ class BlockDensity(Density):
         self.may_hang = self.calls_python or any(_may_hang(node.op) for node in every_node([output]))
         self.feeders = Feeders(x, output, block.others.values())
         self.observations = observations(block.model) if self.feeders.has_boxes else []
+        self._has_gate = bool(self.gate.ops)
         self.is_prior = np.array([term.prior_of in set(block.values) for term in block.terms])
         inputs: list[TensorVariable] = []
         cut: list[TensorVariable] = []
@@ -135,7 +138,7 @@ class BlockDensity(Density):
     @property
     def is_native(self) -> bool:
         """Whether neither it nor its context needs Python."""
-        return isinstance(self._bridge, NativeBridge) and not self.gate.ops
+        return isinstance(self._bridge, NativeBridge) and not self._has_gate
 
     @property
     def size(self) -> int:

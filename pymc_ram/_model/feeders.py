@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from .._blackbox.gate import Gated
 from .._graphs import nodes_that_run, reads
+from .population.calls import Solve
 
 
 class Feeders:
@@ -19,6 +20,8 @@ class Feeders:
         boxes = [node for node in gated if reads(node.outputs[0], [x])]
         read = set(ancestors([v for node in boxes for v in node.inputs]))
         self.names = list(dict.fromkeys(node.op.name for node in boxes))
+        solves = nodes_that_run(lambda op: isinstance(op, Solve), [output])
+        self.has_subjects = any(reads(node.outputs[0], [x]) for node in solves)  # whose solver it feeds
         self.has_boxes, self._variables = bool(boxes), [v for v in others if v in read]
 
     def values(self) -> np.ndarray:

@@ -75,3 +75,20 @@ def find_owners(
     allowed = tolerance(at_x)
     owner[(leak > allowed) | (unclear & (largest > 3 * allowed))] = COUPLED
     return Found(owner, voided, worst)
+
+
+def owners_by_size(
+    values: Callable[[np.ndarray], np.ndarray],
+    groups: int,
+    still: np.ndarray,
+    moved: np.ndarray | None = None,
+) -> np.ndarray:
+    """The same for numbers of any size, which `values` gives when some groups are moved.
+
+    `still` and `moved` are those with none and with all. Other groups may cause a tenth of a number's change.
+    """
+    x, y = np.zeros((groups, 1)), np.ones((groups, 1))
+    moved = values(y[:, 0] > 0) if moved is None else moved
+    change = distance(moved, still)
+    unit = np.where((change > 0) & (change < np.inf), change, 1.0) * 0.1 / ABSOLUTE_TOLERANCE
+    return find_owners(lambda at: values(at[:, 0] > 0) / unit, x, still / unit, y, moved / unit).owner

@@ -47,26 +47,36 @@ def sums(terms: Sequence[Term]) -> TensorVariable:
     return pt.stack([term.value.sum(dtype="float64") for term in terms])
 
 
-def block_terms(model: Model, block: Collection[TensorVariable]) -> list[Term]:
-    """Return the terms that depend on the block, or every term if the block is the whole model."""
+def model_terms(model: Model) -> list[Term]:
     model = _compat.mended(model)
-    sources = model.free_RVs + model.observed_RVs + model.potentials
-    inputs, own = set(model.value_vars), set(block)
-    terms = []
+    sources, inputs, terms = model.free_RVs + model.observed_RVs + model.potentials, set(model.value_vars), []
     for source, logp in zip(sources, model.logp(sum=False), strict=True):
-        value = model.rvs_to_values.get(source)
-        graph = pt.as_tensor(logp, allow_xtensor_conversion=True)
-        term = Term.of(str(source.name), graph, value if value in inputs else None)
-        # A flat prior reads nothing, but still belongs to its variable.
-        if own == inputs or term.roots & own or value in own:
-            _refuse_minibatches(source, ancestors([graph]))
-            terms.append(term)
+        value, graph = model.rvs_to_values.get(source), pt.as_tensor(logp, allow_xtensor_conversion=True)
+        terms.append(Term.of(str(source.name), graph, value if value in inputs else None))
     return terms
 
 
-def _refuse_minibatches(source: Variable, graph: Iterable[Variable]) -> None:
+def block_terms(
+    model: Model, block: Collection[TensorVariable], among: Sequence[Term] | None = None
+) -> list[Term]:
+    """Return the terms that depend on the block, or every term if the block is the whole model.
+
+    `among` are all of the model's, if they are at hand.
+    """
+    own = set(block)
+    is_whole = own == set(model.value_vars)
+    # A flat prior reads nothing, but still belongs to its variable.
+    terms = [
+        term for term in among or model_terms(model) if is_whole or term.roots & own or term.prior_of in own
+    ]
+    for term in terms:
+        _refuse_minibatches(term.name, ancestors([term.value]))
+    return terms
+
+
+def _refuse_minibatches(name: str, graph: Iterable[Variable]) -> None:
     if any(v.owner and isinstance(v.owner.op, MinibatchOp) for v in graph):
         raise ValueError(
-            f"{source.name} uses pm.Minibatch. A Metropolis decision on part of the data does not "
+            f"{name} uses pm.Minibatch. A Metropolis decision on part of the data does not "
             "sample the posterior: use all of the data, or pm.fit."
         )

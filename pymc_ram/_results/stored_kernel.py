@@ -14,7 +14,8 @@ from .._kernels.multimodal import Multimodal
 from .._kernels.state import State
 from .._kernels.surrogate import SurrogateKernel
 from .._kernels.tpcn import TPCN
-from . import stored_emulator, stored_map, stored_modes
+from .._model.population.subjects import Subjects
+from . import stored_emulator, stored_map, stored_modes, stored_population
 from .record import ANNEXES, Saved, pack, unpack
 
 _DENSITIES = ("lp", "huge", "excess")  # of a replica. A random log density must not be estimated afresh
@@ -33,13 +34,16 @@ def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str
     )  # fmt: skip
 
 
-def annexes(d: int, has_map: bool, has_emulator: bool, levels: int) -> tuple[int, ...]:
+def annexes(
+    d: int, has_map: bool, has_emulator: bool, levels: int, subjects: Subjects | None
+) -> tuple[int, ...]:
     """The length of each one's pieces."""
     widths = {
         "map": stored_map.width(d) * has_map,
         "emulator": stored_emulator.width(d) * has_emulator,
         "ladder": levels * (d // 2 + 2),
         "replicas": levels * (d + len(_DENSITIES)),
+        "subjects": stored_population.width(subjects) if subjects else 0,
     }
     return tuple(widths[name] for name in ANNEXES)
 

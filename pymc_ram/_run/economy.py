@@ -42,6 +42,8 @@ def _check_approximate(engine: Engine) -> None:
             "`exact=False` draws from an emulator, and nothing is emulated here. It needs a RAM whose "
             "variables feed a Python function. RAM(emulate=True) would say what stands in the way."
         )
+    if any(block.plan.subjects for block in engine.blocks):
+        raise ValueError("`exact=False` is not available for a solver inside a hierarchy.")
     if not engine.is_one_block:
         raise ValueError(
             "`exact=False` needs one RAM for all variables, since other steps would call the solver."

@@ -67,12 +67,12 @@ class Engine:
             foreign.check_slice(step, model)
         self.model, self._own = model, [step for step in steps if isinstance(step, AdaptiveStep)]
         self.blocks = [step._block for step in self._own]
-        self._emulating = [block for block in self.blocks if block.plan.emulation]
+        self._emulating = [block for block in self.blocks if block.plan.emulates]
         self.is_one_block, self.has_foreign_steps = len(steps) == 1, len(steps) > len(self._own)
         self._economy = economy
         for step in self._own:
             step._tells_of_stops = False
-            if economy and step._block.plan.emulation:
+            if economy and step._block.plan.emulates:
                 step._store_emulator_in(_FEWEST_ROWS)
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
         if check:  # before the trace calls a solver, as it does if a Deterministic has one
@@ -92,7 +92,12 @@ class Engine:
     @property
     def could_approximate(self) -> bool:
         """If it were asked to."""
-        return self.can_share and self.is_one_block and bool(self._economy and self._economy.is_exact)
+        return self.has_one_emulator and bool(self._economy and self._economy.is_exact)
+
+    @property
+    def has_one_emulator(self) -> bool:
+        """That serves all variables."""
+        return self.can_share and self.is_one_block and not self.blocks[0].plan.subjects
 
     @property
     def can_share(self) -> bool:

@@ -128,6 +128,8 @@ def check_log_densities(steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBl
     scan = [i for i, step in enumerate(steps) if step._block.plan.given.take_turns]
     moments = [scan[0] if i in scan else i for i in range(len(steps))]
     for i, (step, block) in enumerate(zip(steps, blocks, strict=True)):
+        if step._block.density.socket and not step._block.plan.subjects:
+            continue  # it cannot call the solver by itself
         if block.carried or (i < max(moments) and not is_before.any()):
             continue  # its value rests on where its turn began, or the draw before the last was thinned away
         places = [

@@ -184,7 +184,8 @@ def sample_until(
         try:
             if engine.can_share and tune:
                 bar.expect(tune + first)
-                bar.expect_emulator(sum(map(np.size, starts[0].values())), chains * exact, economy.calls)
+                if not any(block.plan.subjects for block in engine.blocks):
+                    bar.expect_emulator(sum(map(np.size, starts[0].values())), chains * exact, economy.calls)
                 reason = tune_together(runner, engine, tune, exact)
             reason = reason or stopping.run(goal, min(first, max_draws), max_draws)
         except KeyboardInterrupt:  # while it judged

@@ -16,7 +16,10 @@ from .._checks import check, check_count, is_number
 from .._kernels.walk import Law, Walk
 from .._model.interweaving.carrying import Carrying, Interweaver
 from .._model.layout import Point
-from .._model.terms import block_terms
+from .._model.population.calls import Unfit
+from .._model.population.subjects import Population
+from .._model.terms import Term, block_terms
+from .._numba.jit import IS_INTERPRETED
 
 Vars: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
 
@@ -66,15 +69,32 @@ def _value_of(model: Model, variable: TensorVariable, argument: str) -> TensorVa
     raise ValueError(f"`{argument}` has {variable}, which {reason}.")
 
 
-def terms_of(model: Model, values: Sequence[TensorVariable], interweave: Vars, point: Point) -> Carrying:
+def population_of(model: Model, options: "Options", point: Point) -> Population | None:
+    """For a block that takes turns, and is told to emulate."""
+    if not (options.take_turns and options.emulate and "emulate" not in options.auto) or IS_INTERPRETED:
+        return None
+    try:
+        return Population.of(model, point)
+    except Unfit as reason:
+        raise ValueError(f'`emulate` is True and the block takes turns, but {reason}. Use "auto".') from None
+
+
+def terms_of(
+    model: Model,
+    values: Sequence[TensorVariable],
+    interweave: Vars,
+    point: Point,
+    among: Sequence[Term] | None,
+) -> Carrying:
+    """`among` stand for the model's own terms."""
     if interweave is None:
-        return Carrying(block_terms(model, values), [], {})
+        return Carrying(block_terms(model, values, among), [], {})
     carried = block_of(model, interweave, "interweave")
     if both := [model.values_to_rvs[value].name for value in carried if value in values]:
         raise ValueError(
             f"`interweave` has {both[0]}, which is in `vars` too. Name only what carries it there."
         )
-    return Interweaver(model, point).carry(values, carried)
+    return Interweaver(model, point, among).carry(values, carried)
 
 
 def any_point(model: Model) -> Point:

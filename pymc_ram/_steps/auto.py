@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from pymc import Model
@@ -10,10 +11,14 @@ from pymc.util import get_random_generator
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from .._model.blocking.independence import Axes
 from .._model.blocking.plan import Choice, Planner
 from .._model.groups import NotIndependent, NotRepeatable
 from .._model.layout import Layout, Point
+from .._model.population.calls import Unfit, nodes_that_read
+from .._model.population.subjects import Population
 from .._model.terms import block_terms
+from .._numba.jit import IS_INTERPRETED
 from . import arguments
 from .arguments import Vars
 from .grouping import Groups, length_of
@@ -69,10 +74,13 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
     point = arguments.whole_point(model, options.pop("initial_point", None))
     rng = get_random_generator(options.pop("rng", None))
     coupled: set[Variable] = set()
-    may_emulate = options.get("emulate", "auto") is not False
     while True:
-        choices, steps = _choose(model, values, point, coupled, may_emulate), []
+        (choices, population), steps = _choose(model, values, point, coupled, options), []
         given = [_arguments(model, choice, point) | options for choice in choices]
+        for each, choice in zip(given, choices, strict=True):
+            if population and choice.takes_turns:
+                each.pop("emulate", None)
+                each.update({"emulate": True} if choice.is_emulated else {})
         try:
             for each, own in zip(given, rng.spawn(len(given)), strict=True):
                 steps.append(RAM(**each, model=model, initial_point=point, rng=own))
@@ -87,19 +95,61 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
 
 
 def _choose(
-    model: Model, values: Sequence[TensorVariable], point: Point, coupled: set[Variable], may_emulate: bool
-) -> list[Choice]:
+    model: Model,
+    values: Sequence[TensorVariable],
+    point: Point,
+    coupled: set[Variable],
+    options: dict[str, Any],
+) -> tuple[list[Choice], Population | None]:
+    """The steps find the population again, for as long as it is held."""
     terms, whole = block_terms(model, values), [Choice(tuple(values), takes_turns=False)]
     if any(term.is_random for term in terms):
-        return whole
+        return whole, None
+    emulate = options.get("emulate", "auto")
+    may_emulate = emulate is not False
+    is_wanted = (
+        isinstance(emulate, bool | str)
+        and emulate in (True, "auto")
+        and options.get("adapt", "tune") == "tune"
+    )
     try:
-        return Planner(model, values, terms, point).choose(coupled, may_emulate)
+        groups = (planner := Planner(model, values, terms, point)).groups(coupled)
+        has_solver = any(nodes_that_read(axes, [term.value for term in terms]) for axes in groups)
+        population = (
+            _population(model, point, groups) if is_wanted and has_solver and not IS_INTERPRETED else None
+        )
+        choices = planner.choose(groups, may_emulate, population.feeders if population else ())
     except Exception as error:  # the user's solver, at a point that no chain may ever come to
         _log.warning(
             f"auto_blocks could not read the model, and makes one block ({type(error).__name__}: {error}). "
             "If a solver fails near the model's initial point, pass another `initial_point`."
         )
-        return whole
+        return whole, None
+    return _sharing(choices, population) if population else choices, population
+
+
+def _population(model: Model, point: Point, groups: Sequence[Axes]) -> Population | None:
+    try:
+        return Population.of(model, point, groups)
+    except Unfit as reason:
+        _log.info(
+            f"auto_blocks does not emulate the subjects' solver: {reason}. Expect many calls in each draw."
+        )
+        return None
+
+
+def _sharing(choices: Sequence[Choice], population: Population) -> list[Choice]:
+    """The subjects' own block takes the first turn, since it makes the calls for all."""
+
+    def is_host(choice: Choice) -> bool:
+        return choice.axes == population.effects and not choice.carried
+
+    return [
+        replace(
+            choice, is_emulated=choice.takes_turns and population.is_read_by(choice.values + choice.carried)
+        )
+        for choice in sorted(choices, key=lambda choice: (choice.takes_turns, not is_host(choice)))
+    ]
 
 
 def _arguments(model: Model, choice: Choice, point: Point) -> dict[str, Any]:

@@ -28,7 +28,9 @@ from .._model.block import BlockDensity, BlockGraph
 from .._model.groups import GroupDensity
 from .._model.layout import Layout, Point
 from .._model.noisy import NoisyDensity
-from .._results import stored_emulator, stored_kernel
+from .._model.population.density import SubjectDensity
+from .._model.population.socket import Socket
+from .._results import stored_emulator, stored_kernel, stored_population
 from .._results.record import ANNEXES, Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
@@ -93,8 +95,14 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         rule = options.rule(layout.d, layout.is_rounded)
         walk = options.walk(starting_factor(cov, layout, model.coords, rule))
 
-        terms, origins, carried = arguments.terms_of(model, values, interweave, point)
+        self._population = population = arguments.population_of(model, options, point)
+        socket = Socket(population.subjects.results) if population else None
+        among = population.terms(socket) if population and socket else None
+        terms, origins, carried = arguments.terms_of(model, values, interweave, point, among)
         read = frozenset().union(*(term.roots for term in terms))
+        socket = socket if socket and socket.variable in read else None
+        is_host = population and set(values) == set(population.effects) and layout.groups and not carried
+        subjects = population.subjects if population and is_host else None
         others = {
             value: pytensor.shared(np.asarray(point[value.name], value.dtype), shape=value.type.shape)
             for value in (*model.value_vars, *origins)
@@ -105,8 +113,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         rules = own, rule if own is rule else rule._replace(gamma=2 / 3)  # 1 would stall the fast start
 
         with compiling_aside(type(self)):
-            graph = BlockGraph(model, values, layout, terms, others, compile_kwargs or {}, carried)
-            density = self._density(graph)
+            graph = BlockGraph(model, values, layout, terms, others, compile_kwargs or {}, carried, socket)
+            density = SubjectDensity(graph, subjects) if subjects else self._density(graph)
             plan = plan_for(
                 options, density, naming, walk, rules,
                 is_warm=cov is not None, is_alone=not others, is_ram=self._is_ram,
@@ -115,7 +123,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             header = Header(
                 self.name, options.proposal, layout,
                 stored_kernel.fields(layout.d, plan.tuning, options.take_turns),
-                stored_kernel.annexes(layout.d, plan.tuning.transport, bool(plan.emulation), plan.levels),
+                stored_kernel.annexes(
+                    layout.d, plan.tuning.transport, bool(plan.emulation), plan.levels, subjects
+                ),
                 options.auto, carried=along,
             )  # fmt: skip
             self._block = Block(
@@ -142,7 +152,10 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         """Have wider rows, so that a shorter run holds it."""
         header = self._block.header
         widths = dict(zip(ANNEXES, header.annexes, strict=True))
-        widths["emulator"] = stored_emulator.width(header.layout.d, rows)
+        if isinstance(density := self._block.density, SubjectDensity):
+            widths["subjects"] = stored_population.width(density.solver.subjects, rows)
+        else:
+            widths["emulator"] = stored_emulator.width(header.layout.d, rows)
         self._declare(replace(header, annexes=tuple(widths.values())))
 
     # What a subclass may change
@@ -174,7 +187,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             self._block.restore(saved, point)
         else:
             self._block.take_over(point)
-        self._scan = join(self._block) if self._sampler else None
+        self._scan = join(self._block) if self._sampler or saved else None
 
     def reset_tuning(self) -> None:
         """Forget what was learned. PyMC calls this before a sequential chain."""
@@ -218,7 +231,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[Any]]]:
         block = self._block
         return statistics.progress_columns(
-            block.header.name, n_chains, bool(block.functions), bool(block.plan.emulation)
+            block.header.name, n_chains, bool(block.functions), block.plan.emulates
         )
 
     def _make_progressbar_update_functions(self) -> tuple[Callable[[Mapping[str, float]], object]]:

@@ -18,14 +18,17 @@ from .._model import replay
 from .._model.block import BlockDensity
 from .._model.layout import Point
 from .._model.link import Link
+from .._model.population.density import SubjectDensity
 from .._process import workers
 from .._results.record import Header, Saved
+from .._surrogate.subjects import emulator
 from .plan import Plan
 from .sampler import Sampler
 from .statistics import Statistics
 
-# Their costs, in elements of a compiled log density. The last is of a proposal for a group's coordinate.
-_EVALUATION, _PYTHON_CALL, _COORDINATE = 100, 1_000_000, 20
+# In elements of a compiled log density: the costs of an evaluation and a call, and then of a proposal for
+# one coordinate of a group and of one emulated output.
+_EVALUATION, _PYTHON_CALL, _COORDINATE, _OUTPUT = 100, 1_000_000, 20, 20
 _TOKENS: WeakKeyDictionary[Model, str] = WeakKeyDictionary()
 
 
@@ -54,6 +57,9 @@ class Block:
         self.others, self.membership = others, membership
         self.tune = True
         self.sampler: Sampler | None = None
+        self.saved: Saved | None = (
+            None  # to be restored, once its scan has joined it to a population's solver
+        )
         self.foreign: Sequence[str] = ()  # the variables that no step of ours moves
 
     @cached_property
@@ -70,12 +76,22 @@ class Block:
         """Of one iteration."""
         if self.density.feeders.has_boxes:
             return _PYTHON_CALL
-        return _EVALUATION + self.density.size + _COORDINATE * self.layout.size * bool(self.layout.groups)
+        emulated = (
+            _OUTPUT * socket.size
+            if (socket := self.density.socket) and self.density.feeders.has_subjects
+            else 0
+        )
+        return (
+            _EVALUATION
+            + self.density.size
+            + _COORDINATE * self.layout.size * bool(self.layout.groups)
+            + emulated
+        )
 
     # Between chains
 
     def begin_chain(self, rng: np.random.Generator) -> None:
-        self.rng, self.tune, self.sampler, self.foreign = rng, True, None, ()
+        self.rng, self.tune, self.sampler, self.saved, self.foreign = rng, True, None, None, ()
         self.density.gate.ledger.begin_chain()
         if self.functions:
             workers.watch_pymc_worker(self.functions)
@@ -95,20 +111,34 @@ class Block:
         spare = self._spare(point)
         self.density.check_early(spare.chain)
         self.plan.tuner(spare.chain, spare.best).compile()
-        if self.functions:
+        if self.plan.subjects:
+            emulator.compile_early()
+        elif self.functions:
             replay.compile_early()
         if self.plan.given.take_turns and self.link:
             self.link.compile_early(spare.chain, point)
 
     def log_density(self, point: Point) -> float:
         """The sum of the block's terms at any point, apart from any chain."""
+        if isinstance(self.density, SubjectDensity):
+            self.density.use_solver()
         self.density.start(chain := self._spare(point).chain)
         return self.density.total(chain)
 
     def restore(self, saved: Saved, point: Point) -> None:
         self.show(point)
-        self.sampler = self._new_sampler(saved.x, self.rng)
-        self.sampler.restore(saved)
+        self.saved = saved
+        if not self.density.socket:
+            self._begin(saved.x)
+
+    def _begin(self, x: np.ndarray) -> Sampler:
+        saved, self.saved, sampler = self.saved, None, self._new_sampler(x, self.rng)
+        if saved:
+            sampler.restore(saved)
+        else:
+            sampler.start()
+        self.sampler = sampler
+        return sampler
 
     def take_over(self, point: Point) -> None:
         """Go on from a `sampler` that has just been set."""
@@ -121,10 +151,12 @@ class Block:
         """For the chains that begin from now on."""
         if self.plan.emulation:
             self.plan = replace(self.plan, emulation=replace(self.plan.emulation, economy=economy))
+        elif self.plan.subjects:
+            self.plan = replace(self.plan, subjects=economy)
 
     def freeze(self) -> None:
         """Before the first kept draw would do so."""
-        if self.sampler and self.sampler.tuner:
+        if self.sampler and self.sampler.tuner and not self.plan.subjects:  # that takes the whole scan
             self.sampler.freeze()
 
     def review(self) -> tuple[Message | None, bool]:
@@ -152,8 +184,7 @@ class Block:
         """The sampler at this position: started, connected, moved or frozen if that is due."""
         layout, sampler = self.layout, self.sampler
         if sampler is None:
-            (sampler := self._new_sampler(layout.to_batch(flat), self.rng)).start()
-            self.sampler = sampler
+            sampler = self._begin(layout.to_batch(flat))
         else:
             if not sampler.chain.is_connected(self.rng):  # `sampling_state` was set
                 sampler.connect(self.density, self.rng)

@@ -1,6 +1,7 @@
 """The bookkeeping of a chain that calls the user's Python."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -58,6 +59,8 @@ class CallAccount:
         self._repeat(chain, density)
         self._count(density, Phase.CHECKING)
         totals = {"total_evals": self._hand_over(chain, density, sender)} if density.feeders.has_boxes else {}
+        if density.feeders.has_subjects:  # whose block counts for all
+            totals.setdefault("total_evals", 0)
         self._count(density, phase)
         self.collect_failures(chain, density, phase != Phase.DRAWING)
         return {**totals, "total_calls": self.calls}
@@ -81,6 +84,11 @@ class CallAccount:
             repeats.has_skipped = False
         if repeats.findings:
             self._monitor.note([solvers.two_results(repeats.findings.values())])
+
+    def hand_over(self, evaluations: int, sender: str, calls: Sequence[handover.Known]) -> int:
+        """Count these, and return the total, which carries the calls to PyMC."""
+        self._evaluations += evaluations
+        return handover.TotalWithCalls(self._evaluations, sender, calls) if calls else self._evaluations
 
     def _hand_over(self, chain: Chain, density: BlockDensity, sender: str) -> int:
         """The total of evaluations, which also carries the draw's outputs to PyMC if it will want them."""

@@ -7,7 +7,7 @@ from functools import cached_property
 from .._adaptation import searching
 from .._adaptation.chain import TuningChain
 from .._adaptation.emulating import EmulatingTuner
-from .._adaptation.options import EmulationOptions, Thinning, TuningOptions
+from .._adaptation.options import Economy, EmulationOptions, Thinning, TuningOptions
 from .._adaptation.rules import Rule
 from .._adaptation.searching import SearchingTuner
 from .._adaptation.thinning import usual_iterations
@@ -20,6 +20,7 @@ from .._kernels.walk import Walk
 from .._model.block import BlockDensity
 from .._model.extent import Extent
 from .._model.oracle import Best, BlockOracle, CompiledOracle
+from .._model.population.density import SubjectDensity
 from .._numba.jit import IS_INTERPRETED
 from .arguments import Options
 
@@ -36,6 +37,12 @@ class Plan:
     emulation: EmulationOptions | None = None
     make_tuner: Callable[[TuningChain, TuningOptions, Metropolis], Tuner] = MetropolisTuner
     levels: int = 0  # the most that a ladder may have
+    subjects: Economy | None = None  # for the block that makes the calls of a population's solver
+
+    @cached_property
+    def emulates(self) -> bool:
+        """Whether it trains an emulator, of its own boxes or for a population."""
+        return bool(self.emulation or self.subjects)
 
     @property
     def keeps_trace(self) -> bool:
@@ -102,7 +109,7 @@ def plan_for(
         thinning=thinning if is_auto_thinned else "fixed",
     )  # fmt: skip
     emulation = None
-    if _is_emulated(given, density, is_ram):
+    if not density.socket and _is_emulated(given, density, is_ram):
         emulation = EmulationOptions(
             replace(
                 tuning,
@@ -114,7 +121,8 @@ def plan_for(
             is_required="emulate" not in given.auto,
             title=naming.title,
         )
-    return Plan(given, tuning, walk, density.extent, naming, emulation)
+    subjects = Economy() if isinstance(density, SubjectDensity) else None
+    return Plan(given, tuning, walk, density.extent, naming, emulation, subjects=subjects)
 
 
 def _is_emulated(given: Options, density: BlockDensity, is_ram: bool) -> bool:
@@ -123,8 +131,8 @@ def _is_emulated(given: Options, density: BlockDensity, is_ram: bool) -> bool:
         'it needs adapt="tune"': given.adapt != "tune",
         "the log density is random, as with a Simulator": density.is_random,
         "the block's variables feed no Python function": not density.feeders.has_boxes,
-        "a block with `groups` is not emulated": density.layout.groups,
-        "a block that takes turns is not emulated": given.take_turns,
+        "a block with `groups` is emulated only if it takes turns": density.layout.groups,
+        "a block that takes turns is emulated only if it reads the subjects' solver": given.take_turns,
         f"the block has over {_LARGEST_FOR_TPCN} dimensions": density.layout.d > _LARGEST_FOR_TPCN,
         "NUMBA_DISABLE_JIT is set": IS_INTERPRETED,
     }

@@ -170,6 +170,8 @@ class RAM(PaperStep):
 
     def _own_plan(self, plan: Plan, density: BlockDensity) -> Plan:
         run, self._earlier_run = self._earlier_run, None  # workers need only its calls
+        if run is not None and density.socket:
+            raise ValueError("An earlier run cannot serve a block that takes turns. Pass emulate=True.")
         if run is not None and plan.emulation:
             earlier = earlier_calls(run, density.feeders.names)
             plan = replace(plan, emulation=replace(plan.emulation, earlier=earlier))

@@ -24,6 +24,7 @@ from .._results.record import Header, Saved
 from .._results.recorder import Recorder
 from .calls import CallAccount
 from .plan import Plan
+from .population_state import PopulationState
 from .restoring import restored
 from .statistics import DrawStatistics, Statistics
 
@@ -41,6 +42,7 @@ class Sampler:
         self.plan, self.chain, self.draws = plan, Chain(x, density.ladder), 0
         self.tuner: Tuner | None = None
         self.tuned: Tuned | None = None
+        self.population: PopulationState | None = None  # if its groups are the subjects of an emulated solver
         self.monitor, self.best = Monitor(plan.naming.title), Best()
         self.account = CallAccount(self.monitor)
         self._recorder = Recorder(header)
@@ -55,6 +57,8 @@ class Sampler:
         shared: list[object] = [self.plan, self.plan.naming, self._recorder.header, self._recorder.resumed]
         if self.tuned and not self._adapts:
             shared.append(self.tuned)
+        if self.population and self.population.kernel:
+            shared.append(self.population.kernel)
         memo.update({id(each): each for each in shared})
         twin = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self), memo))
@@ -85,10 +89,14 @@ class Sampler:
     @property
     def phase(self) -> Phase:
         """Of the next draw, or of the one that is under way."""
+        if self.population:
+            return self.population.phase
         return self.tuner.phase if self.tuner else Phase.DRAWING if self.tuned else Phase.TUNING
 
     @property
     def is_emulating(self) -> bool:
+        if self.population:
+            return self.population.is_emulating
         return self.tuner.is_emulating if self.tuner else bool(self.chain.surrogate)
 
     @property
@@ -176,8 +184,14 @@ class Sampler:
         lp = density.end_draw(chain, is_kept=not self.tuner) if stored_lp is None else stored_lp
         name, kernel = self._recorder.header.name, self.metropolis
         self.account.has_room = self.is_emulating and self.plan.spares_a_worker
-        totals = self.account.after_draw(chain, density, name, self._phase) if density.gate.ops else {}
-        if self.plan.emulation:
+        has_calls = density.gate.ops or density.socket
+        self._phase = self.population.phase if self.population else self._phase
+        totals: Statistics = self.account.after_draw(chain, density, name, self._phase) if has_calls else {}
+        if self.population:
+            solves, moves = self.population.end_draw()
+            totals["total_evals"] = self.account.hand_over(solves, name, self.population.handed)
+            totals |= self._statistics.of_emulator(moves, solves)
+        if self.plan.emulates:
             totals |= {**self.account.by_purpose, "phase": self._phase.value}
         statistics = self._statistics.of(chain, kernel, is_frozen=not (self.tuner or self._adapts))
         if not self.tuner and monitor.count_kept_draws(1):
@@ -193,7 +207,11 @@ class Sampler:
     @property
     def longest_stretch(self) -> int:
         """The draws that `end_stretch` can take at once, if nothing else is to be done between them."""
-        is_plain = self.tuned and not (self._adapts or self.chain.ladder) and self.monitor.kept
+        is_plain = (
+            self.tuned
+            and not (self._adapts or self.chain.ladder or self.density.socket)
+            and self.monitor.kept
+        )
         return self.monitor.until_check if is_plain else 0
 
     def end_stretch(self, log: Log) -> Statistics:
@@ -219,7 +237,8 @@ class Sampler:
     def _row(self, lp: float, statistics: Statistics) -> np.ndarray:
         recorder, state, tuned = self._recorder, self.chain.state, self.tuned
         if tuned and recorder.wants_state(self._adapts, self.draws):
-            recorder.take(stored_kernel.arrays(tuned, recorder.header.layout.members), self.draws)
+            arrays = stored_kernel.arrays(tuned, recorder.header.layout.members)
+            recorder.take(arrays | (self.population.annexes() if self.population else {}), self.draws)
         passing = {"replicas": stored_kernel.replicas(state)} if self.plan.levels else {}
         figures = lp, statistics["acceptance_rate"], self._target, statistics["proposal_scale"]
         return recorder.row(state.x, self.draws, figures, passing)
@@ -249,6 +268,7 @@ class Sampler:
         yield from counts.failure_value(members, density.total(chain), density.nearby_terms(chain), naming)
         yield from solvers.other_steps(self.foreign if density.is_random else ())
         yield from solvers.caught(self.account.failures)
+        yield from self.population.findings(naming) if self.population else ()
         if density.gate.ledger.recorded:
             yield from tuning.poor_outputs(tuned.report)
         yield from counts.undervalued(self._statistics.strays, chain.turn)

@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 from .._adaptation import turns
 from .._model.layout import Point
 from .block import Block
+from .population import PopulationScan, host_of
 from .statistics import Statistics
 from .sweeps import Stretch, Sweeps
 
@@ -21,9 +22,10 @@ class GibbsScan:
         self.is_open = True
         self._moved: list[Block] = []  # in this draw, and yet to report
         self._sweeps: Sweeps | None = None
+        self._population: PopulationScan | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_sweeps": None}
+        return {**vars(self), "_sweeps": None, "_population": None}
 
     def close(self) -> None:
         """All blocks have joined, so each can be told which variables other steps move."""
@@ -44,11 +46,13 @@ class GibbsScan:
 
     def _draw(self, blocks: list[Block], point: Point) -> Point:
         _review(blocks)
-        return self._sweeps_of(blocks, point).draw(point)
+        sweeps = self._sweeps_of(blocks, point)
+        return (self._population or sweeps).draw(point)
 
     def _sweeps_of(self, blocks: list[Block], point: Point) -> Sweeps:
         if not (self._sweeps and self._sweeps.blocks == blocks):
-            self._sweeps = Sweeps(blocks, point)
+            host, self._sweeps = host_of(blocks, self.blocks), Sweeps(blocks, point)
+            self._population = PopulationScan(self._sweeps, host) if host else None
         return self._sweeps
 
     def stretch(self, point: Point, most: int) -> Stretch | None:

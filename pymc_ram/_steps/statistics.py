@@ -68,7 +68,8 @@ class DrawStatistics:
         if self._plan.has_modes:
             found["mode"] = int(kernel.labels(chain.state.x)[0])
         if self._plan.emulation:
-            found |= self._of_emulator(chain)
+            moves, chain.corrections = chain.corrections, []
+            found |= self.of_emulator(moves, chain.evaluations)
         self._draws += self._acceptance > 0 or bool(walks)  # a search for modes makes no walk
         self._mean += (self._acceptance - self._mean) * max(
             1 / max(self._draws, 1), _MEMORY * (not is_frozen)
@@ -114,12 +115,12 @@ class DrawStatistics:
         logs = np.log(columns.diagonal(0, 1, 2) * scale[:, None])
         return math.exp(np.add.reduce(logs, None) / logs.size)
 
-    def _of_emulator(self, chain: Chain) -> Statistics:
-        moves, chain.corrections = chain.corrections, []
+    def of_emulator(self, moves: Sequence[Correction], evaluations: int) -> Statistics:
+        """The second counts the true ones."""
         if moves:
             self._emulator_acceptance = sum(move.alpha for move in moves) / len(moves)
             self.strays += sum(move.shortfall > UNDERVALUED for move in moves)
-        share = len(moves) / max(chain.evaluations, len(moves), 1)
+        share = len(moves) / max(evaluations, len(moves), 1)
         last = moves[-1] if moves else Correction(0.0, 0.0)
         return {
             "emulator_share": share,
@@ -146,9 +147,9 @@ class Names:
     def declarations(self, plan: Plan, density: BlockDensity) -> Declarations:
         integers = [
             "n_evals", "n_invalid",
-            *["total_evals"] * density.feeders.has_boxes,
-            *["total_calls"] * bool(density.gate.ops),
-            *[*PURPOSES.values(), "phase"] * bool(plan.emulation),
+            *["total_evals"] * (density.feeders.has_boxes or density.feeders.has_subjects),
+            *["total_calls"] * bool(density.gate.ops or density.socket),
+            *[*PURPOSES.values(), "phase"] * plan.emulates,
             *["mode"] * plan.has_modes,
             *["round_trips", "n_levels"] * bool(plan.levels),
         ]  # fmt: skip
@@ -156,8 +157,8 @@ class Names:
             self.acceptance, "mean_acceptance_rate", "proposal_scale",
             *["lp"] * self.has_lp,
             *["jump_share", "jump_acceptance_rate"] * plan.tuning.tpcn,
-            *["emulator_share", "emulator_acceptance_rate"] * bool(plan.emulation),
-            *["proposal_lp", "proposal_emulated_lp"] * bool(plan.emulation),
+            *["emulator_share", "emulator_acceptance_rate"] * plan.emulates,
+            *["proposal_lp", "proposal_emulated_lp"] * plan.emulates,
             *["swap_rate", "swap_rate_min", "beta_min"] * bool(plan.levels),
         ]  # fmt: skip
         kinds = {

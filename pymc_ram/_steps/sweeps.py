@@ -57,21 +57,35 @@ class Sweeps:
                 self._kept = {}
             member.sampler.interwoven = self._interwoven if len(self.members) > 1 else ()
 
-    def draw(self, point: Point) -> Point:
+    def draw(
+        self, point: Point, among: Collection[int] | None = None, is_backward: bool = False,
+        at_least_once: bool = False,
+    ) -> Point:  # fmt: skip
+        """By default of all blocks. A block that has a turn only in some draws may be given one."""
         self.prepare(point)
-        shares = self._shares(draw := self.members[0].sampler.draws)
+        shares = self._shares(self.members[0].sampler.draws, among, at_least_once)
         runs = [self._runs(member, share) for member, share in zip(self.members, shares, strict=True)]
         if None in runs:
-            self._left = self.make(self._turns(shares, draw, runs), point)
+            self._left = self.make(self._turns(shares, runs, is_backward), point)
         else:
-            self._left = self._make_compiled(self._compiled(shares, draw, runs), point)
+            self._left = self._make_compiled(self._compiled(shares, runs, is_backward), point)
         self._there = [block for block, own in zip(self.blocks, runs, strict=True) if own is not None]
         return self._left
 
-    def _shares(self, draw: int) -> list[scan.Share]:
-        """With no iterations for a block that sits this draw out."""
-        shares = [member.sampler.share for member in self.members]
-        return [each if each.turns_in(draw) else each._replace(iterations=0) for each in shares]
+    def settle(self, point: Point) -> Point:
+        """Bring the blocks to the point."""
+        return self.draw(point, among=())
+
+    def _shares(
+        self, draw: int, among: Collection[int] | None = None, at_least_once: bool = False
+    ) -> list[scan.Share]:
+        """In this draw, so with whole numbers of turns."""
+        shares = []
+        for i, member in enumerate(self.members):
+            share = member.sampler.share
+            turns = max(share.turns_in(draw), at_least_once) * (among is None or i in among)
+            shares.append(scan.Share(share.iterations * bool(turns), turns))
+        return shares
 
     @staticmethod
     def _runs(member: Member, share: scan.Share) -> Sequence[Run] | None:
@@ -79,9 +93,9 @@ class Sweeps:
             return None
         return tuple(member.sampler.runs(share.iterations)) if share.iterations else ()
 
-    def _turns(self, shares: Sequence[scan.Share], draw: int, runs: _Runs) -> list[Turn]:
+    def _turns(self, shares: Sequence[scan.Share], runs: _Runs, is_backward: bool) -> list[Turn]:
         """Groups are checked after their last turn. In the end, each block is brought to the point."""
-        order, turns = list(scan.turns(shares, draw)), []
+        order, turns = list(scan.turns(shares, 0))[:: -1 if is_backward else 1], []
         lengths = [[length for i, length in order if i == own] for own in range(len(shares))]
         hands = [None if own is None else dealt(own, each) for own, each in zip(runs, lengths, strict=True)]
         last = {i: t for t, (i, _) in enumerate(order)}
@@ -91,16 +105,17 @@ class Sweeps:
         return turns + [Turn(member, 0, ()) for member, hand in zip(self.members, hands, strict=True) if hand]
 
     def _compiled(
-        self, shares: Sequence[scan.Share], draw: int, runs: _Runs, there: Collection[Member] = ()
+        self, shares: Sequence[scan.Share], runs: _Runs, is_backward: bool, there: Collection[Member] = ()
     ) -> CompiledTurns:
         key = (
             *[(run.key, run.iterations) for own in runs for run in own or ()],
-            *[share.turns_in(draw) for share in shares],
+            *shares,
+            is_backward,
             bool(there),
         )
         if not (compiled := self._kept.get(key)):
             self._kept = self._kept if len(self._kept) < _MOST_KEPT else {}
-            compiled = self._kept[key] = CompiledTurns(self._turns(shares, draw, runs), there)
+            compiled = self._kept[key] = CompiledTurns(self._turns(shares, runs, is_backward), there)
         return compiled
 
     def make(self, turns: Sequence[Turn], point: Point) -> Point:
@@ -195,5 +210,5 @@ class Sweeps:
             if (kind := tuple(share.turns_in(draw) for share in turns)) not in known:
                 shares = self._shares(draw)
                 runs = [self._runs(member, share) for member, share in zip(self.members, shares, strict=True)]
-                known[kind] = self._compiled(shares, draw, runs, self.members)
+                known[kind] = self._compiled(shares, runs, False, self.members)
             yield known[kind]

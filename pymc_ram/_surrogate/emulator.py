@@ -21,7 +21,7 @@ from .._numba.jit import piece
 from .._numba.routines import Bound, callback
 from .oracle import Call
 
-_FAR_PENALTY = 4.0
+FAR_PENALTY = 4.0
 """The nats that are lost at twice `reach` from the nearest node. Far out, the fit would invent modes."""
 
 # A failure counts where its squared distance is so much less than any node's:
@@ -126,7 +126,7 @@ def _place(e: Emulator, scratch: _Scratch, others: np.ndarray, x: np.ndarray) ->
             value, rate = x[e.inputs[i]], e.warps[0, i]
             value = turned(value, e.warps[1, i]) if scratch.is_periodic[i] else value
             raw[i] = math.exp(rate * (value - e.warps[1, i])) if rate else value
-            loss += _FAR_PENALTY * max(abs(value - e.warps[1, i]) / e.warps[2, i] - 1.0, 0.0) ** 2
+            loss += FAR_PENALTY * max(abs(value - e.warps[1, i]) / e.warps[2, i] - 1.0, 0.0) ** 2
     for i in range(len(others)):
         raw[own + i] = others[i]
     for j in range(len(raw)):
@@ -138,11 +138,11 @@ def _place(e: Emulator, scratch: _Scratch, others: np.ndarray, x: np.ndarray) ->
 
 
 @piece
-def _least(values: np.ndarray) -> float:
-    least = np.inf
+def least(values: np.ndarray) -> float:
+    found = np.inf
     for value in values:
-        least = value if value < least else least
-    return least
+        found = value if value < found else found
+    return found
 
 
 @piece
@@ -164,15 +164,20 @@ def _expand(e: Emulator, scratch: _Scratch) -> float:
         for i in range(j, len(u)):
             factors[at] = (u[j] if j >= 0 else 1.0) * (u[i] if i >= 0 else 1.0)
             at += 1
-    node, failure = _least(distances[:count]), max(_least(distances[count:]), 1e-12)
-    loss = _FAR_PENALTY * max(math.sqrt(node) / e.reach - 1.0, 0.0) ** 2
-    return (
-        loss + _FAILURE_PENALTY * math.log(node / (_NEARER * failure)) if node > _NEARER * failure else loss
-    )
+    node = least(distances[:count])
+    loss = FAR_PENALTY * max(math.sqrt(node) / e.reach - 1.0, 0.0) ** 2
+    return loss + near_failure(node, least(distances[count:]))
 
 
 @piece
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
+def near_failure(node: float, failure: float) -> float:
+    """The nats that a place loses, given its squared distances from the nearest of each."""
+    limit = _NEARER * max(failure, 1e-12)
+    return _FAILURE_PENALTY * math.log(node / limit) if node > limit else 0.0
+
+
+@piece
+def dot(a: np.ndarray, b: np.ndarray) -> float:
     """In four sums, which the processor can add at once."""
     first = second = third = fourth = 0.0
     for i in range(len(a) // 4):
@@ -192,7 +197,7 @@ def _predict(e: Emulator, factors: np.ndarray, outputs: np.ndarray) -> float:
     for i in range(len(outputs)):
         outputs[i] = e.offset[i]
     for k in range(len(e.basis)):
-        load, row = _dot(e.weights[k], factors), e.basis[k]
+        load, row = dot(e.weights[k], factors), e.basis[k]
         height += load * e.slopes[k]
         for i in range(len(outputs)):
             outputs[i] += load * row[i]
@@ -220,7 +225,7 @@ def _emulate(
     out[-1] = -_place(e, scratch, others, x)
     out[-1] -= _expand(e, scratch)
     for k in range(len(e.basis), len(e.weights)):
-        out[-1] += min(max(_dot(e.weights[k], scratch.factors), -_MOST_REMAINDER), _MOST_REMAINDER)
+        out[-1] += min(max(dot(e.weights[k], scratch.factors), -_MOST_REMAINDER), _MOST_REMAINDER)
     excess = _predict(e, scratch.factors, outputs)
     if len(e.noise_scale):
         at = int(e.noise_scale[0])

@@ -32,6 +32,7 @@ class Choice:
     axes: Axes | None = None
     carried: tuple[TensorVariable, ...] = ()
     takes_turns: bool = True
+    is_emulated: bool = False  # with the other blocks that read a population's solver
 
 
 class Planner:
@@ -39,19 +40,28 @@ class Planner:
         self, model: Model, values: Sequence[TensorVariable], terms: Sequence[Term], point: Point
     ) -> None:
         self._model, self._values, self._terms, self._point = model, values, terms, point
-        self._reader, self._interweaver = Reader(model, terms, point), Interweaver(model, point)
+        self._reader, self._interweaver = (
+            Reader(model, terms, point),
+            Interweaver(model, point, terms if len(values) == len(model.value_vars) else None),
+        )
 
-    def choose(self, coupled: Collection[Variable], may_emulate: bool) -> list[Choice]:
-        """In the order of a sweep. `coupled` variables are not grouped. No groups mean one block."""
-        groups = self._groups([value for value in self._values if value not in coupled])
+    def groups(self, coupled: Collection[Variable]) -> list[Axes]:
+        """`coupled` variables are not grouped."""
+        return self._groups([value for value in self._values if value not in coupled])
+
+    def choose(
+        self, groups: Sequence[Axes], may_emulate: bool, feeders: Collection[Variable]
+    ) -> list[Choice]:
+        """In the order of a sweep. No groups mean one block. The `feeders` are of a population's solver."""
         if not groups:
             return [Choice(tuple(self._values), takes_turns=False)]
         grouped = [Choice(tuple(axes), axes) for axes in groups]
         in_groups = {value for axes in groups for value in axes}
         dense = self._dense([value for value in self._values if value not in in_groups])
         if len(grouped + dense) == 1:
-            return [replace(grouped[0], takes_turns=False)]
+            return [replace(grouped[0], takes_turns=bool(feeders))]
         emulated = self._emulated(dense, in_groups) if may_emulate else []
+        emulated = [choice for choice in emulated if set(feeders).isdisjoint(choice.values)]
         dense = [choice for choice in dense if choice not in emulated]
         alone = [replace(choice, takes_turns=False) for choice in emulated]
         return [*alone, *dense, *self._interweaving_moves(dense, grouped), *grouped]

@@ -39,8 +39,9 @@ class Reads(NamedTuple):
 class Interweaver:
     """Reads a model for the ways in which its variables can be carried."""
 
-    def __init__(self, model: Model, point: Point) -> None:
-        self._model, self._point = _compat.mended(model), point
+    def __init__(self, model: Model, point: Point, terms: Sequence[Term] | None = None) -> None:
+        """`terms` are all of the model's, if they are at hand."""
+        self._model, self._point, self._terms = _compat.mended(model), point, terms
         self._reads: dict[Variable, Reads] = {}
 
     @cached_property
@@ -96,7 +97,7 @@ class Interweaver:
                 pt.specify_shape(new, self._point[value.name].shape).astype(value.dtype)
             )
             jacobians.append(Term.of(self._name(value), log_jacobian))
-        terms = block_terms(self._model, [*block, *carried])
+        terms = block_terms(self._model, [*block, *carried], self._terms)
         graphs = clone_replace([term.value for term in terms], moved)
         terms = [Term.of(term.name, graph) for term, graph in zip(terms, graphs, strict=True)]
         return Carrying(terms + jacobians, list(origins.values()), {v.name: new for v, new in moved.items()})

@@ -1,0 +1,176 @@
+"""Training the emulators of a population's solver, while the scan tunes on them.
+
+    a few draws on the solver -> rounds of calls around the scan's path, each with a new fit -> checks
+
+A call at one point of the model gives a node to every subject. Beyond its nodes an emulator falls away, so
+the scan can come only a step nearer to the posterior in each round.
+"""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from .._algebra import algebra
+from .._kernels.population import CorrectedScan, Point, Rates
+from .._kernels.target import SurrogateFailure
+from .._surrogate import accuracy
+from .._surrogate.design import quadratic_terms
+from .._surrogate.subjects.emulator import Emulators
+from .._surrogate.subjects.fit import MOST_FEATURES
+from .._surrogate.training import TOO_SHORT
+from .options import Economy
+from .report import Phase
+
+_FIRST_SOLVES = 40  # for each feature, in which the subjects' proposals find their scales
+_SHORTEST_WAIT, _WAIT, _WAIT_IF_SOUND = 8, 0.1, 0.5  # between rounds: in draws, and as shares of those so far
+_PATH, _MOST_POINTS = 1 / 3, 200  # of the draws so far, which show where the posterior is
+_WANTED = 128  # points that show that region to the fit. They take no call
+_WIDEST, _NUDGE = 2.2, 0.4  # times the path's spread; and in the blocks' own steps, for a path that is short
+_FAIR, _CHECKS = 3, 6  # calls in a round at draws of the emulated posterior; and in all, once it is sound
+_SOUND = 0.15  # nats of error in the sum over the subjects. Nine moves in ten are then accepted
+_JUDGED, _PATIENCE = (
+    15,
+    300,
+)  # the latest calls that show the acceptance rates; and draws, by which they must pay
+_POOR, _GOOD = 0.3, 0.5  # acceptance rates
+_STAY = 0.15  # the chance that a kept draw has no accepted move, if their number is the user's
+_SELDOM = 1 / 4  # in a draw, for the moves that are there for the tails
+
+
+class Oracle(Protocol):
+    @property
+    def rng(self) -> np.random.Generator: ...
+
+    @property
+    def features(self) -> int:
+        """The most independent inputs that a subject has."""
+
+    @property
+    def calls_each(self) -> int:
+        """In a solve of all subjects."""
+
+    def inputs_at(self, point: Point) -> np.ndarray: ...
+
+    def solve(self, points: Sequence[Point]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The outputs at each, and its true log densities by subject."""
+
+    def emulated(self, emulators: Emulators, points: Sequence[Point]) -> np.ndarray:
+        """Their log densities by subject."""
+
+    def spread(self, point: Point, centre: Point, factor: float, nudge: float) -> Point:
+        """Further from the centre by the factor, and then moved by that share of each block's usual step."""
+
+    def fit(self, wanted: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> Emulators: ...
+
+
+class PopulationTuner:
+    def __init__(self, economy: Economy) -> None:
+        self.emulators: Emulators | None = None
+        self.is_emulating, self.phase = economy.may_emulate, Phase.SEARCH
+        self.failure: str | None = None
+        self.valid: Point | None = None  # the latest point at which the solver has given a finite density
+        self._economy, self._draws, self._due, self._solves, self._is_sound = economy, 0, 0, 0, False
+        self._path, self._since = deque[Point]([], _MOST_POINTS), 0  # the second counts draws since a round
+        self._calls: list[tuple[np.ndarray, np.ndarray]] = []  # inputs and outputs
+        self._anchor: tuple[np.ndarray, np.ndarray]  # those at the valid point
+        self._errors = deque[np.ndarray]([], _JUDGED)  # by subject, at draws of the emulated posterior
+
+    def note_draw(self, point: Point, solves: int) -> None:
+        self._draws, self._since, self._solves = self._draws + 1, self._since + 1, self._solves + solves
+        self._path.append(point)
+
+    def advance(self, oracle: Oracle, point: Point) -> None:
+        """Before a draw."""
+        features, budget = min(oracle.features, MOST_FEATURES), self._economy.calls / oracle.calls_each
+        if not self.is_emulating or (self.emulators and self._draws < self._due):
+            self.phase = Phase.TUNING
+        elif self.emulators or (self._path and self._solves >= min(_FIRST_SOLVES * features, budget / 3)):
+            self.phase = Phase.CHECKING if self._is_sound else Phase.TRAINING
+            at_once = self._economy.batch // oracle.calls_each
+            count = _CHECKS if self._is_sound else max(quadratic_terms(features) + _FAIR + 1, at_once)
+            if (count := int(min(count, budget - self._solves))) > _FAIR + 1:
+                self._round(oracle, point, count)
+            wait = max(_SHORTEST_WAIT, (_WAIT_IF_SOUND if self._is_sound else _WAIT) * self._draws)
+            self._due, self._since = self._draws + int(wait), 0
+            if not self.emulators:
+                raise SurrogateFailure("`max_calls` left too few calls to train it")
+            if self._draws >= _PATIENCE:
+                self._check_worth()
+
+    def _round(self, oracle: Oracle, point: Point, count: int) -> None:
+        rng, path = oracle.rng, list(self._path)[-max(int(_PATH * self._draws), _SHORTEST_WAIT) :]
+        centre = {name: np.mean([each[name] for each in path], axis=0) for name in point}
+        factors = rng.uniform(1.0, _WIDEST, _WANTED)
+        wanted = [oracle.spread(path[rng.integers(len(path))], centre, f, f * _NUDGE) for f in factors]
+        latest = path[-min(self._since, len(path)) :]
+        fair = (
+            [point, *(latest[i * len(latest) // _FAIR] for i in range(_FAIR - 1))]
+            if self.emulators
+            else [point]
+        )
+        points = [*fair, *wanted][:count]
+        outputs, true = map(np.array, zip(*oracle.solve(points), strict=True))
+        calls = list(zip(map(oracle.inputs_at, points), outputs, strict=True))
+        self._calls += calls
+        for i in np.flatnonzero(np.isfinite(true[: len(fair)]).all(axis=1))[:1]:
+            self.valid, self._anchor = points[i], calls[i]
+        if not self.valid:
+            raise SurrogateFailure("the solver failed at a point where it had succeeded")
+        if self.emulators:
+            with algebra():
+                errors = true - oracle.emulated(self.emulators, points)
+                self._errors += list(np.where(true < np.inf, errors, -np.inf)[: len(fair)])
+                weights = (
+                    1 / np.r_[np.ones(len(fair)), factors][: len(points), None] ** 2
+                )  # less mass lies far out
+                sizes = np.where(np.isfinite(true), np.nan_to_num(errors, nan=np.inf), 0.0)
+                size = np.sqrt(
+                    np.sum(np.clip(weights * sizes, -accuracy.LOST, accuracy.LOST) ** 2) / len(points)
+                )
+            self._is_sound = size < _SOUND * (2 if self._is_sound else 1)
+        if not (self._is_sound and self.phase == Phase.CHECKING):
+            region = np.array(list(map(oracle.inputs_at, wanted)))
+            with algebra():
+                self.emulators = oracle.fit(
+                    region, *map(np.array, zip(self._anchor, *self._calls, strict=True))
+                )
+
+    def give_up(self, reason: SurrogateFailure) -> None:
+        self.emulators, self.is_emulating, self.failure, self.phase = None, False, str(reason), Phase.TUNING
+
+    def _acceptance(self) -> tuple[float, np.ndarray]:
+        """Of a move of all subjects together, and of each one's own."""
+        errors, masses = np.array(self._errors), np.full(len(self._errors), 1 / len(self._errors))
+        with algebra():
+            errors = np.nan_to_num(errors, nan=-np.inf, neginf=-np.inf)
+            rates = [accuracy.acceptance(each, masses) for each in (errors.sum(axis=1), *errors.T[:-1])]
+        return rates[0], np.array(rates[1:])
+
+    def _check_worth(self) -> None:
+        if not self._errors:
+            raise SurrogateFailure(TOO_SHORT)
+        if not (usual := np.median(self._acceptance()[1])) >= _POOR:
+            raise SurrogateFailure(f"only {usual:.0%} of a usual subject's proposals were accepted")
+
+    def freeze(self, free: tuple[int, ...]) -> CorrectedScan:
+        """`free` are the blocks that leave the solver's inputs alone."""
+        if self.is_emulating:
+            try:
+                self._check_worth()
+            except SurrogateFailure as reason:
+                self.give_up(reason)
+        if not self.emulators:
+            return CorrectedScan(None)
+        together, apart = self._acceptance()
+        true = _SELDOM / 2 if apart.min() >= _POOR else 2.0
+        if not together >= _GOOD:
+            return CorrectedScan(
+                self.emulators, Rates(2 * _SELDOM * (together > _POOR / 2), 1.0, 2.0, 2 * true), free
+            )
+        moves = (
+            1 if self._economy.is_shared else math.ceil(math.log(_STAY) / math.log(max(1 - together, 0.01)))
+        )
+        return CorrectedScan(self.emulators, Rates(moves, 0.0, _SELDOM, true), free)

@@ -1,0 +1,178 @@
+"""A Gibbs scan on emulators of a population's solver, corrected by true calls.
+
+The surrogate pi* is the model with the emulators in place of the solver. Every move below keeps the true law
+pi, however poor they are, and the moves of a draw depend on the count of draws alone.
+
+    together   A run of the scan on pi* is reversible, since a coin decides whether it goes backward. So it is
+               a proposal for delayed acceptance, which is judged by the errors of all subjects at once.
+    apart      Given all else, pi and pi* are both products over the subjects. So each subject's run on pi* is
+               judged by its own error.
+    held       The blocks that leave the solver's inputs alone run on its true outputs, at no cost in calls.
+    true       A block takes one step on pi itself, which reaches the places where pi* vanishes.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .chain import Chain, Correction
+from .metropolis import Metropolis, offer
+from .scan import Share
+from .surrogate import run_reversibly
+from .target import UNDERVALUED, SurrogateFailure
+
+Point = dict[str, np.ndarray]
+SUBJECTS = 0
+"""The index of the block whose groups are the subjects."""
+
+
+class Scan(Protocol):
+    """Its log densities are those under the latest of `use_solver`, `emulating` and `hold`."""
+
+    size: int  # its blocks
+
+    @property
+    def rng(self) -> np.random.Generator: ...
+
+    def use_solver(self) -> None: ...
+
+    def emulating(self, emulators: Any) -> AbstractContextManager[None]:
+        """Inside it, an error of the model is a `SurrogateFailure`."""
+
+    def hold(self, point: Point) -> None:
+        """Use the true outputs at this point, whatever the inputs."""
+
+    def is_held(self, point: Point) -> bool:
+        """Whether it has the inputs of that one."""
+
+    def log_densities(self, point: Point) -> np.ndarray:
+        """All terms that read the solver, by subject, and last those that belong to none."""
+
+    def sweep(self, point: Point, blocks: Sequence[int], is_reversible: bool) -> Point:
+        """A draw's turns of these blocks."""
+
+    def step(self, point: Point, block: int) -> Point:
+        """One iteration."""
+
+    def subjects_at(self, point: Point) -> tuple[Chain, Metropolis]: ...
+
+    def end_turn(self, point: Point) -> Point:
+        """Where the subjects' chain has led from this point."""
+
+
+class Rates(NamedTuple):
+    """The moves in a draw. A fraction means one in some draws."""
+
+    together: float
+    single: float  # the same, with one block at a time
+    apart: float  # each is followed by a move on the held outputs
+    true: float
+
+
+class Counts:
+    """What the true calls have shown. No move reads it."""
+
+    def __init__(self, subjects: int) -> None:
+        self.judged, self.invalid, self.strays = 0, np.zeros(subjects), np.zeros(subjects)
+        self.corrections: list[Correction] = []  # since they were last read
+
+    def add(self, alpha: float, errors: np.ndarray, emulated: np.ndarray, true: np.ndarray) -> None:
+        """By subject: the `errors` where the chain stood, and the log densities at its proposal."""
+        subjects, self.judged = len(self.strays), self.judged + 1
+        self.strays += ~(errors[:subjects] < UNDERVALUED)
+        self.invalid += ~(true[:subjects] < np.inf)
+        total = float(true.sum())
+        self.corrections.append(
+            Correction(alpha, 0.0, float(emulated.sum()), total if total < np.inf else -np.inf)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedScan:
+    emulators: Any  # plain data. With None, the whole scan runs on the solver
+    rates: Rates = Rates(0.0, 0.0, 0.0, 0.0)
+    free: tuple[int, ...] = ()  # the blocks that are thought to leave the inputs alone
+
+    def draw(self, scan: Scan, point: Point, draw: int, counts: Counts) -> Point:
+        every = range(scan.size)
+        if self.emulators is None:
+            scan.use_solver()
+            return scan.sweep(point, every, is_reversible=False)
+        feeding = [block for block in every if block != SUBJECTS and block not in self.free]
+        together, single, apart, true = (_moves(rate, draw) for rate in self.rates)
+        for _ in together:
+            point = self.together(scan, point, every, counts)
+        for n in single if feeding else ():
+            point = self.together(scan, point, [feeding[n % len(feeding)]], counts)
+        for n in true:
+            scan.use_solver()
+            scan.hold(
+                point := scan.step(point, feeding[n // 2 % len(feeding)] if n % 2 and feeding else SUBJECTS)
+            )
+        for _ in apart:
+            point = self.held(scan, self.apart(scan, point, counts))
+        return point
+
+    def together(self, scan: Scan, point: Point, blocks: Sequence[int], counts: Counts) -> Point:
+        scan.hold(point)
+        true = scan.log_densities(point)
+        try:
+            with scan.emulating(self.emulators):
+                errors = true - scan.log_densities(point)
+                proposal = (
+                    scan.sweep(point, blocks, is_reversible=True) if np.isfinite(errors).all() else point
+                )
+                emulated = scan.log_densities(proposal)
+        except SurrogateFailure:  # the path is rejected, and so would its reverse be
+            return point
+        scan.use_solver()
+        true = scan.log_densities(proposal)
+        with np.errstate(invalid="ignore"):
+            alpha = _alpha(float(np.sum(true - emulated - errors)))
+        counts.add(alpha, errors, emulated, true)
+        return proposal if scan.rng.random() < alpha else point
+
+    def apart(self, scan: Scan, point: Point, counts: Counts) -> Point:
+        scan.hold(point)
+        try:
+            with scan.emulating(self.emulators):
+                chain, kernel = scan.subjects_at(point)
+                x, before = chain.state.x.copy(), _log_densities(chain)
+                run_reversibly(chain, kernel)
+        except SurrogateFailure:
+            return point
+        after, may_move = _log_densities(chain), np.isfinite(before)
+        y = np.where(may_move[:, None], chain.state.x, x)
+        scan.use_solver()
+        chain, _ = scan.subjects_at(point)
+        members, errors = chain.state.members, _log_densities(chain) - before
+        with np.errstate(invalid="ignore"):
+            offer(chain, y, np.where(may_move, before - after, -np.inf))
+        counts.add(
+            float(members["alpha"].mean()), errors, after, members["proposed_lp"] + members["proposed_huge"]
+        )
+        return scan.end_turn(point)
+
+    def held(self, scan: Scan, point: Point) -> Point:
+        """Where the inputs stay, these outputs give pi. A reversible run may be refused if they do not."""
+        scan.hold(point)
+        proposal = scan.sweep(point, self.free, is_reversible=True)
+        return proposal if scan.is_held(proposal) else point
+
+
+def _moves(rate: float, draw: int) -> range:
+    """Their numbers, counted over all draws."""
+    return range(first := math.floor(draw * rate), first + Share(0, rate).turns_in(draw))
+
+
+def _alpha(log_ratio: float) -> float:
+    """A true log density that is NaN or +inf counts as -inf."""
+    return math.exp(min(log_ratio, 0.0)) if log_ratio < np.inf else 0.0
+
+
+def _log_densities(chain: Chain) -> np.ndarray:
+    return np.asarray(chain.state.members["lp"] + chain.state.members["huge"])

@@ -1,0 +1,208 @@
+"""True calls of a population's solver. A subject whose inputs it has just solved is not solved again."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._blackbox.gate import Gate
+from ..._blackbox.handover import Known
+from ..._blackbox.ledger import Answer, OwnOp
+from ..._kernels.groups import NO_GROUP
+from ..._process.dispatch import Lost
+from ..._surrogate.subjects.emulator import Emulators
+from ..ownership import distance, owners_by_size
+from .subjects import Subjects
+
+_RECENT = 48  # solutions, which cover a turn on the solver itself
+_UNIMPORTANT = 1e-6  # of an input's spread. An interweaving move that holds it still changes it by less
+_LEAK = 1e-6  # the share of its size by which an output may change, and still belong to no subject
+
+
+class Solution(NamedTuple):
+    inputs: np.ndarray
+    outputs: np.ndarray
+    has_failed: np.ndarray  # by output: its call raised an exception that was caught
+
+
+class Memory:
+    """What one chain knows of the solver. It is plain data."""
+
+    def __init__(self, subjects: Subjects) -> None:
+        self.held: Solution | None = None  # at the chain's point
+        self.recent: list[Solution] = []
+        # By input, a change that makes no difference: as an amount, and as a share.
+        self.slack = np.outer([0.0, subjects.rounding], np.ones(len(subjects.inputs.owner)))
+        self.solves = 0  # of some or all subjects, since they were last read
+
+        # A call for one subject has only outputs of that subject. Any other's are found as they respond.
+        owner, call = subjects.inputs.owner, subjects.inputs.call
+        owners = [np.unique(owner[(call == i) & (owner != NO_GROUP)]) for i in range(len(subjects.calls))]
+        sizes = [each.sizes[1] for each in subjects.calls]
+        self.owner = np.repeat([each[0] if len(each) == 1 else NO_GROUP for each in owners], sizes)
+        self.is_watched = np.repeat([len(each) > 1 for each in owners], sizes)
+        self.has_joint_calls, self.doubts = bool(self.is_watched.any()), 0
+
+
+class Solver:
+    """It serves the chains of one block, through that block's gate."""
+
+    def __init__(self, subjects: Subjects, gate: Gate, recorded: Sequence[OwnOp]) -> None:
+        """`recorded` are the Ops that the model's Deterministics call."""
+        self.subjects, self._gate, self.memory = subjects, gate, Memory(subjects)
+        self._ops = [gate.install(call.node.outputs)[0].owner.op for call in subjects.calls]
+        self._recorded = {op.token for op in recorded}
+        ends = np.cumsum([(0, 0), *(call.sizes for call in subjects.calls)], axis=0).T.tolist()
+        self._inputs, self._outputs = (list(map(slice, each, each[1:])) for each in ends)
+        self.call_of_output = np.repeat(np.arange(len(self._ops)), np.diff(ends[1]))
+        self._is_single = np.array([not self.memory.is_watched[part].any() for part in self._outputs])
+        self.is_recorded = any(
+            getattr(call.node.op, "token", None) in self._recorded for call in subjects.calls
+        )
+        self.trusts_rows = True  # of a call for several subjects, to be those that each would get alone
+
+    def results(self, inputs: np.ndarray) -> np.ndarray:
+        return self.as_results(self.solve([inputs])[0])
+
+    def as_results(self, solution: Solution) -> np.ndarray:
+        """The term of a subject whose call has failed is NaN, in case the model would hide that."""
+        terms = np.zeros(self.subjects.count + 1)
+        terms[self.memory.owner[solution.has_failed]] = np.nan
+        return np.r_[solution.outputs, terms]
+
+    def hold(self, inputs: np.ndarray) -> Solution:
+        """The chain stands here."""
+        (self.memory.held,), self.memory.recent = self.solve([inputs]), []
+        return self.memory.held
+
+    def forget(self) -> None:
+        self.memory.held, self.memory.recent = None, []
+
+    def allow_for(self, emulators: Emulators) -> None:
+        """They show how much of a change in each input matters."""
+        slack = _UNIMPORTANT * emulators.spreads()
+        self.memory.slack[:] = (
+            slack * (emulators.is_log == 0),
+            np.maximum(slack * emulators.is_log, self.subjects.rounding),
+        )
+
+    def are_alike(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """By input. Each block's graph rounds in its own way."""
+        with np.errstate(invalid="ignore"):
+            near = np.abs(first - second) <= self.memory.slack[0] + self.memory.slack[1] * np.abs(first)
+        return np.asarray(near | (first == second) | (np.isnan(first) & np.isnan(second)))
+
+    def solve(self, points: Sequence[np.ndarray]) -> list[Solution]:
+        """Their calls are all made at once, where that is possible."""
+        memory, (solutions, missing) = self.memory, zip(*map(self._recall, points), strict=True)
+        self._make([(solution, i) for solution, own in zip(solutions, missing, strict=True) for i in own])
+        for solution, own in zip(solutions, missing, strict=True):
+            self._watch(solution, own)
+            memory.held, memory.recent = memory.held or solution, [solution, *memory.recent[: _RECENT - 1]]
+            memory.solves += bool(own)
+        return list(solutions)
+
+    def _recall(self, inputs: np.ndarray) -> tuple[Solution, list[int]]:
+        """Return what is known there, and the calls that are still to be made.
+
+        A *row* is one subject's part in one call. Each call has a last row for what they all share.
+        """
+        memory, size = self.memory, len(self.call_of_output)
+        found = Solution(inputs, np.full(size, np.nan), np.zeros(size, bool))
+        is_missing = np.ones((len(self._ops), self.subjects.count + 1), bool)
+        known = list(filter(None, [memory.held, *memory.recent]))
+        changes = ~self.are_alike(
+            inputs, np.reshape([each.inputs for each in known], (len(known), len(inputs)))
+        )
+        for i in np.argsort(changes.sum(axis=1), kind="stable"):
+            holds = is_missing & self._rows_that_hold(known[i], changes[i])
+            own = holds[self.call_of_output, memory.owner]
+            found.outputs[own], found.has_failed[own] = known[i].outputs[own], known[i].has_failed[own]
+            if not (is_missing := is_missing & ~holds).any():
+                break
+        return found, np.flatnonzero(is_missing.any(axis=1)).tolist()
+
+    def _rows_that_hold(self, known: Solution, has_changed: np.ndarray) -> np.ndarray:
+        """A call that has failed says nothing of its single rows."""
+        inputs, changed = self.subjects.inputs, np.zeros((len(self._ops), self.subjects.count + 1), bool)
+        changed[inputs.call[has_changed], inputs.owner[has_changed]] = True
+        is_whole = self._is_single | (not self.trusts_rows)
+        is_whole[self.call_of_output[known.has_failed]] = True
+        return np.asarray(~(changed | np.where(is_whole, changed.any(axis=1), changed[:, NO_GROUP])[:, None]))
+
+    def _make(self, wanted: Sequence[tuple[Solution, int]]) -> None:
+        """Fill in these calls' outputs."""
+        has_failed = self._gate.ledger.has_failed
+        before = has_failed.copy()
+
+        def make(index: np.ndarray | int) -> None:
+            (solution, i), has_failed[0] = wanted[int(index)], 0
+            call, part = self.subjects.calls[i], self._outputs[i]
+            outputs = self._gate.call(self._ops[i], call.arguments(solution.inputs[self._inputs[i]]))
+            if not has_failed[0] and (shapes := tuple(map(np.shape, outputs))) != call.outputs:
+                raise ValueError(
+                    f"{self._ops[i]} returned arrays of shapes {shapes}, and earlier of {call.outputs}. To "
+                    "emulate it they must stay the same: return NaN where it fails, or pass emulate=False."
+                )
+            solution.has_failed[part] = has_failed[0]
+            solution.outputs[part] = np.nan if has_failed[0] else np.concatenate(outputs, axis=None)
+
+        try:
+            with self._gate.fetching(make, np.arange(len(wanted))):
+                for index, (solution, i) in enumerate(wanted):
+                    try:
+                        make(index)
+                    except Lost as error:  # it has killed each worker that it was given to
+                        self._gate.ledger.failures.add("a call", Answer([], f"ChildProcessError: {error}"))
+                        solution.has_failed[self._outputs[i]], solution.outputs[self._outputs[i]] = (
+                            True,
+                            np.nan,
+                        )
+        finally:
+            has_failed[:] = before
+
+    def _watch(self, new: Solution, made: Sequence[int]) -> None:
+        """Find the subjects of outputs that have responded for the first time.
+
+        Where shared inputs have changed too, no decision rests on that, so it is tried ever more seldom.
+        """
+        memory, inputs = self.memory, self.subjects.inputs
+        if not (made and (old := memory.held) and memory.is_watched.any()):
+            return
+        with np.errstate(invalid="ignore"):
+            has_responded = distance(new.outputs, old.outputs) > _LEAK * np.nan_to_num(np.abs(old.outputs))
+        has_responded &= memory.is_watched & ~new.has_failed & ~old.has_failed
+        is_shared = inputs.owner == NO_GROUP
+        for i in (i for i in made if has_responded[self._outputs[i]].any()):
+            part, own = self._outputs[i], self._inputs[i]
+            if np.isnan(new.outputs[part]).all():  # one subject has spoiled them all
+                continue
+            is_sure = (self.are_alike(new.inputs, old.inputs) | ~is_shared)[own].all()
+            memory.doubts += not is_sure
+            if is_sure or memory.doubts.bit_count() == 1:
+                there = new.outputs[part] if is_sure else None
+                owner = owners_by_size(
+                    partial(self._mixed, i, old, new), self.subjects.count, old.outputs[part], there
+                )
+                is_new = memory.is_watched[part] & (owner >= 0)
+                memory.owner[part][is_new], memory.is_watched[part][is_new] = owner[is_new], False
+                memory.is_watched[part] &= ~(
+                    has_responded[part] & is_sure
+                )  # a solver's leak, which is judged later
+
+    def _mixed(self, i: int, old: Solution, new: Solution, is_moved: np.ndarray) -> np.ndarray:
+        """A call's outputs, with the new inputs for some subjects."""
+        inputs = np.where(np.r_[is_moved, False][self.subjects.inputs.owner], new.inputs, old.inputs)
+        self._make([(mixed := Solution(inputs, old.outputs.copy(), old.has_failed.copy()), i)])
+        return np.asarray(mixed.outputs[self._outputs[i]])
+
+    def handed(self, inputs: np.ndarray, outputs: np.ndarray) -> list[Known]:
+        """The calls that the model's Deterministics will ask for."""
+        found = []
+        for call, own, part in (
+            zip(self.subjects.calls, self._inputs, self._outputs, strict=True) if self.is_recorded else ()
+        ):
+            if isinstance(op := call.node.op, OwnOp) and op.token in self._recorded:
+                found.append(Known(op.token, call.arguments(inputs[own]), call.results(outputs[part])))
+        return found

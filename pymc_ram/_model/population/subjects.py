@@ -1,0 +1,167 @@
+"""A model's population: its effects, its solver's calls, and whose each of their inputs is."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+from weakref import WeakValueDictionary
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc import Model
+from pytensor.compile import Function
+from pytensor.graph import Variable, clone_replace
+from pytensor.graph.traversal import ancestors
+
+from ... import _compat
+from ..._graphs import lowered
+from ..._kernels.groups import NO_GROUP
+from ..._surrogate.subjects.fit import Inputs, rank
+from ..blocking.independence import Axes
+from ..blocking.plan import Planner
+from ..compiling import Compiler
+from ..context import Watch, shared_inputs
+from ..layout import Point
+from ..ownership import owners_by_size
+from ..terms import Term, block_terms
+from . import calls as model_calls
+from .calls import Call, Solve, Unfit
+from .socket import Socket
+
+_POINTS = 64  # at which the inputs are looked at. That takes no call
+_NEAR, _FAR = 1e-6, 3.0  # on the unconstrained scale: where they are linear, and where they show their sign
+_KNOWN: "WeakValueDictionary[object, Population]" = WeakValueDictionary()
+
+
+class Subjects(NamedTuple):
+    """All that a chain needs to know of a population."""
+
+    count: int  # type: ignore[assignment]
+    calls: Sequence[Call]
+    function: Function  # gives the inputs
+    names: Sequence[str]  # of the value variables that it takes
+    inputs: Inputs
+    rounding: float  # the relative difference that two graphs may show in one input
+
+    @property
+    def outputs(self) -> int:
+        return sum(call.sizes[1] for call in self.calls)
+
+    @property
+    def results(self) -> int:
+        """The outputs, a term for each subject, and one for the outputs that belong to none."""
+        return self.outputs + self.count + 1
+
+    def inputs_at(self, point: Point) -> np.ndarray:
+        variables = self.function.maker.inputs
+        given = (
+            np.asarray(point[name], v.variable.dtype) for name, v in zip(self.names, variables, strict=False)
+        )
+        return np.array(self.function(*given)[0])
+
+
+class Population:
+    """The blocks of a scan are built one by one, and must agree. So they all read one of these."""
+
+    def __init__(self, model: Model, point: Point, groups: Sequence[Axes] | None) -> None:
+        terms = block_terms(model, model.value_vars)
+        graphs = model_calls.merged([lowered(term.value) for term in terms])
+        if groups is None:
+            groups = Planner(model, model.continuous_value_vars, terms, point).groups(())
+        read = [axes for axes in groups if model_calls.nodes_that_read(axes, graphs)]
+        if not read:
+            raise Unfit("no Python function reads variables that are independent from group to group")
+        self.effects = axes = max(read, key=lambda axes: _count(axes, point))
+        nodes = model_calls.nodes_that_read(axes, graphs)
+        calls = model_calls.calls_of(nodes, graphs, {v: point[v.name] for v in model.value_vars})
+        inputs = model_calls.joined_inputs(nodes, calls)
+        self.feeders = [v for v in model.value_vars if v in set(ancestors([inputs]))]
+        self.subjects = _subjects(model, point, axes, calls, self.feeders, inputs)
+
+        self._socket = pt.tensor(dtype="float64", shape=(1,))
+        results = Solve(self.subjects.results)(self._socket, inputs)
+        graphs = model_calls.with_outputs(graphs, nodes, calls, results)
+        self._terms = [term._replace(value=graph) for term, graph in zip(terms, graphs, strict=True)]
+        self._terms.append(Term.of("the solver", results[self.subjects.outputs :]))
+
+    @classmethod
+    def of(cls, model: Model, point: Point, groups: Sequence[Axes] | None = None) -> "Population":
+        """The latest one that a step still holds, unless the model has changed or `groups` are given."""
+        variables = _compat.mended(model).basic_RVs + model.potentials
+        key = *map(id, variables), Watch(shared_inputs(variables)).checksum()
+        if groups is not None or not (found := _KNOWN.get(key)):
+            found = _KNOWN[key] = cls(model, point, groups)
+            vars(found)["_variables"] = variables  # so that their ids stay theirs
+        return found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # a step that is built has no more use for it
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def is_read_by(self, values: Sequence[Variable]) -> bool:
+        """Whether the terms of these variables need the solver's outputs."""
+        solved = (term for term in self._terms if self._socket in set(ancestors([term.value])))
+        return any(not set(values).isdisjoint(ancestors([term.value])) for term in solved)
+
+    def terms(self, socket: Socket) -> list[Term]:
+        """All of the model's."""
+        graphs = clone_replace([term.value for term in self._terms], {self._socket: socket.variable})
+        return [
+            Term.of(term.name, graph, term.prior_of) for term, graph in zip(self._terms, graphs, strict=True)
+        ]
+
+
+def _count(axes: Axes, point: Point) -> int:
+    return next(np.shape(point[value.name])[axis] for value, axis in axes.items())
+
+
+def _subjects(
+    model: Model,
+    point: Point,
+    axes: Axes,
+    calls: Sequence[Call],
+    feeders: Sequence[Variable],
+    inputs: Variable,
+) -> Subjects:
+    count, rng = _count(axes, point), np.random.default_rng(0)
+    arrays = [pt.tensor(dtype=v.dtype, shape=np.shape(point[v.name])) for v in feeders]
+    stand_ins = {v: v.type.filter_variable(array) for v, array in zip(feeders, arrays, strict=True)}
+    function = Compiler(model, {}).function(arrays, [lowered(clone_replace(inputs, stand_ins))])
+
+    def at(values: Point) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.array(function(*(np.asarray(values[v.name], v.dtype) for v in feeders))[0])
+
+    def jittered(centre: Point, size: float) -> Point:
+        real = (v.name for v in feeders if v.dtype.startswith("float"))
+        return centre | {
+            name: centre[name] + size * rng.standard_normal(np.shape(centre[name])) for name in real
+        }
+
+    here, there = jittered(point, 0.1), jittered(point, 0.1)  # zeros would hide a product
+
+    def with_moved(rows: np.ndarray) -> np.ndarray:
+        masks = {
+            v.name: rows[np.indices(np.shape(here[v.name]), sparse=True)[axis]] for v, axis in axes.items()
+        }
+        return at(here | {name: np.where(mask, there[name], here[name]) for name, mask in masks.items()})
+
+    rounding = 256 * max(float(np.finfo(v.dtype).eps) for v in ancestors([inputs]) if _is_real(v))
+    owner = np.maximum(owners_by_size(with_moved, count, at(here)), NO_GROUP)
+    far, near = (
+        np.array([at(jittered(here, size)) for _ in range(_POINTS)])
+        for size in (_FAR, max(_NEAR, 100 * rounding))
+    )
+    varies = (far != far[0]).any(axis=0) & np.isfinite(near).all(axis=0)
+    call = np.repeat(np.arange(len(calls)), [each.sizes[0] for each in calls])
+    found = Inputs(owner, call, varies, varies & (far > 0).all(axis=0), 0)
+    features = max(rank(near[:, found.of(g, np.unique(call[owner == g]))]) for g in range(count))
+    return Subjects(
+        count, calls, function, [v.name for v in feeders], found._replace(features=features), rounding
+    )
+
+
+def _is_real(variable: Variable) -> bool:
+    """And no constant, which PyTensor keeps in the narrowest type that holds it."""
+    is_constant = all(hasattr(v, "data") for v in ancestors([variable]) if v.owner is None)
+    return str(getattr(variable, "dtype", "")).startswith("float") and not is_constant

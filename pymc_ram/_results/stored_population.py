@@ -1,0 +1,47 @@
+"""A corrected scan as one vector, for an annex of a stored row. See docs/development/formats.md."""
+
+import math
+
+import numpy as np
+
+from .._kernels.population import CorrectedScan, Rates
+from .._model.population.subjects import Subjects
+from .._surrogate.design import quadratic_terms
+from .._surrogate.subjects.emulator import Emulators
+from .._surrogate.subjects.fit import MOST_FEATURES, MOST_LOADS, most_nodes
+from .stored_emulator import MOST_ROWS
+
+_INTEGERS = {"is_log", "inputs", "counts", "owner", "is_exponential"}
+_SUNDRY = 200  # numbers for the shapes, the rates and the free blocks
+
+
+def width(subjects: Subjects, rows: int = MOST_ROWS) -> int:
+    """The numbers that each row carries, so that the largest emulators fit in about so many rows."""
+    inputs, count, features = (
+        subjects.inputs,
+        subjects.count + 1,
+        min(subjects.inputs.features, MOST_FEATURES),
+    )
+    loads, nodes = min(math.ceil(subjects.outputs / subjects.count), MOST_LOADS), most_nodes(features)
+    read = max(len(inputs.of(g, np.unique(inputs.call[inputs.owner == g]))) for g in range(subjects.count))
+    each = read * (2 + features) + nodes * features + (nodes + quadratic_terms(features)) * loads + 5
+    return math.ceil((count * each + subjects.outputs * (3 + loads) + len(inputs.owner) + _SUNDRY) / rows)
+
+
+def flatten(kernel: CorrectedScan) -> np.ndarray:
+    """Each array comes after its number of axes and its lengths."""
+    arrays = map(np.asarray, (kernel.rates, kernel.free, *kernel.emulators))
+    return np.concatenate(
+        [each for a in arrays for each in (a.ndim, a.shape, a)], axis=None, dtype=np.float64
+    )
+
+
+def unflatten(vector: np.ndarray) -> CorrectedScan:
+    arrays, at = [], 0
+    for name in ("rates", "free", *Emulators._fields):
+        shape = tuple(map(int, vector[at + 1 : at + 1 + int(vector[at])]))
+        start = at + 1 + len(shape)
+        at = start + math.prod(shape)
+        arrays.append(vector[start:at].reshape(shape).astype(np.intp if name in _INTEGERS else np.float64))
+    rates, free, *parts = arrays
+    return CorrectedScan(Emulators(*parts), Rates(*rates.tolist()), tuple(map(int, free)))

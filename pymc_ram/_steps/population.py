@@ -1,0 +1,301 @@
+"""A Gibbs scan whose blocks share a population's solver, through a chain's life."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from .._adaptation.population import PopulationTuner
+from .._adaptation.report import Report
+from .._diagnostics import tuning
+from .._kernels import mixture
+from .._kernels.chain import Chain
+from .._kernels.metropolis import Metropolis
+from .._kernels.population import SUBJECTS, CorrectedScan
+from .._kernels.target import SurrogateFailure
+from .._model.layout import Point
+from .._model.population import socket
+from .._model.population.density import SubjectDensity
+from .._model.population.solver import Memory
+from .._numba.routines import Bound
+from .._process.errors import is_from_model
+from .._results import stored_population
+from .._results.record import Saved
+from .._surrogate.subjects import fit
+from .._surrogate.subjects.emulator import Emulators
+from .block import Block
+from .population_state import PopulationState
+from .sweeps import Sweeps
+
+_PROBES = 3  # draws, in which a block must leave the inputs alone to count as free
+_SETTLING = 3, 20  # corrected draws before the first kept one, with good emulators and with poor ones
+
+
+def host_of(blocks: Sequence[Block], joined: Sequence[Block]) -> Block | None:
+    """The block that has the solver, if any of these need one. `joined` are all of the scan's so far."""
+    host = next((block for block in joined if block.plan.given.take_turns), None)
+    if not host or not isinstance(host.density, SubjectDensity):
+        if strays := [block for block in blocks if block.density.socket]:
+            raise ValueError(
+                f"{strays[0].plan.naming.title} takes turns with emulate=True. So the first step that "
+                "takes turns must have the subjects as its `groups`, and emulate=True too. `auto_blocks` "
+                "logs such steps."
+            )
+        return None
+    effects, ops = {slot.name for slot in host.layout.slots}, [op.node.op for op in host.density.gate.ops]
+    for block in (block for block in blocks if block is not host):
+        if other := block.density.socket:
+            fits = host.density.socket and other.size == host.density.socket.size and not block.plan.subjects
+        else:
+            read = {*block.others, *(slot.name for slot in block.layout.slots)}
+            fits = effects.isdisjoint(read) or not any(op.node.op in ops for op in block.density.gate.ops)
+        if not fits:
+            raise ValueError(
+                f"{block.plan.naming.title} reads the solver that {host.plan.naming.title} emulates. "
+                "Build both with emulate=True, one after the other, or neither."
+            )
+    return host
+
+
+class PopulationScan:
+    """It is the kernel's `Scan`, and the tuner's `Oracle`."""
+
+    def __init__(self, sweeps: Sweeps, host: Block) -> None:
+        """In a chain's first draw, a block may come alone, after the host."""
+        assert isinstance(host.density, SubjectDensity)
+        self._sweeps, self._host, self._density, self.size = sweeps, host, host.density, len(sweeps.blocks)
+        self._solver, self._subjects = host.density.solver, host.density.solver.subjects
+        self._blocks = [block for block in {*sweeps.blocks, host} if block.density.socket]
+        self._bound: tuple[Emulators, Bound] | None = None
+
+    @property
+    def rng(self) -> np.random.Generator:
+        return self._host.rng
+
+    # A draw
+
+    def draw(self, point: Point) -> Point:
+        state = self._state(point)
+        if self._host not in self._sweeps.blocks:
+            self.use_solver()
+            return self._sweeps.draw(point)
+        if state.tuner and self._host.tune:
+            return self._tune(state, state.tuner, point)
+        if state.tuner:
+            point = self._freeze(state, state.tuner, point)
+        assert state.kernel
+        self.hold(point)
+        self._sweeps.prepare(point)
+        point = state.kernel.draw(self, point, self._sweeps.members[SUBJECTS].sampler.draws, state.counts)
+        self.hold(point)
+        held = self._solver.memory.held
+        assert held
+        state.handed = self._solver.handed(self.inputs_at(point), held.outputs)
+        return self._sweeps.settle(point)
+
+    def _state(self, point: Point) -> PopulationState:
+        host = self._host
+        if host.sampler and (state := host.sampler.population):
+            self._solver.memory = state.memory
+            return state
+        saved, memory = host.saved, Memory(self._subjects)
+        self._density.use_solver(memory)
+        sampler = host.at_point(point, evaluates=False)
+        assert host.plan.subjects
+        sampler.population = state = PopulationState(memory, self._subjects.count)
+        if saved:
+            self._keep(state, self._restored(saved))
+        else:
+            state.tuner = PopulationTuner(host.plan.subjects)
+        return state
+
+    def _restored(self, saved: Saved) -> CorrectedScan:
+        assert self._host.sampler
+        if (annex := saved.annexes["subjects"]).content is not None:
+            kernel = stored_population.unflatten(annex.content)
+            e, subjects = kernel.emulators, self._subjects
+            if (len(e.is_log), len(e.owner) + len(e.shift)) != (len(subjects.inputs.owner), subjects.results):
+                raise ValueError(f"{self._host.plan.naming.title}: The solver is not that of the saved run.")
+            return kernel
+        if annex.is_lost:
+            self._host.sampler.monitor.note([tuning.lost("emulators", annex.pieces, "make far more calls")])
+        return CorrectedScan(None)
+
+    def _tune(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:
+        try:
+            with self.emulating(tuner.emulators):
+                self._sweeps.prepare(point)
+            tuner.advance(self, point)
+            is_early = tuner.is_emulating and not tuner.emulators  # interweaving can wait until it is free
+            blocks = [i for i, each in enumerate(self._sweeps.members) if not (is_early and each.is_carrying)]
+            with self.emulating(tuner.emulators):
+                after = self._sweeps.draw(point, blocks)
+        except SurrogateFailure as reason:
+            point = self._valid(tuner, point) if tuner.emulators else point
+            tuner.give_up(reason)
+            self._tell(tuner)
+            return self._tune(state, tuner, point)
+        inputs = self.inputs_at(after)
+        if not tuner.emulators:
+            state.handed = self._solver.handed(inputs, self._solver.hold(inputs).outputs)
+        elif self._solver.is_recorded:
+            answer = self._answer(tuner.emulators)
+            results = socket.results(answer.address, answer.table, inputs, self._subjects.results)
+            state.handed = self._solver.handed(inputs, results)
+        tuner.note_draw(after, state.memory.solves)
+        return after
+
+    def _tell(self, tuner: PopulationTuner) -> None:
+        assert self._host.sampler
+        report = Report(0, np.zeros(0), emulator_failure=tuner.failure)
+        self._host.sampler.monitor.note(tuning.emulator(report, self._host.plan.naming))
+
+    def _valid(self, tuner: PopulationTuner, point: Point) -> Point:
+        """A point near this one of the emulated posterior, at which the true log density is finite."""
+        assert tuner.valid
+        layout = self._host.layout
+        self.use_solver()
+        if (is_valid := np.isfinite(self.log_densities(point))).all():
+            return point
+        x, old = (layout.to_batch(layout.ravel(each).data) for each in (point, tuner.valid))
+        mended = point | layout.unravel(np.where(is_valid[:-1, None], x, old))
+        moved = {name: tuner.valid[name] for block in self._sweeps.members for name in block.writes}
+        return mended if np.isfinite(self.log_densities(mended)).all() else point | moved
+
+    def _freeze(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:
+        """The chain has followed the emulated posterior, so it first makes a few draws that are not kept."""
+        free: tuple[int, ...] = ()
+        if emulators := tuner.emulators:
+            self._solver.allow_for(emulators)
+            with suppress(SurrogateFailure), self.emulating(emulators):
+                free = self._free_blocks(point)
+        self._keep(state, kernel := tuner.freeze(free))
+        self._tell(tuner)
+        if emulators:
+            point = self._valid(tuner, point)
+            for draw in range(_SETTLING[kernel.rates.together < 1]):
+                point = kernel.draw(self, point, draw, state.counts)
+            state.forget_counts()
+        return point
+
+    def _keep(self, state: PopulationState, kernel: CorrectedScan) -> None:
+        state.tuner, state.kernel = None, kernel
+        if kernel.emulators:
+            self._solver.allow_for(kernel.emulators)
+
+    def _free_blocks(self, point: Point) -> tuple[int, ...]:
+        def is_free(block: int) -> bool:
+            after, inputs = point, self.inputs_at(point)
+            for _ in range(_PROBES):
+                after = self._sweeps.draw(after, [block], at_least_once=True)
+            return bool(self._solver.are_alike(inputs, self.inputs_at(after)).all())
+
+        self._sweeps.prepare(point)
+        return tuple(filter(is_free, range(SUBJECTS + 1, self.size)))
+
+    # For the kernel
+
+    def _answer(self, emulators: Emulators) -> Bound:
+        if not self._bound or self._bound[0] is not emulators:
+            self._bound = emulators, emulators.answer()
+        return self._bound[1]
+
+    def _plug(self, answer: Bound) -> None:
+        for block in self._blocks:
+            assert block.density.socket
+            block.density.socket.use(answer)
+            block.density.context.forget()
+
+    def use_solver(self) -> None:
+        self._plug(self._density.true.answer)
+
+    @contextmanager
+    def emulating(self, emulators: Emulators | None) -> Iterator[None]:
+        """With None, it uses the solver."""
+        self._plug(self._answer(emulators) if emulators else self._density.true.answer)
+        try:
+            yield
+        except Exception as error:
+            if not (emulators and is_from_model(error)):
+                raise
+            raise SurrogateFailure(
+                f"its outputs made the model raise {type(error).__name__} ({error})"
+            ) from error
+
+    def hold(self, point: Point) -> None:
+        self._plug(socket.given(self._solver.as_results(self._solver.hold(self.inputs_at(point)))))
+
+    def is_held(self, point: Point) -> bool:
+        held = self._solver.memory.held
+        return bool(held and self._solver.are_alike(held.inputs, self.inputs_at(point)).all())
+
+    def log_densities(self, point: Point) -> np.ndarray:
+        host, layout = self._host, self._host.layout
+        assert host.sampler
+        host.show(point)
+        return self._density.by_subject(host.sampler.chain, layout.to_batch(layout.ravel(point).data))
+
+    def sweep(self, point: Point, blocks: Sequence[int], is_reversible: bool) -> Point:
+        for i in blocks if is_reversible else ():
+            mixture.draw_phase(self.rng, self._sweeps.members[i].chain.state)
+        return self._sweeps.draw(point, blocks, is_backward=is_reversible and self.rng.random() < 0.5)
+
+    def step(self, point: Point, block: int) -> Point:
+        return self._sweeps.blocks[block].turn(point, 1)
+
+    def subjects_at(self, point: Point) -> tuple[Chain, Metropolis]:
+        sampler = self._host.at_point(point, evaluates=True)
+        return sampler.chain, sampler.metropolis
+
+    def end_turn(self, point: Point) -> Point:
+        """Now and then, rows that were put together from several calls are compared with one fresh call."""
+        if self._solver.memory.has_joint_calls and self._state(point).count_assembly():
+            self._solver.forget()
+        return self._host.after_turn(point)
+
+    # For the tuner
+
+    @property
+    def features(self) -> int:
+        return self._subjects.inputs.features
+
+    @property
+    def calls_each(self) -> int:
+        return len(self._subjects.calls)
+
+    def inputs_at(self, point: Point) -> np.ndarray:
+        return self._subjects.inputs_at(point)
+
+    def solve(self, points: Sequence[Point]) -> list[tuple[np.ndarray, np.ndarray]]:
+        found = []
+        for point, solution in zip(
+            points, self._solver.solve(list(map(self.inputs_at, points))), strict=True
+        ):
+            self._plug(socket.given(self._solver.as_results(solution)))
+            found.append((solution.outputs, self.log_densities(point)))
+        return found
+
+    def emulated(self, emulators: Emulators, points: Sequence[Point]) -> np.ndarray:
+        with self.emulating(emulators):
+            return np.array(list(map(self.log_densities, points)))
+
+    def spread(self, point: Point, centre: Point, factor: float, nudge: float) -> Point:
+        real = [name for name in self._subjects.names if np.asarray(point[name]).dtype.kind == "f"]
+        found = {name: centre[name] + factor * (point[name] - centre[name]) for name in real}
+        for member in (each for each in self._sweeps.members if not each.is_carrying):
+            S = member.sampler.metropolis.walk.S
+            steps = member.block.layout.unravel((S @ self.rng.standard_normal((*S.shape[:2], 1)))[..., 0])
+            found |= {name: found[name] + nudge * step for name, step in steps.items() if name in found}
+        return point | {name: np.asarray(value, point[name].dtype) for name, value in found.items()}
+
+    def fit(self, wanted: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> Emulators:
+        solver, subjects = self._solver, self._subjects
+        return fit.fit(
+            subjects.inputs,
+            solver.memory.owner,
+            solver.call_of_output,
+            wanted,
+            inputs,
+            outputs,
+            subjects.count,
+        )

@@ -1,0 +1,72 @@
+"""What a chain holds for a population's solver. The sampler of the subjects' block carries it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._adaptation.population import PopulationTuner
+from .._adaptation.report import Phase
+from .._blackbox.handover import Known
+from .._diagnostics import counts
+from .._diagnostics.monitor import Finding
+from .._diagnostics.naming import Naming
+from .._kernels.chain import Correction
+from .._kernels.population import CorrectedScan, Counts
+from .._kernels.state import MEMBER
+from .._model.population.solver import Memory
+from .._results import stored_population
+
+_LONGEST_GAP = 32  # moves, between two checks of a call for several subjects: 1% more calls
+
+
+class PopulationState:
+    """It has a tuner at first, and then only a kernel."""
+
+    def __init__(self, memory: Memory, subjects: int) -> None:
+        self.memory, self.counts = memory, Counts(subjects)
+        self.tuner: PopulationTuner | None = None
+        self.kernel: CorrectedScan | None = None
+        self.handed: Sequence[Known] = ()  # the calls at the latest draw
+        self._assemblies = 0
+
+    @property
+    def phase(self) -> Phase:
+        return self.tuner.phase if self.tuner else Phase.DRAWING
+
+    @property
+    def is_emulating(self) -> bool:
+        return self.tuner.is_emulating if self.tuner else bool(self.kernel and self.kernel.emulators)
+
+    def forget_counts(self) -> None:
+        self.counts = Counts(len(self.counts.strays))
+
+    def count_assembly(self) -> bool:
+        """Return whether this one is to be checked."""
+        self._assemblies += 1
+        return self._assemblies.bit_count() == 1 or self._assemblies % _LONGEST_GAP == 0
+
+    def end_draw(self) -> tuple[int, list[Correction]]:
+        """Return the draw's solves, and the moves that they have judged."""
+        found, self.memory.solves, self.counts.corrections = (
+            (self.memory.solves, self.counts.corrections),
+            0,
+            [],
+        )
+        return found
+
+    def annexes(self) -> dict[str, np.ndarray]:
+        return (
+            {"subjects": stored_population.flatten(self.kernel)}
+            if self.kernel and self.kernel.emulators
+            else {}
+        )
+
+    def findings(self, naming: Naming) -> Iterator[Finding]:
+        own, members = self.counts, np.zeros((2, len(self.counts.strays)), MEMBER)
+        members["iterations"][0], members["moves"][0], members["invalid"][0] = (
+            own.judged,
+            own.judged,
+            own.invalid,
+        )
+        yield from counts.proposals(members[0], members[1], naming)
+        yield from counts.undervalued(int(own.strays.max()), own.judged)

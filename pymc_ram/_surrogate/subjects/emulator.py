@@ -1,0 +1,115 @@
+"""The emulators of all subjects, side by side. `fit` finds their weights. For each:
+
+z       = matrix (its inputs, or their logarithms - centre), and no further out than `reach`
+loads   = weights [ (shift + |z - node|^2)^(5/2) for each node, then 1, z_i and z_i z_j ]
+outputs = offset + basis loads, or the exponentials of those
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numba import native
+from ..._numba.jit import piece
+from ..._numba.routines import Bound, callback
+from ..emulator import FAR_PENALTY, dot, least, near_failure
+
+
+class Emulators(NamedTuple):
+    """Arrays by subject are padded to the largest. The last subject has the outputs that belong to none."""
+
+    is_log: np.ndarray  # by input
+    inputs: np.ndarray  # these eight by subject. The first has indices
+    centre: np.ndarray
+    matrix: np.ndarray
+    nodes: np.ndarray  # by feature. After them come the failures: points where the solver failed
+    weights: np.ndarray  # by load
+    counts: np.ndarray  # of its nodes, of those with its failures, and of its loads
+    shift: np.ndarray
+    reach: np.ndarray
+    owner: np.ndarray  # these four by output
+    offset: np.ndarray
+    basis: np.ndarray
+    is_exponential: np.ndarray
+
+    def spreads(self) -> np.ndarray:
+        """By input: the width of the region in which they were fitted, or that of the input's logarithm."""
+        steepest = np.zeros(len(self.is_log))
+        np.maximum.at(steepest, self.inputs, np.abs(self.matrix).max(axis=1, initial=0.0))
+        return np.divide(1.0, steepest, out=np.zeros_like(steepest), where=steepest > 0)
+
+    def answer(self) -> Bound:
+        """A callback from the inputs to the outputs, and then to the nats that each subject is charged."""
+        subjects, features, nodes = self.nodes.shape
+        scratch = map(np.zeros, (len(self.is_log), features, nodes, self.weights.shape[2]))
+        return _emulate.bind(self, _Scratch._make([*scratch, np.zeros((subjects, self.basis.shape[1]))]))
+
+
+class _Scratch(NamedTuple):
+    raw: np.ndarray
+    z: np.ndarray
+    distances: np.ndarray
+    factors: np.ndarray
+    loads: np.ndarray
+
+
+def compile_early() -> None:
+    indices, vector, matrix, cube = np.zeros(1, np.intp), np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1, 1))
+    by_subject = indices[None], matrix, cube, cube, cube, indices[None], vector, vector
+    Emulators(indices, *by_subject, indices, vector, matrix, indices).answer()
+
+
+@callback
+def _emulate(inputs: int, results: int, e: Emulators, scratch: _Scratch) -> None:
+    given, out = native.vector(inputs, len(e.is_log)), native.vector(results, len(e.owner) + len(e.shift))
+    for i in range(len(given)):
+        scratch.raw[i] = math.log(given[i]) if e.is_log[i] else given[i]
+    for g in range(len(e.shift)):
+        loss = _place(e, g, scratch)
+        out[len(e.owner) + g] = -loss - _find_loads(e, g, scratch)
+    for j in range(len(e.owner)):
+        value = e.offset[j] + dot(e.basis[j], scratch.loads[e.owner[j]])
+        out[j] = math.exp(value) if e.is_exponential[j] else value
+
+
+@piece
+def _place(e: Emulators, g: int, scratch: _Scratch) -> float:
+    """Fill z. Return the nats that it loses by being beyond the reach, where the fit would invent modes."""
+    z, square = scratch.z, 0.0
+    for j in range(len(z)):
+        total = 0.0
+        for i in range(e.inputs.shape[1]):
+            if e.matrix[g, j, i] != 0.0:  # the padding may point at a NaN
+                total += e.matrix[g, j, i] * (scratch.raw[e.inputs[g, i]] - e.centre[g, i])
+        z[j], square = total, square + total * total
+    excess = math.sqrt(square) / e.reach[g]
+    if excess <= 1.0:
+        return 0.0
+    for j in range(len(z)):
+        z[j] /= excess
+    return FAR_PENALTY * (excess - 1.0) ** 2
+
+
+@piece
+def _find_loads(e: Emulators, g: int, scratch: _Scratch) -> float:
+    """Return the nats that the place loses by being near a failure."""
+    z, count, distances = scratch.z, e.counts[g, 0], scratch.distances[: e.counts[g, 1]]
+    factors = scratch.factors[: count + (len(z) + 1) * (len(z) + 2) // 2]
+    for i in range(len(distances)):
+        distances[i] = 0.0
+    for j in range(len(z)):
+        own, row = z[j], e.nodes[g, j]
+        for i in range(len(distances)):
+            distances[i] += (row[i] - own) ** 2
+    for i in range(count):
+        t = e.shift[g] + distances[i]
+        factors[i] = t * t * math.sqrt(t)
+    at = count
+    for j in range(-1, len(z)):
+        for i in range(j, len(z)):
+            factors[at] = (z[j] if j >= 0 else 1.0) * (z[i] if i >= 0 else 1.0)
+            at += 1
+    for k in range(e.counts[g, 2]):
+        scratch.loads[g, k] = dot(factors, e.weights[g, k])
+    return near_failure(least(distances[:count]), least(distances[count:])) if len(distances) > count else 0.0
