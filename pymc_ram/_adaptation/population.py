@@ -31,10 +31,10 @@ _WANTED = 128  # points that show that region to the fit. They take no call
 _WIDEST, _NUDGE = 2.2, 0.4  # times the path's spread; and in the blocks' own steps, for a path that is short
 _FAIR, _CHECKS = 3, 6  # calls in a round at draws of the emulated posterior; and in all, once it is sound
 _SOUND = 0.15  # nats of error in the sum over the subjects. Nine moves in ten are then accepted
-_JUDGED, _PATIENCE = (
-    15,
-    300,
-)  # the latest calls that show the acceptance rates; and draws, by which they must pay
+_OVERVALUED, _WORSE = 3.0, 6.0  # nats: an emulator's error at a place; and how far that is below the best
+_MANY = 0.2  # a share of the subjects, which has taken the shared parameters along
+_JUDGED = 15  # the latest calls, which show the acceptance rates
+_PATIENCE = 300  # draws, by which the emulators must pay
 _POOR, _GOOD = 0.3, 0.5  # acceptance rates
 _STAY = 0.15  # the chance that a kept draw has no accepted move, if their number is the user's
 _SELDOM = 1 / 4  # in a draw, for the moves that are there for the tails
@@ -63,6 +63,9 @@ class Oracle(Protocol):
     def spread(self, point: Point, centre: Point, factor: float, nudge: float) -> Point:
         """Further from the centre by the factor, and then moved by that share of each block's usual step."""
 
+    def mixed(self, point: Point, other: Point, is_other: np.ndarray) -> Point:
+        """With some subjects as they are at the other point. The last flag is for all else."""
+
     def fit(self, wanted: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> Emulators: ...
 
 
@@ -76,14 +79,15 @@ class PopulationTuner:
         self._path, self._since = deque[Point]([], _MOST_POINTS), 0  # the second counts draws since a round
         self._calls: list[tuple[np.ndarray, np.ndarray]] = []  # inputs and outputs
         self._anchor: tuple[np.ndarray, np.ndarray]  # those at the valid point
+        self._best = np.array(-np.inf)  # by subject: the highest true log density at any such point
         self._errors = deque[np.ndarray]([], _JUDGED)  # by subject, at draws of the emulated posterior
 
     def note_draw(self, point: Point, solves: int) -> None:
         self._draws, self._since, self._solves = self._draws + 1, self._since + 1, self._solves + solves
         self._path.append(point)
 
-    def advance(self, oracle: Oracle, point: Point) -> None:
-        """Before a draw."""
+    def advance(self, oracle: Oracle, point: Point) -> Point:
+        """Before a draw. Return the point from which the scan is to go on."""
         features, budget = min(oracle.features, MOST_FEATURES), self._economy.calls / oracle.calls_each
         if not self.is_emulating or (self.emulators and self._draws < self._due):
             self.phase = Phase.TUNING
@@ -92,51 +96,68 @@ class PopulationTuner:
             at_once = self._economy.batch // oracle.calls_each
             count = _CHECKS if self._is_sound else max(quadratic_terms(features) + _FAIR + 1, at_once)
             if (count := int(min(count, budget - self._solves))) > _FAIR + 1:
-                self._round(oracle, point, count)
+                point = self._round(oracle, point, count)
             wait = max(_SHORTEST_WAIT, (_WAIT_IF_SOUND if self._is_sound else _WAIT) * self._draws)
             self._due, self._since = self._draws + int(wait), 0
             if not self.emulators:
                 raise SurrogateFailure("`max_calls` left too few calls to train it")
             if self._draws >= _PATIENCE:
                 self._check_worth()
+        return point
 
-    def _round(self, oracle: Oracle, point: Point, count: int) -> None:
+    def _round(self, oracle: Oracle, point: Point, count: int) -> Point:
+        latest = list(self._path)[-max(self._since, 1) :] if self.emulators else []
+        fair = [point, *(latest[i * len(latest) // _FAIR] for i in range(_FAIR - 1) if latest)]
+        true, errors = self._call(oracle, fair)
+        if self.emulators:
+            self._errors += list(errors)
+        point = self._trusted(oracle, point, true[0], errors[0])
+
         rng, path = oracle.rng, list(self._path)[-max(int(_PATH * self._draws), _SHORTEST_WAIT) :]
         centre = {name: np.mean([each[name] for each in path], axis=0) for name in point}
         factors = rng.uniform(1.0, _WIDEST, _WANTED)
         wanted = [oracle.spread(path[rng.integers(len(path))], centre, f, f * _NUDGE) for f in factors]
-        latest = path[-min(self._since, len(path)) :]
-        fair = (
-            [point, *(latest[i * len(latest) // _FAIR] for i in range(_FAIR - 1))]
-            if self.emulators
-            else [point]
-        )
-        points = [*fair, *wanted][:count]
-        outputs, true = map(np.array, zip(*oracle.solve(points), strict=True))
-        calls = list(zip(map(oracle.inputs_at, points), outputs, strict=True))
-        self._calls += calls
-        for i in np.flatnonzero(np.isfinite(true[: len(fair)]).all(axis=1))[:1]:
-            self.valid, self._anchor = points[i], calls[i]
-        if not self.valid:
-            raise SurrogateFailure("the solver failed at a point where it had succeeded")
+        further = self._call(oracle, wanted[: count - len(fair)])
         if self.emulators:
-            with algebra():
-                errors = true - oracle.emulated(self.emulators, points)
-                self._errors += list(np.where(true < np.inf, errors, -np.inf)[: len(fair)])
-                weights = (
-                    1 / np.r_[np.ones(len(fair)), factors][: len(points), None] ** 2
-                )  # less mass lies far out
-                sizes = np.where(np.isfinite(true), np.nan_to_num(errors, nan=np.inf), 0.0)
-                size = np.sqrt(
-                    np.sum(np.clip(weights * sizes, -accuracy.LOST, accuracy.LOST) ** 2) / len(points)
-                )
+            sizes = np.where(np.isfinite(np.r_[true, further[0]]), np.r_[errors, further[1]], 0.0)
+            sizes[len(fair) :] /= factors[: len(sizes) - len(fair), None] ** 2  # less mass lies far out
+            size = np.sqrt(np.sum(sizes.clip(-accuracy.LOST, accuracy.LOST) ** 2) / len(sizes))
             self._is_sound = size < _SOUND * (2 if self._is_sound else 1)
         if not (self._is_sound and self.phase == Phase.CHECKING):
             region = np.array(list(map(oracle.inputs_at, wanted)))
             with algebra():
-                self.emulators = oracle.fit(
-                    region, *map(np.array, zip(self._anchor, *self._calls, strict=True))
-                )
+                calls = map(np.array, zip(self._anchor, *self._calls, strict=True))
+                self.emulators = oracle.fit(region, *calls)
+        return point
+
+    def _call(self, oracle: Oracle, points: Sequence[Point]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the true log densities by subject, and by how much they exceed the emulated ones."""
+        outputs, true = map(np.array, zip(*oracle.solve(points), strict=True))
+        self._calls += zip(map(oracle.inputs_at, points), outputs, strict=True)
+        true = np.where(true < np.inf, true, -np.inf)
+        with np.errstate(invalid="ignore"):
+            errors = true - (oracle.emulated(self.emulators, points) if self.emulators else true)
+        return true, np.where(true > -np.inf, np.nan_to_num(errors, nan=np.inf, posinf=np.inf), -np.inf)
+
+    def _trusted(self, oracle: Oracle, point: Point, true: np.ndarray, errors: np.ndarray) -> Point:
+        """As in a trust-region method, a subject goes back if its emulator has lured it to a far worse place.
+
+        Otherwise the next calls would be made around that place, and the next fit could lead further still.
+        """
+        if self.valid and (is_misled := (errors < -_OVERVALUED) & (true < self._best - _WORSE)).any():
+            valid, is_misled = self.valid, is_misled | is_misled[-1] | (is_misled[:-1].mean() > _MANY)
+            for i in range(-min(self._since, len(self._path)), 0):
+                self._path[i] = oracle.mixed(self._path[i], valid, is_misled)
+            point = oracle.mixed(point, valid, is_misled)
+            ((outputs, true),) = oracle.solve([point])
+        else:
+            outputs = self._calls[-_FAIR if self.emulators else -1][1]
+        if np.isfinite(true).all():
+            self.valid, self._anchor = point, (oracle.inputs_at(point), outputs)
+            self._best = np.maximum(self._best, true)
+        elif not self.valid:
+            raise SurrogateFailure("the solver failed at a point where it had succeeded")
+        return point
 
     def give_up(self, reason: SurrogateFailure) -> None:
         self.emulators, self.is_emulating, self.failure, self.phase = None, False, str(reason), Phase.TUNING

@@ -125,13 +125,14 @@ class PopulationScan:
         try:
             with self.emulating(tuner.emulators):
                 self._sweeps.prepare(point)
-            tuner.advance(self, point)
+            point = tuner.advance(self, point)
             is_early = tuner.is_emulating and not tuner.emulators  # interweaving can wait until it is free
             blocks = [i for i, each in enumerate(self._sweeps.members) if not (is_early and each.is_carrying)]
             with self.emulating(tuner.emulators):
                 after = self._sweeps.draw(point, blocks)
         except SurrogateFailure as reason:
-            point = self._valid(tuner, point) if tuner.emulators else point
+            if tuner.emulators and tuner.valid:  # they may have led it anywhere since
+                point = self.mixed(point, tuner.valid, np.ones(self._subjects.count + 1, bool))
             tuner.give_up(reason)
             self._tell(tuner)
             return self._tune(state, tuner, point)
@@ -153,14 +154,12 @@ class PopulationScan:
     def _valid(self, tuner: PopulationTuner, point: Point) -> Point:
         """A point near this one of the emulated posterior, at which the true log density is finite."""
         assert tuner.valid
-        layout = self._host.layout
         self.use_solver()
-        if (is_valid := np.isfinite(self.log_densities(point))).all():
+        if not (is_invalid := ~np.isfinite(self.log_densities(point))).any():
             return point
-        x, old = (layout.to_batch(layout.ravel(each).data) for each in (point, tuner.valid))
-        mended = point | layout.unravel(np.where(is_valid[:-1, None], x, old))
-        moved = {name: tuner.valid[name] for block in self._sweeps.members for name in block.writes}
-        return mended if np.isfinite(self.log_densities(mended)).all() else point | moved
+        mended = self.mixed(point, tuner.valid, np.r_[is_invalid[:-1], False])
+        is_sound = np.isfinite(self.log_densities(mended)).all()
+        return mended if is_sound else self.mixed(point, tuner.valid, np.ones_like(is_invalid))
 
     def _freeze(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:
         """The chain has followed the emulated posterior, so it first makes a few draws that are not kept."""
@@ -287,6 +286,14 @@ class PopulationScan:
             steps = member.block.layout.unravel((S @ self.rng.standard_normal((*S.shape[:2], 1)))[..., 0])
             found |= {name: found[name] + nudge * step for name, step in steps.items() if name in found}
         return point | {name: np.asarray(value, point[name].dtype) for name, value in found.items()}
+
+    def mixed(self, point: Point, other: Point, is_other: np.ndarray) -> Point:
+        layout = self._host.layout
+        rest = {
+            name: other[name] for member in self._sweeps.members for name in member.writes if is_other[-1]
+        }
+        x, y = (layout.to_batch(layout.ravel(each).data) for each in (point, other))
+        return point | rest | layout.unravel(np.where(is_other[:-1, None], y, x))
 
     def fit(self, wanted: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> Emulators:
         solver, subjects = self._solver, self._subjects
