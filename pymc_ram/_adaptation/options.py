@@ -28,11 +28,13 @@ class TuningOptions:
     is_conditional: bool = False  # other blocks move
     is_noisy: bool = False  # the log density is random
     is_costly: bool = False  # it calls Python
+    may_hang: bool = False  # far from the posterior
 
     fast_start: bool = True
     scales_target: bool = False  # acceptance rate, by what noise leaves of it
     tpcn: bool = False
     transport: bool = False
+    darting: bool = False  # between the modes of each group
     thinning: Thinning = "fixed"
 
     @property

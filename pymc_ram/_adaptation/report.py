@@ -85,6 +85,9 @@ class Report:
     modes_left_out: int = 0  # that are known to be separate, and to matter
     has_open_search: bool = False  # it ended while new modes still appeared
     lacks_search: bool = False  # tuning ended before it was due
+    group_weights: np.ndarray | None = None  # by member and peak
+    crowded: np.ndarray | None = None  # by member: it has more modes that matter than peaks
+    has_shared_mode: bool = False  # with other values of the other blocks, its light peaks are the heavy ones
     has_late_ladder: bool = False  # it was built only at the end
     has_short_ladder: bool = False
     emulator_failure: str | None = None

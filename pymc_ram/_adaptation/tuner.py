@@ -12,6 +12,7 @@ from .factor import FactorAdaptation
 from .fast_start.axes import AxisSteps
 from .fast_start.phase import adopt_covariance
 from .fast_start.schedule import FastStart
+from .modes.by_group import GroupModes
 from .modes.climb import Mode
 from .moments import Moments
 from .options import TuningOptions
@@ -64,6 +65,7 @@ class MetropolisTuner:
         """`first` is the kernel that the step began with."""
         self.tuning, self.options, tuning.iterations = tuning, options, options.iterations
         self.factor = FactorAdaptation(tuning, options, first.walk.S)
+        self.group_modes = GroupModes(tuning, options) if options.darting else None
         self._begin_in_a_mode()
 
     def begin_at(self, mode: Mode) -> None:
@@ -97,6 +99,8 @@ class MetropolisTuner:
         if self.factor.fast_start:
             additions += tuning.restraint, AxisSteps(tuning), Moments(tuning.state.x)
         stages_with(additions, tuning.chain, tuning.kernel)
+        if self.group_modes:
+            self.group_modes.compile()
 
     def move(self, iterations: int) -> None:
         if self.options.scales_target:
@@ -109,6 +113,8 @@ class MetropolisTuner:
         self.factor.learn()
         if self.windows.count_draw():
             self._refit()
+        if self.group_modes:
+            self.group_modes.learn()
 
     def _refit(self) -> None:
         tuning, fast_start = self.tuning, self.factor.fast_start
@@ -138,6 +144,8 @@ class MetropolisTuner:
         self.windows.end()
         if self.tpcn:
             self.tpcn.finish()
+        if self.group_modes:
+            self.group_modes.finish(report)
         if self._map:
             self._map.excuse(report)
         if options.thinning == "measured":

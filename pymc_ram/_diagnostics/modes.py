@@ -14,7 +14,7 @@ _FEWEST_DRAWS, _FEWEST_PER_DIMENSION = 100, 20  # the second counts points of th
 _FAR = 8.0  # times the usual distance of the path from its mean, which even a funnel seldom exceeds
 _BEYOND = 1.5  # times its largest distance: a peak has no tail's excuse for being so far
 _MATTERS = 0.02  # a mode's weight
-_FEWEST_ARRIVALS, _DUE = 4, 8  # in such a mode; and times as many draws that it should have had by then
+FEWEST_ARRIVALS, DUE = 4, 8  # in such a mode; and times as many draws that it should have had by then
 _SHOWN = 8  # weights
 
 
@@ -47,11 +47,11 @@ def exchange(weights: np.ndarray, labels: np.ndarray, draws: int) -> Iterator[Fi
     arrivals = np.bincount(labels[1:][labels[1:] != labels[:-1]], minlength=len(weights))
     if (
         len(weights) < 2
-        or not (is_seldom := (weights > _MATTERS) & (arrivals[: len(weights)] < _FEWEST_ARRIVALS)).any()
+        or not (is_seldom := (weights > _MATTERS) & (arrivals[: len(weights)] < FEWEST_ARRIVALS)).any()
     ):
         return
     k = int(np.argmax(weights * is_seldom))
-    if draws * min(weights[k], 1 - weights[k]) < _DUE * _FEWEST_ARRIVALS:
+    if draws * min(weights[k], 1 - weights[k]) < DUE * FEWEST_ARRIVALS:
         yield Finding("exchange")
     else:
         yield Finding(

@@ -7,7 +7,7 @@ import numpy as np
 from .._adaptation.options import cost_without
 from .._adaptation.report import ENOUGH, Report, Walks
 from .._surrogate.training import TOO_SHORT
-from . import modes
+from . import group_modes, modes
 from .monitor import Finding
 from .naming import Naming
 
@@ -25,6 +25,7 @@ def findings(report: Report, naming: Naming, can_lengthen: bool) -> Iterator[Fin
         )
     yield from emulator(report, naming)
     yield from modes.of_search(report)
+    yield from group_modes.of_search(report, naming)
     if report.has_short_search and not report.validation:
         yield Finding("search", f"The draws may be from a false mode: {_SHORT_SEARCH}. Raise `max_calls`.")
     if report.is_untuned:

@@ -12,6 +12,7 @@ to the next is in a `Chain`. Nothing here knows of tuning or of PyMC. Read it in
     walk, tpcn, transport, mixture, domain    its proposals, and the choice among them
     map_mixture, multimodal    the same for several modes
     groups, tempering    two ways to move several points at once
+    darting     moves between the modes of each group
     chain       running the compiled stages, on a density that may change with other blocks
     surrogate   a second chain, on a cheap stand-in for the target
     delayed     delayed acceptance of its moves

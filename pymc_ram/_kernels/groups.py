@@ -27,6 +27,10 @@ ORDINARY = ABSOLUTE_TOLERANCE / RELATIVE_TOLERANCE
 """Larger elements count toward that total only in kept draws. A chain meets them on its way from afar."""
 
 
+class NotIndependent(ValueError):
+    """An element of the log density depends on more than one group."""
+
+
 class Unowned(Exception):
     """An element without an owner has changed."""
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._numba.jit import piece
 from .._numba.routines import Bound, routine
-from . import domain, mixture, tempering, tpcn, trace, walk
+from . import darting, domain, mixture, tempering, tpcn, trace, walk
 from .chain import Chain, Stages
+from .darting import Peaks
 from .domain import Domain
 from .state import Move, State, add_gain
 from .tempering import Ladder
@@ -35,6 +36,7 @@ class Metropolis:
     ladder: Ladder | None = None
     iterations: int = 1  # in a draw
     turns: float = 1.0  # over which a Gibbs scan spreads them
+    peaks: Peaks | None = None  # of groups that have several modes
 
     is_exact, is_frozen, draws_at_once = True, True, 1
 
@@ -65,6 +67,7 @@ class Metropolis:
             mixture.stage(rng, state, shares, self.transport is not None),
             walk.propose.bind(rng, state, self.walk),
             *(tpcn.stages(rng, state, self.tpcn, self.transport) if self.tpcn else ()),
+            *([darting.propose.bind(rng, state, self.peaks, darting.SHARE)] if self.peaks else ()),
         ]
 
     def labels(self, points: np.ndarray) -> np.ndarray:

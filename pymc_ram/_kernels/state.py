@@ -18,7 +18,7 @@ class Move(IntEnum):
     TPCN = 1  # about a centre and a covariance
     MAPPED = 2  # t-pCN in a transport map's latent space
     REDRAW = 3  # of one latent coordinate
-    OFFERED = 4  # from outside, as in delayed acceptance
+    OFFERED = 4  # from outside, as in delayed acceptance and darting
 
 
 def floats(*names: str) -> np.dtype:

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from .._blackbox.repeats import Repeats, complaint
 from .._kernels.chain import Chain, Stages
-from .._kernels.groups import NO_GROUP, ORDINARY, TOTAL_TOLERANCE, Ownership, add_held
+from .._kernels.groups import NO_GROUP, ORDINARY, TOTAL_TOLERANCE, NotIndependent, Ownership, add_held
 from .._kernels.state import HUGE
 from .._process.errors import blaming_model, is_from_model
 from .block import BlockDensity, BlockGraph
@@ -20,10 +20,6 @@ from .separate import parts_of
 _PROBE_LENGTHS = (0.3, -1e-2, 1e-4, -1e-7)  # each is tried if a solver fails at the one before
 _REPEATS, _NUDGE = 5, 1e-3  # tries, since chains that share a file do not always meet; and how far apart
 _DRAW_SLACK = 3.0  # what is kept and what is fresh can differ by the leaks of several moves
-
-
-class NotIndependent(ValueError):
-    """An element of the log density depends on more than one group."""
 
 
 class NotRepeatable(NotIndependent):

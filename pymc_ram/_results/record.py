@@ -24,8 +24,8 @@ import numpy as np
 from .._model.layout import Layout, Slot
 
 VERSION = 8
-ANNEXES = ("map", "emulator", "ladder", "replicas", "subjects")
-_ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4, 5: 4, 6: 4, 7: 4, 8: 5}
+ANNEXES = ("map", "emulator", "ladder", "replicas", "subjects", "peaks")
+_ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4, 5: 4, 6: 4, 7: 4, 8: 6}
 _DESCRIBED_SINCE = {"annexes": 2, "auto": 2, "version": 2, "carried": 5}
 STEM = "ram_state_"
 PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")

@@ -6,19 +6,23 @@ import numpy as np
 
 from .._adaptation import tpcn
 from .._adaptation.emulated_kernel import LONGER_MOVES
+from .._adaptation.modes.by_group import MOST_PEAKS
 from .._adaptation.options import TuningOptions
 from .._adaptation.report import Tuned
 from .._adaptation.rules import RuleState, ShapeRule
+from .._kernels.darting import Peaks
 from .._kernels.metropolis import Metropolis
 from .._kernels.multimodal import Multimodal
 from .._kernels.state import State
 from .._kernels.surrogate import SurrogateKernel
 from .._kernels.tpcn import TPCN
+from .._model.layout import Layout
 from .._model.population.subjects import Subjects
 from . import stored_emulator, stored_map, stored_modes, stored_population
 from .record import ANNEXES, Saved, pack, unpack
 
 _DENSITIES = ("lp", "huge", "excess")  # of a replica. A random log density must not be estimated afresh
+_PEAK_ROWS = 47  # draws. Every block with groups has room for peaks, and few use it
 
 
 def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str, int], ...]:
@@ -35,17 +39,23 @@ def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str
 
 
 def annexes(
-    d: int, has_map: bool, has_emulator: bool, levels: int, subjects: Subjects | None
+    layout: Layout, options: TuningOptions, has_emulator: bool, levels: int, subjects: Subjects | None
 ) -> tuple[int, ...]:
     """The length of each one's pieces."""
+    d = layout.d
     widths = {
-        "map": stored_map.width(d) * has_map,
+        "map": stored_map.width(d) * options.transport,
         "emulator": stored_emulator.width(d) * has_emulator,
         "ladder": levels * (d // 2 + 2),
         "replicas": levels * (d + len(_DENSITIES)),
         "subjects": stored_population.width(subjects) if subjects else 0,
+        "peaks": -(-layout.members * _peak_columns(d) // _PEAK_ROWS) * options.darting,
     }
     return tuple(widths[name] for name in ANNEXES)
+
+
+def _peak_columns(d: int) -> int:
+    return 1 + d + MOST_PEAKS * d
 
 
 def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
@@ -73,6 +83,10 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
         found["map"] = stored_modes.flatten(kernel.modes)
     elif kernel.transport:
         found["map"] = stored_map.flatten(kernel.transport)
+    if peaks := kernel.peaks:
+        found["peaks"] = np.column_stack(
+            [peaks.counts, peaks.widths, peaks.places.reshape(members, -1)]
+        ).ravel()
     if ladder := kernel.ladder:
         parts = len(ladder.betas), ladder.betas, ladder.centre, ladder.inverse_width, pack(kernel.walk.S)
         found["ladder"] = np.concatenate(parts, axis=None)
@@ -103,6 +117,8 @@ def kernel_of(saved: Saved, first: Metropolis, options: TuningOptions, is_auto_t
         kernel = _with_tpcn(kernel, saved, options.transport)
     if first.ladder:
         kernel = _with_ladder(kernel, saved)
+    if (content := saved.annexes["peaks"].content) is not None:
+        kernel = replace(kernel, peaks=_peaks_of(content, *saved.x.shape))
 
     had_tpcn = "jump_share" in given
     was_auto_thinned = had_tpcn if saved.header.version == 1 else "steps_per_draw" in saved.header.auto
@@ -128,6 +144,11 @@ def _with_tpcn(kernel: Metropolis, saved: Saved, has_map: bool) -> Metropolis:
         return Multimodal.of(modes, kernel.walk, kernel.domain, float(own.share[0]), kernel.iterations)
     transport = stored_map.map_of(saved) if has_map else None
     return replace(kernel, tpcn=own, transport=transport, domain=kernel.domain.about(own.centre))
+
+
+def _peaks_of(content: np.ndarray, members: int, d: int) -> Peaks:
+    counts, widths, places = np.hsplit(content[: members * _peak_columns(d)].reshape(members, -1), [1, 1 + d])
+    return Peaks(counts[:, 0].astype(np.intp), places.reshape(members, -1, d).copy(), widths.copy())
 
 
 def _with_ladder(kernel: Metropolis, saved: Saved) -> Metropolis:

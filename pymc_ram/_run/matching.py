@@ -50,15 +50,16 @@ def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Mo
 
 def _check_modes(step: AdaptiveStep, states: Sequence[record.Saved]) -> None:
     """Without its moves between them, a chain would stay in one."""
-    for saved in (saved for saved in states if saved.modes > 1):
-        if not step._block.plan.tuning.has_modes:
+    for saved in (saved for saved in states if saved.modes > 1 or saved.annexes["peaks"].pieces):
+        if saved.modes > 1 and not step._block.plan.tuning.has_modes:
             raise ValueError(
                 f"The run has several modes, and {_title(step)} cannot move between them. Leave `jumps` and "
                 "`adapt` as they were."
             )
-        if (annex := saved.annexes["map"]).is_lost:
+        if (annex := saved.annexes["map" if saved.modes > 1 else "peaks"]).is_lost:
+            count = saved.modes if saved.modes > 1 else "groups'"
             raise ValueError(
-                f"The run is too short or too thinned to hold its {saved.modes} modes, which take "
+                f"The run is too short or too thinned to hold its {count} modes, which take "
                 f"{annex.pieces} consecutive draws. Resume it before thinning, or sample anew."
             )
 

@@ -11,9 +11,10 @@ from pymc.util import get_random_generator
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from .._kernels.groups import NotIndependent
 from .._model.blocking.independence import Axes
 from .._model.blocking.plan import Choice, Planner
-from .._model.groups import NotIndependent, NotRepeatable
+from .._model.groups import NotRepeatable
 from .._model.layout import Layout, Point
 from .._model.population.calls import Unfit, nodes_that_read
 from .._model.population.subjects import Population

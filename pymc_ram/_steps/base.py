@@ -123,9 +123,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
             header = Header(
                 self.name, options.proposal, layout,
                 stored_kernel.fields(layout.d, plan.tuning, options.take_turns),
-                stored_kernel.annexes(
-                    layout.d, plan.tuning.transport, bool(plan.emulation), plan.levels, subjects
-                ),
+                stored_kernel.annexes(layout, plan.tuning, bool(plan.emulation), plan.levels, subjects),
                 options.auto, carried=along,
             )  # fmt: skip
             self._block = Block(

@@ -100,7 +100,8 @@ class Block:
         (sampler := Sampler(self.plan, self.header, x, self.density)).connect(self.density, rng)
         return sampler
 
-    def _spare(self, point: Point) -> Sampler:
+    def spare(self, point: Point) -> Sampler:
+        """It belongs to no chain, and has not started."""
         self.show(point)
         return self._new_sampler(
             self.layout.to_batch(self.layout.ravel(point).data), np.random.default_rng(0)
@@ -108,7 +109,7 @@ class Block:
 
     def prepare(self, point: Point) -> None:
         """Compile before any fork, and raise what would otherwise be raised at the first draw."""
-        spare = self._spare(point)
+        spare = self.spare(point)
         self.density.check_early(spare.chain)
         self.plan.tuner(spare.chain, spare.best).compile()
         if self.plan.subjects:
@@ -122,7 +123,7 @@ class Block:
         """The sum of the block's terms at any point, apart from any chain."""
         if isinstance(self.density, SubjectDensity):
             self.density.use_solver()
-        self.density.start(chain := self._spare(point).chain)
+        self.density.start(chain := self.spare(point).chain)
         return self.density.total(chain)
 
     def restore(self, saved: Saved, point: Point) -> None:

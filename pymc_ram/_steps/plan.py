@@ -7,6 +7,7 @@ from functools import cached_property
 from .._adaptation import searching
 from .._adaptation.chain import TuningChain
 from .._adaptation.emulating import EmulatingTuner
+from .._adaptation.modes import by_group
 from .._adaptation.options import Economy, EmulationOptions, Thinning, TuningOptions
 from .._adaptation.rules import Rule
 from .._adaptation.searching import SearchingTuner
@@ -99,12 +100,14 @@ def plan_for(
     has_tpcn = learns and bool(is_apt if "jumps" in given.auto else given.jumps)
     is_auto_thinned = learns and "steps_per_draw" in given.auto and not given.take_turns
     thinning: Thinning = "measured" if is_alone and not layout.groups else "block"
+    is_searched = is_ram and not (naming.carried or density.socket)  # an emulator knows only its own mode
     tuning = TuningOptions(
         rule=rules[0], start_rule=rules[1], adapt=given.adapt, fast_start=given.fast_start,
         iterations=given.iterations(layout.d), is_log=density.extent.is_log,
         is_warm=is_warm, is_conditional=not is_alone, is_noisy=is_noisy, is_costly=density.calls_python,
         scales_target=is_noisy and not given.target_accept,
-        tpcn=has_tpcn,
+        may_hang=density.may_hang, tpcn=has_tpcn,
+        darting=is_searched and has_tpcn and bool(layout.groups) and layout.d <= by_group.LARGEST,
         transport=has_tpcn and not layout.groups and not is_noisy and layout.d <= transport.LARGEST,
         thinning=thinning if is_auto_thinned else "fixed",
     )  # fmt: skip

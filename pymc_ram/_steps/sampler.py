@@ -10,7 +10,7 @@ from pymc.exceptions import SamplingError
 from .._adaptation.report import Phase, Tuned
 from .._adaptation.tuner import Tuner
 from .._adaptation.turns import TurnTuner
-from .._diagnostics import counts, modes, necks, solvers, tuning
+from .._diagnostics import counts, group_modes, modes, necks, solvers, tuning
 from .._diagnostics.monitor import Finding, Monitor
 from .._kernels.chain import Chain, Run
 from .._kernels.log import Log
@@ -50,6 +50,7 @@ class Sampler:
         self.interwoven: Collection[str] = ()  # these two as the scan has found
         self.foreign: Collection[str] = ()  # variables that no step of ours moves
         self._phase = Phase.TUNING  # of the latest move
+        self._visits: group_modes.Visits | None = None
         self._keep_trace(self.chain)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
@@ -139,7 +140,9 @@ class Sampler:
         self.monitor.note(
             tuning.findings(tuned.report, self.plan.naming, not self.plan.extent.is_periodic.all())
         )
-        self.monitor.news = modes.news(tuned.report.mode_weights)
+        self.monitor.news = modes.news(tuned.report.mode_weights) or group_modes.news(
+            tuned.report, self.plan.naming
+        )
         if self.plan.tuning.is_conditional or self.plan.naming.layout.groups:
             self.account.stop_repeating()
         if not tuned.kernel.is_exact:
@@ -152,6 +155,8 @@ class Sampler:
         tuned.kernel.adopt(self.chain)
         self._keep_trace(self.chain.surrogate or self.chain)
         self._statistics.begin_kept_draws()
+        if (peaks := tuned.kernel.metropolis.peaks) and (weights := tuned.report.group_weights) is not None:
+            self._visits = group_modes.Visits(peaks, weights)
 
     def move(self, iterations: int) -> None:
         """Under the present values of the data and the other blocks."""
@@ -194,6 +199,8 @@ class Sampler:
         if self.plan.emulates:
             totals |= {**self.account.by_purpose, "phase": self._phase.value}
         statistics = self._statistics.of(chain, kernel, is_frozen=not (self.tuner or self._adapts))
+        if self._visits:
+            self._visits.add(chain.state.x[None])
         if not self.tuner and monitor.count_kept_draws(1):
             self.check()
         may_wait = self.tuner and self.draws > 1 and not monitor.is_urgent
@@ -220,6 +227,8 @@ class Sampler:
         self.draws, statistics = int(draws[-1]), self._statistics.of_stretch(log, self.metropolis)
         figures = log.lp, statistics["acceptance_rate"], self._target, statistics["proposal_scale"]
         statistics[self._recorder.header.name] = self._recorder.rows(log.x, draws, figures)
+        if self._visits:
+            self._visits.add(log.x)
         if self.monitor.count_kept_draws(len(draws)):
             self.check()
         return statistics | {"lp": log.lp, "warning": self.monitor.message()}
@@ -268,6 +277,7 @@ class Sampler:
         yield from counts.failure_value(members, density.total(chain), density.nearby_terms(chain), naming)
         yield from solvers.other_steps(self.foreign if density.is_random else ())
         yield from solvers.caught(self.account.failures)
+        yield from self._visits.findings(draws, naming) if self._visits else ()
         yield from self.population.findings(naming) if self.population else ()
         if density.gate.ledger.recorded:
             yield from tuning.poor_outputs(tuned.report)

@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 
 from .._adaptation import turns
 from .._model.layout import Point
+from . import shared_modes
 from .block import Block
 from .population import PopulationScan, host_of
 from .statistics import Statistics
@@ -46,6 +47,7 @@ class GibbsScan:
 
     def _draw(self, blocks: list[Block], point: Point) -> Point:
         _review(blocks)
+        shared_modes.check(blocks, point)
         sweeps = self._sweeps_of(blocks, point)
         return (self._population or sweeps).draw(point)
 

@@ -1,0 +1,90 @@
+"""A climb of all members at once, in which one evaluation serves them all.
+
+It is the (1+1) evolution strategy: a random walk that takes only steps upward, and whose length follows
+Rechenberg's rule of one success in five.
+"""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..._kernels import domain, walk
+from ..._kernels.chain import Chain, Stages
+from ..._kernels.groups import NotIndependent
+from ..._kernels.metropolis import Metropolis, judging, offer
+from ..._kernels.state import Move, State
+from ..._numba.routines import routine
+from ..._process.errors import is_from_model
+
+_GROWTH = 2.0  # of the length, after a success
+_CERTAIN = 1e300  # a correction that has any valid proposal accepted
+
+
+@contextmanager
+def venturing() -> Iterator[None]:
+    """Far from the posterior, a failure of the model only ends the climb."""
+    try:
+        yield
+    except Exception as error:
+        if not (is_from_model(error) or isinstance(error, NotIndependent)):
+            raise
+
+
+class Ascent:
+    """It has a chain of its own, on the density of the one that it is given."""
+
+    def __init__(self, chain: Chain, kernel: Metropolis) -> None:
+        self.chain, self._domain, self._walk = copy.copy(chain), kernel.domain, copy.deepcopy(kernel.walk)
+        self.chain.state, self.chain.ownership = copy.deepcopy((chain.state, chain.ownership))
+        self.chain.trace, self.chain.notes, self.chain.is_behind, self.chain.evaluations = (
+            None,
+            None,
+            False,
+            0,
+        )
+        self.chain.connect(chain.density, chain.rng)
+        self._scale = self._walk.scale.copy()
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.chain.state.x
+
+    @property
+    def heights(self) -> np.ndarray:
+        return np.asarray(self.chain.state.members["lp"] + self.chain.state.members["huge"])
+
+    def heights_at(self, points: np.ndarray) -> np.ndarray:
+        """By point and member."""
+        return np.asarray(self.heights + np.nan_to_num(self.chain.gains(points), nan=-np.inf, posinf=-np.inf))
+
+    def begin_at(self, x: np.ndarray) -> None:
+        """A member stays where it is, if the log density there is not finite."""
+        offer(self.chain, np.where(x < self._domain.ceiling, self._domain.wrapped(x), self.x), _CERTAIN)
+        self._walk.scale[:] = self._scale
+
+    def climb(self, iterations: int) -> None:
+        self.chain.run(self, self.stages, iterations)
+
+    def stages(self, chain: Chain) -> Stages:
+        state, stages = chain.state, judging(chain)
+        stages.propose = [_choose_walks.bind(state), walk.propose.bind(chain.rng, state, self._walk)]
+        stages.confine = [domain.confine.bind(state, self._domain)]
+        stages.decide = [_decide.bind(state, self._walk.scale)]
+        return stages
+
+
+@routine
+def _choose_walks(state: State) -> None:
+    for g in range(len(state.members)):
+        state.members[g]["move"] = Move.WALK.value
+
+
+@routine
+def _decide(state: State, scales: np.ndarray) -> None:
+    for g in range(len(scales)):
+        member = state.members[g]
+        member["gain"] = member["proposed_lp"] - member["lp"] + (member["proposed_huge"] - member["huge"])
+        member["accepted"] = 0.0 < member["gain"] + member["correction"] < np.inf
+        scales[g] *= _GROWTH if member["accepted"] else _GROWTH**-0.25
