@@ -141,7 +141,7 @@ def test_pharmacokinetics_agrees_with_least_squares_on_the_closed_form():
     fits = np.array([least_squares(misfit, [0.5, -2.5, -3], args=(rows,)).x for _, rows in by_subject])
     with pharmacokinetics.build() as model:
         steps = auto_blocks()
-    assert [step._block.layout.groups for step in steps] == [None, None, None, "subject"]
+    assert [step._block.layout.groups for step in steps] == ["subject", None, None, None]
     mu = sample(model, steps, 50, 100, chains=1).posterior["mu"].values[0]
     assert (np.abs(mu.mean(axis=0) - fits.mean(axis=0)) < 2 * mu.std(axis=0)).all()
     assert (mu.std(axis=0) < 2 * fits.std(axis=0) / len(fits) ** 0.5).all()

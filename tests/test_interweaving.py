@@ -240,7 +240,7 @@ def test_an_initial_point_may_give_some_values_only():
     with pm.Model():
         root = Box(lambda x: np.log(x) if (x > 0).all() else 1 // 0, output=pt.dvector)
         pm.Normal("y", root(pm.Normal("x", pm.Normal("mu"), shape=6)), observed=np.zeros(6))
-        assert auto_blocks(initial_point={"x": 5.0})[-1]._block.layout.groups
+        assert auto_blocks(initial_point={"x": 5.0})[0]._block.layout.groups
 
 
 def test_a_model_with_no_groups_gets_the_plain_step():

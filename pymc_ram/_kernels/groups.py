@@ -90,7 +90,7 @@ def compare_held(state: State, target: Target, ownership: Ownership) -> None:
     """The elements that the groups have kept from their own proposals must be those at x."""
     call_back(target.callback, target.table, state.x.ctypes.data, target.terms.ctypes.data)
     for e in range(len(target.terms)):
-        if target.terms[e] != ownership.held[e]:
+        if target.terms[e] - ownership.held[e] != 0.0:  # as it is for two infinities too
             raise Stale
 
 
