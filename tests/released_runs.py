@@ -4,12 +4,13 @@ Each returns its steps, a variable, and the law of that variable's first element
 """
 
 import numpy as np
+import population
 import pymc as pm
 import pytensor.tensor as pt
 from models import Box
 from scipy import stats
 
-from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM
+from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM, auto_blocks
 
 
 def simulate(rng, mean, size):
@@ -84,5 +85,17 @@ def woven():
     return steps, "mu", stats.norm()
 
 
+def subjects():
+    population.build(population.Solver(), is_joint=True)
+    return auto_blocks(), "tau", population.law_of_tau()
+
+
+def peaks():
+    pm.NormalMixture("x", [0.3, 0.7], [-4.0, 4.0], 0.4, dims="subject")
+    grid = np.linspace(-7, 7, 4001)
+    density = stats.norm.pdf(grid[:, None], [-4, 4], 0.4) @ [0.3, 0.7]
+    return [RAM(groups="subject")], "x", stats.rv_histogram((density[1:] + density[:-1], grid))
+
+
 FIRST_RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered)}
-RUNS = FIRST_RUNS | {run.__name__: run for run in (curve, solver, ladder, woven, modes)}
+RUNS = FIRST_RUNS | {run.__name__: run for run in (curve, solver, ladder, woven, modes, subjects, peaks)}

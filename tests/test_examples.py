@@ -4,6 +4,7 @@ import doctest
 import logging
 import re
 import runpy
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -63,6 +64,8 @@ def code_of(page):
 @pytest.mark.parametrize("page", slow_but_the_first(PAGES_WITH_CODE), ids=lambda page: page.name)
 def test_the_python_in_a_page(page, monkeypatch):
     code, names = code_of(page), {"__name__": "__main__"}
+    if "examples/data" in code:
+        shutil.copytree(ROOT / "examples" / "data", "examples/data")
     with ExitStack() as stack:
         if "DASK_SCHEDULER_ADDRESS" in code:
             local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
@@ -71,6 +74,9 @@ def test_the_python_in_a_page(page, monkeypatch):
         exec(compile(code, str(page), "exec"), names)
     if "log_factor" in names:  # as the page says
         assert abs(np.exp(names["log_factor"]) - 37) < 2
+    if "covered" in names:
+        assert 0.85 < names["covered"] < 0.99
+        assert names["idata"].attrs["calls"] < 12 * 4000
     for draws in names["idata"].posterior.data_vars.values() if "idata" in code else ():
         assert ess(draws.values.reshape(*draws.shape[:2], -1)[..., 0]) > 100
 

@@ -121,6 +121,8 @@ SAVED = [
     *((5, name) for name in ("woven", "blocks", "curve", "solver", "ladder")),
     (6, "solver"),
     (7, "modes"),
+    (5, "subjects"),
+    *((8, name) for name in ("subjects", "peaks")),
 ]
 
 
@@ -149,7 +151,7 @@ def test_a_saved_run_opens_and_resumes(version, name):
             assert longer[group][key].sizes["draw"] == old.sizes["draw"] + more
     draws = longer.posterior[variable].values
     assert_follows(draws.reshape(*draws.shape[:2], -1)[..., 0], truth, 650 if name == "curve" else 200)
-    if name == "solver" and version > 2:
+    if (name == "solver" and version > 2) or (name == "subjects" and version > 7):
         assert longer.sample_stats["emulator_share"][:, -more:].mean() > 0.5
     if name != "always":
         np.testing.assert_array_equal(proposal_cov(longer, variable), proposal_cov(idata, variable))

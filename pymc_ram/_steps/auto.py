@@ -36,7 +36,8 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
     Use it as ``pm.sample(step=auto_blocks())``. It reads the model's graph and splits the variables into
     blocks. Variables that are independent along an axis, given the rest, get a block with `groups`, and the
     others get small blocks of their own. Further steps interweave the centred and the non-centred form of the
-    model, so you can write either. A model with nothing to group gets ``[RAM()]``.
+    model, so you can write either. A model with nothing to group gets ``[RAM()]``. If a Python function reads
+    the groups' variables, each group gets an emulator of it, unless you pass ``emulate=False``.
 
     The choice is logged as code. To change it, paste that code inside ``with model:`` and edit it.
 

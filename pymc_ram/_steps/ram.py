@@ -75,6 +75,7 @@ class RAM(PaperStep):
         possible, which needs at most 32 parameters that feed them. True raises an error where it is not
         possible. Use False if a call takes less than about 0.1 ms. With an earlier run of the same functions,
         tuning starts from that run's calls. Its priors, its likelihood and its data may have been others.
+        For steps that take turns, True emulates a solver subject by subject: see what `auto_blocks` logs.
     interweave : list of model variables, optional
         Effects to carry along as the block moves, which helps a hierarchy to mix. They follow the location
         and the scale of their prior, or else move so that their linear predictor changes least. Another step

@@ -1,0 +1,183 @@
+"""A solver inside a hierarchy, which is emulated subject by subject."""
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from harness import SEED, assert_mean, ess, sample
+from population import COUNT, Solver, assert_posterior, build
+from pymc.step_methods import CompoundStep
+
+from pymc_ram import RAM, auto_blocks, black_box, resume, sample_until
+from pymc_ram._kernels import population as kernels
+from pymc_ram._kernels.population import CorrectedScan, Rates
+
+QUIET = {"cores": 1, "progressbar": False, "random_seed": SEED}
+
+
+@cache
+def built(**form):
+    with pm.Model() as model:
+        build(solver := Solver(), **form)
+        return model, solver, auto_blocks()
+
+
+def until(form, **options):
+    model, solver, steps = built(**form)
+    solver.points.clear()
+    defaults = {"ess": 400, "chains": 2, "tune": 300, **QUIET}
+    return sample_until(lambda: steps, model=model, **defaults | options), solver
+
+
+def draws_with_a_bad_emulator(rates, draws=1500):
+    """The first subject's outputs are too high by about the noise."""
+    model, _, steps = built(is_joint=True)
+    step, point, found = CompoundStep(steps), model.initial_point(), []
+    for i, each in enumerate(steps):
+        each.set_rng(np.random.default_rng([SEED, i]))
+    for draw in range(-201, draws):
+        if draw == -1:
+            step.stop_tuning()
+        if draw == 0:
+            state = steps[0]._sampler.population
+            good = state.kernel.emulators
+            bad = good._replace(offset=good.offset + 0.3 * (good.owner == 0))
+            state.kernel = replace(state.kernel, emulators=bad, rates=rates)
+        point, _ = step.step(point)
+        found.append(point)
+    kept = {name: np.array([[each[name] for each in found[-draws:]]]) for name in point}
+    return kept | {"tau": np.exp(kept["tau_log__"])}
+
+
+RATES = {"together": Rates(2, 0, 0, 0), "apart": Rates(0, 1, 2, 0), "true": Rates(1, 1, 1, 1)}
+
+
+@pytest.mark.parametrize("moves", ["together", "apart", pytest.param("true", marks=pytest.mark.slow)])
+def test_the_draws_are_exact_with_a_bad_emulator(moves):
+    assert_posterior(draws_with_a_bad_emulator(RATES[moves]), min_ess=100)
+
+
+def test_they_are_wrong_without_a_subjects_correction(monkeypatch):
+    def lenient(chain, y, correction):
+        return offer(chain, y, np.r_[1e3, correction[1:]])
+
+    offer = kernels.offer
+    monkeypatch.setattr(kernels, "offer", lenient)
+    with pytest.raises(AssertionError, match="z = "):
+        assert_posterior(draws_with_a_bad_emulator(RATES["apart"]), min_ess=100)
+
+
+def test_they_are_wrong_without_the_correction_of_an_interweaving_move(monkeypatch):
+    def uncorrected(self, scan, point, blocks, counts):
+        if not all(scan._sweeps.members[i].is_carrying for i in blocks):
+            return together(self, scan, point, blocks, counts)
+        with scan.emulating(self.emulators):
+            return scan.sweep(point, blocks, is_reversible=True)
+
+    together = CorrectedScan.together
+    monkeypatch.setattr(CorrectedScan, "together", uncorrected)
+    with pytest.raises(AssertionError, match="z = "):
+        assert_posterior(draws_with_a_bad_emulator(Rates(0, 1, 0.25, 0), 3000), min_ess=100)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        pytest.param({}, marks=pytest.mark.contract),
+        {"is_joint": True},
+        pytest.param({"has_slope": True, "is_centred": False}, marks=pytest.mark.slow),
+        pytest.param({"has_slope": True, "is_joint": True}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_each_way_to_write_it_is_right_for_a_few_solves_a_draw(form):
+    idata, solver = until(form)
+    assert_posterior(idata.posterior)
+    assert idata.attrs["stop_reason"] == "converged"
+    assert solver.calls / COUNT < 8 * ess(idata.posterior["tau"])
+    assert idata.attrs["calls"] * (COUNT if form.get("is_joint") else 1) == solver.calls
+
+
+def test_no_subject_is_solved_twice_at_one_point_but_in_a_check():
+    """PyMC checks the start, and the step checks that the solver is repeatable."""
+    idata, solver = until({}, chains=1, rhat=np.inf)
+    checks = COUNT + int(idata.sample_stats["check_calls"].isel(draw=-1).sum())
+    assert solver.calls - len(solver.points) <= min(checks, 0.03 * solver.calls)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_joint", [False, True])
+def test_a_failure_rejects_only_what_it_must(is_joint):
+    """The law is that of the whole model, less the draws at which the solver would fail."""
+    with pm.Model() as model:
+        solver = Solver(lambda theta, subject: subject == 0 and theta > 1.0)
+        build(solver, is_joint, catch=FloatingPointError)
+        draws = sample(model, auto_blocks(), 1000, 400).posterior
+    whole = until({"is_joint": True}, ess=4000)[0].posterior
+    is_allowed = whole["theta"].values[..., 0] <= 1.0
+    assert draws["theta"][..., 0].max() <= 1.0
+    assert 0.1 < is_allowed.mean() < 0.9
+    for pick in (lambda d: d["theta"][..., 0], lambda d: d["theta"][..., 1], lambda d: d["mu"]):
+        truth = pick(whole).values[is_allowed]
+        assert_mean(pick(draws).values, truth.mean(), sd=1.3 * truth.std())  # with the truth's own error
+
+
+@pytest.mark.parametrize("limit", [30, 400, 1500])
+def test_max_calls_is_never_exceeded(limit):
+    with pytest.warns(UserWarning, match="max_calls"):
+        _, solver = until({}, max_calls=limit * COUNT, ess=1e5)
+    assert limit * COUNT / 2 < solver.calls <= limit * COUNT
+
+
+def test_a_batch_gives_the_same_law_on_any_number_of_threads():
+    runs = []
+    for threads in (1, 7):
+        with ThreadPoolExecutor(threads) as pool:
+            runs.append(until({}, batch=10, executor=pool, cores=None, ess=300)[0].posterior)
+    np.testing.assert_array_equal(runs[0]["theta"], runs[1]["theta"])
+    assert_posterior(runs[0])
+
+
+@pytest.mark.contract
+def test_workers_give_the_same_draws_and_a_file_resumes_with_the_emulators(tmp_path):
+    model, solver, steps = built(is_joint=True)
+    idata = sample(model, steps, 300, 300, cores=2)
+    np.testing.assert_array_equal(idata.posterior["theta"], sample(model, steps, 300, 300).posterior["theta"])
+    idata.to_netcdf(tmp_path / "run.nc")
+    solver.points.clear()
+    longer = resume(az.from_netcdf(tmp_path / "run.nc"), steps, 400, model=model, **QUIET)
+    assert solver.calls / COUNT < 3 * 2 * 400
+    assert_posterior(longer.posterior.isel(draw=slice(300, None)))
+
+
+@pytest.mark.slow
+def test_a_second_run_replays_the_cache(tmp_path):
+    runs, solver = [], Solver()
+    for _ in range(2):
+        solver.points.clear()
+        with pm.Model() as model:
+            build(solver, is_joint=True, cache=tmp_path / "calls.db")
+            runs.append((sample(model, auto_blocks(), 100, 200, chains=1).posterior["theta"], solver.calls))
+    np.testing.assert_array_equal(runs[0][0], runs[1][0])
+    assert runs[1][1] < runs[0][1] / 10
+
+
+def test_a_step_that_reads_the_solver_must_share_its_emulators():
+    model, _, steps = built(is_joint=True)
+    with model:
+        other = RAM([model["mu"], model["tau"]], interweave=[model["theta"]], emulate=False)
+    with pytest.raises(ValueError, match="reads the solver that .* emulates"):
+        sample(model, [*steps[:2], other], 2, 2, chains=1)
+
+
+def test_a_solver_that_cannot_be_emulated_by_subject_is_named(caplog):
+    with pm.Model(), caplog.at_level(logging.INFO, "pymc.ram"):
+        theta = pm.Normal("theta", pm.Normal("mu"), shape=5)
+        pm.Normal("y", black_box(5)(np.sinh)(black_box(5)(np.tanh)(theta)), observed=np.zeros(5))
+        auto_blocks()
+    assert "does not emulate the subjects' solver: one Python function feeds another" in caplog.text
