@@ -18,6 +18,11 @@ def reads(value: Variable, variables: Collection[Variable]) -> bool:
     return any(v in variables for v in ancestors([value]))
 
 
+def as_tensor(variable: Variable) -> pt.TensorVariable:
+    """It may be of `pymc.dims`."""
+    return pt.as_tensor(variable, allow_xtensor_conversion=True)
+
+
 def lowered(graph: Variable) -> Variable:
     """With tensors in place of the variables of `pymc.dims`."""
     if any(map(_compat.has_dims, ancestors([graph]))):

@@ -90,6 +90,14 @@ def subjects():
     return auto_blocks(), "tau", population.law_of_tau()
 
 
+def truncated():
+    """The release of format 5 carried only x."""
+    mu, tau = pm.Normal("mu"), pm.LogNormal("tau", 0, 0.3)
+    pm.Normal("x", mu, tau, shape=3)
+    pm.TruncatedNormal("z", mu, tau, lower=-1, shape=4)
+    return auto_blocks(), "mu", stats.norm()
+
+
 def peaks():
     pm.NormalMixture("x", [0.3, 0.7], [-4.0, 4.0], 0.4, dims="subject")
     grid = np.linspace(-7, 7, 4001)
@@ -98,4 +106,6 @@ def peaks():
 
 
 FIRST_RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered)}
-RUNS = FIRST_RUNS | {run.__name__: run for run in (curve, solver, ladder, woven, modes, subjects, peaks)}
+RUNS = FIRST_RUNS | {
+    run.__name__: run for run in (curve, solver, ladder, woven, modes, subjects, truncated, peaks)
+}

@@ -19,7 +19,9 @@ ONE_HOT = np.eye(N)[INDEX]
 
 
 def choices(model, may_emulate=True):
-    return _choose(model, model.continuous_value_vars, model.initial_point(), set(), {"emulate": may_emulate and "auto"})[0]
+    return _choose(
+        model, model.continuous_value_vars, model.initial_point(), set(), {"emulate": may_emulate and "auto"}
+    )[0]
 
 
 def plan(model):

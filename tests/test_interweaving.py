@@ -180,6 +180,10 @@ CARRIED = {
     ),
     "gamma": lambda a, b: pm.Gamma("x", b, pt.exp(a), shape=3),
     "beta": lambda a, b: pm.Beta("x", b, pt.exp(a), shape=3),
+    "bounded below": lambda a, b: pm.TruncatedNormal("x", a, b, lower=0, shape=3),
+    "bounded above": lambda a, b: pm.TruncatedNormal("x", a, b, upper=1, shape=3),
+    "truncated": lambda a, b: pm.Truncated("x", pm.LogNormal.dist(a, b), lower=0.2, upper=5, shape=3),
+    "Dirichlet": lambda a, b: pm.Dirichlet("x", b * pt.exp(a * np.arange(3)), shape=(4, 3)),
     "intercept": lambda a, b: _observed(pm.Normal("x", shape=4), lambda x: a + b * x[INDEX]),
     "slopes": lambda a, b: _observed(
         pm.Normal("x", shape=(4, 2)),
@@ -248,6 +252,32 @@ def test_a_model_with_no_groups_gets_the_plain_step():
         pm.Normal("y", pm.Normal("x", shape=6).sum(), observed=0.0)
         (step,) = auto_blocks()
     assert (step.vars, step._block.plan.given) == (model.value_vars, RAM(model=model)._block.plan.given)
+
+
+@pytest.mark.contract
+@pytest.mark.parametrize("form", slow_but_the_first(["centred", "not centred"]))
+def test_a_model_with_dims_is_interwoven(form):
+    import pymc.dims as pmd
+
+    noise = WEAK if form == "centred" else STRONG
+    with pm.Model(coords={"subject": range(GROUPS)}) as model:
+        mu, tau = pmd.Normal("mu", 0, 3), pmd.HalfNormal("tau", 1)
+        if form == "centred":
+            theta = pmd.Normal("theta", mu, tau, dims="subject")
+        else:
+            theta = pmd.Deterministic("theta", mu + tau * pmd.Normal("x", dims="subject"))
+        pmd.Normal("y", theta, noise, observed=pmd.as_xtensor(SEEN, dims=("subject",)))
+        assert_exact(sample(model, auto_blocks(), 1000, 500), noise, min_ess=400)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["bounded below", "truncated", "Dirichlet"])
+def test_a_bounded_effect_with_no_data_does_not_hold_its_scale_back(name):
+    with pm.Model() as model:
+        is_simplex = name == "Dirichlet"
+        law = stats.lognorm(1.5, scale=np.exp(5.0 if is_simplex else -3.0))
+        CARRIED[name](pm.Normal("a", 1, 0.2), pm.LogNormal("b", np.log(law.median()), 1.5))
+        assert_follows(sample(model, auto_blocks(), 1000, 500).posterior["b"], law, 500, levels=TAILS)
 
 
 @pytest.mark.slow

@@ -121,7 +121,7 @@ SAVED = [
     *((5, name) for name in ("woven", "blocks", "curve", "solver", "ladder")),
     (6, "solver"),
     (7, "modes"),
-    (5, "subjects"),
+    *((5, name) for name in ("subjects", "truncated")),
     *((8, name) for name in ("subjects", "peaks")),
 ]
 

@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from .. import _compat
+from .._graphs import as_tensor
 
 
 class Term(NamedTuple):
@@ -51,7 +52,7 @@ def model_terms(model: Model) -> list[Term]:
     model = _compat.mended(model)
     sources, inputs, terms = model.free_RVs + model.observed_RVs + model.potentials, set(model.value_vars), []
     for source, logp in zip(sources, model.logp(sum=False), strict=True):
-        value, graph = model.rvs_to_values.get(source), pt.as_tensor(logp, allow_xtensor_conversion=True)
+        value, graph = model.rvs_to_values.get(source), as_tensor(logp)
         terms.append(Term.of(str(source.name), graph, value if value in inputs else None))
     return terms
 

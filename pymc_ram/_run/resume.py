@@ -30,6 +30,7 @@ from .engine import Engine
 from .jobs import Steps
 from .pool import Job, pool_for
 from .runner import Runner
+from .saved_moves import with_saved_moves
 from .segments import Segment
 
 _FIXED = {"tune", "chains", "initvals", "trace", "return_inferencedata"}
@@ -107,7 +108,8 @@ def resume(
     groups, steps = _compat.groups_of(idata), _flatten(step)
     if "approximation_error" in groups.get("posterior", xr.Dataset()).attrs:
         raise ValueError(matching.APPROXIMATE)
-    blocks = matching.match(steps, blocks_of(idata), model)
+    steps = with_saved_moves(steps, blocks := blocks_of(idata), model)
+    blocks = matching.match(steps, blocks, model)
     matching.check_log_densities(steps, blocks)
     jobs.warn_if_unseeded(model, random_seed)
     transformed = any(map(is_transformed_name, groups["posterior"].data_vars))

@@ -118,7 +118,9 @@ class PopulationScan:
                 raise ValueError(f"{self._host.plan.naming.title}: The solver is not that of the saved run.")
             return kernel
         if annex.is_lost:
-            self._host.sampler.monitor.note([tuning.lost("set of emulators", annex.pieces, "make far more calls")])
+            self._host.sampler.monitor.note(
+                [tuning.lost("set of emulators", annex.pieces, "make far more calls")]
+            )
         return CorrectedScan(None)
 
     def _tune(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:

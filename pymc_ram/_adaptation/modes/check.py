@@ -28,6 +28,7 @@ _WORK, _POINTS = 5e5, (400, 8000)  # elements that a first screening may read; a
 _CLIMBING, _CLIMBS = 1e6, (1, 4)  # the same for the differences of its climbs; and those climbs
 _MORE_CLIMBS, _MORE_POINTS = 10, 16  # the same, and a factor on the points, once there are two modes
 _MOST_ROUNDS = 12
+_DRY_IF_SPLIT, _DRY_IF_SEVERAL = 2, 4  # rounds with no new mode. One in six misses a narrow third mode
 _CROSSINGS = 4  # of the plane halfway to an end, which show that the chain goes there by itself
 _ROUGH = 6.0  # nats by which the valleys between ripples may be deeper than others
 _RIPPLE = 2.5  # nats by which its mass is below the chain's. With a solver, no such end is worth a tuning
@@ -57,7 +58,7 @@ def among(
 
 
 def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
-    """For a compiled density. The search ends after a round with no new mode, or two on a hard posterior."""
+    """For a compiled density. The search ends after a round with no new mode, or more on a hard posterior."""
     survey = _survey(tuning, oracle)
     ends = _finished(search := MultiStart(oracle, survey, Effort(0, 0), survey.start, []))
     sorter = _Sorter(ends.modes[0], tuning, oracle, path, _NEGLIGIBLE, _RIPPLE)
@@ -70,7 +71,8 @@ def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
             screen.starts(oracle.rng, oracle.log_densities, survey.prior, ends.distinct, modes, *effort)
         )
         dry = 0 if sorter.add(_finished(search).modes) else dry + 1
-        if dry > (len(modes) > 1 or ends.is_split) or len(modes) > MOST_MODES:
+        enough = _DRY_IF_SEVERAL if len(modes) > 1 else _DRY_IF_SPLIT if ends.is_split else 1
+        if dry >= enough or len(modes) > MOST_MODES:
             break
     return Found(sorter.distinct.heavy, ends.modes, sorter.most_mass, is_open=not dry)
 

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ... import _compat
+from ..._graphs import as_tensor, lowered
 from ..layout import Point
 from ..terms import Term, block_terms
 from .maps import Reparametrisation
@@ -48,13 +49,18 @@ class Interweaver:
     def _parameters(self) -> list[TensorVariable]:
         return parameters_of(self._model)
 
-    def _predictors(self, value: TensorVariable) -> list[Variable]:
-        return [] if _compat.has_dims(value) else predictors_of(self._model, value, self._parameters)
+    def _predictors(self, value: TensorVariable) -> tuple[TensorVariable, list[Variable]]:
+        """They are functions of the first result, which is a tensor."""
+        if not _compat.has_dims(value):
+            return value, predictors_of(self._model, value, self._parameters)
+        tensor = as_tensor(value).type()
+        graphs = clone_replace(self._parameters, {value: value.type.filter_variable(tensor)})
+        return tensor, predictors_of(self._model, tensor, list(map(lowered, graphs)))
 
     def reads(self, value: TensorVariable) -> Reads:
         if value not in self._reads:
             frame = found.frame if (found := following_prior(self._model, value)) else []
-            graphs = frame, frame[:1], self._predictors(value)
+            graphs = frame, frame[:1], self._predictors(value)[1]
             self._reads[value] = Reads(
                 *(set(ancestors(each)).intersection(self._model.value_vars) - {value} for each in graphs)
             )
@@ -74,7 +80,8 @@ class Interweaver:
                     f"`interweave` has {self._name(value)}, but the block gives no location or scale to its "
                     "prior, and shares no linear predictor with it."
                 )
-            maps[value] = holding_predictors(value, self._point[value.name].shape, self._predictors(value))
+            tensor, predictors = self._predictors(value)
+            maps[value] = holding_predictors(tensor, self._point[value.name].shape, predictors)
         for i, (value, found) in enumerate(maps.items()):
             if later := [other for other in list(maps)[i:] if other in found.reads]:
                 raise ValueError(
@@ -92,7 +99,7 @@ class Interweaver:
         jacobians = []
         for value, found in self._maps(block, carried).items():
             before, after = (clone_replace(list(found.frame), new) for new in (origins, moved))
-            new, log_jacobian = found.move(value, before, after)
+            new, log_jacobian = found.move(as_tensor(value), before, after)
             moved[value] = value.type.filter_variable(
                 pt.specify_shape(new, self._point[value.name].shape).astype(value.dtype)
             )
@@ -100,4 +107,5 @@ class Interweaver:
         terms = block_terms(self._model, [*block, *carried], self._terms)
         graphs = clone_replace([term.value for term in terms], moved)
         terms = [Term.of(term.name, graph) for term, graph in zip(terms, graphs, strict=True)]
-        return Carrying(terms + jacobians, list(origins.values()), {v.name: new for v, new in moved.items()})
+        values = {value.name: as_tensor(new) for value, new in moved.items()}
+        return Carrying(terms + jacobians, list(origins.values()), values)

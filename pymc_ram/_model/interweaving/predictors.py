@@ -24,6 +24,7 @@ from pytensor.tensor.subtensor import Subtensor
 from pytensor.tensor.type import DenseTensorType
 
 from ... import _compat
+from ..._graphs import as_tensor
 from .maps import Frame, Moved, Reparametrisation, resolves, unless_rounded
 
 _MOST_COLUMNS = 5  # of one group's effects that are solved for together: the graph grows as their cube
@@ -34,7 +35,8 @@ _LINEAR_IN_FIRST = (DimShuffle, Reshape, SpecifyShape, Subtensor, Sum, ViewOp, *
 def parameters_of(model: Model) -> list[TensorVariable]:
     """All that the model's distributions and potentials are given, as graphs of its value variables."""
     given = [v for rv in model.basic_RVs for v in rv.owner.inputs] + model.potentials
-    return list(model.replace_rvs_by_values([v for v in given if isinstance(v.type, DenseTensorType)]))
+    arrays = [as_tensor(v) for v in given if isinstance(v.type, DenseTensorType) or _compat.has_dims(v)]
+    return list(model.replace_rvs_by_values(arrays))
 
 
 def _is_affine(node: Apply, moving: Sequence[bool]) -> bool:
@@ -48,7 +50,7 @@ def _is_affine(node: Apply, moving: Sequence[bool]) -> bool:
 
 def predictors_of(model: Model, value: TensorVariable, parameters: Sequence[Variable]) -> list[Variable]:
     """The last affine functions of `value` into which another variable has entered."""
-    sampled, moving = set(model.value_vars), {value}
+    sampled, moving = {value, *model.value_vars}, {value}
     latest: dict[Variable, Variable | None] = {value: None}  # for each affine function, the last such one
     ends: list[Variable] = []
     for node in toposort(parameters):

@@ -1,28 +1,53 @@
 """Carrying a variable with its prior's location and scale: the non-centred move of a centred model."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import pytensor.tensor as pt
 from pymc import Model
+from pymc.distributions.truncated import TruncatedRV
 from pytensor.tensor import TensorVariable
 
 from ... import _compat
+from ..._graphs import lowered
 from ..extent import transform_kind
 from .maps import Frame, Moved, Reparametrisation, resolves, unless_rounded
+
+_Place = tuple[TensorVariable | float, TensorVariable | float]  # a location and a scale
 
 
 class _Family(NamedTuple):
     transform: str | None  # under which the next holds
-    frame: Callable[..., tuple[TensorVariable | float, TensorVariable | float]]  # from PyTensor's parameters
+    frame: Callable[..., _Place]  # from PyTensor's parameters
 
 
-_LOG = "LogTransform"
+def _truncated(location: TensorVariable, scale: TensorVariable, *bounds: TensorVariable) -> _Place:
+    """For the log of the distance to one bound, or for the difference of two such logs."""
+
+    def beside(bound: TensorVariable, gap: TensorVariable) -> list[TensorVariable]:
+        log_ratio = pt.arcsinh(gap / (2 * scale))  # of the mode's distance to the scale
+        parts = pt.log(scale) + log_ratio, pt.sqrt(pt.sigmoid(-2 * log_ratio))
+        return [pt.switch(pt.isinf(bound), 0.0, part) for part in parts]
+
+    lower, upper = bounds
+    low, high, is_open = beside(lower, location - lower), beside(upper, upper - location), pt.isinf(lower)
+    found = pt.switch(is_open, high[0], low[0] - high[0]), low[1] + high[1]
+    is_free = is_open & pt.isinf(upper)
+    return pt.switch(is_free, location, found[0]), pt.switch(is_free, scale, found[1])
+
+
+def _simplex(concentration: TensorVariable) -> _Place:
+    """Its shares are normalised gamma variables."""
+    logs = pt.log(concentration)
+    return (logs - logs.mean(axis=-1, keepdims=True))[..., :-1], concentration[..., :-1] ** -0.5
+
+
+_LOG, _INTERVAL = "LogTransform", "IntervalTransform"
 _REAL = _Family(None, lambda location, scale, *_: (location, scale))
 _STUDENT = _Family(None, lambda _, location, scale: (location, scale))
 _SCALE_LAST = _Family(_LOG, lambda *given: (pt.log(given[-1]), 1.0))
 
-# For the last three, the mode of the transformed variable and the curvature there.
+# For the last five, the mode of the transformed variable and the curvature there.
 _FAMILIES = {
     **dict.fromkeys(("normal", "laplace", "cauchy", "logistic", "gumbel", "skewnormal"), _REAL),
     **dict.fromkeys(("halfnormal", "halfcauchy", "halfstudentt", "exponential"), _SCALE_LAST),
@@ -30,10 +55,12 @@ _FAMILIES = {
     "t": _STUDENT,
     "multivariate_studentt": _STUDENT,
     "lognormal": _REAL._replace(transform=_LOG),
-    "ZeroSumNormal": _Family("ZeroSumTransform", lambda scale, _: (0.0, scale[..., None])),
+    "ZeroSumNormal": _Family("ZeroSumTransform", lambda scale, _: (0.0, scale)),
     "gamma": _Family(_LOG, lambda shape, scale: (pt.log(shape * scale), shape**-0.5)),
     "invgamma": _Family(_LOG, lambda shape, scale: (pt.log(scale / shape), shape**-0.5)),
     "beta": _Family("LogOddsTransform", lambda a, b: (pt.log(a / b), pt.sqrt(1 / a + 1 / b))),
+    "truncated_normal": _Family(_INTERVAL, _truncated),
+    "dirichlet": _Family("SimplexTransform", _simplex),
 }
 
 
@@ -50,15 +77,41 @@ def location_index(variable: TensorVariable) -> int | None:
 
 def following_prior(model: Model, value: TensorVariable) -> Reparametrisation | None:
     variable = model.values_to_rvs[value]
-    name = None if _compat.has_dims(value) else family_of(variable)
-    if name is None or transform_kind(model.rvs_to_transforms.get(variable)) != _FAMILIES[name].transform:
+    place = _place_of(variable, transform_kind(model.rvs_to_transforms.get(variable)))
+    if place is None:
         return None
-    given = model.replace_rvs_by_values(variable.owner.op.dist_params(variable.owner))
-    location, scale = (pt.as_tensor(part).astype("float64") for part in _FAMILIES[name].frame(*given))
-    if not name.startswith("multivariate"):
+    parts = model.replace_rvs_by_values([pt.as_tensor(part).astype("float64") for part in place])
+    location, scale = map(lowered, parts)
+    if not (family_of(variable) or "").startswith("multivariate"):
         return Reparametrisation([_valid(location), _valid(_without_leading_ones(scale, 0))], _rescale)
     cov = _without_leading_ones(scale, 2)
     return Reparametrisation([location, _valid(pt.linalg.cholesky(cov))], _reshape) if cov.ndim == 2 else None
+
+
+def _place_of(variable: TensorVariable, transform: str | None) -> _Place | None:
+    """On the unconstrained scale."""
+    op, inputs = variable.owner.op, variable.owner.inputs
+    if isinstance(op, TruncatedRV):
+        name = family_of(base := op.base_rv_op.make_node(*inputs[:-2]).default_output())
+        if not name or transform != _INTERVAL or (own := _FAMILIES[name].transform) not in (None, _LOG):
+            return None
+        location, scale = _FAMILIES[name].frame(*base.owner.op.dist_params(base.owner))
+        natural = (pt.exp(location), pt.exp(location) * scale) if own else (location, scale)
+        return _truncated(*natural, *inputs[-2:])
+    if not (name := family_of(variable)) or transform != _FAMILIES[name].transform:
+        return None
+    given = op.dist_params(variable.owner)
+    if _compat.has_dims(variable):
+        if op.core_dims[1] and name != "dirichlet":
+            return None
+        given = [_aligned(each, variable.type.dims) for each in given]
+    return _FAMILIES[name].frame(*given)
+
+
+def _aligned(parameter: Any, dims: Sequence[str]) -> TensorVariable:
+    """A variable of `pymc.dims`, as a tensor with these axes."""
+    own = parameter.type.dims
+    return parameter.values.dimshuffle([own.index(dim) if dim in own else "x" for dim in dims])
 
 
 def _valid(part: TensorVariable) -> TensorVariable:

@@ -1,0 +1,46 @@
+"""The interweaving moves of a run in an older format, for which `auto_blocks` may now choose others."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import pymc as pm
+
+from .._results import record
+from .._results.blocks import StoredBlock
+from .._steps.base import AdaptiveStep
+from .._steps.ram import RAM
+
+
+def with_saved_moves(
+    steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBlock], model: pm.Model
+) -> list[AdaptiveStep]:
+    """Leave out those that the run lacks, and build those that the steps lack. All else must match."""
+    saved = {block.name: block.states[0].header for block in blocks}
+    kept = [step for step in steps if step._block.header.name in saved or not step._block.header.carried]
+    given, free = {step._block.header.name for step in kept}, {variable.name for variable in model.free_RVs}
+    missing = [header for name, header in saved.items() if name not in given]
+    if len(kept) == len(steps) or any(header.version == record.VERSION for header in saved.values()):
+        return list(steps)
+    if not all(
+        h.carried and free.issuperset([*h.carried, *(s.variable for s in h.layout.slots)]) for h in missing
+    ):
+        return list(steps)
+    last = max((i for i, step in enumerate(kept) if step._block.plan.given.take_turns), default=len(kept))
+    has_solver = any(step._block.plan.subjects for step in kept)
+    last += has_solver  # the subjects' block is then the first, and otherwise the last
+    return [*kept[:last], *(_built(header, model, has_solver) for header in missing), *kept[last:]]
+
+
+def _built(header: record.Header, model: pm.Model, may_share_solver: bool) -> RAM:
+    slots, groups = header.layout.slots, header.layout.groups
+    given: dict[str, Any] = {
+        "vars": [model[slot.variable] for slot in slots],
+        "interweave": [model[name] for name in header.carried],
+        "groups": groups and {slot.variable: slot.dims.index(groups) for slot in slots},
+        "proposal": header.proposal,
+    }
+    if may_share_solver:
+        with suppress(ValueError):  # it does not read the solver
+            return RAM(**given, emulate=True, model=model)
+    return RAM(**given, model=model)
