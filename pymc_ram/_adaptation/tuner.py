@@ -116,6 +116,10 @@ class MetropolisTuner:
         if self.group_modes:
             self.group_modes.learn()
 
+    @property
+    def _map_may_pay(self) -> bool:
+        return True
+
     def _refit(self) -> None:
         tuning, fast_start = self.tuning, self.factor.fast_start
         if self.tpcn:  # a map leads into necks, where the log density rises as if the chain still climbed
@@ -123,7 +127,7 @@ class MetropolisTuner:
                 fast_start.stationary >= 1 if fast_start and not tuning.kernel.transport else True
             )
         if self._map:
-            self._map.refit()
+            self._map.refit(self._map_may_pay)
         if self.options.thinning == "measured":
             tuning.iterations = self._thinning.after_window(self.windows.path, bool(tuning.kernel.transport))
         elif self.options.thinning == "block" and self.tpcn:

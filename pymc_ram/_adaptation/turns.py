@@ -27,6 +27,7 @@ _AIM = 0.1  # autocorrelation from draw to draw. With tuning's cost counted, a l
 _TRUST = 0.6, 0.8  # the powers of a measured lag by which the effort falls and rises
 _UNKNOWN_LAG = 3.0  # draws, where a window is too short to show it
 _MOST_DRAWS, _WATCHED = 1000, 20  # of a window; and coordinates of a variable
+_SMALL, _EFFORT_FOR_A_MAP = 8, 8.0  # dimensions. A larger block may hide a neck, which only a map would find
 _TURNS_COST = 200  # in elements of a compiled log density
 
 
@@ -50,7 +51,7 @@ class TurnTuner(MetropolisTuner):
         self.effort, self.share, self._others_cost = effort, share, others_cost
         self._is_new = True
         self.due = max(self.tuning.draws + _FIRST_REVIEW, math.ceil(_GROWTH * self.tuning.draws))
-        self.watched = {name: deque[list[float]]([], _MOST_DRAWS) for name in self._names}
+        self.watched = {name: deque[tuple[float, ...]]([], _MOST_DRAWS) for name in self._names}
         self.tuning.chain.travel[:], self._count = 0.0, 0.0
 
     def only_iterates(self, iterations: int) -> bool:
@@ -61,7 +62,7 @@ class TurnTuner(MetropolisTuner):
         self._count += self.tuning.turns
         for name in () if self.is_extra else self._names:
             flat = np.ravel(point[name])
-            self.watched[name].append([*flat[:: -(-len(flat) // _WATCHED)].tolist(), np.add.reduce(flat)])
+            self.watched[name].append((*flat[:: -(-len(flat) // _WATCHED)].tolist(), np.add.reduce(flat)))
 
     def mean_square(self, name: str) -> np.ndarray:
         """Of a variable's change in one turn."""
@@ -73,6 +74,12 @@ class TurnTuner(MetropolisTuner):
         if self.windows.count != windows or self._is_new:
             self._spread(self.tuning_effort)
         self._is_new = False
+
+    @property
+    def _map_may_pay(self) -> bool:
+        """In a cheap scan that mixes well, fitting one takes longer than all of a small block's turns."""
+        is_small = self.tuning.state.x.shape[1] <= _SMALL
+        return self.options.is_costly or not is_small or self.effort > _EFFORT_FOR_A_MAP
 
     def _finish(self, report: Report) -> None:
         """A scan makes whole sweeps. One too many costs less than one too few."""

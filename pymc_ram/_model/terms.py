@@ -1,6 +1,8 @@
 """The terms of a model's log density that a block of variables affects."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple, Self
 
 import pytensor.tensor as pt
@@ -48,7 +50,22 @@ def sums(terms: Sequence[Term]) -> TensorVariable:
     return pt.stack([term.value.sum(dtype="float64") for term in terms])
 
 
+_SHARED: ContextVar[tuple[Model, list[Term]] | None] = ContextVar("terms", default=None)
+
+
+@contextmanager
+def sharing_terms(model: Model) -> Iterator[None]:
+    """Derive them only once, for several blocks. The model must not change meanwhile."""
+    token = _SHARED.set((model, model_terms(model)))
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
 def model_terms(model: Model) -> list[Term]:
+    if (shared := _SHARED.get()) and shared[0] is model:
+        return list(shared[1])
     model = _compat.mended(model)
     sources, inputs, terms = model.free_RVs + model.observed_RVs + model.potentials, set(model.value_vars), []
     for source, logp in zip(sources, model.logp(sum=False), strict=True):

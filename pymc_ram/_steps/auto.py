@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from pymc import Model
 from pymc.model import modelcontext
 from pymc.util import get_random_generator
@@ -18,7 +19,7 @@ from .._model.groups import NotRepeatable
 from .._model.layout import Layout, Point
 from .._model.population.calls import Unfit, nodes_that_read
 from .._model.population.subjects import Population
-from .._model.terms import block_terms
+from .._model.terms import block_terms, sharing_terms
 from .._numba.jit import IS_INTERPRETED
 from . import arguments
 from .arguments import Vars
@@ -74,7 +75,14 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
     model = modelcontext(model)
     values = arguments.block_of(model, vars)
     point = arguments.whole_point(model, options.pop("initial_point", None))
-    rng = get_random_generator(options.pop("rng", None))
+    with sharing_terms(model):
+        return _steps(model, values, point, get_random_generator(options.pop("rng", None)), options)
+
+
+def _steps(
+    model: Model, values: Sequence[TensorVariable], point: Point, rng: np.random.Generator,
+    options: dict[str, Any],
+) -> list[RAM]:  # fmt: skip
     coupled: set[Variable] = set()
     while True:
         (choices, population), steps = _choose(model, values, point, coupled, options), []

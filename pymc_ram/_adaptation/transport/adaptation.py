@@ -38,10 +38,11 @@ class MapAdaptation:
         self._search, self._gain = Search(), 0.0
         self._failures = self._rest = 0  # the second counts the windows until the next fit
 
-    def refit(self) -> None:
+    def refit(self, may_pay: bool) -> None:
         self._remember(self._windows.path)
         self._rest -= 1
         is_needless = self._gain < STRONG and self._tpcn.full_length_acceptance >= _GOOD_ENOUGH
+        is_needless |= not (may_pay or self._tuning.kernel.transport)
         if not (is_needless or self._rest > 0 or self._search.count >= _MOST_FITS):
             with algebra(), suppress(np.linalg.LinAlgError):
                 self._fit()
