@@ -41,7 +41,7 @@ class Solver:
         return np.concatenate([self.one(theta[g], slope, DOSE[g], g) for g in range(COUNT)])
 
 
-def build(solver, is_joint=False, has_slope=False, is_centred=True, **options):
+def build(solver, is_joint=False, has_slope=False, is_centred=True, weight=1, **options):
     """In the model in context."""
 
     def one(theta, slope, dose, subject):
@@ -61,7 +61,7 @@ def build(solver, is_joint=False, has_slope=False, is_centred=True, **options):
     else:
         boxes = [black_box(size, **options)(one) for size in np.bincount(SUBJECT).tolist()]
         level = pt.concatenate([box(theta[g], slope, DOSE[g], g) for g, box in enumerate(boxes)])
-    pm.Normal("y", 2 * pt.arcsinh(level), NOISE, observed=Y)
+    pm.Normal("y", 2 * pt.arcsinh(level), NOISE * weight, observed=Y)
 
 
 def _given_tau(tau, has_slope):

@@ -8,10 +8,12 @@ from functools import cache
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
-from harness import SEED, assert_mean, ess, sample
+from harness import SEED, assert_follows, assert_mean, ess, sample
 from population import COUNT, Solver, assert_posterior, build
 from pymc.step_methods import CompoundStep
+from scipy import stats
 
 from pymc_ram import RAM, auto_blocks, black_box, resume, sample_until
 from pymc_ram._kernels import population as kernels
@@ -34,11 +36,11 @@ def until(form, **options):
     return sample_until(lambda: steps, model=model, **defaults | options), solver
 
 
-def draws_with_a_bad_emulator(rates, draws=1500):
+def draws_with_a_bad_emulator(rates, draws=1500, given=None):
     """The first subject's outputs are too high by about the noise."""
-    model, _, steps = built(is_joint=True)
+    model, steps = given or built(is_joint=True)[::2]
     step, point, found = CompoundStep(steps), model.initial_point(), []
-    for i, each in enumerate(steps):
+    for i, each in enumerate(each for each in steps if isinstance(each, RAM)):
         each.set_rng(np.random.default_rng([SEED, i]))
     for draw in range(-201, draws):
         if draw == -1:
@@ -165,6 +167,81 @@ def test_a_second_run_replays_the_cache(tmp_path):
             runs.append((sample(model, auto_blocks(), 100, 200, chains=1).posterior["theta"], solver.calls))
     np.testing.assert_array_equal(runs[0][0], runs[1][0])
     assert runs[1][1] < runs[0][1] / 10
+
+
+def test_a_discrete_variable_beside_a_bad_emulator_leaves_the_draws_exact():
+    """Each of its changes has the groups look for their terms again, as a new index would."""
+    with pm.Model() as model:
+        build(Solver(), is_joint=True, weight=1 + 1e-12 * pm.Bernoulli("idle", 0.5))
+        steps = [*auto_blocks(), pm.BinaryGibbsMetropolis([model["idle"]])]
+    assert_posterior(draws_with_a_bad_emulator(RATES["apart"], given=(model, steps)), min_ess=100)
+
+
+@pytest.mark.slow
+def test_a_deterministic_may_read_an_output_of_all_subjects():
+    def curves(theta):
+        return np.sinh(theta) + 0.3 * np.sin(40 * theta)
+
+    with pm.Model() as model:
+        solve = black_box([(6,), ()])(lambda theta: (curves(theta), curves(theta).mean()))
+        level, mean = solve(pm.Normal("theta", pm.Normal("mu"), shape=6))
+        pm.Normal("y", level, 0.5, observed=np.zeros(6))
+        pm.Deterministic("mean", mean)
+        draws = sample(model, auto_blocks(), 200, 200, chains=1).posterior
+    np.testing.assert_allclose(draws["mean"], curves(draws["theta"].values).mean(axis=-1), atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_by_hand", [False, True])
+def test_crossed_effects_may_both_feed_the_solver(is_by_hand, caplog):
+    with pm.Model() as model:
+        rows, columns = pm.Normal("rows", shape=7), pm.Normal("columns", shape=5)
+        level = black_box((7, 5))(np.sinh)((rows[:, None] + columns) / 2)
+        pm.Normal("y", 2 * pt.arcsinh(level), 2, observed=np.zeros((7, 5)))
+        by_hand = (RAM([each], groups=0, take_turns=True, emulate=True) for each in (rows, columns))
+        idata = sample(model, list(by_hand) if is_by_hand else auto_blocks(), 800, 300, chains=1)
+    design = np.c_[np.repeat(np.eye(7), 5, axis=0), np.tile(np.eye(5), (7, 1))]
+    widths = np.sqrt(np.linalg.inv(np.eye(12) + design.T @ design / 4).diagonal())
+    assert_follows(idata.posterior["rows"][..., 0], stats.norm(0, widths[0]), 100)
+    assert_follows(idata.posterior["columns"][..., 0], stats.norm(0, widths[-1]), 100)
+    assert ("crossed with the subjects" in caplog.text) == is_by_hand
+
+
+def flip_flop(is_hierarchical):
+    """Each subject's two rates can change places."""
+    hours = np.array([0.5, 1, 2, 4, 8])
+
+    def levels(theta):
+        first, second = np.exp(theta.T)[..., None]
+        return (
+            10
+            * np.sqrt(first * second)
+            * (np.exp(-second * hours) - np.exp(-first * hours))
+            / (first - second)
+        )
+
+    start, mean = np.tile([0.4, -1.4], (6, 1)), pm.Normal("mu", -0.5, 1, shape=2) if is_hierarchical else -0.5
+    theta = pm.Normal("theta", mean, 0.5 if is_hierarchical else 1, shape=(6, 2), initval=start)
+    pm.Normal("y", black_box((6, 5))(levels)(theta), 0.15, observed=levels(start))
+
+
+@pytest.mark.parametrize(
+    ("is_hierarchical", "words"),
+    [(False, "a second mode in 6 of 6"), pytest.param(True, "most groups and their", marks=pytest.mark.slow)],
+)
+def test_a_mode_that_the_emulators_lack_gets_a_warning(is_hierarchical, words, caplog):
+    with pm.Model() as model:
+        flip_flop(is_hierarchical)
+        sample(model, auto_blocks(), 5, 300, chains=1)
+    assert words in caplog.text
+
+
+@pytest.mark.slow
+def test_without_emulators_the_chain_moves_between_those_modes():
+    with pm.Model() as model:
+        flip_flop(False)
+        theta = sample(model, auto_blocks(emulate=False), 1000, 300, chains=1).posterior["theta"].values
+    assert_mean(theta[..., 0, 0] > theta[..., 0, 1], 0.5, min_ess=100)
 
 
 def test_a_step_that_reads_the_solver_must_share_its_emulators():

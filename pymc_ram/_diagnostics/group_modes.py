@@ -14,6 +14,12 @@ from .naming import Naming
 _ADVICE = "Rule modes out with priors or an ordering, or raise `tune`."
 _MENTIONED = 0.01  # a mode's weight
 
+SHARED = Finding(
+    "modes",
+    "Tuning found another mode, in which most groups and their population parameters have other values at "
+    f"once. The chain cannot move there, so the posterior lacks its weight. {_ADVICE}",
+)
+
 
 def news(report: Report, naming: Naming) -> str:
     if report.group_weights is None or not (several := report.group_weights[:, 1] > _MENTIONED).any():
@@ -29,11 +35,16 @@ def of_search(report: Report, naming: Naming) -> Iterator[Finding]:
             f"no more than that. The posterior may lack the others' weight. {_ADVICE}",
         )
     if report.has_shared_mode:
-        yield Finding(
-            "modes",
-            "Tuning found another mode, in which most groups and their population parameters have other "
-            f"values at once. The chain cannot move there, so the posterior lacks its weight. {_ADVICE}",
-        )
+        yield SHARED
+
+
+def beyond_emulators(has_second: np.ndarray, naming: Naming) -> Finding:
+    return Finding(
+        "modes",
+        f"Tuning found a second mode{naming.where(has_second)}, where the emulators do not reach. The "
+        "posterior lacks its weight. Rule it out with priors or an ordering, or pass emulate=False, which "
+        "moves between the modes.",
+    )
 
 
 class Visits:

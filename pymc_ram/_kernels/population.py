@@ -141,11 +141,13 @@ class CorrectedScan:
         try:
             with scan.emulating(self.emulators):
                 chain, kernel = scan.subjects_at(point)
-                x, before = chain.state.x.copy(), _log_densities(chain)
+                x = chain.state.x.copy()
                 run_reversibly(chain, kernel)
+                # Both only now, since the run may have found the subjects of more terms.
+                before, after = scan.log_densities(point)[:-1], _log_densities(chain)
         except SurrogateFailure:
             return point
-        after, may_move = _log_densities(chain), np.isfinite(before)
+        may_move = np.isfinite(before)
         y = np.where(may_move[:, None], chain.state.x, x)
         scan.use_solver()
         chain, _ = scan.subjects_at(point)

@@ -13,7 +13,6 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from .._kernels.groups import NotIndependent
-from .._model.blocking.independence import Axes
 from .._model.blocking.plan import Choice, Planner
 from .._model.groups import NotRepeatable
 from .._model.layout import Layout, Point
@@ -28,6 +27,7 @@ from .ram import RAM
 
 _log = logging.getLogger("pymc.ram")
 
+_LARGEST_CROSSED = 40  # dimensions. The emulators couple such effects, so they are sampled without groups
 _CHOSEN = ("groups", "interweave", "take_turns", "blocked")
 
 
@@ -125,41 +125,43 @@ def _choose(
     try:
         groups = (planner := Planner(model, values, terms, point)).groups(coupled)
         has_solver = any(nodes_that_read(axes, [term.value for term in terms]) for axes in groups)
-        population = (
-            _population(model, point, groups) if is_wanted and has_solver and not IS_INTERPRETED else None
-        )
-        choices = planner.choose(groups, may_emulate, population.feeders if population else ())
+        if is_wanted and has_solver and not IS_INTERPRETED:
+            try:
+                population = Population.of(model, point, groups)
+                choices = planner.choose(groups, may_emulate, population.feeders)
+                return _sharing(choices, population, point), population
+            except Unfit as reason:
+                _log.info(
+                    f"auto_blocks does not emulate the subjects' solver: {reason}. "
+                    "Expect many calls in each draw."
+                )
+        return planner.choose(groups, may_emulate, ()), None
     except Exception as error:  # the user's solver, at a point that no chain may ever come to
         _log.warning(
             f"auto_blocks could not read the model, and makes one block ({type(error).__name__}: {error}). "
             "If a solver fails near the model's initial point, pass another `initial_point`."
         )
         return whole, None
-    return _sharing(choices, population) if population else choices, population
 
 
-def _population(model: Model, point: Point, groups: Sequence[Axes]) -> Population | None:
-    try:
-        return Population.of(model, point, groups)
-    except Unfit as reason:
-        _log.info(
-            f"auto_blocks does not emulate the subjects' solver: {reason}. Expect many calls in each draw."
-        )
-        return None
-
-
-def _sharing(choices: Sequence[Choice], population: Population) -> list[Choice]:
+def _sharing(choices: Sequence[Choice], population: Population, point: Point) -> list[Choice]:
     """The subjects' own block takes the first turn, since it makes the calls for all."""
 
     def is_host(choice: Choice) -> bool:
         return choice.axes == population.effects and not choice.carried
 
-    return [
-        replace(
-            choice, is_emulated=choice.takes_turns and population.is_read_by(choice.values + choice.carried)
-        )
-        for choice in sorted(choices, key=lambda choice: (choice.takes_turns, not is_host(choice)))
-    ]
+    def shared(choice: Choice) -> Choice:
+        if not (choice.takes_turns and population.is_read_by(choice.values + choice.carried)):
+            return choice
+        is_crossed = choice.axes and not is_host(choice) and population.joins(choice.axes)
+        return replace(choice, axes=None if is_crossed else choice.axes, is_emulated=True)
+
+    found = [shared(each) for each in sorted(choices, key=lambda each: (each.takes_turns, not is_host(each)))]
+    grouped = {choice.values for choice in choices if choice.axes}
+    for choice in (choice for choice in found if choice.values in grouped and not choice.axes):
+        if sum(point[value.name].size for value in choice.values) > _LARGEST_CROSSED:
+            raise Unfit("it also reads many effects that are crossed with the subjects")
+    return found
 
 
 def _arguments(model: Model, choice: Choice, point: Point) -> dict[str, Any]:

@@ -114,7 +114,7 @@ class Block:
         self.plan.tuner(spare.chain, spare.best).compile()
         if self.plan.subjects:
             emulator.compile_early()
-        elif self.functions:
+        elif self.functions or self.plan.searches:
             replay.compile_early()
         if self.plan.given.take_turns and self.link:
             self.link.compile_early(spare.chain, point)

@@ -64,10 +64,11 @@ class Plan:
     @cached_property
     def has_modes(self) -> bool:
         """Whether its kernel may have several."""
-        return self.tuning.has_modes and (self._searches or bool(self.emulation))
+        return self.tuning.has_modes and (self.searches or bool(self.emulation))
 
     @property
-    def _searches(self) -> bool:
+    def searches(self) -> bool:
+        """Whether it looks for other modes, if it has no emulator."""
         tuning, is_plain = self.tuning, self.make_tuner is MetropolisTuner
         largest = searching.LARGEST_IF_COSTLY if tuning.is_costly else searching.LARGEST
         is_wanted = tuning.thinning == "measured" or (tuning.has_modes and is_plain)
@@ -83,7 +84,7 @@ class Plan:
             return EmulatingTuner(
                 *given, self.emulation, BlockOracle(chain, best, self.emulation.economy.room)
             )
-        if self._searches:
+        if self.searches:
             return SearchingTuner(
                 *given, (BlockOracle if self.tuning.is_costly else CompiledOracle)(chain, best)
             )

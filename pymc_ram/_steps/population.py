@@ -10,6 +10,7 @@ from .._adaptation.report import Report
 from .._diagnostics import tuning
 from .._kernels import mixture
 from .._kernels.chain import Chain
+from .._kernels.groups import NotIndependent
 from .._kernels.metropolis import Metropolis
 from .._kernels.population import SUBJECTS, CorrectedScan
 from .._kernels.target import SurrogateFailure
@@ -23,6 +24,7 @@ from .._results import stored_population
 from .._results.record import Saved
 from .._surrogate.subjects import fit
 from .._surrogate.subjects.emulator import Emulators
+from . import subject_modes
 from .block import Block
 from .population_state import PopulationState
 from .sweeps import Sweeps
@@ -84,14 +86,19 @@ class PopulationScan:
         if state.tuner:
             point = self._freeze(state, state.tuner, point)
         assert state.kernel
+        self._prepare(state.kernel, point)
+        point = state.kernel.draw(self, point, self._sweeps.members[SUBJECTS].sampler.draws, state.counts)
+        state.handed = self._solver.for_the_record(self.inputs_at(point))
+        self.hold(point)
+        return self._sweeps.settle(point)
+
+    def _prepare(self, kernel: CorrectedScan, point: Point) -> None:
+        """If another step has moved, groups may look for their terms again. Held outputs would show none."""
+        if kernel.emulators and any(m.port is None or m.port.reads_other_steps for m in self._sweeps.members):
+            with suppress(SurrogateFailure), self.emulating(kernel.emulators):
+                self._sweeps.prepare(point)
         self.hold(point)
         self._sweeps.prepare(point)
-        point = state.kernel.draw(self, point, self._sweeps.members[SUBJECTS].sampler.draws, state.counts)
-        self.hold(point)
-        held = self._solver.memory.held
-        assert held
-        state.handed = self._solver.handed(self.inputs_at(point), held.outputs)
-        return self._sweeps.settle(point)
 
     def _state(self, point: Point) -> PopulationState:
         host = self._host
@@ -140,7 +147,7 @@ class PopulationScan:
             return self._tune(state, tuner, point)
         inputs = self.inputs_at(after)
         if not tuner.emulators:
-            state.handed = self._solver.handed(inputs, self._solver.hold(inputs).outputs)
+            state.handed = self._solver.for_the_record(inputs)
         elif self._solver.is_recorded:
             answer = self._answer(tuner.emulators)
             results = socket.results(answer.address, answer.table, inputs, self._subjects.results)
@@ -177,7 +184,16 @@ class PopulationScan:
             for draw in range(_SETTLING[kernel.rates.together < 1]):
                 point = kernel.draw(self, point, draw, state.counts)
             state.forget_counts()
+            self._look_for_modes(point)
         return point
+
+    def _look_for_modes(self, point: Point) -> None:
+        host = self._host
+        assert host.sampler
+        assert host.plan.subjects
+        self.use_solver()
+        budget = host.plan.subjects.calls / self.calls_each
+        host.sampler.monitor.note(subject_modes.findings(self._sweeps.blocks, host, point, budget))
 
     def _keep(self, state: PopulationState, kernel: CorrectedScan) -> None:
         state.tuner, state.kernel = None, kernel
@@ -216,6 +232,10 @@ class PopulationScan:
         self._plug(self._answer(emulators) if emulators else self._density.true.answer)
         try:
             yield
+        except NotIndependent as error:
+            if not emulators:
+                raise
+            raise SurrogateFailure("it couples groups that are crossed with the subjects") from error
         except Exception as error:
             if not (emulators and is_from_model(error)):
                 raise

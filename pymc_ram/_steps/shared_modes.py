@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._adaptation.modes.ascent import Ascent, venturing
+from .._adaptation.modes.by_group import GroupModes
 from .._adaptation.modes.ends import COMPARABLE
 from .._adaptation.turns import TurnTuner
 from .._model.layout import Point
@@ -22,24 +23,37 @@ def check(blocks: Sequence[Block], point: Point) -> None:
     """Before the first kept draw."""
     for block in blocks:
         tuner = block.sampler and not block.tune and block.sampler.tuner
-        if (
-            isinstance(tuner, TurnTuner)
-            and (modes := tuner.group_modes)
-            and modes.has_light_peak.mean() > _MOST
-        ):
-            second = np.where(modes.has_light_peak[:, None], modes.places[:, 1], modes.places[:, 0])
-            with venturing(), np.errstate(all="ignore"):
-                own, other = (_gain(blocks, point, block, x) for x in (modes.places[:, 0], second))
-                modes.has_shared_mode = other > own - COMPARABLE
-            for each in blocks:
-                each.show(point)
+        if isinstance(tuner, TurnTuner) and (modes := tuner.group_modes):
+            modes.has_shared_mode = exists(blocks, point, block, modes)
 
 
-def _gain(blocks: Sequence[Block], point: Point, first: Block, x: np.ndarray) -> float:
-    """What the model's log density gains, if one block moves to x and then all of them climb in turn."""
+def exists(blocks: Sequence[Block], point: Point, block: Block, modes: GroupModes) -> bool:
+    """`modes` are those of the block's groups."""
+    found = False
+    if modes.has_light_peak.mean() > _MOST and _has_no_neck(block, blocks):
+        second = np.where(modes.has_light_peak[:, None], modes.places[:, 1], modes.places[:, 0])
+        with venturing(), np.errstate(all="ignore"):
+            (own, _), (other, end) = (_climb(blocks, point, block, x) for x in (modes.places[:, 0], second))
+            found = other > own - COMPARABLE and modes.is_at_second(end).mean() > _MOST
+        for each in blocks:
+            each.show(point)
+    return found
+
+
+def _has_no_neck(block: Block, blocks: Sequence[Block]) -> bool:
+    """If it holds both a scale and its effects, a climb goes down their funnel for as long as it may."""
+    own = {slot.variable for slot in block.layout.slots}
+    return not any(
+        each.layout.slots[0].variable in own and own & {*each.plan.naming.carried} for each in blocks
+    )
+
+
+def _climb(blocks: Sequence[Block], point: Point, first: Block, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """One block moves to x, and all climb in turn. Return the log density's gain, and where that one ends."""
     gain = 0.0
     others = [block for block in blocks if not (block is first or block.plan.naming.carried)]
-    for turn, block in enumerate([first, *[*others, first] * _ROUNDS]):
+    turns = [block for block in [*others, first] * _ROUNDS if not block.density.socket]  # which spares calls
+    for turn, block in enumerate([first, *turns]):
         assert block.sampler
         block.density.start(chain := block.spare(point).chain)
         before = (ascent := Ascent(chain, block.sampler.metropolis)).heights
@@ -48,4 +62,4 @@ def _gain(blocks: Sequence[Block], point: Point, first: Block, x: np.ndarray) ->
         else:
             ascent.begin_at(x)
         gain, point = gain + float(np.sum(ascent.heights - before)), point | block.layout.unravel(ascent.x)
-    return gain
+    return gain, first.layout.to_batch(first.layout.ravel(point).data)

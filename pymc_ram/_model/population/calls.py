@@ -1,6 +1,6 @@
 """The model's calls of a population's solver, and the one Op that stands for them all."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
 from math import prod
 from typing import Any, NamedTuple
@@ -72,15 +72,13 @@ def nodes_that_read(variables: Collection[Variable], graphs: Sequence[Variable])
     ]
 
 
-def calls_of(
-    nodes: Sequence[Apply], graphs: Sequence[Variable], at: Mapping[Variable, np.ndarray]
-) -> list[Call]:
+def calls_of(nodes: Sequence[Apply], graphs: Sequence[Variable], evaluation: Evaluation) -> list[Call]:
     """The shapes are those at this point. A function that does not declare its own is called once."""
     if nodes_that_run(is_users, [v for node in nodes for v in node.inputs]):
         raise Unfit("one Python function feeds another")
     if not conditional_nodes(graphs).isdisjoint(nodes):
         raise Unfit("an `ifelse` guards the solver")
-    evaluation, gate, calls = Evaluation(at), Gate(), []
+    gate, calls = Gate(), []
     for node in nodes:
         kinds = [v.type for v in node.inputs + node.outputs]
         if not all(isinstance(kind, DenseTensorType) and np.dtype(kind.dtype).kind != "c" for kind in kinds):
@@ -99,11 +97,9 @@ def calls_of(
     return calls
 
 
-def joined_inputs(nodes: Sequence[Apply], calls: Sequence[Call]) -> TensorVariable:
-    given = (v for node in nodes for v in node.inputs if not isinstance(v, Constant))
-    shapes = (shape for call in calls for shape in call.inputs)
-    parts = (pt.specify_shape(v, shape) if shape else v for v, shape in zip(given, shapes, strict=True))
-    return pt.concatenate([part.astype("float64").reshape((prod(part.type.shape),)) for part in parts])
+def inputs_of(nodes: Sequence[Apply]) -> list[Variable]:
+    """In the order of the one vector."""
+    return [v for node in nodes for v in node.inputs if not isinstance(v, Constant)]
 
 
 def with_outputs(

@@ -17,6 +17,9 @@ from .subjects import Subjects
 
 _RECENT = 48  # solutions, which cover a turn on the solver itself
 _UNIMPORTANT = 1e-6  # of an input's spread. An interweaving move that holds it still changes it by less
+_ROUNDING = 256 * float(
+    np.finfo(np.float64).eps
+)  # the relative difference that two graphs may show in an input
 _LEAK = 1e-6  # the share of its size by which an output may change, and still belong to no subject
 
 
@@ -24,6 +27,7 @@ class Solution(NamedTuple):
     inputs: np.ndarray
     outputs: np.ndarray
     has_failed: np.ndarray  # by output: its call raised an exception that was caught
+    is_assembled: np.ndarray  # by call: its rows are from several
 
 
 class Memory:
@@ -33,7 +37,7 @@ class Memory:
         self.held: Solution | None = None  # at the chain's point
         self.recent: list[Solution] = []
         # By input, a change that makes no difference: as an amount, and as a share.
-        self.slack = np.outer([0.0, subjects.rounding], np.ones(len(subjects.inputs.owner)))
+        self.slack = np.outer([0.0, _ROUNDING], np.ones(len(subjects.inputs.owner)))
         self.solves = 0  # of some or all subjects, since they were last read
 
         # A call for one subject has only outputs of that subject. Any other's are found as they respond.
@@ -84,7 +88,7 @@ class Solver:
         slack = _UNIMPORTANT * emulators.spreads()
         self.memory.slack[:] = (
             slack * (emulators.is_log == 0),
-            np.maximum(slack * emulators.is_log, self.subjects.rounding),
+            np.maximum(slack * emulators.is_log, _ROUNDING),
         )
 
     def are_alike(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -109,7 +113,7 @@ class Solver:
         A *row* is one subject's part in one call. Each call has a last row for what they all share.
         """
         memory, size = self.memory, len(self.call_of_output)
-        found = Solution(inputs, np.full(size, np.nan), np.zeros(size, bool))
+        found = Solution(inputs, np.full(size, np.nan), np.zeros(size, bool), np.zeros(len(self._ops), bool))
         is_missing = np.ones((len(self._ops), self.subjects.count + 1), bool)
         known = list(filter(None, [memory.held, *memory.recent]))
         changes = ~self.are_alike(
@@ -117,6 +121,8 @@ class Solver:
         )
         for i in np.argsort(changes.sum(axis=1), kind="stable"):
             holds = is_missing & self._rows_that_hold(known[i], changes[i])
+            is_part = holds.any(axis=1) & (known[i].is_assembled | ~holds.all(axis=1))
+            found.is_assembled[is_part] = True
             own = holds[self.call_of_output, memory.owner]
             found.outputs[own], found.has_failed[own] = known[i].outputs[own], known[i].has_failed[own]
             if not (is_missing := is_missing & ~holds).any():
@@ -145,7 +151,7 @@ class Solver:
                     f"{self._ops[i]} returned arrays of shapes {shapes}, and earlier of {call.outputs}. To "
                     "emulate it they must stay the same: return NaN where it fails, or pass emulate=False."
                 )
-            solution.has_failed[part] = has_failed[0]
+            solution.has_failed[part], solution.is_assembled[i] = has_failed[0], False
             solution.outputs[part] = np.nan if has_failed[0] else np.concatenate(outputs, axis=None)
 
         try:
@@ -194,8 +200,14 @@ class Solver:
     def _mixed(self, i: int, old: Solution, new: Solution, is_moved: np.ndarray) -> np.ndarray:
         """A call's outputs, with the new inputs for some subjects."""
         inputs = np.where(np.r_[is_moved, False][self.subjects.inputs.owner], new.inputs, old.inputs)
-        self._make([(mixed := Solution(inputs, old.outputs.copy(), old.has_failed.copy()), i)])
+        self._make([(mixed := Solution(inputs, *map(np.copy, old[1:])), i)])
         return np.asarray(mixed.outputs[self._outputs[i]])
+
+    def for_the_record(self, inputs: np.ndarray) -> list[Known]:
+        """The chain stands here. A Deterministic may read an output of several rows, such as a mean."""
+        if self.hold(inputs).is_assembled.any() and self.is_recorded:
+            self.forget()
+        return self.handed(inputs, self.hold(inputs).outputs)
 
     def handed(self, inputs: np.ndarray, outputs: np.ndarray) -> list[Known]:
         """The calls that the model's Deterministics will ask for."""

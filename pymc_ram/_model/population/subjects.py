@@ -1,6 +1,6 @@
 """A model's population: its effects, its solver's calls, and whose each of their inputs is."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
 
@@ -15,15 +15,17 @@ from ... import _compat
 from ..._graphs import lowered
 from ..._kernels.groups import NO_GROUP
 from ..._surrogate.subjects.fit import Inputs, rank
+from ..blocking.evaluation import Evaluation
 from ..blocking.independence import Axes
 from ..blocking.plan import Planner
 from ..compiling import Compiler
 from ..context import Watch, shared_inputs
 from ..layout import Point
-from ..ownership import owners_by_size
+from ..ownership import COUPLED, owners_by_size
 from ..terms import Term, block_terms
 from . import calls as model_calls
 from .calls import Call, Solve, Unfit
+from .gathering import Gatherer
 from .socket import Socket
 
 _POINTS = 64  # at which the inputs are looked at. That takes no call
@@ -39,7 +41,6 @@ class Subjects(NamedTuple):
     function: Function  # gives the inputs
     names: Sequence[str]  # of the value variables that it takes
     inputs: Inputs
-    rounding: float  # the relative difference that two graphs may show in one input
 
     @property
     def outputs(self) -> int:
@@ -71,14 +72,17 @@ class Population:
             raise Unfit("no Python function reads variables that are independent from group to group")
         self.effects = axes = max(read, key=lambda axes: _count(axes, point))
         nodes = model_calls.nodes_that_read(axes, graphs)
-        calls = model_calls.calls_of(nodes, graphs, {v: point[v.name] for v in model.value_vars})
-        inputs = model_calls.joined_inputs(nodes, calls)
+        at = {v: point[v.name] for v in model.value_vars}
+        calls = model_calls.calls_of(nodes, graphs, evaluation := Evaluation(at))
+        inputs = Gatherer(evaluation).joined(model_calls.inputs_of(nodes), "float64")
         self.feeders = [v for v in model.value_vars if v in set(ancestors([inputs]))]
         self.subjects = _subjects(model, point, axes, calls, self.feeders, inputs)
 
         self._socket = pt.tensor(dtype="float64", shape=(1,))
         results = Solve(self.subjects.results)(self._socket, inputs)
         graphs = model_calls.with_outputs(graphs, nodes, calls, results)
+        gatherer = Gatherer(Evaluation(at | {results: np.ones(self.subjects.results)}))
+        graphs, self._point = gatherer.with_few_joins(graphs, results), point
         self._terms = [term._replace(value=graph) for term, graph in zip(terms, graphs, strict=True)]
         self._terms.append(Term.of("the solver", results[self.subjects.outputs :]))
 
@@ -102,6 +106,17 @@ class Population:
         """Whether the terms of these variables need the solver's outputs."""
         solved = (term for term in self._terms if self._socket in set(ancestors([term.value])))
         return any(not set(values).isdisjoint(ancestors([term.value])) for term in solved)
+
+    def joins(self, axes: Axes) -> bool:
+        """Whether some subject reads several of these groups, which its emulator would then couple."""
+        rng, inputs = np.random.default_rng(0), self.subjects.inputs
+        here, there = (_jittered(self._point, [*self.feeders, *axes], 0.1, rng) for _ in range(2))
+        with np.errstate(all="ignore"):
+            owner = _owners(self.subjects.inputs_at, axes, here, there)
+        read = (
+            owner[inputs.of(g, np.unique(inputs.call[inputs.owner == g]))] for g in range(self.subjects.count)
+        )
+        return COUPLED in owner or any(len(np.unique(each[each != NO_GROUP])) > 1 for each in read)
 
     def terms(self, socket: Socket) -> list[Term]:
         """All of the model's."""
@@ -132,33 +147,37 @@ def _subjects(
         with np.errstate(all="ignore"):
             return np.array(function(*(np.asarray(values[v.name], v.dtype) for v in feeders))[0])
 
-    def jittered(centre: Point, size: float) -> Point:
-        real = (v.name for v in feeders if v.dtype.startswith("float"))
-        return centre | {
-            name: centre[name] + size * rng.standard_normal(np.shape(centre[name])) for name in real
-        }
-
-    here, there = jittered(point, 0.1), jittered(point, 0.1)  # zeros would hide a product
-
-    def with_moved(rows: np.ndarray) -> np.ndarray:
-        masks = {
-            v.name: rows[np.indices(np.shape(here[v.name]), sparse=True)[axis]] for v, axis in axes.items()
-        }
-        return at(here | {name: np.where(mask, there[name], here[name]) for name, mask in masks.items()})
-
+    here, there = (_jittered(point, feeders, 0.1, rng) for _ in range(2))  # zeros would hide a product
     rounding = 256 * max(float(np.finfo(v.dtype).eps) for v in ancestors([inputs]) if _is_real(v))
-    owner = np.maximum(owners_by_size(with_moved, count, at(here)), NO_GROUP)
+    owner = np.maximum(_owners(at, axes, here, there), NO_GROUP)
     far, near = (
-        np.array([at(jittered(here, size)) for _ in range(_POINTS)])
+        np.array([at(_jittered(here, feeders, size, rng)) for _ in range(_POINTS)])
         for size in (_FAR, max(_NEAR, 100 * rounding))
     )
     varies = (far != far[0]).any(axis=0) & np.isfinite(near).all(axis=0)
     call = np.repeat(np.arange(len(calls)), [each.sizes[0] for each in calls])
     found = Inputs(owner, call, varies, varies & (far > 0).all(axis=0), 0)
     features = max(rank(near[:, found.of(g, np.unique(call[owner == g]))]) for g in range(count))
-    return Subjects(
-        count, calls, function, [v.name for v in feeders], found._replace(features=features), rounding
-    )
+    return Subjects(count, calls, function, [v.name for v in feeders], found._replace(features=features))
+
+
+def _jittered(centre: Point, values: Sequence[Variable], size: float, rng: np.random.Generator) -> Point:
+    real = (v.name for v in values if v.dtype.startswith("float"))
+    return centre | {name: centre[name] + size * rng.standard_normal(np.shape(centre[name])) for name in real}
+
+
+def _owners(inputs_at: Callable[[Point], np.ndarray], axes: Axes, here: Point, there: Point) -> np.ndarray:
+    """The group along these axes that each input depends on."""
+
+    def with_moved(rows: np.ndarray) -> np.ndarray:
+        masks = {
+            v.name: rows[np.indices(np.shape(here[v.name]), sparse=True)[axis]] for v, axis in axes.items()
+        }
+        return inputs_at(
+            here | {name: np.where(mask, there[name], here[name]) for name, mask in masks.items()}
+        )
+
+    return owners_by_size(with_moved, _count(axes, here), inputs_at(here))
 
 
 def _is_real(variable: Variable) -> bool:
