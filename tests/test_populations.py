@@ -103,6 +103,8 @@ def test_each_way_to_write_it_is_right_for_a_few_solves_a_draw(form):
     assert idata.attrs["stop_reason"] == "converged"
     assert solver.calls / COUNT < 8 * ess(idata.posterior["tau"])
     assert idata.attrs["calls"] * (COUNT if form.get("is_joint") else 1) == solver.calls
+    by_chains = int(idata.sample_stats["total_calls"].isel(draw=-1).sum())
+    assert 0 <= idata.attrs["calls"] - by_chains <= 2 * COUNT  # PyMC checks each start
 
 
 def test_no_subject_is_solved_twice_at_one_point_but_in_a_check():

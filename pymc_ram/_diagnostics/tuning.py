@@ -11,6 +11,7 @@ from . import group_modes, modes
 from .monitor import Finding
 from .naming import Naming
 
+_COST_FOR_SUBJECTS = "The scan runs on the solver instead. Expect tens of solves of each subject in a draw."
 _SHORT_SEARCH = "the calls ran out before the search for modes had settled on one"
 _HOPELESS = 0.02  # an acceptance rate
 
@@ -75,7 +76,8 @@ def emulator(report: Report, naming: Naming) -> Iterator[Finding]:
         )
         if reason == TOO_SHORT:
             advice = "Raise `tune` (1,000 is usual), or pass emulate=False."
-        message = f"The emulator of its black boxes was given up: {reason}. {cost_without(naming.layout.d)}"
+        cost = _COST_FOR_SUBJECTS if naming.layout.groups else cost_without(naming.layout.d)
+        message = f"The emulator of its black boxes was given up: {reason}. {cost}"
         yield Finding("emulator", f"{message} {advice}", is_urgent=True)
 
 

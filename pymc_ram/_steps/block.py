@@ -14,6 +14,7 @@ from pytensor.compile import SharedVariable
 from .._adaptation.options import Economy
 from .._adaptation.turns import TurnTuner
 from .._diagnostics.monitor import Message
+from .._kernels.chain import Chain
 from .._model import replay
 from .._model.block import BlockDensity
 from .._model.layout import Point
@@ -100,16 +101,23 @@ class Block:
         (sampler := Sampler(self.plan, self.header, x, self.density)).connect(self.density, rng)
         return sampler
 
-    def spare(self, point: Point) -> Sampler:
+    def _spare(self, point: Point) -> Sampler:
         """It belongs to no chain, and has not started."""
         self.show(point)
         return self._new_sampler(
             self.layout.to_batch(self.layout.ravel(point).data), np.random.default_rng(0)
         )
 
+    def chain_aside(self, point: Point) -> Chain:
+        """One more, which has started there. Its calls count as those of the block's own chain."""
+        self.show(point)
+        (chain := Chain(self.layout.to_batch(self.layout.ravel(point).data))).connect(self.density, self.rng)
+        self.density.start(chain)
+        return chain
+
     def prepare(self, point: Point) -> None:
         """Compile before any fork, and raise what would otherwise be raised at the first draw."""
-        spare = self.spare(point)
+        spare = self._spare(point)
         self.density.check_early(spare.chain)
         self.plan.tuner(spare.chain, spare.best).compile()
         if self.plan.subjects:
@@ -123,7 +131,7 @@ class Block:
         """The sum of the block's terms at any point, apart from any chain."""
         if isinstance(self.density, SubjectDensity):
             self.density.use_solver()
-        self.density.start(chain := self.spare(point).chain)
+        self.density.start(chain := self._spare(point).chain)
         return self.density.total(chain)
 
     def restore(self, saved: Saved, point: Point) -> None:

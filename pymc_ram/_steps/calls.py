@@ -55,17 +55,18 @@ class CallAccount:
 
     def after_draw(self, chain: Chain, density: BlockDensity, sender: str, phase: Phase) -> dict[str, int]:
         """Return the running totals."""
-        self._count(density, phase)
+        self.count(density, phase)
         self._repeat(chain, density)
-        self._count(density, Phase.CHECKING)
+        self.count(density, Phase.CHECKING)
         totals = {"total_evals": self._hand_over(chain, density, sender)} if density.feeders.has_boxes else {}
         if density.feeders.has_subjects:  # whose block counts for all
             totals.setdefault("total_evals", 0)
-        self._count(density, phase)
+        self.count(density, phase)
         self.collect_failures(chain, density, phase != Phase.DRAWING)
         return {**totals, "total_calls": self.calls}
 
-    def _count(self, density: BlockDensity, phase: Phase) -> None:
+    def count(self, density: BlockDensity, phase: Phase) -> None:
+        """The latest calls were for this purpose."""
         self.by_purpose[PURPOSES[phase]] += density.gate.made
         self.calls, density.gate.made = self.calls + density.gate.made, 0
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from .._adaptation.population import PopulationTuner
-from .._adaptation.report import Report
+from .._adaptation.report import Phase, Report
 from .._diagnostics import tuning
 from .._kernels import mixture
 from .._kernels.chain import Chain
@@ -80,7 +80,9 @@ class PopulationScan:
         state = self._state(point)
         if self._host not in self._sweeps.blocks:
             self.use_solver()
-            return self._sweeps.draw(point)
+            point = self._sweeps.draw(point)
+            self._count_calls(state.phase)  # the host has reported already, and its chain may be put aside
+            return point
         if state.tuner and self._host.tune:
             return self._tune(state, state.tuner, point)
         if state.tuner:
@@ -184,6 +186,7 @@ class PopulationScan:
             for draw in range(_SETTLING[kernel.rates.together < 1]):
                 point = kernel.draw(self, point, draw, state.counts)
             state.forget_counts()
+            self._count_calls(Phase.TUNING)
             self._look_for_modes(point)
         return point
 
@@ -194,6 +197,11 @@ class PopulationScan:
         self.use_solver()
         budget = host.plan.subjects.calls / self.calls_each
         host.sampler.monitor.note(subject_modes.findings(self._sweeps.blocks, host, point, budget))
+        self._count_calls(Phase.SEARCH)
+
+    def _count_calls(self, purpose: Phase) -> None:
+        assert self._host.sampler
+        self._host.sampler.account.count(self._density, purpose)
 
     def _keep(self, state: PopulationState, kernel: CorrectedScan) -> None:
         state.tuner, state.kernel = None, kernel

@@ -55,8 +55,7 @@ def _climb(blocks: Sequence[Block], point: Point, first: Block, x: np.ndarray) -
     turns = [block for block in [*others, first] * _ROUNDS if not block.density.socket]  # which spares calls
     for turn, block in enumerate([first, *turns]):
         assert block.sampler
-        block.density.start(chain := block.spare(point).chain)
-        before = (ascent := Ascent(chain, block.sampler.metropolis)).heights
+        before = (ascent := Ascent(block.chain_aside(point), block.sampler.metropolis)).heights
         if turn:
             ascent.climb(_ITERATIONS * (block.layout.d + 1))
         else:

@@ -18,11 +18,9 @@ def findings(blocks: Sequence[Block], host: Block, point: Point, budget: float) 
     assert host.sampler
     if budget < _AMPLE or host.layout.d > LARGEST:
         return
-    (chain := host.spare(point).chain).connect(host.density, host.rng)
-    host.density.start(chain)
-    modes = GroupModes(TuningChain(chain, host.sampler.metropolis, host.plan.tuning), host.plan.tuning)
+    tuning = TuningChain(host.chain_aside(point), host.sampler.metropolis, host.plan.tuning)
+    modes = GroupModes(tuning, host.plan.tuning)
     if (has_second := modes.search_briefly()).any():
         yield group_modes.beyond_emulators(has_second, host.plan.naming)
     elif shared_modes.exists(blocks, point, host, modes):
         yield group_modes.SHARED
-    host.sampler.connect(host.density, host.rng)
