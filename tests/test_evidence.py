@@ -260,3 +260,11 @@ def test_the_error_is_honest():
         scores.append(found.log / found.error)
     assert_mean(np.array([scores]), 0.0, min_ess=100)
     assert_mean(np.abs([scores]) < 1, 0.683, min_ess=100)
+
+
+@pytest.mark.slow
+def test_a_run_of_nuts_gives_the_evidence():
+    with pm.Model() as model:
+        truth = bounded()
+        idata = sample(model, pm.NUTS(), 500, 300)
+        assert_right(evidence(idata, **QUIET), truth)
