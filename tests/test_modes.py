@@ -7,10 +7,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from counted import Spectrum
-from harness import messages, positions, sample, walk
+from counted import Spectrum, counted
+from harness import assert_follows, messages, positions, sample, walk
+from scipy import stats
 
 from pymc_ram import RAM, black_box
+from pymc_ram._adaptation import emulating
+from pymc_ram._adaptation.modes.ends import Effort
 from pymc_ram._model import replay
 
 CHAINS = 25
@@ -113,3 +116,25 @@ def test_it_covers_a_wide_prior_on_an_input_in_large_units():
     model = Spectrum(unit=100.0).model
     idata = sample(model, RAM(model=model), 100, 100, chains=1)
     assert abs(idata.posterior["place"].mean() - 700) < 20
+
+
+def test_training_begins_again_at_a_far_better_mode_that_it_meets(monkeypatch):
+    """The search is cut to one climb, which ends behind a low ridge, 12 nats below the best mode."""
+
+    def solve(x):
+        return np.array([np.sqrt(1 - 2 * np.logaddexp(-12 - x[0] ** 2 / 2, -((x[0] - 7.5) ** 2) / 2)), x[1]])
+
+    def noting(self, mode):
+        places.append(round(mode.call.x[0]))
+        return train_at(self, mode)
+
+    places, train_at = [], emulating.EmulatingTuner._train_at
+    monkeypatch.setattr(emulating, "THOROUGH", Effort(0, 0))
+    monkeypatch.setattr(emulating.EmulatingTuner, "_train_at", noting)
+    model, solver, step = counted()
+    solver.reset(solve)
+    x = sample(model, step, 500, 300, chains=1).posterior["x"].values[..., 0]
+    assert places[0] == 0
+    assert set(places[1:]) <= {7, 8}
+    assert len(places) == 2
+    assert_follows(x, stats.norm(7.5), 100)

@@ -92,6 +92,8 @@ class EmulatingTuner:
             self.tuning.chain.catch_up()
             if self._paused and self.phase == Phase.SEARCH:
                 self._search_on(self._paused)
+            elif isinstance(self._stage, ModeByMode) and self._stage.is_training:
+                self._train(self._stage)
             elif isinstance(self._stage, _Training):
                 self._stage.advance(self._rounds)
                 self._check_place(self._stage.chain)
@@ -103,6 +105,16 @@ class EmulatingTuner:
                 self._search(self._stage)
         except (Unsuited, SurrogateFailure) as error:
             self._give_up(error)
+
+    def _train(self, stage: ModeByMode) -> None:
+        """It begins again if its calls have come upon a far better mode, which the search had missed."""
+        assert self._searched
+        for _ in range(self._rounds):
+            stage.advance(1)
+            if stage.has_met_a_better_mode():
+                self._stage = self._schedule(self._searched[0])
+            if not (stage is self._stage and stage.is_training):
+                return
 
     def _check_place(self, chain: SurrogateChain) -> None:
         """Training has ended, so nothing else holds that chain to the truth. Each wait is twice the last."""

@@ -25,6 +25,7 @@ _NOISE = 4.0  # times an emulator's error: by so much the peak of a solver's rip
 _AT_AN_END = 3.0  # log odds, which is within 5% of an interval's end
 _FEW_NATS, _ALIKE = 6.0, 6.0  # below the usual log density, for a call there; and for its mirror image
 _LEAST_CALLS = 30  # for each input, without which no training begins
+_ABOVE, _MOST_SURPRISES = 4.0, 2  # nats, more than a ripple; and climbs, since a neck rises without end
 _HASTE = 50  # draws of the surrogate chain in each of the true chain's
 
 
@@ -43,12 +44,30 @@ class ModeByMode:
         self.modes: list[Mode] = []  # these two have been trained
         self.trainings: list[Training] = []
         self._is_done = self._has_run_dry = False
+        self._highest, self._climbs = max(end.call.lp for end in self._search.ends.modes), 0
 
     @property
     def phase(self) -> Phase:
         if self._under_way:
             return self._under_way[1].phase
         return Phase.TUNING if self._is_done else Phase.TRAINING if self._search.is_done else Phase.SEARCH
+
+    @property
+    def is_training(self) -> bool:
+        return bool(self._under_way and self.phase == Phase.TRAINING)
+
+    def has_met_a_better_mode(self) -> bool:
+        """Climb from a call that is far above every known peak, if training has made one."""
+        calls = self._under_way[1].training.nodes.calls if self._under_way else []
+        high = max(calls, key=lambda call: call.lp, default=None)
+        if not high or high.lp < self._highest + _ABOVE or self._climbs >= _MOST_SURPRISES:
+            return False
+        ends, heaviest = self._search.ends, self._distinct.heavy[0]
+        self._search.add([high.x])
+        self._search.go_on(self._left() / 2)
+        self._fit.advance_by(np.inf)
+        self._highest, self._climbs = max(high.lp, *(end.call.lp for end in ends.modes)), self._climbs + 1
+        return ends.best.log_mass > heaviest.log_mass + COMPARABLE and not heaviest.holds(ends.best.call.x)
 
     @property
     def surrogate(self) -> Surrogate:
