@@ -234,7 +234,7 @@ def flip_flop(is_hierarchical):
 def test_a_mode_that_the_emulators_lack_gets_a_warning(is_hierarchical, words, caplog):
     with pm.Model() as model:
         flip_flop(is_hierarchical)
-        sample(model, auto_blocks(), 5, 300, chains=1)
+        sample(model, auto_blocks(), 5, 320 if is_hierarchical else 250, chains=1)
     assert words in caplog.text
 
 

@@ -30,6 +30,8 @@ from .population_state import PopulationState
 from .sweeps import Sweeps
 
 _PROBES = 3  # draws, in which a block must leave the inputs alone to count as free
+_LONGER = 2  # draws' turns in a proposal. With rare interweaving, a chain could stay in a neck for 100 draws
+_SEARCH_AT = 300  # draws. It is within tuning if that lasts so long, since chains may share a tuning
 _SETTLING = 3, 20  # corrected draws before the first kept one, with good emulators and with poor ones
 
 
@@ -136,6 +138,8 @@ class PopulationScan:
         try:
             with self.emulating(tuner.emulators):
                 self._sweeps.prepare(point)
+            if tuner.emulators and self._sweeps.members[SUBJECTS].sampler.draws == _SEARCH_AT:
+                self._look_for_modes(state, self._valid(tuner, point))
             point = tuner.advance(self, point)
             is_early = tuner.is_emulating and not tuner.emulators  # interweaving can wait until it is free
             blocks = [i for i, each in enumerate(self._sweeps.members) if not (is_early and each.is_carrying)]
@@ -187,11 +191,13 @@ class PopulationScan:
                 point = kernel.draw(self, point, draw, state.counts)
             state.forget_counts()
             self._count_calls(Phase.TUNING)
-            self._look_for_modes(point)
+            self._look_for_modes(state, point)
         return point
 
-    def _look_for_modes(self, point: Point) -> None:
-        host = self._host
+    def _look_for_modes(self, state: PopulationState, point: Point) -> None:
+        if state.has_searched:
+            return
+        host, state.has_searched = self._host, True
         assert host.sampler
         assert host.plan.subjects
         self.use_solver()
@@ -265,9 +271,15 @@ class PopulationScan:
         return self._density.by_subject(host.sampler.chain, layout.to_batch(layout.ravel(point).data))
 
     def sweep(self, point: Point, blocks: Sequence[int], is_reversible: bool) -> Point:
-        for i in blocks if is_reversible else ():
+        """A reversible run makes no call, so it can afford more than tuning has measured."""
+        if not is_reversible:
+            return self._sweeps.draw(point, blocks)
+        for i in blocks:
             mixture.draw_phase(self.rng, self._sweeps.members[i].chain.state)
-        return self._sweeps.draw(point, blocks, is_backward=is_reversible and self.rng.random() < 0.5)
+        is_backward = self.rng.random() < 0.5
+        for _ in range(_LONGER):
+            point = self._sweeps.draw(point, blocks, is_backward, at_least_once=True)
+        return point
 
     def step(self, point: Point, block: int) -> Point:
         return self._sweeps.blocks[block].turn(point, 1)

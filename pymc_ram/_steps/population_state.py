@@ -27,6 +27,7 @@ class PopulationState:
         self.tuner: PopulationTuner | None = None
         self.kernel: CorrectedScan | None = None
         self.handed: Sequence[Known] = ()  # the calls at the latest draw
+        self.has_searched = False  # for the subjects' other modes
         self._assemblies = 0
 
     @property

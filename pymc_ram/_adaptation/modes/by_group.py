@@ -18,7 +18,8 @@ _SPREADS = 0, 1, 2, 4, 8, 16  # how far a start is from another group's place, i
 _SAFE_SPREADS = 0, 0  # for a solver, which may hang where no group has been
 _MOST_FLIPS, _MOST_SWAPS = 8, 6  # coordinates, and pairs of them
 _STINT, _STINTS = 10, 8  # iterations for each coordinate and one more; and so many times that, in a climb
-_BRIEF = 2  # stints. A search then adds about a third to the calls of an emulated population
+_FIRST_LOOK = 3  # stints, until some group has a second peak. Among many, one always climbs to the very end
+_BRIEF = 2  # stints. A search then takes about 400 solves of subjects with three effects
 _NEAR = 3.0  # steps of the walk from a known peak, where a climb that is still below it may end
 _WAY, _VALLEY = (
     np.array([0.5, 0.2, 0.8]),
@@ -78,7 +79,10 @@ class GroupModes:
         with np.errstate(all="ignore"):
             for start in (x, *again, *starts(x)):
                 with venturing():
-                    self._climb(ascent, start, stints)
+                    has_several = was[:, 1].any() or (self._heights[:, 1] > -np.inf).any()
+                    self._climb(
+                        ascent, start, stints if has_several or start is x else min(stints, _FIRST_LOOK)
+                    )
                     self._add(ascent)
             weights = np.nan_to_num(
                 np.exp(self._log_masses - np.logaddexp.reduce(self._log_masses, 1)[:, None])
