@@ -31,5 +31,6 @@ def solve(rate, start):
 if __name__ == "__main__":
     with pm.Model():
         pm.Normal("y", solve(pm.LogNormal("rate"), pm.Uniform("start", 0, 3)), 0.3, observed=[1.0, 2.0])
-        idata = pm.sample(300, tune=200, step=RAM(), chains=2, cores=cores, random_seed=1, progressbar=False)
-    np.save(folder / "draws.npy", idata.posterior["rate"].values)
+        options = {"random_seed": 1, "progressbar": False, "idata_kwargs": {"include_transformed": True}}
+        idata = pm.sample(300, tune=200, step=RAM(), chains=2, cores=cores, **options)
+    np.save(folder / "draws.npy", idata.posterior["rate_log__"].values)  # PyMC's modes differ in their exp

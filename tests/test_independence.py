@@ -210,7 +210,7 @@ def with_dims():
     pm.modelcontext(None).add_coord("subject", range(N))
     x = pmd.Normal("x", pmd.Normal("mu"), pmd.HalfNormal("tau"), dims="subject")
     pmd.Normal("y", x, observed=pmd.as_xtensor(np.arange(6.0), dims=("subject",)))
-    return ["mu tau", "x /0"]
+    return ["mu tau", "mu tau +x", "x /0"]
 
 
 def a_simulator():

@@ -47,7 +47,7 @@ def is_generator(variable: Variable) -> bool:
 
 def sums(terms: Sequence[Term]) -> TensorVariable:
     """Each term's sum, in float64. Apart, one that is huge cannot round away the changes of the others."""
-    return pt.stack([term.value.sum(dtype="float64") for term in terms])
+    return pt.stack([term.value.astype("float64").sum() for term in terms])
 
 
 _SHARED: ContextVar[tuple[Model, list[Term]] | None] = ContextVar("terms", default=None)
