@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pymc as pm
 import pytest
 from processes import QUICK_START
 
@@ -103,8 +104,9 @@ with hierarchy() as model:
 mean, sd, _ = hierarchy_posterior()
 assert_follows(sample(model, steps, 400, 100, 1).posterior["mu"], stats.norm(mean[0], sd[0]), min_ess=40)
 """
+    flags = "cxx=" if pm.__version__.startswith("5.") else "linker=cvm,cxx="
     assert "NUMBA_DISABLE_JIT is set" in output_of(
-        python(script, NUMBA_DISABLE_JIT="1", PYTENSOR_FLAGS="linker=cvm,cxx=")
+        python(script, NUMBA_DISABLE_JIT="1", PYTENSOR_FLAGS=flags)
     )
 
 
