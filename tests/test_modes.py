@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from counted import Spectrum, counted
+from counted import Spectrum
 from harness import assert_follows, messages, positions, sample, walk
 from scipy import stats
 
@@ -122,7 +122,7 @@ def test_training_begins_again_at_a_far_better_mode_that_it_meets(monkeypatch):
     """The search is cut to one climb, which ends behind a low ridge, 12 nats below the best mode."""
 
     def solve(x):
-        return np.array([np.sqrt(1 - 2 * np.logaddexp(-12 - x[0] ** 2 / 2, -((x[0] - 7.5) ** 2) / 2)), x[1]])
+        return np.array([x[0] - 7, x[1], 0.0] if x[0] > 25 / 14 else [x[0], x[1], 24**0.5])
 
     def noting(self, mode):
         places.append(round(mode.call.x[0]))
@@ -131,10 +131,8 @@ def test_training_begins_again_at_a_far_better_mode_that_it_meets(monkeypatch):
     places, train_at = [], emulating.EmulatingTuner._train_at
     monkeypatch.setattr(emulating, "THOROUGH", Effort(0, 0))
     monkeypatch.setattr(emulating.EmulatingTuner, "_train_at", noting)
-    model, solver, step = counted()
-    solver.reset(solve)
-    x = sample(model, step, 500, 300, chains=1).posterior["x"].values[..., 0]
-    assert places[0] == 0
-    assert set(places[1:]) <= {7, 8}
-    assert len(places) == 2
-    assert_follows(x, stats.norm(7.5), 100)
+    with pm.Model() as model:
+        pm.Normal("y", black_box(3)(solve)(pm.Flat("x", shape=2)), observed=np.zeros(3))
+        x = sample(model, RAM(), 500, 300, chains=1).posterior["x"].values[..., 0]
+    assert places == [0, 7]
+    assert_follows(x, stats.norm(7), 100)

@@ -128,7 +128,7 @@ def test_a_failure_rejects_only_what_it_must(is_joint):
     assert 0.1 < is_allowed.mean() < 0.9
     for pick in (lambda d: d["theta"][..., 0], lambda d: d["theta"][..., 1], lambda d: d["mu"]):
         truth = pick(whole).values[is_allowed]
-        assert_mean(pick(draws).values, truth.mean(), sd=1.3 * truth.std())  # with the truth's own error
+        assert_mean(pick(draws).values, truth.mean(), 100, sd=1.3 * truth.std())  # with the truth's own error
 
 
 @pytest.mark.parametrize("limit", [30, 400, 1500])
