@@ -170,9 +170,8 @@ class GroupDensity(BlockDensity):
         owner, held, *_ = _ownership(chain)
         fresh = self._elements(chain, chain.state.x)
         if self.is_native and not self.socket and (is_invalid := ~np.isfinite(fresh)).any():
-            self._refuse(
-                chain, fresh, is_invalid
-            )  # an earlier turn of a compiled scan has gone there unchecked
+            # An earlier turn of a compiled scan has gone there unchecked.
+            self._refuse(chain, fresh, is_invalid)
         if not np.array_equal(fresh, held):
             if (wrong := distance(fresh, held) > _DRAW_SLACK * tolerance(held)).any():
                 self._refuse(chain, fresh, wrong)

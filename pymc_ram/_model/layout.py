@@ -127,6 +127,10 @@ class Layout:
     def to_batch(self, flat: np.ndarray) -> np.ndarray:
         return flat[self._order]
 
+    def batch_at(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The inverse of `unravel`."""
+        return self.to_batch(self.ravel(point).data)
+
     def from_batch(self, x: np.ndarray) -> np.ndarray:
         if self.is_rounded:
             return self.ravel(self.unravel(x)).data

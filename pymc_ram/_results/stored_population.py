@@ -23,7 +23,7 @@ def width(subjects: Subjects, rows: int = MOST_ROWS) -> int:
         min(subjects.inputs.features, MOST_FEATURES),
     )
     loads, nodes = min(math.ceil(subjects.outputs / subjects.count), MOST_LOADS), most_nodes(features)
-    read = max(len(inputs.of(g, np.unique(inputs.call[inputs.owner == g]))) for g in range(subjects.count))
+    read = max(len(inputs.read_by(g)) for g in range(subjects.count))
     each = read * (2 + features) + nodes * features + (nodes + quadratic_terms(features)) * loads + 5
     return math.ceil((count * each + subjects.outputs * (3 + loads) + len(inputs.owner) + _SUNDRY) / rows)
 

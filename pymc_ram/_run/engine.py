@@ -145,7 +145,7 @@ class Engine:
         for block in self._emulating:
             economy = Economy()
             if lead:
-                starts = [block.layout.to_batch(block.layout.ravel(point).data)[0] for point in lead.starts]
+                starts = [block.layout.batch_at(point)[0] for point in lead.starts]
                 calls = lead.calls / len(self._emulating)
                 economy = replace(self._economy, starts=starts, calls=calls, may_emulate=lead.may_emulate)
             block.economise(economy)

@@ -104,14 +104,12 @@ class Block:
     def _spare(self, point: Point) -> Sampler:
         """It belongs to no chain, and has not started."""
         self.show(point)
-        return self._new_sampler(
-            self.layout.to_batch(self.layout.ravel(point).data), np.random.default_rng(0)
-        )
+        return self._new_sampler(self.layout.batch_at(point), np.random.default_rng(0))
 
     def chain_aside(self, point: Point) -> Chain:
         """One more, which has started there. Its calls count as those of the block's own chain."""
         self.show(point)
-        (chain := Chain(self.layout.to_batch(self.layout.ravel(point).data))).connect(self.density, self.rng)
+        (chain := Chain(self.layout.batch_at(point))).connect(self.density, self.rng)
         self.density.start(chain)
         return chain
 
@@ -236,7 +234,7 @@ class Block:
     def after_turn(self, point: Point) -> Point:
         """Where the turn that began at this point has led."""
         assert self.sampler
-        chain, before = self.sampler.chain, self.layout.to_batch(self.layout.ravel(point).data)
+        chain, before = self.sampler.chain, self.layout.batch_at(point)
         if self.layout.groups:  # once the others have moved, nothing would show what the sweeps got wrong
             self.density.end_draw(chain, is_kept=not self.sampler.tuner)
         if (x := chain.state.x).tobytes() == before.tobytes():

@@ -268,7 +268,7 @@ class PopulationScan:
         host, layout = self._host, self._host.layout
         assert host.sampler
         host.show(point)
-        return self._density.by_subject(host.sampler.chain, layout.to_batch(layout.ravel(point).data))
+        return self._density.by_subject(host.sampler.chain, layout.batch_at(point))
 
     def sweep(self, point: Point, blocks: Sequence[int], is_reversible: bool) -> Point:
         """A reversible run makes no call, so it can afford more than tuning has measured."""
@@ -334,7 +334,7 @@ class PopulationScan:
         rest = {
             name: other[name] for member in self._sweeps.members for name in member.writes if is_other[-1]
         }
-        x, y = (layout.to_batch(layout.ravel(each).data) for each in (point, other))
+        x, y = (layout.batch_at(each) for each in (point, other))
         return point | rest | layout.unravel(np.where(is_other[:-1, None], y, x))
 
     def fit(self, wanted: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> Emulators:

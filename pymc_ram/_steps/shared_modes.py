@@ -61,4 +61,4 @@ def _climb(blocks: Sequence[Block], point: Point, first: Block, x: np.ndarray) -
         else:
             ascent.begin_at(x)
         gain, point = gain + float(np.sum(ascent.heights - before)), point | block.layout.unravel(ascent.x)
-    return gain, first.layout.to_batch(first.layout.ravel(point).data)
+    return gain, first.layout.batch_at(point)

@@ -17,9 +17,7 @@ from .subjects import Subjects
 
 _RECENT = 48  # solutions, which cover a turn on the solver itself
 _UNIMPORTANT = 1e-6  # of an input's spread. An interweaving move that holds it still changes it by less
-_ROUNDING = 256 * float(
-    np.finfo(np.float64).eps
-)  # the relative difference that two graphs may show in an input
+_ROUNDING = 256 * float(np.finfo(np.float64).eps)  # relative, between two graphs of one input
 _LEAK = 1e-6  # the share of its size by which an output may change, and still belong to no subject
 
 
@@ -205,9 +203,11 @@ class Solver:
 
     def for_the_record(self, inputs: np.ndarray) -> list[Known]:
         """The chain stands here. A Deterministic may read an output of several rows, such as a mean."""
-        if self.hold(inputs).is_assembled.any() and self.is_recorded:
+        solution = self.hold(inputs)
+        if self.is_recorded and solution.is_assembled.any():
             self.forget()
-        return self.handed(inputs, self.hold(inputs).outputs)
+            solution = self.hold(inputs)
+        return self.handed(inputs, solution.outputs)
 
     def handed(self, inputs: np.ndarray, outputs: np.ndarray) -> list[Known]:
         """The calls that the model's Deterministics will ask for."""

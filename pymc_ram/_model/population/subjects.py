@@ -63,7 +63,7 @@ class Population:
     """The blocks of a scan are built one by one, and must agree. So they all read one of these."""
 
     def __init__(self, model: Model, point: Point, groups: Sequence[Axes] | None) -> None:
-        terms = block_terms(model, model.value_vars)
+        self._point, terms = point, block_terms(model, model.value_vars)
         graphs = model_calls.merged([lowered(term.value) for term in terms])
         if groups is None:
             groups = Planner(model, model.continuous_value_vars, terms, point).groups(())
@@ -82,7 +82,7 @@ class Population:
         results = Solve(self.subjects.results)(self._socket, inputs)
         graphs = model_calls.with_outputs(graphs, nodes, calls, results)
         gatherer = Gatherer(Evaluation(at | {results: np.ones(self.subjects.results)}))
-        graphs, self._point = gatherer.with_few_joins(graphs, results), point
+        graphs = gatherer.with_few_joins(graphs, results)
         self._terms = [term._replace(value=graph) for term, graph in zip(terms, graphs, strict=True)]
         self._terms.append(Term.of("the solver", results[self.subjects.outputs :]))
 
@@ -113,9 +113,7 @@ class Population:
         here, there = (_jittered(self._point, [*self.feeders, *axes], 0.1, rng) for _ in range(2))
         with np.errstate(all="ignore"):
             owner = _owners(self.subjects.inputs_at, axes, here, there)
-        read = (
-            owner[inputs.of(g, np.unique(inputs.call[inputs.owner == g]))] for g in range(self.subjects.count)
-        )
+        read = (owner[inputs.read_by(g)] for g in range(self.subjects.count))
         return COUPLED in owner or any(len(np.unique(each[each != NO_GROUP])) > 1 for each in read)
 
     def terms(self, socket: Socket) -> list[Term]:
@@ -157,7 +155,7 @@ def _subjects(
     varies = (far != far[0]).any(axis=0) & np.isfinite(near).all(axis=0)
     call = np.repeat(np.arange(len(calls)), [each.sizes[0] for each in calls])
     found = Inputs(owner, call, varies, varies & (far > 0).all(axis=0), 0)
-    features = max(rank(near[:, found.of(g, np.unique(call[owner == g]))]) for g in range(count))
+    features = max(rank(near[:, found.read_by(g)]) for g in range(count))
     return Subjects(count, calls, function, [v.name for v in feeders], found._replace(features=features))
 
 

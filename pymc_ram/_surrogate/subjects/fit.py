@@ -36,6 +36,10 @@ class Inputs(NamedTuple):
         is_read = np.isin(self.call, calls) & ((self.owner == subject) | (self.owner == NO_GROUP))
         return np.flatnonzero(is_read & self.varies)
 
+    def read_by(self, subject: int) -> np.ndarray:
+        """The same, in all calls in which it has an input."""
+        return self.of(subject, np.unique(self.call[self.owner == subject]))
+
 
 def most_nodes(features: int) -> int:
     return min(12 * quadratic_terms(features), 300)
