@@ -6,20 +6,19 @@ import numpy as np
 
 from pymc_ram._adaptation import (
     confinement,
-    emulated_kernel,
-    emulating,
-    mode_by_mode,
     searching,
     thinning,
     tilt,
     tpcn,
     tpcn_counts,
 )
+from pymc_ram._adaptation.annealing import course, kept_kernel, rounds, search, surrogate_chain
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
-from pymc_ram._adaptation.modes import climb, ends, prior, screen
+from pymc_ram._adaptation.modes import climb, peaks, screen
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
-from pymc_ram._surrogate import design, emulator, fit, frontier, nodes, noise_scale, training
+from pymc_ram._surrogate import design, noise_scale, seating
+from pymc_ram._surrogate.radial import fit, frontier, regressor
 
 _from_draws, _end_trial = suggestions.from_draws, trial.Trial.end
 _use = tpcn.TPCNAdaptation.use
@@ -42,6 +41,10 @@ def _never_trusting(self, transport, is_strong, neck):
     _use(self, transport, is_strong=False, neck=neck)
 
 
+def _unflattened(self, _level, *given, explore=surrogate_chain.SurrogateChain.explore):
+    return explore(self, -np.inf, *given)
+
+
 def _fixed(name):
     """An emulator's setting stays as it begins."""
 
@@ -52,7 +55,7 @@ def _fixed(name):
         return lambda *given: list(map(kept, changes(*given)))
 
     kinds = "general_changes", "input_changes"
-    return patch.multiple(nodes, **{kind: all_kept(getattr(nodes, kind)) for kind in kinds})
+    return patch.multiple(regressor, **{kind: all_kept(getattr(regressor, kind)) for kind in kinds})
 
 
 def _nothing(*_):
@@ -95,28 +98,32 @@ PROPOSALS = {
 }
 
 EMULATOR = {
-    "Climbs from the prior": patch.object(emulating, "THOROUGH", ends.Effort(1, 1)),
-    "Looking across an interval's ends": patch.object(mode_by_mode, "_AT_AN_END", np.inf),
-    "Looking across zero": patch.object(mode_by_mode, "_across_zero", lambda *_: []),
-    "Hops": patch.object(ends.Ends, "is_on_plateau", False),
-    "Ruling out logarithms": patch.object(prior.Prior, "rule_out_logarithms", _nothing),
+    "Scans of the inputs": patch.object(search, "_TURNING", np.inf),
+    "Cooling": patch.object(course, "_FEWEST_TO_COOL", np.inf),
+    "A ceiling while cooling": patch.object(seating.Seated, "high_likelihood", lambda *_: 1e200),
+    "Waiting at a temperature": patch.object(rounds, "_MOST_WAITS", 0),
+    "Climbs from calls that stand out": patch.object(peaks, "_PATIENCE", 0),
+    "Climbing from a high call": patch.object(course, "_MOST_SURPRISES", 0),
+    "Checking a shrunken chain": patch.object(surrogate_chain, "_SHRUNK", 0.0),
     "Reusing slopes": patch.object(climb, "_MOST_REUSES", 0),
     "Lengthening a rough mode's axes": patch.object(design.Axes, "lengthen", _nothing),
-    "Calling nearer": patch.object(training.Training, "_call_nearer", lambda *_: []),
+    "Calling nearer": patch.object(
+        regressor.RadialRegressor, "_promising", property(lambda _: (), _nothing), create=True
+    ),
     "The frontier": patch.object(frontier, "_PATIENCE", 0),
     "Widening flat scales": patch.object(climb, "_WIDENING", np.inf),
     "Taking out a noise scale": patch.object(noise_scale, "find", _nothing),
     "Calls where the density is high": patch.object(design, "_CROWDING", 0.0),
-    "Exploring a flattened density": patch.object(emulator.Surrogate, "flattened", lambda self, _: self),
+    "Exploring a flattened density": patch.object(surrogate_chain.SurrogateChain, "explore", _unflattened),
     "A ceiling on a likelihood": patch.object(fit, "_HEADROOM", 1e6),
     "Choosing the features": _fixed("power"),
     "Choosing the nugget": _fixed("nugget"),
     "Choosing the basis's shift": _fixed("shift"),
     "Leaving out implausible calls": _fixed("is_wide"),
     "Warping the inputs": _fixed("warps"),
-    "Waiting for enough calls": patch.object(nodes, "_FOR_ONE_INPUT", 0.0),
+    "Waiting for enough calls": patch.object(regressor, "_FOR_ONE_INPUT", 0.0),
     "Stretching each input": _fixed("stretches"),
     "The remainder": patch.object(fit, "MOST_LOADS", -1),
     "Logarithms of the outputs": _fixed("is_log"),
-    "Longer kept moves": patch.multiple(emulated_kernel, LONGER_MOVES=1, _LONGER=1),
+    "Longer kept moves": patch.multiple(kept_kernel, LONGER_MOVES=1, _LONGER=1),
 }

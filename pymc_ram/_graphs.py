@@ -10,6 +10,8 @@ from pytensor.tensor.blockwise import Blockwise
 
 from . import _compat
 
+_KEEP_EXPONENTIALS = "Mul", "TrueDiv", "DimShuffle", "MakeVector", "Join", "Cast"
+
 Change = Callable[[Apply], Sequence[Variable] | None]
 """Returns what to put in place of a node's outputs, or None to keep them."""
 
@@ -90,6 +92,29 @@ def rebuilt(outputs: Sequence[Variable], change: Change, inner: bool = True) -> 
         node = old if op is old.op and inputs == old.inputs else copy_of(old, op, inputs)
         new.update(zip(old.outputs, change(node) or node.outputs, strict=True))
     return [new.get(v, v) for v in outputs]
+
+
+def is_mixture(output: Variable, x: Variable) -> bool:
+    """Whether it takes the logarithm of a sum of exponentials that read x, or the largest of values that do."""
+    moving, exponentials, sums = {x}, set[Variable](), set[Variable]()
+    for node in toposort([output]):
+        if moving.isdisjoint(node.inputs):
+            continue
+        moving.update(node.outputs)
+        name = type(getattr(node.op, "scalar_op", node.op)).__name__
+        is_reduction = hasattr(node.op, "axis")
+        parts = len(node.inputs) + is_reduction - sum(v not in moving for v in node.inputs)
+        if "Log" in name and ("Exp" in name or not sums.isdisjoint(node.inputs)):
+            return True
+        if name.endswith("Maximum") and parts > 1:
+            return True
+        if name == "Add" and sum(v in exponentials for v in node.inputs) + is_reduction > 1:
+            sums.update(node.outputs)
+        elif name == "Exp" or (name in _KEEP_EXPONENTIALS and not exponentials.isdisjoint(node.inputs)):
+            exponentials.update(node.outputs)
+        elif name in _KEEP_EXPONENTIALS and not sums.isdisjoint(node.inputs):
+            sums.update(node.outputs)
+    return False
 
 
 def conditional_nodes(outputs: Sequence[Variable]) -> set[Apply]:

@@ -16,7 +16,7 @@ from harness import SEED, sample, slow_but_the_first
 from models import Box, pair
 
 from pymc_ram import RAM, black_box, plot_emulator, resume, sample_until
-from pymc_ram._adaptation.training_schedules import Approximating
+from pymc_ram._adaptation.annealing.rounds import Rounds
 from pymc_ram._surrogate.validation import TOLERANCE, validate
 
 
@@ -89,13 +89,14 @@ TRUTHS = {
 @pytest.mark.parametrize("truth", TRUTHS)
 def test_an_emulator_that_lacks_a_tail_or_is_biased_is_not_vouched_for(truth, monkeypatch):
     """Training sees the plain ridge, and only the validation sees the truth."""
-    solver, check = counted()[1], Approximating._check
+    solver, check = counted()[1], Rounds._check
 
     def checked_once(schedule):
-        solver.function, schedule.training.left = TRUTHS[truth], 0
+        solver.function = TRUTHS[truth]
+        schedule.training.spend(schedule.training.left)
         check(schedule)
 
-    monkeypatch.setattr(Approximating, "_check", checked_once)
+    monkeypatch.setattr(Rounds, "_check", checked_once)
     monkeypatch.setattr("pymc_ram._steps.calls.CallAccount._repeat", lambda *_: None)
     with pytest.warns(UserWarning, match="not vouched for: (it lacks a part|its probabilities may be off)"):
         idata, _ = until(max_calls=400, exact=False, chains=1)
@@ -105,10 +106,10 @@ def test_an_emulator_that_lacks_a_tail_or_is_biased_is_not_vouched_for(truth, mo
 def test_draws_where_no_call_has_been_are_not_vouched_for(monkeypatch):
     """Neither the calls nor the validation's exploration have been where the first input is positive."""
 
-    def blind_to_one_side(oracle, nodes, explored, count):
-        nodes.calls = [call for call in nodes.calls if call.x[0] < 0]
+    def blind_to_one_side(oracle, training, explored, count):
+        training.seated.calls = [call for call in training.seated.calls if call.x[0] < 0]
         seen = explored._make(part[explored.points[:, 0] < 0] for part in explored)
-        return validate(oracle, nodes, seen, count)
+        return validate(oracle, training, seen, count)
 
     monkeypatch.setattr("pymc_ram._surrogate.validation.validate", blind_to_one_side)
     with pytest.warns(UserWarning, match="^The approximate .* of its draws lie where no call bears it out"):
@@ -117,10 +118,8 @@ def test_draws_where_no_call_has_been_are_not_vouched_for(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_search_for_modes_gets_the_calls_that_training_leaves(monkeypatch):
-    """It pauses in the false mode where it starts."""
-    monkeypatch.setattr("pymc_ram._adaptation.budget._PAUSE", 0.0)
-    monkeypatch.setattr("pymc_ram._adaptation.modes.ends.Ends.agree", True)
+def test_a_budget_that_allows_it_searches_the_prior():
+    """It starts in a false mode."""
     options = {"chains": 1, "cores": 1, "tune": 100, "progressbar": False, "initvals": {"place": 4.0}}
     idata = sample_until(model=Spectrum().model, max_calls=2000, exact=False, random_seed=SEED, **options)
     assert idata.attrs["stop_reason"] == "approximate"

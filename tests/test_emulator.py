@@ -26,15 +26,18 @@ from scipy import stats
 from solvers import as_model, regression
 
 from pymc_ram import ASM, RAM
-from pymc_ram._adaptation import surrogate_chain
+from pymc_ram._adaptation.annealing import surrogate_chain
 from pymc_ram._adaptation.modes.climb import Climb
 from pymc_ram._adaptation.report import Phase
 from pymc_ram._adaptation.tpcn import TPCNAdaptation
 from pymc_ram._kernels import delayed
+from pymc_ram._results.stored_emulator import _Stored
 from pymc_ram._steps.calls import CallAccount
 from pymc_ram._steps.sampler import Sampler
-from pymc_ram._surrogate.nodes import Nodes
 from pymc_ram._surrogate.oracle import Call
+from pymc_ram._surrogate.probe import Dependencies
+from pymc_ram._surrogate.protocol import Focus
+from pymc_ram._surrogate.radial.regressor import RadialRegressor
 
 KEEP_TUNING = {"discard_tuned_samples": False}
 
@@ -138,7 +141,7 @@ def test_a_log_likelihood_with_an_unknown_noise_scale(sign, power):
     variance = idata.posterior["scale"] ** (2 / power)
     assert_follows(idata.posterior["mean"], stats.t(7, y.mean(), stats.sem(y)), 1000, levels=TAILS)
     assert_follows(variance, stats.invgamma(3.5, scale=4 * y.var()), 1000, levels=TAILS)
-    assert stored(idata).annexes["emulator"].content[5] == 2 / power  # the noise scale's power
+    assert _Stored.of(stored(idata).annexes["emulator"].content).noise_scale[3] == 2 / power
 
 
 class Pair(Box):
@@ -242,8 +245,10 @@ def test_an_awkward_box_costs_little_more_than_with_no_emulator(potential, name)
 @pytest.mark.slow
 def test_a_warning_explains_why_it_was_given_up(potential):
     model, box, step, _ = potential
-    box.function = AWKWARD["ripples"]
-    assert "was given up" in " ".join(messages(walk(step, model.initial_point(), 2, 500)))
+    box.function = lambda x: standard_normal(x) + 4 * np.sin(300 * x[1]) + 4 * np.sin(700 * x[0])
+    told = " ".join(messages(walk(step, model.initial_point(), 2, 500)))
+    assert "was given up" in told
+    assert "Predictions are far easier to learn than a log likelihood" in told
     box.function = standard_normal
     assert "Raise `tune`" in " ".join(messages(walk(step, model.initial_point(), 2, 3)))
     assert not messages(walk(step, model.initial_point(), 300, 100))
@@ -289,9 +294,6 @@ def test_where_it_cannot_apply_true_is_an_error_and_auto_is_off(potential):
     assert "emulator_share" not in RAM.paper(**boxed()).stats_dtypes_shapes
     with pytest.raises(ValueError, match="`emulate` must be"):
         RAM(emulate="yes", **boxed())
-    wide, _ = black_box(d=33)
-    with pytest.raises(ValueError, match="33 parameters"):
-        list(walk(RAM(model=wide, emulate=True), wide.initial_point(), 1, 10))
 
 
 @pytest.mark.parametrize(("depth", "is_told"), [(30.0, False), (0.0, True)])
@@ -379,11 +381,12 @@ def test_a_call_far_off_a_ridge_is_followed_by_one_on_its_flank():
     def call_at(x):
         return Call(np.array(x), np.zeros(0), np.zeros(1), -((x[1] / 0.01) ** 2) / 2)
 
-    nodes = object.__new__(Nodes)
-    nodes.calls, nodes.levels, nodes.depth = [call_at([x, 0.0]) for x in range(5)], [0.0], 16.0
-    nodes._dependencies = mock.Mock(is_likelihood=True)
-    nodes.places = lambda calls: np.array([call.x for call in calls])
-    nearer = nodes.toward_plausible([call_at([3.0, 1.0]), call_at([2.0, 0.02]), call_at([1.0, -0.3])])
+    regressor = RadialRegressor(None, Dependencies(np.arange(2), is_likelihood=True))
+    new = [call_at([3.0, 1.0]), call_at([2.0, 0.02]), call_at([1.0, -0.3])]
+    regressor._calls = [*(call_at([x, 0.0]) for x in range(5)), *new]
+    regressor._promising = {call.x.tobytes() for call in new}
+    regressor._places = lambda calls: np.array([call.x for call in calls])
+    nearer = regressor._toward_plausible(Focus(1.0, 0.0, 16.0))
     np.testing.assert_allclose(nearer, [[3.0, 0.04], [1.0, -0.04]])
 
 

@@ -18,8 +18,10 @@ from scipy import stats
 from pymc_ram._kernels import delayed, map_mixture, mixture, multiproposal, scan, tempering, tpcn
 from pymc_ram._kernels.chain import Chain, Density
 from pymc_ram._kernels.delayed import DelayedAcceptance
+from pymc_ram._kernels.differences import Differences
 from pymc_ram._kernels.domain import Domain
 from pymc_ram._kernels.groups import Ownership
+from pymc_ram._kernels.hamiltonian import Hamiltonian
 from pymc_ram._kernels.metropolis import Metropolis
 from pymc_ram._kernels.multimodal import LocalProposal, Multimodal
 from pymc_ram._kernels.multiproposal import MultiProposal
@@ -52,10 +54,21 @@ def von_mises(x_address, out_address):
     out[0], out[1] = 1.5 * math.cos(x[0]), -(x[1] ** 2) / 2
 
 
+@callback
+def poor_force(x_address, out_address):
+    """It is the gradient of nothing, and is not finite in one tail."""
+    x, out = vector(x_address, 2), vector(out_address, 2)
+    out[0], out[1] = 0.5 - x[0] + 0.3 * x[1], (-x[1] if x[0] < 2 else np.nan)
+
+
 class Compiled(Density):
     def __init__(self, bound, terms=2):
         super().__init__(Target(bound.address, bound.table, np.zeros(terms)))
         self.bound = bound
+
+    def force(self):
+        self.bound_force = poor_force.bind()
+        return Target(self.bound_force.address, self.bound_force.table, np.zeros(2))
 
     def approximated_by(self, surrogate, chain):
         return Compiled(banana.bind(*surrogate, 1))
@@ -134,7 +147,24 @@ def poor_map():
     )  # fmt: skip
 
 
+def poor_hamiltonian(share):
+    return Hamiltonian(np.array([[0.8, 0.7], [0.0, 1.3]]), 0.5, 4, share)
+
+
+def poor_differences(share):
+    return Differences(np.array([[3.0, 0.0], [4.0, 0.3], [2.5, 2.0], [3.2, -0.4]]), 0.1, share)
+
+
 KERNELS = {
+    "differences": lambda: Metropolis(poor_walk(), plane(), differences=poor_differences(1.0), iterations=6),
+    "Hamiltonian": lambda: Metropolis(poor_walk(), plane(), hamiltonian=poor_hamiltonian(1.0), iterations=4),
+    "all three": lambda: Metropolis(
+        poor_walk(),
+        plane(),
+        differences=poor_differences(0.5),
+        hamiltonian=poor_hamiltonian(0.3),
+        iterations=5,
+    ),
     "shell walk": lambda: Metropolis(poor_walk(), plane(), iterations=6),
     "normal walk": lambda: Metropolis(poor_walk(law=Law.NORMAL), plane(), iterations=6),
     "Student walk": lambda: Metropolis(poor_walk(law=Law.STUDENT, df=1.0), plane(), iterations=6),
@@ -192,6 +222,24 @@ def test_a_wrong_correction_fails(fault, monkeypatch):
 
     monkeypatch.setattr(tpcn, "stages", faulty)
     _, after = before_and_after(KERNELS["full t-pCN" if fault == "ratio" else "transport map"]())
+    with pytest.raises(AssertionError, match="z = "):
+        assert_invariant(after)
+
+
+@routine
+def step_one_way(state):
+    """As if the pair (a, b) were drawn more often than (b, a)."""
+    state.y[0, 0] = state.x[0, 0] + abs(state.y[0, 0] - state.x[0, 0])
+
+
+@pytest.mark.parametrize("name", ["Hamiltonian", "differences"])
+def test_without_the_kinetic_energy_or_the_symmetry_it_fails(name, monkeypatch):
+    def faulty(kernel, chain, right=Metropolis.proposals):
+        wrong = forget_the_ratio if name == "Hamiltonian" else step_one_way
+        return [*right(kernel, chain), wrong.bind(chain.state)]
+
+    monkeypatch.setattr(Metropolis, "proposals", faulty)
+    _, after = before_and_after(KERNELS[name]())
     with pytest.raises(AssertionError, match="z = "):
         assert_invariant(after)
 

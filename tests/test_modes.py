@@ -12,8 +12,7 @@ from harness import assert_follows, messages, positions, sample, walk
 from scipy import stats
 
 from pymc_ram import RAM, black_box
-from pymc_ram._adaptation import emulating
-from pymc_ram._adaptation.modes.ends import Effort
+from pymc_ram._adaptation.annealing import budget, course
 from pymc_ram._model import replay
 
 CHAINS = 25
@@ -102,13 +101,14 @@ def test_with_no_emulator_a_mode_on_the_other_side_of_the_start_is_seen():
 
 
 @pytest.mark.slow
-def test_the_search_sends_a_solver_that_takes_a_logarithm_nowhere_absurd():
+def test_the_search_covers_a_vague_prior_and_goes_little_further():
     seen = []
     with pm.Model() as model:
         rate = black_box()(lambda x: seen.append(float(x)) or np.exp(x))(pm.Normal("log_rate", 0, 100))
         pm.Normal("y", rate, 0.1, observed=1.0)
-    sample(model, RAM(model=model), 1, 100, chains=1)
-    assert 4 < np.abs(seen).max() < 20
+    idata = sample(model, RAM(model=model), 100, 100, chains=1)
+    assert 200 < np.abs(seen).max() < 400
+    assert np.abs(idata.posterior["log_rate"]).max() < 1
 
 
 @pytest.mark.slow
@@ -124,13 +124,13 @@ def test_training_begins_again_at_a_far_better_mode_that_it_meets(monkeypatch):
     def solve(x):
         return np.array([x[0] - 7, x[1], 0.0] if x[0] > 25 / 14 else [x[0], x[1], 24**0.5])
 
-    def noting(self, mode):
+    def noting(self, mode, ends):
         places.append(round(mode.call.x[0]))
-        return train_at(self, mode)
+        return begin(self, mode, ends)
 
-    places, train_at = [], emulating.EmulatingTuner._train_at
-    monkeypatch.setattr(emulating, "THOROUGH", Effort(0, 0))
-    monkeypatch.setattr(emulating.EmulatingTuner, "_train_at", noting)
+    places, begin = [], course.Course._begin
+    monkeypatch.setattr(budget.Budget, "search", 0)
+    monkeypatch.setattr(course.Course, "_begin", noting)
     with pm.Model() as model:
         pm.Normal("y", black_box(3)(solve)(pm.Flat("x", shape=2)), observed=np.zeros(3))
         x = sample(model, RAM(), 500, 300, chains=1).posterior["x"].values[..., 0]

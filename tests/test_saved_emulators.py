@@ -14,12 +14,16 @@ from scipy import stats
 
 from pymc_ram import RAM, resume, sample_on
 from pymc_ram._adaptation.report import Report
+from pymc_ram._kernels.metropolis import Metropolis
 from pymc_ram._results import record
 from pymc_ram._results import stored_emulator as storage
-from pymc_ram._surrogate.design import MOST_NODES, quadratic_terms
-from pymc_ram._surrogate.emulator import NO_MAP, Emulator, Surrogate
+from pymc_ram._surrogate.design import quadratic_terms
+from pymc_ram._surrogate.emulator import Emulator
 from pymc_ram._surrogate.memory import DISTANT, MOST_PEAKS, Memory
 from pymc_ram._surrogate.oracle import Call
+from pymc_ram._surrogate.radial.features import NO_MAP
+from pymc_ram._surrogate.radial.regressor import MOST_NODES
+from pymc_ram._surrogate.radial.surrogate import Expansion, RadialSurrogate
 from pymc_ram._surrogate.reduction import MOST_LOADS
 from pymc_ram._surrogate.validation import Validation
 
@@ -67,7 +71,7 @@ def test_resume_goes_on_with_the_emulator(n):
 @pytest.mark.parametrize(("d", "features"), [(1, 1), (2, 4), (10, 10), (32, 32), (300, 32)])
 def test_the_largest_emulator_fits_in_500_draws(d, features):
     zeros, loads = np.zeros, MOST_LOADS
-    emulator = Emulator(
+    expansion = Expansion(
         zeros(features), zeros((3, features)), NO_MAP, zeros(features), np.eye(features), zeros(features),
         zeros((features, MOST_NODES)), zeros((loads + 1, MOST_NODES + quadratic_terms(features))), zeros(61),
         zeros((loads, 61)), zeros(0), zeros(loads), zeros(0), 0.0, 0.0, 0.0,
@@ -80,9 +84,8 @@ def test_the_largest_emulator_fits_in_500_draws(d, features):
         report.memory = Memory(
             500 * "f", zeros(elements), inputs, zeros(calls), 0.0, peaks, peaks[:2], 0.0, 50 * [0]
         )
-    rows = record.annex_rows(
-        storage.flatten(Surrogate(emulator, anchors, ()), 1, 1, report), storage.width(d)
-    )
+    emulator = Emulator((RadialSurrogate(expansion, anchors),), ())
+    rows = record.annex_rows(storage.flatten(emulator, 1, Metropolis(None, None), report), storage.width(d))
     assert len(rows) <= 500
 
 

@@ -220,7 +220,7 @@ def test_it_warns_of_more_modes_than_it_samples(caplog, monkeypatch):
 
 @pytest.mark.slow
 def test_and_of_those_that_a_short_tuning_has_not_reached(caplog, monkeypatch):
-    monkeypatch.setattr("pymc_ram._adaptation.mode_by_mode._MOST_MODES", 1)
+    monkeypatch.setattr("pymc_ram._adaptation.annealing.course._MOST_MODES", 1)
     sample(*lost_sign(True), 100, 200, chains=1)
     assert "1 more mode that the chain does not sample" in caplog.text
 

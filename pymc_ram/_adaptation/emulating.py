@@ -1,37 +1,31 @@
-"""Tuning on an emulator of the black boxes.
-
-    dependency probe -> multi-start optimisation -> training -> a kernel that proposes on the emulator
+"""Tuning on an emulator of the black boxes, which `annealing` trains.
 
 If the emulator does not pay, an ordinary tuner starts afresh on the true density.
 """
 
-import math
-from dataclasses import replace
+import copy
+from contextlib import suppress
+
+import numpy as np
 
 from .._kernels.metropolis import Metropolis
 from .._kernels.target import SurrogateFailure
-from .._surrogate import emulator, memory
+from .._surrogate import memory
+from .._surrogate.memory import Searched
 from .._surrogate.oracle import Oracle, Unsuited
-from .._surrogate.training import TOO_SHORT, Training
-from . import emulated_kernel, starts
-from .budget import Budget
+from .._surrogate.training import TOO_SHORT
+from .annealing import kept_kernel, starts
+from .annealing.course import Course
+from .annealing.surrogate_chain import DRAWS
 from .chain import TuningChain
-from .fast_start.phase import adopt_covariance
-from .first_fit import FirstFit, Summary
-from .mode_by_mode import ModeByMode
-from .modes.climb import Mode
-from .modes.ends import COMPARABLE, THOROUGH
+from .modes.peaks import COMPARABLE, Peaks, other_modes
 from .options import EmulationOptions, TuningOptions
-from .report import Phase, Report, Tuned
+from .report import OtherMode, Phase, Report, Tuned
 from .searching import SearchingTuner
-from .surrogate_chain import SurrogateChain
-from .training_schedules import Alone, Approximating, BesideOthers, Schedule
 from .tuner import MetropolisTuner, Tuner
 
 _WAIT = 20  # draws of ordinary tuning beside other blocks, so that those have left their starting points
-_APPROXIMATE_ERROR = 0.03  # nats at which an approximate posterior is as good as its draws can show
-
-_Training = Schedule | ModeByMode
+_HASTE = 50  # draws of the surrogate chain in each of the true chain's, until it is tuned
 
 
 class EmulatingTuner:
@@ -46,23 +40,17 @@ class EmulatingTuner:
         self.tuning, self._options, self._first, self._emulation = tuning, options, first, emulation
         self._oracle, self._is_alone, self._economy = oracle, not options.is_conditional, emulation.economy
         self._ordinary: Tuner = MetropolisTuner(tuning, options, first)
-        self._stage: FirstFit | _Training | None = None
-        self._searched: tuple[FirstFit, Mode] | None = None  # and where the first emulator is trained
-        self._paused: FirstFit | None = None  # its search gets the calls that an approximate run leaves
+        self._course: Course | None = None
         self._report, self._rounds = Report(0, tuning.state.members), 0
         self._has_given_up = not emulation.economy.may_emulate
 
     @property
     def metropolis(self) -> Metropolis:
-        return (self._stage.chain if isinstance(self._stage, _Training) else self._ordinary).metropolis
+        return ((self._course and self._course.chain) or self._ordinary).metropolis
 
     @property
     def phase(self) -> Phase:
-        if isinstance(self._stage, _Training):
-            return Phase.SEARCH if self._paused and self._stage.phase == Phase.TUNING else self._stage.phase
-        if self._stage:
-            return Phase.TRAINING if self._stage.search.is_done else Phase.SEARCH
-        return Phase.SEARCH if self._is_due else Phase.TUNING
+        return self._course.phase if self._course else Phase.SEARCH if self._is_due else Phase.TUNING
 
     @property
     def is_emulating(self) -> bool:
@@ -78,118 +66,61 @@ class EmulatingTuner:
 
     def compile(self) -> None:
         self._ordinary.compile()
-        emulator.compile_early()
 
     def move(self, iterations: int) -> None:
-        """Each draw makes one more round of calls than the last, so that a short tuning gets far too."""
-        if not (self._stage or self._is_due):
+        if not (self._course or self._is_due):
             self._ordinary.move(iterations)
             return
-        self._rounds += 1
         try:
             if not self._oracle.is_repeatable:
                 raise Unsuited("a black box gave two results for the same inputs")
             self.tuning.chain.catch_up()
-            if self._paused and self.phase == Phase.SEARCH:
-                self._search_on(self._paused)
-            elif isinstance(self._stage, ModeByMode) and self._stage.is_training:
-                self._train(self._stage)
-            elif isinstance(self._stage, _Training):
-                self._stage.advance(self._rounds)
-                self._check_place(self._stage.chain)
-            elif self._stage and self._stage.search.is_done:
-                self._stage = self._schedule(self._stage)
-                self._rounds *= self._oracle.batch > 1  # a round of single calls takes longer here
-            else:
-                self._stage = self._stage or self._begin()
-                self._search(self._stage)
+            if not self._course:
+                self._course = Course(self.tuning, self._first, self._emulation, self._oracle)
+                self._report.earlier_failure = self._course.recall.useless
+            (self._move_alone if self._is_alone else self._move_beside_others)(self._course)
         except (Unsuited, SurrogateFailure) as error:
             self._give_up(error)
 
-    def _train(self, stage: ModeByMode) -> None:
-        """It begins again if its calls have come upon a far better mode, which the search had missed."""
-        assert self._searched
-        for _ in range(self._rounds):
-            stage.advance(1)
-            if stage.has_met_a_better_mode():
-                self._stage = self._schedule(self._searched[0])
-            if not (stage is self._stage and stage.is_training):
-                return
+    def _move_alone(self, course: Course) -> None:
+        """Each draw makes one more round of calls than the last, so that a short tuning gets far too.
 
-    def _check_place(self, chain: SurrogateChain) -> None:
-        """Training has ended, so nothing else holds that chain to the truth. Each wait is twice the last."""
-        is_due = self.phase == Phase.TUNING and self.tuning.draws.bit_count() == 1
-        if is_due and self._is_alone and self._economy.is_exact and self._left() >= 1:
-            chain.check_place(self._oracle.log_densities)
+        The calls of one draw all have one purpose.
+        """
+        self._rounds, phase = self._rounds + 1, course.phase
+        if course.is_done and course.current and course.chain and not course.current.has_force:
+            course.chain.advance(_HASTE if course.chain.draws < DRAWS else 1)
+            # Nothing else holds that chain to the truth now. Each wait is twice the last.
+            if self.tuning.draws.bit_count() == 1 and self._economy.is_exact and course.left >= 1:
+                course.chain.check_place(self._oracle.log_densities)
+        for _ in range(self._rounds):
+            if course.phase == phase != Phase.TUNING:
+                course.advance()
+
+    def _move_beside_others(self, course: Course) -> None:
+        """One draw makes the whole search, so that the heights of its calls compare."""
+        if course.has_begun_to_refine and course.current:
+            course.current.draw_beside_others()
+        while not course.has_begun_to_refine:
+            course.advance()
+
+    def train_again(self, points: np.ndarray, lp: np.ndarray, calls: float) -> None:
+        """On a copy from before `freeze`, with kept draws that have lingered where the emulator is too low.
+
+        If that fails, the emulator stays as it was.
+        """
+        if self._course and self._course.is_done:
+            true, oracle = self.tuning, self._oracle
+            course = copy.deepcopy(self._course, {id(each): each for each in (true, true.chain, oracle)})
+            with suppress(SurrogateFailure):
+                course.train_again(points, lp, calls / oracle.calls_each)
+                self._course = course
 
     def learn(self) -> None:
-        if self._stage:
+        if self._course:
             self.tuning.count_draw()
         else:
             self._ordinary.learn()
-
-    @property
-    def _budget(self) -> Budget:
-        return Budget.of(self._economy.calls, self._oracle.calls_each)
-
-    def _left(self) -> float:
-        return self._budget.whole - self._oracle.evaluated
-
-    def _begin(self) -> FirstFit:
-        x, earlier, budget = self.tuning.state.x[0], self._emulation.earlier, self._budget
-        pause = math.inf if self._economy.is_exact else budget.pause
-        effort = THOROUGH._replace(calls=budget.search, pause=pause)
-        stage = FirstFit(self._oracle, x, self._economy.starts, effort, earlier)
-        self._report.earlier_failure = stage.useless
-        return stage
-
-    def _search(self, stage: FirstFit) -> None:
-        """Beside other blocks one draw makes all climbs, so that their heights compare."""
-        stage.advance_by(self._rounds if self._is_alone else math.inf)
-        if not self._is_alone:
-            self._stage = self._schedule(stage)
-
-    def _search_on(self, stage: FirstFit) -> None:
-        """At a better mode, training begins again if as many calls are left as it has taken."""
-        assert self._searched
-        search, mode = stage.search, self._searched[1]
-        search.go_on(self._left())
-        self._search(stage)
-        is_better = search.ends.best.log_mass > mode.log_mass + COMPARABLE
-        if is_better and self._left() > self._oracle.evaluated - search.calls:
-            self._stage = self._schedule(stage)
-        elif search.is_done:
-            self._paused = None
-
-    def _schedule(self, stage: FirstFit) -> _Training:
-        self._searched = stage, (best := stage.search.ends.best)
-        self.tuning.go_to(best.call, is_known=self._is_alone)  # where the chain stays, should this fail
-        first = self._train_at(best)
-        if not self._economy.is_exact:
-            self._paused = stage
-        elif self._emulation.surrogate.has_modes:
-            return ModeByMode(self._oracle, stage, first, best, self._train_at, self._left)
-        return first
-
-    def _train_at(self, mode: Mode) -> Schedule:
-        assert self._searched
-        tuning, oracle, stage = self.tuning, self._oracle, self._searched[0]
-        nodes, root = stage.nodes(mode, self._is_alone)
-        tuning.change(domain=tuning.kernel.domain.about(mode.call.x[None]))
-        if self._is_alone:
-            tuning.go_to(mode.call, is_known=True)
-        adopt_covariance(tuning, root)
-        earlier = self._emulation.earlier.memory if self._emulation.earlier and stage.recalled else None
-        first = replace(self._first, walk=self._first.walk.with_factor(tuning.S), domain=tuning.kernel.domain)
-        if self._economy.is_exact:
-            enough = earlier.error if earlier and mode is self._searched[1] else 0.0
-            training = Training(oracle, nodes, self._left(), enough)
-            chain = SurrogateChain(tuning, self._emulation.surrogate, first, training.surrogate)
-            return (Alone if self._is_alone else BesideOthers)(tuning, oracle, training, chain)
-        reserve = self._budget.validation
-        training = Training(oracle, nodes, self._left() - reserve, only=_APPROXIMATE_ERROR)
-        chain = SurrogateChain(tuning, self._emulation.surrogate, first, training.surrogate)
-        return Approximating(tuning, oracle, training, chain, reserve)
 
     def _give_up(self, error: Unsuited | SurrogateFailure) -> None:
         if not self._economy.is_exact:
@@ -200,49 +131,72 @@ class EmulatingTuner:
             self._emulation.refuse(error)
         else:
             self._report.emulator_failure = str(error)
+            self._report.is_likelihood = bool(self._course and self._course.is_likelihood)
         self._oracle.end()
-        self._has_given_up = True
-        if self._stage:
-            self._stage = self.tuning.chain.surrogate = None
-            self._ordinary = self._without_emulator()
+        course, self._course, self._has_given_up = self._course, None, True
+        if not course:
+            return
+        given, self.tuning.chain.surrogate = (self.tuning, self._options, self._first), None
+        if (peaks := course.peaks) and peaks.ends:
+            self._tell_of_search(course, peaks, self._report)
+        if peaks and self._options.has_modes and self._report.modes:
+            self._ordinary = SearchingTuner(*given, self._oracle, peaks.ends)
+        else:
+            self._ordinary = MetropolisTuner(*given)
 
-    def _without_emulator(self) -> Tuner:
-        given = self.tuning, self._options, self._first
-        if self._searched and self._options.has_modes and self._summary().others:
-            return SearchingTuner(*given, self._oracle, self._searched[0].search.ends.distinct)
-        return MetropolisTuner(*given)
+    def _tell_of_search(self, course: Course, peaks: Peaks, report: Report) -> None:
+        best = course.refined[0][0] if course.refined else peaks.best
+        others: list[OtherMode] = other_modes(peaks.ends, best, are_comparable=self._is_alone)
+        report.modes = others if len(report.mode_weights) == 1 else []
+        report.has_short_search = course.is_search_short
+        report.search_cells = course.search.cells * course.search.is_too_coarse
 
     def freeze(self) -> Tuned:
         try:
-            tuned = self._freeze_emulator() if self._stage else self._ordinary.freeze()
+            if self._course:
+                return self._freeze_emulator(self._course)
         except SurrogateFailure as error:
             self._give_up(error)
-            tuned = self._ordinary.freeze()
-        (report := tuned.report).emulator_failure = self._report.emulator_failure
-        if self._searched:
-            summary = self._summary()
-            report.has_short_search = summary.is_in_doubt
-            report.modes = summary.others if len(report.mode_weights) == 1 else []
+        report, own = (tuned := self._ordinary.freeze()).report, self._report
+        report.emulator_failure, report.has_short_search = own.emulator_failure, own.has_short_search
+        report.search_cells, report.is_likelihood = own.search_cells, own.is_likelihood
+        report.modes = report.modes or (own.modes if len(report.mode_weights) == 1 else [])
         return tuned
 
-    def _summary(self) -> Summary:
-        assert self._searched
-        return self._searched[0].summary(self._searched[1], self._is_alone)
-
-    def _freeze_emulator(self) -> Tuned:
-        if self._paused or not isinstance(stage := self._stage, _Training):
+    def _freeze_emulator(self, course: Course) -> Tuned:
+        if not (course.has_begun_to_refine and (peaks := course.peaks)):
             raise SurrogateFailure(TOO_SHORT)
-        stage.finish()
-        kernel, rule_state, report = stage.chain.freeze()
-        trainings, summary, report.since = stage.trainings, self._summary(), self.tuning.recent[0]
-        stage.tell(report)
+        course.finish()
+        (best, first), chain = course.refined[0], course.chain
+        assert chain
+        if first.has_force:
+            inner = first.population.kernel(self._options.tpcn)
+            rule_state, report = self.tuning.rule_state, Report(self.tuning.draws, self.tuning.recent[0])
+        else:
+            chain.advance((DRAWS - chain.draws) * self._is_alone)
+            tuned, rule_state, report = chain.freeze()
+            inner = kept_kernel.lengthened(tuned.metropolis, course.emulator, self._emulation)
+        trainings, report.since = [rounds.training for _, rounds in course.refined], self.tuning.recent[0]
+        self._tell_of_search(course, peaks, report)
+        report.validation, report.modes_left_out = first.validation, course.modes_left_out
+        report.has_open_search = len(course.heavy) > 1 and peaks.is_open
         if self._is_alone and self._economy.is_shared:
-            report.starts = starts.apart([each.nodes for each in trainings], stage.chain, summary.ends)
+            ends = [peaks.end_of(x) for x in self._economy.starts]
+            apart = [e and e.log_mass > best.log_mass - COMPARABLE and not best.holds(e.call.x) for e in ends]
+            others = [
+                end.call if end and is_apart else None for end, is_apart in zip(ends, apart, strict=True)
+            ]
+            report.starts = starts.apart(trainings, chain, others)
+            report.may_train_again = self._economy.is_exact
         if not len(self._oracle.others()):
-            report.memory = memory.remember(
-                self._oracle, trainings[0].nodes.fit, summary.searched, trainings[0].error
+            lower = sorted((end.call for end in peaks.ends if end is not best), key=lambda call: -call.lp)
+            searched = Searched(
+                [*(call.x for call in lower), *course.recall.low_peaks],
+                course.recall.prior_draws()[: 0 if course.is_search_reduced else None],
+                memory.distant(course.distant, best.call),
             )
-        kept = emulated_kernel.choose(
-            kernel.metropolis, stage.surrogate, trainings, self._emulation, self._is_alone
-        )
-        return Tuned(kept, rule_state, report)
+            own = trainings[0]
+            features = len(own.seated.inputs) + bool(self._oracle.noise_scale)
+            report.memory = memory.remember(self._oracle, own.surrogate, features, searched, own.error)
+        kernel = kept_kernel.choose(inner, course.emulator, trainings, self._emulation, self._is_alone)
+        return Tuned(kernel, rule_state, report)

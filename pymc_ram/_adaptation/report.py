@@ -91,9 +91,14 @@ class Report:
     has_late_ladder: bool = False  # it was built only at the end
     has_short_ladder: bool = False
     emulator_failure: str | None = None
+    is_likelihood: bool = False  # what the black boxes return
     earlier_failure: str | None = None  # why an earlier run's calls were of no use
     starts: list[np.ndarray | None] = field(default_factory=list)  # for the chains that share the tuning
     has_short_search: bool = False  # for modes: a budget ended it while its climbs disagreed
+    search_cells: float = (
+        0.0  # parts of the prior with different outputs, if the search was too coarse for them
+    )
+    may_train_again: bool = False  # the run does so if the kept draws linger, and else gives the warning
     validation: Validation | None = None  # of an approximate kernel
     memory: Memory | None = None
 

@@ -8,7 +8,7 @@ from .chain import TuningChain
 from .modes import check
 from .modes.check import Found
 from .modes.climb import Mode
-from .modes.ends import other_modes
+from .modes.peaks import other_modes
 from .multimodal import MultimodalTuner
 from .options import TuningOptions
 from .report import OtherMode, Phase, Tuned

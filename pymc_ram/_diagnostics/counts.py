@@ -15,6 +15,10 @@ _MILDEST_FAILURE = -999.0
 _BESIDE_FAILURE = 0.1  # how far the other terms may take the log density from a failure value, as a share
 _BROKEN_RATE = 0.03  # of swaps
 _STRAYS, _FEWEST_STRAYS = 0.01, 12  # the share of moves that may begin in undervalued places; and a count
+LINGERS = (
+    "The chain lingers in places to which the emulator gives far too little mass. It seldom gets there, so "
+    "those tails may be wrong, whatever the ESS and R-hat say."
+)
 
 
 def proposals(members: np.ndarray, since: np.ndarray, naming: Naming) -> Iterator[Finding]:
@@ -76,10 +80,7 @@ def undervalued(strays: int, evaluations: int) -> Iterator[Finding]:
     """`strays` are the moves of delayed acceptance that began where the emulator is far too low."""
     if strays > _FEWEST_STRAYS + _STRAYS * evaluations:
         yield Finding(
-            "emulator",
-            "The chain lingers in places to which the emulator gives far too little mass. It seldom gets "
-            "there, so those tails may be wrong, whatever the ESS and R-hat say. Raise `tune`, or pass "
-            "emulate=False.",
+            "emulator", f"{LINGERS} Use `sample_until`, which then trains again, or pass emulate=False."
         )
     elif strays > 2 * _STRAYS * evaluations:
         yield Finding("emulator")

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._adaptation.modes.ends import COMPARABLE
+from .._adaptation.modes.peaks import COMPARABLE
 from .._adaptation.report import OtherMode, Report
 from .._kernels.trace import Path
 from .monitor import Finding

@@ -19,6 +19,7 @@ APPROXIMATE = (
     " For the best approximate posterior within a budget, pass exact=False. `RAM(emulate=that_run)` can "
     "make it exact later."
 )
+AFTER_TRAINING_AGAIN = " Compare a run with another seed, or pass emulate=False."
 OTHER_MODES = (
     " The chains have found different modes, so their weights are wrong, whatever the ESS and R-hat say. "
     "Start the chains with `initvals` in the mode that was found least often, or use TemperedRAM."

@@ -29,6 +29,13 @@ def findings(report: Report, naming: Naming, can_lengthen: bool) -> Iterator[Fin
     yield from group_modes.of_search(report, naming)
     if report.has_short_search and not report.validation:
         yield Finding("search", f"The draws may be from a false mode: {_SHORT_SEARCH}. Raise `max_calls`.")
+    if report.search_cells:
+        yield Finding(
+            "search",
+            f"The solver's outputs differ between about {report.search_cells:,.0f} parts of the prior, which "
+            "is more than the search could try. It may well have missed a better mode. Narrow the priors of "
+            "periods, times and places, or pass `initvals` near each mode that you suspect.",
+        )
     if report.is_untuned:
         advice = "Raise `tune` (1,000 is usual), or pass `cov`."
         yield Finding(
@@ -70,12 +77,10 @@ def emulator(report: Report, naming: Naming) -> Iterator[Finding]:
         message = f"The calls of the run in `emulate` cannot be used: {reason}. Tuning starts from nothing."
         yield Finding("earlier run", message, is_urgent=True)
     if reason := report.emulator_failure:
-        advice = (
-            "An emulator needs smooth outputs: tighten a solver's tolerances, and return predictions rather "
-            "than a log likelihood. Or pass emulate=False to skip the attempt."
-        )
-        if reason == TOO_SHORT:
-            advice = "Raise `tune` (1,000 is usual), or pass emulate=False."
+        advice = "Raise `tune` (1,000 is usual), or pass" if reason == TOO_SHORT else "Pass"
+        advice += " emulate=False to skip the attempt."
+        if report.is_likelihood and reason != TOO_SHORT:
+            advice = f"Predictions are far easier to learn than a log likelihood, so return those. {advice}"
         cost = _COST_FOR_SUBJECTS if naming.layout.groups else cost_without(naming.layout.d)
         message = f"The emulator of its black boxes was given up: {reason}. {cost}"
         yield Finding("emulator", f"{message} {advice}", is_urgent=True)
@@ -96,6 +101,8 @@ def doubt_of_modes(report: Report, has_other_modes: bool) -> str | None:
     """Why an approximate posterior is not vouched for, however good its emulator is."""
     if has_other_modes:
         return "it leaves out what may be another mode"
+    if report.search_cells:
+        return "the search for modes was too coarse for the solver's outputs"
     return _SHORT_SEARCH if report.has_short_search else None
 
 

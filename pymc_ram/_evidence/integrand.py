@@ -61,7 +61,7 @@ class Integrand:
         if not (self.is_costly and vector is not None and stored_emulator.calls_for(vector) < self.left / 2):
             return None
         try:
-            surrogate = stored_emulator.unflatten(vector, self._oracle, self._x)[0]
+            surrogate = stored_emulator.unflatten(vector, self._oracle, self._x)
         except Unsuited as reason:
             refuse_model(str(reason))
         (chain := Chain(self._x[None])).connect(

@@ -10,6 +10,7 @@ to the next is in a `Chain`. Nothing here knows of tuning or of PyMC. Read it in
     target      the log density
     metropolis  the kernel, and its accept-or-reject step
     walk, tpcn, transport, mixture, domain    its proposals, and the choice among them
+    differences, hamiltonian    two more, for a chain on a surrogate
     map_mixture, multimodal    the same for several modes
     groups, tempering    two ways to move several points at once
     darting     moves between the modes of each group

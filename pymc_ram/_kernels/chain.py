@@ -224,6 +224,10 @@ class Density:
         """A subclass may work on all of them at once."""
         return [Evaluation(point.copy(), chain.log_density(point)) for point in points]
 
+    def force(self) -> Target | None:
+        """A callback that fills its terms with the gradient of the log density, if there is one."""
+        return None
+
     def find_owners(self, chain: Chain) -> None:
         """With groups: mend what has made the evaluation raise `Unowned`."""
         raise NotImplementedError

@@ -20,12 +20,14 @@ class DelayedAcceptance(SurrogateKernel):
     Its invariant law is the chain's target pi, however poor the surrogate pi* is. A run of the inner kernel
     is reversible for pi*, so as a proposal it has q(x | y) / q(y | x) = pi*(x) / pi*(y). One true evaluation
     then makes an ordinary Metropolis-Hastings decision. Such moves cannot reach a place where pi* vanishes,
-    so some steps of the inner kernel are made on pi itself.
+    so some steps of the inner kernel are made on pi itself. Where pi* is far too low, a long move is seldom
+    accepted, but a brief one changes the error little and so leads out.
     """
 
     moves: int  # in a draw
     evaluations: int | None = None  # of a draw, true steps included, if those are to be fixed instead
     cycle: int = CYCLE  # true evaluations, the last of which is a step on the true target. It is odd
+    brief: Metropolis | None = None  # if given, it takes the place of the inner kernel in every other move
 
     @property
     def iterations(self) -> int:
@@ -37,7 +39,7 @@ class DelayedAcceptance(SurrogateKernel):
             chain.turn += 1
             if chain.turn % self.cycle:
                 try:
-                    move(chain, self.inner)
+                    move(chain, self.brief if self.brief and chain.turn % 2 else self.inner)
                 except SurrogateFailure:  # the path is rejected, and so would its reverse be
                     chain.corrections.append(Correction(0.0, 0.0))
                 iterations -= 1

@@ -8,10 +8,12 @@ import numpy as np
 
 from .._numba.jit import piece
 from .._numba.routines import Bound, routine
-from . import darting, domain, mixture, tempering, tpcn, trace, walk
+from . import darting, differences, domain, hamiltonian, mixture, tempering, tpcn, trace, walk
 from .chain import Chain, Stages
 from .darting import Peaks
+from .differences import Differences
 from .domain import Domain
+from .hamiltonian import Hamiltonian
 from .state import Move, State, add_gain
 from .tempering import Ladder
 from .tpcn import TPCN
@@ -37,6 +39,8 @@ class Metropolis:
     iterations: int = 1  # in a draw
     turns: float = 1.0  # over which a Gibbs scan spreads them
     peaks: Peaks | None = None  # of groups that have several modes
+    differences: Differences | None = None
+    hamiltonian: Hamiltonian | None = None  # which is left out on a density that offers no force
 
     is_exact, is_frozen, draws_at_once = True, True, 1
 
@@ -62,12 +66,16 @@ class Metropolis:
 
     def proposals(self, chain: Chain) -> list[Bound]:
         rng, state = chain.rng, chain.state
+        force = chain.density.force() if self.hamiltonian else None
         shares = self.tpcn.share if self.tpcn else np.zeros(len(state.x))
+        shares = np.array([self.hamiltonian.share]) if self.hamiltonian and force else shares
         return [
             mixture.stage(rng, state, shares, self.transport is not None),
             walk.propose.bind(rng, state, self.walk),
             *(tpcn.stages(rng, state, self.tpcn, self.transport) if self.tpcn else ()),
             *([darting.propose.bind(rng, state, self.peaks, darting.SHARE)] if self.peaks else ()),
+            *([differences.propose.bind(rng, state, self.differences)] if self.differences else ()),
+            *([hamiltonian.stage(rng, state, self.hamiltonian, force)] if self.hamiltonian and force else ()),
         ]
 
     def labels(self, points: np.ndarray) -> np.ndarray:
@@ -77,7 +85,8 @@ class Metropolis:
     @cached_property
     def walk_only(self) -> "Metropolis":
         """The same kernel, with no share for its other proposals."""
-        return replace(self, tpcn=self.tpcn and self.tpcn._replace(share=np.zeros_like(self.tpcn.share)))
+        unused = self.tpcn and self.tpcn._replace(share=np.zeros_like(self.tpcn.share))
+        return replace(self, tpcn=unused, differences=None, hamiltonian=None)
 
 
 def judging(chain: Chain) -> Stages:

@@ -15,10 +15,10 @@ class Move(IntEnum):
     """The kind of a proposal."""
 
     WALK = 0
-    TPCN = 1  # about a centre and a covariance
+    TPCN = 1  # about a centre and a covariance. A Hamiltonian move takes the place of one
     MAPPED = 2  # t-pCN in a transport map's latent space
     REDRAW = 3  # of one latent coordinate
-    OFFERED = 4  # from outside, as in delayed acceptance and darting
+    OFFERED = 4  # in place of those: from a surrogate, by darting, or along a difference
 
 
 def floats(*names: str) -> np.dtype:

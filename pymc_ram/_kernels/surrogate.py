@@ -49,7 +49,7 @@ def join(chain: Chain) -> float:
 
 def run_reversibly(chain: Chain, kernel: Metropolis, run: Callable[[], None] | None = None) -> None:
     """Make a draw's iterations, or those of `run`, so that they are reversible as a whole."""
-    if kernel.tpcn:
+    if kernel.tpcn or kernel.hamiltonian:
         mixture.draw_phase(chain.rng, chain.state)
     if run:
         run()

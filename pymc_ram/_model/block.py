@@ -19,7 +19,7 @@ from .. import _compat
 from .._blackbox.gate import Gate, is_gated
 from .._blackbox.ledger import Answer, Ledger, own_ops
 from .._blackbox.tape import Recording
-from .._graphs import every_node, lowered
+from .._graphs import every_node, is_mixture, lowered
 from .._kernels.chain import Chain, Density, Evaluation
 from .._kernels.groups import Unowned
 from .._kernels.target import Target
@@ -28,13 +28,14 @@ from .._numba.routines import Program
 from .._process.deadlocks import FORKS_LOSE_THREADS
 from .._process.dispatch import Lost
 from .._process.errors import blame_model
-from .._surrogate.emulator import Surrogate
+from .._surrogate.emulator import Emulator
 from .bridge import NativeBridge
 from .compiling import Compiler, unsafe_rewrites
 from .context import Context, shared_inputs, split_off_context
 from .emulated import EmulatedDensity
 from .extent import Extent
 from .feeders import Feeders
+from .gradient import Gradient
 from .hoisting import with_work_hoisted
 from .indexing import with_index_checks
 from .layout import Layout, Point
@@ -88,6 +89,7 @@ class BlockDensity(Density):
         self._generators = find_rng_nodes([output])
         self.calls_python = self.is_random or is_gated([output])
         self.may_hang = self.calls_python or any(_may_hang(node.op) for node in every_node([output]))
+        self.is_mixture = is_mixture(output, x)
         self.feeders = Feeders(x, output, block.others.values())
         self.observations = observations(block.model) if self.feeders.has_boxes else []
         self._has_gate = bool(self.gate.ops)
@@ -103,6 +105,7 @@ class BlockDensity(Density):
         compiler = Compiler(block.model, block.compile_kwargs)
         self._bridge = compiler.bridge([x, *inputs], output)
         self.context = Context(cut, watched, compiler)
+        self.gradient = Gradient(x, inputs, output, self.is_prior)
         self._bind(len(block.terms))
         self._constant_size = max(np.size(getattr(v, "data", 0)) for v in ancestors([output]))
         self.carried_names, carried = list(block.carried), list(map(self._prepared, block.carried.values()))
@@ -210,7 +213,7 @@ class BlockDensity(Density):
             return None
         return Evaluation(x.copy(), lp, self.gate.handed(chain.notes.latest) if chain.notes else None)
 
-    def approximated_by(self, surrogate: Surrogate, chain: Chain) -> Density:
+    def approximated_by(self, surrogate: Emulator, chain: Chain) -> Density:
         """From now on, other blocks' moves cost the chain no call unless they feed a box."""
         chain.notes = chain.notes or Recording()
         return EmulatedDensity(self, surrogate)

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from pymc import Model
@@ -56,23 +57,26 @@ class _RepeatableLinker(NumbaLinker):
 class Compiler:
     """Compiles with Numba where that works, and otherwise with PyTensor's virtual machine."""
 
-    def __init__(self, model: Model, compile_kwargs: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model | None, compile_kwargs: Mapping[str, Any]) -> None:
+        """A graph that calls none of the user's functions needs no model."""
         self._model = model
         self._options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         self._mode = self._options.pop("mode", "NUMBA")
         self._wants_numba = isinstance(get_mode(self._mode).linker, NumbaLinker)
-        self._has_boxes = bool(nodes_that_run(is_users, [*model.basic_RVs, *model.potentials]))
+        self._is_repeatable = not model or bool(
+            nodes_that_run(is_users, [*model.basic_RVs, *model.potentials])
+        )
 
     def _compile(self, inputs: Sequence[Variable], outputs: Sequence[Variable], numba: bool) -> Function:
         mode = (
             get_mode(self._mode) if numba == self._wants_numba else Mode(linker="cvm", optimizer="fast_run")
         )
-        if numba and self._has_boxes:
+        if numba and self._is_repeatable:
             mode = Mode(linker=_RepeatableLinker(), optimizer=mode.provided_optimizer)
         unwanted = unsafe_rewrites(outputs)
         if _must_be_lazy(outputs):  # fusing a branch's work with the condition's would run it either way
             unwanted += ("fusion",)
-        with self._model:  # PyMC reads `check_bounds` from the model in context
+        with self._model or nullcontext():  # PyMC reads `check_bounds` from the model in context
             return compile_graph(inputs, outputs, mode=mode.excluding(*unwanted), **self._options)
 
     def _why_not_numba(self, outputs: Sequence[Variable]) -> str | None:
@@ -84,6 +88,10 @@ class Compiler:
         """A function for Python to call."""
         return self._compile(inputs, outputs, self._wants_numba and not self._why_not_numba(outputs))
 
+    def native(self, inputs: Sequence[Variable], output: Variable) -> NativeBridge:
+        """A function for the loop to call with no Python between. It raises if there can be none."""
+        return NativeBridge(self._compile(inputs, [output], numba=True))
+
     def bridge(self, inputs: Sequence[Variable], output: Variable) -> Bridge:
         """A function for the loop to call."""
         if not self._wants_numba:
@@ -94,7 +102,7 @@ class Compiler:
             _log.info(f"{_FALLBACK}: the log density draws random numbers.")
         else:
             try:
-                return NativeBridge(self._compile(inputs, [output], numba=True))
+                return self.native(inputs, output)
             except Exception as error:  # anything that PyTensor or Numba may raise
                 reason = f"{type(error).__name__}: {str(error).strip()[:300]}"
                 warnings.warn(

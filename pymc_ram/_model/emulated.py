@@ -8,13 +8,15 @@ from .._blackbox.gate import Gate
 from .._blackbox.tape import CURSOR
 from .._kernels.chain import Chain, Density, Evaluation
 from .._kernels.target import SurrogateFailure, Target
-from .._numba.routines import Program
+from .._numba.routines import Bound, Program
 from .._surrogate import emulator
-from .._surrogate.emulator import Surrogate
+from .._surrogate.emulator import UNTEMPERED, Emulator, Terms
+from .._surrogate.protocol import Slots
 from . import replay
 from .context import Context
 from .extent import Extent
 from .feeders import Feeders
+from .gradient import Gradient
 
 
 class TrueDensity(Protocol):
@@ -23,30 +25,47 @@ class TrueDensity(Protocol):
     context: Context
     extent: Extent
     feeders: Feeders
+    gradient: Gradient
+    is_prior: np.ndarray
 
 
 class EmulatedDensity(Density):
     """Runs the true density's own function while its tape plays. It is never stored."""
 
-    def __init__(self, true: TrueDensity, surrogate: Surrogate) -> None:
-        self._true, self._surrogate, self._tape = true, surrogate, true.gate.tape
+    def __init__(self, true: TrueDensity, emulator: Emulator, tempering: np.ndarray | None = None) -> None:
+        """The caller may change the `tempering` in place."""
+        self._true, self._emulator, self._tape = true, emulator, true.gate.tape
+        self._tempering = np.array(UNTEMPERED) if tempering is None else tempering
         self._bind()
 
     def _bind(self) -> None:
         true, tape, circles = self._true, self._tape, np.flatnonzero(self._true.extent.is_periodic)
-        tape.load(self._surrogate.script)
-        self._read, self._others = (true.target, tape.values), true.feeders.values()
-        cursor = tape.head[CURSOR : CURSOR + 1]
-        self._bound, self._kept = emulator.bind(self._surrogate, circles, *self._read, cursor, self._others)
+        tape.load(self._emulator.script)
+        self._slots = Slots(circles, true.feeders.values(), tape.values, np.zeros_like(tape.values))
+        self._terms = Terms(true.target, tape.values, tape.head[CURSOR:], true.is_prior, self._tempering)
+        self._bound, self._kept = emulator.bind(self._emulator, self._terms, self._slots)
         self.target = Target(self._bound.address, self._bound.table, np.zeros(len(true.target.terms) + 1))
+        self._force: tuple[Bound, object] | None = None
+
+    def force(self) -> Target | None:
+        true, parts = self._true, self._emulator.parts
+        if not self._force and len(parts) == 1 and (callbacks := parts[0].bind(self._slots)).pull_back:
+            gradient = true.gradient.target(true.target, self._tape, true.context)
+            self._force = gradient and (
+                emulator.bind_force(self._emulator, callbacks, gradient, self._tempering, self._slots),
+                callbacks,
+            )
+        if not self._force:
+            return None
+        return Target(self._force[0].address, self._force[0].table, np.zeros(len(true.extent.is_log)))
 
     def catch_up(self, chain: Chain) -> None:
         """The true density has read the context already."""
         true, seen, chain.density_version = self._true, chain.density_version, self._true.context.version
-        if self._read[0] is not true.target or self._read[1] is not self._tape.values:
+        if self._terms.target is not true.target or self._terms.outputs is not self._tape.values:
             self._bind()
         if seen != chain.density_version:
-            self._others[:] = true.feeders.values()
+            self._slots.others[:] = true.feeders.values()
             chain.refresh()
 
     def evaluate(self, chain: Chain, points: np.ndarray) -> list[Evaluation]:

@@ -6,13 +6,15 @@ from contextlib import contextmanager
 import numpy as np
 
 from .._blackbox.tape import Entry, Recording, Script, Tape, describe, script_of
-from .._kernels.chain import Chain
+from .._kernels.chain import Chain, Density
 from .._kernels.domain import Domain
 from .._process.errors import is_from_model
+from .._surrogate.emulator import Emulator
 from .._surrogate.noise_scale import NoiseScale
 from .._surrogate.oracle import Call, Unsuited
 from . import replay
 from .block import BlockDensity
+from .emulated import EmulatedDensity
 
 _NEAR = 5.0  # in each coordinate, which may be a logarithm
 
@@ -60,6 +62,10 @@ class BlockOracle:
         return self.density.may_hang
 
     @property
+    def is_mixture(self) -> bool:
+        return self.density.is_mixture
+
+    @property
     def size(self) -> int:
         return self.density.size
 
@@ -105,12 +111,11 @@ class BlockOracle:
         return np.array([call.lp for call in self.evaluate(points, is_venture=True)])
 
     def _call(self, x: np.ndarray, is_venture: bool) -> Call:
-        """`initvals` may be there to avoid a venture's places. But a `black_box` says what it may raise."""
         try:
             if self.density.fetched(self._chain, x) is not None:
                 return self.latest()
         except Exception as error:
-            if not is_venture or self.density.gate.ledger.ops or not is_from_model(error):
+            if not is_venture or not is_from_model(error):
                 raise
             self._chain.evaluations += 1
         return Call(x.copy(), self.others(), None, -np.inf)
@@ -133,13 +138,19 @@ class BlockOracle:
         with tape.playing():
             yield tape
 
-    def replay(self, points: np.ndarray, outputs: np.ndarray, prior: bool = False) -> np.ndarray:
+    def replay(self, points: np.ndarray, outputs: np.ndarray, power: float = 1.0) -> np.ndarray:
         density, noise = self.density, self.noise_scale
         with self._playing() as tape, np.errstate(all="ignore"):
             outputs = noise.outputs(points, outputs) if noise else outputs
-            terms = replay.terms(density.target, tape, points, outputs)
-            found = (terms[:, density.is_prior] if prior else terms).sum(axis=1)
+            return self._tempered(replay.terms(density.target, tape, points, outputs), power)
+
+    def _tempered(self, terms: np.ndarray, power: float) -> np.ndarray:
+        is_prior = self.density.is_prior
+        found = terms[:, is_prior].sum(axis=1) + (power * terms[:, ~is_prior].sum(axis=1) if power else 0.0)
         return np.where(found < np.inf, found, -np.inf)
+
+    def emulated(self, emulator: Emulator, tempering: np.ndarray) -> Density:
+        return EmulatedDensity(self.density, emulator, tempering)
 
     def _calls_at(self, x: np.ndarray, outputs: np.ndarray) -> list[Entry]:
         (tape := self.density.gate.tape).load(self.script)
@@ -172,19 +183,17 @@ class CompiledOracle(BlockOracle):
         return replay.terms(self.density.target, self.density.gate.tape, points, np.zeros(0))
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            found = self._terms(points).sum(axis=1)
-        return np.where((found < np.inf) & (points < self.density.extent.ceiling).all(axis=1), found, -np.inf)
+        return self.replay(points, np.zeros(0))
 
-    def replay(self, points: np.ndarray, outputs: np.ndarray, prior: bool = False) -> np.ndarray:
-        """All terms are evaluated. So if one may hang, the prior is NaN far away."""
-        if not prior:
-            return self.log_densities(points)
-        found = np.full(len(points), np.nan)
-        is_near = (np.abs(points - self._chain.state.x) <= _NEAR).all(axis=1) | (not self.may_hang)
+    def replay(self, points: np.ndarray, outputs: np.ndarray, power: float = 1.0) -> np.ndarray:
+        """All terms are evaluated. So if one may hang, the prior alone is NaN far away."""
+        found, is_valid = np.full(len(points), np.nan), (points < self.density.extent.ceiling).all(axis=1)
+        is_near = (np.abs(points - self._chain.state.x) <= _NEAR).all(axis=1) | bool(
+            power or not self.may_hang
+        )
         with np.errstate(all="ignore"):
-            found[is_near] = self._terms(points[is_near])[:, self.density.is_prior].sum(axis=1)
-        return found
+            found[is_near] = self._tempered(self._terms(points[is_near]), power)
+        return np.where(is_valid, found, -np.inf)
 
     def inputs_at(self, x: np.ndarray, outputs: np.ndarray) -> object:
         return x.tobytes()

@@ -23,9 +23,9 @@ import numpy as np
 
 from .._model.layout import Layout, Slot
 
-VERSION = 8
+VERSION = 9
 ANNEXES = ("map", "emulator", "ladder", "replicas", "subjects", "peaks")
-_ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4, 5: 4, 6: 4, 7: 4, 8: 6}
+_ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4, 5: 4, 6: 4, 7: 4, 8: 6, 9: 6}
 _DESCRIBED_SINCE = {"annexes": 2, "auto": 2, "version": 2, "carried": 5}
 STEM = "ram_state_"
 PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")

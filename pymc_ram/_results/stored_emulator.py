@@ -2,136 +2,203 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._adaptation.report import Report
+from .._kernels.differences import Differences
+from .._kernels.hamiltonian import Hamiltonian
+from .._kernels.metropolis import Metropolis
 from .._model.oracle import BlockOracle
-from .._surrogate.design import MOST_NODES, quadratic_terms
-from .._surrogate.emulator import NO_MAP, Emulator, Surrogate
-from .._surrogate.features import Features
+from .._surrogate.design import quadratic_terms
+from .._surrogate.emulator import Emulator
 from .._surrogate.memory import Earlier, Memory
+from .._surrogate.network.surrogate import NetworkSurrogate
 from .._surrogate.noise_scale import NoiseScale
 from .._surrogate.oracle import Call, Unsuited
-from .._surrogate.probe import MOST_FEATURES
-from .._surrogate.reduction import MOST_LOADS, Span
-from .._surrogate.regression import fitted_loads
-from . import stored_map
+from .._surrogate.protocol import Surrogate
+from .._surrogate.radial.regression import fitted_loads
+from .._surrogate.radial.regressor import MOST_FEATURES, MOST_NODES
+from .._surrogate.radial.surrogate import RadialSurrogate
+from .._surrogate.reduction import MOST_LOADS
+from .record import pack, unpack
 
 MOST_ROWS = 499  # a prime, as their number must be, and within a run of 500 draws
+KINDS: tuple[type[Surrogate], ...] = (RadialSurrogate, NetworkSurrogate)
+"""The places in this list are stored."""
+
+_MARK = -9  # begins a vector of format 9. An earlier one begins with a number of rows
 _MAP_AND_REST = 20  # numbers for each pair of features, in the map and the whitening
 _OTHERS = "its black boxes are not those of the saved run"
 _MOST_OUTPUTS = 4000  # numbers in all. Beyond them, resuming calls the boxes at the anchors again
 _SUNDRY = 2000  # numbers for the boxes' names, other modes and a validation
+_MANY_DIMENSIONS, _FOR_A_PAIR = 128, 3  # beyond these, a network's kernel adds so many numbers for each pair
 
 
-class _Parts(NamedTuple):
-    """Each is a matrix, and is stored after its two lengths. Formats before 6 end with the outputs."""
+class _Part(NamedTuple):
+    """One mode's surrogate."""
 
-    noise_scale: np.ndarray
-    numbers: np.ndarray
-    inputs: np.ndarray
-    transport: np.ndarray
-    centre: np.ndarray
-    matrix: np.ndarray
-    stretch: np.ndarray
-    nodes: np.ndarray
-    weights: np.ndarray
-    slopes: np.ndarray
+    kind: int
+    size: int  # of its outputs
     x: np.ndarray  # these three are the anchors'
     others: np.ndarray
     outputs: np.ndarray
+    arrays: Sequence[np.ndarray]
+
+
+class _Stored(NamedTuple):
+    moves: int  # of delayed acceptance in a draw. A kernel that makes none is approximate
+    iterations: int  # of a move
+    usual_error: float
+    noise_scale: np.ndarray
     held_out: np.ndarray
-    boxes: np.ndarray  # these seven are a `Memory`
-    elements: np.ndarray
-    solver_inputs: np.ndarray
-    marks: np.ndarray
-    peaks: np.ndarray
-    searched: np.ndarray
-    figures: np.ndarray
-    further: np.ndarray  # the same vector for the next mode's emulator
+    proposals: Sequence[np.ndarray]  # the figures, the factor and the points of a population's kernel
+    memory: Sequence[np.ndarray]
+    parts: list[_Part]
 
     @classmethod
-    def of(cls, vector: np.ndarray) -> "_Parts":
-        parts = []
-        for _ in cls._fields:
-            rows, columns = map(int, np.r_[vector[:2], 0, 0][:2])
-            parts.append(np.array(vector[2 : 2 + rows * columns].reshape(rows, columns)))
-            vector = vector[2 + rows * columns :]
-        return cls(*parts)
+    def of(cls, vector: np.ndarray) -> "_Stored":
+        if vector[0] != _MARK:
+            return _upgraded(vector)
+        (numbers, noise_scale, held_out, *rest), parts = _matrices(vector[1:]), []
+        proposals, memory, rest = rest[:3], rest[3:11], rest[11:]
+        for _ in range(int(numbers[0, 2])):
+            kind, size, count = map(int, rest[0][0])
+            parts.append(_Part(kind, size, rest[1], rest[2], rest[3], rest[4 : 4 + count]))
+            rest = rest[4 + count :]
+        return cls(
+            int(numbers[0, 0]),
+            int(numbers[0, 1]),
+            numbers[0, 3],
+            noise_scale[0],
+            held_out,
+            proposals,
+            memory,
+            parts,
+        )
+
+
+def _matrices(vector: np.ndarray) -> list[np.ndarray]:
+    """Each is stored after its two lengths. Zeros follow the last.
+
+    A negative number of rows marks a matrix in float32, two of whose elements fill each number.
+    """
+    found, end = [], len(np.trim_zeros(vector, "b"))
+    while end > 0:
+        rows, columns = map(int, np.r_[vector[:2], 0][:2])
+        length = rows * columns if rows >= 0 else (1 - rows * columns) // 2
+        numbers = np.array(vector[2 : 2 + length])
+        elements = numbers if rows >= 0 else numbers.view("<f4")[: -rows * columns]
+        found.append(elements.reshape(abs(rows), columns))
+        vector, end = vector[2 + length :], end - 2 - length
+    return found
+
+
+def _flat(array: Any) -> np.ndarray:
+    if (matrix := np.atleast_2d(array)).dtype != np.float32:
+        return np.r_[matrix.shape, matrix.ravel()].astype(np.float64)
+    pairs = np.r_[matrix.ravel(), np.zeros(matrix.size % 2, np.float32)].astype("<f4").view("<f8")
+    return np.r_[-len(matrix), matrix.shape[1], pairs]
+
+
+def _upgraded(vector: np.ndarray) -> _Stored:
+    """Formats 3 to 8 have up to 22 matrices for one mode, and the last of those is the next mode's vector."""
+    m = [*_matrices(vector), *[np.zeros((1, 0))] * 22]
+    noise_scale, numbers, inputs, x, others, outputs = m[0], m[1], m[2], *m[10:13]
+    warps = np.outer([0.0, 0.0, 0.0, np.inf], np.ones(inputs.shape[1]))
+    warps[: len(inputs)] = inputs  # before format 6 there were only rates
+    part = _Part(0, int(numbers[0, 6]), x, others, outputs, [numbers[:, 2:6], noise_scale, warps, *m[3:10]])
+    further = _upgraded(m[21][0]).parts if m[21].size else []
+    moves, iterations = map(int, numbers[0, :2])
+    return _Stored(
+        moves, iterations, 0.0, noise_scale[0], m[13], m[-3:], [*m[14:21], m[-1]], [part, *further]
+    )
 
 
 def width(d: int, rows: int = MOST_ROWS) -> int:
-    """The numbers that each row carries: so many that the largest emulator fits in so many rows."""
+    """The numbers that each row carries: so many that the largest emulator fits in so many rows.
+
+    That is one of radial basis functions, unless the dimensions are very many. A run with more than those
+    take is never short, so its rows stay narrow.
+    """
     features = MOST_FEATURES if d > MOST_FEATURES else min(2 * d, MOST_FEATURES)  # other blocks may feed it
     own = min(d, MOST_FEATURES)  # but then it has no memory
     fit = MOST_NODES * max(features, 2 * own + 2) + (MOST_NODES + quadratic_terms(features)) * (
         MOST_LOADS + 1
     )
     anchors = (MOST_LOADS + 1) * (d + features) + _MOST_OUTPUTS
-    return math.ceil((fit + anchors + _MAP_AND_REST * features**2 + _SUNDRY) / rows)
+    kernel = _FOR_A_PAIR * max(d**2 - _MANY_DIMENSIONS**2, 0)
+    numbers = fit + anchors + _MAP_AND_REST * features**2 + _SUNDRY + kernel
+    return math.ceil(numbers / (MOST_ROWS if d > MOST_FEATURES else rows))
 
 
-def flatten(surrogate: Surrogate, moves: int, iterations: int, report: Report | None) -> np.ndarray:
-    """A kernel that makes no `moves` of delayed acceptance is approximate."""
-    e, anchors, m = surrogate.emulator, surrogate.anchors, len(surrogate.emulator.offset)
-    parts = [
-        e.noise_scale,
-        [moves, iterations, e.ceiling, e.shift, e.reach, bool(len(e.logs)), m],
-        [e.inputs, *e.warps], stored_map.flatten(e.transport_map) if len(e.transport_map.centre) else [],
-        e.centre, e.matrix,
-        e.stretch, e.nodes, e.weights, e.slopes, [a.x for a in anchors], [a.others for a in anchors],
-        [a.outputs for a in anchors] if len(anchors) * m <= _MOST_OUTPUTS else [],
-        [report.validation.emulated, report.validation.true] if report and report.validation else [],
-    ]  # fmt: skip
-    if memory := report and report.memory:
-        parts += [list(memory.boxes.encode()), memory.elements, memory.inputs, memory.marks, memory.peaks]
-        parts += [memory.searched, [memory.noise, memory.error, *memory.checksums]]
-    if others := surrogate.others:
-        further = flatten(others[0]._replace(others=others[1:]), moves, iterations, None)
-        parts += [*[[]] * (len(_Parts._fields) - 1 - len(parts)), further]
-    matrices = [np.atleast_2d(np.array(part, np.float64)) for part in parts]
-    return np.concatenate([each for matrix in matrices for each in (matrix.shape, matrix)], axis=None)
+def flatten(emulator: Emulator, moves: int, inner: Metropolis, report: Report) -> np.ndarray:
+    """`inner` makes the proposals on it."""
+    validation, memory, hamiltonian, differences = (
+        report.validation,
+        report.memory,
+        inner.hamiltonian,
+        inner.differences,
+    )
+    arrays: list[object] = [[moves, inner.iterations, len(emulator.parts), emulator.usual_error]]
+    arrays.append(emulator.noise_scale or [])
+    arrays.append([validation.emulated, validation.true] if validation else [])
+    if hamiltonian and differences:
+        factor = pack(hamiltonian.columns.T[None])
+        arrays += [[*hamiltonian[1:], *differences[1:]], factor, differences.points]
+    else:
+        arrays += [[]] * 3
+    if memory:
+        arrays += [list(memory.boxes.encode()), memory.elements, memory.inputs, memory.marks, memory.peaks]
+        arrays += [memory.searched, [memory.noise, memory.error, *memory.checksums], memory.loads]
+    else:
+        arrays += [[]] * 8
+    for part in emulator.parts:
+        own, anchors = part.to_arrays(), part.anchors
+        outputs = [a.outputs for a in anchors] if len(anchors) * part.size <= _MOST_OUTPUTS else []
+        arrays += [[KINDS.index(type(part)), part.size, len(own)], [a.x for a in anchors]]
+        arrays += [[a.others for a in anchors], outputs, *own]
+    return np.concatenate([[_MARK], *map(_flat, arrays)])
 
 
-def unflatten(vector: np.ndarray, oracle: BlockOracle, start: np.ndarray) -> tuple[Surrogate, int, int]:
-    """Return what `flatten` took. That takes a call at the chain's point."""
-    first, parts = oracle.begin(start), _by_mode(vector)
-    surrogate, *others = (_surrogate(each, oracle, first) for each in parts)
-    moves, iterations = map(int, parts[0].numbers[0, :2])
-    return surrogate._replace(others=tuple(others)), moves, iterations
+def unflatten(vector: np.ndarray, oracle: BlockOracle, start: np.ndarray) -> Emulator:
+    """That takes a call at the chain's point."""
+    first, stored = oracle.begin(start), _Stored.of(vector)
+    if len(noise := stored.noise_scale):
+        oracle.noise_scale = NoiseScale(int(noise[0]), *noise[1:].tolist())
+    parts = tuple(_surrogate(part, oracle, first) for part in stored.parts)
+    return Emulator(parts, oracle.script, oracle.noise_scale, float(stored.usual_error))
 
 
-def _by_mode(vector: np.ndarray) -> list[_Parts]:
-    parts = _Parts.of(vector)
-    return [parts, *(_by_mode(parts.further[0]) if parts.further.size else ())]
+def moves_of(vector: np.ndarray, kernel: Metropolis) -> tuple[Metropolis, int]:
+    """The kernel that makes the proposals, given what the state vector holds of it; and the moves in a draw."""
+    stored = _Stored.of(vector)
+    figures, factor, points = stored.proposals
+    if figures.size:
+        step, steps, share, least, own_share = figures[0].tolist()
+        hamiltonian = Hamiltonian(np.ascontiguousarray(unpack(factor)[0].T), step, int(steps), share)
+        kernel = replace(kernel, hamiltonian=hamiltonian, differences=Differences(points, least, own_share))
+    return replace(kernel, iterations=stored.iterations), stored.moves
 
 
 def calls_for(vector: np.ndarray) -> int:
     """The evaluations that `unflatten` makes."""
-    return 1 + sum(len(parts.x) for parts in _by_mode(vector) if not parts.outputs.size)
+    return 1 + sum(len(part.x) for part in _Stored.of(vector).parts if not part.outputs.size)
 
 
-def _surrogate(p: _Parts, oracle: BlockOracle, first: Call) -> Surrogate:
-    *_, ceiling, shift, reach, is_log, m = p.numbers[0].tolist()
-    if m != first.size or p.others.shape[1] != len(first.others):
+def _surrogate(part: _Part, oracle: BlockOracle, first: Call) -> Surrogate:
+    if part.size != first.size or part.others.shape[1] != len(first.others):
         raise Unsuited(_OTHERS)
-    if len(noise := p.noise_scale[0]):
-        oracle.noise_scale = NoiseScale(int(noise[0]), *noise[1:].tolist())
-    if p.outputs.size:
-        anchors = [Call(*each, np.nan) for each in zip(p.x, p.others, p.outputs, strict=True)]
+    if part.outputs.size:
+        anchors = [Call(*each, np.nan) for each in zip(part.x, part.others, part.outputs, strict=True)]
     else:
-        anchors = _called_again(oracle, p.x, p.others)
+        anchors = _called_again(oracle, part.x, part.others)
     if any(anchor.outputs is None for anchor in anchors):
         raise Unsuited(_OTHERS)
-    warps = np.outer([0.0, 0.0, np.inf], np.ones(p.inputs.shape[1]))
-    warps[: len(p.inputs) - 1] = p.inputs[1:]  # before format 6 there were only rates
-    transport = stored_map.unflatten(p.transport[0], p.x.shape[1]) if p.transport.size else NO_MAP
-    features = Features(p.inputs[0].astype(np.intp), warps, transport, p.centre[0], p.matrix, p.stretch[0])
-    span = Span.of(np.array([a.outputs for a in anchors]), bool(is_log))
-    emulator = Emulator(*features, p.nodes, p.weights, *span, p.slopes[0], noise, ceiling, shift, reach)
-    return Surrogate(emulator, anchors, oracle.script)
+    return KINDS[part.kind].from_arrays(part.arrays, anchors)
 
 
 def _called_again(oracle: BlockOracle, points: np.ndarray, others: np.ndarray) -> list[Call]:
@@ -143,22 +210,25 @@ def _called_again(oracle: BlockOracle, points: np.ndarray, others: np.ndarray) -
 
 
 def is_approximate(vector: np.ndarray) -> bool:
-    return not _Parts.of(vector).numbers[0, 0]
+    return not _Stored.of(vector).moves
 
 
 def held_out(vector: np.ndarray) -> np.ndarray:
     """The emulated log densities of an approximate run's validation, and then the true ones."""
-    return _Parts.of(vector).held_out
+    return _Stored.of(vector).held_out
 
 
 def earlier(vector: np.ndarray) -> Earlier | None:
-    if not (p := _Parts.of(vector)).figures.size:
+    stored = _Stored.of(vector)
+    boxes, elements, inputs, marks, peaks, searched, figures, loads = stored.memory
+    if not figures.size:
         return None
-    (noise, error, *sums), (*_, shift, _, is_log, _) = p.figures[0].tolist(), p.numbers[0].tolist()
-    boxes, elements = bytes(p.boxes[0].astype(np.uint8)).decode(), p.elements[0].astype(np.intp)
+    (noise, error, *sums), first = figures[0].tolist(), stored.parts[0]
+    names, checksums = bytes(boxes[0].astype(np.uint8)).decode(), list(map(int, sums))
     memory = Memory(
-        boxes, elements, p.solver_inputs, p.marks[0], noise, p.peaks, p.searched, error, list(map(int, sums))
+        names, elements[0].astype(np.intp), inputs, marks[0], noise, peaks, searched, error, checksums
     )
-    return Earlier(
-        memory, fitted_loads(p.nodes, p.stretch[0], p.weights[: len(p.x) - 1], shift), bool(is_log)
-    )
+    if loads.size:
+        return Earlier(memory, loads.astype(float), bool(first.arrays[2].size))
+    (_, shift, _, is_log), (stretch, nodes, weights) = first.arrays[0][0].tolist(), first.arrays[6:9]
+    return Earlier(memory, fitted_loads(nodes, stretch[0], weights[: len(first.x) - 1], shift), bool(is_log))

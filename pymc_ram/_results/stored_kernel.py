@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._adaptation import tpcn
-from .._adaptation.emulated_kernel import LONGER_MOVES
+from .._adaptation.annealing.kept_kernel import LONGER_MOVES
 from .._adaptation.modes.by_group import MOST_PEAKS
 from .._adaptation.options import TuningOptions
 from .._adaptation.report import Tuned
@@ -67,7 +67,7 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
     }
     if isinstance(own := tuned.kernel, SurrogateKernel):
         moves = getattr(own, "moves", int(own.is_exact))
-        found["emulator"] = stored_emulator.flatten(own.surrogate, moves, kernel.iterations, tuned.report)
+        found["emulator"] = stored_emulator.flatten(own.surrogate, moves, kernel, tuned.report)
         # For a resumed chain, should the emulator be lost:
         iterations = getattr(own, "evaluations", None) or max(kernel.iterations // LONGER_MOVES, 1)
     found |= {name: state.counters[name][:members] for name in ("n", "scale_n")}
@@ -82,7 +82,7 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
     if isinstance(kernel, Multimodal):
         found["map"] = stored_modes.flatten(kernel.modes)
     elif kernel.transport:
-        found["map"] = stored_map.flatten(kernel.transport)
+        found["map"] = kernel.transport.flatten()
     if peaks := kernel.peaks:
         found["peaks"] = np.column_stack(
             [peaks.counts, peaks.widths, peaks.places.reshape(members, -1)]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._kernels.multimodal import LocalProposal
-from . import stored_map
+from .._kernels.transport import TransportMap
 from .record import Saved, pack, unpack
 
 _SOME = 0.04  # more than a negligible mode is given
@@ -14,7 +14,7 @@ _SOME = 0.04  # more than a negligible mode is given
 def flatten(modes: Sequence[LocalProposal]) -> np.ndarray:
     parts = []
     for mode in modes:
-        transport = stored_map.flatten(mode.transport) if mode.transport else np.zeros(0)
+        transport = mode.transport.flatten() if mode.transport else np.zeros(0)
         figures = np.array([mode.weight, mode.label, mode.length, len(transport)])
         parts += [figures, mode.centre, pack(np.array([mode.S, mode.columns.T])), transport]
     return np.concatenate(parts, axis=None)
@@ -29,7 +29,7 @@ def modes_of(saved: Saved) -> list[LocalProposal]:
         weight, label, length, size = vector[:4].tolist()
         _, centre, factors, transport, vector = np.split(vector, np.cumsum([4, d, d * (d + 1), int(size)]))
         S, factor = unpack(factors.reshape(2, -1))
-        own = stored_map.unflatten(transport, d) if size else None
+        own = TransportMap.unflatten(transport, d) if size else None
         modes.append(LocalProposal(S, centre, factor.T, length, own, weight, int(label)))
     return modes
 

@@ -1,5 +1,6 @@
 """The draws of a run that is under way, and the result that they make."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -27,6 +28,11 @@ class ChainDraws:
         self.segments.append(segment._replace(end=None))
         self.position, self.best = segment.end, segment.best
         self.draws, self.calls = self.draws + segment.length, self.calls + segment.calls
+
+    def copy(self) -> "ChainDraws":
+        """It does not grow with this one."""
+        (twin := copy.copy(self)).segments = list(self.segments)
+        return twin
 
     def follow(self, leader: "ChainDraws", position: Position) -> None:
         """Take its draws for this chain's tuning, but not its calls."""

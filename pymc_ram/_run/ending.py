@@ -9,6 +9,7 @@ from .. import _compat
 from .._compat import Run
 from .._diagnostics import stopping as advice
 from .._diagnostics.convergence import Goal, constants
+from .._diagnostics.counts import LINGERS
 from .._results import stored_modes
 from .._results.blocks import blocks_of
 from . import jobs
@@ -54,6 +55,8 @@ class Ending:
             text = advice.no_draws(reason, calls, jobs.constrained(model, best), jobs.has_cache(model))
         if sizes["draw"] >= self._engine.fewest_draws and _have_other_modes(idata):
             text = (text + advice.OTHER_MODES).strip()
+        if runner.lingers and sizes["draw"]:
+            text = f"{text} {LINGERS}{advice.AFTER_TRAINING_AGAIN}".strip()
         if reason == "dead_worker":
             text += jobs.advice_on_deaths(model)
         if reason == "max_calls" and not self._approximation and self._engine.could_approximate:

@@ -26,7 +26,7 @@ from .._steps.statistics import as_warning
 from .._steps.sweeps import Stretch
 from . import foreign
 from .jobs import Steps
-from .segments import Lead, Position, Segment
+from .segments import Lead, Lesson, Position, Segment
 
 _MOST_DRAWS = 200  # of a segment: a dead worker loses one, and the progress bar waits for one
 _FEWEST_ROWS = 241  # draws that hold any emulator: a prime, and within the shortest run for the usual goal
@@ -150,6 +150,13 @@ class Engine:
                 economy = replace(self._economy, starts=starts, calls=calls, may_emulate=lead.may_emulate)
             block.economise(economy)
 
+    def _train_again(self, lesson: Lesson) -> None:
+        (block,), values = self.blocks, lesson.values
+        assert block.sampler
+        points = [dict(zip(values, draw, strict=True)) for draw in zip(*values.values(), strict=True)]
+        x = np.array([block.layout.batch_at(point)[0] for point in points])
+        block.sampler.train_again(x, lesson.lp, lesson.calls, lesson.discarded)
+
     def _phase(self) -> Phase:
         return min(
             (b.sampler.phase if b.sampler else Phase.SEARCH for b in self._emulating), default=Phase.TUNING
@@ -194,6 +201,8 @@ class Engine:
             with calling.checking(check):
                 for i, own in enumerate(self._own):
                     own._go_on(point, at.saved[i] if at.saved else None)
+                if at.lesson:
+                    self._train_again(at.lesson)
                 while len(trace) < length and work < most_work:
                     check()
                     if at.draws + len(trace) == tune:
@@ -239,6 +248,7 @@ class Engine:
             phase=self._phase(),
             draws_at_once=max((each.draws_at_once for each in samplers), default=1),
             approximation=samplers[0].approximation() if samplers else None,
+            lingers=any(each.lingers for each in samplers),
         )
 
 

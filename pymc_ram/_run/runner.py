@@ -67,6 +67,11 @@ class Runner:
     def is_doubted(self) -> bool:
         return bool((approximation := self.approximation) and approximation.doubt)
 
+    @property
+    def lingers(self) -> bool:
+        """Whether some chain stays long where its emulator is far too low."""
+        return any(chain.segments[-1].lingers for chain in self.chains if chain.segments)
+
     def extend(
         self,
         until: int,

@@ -11,6 +11,8 @@ from .._results.blocks import StoredBlock
 from .._steps.base import AdaptiveStep
 from .._steps.ram import RAM
 
+_SINCE = 8  # the format from which `auto_blocks` chooses as it does now
+
 
 def with_saved_moves(
     steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBlock], model: pm.Model
@@ -20,7 +22,7 @@ def with_saved_moves(
     kept = [step for step in steps if step._block.header.name in saved or not step._block.header.carried]
     given, free = {step._block.header.name for step in kept}, {variable.name for variable in model.free_RVs}
     missing = [header for name, header in saved.items() if name not in given]
-    if len(kept) == len(steps) or any(header.version == record.VERSION for header in saved.values()):
+    if len(kept) == len(steps) or any(header.version >= _SINCE for header in saved.values()):
         return list(steps)
     if not all(
         h.carried and free.issuperset([*h.carried, *(s.variable for s in h.layout.slots)]) for h in missing

@@ -20,6 +20,15 @@ class Lead(NamedTuple):
     may_emulate: bool = True
 
 
+class Lesson(NamedTuple):
+    """Kept draws that a leader is to train its emulator on, after which they are discarded."""
+
+    values: dict[str, np.ndarray]
+    lp: np.ndarray
+    calls: float  # that it may make
+    discarded: int  # the calls that the draws have taken
+
+
 class Position(NamedTuple):
     point: Point
     state: Any
@@ -27,6 +36,7 @@ class Position(NamedTuple):
     work: int = 0
     saved: Sequence[Saved] = ()  # by step, if the chain is yet to be resumed from these
     lead: Lead | None = None
+    lesson: Lesson | None = None
 
 
 class Segment(NamedTuple):
@@ -43,6 +53,7 @@ class Segment(NamedTuple):
     phase: Phase
     draws_at_once: int
     approximation: Approximation | None
+    lingers: bool  # where its emulator is far too low
 
     @property
     def length(self) -> int:

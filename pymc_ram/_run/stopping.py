@@ -7,23 +7,38 @@ from .bar import Bar
 from .draws import common, stacked
 from .pool import Pool
 from .runner import Runner
+from .sharing import SharedTuning
 
 _DOUBTED = 500  # draws, by which a chain has decided whether to warn of what it suspects
 _IF_BROKEN = 5000  # draws: an emulator that is not vouched for may never let the chains converge
+_LINGERS = "lingers"
 _JUDGING = 2.0  # seconds after the deadline for a last judgement
 
 
 class Stopping:
-    def __init__(self, runner: Runner, pool: Pool, bar: Bar) -> None:
+    def __init__(self, runner: Runner, pool: Pool, bar: Bar, tuning: SharedTuning) -> None:
+        self._tuning = tuning
         self._runner, self._bar, self._model = runner, bar, pool.engine.model
         self._tune, self._deadline = pool.job.tune, pool.job.deadline
         self._judged: tuple[slice, Convergence] | None = None
 
     def run(self, goal: Goal, draws: int, most: int) -> str:
-        """Return why it stopped."""
+        """Return why it stopped.
+
+        Draws that show a tail which the emulator lacks are given up for more training.
+        """
+        while (reason := self._draw(goal, draws, most)) == _LINGERS:
+            self._judged = None
+            if cut_short := self._tuning.train_again():
+                return cut_short
+        return reason
+
+    def _draw(self, goal: Goal, draws: int, most: int) -> str:
         was_split, draws = False, self._in_batches(draws, most)
         self._bar.expect(self._tune + draws)
         while not (reason := self._runner.extend(self._tune + draws)):
+            if self._runner.lingers and self._tuning.can_train_again:
+                return _LINGERS
             if not (found := self.convergence()):
                 return "max_draws"
             if not found.is_whole:

@@ -26,7 +26,7 @@ from .ending import Ending
 from .jobs import Initvals, Steps
 from .pool import Job, Pool, pool_for
 from .runner import Runner
-from .sharing import tune_together
+from .sharing import SharedTuning
 from .stopping import Stopping
 
 _APPROXIMATE_ESS = 5000  # such draws cost no call, and their own error should be small beside the emulator's
@@ -180,13 +180,14 @@ def sample_until(
     with closing(pool), bar.progress:
         positions = [engine.first_position(*each, tune) for each in zip(starts, rngs, strict=True)]
         runner = Runner(pool, positions, bar, most_calls=economy.calls, calls=calling.calls_made() - made)
-        stopping, reason = Stopping(runner, pool, bar), None
+        tuning = SharedTuning(runner, engine, tune, exact)
+        stopping, reason = Stopping(runner, pool, bar, tuning), None
         try:
             if engine.can_share and tune:
                 bar.expect(tune + first)
                 if not any(block.plan.subjects for block in engine.blocks):
                     bar.expect_emulator(sum(map(np.size, starts[0].values())), chains * exact, economy.calls)
-                reason = tune_together(runner, engine, tune, exact)
+                reason = tuning.tune()
             reason = reason or stopping.run(goal, min(first, max_draws), max_draws)
         except KeyboardInterrupt:  # while it judged
             reason = "interrupted"

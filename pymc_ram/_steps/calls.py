@@ -67,8 +67,12 @@ class CallAccount:
 
     def count(self, density: BlockDensity, phase: Phase) -> None:
         """The latest calls were for this purpose."""
-        self.by_purpose[PURPOSES[phase]] += density.gate.made
-        self.calls, density.gate.made = self.calls + density.gate.made, 0
+        self.add(density.gate.made, phase)
+        density.gate.made = 0
+
+    def add(self, calls: int, phase: Phase) -> None:
+        self.by_purpose[PURPOSES[phase]] += calls
+        self.calls += calls
 
     def _repeat(self, chain: Chain, density: BlockDensity) -> None:
         """Make an earlier call again after draws 2, 4, 8..., and then evenly, for a late change."""

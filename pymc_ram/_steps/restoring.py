@@ -1,13 +1,11 @@
 """Taking up a saved state, in place of tuning."""
 
-from dataclasses import replace
-
 from .._adaptation.always import Adapting
+from .._adaptation.annealing.kept_kernel import delayed_acceptance
 from .._adaptation.report import Kernel, Report, Tuned
 from .._diagnostics import tuning
 from .._diagnostics.monitor import Monitor
 from .._kernels.chain import Chain
-from .._kernels.delayed import DelayedAcceptance
 from .._kernels.metropolis import Metropolis
 from .._model.oracle import Best, BlockOracle
 from .._results import stored_emulator, stored_kernel
@@ -41,9 +39,9 @@ def _with_emulator(kernel: Metropolis, saved: Saved, plan: Plan, chain: Chain, m
         monitor.note([tuning.lost("emulator", annex.pieces, "make more calls")])
     elif annex.content is not None:
         try:
-            surrogate, moves, iterations = stored_emulator.unflatten(annex.content, oracle, chain.state.x[0])
-            inner = replace(kernel, iterations=iterations)
-            return DelayedAcceptance(inner, surrogate, moves, plan.emulation.evaluations)
+            emulator = stored_emulator.unflatten(annex.content, oracle, chain.state.x[0])
+            inner, moves = stored_emulator.moves_of(annex.content, kernel)
+            return delayed_acceptance(inner, emulator, moves, plan.emulation.evaluations)
         except Unsuited as reason:
             plan.emulation.refuse(reason)
             oracle.end()

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from pymc.exceptions import SamplingError
 
+from .._adaptation.emulating import EmulatingTuner
 from .._adaptation.report import Phase, Tuned
 from .._adaptation.tuner import Tuner
 from .._adaptation.turns import TurnTuner
@@ -16,6 +17,8 @@ from .._kernels.chain import Chain, Run
 from .._kernels.log import Log
 from .._kernels.metropolis import Metropolis
 from .._kernels.scan import Share
+from .._kernels.surrogate import SurrogateKernel
+from .._kernels.target import UNDERVALUED
 from .._kernels.trace import Trace
 from .._model.block import BlockDensity
 from .._model.oracle import Best
@@ -149,12 +152,21 @@ class Sampler:
             self.account.stop_repeating(at_once=True)
         self.keep(tuned)
 
+    def train_again(self, points: np.ndarray, lp: np.ndarray, calls: float, discarded: int) -> None:
+        """With kept draws that a copy of it has led to. Their `discarded` calls have checked the emulator."""
+        assert isinstance(self.tuner, EmulatingTuner)
+        self.account.add(discarded, Phase.CHECKING)
+        self.chain.is_behind = True
+        self.tuner.train_again(points, lp, calls)
+        self.account.count(self.density, Phase.TRAINING)
+
     def keep(self, tuned: Tuned) -> None:
         """From now on, only this kernel moves the chain."""
         self.tuner, self.tuned = None, tuned
         tuned.kernel.adopt(self.chain)
         self._keep_trace(self.chain.surrogate or self.chain)
-        self._statistics.begin_kept_draws()
+        emulator = tuned.kernel.surrogate if isinstance(tuned.kernel, SurrogateKernel) else None
+        self._statistics.begin_kept_draws(emulator.undervalued if emulator else UNDERVALUED)
         if (peaks := tuned.kernel.metropolis.peaks) and (weights := tuned.report.group_weights) is not None:
             self._visits = group_modes.Visits(peaks, weights)
 
@@ -254,6 +266,14 @@ class Sampler:
 
     # Its warnings
 
+    @property
+    def lingers(self) -> bool:
+        """Where the emulator is far too low, and its run has been left to act on that."""
+        findings = counts.undervalued(self._statistics.strays, self.chain.turn)
+        return bool(self.tuned and self.tuned.report.may_train_again) and any(
+            each.message for each in findings
+        )
+
     def approximation(self) -> Approximation | None:
         if not (self.tuned and (validation := self.tuned.report.validation)):
             return None
@@ -281,7 +301,8 @@ class Sampler:
         yield from self.population.findings(naming) if self.population else ()
         if density.gate.ledger.recorded:
             yield from tuning.poor_outputs(tuned.report)
-        yield from counts.undervalued(self._statistics.strays, chain.turn)
+        for finding in counts.undervalued(self._statistics.strays, chain.turn):
+            yield finding._replace(message="") if tuned.report.may_train_again else finding
         if chain.ladder:
             yield from counts.ladder(
                 chain.state, chain.ladder.betas, self._statistics.round_trips, tuned.report

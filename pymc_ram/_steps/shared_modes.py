@@ -10,7 +10,7 @@ import numpy as np
 
 from .._adaptation.modes.ascent import Ascent, venturing
 from .._adaptation.modes.by_group import GroupModes
-from .._adaptation.modes.ends import COMPARABLE
+from .._adaptation.modes.peaks import COMPARABLE
 from .._adaptation.turns import TurnTuner
 from .._model.layout import Point
 from .block import Block

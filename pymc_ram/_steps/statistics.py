@@ -46,10 +46,12 @@ class DrawStatistics:
         self._acceptance = self._emulator_acceptance = 0.0  # of the latest draw that had such a move
         self.begin_kept_draws()
 
-    def begin_kept_draws(self) -> None:
+    def begin_kept_draws(self, undervalued: float = UNDERVALUED) -> None:
+        """A move is a stray if the emulator is too low by so many nats where it begins."""
+        self._undervalued = undervalued
         self._scale: float | None = None
         self._mean, self._draws = 0.0, 0
-        self.round_trips = self.strays = 0  # the second are moves from where the emulator is far too low
+        self.round_trips = self.strays = 0
 
     def of(self, chain: Chain, kernel: Metropolis, is_frozen: bool) -> Statistics:
         moved = (chain.surrogate or chain).state
@@ -119,7 +121,7 @@ class DrawStatistics:
         """The second counts the true ones."""
         if moves:
             self._emulator_acceptance = sum(move.alpha for move in moves) / len(moves)
-            self.strays += sum(move.shortfall > UNDERVALUED for move in moves)
+            self.strays += sum(move.shortfall > self._undervalued for move in moves)
         share = len(moves) / max(evaluations, len(moves), 1)
         last = moves[-1] if moves else Correction(0.0, 0.0)
         return {

@@ -29,6 +29,18 @@ class Exploration(NamedTuple):
         return float(np.fmin(share, 1.0))
 
 
+class HeldOut(NamedTuple):
+    """Errors at random draws of a flattened emulated posterior, before the emulator was fitted to them."""
+
+    errors: np.ndarray = np.zeros(0)
+    masses: np.ndarray = np.zeros(0)  # they add up to 1
+
+
+def median(values: np.ndarray, masses: np.ndarray) -> float:
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(masses[order])[:-1], 0.5)]])
+
+
 def systematic(chances: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Indices that are drawn with these chances, and repeat as little as they can."""
     return np.searchsorted(np.cumsum(chances)[:-1], (rng.random() + np.arange(count)) / max(count, 1))

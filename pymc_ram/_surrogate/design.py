@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from .._kernels.target import SurrogateFailure
 from .oracle import Call, Oracle
 
-MOST_NODES = 1200
-"""The calls that a fit keeps. It takes a time like the cube of their number."""
+PROBES = 3
+"""The calls of every round that go to the edge of what was seen."""
 
 _REACH, _FACTOR = 1.5, 3.0  # standard deviations; and by which an axis is lengthened or cut
 _STEEP, _FAR_DROP = 5.0, 7.0  # nats by which an axis may fall at that reach, and must at the next
@@ -17,6 +17,11 @@ _CROWDING, _DEEPEST = 0.5, 30.0  # the picks' density is this power of the poste
 
 def quadratic_terms(features: int) -> int:
     return (features + 1) * (features + 2) // 2
+
+
+def first_count(inputs: int) -> int:
+    """The fewest calls for a fit: enough for a quadratic, unless the inputs are too many for one."""
+    return min(quadratic_terms(inputs) + 2, 20 * inputs)
 
 
 def feeding_first(root: np.ndarray, scale: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -56,7 +61,7 @@ class Axes:
             ends = self._calls(every, 0, [1, -1])
             highest = np.reshape([end.lp for end in ends], (-1, 2)).max(axis=1)
             if not (steep := np.flatnonzero(highest <= self._top.lp - _STEEP).tolist()):
-                draws = self._oracle.rng.standard_normal((quadratic_terms(len(every)) + 2, len(every)))
+                draws = self._oracle.rng.standard_normal((first_count(len(every)), len(every)))
                 return [*ends, *self._oracle.evaluate(self._top.x + draws @ self._rows)]
             self._scale(steep, -1)
         raise SurrogateFailure("the log density falls sharply on both sides of the best point that was found")

@@ -1,249 +1,133 @@
-"""An emulator of the black boxes' outputs, and the log density that it implies. `fit` finds its weights.
-
-    u       = matrix (features - centre)
-    loads   = weights [ (shift + |stretch u - node|^2)^(5/2) for each node, then 1, u_i and u_i u_j ]
-    outputs = offset + loads basis
-
-The features are the coordinates that feed the boxes, or a map's residuals r; then what other blocks feed.
-"""
+"""The emulated log density: the model's own terms, run on the outputs that a surrogate predicts."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.domain import turned
-from .._kernels.target import Target
-from .._kernels.transport import FIRST_BASE, KNOTS, TERM, TransportMap, transport
+from .._kernels.state import copy
+from .._kernels.target import UNDERVALUED, Target
 from .._numba import native
 from .._numba.jit import piece
 from .._numba.routines import Bound, callback
-from .oracle import Call
+from .noise_scale import NoiseScale
+from .protocol import Callbacks, Slots, Surrogate
 
-FAR_PENALTY = 4.0
-"""The nats that are lost at twice `reach` from the nearest node. Far out, the fit would invent modes."""
+_FLATTENING = 0.5  # a flattened log density is raised by this share of its drop below the level
+_MOST_LIFT = 6.0  # nats
+_SCATTER = 2.5  # times the usual error
+_SOFTNESS = 30.0  # nats below a ceiling, at which it is no longer felt
 
-# A failure counts where its squared distance is so much less than any node's:
-_NEARER, _FAILURE_PENALTY = 4.0, 2.0
-_MOST_REMAINDER = 2.0  # nats
-_FLATTENING, _MOST_LIFT = 0.5, 6.0  # a flattened log density is raised by this share of its drop, to here
+UNTEMPERED = 1.0, 1.0, 1e300
+"""The power of the prior, that of the likelihood, and a soft ceiling on the logarithm of the second factor.
+"""
 
 
 class Emulator(NamedTuple):
-    inputs: np.ndarray  # the coordinates that are features; none if the map's residuals are
-    warps: np.ndarray  # rates, origins and ranges. Unless its rate is 0, an input is exp(rate (x - origin))
-    transport_map: TransportMap
-    centre: np.ndarray
-    matrix: np.ndarray
-    stretch: np.ndarray
-    nodes: np.ndarray  # by feature. After them come the failures: points where a box failed, or was far off
-    weights: np.ndarray  # by load. If there is one more than in the basis, it is added to the log density
-    offset: np.ndarray
-    basis: np.ndarray  # by load
-    logs: np.ndarray  # the outputs that are emulated as logarithms
-    slopes: np.ndarray  # by load: what it adds to the outputs' log likelihood, if they are one. Otherwise 0
-    noise_scale: np.ndarray  # empty, or a `NoiseScale`: the emulated outputs are then its misfits
-    ceiling: float  # of that sum. What rises beyond it is folded back, since it would be a false mode
-    shift: float
-    reach: float
-
-
-NO_MAP = TransportMap.of(
-    np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)), np.zeros(1), np.zeros(0, TERM), np.zeros((0, KNOTS)),
-    np.zeros((0, 2)),
-)  # fmt: skip
-
-
-class Surrogate(NamedTuple):
     """All that the emulated log density needs beside the model. It is plain data."""
 
-    emulator: Emulator
-    anchors: Sequence[Call]  # whose outputs make its offset and basis
-    script: Any  # as the oracle has it
+    parts: tuple[Surrogate, ...]  # one for each mode. At any point, the highest density counts
+    script: Any  # the order and the shapes of the solver's calls, as the oracle has them
+    noise_scale: NoiseScale | None = None  # if there is one, the parts predict its misfits
+    usual_error: float = 0.0  # in the log density, as training has measured it
     level: float = -np.inf  # below this log density, the density is flattened
-    others: tuple["Surrogate", ...] = ()  # of further modes. At each point the highest of all counts
 
     @property
-    def parts(self) -> list["Surrogate"]:
-        return [self._replace(others=()), *self.others]
-
-    def flattened(self, level: float) -> Self:
-        return self._replace(level=level)
+    def undervalued(self) -> float:
+        """The nats by which a place must be emulated too low, before that is more than chance."""
+        return UNDERVALUED + _SCATTER * self.usual_error
 
 
-class _Scratch(NamedTuple):
-    raw: np.ndarray
-    u: np.ndarray
-    distances: np.ndarray
-    factors: np.ndarray
-    values: np.ndarray  # of the map
-    is_periodic: np.ndarray  # by input
+class Terms(NamedTuple):
+    """The model's compiled terms, which read the solver's outputs from an array."""
+
+    target: Target
+    outputs: np.ndarray
+    cursor: np.ndarray  # counts the calls that have been answered from the outputs
+    is_prior: np.ndarray  # by term
+    tempering: np.ndarray  # as `UNTEMPERED`
 
 
-def bind(
-    surrogate: Surrogate, circles: np.ndarray, true: Target, outputs: np.ndarray, cursor: np.ndarray,
-    others: np.ndarray,
-) -> tuple[Bound, object]:  # fmt: skip
-    """A callback whose terms are the true function's on emulated outputs, and then one for all penalties.
+def bind(emulator: Emulator, terms: Terms, slots: Slots) -> tuple[Bound, object]:
+    """A callback that fills the model's terms, and then one for the surrogate's penalties.
 
-    That function must read them from `outputs`, as `cursor` goes on from 0. The second result must be kept.
+    The second result must be kept alive. With no parts, the terms are those of a model without a solver.
     """
-    given = float(surrogate.level), true, outputs, cursor, others
-    parts = [
-        _emulate.bind(part.emulator, _scratch(part.emulator, circles), *given) for part in surrogate.parts
-    ]
-    if len(parts) == 1:
-        return parts[0], None
-    return _highest.bind(
-        np.array([(each.address, each.table) for each in parts], np.intp), len(true.terms) + 1
-    ), parts
+    predictors = [part.bind(slots).predict for part in emulator.parts]
+    given = terms, _noise_scale(emulator), float(emulator.level)
+    parts = [_emulate.bind(each.address, each.table, *given) for each in predictors]
+    if len(parts) <= 1:
+        return (parts or [_emulate.bind(0, 0, *given)])[0], predictors
+    table = np.array([(each.address, each.table) for each in parts], np.intp)
+    return _highest.bind(table, len(terms.target.terms) + 1), (predictors, parts)
 
 
-def _scratch(emulator: Emulator, circles: np.ndarray) -> _Scratch:
-    q, count = emulator.nodes.shape
-    vectors = map(np.zeros, (q, q, count, emulator.weights.shape[1]))
-    return _Scratch._make([*vectors, emulator.transport_map.scratch(), np.isin(emulator.inputs, circles)])
+def bind_force(
+    emulator: Emulator, callbacks: Callbacks, gradient: Target, tempering: np.ndarray, slots: Slots
+) -> Bound:
+    """A callback that fills the gradient of the emulated log density, given those of its only part.
+
+    The model's `gradient` takes the point, the outputs and the tempering, and differentiates by the first
+    two.
+    """
+    predict, pull_back = callbacks
+    assert pull_back
+    entries = predict.address, predict.table, pull_back.address, pull_back.table
+    given = np.zeros(len(gradient.terms) + len(tempering))
+    return _force.bind(entries, gradient, given, tempering, _noise_scale(emulator), slots)
 
 
-def compile_early() -> None:
-    vector, matrix, indices = np.zeros(2), np.zeros((2, 2)), np.zeros(2, np.intp)
-    features, span = (indices, matrix, NO_MAP, vector, matrix, vector), (vector, matrix, indices)
-    emulator = Emulator(*features, matrix, matrix, *span, vector, vector, 1.0, 1.0, 1.0)
-    bind(Surrogate(emulator, (), ()), indices, Target(0, 0, vector), vector, indices, vector)
-
-
-@piece
-def _place(e: Emulator, scratch: _Scratch, others: np.ndarray, x: np.ndarray) -> float:
-    """Fill u. Return the nats that x loses by leaving the range of a warp, which would hide how far it is."""
-    raw, own, loss = scratch.raw, len(scratch.raw) - len(others), 0.0
-    if len(e.transport_map.centre):
-        transport(e.transport_map, scratch.values, x, raw[:own], np.bool_(True))
-    for i in range(own):
-        if len(e.transport_map.centre):
-            raw[i] = scratch.values[FIRST_BASE + 2 * i + 1]
-        else:
-            value, rate = x[e.inputs[i]], e.warps[0, i]
-            value = turned(value, e.warps[1, i]) if scratch.is_periodic[i] else value
-            raw[i] = math.exp(rate * (value - e.warps[1, i])) if rate else value
-            loss += FAR_PENALTY * max(abs(value - e.warps[1, i]) / e.warps[2, i] - 1.0, 0.0) ** 2
-    for i in range(len(others)):
-        raw[own + i] = others[i]
-    for j in range(len(raw)):
-        total = 0.0
-        for i in range(len(raw)):
-            total += e.matrix[j, i] * (raw[i] - e.centre[i])
-        scratch.u[j] = total
-    return loss
+def _noise_scale(emulator: Emulator) -> np.ndarray:
+    return np.array(emulator.noise_scale or (), np.float64)
 
 
 @piece
-def least(values: np.ndarray) -> float:
-    found = np.inf
-    for value in values:
-        found = value if value < found else found
-    return found
+def misfit_weight(noise_scale: np.ndarray, x_address: int) -> float:
+    """The nats that one unit of misfit costs at this point."""
+    at = int(noise_scale[0])
+    return math.exp(-noise_scale[3] * native.vector(x_address, at + 1)[at])
 
 
 @piece
-def _expand(e: Emulator, scratch: _Scratch) -> float:
-    """Fill the factors of the weights. Return the nats that the place loses by being far from the nodes."""
-    u, distances, factors = scratch.u, scratch.distances, scratch.factors
-    for i in range(len(distances)):
-        distances[i] = 0.0
-    for j in range(len(u)):
-        own, row = u[j] * e.stretch[j], e.nodes[j]
-        for i in range(len(distances)):
-            distances[i] += (row[i] - own) ** 2
-    count = len(factors) - (len(u) + 1) * (len(u) + 2) // 2
-    for i in range(count):
-        t = e.shift + distances[i]
-        factors[i] = t * t * math.sqrt(t)
-    at = count
-    for j in range(-1, len(u)):
-        for i in range(j, len(u)):
-            factors[at] = (u[j] if j >= 0 else 1.0) * (u[i] if i >= 0 else 1.0)
-            at += 1
-    node = least(distances[:count])
-    loss = FAR_PENALTY * max(math.sqrt(node) / e.reach - 1.0, 0.0) ** 2
-    return loss + near_failure(node, least(distances[count:]))
-
-
-@piece
-def near_failure(node: float, failure: float) -> float:
-    """The nats that a place loses, given its squared distances from the nearest of each."""
-    limit = _NEARER * max(failure, 1e-12)
-    return _FAILURE_PENALTY * math.log(node / limit) if node > limit else 0.0
-
-
-@piece
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """In four sums, which the processor can add at once."""
-    first = second = third = fourth = 0.0
-    for i in range(len(a) // 4):
-        first += a[4 * i] * b[4 * i]
-        second += a[4 * i + 1] * b[4 * i + 1]
-        third += a[4 * i + 2] * b[4 * i + 2]
-        fourth += a[4 * i + 3] * b[4 * i + 3]
-    for i in range(len(a) // 4 * 4, len(a)):
-        first += a[i] * b[i]
-    return first + second + third + fourth
-
-
-@piece
-def _predict(e: Emulator, factors: np.ndarray, outputs: np.ndarray) -> float:
-    """Fill the outputs. Return the nats that the place loses by being above the ceiling."""
-    height = 0.0
+def _add_noise_scale(noise_scale: np.ndarray, x_address: int, outputs: np.ndarray) -> None:
+    """Turn misfits into log likelihoods."""
+    at, weight = int(noise_scale[0]), misfit_weight(noise_scale, x_address)
+    base = noise_scale[1] + noise_scale[2] * native.vector(x_address, at + 1)[at]
     for i in range(len(outputs)):
-        outputs[i] = e.offset[i]
-    for k in range(len(e.basis)):
-        load, row = dot(e.weights[k], factors), e.basis[k]
-        height += load * e.slopes[k]
-        for i in range(len(outputs)):
-            outputs[i] += load * row[i]
-    for i in e.logs:
-        outputs[i] = math.exp(outputs[i])
-    return 2.0 * max(height - e.ceiling, 0.0)
-
-
-@piece
-def _add_noise_scale(noise_scale: np.ndarray, s: float, outputs: np.ndarray) -> float:
-    """Turn misfits into log likelihoods, and return their weight."""
-    base, factor = noise_scale[1] + noise_scale[2] * s, math.exp(-noise_scale[3] * s)
-    for i in range(len(outputs)):
-        outputs[i] = base - outputs[i] * factor
-    return factor
+        outputs[i] = base - outputs[i] * weight
 
 
 @callback
 def _emulate(
-    x_address: int, out_address: int, e: Emulator, scratch: _Scratch, level: float,
-    true: Target, outputs: np.ndarray, cursor: np.ndarray, others: np.ndarray,
+    x_address: int, out_address: int, predict: int, table: int, terms: Terms, noise_scale: np.ndarray,
+    level: float,
 ) -> None:  # fmt: skip
-    x = native.vector(x_address, len(e.transport_map.centre) or e.inputs[-1] + 1)
-    out = native.vector(out_address, len(true.terms) + 1)
-    out[-1] = -_place(e, scratch, others, x)
-    out[-1] -= _expand(e, scratch)
-    for k in range(len(e.basis), len(e.weights)):
-        out[-1] += min(max(dot(e.weights[k], scratch.factors), -_MOST_REMAINDER), _MOST_REMAINDER)
-    excess = _predict(e, scratch.factors, outputs)
-    if len(e.noise_scale):
-        at = int(e.noise_scale[0])
-        excess *= _add_noise_scale(e.noise_scale, native.vector(x_address, at + 1)[at], outputs)
-    out[-1] -= excess
-    cursor[0] = 0
-    native.call_back(true.callback, true.table, x_address, out_address)
-    total = 0.0
-    for i in range(len(out)):
-        out[i] = out[i] if out[i] < np.inf else -np.inf
+    count = len(terms.target.terms)
+    out, total = native.vector(out_address, count + 1), 0.0
+    out[count] = 0.0
+    if predict:
+        native.call_back(predict, table, x_address, out_address + count * out.itemsize)
+    if len(noise_scale):
+        _add_noise_scale(noise_scale, x_address, terms.outputs)
+    terms.cursor[0] = 0
+    native.call_back(terms.target.callback, terms.target.table, x_address, out_address)
+    prior_power, power, ceiling, likelihood = terms.tempering[0], terms.tempering[1], terms.tempering[2], 0.0
+    for i in range(count + 1):
+        if not abs(out[i]) < np.inf:
+            out[i] = -np.inf
+        elif i < count:
+            out[i] *= prior_power if terms.is_prior[i] else power
+            likelihood += 0.0 if terms.is_prior[i] else out[i]
         total += out[i]
+    if likelihood > ceiling - _SOFTNESS:
+        out[count] -= max(likelihood - ceiling, 0.0) + math.log1p(math.exp(-abs(likelihood - ceiling)))
     if total < level:
-        out[-1] += min(_FLATTENING * (level - total), _MOST_LIFT)
+        out[count] += min(_FLATTENING * (level - total), _MOST_LIFT)
 
 
 @callback
 def _highest(x_address: int, out_address: int, parts: np.ndarray, terms: int) -> None:
-    """Each emulator falls away beyond its own calls. The winner runs last, and leaves its outputs."""
+    """Each part falls away beyond its own calls. The winner runs last, and leaves its outputs."""
     out, best, winner = native.vector(out_address, terms), -np.inf, 0
     for k in range(len(parts)):
         native.call_back(parts[k, 0], parts[k, 1], x_address, out_address)
@@ -254,3 +138,29 @@ def _highest(x_address: int, out_address: int, parts: np.ndarray, terms: int) ->
             best, winner = total, k
     if winner != len(parts) - 1:
         native.call_back(parts[winner, 0], parts[winner, 1], x_address, out_address)
+
+
+@callback
+def _force(
+    x_address: int, out_address: int, entries: tuple[int, int, int, int], gradient: Target, given: np.ndarray,
+    tempering: np.ndarray, noise_scale: np.ndarray, slots: Slots,
+) -> None:  # fmt: skip
+    """The chain rule: from the model's terms to the outputs, and through the surrogate to the point."""
+    outputs, slopes = slots.outputs, slots.slopes
+    d = len(gradient.terms) - len(outputs)
+    out = native.vector(out_address, d)
+    native.call_back(entries[0], entries[1], x_address, out_address)
+    copy(native.vector(x_address, d), given)
+    copy(outputs, given[d:])
+    if len(noise_scale):
+        _add_noise_scale(noise_scale, x_address, given[d : len(gradient.terms)])
+    copy(tempering, given[len(gradient.terms) :])
+    native.call_back(gradient.callback, gradient.table, given.ctypes.data, gradient.terms.ctypes.data)
+    copy(gradient.terms[:d], out)
+    copy(gradient.terms[d:], slopes)
+    if len(noise_scale):
+        weight = misfit_weight(noise_scale, x_address)
+        for i in range(len(slopes)):
+            out[int(noise_scale[0])] += slopes[i] * (noise_scale[2] + noise_scale[3] * weight * outputs[i])
+            slopes[i] *= -weight
+    native.call_back(entries[2], entries[3], x_address, out_address)

@@ -11,12 +11,14 @@ from scipy.linalg import qr
 
 from .._algebra import algebra
 from .design import spaced
-from .fit import EmulatorFit
+from .network.surrogate import NetworkSurrogate
 from .oracle import Call, Oracle
+from .protocol import Surrogate
+from .radial.regressor import MOST_NODES
 from .reduction import take_logs
-from .regression import fitted_loads
 
 MOST_PEAKS, DISTANT = 8, 6
+_MOST_NUMBERS = 50_000  # in the inputs and the loads of the calls that are remembered of a network
 _UNTRIED = 1  # the most extreme draws of the prior on each side, which say little
 _MOST_NEW = 0.15  # the share of an input's prior that may be new to a search that is taken over
 _DRAWS = 80  # from the prior in a usual search, of which the new part of a prior gets its share
@@ -48,6 +50,7 @@ class Memory(NamedTuple):
     searched: np.ndarray  # the lowest and the highest inputs from which modes were sought, or nothing
     error: float  # at which training ended
     checksums: list[int]  # as the oracle has them
+    loads: np.ndarray = np.zeros((0, 0))  # by node, unless the surrogate holds them
 
 
 class Recalled(NamedTuple):
@@ -67,25 +70,38 @@ def _marks(outputs: np.ndarray) -> np.ndarray:
     return np.asarray(outputs @ np.cos(np.arange(outputs.shape[-1]) ** 2.0))
 
 
-def remember(oracle: Oracle, fit: EmulatorFit, searched: Searched, error: float) -> Memory:
-    e, first, calls = fit.emulator, fit.nodes[0].outputs, fit.nodes + searched.distant
+def remember(oracle: Oracle, surrogate: Surrogate, features: int, searched: Searched, error: float) -> Memory:
+    """Radial basis functions hold their nodes' loads already. For a network, some are kept here.
+
+    So many `features` of a point decide what the solver is given.
+    """
+    nodes, loads = list(surrogate.nodes), np.zeros((0, 0), np.float32)
+    if isinstance(surrogate, NetworkSurrogate):
+        offset, basis, logs = surrogate.span
+        nodes = nodes[: max(min(_MOST_NUMBERS // (features + len(basis) // 2), MOST_NODES), 2 * len(basis))]
+        with algebra():
+            width = np.abs(basis).max(axis=0, initial=1e-300)
+            outputs = (take_logs(np.array([call.outputs for call in nodes]), logs) - offset) / width
+            loads = np.linalg.lstsq((basis / width).T, outputs.T)[0].T.astype(np.float32)
+    first, calls = nodes[0].outputs, nodes + searched.distant
     assert first is not None
     inputs = oracle.inputs(np.array([call.x for call in calls] + searched.peaks[:MOST_PEAKS]), first)
     with algebra():
-        near = inputs[: len(fit.nodes)]
+        near = inputs[: len(nodes)]
         spread = np.nan_to_num((near - near[0]) / near.std(axis=0), posinf=0, neginf=0)
         varying = np.flatnonzero(spread.any(axis=0))
         order = qr(spread[:, varying], mode="r", pivoting=True)[1]
-        elements = np.sort(varying[order[: len(e.nodes) + bool(oracle.noise_scale)]])
+        elements = np.sort(varying[order[:features]])
         marks = _marks(np.array([call.outputs for call in calls]))
-        smoothed = _marks(
-            fit.span.outputs(fitted_loads(e.nodes, e.stretch, e.weights[: len(e.basis)], e.shift))
-        )
+        smoothed = _marks(surrogate.predict(np.array([call.x for call in nodes]), np.zeros((len(nodes), 0))))
     noise = max(_SAME * marks[: len(near)].std(), 3 * np.median(np.abs(marks[: len(near)] - smoothed)))
+    noise = _SAME * marks[: len(near)].std() if loads.size else noise
     own, peaks = np.split(inputs[:, elements], [len(calls)])
     tried = np.sort(oracle.inputs(searched.prior_draws, first)[:, elements], axis=0)
     ends = tried[[_UNTRIED, -1 - _UNTRIED]] if len(tried) else tried
-    return Memory(oracle.boxes, elements, own, marks, float(noise), peaks, ends, error, oracle.checksums)
+    return Memory(
+        oracle.boxes, elements, own, marks, float(noise), peaks, ends, error, oracle.checksums, loads
+    )
 
 
 def distant(calls: list[Call], top: Call) -> list[Call]:

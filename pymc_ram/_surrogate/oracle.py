@@ -19,7 +19,10 @@ class Call(NamedTuple):
     others: np.ndarray  # what other blocks fed the boxes
     outputs: np.ndarray | None  # None unless they are finite, and of the usual shapes
     lp: float
-    plausible_at: float = -np.inf  # the last draw of training at which it was, beside other blocks
+
+    def __deepcopy__(self, memo: object) -> "Call":
+        """It never changes, and a tuner that is copied may hold many thousands."""
+        return self
 
     @property
     def size(self) -> int:
@@ -58,6 +61,10 @@ class Oracle(Protocol):
         """Whether an absurd point may take for ever."""
 
     @property
+    def is_mixture(self) -> bool:
+        """Whether the compiled density adds up components, or takes the largest."""
+
+    @property
     def size(self) -> int:
         """The cost of a compiled evaluation, in elements."""
 
@@ -94,8 +101,14 @@ class Oracle(Protocol):
     def others(self) -> np.ndarray:
         """What other blocks feed the boxes now."""
 
-    def replay(self, points: np.ndarray, outputs: np.ndarray, prior: bool = False) -> np.ndarray:
-        """The log density at each point if the boxes gave these outputs, or else its priors. This is free."""
+    def replay(self, points: np.ndarray, outputs: np.ndarray, power: float = 1.0) -> np.ndarray:
+        """The log density at each point if the boxes gave these outputs. This is free.
+
+        The likelihood is raised to the `power`, so 0 gives the priors alone.
+        """
+
+    def emulated(self, emulator: Any, tempering: np.ndarray) -> Any:
+        """A chain's density on an `Emulator`. The `tempering` is laid out as `emulator.UNTEMPERED` is."""
 
     def inputs_at(self, x: np.ndarray, outputs: np.ndarray) -> object:
         """What the boxes would be given, in a form to compare. This is free."""

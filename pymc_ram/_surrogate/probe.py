@@ -7,9 +7,6 @@ import numpy as np
 from . import noise_scale
 from .oracle import Call, Oracle, Unsuited
 
-MOST_FEATURES = 32
-"""With more, the quadratic part alone would take most of the points that a fit can afford."""
-
 _NUDGE = 0.01  # of the outputs, to see if the log density is curved in them
 _FELT = 1e-6  # nats that show it
 
@@ -31,8 +28,6 @@ def inputs_of(oracle: Oracle, call: Call) -> np.ndarray:
             feeds[i] = oracle.inputs_at(base + step * (np.arange(len(x)) == i), call.outputs) != given
     if not feeds.any():
         raise Unsuited("none of its variables feeds a black box")
-    if (features := feeds.sum() + len(call.others)) > MOST_FEATURES:
-        raise Unsuited(f"{features} parameters feed its black boxes, and the limit is {MOST_FEATURES}")
     return np.flatnonzero(feeds)
 
 

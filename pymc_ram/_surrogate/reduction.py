@@ -3,7 +3,7 @@
 That is nearly as compact as principal components, and a saved run need only hold where those calls were made.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ _EXHAUSTED = 1e-14  # of the largest squared norm: what is left is rounding
 
 
 class Span(NamedTuple):
-    """The last arrays of an `Emulator`."""
+    """Outputs are offset + loads basis, and then the exponential of that at the indices in `logs`."""
 
     offset: np.ndarray
     basis: np.ndarray
@@ -45,29 +45,38 @@ class Reduction(NamedTuple):
     loads: np.ndarray
 
 
+def orthonormal_rows(scaled: np.ndarray, most: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Pivoted Gram-Schmidt. Yield each pivot, the orthonormal rows so far, and every row's loads on them."""
+    left = np.einsum("ij,ij->i", scaled, scaled)
+    least, most = _EXHAUSTED * left.max(), min(most, scaled.shape[1])
+    Q, loads = np.zeros((most, scaled.shape[1])), np.zeros((len(scaled), most))
+    for k in range(most):
+        if not left.max() > least:
+            return
+        q = scaled[pivot := int(left.argmax())]
+        for _ in range(2):  # the second pass removes what the first has left by rounding
+            q = q - (Q[:k] @ q) @ Q[:k]
+        Q[k] = q / np.linalg.norm(q)
+        loads[:, k] = scaled @ Q[k]
+        left -= loads[:, k] ** 2
+        left[pivot] = -np.inf
+        yield pivot, Q[: k + 1], loads[:, : k + 1]
+
+
 def reduce(
     outputs: Sequence[np.ndarray], is_log: bool, probes: np.ndarray, suffices: Callable[[np.ndarray], bool]
 ) -> Reduction:
-    """Add anchors by pivoted Gram-Schmidt, until what they leave of the probed rows `suffices`."""
+    """Add anchors until what they leave of the probed rows `suffices`."""
     span = Span.of(np.array(outputs[:1]), is_log)
     scaled = take_logs(np.array(outputs), span.logs)
     scaled -= span.offset
     width = np.sqrt(np.einsum("ij,ij->j", scaled, scaled)) + 1e-300
     scaled /= width
-    left = np.einsum("ij,ij->i", scaled, scaled)
-    anchors, least = [0], _EXHAUSTED * left.max()
-    Q, loads = np.zeros((0, len(width))), np.zeros((len(outputs), 0))
-    while len(Q) < min(MOST_LOADS, len(width)) and left.max() > least:
-        anchors.append(int(left.argmax()))
-        q = scaled[anchors[-1]]
-        for _ in range(2):  # the second pass removes what the first has left by rounding
-            q = q - (Q @ q) @ Q
-        Q = np.vstack([Q, q / np.linalg.norm(q)])
-        loads = np.c_[loads, scaled @ Q[-1]]
-        left -= loads[:, -1] ** 2
-        left[anchors] = 0.0
+    anchors, loads = [0], np.zeros((len(outputs), 0))
+    for pivot, Q, loads in orthonormal_rows(scaled, MOST_LOADS):
+        anchors.append(pivot)
         if suffices(span._replace(basis=Q * width).outputs(loads[probes])):
             break
-    if len(Q):
+    if loads.size:
         loads = solve_triangular(loads[anchors[1:]].T, loads.T, check_finite=False).T
     return Reduction(anchors, Span.of(np.array([outputs[i] for i in anchors]), is_log), loads)

@@ -1,231 +1,309 @@
-"""Training an emulator: call where it is least sure, until more calls would cost more than they save."""
+"""One emulator's calls and fits. Each round calls where the regressor asks, and fits again.
+
+The calls of a round test the emulator before it sees them. They choose between the regressors, and say when
+a further call would cost more than it saves in the kept draws.
+"""
 
 import math
 from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from .._algebra import algebra
 from .._kernels.target import UNDERVALUED, SurrogateFailure
 from .._kernels.transport import TransportMap
 from . import accuracy
-from .accuracy import Exploration
-from .design import MOST_NODES, crowding, quadratic_terms, spaced
-from .emulator import Surrogate
-from .fit import EmulatorFit
-from .frontier import Frontier
-from .nodes import Nodes
+from .accuracy import Exploration, HeldOut
+from .design import PROBES, quadratic_terms
+from .emulator import Emulator
+from .network.regressor import NetworkRegressor
 from .oracle import Call, Oracle
+from .probe import Dependencies
+from .protocol import Assessment, Design, Focus, Regressor, Surrogate
+from .radial.regressor import RadialRegressor
+from .seating import Seated, plausible_depth
 
 TOO_SHORT = "tuning ended before it was ready"
 
-_PROBES = 3  # calls in every round, at the edge of what was seen
-_ROUND, _SMALLEST_ROUND = 0.15, 8  # its calls, as a share of all
+_ROUND, _HOT_ROUND = 0.15, 0.1  # the calls of a round as a share of all; and the same while it cools
+_HOT_ROUND_PER_INPUT, _LARGEST_ROUND = 4, 4096
 _GIVEN = 0.8  # the share of its first calls that do not count in that: an earlier run may have made many
-_BUDGET = 300  # calls for each feature
-_SAVING = 2000.0  # calls that the kept draws of a usual run would save, if the error were less by one nat
+_SAVING = 2000.0  # calls that the kept draws of a usual run would save, if a small error were less by a nat
+_FOR_RARE_ERRORS = 6  # a factor on that saving where random calls measure the error, and so miss the largest
 _SLOWEST = 0.2  # the least power of the calls at which the error is expected to fall
-_TRIED = 20  # calls for each term of a quadratic, before which the error says nothing of its trend
+_TRIED, _TRIED_PER_INPUT = 20, 300  # calls for each term of a quadratic, before the error shows its trend
 _AS_BEFORE = 1.3  # times the error at which an earlier training ended
-_NEIGHBOURS = 3  # nodes whose errors stand for that at a point
-_RECENT = 40  # moves
+_RECENT, _FEWEST_MOVES = 40, 10  # moves of delayed acceptance that measure its rate
 _LEAST_ACCEPTANCE = 0.25  # with less, the errors are so large that some would make the chain stick
-_FEWEST_MOVES = 10  # that can show it
-_SCATTER = 2.5  # times the median error: a place that is undervalued by less may be so by chance
-_DOUBT = 0.6  # the error from which the acceptance rate is measured, and not only inferred
-_OUT_OF_REACH = 0.02  # the share of explored points that may lie beyond the emulator's reach
+_FEW_INPUTS = 10  # with more, a lower rate still beats a random walk on the solver
+_DOUBT = 0.6  # the error from which the acceptance rate is measured, and another regressor is tried
 _MISSED, _ROUNDS = 0.003, 5  # the share of the posterior that may be undervalued, in most of these rounds
 # A last round that finds this share undervalued is followed by more. The chain would stick in that tail:
 _STICKY, _MOST_EXTENSIONS = 1e-4, 2
+_FIRST_TRIAL, _NEXT_TRIAL = 400, 1.6  # calls at which the other regressor is tried, and a factor on those
+_AGAIN = 1.25  # a factor on the calls, if training goes on after kept draws
+_MARGIN = 0.3  # by which the other's errors must be smaller, in the mean of their logarithms
+_LEVELS = 10  # the latest usual log densities that are remembered, beside other blocks
 
 
-class _Assessment(NamedTuple):
-    """Of one fit, by the errors of its nodes when each is left out in turn."""
+class Aim(NamedTuple):
+    calls: float  # the most that training may make
+    enough: float = 0.0  # an error that will always do
+    only: float | None = None  # an error to reach whatever the calls cost
 
-    fit: EmulatorFit
+
+class _Judged(NamedTuple):
+    surrogate: Surrogate
+    assessment: Assessment
     calls: int
-    error: float
-    usual_error: float
-    acceptance: float
-    is_covered: bool  # its calls reach as far as its posterior does
+
+
+def regressors(oracle: Oracle, dependencies: Dependencies, call: Call) -> list[Regressor]:
+    """Those that can fit such calls. The first is for few calls."""
+    radial = [RadialRegressor(oracle, dependencies)] if RadialRegressor.can_fit(dependencies, call) else []
+    return [*radial, NetworkRegressor(oracle, dependencies)]
 
 
 class Training:
     def __init__(
-        self, oracle: Oracle, nodes: Nodes, budget: float, enough: float = 0.0, only: float | None = None
-    ) -> None:
-        """An error that is `enough` always will do. Or it aims `only` at one, whatever the calls cost."""
-        self._oracle, self.nodes, self._enough, self._only = oracle, nodes, _AS_BEFORE * enough, only
-        self.left = min(budget, 2 * MOST_NODES, _BUDGET * nodes.features if only is None else budget)
-        self._frontier, self._alphas = Frontier(nodes.inputs), deque[float]([], _RECENT)
-        self._missed, self._probed = deque[float]([], _ROUNDS), deque[float]([], _ROUNDS * _PROBES)
-        self._errors: list[tuple[int, float]] = []  # by round, after the number of calls
-        self._calls = self._given = len(nodes.calls)
-        self._latest: _Assessment
-        self._proven: _Assessment | None = None  # the latest that has also stood a round of new calls
-        self._is_calm = enough > 0  # the last round brought no great surprise
-        self.is_sound, self._extensions = False, 0
+        self, oracle: Oracle, dependencies: Dependencies, seated: Seated, rivals: Sequence[Regressor],
+        level: float, aim: Aim,
+    ) -> None:  # fmt: skip
+        """The first of the `rivals` makes the first fit, for a density whose usual logarithm is `level`."""
+        self._oracle, self.seated, self.rivals, self._aim = oracle, seated, list(rivals), aim
+        has_all = dependencies.is_likelihood or len(seated.inputs) == len(seated.calls[0].x)
+        self.may_use_map = has_all and not len(seated.domain.circles)
+        """A map's residuals would add the other coordinates to the features, which only a likelihood repays.
+        """
+        self._levels = deque([level], 1 if seated.is_alone else _LEVELS)
+        self._alphas, self._held_out = deque[float]([], _RECENT), HeldOut()
+        self._missed, self._probed = deque[float]([], _ROUNDS), deque[float]([], _ROUNDS * PROBES)
+        self._errors: list[tuple[int, float]] = []  # the usual one by round, after the number of calls
+        self._calls = self._given = self._fitted = len(seated.calls)
+        self._next_trial, self._is_on_trial = max(_FIRST_TRIAL, self._calls), False
+        self._proven: _Judged | None = None  # the latest fit that has also stood a round of new calls
+        self._is_calm = aim.enough > 0  # the last round brought no great surprise
+        self.is_sound, self._extensions, self._spent = False, 0, 0
+        self._least_calls = 0.0
+        self._is_sampled = False  # the last round's calls were random draws, and not a design
+        self._fit(None)
+        self._latest = _Judged(self.surrogate, Assessment(np.inf, 1.0, 0.0), self._calls)
+
+    @property
+    def regressor(self) -> Regressor:
+        return self.rivals[0]
+
+    @property
+    def emulator(self) -> Emulator:
+        return Emulator((self.surrogate,), self._oracle.script, self._oracle.noise_scale, self.usual_error)
 
     @property
     def error(self) -> float:
-        return self._latest.error
+        return self._latest.assessment.error
+
+    @property
+    def usual_error(self) -> float:
+        return self._latest.assessment.usual_error
 
     @property
     def acceptance(self) -> float:
-        return float(np.mean(self._alphas)) if len(self._alphas) >= _FEWEST_MOVES else self._latest.acceptance
+        is_measured = len(self._alphas) >= _FEWEST_MOVES
+        return float(np.mean(self._alphas)) if is_measured else self._latest.assessment.acceptance
 
     @property
-    def surrogate(self) -> Surrogate:
-        return Surrogate(self.nodes.fit.emulator, self.nodes.fit.anchors, self._oracle.script)
+    def level(self) -> float:
+        return float(np.median(self._levels))
+
+    @property
+    def left(self) -> float:
+        """The calls that it may still make."""
+        most = self.regressor.most_calls if self._aim.only is None else max(self.regressor.most_calls, 2400)
+        return min(self._aim.calls, most) - self._spent
+
+    @property
+    def _least_acceptance(self) -> float:
+        return _LEAST_ACCEPTANCE * min(_FEW_INPUTS / len(self.seated.inputs), 1.0) ** 0.5
 
     @property
     def is_hopeless(self) -> bool:
         """Whether it has never paid, and has stopped getting better."""
-        is_poor = self.acceptance < _LEAST_ACCEPTANCE and not self._proven
+        is_poor = self.acceptance < self._least_acceptance and not self._proven
         return is_poor and self._power() < _SLOWEST / 2
+
+    @property
+    def round(self) -> int:
+        """The calls of the next one."""
+        calls, batch = _ROUND * (self._calls - _GIVEN * self._given), self._oracle.batch
+        if self.seated.power < 1:
+            calls = max(_HOT_ROUND * self._calls, _HOT_ROUND_PER_INPUT * (len(self.seated.inputs) + 1))
+        return batch * max(int(np.clip(calls, self.regressor.least_round, _LARGEST_ROUND)) // batch, 1)
+
+    def plausible(self) -> list[Call]:
+        floor = self._focus(None).floor
+        return [call for call in self.seated.calls if call.outputs is not None and call.lp > floor]
 
     def add_move(self, call: Call, alpha: float, level: float) -> None:
         """Of delayed acceptance. `level` is the chain's true log density."""
         self._alphas.append(alpha)
-        self.nodes.levels.append(level)
-        self.nodes.add(call)
+        self._levels.append(level)
+        self.seated.add([call], self.level)
+
+    # A round
 
     def review(self, explored: Exploration, transport: TransportMap | None, is_last: bool) -> None:
         """Make one round of calls, and fit again. If it is still sound after the last, that fit stays."""
         with algebra():
-            doubts = self._assess(explored)
-            self.is_sound = self._latest.is_covered and self._is_calm and self.error < self._wanted_error()
-            picks = self._picks(explored, doubts, is_last)
-        errors = self._call(
-            explored, picks[: int(min(max(self.left, _PROBES * (not self.nodes.is_alone)), len(picks)))]
-        )
-        self._probed += np.abs(errors[:_PROBES]).tolist()
-        self._is_calm = self._missed[-1] <= _MISSED and np.median(np.r_[0.0, errors[_PROBES:]]) > -UNDERVALUED
+            self._note_level(explored)
+            focus = self._focus(None)
+            assessment = self.regressor.assess(explored, focus, self._held_out)
+            self._latest = _Judged(self.surrogate, assessment, self._calls)
+            self._errors.append((self._calls, assessment.usual_error))
+            self.is_sound = focus.power == 1 and assessment.is_covered and self._is_calm and self._is_enough()
+            self.is_sound &= self._calls >= self._least_calls
+            count = self._oracle.batch if self.is_sound and not self._is_sampled else self.round
+            design = self.regressor.design(explored, focus, count, is_last)
+        errors, self._is_sampled = self._call(explored, design), design.is_fair
+        self._is_calm = self._missed[-1] <= _MISSED and np.median(np.r_[0.0, errors[PROBES:]]) > -UNDERVALUED
         self.is_sound &= self._is_calm
         if is_last and self.is_sound and self._missed[-1] > _STICKY and self._extensions < _MOST_EXTENSIONS:
             self.is_sound, self._extensions = False, self._extensions + 1
-        if self._is_calm and self._latest.is_covered and self._latest.acceptance >= _LEAST_ACCEPTANCE:
-            self._proven = self._latest
-        if not self.is_sound or (self.nodes.fresh > 2 * self._round and not is_last):
-            self.nodes.refit(transport)
+        if self._is_calm and assessment.is_covered and assessment.acceptance >= self._least_acceptance:
+            self._proven = self._latest if focus.power == 1 and not design.is_fair else None
+        if (
+            not self.is_sound
+            or design.is_fair
+            or (len(self.seated.calls) - self._fitted > 2 * self.round and not is_last)
+        ):
+            self._note_level(explored)
+            self._fit(transport)
+
+    def _note_level(self, explored: Exploration) -> None:
+        if self.seated.is_alone:
+            self._levels.append(min(accuracy.median(explored.lp, explored.masses), self.seated.highest))
+
+    def _focus(self, transport: TransportMap | None) -> Focus:
+        """It is deep enough to hold the calls that a fit needs."""
+        seated, level = self.seated, self.level
+        lp = np.sort([call.lp for call in seated.calls if call.outputs is not None and call.lp > -np.inf])
+        needed = min(quadratic_terms(len(seated.inputs)) + 2, 4 * len(seated.inputs) + 100)
+        depth = max(plausible_depth(len(seated.calls[0].x)), level - lp[-needed:][0] + 1e-6 if len(lp) else 0)
+        return Focus(seated.power, level, depth, transport)
+
+    def _fit(self, transport: TransportMap | None) -> None:
+        """Now and then the other regressor is fitted too, if the error is large.
+
+        The next round judges both.
+        """
+        with algebra():
+            calls, focus = self.seated.up_to_date(self.level), self._focus(transport)
+            self.regressor.fit(calls, focus)
+            self._is_on_trial = False
+            if (
+                len(self.rivals) > 1
+                and self._errors
+                and self._calls >= self._next_trial
+                and self.error > _DOUBT
+            ):
+                self._next_trial = round(_NEXT_TRIAL * self._calls)
+                with suppress(SurrogateFailure):
+                    self.rivals[1].fit(calls, focus)
+                    self._is_on_trial = True
+        self.surrogate, self._fitted = self.regressor.surrogate, len(calls)
+
+    def _call(self, explored: Exploration, design: Design) -> np.ndarray:
+        """Return the emulator's errors at the picks.
+
+        A failure of the solver teaches nothing, and counts as 0.
+        """
+        left = int(min(max(self.left, PROBES * (not self.seated.is_alone)), 2 * _LARGEST_ROUND))
+        picks = np.array(design.picks[:left], int)
+        points = np.vstack([explored.points[picks], design.beyond[: left - len(picks)]])
+        is_venture = self.seated.power < 1 or len(points) > len(picks)
+        calls = self.seated.add(self._oracle.evaluate(points, is_venture=is_venture), self.level)
+        self._calls, self._spent = self._calls + len(calls), self._spent + max(len(calls), PROBES)
+        lp, errors = np.array([call.lp for call in calls[: len(picks)]]), np.zeros(len(picks))
+        has_outputs = np.array([call.outputs is not None for call in calls[: len(picks)]], bool)
+        with algebra():
+            errors[has_outputs] = (lp - explored.lp[picks])[has_outputs]
+            masses = explored.masses[picks]
+            self._held_out = HeldOut(lp - explored.lp[picks], masses / masses.sum())
+            is_missed = (errors > self.emulator.undervalued) & (not design.is_fair)
+            self._missed.append(sum(explored.true_mass(picks[i], lp[i]) for i in np.flatnonzero(is_missed)))
+            self._probed += np.abs(errors[:PROBES]).tolist()
+            if self._is_on_trial and has_outputs.sum() > PROBES:
+                self._choose([call for call in calls[: len(picks)] if call.outputs is not None])
+        return errors
+
+    def _choose(self, calls: list[Call]) -> None:
+        x, others = np.array([call.x for call in calls]), np.array([call.others for call in calls])
+        lp = np.array([call.lp for call in calls])
+
+        def usual_error(rival: Regressor) -> float:
+            errors = lp - self._oracle.replay(x, rival.surrogate.predict(x, others), self.seated.power)
+            return float(np.log(np.nan_to_num(np.abs(errors), nan=np.inf).clip(0.01, 1e6)).mean())
+
+        if usual_error(self.rivals[1]) < usual_error(self.rivals[0]) - _MARGIN:
+            self.rivals.reverse()
+
+    def _is_enough(self) -> bool:
+        """Whether a further call would save less than it costs, if the error goes on falling as it has."""
+        error, aim = self.error, self._aim
+        if aim.only:
+            return error < aim.only
+        saving = _SAVING * error * (1 + error**2)
+        saving *= _FOR_RARE_ERRORS if self._is_sampled else 1
+        return error < _AS_BEFORE * aim.enough or saving * np.clip(self._power(), _SLOWEST, 1.0) < self._calls
+
+    def _power(self) -> float:
+        """Of the calls, at which the error has fallen since there were half as many."""
+        (calls, error), inputs = self._errors[-1], len(self.seated.inputs)
+        earlier = [each for each in self._errors if each[0] <= calls / 2 and each[1] < np.inf]
+        if not (
+            earlier and error > 0 and calls > min(_TRIED * quadratic_terms(inputs), _TRIED_PER_INPUT * inputs)
+        ):
+            return 1.0
+        return math.log(max(earlier[-1][1] / error, 1.0)) / math.log(calls / earlier[-1][0])
+
+    # The end
 
     def aim_higher(self, transport: TransportMap | None) -> None:
-        assert self._only
-        self._only, self.is_sound = min(self._only, self.error) / 2, False
-        self.nodes.refit(transport)
+        assert self._aim.only
+        self._aim, self.is_sound = self._aim._replace(only=min(self._aim.only, self.error) / 2), False
+        self._fit(transport)
+
+    def go_on(self, calls: Sequence[Call], budget: float) -> None:
+        """After kept draws have found these calls undervalued. It makes a share more calls than it has."""
+        self.seated.add(calls, self.level)
+        self._aim, self._spent, self._least_calls = Aim(budget), 0, _AGAIN * self._calls
+        self._proven, self.is_sound, self._extensions = None, False, 0
+        self._fit(None)
+
+    def spend(self, calls: int) -> None:
+        """Count calls that others have made from its budget."""
+        self._spent += calls
 
     def fall_back(self) -> None:
-        """At the end, to a fit that new calls have borne out. A newer one may have invented a mode."""
+        """To a fit that new calls have borne out. A newer one may have invented a mode."""
         if self._proven and self._proven.calls > self._calls / 2:
-            self._latest, self.nodes.fit = self._proven, self._proven.fit
+            self._latest, self.surrogate = self._proven, self._proven.surrogate
             self._missed, self._probed = deque([0.0]), deque([0.0])
 
     def measure(self, explored: Exploration) -> None:
         """Find the acceptance rate from calls at draws of the emulated posterior, if it is in doubt."""
-        if self.error > _DOUBT or not self.is_sound:
+        if (self.error > _DOUBT or not self.is_sound) and not self._is_sampled:
             picks = accuracy.systematic(explored.masses, _RECENT, self._oracle.rng)
             true = np.array([call.lp for call in self._oracle.evaluate(explored.points[picks])])
             with algebra():
                 rate = accuracy.acceptance(true - explored.lp[picks], np.full(_RECENT, 1 / _RECENT))
-            self._latest = self._latest._replace(acceptance=rate)
+            self._latest = self._latest._replace(assessment=self._latest.assessment._replace(acceptance=rate))
 
     def check_worth(self, is_final: bool) -> None:
-        if not self.acceptance >= _LEAST_ACCEPTANCE:
+        if not self.acceptance >= self._least_acceptance:
             raise SurrogateFailure(f"only {self.acceptance:.0%} of its proposals were accepted")
         if np.median(self._missed) > _MISSED:
             raise SurrogateFailure("it kept giving far too little mass to parts of the posterior")
-        if is_final and np.median([*self._probed] or 0) > self.nodes.depth:  # the posterior's edge is unknown
-            raise SurrogateFailure("it stayed far off in the posterior's tails")
-
-    def _assess(self, explored: Exploration) -> np.ndarray:
-        """Return the size of the errors around each explored point."""
-        nodes, fit, masses = self.nodes, self.nodes.fit, explored.masses
-        if nodes.is_alone:
-            nodes.levels.append(min(_median(explored.lp, masses), max(call.lp for call in nodes.calls)))
-        gaps, count = cdist(nodes.places_of(explored.points), fit.emulator.nodes.T), len(fit.errors)
-        near = np.clip(
-            fit.errors[np.argsort(gaps[:, :count])[:, :_NEIGHBOURS]], -accuracy.LOST, accuracy.LOST
-        )
-        errors, has_failed = near[:, 0], gaps.argmin(axis=1) >= len(fit.nodes)
-        x, lp = np.array([c.x for c in fit.nodes[:count]]), np.array([c.lp for c in fit.nodes[:count]])
-        self._frontier.update(x, nodes.level - lp)
-        self._latest = _Assessment(
-            fit,
-            self._calls,
-            accuracy.spread(errors, masses) + float(masses @ has_failed),
-            _median(np.abs(errors), masses),
-            accuracy.acceptance(np.where(has_failed, -np.inf, errors), masses),
-            self._frontier.is_closed and np.mean(gaps.min(axis=1) > fit.emulator.reach) <= _OUT_OF_REACH,
-        )
-        self._errors.append((self._calls, self.error))
-        return np.asarray(np.abs(near).mean(axis=1))
-
-    def _picks(self, explored: Exploration, doubts: np.ndarray, is_last: bool) -> list[int]:
-        """The probes come first, however improbable they are. The rest fill the gaps that matter most."""
-        nodes, points = self.nodes, explored.points
-        picks = nodes.least_known(points, _PROBES)
-        picks += [i for i in self._frontier.probes(points, every_side=is_last) if i not in picks]
-        count = (self._oracle.batch if self.is_sound else self._round) - len(self._frontier.beyond)
-        places = nodes.places_of(points)
-        worth = np.maximum(doubts, explored.masses @ doubts + 1e-12) ** (2 / places.shape[1])
-        worth *= crowding(nodes.level - explored.lp, places.shape[1])
-        return picks + spaced(
-            places, worth, np.vstack([nodes.places(nodes.calls), places[picks]]), count - len(picks)
-        )
-
-    @property
-    def _round(self) -> int:
-        calls = max(_SMALLEST_ROUND, int(_ROUND * (self._calls - _GIVEN * self._given)))
-        return self._oracle.batch * max(calls // self._oracle.batch, 1)
-
-    def _wanted_error(self) -> float:
-        """Where a further call saves as much as it costs, if the error goes on falling as it has."""
-        economical = self._calls / _SAVING / min(max(self._power(), _SLOWEST), 1.0)
-        return self._only or max(self._enough, economical)
-
-    def _power(self) -> float:
-        """Of the calls, at which the error has fallen since there were half as many."""
-        calls, error = self._errors[-1]
-        earlier = [each for each in self._errors if each[0] <= calls / 2]
-        if not (earlier and error > 0 and calls > _TRIED * quadratic_terms(self.nodes.features)):
-            return 1.0
-        return math.log(max(earlier[-1][1], error) / error) / math.log(calls / earlier[-1][0])
-
-    def _call(self, explored: Exploration, picks: list[int]) -> np.ndarray:
-        """Return the emulator's errors. A failure of the box is none: it teaches nothing."""
-        beyond = self._frontier.beyond[: max(int(self.left) - len(picks), 0)]
-        calls = self._oracle.evaluate(
-            np.vstack([explored.points[picks], beyond]), is_venture=bool(len(beyond))
-        )
-        errors, missed = [], 0.0
-        for i, call in zip(picks, calls, strict=False):
-            self.nodes.add(call)
-            if call.lp > explored.lp[i] + UNDERVALUED + _SCATTER * self._latest.usual_error:
-                missed += explored.true_mass(i, call.lp)
-            errors.append(0.0 if call.outputs is None else call.lp - float(explored.lp[i]))
-        for call in calls[len(picks) :]:
-            if call.lp > self.nodes.level - self.nodes.depth:  # otherwise it is only off a curved ridge
-                self.nodes.add(call)
-        promising = [
-            call for i, call in zip(picks, calls, strict=False) if explored.lp[i] > self.nodes.halfway
-        ]
-        calls += self._call_nearer(promising, len(calls))
-        self._missed.append(missed)
-        self._calls, self.left = self._calls + len(calls), self.left - max(len(calls), _PROBES)
-        return np.array(errors)
-
-    def _call_nearer(self, promising: list[Call], made: int) -> list[Call]:
-        """Calls that are far too low teach the fit little, so it would go on sending calls there."""
-        with algebra():
-            points = self.nodes.toward_plausible(promising)[: int(max(self.left - made, 0))]
-        calls = self._oracle.evaluate(points, is_venture=True) if len(points) else []
-        for call in calls:
-            self.nodes.add(call)
-        return calls
-
-
-def _median(values: np.ndarray, masses: np.ndarray) -> float:
-    order = np.argsort(values)
-    return float(values[order[np.searchsorted(np.cumsum(masses[order])[:-1], 0.5)]])
+        if is_final and np.median([*self._probed] or 0) > plausible_depth(len(self.seated.calls[0].x)):
+            raise SurrogateFailure("it stayed far off in the posterior's tails")  # so its edge is unknown

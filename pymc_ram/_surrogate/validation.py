@@ -9,14 +9,17 @@ from .._algebra import algebra
 from .._kernels.domain import Domain
 from .._kernels.target import UNDERVALUED
 from .accuracy import LOST, Exploration, systematic
-from .fit import EmulatorFit
-from .nodes import Nodes
+from .design import spaced
 from .oracle import Call, Oracle
+from .protocol import Surrogate
+from .seating import Seated
+from .training import Training
 
 TOLERANCE = 0.04
 """The largest error in a probability, with its standard error, that is still vouched for."""
 
 FEWEST = 30  # calls
+_LATEST = 5000  # calls, that bear the emulator out
 _PROBES = 0.2  # the share of them that go to the edge of what was seen
 _LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 _MISSED = 0.005  # the share of the posterior that may be undervalued
@@ -34,12 +37,12 @@ class Region(NamedTuple):
     reach: float  # from the nearest call
 
     @classmethod
-    def of(cls, nodes: Nodes, explored: np.ndarray, overvalued: np.ndarray) -> Self:
+    def of(cls, nodes: Seated, explored: np.ndarray, overvalued: np.ndarray) -> Self:
         """As far from the calls as any explored point is."""
         chosen = np.eye(explored.shape[1])[:, nodes.inputs] / (explored[:, nodes.inputs].std(axis=0) + 1e-300)
         _, lengths, axes = np.linalg.svd((explored - explored.mean(axis=0)) @ chosen, full_matrices=False)
         whitening = chosen @ axes.T / (lengths + 1e-12 * lengths[0])
-        x = np.vstack([overvalued, *(call.x for call in nodes.calls)])
+        x = np.vstack([overvalued, *(call.x for call in nodes.calls[-_LATEST:])])
         reach = cdist(explored @ whitening, x @ whitening).min(axis=1).max()
         return cls(nodes.domain, whitening, x @ whitening, np.arange(len(x)) < len(overvalued), float(reach))
 
@@ -76,38 +79,42 @@ class Validation(NamedTuple):
         return None
 
 
-def validate(oracle: Oracle, nodes: Nodes, explored: Exploration, count: int) -> Validation:
+def validate(oracle: Oracle, training: Training, explored: Exploration, count: int) -> Validation:
     """Call at draws of the emulated posterior and of its flattened form, and at the least known places.
 
     Even weights would not show a tail that the emulated posterior never enters. The nodes get the calls too.
     """
-    points, masses = explored.points, explored.masses
+    points, masses, nodes = explored.points, explored.masses, training.seated
     with algebra():
-        probes = nodes.least_known(points, int(_PROBES * count))
+        known = Region.of(nodes, points, points[:0])
+        probes = spaced(points @ known.whitening, np.ones(len(points)), known.places, int(_PROBES * count))
     chances = (masses + 1 / len(points)) / 2
     drawn = systematic(chances, count - len(probes), oracle.rng)
     picks, true = np.union1d(drawn, probes).astype(int), np.full(len(points), np.nan)
     calls = dict(zip(picks.tolist(), oracle.evaluate(points[picks]), strict=True))
     for i, call in calls.items():
-        nodes.add(call)
+        nodes.add([call], training.level)
         true[i] = call.lp
     with algebra():
         errors = true - explored.lp
         missed = sum(explored.true_mass(i, true[i]) for i in np.flatnonzero(errors > UNDERVALUED).tolist())
         cuts = np.quantile(points[systematic(masses, len(points), oracle.rng)], _LEVELS, axis=0)
         error = _largest_shift(points[drawn], errors[drawn], (masses / chances)[drawn], cuts)
-        poor = _poor_outputs(nodes.fit, [calls[i] for i in drawn], (masses / chances)[drawn])
+        poor = _poor_outputs(training.surrogate, [calls[i] for i in drawn], (masses / chances)[drawn])
         region = Region.of(nodes, points, points[errors < -LOST])
     return Validation(explored.lp[picks], true[picks], error, missed, poor, region)
 
 
-def _poor_outputs(fit: EmulatorFit, calls: list[Call], weights: np.ndarray) -> np.ndarray:
+def _poor_outputs(surrogate: Surrogate, calls: list[Call], weights: np.ndarray) -> np.ndarray:
     weights = weights[[call.outputs is not None for call in calls]]
     if not (calls := [call for call in calls if call.outputs is not None]):
         return np.zeros(0, np.intp)
     true, weights = np.array([call.outputs for call in calls]), weights / weights.sum()
     spread = np.sqrt(weights @ (true - weights @ true) ** 2) + 1e-9 * np.abs(true).max(axis=0)
-    return np.flatnonzero(np.sqrt(weights @ (true - fit.predictions(calls)) ** 2) > _OFF * spread)
+    predicted = surrogate.predict(
+        np.array([call.x for call in calls]), np.array([call.others for call in calls])
+    )
+    return np.flatnonzero(np.sqrt(weights @ (true - predicted) ** 2) > _OFF * spread)
 
 
 def _largest_shift(points: np.ndarray, errors: np.ndarray, weights: np.ndarray, cuts: np.ndarray) -> float:

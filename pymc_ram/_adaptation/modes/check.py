@@ -12,12 +12,12 @@ import numpy as np
 from ..._algebra import algebra
 from ..._kernels.trace import Path
 from ..._surrogate.oracle import Oracle
+from ..annealing.search import Survey
 from ..chain import TuningChain
 from . import screen
 from .climb import Mode
 from .distinct import Distinct
-from .ends import Effort, Ends
-from .multistart import MultiStart, Survey
+from .peaks import Peaks
 from .ways import Terrain
 
 MOST_MODES = 32
@@ -27,6 +27,10 @@ _JITTERED = 3  # starts for a solver: most chains that begin between two modes t
 _WORK, _POINTS = 5e5, (400, 8000)  # elements that a first screening may read; and its fewest and most points
 _CLIMBING, _CLIMBS = 1e6, (1, 4)  # the same for the differences of its climbs; and those climbs
 _MORE_CLIMBS, _MORE_POINTS = 10, 16  # the same, and a factor on the points, once there are two modes
+_FOR_A_MIXTURE, _MIXTURES_WORK = (
+    200,
+    7e6,
+)  # points, times 6 for each dimension; and the elements they may read
 _MOST_ROUNDS = 12
 _DRY_IF_SPLIT, _DRY_IF_SEVERAL = 2, 4  # rounds with no new mode. One in six misses a narrow third mode
 _CROSSINGS = 4  # of the plane halfway to an end, which show that the chain goes there by itself
@@ -51,7 +55,8 @@ def among(
 ) -> Found:
     """For a solver: among the ends of climbs from the starts, and those that are known."""
     survey = _survey(tuning, oracle)
-    ends = [*_finished(MultiStart(oracle, survey, Effort(0, 0), survey.start, starts)).modes, *known]
+    (peaks := Peaks(oracle, survey, survey.start)).add(starts)
+    ends = [*peaks.finish(), *known]
     sorter = _Sorter(ends[0], tuning, oracle, path, _NEGLIGIBLE_IF_COSTLY, -np.inf)
     sorter.add(ends)
     return Found(sorter.distinct.heavy, ends, sorter.most_mass)
@@ -60,33 +65,39 @@ def among(
 def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
     """For a compiled density. The search ends after a round with no new mode, or more on a hard posterior."""
     survey = _survey(tuning, oracle)
-    ends = _finished(search := MultiStart(oracle, survey, Effort(0, 0), survey.start, []))
-    sorter = _Sorter(ends.modes[0], tuning, oracle, path, _NEGLIGIBLE, _RIPPLE)
+    peaks = Peaks(oracle, survey, survey.start)
+    sorter = _Sorter(peaks.finish()[0], tuning, oracle, path, _NEGLIGIBLE, _RIPPLE)
     points, dry = int(np.clip(_WORK / oracle.size, *_POINTS)), 0
     climbs = int(np.clip(_CLIMBING / oracle.size / len(survey.start.x) ** 2, *_CLIMBS))
-    for _ in range(_MOST_ROUNDS):
+    first = max(points, _for_narrow_modes(oracle, len(survey.start.x)))
+    for round_ in range(_MOST_ROUNDS):
         modes = sorter.distinct.heavy
-        effort = (_MORE_POINTS * points, _MORE_CLIMBS + len(modes)) if len(modes) > 1 else (points, climbs)
-        search.add(
-            screen.starts(oracle.rng, oracle.log_densities, survey.prior, ends.distinct, modes, *effort)
+        effort = (
+            (_MORE_POINTS * points, _MORE_CLIMBS + len(modes))
+            if len(modes) > 1
+            else (points if round_ else first, climbs)
         )
-        dry = 0 if sorter.add(_finished(search).modes) else dry + 1
-        enough = _DRY_IF_SEVERAL if len(modes) > 1 else _DRY_IF_SPLIT if ends.is_split else 1
+        peaks.add(screen.starts(oracle.rng, oracle.log_densities, survey.prior, peaks.ends, modes, *effort))
+        dry = 0 if sorter.add(peaks.finish()) else dry + 1
+        enough = _DRY_IF_SEVERAL if len(modes) > 1 else _DRY_IF_SPLIT if peaks.is_split else 1
         if dry >= enough or len(modes) > MOST_MODES:
             break
-    return Found(sorter.distinct.heavy, ends.modes, sorter.most_mass, is_open=not dry)
+    return Found(sorter.distinct.heavy, peaks.ends, sorter.most_mass, is_open=not dry)
+
+
+def _for_narrow_modes(oracle: Oracle, d: int) -> int:
+    """The points that a first screening needs, if the density is a sum or a maximum of components.
+
+    The basin of a fit's peak is usually wide, however narrow the peak is. But a narrow component rules only
+    a small ball, whose share of the prior falls exponentially with the dimension.
+    """
+    return int(min(_FOR_A_MIXTURE * 6.0**d, _MIXTURES_WORK / max(oracle.size, 16))) * oracle.is_mixture
 
 
 def _survey(tuning: TuningChain, oracle: Oracle) -> Survey:
     survey = Survey.at(oracle, tuning.state.x[0])
     survey.prior.deviations = tuning.kernel.walk.widths[0] / tuning.rule.spread
     return survey
-
-
-def _finished(search: MultiStart) -> Ends:
-    while not search.is_done:
-        search.advance()
-    return search.ends
 
 
 class _Sorter:

@@ -8,9 +8,9 @@ import numpy as np
 from ..._algebra import algebra
 from ..._surrogate.oracle import Call, Oracle
 from ..._surrogate.probe import Dependencies
+from ..annealing.prior import Prior
 from .local import Linear, LocalModel, Quadratic
 from .newton import LocalGaussian, Peak, maximise
-from .prior import Prior
 
 _MOST_MODELS, _MOST_TRIES = 60, 8
 _MOST_REUSES = 4  # steps on a model that was made elsewhere
@@ -19,7 +19,6 @@ _ARRIVED = 0.2  # nats: a step that promises less is not worth its calls
 _SLOW_MODELS, _SLOW = 3, 1.0  # so many that gain fewer nats follow a ridge, as the chain can for free
 _HOPELESS, _MARGIN = 0.15, 10.0  # or less than this share of the way to within these nats of a known mode
 _WILD = 10.0  # times its promise: a step that loses more teaches the model nothing
-_LOOSE = 0.4  # of the prior's width, for a standard deviation with the other coordinates fixed
 _WIDENING = 8.0
 _JOINED = 2.0  # standard deviations from a known mode
 _HIGHER, _CHASM = (
@@ -34,7 +33,6 @@ class Mode(NamedTuple):
     call: Call
     gaussian: LocalGaussian
     is_top: bool = False  # the climb has arrived, and did not just slow down
-    loose: np.ndarray = np.zeros(0, np.intp)  # the inputs of which it knows little more than the prior does
 
     @property
     def log_mass(self) -> float:
@@ -149,11 +147,7 @@ class Climb:
         gap = max((mode.call.lp for mode in known), default=-np.inf) - _MARGIN - here.lp
         is_ending = has_arrived or gain < max(_SLOW, _HOPELESS * gap)
         if (not self._widen(is_ending) and is_ending) or len(self.way) >= _MOST_MODELS:
-            inputs, best = self._dependencies.inputs, self.best
-            is_loose = best.gaussian.deviations > _LOOSE * self._prior.widths
-            return best._replace(
-                is_top=has_arrived and self._tries < _MOST_TRIES, loose=inputs[is_loose[inputs]]
-            )
+            return self.best._replace(is_top=has_arrived and self._tries < _MOST_TRIES)
         return None
 
     def _is_bound_for(self, mode: Mode) -> bool:

@@ -9,16 +9,22 @@ import numpy as np
 
 from ..._algebra import algebra
 from ..._surrogate.design import spaced
+from ..annealing.prior import Prior
 from .climb import Mode
 from .newton import Function
-from .prior import Prior
 
-_OF_PRIOR, _OF_MODE = (-1.5, 2.5), (1.0, 7.0)  # the powers of 2 between which their Gaussians are widened
+_USUAL_POINTS = 64_000  # for each mode. Any further ones are all draws of the prior
+_CHUNK, _MOST_LOOKED_AT = (
+    20_000,
+    128_000,
+)  # of those at a time; and points of which a share gets a second look
+_ODD, _MOST_ODD = 0.1, 3  # the least change of that power that `anomalous` notes; and its points in a chunk
+_OF_MODE = 1.0, 7.0  # the powers of 2 between which a mode's Gaussian is widened
 _FROM_PRIOR = 2 / 3  # the share of the random points
 _ALONG_AN_AXIS = np.outer(
     [-1, 1], [3, 5, 8, 12, 20, 32, 100, 300, 1000]
 ).ravel()  # in a mode's standard deviations
-_ACROSS_PRIOR = np.outer([-1, 1], [0.3, 0.8, 1.4, 2.2, 3.2, 4.5]).ravel()  # and in the prior's
+_ACROSS_PRIOR = np.linspace(0.001, 0.999, 12)  # levels of its quantiles
 _TOWARD = 0.02, 0.3  # the shares of the way to the peak between which a point is compared with another
 _FALL, _VALLEY = 1e-3, 1.0  # nats, at the first look and at the second
 _HIGHEST = 3  # one in so many of the points that pass both is high enough to start from
@@ -38,27 +44,43 @@ def starts(
 
     def likeliest(x: np.ndarray) -> np.ndarray:
         """The peaks in whose basins each point most probably lies, by rank and point."""
+        if len(known) == 1:
+            return np.broadcast_to(peaks, (1, *x.shape))
         with algebra():
             expected = np.array(
                 [end.call.lp - end.gaussian.distances(x - end.call.x) ** 2 / 2 for end in known]
             )
         return np.asarray(peaks[np.argsort(-expected, axis=0)[:_RIVALS]])
 
-    def limited(x: np.ndarray) -> np.ndarray:
-        return prior.limited(x, modes[0].call.x)
+    def passed(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those from which the density falls toward their peak, and their log densities."""
+        lp = density(x := prior.limited(x))
+        nearer = density(x + rng.uniform(*_TOWARD, (len(x), 1)) * (likeliest(x)[0] - x))
+        return x[is_passed := (nearer < lp - _FALL) | (lp > highest)], lp[is_passed]
 
+    def anomalous(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those at which the density falls with a very unusual power of the distance from their peak."""
+        lp = density(x := prior.limited(x))
+        with algebra():
+            powers = (
+                np.log((highest - density(x + _TOWARD[0] * (likeliest(x)[0] - x))) / (highest - lp))
+                / -_TOWARD[0]
+            )
+            deviations = np.abs(powers - np.nanmedian(powers))
+            odd = np.argsort(-np.nan_to_num(deviations, posinf=0.0))[:_MOST_ODD]
+            odd = odd[deviations[odd] > _ODD + 10 * np.nanmedian(deviations)]
+        return x[odd], lp[odd]
+
+    usual, further = min(points, _USUAL_POINTS * len(modes)), max(points - _USUAL_POINTS * len(modes), 0)
     with algebra():
-        x = limited(
-            np.vstack([_random(rng, prior, modes, points), *(_on_axes(prior, mode) for mode in modes)])
-        )
-    lp, owners = density(x), likeliest(x)[0]
-    passed = np.flatnonzero(
-        (density(x + rng.uniform(*_TOWARD, (len(x), 1)) * (owners - x)) < lp - _FALL) | (lp > highest)
-    )
-    if not len(high := passed[np.argsort(-lp[passed])[: max(points // _ONE_IN, _FEWEST_PASSED)]]):
+        first = np.vstack([_random(rng, prior, modes, usual), *(_on_axes(prior, mode) for mode in modes)])
+    looks = [passed(first), *(anomalous(prior.draws(rng, _CHUNK)) for _ in range(further // _CHUNK))]
+    x, lp = (np.concatenate(each) for each in zip(*looks, strict=True))
+    if not len(high := np.argsort(-lp)[: max(min(points, _MOST_LOOKED_AT) // _ONE_IN, _FEWEST_PASSED)]):
         return []
-    x, lp = _raised(rng, lambda x: density(limited(x)), x[high], lp[high], np.abs(x[high] - owners[high]))
-    x, order = limited(x), np.argsort(-lp)
+    owners = likeliest(x[high])[0]
+    x, lp = _raised(rng, lambda x: density(prior.limited(x)), x[high], lp[high], np.abs(x[high] - owners))
+    x, order = prior.limited(x), np.argsort(-lp)
     ways = x + _ON_THE_WAY[:, None, None, None] * (likeliest(x) - x)
     lowest = density(ways.reshape(-1, x.shape[1])).reshape(ways.shape[:-1]).min(axis=0)
     apart = order[((lowest < lp - _VALLEY).all(axis=0) | (lp > highest))[order]]
@@ -91,7 +113,7 @@ def _spread(x: np.ndarray, peaks: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 def _random(rng: np.random.Generator, prior: Prior, modes: Sequence[Mode], count: int) -> np.ndarray:
-    from_prior = prior.draws(rng, modes[0].call.x, 2 ** rng.uniform(*_OF_PRIOR, int(_FROM_PRIOR * count)))
+    from_prior = prior.draws(rng, int(_FROM_PRIOR * count))
     shape = (count - len(from_prior)) // len(modes), from_prior.shape[1]
     around = [
         mode.call.x
@@ -105,5 +127,7 @@ def _on_axes(prior: Prior, mode: Mode) -> np.ndarray:
     """In many dimensions, the rise along all others would hide a valley in one of them."""
     x, cov = mode.call.x, mode.gaussian.root.T @ mode.gaussian.root
     along = x + _ALONG_AN_AXIS[:, None, None] * (cov / np.sqrt(cov.diagonal())[:, None])
-    across = np.where(np.eye(len(x), dtype=bool), prior.at(_ACROSS_PRIOR, x)[:, None], x)
+    across = np.where(
+        np.eye(len(x), dtype=bool), prior.at(np.outer(_ACROSS_PRIOR, np.ones(len(x))))[:, None], x
+    )
     return np.vstack([*along, *across, x * (1 - 2 * np.eye(len(x))), -x])  # data often lose a sign

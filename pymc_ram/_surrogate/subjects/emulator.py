@@ -13,7 +13,7 @@ import numpy as np
 from ..._numba import native
 from ..._numba.jit import piece
 from ..._numba.routines import Bound, callback
-from ..emulator import FAR_PENALTY, dot, least, near_failure
+from ..radial.surrogate import FAR_PENALTY, dot, least, near_failure
 
 
 class Emulators(NamedTuple):

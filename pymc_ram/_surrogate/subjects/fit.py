@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from ..._kernels.groups import NO_GROUP
 from ..design import quadratic_terms
-from ..regression import regress
+from ..radial.regression import regress
 from .emulator import Emulators
 
 MOST_FEATURES, MOST_LOADS = 12, 24

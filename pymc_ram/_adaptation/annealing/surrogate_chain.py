@@ -5,20 +5,20 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._kernels import delayed
-from .._kernels.chain import Chain
-from .._kernels.metropolis import Metropolis
-from .._kernels.surrogate import connected, join
-from .._kernels.target import SurrogateFailure
-from .._kernels.trace import Trace
-from .._surrogate.accuracy import Exploration
-from .._surrogate.emulator import Surrogate
-from .chain import Addition, TuningChain, iterate
-from .modes.climb import Mode
-from .multimodal import MultimodalTuner
-from .options import TuningOptions
-from .report import Tuned
-from .tuner import MetropolisTuner
+from ..._kernels import delayed
+from ..._kernels.chain import Chain
+from ..._kernels.metropolis import Metropolis
+from ..._kernels.surrogate import connected, join
+from ..._kernels.target import SurrogateFailure
+from ..._kernels.trace import Trace
+from ..._surrogate.accuracy import Exploration
+from ..._surrogate.emulator import Emulator
+from ..chain import Addition, TuningChain, iterate
+from ..modes.climb import Mode
+from ..multimodal import MultimodalTuner
+from ..options import TuningOptions
+from ..report import Tuned
+from ..tuner import MetropolisTuner
 
 DRAWS = 1000  # of its own tuning
 _EXPLORED, _EXPLORING_DRAWS = 512, 100  # points of an exploration, and its length
@@ -27,11 +27,11 @@ _SHRUNK, _FALSE = 0.2, 20.0  # of a step at the mode; and nats, far more than a 
 
 class SurrogateChain:
     def __init__(
-        self, true: TuningChain, options: TuningOptions, first: Metropolis, surrogate: Surrogate
+        self, true: TuningChain, options: TuningOptions, first: Metropolis, emulator: Emulator
     ) -> None:
-        self._true, self._surrogate, self._options, self._first = true, surrogate, options, first
+        self.true, self._emulator, self._options, self._first = true, emulator, options, first
         self._domain = first.domain.about(true.state.x)  # in which training sees all points
-        self._chain = true.chain.surrogate = Chain(true.state.x)
+        self._chain = Chain(true.state.x)
         self._chain.trace = Trace.empty(true.state.x.shape[1])
         self._connect()
         join(true.chain)
@@ -47,19 +47,21 @@ class SurrogateChain:
         return self._active.metropolis
 
     def _connect(self) -> None:
-        connected(self._true.chain, self._surrogate)
+        self.true.chain.surrogate = self._chain  # another mode's chain may have had its turn since
+        connected(self.true.chain, self._emulator)
 
-    def use(self, surrogate: Surrogate) -> None:
+    def use(self, emulator: Emulator) -> None:
         """Go on with a new fit, from the true chain's point."""
-        if surrogate.emulator is not self._surrogate.emulator or surrogate.others:
-            true, self._surrogate = self._true.chain, surrogate
-            self._chain.connect(true.density.approximated_by(surrogate, true), true.rng)
+        if list(map(id, emulator.parts)) != list(map(id, self._emulator.parts)):
+            true, self._emulator = self.true.chain, emulator
+            self._chain.connect(true.density.approximated_by(emulator, true), true.rng)
+            self._connect()
             self._join()
 
     def tune_in(self, modes: Sequence[Mode]) -> None:
         """Training has ended. Begin again, with a chain in each of these."""
         self._connect()
-        self._true.go_to(modes[0].call, is_known=True)
+        self.true.go_to(modes[0].call, is_known=True)
         self._active = MultimodalTuner(self._chain, self._options, self._first, modes)
 
     def advance(self, draws: int = 1) -> None:
@@ -89,17 +91,20 @@ class SurrogateChain:
 
     def _join(self) -> float:
         before = self._chain.state.lp
-        if np.isfinite(change := join(self._true.chain) - before):
+        if np.isfinite(change := join(self.true.chain) - before):
             self._chain.state.members["height"] += change  # or tuning would take each return for a climb
         return self._chain.state.lp
 
-    def move_true_chain(self) -> tuple[float, float]:
-        """By delayed acceptance. Return its alpha, and the emulator's shortfall where it began."""
+    def move_true_chain(self, inner: Metropolis | None) -> tuple[float, float]:
+        """By delayed acceptance. Return its alpha, and the emulator's shortfall where it began.
+
+        With no `inner` kernel, the proposal is a draw of this chain's own tuning.
+        """
         self._connect()
         self._join()
-        delayed.move(self._true.chain, self.tuner.metropolis, self.advance)
+        delayed.move(self.true.chain, inner or self.tuner.metropolis, None if inner else self.advance)
         self._join()
-        return self._true.chain.corrections[-1][:2]
+        return self.true.chain.corrections[-1][:2]
 
     def explore(self, level: float, effort: int = 1, is_fair: bool = False) -> Exploration:
         """Run a copy on a density that is flattened below this level, and so reaches further into the tails.
@@ -107,9 +112,9 @@ class SurrogateChain:
         Unless it `is_fair`, it has tuning's biases too, for which the points' masses do not allow.
         """
         self._connect()
-        true, tuning = self._true.chain, self.tuner.tuning
+        true, tuning = self.true.chain, self.tuner.tuning
         chain, kernel = copy.deepcopy(self._chain), tuning.kernel
-        chain.connect(true.density.approximated_by(self._surrogate.flattened(level), true), true.rng)
+        chain.connect(true.density.approximated_by(self._emulator._replace(level=level), true), true.rng)
         chain.trace = Trace.empty(chain.state.x.shape[1], effort * _EXPLORED)
         chain.refresh()
         biases: list[Addition] = [self.tuner.tpcn.tilt] if self.tuner.tpcn else []

@@ -34,7 +34,7 @@ def regress(
 
 
 def fitted_loads(nodes: np.ndarray, stretch: np.ndarray, weights: np.ndarray, shift: float) -> np.ndarray:
-    """At the nodes. The arguments are those of an `Emulator`."""
+    """At the nodes. The arguments are those of an `Expansion`."""
     places = nodes.T[: weights.shape[1] - (len(nodes) + 1) * (len(nodes) + 2) // 2]
     u = np.divide(places, stretch, out=np.zeros_like(places), where=stretch > 0)
     return np.asarray(np.hstack(basis_functions(u, cdist(places, places, "sqeuclidean"), shift)) @ weights.T)

@@ -1,4 +1,4 @@
-"""Fitting an emulator to the calls so far. Its settings are judged by the error in the log density."""
+"""Fitting radial basis functions to calls. Their settings are judged by the error in the log density."""
 
 import functools
 from collections.abc import Sequence
@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._kernels.target import SurrogateFailure
-from .._kernels.transport import TransportMap
-from .accuracy import LOST
-from .emulator import Emulator
+from ..._kernels.target import SurrogateFailure
+from ..._kernels.transport import TransportMap
+from ..accuracy import LOST
+from ..oracle import Call, Oracle
+from ..probe import Dependencies
+from ..protocol import Focus
+from ..reduction import MOST_LOADS, Reduction, reduce
 from .features import Features
-from .oracle import Call, Oracle
-from .probe import Dependencies
-from .reduction import MOST_LOADS, Reduction, Span, reduce
-from .regression import basis_functions, regress
+from .regression import regress
 from .settings import NUGGETS, SHIFTS, Settings
+from .surrogate import Expansion, RadialSurrogate
 
 _BEYOND = 4.0  # ranges of the plausible points' outputs, within which other points are still fitted
 _JUDGES, _PROBES = 150, 16  # points at which a fit is judged, and a reduction
@@ -27,39 +28,20 @@ _LIKELIHOODS_REACH = 0.35  # a log likelihood is extrapolated far worse than pre
 _HEADROOM = 1.0  # nats by which it may be emulated above the highest that was seen
 
 
-class EmulatorFit(NamedTuple):
-    emulator: Emulator
-    nodes: list[Call]
-    anchors: list[Call]  # whose outputs make its offset and basis
+class Fit(NamedTuple):
+    surrogate: RadialSurrogate
     settings: Settings
     errors: np.ndarray  # in the log density at plausible nodes, each left out in turn
     error: float  # their mean size
-
-    @property
-    def features(self) -> Features:
-        return Features._make(self.emulator[: len(Features._fields)])
-
-    @property
-    def span(self) -> Span:
-        return Span(self.emulator.offset, self.emulator.basis, self.emulator.logs)
-
-    def predictions(self, calls: Sequence[Call]) -> np.ndarray:
-        """Of their outputs."""
-        e, x, others = self.emulator, np.array([c.x for c in calls]), np.array([c.others for c in calls])
-        u = self.features.whitened(x, others)
-        squares = cdist(u * e.stretch, e.nodes.T[: len(self.nodes)], "sqeuclidean")
-        factors = np.hstack(basis_functions(u, squares, e.shift))
-        return self.span.outputs(factors @ e.weights[: len(e.basis)].T)
 
 
 class Fitter:
     """One set of calls, and what fits with different settings can share. Use it inside `algebra`."""
 
     def __init__(
-        self, oracle: Oracle, dependencies: Dependencies, calls: Sequence[Call], floor: float
+        self, oracle: Oracle, dependencies: Dependencies, calls: Sequence[Call], focus: Focus
     ) -> None:
-        """A point is *plausible* if its log density is above `floor`."""
-        self._oracle, self._dependencies = oracle, dependencies
+        self._oracle, self._dependencies, self._power, floor = oracle, dependencies, focus.power, focus.floor
         self._calls = sorted(calls, key=lambda call: (call.outputs is None, not call.lp > floor))
         self._x = np.array([call.x for call in self._calls])
         self._others = np.array([call.others for call in self._calls])
@@ -67,7 +49,7 @@ class Fitter:
         self._plausible = n = sum(call.outputs is not None and call.lp > floor for call in calls)
         if n < len(dependencies.inputs) + 2:
             raise SurrogateFailure("too few calls near the best point gave a plausible log density")
-        self._truth = oracle.replay(self._x[:n], np.array(self._outputs[:n]))
+        self._truth = oracle.replay(self._x[:n], np.array(self._outputs[:n]), focus.power)
         # Some are plausible only at other blocks' other values.
         self._can_judge = np.flatnonzero(self._truth >= min(floor, self._truth.max()))
         self._judges = self._can_judge[
@@ -80,7 +62,7 @@ class Fitter:
         self._reductions: dict[tuple[bool, bool], tuple[np.ndarray, Reduction]] = {}
 
     def _errors(self, judges: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        return np.asarray(self._truth[judges] - self._oracle.replay(self._x[judges], outputs))
+        return np.asarray(self._truth[judges] - self._oracle.replay(self._x[judges], outputs, self._power))
 
     def _reduced(self, is_log: bool, is_wide: bool) -> tuple[np.ndarray, Reduction]:
         """Which calls are fitted, and their loads. A failure value among them would spoil the rest."""
@@ -97,7 +79,8 @@ class Fitter:
                 return _mean_size(self._errors(some, outputs)) < _UNSEEN
 
             reduction = reduce([self._outputs[i] for i in nodes], is_log, some, suffices)
-            if len(reduction.span.basis) == MOST_LOADS and not self._dependencies.is_likelihood:
+            is_cut = len(reduction.span.basis) == MOST_LOADS and not self._dependencies.is_likelihood
+            if is_cut and self._power == 1:
                 reduction = self._with_remainder(nodes, reduction)
             self._reductions[is_log, is_wide] = nodes, reduction
         return self._reductions[is_log, is_wide]
@@ -119,13 +102,13 @@ class Fitter:
             np.array([x] * (len(anchors) + 1)), np.array([*anchors, 0 * anchors[0]])
         )
         *slopes, perfect = np.nan_to_num(heights[1:] - heights[0], posinf=0.0, neginf=0.0)
-        highest = float((reduction.loads @ slopes).max())
+        highest, headroom = float((reduction.loads @ slopes).max()), _HEADROOM / self._power
         if not (noise_scale := self._oracle.noise_scale):
-            return np.array(slopes), highest + _HEADROOM
-        ceiling = highest + min(_HEADROOM, (perfect - highest) / 2)  # with no misfit, the noise would vanish
+            return np.array(slopes), highest + headroom
+        ceiling = highest + min(headroom, (perfect - highest) / 2)  # with no misfit, the noise would vanish
         return np.array(slopes) / noise_scale.weight(x), ceiling / noise_scale.weight(x)
 
-    def fit(self, settings: Settings, transport: TransportMap | None, is_whole: bool = False) -> EmulatorFit:
+    def fit(self, settings: Settings, transport: TransportMap | None, is_whole: bool = False) -> Fit:
         """`is_whole`: judge it at every plausible node, and not only at some."""
         judges = self._can_judge if is_whole else self._judges
         n, transport = self._plausible, transport if settings.power is None else None
@@ -145,7 +128,7 @@ class Fitter:
         all_places = np.ascontiguousarray(np.vstack([places[nodes], np.delete(places, nodes, axis=0)]).T)
         slopes, ceiling = self._ceiling(nodes, reduction)
         noise_scale = np.array(self._oracle.noise_scale or (), np.float64)
-        emulator = Emulator(
+        expansion = Expansion(
             *features, all_places, weights, *reduction.span, slopes, noise_scale, ceiling, shift, reach
         )
         errors, error = np.zeros(n), np.inf
@@ -154,7 +137,8 @@ class Fitter:
             errors[judges] = self._errors(judges, reduction.span.outputs(loads)) - remainder.sum(axis=1)
             error = _mean_size(errors[judges])
         calls = [self._calls[i] for i in nodes]
-        return EmulatorFit(emulator, calls, [calls[i] for i in reduction.anchors], settings, errors, error)
+        surrogate = RadialSurrogate(expansion, [calls[i] for i in reduction.anchors], calls)
+        return Fit(surrogate, settings, errors, error)
 
 
 def _mean_size(errors: np.ndarray) -> float:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..probe import Dependencies
+
 SHIFTS = (0.0, 1.0, 9.0, 36.0)  # flat functions suit an analytic solver, and sharp ones a kink
 NUGGETS = tuple(100.0 ** np.arange(-5, 3))  # the larger ones smooth a solver's noise
 _WARPING, _MOST_WARP = 0.6, 3.5  # a step in a warp, and its limit, for each standard deviation of the input
@@ -14,7 +16,7 @@ _STRETCHING, _MOST_STRETCH = 2.0, 16.0  # the same for one input's stretch, as f
 
 class Settings(NamedTuple):
     power: float | None  # as in `Features.of`; None for a map's residuals
-    warps: tuple[float, ...]  # as in an `Emulator`
+    warps: tuple[float, ...]  # as in an `Expansion`
     stretches: tuple[float, ...] = ()  # by input, in place of the power, for outputs that are rough in some
     is_log: bool = False  # of positive outputs
     shift: int = 2  # this and the next are indices
@@ -25,8 +27,8 @@ class Settings(NamedTuple):
 Change = Callable[[Settings], Settings]
 
 
-def first_settings(inputs: int, is_likelihood: bool) -> Settings:
-    return Settings(0.0 if is_likelihood else 0.5, (0.0,) * inputs)
+def first_settings(dependencies: Dependencies) -> Settings:
+    return Settings(0.0 if dependencies.is_likelihood else 0.5, (0.0,) * len(dependencies.inputs))
 
 
 def general_changes(has_map: bool, may_log: bool, is_log: np.ndarray) -> list[Change]:

@@ -5,8 +5,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._kernels.transport import TransportMap
-from .emulator import NO_MAP
+from ..._kernels.transport import KNOTS, TERM, TransportMap
+
+NO_MAP = TransportMap.of(
+    np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)), np.zeros(1), np.zeros(0, TERM), np.zeros((0, KNOTS)),
+    np.zeros((0, 2)),
+)  # fmt: skip
 
 _WILD = 1e3  # a residual of a map, far from where that was fitted
 _STEEPEST = 30.0  # the exponent of a warp, likewise
@@ -15,7 +19,7 @@ _FLAT = 1e-15  # a variance of standardised features that is only rounding
 
 
 class Features(NamedTuple):
-    """The first fields of an `Emulator`."""
+    """The first fields of an `Expansion`."""
 
     inputs: np.ndarray
     warps: np.ndarray

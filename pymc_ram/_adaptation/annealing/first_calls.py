@@ -1,0 +1,59 @@
+"""The calls with which an emulator begins to be refined, once the climbs have found the peaks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._algebra import algebra
+from ..._surrogate import design
+from ..._surrogate.oracle import Call, Oracle
+from ..._surrogate.seating import plausible_depth, seat
+from ..modes.climb import Mode
+from .population import Population
+from .search import Survey
+
+_DEVIATIONS = -4.0, -2.0, 2.0, 4.0  # of a noise parameter, at which a call may be plausible
+_MOST_SEATS = 33
+_NEAR = 8.0  # standard deviations from a peak, within which it inherits any plausible call
+_HIGH = 0.6  # of the plausible depth: it inherits a higher call from anywhere, since that may lie in a tail
+_CORE = 3.0  # standard deviations, within which no other peak has a claim
+_PLANTED = 0.1  # the share of a population that is put at each peak
+
+
+def at_one_peak(
+    oracle: Oracle, survey: Survey, mode: Mode, ends: Sequence[Mode], made: Sequence[Call],
+    recalled: Sequence[Call],
+) -> list[Call]:  # fmt: skip
+    """The plausible calls that are nearer this peak than any other end, and new ones if those are too few."""
+    top, inputs, d = mode.call, survey.dependencies.inputs, len(mode.call.x)
+    free, made = np.setdiff1d(np.arange(d), inputs), [call for call in made if call.outputs is not None]
+    with algebra():
+        axes = mode.gaussian.given(free).root @ np.eye(d)[free] if len(free) else np.zeros((0, d))
+    seats = [top.x, *(top.x + size * axis for axis in axes for size in _DEVIATIONS)][:_MOST_SEATS]
+    known = seat(oracle, [*made, *recalled], inputs, seats, 1.0)
+    x = oracle.domain.about(top.x[None]).wrapped(np.array([call.x for call in known]))
+    drops = (top.lp - np.array([call.lp for call in known])) / plausible_depth(d)
+    with algebra():
+        own, is_recalled = mode.gaussian.distances(x - top.x), np.arange(len(x)) >= len(made)
+        is_own = drops < np.where((own < _NEAR) | is_recalled, 1.0, _HIGH)
+        for other in (end for end in ends if not mode.holds(end.call.x)):
+            is_own &= own < np.maximum(other.gaussian.distances(x - other.call.x), _CORE)
+        rows = design.feeding_first(mode.gaussian.root, mode.gaussian.scale, inputs)[: len(inputs)]
+    calls = [top, *(known[i] for i in np.flatnonzero(is_own))]
+    if len(calls) >= 2 * design.first_count(len(inputs)):
+        return calls
+    around, widths = design.Axes(oracle, top, rows), survey.prior.widths
+    around.lengthen(np.where(np.isinf(widths), 1 + mode.gaussian.scale, widths))
+    return calls + around.first_calls()
+
+
+def at_every_peak(oracle: Oracle, population: Population, peaks: Sequence[Mode], count: int) -> list[Call]:
+    """Put a part of the population at each, and make `count` calls around any that the emulator lacks."""
+    rng, calls, d = oracle.rng, [peak.call for peak in peaks], population.points.shape[1]
+    emulated = population.log_densities(np.array([peak.call.x for peak in peaks]), 1.0)
+    for peak, lp in zip(peaks, emulated, strict=True):
+        if not lp > peak.call.lp - plausible_depth(d):
+            offsets = rng.random((count, 1)) * rng.standard_normal((count, d)) @ peak.gaussian.root
+            calls += oracle.evaluate(peak.call.x + offsets, is_venture=True)
+        population.plant(peak.call.x, _PLANTED)
+    return calls

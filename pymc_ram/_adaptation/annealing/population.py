@@ -1,0 +1,267 @@
+"""A population of points that cools from the prior to the posterior, as in sequential Monte Carlo.
+
+It lives on a cheap density: an emulator, or a compiled model itself. The likelihood's power rises as far as
+the importance weights allow, the points are resampled, and a kernel that is learned from them moves them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from ..._algebra import algebra
+from ..._kernels.chain import Chain, Stages
+from ..._kernels.differences import Differences
+from ..._kernels.hamiltonian import Hamiltonian
+from ..._kernels.metropolis import Metropolis
+from ..._kernels.state import State, copy
+from ..._kernels.target import SurrogateFailure, Target
+from ..._numba.native import call_back
+from ..._numba.routines import Program, routine
+from ..._surrogate.accuracy import Exploration, systematic
+from ..._surrogate.emulator import UNTEMPERED, Emulator
+from ..._surrogate.oracle import Oracle
+from ..._surrogate.seating import plausible_depth
+from .. import tpcn
+from . import metric
+
+_EFFECTIVE = 0.5  # the share of the points that the weights of one rise in power are worth
+_HELD = 0.3  # the share of the points above the ceiling, from which it holds the population back
+_FURTHER = 2.5  # standard deviations of the log density, by which a flattened copy of the points lies lower
+_SWEEPS_PER_DIMENSION, _FEWEST_SWEEPS, _MOST_SWEEPS = 3, 12, 200  # of differences, in a move with no force
+_DIFFERENCES, _LEAST_GAMMA = 0.85, 1e-3  # their share beside the walk, and their shortest step
+_ARCHIVE = 128  # points that a kept kernel takes its differences from
+_CYCLE = 6  # iterations, of which one is Hamiltonian
+_ACCEPTANCE, _CHUNK = 0.8, 32  # of those; and the points after which their step is adjusted
+_LONGEST_STEP = 0.9
+_MOVE_OPERATIONS, _KEPT_OPERATIONS = 8e6, 4e7  # the most for one point's move, and for one kept move
+_OVERHEAD, _FOR_AN_OUTPUT = (
+    20_000,
+    100,
+)  # operations that stand for a gradient's calls, and for its likelihood
+_FORGOTTEN = 0.15  # the autocorrelation that a kept move may leave
+_FOR_RARE_PLACES = 5  # times the moves that leave it, since they are slower in some tails
+
+
+def next_power(likelihoods: np.ndarray, power: float) -> tuple[float, np.ndarray]:
+    """The highest that keeps the weights even enough, and those weights."""
+    is_finite = np.isfinite(likelihoods)
+    if not is_finite.any():
+        raise SurrogateFailure("the model ruled out its outputs")
+    drops = np.where(is_finite, likelihoods - likelihoods[is_finite].max(), -np.inf)
+    low, high = -690.0, np.log(1 - power)  # the logarithm of the rise
+    for _ in range(20):
+        weights = softmax(np.exp(middle := (low + high) / 2) * drops)
+        low, high = (
+            (middle, high) if 1 / (weights @ weights) >= _EFFECTIVE * is_finite.sum() else (low, middle)
+        )
+    return (1.0 if high == np.log(1 - power) else power + np.exp(low)), softmax(np.exp(low) * drops)
+
+
+class Population:
+    def __init__(self, oracle: Oracle, first: Metropolis, points: np.ndarray, power: float) -> None:
+        """`first` gives the law of the walk. Call `use` before all else."""
+        self._oracle, self.first, self.power = oracle, first, power
+        self.points, self._flatter = np.array(points, order="C"), np.zeros((0, points.shape[1]))
+        self._chain, self._tempering = Chain(points[:1]), np.array(UNTEMPERED)
+        self.ceiling = np.inf
+        """Above this log likelihood, a point gains nothing by rising. So the points spread out, and do not
+        all fall into one place that the emulator overvalues."""
+        self._step = 0.2  # of the Hamiltonian moves
+
+    def use(self, emulator: Emulator) -> None:
+        self._emulator = emulator
+        self._chain.connect(self._oracle.emulated(emulator, self._tempering), self._oracle.rng)
+
+    def _connected(self, power: float, flattening: float = 1.0, ceiling: float = np.inf) -> Chain:
+        """On the density with the likelihood at this power, all raised to the second."""
+        if not self._chain.is_connected(self._oracle.rng):
+            self.use(self._emulator)
+        self._tempering[:] = (
+            flattening,
+            flattening * power,
+            min(flattening * power * ceiling, UNTEMPERED[2]) if power else UNTEMPERED[2],
+        )
+        self._chain.is_behind = True
+        self._chain.catch_up()
+        return self._chain
+
+    @property
+    def has_force(self) -> bool:
+        force = self._connected(self.power, 1.0, self.ceiling).density.force()
+        return bool(force and np.isfinite(self._rows(force, self.points[:8])).all(axis=1).mean() > 0.5)
+
+    def _rows(self, target: Target, points: np.ndarray) -> np.ndarray:
+        found, chain = np.zeros((len(points), len(target.terms))), self._chain
+        stage = _next_row.bind(target, np.array(points, order="C"), found, np.zeros(1, np.intp))
+        chain.density.run(chain, Program([stage]), len(points), 0)
+        return found
+
+    def log_densities(
+        self, points: np.ndarray, power: float, flattening: float = 1.0, ceiling: float = np.inf
+    ) -> np.ndarray:
+        chain = self._connected(power, flattening, ceiling)
+        return np.asarray(self._rows(chain.density.target, points).sum(axis=1))
+
+    def _likelihoods(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.log_densities(points, 1.0) - self.log_densities(points, 0.0))
+
+    @property
+    def is_held_back(self) -> bool:
+        """By the ceiling, as a good part of the points are."""
+        return bool(self.ceiling < np.inf and np.mean(self._likelihoods(self.points) > self.ceiling) > _HELD)
+
+    def cool(self) -> None:
+        """Raise the power once, and resample."""
+        self.power, weights = next_power(self._likelihoods(self.points), self.power)
+        self.points = self.points[systematic(weights, len(weights), self._oracle.rng)]
+
+    def plant(self, point: np.ndarray, share: float) -> None:
+        """Put this share of the points there, as when a true call overrules the emulator."""
+        self.points[self._oracle.rng.permutation(len(self.points))[: int(share * len(self.points))]] = point
+
+    def follow(self, explored: Exploration) -> None:
+        """Take its points from an exploration that was made without it."""
+        self.points = explored.points[systematic(explored.masses, len(self.points), self._oracle.rng)]
+
+    def move(self) -> None:
+        self._learn()
+        self._move(self.points, 1.0)
+
+    def explore(self, count: int, is_fair: bool) -> Exploration:
+        """At least so many points.
+
+        Unless it `is_fair`, half of them follow a flatter density, and show the tails.
+        """
+        plain, flat = [self.points.copy()], list[np.ndarray]()
+        is_mixed, flattening = not is_fair, 1 / (1 + _FURTHER * (2 / max(self.points.shape[1], 12)) ** 0.5)
+        if is_mixed and not len(self._flatter):
+            self._flatter = self.points.copy()
+        while len(plain + flat) * len(self.points) < count or len(flat) < is_mixed:
+            is_flat = is_mixed and len(flat) < len(plain)
+            self._move(points := self._flatter if is_flat else self.points, flattening if is_flat else 1.0)
+            (flat if is_flat else plain).append(points.copy())
+        flat_lp = lp = self.log_densities(points := np.vstack(plain + flat), self.power)
+        if (
+            is_mixed
+        ):  # the usual log densities give the ratio of the two densities' masses, by the trapezoid rule
+            share, usual = (
+                len(flat) / len(plain + flat),
+                map(np.median, np.split(lp, [len(plain) * len(self.points)])),
+            )
+            ratios = (flattening - 1) * (lp - np.mean(list(usual)))
+            flat_lp = lp + np.logaddexp(np.log(1 - share), np.log(share) + ratios)
+        return Exploration(points, lp, flat_lp)
+
+    # The kernel
+
+    def _learn(self) -> None:
+        points, first = self.points, self.first
+        self._replace_stragglers(points, 1.0)
+        force = self._connected(self.power, 1.0, self.ceiling).density.force() if self.has_force else None
+        forces = self._rows(force, points) if force else None
+        with algebra():
+            factor, widest = metric.of(points, forces)
+        archive = points[self._oracle.rng.permutation(len(points))]
+        self._kernel = replace(
+            first,
+            walk=first.walk.with_factor(metric.walk_spread(len(factor), bool(force)) * factor[None]),
+            differences=Differences(archive, _LEAST_GAMMA if not force else 0.03, _DIFFERENCES),
+            hamiltonian=Hamiltonian(np.ascontiguousarray(factor.T), self._step, 1, 1 / _CYCLE)
+            if force
+            else None,
+        )
+        self._length = np.pi / 2 * widest  # of a trajectory that forgets a Gaussian's point
+
+    def _replace_stragglers(self, points: np.ndarray, flattening: float) -> np.ndarray:
+        """Those that a new fit has left far below the rest. Return the log densities."""
+        lp = self.log_densities(points, self.power, flattening, self.ceiling)
+        if not np.isfinite(lp).any():
+            raise SurrogateFailure("the model ruled out its outputs")
+        is_left = ~(lp > np.quantile(lp[np.isfinite(lp)], 0.9) - 1.5 * plausible_depth(points.shape[1]))
+        others = self._oracle.rng.choice(np.flatnonzero(~is_left), is_left.sum())
+        points[is_left], lp[is_left] = points[others], lp[others]
+        return lp
+
+    def _affordable(self, operations: float) -> float:
+        """The gradients that take so many."""
+        each = sum(2 * part.operations + _FOR_AN_OUTPUT * part.size for part in self._emulator.parts)
+        return max(operations / (each + _OVERHEAD), 8.0)
+
+    def _with_steps(self, most: float) -> Metropolis:
+        assert self._kernel.hamiltonian
+        steps = int(np.clip(1.6 * self._length / self._step, 2, most))
+        return replace(
+            self._kernel, hamiltonian=self._kernel.hamiltonian._replace(step=self._step, steps=steps)
+        )
+
+    def _move(self, points: np.ndarray, flattening: float) -> None:
+        """In place."""
+        lp, totals = self._replace_stragglers(points, flattening), self._chain.state.totals
+        if not self._kernel.hamiltonian:
+            sweeps = np.clip(_SWEEPS_PER_DIMENSION * points.shape[1], _FEWEST_SWEEPS, _MOST_SWEEPS)
+            self._sweep(self._kernel, points, lp, int(sweeps))
+            return
+        for at in range(0, len(points), _CHUNK):
+            totals[:], rows = 0.0, slice(at, at + _CHUNK)
+            self._sweep(self._with_steps(self._affordable(_MOVE_OPERATIONS)), points[rows], lp[rows], _CYCLE)
+            rate = totals["tpcn_alpha"][0] / max(totals["tpcn"][0], 1)
+            self._step = min(self._step * float(np.exp(rate - _ACCEPTANCE)), _LONGEST_STEP)
+
+    def _sweep(self, kernel: Metropolis, points: np.ndarray, lp: np.ndarray, iterations: int) -> None:
+        """Give each point so many iterations, on the density at the power that was last set."""
+        chain = self._chain
+
+        def stages(chain: Chain) -> Stages:
+            found, cursor = kernel.stages(chain), np.zeros(1, np.intp)
+            found.propose.insert(0, _take_up.bind(chain.state, points, lp, iterations, cursor))
+            found.settle.append(_put_back.bind(chain.state, points, lp, iterations, cursor))
+            return found
+
+        chain.run(object(), stages, iterations * len(points))
+
+    def working_kernel(self) -> Metropolis:
+        """For the moves of a true chain that is still tuning, if it `has_force`."""
+        return replace(self._with_steps(self._affordable(_MOVE_OPERATIONS)), iterations=2 * _CYCLE)
+
+    def kernel(self, has_tpcn: bool) -> Metropolis:
+        """For the kept draws, if it `has_force`.
+
+        Its iterations forget the point, as far as that is affordable.
+        """
+        for _ in range(2):
+            self.move()
+        affordable = self._affordable(_KEPT_OPERATIONS)
+        kernel, before = self._with_steps(affordable / 2), self.points.copy()
+        assert kernel.hamiltonian
+        assert kernel.differences
+        self._sweep(kernel, self.points, self.log_densities(self.points, 1.0), _CYCLE)
+        needed = np.log(_FORGOTTEN) / np.log(np.clip(metric.memory(before, self.points), 0.01, 0.99))
+        cycles = round(max(min(_FOR_RARE_PLACES * needed, affordable / (0.75 * kernel.hamiltonian.steps)), 2))
+        return replace(
+            kernel, iterations=cycles * _CYCLE, tpcn=tpcn.unused(1, before.shape[1]) if has_tpcn else None,
+            differences=kernel.differences._replace(points=kernel.differences.points[:_ARCHIVE].copy()),
+        )  # fmt: skip
+
+
+@routine
+def _next_row(target: Target, points: np.ndarray, found: np.ndarray, row: np.ndarray) -> None:
+    call_back(target.callback, target.table, points[row[0]].ctypes.data, found[row[0]].ctypes.data)
+    row[0] += 1
+
+
+@routine
+def _take_up(state: State, points: np.ndarray, lp: np.ndarray, iterations: int, cursor: np.ndarray) -> None:
+    """Make the next point the chain's own, when the last has had its iterations."""
+    if cursor[0] % iterations == 0:
+        copy(points[cursor[0] // iterations], state.x[0])
+        state.members[0]["lp"], state.members[0]["huge"] = lp[cursor[0] // iterations], 0.0
+
+
+@routine
+def _put_back(state: State, points: np.ndarray, lp: np.ndarray, iterations: int, cursor: np.ndarray) -> None:
+    if (cursor[0] + 1) % iterations == 0:
+        copy(state.x[0], points[cursor[0] // iterations])
+        lp[cursor[0] // iterations] = state.members[0]["lp"] + state.members[0]["huge"]
+    cursor[0] += 1

@@ -1,0 +1,215 @@
+"""Climbs from given points, and from the calls that no known peak explains."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ..._algebra import algebra
+from ..._surrogate.oracle import Call, Oracle
+from .. import curvature
+from ..annealing.search import Survey
+from ..report import OtherMode
+from .climb import Climb, Mode
+
+COMPARABLE = 4.0
+"""The nats by which other modes may be lighter in all than the chain's, and still be worth a warning."""
+
+_NEGLIGIBLE = 7.0  # the same for one mode that is worth a part in that sum
+_HEAVIER = 3.0  # nats of mass by which a mode must be better. The Gaussian that gives the mass is rough
+_LEVEL, _RIDGE = 3.0, 12.0  # nats within which two ends are at one height; and if a climb only slowed down
+_EAGER = 4  # climbs that a batch must have room for, before each spends calls to save rounds
+_PATIENCE = 3  # climbs in a row that find nothing new, after which the search ends
+_MOST_CANDIDATES, _WORST = 2500, 0.2  # calls that are compared; and the share that are too low to start from
+_IN_ANY_CASE = 2  # climbs from candidates, even if no call is a local maximum
+_NEIGHBOUR = 3  # a call is a local maximum if it is better than so many of its nearest
+
+
+class Peaks:
+    """As many climbs are under way as a batch has room for."""
+
+    def __init__(self, oracle: Oracle, survey: Survey, first: Call, calls: Sequence[Call] = ()) -> None:
+        """The first climb begins at `first`.
+
+        Later ones begin at those of the `calls` that may hold a mode.
+        """
+        self._oracle, (_, self._prior, self._dependencies) = oracle, survey
+        inputs = self._dependencies.inputs
+        self.step = 1 + (curvature.count(len(inputs)) if self._dependencies.is_likelihood else len(inputs))
+        """The calls of a step with new differences."""
+        self._is_eager = oracle.batch >= _EAGER * self.step
+        self._climbs: dict[bytes, Climb] = {}  # these three by the point where the climb began
+        self._waiting: dict[bytes, Call | np.ndarray] = {first.x.tobytes(): first}
+        self._reached: dict[bytes, Mode] = {}
+        self._candidates, self._patience = _Candidates(calls, inputs), _PATIENCE
+        self._candidates.visit([first])
+        self.home = first.x
+        """The end of the climb from here is the best, unless another is clearly heavier."""
+        self.calls, self.is_cut = 0, False
+        self.allowance = self.limit = np.inf
+        """The calls after which no climb begins at a candidate, and at which all climbs end where they are.
+        """
+
+    @property
+    def ends(self) -> list[Mode]:
+        """Without those of the climbs that have joined an earlier one."""
+        return list({id(mode): mode for mode in self._reached.values()}.values())
+
+    @property
+    def best(self) -> Mode:
+        first, heaviest = (
+            self.end_of(self.home) or self.ends[0],
+            max(self.ends, key=lambda mode: mode.log_mass),
+        )
+        return heaviest if heaviest.log_mass > first.log_mass + _HEAVIER else first
+
+    @property
+    def is_split(self) -> bool:
+        """Whether climbs have ended at several heights."""
+        return any(
+            abs(end.call.lp - self.best.call.lp) > (_LEVEL if end.is_top else _RIDGE) for end in self.ends
+        )
+
+    @property
+    def agree(self) -> bool:
+        """Whether two or more climbs, and at least half of all, have ended near the best mode's height."""
+        are_near = [abs(end.call.lp - self.best.call.lp) < _RIDGE for end in self._reached.values()]
+        return sum(are_near) >= max(2, len(are_near) / 2)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there are still candidates that are worth a climb."""
+        return self._patience > 0 and self._candidates.has_any
+
+    @property
+    def is_done(self) -> bool:
+        return self.is_cut or not (
+            self._climbs or self._waiting or (self.is_open and self.calls < self.allowance)
+        )
+
+    @property
+    def has_dropped_a_start(self) -> bool:
+        return self.is_cut and bool(self._waiting)
+
+    def add(self, starts: Sequence[np.ndarray]) -> None:
+        self._waiting |= {
+            x.tobytes(): x for x in starts if x.tobytes() not in {**self._reached, **self._waiting}
+        }
+
+    def end_of(self, start: np.ndarray) -> Mode | None:
+        return self._reached.get(start.tobytes())
+
+    def finish(self) -> list[Mode]:
+        while not self.is_done:
+            self.advance()
+        return self.ends
+
+    def advance(self) -> None:
+        """Make one round of calls."""
+        asked = {key: climb.ask() for key, climb in self._climbs.items()}
+        while (
+            not asked
+            or sum(max(len(some), self.step) for some in asked.values()) + self.step <= self._oracle.batch
+        ):
+            if not (self._waiting or self._queue_candidate(len(asked))):
+                break
+            if isinstance(start := self._waiting.pop(key := next(iter(self._waiting))), Call):
+                self._begin(key, start)
+            asked[key] = self._climbs[key].ask() if isinstance(start, Call) else start[None]
+        if not (points := [x for some in asked.values() for x in some]):
+            return
+        if self.calls + len(points) > self.limit:
+            self._cut(asked)
+            return
+        calls, self.calls = self._oracle.evaluate(np.array(points), is_venture=True), self.calls + len(points)
+        for key, some in asked.items():
+            self._tell(key, calls[: len(some)])
+            del calls[: len(some)]
+
+    def _queue_candidate(self, under_way: int) -> bool:
+        """Idle workers climb from more than are needed, while other climbs go on."""
+        is_wanted = self._patience > 0 or (under_way and self._patience > -under_way)
+        if is_wanted and self.calls < self.allowance and (call := self._candidates.take()):
+            self._waiting[call.x.tobytes()], self._patience = call, self._patience - 1
+        return bool(self._waiting)
+
+    def _begin(self, key: bytes, start: Call) -> None:
+        self._climbs[key] = Climb(self._oracle, self._dependencies, self._prior, start, self._is_eager)
+
+    def _tell(self, key: bytes, calls: list[Call]) -> None:
+        if not (climb := self._climbs.get(key)):
+            if calls[0].outputs is not None and calls[0].lp > -np.inf:
+                self._begin(key, calls[0])
+            return
+        climb.tell(calls, ends := self.ends)
+        if end := climb.end:
+            is_new = bool(ends) and not any(known is end or known.holds(end.call.x) for known in ends)
+            if is_new and end.log_mass > self.best.log_mass - _NEGLIGIBLE:
+                self._patience = max(self._patience, _PATIENCE + 1)
+            self._reached[key] = end
+            self._candidates.visit([mode.call for mode in self._climbs.pop(key).way])
+
+    def _cut(self, asked: dict[bytes, np.ndarray]) -> None:
+        for key, climb in self._climbs.items():
+            if not self._reached or climb.best.call.lp > self.best.call.lp:
+                self._reached[key] = climb.best
+        self._waiting |= {key: some[0] for key, some in asked.items() if key not in self._climbs}
+        self._climbs, self.is_cut = {}, True
+
+
+class _Candidates:
+    """The local maxima among some calls, in the order in which they are climbed from.
+
+    Three kinds take turns: the one whose nearest better call is farthest, the same in units of its
+    neighbours' distance, and the highest. The first finds other basins, the second a cluster of the
+    population, and the third a narrow peak that a call has hit.
+    """
+
+    def __init__(self, calls: Sequence[Call], inputs: np.ndarray) -> None:
+        usable = [call for call in calls if call.outputs is not None and call.lp > -np.inf]
+        self._calls, self._inputs, self._turn = usable[:: len(usable) // _MOST_CANDIDATES + 1], inputs, 0
+        self._lp, self._gaps, self._spacings = (
+            np.array([call.lp for call in self._calls]),
+            np.zeros(0),
+            np.zeros(0),
+        )
+        if len(self._calls) > _NEIGHBOUR + 1:
+            x = np.array([call.x[inputs] for call in self._calls])
+            with algebra():
+                self._width = x.std(axis=0) + 1e-300
+                distances = cdist(places := x / self._width, places)
+                self._places, self._spacings = places, np.partition(distances, _NEIGHBOUR)[:, _NEIGHBOUR]
+                self._gaps = np.where(self._lp > self._lp[:, None], distances, distances.max()).min(axis=1)
+            self._gaps[self._lp < np.quantile(self._lp, _WORST)] = 0.0
+
+    @property
+    def has_any(self) -> bool:
+        return bool((self._gaps > self._spacings * (self._turn >= _IN_ANY_CASE)).any())
+
+    def visit(self, calls: Sequence[Call]) -> None:
+        """Climbs have been there."""
+        if calls and len(self._gaps):
+            distances = cdist(self._places, np.array([call.x[self._inputs] for call in calls]) / self._width)
+            is_better = np.array([call.lp for call in calls]) >= self._lp[:, None]
+            self._gaps = np.minimum(self._gaps, np.where(is_better, distances, np.inf).min(axis=1))
+
+    def take(self) -> Call | None:
+        if not self.has_any:
+            return None
+        ratios, self._turn = self._gaps / (self._spacings + 1e-300), self._turn + 1
+        if not (ratios > 1).any():
+            ratios = np.where(self._gaps == self._gaps.max(), np.inf, 0.0)
+        scores = (np.where(ratios > 2, self._lp, -np.inf), ratios, self._gaps)[self._turn % 3]
+        i = int(np.where(ratios > 1, scores if np.isfinite(scores).any() else ratios, -np.inf).argmax())
+        self._gaps[i] = 0.0
+        return self._calls[i]
+
+
+def other_modes(ends: Sequence[Mode], best: Mode, are_comparable: bool = True) -> list[OtherMode]:
+    """Beside the chosen one. `are_comparable`: with later draws. Other blocks' moves would spoil that."""
+    below = len(best.call.x) / 2 if are_comparable else -np.inf  # the usual log density, from a peak's
+    return [
+        OtherMode(mode.call.x, mode.call.lp - below, mode.log_mass - below, is_peak=True)
+        for mode in ends
+        if mode is not best and mode.log_mass > best.log_mass - _NEGLIGIBLE
+    ]

@@ -1,0 +1,1 @@
+"""A small neural network: the regressor for many inputs and many calls."""

@@ -1,0 +1,121 @@
+"""What training and the kernels need of a way to predict a solver's outputs.
+
+A `Surrogate` is one finished fit. A `Regressor` makes such fits round after round, and knows where the next
+calls would help it most. `radial` and `network` each hold one of both.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._kernels.transport import TransportMap
+from .._numba.routines import Bound
+from .accuracy import Exploration, HeldOut
+from .oracle import Call
+
+
+class Slots(NamedTuple):
+    """The arrays through which compiled code and a surrogate pass values to each other."""
+
+    circles: np.ndarray  # the indices of the periodic coordinates
+    others: np.ndarray  # what other blocks feed the solver now
+    outputs: np.ndarray
+    slopes: np.ndarray  # the derivative of the log density by each output
+
+
+class Callbacks(NamedTuple):
+    """A surrogate in compiled form. Each callback takes the address of a point, and that of its result."""
+
+    predict: Bound
+    """Fills the outputs. Its result is one number, which is added to the log density: as a rule, a penalty
+    for a place far from the calls."""
+
+    pull_back: Bound | None = None
+    """Runs after `predict`, and adds to its result the gradient that the slopes and the penalty imply."""
+
+
+class Surrogate(Protocol):
+    """It is plain data, and never changes."""
+
+    @property
+    def operations(self) -> int:
+        """The multiplications in one prediction."""
+
+    @property
+    def size(self) -> int:
+        """The number of outputs."""
+
+    def predict(self, x: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The outputs, by point."""
+
+    def bind(self, slots: Slots) -> Callbacks: ...
+
+    def to_arrays(self) -> list[np.ndarray]:
+        """Matrices for a saved run. They leave out whatever the outputs of the `anchors` imply."""
+
+    @property
+    def anchors(self) -> Sequence[Call]:
+        """The calls whose outputs span the predictions."""
+
+    @property
+    def nodes(self) -> Sequence[Call]:
+        """Calls that it was fitted to, the plausible ones first. One that is read from arrays has none."""
+
+    @classmethod
+    def from_arrays(cls, arrays: Sequence[np.ndarray], anchors: Sequence[Call]) -> "Surrogate": ...
+
+
+class Focus(NamedTuple):
+    """The part of the tempered posterior, prior x likelihood^power, in which a fit must be accurate."""
+
+    power: float
+    level: float  # its usual log density
+    depth: float  # the nats by which a *plausible* point may lie below that
+    transport: TransportMap | None = None  # a map that straightens it
+
+    @property
+    def floor(self) -> float:
+        return self.level - self.depth
+
+
+class Assessment(NamedTuple):
+    """How well a surrogate predicts the tempered log density at calls that it was not fitted to."""
+
+    error: float  # as `accuracy.spread` measures it
+    usual_error: float  # the median size
+    acceptance: float  # the rate at which the true density would accept independent emulated draws
+    is_covered: bool = True  # the calls reach as far as the emulated posterior does
+
+
+class Design(NamedTuple):
+    """Where to call next."""
+
+    picks: list[int]  # explored points. The first few lie at the edge of what was seen
+    beyond: np.ndarray  # points where no exploration has been
+    is_fair: bool  # the picks are a random sample, so that their errors measure the surrogate
+
+
+class Regressor(Protocol):
+    """Use it inside `algebra`."""
+
+    @property
+    def surrogate(self) -> Surrogate:
+        """The latest fit."""
+
+    @property
+    def most_calls(self) -> int:
+        """Beyond this number it learns little."""
+
+    @property
+    def least_round(self) -> int:
+        """The fewest calls that are worth a new fit."""
+
+    def fit(self, calls: Sequence[Call], focus: Focus) -> None:
+        """The calls come in the order in which they were made, with their tempered log densities."""
+
+    def assess(self, explored: Exploration, focus: Focus, latest: HeldOut) -> Assessment:
+        """`latest` has the errors that the last round of calls has found."""
+
+    def design(self, explored: Exploration, focus: Focus, count: int, is_last: bool) -> Design:
+        """About `count` calls, after `assess`. If the round `is_last`, it checks every tail."""

@@ -1,0 +1,1 @@
+"""Radial basis functions: the regressor for few inputs, which needs few calls."""

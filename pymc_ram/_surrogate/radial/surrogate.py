@@ -1,0 +1,230 @@
+"""Radial basis functions with a quadratic part, as a surrogate. `fit` finds their weights.
+
+    u       = matrix (features - centre)
+    loads   = weights [ (shift + |stretch u - node|^2)^(5/2) for each node, then 1, u_i and u_i u_j ]
+    outputs = offset + loads basis
+
+The features are the coordinates that feed the boxes, or a map's residuals r; then what other blocks feed.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ..._kernels.domain import turned
+from ..._kernels.transport import FIRST_BASE, TransportMap, transport
+from ..._numba import native
+from ..._numba.jit import piece
+from ..._numba.routines import callback
+from ..design import quadratic_terms
+from ..emulator import misfit_weight
+from ..oracle import Call
+from ..protocol import Callbacks, Slots
+from ..reduction import Span
+from .features import NO_MAP, Features
+from .regression import basis_functions
+
+FAR_PENALTY = 4.0
+"""The nats that are lost at twice `reach` from the nearest node. Far out, the fit would invent modes."""
+
+# A failure counts where its squared distance is so much less than any node's:
+_NEARER, _FAILURE_PENALTY = 4.0, 2.0
+_MOST_REMAINDER = 2.0  # nats
+
+
+class Expansion(NamedTuple):
+    inputs: np.ndarray  # the coordinates that are features; none if the map's residuals are
+    warps: np.ndarray  # rates, origins and ranges. Unless its rate is 0, an input is exp(rate (x - origin))
+    transport_map: TransportMap
+    centre: np.ndarray
+    matrix: np.ndarray
+    stretch: np.ndarray
+    nodes: np.ndarray  # by feature. After them come the failures: points where a box failed, or was far off
+    weights: np.ndarray  # by load. If there is one more than in the basis, it is added to the log density
+    offset: np.ndarray
+    basis: np.ndarray  # by load
+    logs: np.ndarray  # the outputs that are emulated as logarithms
+    slopes: np.ndarray  # by load: what it adds to the outputs' log likelihood, if they are one. Otherwise 0
+    noise_scale: np.ndarray  # empty, or a `NoiseScale`: the emulated outputs are then its misfits
+    ceiling: float  # of that sum. What rises beyond it is folded back, since it would be a false mode
+    shift: float
+    reach: float
+
+
+class RadialSurrogate(NamedTuple):
+    expansion: Expansion
+    anchors: Sequence[Call]  # whose outputs make its offset and basis
+    nodes: Sequence[Call] = ()
+
+    @property
+    def operations(self) -> int:
+        return self.expansion.weights.size + self.expansion.basis.size
+
+    @property
+    def size(self) -> int:
+        return len(self.expansion.offset)
+
+    @property
+    def features(self) -> Features:
+        return Features._make(self.expansion[: len(Features._fields)])
+
+    @property
+    def span(self) -> Span:
+        return Span(self.expansion.offset, self.expansion.basis, self.expansion.logs)
+
+    def predict(self, x: np.ndarray, others: np.ndarray) -> np.ndarray:
+        e, u = self.expansion, self.features.whitened(x, others)
+        nodes = e.nodes.T[: e.weights.shape[1] - quadratic_terms(len(e.nodes))]
+        factors = np.hstack(basis_functions(u, cdist(u * e.stretch, nodes, "sqeuclidean"), e.shift))
+        return self.span.outputs(factors @ e.weights[: len(e.basis)].T)
+
+    def bind(self, slots: Slots) -> Callbacks:
+        e = self.expansion
+        q, count = e.nodes.shape
+        vectors = map(np.zeros, (q, q, count, e.weights.shape[1]))
+        scratch = _Scratch._make([*vectors, e.transport_map.scratch(), np.isin(e.inputs, slots.circles)])
+        return Callbacks(_predict.bind(e, scratch, slots.others, slots.outputs))
+
+    def to_arrays(self) -> list[np.ndarray]:
+        e = self.expansion
+        numbers = np.array([e.ceiling, e.shift, e.reach, bool(len(e.logs))])
+        mapping = e.transport_map.flatten() if len(e.transport_map.centre) else np.zeros(0)
+        features = np.array([e.inputs, *e.warps]), mapping, e.centre, e.matrix, e.stretch
+        return [numbers, e.noise_scale, *features, e.nodes, e.weights, e.slopes]
+
+    @classmethod
+    def from_arrays(cls, arrays: Sequence[np.ndarray], anchors: Sequence[Call]) -> Self:
+        numbers, noise_scale, inputs, mapping, centre, matrix, stretch, nodes, weights, slopes = arrays
+        ceiling, shift, reach, is_log = numbers[0].tolist()
+        transport = TransportMap.unflatten(mapping[0], len(anchors[0].x)) if mapping.size else NO_MAP
+        features = Features(inputs[0].astype(np.intp), inputs[1:], transport, centre[0], matrix, stretch[0])
+        span = Span.of(np.array([anchor.outputs for anchor in anchors]), bool(is_log))
+        rest = slopes[0], noise_scale[0], ceiling, shift, reach
+        return cls(Expansion(*features, nodes, weights, *span, *rest), anchors)
+
+
+class _Scratch(NamedTuple):
+    raw: np.ndarray
+    u: np.ndarray
+    distances: np.ndarray
+    factors: np.ndarray
+    values: np.ndarray  # of the map
+    is_periodic: np.ndarray  # by input
+
+
+def placeholder() -> RadialSurrogate:
+    """One that has the usual types, so that binding it compiles the callbacks."""
+    vector, matrix, indices = np.zeros(2), np.zeros((2, 2)), np.zeros(2, np.intp)
+    features, span = (indices, matrix, NO_MAP, vector, matrix, vector), (vector, matrix, indices)
+    return RadialSurrogate(Expansion(*features, matrix, matrix, *span, vector, vector, 1.0, 1.0, 1.0), ())
+
+
+@piece
+def _place(e: Expansion, scratch: _Scratch, others: np.ndarray, x: np.ndarray) -> float:
+    """Fill u. Return the nats that x loses by leaving the range of a warp, which would hide how far it is."""
+    raw, own, loss = scratch.raw, len(scratch.raw) - len(others), 0.0
+    if len(e.transport_map.centre):
+        transport(e.transport_map, scratch.values, x, raw[:own], np.bool_(True))
+    for i in range(own):
+        if len(e.transport_map.centre):
+            raw[i] = scratch.values[FIRST_BASE + 2 * i + 1]
+        else:
+            value, rate = x[e.inputs[i]], e.warps[0, i]
+            value = turned(value, e.warps[1, i]) if scratch.is_periodic[i] else value
+            raw[i] = math.exp(rate * (value - e.warps[1, i])) if rate else value
+            loss += FAR_PENALTY * max(abs(value - e.warps[1, i]) / e.warps[2, i] - 1.0, 0.0) ** 2
+    for i in range(len(others)):
+        raw[own + i] = others[i]
+    for j in range(len(raw)):
+        total = 0.0
+        for i in range(len(raw)):
+            total += e.matrix[j, i] * (raw[i] - e.centre[i])
+        scratch.u[j] = total
+    return loss
+
+
+@piece
+def least(values: np.ndarray) -> float:
+    found = np.inf
+    for value in values:
+        found = value if value < found else found
+    return found
+
+
+@piece
+def _expand(e: Expansion, scratch: _Scratch) -> float:
+    """Fill the factors of the weights. Return the nats that the place loses by being far from the nodes."""
+    u, distances, factors = scratch.u, scratch.distances, scratch.factors
+    for i in range(len(distances)):
+        distances[i] = 0.0
+    for j in range(len(u)):
+        own, row = u[j] * e.stretch[j], e.nodes[j]
+        for i in range(len(distances)):
+            distances[i] += (row[i] - own) ** 2
+    count = len(factors) - (len(u) + 1) * (len(u) + 2) // 2
+    for i in range(count):
+        t = e.shift + distances[i]
+        factors[i] = t * t * math.sqrt(t)
+    at = count
+    for j in range(-1, len(u)):
+        for i in range(j, len(u)):
+            factors[at] = (u[j] if j >= 0 else 1.0) * (u[i] if i >= 0 else 1.0)
+            at += 1
+    node = least(distances[:count])
+    loss = FAR_PENALTY * max(math.sqrt(node) / e.reach - 1.0, 0.0) ** 2
+    return loss + near_failure(node, least(distances[count:]))
+
+
+@piece
+def near_failure(node: float, failure: float) -> float:
+    """The nats that a place loses, given its squared distances from the nearest of each."""
+    limit = _NEARER * max(failure, 1e-12)
+    return _FAILURE_PENALTY * math.log(node / limit) if node > limit else 0.0
+
+
+@piece
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """In four sums, which the processor can add at once."""
+    first = second = third = fourth = 0.0
+    for i in range(len(a) // 4):
+        first += a[4 * i] * b[4 * i]
+        second += a[4 * i + 1] * b[4 * i + 1]
+        third += a[4 * i + 2] * b[4 * i + 2]
+        fourth += a[4 * i + 3] * b[4 * i + 3]
+    for i in range(len(a) // 4 * 4, len(a)):
+        first += a[i] * b[i]
+    return first + second + third + fourth
+
+
+@piece
+def _combine(e: Expansion, factors: np.ndarray, outputs: np.ndarray) -> float:
+    """Fill the outputs. Return the nats that the place loses by being above the ceiling."""
+    height = 0.0
+    for i in range(len(outputs)):
+        outputs[i] = e.offset[i]
+    for k in range(len(e.basis)):
+        load, row = dot(e.weights[k], factors), e.basis[k]
+        height += load * e.slopes[k]
+        for i in range(len(outputs)):
+            outputs[i] += load * row[i]
+    for i in e.logs:
+        outputs[i] = math.exp(outputs[i])
+    return 2.0 * max(height - e.ceiling, 0.0)
+
+
+@callback
+def _predict(
+    x_address: int, out_address: int, e: Expansion, scratch: _Scratch, others: np.ndarray, outputs: np.ndarray
+) -> None:
+    x = native.vector(x_address, len(e.transport_map.centre) or e.inputs[-1] + 1)
+    total = -_place(e, scratch, others, x)
+    total -= _expand(e, scratch)
+    for k in range(len(e.basis), len(e.weights)):
+        total += min(max(dot(e.weights[k], scratch.factors), -_MOST_REMAINDER), _MOST_REMAINDER)
+    excess = _combine(e, scratch.factors, outputs)
+    if len(e.noise_scale):
+        excess *= misfit_weight(e.noise_scale, x_address)
+    native.vector(out_address, 1)[0] = total - excess
