@@ -65,6 +65,11 @@ def solver():
     return [RAM()], "x", stats.rv_histogram((density[1:] + density[:-1], grid))
 
 
+def network():
+    """The saved run had no other regressor to choose from."""
+    return solver()
+
+
 def modes():
     x = pm.Normal("x", 1, 3, shape=1)
     pm.Normal("y", Box(np.abs, output=pt.dvector)(x), 0.2, observed=[4.0])
@@ -107,5 +112,5 @@ def peaks():
 
 FIRST_RUNS = {run.__name__: run for run in (pieces, blocks, always, simulator, tempered)}
 RUNS = FIRST_RUNS | {
-    run.__name__: run for run in (curve, solver, ladder, woven, modes, subjects, truncated, peaks)
+    run.__name__: run for run in (curve, solver, ladder, woven, modes, subjects, truncated, peaks, network)
 }

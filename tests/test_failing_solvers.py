@@ -78,8 +78,7 @@ def test_tuning_tries_no_absurd_rate(informed):
         step = RAM()
     for chain in range(3):
         list(walk(step, {"x_log__": np.zeros(3)}, 0, 300, chain))
-    # The prior's own draws reach 4.5 sds, and a step of the right length goes on from there.
-    assert np.abs(tried).max() < (12 if all(informed) else 30)
+    assert np.abs(tried).max() < 30  # the prior's 0.1% quantiles are at 15, and 1e42 is at 97
 
 
 def _scanned(rows):

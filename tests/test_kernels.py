@@ -152,7 +152,8 @@ def poor_hamiltonian(share):
 
 
 def poor_differences(share):
-    return Differences(np.array([[3.0, 0.0], [4.0, 0.3], [2.5, 2.0], [3.2, -0.4]]), 0.1, share)
+    points = np.array([[3.0, 0.0], [4.0, 0.3], [2.5, 2.0], [3.2, -0.4]])
+    return Differences(points, np.array([[-1.0, 0.0], [0.5, 1.0]]), 0.1, share)
 
 
 KERNELS = {

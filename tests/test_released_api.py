@@ -112,7 +112,15 @@ def test_the_functions_with_every_argument():
         assert model.initial_point()["x"].shape == (2,)
 
 
-QUICK = [(1, "pieces"), (1, "blocks"), (3, "solver"), (4, "ladder"), (5, "curve"), (6, "solver")]
+QUICK = [
+    (1, "pieces"),
+    (1, "blocks"),
+    (3, "solver"),
+    (4, "ladder"),
+    (5, "curve"),
+    (8, "solver"),
+    (9, "network"),
+]
 SAVED = [
     *((1, name) for name in FIRST_RUNS),
     *((2, name) for name in ("curve", "blocks", "solver")),
@@ -122,7 +130,8 @@ SAVED = [
     (6, "solver"),
     (7, "modes"),
     *((5, name) for name in ("subjects", "truncated")),
-    *((8, name) for name in ("subjects", "peaks")),
+    *((8, name) for name in ("subjects", "peaks", "solver")),
+    *((9, name) for name in ("solver", "network")),
 ]
 
 
@@ -151,7 +160,19 @@ def test_a_saved_run_opens_and_resumes(version, name):
             assert longer[group][key].sizes["draw"] == old.sizes["draw"] + more
     draws = longer.posterior[variable].values
     assert_follows(draws.reshape(*draws.shape[:2], -1)[..., 0], truth, 650 if name == "curve" else 200)
-    if (name == "solver" and version > 2) or (name == "subjects" and version > 7):
+    if (name in ("solver", "network") and version > 2) or (name == "subjects" and version > 7):
         assert longer.sample_stats["emulator_share"][:, -more:].mean() > 0.5
     if name != "always":
         np.testing.assert_array_equal(proposal_cov(longer, variable), proposal_cov(idata, variable))
+
+
+@pytest.mark.parametrize(("version", "name"), [(8, "solver"), (9, "solver"), (9, "network")])
+@pytest.mark.slow
+def test_a_saved_run_serves_a_refit(version, name, caplog):
+    earlier = Path(__file__).parent / "data" / f"format-{version}-{name}.nc"
+    with pm.Model() as model, caplog.at_level("INFO", "pymc"):
+        _, variable, truth = RUNS[name]()
+        idata = sample(model, RAM(emulate=earlier), 1000, 100, chains=1)
+    assert "cannot be used" not in caplog.text
+    assert idata.sample_stats["training_calls"][0, -1] < 100
+    assert_follows(idata.posterior[variable].values[..., 0], truth, 400)

@@ -1,13 +1,14 @@
 """A block's black boxes as tuning sees them. `_surrogate.oracle` says what each method is for."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
 from .._blackbox.tape import Entry, Recording, Script, Tape, describe, script_of
 from .._kernels.chain import Chain, Density
 from .._kernels.domain import Domain
+from .._process import slow_calls
 from .._process.errors import is_from_model
 from .._surrogate.emulator import Emulator
 from .._surrogate.noise_scale import NoiseScale
@@ -104,7 +105,10 @@ class BlockOracle:
     def evaluate(self, points: np.ndarray, is_venture: bool = False) -> list[Call]:
         self.density.read_context()
         self.evaluated += len(points)
-        with self.density.fetching(self._chain, points):
+        with (
+            slow_calls.watching() if is_venture else nullcontext(),
+            self.density.fetching(self._chain, points),
+        ):
             return [self._call(point, is_venture) for point in points]
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:

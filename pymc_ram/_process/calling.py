@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
-from . import deadlocks, forking, workers
+from . import deadlocks, forking, slow_calls, workers
 from .errors import blame_model, make_portable
 
 _CALLED: dict[str, int] = {}  # by function: the last process that has made a first call
@@ -103,6 +103,7 @@ def call(request: Request) -> Any:
     name, function, argument, _ = request
     check()
     count(1)
+    slow_calls.begin(name, argument)
     try:
         if _CALLED.get(name) == os.getpid():
             return function(argument)
@@ -117,6 +118,8 @@ def call(request: Request) -> Any:
         blame_model(error)
         make_portable(error)
         raise
+    finally:
+        slow_calls.end()
 
 
 def prepare_process() -> None:

@@ -13,7 +13,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from . import calling, sending
+from . import calling, sending, slow_calls
 from .calling import Request
 from .forking import OWN_THREAD, limitable
 from .isolation import Isolation, NoResult
@@ -72,6 +72,7 @@ class Dispatcher:
 
     def _make(self, function: "_Function", argument: Any, number: int) -> Any:
         self._under_way.add(number)
+        slow_calls.begin(function.request.name, argument)
         try:
             with calling.checking(self._check):
                 if self._executor:
@@ -84,6 +85,7 @@ class Dispatcher:
             raise Lost(str(end.error)) from None
         finally:
             self._under_way.discard(number)
+            slow_calls.end()
 
     def _on_executor(self, executor: Executor, function: "_Function", argument: Any, number: int) -> Any:
         future = executor.submit(_call, function, argument, number)

@@ -21,6 +21,11 @@ class Recorder:
         self._blank[edges[:-1]] = header.annexes
         self._annexes: list[tuple[slice, np.ndarray]] = []  # that are not
 
+    @property
+    def fewest_draws(self) -> int:
+        """That hold all of its annexes."""
+        return max((len(rows) for _, rows in self._annexes), default=1)
+
     def wants_state(self, is_adapting: bool, draws: int) -> bool:
         """Whether it has none, or has written all of one that is out of date."""
         return self._pieces is None or (is_adapting and (draws - self._taken) % self.header.pieces == 0)

@@ -55,7 +55,9 @@ class _Stored(NamedTuple):
     usual_error: float
     noise_scale: np.ndarray
     held_out: np.ndarray
-    proposals: Sequence[np.ndarray]  # the figures, the factor and the points of a population's kernel
+    proposals: Sequence[
+        np.ndarray
+    ]  # the figures, the factor, the points and the peaks of a population's kernel
     memory: Sequence[np.ndarray]
     parts: list[_Part]
 
@@ -64,7 +66,7 @@ class _Stored(NamedTuple):
         if vector[0] != _MARK:
             return _upgraded(vector)
         (numbers, noise_scale, held_out, *rest), parts = _matrices(vector[1:]), []
-        proposals, memory, rest = rest[:3], rest[3:11], rest[11:]
+        proposals, memory, rest = rest[:4], rest[4:12], rest[12:]
         for _ in range(int(numbers[0, 2])):
             kind, size, count = map(int, rest[0][0])
             parts.append(_Part(kind, size, rest[1], rest[2], rest[3], rest[4 : 4 + count]))
@@ -114,7 +116,7 @@ def _upgraded(vector: np.ndarray) -> _Stored:
     further = _upgraded(m[21][0]).parts if m[21].size else []
     moves, iterations = map(int, numbers[0, :2])
     return _Stored(
-        moves, iterations, 0.0, noise_scale[0], m[13], m[-3:], [*m[14:21], m[-1]], [part, *further]
+        moves, iterations, 0.0, noise_scale[0], m[13], m[-4:], [*m[14:21], m[-1]], [part, *further]
     )
 
 
@@ -148,9 +150,9 @@ def flatten(emulator: Emulator, moves: int, inner: Metropolis, report: Report) -
     arrays.append([validation.emulated, validation.true] if validation else [])
     if hamiltonian and differences:
         factor = pack(hamiltonian.columns.T[None])
-        arrays += [[*hamiltonian[1:], *differences[1:]], factor, differences.points]
+        arrays += [[*hamiltonian[1:], *differences[2:]], factor, *differences[:2]]
     else:
-        arrays += [[]] * 3
+        arrays += [[]] * 4
     if memory:
         arrays += [list(memory.boxes.encode()), memory.elements, memory.inputs, memory.marks, memory.peaks]
         arrays += [memory.searched, [memory.noise, memory.error, *memory.checksums], memory.loads]
@@ -176,11 +178,13 @@ def unflatten(vector: np.ndarray, oracle: BlockOracle, start: np.ndarray) -> Emu
 def moves_of(vector: np.ndarray, kernel: Metropolis) -> tuple[Metropolis, int]:
     """The kernel that makes the proposals, given what the state vector holds of it; and the moves in a draw."""
     stored = _Stored.of(vector)
-    figures, factor, points = stored.proposals
+    figures, factor, points, peaks = stored.proposals
     if figures.size:
         step, steps, share, least, own_share = figures[0].tolist()
         hamiltonian = Hamiltonian(np.ascontiguousarray(unpack(factor)[0].T), step, int(steps), share)
-        kernel = replace(kernel, hamiltonian=hamiltonian, differences=Differences(points, least, own_share))
+        kernel = replace(
+            kernel, hamiltonian=hamiltonian, differences=Differences(points, peaks, least, own_share)
+        )
     return replace(kernel, iterations=stored.iterations), stored.moves
 
 

@@ -248,6 +248,7 @@ class Engine:
             phase=self._phase(),
             draws_at_once=max((each.draws_at_once for each in samplers), default=1),
             approximation=samplers[0].approximation() if samplers else None,
+            fewest_draws=max((each.fewest_draws for each in samplers), default=1),
             lingers=any(each.lingers for each in samplers),
         )
 

@@ -53,6 +53,7 @@ class Segment(NamedTuple):
     phase: Phase
     draws_at_once: int
     approximation: Approximation | None
+    fewest_draws: int  # that hold its emulator
     lingers: bool  # where its emulator is far too low
 
     @property

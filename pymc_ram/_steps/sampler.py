@@ -108,6 +108,11 @@ class Sampler:
         return self.tuned.kernel.draws_at_once if self.tuned else 1
 
     @property
+    def fewest_draws(self) -> int:
+        """That a saved run needs, to hold its kernel whole."""
+        return self._recorder.fewest_draws
+
+    @property
     def is_approximate(self) -> bool:
         return bool(self.tuned and not self.tuned.kernel.is_exact)
 

@@ -44,7 +44,7 @@ _MISSED, _ROUNDS = 0.003, 5  # the share of the posterior that may be undervalue
 # A last round that finds this share undervalued is followed by more. The chain would stick in that tail:
 _STICKY, _MOST_EXTENSIONS = 1e-4, 2
 _FIRST_TRIAL, _NEXT_TRIAL = 400, 1.6  # calls at which the other regressor is tried, and a factor on those
-_AGAIN = 1.25  # a factor on the calls, if training goes on after kept draws
+_AGAIN = 1.1  # a factor on the calls, if training goes on after kept draws
 _MARGIN = 0.3  # by which the other's errors must be smaller, in the mean of their logarithms
 _LEVELS = 10  # the latest usual log densities that are remembered, beside other blocks
 
@@ -158,14 +158,14 @@ class Training:
         with algebra():
             self._note_level(explored)
             focus = self._focus(None)
-            assessment = self.regressor.assess(explored, focus, self._held_out)
-            self._latest = _Judged(self.surrogate, assessment, self._calls)
-            self._errors.append((self._calls, assessment.usual_error))
-            self.is_sound = focus.power == 1 and assessment.is_covered and self._is_calm and self._is_enough()
-            self.is_sound &= self._calls >= self._least_calls
+            self._judge(explored, focus)
             count = self._oracle.batch if self.is_sound and not self._is_sampled else self.round
             design = self.regressor.design(explored, focus, count, is_last)
         errors, self._is_sampled = self._call(explored, design), design.is_fair
+        if design.is_fair:  # its own calls have tested this very fit
+            with algebra():
+                self._judge(explored, focus)
+        assessment = self._latest.assessment
         self._is_calm = self._missed[-1] <= _MISSED and np.median(np.r_[0.0, errors[PROBES:]]) > -UNDERVALUED
         self.is_sound &= self._is_calm
         if is_last and self.is_sound and self._missed[-1] > _STICKY and self._extensions < _MOST_EXTENSIONS:
@@ -179,6 +179,13 @@ class Training:
         ):
             self._note_level(explored)
             self._fit(transport)
+
+    def _judge(self, explored: Exploration, focus: Focus) -> None:
+        assessment = self.regressor.assess(explored, focus, self._held_out)
+        self._latest = _Judged(self.surrogate, assessment, self._calls)
+        self._errors.append((self._calls, assessment.usual_error))
+        is_ready = focus.power == 1 and self._calls >= self._least_calls and assessment.is_covered
+        self.is_sound = is_ready and self._is_calm and self._is_enough()
 
     def _note_level(self, explored: Exploration) -> None:
         if self.seated.is_alone:
@@ -293,7 +300,9 @@ class Training:
 
     def measure(self, explored: Exploration) -> None:
         """Find the acceptance rate from calls at draws of the emulated posterior, if it is in doubt."""
-        if (self.error > _DOUBT or not self.is_sound) and not self._is_sampled:
+        if (self.error > _DOUBT or not self.is_sound) and not (
+            self._is_sampled and len(self._held_out.errors) >= _RECENT
+        ):
             picks = accuracy.systematic(explored.masses, _RECENT, self._oracle.rng)
             true = np.array([call.lp for call in self._oracle.evaluate(explored.points[picks])])
             with algebra():

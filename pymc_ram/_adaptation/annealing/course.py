@@ -52,7 +52,7 @@ _NEGLIGIBLE = 6.0  # nats of mass
 _NOISE = 4.0  # times an emulator's error: by so much the peak of a solver's ripple may lie above it
 _LEAST_CALLS = 30  # for each input, without which no further mode is begun
 _ABOVE, _MOST_SURPRISES = 4.0, 2  # nats, more than a ripple; and climbs, since a neck rises without end
-_MOST_PLANTED = 4  # peaks at which a part of a population is put
+_MOST_PLANTED = 16  # peaks at which a part of a population is put
 _MOST_STRAYS = 100  # kept draws at which the solver is called again, to learn from them
 
 
@@ -182,6 +182,10 @@ class Course:
 
     def _next_mode(self, peaks: Peaks) -> None:
         self._highest = max(self._highest, *(end.call.lp for end in peaks.ends))
+        if self.recall.stands and not self.recall.is_near(peaks.best.call.x):
+            self.recall.stands, self.peaks = False, None
+            self.search = Search(self._oracle, self._survey, self._budget.search)
+            return
         if not self._distinct:
             self._distinct = Distinct(peaks.best, self._oracle.domain, _NEGLIGIBLE)
             self._begin(peaks.best, peaks.ends)
@@ -243,7 +247,7 @@ class Course:
         except SurrogateFailure as failure:
             self._fail(mode, failure)
             return
-        has_new_network = rounds.has_force and not self._holds_all_modes
+        has_new_network = rounds.has_force and not self._holds_all_modes and len(peaks.ends) > 1
         if has_new_network or self._has_met_a_better_mode(rounds, peaks):  # so refining begins again
             every = {call.x.tobytes(): call for call in (*self._calls, *rounds.training.seated.calls)}
             self._calls, self.refined = list(every.values()), []
@@ -321,7 +325,7 @@ class Course:
             lp - self.chain.log_densities(points),
         )
         worst = np.argsort(-shortfalls)[
-            : min(np.sum(shortfalls > UNDERVALUED / 2), _MOST_STRAYS, int(calls / 4))
+            : int(min(np.sum(shortfalls > UNDERVALUED / 2), _MOST_STRAYS, calls / 4))
         ]
         strays = self._oracle.evaluate(points[worst]) if len(worst) else []
         with algebra():

@@ -67,6 +67,7 @@ class Population:
         self.ceiling = np.inf
         """Above this log likelihood, a point gains nothing by rising. So the points spread out, and do not
         all fall into one place that the emulator overvalues."""
+        self._peaks = np.zeros((0, points.shape[1]))
         self._step = 0.2  # of the Hamiltonian moves
 
     def use(self, emulator: Emulator) -> None:
@@ -117,9 +118,15 @@ class Population:
         self.power, weights = next_power(self._likelihoods(self.points), self.power)
         self.points = self.points[systematic(weights, len(weights), self._oracle.rng)]
 
-    def plant(self, point: np.ndarray, share: float) -> None:
-        """Put this share of the points there, as when a true call overrules the emulator."""
-        self.points[self._oracle.rng.permutation(len(self.points))[: int(share * len(self.points))]] = point
+    def plant(self, peaks: np.ndarray, share: float) -> None:
+        """Put this share of the points at the peaks that true calls have found, and let all jump between
+        those.
+        """
+        rows, self._peaks = (
+            self._oracle.rng.permutation(len(self.points))[: int(share * len(self.points))],
+            peaks,
+        )
+        self.points[rows] = peaks[np.arange(len(rows)) % len(peaks)]
 
     def follow(self, explored: Exploration) -> None:
         """Take its points from an exploration that was made without it."""
@@ -167,7 +174,7 @@ class Population:
         self._kernel = replace(
             first,
             walk=first.walk.with_factor(metric.walk_spread(len(factor), bool(force)) * factor[None]),
-            differences=Differences(archive, _LEAST_GAMMA if not force else 0.03, _DIFFERENCES),
+            differences=Differences(archive, self._peaks, _LEAST_GAMMA if not force else 0.03, _DIFFERENCES),
             hamiltonian=Hamiltonian(np.ascontiguousarray(factor.T), self._step, 1, 1 / _CYCLE)
             if force
             else None,

@@ -19,6 +19,7 @@ from .search import Survey
 _PRIOR_DRAWS = 200  # that show which inputs a search has had the chance to try
 _FEWEST_PEAKS = 2  # of an earlier run that are climbed again, however low they now are
 _DRAWS_PER_CLIMB = 4  # in a part of the prior that is new
+_BEYOND = 0.5  # of the earlier calls' range: a posterior that has moved further gets the whole search
 _PROFILING = 12  # searches, each of at most 2 scales, for the coordinates that feed no box
 
 
@@ -44,6 +45,13 @@ class Recall:
     def prior_draws(self) -> np.ndarray:
         """The same for equal priors."""
         return self._survey.prior.draws(np.random.default_rng(0), _PRIOR_DRAWS)
+
+    def is_near(self, x: np.ndarray) -> bool:
+        """Whether the point lies about where the earlier calls do."""
+        points = np.array([*(call.x for call in self.calls), x])
+        points = self._oracle.domain.about(points[:1]).wrapped(points)[:, self._survey.dependencies.inputs]
+        low, high = points[:-1].min(axis=0), points[:-1].max(axis=0)
+        return bool((np.maximum(low - points[-1], points[-1] - high) < _BEYOND * (high - low)).all())
 
     def _recall(self, earlier: Earlier) -> None:
         oracle, (start, _, (inputs, _)) = self._oracle, self._survey

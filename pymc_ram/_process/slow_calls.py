@@ -1,0 +1,62 @@
+"""Telling the user of a call that takes far longer than all before it.
+
+The search for modes covers the whole prior, and a solver may hang at an absurd point of it. Only a message
+depends on the clock here.
+"""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .forking import OWN_THREAD
+
+LEAST_SECONDS = 10.0
+_FACTOR = 20  # times the function's longest call so far
+
+_LONGEST: dict[str, float] = {}  # seconds, by function
+_UNDER_WAY: dict[int, tuple[float, str, Any]] = {}  # by thread: when it began, the function and its inputs
+
+
+def begin(name: str, inputs: Any) -> None:
+    _UNDER_WAY[threading.get_ident()] = time.monotonic(), name, inputs
+
+
+def end() -> None:
+    if call := _UNDER_WAY.pop(threading.get_ident(), None):
+        _LONGEST[call[1]] = max(_LONGEST.get(call[1], 0.0), time.monotonic() - call[0])
+
+
+@contextmanager
+def watching() -> Iterator[None]:
+    """Warn of the first call that is far too slow while this lasts."""
+
+    def watch() -> None:
+        while not has_ended.wait(LEAST_SECONDS / 4):
+            for began, name, inputs in _UNDER_WAY.copy().values():
+                seconds, longest = time.monotonic() - began, _LONGEST.get(name, np.inf)
+                if seconds > max(LEAST_SECONDS, _FACTOR * longest):
+                    logging.getLogger("pymc.ram").warning(_message(name, inputs, seconds, longest))
+                    return
+
+    has_ended = threading.Event()
+    (thread := threading.Thread(target=watch, name=OWN_THREAD, daemon=True)).start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        thread.join()
+
+
+def _message(name: str, inputs: Any, seconds: float, longest: float) -> str:
+    with np.printoptions(threshold=50):
+        shown = ", ".join(map(str, inputs))
+    return (
+        f"A call of {name} has run for {seconds:.0f} s, and none before it took over {longest:.2g} s. "
+        f"Its inputs are: {shown}. Tuning tries all that the priors allow. If the solver hangs there, narrow "
+        "them, or give `black_box` a `timeout`."
+    )

@@ -1,0 +1,335 @@
+"""Annealed training searches the whole prior, learns many inputs, and mends the tails that it lacks."""
+
+import logging
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from counted import counted, ridge, until
+from harness import SEED, TAILS, assert_follows, assert_mean, sample, stored
+from models import Box
+from scipy import stats
+
+from pymc_ram import RAM, black_box, evidence, resume, sample_until
+from pymc_ram._adaptation.annealing import course, search
+from pymc_ram._adaptation.annealing.prior import Prior
+from pymc_ram._adaptation.emulating import EmulatingTuner
+from pymc_ram._model.oracle import Best, CompiledOracle
+from pymc_ram._process import slow_calls
+from pymc_ram._results.stored_emulator import KINDS, _Stored
+from pymc_ram._surrogate.network.regressor import NetworkRegressor
+from pymc_ram._surrogate.network.surrogate import NetworkSurrogate
+
+QUIET = {"cores": 1, "progressbar": False, "random_seed": SEED}
+DAYS = np.arange(101.0)
+
+
+def kind_of(idata):
+    return KINDS[_Stored.of(stored(idata).annexes["emulator"].content).parts[0].kind]
+
+
+# The prior, and its search
+
+
+def test_draws_follow_the_prior_whatever_the_start_and_the_units():
+    with pm.Model() as model:
+        pm.Normal("tiny", 3e-7, 1e-8, initval=0.0)
+        pm.Gamma("skewed", 0.7, 5)
+        pm.Uniform("bounded", -2, 9, default_transform=None)
+        pm.Normal("child", pm.Normal("parent", 0, 0.8), 0.6)
+        block = RAM()._block
+    chain = block.chain_aside(model.initial_point())
+    oracle = CompiledOracle(chain, Best())
+    x = Prior(oracle, oracle.begin(chain.state.x[0])).draws(np.random.default_rng(SEED), 3000)[None, 750:]
+    assert_follows(x[..., 0], stats.norm(3e-7, 1e-8), label="tiny")
+    assert_follows(np.exp(x[..., 1]), stats.gamma(0.7, scale=0.2), label="skewed")
+    assert_follows(x[..., 2], stats.uniform(-2, 11), label="bounded")
+    assert_follows(x[..., 4], stats.norm(), label="child")
+
+
+def pulse(time, height):
+    return height * np.exp(-(((DAYS - time) / 3) ** 2) / 2)
+
+
+def late_pulse():
+    mean = black_box(101)(pulse)(pm.Normal("x", 0, 100), pm.HalfNormal("height", 5))
+    pm.Normal("y", mean, 0.2, observed=pulse(5, 1) + pulse(80, 2))
+    return 80
+
+
+def cycle(period, height):
+    return height * np.sin(2 * np.pi * DAYS / period)
+
+
+def short_period():
+    mean = black_box(101)(cycle)(pm.LogNormal("x", 3.5, 1), pm.HalfNormal("height", 2))
+    pm.Normal("y", mean, 0.4, observed=cycle(45, 0.7) + cycle(5.5, 1))
+    return 5.5
+
+
+def line(place, height):
+    return height * np.exp(-(((DAYS - place) / 0.7) ** 2) / 2)
+
+
+def narrow_line():
+    """Its outputs fall to exactly zero."""
+    mean = black_box(101)(line)(pm.Uniform("x", 0, 100), pm.LogNormal("height"))
+    pm.Normal("y", mean, 0.05, observed=line(83.3, 1))
+    return 83.3
+
+
+@pytest.mark.parametrize(
+    "case", [late_pulse, *(pytest.param(f, marks=pytest.mark.slow) for f in (short_period, narrow_line))]
+)
+def test_every_chain_finds_a_mode_that_no_climb_from_the_start_would(case, caplog):
+    with pm.Model() as model, caplog.at_level(logging.INFO, "pymc"):
+        truth = case()
+        idata = sample(model, RAM(), 200, 100, chains=3)
+    np.testing.assert_allclose(idata.posterior["x"].mean("draw"), truth, rtol=0.01)
+    assert (idata.sample_stats["total_calls"][:, -1] < 3000).all()
+    assert (idata.sample_stats["emulator_share"].mean("draw") > 0.5).all()
+    assert "calls across the prior" in caplog.text
+    assert "more than the search could try" not in caplog.text
+
+
+@pytest.mark.slow
+def test_a_search_that_is_too_coarse_for_the_outputs_warns(caplog, monkeypatch):
+    monkeypatch.setattr(search, "_MOST_DRAWS", 200)
+    with pm.Model() as model:
+        mean = black_box(101)(lambda x: sum(cycle(period, 1) for period in x))(
+            pm.Uniform("x", 3, 30, shape=3)
+        )
+        pm.Normal("y", mean, 0.3, observed=cycle(4, 1) + cycle(9, 1) + cycle(20, 1))
+        sample(model, RAM(), 5, 100, chains=1)
+    assert "more than the search could try" in caplog.text
+
+
+@pytest.mark.parametrize("how", ["fails", "raises"])
+def test_a_solver_that_fails_in_most_of_the_prior(how):
+    def solve(x):
+        if np.abs(x - 1).max() < 4:
+            return np.sinh(x - 1)
+        if how == "raises":
+            raise OverflowError
+        return np.full(2, np.nan)
+
+    with pm.Model() as model:
+        x = pm.Uniform("x", -15, 15, shape=2)
+        pm.Normal("y", black_box(2)(solve)(x), 0.01, observed=np.zeros(2))
+        idata = sample(model, RAM(), 1000, 100, chains=1)
+    assert idata.sample_stats["emulator_share"].mean() > 0.5
+    assert_follows(idata.posterior["x"][..., 0], stats.norm(1, 0.01), 400, levels=TAILS)
+
+
+@pytest.mark.parametrize("batch", [1, pytest.param(4, marks=pytest.mark.slow)])
+def test_a_call_that_is_far_slower_than_all_before_is_shown(batch, caplog, monkeypatch):
+    """It hangs until the message has come."""
+    hung = []
+
+    def solve(x):
+        if x[0] > 2 and not hung and counted()[1].calls > 10:
+            hung.append(x)
+            deadline = time.monotonic() + 120
+            while "Its inputs are" not in caplog.text and time.monotonic() < deadline:
+                time.sleep(0.01)
+        return ridge(x)
+
+    monkeypatch.setattr(slow_calls, "LEAST_SECONDS", 0.1)
+    monkeypatch.setattr(slow_calls, "_LONGEST", {})
+    with ThreadPoolExecutor(batch) as threads:
+        until(
+            solve, ess=50, rhat=1.2, chains=1, **({"batch": batch, "executor": threads} if batch > 1 else {})
+        )
+    assert f"Its inputs are: {hung[0]}" in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("d", "narrower"), [(8, 3), (4, 10)])
+def test_a_compiled_mixture_has_its_narrow_mode(d, narrower):
+    with pm.Model() as model:
+        x, widths = pm.Uniform("x", -12, 12, shape=d), np.array([[1.0], [1 / narrower]])
+        centres = np.array([np.full(d, 2.0), np.resize([-5.0, 6.0], d)])
+        pm.Potential("p", pt.logsumexp(pm.logp(pm.Normal.dist(centres, widths), x).sum(1)))
+        idata = sample(model, RAM(), 600, 500)
+    assert_mean(idata.posterior["x"].values[..., 0] < -2, 0.5, sd=0.5)
+
+
+# Tails
+
+
+def test_kept_draws_that_linger_lead_to_more_training(monkeypatch):
+    """Tuning sees a wall where the true posterior has a sixth of its mass."""
+
+    def walled(x):
+        return ridge(x) + [np.maximum(x[0] - 1, 0) * 3, 0]
+
+    def unveiled(tuner, freeze=EmulatingTuner.freeze):
+        tuned, solver.function = freeze(tuner), ridge
+        return tuned
+
+    def unlearned(self, *given, train_again=course.Course.train_again):
+        """The calls behind the wall stand for those that training has failed to make."""
+        seated = self.refined[0][1].training.seated
+        seated.calls = [call for call in seated.calls if call.x[0] < 1]
+        lessons.append(train_again(self, *given))
+
+    solver, lessons = counted()[1], []
+    monkeypatch.setattr(EmulatingTuner, "freeze", unveiled)
+    monkeypatch.setattr(course.Course, "train_again", unlearned)
+    monkeypatch.setattr("pymc_ram._steps.calls.CallAccount._repeat", lambda *_: None)
+    with warnings.catch_warnings(action="error"):
+        idata, calls = until(walled)
+    assert lessons
+    assert_follows(idata.posterior["x"][..., 0], stats.norm(), 700, levels=TAILS)
+    assert idata.sample_stats["emulator_acceptance_rate"].mean() > 0.9
+    assert calls == idata.attrs["calls"] == idata.sample_stats["total_calls"][:, -1].sum() + 1
+
+    monkeypatch.setattr("pymc_ram._run.sharing._MOST_LESSONS", 0)
+    with pytest.warns(UserWarning, match="lingers"):
+        until(walled, max_draws=1000)
+
+
+# Networks
+
+WIDE = 34
+MIXING = np.linalg.qr(np.random.default_rng(0).standard_normal((WIDE, WIDE)))[0]
+WIDTHS = np.geomspace(0.05, 1, WIDE)
+
+
+def bent(x):
+    """It keeps volumes, so with a flat prior and at the observed zeros its outputs are standard normal."""
+    z = x @ MIXING / WIDTHS
+    z[..., :5] += np.sin(z[..., -5:])
+    return z
+
+
+@cache
+def wide_model(sd=1.0):
+    with pm.Model() as model:
+        x = pm.Uniform("x", -8, 8, shape=WIDE, default_transform=None)
+        pm.Normal("y", black_box(WIDE)(bent)(x), sd, observed=np.zeros(WIDE))
+    return model, RAM(model=model)
+
+
+@cache
+def wide_run():
+    model, step = wide_model()
+    return sample_until(lambda: step, model=model, ess=300, tune=100, **QUIET)
+
+
+def assert_bent(idata, min_ess, first=0, sd=1.0):
+    z = bent(idata.posterior["x"].values[:, first:]) / sd
+    for i in (0, 4, 17, WIDE - 1):
+        assert_follows(z[..., i], stats.norm(), min_ess, f"z{i}", TAILS)
+    assert_follows(np.square(z).sum(axis=-1), stats.chi2(WIDE), min_ess / 2, "radius")
+
+
+@pytest.mark.slow
+def test_many_inputs_are_learned_by_a_network_which_a_saved_run_holds(tmp_path):
+    idata, (model, step) = wide_run(), wide_model()
+    assert (idata.attrs["stop_reason"], kind_of(idata)) == ("converged", NetworkSurrogate)
+    assert idata.attrs["calls"] < 20_000
+    assert_bent(idata, 250)
+
+    idata.to_netcdf(tmp_path / "run.nc", engine="h5netcdf")
+    longer, first = (
+        resume(az.from_netcdf(tmp_path / "run.nc"), step, 300, model=model, **QUIET),
+        idata.posterior.sizes["draw"],
+    )
+    assert_bent(longer, 300, first)
+    assert longer.sample_stats["emulator_acceptance_rate"][:, first:].mean() > 0.6
+    found = evidence(idata, model=model, random_seed=SEED, progressbar=False)
+    assert abs(found.log - np.log(WIDTHS / 16).sum()) < 5 * found.error
+
+
+@pytest.mark.slow
+def test_a_run_with_a_network_serves_a_refit():
+    def tuning_calls(idata):
+        return int((idata.sample_stats["total_calls"] - idata.sample_stats["draw_calls"])[0, 0])
+
+    model, _ = wide_model(0.8)
+    idata = sample(model, RAM(model=model, emulate=wide_run()), 1000, 100, chains=1)
+    assert_bent(idata, 200, sd=0.8)
+    assert tuning_calls(idata) < tuning_calls(wide_run())
+
+
+@pytest.fixture
+def only_networks(monkeypatch):
+    monkeypatch.setattr(course, "regressors", lambda oracle, given, _: [NetworkRegressor(oracle, given)])
+
+
+def test_a_bad_network_gives_exact_draws(only_networks, monkeypatch):
+    """Once it is trained, each of its weights is disturbed."""
+
+    def spoiled(tuner, freeze=EmulatingTuner.freeze):
+        rng = np.random.default_rng(0)
+        for layer in tuner._course.emulator.parts[0].layers:
+            layer *= 1 + 0.1 * rng.standard_normal(layer.shape, np.float32)
+        layer[-1, :-1] += 0.4
+        return freeze(tuner)
+
+    monkeypatch.setattr(EmulatingTuner, "freeze", spoiled)
+    model, solver, _ = counted()
+    solver.reset()
+    idata = sample(model, RAM(model=model, steps_per_draw=3), 4000, 100, chains=1)
+    assert kind_of(idata) is NetworkSurrogate
+    assert 0.1 < idata.sample_stats["emulator_acceptance_rate"].mean() < 0.8
+    x = idata.posterior["x"].values
+    assert_follows(x[..., 0], stats.norm(), 150)
+    assert_follows(x[..., 1] - np.sin(x[..., 0]), stats.norm(0, 0.25), 150)
+
+
+@pytest.mark.slow
+def test_a_chain_on_a_network_crosses_between_two_modes(only_networks):
+    with pm.Model() as model:
+        x = pm.Normal("x", [0.9, *np.zeros(11)], 3)
+        pm.Normal(
+            "y", black_box(12)(lambda x: np.r_[x[0] ** 2, x[1:]])(x), 0.3, observed=np.r_[4.0, np.zeros(11)]
+        )
+        idata = sample(model, RAM(), 800, 100, chains=1)
+    assert_mean(idata.posterior["x"].values[..., 0] > 0, 1 / (1 + np.exp(-0.4)), sd=0.5)
+
+
+@pytest.mark.slow
+def test_a_budget_for_one_round_keeps_an_accurate_network(only_networks):
+    with warnings.catch_warnings(action="ignore"):
+        idata, calls = until(lambda x: x, max_calls=700, chains=1)
+    assert idata.sample_stats["emulator_acceptance_rate"].mean() > 0.8
+    assert idata.posterior.sizes["draw"] > 200
+
+
+@pytest.mark.slow
+def test_a_network_serves_a_model_that_has_no_gradient(only_networks, caplog):
+    with pm.Model() as model, caplog.at_level(logging.INFO, "pymc"):
+        x = pm.Normal("x", 0, 100, shape=2)
+        outputs = pytensor.scan(Box(lambda v: 2 * v, pt.dscalar), x, return_updates=False)
+        pm.Normal("y", outputs, observed=np.zeros(2))
+        idata = sample(model, RAM(), 1000, 100, chains=1)
+    assert "without a gradient" in caplog.text
+    assert kind_of(idata) is NetworkSurrogate
+    assert_follows(idata.posterior["x"][..., 0], stats.norm(0, 0.5), 400, levels=TAILS)
+
+
+@pytest.mark.slow
+def test_a_network_beside_another_block(only_networks):
+    with pm.Model() as model:
+        centre = pm.Normal("centre")
+        x = pm.Normal("x", centre, shape=2)
+        pm.Normal("y", Box(lambda x: x, output=pt.dvector)(x), 1, observed=[1.0, 3.0])
+        idata = sample(model, [RAM([x]), RAM([centre])], 1500, 100, chains=1)
+    assert idata.sample_stats["emulator_acceptance_rate"].mean() > 0.8
+    assert_follows(idata.posterior["centre"], stats.norm(1, 0.5**0.5), 300)
+
+
+@pytest.mark.slow
+def test_a_networks_draws_do_not_depend_on_the_cores(only_networks):
+    runs = [until(ess=100, rhat=1.1, chains=2, cores=cores)[0] for cores in (1, 2)]
+    assert kind_of(runs[0]) is NetworkSurrogate
+    np.testing.assert_array_equal(*(run.posterior["x"] for run in runs))
