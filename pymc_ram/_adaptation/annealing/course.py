@@ -47,6 +47,7 @@ _COOLING = (
 _FEWEST_TO_COOL = 60  # calls for each input, without which a budget leaves cooling out
 _CLIMBING_STEPS, _CLIMBING_SHARE = 150, 0.25  # the climbs from candidates end after so many steps,
 _LEAST_CLIMBING = 1500  # or sooner, after that share of the calls so far and at least these
+_CLIMBING_ROUNDS = 5  # in which new climbs begin, if each round has room for several
 _MOST_MODES = 12  # each makes the emulator slower, and a saved run longer
 _NEGLIGIBLE = 6.0  # nats of mass
 _NOISE = 4.0  # times an emulator's error: by so much the peak of a solver's ripple may lie above it
@@ -160,15 +161,22 @@ class Course:
         self._begin_climbs()
 
     def _begin_climbs(self) -> None:
-        usable = [call for call in (*self._calls, *self.recall.best) if call.outputs is not None]
-        self.peaks = peaks = Peaks(
-            self._oracle, self._survey, max(usable, key=lambda call: call.lp), self._calls
+        """Without cooling or an earlier run, the starting point is a better guess than any draw of the prior."""
+        start, usable = (
+            self._survey.start,
+            [c for c in (*self._calls, *self.recall.best) if c.outputs is not None],
         )
-        peaks.add([*self._options.economy.starts, self._survey.start.x, *self.recall.hints])
-        peaks.home = self._survey.start.x
+        best = max(usable, key=lambda call: call.lp)
+        first = best if self._cooled or self.recall.best else start
+        self.peaks = peaks = Peaks(self._oracle, self._survey, first, self._calls)
+        peaks.add([*self._options.economy.starts, start.x, *self.recall.hints])
+        peaks.add([best.x], is_optional=True)
+        peaks.home = start.x
         affordable = max(_LEAST_CLIMBING, _CLIMBING_SHARE * self._oracle.evaluated)
         peaks.limit = self._budget.until_refining - self._oracle.evaluated
         peaks.allowance = min(_CLIMBING_STEPS * peaks.step, affordable, peaks.limit / 2)
+        if peaks.is_eager:
+            peaks.allowance = min(peaks.allowance, _CLIMBING_ROUNDS * self._oracle.batch)
         if self._has_network:  # which has come near the peak already
             peaks.limit = min(peaks.limit, affordable)
         self.current = None
@@ -262,6 +270,8 @@ class Course:
         """Climb from a call that is far above every known peak, if training has made one."""
         high, heaviest = max(rounds.training.seated.calls, key=lambda call: call.lp), self.heavy[0]
         if high.lp < self._highest + _ABOVE or self._surprises >= _MOST_SURPRISES or rounds.has_force:
+            return False
+        if self.left < 2 * _LEAST_CALLS * len(self._inputs):  # too few to begin again
             return False
         peaks.add([high.x])
         peaks.limit, peaks.is_cut, self._surprises = peaks.calls + self.left / 2, False, self._surprises + 1

@@ -21,6 +21,7 @@ _LEVEL, _RIDGE = 3.0, 12.0  # nats within which two ends are at one height; and 
 _EAGER = 4  # climbs that a batch must have room for, before each spends calls to save rounds
 _PATIENCE = 3  # climbs in a row that find nothing new, after which the search ends
 _MOST_CANDIDATES, _WORST = 2500, 0.2  # calls that are compared; and the share that are too low to start from
+_MOST_EXTENSIONS = 8  # of the allowance, each for a new peak
 _IN_ANY_CASE = 2  # climbs from candidates, even if no call is a local maximum
 _NEIGHBOUR = 3  # a call is a local maximum if it is better than so many of its nearest
 
@@ -37,15 +38,16 @@ class Peaks:
         inputs = self._dependencies.inputs
         self.step = 1 + (curvature.count(len(inputs)) if self._dependencies.is_likelihood else len(inputs))
         """The calls of a step with new differences."""
-        self._is_eager = oracle.batch >= _EAGER * self.step
+        self.is_eager = oracle.batch >= _EAGER * self.step
         self._climbs: dict[bytes, Climb] = {}  # these three by the point where the climb began
         self._waiting: dict[bytes, Call | np.ndarray] = {first.x.tobytes(): first}
         self._reached: dict[bytes, Mode] = {}
+        self._required: set[bytes] = set()
         self._candidates, self._patience = _Candidates(calls, inputs), _PATIENCE
         self._candidates.visit([first])
         self.home = first.x
         """The end of the climb from here is the best, unless another is clearly heavier."""
-        self.calls, self.is_cut = 0, False
+        self.calls, self._extensions, self.is_cut = 0, 0, False
         self.allowance = self.limit = np.inf
         """The calls after which no climb begins at a candidate, and at which all climbs end where they are.
         """
@@ -89,12 +91,13 @@ class Peaks:
 
     @property
     def has_dropped_a_start(self) -> bool:
-        return self.is_cut and bool(self._waiting)
+        return self.is_cut and not self._required.isdisjoint(self._waiting)
 
-    def add(self, starts: Sequence[np.ndarray]) -> None:
-        self._waiting |= {
-            x.tobytes(): x for x in starts if x.tobytes() not in {**self._reached, **self._waiting}
-        }
+    def add(self, starts: Sequence[np.ndarray], is_optional: bool = False) -> None:
+        """Unless they are optional, it is a doubt if a limit leaves no calls for them."""
+        new = {x.tobytes(): x for x in starts if x.tobytes() not in {**self._reached, **self._waiting}}
+        self._waiting |= new
+        self._required |= set() if is_optional else set(new)
 
     def end_of(self, start: np.ndarray) -> Mode | None:
         return self._reached.get(start.tobytes())
@@ -134,7 +137,7 @@ class Peaks:
         return bool(self._waiting)
 
     def _begin(self, key: bytes, start: Call) -> None:
-        self._climbs[key] = Climb(self._oracle, self._dependencies, self._prior, start, self._is_eager)
+        self._climbs[key] = Climb(self._oracle, self._dependencies, self._prior, start, self.is_eager)
 
     def _tell(self, key: bytes, calls: list[Call]) -> None:
         if not (climb := self._climbs.get(key)):
@@ -146,6 +149,9 @@ class Peaks:
             is_new = bool(ends) and not any(known is end or known.holds(end.call.x) for known in ends)
             if is_new and end.log_mass > self.best.log_mass - _NEGLIGIBLE:
                 self._patience = max(self._patience, _PATIENCE + 1)
+                if end.is_top and self._extensions < _MOST_EXTENSIONS:  # it is no mere place on a ridge
+                    self._extensions += 1
+                    self.allowance = min(self.allowance + self.calls / self._extensions, self.limit / 2)
             self._reached[key] = end
             self._candidates.visit([mode.call for mode in self._climbs.pop(key).way])
 

@@ -45,6 +45,7 @@ class RadialRegressor:
         self._frontier, self._doubts = Frontier(self._inputs), np.zeros(0)
         self._calls: Sequence[Call] = ()
         self._promising: set[bytes] = set()  # the points of the last round that were emulated as high
+        self._guesses: set[bytes] = set()  # points beyond the frontier. A low one is only off a curved ridge
         self._turns = [0, 0]  # among the general changes of the settings, and among those of one input
 
     @staticmethod
@@ -90,6 +91,7 @@ class RadialRegressor:
         most = min(MOST_NODES, _MOST_NUMBERS // max(call.size for call in calls))
         usual = [call for call in calls if call.outputs is not None and call.lp > focus.floor][-3 * most :]
         rest = [call for call in calls if call.outputs is None or not call.lp > focus.floor]
+        rest = [call for call in rest if call.x.tobytes() not in self._guesses]
         rest = rest[-min(_MOST_FAILURES, most // 4) :]
         if len(usual) + len(rest) <= most or not self._calls:
             return usual[len(rest) - most :] + rest
@@ -154,6 +156,7 @@ class RadialRegressor:
         if focus.power == 1:
             picks += [i for i in self._frontier.probes(points, every_side=is_last) if i not in picks]
             beyond = np.vstack([self._frontier.beyond, beyond])
+            self._guesses |= {x.tobytes() for x in self._frontier.beyond}
         worth = np.maximum(self._doubts, explored.masses @ self._doubts + 1e-12) ** (2 / places.shape[1])
         worth *= crowding(focus.level - explored.lp, places.shape[1])
         picks += spaced(
