@@ -39,6 +39,7 @@ from .search import Search, Survey
 from .surrogate_chain import SurrogateChain
 
 _APPROXIMATE_ERROR = 0.03  # nats at which an approximate posterior is as good as its draws can show
+_SUNDRY = 14  # evaluations of a budget, for the starting point and the checks of repeatability
 _PARTICLES, _PARTICLES_PER_DIMENSION = 200, 3
 _COOLING = (
     100,
@@ -65,7 +66,7 @@ class Course:
         self._is_alone, economy = not options.surrogate.is_conditional, options.economy
         self._survey = Survey.at(oracle, true.state.x[0])
         self._inputs, self.is_likelihood = self._survey.dependencies
-        self._budget = Budget(economy.calls / oracle.calls_each - 14)  # for the first call and the repeats
+        self._budget = Budget(economy.calls / oracle.calls_each - _SUNDRY)
         self.recall = Recall(oracle, self._survey, options.earlier)
         self.search = Search(oracle, self._survey, 0 if self.recall.stands else self._budget.search)
         self.peaks: Peaks | None = None
@@ -82,13 +83,9 @@ class Course:
     def phase(self) -> Phase:
         if self._mode and self.current:
             return Phase.TRAINING if self.current.phase == Phase.TUNING else self.current.phase
-        return (
-            Phase.TUNING
-            if self.is_done
-            else Phase.TRAINING
-            if self.peaks and self.peaks.is_done
-            else Phase.SEARCH
-        )
+        if self.is_done:
+            return Phase.TUNING
+        return Phase.TRAINING if self.peaks and self.peaks.is_done else Phase.SEARCH
 
     @property
     def has_begun_to_refine(self) -> bool:
@@ -162,11 +159,8 @@ class Course:
 
     def _begin_climbs(self) -> None:
         """Without cooling or an earlier run, the starting point is a better guess than any draw of the prior."""
-        start, usable = (
-            self._survey.start,
-            [c for c in (*self._calls, *self.recall.best) if c.outputs is not None],
-        )
-        best = max(usable, key=lambda call: call.lp)
+        start, calls = self._survey.start, [*self._calls, *self.recall.best]
+        best = max((call for call in calls if call.outputs is not None), key=lambda call: call.lp)
         first = best if self._cooled or self.recall.best else start
         self.peaks = peaks = Peaks(self._oracle, self._survey, first, self._calls)
         peaks.add([*self._options.economy.starts, start.x, *self.recall.hints])
