@@ -103,6 +103,7 @@ EMULATOR = {
     "A ceiling while cooling": patch.object(seating.Seated, "high_likelihood", lambda *_: 1e200),
     "Waiting at a temperature": patch.object(rounds, "_MOST_WAITS", 0),
     "Climbs from calls that stand out": patch.object(peaks, "_PATIENCE", 0),
+    "Looking across an interval's ends": patch.object(peaks, "_AT_AN_END", np.inf),
     "Climbing from a high call": patch.object(course, "_MOST_SURPRISES", 0),
     "Checking a shrunken chain": patch.object(surrogate_chain, "_SHRUNK", 0.0),
     "Reusing slopes": patch.object(climb, "_MOST_REUSES", 0),

@@ -44,6 +44,7 @@ _MISSED, _ROUNDS = 0.003, 5  # the share of the posterior that may be undervalue
 # A last round that finds this share undervalued is followed by more. The chain would stick in that tail:
 _STICKY, _MOST_EXTENSIONS = 1e-4, 2
 _FIRST_TRIAL, _NEXT_TRIAL = 400, 1.6  # calls at which the other regressor is tried, and a factor on those
+_MOST_APPROXIMATING = 2400  # calls that training may make in any case, if no true call corrects the draws
 _AGAIN = 1.1  # a factor on the calls, if training goes on after kept draws
 _MARGIN = 0.3  # by which the other's errors must be smaller, in the mean of their logarithms
 _LEVELS = 10  # the latest usual log densities that are remembered, beside other blocks
@@ -120,7 +121,11 @@ class Training:
     @property
     def left(self) -> float:
         """The calls that it may still make."""
-        most = self.regressor.most_calls if self._aim.only is None else max(self.regressor.most_calls, 2400)
+        most = (
+            self.regressor.most_calls
+            if self._aim.only is None
+            else max(self.regressor.most_calls, _MOST_APPROXIMATING)
+        )
         return min(self._aim.calls, most) - self._spent
 
     @property

@@ -45,6 +45,7 @@ _COOLING = (
     100,
     600,
 )  # the bounds on its calls for each input. With few inputs, climbs are cheap and can take over
+_FEW_INPUTS = 10  # with which no network is tried while it cools: a climb and a local fit take fewer calls
 _FEWEST_TO_COOL = 60  # calls for each input, without which a budget leaves cooling out
 _CLIMBING_STEPS, _CLIMBING_SHARE = 150, 0.25  # the climbs from candidates end after so many steps,
 _LEAST_CLIMBING = 1500  # or sooner, after that share of the calls so far and at least these
@@ -133,7 +134,8 @@ class Course:
             inputs = len(self._inputs)
             level = median(priors + power * likelihoods, weights)
             aim = Aim(min(self._budget.cooling, inputs * np.clip(3 * inputs**2, *_COOLING)))
-            training = Training(oracle, self._survey.dependencies, seated, self._regressors(), level, aim)
+            rivals = self._regressors()[: 1 + (inputs > _FEW_INPUTS)]
+            training = Training(oracle, self._survey.dependencies, seated, rivals, level, aim)
             self.current = Rounds(oracle, training, population)
 
     @property

@@ -22,6 +22,7 @@ _EAGER = 4  # climbs that a batch must have room for, before each spends calls t
 _PATIENCE = 3  # climbs in a row that find nothing new, after which the search ends
 _MOST_CANDIDATES, _WORST = 2500, 0.2  # calls that are compared; and the share that are too low to start from
 _MOST_EXTENSIONS = 8  # of the allowance, each for a new peak
+_AT_AN_END = 3.0  # log odds, which is within 5% of an interval's end
 _IN_ANY_CASE = 2  # climbs from candidates, even if no call is a local maximum
 _NEIGHBOUR = 3  # a call is a local maximum if it is better than so many of its nearest
 
@@ -43,6 +44,7 @@ class Peaks:
         self._waiting: dict[bytes, Call | np.ndarray] = {first.x.tobytes(): first}
         self._reached: dict[bytes, Mode] = {}
         self._required: set[bytes] = set()
+        self._floors: dict[bytes, float] = {}  # the log density that some starts need, to be climbed from
         self._candidates, self._patience = _Candidates(calls, inputs), _PATIENCE
         self._candidates.visit([first])
         self.home = first.x
@@ -141,19 +143,28 @@ class Peaks:
 
     def _tell(self, key: bytes, calls: list[Call]) -> None:
         if not (climb := self._climbs.get(key)):
-            if calls[0].outputs is not None and calls[0].lp > -np.inf:
+            if calls[0].outputs is not None and calls[0].lp > self._floors.get(key, -np.inf):
                 self._begin(key, calls[0])
             return
         climb.tell(calls, ends := self.ends)
         if end := climb.end:
             is_new = bool(ends) and not any(known is end or known.holds(end.call.x) for known in ends)
             if is_new and end.log_mass > self.best.log_mass - _NEGLIGIBLE:
-                self._patience = max(self._patience, _PATIENCE + 1)
+                self._patience = max(self._patience, _PATIENCE * (1 + end.is_top * (1 + self._extensions)))
                 if end.is_top and self._extensions < _MOST_EXTENSIONS:  # it is no mere place on a ridge
                     self._extensions += 1
                     self.allowance = min(self.allowance + self.calls / self._extensions, self.limit / 2)
+            if is_new or not ends:
+                self._look_across_ends(end)
             self._reached[key] = end
             self._candidates.visit([mode.call for mode in self._climbs.pop(key).way])
+
+    def _look_across_ends(self, end: Mode) -> None:
+        """If a parameter is periodic, a mode that leans on one end of its interval goes on at the other."""
+        x, inputs = end.call.x, self._dependencies.inputs
+        for i in inputs[self._oracle.is_interval[inputs] & (np.abs(x[inputs]) > _AT_AN_END)]:
+            self.add([image := np.where(np.arange(len(x)) == i, -x, x)], is_optional=True)
+            self._floors[image.tobytes()] = end.call.lp - _RIDGE
 
     def _cut(self, asked: dict[bytes, np.ndarray]) -> None:
         for key, climb in self._climbs.items():
