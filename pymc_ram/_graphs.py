@@ -95,7 +95,7 @@ def rebuilt(outputs: Sequence[Variable], change: Change, inner: bool = True) -> 
 
 
 def is_mixture(output: Variable, x: Variable) -> bool:
-    """Whether it takes the logarithm of a sum of exponentials that read x, or the largest of values that do."""
+    """Whether it takes the log of a sum of exponentials that read x, or the largest of values that do."""
     moving, exponentials, sums = {x}, set[Variable](), set[Variable]()
     for node in toposort([output]):
         if moving.isdisjoint(node.inputs):

@@ -176,7 +176,7 @@ def unflatten(vector: np.ndarray, oracle: BlockOracle, start: np.ndarray) -> Emu
 
 
 def moves_of(vector: np.ndarray, kernel: Metropolis) -> tuple[Metropolis, int]:
-    """The kernel that makes the proposals, given what the state vector holds of it; and the moves in a draw."""
+    """The kernel that makes the proposals, as the state vector holds it, and the moves in a draw."""
     stored = _Stored.of(vector)
     figures, factor, points, peaks = stored.proposals
     if figures.size:

@@ -160,7 +160,7 @@ class Course:
         self._begin_climbs()
 
     def _begin_climbs(self) -> None:
-        """Without cooling or an earlier run, the starting point is a better guess than any draw of the prior."""
+        """Without cooling or an earlier run, the start is a better guess than any draw of the prior."""
         start, calls = self._survey.start, [*self._calls, *self.recall.best]
         best = max((call for call in calls if call.outputs is not None), key=lambda call: call.lp)
         first = best if self._cooled or self.recall.best else start

@@ -112,7 +112,7 @@ class Prior:
         return x
 
     def _jointly(self, rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
-        """Where one coordinate's prior depends on another's value, Metropolis steps lead to the joint prior."""
+        """Where one coordinate's prior depends on another, Metropolis steps lead to the joint prior."""
         start, rows, first = self._start.x, np.arange(len(x)), x[: min(len(x), 3)]
         alone = np.where(np.eye(len(start), dtype=bool), first[:, None], start).reshape(-1, len(start))
         with algebra():
