@@ -103,6 +103,9 @@ class BlockOracle:
         self._chain.notes = self.noise_scale = None
 
     def evaluate(self, points: np.ndarray, is_venture: bool = False) -> list[Call]:
+        if 1 < self.batch < len(points):
+            rounds = np.split(points, range(self.batch, len(points), self.batch))
+            return [call for each in rounds for call in self.evaluate(each, is_venture)]
         self.density.read_context()
         self.evaluated += len(points)
         with (
