@@ -13,7 +13,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from counted import counted, ridge, until
-from harness import SEED, TAILS, assert_follows, assert_mean, sample, stored
+from harness import SEED, TAILS, assert_follows, assert_mean, sample, stored, walk
 from models import Box
 from scipy import stats
 
@@ -159,6 +159,16 @@ def test_a_compiled_mixture_has_its_narrow_mode(d, narrower):
         pm.Potential("p", pt.logsumexp(pm.logp(pm.Normal.dist(centres, widths), x).sum(1)))
         idata = sample(model, RAM(), 600, 500)
     assert_mean(idata.posterior["x"].values[..., 0] < -2, 0.5, sd=0.5)
+
+
+def test_a_joint_prior_does_not_multiply_the_evaluations_of_a_screening():
+    def evaluations(correlation):
+        with pm.Model() as model:
+            pm.MvNormal("x", np.zeros(10), cov=correlation + (1 - correlation) * np.eye(10))
+            step = RAM()
+        return sum(statistics["n_evals"] for _, statistics in walk(step, model.initial_point(), 0, 300))
+
+    assert evaluations(0.3) < 2 * evaluations(0.0)
 
 
 # Tails

@@ -21,10 +21,7 @@ _LEVELS = ndtri(OUTERMOST) * np.linspace(1, -1, 41)  # of its table of quantiles
 _IMPROPER = 5.0  # nats: a prior that has fallen by less at an end of the grid has no quantiles
 _FAR = 25.0  # from the start, in a logarithm. Some priors have their median at 1e-300
 _ON_A_CIRCLE = 1.0  # the most that a width may be
-_FLAT_LOG_WIDTH, _FLAT_FREEDOM = (
-    2.0,
-    3,
-)  # of what stands in for an improper prior: on a logarithm, and otherwise
+_FLAT_LOG_WIDTH, _FLAT_FREEDOM = 2.0, 3  # of an improper prior's stand-in: on a logarithm, and otherwise
 _NEAR_SHARE, _NEAR_SIZES = 0.25, 3.0  # of the draws, which are shrunk toward the start if the prior is wider
 _DEPENDENT, _SWEEPS = 0.01, 20  # nats that show a joint prior; and the Metropolis sweeps that then follow it
 
@@ -97,14 +94,17 @@ class Prior:
             self._is_log, 1.0, np.minimum(self.widths, 2 * np.maximum(size_of(x), self.deviations))
         )
 
-    def draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
+    def draws(self, rng: np.random.Generator, count: int, is_joint: bool = True) -> np.ndarray:
         """A Latin hypercube, so that each coordinate's range is covered evenly.
 
         A vague prior on a logarithm leaves next to no draw where a solver's outputs still change. So where
         the prior is much wider than the start's own size, some draws are shrunk toward the start.
+
+        A joint draw can take many evaluations for each coordinate, which pays only if a call follows it.
         """
         start, strata = self._start.x, np.tile(np.arange(count)[:, None], len(self._start.x))
-        x = self._jointly(rng, self.at((rng.permuted(strata, axis=0) + rng.random(strata.shape)) / count))
+        x = self.at((rng.permuted(strata, axis=0) + rng.random(strata.shape)) / count)
+        x = self._jointly(rng, x) if is_joint else x
         narrowest = np.minimum(_NEAR_SIZES * np.maximum(np.abs(start), 1.0) / self.widths, 1.0)
         near = slice(int(_NEAR_SHARE * count))
         shrinking = np.where(self._is_flat, 1.0, narrowest) ** np.sqrt(rng.random((len(x[near]), 1)))

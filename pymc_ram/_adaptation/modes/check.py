@@ -27,10 +27,7 @@ _JITTERED = 3  # starts for a solver: most chains that begin between two modes t
 _WORK, _POINTS = 5e5, (400, 8000)  # elements that a first screening may read; and its fewest and most points
 _CLIMBING, _CLIMBS = 1e6, (1, 4)  # the same for the differences of its climbs; and those climbs
 _MORE_CLIMBS, _MORE_POINTS = 10, 16  # the same, and a factor on the points, once there are two modes
-_FOR_A_MIXTURE, _MIXTURES_WORK = (
-    200,
-    7e6,
-)  # points, times 6 for each dimension; and the elements they may read
+_FOR_A_MIXTURE, _MIXTURES_WORK = 200, 7e6  # points, times 6 for each dimension; and elements they may read
 _MOST_ROUNDS = 12
 _DRY_IF_SPLIT, _DRY_IF_SEVERAL = 2, 4  # rounds with no new mode. One in six misses a narrow third mode
 _CROSSINGS = 4  # of the plane halfway to an end, which show that the chain goes there by itself

@@ -14,10 +14,8 @@ from .climb import Mode
 from .newton import Function
 
 _USUAL_POINTS = 64_000  # for each mode. Any further ones are all draws of the prior
-_CHUNK, _MOST_LOOKED_AT = (
-    20_000,
-    128_000,
-)  # of those at a time; and points of which a share gets a second look
+_CHUNK = 20_000  # of those at a time
+_MOST_LOOKED_AT = 128_000  # points, of which a share gets a second look
 _ODD, _MOST_ODD = 0.1, 3  # the least change of that power that `anomalous` notes; and its points in a chunk
 _OF_MODE = 1.0, 7.0  # the powers of 2 between which a mode's Gaussian is widened
 _FROM_PRIOR = 2 / 3  # the share of the random points
@@ -74,7 +72,8 @@ def starts(
     usual, further = min(points, _USUAL_POINTS * len(modes)), max(points - _USUAL_POINTS * len(modes), 0)
     with algebra():
         first = np.vstack([_random(rng, prior, modes, usual), *(_on_axes(prior, mode) for mode in modes)])
-    looks = [passed(first), *(anomalous(prior.draws(rng, _CHUNK)) for _ in range(further // _CHUNK))]
+    chunks = (prior.draws(rng, _CHUNK, is_joint=False) for _ in range(further // _CHUNK))
+    looks = [passed(first), *map(anomalous, chunks)]
     x, lp = (np.concatenate(each) for each in zip(*looks, strict=True))
     if not len(high := np.argsort(-lp)[: max(min(points, _MOST_LOOKED_AT) // _ONE_IN, _FEWEST_PASSED)]):
         return []
@@ -113,7 +112,7 @@ def _spread(x: np.ndarray, peaks: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 def _random(rng: np.random.Generator, prior: Prior, modes: Sequence[Mode], count: int) -> np.ndarray:
-    from_prior = prior.draws(rng, int(_FROM_PRIOR * count))
+    from_prior = prior.draws(rng, int(_FROM_PRIOR * count), is_joint=False)
     shape = (count - len(from_prior)) // len(modes), from_prior.shape[1]
     around = [
         mode.call.x
