@@ -129,6 +129,7 @@ class Course:
             population = Population(
                 oracle, self._first, x[systematic(weights, self._particles, oracle.rng)], power
             )
+            population.bounds = self._survey.prior.reach
             seated = Seated(oracle, self._inputs, self._calls, self._first.domain, is_alone=True)
             seated.temper(power, population.points[:: self._particles // 2])
             inputs = len(self._inputs)
@@ -229,6 +230,7 @@ class Course:
                 self._regressors()[: 1 + is_first],
             )
         population.power, population.first = 1.0, replace(self._first, domain=true.kernel.domain)
+        population.bounds = None  # the data may lead far beyond the prior
         seated = Seated(oracle, self._inputs, calls, true.kernel.domain, self._is_alone)
         reserve = None if self._options.economy.is_exact else self._budget.validation
         aim = Aim(self.left - (reserve or 0), self.recall.error * is_first, reserve and _APPROXIMATE_ERROR)

@@ -35,10 +35,7 @@ _CYCLE = 6  # iterations, of which one is Hamiltonian
 _ACCEPTANCE, _CHUNK = 0.8, 32  # of those; and the points after which their step is adjusted
 _LONGEST_STEP = 0.9
 _MOVE_OPERATIONS, _KEPT_OPERATIONS = 8e6, 4e7  # the most for one point's move, and for one kept move
-_OVERHEAD, _FOR_AN_OUTPUT = (
-    20_000,
-    100,
-)  # operations that stand for a gradient's calls, and for its likelihood
+_OVERHEAD, _FOR_AN_OUTPUT = 20_000, 100  # operations that stand for a gradient's calls, and its likelihood
 _FORGOTTEN = 0.15  # the autocorrelation that a kept move may leave
 _FOR_RARE_PLACES = 5  # times the moves that leave it, since they are slower in some tails
 
@@ -67,6 +64,8 @@ class Population:
         self.ceiling = np.inf
         """Above this log likelihood, a point gains nothing by rising. So the points spread out, and do not
         all fall into one place that the emulator overvalues."""
+        self.bounds: np.ndarray | None = None
+        """A move that ends below the first row or above the second is undone."""
         self._peaks = np.zeros((0, points.shape[1]))
         self._step = 0.2  # of the Hamiltonian moves
 
@@ -205,7 +204,14 @@ class Population:
 
     def _move(self, points: np.ndarray, flattening: float) -> None:
         """In place."""
-        lp, totals = self._replace_stragglers(points, flattening), self._chain.state.totals
+        lp, before = self._replace_stragglers(points, flattening), points.copy()
+        self._move_freely(points, lp)
+        if self.bounds is not None:
+            is_out = ((points < self.bounds[0]) | (points > self.bounds[1])).any(axis=1)
+            points[is_out] = before[is_out]
+
+    def _move_freely(self, points: np.ndarray, lp: np.ndarray) -> None:
+        totals = self._chain.state.totals
         if not self._kernel.hamiltonian:
             sweeps = np.clip(_SWEEPS_PER_DIMENSION * points.shape[1], _FEWEST_SWEEPS, _MOST_SWEEPS)
             self._sweep(self._kernel, points, lp, int(sweeps))

@@ -20,6 +20,7 @@ _REFINEMENTS, _KNOTS = 3, 24  # of that grid, each by so many points
 _LEVELS = ndtri(OUTERMOST) * np.linspace(1, -1, 41)  # of its table of quantiles, as normal scores
 _IMPROPER = 5.0  # nats: a prior that has fallen by less at an end of the grid has no quantiles
 _FAR = 25.0  # from the start, in a logarithm. Some priors have their median at 1e-300
+_REACH = 1.5  # times the way from the median to the outermost quantiles
 _ON_A_CIRCLE = 1.0  # the most that a width may be
 _FLAT_LOG_WIDTH, _FLAT_FREEDOM = 2.0, 3  # of an improper prior's stand-in: on a logarithm, and otherwise
 _NEAR_SHARE, _NEAR_SIZES = 0.25, 3.0  # of the draws, which are shrunk toward the start if the prior is wider
@@ -87,6 +88,13 @@ class Prior:
     def limited(self, points: np.ndarray) -> np.ndarray:
         """Within the outermost quantiles, if the model may hang at an absurd point."""
         return np.clip(points, *self._quantiles[:, [0, -1]].T) if self._oracle.may_hang else points
+
+    @property
+    def reach(self) -> np.ndarray:
+        """The lowest and the highest values to which an emulator's word alone may lead a call."""
+        median = self._quantiles[:, len(_LEVELS) // 2]
+        ends = median + _REACH * (self._quantiles[:, [0, -1]].T - median)
+        return np.where(self._is_flat, [[-np.inf], [np.inf]], ends)
 
     def scale_at(self, x: np.ndarray) -> np.ndarray:
         """What a climb from there begins with. Under a vague prior the size of the value stands in."""
