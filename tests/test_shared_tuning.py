@@ -17,7 +17,7 @@ PURPOSES = "search_calls", "training_calls", "check_calls", "tuning_calls", "dra
 
 @pytest.mark.contract
 def test_four_chains_pay_for_one_tuning_and_still_differ():
-    idata, calls = until()
+    idata, calls = until(ess=1200)  # that is for x, and other functions of it are judged
     assert_ridge(idata, 1000)
     last = idata.sample_stats.isel(draw=-1)
     assert calls == idata.attrs["calls"] == last["total_calls"].sum() + 1 < 2200  # PyMC makes one
@@ -100,7 +100,7 @@ def test_every_chain_has_the_right_width_on_a_rippled_solver(seed):
     """The ripple moves the log density by about a nat. It is so fine that it leaves x[0] standard normal."""
     model, solver, step = counted()
     solver.reset(lambda x: np.array([x[0], 4 * x[1] + np.sin(300 * x[0] + 900 * x[1])]))
-    idata = sample(model, step, 600, 100, chains=1, seed=seed)
+    idata = sample(model, step, 1500, 100, chains=1, seed=seed)
     assert idata.sample_stats["emulator_share"].mean() > 0.5
     assert_follows(idata.posterior["x"][..., 0], stats.norm(), 100)
 

@@ -183,5 +183,5 @@ def test_the_mouth_of_a_funnel_gets_its_share():
     """There the groups lie many times further out than any point that tuning has seen."""
     with pm.Model() as model:
         pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 1.5)), shape=9)
-    v = sample(model, RAM(model=model), 6000, chains=4).posterior["v"].values
+    v = sample(model, RAM(model=model), 12_000, chains=4).posterior["v"].values
     assert_mean(v > stats.norm(0, 1.5).ppf(0.99), 0.01, sd=0.0099**0.5)
