@@ -101,6 +101,7 @@ EMULATOR = {
     "Scans of the inputs": patch.object(search, "_TURNING", np.inf),
     "Cooling": patch.object(course, "_FEWEST_TO_COOL", np.inf),
     "A ceiling while cooling": patch.object(seating.Seated, "high_likelihood", lambda *_: 1e200),
+    "Bounds while cooling": patch("pymc_ram._adaptation.annealing.prior._REACH", 1e6),
     "Waiting at a temperature": patch.object(rounds, "_MOST_WAITS", 0),
     "Climbs from calls that stand out": patch.object(peaks, "_PATIENCE", 0),
     "Looking across an interval's ends": patch.object(peaks, "_AT_AN_END", np.inf),
