@@ -94,7 +94,7 @@ class Tape:
 
     def load(self, script: Script) -> None:
         """Lay out `values` for these calls."""
-        if script == self._script:  # which an empty one is at first
+        if script == self._script:
             return
         self._script, self._arrays, at = script, [], 0
         self.values = np.zeros(sum(math.prod(shape) for _, shapes in script for shape in shapes))

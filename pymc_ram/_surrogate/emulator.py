@@ -51,13 +51,13 @@ class Terms(NamedTuple):
 def bind(emulator: Emulator, terms: Terms, slots: Slots) -> tuple[Bound, object]:
     """A callback that fills the model's terms, and then one for the surrogate's penalties.
 
-    The second result must be kept alive. With no parts, the terms are those of a model without a solver.
+    The second result must be kept alive.
     """
     predictors = [part.bind(slots).predict for part in emulator.parts]
     given = terms, _noise_scale(emulator), float(emulator.level)
     parts = [_emulate.bind(each.address, each.table, *given) for each in predictors]
-    if len(parts) <= 1:
-        return (parts or [_emulate.bind(0, 0, *given)])[0], predictors
+    if len(parts) == 1:
+        return parts[0], predictors
     table = np.array([(each.address, each.table) for each in parts], np.intp)
     return _highest.bind(table, len(terms.target.terms) + 1), (predictors, parts)
 
@@ -104,9 +104,7 @@ def _emulate(
 ) -> None:  # fmt: skip
     count = len(terms.target.terms)
     out, total = native.vector(out_address, count + 1), 0.0
-    out[count] = 0.0
-    if predict:
-        native.call_back(predict, table, x_address, out_address + count * out.itemsize)
+    native.call_back(predict, table, x_address, out_address + count * out.itemsize)
     if len(noise_scale):
         _add_noise_scale(noise_scale, x_address, terms.outputs)
     terms.cursor[0] = 0

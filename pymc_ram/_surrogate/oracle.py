@@ -1,5 +1,6 @@
 """The two things that tuning asks of a model: the true outputs at some points, and what any outputs imply."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -27,6 +28,11 @@ class Call(NamedTuple):
     @property
     def size(self) -> int:
         return 0 if self.outputs is None else len(self.outputs)
+
+
+def arguments_of(calls: Sequence[Call]) -> tuple[np.ndarray, np.ndarray]:
+    """Their points, and what other blocks fed the boxes, as a surrogate takes them."""
+    return np.array([call.x for call in calls]), np.array([call.others for call in calls])
 
 
 class Oracle(Protocol):

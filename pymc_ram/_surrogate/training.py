@@ -20,7 +20,7 @@ from .accuracy import Exploration, HeldOut
 from .design import PROBES, quadratic_terms
 from .emulator import Emulator
 from .network.regressor import NetworkRegressor
-from .oracle import Call, Oracle
+from .oracle import Call, Oracle, arguments_of
 from .probe import Dependencies
 from .protocol import Assessment, Design, Focus, Regressor, Surrogate
 from .radial.regressor import RadialRegressor
@@ -250,7 +250,7 @@ class Training:
         return errors
 
     def _choose(self, calls: list[Call]) -> None:
-        x, others = np.array([call.x for call in calls]), np.array([call.others for call in calls])
+        x, others = arguments_of(calls)
         lp = np.array([call.lp for call in calls])
 
         def usual_error(rival: Regressor) -> float:

@@ -10,7 +10,7 @@ from .._kernels.domain import Domain
 from .._kernels.target import UNDERVALUED
 from .accuracy import LOST, Exploration, systematic
 from .design import spaced
-from .oracle import Call, Oracle
+from .oracle import Call, Oracle, arguments_of
 from .protocol import Surrogate
 from .seating import Seated
 from .training import Training
@@ -111,9 +111,7 @@ def _poor_outputs(surrogate: Surrogate, calls: list[Call], weights: np.ndarray) 
         return np.zeros(0, np.intp)
     true, weights = np.array([call.outputs for call in calls]), weights / weights.sum()
     spread = np.sqrt(weights @ (true - weights @ true) ** 2) + 1e-9 * np.abs(true).max(axis=0)
-    predicted = surrogate.predict(
-        np.array([call.x for call in calls]), np.array([call.others for call in calls])
-    )
+    predicted = surrogate.predict(*arguments_of(calls))
     return np.flatnonzero(np.sqrt(weights @ (true - predicted) ** 2) > _OFF * spread)
 
 

@@ -119,7 +119,7 @@ class Course:
         if self.search.draws:
             logging.getLogger("pymc.ram").info(f"{self._options.title}: {self.search.summary}")
         draws = [call for call in self.search.draws if call.outputs is not None and call.lp > -np.inf]
-        if self._budget.cooling < _FEWEST_TO_COOL * len(self._inputs) or len(draws) < len(self._inputs) + 2:
+        if not self._can_afford_cooling or len(draws) < len(self._inputs) + 2:
             return
         x = np.array([call.x for call in draws])
         priors = oracle.replay(x, np.array([call.outputs for call in draws]), power=0.0)
@@ -138,6 +138,10 @@ class Course:
             rivals = self._regressors()[: 1 + (inputs > _FEW_INPUTS)]
             training = Training(oracle, self._survey.dependencies, seated, rivals, level, aim)
             self.current = Rounds(oracle, training, population)
+
+    @property
+    def _can_afford_cooling(self) -> bool:
+        return self._budget.cooling >= _FEWEST_TO_COOL * len(self._inputs)
 
     @property
     def _particles(self) -> int:
@@ -376,9 +380,7 @@ class Course:
     def is_search_reduced(self) -> bool:
         """Whether a budget has left the search smaller than it would be."""
         is_cut = bool(self.peaks and self.peaks.is_cut and not self._has_network)
-        return is_cut or not (
-            self.recall.stands or self._budget.cooling >= _FEWEST_TO_COOL * len(self._inputs)
-        )
+        return is_cut or not (self.recall.stands or self._can_afford_cooling)
 
     @property
     def is_search_short(self) -> bool:

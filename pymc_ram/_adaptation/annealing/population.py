@@ -1,7 +1,7 @@
 """A population of points that cools from the prior to the posterior, as in sequential Monte Carlo.
 
-It lives on a cheap density: an emulator, or a compiled model itself. The likelihood's power rises as far as
-the importance weights allow, the points are resampled, and a kernel that is learned from them moves them.
+It lives on an emulator. The likelihood's power rises as far as the importance weights allow,
+the points are resampled, and a kernel that is learned from them moves them.
 """
 
 from dataclasses import replace

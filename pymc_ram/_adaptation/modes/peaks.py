@@ -97,7 +97,8 @@ class Peaks:
 
     def add(self, starts: Sequence[np.ndarray], is_optional: bool = False) -> None:
         """Unless they are optional, it is a doubt if a limit leaves no calls for them."""
-        new = {x.tobytes(): x for x in starts if x.tobytes() not in {**self._reached, **self._waiting}}
+        known = {*self._reached, *self._waiting}
+        new = {x.tobytes(): x for x in starts if x.tobytes() not in known}
         self._waiting |= new
         self._required |= set() if is_optional else set(new)
 

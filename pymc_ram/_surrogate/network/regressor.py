@@ -9,7 +9,7 @@ from scipy.special import expit
 from ..._kernels.target import SurrogateFailure
 from .. import accuracy
 from ..accuracy import Exploration, HeldOut
-from ..oracle import Call, Oracle
+from ..oracle import Call, Oracle, arguments_of
 from ..probe import Dependencies
 from ..protocol import Assessment, Design, Focus
 from . import layers
@@ -70,7 +70,7 @@ class NetworkRegressor:
             some = [calls[i] for i in rows]
             targets[rows] = np.clip(space.loads(np.array([call.outputs for call in some])), -_WILD, _WILD)
             if old:
-                x, others = np.array([call.x for call in some]), np.array([call.others for call in some])
+                x, others = arguments_of(some)
                 shortfalls[rows] = focus.level - drops[rows] - replay(x, old.predict(x, others))
         weights = self._weights(
             calls, drops, np.nan_to_num(shortfalls - np.median(shortfalls[sample])), focus
@@ -170,7 +170,7 @@ def _last_layer(
 
 def _loads(old: NetworkSurrogate, calls: list[Call], space: OutputSpace) -> np.ndarray:
     """What the last fit predicts, in a new space."""
-    outputs = old.predict(np.array([call.x for call in calls]), np.array([call.others for call in calls]))
+    outputs = old.predict(*arguments_of(calls))
     return np.nan_to_num(np.clip(space.loads(outputs), -_WILD, _WILD))
 
 

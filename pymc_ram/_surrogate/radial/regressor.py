@@ -11,7 +11,7 @@ from ..._kernels.transport import TransportMap
 from .. import accuracy
 from ..accuracy import Exploration, HeldOut
 from ..design import PROBES, crowding, quadratic_terms, spaced
-from ..oracle import Call, Oracle
+from ..oracle import Call, Oracle, arguments_of
 from ..probe import Dependencies
 from ..protocol import Assessment, Design, Focus
 from .fit import Fit, Fitter
@@ -62,7 +62,7 @@ class RadialRegressor:
         return min(2 * MOST_NODES, _CALLS_PER_FEATURE * (len(self._inputs) + len(self._calls[0].others)))
 
     def _places(self, calls: Sequence[Call]) -> np.ndarray:
-        x, others = np.array([call.x for call in calls]), np.array([call.others for call in calls])
+        x, others = arguments_of(calls)
         return self.surrogate.features.places(x, others)
 
     def _places_of(self, points: np.ndarray) -> np.ndarray:

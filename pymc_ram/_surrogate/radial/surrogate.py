@@ -115,13 +115,6 @@ class _Scratch(NamedTuple):
     is_periodic: np.ndarray  # by input
 
 
-def placeholder() -> RadialSurrogate:
-    """One that has the usual types, so that binding it compiles the callbacks."""
-    vector, matrix, indices = np.zeros(2), np.zeros((2, 2)), np.zeros(2, np.intp)
-    features, span = (indices, matrix, NO_MAP, vector, matrix, vector), (vector, matrix, indices)
-    return RadialSurrogate(Expansion(*features, matrix, matrix, *span, vector, vector, 1.0, 1.0, 1.0), ())
-
-
 @piece
 def _place(e: Expansion, scratch: _Scratch, others: np.ndarray, x: np.ndarray) -> float:
     """Fill u. Return the nats that x loses by leaving the range of a warp, which would hide how far it is."""
@@ -155,6 +148,19 @@ def least(values: np.ndarray) -> float:
 
 
 @piece
+def fill_factors(u: np.ndarray, squares: np.ndarray, shift: float, factors: np.ndarray) -> None:
+    """As `basis_functions` gives them, for one point and its squared distances from the nodes."""
+    for i in range(len(squares)):
+        t = shift + squares[i]
+        factors[i] = t * t * math.sqrt(t)
+    at = len(squares)
+    for j in range(-1, len(u)):
+        for i in range(j, len(u)):
+            factors[at] = (u[j] if j >= 0 else 1.0) * (u[i] if i >= 0 else 1.0)
+            at += 1
+
+
+@piece
 def _expand(e: Expansion, scratch: _Scratch) -> float:
     """Fill the factors of the weights. Return the nats that the place loses by being far from the nodes."""
     u, distances, factors = scratch.u, scratch.distances, scratch.factors
@@ -165,14 +171,7 @@ def _expand(e: Expansion, scratch: _Scratch) -> float:
         for i in range(len(distances)):
             distances[i] += (row[i] - own) ** 2
     count = len(factors) - (len(u) + 1) * (len(u) + 2) // 2
-    for i in range(count):
-        t = e.shift + distances[i]
-        factors[i] = t * t * math.sqrt(t)
-    at = count
-    for j in range(-1, len(u)):
-        for i in range(j, len(u)):
-            factors[at] = (u[j] if j >= 0 else 1.0) * (u[i] if i >= 0 else 1.0)
-            at += 1
+    fill_factors(u, distances[:count], e.shift, factors)
     node = least(distances[:count])
     loss = FAR_PENALTY * max(math.sqrt(node) / e.reach - 1.0, 0.0) ** 2
     return loss + near_failure(node, least(distances[count:]))

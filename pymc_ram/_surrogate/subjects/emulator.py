@@ -13,7 +13,7 @@ import numpy as np
 from ..._numba import native
 from ..._numba.jit import piece
 from ..._numba.routines import Bound, callback
-from ..radial.surrogate import FAR_PENALTY, dot, least, near_failure
+from ..radial.surrogate import FAR_PENALTY, dot, fill_factors, least, near_failure
 
 
 class Emulators(NamedTuple):
@@ -102,14 +102,7 @@ def _find_loads(e: Emulators, g: int, scratch: _Scratch) -> float:
         own, row = z[j], e.nodes[g, j]
         for i in range(len(distances)):
             distances[i] += (row[i] - own) ** 2
-    for i in range(count):
-        t = e.shift[g] + distances[i]
-        factors[i] = t * t * math.sqrt(t)
-    at = count
-    for j in range(-1, len(z)):
-        for i in range(j, len(z)):
-            factors[at] = (z[j] if j >= 0 else 1.0) * (z[i] if i >= 0 else 1.0)
-            at += 1
+    fill_factors(z, distances[:count], e.shift[g], factors)
     for k in range(e.counts[g, 2]):
         scratch.loads[g, k] = dot(factors, e.weights[g, k])
     return near_failure(least(distances[:count]), least(distances[count:])) if len(distances) > count else 0.0
