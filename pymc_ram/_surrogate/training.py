@@ -177,6 +177,9 @@ class Training:
             self.is_sound, self._extensions = False, self._extensions + 1
         if self._is_calm and assessment.is_covered and assessment.acceptance >= self._least_acceptance:
             self._proven = self._latest if focus.power == 1 and not design.is_fair else None
+        if self._is_outgrown:
+            self.rivals, self._errors, self._proven = self.rivals[1:], self._errors[-1:], None
+            self.is_sound = False
         if (
             not self.is_sound
             or design.is_fair
@@ -184,6 +187,14 @@ class Training:
         ):
             self._note_level(explored)
             self._fit(transport)
+
+    @property
+    def _is_outgrown(self) -> bool:
+        """With many inputs, a regressor that ends with large errors gives way to one that can learn more."""
+        if len(self.seated.inputs) <= _FEW_INPUTS or self.rivals[-1].most_calls <= self.regressor.most_calls:
+            return False
+        is_ending = self.is_sound or self.is_hopeless or self._spent >= self.regressor.most_calls
+        return is_ending and self.error > _DOUBT and self._aim.calls > 2 * self._spent
 
     def _judge(self, explored: Exploration, focus: Focus) -> None:
         assessment = self.regressor.assess(explored, focus, self._held_out)

@@ -14,7 +14,7 @@ from ..probe import Dependencies
 from ..protocol import Assessment, Design, Focus
 from . import layers
 from .outputs import OutputSpace
-from .surrogate import NetworkSurrogate
+from .surrogate import NetworkSurrogate, features_of
 
 _MOST_CALLS = 100_000
 _MOST_NUMBERS = 60_000_000  # in the outputs of all calls
@@ -45,26 +45,30 @@ class NetworkRegressor:
     least_round: int
 
     def __init__(self, oracle: Oracle, dependencies: Dependencies) -> None:
-        self._oracle, self._inputs = oracle, dependencies.inputs
+        own = dependencies.inputs
+        self._oracle, self._inputs = oracle, np.sort(np.r_[own, own[oracle.is_interval[own]]])
+        self._is_place = np.r_[False, np.diff(self._inputs) == 0]
         self._fitted, self._power = 0, 0.0  # the first counts calls
         self._false: set[bytes] = set()  # the inputs of the low calls that were emulated as high
         self.most_calls = _MOST_CALLS
 
     def fit(self, calls: Sequence[Call], focus: Focus) -> None:
         calls, old = list(calls), self.surrogate if self._fitted else None
-        features = np.array([np.r_[call.x[self._inputs], call.others] for call in calls])
+        is_place = np.r_[self._is_place, np.zeros(len(calls[0].others), bool)]
+        features = features_of(*arguments_of(calls), self._inputs, is_place)
         has_failed = np.array([call.outputs is None for call in calls])
         drops = np.where(has_failed, np.inf, focus.level - np.array([call.lp for call in calls]))
         if len(plausible := np.flatnonzero(drops < focus.depth)) < 3:
             raise SurrogateFailure("too few calls near the best point gave a plausible log density")
         size = calls[plausible[0]].size
         sample = plausible[::-1][: max(min(_SAMPLE, _SAMPLE_NUMBERS // size), 300)]  # the latest are nearest
-        frame, nodes = _frame(features, sample, plausible), [calls[i] for i in sample]
+        frame, nodes = np.vstack([_frame(features, sample, plausible), is_place]), [calls[i] for i in sample]
         u = np.asarray((features - frame[0]) / frame[1], np.float32)
         replay = partial(self._oracle.replay, power=focus.power)
         space = OutputSpace.of(nodes, u[sample], not old or bool(len(old.span.logs)), replay)
 
-        is_near, targets = np.abs(u).max(axis=1) < _NEAR, np.zeros((len(u), len(space.mixing)), np.float32)
+        is_near = np.abs(u[:, ~is_place]).max(axis=1) < _NEAR
+        targets = np.zeros((len(u), len(space.mixing)), np.float32)
         shortfalls = np.zeros(len(u))  # of the last fit
         for rows in np.array_split(used := np.flatnonzero(is_near & ~has_failed), len(used) // _CHUNK + 1):
             some = [calls[i] for i in rows]
@@ -120,7 +124,7 @@ class NetworkRegressor:
         """
         rng, points, pushed = self._oracle.rng, explored.points, int(_PUSHED * count * (focus.power == 1))
         picks = rng.permutation(len(points))[: count - pushed]
-        beyond, inputs = points[rng.integers(len(points), size=pushed)], rng.choice(self._inputs, pushed)
+        beyond, inputs = points[rng.integers(len(points), size=pushed)], rng.choice(self._inputs[~self._is_place], pushed)
         beyond[np.arange(pushed), inputs] += _PUSH * points.std(axis=0)[inputs] * rng.standard_normal(pushed)
         if near := min(pushed // 2, 8 * len(self._undervalued)):
             a, b = points[rng.integers(len(points), size=(2, near))]
@@ -179,12 +183,13 @@ def _trained(
     loads: np.ndarray, steps: int,
 ) -> layers.Layers:  # fmt: skip
     """It begins from the `old` hidden layers, and from a last one that gives these loads at u."""
-    network = _reframed(old, frame) if old else layers.initial(rng, u.shape[1], *_shape(u.shape[1]))
+    inputs = np.count_nonzero(frame[4] == 0)
+    network = _reframed(old, frame) if old else layers.initial(rng, u.shape[1], *_shape(inputs))
     last = _last_layer(network, u, whitening := _whitening(u), loads, is_linear=not old)
     odds = old.layers[-1][:, -1].copy() if old and data.has_failures else np.zeros(len(last))
     odds[-1 - len(whitening) :] = 0.0
     network[-1] = np.c_[last, odds].astype(np.float32)
-    decay = np.clip(_DECAY * u.shape[1] / np.minimum(data.weights, 1.0).sum(), *_DECAYS)
+    decay = np.clip(_DECAY * inputs / np.minimum(data.weights, 1.0).sum(), *_DECAYS)
     rate, batch = _RATE * min(steps / _FULL_RATE_STEPS, 1.0) ** 0.5, partial(data.batch, rng)
     layers.train(network, whitening, batch, steps, rate, decay)
     direct = network[-1][-1 - len(whitening) : -1]

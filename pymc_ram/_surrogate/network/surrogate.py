@@ -4,8 +4,9 @@
     loads, failure   = the network of `layers` at u
     outputs          = offset + loads basis
 
-The features are the coordinates that feed the solver, and then what other blocks feed it. `failure` is the
-log odds that the solver fails there.
+The features are the coordinates that feed the solver, and then what other blocks feed it. A coordinate that
+holds the log odds of a place between two bounds is followed by that *place* too, since the solver sees no
+difference far out in the log odds. `failure` is the log odds that the solver fails there.
 """
 
 import math
@@ -13,6 +14,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import expit
 
 from ..._kernels.domain import turned
 from ..._numba import native
@@ -29,7 +31,8 @@ _FAR_PENALTY = 1.0  # nats, for a feature that lies one `width` outside the box.
 
 class NetworkSurrogate(NamedTuple):
     inputs: np.ndarray
-    frame: np.ndarray  # by feature: the centre, the width, and the lowest and the highest u of the box
+    frame: np.ndarray
+    """By feature: the centre, the width, the lowest and the highest u of the box, and 1 if it is a place."""
     layers: Layers
     span: Span
     mixing: np.ndarray  # the basis is this times the differences of the anchors' outputs from the first's
@@ -45,9 +48,8 @@ class NetworkSurrogate(NamedTuple):
         return len(self.span.offset)
 
     def standardised(self, x: np.ndarray, others: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            (np.hstack([x[:, self.inputs], others]) - self.frame[0]) / self.frame[1], np.float32
-        )
+        features = features_of(x, others, self.inputs, self.frame[4] > 0)
+        return np.asarray((features - self.frame[0]) / self.frame[1], np.float32)
 
     def results(self, u: np.ndarray) -> np.ndarray:
         """The loads, and then the log odds of a failure."""
@@ -70,6 +72,11 @@ class NetworkSurrogate(NamedTuple):
         return cls(
             inputs[0].astype(np.intp), frame, [w.astype(np.float32) for w in weights], span, mixing, anchors
         )
+
+
+def features_of(x: np.ndarray, others: np.ndarray, inputs: np.ndarray, is_place: np.ndarray) -> np.ndarray:
+    values = np.hstack([x[:, inputs], others])
+    return np.where(is_place, expit(values), values)
 
 
 def span_of(anchors: Sequence[Call], logs: np.ndarray, mixing: np.ndarray) -> Span:
@@ -95,7 +102,7 @@ class _Compiled(NamedTuple):
     logs: np.ndarray
     values: np.ndarray  # by matrix: what it reads. The last row is the last one's result
     slopes: np.ndarray  # by hidden layer and unit
-    errors: np.ndarray  # two rows, for the way back
+    errors: np.ndarray  # for the way back: two rows in turn, and what the last layer passes to the features
 
     @classmethod
     def of(cls, network: NetworkSurrogate, circles: np.ndarray) -> Self:
@@ -109,7 +116,7 @@ class _Compiled(NamedTuple):
             np.array([(start, *each.shape) for start, each in zip(starts, matrices, strict=False)], np.intp),
         )
         scratch = (
-            np.zeros((rows, dense.sizes[:, 1:].max()), np.float32) for rows in (len(starts), len(starts), 2)
+            np.zeros((rows, dense.sizes[:, 1:].max()), np.float32) for rows in (len(starts), len(starts), 3)
         )
         given = network.inputs, np.isin(network.inputs, circles), network.frame, dense, offset, scale, logs
         return cls._make([*given, *scratch])
@@ -133,6 +140,11 @@ def _product(flat: np.ndarray, start: int, rows: int, columns: int, v: np.ndarra
 
 
 @piece
+def _expit(odds: float) -> float:
+    return 1.0 / (1.0 + math.exp(-odds))
+
+
+@piece
 def _excess(n: _Compiled, i: int) -> float:
     """How far a feature lies outside the box, with its sign."""
     return max(n.values[0, i] - n.frame[3, i], 0.0) + min(n.values[0, i] - n.frame[2, i], 0.0)
@@ -145,6 +157,7 @@ def _predict(x_address: int, out_address: int, n: _Compiled, slots: Slots) -> No
     for i in range(features):
         value = x[n.inputs[i]] if i < len(n.inputs) else slots.others[i - len(n.inputs)]
         value = turned(value, n.frame[0, i]) if i < len(n.inputs) and n.is_periodic[i] else value
+        value = _expit(value) if n.frame[4, i] else value
         u[i] = (value - n.frame[0, i]) / n.frame[1, i]
         total -= _FAR_PENALTY * _excess(n, i) ** 2
     one, half = np.float32(1.0), np.float32(0.5)
@@ -177,7 +190,7 @@ def _predict(x_address: int, out_address: int, n: _Compiled, slots: Slots) -> No
 @callback
 def _pull_back(x_address: int, out_address: int, n: _Compiled, slots: Slots) -> None:
     out, sizes, features = native.vector(out_address, n.inputs[-1] + 1), n.dense.sizes, n.frame.shape[1]
-    last = len(sizes) - 2
+    x, last, direct = native.vector(x_address, len(out)), len(sizes) - 2, n.errors[2]
     for j in n.logs:
         slots.slopes[j] *= slots.outputs[j]
     for j in range(len(slots.slopes)):
@@ -187,9 +200,11 @@ def _pull_back(x_address: int, out_address: int, n: _Compiled, slots: Slots) -> 
         for j in range(np.uintp(columns if k < last else 0)):
             after[j] *= n.slopes[k, j]
         if k == last:
-            after[columns - 1] = -1.0 / (1.0 + math.exp(-float(n.values[last + 1, columns - 1])))
+            after[columns - 1] = -_expit(float(n.values[last + 1, columns - 1]))
         _product(n.dense.transposed, sizes[k, 0], columns, rows, after, before)
         for i in range(len(n.inputs) if k == last else 0):
-            out[n.inputs[i]] += before[rows - 1 - features + i] / n.frame[1, i]
+            direct[i] = before[rows - 1 - features + i]
     for i in range(len(n.inputs)):
-        out[n.inputs[i]] += (n.errors[0, i] - 2 * _FAR_PENALTY * _excess(n, i)) / n.frame[1, i]
+        odds = x[n.inputs[i]]
+        slope = (_expit(odds) * _expit(-odds) if n.frame[4, i] else 1.0) / n.frame[1, i]
+        out[n.inputs[i]] += (n.errors[0, i] + direct[i] - 2 * _FAR_PENALTY * _excess(n, i)) * slope

@@ -59,7 +59,7 @@ class RadialRegressor:
 
     @property
     def most_calls(self) -> int:
-        return min(2 * MOST_NODES, _CALLS_PER_FEATURE * (len(self._inputs) + len(self._calls[0].others)))
+        return min(2 * MOST_NODES, _CALLS_PER_FEATURE * (len(self._inputs) + len(self._oracle.others())))
 
     def _places(self, calls: Sequence[Call]) -> np.ndarray:
         x, others = arguments_of(calls)
