@@ -31,6 +31,7 @@ class SurrogateChain:
     ) -> None:
         self.true, self._emulator, self._options, self._first = true, emulator, options, first
         self._domain = first.domain.about(true.state.x)  # in which training sees all points
+        self._checked = first.walk.widths  # the shortest steps that it has had in a true mode
         self._chain = Chain(true.state.x)
         self._chain.trace = Trace.empty(true.state.x.shape[1])
         self._connect()
@@ -73,8 +74,8 @@ class SurrogateChain:
 
     def check_place(self, true_log_densities: Callable[[np.ndarray], np.ndarray]) -> None:
         """A narrow false mode traps the chain, and its steps shrink to fit. Only then is a call made."""
-        if (self.metropolis.walk.widths < _SHRUNK * self._first.walk.widths).any():
-            state = self._chain.state
+        if ((widths := self.metropolis.walk.widths) < _SHRUNK * self._checked).any():
+            state, self._checked = self._chain.state, np.minimum(self._checked, widths)
             if true_log_densities(state.x.copy())[0] < state.lp - _FALSE:
                 raise SurrogateFailure("it had a mode where the solver has none")
 

@@ -46,6 +46,7 @@ class Peaks:
         self._required: set[bytes] = set()
         self._floors: dict[bytes, float] = {}  # the log density that some starts need, to be climbed from
         self._candidates, self._patience = _Candidates(calls, inputs), _PATIENCE
+        self._taken, self._taken_before = 0, dict[bytes, int]()  # candidates, in all and when each climb began
         self._candidates.visit([first])
         self.home = first.x
         """The end of the climb from here is the best, unless another is clearly heavier."""
@@ -136,10 +137,12 @@ class Peaks:
         """Idle workers climb from more than are needed, while other climbs go on."""
         is_wanted = self._patience > 0 or (under_way and self._patience > -under_way)
         if is_wanted and self.calls < self.allowance and (call := self._candidates.take()):
-            self._waiting[call.x.tobytes()], self._patience = call, self._patience - 1
+            self._waiting[call.x.tobytes()] = call
+            self._patience, self._taken = self._patience - 1, self._taken + 1
         return bool(self._waiting)
 
     def _begin(self, key: bytes, start: Call) -> None:
+        self._taken_before[key] = self._taken
         self._climbs[key] = Climb(self._oracle, self._dependencies, self._prior, start, self.is_eager)
 
     def _tell(self, key: bytes, calls: list[Call]) -> None:
@@ -151,14 +154,20 @@ class Peaks:
         if end := climb.end:
             is_new = bool(ends) and not any(known is end or known.holds(end.call.x) for known in ends)
             if is_new and end.log_mass > self.best.log_mass - _NEGLIGIBLE:
-                self._patience = max(self._patience, _PATIENCE * (1 + end.is_top * (1 + self._extensions)))
-                if end.is_top and self._extensions < _MOST_EXTENSIONS:  # it is no mere place on a ridge
-                    self._extensions += 1
-                    self.allowance = min(self.allowance + self.calls / self._extensions, self.limit / 2)
+                self._go_on(key, end)
             if is_new or not ends:
                 self._look_across_ends(end)
             self._reached[key] = end
             self._candidates.visit([mode.call for mode in self._climbs.pop(key).way])
+
+    def _go_on(self, key: bytes, end: Mode) -> None:
+        """A new peak asks for more climbs. Those that a batch has begun since count among them."""
+        later = self._taken - self._taken_before[key]
+        wanted = _PATIENCE * (1 + end.is_top * (1 + self._extensions)) - later
+        self._patience = max(self._patience, wanted)
+        if wanted > 0 and end.is_top and self._extensions < _MOST_EXTENSIONS:  # no mere place on a ridge
+            self._extensions += 1
+            self.allowance = min(self.allowance + self.calls / self._extensions, self.limit / 2)
 
     def _look_across_ends(self, end: Mode) -> None:
         """If a parameter is periodic, a mode that leans on one end of its interval goes on at the other."""
