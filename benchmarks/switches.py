@@ -12,12 +12,12 @@ from pymc_ram._adaptation import (
     tpcn,
     tpcn_counts,
 )
-from pymc_ram._adaptation.annealing import course, kept_kernel, rounds, search, surrogate_chain
+from pymc_ram._adaptation.annealing import course, kept_kernel, population, rounds, search, surrogate_chain
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
 from pymc_ram._adaptation.modes import climb, peaks, screen
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
-from pymc_ram._surrogate import design, noise_scale, seating
+from pymc_ram._surrogate import design, noise_scale
 from pymc_ram._surrogate.radial import fit, frontier, regressor
 
 _from_draws, _end_trial = suggestions.from_draws, trial.Trial.end
@@ -100,7 +100,10 @@ PROPOSALS = {
 EMULATOR = {
     "Scans of the inputs": patch.object(search, "_TURNING", np.inf),
     "Cooling": patch.object(course, "_FEWEST_TO_COOL", np.inf),
-    "A ceiling while cooling": patch.object(seating.Seated, "high_likelihood", lambda *_: 1e200),
+    "A ceiling while cooling": patch.object(
+        population.Population, "ceiling", property(lambda _: np.inf, _nothing), create=True
+    ),
+    "Comparable calls while cooling": patch.object(rounds, "_WIDEST", np.inf),
     "Bounds while cooling": patch("pymc_ram._adaptation.annealing.prior._REACH", 1e6),
     "Waiting at a temperature": patch.object(rounds, "_MOST_WAITS", 0),
     "Climbs from calls that stand out": patch.object(peaks, "_PATIENCE", 0),

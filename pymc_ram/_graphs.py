@@ -95,13 +95,19 @@ def rebuilt(outputs: Sequence[Variable], change: Change, inner: bool = True) -> 
 
 
 def is_mixture(output: Variable, x: Variable) -> bool:
-    """Whether it takes the log of a sum of exponentials that read x, or the largest of values that do."""
-    moving, exponentials, sums = {x}, set[Variable](), set[Variable]()
+    """Whether it takes the log of a sum of exponentials, or the largest, of values that hold a distance in x.
+
+    Without a square or an absolute value they have no peak. Such is a softmax, or a simplex's transform.
+    """
+    moving, peaked, exponentials, sums = {x}, set[Variable](), set[Variable](), set[Variable]()
     for node in toposort([output]):
         if moving.isdisjoint(node.inputs):
             continue
         moving.update(node.outputs)
         name = type(getattr(node.op, "scalar_op", node.op)).__name__
+        if name not in ("Sqr", "Pow", "Abs") and peaked.isdisjoint(node.inputs):
+            continue
+        peaked.update(node.outputs)
         is_reduction = hasattr(node.op, "axis")
         parts = len(node.inputs) + is_reduction - sum(v not in moving for v in node.inputs)
         if "Log" in name and ("Exp" in name or not sums.isdisjoint(node.inputs)):

@@ -1,6 +1,7 @@
 """The statistical harness that every kernel must pass, and ways to run a step."""
 
 import os
+import re
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache, partial
@@ -154,3 +155,8 @@ def assert_samples_curves(make_step, draws=4000):
     follows(rate * np.exp(u), stats.gamma(3), label="rate given u")
     follows(mouth[..., 1] / np.exp(v), stats.norm(), label="mouth given v")
     return idata
+
+
+def code_of(page):
+    """All the Python in a page of the docs."""
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))

@@ -19,6 +19,7 @@ from scipy import stats
 
 from pymc_ram import RAM, black_box, evidence, resume, sample_until
 from pymc_ram._adaptation.annealing import course, search
+from pymc_ram._adaptation.annealing.population import Population
 from pymc_ram._adaptation.annealing.prior import Prior
 from pymc_ram._adaptation.emulating import EmulatingTuner
 from pymc_ram._model.oracle import Best, CompiledOracle
@@ -100,14 +101,23 @@ def test_every_chain_finds_a_mode_that_no_climb_from_the_start_would(case, caplo
 
 
 @pytest.mark.slow
-def test_a_search_that_is_too_coarse_for_the_outputs_warns(caplog, monkeypatch):
+def test_the_prior_is_searched_without_an_emulator_too():
+    with pm.Model() as model:
+        truth = late_pulse()
+        idata = sample(model, RAM(emulate=False), 200, 600, chains=2)
+    np.testing.assert_allclose(idata.posterior["x"].mean("draw"), truth, rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("emulate", [True, False])
+def test_a_search_that_is_too_coarse_for_the_outputs_warns(emulate, caplog, monkeypatch):
     monkeypatch.setattr(search, "_MOST_DRAWS", 200)
     with pm.Model() as model:
         mean = black_box(101)(lambda x: sum(cycle(period, 1) for period in x))(
             pm.Uniform("x", 3, 30, shape=3)
         )
         pm.Normal("y", mean, 0.3, observed=cycle(4, 1) + cycle(9, 1) + cycle(20, 1))
-        sample(model, RAM(), 5, 100, chains=1)
+        sample(model, RAM(emulate=emulate), 5, 100 if emulate else 500, chains=1)
     assert "more than the search could try" in caplog.text
 
 
@@ -159,6 +169,17 @@ def test_a_compiled_mixture_has_its_narrow_mode(d, narrower):
         pm.Potential("p", pt.logsumexp(pm.logp(pm.Normal.dist(centres, widths), x).sum(1)))
         idata = sample(model, RAM(), 600, 500)
     assert_mean(idata.posterior["x"].values[..., 0] < -2, 0.5, sd=0.5)
+
+
+@pytest.mark.contract
+def test_a_simplex_and_a_softmax_are_no_mixtures():
+    with pm.Model():
+        x = pm.Normal("x", shape=3)
+        pm.Multinomial("counts", 9, pm.Dirichlet("shares", np.ones(3)), observed=[2, 3, 4])
+        pm.Categorical("choice", logit_p=x, observed=1)
+        assert not RAM()._block.density.is_mixture
+        pm.NormalMixture("y", w=[0.5, 0.5], mu=x[:2], sigma=1.0, observed=0.0)
+        assert RAM()._block.density.is_mixture
 
 
 def test_a_joint_prior_does_not_multiply_the_evaluations_of_a_screening():
@@ -294,6 +315,41 @@ def test_a_bad_network_gives_exact_draws(only_networks, monkeypatch):
     x = idata.posterior["x"].values
     assert_follows(x[..., 0], stats.norm(), 150)
     assert_follows(x[..., 1] - np.sin(x[..., 0]), stats.norm(0, 0.25), 150)
+
+
+@pytest.mark.slow
+def test_a_radial_fit_that_ends_poor_gives_way_to_a_network(monkeypatch):
+    """No trial compares the two before that."""
+    monkeypatch.setattr("pymc_ram._surrogate.training._FIRST_TRIAL", np.inf)
+    monkeypatch.setattr("pymc_ram._surrogate.radial.regressor.MOST_NODES", 150)
+
+    def waves(x):
+        return np.r_[x[:6], x[6:] + 2 * np.sin(1.5 * x[:6])]
+
+    with pm.Model() as model:
+        x = pm.Uniform("x", -9, 9, shape=12, default_transform=None)
+        pm.Normal("y", black_box(12)(waves)(x), 1, observed=np.zeros(12))
+        idata = sample(model, RAM(), 600, 150, chains=1)
+    assert kind_of(idata) is NetworkSurrogate
+    assert_follows(waves(idata.posterior["x"].values.T)[8].T, stats.norm(), 150)
+
+
+@pytest.mark.slow
+def test_outputs_that_span_a_hundred_powers_of_ten(only_networks, monkeypatch):
+    """Cooling must not leap to the end while its calls still differ by such factors."""
+    days, powers = np.linspace(1, 30, 8), []
+
+    def noted(population, *given, cool=Population.cool):
+        cool(population, *given)
+        powers.append(population.power)
+
+    monkeypatch.setattr(Population, "cool", noted)
+    with pm.Model() as model:
+        growth = black_box(8)(lambda x: np.exp(np.outer(days, x)) @ [1, -1, 1])
+        x = pm.Uniform("x", [0, -5, -5], 5)
+        pm.Normal("y", growth(x), 0.1, observed=np.exp(0.2 * days))
+        sample(model, RAM(), 1, 12, chains=1)
+    assert np.diff(np.log10(powers)).max() < 40
 
 
 @pytest.mark.slow

@@ -52,8 +52,8 @@ def test_a_run_takes_few_rounds_and_a_deterministic_costs_no_call(monkeypatch):
     monkeypatch.setattr(
         Dispatcher, "outcomes", lambda self, all: sizes.append(len(all)) or outcomes(self, all)
     )
-    idata, calls = on_threads(batch=64)
-    assert_ridge(idata, 800)  # the goal is an ESS of 1,000 for x, and this judges other functions of it
+    idata, calls = on_threads(batch=64, ess=1300)
+    assert_ridge(idata, 1000)  # the goal is for x, and this judges other functions of it
     assert calls == sum(sizes) == idata.attrs["calls"]
     assert len(sizes) < 80
     assert max(sizes) == 64

@@ -16,7 +16,7 @@ import pymc as pm
 import pytest
 import reproduce_paper
 from distributed import LocalCluster
-from harness import assert_mean, ess, sample, slow_but_the_first
+from harness import assert_mean, code_of, ess, sample, slow_but_the_first
 from paper import experiments
 from scipy.optimize import least_squares
 
@@ -28,8 +28,9 @@ PAGES = [
     ROOT / "README.md",
     *sorted(page for page in ROOT.glob("docs/**/*.md") if "_build" not in page.parts),
 ]
-PREDICTION = ROOT / "docs" / "how-to" / "prediction.md"  # it has a test of its own
-PAGES_WITH_CODE = [page for page in PAGES if "```python" in page.read_text("utf-8") and page != PREDICTION]
+PREDICTION = ROOT / "docs" / "how-to" / "prediction.md"
+TESTED_APART = PREDICTION, ROOT / "docs" / "tutorials" / "sbml.md"
+PAGES_WITH_CODE = [page for page in PAGES if code_of(page) and page not in TESTED_APART]
 PUBLIC = {
     **{name: getattr(pymc_ram, name) for name in pymc_ram.__all__},
     **{f"targets.{name}": getattr(targets, name) for name in targets.__all__},
@@ -55,10 +56,6 @@ def two_chains(monkeypatch):
 
 def run(name):
     return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-
-
-def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
 @pytest.mark.parametrize("page", slow_but_the_first(PAGES_WITH_CODE), ids=lambda page: page.name)

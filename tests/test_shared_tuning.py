@@ -107,8 +107,8 @@ def test_every_chain_has_the_right_width_on_a_rippled_solver(seed):
 
 def test_an_input_that_matters_on_one_side_only_is_learned_with_few_calls():
     """Below 0 the posterior is that of a Gumbel law's long side, and above 2 there is a wall."""
-    idata, calls = until(lambda x: np.array([(2 * (np.exp(x[0]) - x[0])) ** 0.5, x[1] - np.exp(x[0])]))
-    assert_follows(idata.posterior["x"][..., 0], stats.gumbel_l(), 700, levels=TAILS)
+    idata, calls = until(lambda x: np.r_[(2 * (np.exp(x[0]) - x[0])) ** 0.5, x[1] - np.exp(x[0])], ess=1300)
+    assert_follows(idata.posterior["x"][..., 0], stats.gumbel_l(), 1000, levels=TAILS)
     assert calls < 2600
 
 

@@ -38,6 +38,11 @@ def predictions():
     pm.StudentT("y", 9, mu=Box(decays, output=pt.dvector)(x), sigma=noise, observed=decays(np.zeros(3)))
 
 
+def bounded():
+    x, noise = pm.Uniform("x", -2, 2, shape=3), pm.LogNormal("noise", -1, 0.1)
+    pm.Normal("y", Box(decays, output=pt.dvector)(x), noise, observed=decays(np.zeros(3)))
+
+
 def failing():
     box = Box(lambda x: decays(x) if x[0] < 0.7 else np.full(9, np.nan), output=pt.dvector)
     pm.Normal("y", box(pm.Normal("x", shape=3)), 0.4, observed=decays(np.zeros(3)))
@@ -98,6 +103,15 @@ def test_it_predicts_calls_that_it_has_not_seen(kind):
     assert np.median(np.abs(errors) / true.std(axis=0)) < 0.02
 
 
+@pytest.mark.slow
+def test_a_network_knows_that_a_bounded_input_stops_mattering_at_its_bound():
+    """The calls reach to log odds of about 3, and these points lie at 4 and 5."""
+    fit = fitted(NetworkRegressor, bounded, 0)
+    x = np.c_[np.r_[4 * np.eye(3), -5 * np.eye(3)], np.full(6, -1.0)]
+    true, usual = (np.array([call.outputs for call in calls]) for calls in (fit.oracle.evaluate(x), fit.test))
+    assert np.abs((fit.surrogate.predict(x, np.zeros((6, 0))) - true) / usual.std(axis=0)).mean() < 0.05
+
+
 @REGRESSORS
 @pytest.mark.parametrize("define", [predictions, pytest.param(likelihood, marks=pytest.mark.slow)])
 def test_its_compiled_form_agrees_among_the_calls_and_falls_away_beyond(kind, define):
@@ -154,7 +168,10 @@ def test_it_judges_itself_and_asks_for_about_as_many_calls_as_it_may(kind):
 
 @pytest.mark.parametrize(
     "define",
-    [predictions, *(pytest.param(f, marks=pytest.mark.slow) for f in (failing, one_box_twice, likelihood))],
+    [
+        predictions,
+        *(pytest.param(f, marks=pytest.mark.slow) for f in (bounded, failing, one_box_twice, likelihood)),
+    ],
 )
 @pytest.mark.contract
 def test_the_force_on_a_network_is_the_gradient_of_its_tempered_density(define):
@@ -186,3 +203,6 @@ def test_the_power_rises_until_half_of_the_points_count(seed, decades, power):
     assert weights[0] == 0
     assert 1 / (weights @ weights) >= 100
     assert new == 1 or 1 / (weights @ weights) < 101
+    assert next_power(likelihoods, power, most := (1 + power) / 2)[0] == pytest.approx(
+        min(new, most), rel=0.01
+    )

@@ -149,7 +149,7 @@ class EmulatingTuner:
         others: list[OtherMode] = other_modes(peaks.ends, best, are_comparable=self._is_alone)
         report.modes = others if len(report.mode_weights) == 1 else []
         report.has_short_search = course.is_search_short
-        report.search_cells = course.search.cells * course.search.is_too_coarse
+        report.search_cells = course.search.unresolved
 
     def freeze(self) -> Tuned:
         try:
@@ -159,7 +159,7 @@ class EmulatingTuner:
             self._give_up(error)
         report, own = (tuned := self._ordinary.freeze()).report, self._report
         report.emulator_failure, report.has_short_search = own.emulator_failure, own.has_short_search
-        report.search_cells, report.is_likelihood = own.search_cells, own.is_likelihood
+        report.search_cells, report.is_likelihood = own.search_cells or report.search_cells, own.is_likelihood
         report.modes = report.modes or (own.modes if len(report.mode_weights) == 1 else [])
         return tuned
 

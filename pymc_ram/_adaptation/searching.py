@@ -38,7 +38,7 @@ class SearchingTuner:
         self._oracle: Oracle | None = oracle  # until the search has been made
         self._origin = tuning.state.x[0].copy()
         self._others: list[OtherMode] = []
-        self._left_out, self._is_open = 0, False
+        self._left_out, self._is_open, self._cells = 0, False, 0.0
 
     @property
     def tuning(self) -> TuningChain:
@@ -75,8 +75,7 @@ class SearchingTuner:
         tuning, path = self.tuning, self._ordinary.windows.path
         if not self._options.is_costly:
             return check.everywhere(tuning, oracle, path)
-        starts = [] if self._ends else check.near(self._origin, self._first.walk.S[0], oracle.rng)
-        return check.among(tuning, oracle, path, starts, self._ends)
+        return check.of_solver(tuning, oracle, path, self._origin, self._ends)
 
     def _act(self, found: Found) -> None:
         """A curved mode is heavier than it looks, so the chain's own is given up only if it is far worse."""
@@ -84,7 +83,7 @@ class SearchingTuner:
         is_false = best.call.lp > own.call.lp + _HIGHER and best.log_mass > found.most_mass + _HEAVIER
         is_false &= not (self._options.has_modes and any(mode is own for mode in found.modes))
         modes = [own] * (not is_false) + [mode for mode in found.modes if mode is not own]
-        self._is_open = found.is_open
+        self._is_open, self._cells = found.is_open, found.cells
         if len(modes) > 1 and self._options.has_modes:
             self._left_out = max(len(modes) - check.MOST_MODES, 0)
             self._tuner = MultimodalTuner(
@@ -98,6 +97,6 @@ class SearchingTuner:
     def freeze(self) -> Tuned:
         report = (tuned := self._tuner.freeze()).report
         report.modes, report.modes_left_out = self._others, self._left_out
-        report.has_open_search = self._is_open
+        report.has_open_search, report.search_cells = self._is_open, self._cells
         report.lacks_search = bool(self._oracle) and self._options.fast_start
         return tuned

@@ -30,10 +30,10 @@ HUNG = (
 )
 
 
-def no_draws(reason: str, calls: int, best: Mapping[str, np.ndarray], is_cached: bool) -> str:
+def no_draws(reason: str, calls: int, lp: float, best: Mapping[str, np.ndarray], is_cached: bool) -> str:
     return (
         f"`sample_until` did not converge. {_ENDINGS[reason]} before tuning had ended, so the posterior is "
-        f"empty. {how_to_go_on(calls, best, is_cached)}"
+        f"empty. {how_to_go_on(calls, lp, best, is_cached)}"
     )
 
 
@@ -83,15 +83,17 @@ def unjudged(constants: Sequence[str]) -> str:
     )
 
 
-def how_to_go_on(calls: int, best: Mapping[str, np.ndarray], is_cached: bool) -> str:
+def how_to_go_on(calls: int, lp: float, best: Mapping[str, np.ndarray], is_cached: bool) -> str:
+    """`lp` is -inf if log densities do not compare, and the point is then only the latest."""
     spent = f"It has made {calls:,} calls so far. " if calls else ""
     values = ", ".join(f"{name!r}: {_written(value)}" for name, value in best.items())
-    advice = "To start there next time, pass it as `initvals`."
+    advice = "To give the next run that start, pass it as `initvals`."
     if is_cached:
         advice = "To go on, run it again with the same `random_seed` and start: the cache replays the calls."
     elif calls:
         advice += " With black_box(cache=...) and a `random_seed`, a later run would not repeat the calls."
-    return f"{spent}The best point is {{{values}}}. {advice}"
+    which = f"best point so far, with a log density of {lp:.6g}," if lp > -np.inf else "latest point"
+    return f"{spent}The {which} is {{{values}}}. It may be far from the posterior. {advice}"
 
 
 def _written(value: np.ndarray) -> str:

@@ -50,9 +50,9 @@ class Ending:
             found = stopping.convergence()
             text = advice.too_few_draws(reason, sizes, len(runner.chains), goal, found, is_resumable)
         else:
-            best = max(runner.chains, key=lambda chain: (chain.best[0], chain.draws)).best[1]
+            lp, best = max(runner.chains, key=lambda chain: (chain.best[0], chain.draws)).best
             calls = sum(chain.calls for chain in runner.chains)
-            text = advice.no_draws(reason, calls, jobs.constrained(model, best), jobs.has_cache(model))
+            text = advice.no_draws(reason, calls, lp, jobs.constrained(model, best), jobs.has_cache(model))
         if sizes["draw"] >= self._engine.fewest_draws and _have_other_modes(idata):
             text = (text + advice.OTHER_MODES).strip()
         if runner.lingers and sizes["draw"]:

@@ -218,7 +218,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     def _tell_of_stop(self, point: Point) -> None:
         block, gate = self._block, self._block.density.gate
         calls = gate.made + (block.sampler.account.calls if block.sampler else 0)
-        advice = how_to_go_on(calls, block.best(point)[1], gate.ledger.is_cached)
+        advice = how_to_go_on(calls, *block.best(point), gate.ledger.is_cached)
         _log.warning(f"{block.plan.naming.title}: A chain was interrupted before tuning had ended. {advice}")
 
     @staticmethod

@@ -47,9 +47,6 @@ _COOLING = (
 )  # the bounds on its calls for each input. With few inputs, climbs are cheap and can take over
 _FEW_INPUTS = 10  # with which no network is tried while it cools: a climb and a local fit take fewer calls
 _FEWEST_TO_COOL = 60  # calls for each input, without which a budget leaves cooling out
-_CLIMBING_STEPS, _CLIMBING_SHARE = 150, 0.25  # the climbs from candidates end after so many steps,
-_LEAST_CLIMBING = 1500  # or sooner, after that share of the calls so far and at least these
-_CLIMBING_ROUNDS = 5  # in which new climbs begin, if each round has room for several
 _MOST_MODES = 12  # each makes the emulator slower, and a saved run longer
 _NEGLIGIBLE = 6.0  # nats of mass
 _NOISE = 4.0  # times an emulator's error: by so much the peak of a solver's ripple may lie above it
@@ -173,13 +170,8 @@ class Course:
         peaks.add([*self._options.economy.starts, start.x, *self.recall.hints])
         peaks.add([best.x], is_optional=True)
         peaks.home = start.x
-        affordable = max(_LEAST_CLIMBING, _CLIMBING_SHARE * self._oracle.evaluated)
-        peaks.limit = self._budget.until_refining - self._oracle.evaluated
-        peaks.allowance = min(_CLIMBING_STEPS * peaks.step, affordable, peaks.limit / 2)
-        if peaks.is_eager:
-            peaks.allowance = min(peaks.allowance, _CLIMBING_ROUNDS * self._oracle.batch)
-        if self._has_network:  # which has come near the peak already
-            peaks.limit = min(peaks.limit, affordable)
+        limit = self._budget.until_refining - self._oracle.evaluated
+        peaks.plan(limit, is_near=self._has_network)
         self.current = None
 
     @property

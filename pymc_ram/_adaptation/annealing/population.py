@@ -60,7 +60,7 @@ class Population:
         """`first` gives the law of the walk. Call `use` before all else."""
         self._oracle, self.first, self.power = oracle, first, power
         self.points, self._flatter = np.array(points, order="C"), np.zeros((0, points.shape[1]))
-        self._chain, self._tempering = Chain(points[:1]), np.array(UNTEMPERED)
+        self._tempering = np.array(UNTEMPERED)
         self.ceiling = np.inf
         """Above this log likelihood, a point gains nothing by rising. So the points spread out, and do not
         all fall into one place that the emulator overvalues."""
@@ -70,13 +70,16 @@ class Population:
         self._step = 0.2  # of the Hamiltonian moves
 
     def use(self, emulator: Emulator) -> None:
-        self._emulator = emulator
-        self._chain.connect(self._oracle.emulated(emulator, self._tempering), self._oracle.rng)
+        self._emulator, self._chain = emulator, Chain(self.points[:1])
+        force = self._connected(self.power, 1.0, self.ceiling).density.force()
+        self.has_force = bool(
+            force and np.isfinite(self._rows(force, self.points[:8])).all(axis=1).mean() > 0.5
+        )
 
     def _connected(self, power: float, flattening: float = 1.0, ceiling: float = np.inf) -> Chain:
         """On the density with the likelihood at this power, all raised to the second."""
         if not self._chain.is_connected(self._oracle.rng):
-            self.use(self._emulator)
+            self._chain.connect(self._oracle.emulated(self._emulator, self._tempering), self._oracle.rng)
         self._tempering[:] = (
             flattening,
             flattening * power,
@@ -85,11 +88,6 @@ class Population:
         self._chain.is_behind = True
         self._chain.catch_up()
         return self._chain
-
-    @property
-    def has_force(self) -> bool:
-        force = self._connected(self.power, 1.0, self.ceiling).density.force()
-        return bool(force and np.isfinite(self._rows(force, self.points[:8])).all(axis=1).mean() > 0.5)
 
     def _rows(self, target: Target, points: np.ndarray) -> np.ndarray:
         found, chain = np.zeros((len(points), len(target.terms))), self._chain

@@ -23,8 +23,7 @@ from ..transport.search import Search
 from .population import Population
 from .surrogate_chain import DRAWS, SurrogateChain
 
-_RISES, _RISES_IF_ACCURATE = 2, 6  # of the power in a round
-_ACCURATE = 0.7  # nats of error
+_RISES = 2  # of the power in a round
 _LEAST_LOST, _MOST_WAITS = 9, 2  # the least variance that counts as that spread; and rounds in a row
 _PROGRESS, _MOST_STALLS = (
     0.1,
@@ -85,12 +84,12 @@ class Rounds:
                 self._end()
 
     def _cool(self) -> None:
-        """Unless the emulator is accurate, the population may rise only a little above the true calls.
+        """The population may rise only a little above the true calls, even if the emulator seems accurate.
 
-        A little is d / 2, by which a Gaussian's peak lies above its usual draws. The population waits while
-        the emulator's errors exceed the spread of the log density itself. Outputs that span many powers of ten
-        can make an emulator seem accurate at one power and useless at the next, so the power also stays where
-        the better true calls remain comparable.
+        On a plateau any emulator is. A little is d / 2, by which a Gaussian's peak lies above its usual
+        draws. The population waits while the emulator's errors exceed the spread of the log density itself.
+        Outputs that span many powers of ten can make an emulator useless at the very next power, so that also
+        stays where the better true calls remain comparable.
         """
         training, population, seated = self.training, self.population, self.training.seated
         d = population.points.shape[1]
@@ -101,9 +100,9 @@ class Rounds:
         most = min(_WIDEST * plausible_depth(d) / max(high - good, 1.0), 1.0)
         has_risen = reached > self._reached + _PROGRESS / population.power
         self._reached = self._reached if self._waits else max(self._reached, reached)
-        population.ceiling = np.inf if training.error < _ACCURATE else self._reached
+        population.ceiling = self._reached
         population.move()
-        for _ in range(_RISES_IF_ACCURATE if training.error < _ACCURATE else _RISES):
+        for _ in range(_RISES):
             if population.power < most and not (self._waits or population.is_held_back):
                 population.cool(most)
                 population.move()

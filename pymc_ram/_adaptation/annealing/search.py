@@ -63,8 +63,9 @@ class Search:
         return [self._survey.start, *(call for scan in self._scans for call in scan.values()), *self.draws]
 
     @property
-    def is_too_coarse(self) -> bool:
-        return self.cells > 1 and len(self.draws) < _TOO_COARSE * self.cells
+    def unresolved(self) -> float:
+        """The number of cells if the draws are too few for them, and otherwise 0."""
+        return self.cells if self.cells > 1 and len(self.draws) < _TOO_COARSE * self.cells else 0.0
 
     @property
     def summary(self) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._algebra import algebra
 from ..._kernels.trace import Path
 from ..._surrogate.oracle import Oracle
-from ..annealing.search import Survey
+from ..annealing.search import Search, Survey
 from ..chain import TuningChain
 from . import screen
 from .climb import Mode
@@ -23,7 +23,6 @@ from .ways import Terrain
 MOST_MODES = 32
 
 _NEGLIGIBLE, _NEGLIGIBLE_IF_COSTLY = 8.0, 6.0  # nats of mass. Each mode that is kept is tuned in full
-_JITTERED = 3  # starts for a solver: most chains that begin between two modes then see both
 _WORK, _POINTS = 5e5, (400, 8000)  # elements that a first screening may read; and its fewest and most points
 _CLIMBING, _CLIMBS = 1e6, (1, 4)  # the same for the differences of its climbs; and those climbs
 _MORE_CLIMBS, _MORE_POINTS = 10, 16  # the same, and a factor on the points, once there are two modes
@@ -40,23 +39,24 @@ class Found(NamedTuple):
     ends: Sequence[Mode]  # of all climbs, the first of which began at the chain's point
     most_mass: float  # that the chain's own mode may have
     is_open: bool = False  # new modes were still appearing
+    cells: float = 0.0  # as `Search.unresolved`
 
 
-def near(origin: np.ndarray, S: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """A solver may not bear draws from the prior. So its climbs begin within one step S of the origin."""
-    return [origin, *(origin + rng.uniform(-1, 1, (_JITTERED, len(origin))) @ S.T)]
-
-
-def among(
-    tuning: TuningChain, oracle: Oracle, path: Path, starts: Sequence[np.ndarray], known: Sequence[Mode]
+def of_solver(
+    tuning: TuningChain, oracle: Oracle, path: Path, origin: np.ndarray, known: Sequence[Mode]
 ) -> Found:
-    """For a solver: among the ends of climbs from the starts, and those that are known."""
+    """As training begins: by a search of the prior, and climbs. With `known` ends, that has been done."""
     survey = _survey(tuning, oracle)
-    (peaks := Peaks(oracle, survey, survey.start)).add(starts)
+    search = Search(oracle, survey, 0 if known else np.inf)
+    while not search.is_done:
+        search.advance()
+    peaks = Peaks(oracle, survey, survey.start, search.calls)
+    peaks.plan(np.inf)
+    peaks.add([] if known else [origin])
     ends = [*peaks.finish(), *known]
     sorter = _Sorter(ends[0], tuning, oracle, path, _NEGLIGIBLE_IF_COSTLY, -np.inf)
     sorter.add(ends)
-    return Found(sorter.distinct.heavy, ends, sorter.most_mass)
+    return Found(sorter.distinct.heavy, ends, sorter.most_mass, cells=search.unresolved)
 
 
 def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:

@@ -19,6 +19,9 @@ _NEGLIGIBLE = 7.0  # the same for one mode that is worth a part in that sum
 _HEAVIER = 3.0  # nats of mass by which a mode must be better. The Gaussian that gives the mass is rough
 _LEVEL, _RIDGE = 3.0, 12.0  # nats within which two ends are at one height; and if a climb only slowed down
 _EAGER = 4  # climbs that a batch must have room for, before each spends calls to save rounds
+_STEPS, _SHARE = 150, 0.25  # for a solver, no climb begins at a candidate after so many steps,
+_LEAST_CALLS = 1500  # or sooner, after that share of the calls so far and at least these
+_ROUNDS = 5  # in which new climbs begin, if each round has room for several
 _PATIENCE = 3  # climbs in a row that find nothing new, after which the search ends
 _MOST_CANDIDATES, _WORST = 2500, 0.2  # calls that are compared; and the share that are too low to start from
 _MOST_EXTENSIONS = 8  # of the allowance, each for a new peak
@@ -46,7 +49,10 @@ class Peaks:
         self._required: set[bytes] = set()
         self._floors: dict[bytes, float] = {}  # the log density that some starts need, to be climbed from
         self._candidates, self._patience = _Candidates(calls, inputs), _PATIENCE
-        self._taken, self._taken_before = 0, dict[bytes, int]()  # candidates, in all and when each climb began
+        self._taken, self._taken_before = (
+            0,
+            dict[bytes, int](),
+        )  # candidates, in all and when each climb began
         self._candidates.visit([first])
         self.home = first.x
         """The end of the climb from here is the best, unless another is clearly heavier."""
@@ -95,6 +101,13 @@ class Peaks:
     @property
     def has_dropped_a_start(self) -> bool:
         return self.is_cut and not self._required.isdisjoint(self._waiting)
+
+    def plan(self, limit: float, is_near: bool = False) -> None:
+        """Set the calls of a solver. If the first start `is_near` its peak, no climb needs to be long."""
+        affordable = max(_LEAST_CALLS, _SHARE * self._oracle.evaluated)
+        rounds = _ROUNDS * self._oracle.batch if self.is_eager else np.inf
+        self.allowance = min(_STEPS * self.step, affordable, limit / 2, rounds)
+        self.limit = min(limit, affordable) if is_near else limit
 
     def add(self, starts: Sequence[np.ndarray], is_optional: bool = False) -> None:
         """Unless they are optional, it is a doubt if a limit leaves no calls for them."""
@@ -153,19 +166,27 @@ class Peaks:
         climb.tell(calls, ends := self.ends)
         if end := climb.end:
             is_new = bool(ends) and not any(known is end or known.holds(end.call.x) for known in ends)
-            if is_new and end.log_mass > self.best.log_mass - _NEGLIGIBLE:
-                self._go_on(key, end)
+            if is_new:
+                self._go_on(key, end, ends)
             if is_new or not ends:
                 self._look_across_ends(end)
             self._reached[key] = end
             self._candidates.visit([mode.call for mode in self._climbs.pop(key).way])
 
-    def _go_on(self, key: bytes, end: Mode) -> None:
-        """A new peak asks for more climbs. Those that a batch has begun since count among them."""
-        later = self._taken - self._taken_before[key]
-        wanted = _PATIENCE * (1 + end.is_top * (1 + self._extensions)) - later
-        self._patience = max(self._patience, wanted)
-        if wanted > 0 and end.is_top and self._extensions < _MOST_EXTENSIONS:  # no mere place on a ridge
+    def _go_on(self, key: bytes, end: Mode, ends: Sequence[Mode]) -> None:
+        """A new end asks for more climbs. Those that a batch has begun since count among them.
+
+        Even one of negligible mass does if it lies at a new height, since it shows a rugged density.
+        """
+        matters, later = (
+            end.log_mass > self.best.log_mass - _NEGLIGIBLE,
+            self._taken - self._taken_before[key],
+        )
+        is_peak = matters and end.is_top  # and no mere place on a ridge
+        is_new_height = all(abs(known.call.lp - end.call.lp) > _LEVEL for known in ends)
+        wanted = _PATIENCE * (2 + self._extensions if is_peak else 2 if is_new_height else matters) - later
+        self._patience = max(self._patience, wanted) if matters or is_new_height else self._patience
+        if wanted > 0 and is_peak and self._extensions < _MOST_EXTENSIONS:
             self._extensions += 1
             self.allowance = min(self.allowance + self.calls / self._extensions, self.limit / 2)
 

@@ -124,7 +124,10 @@ class NetworkRegressor:
         """
         rng, points, pushed = self._oracle.rng, explored.points, int(_PUSHED * count * (focus.power == 1))
         picks = rng.permutation(len(points))[: count - pushed]
-        beyond, inputs = points[rng.integers(len(points), size=pushed)], rng.choice(self._inputs[~self._is_place], pushed)
+        beyond, inputs = (
+            points[rng.integers(len(points), size=pushed)],
+            rng.choice(self._inputs[~self._is_place], pushed),
+        )
         beyond[np.arange(pushed), inputs] += _PUSH * points.std(axis=0)[inputs] * rng.standard_normal(pushed)
         if near := min(pushed // 2, 8 * len(self._undervalued)):
             a, b = points[rng.integers(len(points), size=(2, near))]
@@ -183,7 +186,7 @@ def _trained(
     loads: np.ndarray, steps: int,
 ) -> layers.Layers:  # fmt: skip
     """It begins from the `old` hidden layers, and from a last one that gives these loads at u."""
-    inputs = np.count_nonzero(frame[4] == 0)
+    inputs = int(np.sum(frame[4] == 0))
     network = _reframed(old, frame) if old else layers.initial(rng, u.shape[1], *_shape(inputs))
     last = _last_layer(network, u, whitening := _whitening(u), loads, is_linear=not old)
     odds = old.layers[-1][:, -1].copy() if old and data.has_failures else np.zeros(len(last))
