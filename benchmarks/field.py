@@ -117,22 +117,23 @@ class CountingPool:
         return map(function, points)
 
 
-def nautilus(name, cuts, seed):
-    """Its defaults, with the exploration discarded as it advises. Its own goal is the last of these."""
-    from nautilus import Sampler
-
-    given, unit, pool = build(name), pt.dvector(), CountingPool()
-    model, values, at = remove_value_transforms(given), {}, 0
+def on_unit_cube(given):
+    """A model's dimensions, and two functions of its priors' levels: the point, and its log likelihood."""
+    unit, model, values, at = pt.dvector(), remove_value_transforms(given), {}, 0
     for rv in (model[each.name] for each in given.free_RVs):  # the copy has them in another order
         units = unit[at : (at := at + math.prod(rv.type.shape))]
         values[model.rvs_to_values[rv]] = pm.icdf(rv, units.reshape(rv.type.shape))
     loglike = pm.compile([unit], graph_replace(model.datalogp, values))
     point = pm.compile([unit], pt.concatenate([each.ravel() for each in values.values()]))
+    return at, point, lambda u: found if np.isfinite(found := float(loglike(u))) else -np.inf
 
-    def finite(u):
-        return found if np.isfinite(found := float(loglike(u))) else -np.inf
 
-    sampler = Sampler(lambda u: u, finite, at, pool=(pool, None), seed=seed)
+def nautilus(name, cuts, seed):
+    """Its defaults, with the exploration discarded as it advises. Its own goal is the last of these."""
+    from nautilus import Sampler
+
+    (dimensions, point, loglike), pool = on_unit_cube(build(name)), CountingPool()
+    sampler = Sampler(lambda u: u, loglike, dimensions, pool=(pool, None), seed=seed)
     for ess in (1000, 4000, 10_000):
         sampler.run(n_eff=ess, discard_exploration=True)
         units, log_weights, _ = sampler.posterior()

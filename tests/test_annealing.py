@@ -364,6 +364,22 @@ def test_a_chain_on_a_network_crosses_between_two_modes(only_networks):
 
 
 @pytest.mark.slow
+def test_a_chain_on_a_network_crosses_between_modes_of_other_shapes(only_networks):
+    """Half of the inputs are narrower in one mode, and the other half in the other, so the masses are equal."""
+
+    def outputs(x):
+        return np.r_[x[0] ** 2, x[1:] * np.exp(0.7 * np.tanh(2 * x[0]) * np.resize([1, -1], 12))]
+
+    with pm.Model() as model:
+        x = pm.Uniform("x", -4, 4, shape=13, default_transform=None, initval=np.full(13, 0.5))
+        pm.Normal("y", black_box(13)(outputs)(x), 0.3, observed=np.r_[4.0, np.zeros(12)])
+        idata = resume(sample(model, step := RAM(), 500, 150, chains=1), step, 500, **QUIET)
+    is_right = idata.posterior["x"].values[..., 0] > 0
+    assert np.count_nonzero(np.diff(is_right[0, 500:])) > 50
+    assert_mean(is_right, 0.5, sd=0.5)
+
+
+@pytest.mark.slow
 def test_a_budget_for_one_round_keeps_an_accurate_network(only_networks):
     with warnings.catch_warnings(action="ignore"):
         idata, calls = until(lambda x: x, max_calls=700, chains=1)

@@ -153,7 +153,8 @@ def poor_hamiltonian(share):
 
 def poor_differences(share):
     points = np.array([[3.0, 0.0], [4.0, 0.3], [2.5, 2.0], [3.2, -0.4]])
-    return Differences(points, np.array([[-1.0, 0.0], [0.5, 1.0]]), 0.1, share)
+    columns = np.array([[[0.6, 0.3], [0.0, 0.7]], [[1.3, -0.4], [0.0, 1.6]]])
+    return Differences(points, np.array([[-1.0, 0.0], [0.5, 1.0]]), columns, 0.1, share)
 
 
 KERNELS = {
@@ -233,10 +234,13 @@ def step_one_way(state):
     state.y[0, 0] = state.x[0, 0] + abs(state.y[0, 0] - state.x[0, 0])
 
 
-@pytest.mark.parametrize("name", ["Hamiltonian", "differences"])
-def test_without_the_kinetic_energy_or_the_symmetry_it_fails(name, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "wrong"),
+    [("Hamiltonian", forget_the_ratio), ("differences", step_one_way), ("differences", forget_the_ratio)],
+    ids=["energy", "symmetry", "Jacobian"],
+)
+def test_without_the_kinetic_energy_the_symmetry_or_the_jacobian_it_fails(name, wrong, monkeypatch):
     def faulty(kernel, chain, right=Metropolis.proposals):
-        wrong = forget_the_ratio if name == "Hamiltonian" else step_one_way
         return [*right(kernel, chain), wrong.bind(chain.state)]
 
     monkeypatch.setattr(Metropolis, "proposals", faulty)

@@ -2,18 +2,28 @@
 
     y = x + gamma (a - b)
 
-The points are a sample of the posterior, so the steps have its scales. With gamma = 1 they lead from one
-mode to another of a similar shape. In many dimensions that needs the peaks themselves for a and b, or a step
-that changes one coordinate alone. Such a step also leads into a tail that only that coordinate has. The pairs
-(a, b) and (b, a) are equally likely, so the proposal is symmetric wherever the points lie.
+The points are a sample of the posterior, so the steps have its scales. Some change one coordinate alone, and
+so lead into a tail that only that coordinate has. The pairs (a, b) and (b, a) are equally likely, so the
+proposal is symmetric wherever the points lie.
+
+Between modes, a and b are two peaks with factors A and B of their covariances, and
+
+    y = a + A B^-1 (x - b)
+
+leads from one Gaussian to the other. The opposite pair leads back, so the correction is the log Jacobian,
+log det A - log det B. Half of these steps take A = B, which suits modes that are copies of each other better
+than rough factors would.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from .._numba.jit import piece
 from .._numba.routines import routine
 from .state import Move, State
+from .triangular import multiply, solve_difference
 
 _WHOLE, _SINGLE = 0.25, 0.35  # the shares of the steps that have gamma = 1, and that change one coordinate
 _BETWEEN_PEAKS = 0.7  # the share of the first that do so, if there are several
@@ -25,6 +35,7 @@ class Differences(NamedTuple):
 
     points: np.ndarray
     peaks: np.ndarray  # there may be none
+    columns: np.ndarray  # by peak: those of its lower-triangular factor
     least: float  # gamma, whose logarithm is uniform from that of this to 0
     share: float  # of the iterations that would be walks
 
@@ -36,12 +47,24 @@ def propose(rng: np.random.Generator, state: State, differences: Differences) ->
         return
     x, y, points, choice = state.x[0], state.y[0], differences.points, rng.random()
     is_whole, only = choice > 1.0 - _WHOLE, int(rng.random() * len(x)) if choice < _SINGLE else -1
+    state.members[0]["move"], state.members[0]["correction"] = Move.OFFERED.value, 0.0
     if is_whole and len(differences.peaks) > 1 and rng.random() < _BETWEEN_PEAKS:
-        points = differences.peaks
+        _between_peaks(rng, state, differences.peaks, differences.columns)
+        return
     a, b = points[int(rng.random() * len(points))], points[int(rng.random() * len(points))]
     gamma = 1.0 if is_whole else differences.least ** rng.random()
     if only >= 0:
         gamma = 1.0 if rng.random() < 0.5 else _LONGEST_SINGLE * rng.random()
     for i in range(len(x)):
         y[i] = x[i] + gamma * (a[i] - b[i]) if only < 0 or i == only else x[i]
-    state.members[0]["move"], state.members[0]["correction"] = Move.OFFERED.value, 0.0
+
+
+@piece
+def _between_peaks(rng: np.random.Generator, state: State, peaks: np.ndarray, columns: np.ndarray) -> None:
+    b = int(rng.random() * len(peaks))
+    a = (b + 1 + int(rng.random() * (len(peaks) - 1))) % len(peaks)
+    before, after = columns[b], columns[a if rng.random() < 0.5 else b]
+    solve_difference(before, state.x[0], peaks[b], state.z[0])
+    multiply(after, state.z[0], 1.0, peaks[a], state.y[0])
+    for i in range(len(before)):
+        state.members[0]["correction"] += math.log(after[i, i] / before[i, i])

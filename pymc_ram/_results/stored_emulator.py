@@ -55,9 +55,7 @@ class _Stored(NamedTuple):
     usual_error: float
     noise_scale: np.ndarray
     held_out: np.ndarray
-    proposals: Sequence[
-        np.ndarray
-    ]  # the figures, the factor, the points and the peaks of a population's kernel
+    proposals: Sequence[np.ndarray]  # of a population's kernel: its figures, factors, points and peaks
     memory: Sequence[np.ndarray]
     parts: list[_Part]
 
@@ -150,7 +148,14 @@ def flatten(emulator: Emulator, moves: int, inner: Metropolis, report: Report) -
     arrays.append([validation.emulated, validation.true] if validation else [])
     if hamiltonian and differences:
         factor = pack(hamiltonian.columns.T[None])
-        arrays += [[*hamiltonian[1:], *differences[2:]], factor, *differences[:2]]
+        several = slice(None if len(differences.peaks) > 1 else 0)
+        factors = np.vstack([factor, pack(differences.columns[several].swapaxes(1, 2))])
+        arrays += [
+            [*hamiltonian[1:], *differences[3:]],
+            factors,
+            differences.points,
+            differences.peaks[several],
+        ]
     else:
         arrays += [[]] * 4
     if memory:
@@ -178,12 +183,13 @@ def unflatten(vector: np.ndarray, oracle: BlockOracle, start: np.ndarray) -> Emu
 def moves_of(vector: np.ndarray, kernel: Metropolis) -> tuple[Metropolis, int]:
     """The kernel that makes the proposals, as the state vector holds it, and the moves in a draw."""
     stored = _Stored.of(vector)
-    figures, factor, points, peaks = stored.proposals
+    figures, factors, points, peaks = stored.proposals
     if figures.size:
         step, steps, share, least, own_share = figures[0].tolist()
-        hamiltonian = Hamiltonian(np.ascontiguousarray(unpack(factor)[0].T), step, int(steps), share)
+        columns = np.ascontiguousarray(unpack(factors).swapaxes(1, 2))
+        differences = Differences(points, peaks, columns[1:], least, own_share)
         kernel = replace(
-            kernel, hamiltonian=hamiltonian, differences=Differences(points, peaks, least, own_share)
+            kernel, hamiltonian=Hamiltonian(columns[0], step, int(steps), share), differences=differences
         )
     return replace(kernel, iterations=stored.iterations), stored.moves
 

@@ -55,5 +55,5 @@ def at_every_peak(oracle: Oracle, population: Population, peaks: Sequence[Mode],
         if not lp > peak.call.lp - plausible_depth(d):
             offsets = rng.random((count, 1)) * rng.standard_normal((count, d)) @ peak.gaussian.root
             calls += oracle.evaluate(peak.call.x + offsets, is_venture=True)
-    population.plant(np.array([peak.call.x for peak in peaks]), min(_PLANTED * len(peaks), 0.5))
+    population.plant(peaks, min(_PLANTED * len(peaks), 0.5))
     return calls

@@ -4,6 +4,7 @@ It lives on an emulator. The likelihood's power rises as far as the importance w
 the points are resampled, and a kernel that is learned from them moves them.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from ..._surrogate.emulator import UNTEMPERED, Emulator
 from ..._surrogate.oracle import Oracle
 from ..._surrogate.seating import plausible_depth
 from .. import tpcn
+from ..modes.climb import Mode
 from . import metric
 
 _EFFECTIVE = 0.5  # the share of the points that the weights of one rise in power are worth
@@ -66,7 +68,10 @@ class Population:
         all fall into one place that the emulator overvalues."""
         self.bounds: np.ndarray | None = None
         """A move that ends below the first row or above the second is undone."""
-        self._peaks = np.zeros((0, points.shape[1]))
+        self._peaks = (
+            self.points[:0].copy(),
+            np.zeros((0, points.shape[1], points.shape[1])),
+        )  # and their columns
         self._step = 0.2  # of the Hamiltonian moves
 
     def use(self, emulator: Emulator) -> None:
@@ -115,14 +120,16 @@ class Population:
         self.power, weights = next_power(self._likelihoods(self.points), self.power, most)
         self.points = self.points[systematic(weights, len(weights), self._oracle.rng)]
 
-    def plant(self, peaks: np.ndarray, share: float) -> None:
-        """Put this share of the points at the peaks that true calls have found, and let all jump between
-        those.
-        """
-        rows, self._peaks = (
-            self._oracle.rng.permutation(len(self.points))[: int(share * len(self.points))],
-            peaks,
+    def plant(self, modes: Sequence[Mode], share: float) -> None:
+        """Put this share of the points at peaks that true calls have found, and let all jump between those."""
+        peaks, rows = (
+            np.array([mode.call.x for mode in modes]),
+            self._oracle.rng.permutation(len(self.points)),
         )
+        with algebra():
+            factors = np.linalg.qr(np.array([mode.gaussian.root for mode in modes]), mode="r")
+        self._peaks = peaks, np.ascontiguousarray(factors * np.sign(factors.diagonal(0, 1, 2))[:, :, None])
+        rows = rows[: int(share * len(rows))]
         self.points[rows] = peaks[np.arange(len(rows)) % len(peaks)]
 
     def follow(self, explored: Exploration) -> None:
@@ -171,7 +178,7 @@ class Population:
         self._kernel = replace(
             first,
             walk=first.walk.with_factor(metric.walk_spread(len(factor), bool(force)) * factor[None]),
-            differences=Differences(archive, self._peaks, _LEAST_GAMMA if not force else 0.03, _DIFFERENCES),
+            differences=Differences(archive, *self._peaks, _LEAST_GAMMA if not force else 0.03, _DIFFERENCES),
             hamiltonian=Hamiltonian(np.ascontiguousarray(factor.T), self._step, 1, 1 / _CYCLE)
             if force
             else None,

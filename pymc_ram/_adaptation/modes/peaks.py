@@ -18,6 +18,7 @@ COMPARABLE = 4.0
 _NEGLIGIBLE = 7.0  # the same for one mode that is worth a part in that sum
 _HEAVIER = 3.0  # nats of mass by which a mode must be better. The Gaussian that gives the mass is rough
 _LEVEL, _RIDGE = 3.0, 12.0  # nats within which two ends are at one height; and if a climb only slowed down
+_NEW_HEIGHT = 3.0  # nats from every earlier end
 _EAGER = 4  # climbs that a batch must have room for, before each spends calls to save rounds
 _STEPS, _SHARE = 150, 0.25  # for a solver, no climb begins at a candidate after so many steps,
 _LEAST_CALLS = 1500  # or sooner, after that share of the calls so far and at least these
@@ -183,7 +184,7 @@ class Peaks:
             self._taken - self._taken_before[key],
         )
         is_peak = matters and end.is_top  # and no mere place on a ridge
-        is_new_height = all(abs(known.call.lp - end.call.lp) > _LEVEL for known in ends)
+        is_new_height = all(abs(known.call.lp - end.call.lp) > _NEW_HEIGHT for known in ends)
         wanted = _PATIENCE * (2 + self._extensions if is_peak else 2 if is_new_height else matters) - later
         self._patience = max(self._patience, wanted) if matters or is_new_height else self._patience
         if wanted > 0 and is_peak and self._extensions < _MOST_EXTENSIONS:
