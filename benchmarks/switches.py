@@ -103,7 +103,6 @@ EMULATOR = {
     "A ceiling while cooling": patch.object(
         population.Population, "ceiling", property(lambda _: np.inf, _nothing), create=True
     ),
-    "Comparable calls while cooling": patch.object(rounds, "_WIDEST", np.inf),
     "Bounds while cooling": patch("pymc_ram._adaptation.annealing.prior._REACH", 1e6),
     "Waiting at a temperature": patch.object(rounds, "_MOST_WAITS", 0),
     "Climbs from calls that stand out": patch.object(peaks, "_PATIENCE", 0),

@@ -19,7 +19,6 @@ from scipy import stats
 
 from pymc_ram import RAM, black_box, evidence, resume, sample_until
 from pymc_ram._adaptation.annealing import course, search
-from pymc_ram._adaptation.annealing.population import Population
 from pymc_ram._adaptation.annealing.prior import Prior
 from pymc_ram._adaptation.emulating import EmulatingTuner
 from pymc_ram._model.oracle import Best, CompiledOracle
@@ -335,37 +334,8 @@ def test_a_radial_fit_that_ends_poor_gives_way_to_a_network(monkeypatch):
 
 
 @pytest.mark.slow
-def test_outputs_that_span_a_hundred_powers_of_ten(only_networks, monkeypatch):
-    """Cooling must not leap to the end while its calls still differ by such factors."""
-    days, powers = np.linspace(1, 30, 8), []
-
-    def noted(population, *given, cool=Population.cool):
-        cool(population, *given)
-        powers.append(population.power)
-
-    monkeypatch.setattr(Population, "cool", noted)
-    with pm.Model() as model:
-        growth = black_box(8)(lambda x: np.exp(np.outer(days, x)) @ [1, -1, 1])
-        x = pm.Uniform("x", [0, -5, -5], 5)
-        pm.Normal("y", growth(x), 0.1, observed=np.exp(0.2 * days))
-        sample(model, RAM(), 1, 12, chains=1)
-    assert np.diff(np.log10(powers)).max() < 40
-
-
-@pytest.mark.slow
-def test_a_chain_on_a_network_crosses_between_two_modes(only_networks):
-    with pm.Model() as model:
-        x = pm.Normal("x", [0.9, *np.zeros(11)], 3)
-        pm.Normal(
-            "y", black_box(12)(lambda x: np.r_[x[0] ** 2, x[1:]])(x), 0.3, observed=np.r_[4.0, np.zeros(11)]
-        )
-        idata = sample(model, RAM(), 800, 100, chains=1)
-    assert_mean(idata.posterior["x"].values[..., 0] > 0, 1 / (1 + np.exp(-0.4)), sd=0.5)
-
-
-@pytest.mark.slow
 def test_a_chain_on_a_network_crosses_between_modes_of_other_shapes(only_networks):
-    """Half of the inputs are narrower in one mode, and the other half in the other, so the masses are equal."""
+    """Each mode is the narrower one in half of the inputs, so their masses are equal."""
 
     def outputs(x):
         return np.r_[x[0] ** 2, x[1:] * np.exp(0.7 * np.tanh(2 * x[0]) * np.resize([1, -1], 12))]

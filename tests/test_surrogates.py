@@ -188,6 +188,13 @@ def test_the_force_on_a_network_is_the_gradient_of_its_tempered_density(define):
     np.testing.assert_allclose(force, (up - down) / 0.006, rtol=0.02, atol=0.02)
 
 
+def test_a_population_moves_where_its_log_densities_are_too_large_to_differ():
+    population = fitted(RadialRegressor, predictions, 0).population()
+    population.points[:] = population.points[0] + [1e12, 0, 0, 0]
+    population.move()
+    assert np.isfinite(population.points).all()
+
+
 @pytest.mark.slow
 def test_there_is_no_force_without_a_gradient():
     assert not fitted(RadialRegressor, predictions, 0).population().has_force
@@ -203,6 +210,3 @@ def test_the_power_rises_until_half_of_the_points_count(seed, decades, power):
     assert weights[0] == 0
     assert 1 / (weights @ weights) >= 100
     assert new == 1 or 1 / (weights @ weights) < 101
-    assert next_power(likelihoods, power, most := (1 + power) / 2)[0] == pytest.approx(
-        min(new, most), rel=0.01
-    )

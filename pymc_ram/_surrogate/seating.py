@@ -15,6 +15,7 @@ from .oracle import Call, Oracle
 
 _DEPTH, _DEPTH_PER_ROOT = 12.0, 4.0  # nats by which a plausible point may be low; and for each root of d
 _REMEMBERED = 0.25  # of the draws so far: from then on, other blocks are taken to have settled
+_HIGH = 0.95
 _CHUNK = 500  # calls whose outputs are copied at once
 
 
@@ -55,11 +56,13 @@ class Seated:
     def highest(self) -> float:
         return max(call.lp for call in self.calls)
 
-    def likelihoods(self, count: int) -> np.ndarray:
-        """The log likelihoods of the latest calls that have one."""
+    def high_likelihood(self, count: int) -> float:
+        """A log likelihood that only a few of the latest calls have passed."""
         calls = [call for call in self.calls if call.outputs is not None and call.lp > -np.inf][-count:]
-        x, outputs = np.array([call.x for call in calls]), np.array([call.outputs for call in calls])
-        return np.asarray([call.lp for call in calls] - self._oracle.replay(x, outputs, 0.0)) / self.power
+        priors = self._oracle.replay(
+            np.array([c.x for c in calls]), np.array([c.outputs for c in calls]), 0.0
+        )
+        return float(np.quantile([call.lp for call in calls] - priors, _HIGH)) / self.power
 
     def _wrapped(self, calls: Sequence[Call]) -> list[Call]:
         if not len(self.domain.circles):

@@ -42,19 +42,19 @@ _FORGOTTEN = 0.15  # the autocorrelation that a kept move may leave
 _FOR_RARE_PLACES = 5  # times the moves that leave it, since they are slower in some tails
 
 
-def next_power(likelihoods: np.ndarray, power: float, most: float = 1.0) -> tuple[float, np.ndarray]:
-    """The highest up to `most` that keeps the weights even enough, and those weights."""
+def next_power(likelihoods: np.ndarray, power: float) -> tuple[float, np.ndarray]:
+    """The highest that keeps the weights even enough, and those weights."""
     is_finite = np.isfinite(likelihoods)
     if not is_finite.any():
         raise SurrogateFailure("the model ruled out its outputs")
     drops = np.where(is_finite, likelihoods - likelihoods[is_finite].max(), -np.inf)
-    low, high = -690.0, np.log(most - power)  # the logarithm of the rise
+    low, high = -690.0, np.log(1 - power)  # the logarithm of the rise
     for _ in range(20):
         weights = softmax(np.exp(middle := (low + high) / 2) * drops)
         low, high = (
             (middle, high) if 1 / (weights @ weights) >= _EFFECTIVE * is_finite.sum() else (low, middle)
         )
-    return (most if high == np.log(most - power) else power + np.exp(low)), softmax(np.exp(low) * drops)
+    return (1.0 if high == np.log(1 - power) else power + np.exp(low)), softmax(np.exp(low) * drops)
 
 
 class Population:
@@ -115,9 +115,9 @@ class Population:
         """By the ceiling, as a good part of the points are."""
         return bool(self.ceiling < np.inf and np.mean(self._likelihoods(self.points) > self.ceiling) > _HELD)
 
-    def cool(self, most: float) -> None:
+    def cool(self) -> None:
         """Raise the power once, and resample."""
-        self.power, weights = next_power(self._likelihoods(self.points), self.power, most)
+        self.power, weights = next_power(self._likelihoods(self.points), self.power)
         self.points = self.points[systematic(weights, len(weights), self._oracle.rng)]
 
     def plant(self, modes: Sequence[Mode], share: float) -> None:

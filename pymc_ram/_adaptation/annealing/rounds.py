@@ -14,7 +14,6 @@ from ..._kernels.transport import TransportMap
 from ..._surrogate import validation
 from ..._surrogate.accuracy import Exploration
 from ..._surrogate.oracle import Oracle
-from ..._surrogate.seating import plausible_depth
 from ..._surrogate.training import TOO_SHORT, Training
 from ..._surrogate.validation import Validation
 from ..report import Phase
@@ -29,7 +28,6 @@ _PROGRESS, _MOST_STALLS = (
     0.1,
     5,
 )  # tempered nats by which a round's calls must rise; and rounds in a row that may not
-_GOOD_AND_HIGH, _WIDEST = (0.75, 0.95), 10  # quantiles of a round's calls; and their gap, in plausible depths
 _BETWEEN_ROUNDS = 25  # draws of the surrogate chain
 _THOROUGH = 4  # times the usual length, for an exploration that must miss nothing
 _FEW = 10  # dimensions, at which a map is fitted again for a tenth more calls. With more, a fit takes long
@@ -88,23 +86,19 @@ class Rounds:
 
         On a plateau any emulator is. A little is d / 2, by which a Gaussian's peak lies above its usual
         draws. The population waits while the emulator's errors exceed the spread of the log density itself.
-        Outputs that span many powers of ten can make an emulator useless at the very next power, so that also
-        stays where the better true calls remain comparable.
         """
         training, population, seated = self.training, self.population, self.training.seated
         d = population.points.shape[1]
         is_lost = training.usual_error > max(d, _LEAST_LOST) ** 0.5
         self._waits = self._waits + 1 if is_lost and self._waits < _MOST_WAITS else 0
-        good, high = np.quantile(seated.likelihoods(training.round), _GOOD_AND_HIGH)
-        reached = high + max(d / 2, 1) / population.power
-        most = min(_WIDEST * plausible_depth(d) / max(high - good, 1.0), 1.0)
+        reached = seated.high_likelihood(training.round) + max(d / 2, 1) / population.power
         has_risen = reached > self._reached + _PROGRESS / population.power
         self._reached = self._reached if self._waits else max(self._reached, reached)
         population.ceiling = self._reached
         population.move()
         for _ in range(_RISES):
-            if population.power < most and not (self._waits or population.is_held_back):
-                population.cool(most)
+            if population.power < 1 and not (self._waits or population.is_held_back):
+                population.cool()
                 population.move()
         is_held_back = population.is_held_back
         is_cold = population.power == 1 and not is_held_back
