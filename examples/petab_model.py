@@ -7,11 +7,13 @@ It covers time courses and steady states under any number of conditions, with pr
 normal or Laplace, and its size is a number or a parameter. The priors are uniform on each parameter's scale.
 """
 
+import re
 import sys
 import threading
 from functools import cache
 
 import arviz as az
+import libsbml
 import numpy as np
 import petab.v1 as petab
 import pymc as pm
@@ -22,7 +24,7 @@ import sympy
 from pymc_ram import black_box, sample_until
 
 SCALES = {"lin": np.asarray, "log": np.log, "log10": np.log10}
-LONG = 1e7  # a time by which the model has reached its steady state
+LONG = 10.0 ** np.arange(4, 13)  # times at which it is checked for a steady state
 
 
 def column(table, name, default):
@@ -55,59 +57,87 @@ def compiled(sbml, selections, thread):
     return runner
 
 
+def beginning_with(problem, cells):
+    """The model's SBML, with a condition's cells as initial assignments, and every name of the tables."""
+    model = (document := problem.sbml_model.getSBMLDocument().clone()).getModel()
+    for name in (*problem.parameter_df.index, *problem.condition_df.columns.difference(["conditionName"])):
+        if not problem.model.has_entity_with_id(name):
+            parameter = model.createParameter()
+            parameter.setId(name), parameter.setConstant(True), parameter.setValue(0.0)
+    for name, cell in cells.items():
+        model.removeInitialAssignment(name)
+        assignment = model.createInitialAssignment()
+        assignment.setSymbol(name), assignment.setMath(libsbml.parseL3Formula(str(cell)))
+    return libsbml.writeSBMLToString(document)
+
+
+def steady_state(runner, now):
+    """Go on until nothing changes, and return the selections."""
+    names = [*runner.model.getFloatingSpeciesIds(), *runner.getRateRuleIds()]
+    for end in now + LONG:
+        before = [runner[name] for name in names]
+        last, now = runner.simulate(now, end, 2)[-1], end
+        if np.allclose([runner[name] for name in names], before, rtol=1e-7, atol=1e-12):
+            return last
+    raise RuntimeError("The model has no steady state.")
+
+
 class Simulator:
     """From the values of the parameters in `inputs`, on their scales, to each measurement's prediction."""
 
     def __init__(self, problem):
-        table, rows, sbml = problem.parameter_df, problem.measurement_df, problem.sbml_model
-        self.sbml, self.nominal = problem.model.to_sbml_str(), dict(table.nominalValue)
-        self.parameters = [name for name in table.index if problem.model.has_entity_with_id(name)]
-        self.species = {  # a species' name means its concentration, unless it has only an amount
+        table, rows, model = problem.parameter_df, problem.measurement_df, problem.sbml_model
+        self.nominal, self.times = dict(table.nominalValue), rows.time.to_numpy(float)
+        self.amounts = {  # a species' name means its concentration, unless it has only an amount
             s.getId(): s.getId() if s.getHasOnlySubstanceUnits() else f"[{s.getId()}]"
-            for s in sbml.getListOfSpecies()
+            for s in model.getListOfSpecies()
         }
-        self.conditions = problem.condition_df.drop(columns="conditionName", errors="ignore")
-        self.times = np.minimum(rows.time.to_numpy(float), LONG)
-        before = column(rows, "preequilibrationConditionId", "")
-        self.experiments = rows.groupby([before, rows.simulationConditionId]).indices
+        conditions, self.experiments = problem.condition_df.drop(columns="conditionName", errors="ignore"), []
+        keys = [column(rows, "preequilibrationConditionId", ""), rows.simulationConditionId]
+        for (before, condition), places in rows.groupby(keys).indices.items():
+            first, then = (conditions.loc[each].dropna() for each in (before or condition, condition))
+            if before:
+                self.check_change(model, first, then)
+            self.experiments.append((beginning_with(problem, first), dict(then) if before else None, places))
 
         observables = formulas(problem, "observable")
         symbols = sorted(set().union(*(each.free_symbols for each in observables)), key=str)
         functions = {each: sympy.lambdify(symbols, each) for each in set(observables)}
-        self.observe, self.names = [functions[each] for each in observables], list(map(str, symbols))
-        self.states = [name for name in self.names if name not in table.index]
-        used = {*self.names, *self.parameters, *self.conditions.to_numpy().ravel()}
-        self.inputs = [name for name in problem.x_free_ids if name in used]
+        self.observe = [functions[each] for each in observables]
+        self.selections = tuple(self.amounts.get(s.name, s.name) for s in symbols)
+        used = {*self.selections, *conditions.to_numpy().ravel()}
+        self.inputs = [n for n in problem.x_free_ids if n in used or problem.model.has_entity_with_id(n)]
         self.scales = list(table.parameterScale[self.inputs])
 
-    def impose(self, runner, condition, values, is_first):
-        """Set the parameters, then the initial values that follow from them, and then any that are given."""
-        cells = self.conditions.loc[condition].dropna()
-        given = {name: float(values.get(cell, cell)) for name, cell in cells.items()}
-        for name in given.keys() - self.species.keys():
-            runner[name] = given[name]
-        if is_first:
-            runner.reset()
-        for name in given.keys() & self.species.keys():
-            runner[self.species[name]] = given[name]
+    def check_change(self, model, first, then):
+        """After preequilibration, only species and plain parameters can be given new values."""
+        changed = {name for name in {*first.index, *then.index} if first.get(name) != then.get(name)}
+        derived = [a for a in model.getListOfInitialAssignments() if a.getSymbol() not in self.amounts]
+        read = set(re.findall(r"\w+", " ".join(libsbml.formulaToL3String(a.getMath()) for a in derived)))
+        for name in changed - self.amounts.keys():
+            if name not in then or name in read or model.getCompartment(name):
+                raise NotImplementedError(f"{name} cannot change in this way after preequilibration.")
 
     def __call__(self, theta):
-        selections = "time", *(self.species.get(name, name) for name in self.states)
-        runner, predicted = compiled(self.sbml, selections, threading.get_ident()), np.empty(len(self.times))
         values = self.nominal | dict(zip(self.inputs, map(petab.unscale, theta, self.scales), strict=True))
-        for (before, condition), rows in self.experiments.items():
+        predicted = np.empty(len(self.times))
+        for sbml, then, rows in self.experiments:
+            runner = compiled(sbml, self.selections, threading.get_ident())
+            for name, value in values.items():
+                runner.model[f"init({name})"] = value
             runner.resetAll()  # so that no call depends on the last
-            for name in self.parameters:
-                runner[name] = values[name]
-            if before:
-                self.impose(runner, before, values, is_first=True)
-                runner.simulate(0, LONG, 2)
-            self.impose(runner, condition, values, is_first=not before)
-            times = np.union1d([0.0, self.times[rows].max() or 1.0], self.times[rows])
-            course = np.array(runner.simulate(times=times))[np.searchsorted(times, self.times[rows]), 1:]
-            for row, state in zip(rows, course, strict=True):
-                known = values | dict(zip(self.states, state, strict=True))
-                predicted[row] = self.observe[row](*(known[name] for name in self.names))
+            if then is not None:
+                steady_state(runner, 0.0)
+                for name, cell in then.items():
+                    runner[self.amounts.get(name, name)] = (
+                        runner[cell] if str(cell).isidentifier() else float(cell)
+                    )
+            finite = self.times[rows][np.isfinite(self.times[rows])]
+            times = np.union1d([0.0, finite.max(initial=0.0) or 1.0], finite)
+            course = list(runner.simulate(times=times))
+            course += [steady_state(runner, times[-1])] if len(finite) < len(rows) else []
+            for row in rows:
+                predicted[row] = self.observe[row](*course[np.searchsorted(times, self.times[row])])
         return predicted
 
 

@@ -335,18 +335,24 @@ def test_a_radial_fit_that_ends_poor_gives_way_to_a_network(monkeypatch):
 
 @pytest.mark.slow
 def test_a_chain_on_a_network_crosses_between_modes_of_other_shapes(only_networks):
-    """Each mode is the narrower one in half of the inputs, so their masses are equal."""
+    """Each mode is the narrower one in half of the inputs, so their masses are equal. An angle parts them,
+    and its cut lies between the two.
+    """
 
-    def outputs(x):
-        return np.r_[x[0] ** 2, x[1:] * np.exp(0.7 * np.tanh(2 * x[0]) * np.resize([1, -1], 12))]
+    def outputs(angle, x):
+        widths = np.exp(0.7 * np.tanh(3 * np.sin(angle - 3.3)) * np.resize([1, -1], 12))
+        return np.r_[6 * np.cos(angle - 3.3), x * widths]
 
     with pm.Model() as model:
-        x = pm.Uniform("x", -4, 4, shape=13, default_transform=None, initval=np.full(13, 0.5))
-        pm.Normal("y", black_box(13)(outputs)(x), 0.3, observed=np.r_[4.0, np.zeros(12)])
+        inputs = (
+            pm.VonMises("angle", 3.3 - np.pi, 1e-3),
+            pm.Uniform("x", -4, 4, shape=12, default_transform=None),
+        )
+        pm.Normal("y", black_box(13)(outputs)(*inputs), 0.3, observed=np.r_[3.7, np.zeros(12)])
         idata = resume(sample(model, step := RAM(), 500, 150, chains=1), step, 500, **QUIET)
-    is_right = idata.posterior["x"].values[..., 0] > 0
-    assert np.count_nonzero(np.diff(is_right[0, 500:])) > 50
-    assert_mean(is_right, 0.5, sd=0.5)
+    side = np.sin(idata.posterior["angle"].values - 3.3) > 0
+    assert np.count_nonzero(np.diff(side.reshape(2, -1)), axis=1).min() > 30
+    assert_mean(side, 0.5, sd=0.5)
 
 
 @pytest.mark.slow

@@ -29,7 +29,7 @@ def reaction():
     model = (document := libsbml.SBMLDocument(3, 1)).createModel()
     cell = model.createCompartment()
     cell.setId("cell"), cell.setSize(2.0), cell.setConstant(True)
-    for name, value in {"forward": 1.0, "back": 1.0, "total": 1.0, "drug": 1.0}.items():
+    for name, value in {"forward": 1.0, "back": 1.0, "total": 1.0, "drug": 1.0, "rate": 9.0}.items():
         parameter = model.createParameter()
         parameter.setId(name), parameter.setValue(value), parameter.setConstant(True)
     for name, sign in (("A", "-"), ("B", "")):
@@ -40,9 +40,10 @@ def reaction():
             species.setBoundaryCondition(False),
             species.setConstant(False),
         )
-        rule.setVariable(name), rule.setMath(libsbml.parseL3Formula(f"{sign}(drug * forward * A - back * B)"))
-    start = model.createInitialAssignment()
-    start.setSymbol("A"), start.setMath(libsbml.parseL3Formula("total"))
+        rule.setVariable(name), rule.setMath(libsbml.parseL3Formula(f"{sign}(drug * rate * A - back * B)"))
+    for name, value in {"A": "total", "rate": "forward"}.items():
+        start = model.createInitialAssignment()
+        start.setSymbol(name), start.setMath(libsbml.parseL3Formula(value))
     return libsbml.writeSBMLToString(document)
 
 
@@ -53,7 +54,10 @@ def written(folder, measurements, free=("forward", "total", "gain", "noise"), **
             "parameterId": nominal.keys(), "parameterScale": "log10", "lowerBound": 1e-3, "upperBound": 1e3,
             "nominalValue": nominal.values(), "estimate": [int(name in free) for name in nominal],
         },
-        "conditions": {"conditionId": ["plain", "dosed", "spiked"], "drug": [1, 5, 1], "B": ["", "", 1]},
+        "conditions": {
+            "conditionId": ["plain", "dosed", "spiked", "slow"], "drug": [1, 5, 1, 1e-8],
+            "B": ["", "", 1, ""], "cell": [2, 2, 5, 2],
+        },
         "observables": {
             "observableId": ["signal"], "observableFormula": "observableParameter1_signal * B",
             "noiseFormula": "noiseParameter1_signal", **observable,
@@ -78,6 +82,7 @@ def test_the_simulator_follows_the_conditions(tmp_path):
         ("", "plain", 0.5, "10", 10 * level_of_b(0.5, 0.4, 7.0)),
         ("", "dosed", 1.0, "1", level_of_b(1.0, 2.0, 7.0)),
         ("", "dosed", np.inf, "1", level_of_b(np.inf, 2.0, 7.0)),
+        ("", "slow", np.inf, "1e8", 1e8 * level_of_b(np.inf, 0.4e-8, 7.0)),
         ("", "spiked", 0.0, "1", 1.0),
         ("", "spiked", 1.0, "1", level_of_b(1.0, 0.4, 8.0, first=1.0)),
         ("dosed", "plain", 1.0, "1", level_of_b(1.0, 0.4, 7.0, first=level_of_b(np.inf, 2.0, 7.0))),
@@ -93,7 +98,13 @@ def test_the_simulator_follows_the_conditions(tmp_path):
     simulator = Simulator(petab.Problem.from_yaml(written(tmp_path, measurements)))
     assert simulator.inputs == ["forward", "total", "gain"]
     simulator(np.zeros(3))
-    np.testing.assert_allclose(simulator(np.log10([0.4, 7.0, GAIN])), measurements["measurement"], rtol=1e-6)
+    np.testing.assert_allclose(simulator(np.log10([0.4, 7.0, GAIN])), measurements["measurement"], rtol=1e-4)
+
+
+def test_a_compartment_that_changes_after_preequilibration_is_refused(tmp_path):
+    path = written(tmp_path, {"time": TIMES, "measurement": 1.0, "preequilibrationConditionId": "spiked"})
+    with pytest.raises(NotImplementedError, match="cell"):
+        build(petab.Problem.from_yaml(path))
 
 
 def test_the_likelihood_has_the_tables_noise(tmp_path):

@@ -179,7 +179,7 @@ class EmulatingTuner:
         trainings, report.since = [rounds.training for _, rounds in course.refined], self.tuning.recent[0]
         self._tell_of_search(course, peaks, report)
         report.validation, report.modes_left_out = first.validation, course.modes_left_out
-        report.has_open_search = len(course.heavy) > 1 and peaks.is_open
+        report.has_open_search = course.has_open_search
         if self._is_alone and self._economy.is_shared:
             ends = [peaks.end_of(x) for x in self._economy.starts]
             apart = [e and e.log_mass > best.log_mass - COMPARABLE and not best.holds(e.call.x) for e in ends]

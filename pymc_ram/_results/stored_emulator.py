@@ -151,7 +151,7 @@ def flatten(emulator: Emulator, moves: int, inner: Metropolis, report: Report) -
         several = slice(None if len(differences.peaks) > 1 else 0)
         factors = np.vstack([factor, pack(differences.columns[several].swapaxes(1, 2))])
         arrays += [
-            [*hamiltonian[1:], *differences[3:]],
+            [*hamiltonian[1:], *differences[3:], *inner.domain.chart[0]],
             factors,
             differences.points,
             differences.peaks[several],
@@ -185,7 +185,8 @@ def moves_of(vector: np.ndarray, kernel: Metropolis) -> tuple[Metropolis, int]:
     stored = _Stored.of(vector)
     figures, factors, points, peaks = stored.proposals
     if figures.size:
-        step, steps, share, least, own_share = figures[0].tolist()
+        step, steps, share, least, own_share, *chart = figures[0].tolist()
+        kernel = replace(kernel, domain=kernel.domain.about(np.array([chart])))
         columns = np.ascontiguousarray(unpack(factors).swapaxes(1, 2))
         differences = Differences(points, peaks, columns[1:], least, own_share)
         kernel = replace(

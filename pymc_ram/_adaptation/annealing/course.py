@@ -76,6 +76,7 @@ class Course:
         self._mode: Mode | None = None  # in which the current rounds refine
         self._highest, self._surprises, self.is_done = -np.inf, 0, False
         self._holds_all_modes = False  # one population does, and not a separate emulator each
+        self._tops = 0  # of those that it is given, the ones that are no mere places on a ridge
 
     @property
     def phase(self) -> Phase:
@@ -210,23 +211,21 @@ class Course:
         true, oracle, is_first, d = self._true, self._oracle, not self.refined, len(mode.call.x)
         true.change(domain=true.kernel.domain.about(mode.call.x[None]))
         true.go_to(mode.call, is_known=self._is_alone)  # where the chain stays, should this fail
+        first = replace(self._first, domain=true.kernel.domain)
         level, self._holds_all_modes = mode.call.lp - d / 2, self._has_network and is_first
         if self._cooled and self._holds_all_modes:
             least = max(end.log_mass for end in ends) - _NEGLIGIBLE
             heavy = sorted((end for end in ends if end.log_mass > least), key=lambda end: -end.call.lp)
             population, heavy = self._cooled.population, heavy[:_MOST_PLANTED]
+            population.first, self._tops = first, sum(end.is_top for end in heavy)
             calls = self._calls + first_calls.at_every_peak(oracle, population, heavy, 2 * d + 20)
             rivals = self._cooled.training.rivals[: 1 + all(mode.holds(end.call.x) for end in heavy)]
             level = min(level, self._cooled.training.level) if population.power == 1 else level
         else:
             calls = first_calls.at_one_peak(oracle, self._survey, mode, ends, self._calls, self.recall.calls)
             draws = mode.call.x + oracle.rng.standard_normal((self._particles, d)) @ mode.gaussian.root / 2
-            population, rivals = (
-                Population(oracle, self._first, draws, 1.0),
-                self._regressors()[: 1 + is_first],
-            )
-        population.power, population.first = 1.0, replace(self._first, domain=true.kernel.domain)
-        population.bounds = None  # the data may lead far beyond the prior
+            population, rivals = Population(oracle, first, draws, 1.0), self._regressors()[: 1 + is_first]
+        population.power, population.bounds = 1.0, None  # the data may lead far beyond the prior
         seated = Seated(oracle, self._inputs, calls, true.kernel.domain, self._is_alone)
         reserve = None if self._options.economy.is_exact else self._budget.validation
         aim = Aim(self.left - (reserve or 0), self.recall.error * is_first, reserve and _APPROXIMATE_ERROR)
@@ -367,6 +366,11 @@ class Course:
     def modes_left_out(self) -> int:
         comparable = (mode for mode in self.heavy if mode.log_mass > self.heavy[0].log_mass - COMPARABLE)
         return sum(not any(mode is each for each, _ in self.refined) for mode in comparable)
+
+    @property
+    def has_open_search(self) -> bool:
+        """Whether there are several modes, and new ones still appeared when the climbs ended."""
+        return bool(self.peaks and self.peaks.is_open) and (len(self.heavy) > 1 or self._tops > 2)
 
     @property
     def is_search_reduced(self) -> bool:

@@ -122,14 +122,13 @@ class Population:
 
     def plant(self, modes: Sequence[Mode], share: float) -> None:
         """Put this share of the points at peaks that true calls have found, and let all jump between those."""
-        peaks, rows = (
-            np.array([mode.call.x for mode in modes]),
-            self._oracle.rng.permutation(len(self.points)),
-        )
+        domain, rows = self.first.domain, self._oracle.rng.permutation(len(self.points))
+        peaks = domain.wrapped(np.array([mode.call.x for mode in modes]))
         with algebra():
             factors = np.linalg.qr(np.array([mode.gaussian.root for mode in modes]), mode="r")
         self._peaks = peaks, np.ascontiguousarray(factors * np.sign(factors.diagonal(0, 1, 2))[:, :, None])
         rows = rows[: int(share * len(rows))]
+        self.points[:] = domain.wrapped(self.points)
         self.points[rows] = peaks[np.arange(len(rows)) % len(peaks)]
 
     def follow(self, explored: Exploration) -> None:

@@ -49,7 +49,8 @@ class Peaks:
         self._reached: dict[bytes, Mode] = {}
         self._required: set[bytes] = set()
         self._floors: dict[bytes, float] = {}  # the log density that some starts need, to be climbed from
-        self._candidates, self._patience = _Candidates(calls, inputs), _PATIENCE
+        self._candidates = _Candidates(calls, inputs)
+        self._wanted = self._needed = _PATIENCE  # candidates to take; and those for the ends that matter
         self._taken, self._taken_before = (
             0,
             dict[bytes, int](),
@@ -90,14 +91,13 @@ class Peaks:
 
     @property
     def is_open(self) -> bool:
-        """Whether there are still candidates that are worth a climb."""
-        return self._patience > 0 and self._candidates.has_any
+        """Whether ends that matter have appeared so lately that more candidates are worth a climb."""
+        return self._taken < self._needed and self._candidates.has_any
 
     @property
     def is_done(self) -> bool:
-        return self.is_cut or not (
-            self._climbs or self._waiting or (self.is_open and self.calls < self.allowance)
-        )
+        goes_on = self._taken < self._wanted and self._candidates.has_any and self.calls < self.allowance
+        return self.is_cut or not (self._climbs or self._waiting or goes_on)
 
     @property
     def has_dropped_a_start(self) -> bool:
@@ -149,10 +149,9 @@ class Peaks:
 
     def _queue_candidate(self, under_way: int) -> bool:
         """Idle workers climb from more than are needed, while other climbs go on."""
-        is_wanted = self._patience > 0 or (under_way and self._patience > -under_way)
+        is_wanted = self._taken < self._wanted + under_way
         if is_wanted and self.calls < self.allowance and (call := self._candidates.take()):
-            self._waiting[call.x.tobytes()] = call
-            self._patience, self._taken = self._patience - 1, self._taken + 1
+            self._waiting[call.x.tobytes()], self._taken = call, self._taken + 1
         return bool(self._waiting)
 
     def _begin(self, key: bytes, start: Call) -> None:
@@ -179,15 +178,14 @@ class Peaks:
 
         Even one of negligible mass does if it lies at a new height, since it shows a rugged density.
         """
-        matters, later = (
-            end.log_mass > self.best.log_mass - _NEGLIGIBLE,
-            self._taken - self._taken_before[key],
-        )
+        matters = end.log_mass > self.best.log_mass - _NEGLIGIBLE
         is_peak = matters and end.is_top  # and no mere place on a ridge
-        is_new_height = all(abs(known.call.lp - end.call.lp) > _NEW_HEIGHT for known in ends)
-        wanted = _PATIENCE * (2 + self._extensions if is_peak else 2 if is_new_height else matters) - later
-        self._patience = max(self._patience, wanted) if matters or is_new_height else self._patience
-        if wanted > 0 and is_peak and self._extensions < _MOST_EXTENSIONS:
+        needed = self._taken_before[key] + _PATIENCE * (2 + self._extensions if is_peak else 1)
+        if matters:
+            self._needed, self._wanted = max(self._needed, needed), max(self._wanted, needed)
+        if all(abs(known.call.lp - end.call.lp) > _NEW_HEIGHT for known in ends):
+            self._wanted = max(self._wanted, self._taken_before[key] + 2 * _PATIENCE)
+        if is_peak and needed > self._taken and self._extensions < _MOST_EXTENSIONS:
             self._extensions += 1
             self.allowance = min(self.allowance + self.calls / self._extensions, self.limit / 2)
 
