@@ -13,7 +13,7 @@ from .runner import Runner
 from .segments import Lead, Lesson, Position
 
 _TUNING = 0.5  # of a budget, unless the draws are free
-_MOST_LESSONS = 2  # times that kept draws are discarded for more training
+_MOST_LESSONS = 6  # times that kept draws are discarded for more training
 _LESSON = 4000  # the most distinct draws in one
 
 
@@ -21,7 +21,7 @@ class SharedTuning:
     def __init__(self, runner: Runner, engine: Engine, tune: int, is_exact: bool) -> None:
         self._runner, self._engine, self._tune, self._is_exact = runner, engine, tune, is_exact
         self._before: ChainDraws | None = None  # the leader near the end of its tuning, if it serves all
-        self._calls = self._lessons = 0  # the first is the run's count at that time
+        self._calls = self.lessons = 0  # the first is the run's count at that time
 
     def tune(self) -> str | None:
         """Return why it was cut short, if it was.
@@ -59,7 +59,7 @@ class SharedTuning:
             return not chain.segments[-1].is_emulating
 
         if reason := self._runner.extend(
-            self._tune - 1 - _MOST_LESSONS + self._lessons, [first], has_given_up
+            self._tune - 1 - _MOST_LESSONS + self.lessons, [first], has_given_up
         ):
             return reason
         self._before, self._calls = self._runner.chains[first].copy(), self._runner.calls
@@ -69,7 +69,7 @@ class SharedTuning:
     def can_train_again(self) -> bool:
         """A budget must have room for more training, and for as many draws again as are discarded."""
         has_room = bool(self._before) and self._runner.calls_left > 2 * (self._runner.calls - self._calls)
-        return has_room and self._engine.has_one_emulator and self._lessons < _MOST_LESSONS
+        return has_room and self._engine.has_one_emulator and self.lessons < _MOST_LESSONS
 
     def train_again(self) -> str | None:
         """Take the leader back to the end of its tuning, with the kept draws as a lesson."""
@@ -84,7 +84,7 @@ class SharedTuning:
         }
         lesson = Lesson(values, lp[rows], runner.calls_left * _TUNING, runner.calls - self._calls)
         leader.follow(before, _position(before)._replace(lesson=lesson))
-        self._lessons += 1
+        self.lessons += 1
         if reason := self._lead(0):
             return reason
         _follow(leader, others, self._engine, is_exact=False)

@@ -12,6 +12,7 @@ from .sharing import SharedTuning
 _DOUBTED = 500  # draws, by which a chain has decided whether to warn of what it suspects
 _IF_BROKEN = 5000  # draws: an emulator that is not vouched for may never let the chains converge
 _LINGERS = "lingers"
+_LESSONS, _WORTH_A_LESSON = 2, 2.0  # after so many, the draws must still have to grow by this factor
 _CALLS_A_DRAW = 3  # at most, where an emulator is kept and errors are usual
 _JUDGING = 2.0  # seconds after the deadline for a last judgement
 
@@ -38,7 +39,8 @@ class Stopping:
         was_split, draws = False, self._in_batches(draws, most)
         self._bar.expect(self._tune + draws)
         while not (reason := self._runner.extend(self._tune + draws)):
-            if self._runner.lingers and self._tuning.can_train_again:
+            may_learn = self._runner.lingers and self._tuning.can_train_again
+            if may_learn and self._tuning.lessons < _LESSONS:
                 return _LINGERS
             if not (found := self.convergence()):
                 return "max_draws"
@@ -53,6 +55,8 @@ class Stopping:
                 if draws >= min(most, wanted):
                     return "converged"
                 draws = min(wanted, most)
+            elif may_learn and goal.growth(found) > _WORTH_A_LESSON:
+                return _LINGERS
             elif found.split and was_split:
                 return "modes"
             elif draws >= most:

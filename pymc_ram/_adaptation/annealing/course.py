@@ -53,7 +53,7 @@ _NOISE = 4.0  # times an emulator's error: by so much the peak of a solver's rip
 _LEAST_CALLS = 30  # for each input, without which no further mode is begun
 _ABOVE, _MOST_SURPRISES = 4.0, 2  # nats, more than a ripple; and climbs, since a neck rises without end
 _MOST_PLANTED = 16  # peaks at which a part of a population is put
-_MOST_STRAYS = 100  # kept draws at which the solver is called again, to learn from them
+_STRAYS, _STRAYS_SHARE = 100, 0.04  # kept draws at which it calls again; or as a share of all calls, if more
 
 
 class Course:
@@ -327,9 +327,8 @@ class Course:
             Budget(self._oracle.evaluated + calls),
             lp - self.chain.log_densities(points),
         )
-        worst = np.argsort(-shortfalls)[
-            : int(min(np.sum(shortfalls > UNDERVALUED / 2), _MOST_STRAYS, calls / 4))
-        ]
+        most = min(max(_STRAYS, _STRAYS_SHARE * self._oracle.evaluated), calls / 4)
+        worst = np.argsort(-shortfalls)[: int(min(np.sum(shortfalls > UNDERVALUED / 2), most))]
         strays = self._oracle.evaluate(points[worst]) if len(worst) else []
         with algebra():
             owners = np.argmin(

@@ -34,7 +34,8 @@ _NEAR = 10.0  # widths from the centre, in every feature
 _WILD = 100.0  # a load beyond this says only that the call is far off
 _MARGIN = 0.5  # widths by which the box reaches beyond the plausible calls
 _SURPRISE = 10.0  # the most that a call's weight grows, if the last fit has undervalued it
-_UNDERVALUED, _MOST_FOLLOWED = 1.5, 30  # nats, from which the next calls go near such a call; and such calls
+_UNDERVALUED = 1.5  # nats, from which some of the next calls go near such a call
+_FOLLOWED, _FOLLOWED_SHARE = 30, 0.005  # such calls; or as a share of all, if that is more
 _NEARBY = 0.4  # the most that they differ from it, in differences of two explored points
 _NO_FAILURES = -12.0  # log odds
 _PUSHED, _PUSH = 0.3, 2.0  # the share of the calls that are pushed along one input, and by how many widths
@@ -103,7 +104,8 @@ class NetworkRegressor:
         self._false = self._false if focus.power == self._power else set()
         self._false, self._power = self._false | {keys[i] for i in np.flatnonzero(is_false)}, focus.power
         shortfalls = np.where(drops < focus.depth / 2, shortfalls, 0.0)
-        worst = np.argsort(-shortfalls)[: min(np.sum(shortfalls > _UNDERVALUED), _MOST_FOLLOWED)]
+        most = max(_FOLLOWED, int(_FOLLOWED_SHARE * len(calls)))
+        worst = np.argsort(-shortfalls)[: min(np.sum(shortfalls > _UNDERVALUED), most)]
         self._undervalued = np.array([calls[i].x for i in worst])
         gains = np.clip(shortfalls - 1, 0.0, np.log(_SURPRISE)) - np.maximum(3 * drops / focus.depth - 1, 0.0)
         return np.maximum(np.exp(gains), [_IF_FALSE * (key in self._false) for key in keys])
