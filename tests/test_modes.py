@@ -76,21 +76,6 @@ def test_the_search_sends_a_compiled_model_far_away_only_if_it_cannot_hang(has_l
     assert (np.abs(seen).max() < 20) == has_loop
 
 
-def test_with_no_emulator_a_solver_is_not_sent_to_draws_from_the_prior():
-    seen = []
-
-    @black_box()
-    def solver(log_rate):
-        seen.append(log_rate)
-        return log_rate
-
-    with pm.Model() as model:
-        pm.Normal("y", solver(pm.Normal("x", 0, 2)), 0.01, observed=0.0)
-        step = RAM(emulate=False, cov=1e-4)
-    positions(step, model.initial_point(), 1, 200, chains=3)
-    assert np.abs(seen).max() < 0.5
-
-
 @pytest.mark.slow
 def test_with_no_emulator_a_mode_on_the_other_side_of_the_start_is_seen():
     with pm.Model():

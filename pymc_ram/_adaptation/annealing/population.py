@@ -121,7 +121,7 @@ class Population:
         self.points = self.points[systematic(weights, len(weights), self._oracle.rng)]
 
     def plant(self, modes: Sequence[Mode], share: float) -> None:
-        """Put this share of the points at peaks that true calls have found, and let all jump between those."""
+        """Put this share of the points at peaks that true calls have found. All may jump between those."""
         domain, rows = self.first.domain, self._oracle.rng.permutation(len(self.points))
         peaks = domain.wrapped(np.array([mode.call.x for mode in modes]))
         with algebra():
