@@ -28,6 +28,10 @@ from .seating import Seated, plausible_depth
 
 TOO_SHORT = "tuning ended before it was ready"
 
+FEW_INPUTS = 10
+"""With so few, a climb and a local fit take fewer calls than a network. With more, a lower acceptance rate
+still beats a random walk on the solver."""
+
 _ROUND, _HOT_ROUND = 0.15, 0.1  # the calls of a round as a share of all; and the same while it cools
 _HOT_ROUND_PER_INPUT, _LARGEST_ROUND = 4, 4096
 _GIVEN = 0.8  # the share of its first calls that do not count in that: an earlier run may have made many
@@ -38,7 +42,6 @@ _TRIED, _TRIED_PER_INPUT = 20, 300  # calls for each term of a quadratic, before
 _AS_BEFORE = 1.3  # times the error at which an earlier training ended
 _RECENT, _FEWEST_MOVES = 40, 10  # moves of delayed acceptance that measure its rate
 _LEAST_ACCEPTANCE = 0.25  # with less, the errors are so large that some would make the chain stick
-_FEW_INPUTS = 10  # with more, a lower rate still beats a random walk on the solver
 _DOUBT = 0.6  # the error from which the acceptance rate is measured, and another regressor is tried
 _MISSED, _ROUNDS = 0.003, 5  # the share of the posterior that may be undervalued, in most of these rounds
 # A last round that finds this share undervalued is followed by more. The chain would stick in that tail:
@@ -130,7 +133,7 @@ class Training:
 
     @property
     def _least_acceptance(self) -> float:
-        return _LEAST_ACCEPTANCE * min(_FEW_INPUTS / len(self.seated.inputs), 1.0) ** 0.5
+        return _LEAST_ACCEPTANCE * min(FEW_INPUTS / len(self.seated.inputs), 1.0) ** 0.5
 
     @property
     def is_hopeless(self) -> bool:
@@ -191,7 +194,7 @@ class Training:
     @property
     def _is_outgrown(self) -> bool:
         """With many inputs, a regressor that ends with large errors gives way to one that can learn more."""
-        if len(self.seated.inputs) <= _FEW_INPUTS or self.rivals[-1].most_calls <= self.regressor.most_calls:
+        if len(self.seated.inputs) <= FEW_INPUTS or self.rivals[-1].most_calls <= self.regressor.most_calls:
             return False
         is_ending = self.is_sound or self.is_hopeless or self._spent >= self.regressor.most_calls
         return is_ending and self.error > _DOUBT and self._aim.calls > 2 * self._spent

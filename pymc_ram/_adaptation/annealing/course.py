@@ -21,7 +21,7 @@ from ..._surrogate.emulator import Emulator
 from ..._surrogate.oracle import Call, Oracle
 from ..._surrogate.protocol import Regressor
 from ..._surrogate.seating import Seated, seat
-from ..._surrogate.training import Aim, Training, regressors
+from ..._surrogate.training import FEW_INPUTS, Aim, Training, regressors
 from ..chain import TuningChain
 from ..fast_start.phase import adopt_covariance
 from ..modes.climb import Mode
@@ -45,7 +45,6 @@ _COOLING = (
     100,
     600,
 )  # the bounds on its calls for each input. With few inputs, climbs are cheap and can take over
-_FEW_INPUTS = 10  # with which no network is tried while it cools: a climb and a local fit take fewer calls
 _FEWEST_TO_COOL = 60  # calls for each input, without which a budget leaves cooling out
 _MOST_MODES = 12  # each makes the emulator slower, and a saved run longer
 _NEGLIGIBLE = 6.0  # nats of mass
@@ -133,7 +132,7 @@ class Course:
             inputs = len(self._inputs)
             level = median(priors + power * likelihoods, weights)
             aim = Aim(min(self._budget.cooling, inputs * np.clip(3 * inputs**2, *_COOLING)))
-            rivals = self._regressors()[: 1 + (inputs > _FEW_INPUTS)]
+            rivals = self._regressors()[: 1 + (inputs > FEW_INPUTS)]
             training = Training(oracle, self._survey.dependencies, seated, rivals, level, aim)
             self.current = Rounds(oracle, training, population)
 

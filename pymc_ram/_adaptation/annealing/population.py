@@ -24,6 +24,7 @@ from ..._surrogate.emulator import UNTEMPERED, Emulator
 from ..._surrogate.oracle import Oracle
 from ..._surrogate.seating import plausible_depth
 from .. import tpcn
+from ..fast_start.suggestions import cholesky_of_root
 from ..modes.climb import Mode
 from . import metric
 
@@ -68,10 +69,8 @@ class Population:
         all fall into one place that the emulator overvalues."""
         self.bounds: np.ndarray | None = None
         """A move that ends below the first row or above the second is undone."""
-        self._peaks = (
-            self.points[:0].copy(),
-            np.zeros((0, points.shape[1], points.shape[1])),
-        )  # and their columns
+        d = points.shape[1]
+        self._peaks, self._columns = np.zeros((0, d)), np.zeros((0, d, d))  # as `Differences` has them
         self._step = 0.2  # of the Hamiltonian moves
 
     def use(self, emulator: Emulator) -> None:
@@ -125,8 +124,8 @@ class Population:
         domain, rows = self.first.domain, self._oracle.rng.permutation(len(self.points))
         peaks = domain.wrapped(np.array([mode.call.x for mode in modes]))
         with algebra():
-            factors = np.linalg.qr(np.array([mode.gaussian.root for mode in modes]), mode="r")
-        self._peaks = peaks, np.ascontiguousarray(factors * np.sign(factors.diagonal(0, 1, 2))[:, :, None])
+            factors = cholesky_of_root(np.array([mode.gaussian.root.T for mode in modes]))
+        self._peaks, self._columns = peaks, np.ascontiguousarray(factors.swapaxes(1, 2))
         rows = rows[: int(share * len(rows))]
         self.points[:] = domain.wrapped(self.points)
         self.points[rows] = peaks[np.arange(len(rows)) % len(peaks)]
@@ -177,7 +176,9 @@ class Population:
         self._kernel = replace(
             first,
             walk=first.walk.with_factor(metric.walk_spread(len(factor), bool(force)) * factor[None]),
-            differences=Differences(archive, *self._peaks, _LEAST_GAMMA if not force else 0.03, _DIFFERENCES),
+            differences=Differences(
+                archive, self._peaks, self._columns, _LEAST_GAMMA if not force else 0.03, _DIFFERENCES
+            ),
             hamiltonian=Hamiltonian(np.ascontiguousarray(factor.T), self._step, 1, 1 / _CYCLE)
             if force
             else None,

@@ -51,10 +51,8 @@ class Peaks:
         self._floors: dict[bytes, float] = {}  # the log density that some starts need, to be climbed from
         self._candidates = _Candidates(calls, inputs)
         self._wanted = self._needed = _PATIENCE  # candidates to take; and those for the ends that matter
-        self._taken, self._taken_before = (
-            0,
-            dict[bytes, int](),
-        )  # candidates, in all and when each climb began
+        self._taken = 0  # candidates
+        self._taken_before: dict[bytes, int] = {}  # that number when each climb began
         self._candidates.visit([first])
         self.home = first.x
         """The end of the climb from here is the best, unless another is clearly heavier."""
