@@ -8,6 +8,7 @@ pocoMC needs the `peers` extra. Each run is kept in the folder, and is not made 
 import json
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,8 @@ from pymc_ram import black_box, sample_until
 LEVELS = np.array([0.01, 0.05, 0.5, 0.95, 0.99])
 QUANTILES = Path(__file__).parent / "data" / "large_quantiles.json"
 MEMBERS, ASSIMILATIONS = 2000, 10  # of the smoother, for about as many calls as RAM makes
+MOST_CALLS = 500_000  # at which pocoMC is stopped, and judged by the weighted points that it has
+MOST_FOR_A_FLOW = 40  # dimensions. With 43, pocoMC was still training its flows after 25 minutes
 
 
 class Meter:
@@ -49,14 +52,25 @@ def ram(model, _problem, _meter, seed):
     return np.column_stack([np.concatenate(idata.posterior[rv.name].values) for rv in model.free_RVs]), None
 
 
-def pocomc(model, _problem, _meter, seed):
+class OutOfCalls(Exception):
+    pass
+
+
+def pocomc(model, _problem, meter, seed):
     """Its defaults, less the calls that only serve the evidence. It sees standard normal priors."""
     import pocomc
 
     dimensions, point, loglike = on_unit_cube(model)
+
+    def limited(scores):
+        if meter.calls >= MOST_CALLS:
+            raise OutOfCalls
+        return loglike(special.ndtr(scores))
+
     prior = pocomc.Prior([stats.norm()] * dimensions)
-    sampler = pocomc.Sampler(prior, lambda z: loglike(special.ndtr(z)), random_state=seed)
-    sampler.run(n_evidence=0, progress=False)
+    sampler = pocomc.Sampler(prior, limited, precondition=dimensions <= MOST_FOR_A_FLOW, random_state=seed)
+    with suppress(OutOfCalls):
+        sampler.run(n_evidence=0, progress=False)
     scores, weights = sampler.posterior()[:2]
     return np.array(list(map(point, special.ndtr(scores)))), weights
 
