@@ -23,7 +23,7 @@ from .._surrogate.protocol import Surrogate
 from .._surrogate.radial.regression import fitted_loads
 from .._surrogate.radial.regressor import MOST_FEATURES, MOST_NODES
 from .._surrogate.radial.surrogate import RadialSurrogate
-from .._surrogate.reduction import MOST_LOADS
+from .._surrogate.reduction import MOST_LOADS, Span
 from .record import pack, unpack
 
 MOST_ROWS = 499  # a prime, as their number must be, and within a run of 500 draws
@@ -33,7 +33,9 @@ KINDS: tuple[type[Surrogate], ...] = (RadialSurrogate, NetworkSurrogate)
 _MARK = -9  # begins a vector of format 9. An earlier one begins with a number of rows
 _MAP_AND_REST = 20  # numbers for each pair of features, in the map and the whitening
 _OTHERS = "its black boxes are not those of the saved run"
-_MOST_OUTPUTS = 4000  # numbers in all. Beyond them, resuming calls the boxes at the anchors again
+# Numbers for the anchors' outputs: beside any fit, and beside one that leaves room below the second size.
+# With more, resuming and a refit call the boxes at the anchors again.
+_MOST_OUTPUTS, _SMALL_FIT = (4000, 16_000), 60_000
 _SUNDRY = 2000  # numbers for the boxes' names, other modes and a validation
 _MANY_DIMENSIONS, _FOR_A_PAIR = 128, 3  # beyond these, a network's kernel adds so many numbers for each pair
 
@@ -129,7 +131,7 @@ def width(d: int, rows: int = MOST_ROWS) -> int:
     fit = MOST_NODES * max(features, 2 * own + 2) + (MOST_NODES + quadratic_terms(features)) * (
         MOST_LOADS + 1
     )
-    anchors = (MOST_LOADS + 1) * (d + features) + _MOST_OUTPUTS
+    anchors = (MOST_LOADS + 1) * (d + features) + _MOST_OUTPUTS[0]
     kernel = _FOR_A_PAIR * max(d**2 - _MANY_DIMENSIONS**2, 0)
     numbers = fit + anchors + _MAP_AND_REST * features**2 + _SUNDRY + kernel
     return math.ceil(numbers / (MOST_ROWS if d > MOST_FEATURES else rows))
@@ -165,7 +167,8 @@ def flatten(emulator: Emulator, moves: int, inner: Metropolis, report: Report) -
         arrays += [[]] * 8
     for part in emulator.parts:
         own, anchors = part.to_arrays(), part.anchors
-        outputs = [a.outputs for a in anchors] if len(anchors) * part.size <= _MOST_OUTPUTS else []
+        room = np.clip(_SMALL_FIT - sum(array.size for array in own), *_MOST_OUTPUTS)
+        outputs = [a.outputs for a in anchors] if len(anchors) * part.size <= room else []
         arrays += [[KINDS.index(type(part)), part.size, len(own)], [a.x for a in anchors]]
         arrays += [[a.others for a in anchors], outputs, *own]
     return np.concatenate([[_MARK], *map(_flat, arrays)])
@@ -242,4 +245,6 @@ def earlier(vector: np.ndarray) -> Earlier | None:
     if loads.size:
         return Earlier(memory, loads.astype(float), bool(first.arrays[2].size))
     (_, shift, _, is_log), (stretch, nodes, weights) = first.arrays[0][0].tolist(), first.arrays[6:9]
-    return Earlier(memory, fitted_loads(nodes, stretch[0], weights[: len(first.x) - 1], shift), bool(is_log))
+    loads = fitted_loads(nodes, stretch[0], weights[: len(first.x) - 1], shift)
+    span = Span.of(first.outputs, bool(is_log)) if first.outputs.size else None
+    return Earlier(memory, loads, bool(is_log), span)

@@ -15,13 +15,14 @@ from .network.surrogate import NetworkSurrogate
 from .oracle import Call, Oracle
 from .protocol import Surrogate
 from .radial.regressor import MOST_NODES
-from .reduction import take_logs
+from .reduction import Span, take_logs
 
 MOST_PEAKS, DISTANT = 8, 6
 _MOST_NUMBERS = 50_000  # in the inputs and the loads of the calls that are remembered of a network
 _UNTRIED = 1  # the most extreme draws of the prior on each side, which say little
 _MOST_NEW = 0.15  # the share of an input's prior that may be new to a search that is taken over
 _DRAWS = 80  # from the prior in a usual search, of which the new part of a prior gets its share
+_CHECKS = 5  # calls that are made again, if they need only show that the solver is the same
 _SAME = 0.01  # of the marks' spread: a smaller change of the solver does no harm
 _NEWTON_STEPS, _DIFFERENCE = 60, 1e-6
 _SOLVED, _NEAR = 1e-11, 1e-5  # of each input's spread: where Newton's method stops, and what will do
@@ -64,6 +65,7 @@ class Earlier(NamedTuple):
     memory: Memory
     loads: np.ndarray  # by node
     is_log: bool
+    span: Span | None = None  # that gives the outputs for any loads, if the run had room for it
 
 
 def _marks(outputs: np.ndarray) -> np.ndarray:
@@ -134,7 +136,7 @@ def recall(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) ->
     """Return the earlier calls that this model can make.
 
     `inputs` are the coordinates that feed the boxes. The rest are the start's. A few calls are made again,
-    which give the outputs that go with any loads, and show whether the solver is the same.
+    which show whether the solver is the same. If need be, they also give the outputs that go with any loads.
     """
     memory = earlier.memory
     if memory.boxes != oracle.boxes:
@@ -148,6 +150,7 @@ def recall(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) ->
         raise Useless("this model's priors rule out nearly all of their inputs")
     with algebra():
         spanning = qr(np.linalg.qr(terms)[0].T, mode="r", pivoting=True)[1][: terms.shape[1]]
+    spanning = spanning[: _CHECKS if earlier.span else None]
     made = oracle.evaluate(x[np.r_[usable[spanning], far]], is_venture=True)
     again, afar = made[: len(spanning)], [c for c in made[len(spanning) :] if c.outputs is not None]
     if any(call.outputs is None for call in again):
@@ -157,8 +160,8 @@ def recall(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) ->
         if np.median(np.abs(_marks(outputs) - memory.marks[usable[spanning]])) > memory.noise:
             raise Useless("the solver now gives other results for the same inputs, so it has changed")
         logs = np.flatnonzero((outputs > 0).all(axis=0) & earlier.is_log)
-        outputs = terms @ np.linalg.lstsq(terms[spanning], take_logs(outputs, logs))[0]
-        outputs[:, logs] = np.exp(outputs[:, logs])
+        fitted = np.linalg.lstsq(terms[spanning], take_logs(outputs, logs))[0]
+        outputs = (earlier.span or Span(fitted[0], fitted[1:], logs)).outputs(earlier.loads[usable])
         marks = _marks(np.reshape([call.outputs for call in afar], (-1, start.size)))
     rows = zip(x[usable], outputs, oracle.replay(x[usable], outputs).tolist(), strict=True)
     calls = [Call(point, start.others, row, lp) for point, row, lp in rows if np.isfinite(row).all()]
