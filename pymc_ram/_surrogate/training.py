@@ -39,6 +39,7 @@ _SAVING = 2000.0  # calls that the kept draws of a usual run would save, if a sm
 _FOR_RARE_ERRORS = 6  # a factor on that saving where random calls measure the error, and so miss the largest
 _SLOWEST = 0.2  # the least power of the calls at which the error is expected to fall
 _TRIED, _TRIED_PER_INPUT = 20, 300  # calls for each term of a quadratic, before the error shows its trend
+_WHEN_KNOWN = 0.5  # that power until then, if an earlier run has learned the solver. Otherwise it is 1
 _AS_BEFORE = 1.3  # times the error at which an earlier training ended
 _RECENT, _FEWEST_MOVES = 40, 10  # moves of delayed acceptance that measure its rate
 _LEAST_ACCEPTANCE = 0.25  # with less, the errors are so large that some would make the chain stick
@@ -279,18 +280,20 @@ class Training:
         error, aim = self.error, self._aim
         if aim.only:
             return error < aim.only
+        if self._is_sampled and self._power(since=4) < _SLOWEST / 2:  # what is left is the solver's own noise
+            return True
         saving = _SAVING * error * (1 + error**2)
         saving *= _FOR_RARE_ERRORS if self._is_sampled else 1
         return error < _AS_BEFORE * aim.enough or saving * np.clip(self._power(), _SLOWEST, 1.0) < self._calls
 
-    def _power(self) -> float:
-        """Of the calls, at which the error has fallen since there were half as many."""
+    def _power(self, since: float = 2) -> float:
+        """Of the calls, at which the error has fallen while they have grown by this factor."""
         (calls, error), inputs = self._errors[-1], len(self.seated.inputs)
-        earlier = [each for each in self._errors if each[0] <= calls / 2 and each[1] < np.inf]
+        earlier = [each for each in self._errors if each[0] <= calls / since and each[1] < np.inf]
         if not (
             earlier and error > 0 and calls > min(_TRIED * quadratic_terms(inputs), _TRIED_PER_INPUT * inputs)
         ):
-            return 1.0
+            return _WHEN_KNOWN if self._aim.enough else 1.0
         return math.log(max(earlier[-1][1] / error, 1.0)) / math.log(calls / earlier[-1][0])
 
     # The end

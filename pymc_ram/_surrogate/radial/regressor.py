@@ -34,6 +34,8 @@ _MOST_TRIALS = 24
 _FOR_ONE_INPUT = 2.5  # calls for each term of a quadratic, before a setting of one input is changed
 _NEIGHBOURS = 3  # nodes whose errors stand for that at a point
 _OUT_OF_REACH = 0.02  # the share of explored points that may lie beyond the reach of the nodes
+# While the calls do not enclose the posterior, a fit with less error reaches up to so many times further:
+_ACCURATE, _FURTHEST = 0.01, 3.0
 
 
 class RadialRegressor:
@@ -84,7 +86,11 @@ class RadialRegressor:
         best = fitter.fit(self._improved(fitter, best, transport, effort), transport, is_whole=True)
         if not np.isfinite(best.error):
             raise SurrogateFailure("its fit was singular")
-        self.latest, self._calls = best, kept
+        self.latest, self._calls, self._reach = best, kept, best.surrogate.expansion.reach
+        if focus.power == 1 and not (self._frontier.is_closed or self._dependencies.is_likelihood):
+            further = min(max(_ACCURATE / (best.error + 1e-12), 1.0) ** 0.25, _FURTHEST)
+            expansion = best.surrogate.expansion._replace(reach=further * self._reach)
+            self.latest = best._replace(surrogate=best.surrogate._replace(expansion=expansion))
 
     def _trimmed(self, calls: Sequence[Call], focus: Focus) -> list[Call]:
         """Keep the latest of the implausible calls, and as many of the others as fit, evenly spread."""
@@ -145,7 +151,7 @@ class RadialRegressor:
             accuracy.spread(errors, masses) + float(masses @ has_failed),
             accuracy.median(np.abs(errors), masses),
             accuracy.acceptance(np.where(has_failed, -np.inf, clipped), masses),
-            self._frontier.is_closed and np.mean(gaps.min(axis=1) > expansion.reach) <= _OUT_OF_REACH,
+            self._frontier.is_closed and np.mean(gaps.min(axis=1) > self._reach) <= _OUT_OF_REACH,
         )
 
     def design(self, explored: Exploration, focus: Focus, count: int, is_last: bool) -> Design:
