@@ -12,9 +12,16 @@ from pymc_ram._adaptation import (
     tpcn,
     tpcn_counts,
 )
-from pymc_ram._adaptation.annealing import course, kept_kernel, population, rounds, search, surrogate_chain
+from pymc_ram._adaptation.annealing import (
+    course,
+    emulated_population,
+    kept_kernel,
+    rounds,
+    search,
+    surrogate_chain,
+)
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
-from pymc_ram._adaptation.modes import climb, peaks, screen
+from pymc_ram._adaptation.modes import check, climb, peaks, screen
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
 from pymc_ram._surrogate import design, noise_scale
@@ -82,6 +89,7 @@ FAST_START = {
 
 PROPOSALS = {
     "The check for a better mode": patch.object(searching.SearchingTuner, "_is_due", False),
+    "Cooling on a compiled density": patch.object(check, "_MOST_RISES", 0),
     "Scans along the axes": patch.object(screen, "_on_axes", lambda _, mode: mode.call.x[None]),
     "Bringing an escaped chain back": patch.object(confinement.Confinement, "has_escaped", _nothing),
     "The tilt": patch.object(tilt.Tilt, "toward", _nothing),
@@ -101,7 +109,7 @@ EMULATOR = {
     "Scans of the inputs": patch.object(search, "_TURNING", np.inf),
     "Cooling": patch.object(course, "_FEWEST_TO_COOL", np.inf),
     "A ceiling while cooling": patch.object(
-        population.Population, "ceiling", property(lambda _: np.inf, _nothing), create=True
+        emulated_population.EmulatedPopulation, "ceiling", property(lambda _: np.inf, _nothing), create=True
     ),
     "Bounds while cooling": patch("pymc_ram._adaptation.annealing.prior._REACH", 1e6),
     "Waiting at a temperature": patch.object(rounds, "_MOST_WAITS", 0),
@@ -116,6 +124,7 @@ EMULATOR = {
         regressor.RadialRegressor, "_promising", property(lambda _: (), _nothing), create=True
     ),
     "The frontier": patch.object(frontier, "_PATIENCE", 0),
+    "Reaching further": patch.object(regressor, "_FURTHEST", 1.0),
     "Widening flat scales": patch.object(climb, "_WIDENING", np.inf),
     "Taking out a noise scale": patch.object(noise_scale, "find", _nothing),
     "Calls where the density is high": patch.object(design, "_CROWDING", 0.0),

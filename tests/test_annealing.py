@@ -108,6 +108,21 @@ def test_the_prior_is_searched_without_an_emulator_too():
 
 
 @pytest.mark.slow
+def test_a_compiled_model_finds_a_mode_that_needs_several_things_right_at_once():
+    """Three lines of different widths. A draw of the prior almost never has all three near their places."""
+
+    def spectrum(places, heights, lib):
+        return sum(heights[i] * lib.exp(-(((DAYS - places[i]) / 2**i) ** 2) / 2) for i in range(3))
+
+    with pm.Model() as model:
+        mean = spectrum(pm.Uniform("x", 0, 100, shape=3), pm.Uniform("heights", 0, 10, shape=3), pt)
+        observed = np.random.default_rng(0).normal(spectrum([88, 12, 35], [3, 2, 1.5], np), 0.2)
+        pm.Normal("y", mean, pm.HalfNormal("noise", 2), observed=observed)
+        idata = sample(model, RAM(), 100, 600, chains=4)
+    np.testing.assert_allclose(idata.posterior["x"].mean("draw"), [[88, 12, 35]] * 4, atol=1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("emulate", [True, False])
 def test_a_search_that_is_too_coarse_for_the_outputs_warns(emulate, caplog, monkeypatch):
     monkeypatch.setattr(search, "_MOST_DRAWS", 200)
@@ -335,13 +350,13 @@ def test_a_radial_fit_that_ends_poor_gives_way_to_a_network(monkeypatch):
 
 @pytest.mark.slow
 def test_a_chain_on_a_network_crosses_between_modes_of_other_shapes(only_networks):
-    """Each mode is the narrower one in half of the inputs, so their masses are equal. An angle parts them,
-    and its cut lies between the two.
+    """Each mode is the narrower one in half of the inputs, and one is three times narrower in the last.
+    An angle parts them, and its cut lies between the two.
     """
 
     def outputs(angle, x):
-        widths = np.exp(0.7 * np.tanh(3 * np.sin(angle - 3.3)) * np.resize([1, -1], 12))
-        return np.r_[6 * np.cos(angle - 3.3), x * widths]
+        rates = np.r_[np.resize([0.7, -0.7], 10), 0, np.log(3) / 2]
+        return np.r_[6 * np.cos(angle - 3.3), x * np.exp(rates * np.tanh(9 * np.sin(angle - 3.3)))]
 
     with pm.Model() as model:
         inputs = (
@@ -352,7 +367,26 @@ def test_a_chain_on_a_network_crosses_between_modes_of_other_shapes(only_network
         idata = resume(sample(model, step := RAM(), 500, 150, chains=1), step, 500, **QUIET)
     side = np.sin(idata.posterior["angle"].values - 3.3) > 0
     assert np.count_nonzero(np.diff(side.reshape(2, -1)), axis=1).min() > 30
-    assert_mean(side, 0.5, sd=0.5)
+    assert_mean(side, 0.25, sd=0.43)
+
+
+@pytest.mark.slow
+def test_a_network_warns_if_it_has_more_modes_than_the_climbs_could_count(only_networks, caplog):
+    with pm.Model(), warnings.catch_warnings(action="ignore"):
+        x = pm.Uniform("x", -2, 2, shape=8, default_transform=None, initval=np.full(8, 0.5))
+        pm.Normal("y", black_box(8)(np.square)(x), 0.1, observed=np.ones(8))
+        sample_until(max_calls=8000, max_draws=100, chains=1, **QUIET)
+    assert "while new ones still appeared" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_network_stops_training_where_only_the_solvers_noise_is_left(only_networks):
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 10, shape=2)
+        rough = black_box(2)(lambda x: x + 1.2 * np.sin(1e7 * x[::-1]))
+        pm.Normal("y", rough(x), 1, observed=np.zeros(2))
+        idata = sample(model, RAM(), 5, 150, chains=1)
+    assert idata.sample_stats["training_calls"].max() < 5000
 
 
 @pytest.mark.slow

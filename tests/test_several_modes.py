@@ -14,7 +14,7 @@ from harness import SEED, assert_follows, assert_mean, messages, sample, walk
 from scipy import stats
 
 from pymc_ram import RAM, black_box, evidence, plot_proposal, resume, sample_until, targets
-from pymc_ram._adaptation.modes import screen
+from pymc_ram._adaptation.modes.screen import Screen
 from pymc_ram._diagnostics import modes as diagnostics
 
 QUIET = {"random_seed": SEED, "progressbar": False}
@@ -181,8 +181,8 @@ def test_every_chain_finds_both_where_curvature_or_the_prior_misleads(case):
 @pytest.mark.slow
 def test_sample_until_tells_of_chains_that_found_different_modes(monkeypatch):
     model, step = lost_sign(False)
-    searches = iter([screen.starts, screen.starts, screen.starts])
-    monkeypatch.setattr(screen, "starts", lambda *given: next(searches, lambda *_: [])(*given))
+    looks = iter([Screen.starts] * 6)
+    monkeypatch.setattr(Screen, "starts", lambda *given: next(looks, lambda *_: [])(*given))
     with pytest.warns(UserWarning, match="found different modes"):
         sample_until(lambda: step, tune=300, chains=2, max_draws=300, model=model, cores=1, **QUIET)
 

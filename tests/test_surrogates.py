@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from models import Box
 
 from pymc_ram import RAM
-from pymc_ram._adaptation.annealing.population import Population, next_power
+from pymc_ram._adaptation.annealing.emulated_population import EmulatedPopulation
+from pymc_ram._adaptation.annealing.population import next_power
 from pymc_ram._adaptation.annealing.search import Survey
 from pymc_ram._algebra import algebra
 from pymc_ram._model.oracle import Best, BlockOracle
@@ -86,7 +87,7 @@ class Fitted:
         self.surrogate, self.x = self.regressor.surrogate, np.array([call.x for call in self.test])
 
     def population(self, surrogate=None):
-        population = Population(self.oracle, self.first, self.x, 1.0)
+        population = EmulatedPopulation(self.oracle, self.first, self.x, 1.0)
         population.use(Emulator((surrogate or self.surrogate,), self.oracle.script, self.oracle.noise_scale))
         return population
 

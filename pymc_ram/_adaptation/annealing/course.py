@@ -32,7 +32,8 @@ from ..options import EmulationOptions
 from ..report import Phase
 from . import first_calls
 from .budget import Budget
-from .population import Population, next_power
+from .emulated_population import EmulatedPopulation
+from .population import UNBOUNDED, next_power
 from .recall import Recall
 from .rounds import Rounds
 from .search import Search, Survey
@@ -123,7 +124,7 @@ class Course:
         likelihoods = np.array([call.lp for call in draws]) - priors
         with suppress(SurrogateFailure):
             power, weights = next_power(likelihoods, 0.0)
-            population = Population(
+            population = EmulatedPopulation(
                 oracle, self._first, x[systematic(weights, self._particles, oracle.rng)], power
             )
             population.bounds = self._survey.prior.reach
@@ -216,15 +217,18 @@ class Course:
             least = max(end.log_mass for end in ends) - _NEGLIGIBLE
             heavy = sorted((end for end in ends if end.log_mass > least), key=lambda end: -end.call.lp)
             population, heavy = self._cooled.population, heavy[:_MOST_PLANTED]
-            population.first, self._tops = first, sum(end.is_top for end in heavy)
+            population.domain, self._tops = first.domain, sum(end.is_top for end in heavy)
             calls = self._calls + first_calls.at_every_peak(oracle, population, heavy, 2 * d + 20)
             rivals = self._cooled.training.rivals[: 1 + all(mode.holds(end.call.x) for end in heavy)]
             level = min(level, self._cooled.training.level) if population.power == 1 else level
         else:
             calls = first_calls.at_one_peak(oracle, self._survey, mode, ends, self._calls, self.recall.calls)
             draws = mode.call.x + oracle.rng.standard_normal((self._particles, d)) @ mode.gaussian.root / 2
-            population, rivals = Population(oracle, first, draws, 1.0), self._regressors()[: 1 + is_first]
-        population.power, population.bounds = 1.0, None  # the data may lead far beyond the prior
+            population, rivals = (
+                EmulatedPopulation(oracle, first, draws, 1.0),
+                self._regressors()[: 1 + is_first],
+            )
+        population.power, population.bounds = 1.0, UNBOUNDED  # the data may lead far beyond the prior
         seated = Seated(oracle, self._inputs, calls, true.kernel.domain, self._is_alone)
         reserve = None if self._options.economy.is_exact else self._budget.validation
         aim = Aim(self.left - (reserve or 0), self.recall.error * is_first, reserve and _APPROXIMATE_ERROR)

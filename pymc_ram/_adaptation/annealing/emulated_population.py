@@ -1,14 +1,14 @@
-"""A population of points that cools from the prior to the posterior, as in sequential Monte Carlo.
+"""The population of a solver, which lives on its emulator and shows training where to call.
 
-It lives on an emulator. The likelihood's power rises as far as the importance weights allow,
-the points are resampled, and a kernel that is learned from them moves them.
+If the emulator has a gradient, the points move by a Hamiltonian kernel that is learned from them.
+That kernel then serves the kept draws too.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.special import softmax
 
 from ..._algebra import algebra
 from ..._kernels.chain import Chain, Stages
@@ -16,23 +16,24 @@ from ..._kernels.differences import Differences
 from ..._kernels.hamiltonian import Hamiltonian
 from ..._kernels.metropolis import Metropolis
 from ..._kernels.state import State, copy
-from ..._kernels.target import SurrogateFailure, Target
+from ..._kernels.target import Target
 from ..._numba.native import call_back
 from ..._numba.routines import Program, routine
 from ..._surrogate.accuracy import Exploration, systematic
 from ..._surrogate.emulator import UNTEMPERED, Emulator
 from ..._surrogate.oracle import Oracle
-from ..._surrogate.seating import plausible_depth
 from .. import tpcn
 from ..fast_start.suggestions import cholesky_of_root
 from ..modes.climb import Mode
+from ..modes.newton import Function
 from . import metric
+from .population import Population
 
-_EFFECTIVE = 0.5  # the share of the points that the weights of one rise in power are worth
 _HELD = 0.3  # the share of the points above the ceiling, from which it holds the population back
 _FURTHER = 2.5  # standard deviations of the log density, by which a flattened copy of the points lies lower
 _SWEEPS_PER_DIMENSION, _FEWEST_SWEEPS, _MOST_SWEEPS = 3, 12, 200  # of differences, in a move with no force
-_DIFFERENCES, _LEAST_GAMMA = 0.85, 1e-3  # their share beside the walk, and their shortest step
+_DIFFERENCES, _LEAST_GAMMA = 0.85, 0.03  # their share beside the walk, and their shortest step
+_SPREAD = 1.5  # the length of a step of that walk, in standard deviations
 _ARCHIVE = 128  # points that a kept kernel takes its differences from
 _CYCLE = 6  # iterations, of which one is Hamiltonian
 _ACCEPTANCE, _CHUNK = 0.8, 32  # of those; and the points after which their step is adjusted
@@ -43,32 +44,15 @@ _FORGOTTEN = 0.15  # the autocorrelation that a kept move may leave
 _FOR_RARE_PLACES = 5  # times the moves that leave it, since they are slower in some tails
 
 
-def next_power(likelihoods: np.ndarray, power: float) -> tuple[float, np.ndarray]:
-    """The highest that keeps the weights even enough, and those weights."""
-    is_finite = np.isfinite(likelihoods)
-    if not is_finite.any():
-        raise SurrogateFailure("the model ruled out its outputs")
-    drops = np.where(is_finite, likelihoods - likelihoods[is_finite].max(), -np.inf)
-    low, high = -690.0, np.log(1 - power)  # the logarithm of the rise
-    for _ in range(20):
-        weights = softmax(np.exp(middle := (low + high) / 2) * drops)
-        low, high = (
-            (middle, high) if 1 / (weights @ weights) >= _EFFECTIVE * is_finite.sum() else (low, middle)
-        )
-    return (1.0 if high == np.log(1 - power) else power + np.exp(low)), softmax(np.exp(low) * drops)
-
-
-class Population:
+class EmulatedPopulation(Population):
     def __init__(self, oracle: Oracle, first: Metropolis, points: np.ndarray, power: float) -> None:
         """`first` gives the law of the walk. Call `use` before all else."""
-        self._oracle, self.first, self.power = oracle, first, power
-        self.points, self._flatter = np.array(points, order="C"), np.zeros((0, points.shape[1]))
+        super().__init__(oracle, first.domain, points, power)
+        self._first, self._flatter = first, np.zeros((0, points.shape[1]))
         self._tempering = np.array(UNTEMPERED)
         self.ceiling = np.inf
         """Above this log likelihood, a point gains nothing by rising. So the points spread out, and do not
         all fall into one place that the emulator overvalues."""
-        self.bounds: np.ndarray | None = None
-        """A move that ends below the first row or above the second is undone."""
         d = points.shape[1]
         self._peaks, self._columns = np.zeros((0, d)), np.zeros((0, d, d))  # as `Differences` has them
         self._step = 0.2  # of the Hamiltonian moves
@@ -105,23 +89,18 @@ class Population:
         chain = self._connected(power, flattening, ceiling)
         return np.asarray(self._rows(chain.density.target, points).sum(axis=1))
 
-    def _likelihoods(self, points: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.asarray(self.log_densities(points, 1.0) - self.log_densities(points, 0.0))
+    def _density(self, flattening: float) -> Function:
+        """The one that the points follow now."""
+        return partial(self.log_densities, power=self.power, flattening=flattening, ceiling=self.ceiling)
 
     @property
     def is_held_back(self) -> bool:
         """By the ceiling, as a good part of the points are."""
-        return bool(self.ceiling < np.inf and np.mean(self._likelihoods(self.points) > self.ceiling) > _HELD)
-
-    def cool(self) -> None:
-        """Raise the power once, and resample."""
-        self.power, weights = next_power(self._likelihoods(self.points), self.power)
-        self.points = self.points[systematic(weights, len(weights), self._oracle.rng)]
+        return bool(self.ceiling < np.inf and np.mean(self.likelihoods() > self.ceiling) > _HELD)
 
     def plant(self, modes: Sequence[Mode], share: float) -> None:
         """Put this share of the points at peaks that true calls have found. All may jump between those."""
-        domain, rows = self.first.domain, self._oracle.rng.permutation(len(self.points))
+        domain, rows = self.domain, self._oracle.rng.permutation(len(self.points))
         peaks = domain.wrapped(np.array([mode.call.x for mode in modes]))
         with algebra():
             factors = cholesky_of_root(np.array([mode.gaussian.root.T for mode in modes]))
@@ -135,7 +114,8 @@ class Population:
         self.points = explored.points[systematic(explored.masses, len(self.points), self._oracle.rng)]
 
     def move(self) -> None:
-        self._learn()
+        if self.has_force:
+            self._learn()
         self._move(self.points, 1.0)
 
     def explore(self, count: int, is_fair: bool) -> Exploration:
@@ -166,34 +146,22 @@ class Population:
     # The kernel
 
     def _learn(self) -> None:
-        points, first = self.points, self.first
-        self._replace_stragglers(points, 1.0)
-        force = self._connected(self.power, 1.0, self.ceiling).density.force() if self.has_force else None
-        forces = self._rows(force, points) if force else None
+        points, first = self.points, self._first
+        self._replace_stragglers(points, self._density(1.0))
+        force = self._connected(self.power, 1.0, self.ceiling).density.force()
+        assert force
+        forces = self._rows(force, points)
         with algebra():
             factor, widest = metric.of(points, forces)
         archive = points[self._oracle.rng.permutation(len(points))]
         self._kernel = replace(
             first,
-            walk=first.walk.with_factor(metric.walk_spread(len(factor), bool(force)) * factor[None]),
-            differences=Differences(
-                archive, self._peaks, self._columns, _LEAST_GAMMA if not force else 0.03, _DIFFERENCES
-            ),
-            hamiltonian=Hamiltonian(np.ascontiguousarray(factor.T), self._step, 1, 1 / _CYCLE)
-            if force
-            else None,
+            domain=self.domain,
+            walk=first.walk.with_factor(_SPREAD / len(factor) ** 0.5 * factor[None]),
+            differences=Differences(archive, self._peaks, self._columns, _LEAST_GAMMA, _DIFFERENCES),
+            hamiltonian=Hamiltonian(np.ascontiguousarray(factor.T), self._step, 1, 1 / _CYCLE),
         )
         self._length = np.pi / 2 * widest  # of a trajectory that forgets a Gaussian's point
-
-    def _replace_stragglers(self, points: np.ndarray, flattening: float) -> np.ndarray:
-        """Those that a new fit has left far below the rest. Return the log densities."""
-        lp = self.log_densities(points, self.power, flattening, self.ceiling)
-        if not np.isfinite(lp).any():
-            raise SurrogateFailure("the model ruled out its outputs")
-        is_left = ~(lp >= np.quantile(lp[np.isfinite(lp)], 0.9) - 1.5 * plausible_depth(points.shape[1]))
-        others = self._oracle.rng.choice(np.flatnonzero(~is_left), is_left.sum())
-        points[is_left], lp[is_left] = points[others], lp[others]
-        return lp
 
     def _affordable(self, operations: float) -> float:
         """The gradients that take so many."""
@@ -209,23 +177,18 @@ class Population:
 
     def _move(self, points: np.ndarray, flattening: float) -> None:
         """In place."""
-        lp, before = self._replace_stragglers(points, flattening), points.copy()
-        self._move_freely(points, lp)
-        if self.bounds is not None:
-            is_out = ((points < self.bounds[0]) | (points > self.bounds[1])).any(axis=1)
-            points[is_out] = before[is_out]
-
-    def _move_freely(self, points: np.ndarray, lp: np.ndarray) -> None:
-        totals = self._chain.state.totals
-        if not self._kernel.hamiltonian:
+        if not self.has_force:
             sweeps = np.clip(_SWEEPS_PER_DIMENSION * points.shape[1], _FEWEST_SWEEPS, _MOST_SWEEPS)
-            self._sweep(self._kernel, points, lp, int(sweeps))
+            self._walk(points, self._density(flattening), int(sweeps))
             return
+        lp = self._replace_stragglers(points, self._density(flattening))
+        totals, before = self._chain.state.totals, points.copy()
         for at in range(0, len(points), _CHUNK):
             totals[:], rows = 0.0, slice(at, at + _CHUNK)
             self._sweep(self._with_steps(self._affordable(_MOVE_OPERATIONS)), points[rows], lp[rows], _CYCLE)
             rate = totals["tpcn_alpha"][0] / max(totals["tpcn"][0], 1)
             self._step = min(self._step * float(np.exp(rate - _ACCEPTANCE)), _LONGEST_STEP)
+        points[:] = np.where(self._are_inside(points)[:, None], points, before)
 
     def _sweep(self, kernel: Metropolis, points: np.ndarray, lp: np.ndarray, iterations: int) -> None:
         """Give each point so many iterations, on the density at the power that was last set."""

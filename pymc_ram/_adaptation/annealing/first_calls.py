@@ -9,7 +9,7 @@ from ..._surrogate import design
 from ..._surrogate.oracle import Call, Oracle
 from ..._surrogate.seating import plausible_depth, seat
 from ..modes.climb import Mode
-from .population import Population
+from .emulated_population import EmulatedPopulation
 from .search import Survey
 
 _DEVIATIONS = -4.0, -2.0, 2.0, 4.0  # of a noise parameter, at which a call may be plausible
@@ -47,7 +47,9 @@ def at_one_peak(
     return calls + around.first_calls()
 
 
-def at_every_peak(oracle: Oracle, population: Population, peaks: Sequence[Mode], count: int) -> list[Call]:
+def at_every_peak(
+    oracle: Oracle, population: EmulatedPopulation, peaks: Sequence[Mode], count: int
+) -> list[Call]:
     """Put a part of the population at each, and make `count` calls around any that the emulator lacks."""
     rng, calls, d = oracle.rng, [peak.call for peak in peaks], population.points.shape[1]
     emulated = population.log_densities(np.array([peak.call.x for peak in peaks]), 1.0)

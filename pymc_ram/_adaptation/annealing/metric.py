@@ -6,7 +6,7 @@ from scipy.stats import rankdata
 _RIDGE = 1e-3  # on a covariance of standardised coordinates
 
 
-def of(points: np.ndarray, forces: np.ndarray | None) -> tuple[np.ndarray, float]:
+def of(points: np.ndarray, forces: np.ndarray) -> tuple[np.ndarray, float]:
     """Return a lower-triangular factor of a covariance, and the points' largest spread in its units.
 
     With the gradients at the points, that covariance is the geometric mean of theirs and of the inverse of
@@ -16,7 +16,7 @@ def of(points: np.ndarray, forces: np.ndarray | None) -> tuple[np.ndarray, float
     """
     width = points.std(axis=0) + 1e-9 * np.abs(points[0]) + 1e-150
     cov = wanted = _covariance(points / width)
-    if forces is not None and len(forces := forces[np.isfinite(forces).all(axis=1)] * width) > 1:
+    if len(forces := forces[np.isfinite(forces).all(axis=1)] * width) > 1:
         lengths = np.linalg.norm(forces, axis=1, keepdims=True)
         precision = _covariance(forces * np.minimum(3 * np.median(lengths) / (lengths + 1e-300), 1.0))
         root, inverse = _power(precision, 0.5), _power(precision, -0.5)
@@ -34,11 +34,6 @@ def _covariance(rows: np.ndarray) -> np.ndarray:
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     return np.asarray(vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent @ vectors.T)
-
-
-def walk_spread(d: int, is_local: bool) -> float:
-    """S over the factor. Unless that `is_local`, the walk is short: it only parts copies of one point."""
-    return (1.5 if is_local else 0.1) / d**0.5
 
 
 def memory(before: np.ndarray, after: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from ..._surrogate.validation import Validation
 from ..report import Phase
 from ..transport.sample import Sample
 from ..transport.search import Search
-from .population import Population
+from .emulated_population import EmulatedPopulation
 from .surrogate_chain import DRAWS, SurrogateChain
 
 _RISES = 2  # of the power in a round
@@ -47,8 +47,8 @@ class Rounds:
     """
 
     def __init__(
-        self, oracle: Oracle, training: Training, population: Population, chain: SurrogateChain | None = None,
-        reserve: int | None = None,
+        self, oracle: Oracle, training: Training, population: EmulatedPopulation,
+        chain: SurrogateChain | None = None, reserve: int | None = None,
     ) -> None:  # fmt: skip
         """With no `chain`, it ends once it has cooled. With a `reserve` of calls, it validates its result."""
         self._oracle, self.training, self.population, self.chain = oracle, training, population, chain
@@ -98,7 +98,7 @@ class Rounds:
         population.move()
         for _ in range(_RISES):
             if population.power < 1 and not (self._waits or population.is_held_back):
-                population.cool()
+                population.cool(len(population.points))
                 population.move()
         is_held_back = population.is_held_back
         is_cold = population.power == 1 and not is_held_back

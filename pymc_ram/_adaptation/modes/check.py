@@ -5,27 +5,37 @@ Nonlinear models have false modes, such as a pole that cancels a zero, and some 
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._algebra import algebra
+from ..._kernels.target import SurrogateFailure
 from ..._kernels.trace import Path
 from ..._surrogate.oracle import Oracle
+from ..annealing.population import HOTTEST, Population
+from ..annealing.prior import Prior
 from ..annealing.search import Search, Survey
 from ..chain import TuningChain
 from . import screen
 from .climb import Mode
 from .distinct import Distinct
 from .peaks import Peaks
+from .screen import Screen
 from .ways import Terrain
 
 MOST_MODES = 32
 
 _NEGLIGIBLE, _NEGLIGIBLE_IF_COSTLY = 8.0, 6.0  # nats of mass. Each mode that is kept is tuned in full
-_WORK, _POINTS = 5e5, (400, 8000)  # elements that a first screening may read; and its fewest and most points
-_CLIMBING, _CLIMBS = 1e6, (1, 4)  # the same for the differences of its climbs; and those climbs
-_MORE_CLIMBS, _MORE_POINTS = 10, 16  # the same, and a factor on the points, once there are two modes
+_WORK, _DRAWS = 5e5, (400, 3000)  # elements that the first draws of the prior may read; and their bounds
+_DRAWS_EACH, _FEWEST_PARTICLES = 20, 60  # for each point of the population
+_SWEEPS, _MOST_RISES = (
+    5,
+    30,
+)  # steps of each point after a rise in power; and rises, before the climbs take over
+_CLIMBING, _CLIMBS = 1e6, (1, 2)  # elements for the differences of one screening's climbs; and those climbs
+_MORE_CLIMBS, _MORE_DRAWS = 4, 4  # the same, and a factor on the draws, once there are two modes
 _FOR_A_MIXTURE, _MIXTURES_WORK = 200, 7e6  # points, times 6 for each dimension; and elements they may read
 _MOST_ROUNDS = 12
 _DRY_IF_SPLIT, _DRY_IF_SEVERAL = 2, 4  # rounds with no new mode. One in six misses a narrow third mode
@@ -64,17 +74,21 @@ def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
     survey = _survey(tuning, oracle)
     peaks = Peaks(oracle, survey, survey.start)
     sorter = _Sorter(peaks.finish()[0], tuning, oracle, path, _NEGLIGIBLE, _RIPPLE)
-    points, dry = int(np.clip(_WORK / oracle.size, *_POINTS)), 0
-    climbs = int(np.clip(_CLIMBING / oracle.size / len(survey.start.x) ** 2, *_CLIMBS))
-    first = max(points, _for_narrow_modes(oracle, len(survey.start.x)))
+    (prior, rng), d = (survey.prior, oracle.rng), len(survey.start.x)
+    draws, dry = int(np.clip(_WORK / oracle.size, *_DRAWS)), 0
+    climbs = int(np.clip(_CLIMBING / oracle.size / d**2, *_CLIMBS))
     for round_ in range(_MOST_ROUNDS):
         modes = sorter.distinct.heavy
-        effort = (
-            (_MORE_POINTS * points, _MORE_CLIMBS + len(modes))
-            if len(modes) > 1
-            else (points if round_ else first, climbs)
+        count, wanted = (
+            (_MORE_DRAWS * draws, _MORE_CLIMBS + len(modes) // 2) if modes[1:] else (draws, climbs)
         )
-        peaks.add(screen.starts(oracle.rng, oracle.log_densities, survey.prior, peaks.ends, modes, *effort))
+        for points in (*_cooled(oracle, prior, count), screen.around(rng, prior, modes, count // 2)):
+            peaks.add(Screen(rng, oracle.log_densities, prior, peaks.ends).starts(points, wanted))
+            peaks.finish()
+        if not round_:
+            peaks.add(
+                Screen(rng, oracle.log_densities, prior, peaks.ends).odd_draws(_for_narrow_modes(oracle, d))
+            )
         dry = 0 if sorter.add(peaks.finish()) else dry + 1
         enough = _DRY_IF_SEVERAL if len(modes) > 1 else _DRY_IF_SPLIT if peaks.is_split else 1
         if dry >= enough or len(modes) > MOST_MODES:
@@ -82,8 +96,24 @@ def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
     return Found(sorter.distinct.heavy, peaks.ends, sorter.most_mass, is_open=not dry)
 
 
+def _cooled(oracle: Oracle, prior: Prior, count: int) -> list[np.ndarray]:
+    """Cool a population from so many draws of the prior. Return its cold points, its hot ones, and the draws.
+
+    It loses light and narrow modes on the way, so the earlier points count too.
+    """
+    draws, history = prior.limited(prior.draws(oracle.rng, count, is_joint=False)), list[np.ndarray]()
+    population = Population(oracle, oracle.domain, draws, HOTTEST)
+    population.bounds = prior.limited(prior.reach)
+    with suppress(SurrogateFailure):  # the likelihood rules out every draw
+        while population.power < 1 and len(history) < _MOST_RISES:
+            population.cool(max(count // _DRAWS_EACH, _FEWEST_PARTICLES))
+            population.walk(_SWEEPS)
+            history.insert(0, population.points)
+    return [*(np.vstack(part) for part in (history[:3], history[3:]) if part), draws]
+
+
 def _for_narrow_modes(oracle: Oracle, d: int) -> int:
-    """The points that a first screening needs, if the density is a sum or a maximum of components.
+    """The further draws that a search needs, if the density is a sum or a maximum of components.
 
     The basin of a fit's peak is usually wide, however narrow the peak is. But a narrow component rules only
     a small ball, whose share of the prior falls exponentially with the dimension.

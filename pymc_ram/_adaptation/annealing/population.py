@@ -1,0 +1,102 @@
+"""A population of points that cools from the prior to the posterior, as in sequential Monte Carlo.
+
+The likelihood's power rises as far as the importance weights allow, the points are resampled, and
+Metropolis steps along their own differences move them. It only shows tuning where to look, and makes no draw.
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy.special import softmax
+
+from ..._kernels.domain import Domain
+from ..._kernels.target import SurrogateFailure
+from ..._surrogate.accuracy import systematic
+from ..._surrogate.oracle import Oracle
+from ..._surrogate.seating import plausible_depth
+from ..modes.newton import Function
+
+HOTTEST = 1e-300
+"""A power that leaves the prior, but for the places that the likelihood rules out."""
+
+UNBOUNDED = np.array([[-np.inf], [np.inf]])
+
+_EFFECTIVE = 0.5  # the share of the points that the weights of one rise in power are worth
+_SINGLE, _WHOLE = (
+    0.4,
+    0.25,
+)  # the shares of the steps that change one coordinate, and of the rest that do not shrink
+_SHORTEST, _LONGEST_SINGLE = 1e-3, 2.0  # steps, as multiples of the difference of two points
+
+
+def next_power(likelihoods: np.ndarray, power: float) -> tuple[float, np.ndarray]:
+    """The highest that keeps the weights even enough, and those weights."""
+    is_finite = np.isfinite(likelihoods)
+    if not is_finite.any():
+        raise SurrogateFailure("the model ruled out its outputs")
+    drops = np.where(is_finite, likelihoods - likelihoods[is_finite].max(), -np.inf)
+    low, high = np.log(HOTTEST), np.log(1 - power)  # the logarithm of the rise
+    for _ in range(20):
+        weights = np.exp(np.exp(middle := (low + high) / 2) * drops)
+        is_even = weights.sum() ** 2 >= _EFFECTIVE * is_finite.sum() * (weights @ weights)
+        low, high = (middle, high) if is_even else (low, middle)
+    return (1.0 if high == np.log(1 - power) else power + np.exp(low)), softmax(np.exp(low) * drops)
+
+
+class Population:
+    """On a compiled density, which is cheap enough for that. A solver's population lives on its emulator."""
+
+    def __init__(self, oracle: Oracle, domain: Domain, points: np.ndarray, power: float) -> None:
+        self._oracle, self.domain, self.power = oracle, domain, power
+        self.points = np.array(points, order="C")
+        self.bounds = UNBOUNDED
+        """No move leads below the first row or above the second."""
+
+    def log_densities(self, points: np.ndarray, power: float) -> np.ndarray:
+        """With the likelihood raised to this power."""
+        return self._oracle.replay(points, np.zeros(0), power)
+
+    def likelihoods(self) -> np.ndarray:
+        """The logarithm of each point's."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.log_densities(self.points, 1.0) - self.log_densities(self.points, HOTTEST))
+
+    def cool(self, count: int) -> None:
+        """Raise the power once, and resample so many points."""
+        self.power, weights = next_power(self.likelihoods(), self.power)
+        self.points = self.points[systematic(weights, count, self._oracle.rng)]
+
+    def walk(self, sweeps: int) -> None:
+        """Give each point so many steps."""
+        self._walk(self.points, partial(self.log_densities, power=self.power), sweeps)
+
+    def _walk(self, points: np.ndarray, density: Function, sweeps: int) -> None:
+        """In place.
+
+        Steps in one coordinate let the points that have each found a part of a fit join those.
+        """
+        rng, (count, d), archive = self._oracle.rng, points.shape, points.copy()
+        lp = self._replace_stragglers(points, density)
+        for _ in range(sweeps):
+            a, b = archive[rng.integers(count, size=(2, count))]
+            kind, length, chance = rng.random((3, count, 1))
+            single = _LONGEST_SINGLE * length * (np.arange(d) == rng.integers(d, size=(count, 1)))
+            every = _SHORTEST ** np.maximum((length - _WHOLE) / (1 - _WHOLE), 0.0)
+            y = self.domain.wrapped(points + np.where(kind < _SINGLE, single, every) * (a - b))
+            is_inside, there = self._are_inside(y), np.full(count, -np.inf)
+            there[is_inside] = density(y[is_inside])
+            is_taken = np.log1p(-chance[:, 0]) < there - lp
+            points[is_taken], lp[is_taken] = y[is_taken], there[is_taken]
+
+    def _are_inside(self, points: np.ndarray) -> np.ndarray:
+        low, high = self.bounds
+        return np.asarray(((low <= points) & (points <= high) & (points < self.domain.ceiling)).all(axis=1))
+
+    def _replace_stragglers(self, points: np.ndarray, density: Function) -> np.ndarray:
+        """Those that lie far below the rest, as a new emulator may leave them. Return the log densities."""
+        if not np.isfinite(lp := density(points)).any():
+            raise SurrogateFailure("the model ruled out its outputs")
+        is_left = ~(lp >= np.quantile(lp[np.isfinite(lp)], 0.9) - 1.5 * plausible_depth(points.shape[1]))
+        others = self._oracle.rng.choice(np.flatnonzero(~is_left), is_left.sum())
+        points[is_left], lp[is_left] = points[others], lp[others]
+        return lp
