@@ -171,11 +171,11 @@ class Training:
             count = self._oracle.batch if self.is_sound and not self._is_sampled else self.round
             design = self.regressor.design(explored, focus, count, is_last)
         errors, self._is_sampled = self._call(explored, design), design.is_fair
+        self._is_calm = self._missed[-1] <= _MISSED and np.median(np.r_[0.0, errors[PROBES:]]) > -UNDERVALUED
         if design.is_fair:  # its own calls have tested this very fit
             with algebra():
                 self._judge(explored, focus)
         assessment = self._latest.assessment
-        self._is_calm = self._missed[-1] <= _MISSED and np.median(np.r_[0.0, errors[PROBES:]]) > -UNDERVALUED
         self.is_sound &= self._is_calm
         if is_last and self.is_sound and self._missed[-1] > _STICKY and self._extensions < _MOST_EXTENSIONS:
             self.is_sound, self._extensions = False, self._extensions + 1
