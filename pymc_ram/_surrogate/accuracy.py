@@ -22,6 +22,11 @@ class Exploration(NamedTuple):
         with np.errstate(all="ignore"):
             return np.asarray(softmax(np.nan_to_num(self.lp - self.flat_lp, nan=-np.inf)))
 
+    def beside(self, points: np.ndarray, lp: np.ndarray) -> "Exploration":
+        """With further points, which may be worth a call but stand for no mass."""
+        flat_lp = np.r_[self.flat_lp, np.full(len(lp), np.inf)]
+        return Exploration(np.vstack([self.points, points]), np.r_[self.lp, lp], flat_lp)
+
     def true_mass(self, i: int, lp: float) -> float:
         """The same for one point, if this is its true log density."""
         with np.errstate(all="ignore"):

@@ -7,7 +7,6 @@ population has stayed with them, and any later call that is far above every know
 """
 
 import logging
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -190,12 +189,12 @@ class Course:
             return
         if not self._distinct:
             self._distinct = Distinct(peaks.best, self._oracle.domain, _NEGLIGIBLE)
-            self._begin(peaks.best, peaks.ends)
+            self._begin(peaks.best, peaks)
             return
         while self._samples_modes and (mode := self._new_mode(peaks)):
             if len(self.refined) < _MOST_MODES and self.left > _LEAST_CALLS * len(self._inputs):
                 try:
-                    self._begin(mode, peaks.ends)
+                    self._begin(mode, peaks)
                 except SurrogateFailure as failure:
                     self._fail(mode, failure)
                 return
@@ -207,13 +206,14 @@ class Course:
         options = self._options
         return options.economy.is_exact and options.surrogate.has_modes and not self.refined[0][1].has_force
 
-    def _begin(self, mode: Mode, ends: Sequence[Mode]) -> None:
+    def _begin(self, mode: Mode, peaks: Peaks) -> None:
         true, oracle, is_first, d = self._true, self._oracle, not self.refined, len(mode.call.x)
         true.change(domain=true.kernel.domain.about(mode.call.x[None]))
         true.go_to(mode.call, is_known=self._is_alone)  # where the chain stays, should this fail
         first = replace(self._first, domain=true.kernel.domain)
         level, self._holds_all_modes = mode.call.lp - d / 2, self._has_network and is_first
         if self._cooled and self._holds_all_modes:
+            ends = peaks.ends
             least = max(end.log_mass for end in ends) - _NEGLIGIBLE
             heavy = sorted((end for end in ends if end.log_mass > least), key=lambda end: -end.call.lp)
             population, heavy = self._cooled.population, heavy[:_MOST_PLANTED]
@@ -222,7 +222,7 @@ class Course:
             rivals = self._cooled.training.rivals[: 1 + all(mode.holds(end.call.x) for end in heavy)]
             level = min(level, self._cooled.training.level) if population.power == 1 else level
         else:
-            calls = first_calls.at_one_peak(oracle, self._survey, mode, ends, self._calls, self.recall.calls)
+            calls = first_calls.at_one_peak(oracle, self._survey, mode, peaks, self._calls, self.recall.calls)
             draws = mode.call.x + oracle.rng.standard_normal((self._particles, d)) @ mode.gaussian.root / 2
             population, rivals = (
                 EmulatedPopulation(oracle, first, draws, 1.0),

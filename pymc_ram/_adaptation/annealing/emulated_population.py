@@ -113,6 +113,16 @@ class EmulatedPopulation(Population):
         """Take its points from an exploration that was made without it."""
         self.points = explored.points[systematic(explored.masses, len(self.points), self._oracle.rng)]
 
+    def settled(self, starts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Where short walks from some of these points end, and the log densities there."""
+        points = self._oracle.rng.permutation(np.array(starts))[: len(self.points)]
+        self._walk(points, density := self._density(1.0), self._sweeps)
+        return points, density(points)
+
+    @property
+    def _sweeps(self) -> int:
+        return int(np.clip(_SWEEPS_PER_DIMENSION * self.points.shape[1], _FEWEST_SWEEPS, _MOST_SWEEPS))
+
     def move(self) -> None:
         if self.has_force:
             self._learn()
@@ -178,8 +188,7 @@ class EmulatedPopulation(Population):
     def _move(self, points: np.ndarray, flattening: float) -> None:
         """In place."""
         if not self.has_force:
-            sweeps = np.clip(_SWEEPS_PER_DIMENSION * points.shape[1], _FEWEST_SWEEPS, _MOST_SWEEPS)
-            self._walk(points, self._density(flattening), int(sweeps))
+            self._walk(points, self._density(flattening), self._sweeps)
             return
         lp = self._replace_stragglers(points, self._density(flattening))
         totals, before = self._chain.state.totals, points.copy()

@@ -9,6 +9,7 @@ from ..._surrogate import design
 from ..._surrogate.oracle import Call, Oracle
 from ..._surrogate.seating import plausible_depth, seat
 from ..modes.climb import Mode
+from ..modes.peaks import Peaks
 from .emulated_population import EmulatedPopulation
 from .search import Survey
 
@@ -21,12 +22,33 @@ _PLANTED = 0.1  # the share of a population that is put at each peak
 
 
 def at_one_peak(
-    oracle: Oracle, survey: Survey, mode: Mode, ends: Sequence[Mode], made: Sequence[Call],
+    oracle: Oracle, survey: Survey, mode: Mode, peaks: Peaks, made: Sequence[Call], recalled: Sequence[Call]
+) -> list[Call]:
+    """The known calls that belong to this peak, and new ones if those are too few.
+
+    The climbs' own calls lie in tight clusters, which show the slopes of predictions but not a peak's width.
+    """
+    inputs, is_likelihood = survey.dependencies
+    calls = [mode.call, *_own(oracle, inputs, mode, peaks.ends, made, recalled)]
+    climbed = [call for call in peaks.made if call is not mode.call and not is_likelihood]
+    if len(calls) < 2 * design.first_count(len(inputs)):
+        with algebra():
+            rows = design.feeding_first(mode.gaussian.root, mode.gaussian.scale, inputs)[: len(inputs)]
+        around, widths = design.Axes(oracle, mode.call, rows), survey.prior.widths
+        around.lengthen(np.where(np.isinf(widths), 1 + mode.gaussian.scale, widths))
+        calls += around.first_calls()
+    return calls + _own(oracle, inputs, mode, peaks.ends, climbed, ())
+
+
+def _own(
+    oracle: Oracle, inputs: np.ndarray, mode: Mode, ends: Sequence[Mode], made: Sequence[Call],
     recalled: Sequence[Call],
 ) -> list[Call]:  # fmt: skip
-    """The plausible calls that are nearer this peak than any other end, and new ones if those are too few."""
-    top, inputs, d = mode.call, survey.dependencies.inputs, len(mode.call.x)
+    """The plausible calls that are nearer this peak than any other end."""
+    top, d = mode.call, len(mode.call.x)
     free, made = np.setdiff1d(np.arange(d), inputs), [call for call in made if call.outputs is not None]
+    if not (made or recalled):
+        return []
     with algebra():
         axes = mode.gaussian.given(free).root @ np.eye(d)[free] if len(free) else np.zeros((0, d))
     seats = [top.x, *(top.x + size * axis for axis in axes for size in _DEVIATIONS)][:_MOST_SEATS]
@@ -38,13 +60,7 @@ def at_one_peak(
         is_own = drops < np.where((own < _NEAR) | is_recalled, 1.0, _HIGH)
         for other in (end for end in ends if not mode.holds(end.call.x)):
             is_own &= own < np.maximum(other.gaussian.distances(x - other.call.x), _CORE)
-        rows = design.feeding_first(mode.gaussian.root, mode.gaussian.scale, inputs)[: len(inputs)]
-    calls = [top, *(known[i] for i in np.flatnonzero(is_own))]
-    if len(calls) >= 2 * design.first_count(len(inputs)):
-        return calls
-    around, widths = design.Axes(oracle, top, rows), survey.prior.widths
-    around.lengthen(np.where(np.isinf(widths), 1 + mode.gaussian.scale, widths))
-    return calls + around.first_calls()
+    return [known[i] for i in np.flatnonzero(is_own)]
 
 
 def at_every_peak(

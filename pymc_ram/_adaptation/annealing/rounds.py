@@ -121,7 +121,10 @@ class Rounds:
             return self.population.explore(max(count, effort * len(self.population.points) // 2), is_fair)
         explored = self.chain.explore(self.training.level, max(effort, count // 400), is_fair)
         self.population.follow(explored)
-        return explored
+        if self._reserve is None or is_fair:
+            return explored
+        # No true call will reject a false mode. One that lies beyond a valley is found only from its calls.
+        return explored.beside(*self.population.settled([call.x for call in self.training.plausible()]))
 
     def _review(self, is_last: bool, is_fair: bool = False) -> None:
         self.training.review(self._explore(_THOROUGH if is_last else 1, is_fair), self._map(), is_last)

@@ -56,10 +56,15 @@ class Peaks:
         self._candidates.visit([first])
         self.home = first.x
         """The end of the climb from here is the best, unless another is clearly heavier."""
-        self.calls, self._extensions, self.is_cut = 0, 0, False
+        self.made: list[Call] = []
+        self._extensions, self.is_cut = 0, False
         self.allowance = self.limit = np.inf
         """The calls after which no climb begins at a candidate, and at which all climbs end where they are.
         """
+
+    @property
+    def calls(self) -> int:
+        return len(self.made)
 
     @property
     def ends(self) -> list[Mode]:
@@ -140,7 +145,8 @@ class Peaks:
         if self.calls + len(points) > self.limit:
             self._cut(asked)
             return
-        calls, self.calls = self._oracle.evaluate(np.array(points), is_venture=True), self.calls + len(points)
+        calls = self._oracle.evaluate(np.array(points), is_venture=True)
+        self.made += calls
         for key, some in asked.items():
             self._tell(key, calls[: len(some)])
             del calls[: len(some)]
