@@ -116,6 +116,7 @@ EMULATOR = {
     "Waiting at a temperature": patch.object(rounds, "_MOST_WAITS", 0),
     "Climbs from calls that stand out": patch.object(peaks, "_PATIENCE", 0),
     "More climbs on a rugged density": patch.object(peaks, "_NEW_HEIGHT", np.inf),
+    "Following the residuals": patch.object(peaks, "_TELLING", np.inf),
     "Looking across an interval's ends": patch.object(peaks, "_AT_AN_END", np.inf),
     "Climbing from a high call": patch.object(course, "_MOST_SURPRISES", 0),
     "Checking a shrunken chain": patch.object(surrogate_chain, "_SHRUNK", 0.0),

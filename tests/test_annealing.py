@@ -64,6 +64,13 @@ def late_pulse():
     return 80
 
 
+def late_pulse_of_any_height():
+    """Nearly every draw of the prior that has the right time is far too high, and so worse than no pulse."""
+    mean = black_box(101)(pulse)(pm.Uniform("x", 0, 100, initval=5), pm.HalfNormal("height", 100, initval=1))
+    pm.Normal("y", mean, 0.2, observed=pulse(5, 1.5) + pulse(80, 2))
+    return 80
+
+
 def cycle(period, height):
     return height * np.sin(2 * np.pi * DAYS / period)
 
@@ -86,7 +93,14 @@ def narrow_line():
 
 
 @pytest.mark.parametrize(
-    "case", [late_pulse, *(pytest.param(f, marks=pytest.mark.slow) for f in (short_period, narrow_line))]
+    "case",
+    [
+        late_pulse,
+        *(
+            pytest.param(f, marks=pytest.mark.slow)
+            for f in (short_period, narrow_line, late_pulse_of_any_height)
+        ),
+    ],
 )
 def test_every_chain_finds_a_mode_that_no_climb_from_the_start_would(case, caplog):
     with pm.Model() as model, caplog.at_level(logging.INFO, "pymc"):

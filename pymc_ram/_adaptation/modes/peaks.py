@@ -28,6 +28,13 @@ _MOST_CANDIDATES, _WORST = 2500, 0.2  # calls that are compared; and the share t
 _MOST_EXTENSIONS = 8  # of the allowance, each for a new peak
 _AT_AN_END = 3.0  # log odds, which is within 5% of an interval's end
 _IN_ANY_CASE = 2  # climbs from candidates, even if no call is a local maximum
+_BLENDS = np.array(
+    [[0.03], [0.12], [0.5]]
+)  # the shares of another call's outputs that are mixed into a peak's
+_TELLING, _MOST_TELLING = (
+    12.0,
+    2,
+)  # nats that this must gain, which noise does not; and climbs from such calls
 _NEIGHBOUR = 3  # a call is a local maximum if it is better than so many of its nearest
 
 
@@ -115,7 +122,7 @@ class Peaks:
 
     def add(self, starts: Sequence[np.ndarray], is_optional: bool = False) -> None:
         """Unless they are optional, it is a doubt if a limit leaves no calls for them."""
-        known = {*self._reached, *self._waiting}
+        known = {*self._reached, *self._waiting, *self._climbs}
         new = {x.tobytes(): x for x in starts if x.tobytes() not in known}
         self._waiting |= new
         self._required |= set() if is_optional else set(new)
@@ -174,6 +181,8 @@ class Peaks:
                 self._go_on(key, end, ends)
             if is_new or not ends:
                 self._look_across_ends(end)
+            if all(end.call.lp > known.call.lp + _NEW_HEIGHT for known in ends):
+                self._follow_residuals(end)
             self._reached[key] = end
             self._candidates.visit([mode.call for mode in self._climbs.pop(key).way])
 
@@ -200,6 +209,21 @@ class Peaks:
             self.add([image := np.where(np.arange(len(x)) == i, -x, x)], is_optional=True)
             self._floors[image.tobytes()] = end.call.lp - _RIDGE
 
+    def _follow_residuals(self, end: Mode) -> None:
+        """Climb from the calls whose outputs hold what the highest end fails to fit, however low they are.
+
+        A pulse at the right time but five times too high is far worse than none. A little of it is better.
+        """
+        top, calls = end.call, self._candidates.calls
+        if top.outputs is None or self.calls >= self.allowance:
+            return
+        x, gains = np.tile(top.x, (len(_BLENDS), 1)), np.zeros(len(calls))
+        for i, call in enumerate(calls):
+            blends = top.outputs + _BLENDS * (call.outputs - top.outputs)
+            gains[i] = self._oracle.replay(x, blends).max() - top.lp
+        telling = [calls[i] for i in np.argsort(-gains)[:_MOST_TELLING] if gains[i] > _TELLING]
+        self.add([call.x for call in telling], is_optional=True)
+
     def _cut(self, asked: dict[bytes, np.ndarray]) -> None:
         for key, climb in self._climbs.items():
             if not self._reached or climb.best.call.lp > self.best.call.lp:
@@ -218,14 +242,14 @@ class _Candidates:
 
     def __init__(self, calls: Sequence[Call], inputs: np.ndarray) -> None:
         usable = [call for call in calls if call.outputs is not None and call.lp > -np.inf]
-        self._calls, self._inputs, self._turn = usable[:: len(usable) // _MOST_CANDIDATES + 1], inputs, 0
+        self.calls, self._inputs, self._turn = usable[:: len(usable) // _MOST_CANDIDATES + 1], inputs, 0
         self._lp, self._gaps, self._spacings = (
-            np.array([call.lp for call in self._calls]),
+            np.array([call.lp for call in self.calls]),
             np.zeros(0),
             np.zeros(0),
         )
-        if len(self._calls) > _NEIGHBOUR + 1:
-            x = np.array([call.x[inputs] for call in self._calls])
+        if len(self.calls) > _NEIGHBOUR + 1:
+            x = np.array([call.x[inputs] for call in self.calls])
             with algebra():
                 self._width = x.std(axis=0) + 1e-300
                 distances = cdist(places := x / self._width, places)
@@ -253,7 +277,7 @@ class _Candidates:
         scores = (np.where(ratios > 2, self._lp, -np.inf), ratios, self._gaps)[self._turn % 3]
         i = int(np.where(ratios > 1, scores if np.isfinite(scores).any() else ratios, -np.inf).argmax())
         self._gaps[i] = 0.0
-        return self._calls[i]
+        return self.calls[i]
 
 
 def other_modes(ends: Sequence[Mode], best: Mode, are_comparable: bool = True) -> list[OtherMode]:
