@@ -210,10 +210,9 @@ class Course:
         true, oracle, is_first, d = self._true, self._oracle, not self.refined, len(mode.call.x)
         true.change(domain=true.kernel.domain.about(mode.call.x[None]))
         true.go_to(mode.call, is_known=self._is_alone)  # where the chain stays, should this fail
-        first = replace(self._first, domain=true.kernel.domain)
+        first, ends = replace(self._first, domain=true.kernel.domain), peaks.ends
         level, self._holds_all_modes = mode.call.lp - d / 2, self._has_network and is_first
         if self._cooled and self._holds_all_modes:
-            ends = peaks.ends
             least = max(end.log_mass for end in ends) - _NEGLIGIBLE
             heavy = sorted((end for end in ends if end.log_mass > least), key=lambda end: -end.call.lp)
             population, heavy = self._cooled.population, heavy[:_MOST_PLANTED]
@@ -222,7 +221,10 @@ class Course:
             rivals = self._cooled.training.rivals[: 1 + all(mode.holds(end.call.x) for end in heavy)]
             level = min(level, self._cooled.training.level) if population.power == 1 else level
         else:
-            calls = first_calls.at_one_peak(oracle, self._survey, mode, peaks, self._calls, self.recall.calls)
+            # The climbs' clusters make the left-out errors look small, so only a validated fit gets them.
+            climbed = [] if self._options.economy.is_exact or self.is_likelihood else peaks.made
+            known = self._calls, self.recall.calls, climbed
+            calls = first_calls.at_one_peak(oracle, self._survey, mode, ends, *known)
             draws = mode.call.x + oracle.rng.standard_normal((self._particles, d)) @ mode.gaussian.root / 2
             population, rivals = (
                 EmulatedPopulation(oracle, first, draws, 1.0),

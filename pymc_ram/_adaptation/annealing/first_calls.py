@@ -9,7 +9,6 @@ from ..._surrogate import design
 from ..._surrogate.oracle import Call, Oracle
 from ..._surrogate.seating import plausible_depth, seat
 from ..modes.climb import Mode
-from ..modes.peaks import Peaks
 from .emulated_population import EmulatedPopulation
 from .search import Survey
 
@@ -22,22 +21,22 @@ _PLANTED = 0.1  # the share of a population that is put at each peak
 
 
 def at_one_peak(
-    oracle: Oracle, survey: Survey, mode: Mode, peaks: Peaks, made: Sequence[Call], recalled: Sequence[Call]
-) -> list[Call]:
+    oracle: Oracle, survey: Survey, mode: Mode, ends: Sequence[Mode], made: Sequence[Call],
+    recalled: Sequence[Call], climbed: Sequence[Call],
+) -> list[Call]:  # fmt: skip
     """The known calls that belong to this peak, and new ones if those are too few.
 
-    The climbs' own calls lie in tight clusters, which show the slopes of predictions but not a peak's width.
+    Those that were `climbed` lie in tight clusters. They show slopes, but not the peak's width.
     """
-    inputs, is_likelihood = survey.dependencies
-    calls = [mode.call, *_own(oracle, inputs, mode, peaks.ends, made, recalled)]
-    climbed = [call for call in peaks.made if call is not mode.call and not is_likelihood]
+    inputs = survey.dependencies.inputs
+    calls = [mode.call, *_own(oracle, inputs, mode, ends, made, recalled)]
     if len(calls) < 2 * design.first_count(len(inputs)):
         with algebra():
             rows = design.feeding_first(mode.gaussian.root, mode.gaussian.scale, inputs)[: len(inputs)]
         around, widths = design.Axes(oracle, mode.call, rows), survey.prior.widths
         around.lengthen(np.where(np.isinf(widths), 1 + mode.gaussian.scale, widths))
         calls += around.first_calls()
-    return calls + _own(oracle, inputs, mode, peaks.ends, climbed, ())
+    return calls + _own(oracle, inputs, mode, ends, [call for call in climbed if call is not mode.call], ())
 
 
 def _own(

@@ -20,7 +20,7 @@ LONGER_MOVES, _LONGER, _LONGEST_MOVES = 2, 3, 8
 _OPERATIONS, _FOR_AN_OUTPUT = 1e7, 30  # of arithmetic: in such a move, and in the likelihood of one output
 _RARE_STEPS = 17  # the cycle of delayed acceptance, where calls count most and training has found no fault
 _LARGE_ERROR, _BRIEF = 0.3, 0.6  # nats; and the length of a short trajectory, in standard deviations
-_STAY = 0.15  # the chance that a kept draw has no accepted move, if their number is the user's
+_STAY = 0.1  # the chance that a kept draw has no accepted move, if their number is the user's
 _SHORTEST_RUN = 32  # of a multiple-proposal kernel, whose efficiency grows with it
 
 
