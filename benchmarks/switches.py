@@ -141,5 +141,5 @@ EMULATOR = {
     "Stretching each input": _fixed("stretches"),
     "The remainder": patch.object(fit, "MOST_LOADS", -1),
     "Logarithms of the outputs": _fixed("is_log"),
-    "Longer kept moves": patch.multiple(kept_kernel, LONGER_MOVES=1, _LONGER=1),
+    "Longer kept moves": patch.multiple(kept_kernel, LONGER_MOVES=1, _LONGER=1, _IN_A_TAIL=0),
 }

@@ -17,6 +17,9 @@ from ..report import Kernel
 
 # A kept move has so many times the iterations that it needs: at least, at most, and where calls count most.
 LONGER_MOVES, _LONGER, _LONGEST_MOVES = 2, 3, 8
+_IN_A_TAIL = (
+    30  # iterations that it may need however few the core takes, since tuning seldom sees a long tail
+)
 _OPERATIONS, _FOR_AN_OUTPUT = 1e7, 30  # of arithmetic: in such a move, and in the likelihood of one output
 _RARE_STEPS = 17  # the cycle of delayed acceptance, where calls count most and training has found no fault
 _LARGE_ERROR, _BRIEF = 0.3, 0.6  # nats; and the length of a short trajectory, in standard deviations
@@ -58,8 +61,8 @@ def lengthened(tuned: Metropolis, emulator: Emulator, options: EmulationOptions)
     needed = tuned.iterations
     affordable = _OPERATIONS / sum(part.operations + _FOR_AN_OUTPUT * part.size for part in emulator.parts)
     longest = _LONGEST_MOVES if options.economy.is_shared else _LONGER
-    longer = np.clip(affordable / needed, LONGER_MOVES, longest)
-    return replace(tuned, iterations=max(round(longer * needed), options.surrogate.iterations))
+    longer = np.clip(affordable, LONGER_MOVES * needed, longest * max(needed, _IN_A_TAIL))
+    return replace(tuned, iterations=max(round(longer), options.surrogate.iterations))
 
 
 def _moves(training: Training) -> int:
