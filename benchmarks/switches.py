@@ -17,11 +17,10 @@ from pymc_ram._adaptation.annealing import (
     emulated_population,
     kept_kernel,
     rounds,
-    search,
     surrogate_chain,
 )
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
-from pymc_ram._adaptation.modes import check, climb, peaks, screen
+from pymc_ram._adaptation.modes import check, climb, peaks, screen, search
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
 from pymc_ram._surrogate import design, noise_scale
@@ -112,7 +111,7 @@ EMULATOR = {
     "A ceiling while cooling": patch.object(
         emulated_population.EmulatedPopulation, "ceiling", property(lambda _: np.inf, _nothing), create=True
     ),
-    "Bounds while cooling": patch("pymc_ram._adaptation.annealing.prior._REACH", 1e6),
+    "Bounds while cooling": patch("pymc_ram._adaptation.modes.prior._REACH", 1e6),
     "Waiting at a temperature": patch.object(rounds, "_MOST_WAITS", 0),
     "Climbs from calls that stand out": patch.object(peaks, "_PATIENCE", 0),
     "More climbs on a rugged density": patch.object(peaks, "_NEW_HEIGHT", np.inf),

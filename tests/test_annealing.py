@@ -16,12 +16,15 @@ from counted import counted, ridge, until
 from harness import SEED, TAILS, assert_follows, assert_mean, sample, stored, walk
 from models import Box
 from scipy import stats
+from scipy.special import softmax
 
 from pymc_ram import RAM, black_box, evidence, resume, sample_until
-from pymc_ram._adaptation.annealing import course, search
-from pymc_ram._adaptation.annealing.prior import Prior
+from pymc_ram._adaptation.annealing import course
 from pymc_ram._adaptation.emulating import EmulatingTuner
-from pymc_ram._model.oracle import Best, CompiledOracle
+from pymc_ram._adaptation.modes import search
+from pymc_ram._adaptation.modes.peaks import Peaks
+from pymc_ram._adaptation.modes.prior import Prior
+from pymc_ram._model.oracle import Best, BlockOracle, CompiledOracle
 from pymc_ram._process import slow_calls
 from pymc_ram._results.stored_emulator import KINDS, _Stored
 from pymc_ram._surrogate.network.regressor import NetworkRegressor
@@ -64,13 +67,6 @@ def late_pulse():
     return 80
 
 
-def late_pulse_of_any_height():
-    """Nearly every draw of the prior that has the right time is far too high, and so worse than no pulse."""
-    mean = black_box(101)(pulse)(pm.Uniform("x", 0, 100, initval=5), pm.HalfNormal("height", 100, initval=1))
-    pm.Normal("y", mean, 0.2, observed=pulse(5, 1.5) + pulse(80, 2))
-    return 80
-
-
 def cycle(period, height):
     return height * np.sin(2 * np.pi * DAYS / period)
 
@@ -96,10 +92,7 @@ def narrow_line():
     "case",
     [
         late_pulse,
-        *(
-            pytest.param(f, marks=pytest.mark.slow)
-            for f in (short_period, narrow_line, late_pulse_of_any_height)
-        ),
+        *(pytest.param(f, marks=pytest.mark.slow) for f in (short_period, narrow_line)),
     ],
 )
 def test_every_chain_finds_a_mode_that_no_climb_from_the_start_would(case, caplog):
@@ -111,6 +104,19 @@ def test_every_chain_finds_a_mode_that_no_climb_from_the_start_would(case, caplo
     assert (idata.sample_stats["emulator_share"].mean("draw") > 0.5).all()
     assert "calls across the prior" in caplog.text
     assert "more than the search could try" not in caplog.text
+
+
+def test_a_climb_begins_at_a_pulse_that_has_the_right_time_and_is_far_too_high():
+    """That call is the worst of all, since no pulse fits better than such a one."""
+    with pm.Model() as model:
+        late_pulse()
+        block = RAM()._block
+    chain = block.chain_aside(model.initial_point())
+    survey = search.Survey.at(oracle := BlockOracle(chain, Best()), np.array([4.0, 0.0]))
+    points = [[time, 0.0] for time in (-90, -40, 3, 7, 30, 55, 140, 200)]
+    peaks = Peaks(oracle, survey, survey.start, oracle.evaluate(np.array([*points, [79, np.log(12)]])))
+    peaks.finish()
+    assert peaks.best.call.x[0] == pytest.approx(80, abs=0.2)
 
 
 @pytest.mark.slow
@@ -221,6 +227,22 @@ def test_a_joint_prior_does_not_multiply_the_evaluations_of_a_screening():
 
 
 # Tails
+
+
+@pytest.mark.slow
+def test_a_kept_move_crosses_a_plateau_behind_the_core():
+    """The data bound the rate from below only, and some of the mass lies where it no longer matters."""
+
+    def uptake(x):
+        return -np.expm1(-np.exp(np.minimum(x, 50))[..., None] * np.arange(1.0, 5))
+
+    observed, grid = uptake(np.array(0.4)), np.linspace(-5, 20, 5001)
+    with pm.Model():
+        pm.Normal("y", black_box(4)(uptake)(pm.Normal("x", 0, 4)), 0.08, observed=observed)
+        idata = sample_until(**QUIET)
+    mass = softmax(-(grid**2) / 32 - np.square((uptake(grid) - observed) / 0.08).sum(axis=1) / 2)
+    is_far = idata.posterior["x"].values > 2
+    assert_mean(is_far, mass[grid > 2].sum(), min_ess=0.4 * is_far.size)
 
 
 def test_kept_draws_that_linger_lead_to_more_training(monkeypatch):

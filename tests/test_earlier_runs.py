@@ -12,6 +12,7 @@ from harness import TAILS, assert_follows, assert_mean, sample
 from scipy import stats
 
 from pymc_ram import RAM, black_box
+from pymc_ram._surrogate.memory import _marks
 
 TIMES = np.linspace(0.2, 4, 8)
 GRID = np.stack(np.meshgrid(np.linspace(1, 5, 700), np.linspace(0.2, 1.6, 700), indexing="ij"), axis=-1)
@@ -89,6 +90,17 @@ def test_a_changed_solver_is_noticed_and_costs_only_calls(caplog):
     finally:
         DRIFT[0] = 0.0
     assert "so it has changed. Tuning starts from nothing" in caplog.text
+
+
+def test_a_change_that_the_marks_cannot_see_leaves_no_old_outputs_in_the_fit():
+    earlier, weights = first_run(), _marks(np.eye(len(TIMES)))
+    DRIFT[0] = 0.1 * (1 - weights * weights.sum() / (weights @ weights))
+    try:
+        assert_right(idata := refit(earlier))
+    finally:
+        DRIFT[0] = 0.0
+    assert tuning_calls(idata) < 2 * tuning_calls(earlier)
+    assert idata.sample_stats["emulator_acceptance_rate"].mean() > 0.9
 
 
 def test_another_function_or_shape_is_refused():

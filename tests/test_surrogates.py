@@ -15,8 +15,8 @@ from models import Box
 
 from pymc_ram import RAM
 from pymc_ram._adaptation.annealing.emulated_population import EmulatedPopulation
-from pymc_ram._adaptation.annealing.population import next_power
-from pymc_ram._adaptation.annealing.search import Survey
+from pymc_ram._adaptation.modes.population import next_power
+from pymc_ram._adaptation.modes.search import Survey
 from pymc_ram._algebra import algebra
 from pymc_ram._model.oracle import Best, BlockOracle
 from pymc_ram._results import stored_emulator

@@ -23,6 +23,7 @@ _UNTRIED = 1  # the most extreme draws of the prior on each side, which say litt
 _MOST_NEW = 0.15  # the share of an input's prior that may be new to a search that is taken over
 _DRAWS = 80  # from the prior in a usual search, of which the new part of a prior gets its share
 _CHECKS = 5  # calls that are made again, if they need only show that the solver is the same
+_ALIKE = 0.05  # of an output's spread: by so much the emulator may have smoothed it
 _SAME = 0.01  # of the marks' spread: a smaller change of the solver does no harm
 _NEWTON_STEPS, _DIFFERENCE = 60, 1e-6
 _SOLVED, _NEAR = 1e-11, 1e-5  # of each input's spread: where Newton's method stops, and what will do
@@ -150,24 +151,39 @@ def recall(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) ->
         raise Useless("this model's priors rule out nearly all of their inputs")
     with algebra():
         spanning = qr(np.linalg.qr(terms)[0].T, mode="r", pivoting=True)[1][: terms.shape[1]]
-    spanning = spanning[: _CHECKS if earlier.span else None]
-    made = oracle.evaluate(x[np.r_[usable[spanning], far]], is_venture=True)
-    again, afar = made[: len(spanning)], [c for c in made[len(spanning) :] if c.outputs is not None]
+    span, first = earlier.span, spanning[:_CHECKS]
+    again = oracle.evaluate(x[usable[first]], is_venture=True) if span else []
+    if span and not _agree(again, span.outputs(earlier.loads[usable]), first):
+        span = None
+    rest = spanning[:0] if span else spanning[len(again) :]
+    made = oracle.evaluate(x[np.r_[usable[rest], far]], is_venture=True)
+    again, afar = again + made[: len(rest)], [c for c in made[len(rest) :] if c.outputs is not None]
+    spanning = spanning[: len(again)]
     if any(call.outputs is None for call in again):
         raise Useless("the solver now fails at inputs where it did not, so it has changed")
     outputs = np.array([call.outputs for call in again])
     with algebra():
         if np.median(np.abs(_marks(outputs) - memory.marks[usable[spanning]])) > memory.noise:
             raise Useless("the solver now gives other results for the same inputs, so it has changed")
-        logs = np.flatnonzero((outputs > 0).all(axis=0) & earlier.is_log)
-        fitted = np.linalg.lstsq(terms[spanning], take_logs(outputs, logs))[0]
-        outputs = (earlier.span or Span(fitted[0], fitted[1:], logs)).outputs(earlier.loads[usable])
+        if not span:
+            logs = np.flatnonzero((outputs > 0).all(axis=0) & earlier.is_log)
+            fitted = np.linalg.lstsq(terms[spanning], take_logs(outputs, logs))[0]
+            span = Span(fitted[0], fitted[1:], logs)
+        outputs = span.outputs(earlier.loads[usable])
         marks = _marks(np.reshape([call.outputs for call in afar], (-1, start.size)))
     rows = zip(x[usable], outputs, oracle.replay(x[usable], outputs).tolist(), strict=True)
     calls = [Call(point, start.others, row, lp) for point, row, lp in rows if np.isfinite(row).all()]
     before, usual = memory.marks[far], memory.marks[0]
     is_same = len(marks) == len(far) and np.allclose(marks - usual, before - usual, _SAME, memory.noise)
     return Recalled(calls, peaks[np.isfinite(peaks).all(axis=1)], afar, is_same)
+
+
+def _agree(calls: list[Call], stored: np.ndarray, rows: np.ndarray) -> bool:
+    """With these rows of the stored outputs, output by output. A mark may be blind to a change."""
+    if any(call.outputs is None for call in calls):
+        return False
+    gaps = (np.array([call.outputs for call in calls]) - stored[rows]) / (stored.std(axis=0) + 1e-300)
+    return bool(np.median(np.abs(gaps), axis=0).mean() < _ALIKE)
 
 
 def _located(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) -> np.ndarray:

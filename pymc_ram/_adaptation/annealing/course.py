@@ -26,16 +26,16 @@ from ..fast_start.phase import adopt_covariance
 from ..modes.climb import Mode
 from ..modes.distinct import Distinct
 from ..modes.peaks import COMPARABLE, Peaks
+from ..modes.population import UNBOUNDED, next_power
+from ..modes.search import Search, Survey
 from ..modes.ways import Terrain
 from ..options import EmulationOptions
 from ..report import Phase
 from . import first_calls
 from .budget import Budget
 from .emulated_population import EmulatedPopulation
-from .population import UNBOUNDED, next_power
 from .recall import Recall
 from .rounds import Rounds
-from .search import Search, Survey
 from .surrogate_chain import SurrogateChain
 
 _APPROXIMATE_ERROR = 0.03  # nats at which an approximate posterior is as good as its draws can show

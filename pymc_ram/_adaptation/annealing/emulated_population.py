@@ -26,8 +26,8 @@ from .. import tpcn
 from ..fast_start.suggestions import cholesky_of_root
 from ..modes.climb import Mode
 from ..modes.newton import Function
+from ..modes.population import Population
 from . import metric
-from .population import Population
 
 _HELD = 0.3  # the share of the points above the ceiling, from which it holds the population back
 _FURTHER = 2.5  # standard deviations of the log density, by which a flattened copy of the points lies lower

@@ -9,8 +9,8 @@ from ..._surrogate import design
 from ..._surrogate.oracle import Call, Oracle
 from ..._surrogate.seating import plausible_depth, seat
 from ..modes.climb import Mode
+from ..modes.search import Survey
 from .emulated_population import EmulatedPopulation
-from .search import Survey
 
 _DEVIATIONS = -4.0, -2.0, 2.0, 4.0  # of a noise parameter, at which a call may be plausible
 _MOST_SEATS = 33

@@ -14,7 +14,7 @@ from ..._surrogate.memory import Earlier, Useless
 from ..._surrogate.oracle import Call, Oracle
 from ..._surrogate.seating import plausible_depth
 from ..modes.newton import LocalGaussian, Peak, maximise
-from .search import Survey
+from ..modes.search import Survey
 
 _PRIOR_DRAWS = 200  # that show which inputs a search has had the chance to try
 _FEWEST_PEAKS = 2  # of an earlier run that are climbed again, however low they now are

@@ -14,15 +14,15 @@ from ..._algebra import algebra
 from ..._kernels.target import SurrogateFailure
 from ..._kernels.trace import Path
 from ..._surrogate.oracle import Oracle
-from ..annealing.population import HOTTEST, Population
-from ..annealing.prior import Prior
-from ..annealing.search import Search, Survey
 from ..chain import TuningChain
 from . import screen
 from .climb import Mode
 from .distinct import Distinct
 from .peaks import Peaks
+from .population import HOTTEST, Population
+from .prior import Prior
 from .screen import Screen
+from .search import Search, Survey
 from .ways import Terrain
 
 MOST_MODES = 32

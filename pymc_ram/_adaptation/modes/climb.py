@@ -8,9 +8,9 @@ import numpy as np
 from ..._algebra import algebra
 from ..._surrogate.oracle import Call, Oracle
 from ..._surrogate.probe import Dependencies
-from ..annealing.prior import Prior
 from .local import Linear, LocalModel, Quadratic
 from .newton import LocalGaussian, Peak, maximise
+from .prior import Prior
 
 _MOST_MODELS, _MOST_TRIES = 60, 8
 _MOST_REUSES = 4  # steps on a model that was made elsewhere

@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 from ..._algebra import algebra
 from ..._surrogate.oracle import Call, Oracle
 from .. import curvature
-from ..annealing.search import Survey
 from ..report import OtherMode
 from .climb import Climb, Mode
+from .search import Survey
 
 COMPARABLE = 4.0
 """The nats by which other modes may be lighter in all than the chain's, and still be worth a warning."""

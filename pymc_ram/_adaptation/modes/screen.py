@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._algebra import algebra
 from ..._surrogate.design import spaced
-from ..annealing.prior import Prior
 from .climb import Mode
 from .newton import Function
+from .prior import Prior
 
 _CHUNK = 20_000  # draws of the prior at a time
 _ODD, _MOST_ODD = 0.1, 3  # the least change of that power that `anomalous` notes; and its points in a chunk
@@ -55,8 +55,8 @@ class Screen:
         distance from their peak. A narrow component rules there.
         """
         found: list[np.ndarray] = []
-        for _ in range(count // _CHUNK):
-            x = self._prior.limited(self._prior.draws(self._rng, _CHUNK, is_joint=False))
+        for done in range(0, count, _CHUNK):
+            x = self._prior.limited(self._prior.draws(self._rng, min(_CHUNK, count - done), is_joint=False))
             drops = self._highest - np.array([self._toward_peaks(x, _TOWARD[0]), self._density(x)])
             with algebra():
                 powers = np.log(drops[1] / drops[0]) / _TOWARD[0]

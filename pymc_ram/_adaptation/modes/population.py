@@ -14,7 +14,7 @@ from ..._kernels.target import SurrogateFailure
 from ..._surrogate.accuracy import systematic
 from ..._surrogate.oracle import Oracle
 from ..._surrogate.seating import plausible_depth
-from ..modes.newton import Function
+from .newton import Function
 
 HOTTEST = 1e-300
 """A power that leaves the prior, but for the places that the likelihood rules out."""
