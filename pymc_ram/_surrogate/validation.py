@@ -100,6 +100,10 @@ def validate(oracle: Oracle, training: Training, explored: Exploration, count: i
         missed = sum(explored.true_mass(i, true[i]) for i in np.flatnonzero(errors > UNDERVALUED).tolist())
         cuts = np.quantile(points[systematic(masses, len(points), oracle.rng)], _LEVELS, axis=0)
         error = _largest_shift(points[drawn], errors[drawn], (masses / chances)[drawn], cuts)
+        # Few draws reach a tail. The probes do, and each call can stand for the points nearest to it.
+        if len(picks):
+            gaps = cdist(points @ known.whitening, points[picks] @ known.whitening)
+            error = max(error, _largest_shift(points, errors[picks[gaps.argmin(axis=1)]], masses, cuts))
         poor = _poor_outputs(training.surrogate, [calls[i] for i in drawn], (masses / chances)[drawn])
         region = Region.of(nodes, points, points[errors < -LOST])
     return Validation(explored.lp[picks], true[picks], error, missed, poor, region)
