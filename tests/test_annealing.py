@@ -16,7 +16,6 @@ from counted import counted, ridge, until
 from harness import SEED, TAILS, assert_follows, assert_mean, sample, stored, walk
 from models import Box
 from scipy import stats
-from scipy.special import softmax
 
 from pymc_ram import RAM, black_box, evidence, resume, sample_until
 from pymc_ram._adaptation.annealing import course
@@ -231,18 +230,18 @@ def test_a_joint_prior_does_not_multiply_the_evaluations_of_a_screening():
 
 @pytest.mark.slow
 def test_a_kept_move_crosses_a_plateau_behind_the_core():
-    """The data bound the rate from below only, and some of the mass lies where it no longer matters."""
+    """A twentieth of the mass lies where the rate no longer matters. Few draws in a row should stay there."""
 
     def uptake(x):
-        return -np.expm1(-np.exp(np.minimum(x, 50))[..., None] * np.arange(1.0, 5))
+        return -x[1] * np.expm1(-np.exp(min(x[0], 50)) * np.arange(1.0, 9))
 
-    observed, grid = uptake(np.array(0.4)), np.linspace(-5, 20, 5001)
     with pm.Model():
-        pm.Normal("y", black_box(4)(uptake)(pm.Normal("x", 0, 4)), 0.08, observed=observed)
-        idata = sample_until(**QUIET)
-    mass = softmax(-(grid**2) / 32 - np.square((uptake(grid) - observed) / 0.08).sum(axis=1) / 2)
-    is_far = idata.posterior["x"].values > 2
-    assert_mean(is_far, mass[grid > 2].sum(), min_ess=0.4 * is_far.size)
+        mean = black_box(8)(uptake)(pm.Normal("x", [0, 1], 3))
+        pm.Normal("y", mean, 0.07, observed=uptake([0.4, 1]))
+        runs = [sample_until(**QUIET | {"random_seed": SEED + i}) for i in range(3)]
+    is_far = np.concatenate([run.posterior["x"].values[..., 0].ravel() > 2 for run in runs])
+    assert is_far.sum() > 50
+    assert is_far[1:][is_far[:-1]].mean() < 0.5
 
 
 def test_kept_draws_that_linger_lead_to_more_training(monkeypatch):

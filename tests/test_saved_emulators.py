@@ -54,7 +54,7 @@ def run_of(n):
     return model, box, step, sample(model, step, 200, 200)
 
 
-@pytest.mark.parametrize("n", [2, 2000], ids=["stored outputs", "outputs that are called again"])
+@pytest.mark.parametrize("n", [2, 6000], ids=["stored outputs", "outputs that are called again"])
 def test_resume_goes_on_with_the_emulator(n):
     model, box, step, idata = run_of(n)
     box.calls = 0

@@ -179,7 +179,7 @@ def test_the_force_on_a_network_is_the_gradient_of_its_tempered_density(define):
     fit = fitted(NetworkRegressor, define, 0)
     population, x = fit.population(), 2.5 * fit.x[:20]
     x[:, 3:] /= 2.5
-    tempering = 0.6, 0.8, np.median(population._likelihoods(x))
+    tempering = 0.6, 0.8, np.median(population.log_densities(x, 1.0) - population.log_densities(x, 0.0))
     assert population.has_force
     steps = 0.003 * np.eye(x.shape[1])
     up, down = (

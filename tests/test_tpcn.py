@@ -28,7 +28,7 @@ def test_tpcn_moves_triple_the_ess_per_evaluation_on_a_gaussian(fast_start):
     efficiency = {}
     for jumps in (True, False):
         step = RAM(model=model, jumps=jumps, fast_start=fast_start)
-        kept, evaluations, _ = run_chains(step, {"x": np.zeros(8)}, 4)
+        kept, evaluations, _ = run_chains(step, {"x": np.zeros(8)}, 4, draws=4000)
         efficiency[jumps] = min(ess(kept["x"][..., i]) for i in range(8)) / evaluations
     assert efficiency[True] > 3 * efficiency[False]
 

@@ -28,14 +28,15 @@ from .ways import Terrain
 MOST_MODES = 32
 
 _NEGLIGIBLE, _NEGLIGIBLE_IF_COSTLY = 8.0, 6.0  # nats of mass. Each mode that is kept is tuned in full
-_WORK, _DRAWS = 5e5, (400, 3000)  # elements that the first draws of the prior may read; and their bounds
+_WORK, _DRAWS = 5e5, (400, 1500)  # elements that the first draws of the prior may read; and their bounds
 _DRAWS_EACH, _FEWEST_PARTICLES = 20, 60  # for each point of the population
-_SWEEPS, _MOST_RISES = (
-    5,
-    30,
-)  # steps of each point after a rise in power; and rises, before the climbs take over
+_SWEEPS, _MOST_RISES = 5, 30  # steps after each rise in power; and rises, before the climbs take over
 _CLIMBING, _CLIMBS = 1e6, (1, 2)  # elements for the differences of one screening's climbs; and those climbs
-_MORE_CLIMBS, _MORE_DRAWS = 4, 4  # the same, and a factor on the draws, once there are two modes
+_MORE_CLIMBS = 4  # the same once there are two modes
+_IF_SPLIT, _IF_SEVERAL = (
+    3,
+    8,
+)  # factors on the draws, once climbs have ended at several heights; or in two modes
 _FOR_A_MIXTURE, _MIXTURES_WORK = 200, 7e6  # points, times 6 for each dimension; and elements they may read
 _MOST_ROUNDS = 12
 _DRY_IF_SPLIT, _DRY_IF_SEVERAL = 2, 4  # rounds with no new mode. One in six misses a narrow third mode
@@ -79,9 +80,8 @@ def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
     climbs = int(np.clip(_CLIMBING / oracle.size / d**2, *_CLIMBS))
     for round_ in range(_MOST_ROUNDS):
         modes = sorter.distinct.heavy
-        count, wanted = (
-            (_MORE_DRAWS * draws, _MORE_CLIMBS + len(modes) // 2) if modes[1:] else (draws, climbs)
-        )
+        count = draws * (_IF_SEVERAL if len(modes) > 1 else _IF_SPLIT if peaks.is_split else 1)
+        wanted = _MORE_CLIMBS + len(modes) // 2 if len(modes) > 1 else climbs
         for points in (*_cooled(oracle, prior, count), screen.around(rng, prior, modes, count // 2)):
             peaks.add(Screen(rng, oracle.log_densities, prior, peaks.ends).starts(points, wanted))
             peaks.finish()
@@ -109,7 +109,7 @@ def _cooled(oracle: Oracle, prior: Prior, count: int) -> list[np.ndarray]:
             population.cool(max(count // _DRAWS_EACH, _FEWEST_PARTICLES))
             population.walk(_SWEEPS)
             history.insert(0, population.points)
-    return [*(np.vstack(part) for part in (history[:3], history[3:]) if part), draws]
+    return [*(np.vstack(part) for part in (history[:3], history[3::2]) if part), draws]
 
 
 def _for_narrow_modes(oracle: Oracle, d: int) -> int:
