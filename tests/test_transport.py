@@ -6,6 +6,7 @@ import pytest
 from harness import (
     SEED,
     TAILS,
+    Z_LIMIT,
     assert_follows,
     assert_mean,
     curved_model,
@@ -180,8 +181,12 @@ def test_there_is_no_warning_where_the_draws_are_right(profile):
 
 @pytest.mark.slow
 def test_the_mouth_of_a_funnel_gets_its_share():
-    """There the groups lie many times further out than any point that tuning has seen."""
+    """There the groups lie many times further out than any point that tuning has seen.
+
+    Some chains go there seldom and then stay long, which no ESS shows. So the chains' spread gives the error.
+    """
     with pm.Model() as model:
         pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 1.5)), shape=9)
-    v = sample(model, RAM(model=model), 12_000, chains=4).posterior["v"].values
-    assert_mean(v > stats.norm(0, 1.5).ppf(0.99), 0.01, sd=0.0099**0.5)
+    v = sample(model, RAM(model=model), 12_000, chains=12).posterior["v"].values
+    shares = (v > stats.norm(0, 1.5).ppf(0.99)).mean(axis=1)
+    assert abs(shares.mean() - 0.01) < Z_LIMIT * stats.sem(shares)
