@@ -151,27 +151,26 @@ def recall(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) ->
         raise Useless("this model's priors rule out nearly all of their inputs")
     with algebra():
         spanning = qr(np.linalg.qr(terms)[0].T, mode="r", pivoting=True)[1][: terms.shape[1]]
-    span, first = earlier.span, spanning[:_CHECKS]
-    again = oracle.evaluate(x[usable[first]], is_venture=True) if span else []
-    if span and not _agree(again, span.outputs(earlier.loads[usable]), first):
-        span = None
-    rest = spanning[:0] if span else spanning[len(again) :]
-    made = oracle.evaluate(x[np.r_[usable[rest], far]], is_venture=True)
-    again, afar = again + made[: len(rest)], [c for c in made[len(rest) :] if c.outputs is not None]
-    spanning = spanning[: len(again)]
+        stored = earlier.span.outputs(earlier.loads[usable]) if earlier.span else None
+    again: list[Call] = []
+    if stored is not None:
+        again = oracle.evaluate(x[usable[spanning[:_CHECKS]]], is_venture=True)
+        stored = stored if _agree(again, stored, spanning[:_CHECKS]) else None
+    spanning = spanning if stored is None else spanning[:_CHECKS]
+    made = again + oracle.evaluate(x[np.r_[usable[spanning[len(again) :]], far]], is_venture=True)
+    again, afar = made[: len(spanning)], [c for c in made[len(spanning) :] if c.outputs is not None]
     if any(call.outputs is None for call in again):
         raise Useless("the solver now fails at inputs where it did not, so it has changed")
     outputs = np.array([call.outputs for call in again])
     with algebra():
         if np.median(np.abs(_marks(outputs) - memory.marks[usable[spanning]])) > memory.noise:
             raise Useless("the solver now gives other results for the same inputs, so it has changed")
-        if not span:
+        if stored is None:
             logs = np.flatnonzero((outputs > 0).all(axis=0) & earlier.is_log)
             fitted = np.linalg.lstsq(terms[spanning], take_logs(outputs, logs))[0]
-            span = Span(fitted[0], fitted[1:], logs)
-        outputs = span.outputs(earlier.loads[usable])
+            stored = Span(fitted[0], fitted[1:], logs).outputs(earlier.loads[usable])
         marks = _marks(np.reshape([call.outputs for call in afar], (-1, start.size)))
-    rows = zip(x[usable], outputs, oracle.replay(x[usable], outputs).tolist(), strict=True)
+    rows = zip(x[usable], stored, oracle.replay(x[usable], stored).tolist(), strict=True)
     calls = [Call(point, start.others, row, lp) for point, row, lp in rows if np.isfinite(row).all()]
     before, usual = memory.marks[far], memory.marks[0]
     is_same = len(marks) == len(far) and np.allclose(marks - usual, before - usual, _SAME, memory.noise)

@@ -280,9 +280,7 @@ class Training:
         error, aim = self.error, self._aim
         if aim.only:
             return error < aim.only
-        if (
-            self._is_sampled and self._power(since=4) < _SLOWEST / 2
-        ):  # it has stopped falling, as with a noisy solver
+        if self._is_sampled and self._power(since=4) < _SLOWEST / 2:  # no longer falling, as with noise
             return True
         saving = _SAVING * error * (1 + error**2)
         saving *= _FOR_RARE_ERRORS if self._is_sampled else 1

@@ -87,7 +87,8 @@ def validate(oracle: Oracle, training: Training, explored: Exploration, count: i
     points, masses, nodes = explored.points, explored.masses, training.seated
     with algebra():
         known = Region.of(nodes, points, points[:0])
-        probes = spaced(points @ known.whitening, np.ones(len(points)), known.places, int(_PROBES * count))
+        places = points @ known.whitening
+        probes = spaced(places, np.ones(len(points)), known.places, int(_PROBES * count))
     chances = (masses + 1 / len(points)) / 2
     drawn = systematic(chances, count - len(probes), oracle.rng)
     picks, true = np.union1d(drawn, probes).astype(int), np.full(len(points), np.nan)
@@ -102,7 +103,7 @@ def validate(oracle: Oracle, training: Training, explored: Exploration, count: i
         error = _largest_shift(points[drawn], errors[drawn], (masses / chances)[drawn], cuts)
         # Few draws reach a tail. The probes do, and each call can stand for the points nearest to it.
         if len(picks):
-            gaps = cdist(points @ known.whitening, points[picks] @ known.whitening)
+            gaps = cdist(places, places[picks])
             error = max(error, _largest_shift(points, errors[picks[gaps.argmin(axis=1)]], masses, cuts))
         poor = _poor_outputs(training.surrogate, [calls[i] for i in drawn], (masses / chances)[drawn])
         region = Region.of(nodes, points, points[errors < -LOST])

@@ -33,10 +33,7 @@ _DRAWS_EACH, _FEWEST_PARTICLES = 20, 60  # for each point of the population
 _SWEEPS, _MOST_RISES = 5, 30  # steps after each rise in power; and rises, before the climbs take over
 _CLIMBING, _CLIMBS = 1e6, (1, 2)  # elements for the differences of one screening's climbs; and those climbs
 _MORE_CLIMBS = 4  # the same once there are two modes
-_IF_SPLIT, _IF_SEVERAL = (
-    3,
-    8,
-)  # factors on the draws, once climbs have ended at several heights; or in two modes
+_IF_SPLIT, _IF_SEVERAL = 3, 8  # factors on the draws, once climbs end at several heights; or in two modes
 _FOR_A_MIXTURE, _MIXTURES_WORK = 200, 7e6  # points, times 6 for each dimension; and elements they may read
 _MOST_ROUNDS = 12
 _DRY_IF_SPLIT, _DRY_IF_SEVERAL = 2, 4  # rounds with no new mode. One in six misses a narrow third mode
@@ -75,20 +72,22 @@ def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
     survey = _survey(tuning, oracle)
     peaks = Peaks(oracle, survey, survey.start)
     sorter = _Sorter(peaks.finish()[0], tuning, oracle, path, _NEGLIGIBLE, _RIPPLE)
-    (prior, rng), d = (survey.prior, oracle.rng), len(survey.start.x)
+    prior, rng, d = survey.prior, oracle.rng, len(survey.start.x)
     draws, dry = int(np.clip(_WORK / oracle.size, *_DRAWS)), 0
     climbs = int(np.clip(_CLIMBING / oracle.size / d**2, *_CLIMBS))
+
+    def screening() -> Screen:
+        return Screen(rng, oracle.log_densities, prior, peaks.ends)
+
     for round_ in range(_MOST_ROUNDS):
         modes = sorter.distinct.heavy
         count = draws * (_IF_SEVERAL if len(modes) > 1 else _IF_SPLIT if peaks.is_split else 1)
         wanted = _MORE_CLIMBS + len(modes) // 2 if len(modes) > 1 else climbs
         for points in (*_cooled(oracle, prior, count), screen.around(rng, prior, modes, count // 2)):
-            peaks.add(Screen(rng, oracle.log_densities, prior, peaks.ends).starts(points, wanted))
+            peaks.add(screening().starts(points, wanted))
             peaks.finish()
         if not round_:
-            peaks.add(
-                Screen(rng, oracle.log_densities, prior, peaks.ends).odd_draws(_for_narrow_modes(oracle, d))
-            )
+            peaks.add(screening().odd_draws(_for_narrow_modes(oracle, d)))
         dry = 0 if sorter.add(peaks.finish()) else dry + 1
         enough = _DRY_IF_SEVERAL if len(modes) > 1 else _DRY_IF_SPLIT if peaks.is_split else 1
         if dry >= enough or len(modes) > MOST_MODES:

@@ -28,13 +28,8 @@ _MOST_CANDIDATES, _WORST = 2500, 0.2  # calls that are compared; and the share t
 _MOST_EXTENSIONS = 8  # of the allowance, each for a new peak
 _AT_AN_END = 3.0  # log odds, which is within 5% of an interval's end
 _IN_ANY_CASE = 2  # climbs from candidates, even if no call is a local maximum
-_BLENDS = np.array(
-    [[0.03], [0.12], [0.5]]
-)  # the shares of another call's outputs that are mixed into a peak's
-_TELLING, _MOST_TELLING = (
-    12.0,
-    2,
-)  # nats that this must gain, which noise does not; and climbs from such calls
+_BLENDS = np.array([[0.03], [0.12], [0.5]])  # shares of a call's outputs that are mixed into a peak's
+_TELLING, _MOST_TELLING = 12.0, 2  # nats that this must gain, which noise does not; and climbs from such
 _NEIGHBOUR = 3  # a call is a local maximum if it is better than so many of its nearest
 
 

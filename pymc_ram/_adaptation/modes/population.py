@@ -22,10 +22,7 @@ HOTTEST = 1e-300
 UNBOUNDED = np.array([[-np.inf], [np.inf]])
 
 _EFFECTIVE = 0.5  # the share of the points that the weights of one rise in power are worth
-_SINGLE, _WHOLE = (
-    0.4,
-    0.25,
-)  # the shares of the steps that change one coordinate, and of the rest that do not shrink
+_SINGLE, _WHOLE = 0.4, 0.25  # shares of the steps: in one coordinate; and of the rest, at full length
 _SHORTEST, _LONGEST_SINGLE = 1e-3, 2.0  # steps, as multiples of the difference of two points
 
 

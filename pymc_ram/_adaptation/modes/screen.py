@@ -14,7 +14,7 @@ from .newton import Function
 from .prior import Prior
 
 _CHUNK = 20_000  # draws of the prior at a time
-_ODD, _MOST_ODD = 0.1, 3  # the least change of that power that `anomalous` notes; and its points in a chunk
+_ODD, _MOST_ODD = 0.1, 3  # the least change of that power that `odd_draws` notes; and its points in a chunk
 _OF_MODE = 1.0, 7.0  # the powers of 2 between which a mode's Gaussian is widened
 _ALONG_AN_AXIS = np.outer(
     [-1, 1], [3, 5, 8, 12, 20, 32, 100, 300, 1000]
