@@ -268,14 +268,16 @@ def test_a_tuning_chain_in_a_false_mode_of_the_emulator_is_noticed(potential, mo
     assert ("a mode where the solver has none" in told) == bool(depth)
 
 
-def test_a_box_that_is_no_function_of_its_inputs_is_not_emulated(potential):
+def test_a_box_that_changes_is_not_emulated(potential):
+    """Noise would have shown at the starting point."""
     model, box, step, _ = potential
-    noise = np.random.default_rng(0)
-    box.function = lambda x: standard_normal(x) + noise.normal(0, 1e-3)
+    box.function = lambda x: standard_normal(x) + 1e-3 * max(box.calls - 20, 0)
+    box.calls = 0
     run = list(walk(step, model.initial_point(), 20, 200))
     (message,) = messages(run)
     assert "The same input gave two results in Box" in message
     assert not any(statistics["emulator_share"] for _, statistics in run)
+    box.calls = 0
     with pytest.raises(ValueError, match="two results for the same inputs"):
         list(walk(RAM(model=model, emulate=True), model.initial_point(), 1, 10))
 

@@ -2,6 +2,7 @@
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import cache
 
 import arviz as az
@@ -140,6 +141,64 @@ def test_true_calls_correct_a_bad_emulator(monkeypatch):
     monkeypatch.setattr("pymc_ram._evidence.integrand.Integrand.emulated", spoiled)
     assert_right(found := evidence(idata, model=model, **QUIET), truth, error=0.2)
     assert found.calls <= 500
+
+
+def with_a_shelf(is_there):
+    """A normal density, and a shelf in its tail that is 2.6 nats higher and holds 6% of the mass."""
+    solver = Solver().reset(lambda x: -x @ x / 2 + 2.6 * (is_there() and x[0] > 2.6))
+    with pm.Model() as model:
+        pm.Potential("fit", black_box()(lambda x: solver(x))(pm.Uniform("x", -8, 8, shape=2)))
+    return model, np.log(2 * np.pi * (1 + np.expm1(2.6) * stats.norm.sf(2.6)) / 256)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The run has warned")
+def test_the_error_is_honest_where_the_emulator_is_too_low(monkeypatch):
+    """The shelf appears only once tuning has ended."""
+    monkeypatch.setattr("pymc_ram._steps.calls.CallAccount._repeat", lambda *_: None)
+    step = None
+    model, truth = with_a_shelf(lambda: not (step and step.tune))
+    step = RAM(model=model)
+    idata = sample(model, step, 3000, 100)
+    scores = []
+    for seed in range(8):
+        found = evidence(idata, model=model, random_seed=SEED + seed, progressbar=False)
+        scores.append((found.log - truth) / found.error)
+        assert found.error < 0.05
+    assert np.sqrt(np.mean(np.square(scores))) < 2
+
+
+def test_max_calls_is_a_limit_and_its_default_grows_with_the_model():
+    model, solver, idata, truth = line()
+    draws, before = run_of(x=np.concatenate(idata.posterior["x"].values)), solver.calls
+    assert_right(found := evidence(draws, model=model, max_calls=150, **QUIET), truth, error=0.1)
+    assert 130 < found.calls == solver.calls - before <= 150
+    with pytest.raises(ValueError, match="`max_calls` leaves"):
+        evidence(draws, model=model, max_calls=20, **QUIET)
+    with pm.Model():
+        x, half = pm.Normal("x"), black_box()(lambda x, part: -(x**2) / 40)
+        pm.Potential("fit", sum(half(x, part) for part in range(20)))
+        found = evidence(run_of(x=np.random.default_rng(SEED).normal(0, 0.5**0.5, 2000)), **QUIET)
+    assert_right(found, -np.log(2) / 2)
+
+
+@pytest.mark.slow
+def test_it_repeats_a_doubt_of_its_run(caplog, tmp_path):
+    with pm.Model() as model:
+        two_modes()
+        idata = sample(model, RAM(jumps=False), initvals={"x": 4.0})
+        assert "another mode" in caplog.text
+        idata.to_netcdf(tmp_path / "run.nc", engine="h5netcdf")
+        with pytest.warns(UserWarning, match="has warned that it may lack a mode.*far too low"):
+            evidence(az.from_netcdf(tmp_path / "run.nc"), **QUIET)
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.1, 3.0, 30.0])
+def test_an_intercept_that_bambi_has_shifted_gives_the_value_or_names_the_cause(shift):
+    idata = run_of(x=np.random.default_rng(SEED).normal(size=(4000, 2)) + [shift, 0])
+    idata.posterior.attrs["modeling_interface"] = "bambi"
+    with pytest.raises(ValueError, match="center_predictors=False") if shift > 1 else nullcontext():
+        assert_right(evidence(idata, model=standard(), **QUIET), 0.0)
 
 
 def test_with_only_the_draws_it_keeps_to_500_calls():

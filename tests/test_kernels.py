@@ -25,6 +25,7 @@ from pymc_ram._kernels.hamiltonian import Hamiltonian
 from pymc_ram._kernels.metropolis import Metropolis
 from pymc_ram._kernels.multimodal import LocalProposal, Multimodal
 from pymc_ram._kernels.multiproposal import MultiProposal
+from pymc_ram._kernels.prefetching import Prefetching
 from pymc_ram._kernels.state import Move
 from pymc_ram._kernels.surrogate import connected
 from pymc_ram._kernels.target import Target
@@ -172,6 +173,7 @@ KERNELS = {
     "Student walk": lambda: Metropolis(poor_walk(law=Law.STUDENT, df=1.0), plane(), iterations=6),
     "short t-pCN": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(1.0, 0.3), iterations=6),
     "full t-pCN": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(1.0, 1.0), iterations=6),
+    "fresh t-pCN": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(1.0, tpcn.AFRESH), iterations=6),
     "transport map": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(1.0), poor_map(), iterations=6),
     "mixture": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(0.5), iterations=2),
     "uneven mixture": lambda: Metropolis(poor_walk(), plane(), poor_tpcn(0.3), poor_map(), iterations=5),
@@ -440,6 +442,48 @@ def test_multiple_proposals_reach_where_the_surrogate_vanishes():
     assert_batches_are_exact(None, density)
     kernel, starts = MultiProposal(KERNELS["shell walk"](), None, size=2), np.tile([-0.5, 0.0], (500, 1, 1))
     assert (moved(kernel, starts, density())[:, 0, 0] > 0).any()
+
+
+@callback
+def estimated_banana(x_address, out_address, normals, cursor):
+    """The logarithm of an unbiased estimate, which is noisier on one side."""
+    x, out = vector(x_address, 2), vector(out_address, 2)
+    sd, cursor[0] = 1.0 + 0.8 * math.tanh(x[0]), cursor[0] + 1
+    out[0] = -(x[0] ** 2) / 2 - ((x[1] - x[0] ** 2 / 2) / RIDGE) ** 2 / 2
+    out[1] = sd * normals[cursor[0] % len(normals)] - sd**2 / 2
+
+
+@pytest.mark.parametrize("is_drawn_again", [False, True])
+@pytest.mark.parametrize("name", ["delayed", "multiple"])
+def test_pseudo_marginal_moves_on_a_bad_surrogate_must_keep_their_estimate(name, is_drawn_again):
+    def moves(chain):
+        chain.state.members["lp"] += (1.0 + 0.8 * np.tanh(chain.state.x[0, 0])) ** 2  # as a chain's own is
+        for _ in range(5):
+            kernel.advance(chain, kernel.draws_at_once)
+            if is_drawn_again:
+                chain.refresh()
+
+    inner, rng = KERNELS["uneven mixture"](), np.random.default_rng(SEED)
+    kernel = (DelayedAcceptance if name == "delayed" else MultiProposal)(inner, SURROGATES["biased"], 3)
+    density = Compiled(estimated_banana.bind(rng.standard_normal(10**6), np.zeros(1, np.intp)))
+    after = moved(kernel, exact_draws(rng, (POINTS // 2, 1)), density, moves)[:, 0]
+    with pytest.raises(AssertionError, match="z = ") if is_drawn_again else nullcontext():
+        assert_invariant(after)
+
+
+@pytest.mark.parametrize("is_alone", [True, False])
+@pytest.mark.parametrize("name", ["shell walk", "fresh t-pCN", "uneven mixture"])
+def test_prefetching_makes_the_very_same_chain_in_fewer_rounds(name, is_alone):
+    def path(kernel):
+        chain, density, rounds = Chain(np.zeros((1, 2))), target(), []
+        density.evaluate = lambda *given: rounds.append(1) or Density.evaluate(density, *given)
+        chain.connect(density, np.random.default_rng(SEED))
+        chain.refresh()
+        return [kernel.advance(chain, 20) or chain.state.x.copy() for _ in range(50)], len(rounds)
+
+    (plain, _), (found, rounds) = map(path, (kernel := KERNELS[name](), Prefetching(kernel, 16, is_alone)))
+    np.testing.assert_array_equal(found, plain)
+    assert rounds < 1000 / (6 if name == "fresh t-pCN" else 2)
 
 
 @pytest.mark.parametrize("draw", range(4))

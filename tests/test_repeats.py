@@ -21,7 +21,7 @@ from scipy import stats
 from pymc_ram import RAM, TemperedRAM, auto_blocks, black_box, sample_on, sample_until
 from pymc_ram._blackbox.rounding import differ
 
-TOLD = re.compile("The same input gave two results in my_solver.*random.*state.*files.*one block.*unbiased")
+TOLD = re.compile("The same input gave two results in my_solver.*unbiased.*random=True.*state.*folder")
 SOLVER = types.SimpleNamespace(function=None, calls=0)
 
 

@@ -174,7 +174,7 @@ def test_a_stop_in_tuning_tells_the_calls_the_best_point_and_how_to_go_on(hooked
 
     hook.run = interrupt  # PyMC makes one call, for its trace
     with pytest.warns(
-        UserWarning, match="59 calls so far.*log density of -.*far from the posterior.*`initvals`.*cache"
+        UserWarning, match="59 calls so far.*log density of -.*far from the posterior.*`resume` goes on"
     ) as told:
         until(model, **SHORT, initvals={"x": [4.0, 3.0]})
     best = ast.literal_eval(re.search("{.*}", str(told[-1].message))[0])

@@ -213,7 +213,7 @@ def test_it_warns_of_more_modes_than_it_samples(caplog, monkeypatch):
     with pm.Model() as model:
         pm.Potential("p", 20 * pt.cos(2 * np.pi * pm.Uniform("x", -0.5, 8.5)))
         idata = sample(model, RAM(), 600, 200, chains=1)
-        with pytest.warns(UserWarning, match="left modes out"):
+        with pytest.warns(UserWarning, match="may lack a mode"):
             evidence(idata)
     assert "that the chain does not sample" in caplog.text
 

@@ -28,7 +28,8 @@ class Adapting:
         self.metropolis.adopt(chain)
 
     def advance(self, chain: Chain, iterations: int) -> None:
-        if self.options.scales_target:
-            target = self.options.start_rule.target_accept
-            iterations = noise.scale_target(chain, self.rule_state, target, iterations)
+        if self.options.is_noisy and self.options.owns_target and self.rule_state.rule.adapts:
+            share, iterations = noise.reachable(chain, self.metropolis, iterations)
+            target = share * self.options.start_rule.target_accept
+            self.rule_state.rule = self.rule_state.rule._replace(target_accept=target)
         iterate(chain, self.metropolis, iterations, self.rule_state)

@@ -51,6 +51,8 @@ class TuningChain:
         self.restraint = Restraint(np.full(x.shape, np.inf), np.full(x.shape, -np.inf), options.is_log)
         self.additions: tuple[Addition, ...] = ()  # that watch the working kernel's moves, beside the rule
         self.aimed = 0, 0.0  # the rule's iterations, and the sum of its target acceptance rates
+        self.batch = options.economy.batch
+        self.ease = np.ones(1)  # a factor on the usual target acceptance rates
         self._next_snapshot = 8
         self.forget_counts()
 

@@ -1,28 +1,32 @@
-"""Tuning on an emulator of the black boxes, which `annealing` trains.
+"""Tuning on a solver. `annealing` searches the prior, and trains an emulator of the black boxes.
 
-If the emulator does not pay, an ordinary tuner starts afresh on the true density.
+If none is wanted or it does not pay, an ordinary tuner goes on from what the calls have shown.
 """
 
 import copy
 from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._kernels.metropolis import Metropolis
-from .._kernels.target import SurrogateFailure
+from .._kernels.target import UNDERVALUED, SurrogateFailure
 from .._surrogate import memory
 from .._surrogate.memory import Searched
 from .._surrogate.oracle import Oracle, Unsuited
 from .._surrogate.training import TOO_SHORT
-from .annealing import kept_kernel, starts
+from . import starts
+from .annealing import kept_kernel
 from .annealing.course import Course
 from .annealing.surrogate_chain import DRAWS
 from .chain import TuningChain
+from .checkpoint import Checkpoint
 from .modes.peaks import COMPARABLE, Peaks, other_modes
 from .options import EmulationOptions, TuningOptions
 from .report import OtherMode, Phase, Report, Tuned
 from .searching import SearchingTuner
-from .tuner import MetropolisTuner, Tuner
+from .tuner import MetropolisTuner
 
 _WAIT = 20  # draws of ordinary tuning beside other blocks, so that those have left their starting points
 _HASTE = 50  # draws of the surrogate chain in each of the true chain's, until it is tuned
@@ -38,11 +42,19 @@ class EmulatingTuner:
         oracle: Oracle,
     ) -> None:
         self.tuning, self._options, self._first, self._emulation = tuning, options, first, emulation
-        self._oracle, self._is_alone, self._economy = oracle, not options.is_conditional, emulation.economy
-        self._ordinary: Tuner = MetropolisTuner(tuning, options, first)
+        self._oracle, self._is_alone, economy = oracle, not options.is_conditional, emulation.economy
+        self._ordinary: MetropolisTuner | SearchingTuner = MetropolisTuner(tuning, options, first)
         self._course: Course | None = None
         self._report, self._rounds = Report(0, tuning.state.members), 0
-        self._has_given_up = not emulation.economy.may_emulate
+        self._limits = [*(economy.earlier_calls if self._is_alone else ()), economy.calls]
+        may_emulate = economy.may_emulate and not economy.checkpoint.is_hopeless.any()
+        self._change_economy(calls=self._limits.pop(0), may_emulate=may_emulate)
+        self._handed: Checkpoint | None = None  # what the course has left, once the ordinary tuner has begun
+        self._origin, self._apart = tuning.state.x[0].copy(), [False] * len(economy.starts)
+
+    def _change_economy(self, **changes: Any) -> None:
+        self._economy = replace(self._emulation.economy, **changes)
+        self._emulation = replace(self._emulation, economy=self._economy)
 
     @property
     def metropolis(self) -> Metropolis:
@@ -54,7 +66,11 @@ class EmulatingTuner:
 
     @property
     def is_emulating(self) -> bool:
-        return not self._has_given_up
+        return self._economy.may_emulate and not self._handed
+
+    @property
+    def is_settled(self) -> bool:
+        return bool(self._handed) and self._ordinary.is_settled
 
     @property
     def news(self) -> Report:
@@ -62,25 +78,67 @@ class EmulatingTuner:
 
     @property
     def _is_due(self) -> bool:
-        return not self._has_given_up and self.tuning.draws == (0 if self._is_alone else _WAIT)
+        return not self._handed and self.tuning.draws == (0 if self._is_alone else _WAIT)
 
     def compile(self) -> None:
         self._ordinary.compile()
 
     def move(self, iterations: int) -> None:
         if not (self._course or self._is_due):
+            if self._heed_noise():
+                self._ordinary = MetropolisTuner(self.tuning, self._options, self._first)
             self._ordinary.move(iterations)
             return
         try:
-            if not self._oracle.is_repeatable:
-                raise Unsuited("a black box gave two results for the same inputs")
             self.tuning.chain.catch_up()
             if not self._course:
-                self._course = Course(self.tuning, self._first, self._emulation, self._oracle)
-                self._report.earlier_failure = self._course.recall.useless
-            (self._move_alone if self._is_alone else self._move_beside_others)(self._course)
+                self._begin(Course(self.tuning, self._first, self._emulation, self._oracle))
+            course = self._course
+            assert course
+            if not (self._oracle.is_repeatable or course.is_noisy):
+                raise Unsuited("a black box gave two results for the same inputs")
+            (self._move_alone if self._is_alone else self._move_beside_others)(course)
+            self._report.noise = course.noise
+            while self._limits and (course.is_done or self._is_over(course)) and course is self._course:
+                self._lift_limit(course)
+            if self._course and self._is_over(self._course):
+                self._hand_over()
         except (Unsuited, SurrogateFailure) as error:
-            self._give_up(error)
+            if self._limits and self._course and isinstance(error, SurrogateFailure):
+                self._lift_limit(self._course)
+            else:
+                self._give_up(error)
+
+    def _begin(self, course: Course) -> None:
+        self._course, report = course, self._report
+        report.earlier_failure, report.is_estimate = course.recall.useless, course.is_noisy
+
+    def _is_over(self, course: Course) -> bool:
+        """With no emulator to train."""
+        return not self._economy.may_emulate and course.has_climbed
+
+    def _lift_limit(self, course: Course) -> None:
+        """So far it has replayed a run that had a lower limit. Now it searches as the next limit allows.
+
+        If that finds nothing new, it goes on as that run did, and so replays its later calls too.
+        """
+        calls, chain, earlier = self._limits.pop(0), self.tuning.chain, self._economy
+        if course.is_good_enough and course.is_thorough:
+            return
+        numbers, (oracle := copy.copy(self._oracle)).log = chain.rng.bit_generator.state, []
+        oracle.end()
+        self._change_economy(calls=calls, checkpoint=course.checkpoint())
+        later = Course(self.tuning, self._first, self._emulation, oracle)
+        if course.is_good_enough:
+            with suppress(SurrogateFailure):
+                while not later.has_climbed:
+                    later.advance()
+            if course.is_confirmed_by(later):
+                chain.rng.bit_generator.state = numbers
+                self._change_economy(calls=earlier.calls, checkpoint=earlier.checkpoint)
+                return
+        self._oracle = oracle
+        self._begin(later)
 
     def _move_alone(self, course: Course) -> None:
         """Each draw makes one more round of calls than the last, so that a short tuning gets far too.
@@ -94,14 +152,14 @@ class EmulatingTuner:
             if self.tuning.draws.bit_count() == 1 and self._economy.is_exact and course.left >= 1:
                 course.chain.check_place(self._oracle.log_densities)
         for _ in range(self._rounds):
-            if course.phase == phase != Phase.TUNING:
+            if course.phase == phase != Phase.TUNING and not self._is_over(course):
                 course.advance()
 
     def _move_beside_others(self, course: Course) -> None:
         """One draw makes the whole search, so that the heights of its calls compare."""
         if course.has_begun_to_refine and course.current:
             course.current.draw_beside_others()
-        while not course.has_begun_to_refine:
+        while not (course.has_begun_to_refine or self._is_over(course)):
             course.advance()
 
     def train_again(self, points: np.ndarray, lp: np.ndarray, calls: float) -> None:
@@ -122,27 +180,71 @@ class EmulatingTuner:
         else:
             self._ordinary.learn()
 
+    def checkpoint(self) -> Checkpoint:
+        if self._course:
+            return self._course.checkpoint()
+        return (self._handed or self._economy.checkpoint)._replace(factor=self._ordinary.checkpoint().factor)
+
+    # Going on with no emulator
+
     def _give_up(self, error: Unsuited | SurrogateFailure) -> None:
         if not self._economy.is_exact:
             raise ValueError(
                 f"{self._emulation.title}: `exact=False` needs an emulator, but {error}."
             ) from None
-        if isinstance(error, Unsuited):
+        if self._economy.may_emulate and isinstance(error, Unsuited):
             self._emulation.refuse(error)
-        else:
+        elif self._economy.may_emulate:
             self._report.emulator_failure = str(error)
             self._report.is_likelihood = bool(self._course and self._course.is_likelihood)
+            self._report.lacks_calls = bool(self._course and self._course.is_short_of_calls)
+        self._hand_over()
+
+    def _heed_noise(self) -> bool:
+        """Return whether it is new that the log density is random."""
+        is_new = not self._options.is_noisy and (self._report.is_estimate or not self._oracle.is_repeatable)
+        self._options = replace(self._options, is_noisy=self._options.is_noisy or is_new)
+        return is_new
+
+    def _hand_over(self) -> None:
+        """The ordinary tuner gets the best place, its covariance, and any other modes."""
+        course, tuning, report = self._course, self.tuning, self._report
+        self._heed_noise()
+        self._course, self._handed, self._apart = None, Checkpoint(), self._are_apart(course)
+        if course:
+            is_hopeless = bool(report.emulator_failure) and not report.lacks_calls
+            self._handed, (top, root) = (
+                course.checkpoint()._replace(is_hopeless=np.array([is_hopeless])),
+                course.summit(),
+            )
+            if (peaks := course.peaks) and peaks.ends and not course.is_noisy:
+                self._tell_of_search(course, peaks, report)
         self._oracle.end()
-        course, self._course, self._has_given_up = self._course, None, True
+        self._oracle.log, report.noise = [], None
         if not course:
             return
-        given, self.tuning.chain.surrogate = (self.tuning, self._options, self._first), None
-        if (peaks := course.peaks) and peaks.ends:
-            self._tell_of_search(course, peaks, self._report)
-        if peaks and self._options.has_modes and self._report.modes:
+        tuning.chain.surrogate, given = None, (tuning, self._options, self._first)
+        tuning.go_to(top)
+        if peaks and self._options.has_modes and report.modes:
             self._ordinary = SearchingTuner(*given, self._oracle, peaks.ends)
         else:
             self._ordinary = MetropolisTuner(*given)
+        if root is not None and not self._options.is_warm:
+            self._ordinary.begin_at(top, root)
+
+    def _are_apart(self, course: Course | None) -> list[bool]:
+        """By other chain: its own start may lead to another mode that matters."""
+        peaks = course.peaks if course and course.peaks and course.peaks.ends else None
+        found = []
+        for x in self._economy.starts:
+            if course and peaks and (end := peaks.end_of(x)):
+                best = course.refined[0][0] if course.refined else peaks.best
+                found.append(end.log_mass > best.log_mass - COMPARABLE and not best.holds(end.call.x))
+            else:
+                found.append(not (peaks or np.array_equal(x, self._origin)))
+        return found
+
+    # The end
 
     def _tell_of_search(self, course: Course, peaks: Peaks, report: Report) -> None:
         best = course.refined[0][0] if course.refined else peaks.best
@@ -153,13 +255,18 @@ class EmulatingTuner:
 
     def freeze(self) -> Tuned:
         try:
+            if self._course and not self._economy.may_emulate:
+                self._hand_over()
             if self._course:
                 return self._freeze_emulator(self._course)
         except SurrogateFailure as error:
             self._give_up(error)
         report, own = (tuned := self._ordinary.freeze()).report, self._report
         report.emulator_failure, report.has_short_search = own.emulator_failure, own.has_short_search
-        report.search_cells, report.is_likelihood = own.search_cells or report.search_cells, own.is_likelihood
+        report.search_cells, report.is_likelihood = own.search_cells, own.is_likelihood
+        report.is_estimate, report.lacks_calls = own.is_estimate, own.lacks_calls
+        for i in np.flatnonzero(self._apart) if report.starts and len(report.mode_weights) == 1 else ():
+            report.starts[1 + i] = None
         report.modes = report.modes or (own.modes if len(report.mode_weights) == 1 else [])
         return tuned
 
@@ -180,13 +287,16 @@ class EmulatingTuner:
         self._tell_of_search(course, peaks, report)
         report.validation, report.modes_left_out = first.validation, course.modes_left_out
         report.has_open_search = course.has_open_search
+        report.is_estimate, report.noise = course.is_noisy, course.noise
         if self._is_alone and self._economy.is_shared:
-            ends = [peaks.end_of(x) for x in self._economy.starts]
-            apart = [e and e.log_mass > best.log_mass - COMPARABLE and not best.holds(e.call.x) for e in ends]
-            others = [
-                end.call if end and is_apart else None for end, is_apart in zip(ends, apart, strict=True)
-            ]
-            report.starts = starts.apart(trainings, chain, others)
+            report.starts = starts.among(trainings, self._economy)
+            for i in np.flatnonzero(
+                self._are_apart(course)
+            ).tolist():  # it begins there, if the emulator reaches so far
+                end = peaks.end_of(self._economy.starts[i])
+                assert end
+                is_reached = abs(end.call.lp - chain.log_density(end.call.x)) < UNDERVALUED
+                report.starts[1 + i] = end.call.x if is_reached else None
             report.may_train_again = self._economy.is_exact
         if not len(self._oracle.others()):
             lower = sorted((end.call for end in peaks.ends if end is not best), key=lambda call: -call.lp)

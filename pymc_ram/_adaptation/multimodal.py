@@ -13,8 +13,9 @@ from .._kernels.chain import Chain
 from .._kernels.metropolis import Metropolis
 from .._kernels.multimodal import LocalProposal, Multimodal, mixture_of
 from .._kernels.trace import Path, Trace
-from . import thinning
+from . import plain_kernel, thinning
 from .chain import TuningChain
+from .checkpoint import Checkpoint
 from .confinement import Confinement
 from .modes.climb import Mode
 from .modes.newton import LocalGaussian
@@ -30,6 +31,7 @@ _EVENLY = 0.04  # of the weights: so much is shared evenly, in case one is far t
 _OVERLAP = 0.2  # a mean responsibility for another's points, from which two proposals are of one mode
 _LEAST_SHARE = 0.5  # of the moves that are no walks
 _PILOT, _COSTLY_PILOT = 1000, 100  # draws
+_PILOTS_SHARE = 0.1  # of a budget
 _SWITCHES = 50  # after which the pilot's weights are the better ones
 _APART = 2.0  # standard deviations, by which a coordinate must tell two modes apart to decide their order
 
@@ -56,7 +58,7 @@ class MultimodalTuner:
                 tuning.restraint, mode, [each for each in modes if each is not mode]
             )
             self._tuners.append(tuner := MetropolisTuner(tuning, options, kernel))
-            tuner.begin_at(mode)
+            tuner.begin_at(mode.call, mode.gaussian.root)
 
     @property
     def tuning(self) -> TuningChain:
@@ -65,6 +67,13 @@ class MultimodalTuner:
     @property
     def metropolis(self) -> Metropolis:
         return self._tuners[0].metropolis
+
+    @property
+    def is_settled(self) -> bool:
+        return all(tuner.is_settled for tuner in self._tuners)
+
+    def checkpoint(self) -> Checkpoint:
+        return self._tuners[0].checkpoint()
 
     def _connect(self, own: Chain) -> None:
         if not own.is_connected(self._chain.rng) or own.density is not self._chain.density:
@@ -106,6 +115,8 @@ class MultimodalTuner:
         kept = order[np.cumsum(weights[order]) > _NEGLIGIBLE][::-1]
         kernel, rule_state, report = tuned[kept[0]]
         report.since, report.draws = self.tuning.recent[0], self.tuning.draws
+        if report.starts:  # in each mode in turn
+            report.starts = [tuned[kept[i % len(kept)]].report.starts[i] for i in range(len(report.starts))]
         self._chain.state.x[:] = self._tuners[kept[0]].tuning.state.x
         self._chain.refresh()
         if len(kept) > 1:
@@ -152,7 +163,10 @@ class MultimodalTuner:
         chain, draws = self._chain, _COSTLY_PILOT if self._options.is_costly else _PILOT
         assert chain.trace
         kernel.adopt(chain)
-        kernel.advance(chain, draws * kernel.iterations)
+        economy = self._options.economy
+        iterations = int(min(draws * kernel.iterations, _PILOTS_SHARE * economy.calls + 1))
+        plain_kernel.in_batches(kernel, self._options, economy.batch).advance(chain, iterations)
+        chain.ahead = {}
         path = chain.trace.path()
         chain.trace.clear()
         chain.state.totals[:] = 0.0

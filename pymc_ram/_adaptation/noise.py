@@ -1,20 +1,69 @@
-"""A reachable target acceptance rate for a random log density."""
+"""Tuning on a log density that is a random estimate."""
 
-from .._kernels.chain import Chain
-from .._kernels.metropolis import offer
-from .rules import RuleState
+import math
+from dataclasses import dataclass
 
-_MEASURING_SHARE = 0.25
+import numpy as np
+from scipy.special import ndtri
+
+from .._kernels.chain import Chain, Stages
+from .._kernels.metropolis import Metropolis
+from .._kernels.state import Move, State
+from .._kernels.walk import Walk
+from .._numba.routines import routine
+from .chain import iterate
+
+_MEASURING_SHARE = 0.25  # of the iterations
+_NUDGE = 1e-3  # of a step: enough for a new estimate, and too little to change the log density itself
 
 
-def scale_target(chain: Chain, rule_state: RuleState, target: float, budget: int) -> int:
-    """Scale the target by the acceptance rate of steps of length zero. Return the iterations that are left.
+@dataclass(frozen=True)
+class _Nudges:
+    """Proposals that hardly move, in place of the kernel's."""
+
+    def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
+        stages.propose, stages.record = [_nudge.bind(chain.rng, chain.state, kernel.walk)], []
+
+
+def reachable(chain: Chain, kernel: Metropolis, budget: int) -> tuple[float, int]:
+    """Return the acceptance rate of the shortest steps, and the iterations that are left of the budget.
 
     Noise alone rejects proposals. If it left less than the target, the rule would shrink S to nothing.
     """
-    if not rule_state.rule.adapts:
-        return budget
-    count = max(1, int(_MEASURING_SHARE * budget))
-    alpha = sum(offer(chain, chain.state.x, 0.0) for _ in range(count))
-    rule_state.rule = rule_state.rule._replace(target_accept=target * alpha / count)
-    return max(1, budget - count)
+    count, alpha = max(1, int(_MEASURING_SHARE * budget)), 0.0
+    for _ in range(count):
+        iterate(chain, kernel, 1, _Nudges())
+        alpha += chain.state.members["alpha"][0]
+    return float(alpha / count), max(1, budget - count)
+
+
+def deviation(acceptance: float) -> float:
+    """Of normal noise that leaves the shortest steps this acceptance rate (Pitt and others, 2012)."""
+    return float(-math.sqrt(2) * ndtri(max(acceptance, 1e-6) / 2))
+
+
+def nudged(points: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    return np.asarray(points + _NUDGE * widths + 1e-9 * np.abs(points))
+
+
+def estimate_again(chain: Chain, widths: np.ndarray) -> None:
+    """Beside the chain's point, unless that fails."""
+    if (found := chain.evaluated(nudged(chain.state.x[0], widths[0]))).lp > -np.inf:
+        chain.state.x[0], (chain.state.members["lp"][0], chain.state.members["huge"][0]) = (
+            found.x,
+            found.parts,
+        )
+
+
+def between(first: np.ndarray, second: np.ndarray) -> float:
+    """The noise's standard deviation, from two estimates at each of some points. No wild one dominates it."""
+    are_finite = np.isfinite(first) & np.isfinite(second)
+    gaps = np.abs(first[are_finite] - second[are_finite])
+    return float(np.minimum(gaps, 4 * np.median(gaps)).mean() * math.sqrt(math.pi) / 2) if len(gaps) else 1.0
+
+
+@routine
+def _nudge(rng: np.random.Generator, state: State, walk: Walk) -> None:
+    state.members[0]["move"], state.members[0]["correction"] = Move.OFFERED.value, 0.0
+    for i in range(state.x.shape[1]):
+        state.y[0, i] = state.x[0, i] + _NUDGE * walk.scale[0] * walk.columns[0, i, i] * (rng.random() - 0.5)

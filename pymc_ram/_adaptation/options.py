@@ -3,17 +3,49 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from .._surrogate.memory import Earlier
 from .._surrogate.oracle import Unsuited
+from .checkpoint import Checkpoint
 from .rules import Rule
 
 Thinning = Literal["fixed", "measured", "block"]
 _AMPLE = 32  # workers, from which one that idles costs fewer rounds than repeats of their own would
+
+
+@dataclass(frozen=True, kw_only=True)
+class Economy:
+    """What a run asks of the tuning of a block that calls a solver. `pm.sample` can ask nothing."""
+
+    is_shared: bool = False  # it serves several chains, and they draw for as long as they need to
+    starts: Sequence[np.ndarray] = ()  # of the other chains
+    chains: int = 1
+    ess: float = math.inf  # that they are to reach together
+    batch: int = 1  # the calls that can be under way at once
+    calls: float = math.inf  # that it may make
+    is_exact: bool = True
+    may_emulate: bool = True  # unless another chain has tried in vain
+    earlier_calls: Sequence[float] = ()  # lower limits, under which a cache holds the calls of this very run
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+
+    @property
+    def spares_a_worker(self) -> bool:
+        """For the calls that check whether the solver is repeatable."""
+        return self.batch >= _AMPLE
+
+    @property
+    def room(self) -> int:
+        """In a batch, for all other calls."""
+        return self.batch - self.spares_a_worker
+
+    @property
+    def share(self) -> int:
+        """Of each chain, while all draw."""
+        return -(-self.batch // self.chains)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,38 +63,23 @@ class TuningOptions:
     may_hang: bool = False  # far from the posterior
 
     fast_start: bool = True
-    scales_target: bool = False  # acceptance rate, by what noise leaves of it
+    owns_target: bool = False  # acceptance rate: the user has not set it, so noise or batches may lower it
     tpcn: bool = False
     transport: bool = False
     darting: bool = False  # between the modes of each group
     thinning: Thinning = "fixed"
+    is_plain: bool = False  # it has one member, which feeds a solver, and takes no turns
+    economy: Economy = Economy()
+
+    @property
+    def has_batches(self) -> bool:
+        """Whether it evaluates several proposals at once, if it has no emulator."""
+        return self.is_plain and self.economy.batch > 1
 
     @property
     def has_modes(self) -> bool:
         """Whether it may sample several. Other blocks would move them."""
         return self.transport and not self.is_conditional and self.rule == self.start_rule
-
-
-@dataclass(frozen=True, kw_only=True)
-class Economy:
-    """What a run asks of the tuning of a block that has an emulator. `pm.sample` can ask nothing."""
-
-    is_shared: bool = False  # it serves several chains, and they draw for as long as they need to
-    starts: Sequence[np.ndarray] = ()  # of the other chains
-    batch: int = 1  # the calls that can be under way at once
-    calls: float = math.inf  # that it may make
-    is_exact: bool = True
-    may_emulate: bool = True  # unless another chain has tried in vain
-
-    @property
-    def spares_a_worker(self) -> bool:
-        """For the calls that check whether the solver is repeatable."""
-        return self.batch >= _AMPLE
-
-    @property
-    def room(self) -> int:
-        """In a batch, for all other calls."""
-        return self.batch - self.spares_a_worker
 
 
 @dataclass(frozen=True)

@@ -92,6 +92,9 @@ class Report:
     has_short_ladder: bool = False
     emulator_failure: str | None = None
     is_likelihood: bool = False  # what the black boxes return
+    is_estimate: bool = False  # tuning takes the log density for a random one, and will measure its noise
+    noise: float | None = None  # the standard deviation of that
+    lacks_calls: bool = False  # a budget may be why the emulator has failed
     earlier_failure: str | None = None  # why an earlier run's calls were of no use
     starts: list[np.ndarray | None] = field(default_factory=list)  # for the chains that share the tuning
     has_short_search: bool = False  # for modes: a budget ended it while its climbs disagreed

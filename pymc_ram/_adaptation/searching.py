@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._kernels.metropolis import Metropolis
-from .._surrogate.oracle import Oracle, Unsuited
+from .._surrogate.oracle import Call, Oracle, Unsuited
 from .chain import TuningChain
+from .checkpoint import Checkpoint
 from .modes import check
 from .modes.check import Found
 from .modes.climb import Mode
@@ -14,12 +17,13 @@ from .options import TuningOptions
 from .report import OtherMode, Phase, Tuned
 from .tuner import MetropolisTuner
 
-LARGEST, LARGEST_IF_COSTLY = 40, 20
-"""In more dimensions, the differences of one climb cost as much as all of tuning."""
+LARGEST = 40
+"""In more dimensions of a compiled density, the differences of one climb cost as much as all of tuning."""
 
 LAST_DRAW = 400
 """At which the search is made in any case, so that most of the usual tuning is left."""
 
+_CLIMBS_SHARE = 0.1  # of a budget
 _SETTLED = 3  # stationary cycles of the fast start
 _HIGHER, _HEAVIER = 3.0, 6.0  # nats by which a mode must beat the chain's own, in log density and in log mass
 
@@ -31,14 +35,13 @@ class SearchingTuner:
         self, tuning: TuningChain, options: TuningOptions, first: Metropolis, oracle: Oracle,
         ends: Sequence[Mode] = (),
     ) -> None:  # fmt: skip
-        """With the `ends` of an earlier search, it climbs only from the chain's point."""
+        """A solver has been searched already. It is then given the `ends`, and only tells those apart."""
         self._options, self._first, self._ends = options, first, ends
         self._ordinary = MetropolisTuner(tuning, options, first)
         self._tuner: MetropolisTuner | MultimodalTuner = self._ordinary
         self._oracle: Oracle | None = oracle  # until the search has been made
-        self._origin = tuning.state.x[0].copy()
         self._others: list[OtherMode] = []
-        self._left_out, self._is_open, self._cells = 0, False, 0.0
+        self._left_out, self._is_open = 0, False
 
     @property
     def tuning(self) -> TuningChain:
@@ -47,6 +50,16 @@ class SearchingTuner:
     @property
     def metropolis(self) -> Metropolis:
         return self._tuner.metropolis
+
+    @property
+    def is_settled(self) -> bool:
+        return not self._oracle and self._tuner.is_settled
+
+    def begin_at(self, call: Call, root: np.ndarray) -> None:
+        self._ordinary.begin_at(call, root)
+
+    def checkpoint(self) -> Checkpoint:
+        return self._tuner.checkpoint()
 
     def compile(self) -> None:
         self._ordinary.compile()
@@ -73,9 +86,9 @@ class SearchingTuner:
 
     def _search(self, oracle: Oracle) -> Found:
         tuning, path = self.tuning, self._ordinary.windows.path
-        if not self._options.is_costly:
+        if not self._ends:
             return check.everywhere(tuning, oracle, path)
-        return check.of_solver(tuning, oracle, path, self._origin, self._ends)
+        return check.of_solver(tuning, oracle, path, self._ends, _CLIMBS_SHARE * self._options.economy.calls)
 
     def _act(self, found: Found) -> None:
         """A curved mode is heavier than it looks, so the chain's own is given up only if it is far worse."""
@@ -83,7 +96,7 @@ class SearchingTuner:
         is_false = best.call.lp > own.call.lp + _HIGHER and best.log_mass > found.most_mass + _HEAVIER
         is_false &= not (self._options.has_modes and any(mode is own for mode in found.modes))
         modes = [own] * (not is_false) + [mode for mode in found.modes if mode is not own]
-        self._is_open, self._cells = found.is_open, found.cells
+        self._is_open = found.is_open
         if len(modes) > 1 and self._options.has_modes:
             self._left_out = max(len(modes) - check.MOST_MODES, 0)
             self._tuner = MultimodalTuner(
@@ -92,11 +105,11 @@ class SearchingTuner:
             return
         self._others = other_modes(found.ends, modes[0])
         if is_false:
-            self._ordinary.begin_at(best)
+            self.begin_at(best.call, best.gaussian.root)
 
     def freeze(self) -> Tuned:
         report = (tuned := self._tuner.freeze()).report
         report.modes, report.modes_left_out = self._others, self._left_out
-        report.has_open_search, report.search_cells = self._is_open, self._cells
-        report.lacks_search = bool(self._oracle) and self._options.fast_start
+        report.has_open_search = self._is_open
+        report.lacks_search = bool(self._oracle) and self._options.fast_start and not self._ends
         return tuned

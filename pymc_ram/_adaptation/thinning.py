@@ -38,9 +38,11 @@ class MeasuredThinning:
 
     def __init__(self, usual: int, tpcn: TPCNAdaptation | None) -> None:
         self._usual, self._tpcn, self._needed = usual, tpcn, float(usual)
+        self.history: list[float] = []  # of the iterations that a draw has needed, by window
 
     def after_window(self, path: Path, has_map: bool) -> int:
         self._needed = self._measure(path, has_map, otherwise=self._usual)
+        self.history.append(self._needed)
         return self._bounded(self._needed)
 
     def at_end(self, path: Path, has_map: bool, is_costly: bool) -> int:

@@ -26,7 +26,7 @@ class TPCNAdaptation:
     def __init__(self, tuning: TuningChain, is_alone: bool) -> None:
         x = tuning.state.x
         self._tuning, self._is_alone, self._is_trusted = tuning, is_alone, False
-        self._tpcn, self._counts, self.tilt = unused(*x.shape), TPCNCounts(len(x)), Tilt()
+        self._tpcn, self._counts, self.tilt = unused(*x.shape), TPCNCounts(len(x), tuning.ease), Tilt()
         self._halves = [Moments(x), Moments(x)]  # windows add to them by turns
         self._gain, self._collected_since = np.zeros(len(x)), np.zeros(len(x))  # the second is a draw
         self.speed_up = 1.0  # of nearly every member, over the random walk

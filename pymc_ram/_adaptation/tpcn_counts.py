@@ -22,12 +22,13 @@ _COUNTS = floats(*_SUMS, "wait")  # the last counts proposals since one was acce
 
 
 class TPCNCounts:
-    def __init__(self, members: int) -> None:
-        self._counts = np.zeros(members, _COUNTS)
+    def __init__(self, members: int, ease: np.ndarray) -> None:
+        """`ease` holds a factor on the target acceptance rate."""
+        self._counts, self._ease = np.zeros(members, _COUNTS), ease
 
     def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
         usual, work = Move.MAPPED if kernel.transport else Move.TPCN, np.zeros(chain.state.x.shape[1])
-        stages.record.append(_measure.bind(chain.state, kernel.tpcn, self._counts, usual, work))
+        stages.record.append(_measure.bind(chain.state, kernel.tpcn, self._counts, self._ease, usual, work))
 
     def fade(self, weight: float | np.ndarray) -> None:
         for name in _SUMS:
@@ -54,7 +55,9 @@ class TPCNCounts:
 
 
 @routine
-def _measure(state: State, tpcn: TPCN, counts: np.ndarray, usual: int, work: np.ndarray) -> None:
+def _measure(
+    state: State, tpcn: TPCN, counts: np.ndarray, ease: np.ndarray, usual: int, work: np.ndarray
+) -> None:
     for g in range(len(counts)):
         member, own, distance, radius = state.members[g], counts[g], 0.0, 0.0
         if member["alpha"] > 0.0:
@@ -71,5 +74,7 @@ def _measure(state: State, tpcn: TPCN, counts: np.ndarray, usual: int, work: np.
             own["alpha"] += member["alpha"]
             own["waited"] += own["wait"] + 1.0
             own["wait"] = 0.0 if member["accepted"] else own["wait"] + 1.0
-            step = (own["proposals"] + _FIRST_COUNT) ** (-2 / 3) * (member["alpha"] - _TARGET_ACCEPT)
+            step = (own["proposals"] + _FIRST_COUNT) ** (-2 / 3) * (
+                member["alpha"] - ease[0] * _TARGET_ACCEPT
+            )
             tpcn.length[g] = min(max(tpcn.length[g] * math.exp(step), _SHORTEST), 1.0)

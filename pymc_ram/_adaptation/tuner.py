@@ -4,23 +4,33 @@ import copy
 from dataclasses import replace
 from typing import Protocol
 
+import numpy as np
+
 from .._kernels.metropolis import Metropolis
-from . import noise, thinning
+from .._surrogate.oracle import Call
+from . import noise, starts, thinning
 from .always import Adapting
 from .chain import Addition, TuningChain, stages_with
+from .checkpoint import Checkpoint
 from .factor import FactorAdaptation
 from .fast_start.axes import AxisSteps
 from .fast_start.phase import adopt_covariance
 from .fast_start.schedule import FastStart
 from .modes.by_group import GroupModes
-from .modes.climb import Mode
 from .moments import Moments
 from .options import TuningOptions
 from .report import Phase, Report, Tuned
 from .thinning import MeasuredThinning
 from .tpcn import TPCNAdaptation
 from .transport.adaptation import MapAdaptation
+from .walkers import Walkers
 from .windows import Windows
+
+_LEAST_DRAWS = 600  # that are nearly independent. With fewer, tuning has seldom seen the tails
+_GOOD_FIT = 0.7  # an acceptance rate of t-pCN moves from which half as many will do
+_NO_BETTER = 0.75  # a draw's iterations, as a share of those that it needed two windows earlier
+_AMPLE = 6  # workers for each chain, up to which the usual target acceptance rates are best
+_EASIEST = 0.3  # the least factor on those, with more
 
 
 class Tuner(Protocol):
@@ -45,6 +55,10 @@ class Tuner(Protocol):
     def news(self) -> Report | None:
         """What it knows before it has ended."""
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether more tuning would cost a run more calls than it saves."""
+
     def compile(self) -> None:
         """So that forked workers need not."""
 
@@ -53,6 +67,9 @@ class Tuner(Protocol):
 
     def learn(self) -> None:
         """After each draw."""
+
+    def checkpoint(self) -> Checkpoint:
+        """It may have been stopped in the middle of a draw."""
 
     def freeze(self) -> Tuned:
         """Tuning has ended, however early."""
@@ -68,12 +85,12 @@ class MetropolisTuner:
         self.group_modes = GroupModes(tuning, options) if options.darting else None
         self._begin_in_a_mode()
 
-    def begin_at(self, mode: Mode) -> None:
-        """Forget all that it has learned elsewhere."""
+    def begin_at(self, call: Call, root: np.ndarray) -> None:
+        """Forget all that it has learned elsewhere. root^T root is about the covariance there."""
         tuning = self.tuning
-        tuning.go_to(mode.call)
+        tuning.go_to(call)
         tuning.forget_counts()
-        factor = adopt_covariance(tuning, mode.gaussian.root)
+        factor = adopt_covariance(tuning, root)
         self.factor.fast_start = FastStart.afresh(tuning, self.options)
         self._begin_in_a_mode()
         if tpcn := tuning.kernel.tpcn:
@@ -81,7 +98,10 @@ class MetropolisTuner:
 
     def _begin_in_a_mode(self) -> None:
         tuning, options = self.tuning, self.options
-        self.windows = Windows(tuning)
+        batch, is_alone = options.economy.batch, not options.is_conditional
+        tuning.chain.walkers = Walkers(batch, is_alone) if options.has_batches else None
+        self.windows, self._reachable = Windows(tuning), list[float]()
+        self._first_iteration = tuning.state.members["iterations"][0]
         self.tpcn = TPCNAdaptation(tuning, is_alone=not options.is_conditional) if options.tpcn else None
         self._map = (
             MapAdaptation(tuning, self.windows, self.tpcn) if self.tpcn and options.transport else None
@@ -103,9 +123,16 @@ class MetropolisTuner:
             self.group_modes.compile()
 
     def move(self, iterations: int) -> None:
-        if self.options.scales_target:
-            target = self.options.start_rule.target_accept
-            iterations = noise.scale_target(self.tuning.chain, self.tuning.rule_state, target, iterations)
+        """In batches, the proposals after an accepted one are wasted, so longer and rarer moves are best."""
+        tuning, options = self.tuning, self.options
+        if options.owns_target and tuning.rule.adapts and (options.is_noisy or options.has_batches):
+            ease = min(max(_AMPLE / options.economy.share, _EASIEST), 1.0) if options.has_batches else 1.0
+            if options.is_noisy:
+                share, iterations = noise.reachable(tuning.chain, tuning.kernel, iterations)
+                self._reachable.append(share)
+                ease = min(ease, share)
+            tuning.ease[0], target = ease, ease * options.start_rule.target_accept
+            tuning.rule_state.rule = tuning.rule._replace(target_accept=target)
         self.factor.move(iterations)
 
     def learn(self) -> None:
@@ -115,6 +142,22 @@ class MetropolisTuner:
             self._refit()
         if self.group_modes:
             self.group_modes.learn()
+
+    @property
+    def is_settled(self) -> bool:
+        """Its moves no longer get better, and it has made half as many draws as the run will need."""
+        tuning, needed, fast_start = self.tuning, self._thinning.history, self.factor.fast_start
+        if len(needed) < 3 or not (fast_start and fast_start.stationary[0] > 1):
+            return False
+        is_good = self.tpcn and self.tpcn.full_length_acceptance >= _GOOD_FIT
+        draws = max(self.options.economy.ess / 2, _LEAST_DRAWS) / (2 if is_good else 1)
+        iterations = tuning.state.members["iterations"][0] - self._first_iteration
+        return bool(iterations > draws * max(needed[-2:]) and max(needed[-2:]) > _NO_BETTER * needed[-3])
+
+    def checkpoint(self) -> Checkpoint:
+        fast_start = self.factor.fast_start
+        has_scales = self.options.is_warm or not fast_start or fast_start.progress.cycles > 0
+        return Checkpoint(self.tuning.S) if has_scales else Checkpoint()
 
     @property
     def _map_may_pay(self) -> bool:
@@ -136,8 +179,13 @@ class MetropolisTuner:
     def freeze(self) -> Tuned:
         tuning, options = self.tuning, self.options
         report = Report(tuning.draws, tuning.recent[0])
+        if options.economy.is_shared and tuning.chain.trace and not options.is_conditional:
+            report.starts = starts.along(self.windows.longer_path(), tuning.state.x[0], options.economy)
+        if recent := self._reachable[len(self._reachable) // 2 :]:
+            report.noise = noise.deviation(float(np.mean(recent)))
         self.factor.finish(report)
         self._finish(report)
+        tuning.chain.walkers = None
         kernel = replace(copy.deepcopy(tuning.kernel), iterations=tuning.iterations, turns=tuning.turns)
         if options.adapt == "always":
             return Tuned(Adapting(kernel, tuning.rule_state, options), tuning.rule_state, report)

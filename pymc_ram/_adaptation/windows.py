@@ -31,12 +31,19 @@ class Windows:
 
     def longer_path(self) -> Path:
         """Of the window that is under way, or of the one before."""
-        assert self._tuning.chain.trace
-        paths = [self._tuning.chain.trace.path(), *([self.path] if self.count else [])]
+        paths = [self._latest_path(), *([self.path] if self.count else [])]
         return max(paths, key=lambda path: len(path.points) * path.spacing)
 
     def end(self) -> None:
         self._iterations, self._began, self.count = 0, self._tuning.draws, self.count + 1
         if trace := self._tuning.chain.trace:
-            self.path = trace.path()
+            self.path = self._latest_path()
             trace.clear()
+        if walkers := self._tuning.chain.walkers:
+            walkers.clear()
+
+    def _latest_path(self) -> Path:
+        chain = self._tuning.chain
+        assert chain.trace
+        own: Path | None = chain.walkers and chain.walkers.path()
+        return own if own and len(own.points) else chain.trace.path()

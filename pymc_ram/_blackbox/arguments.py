@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from .. import _compat
+from . import streams
 from .solver import Solver, brief
 from .spelling import PLAIN, PickledSpelling, Spelling
 
@@ -34,6 +35,7 @@ class Arguments:
     fixed: dict[Place, Any]
     identity: bytes  # a digest of all that sets a call's result, but for the variables' values
     form: bytes  # one that is the same in a new process, for a cache
+    stream: int | None = None  # of a random function's numbers
 
     @classmethod
     def of(cls, solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[Self, list[Variable]]:
@@ -52,7 +54,12 @@ class Arguments:
         except Exception:
             identity = uuid.uuid4().bytes
         form = _lasting_form(solver, described, identity) if solver.cache else identity
-        return cls(len(args), tuple(variables), fixed, identity, form), list(variables.values())
+        stream = None
+        if solver.is_random:
+            streams.check_inputs(solver, list(variables.values()))
+            stream = streams.number_of(solver, identity)
+            identity, form = (digest + stream.to_bytes(4, "little") for digest in (identity, form))
+        return cls(len(args), tuple(variables), fixed, identity, form, stream), list(variables.values())
 
     def filled(self, inputs: Sequence[np.ndarray]) -> tuple[list[Any], dict[str, Any]]:
         """Copies that the function may keep or change. A scalar is Python's own number."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from pymc import Model
 
 from .._checks import check, is_number
@@ -33,13 +34,14 @@ def black_box(
     cache: str | os.PathLike[str] | None = None,
     timeout: float | None = None,
     isolate: bool = False,
+    random: bool = False,
 ) -> Function:
     """Make a Python function of numbers and NumPy arrays part of a PyMC model.
 
     Decorate the function, and call it inside a model with the model's variables. Its result is then a tensor
-    like any other, except that it has no gradient. The function must always return the same result for the
-    same arguments. Have it return predictions rather than a log likelihood, since `RAM` then needs fewer
-    calls.
+    like any other, except that it has no gradient. Unless it is declared `random`, the function must always
+    return the same result for the same arguments. Have it return predictions rather than a log likelihood,
+    since `RAM` then needs fewer calls.
 
     Parameters
     ----------
@@ -60,6 +62,10 @@ def black_box(
     isolate : bool, default False
         Whether to make the calls in a process of their own, which is kept between calls and replaced when it
         dies. A crash or an exit there raises `ChildProcessError`, which `catch` may name.
+    random : bool, default False
+        Whether the function returns the logarithm of an unbiased estimate of a likelihood, as a particle
+        filter does. It is then passed a `numpy.random.Generator` as `rng`, from which it should take all of
+        its random numbers. The draws still come from the exact posterior.
 
     Returns
     -------
@@ -81,6 +87,9 @@ def black_box(
     The result can be a number, a list or an array. It is converted to float64, and masked entries become NaN.
     A result of another shape or type raises a `TypeError`.
 
+    The `rng` of a random function is seeded by the call's arguments, which follow the run's `random_seed`. So
+    two calls with equal arguments give equal estimates. To average several, loop inside the function.
+
     Under this package's steps, a `pm.Deterministic` that holds the result costs no further call, unless the
     block has a `pm.Simulator`.
 
@@ -99,13 +108,14 @@ def black_box(
     ...     step = RAM()  # for pm.sample(step=step)
     """
     if callable(shape):
-        return black_box(catch=catch, cache=cache, timeout=timeout, isolate=isolate)(shape)
+        return black_box(catch=catch, cache=cache, timeout=timeout, isolate=isolate, random=random)(shape)
     shapes = tuple(map(_shape, shape)) if isinstance(shape, list) else (_shape(shape),)
     check("shape", shape, bool(shapes), "a shape, or a list of one or more")
     caught, path = _exceptions(catch), _path(cache)
     is_valid = timeout is None or (is_number(timeout) and 0 < timeout < math.inf)
     check("timeout", timeout, is_valid, "a positive number of seconds")
-    check("isolate", isolate, isinstance(isolate, bool), "True or False")
+    for name, flag in (("isolate", isolate), ("random", random)):
+        check(name, flag, isinstance(flag, bool), "True or False")
     limit = None if timeout is None else float(timeout)
     if caught and any(None in each for each in shapes):
         raise ValueError("With `catch`, `shape` must give every length: a failed call has none to tell.")
@@ -115,12 +125,12 @@ def black_box(
             raise TypeError(f"`black_box` takes a function, not {function!r}.")
         name = getattr(function, "__qualname__", type(function).__qualname__)
         isolation = Isolation(name, limit) if isolate or limit else None
-        solver = Solver(name, shapes, isinstance(shape, list), caught, path, limit, isolation)
+        solver = Solver(name, shapes, isinstance(shape, list), caught, path, limit, isolation, random)
 
         @functools.wraps(function, updated=())
         def boxed(*args: Any, **kwargs: Any) -> Any:
             if not is_symbolic([args, kwargs]):
-                return function(*args, **kwargs)
+                return function(*args, **({"rng": np.random.default_rng()} if random else {}) | kwargs)
             return _apply(boxed, solver, args, kwargs)
 
         return boxed
@@ -129,10 +139,13 @@ def black_box(
 
 
 def _apply(boxed: Function, solver: Solver, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    if solver.is_random and "rng" in kwargs:
+        raise TypeError(f"{solver.name}() has random=True, so the sampler passes `rng`. Leave it out.")
     try:
-        inspect.signature(boxed).bind(*args, **kwargs)
+        inspect.signature(boxed).bind(*args, **kwargs, **({"rng": None} if solver.is_random else {}))
     except TypeError as error:
-        raise TypeError(f"{solver.name}() cannot take these arguments: {error}.") from None
+        why = " With random=True, it is also passed `rng`." * solver.is_random
+        raise TypeError(f"{solver.name}() cannot take these arguments: {error}.{why}") from None
     except ValueError:  # a compiled function has no signature
         pass
     if solver.cache and (model := Model.get_context(error_if_none=False)):

@@ -42,6 +42,7 @@ class OwnOp(Op):
     token: str  # equal for Ops that give the same results, in any process
     is_cached: bool
     may_fail: bool  # it catches exceptions
+    is_noisy: bool  # it was declared to give a random estimate
     compiled: list[object]  # what compiled code refers to by address
 
     def outputs(self, inputs: list[np.ndarray]) -> list[np.ndarray]:
@@ -78,6 +79,10 @@ class OwnOp(Op):
         raise NotImplementedError
 
     def begin_chain(self) -> None:
+        raise NotImplementedError
+
+    def limits_before(self, run: str, limit: float) -> list[float]:
+        """Note a run in the cache. Return the limits on its calls under which it was first made before."""
         raise NotImplementedError
 
     def verify(self, inputs: list[np.ndarray], stored: Answer) -> None:

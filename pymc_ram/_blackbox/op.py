@@ -20,6 +20,7 @@ class BlackBoxOp(OwnOp):
     def __init__(self, task: Task) -> None:
         self._task, self._cache = task, Cache(task) if task.solver.cache else None
         self.token, self.is_cached, self.may_fail = task.key, bool(self._cache), bool(task.solver.catch)
+        self.is_noisy = task.solver.is_random
         self._arrive()
 
     def _arrive(self) -> None:
@@ -106,6 +107,10 @@ class BlackBoxOp(OwnOp):
         self.begin_use()
         if self._cache:
             self._cache.store.close()  # it may have been replaced
+
+    def limits_before(self, run: str, limit: float) -> list[float]:
+        assert self._cache
+        return self._cache.store.limits_before(self._task.arguments.form + run.encode(), limit)
 
     def verify(self, inputs: list[np.ndarray], stored: Answer) -> None:
         assert self._cache

@@ -12,10 +12,10 @@ Rerun = Callable[[int, list[Any]], Sequence[Any] | None]
 """Calls the function with this number afresh. None stands for a result that tells nothing."""
 
 _ADVICE = (
-    "The usual causes are random numbers, state that is kept between calls, and files that chains share. The "
-    "posterior is then wrong, whatever the ESS and R-hat say. It is still right only if one block samples "
-    "all variables, without `groups`, and the noise leaves an unbiased estimate of the likelihood. Otherwise "
-    "fix the function's seed, reset it at each call, or give each call a folder of its own."
+    "If it gives an unbiased estimate of a likelihood, as a particle filter does, declare that with "
+    "black_box(random=True), and take its random numbers from `rng`. Any other cause may spoil the "
+    "posterior, whatever the ESS and R-hat say. So reset the function's state at each call, and give each "
+    "call a folder of its own."
 )
 
 

@@ -23,6 +23,7 @@ _SCHEMA = (
     f"PRAGMA application_id = {_OURS}",
     f"PRAGMA user_version = {VERSION}",
 )
+_RUNS = "CREATE TABLE IF NOT EXISTS runs (run BLOB NOT NULL, calls REAL NOT NULL, UNIQUE (run, calls))"
 _SELECT = "SELECT inputs, outputs, failure, checksum FROM calls WHERE form = ? AND "
 
 _FOREIGN = "is not a cache of pymc-ram, and was left as it is. Choose another path."
@@ -82,6 +83,14 @@ class Store:
             place = last - i * (last - first) // count
             rows += self._select("failure IS NULL AND id <= ? ORDER BY id DESC LIMIT 1", form, place)
         return list(dict.fromkeys(rows))
+
+    def limits_before(self, run: bytes, limit: float) -> list[float]:
+        self._execute(_RUNS)
+        self._execute("INSERT OR IGNORE INTO runs VALUES (?, ?)", (run, limit))
+        limits = [
+            each for (each,) in self._execute("SELECT calls FROM runs WHERE run = ? ORDER BY rowid", (run,))
+        ]
+        return limits[: limits.index(limit)]
 
     def length(self) -> int:
         return int(self._execute("SELECT max(id) FROM calls")[0][0] or 0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._process import calling
 from .._process.isolation import NoResult
+from . import streams
 from .arguments import Arguments
 from .ledger import Answer
 from .solver import Solver
@@ -44,7 +45,10 @@ class Task:
 
     def __call__(self, inputs: Sequence[np.ndarray]) -> Answer:
         """In this process."""
-        return self.solver.run(self.function, *self.arguments.filled(inputs), lambda: self.described(inputs))
+        args, kwargs = self.arguments.filled(inputs)
+        if (stream := self.arguments.stream) is not None:
+            kwargs["rng"] = streams.generator(stream, inputs)
+        return self.solver.run(self.function, args, kwargs, lambda: self.described(inputs))
 
     def run(self, inputs: Sequence[np.ndarray]) -> Answer:
         """In the process that the user asked for."""

@@ -80,7 +80,7 @@ def undervalued(strays: int, evaluations: int) -> Iterator[Finding]:
     """`strays` are the moves of delayed acceptance that began where the emulator is far too low."""
     if strays > _FEWEST_STRAYS + _STRAYS * evaluations:
         yield Finding(
-            "emulator", f"{LINGERS} Use `sample_until`, which then trains again, or pass emulate=False."
+            "lingers", f"{LINGERS} Use `sample_until`, which then trains again, or pass emulate=False."
         )
     elif strays > 2 * _STRAYS * evaluations:
-        yield Finding("emulator")
+        yield Finding("lingers")

@@ -5,6 +5,20 @@ from typing import NamedTuple
 
 _WHILE_IN_DOUBT = 50  # draws between checks, so that a run of a round length ends with one
 
+DOUBTS = {
+    "modes": "it may lack a mode",
+    "search": "its search for modes fell short",
+    "exchange": "it seldom moves between its modes",
+    "ladder": "its ladder does not connect",
+    "lingers": "it lingers where its emulator is far too low",
+    "neck": "it may not reach down a funnel's neck",
+}
+"""The kinds of finding that a run stores, one in each bit of a statistic. So their order must not change."""
+
+
+def flag(kind: str) -> int:
+    return 1 << list(DOUBTS).index(kind) if kind in DOUBTS else 0
+
 
 class Finding(NamedTuple):
     kind: str
@@ -16,18 +30,22 @@ class Finding(NamedTuple):
 class Message(NamedTuple):
     text: str
     is_warning: bool
+    speaker: tuple[object, object] | None = None  # its run and its chain, if one chain is to speak for all
 
 
 class Monitor:
     """Checks fall on the first kept draw, and then after 2, 4, 8... of them. Each kind is told once."""
 
     def __init__(self, title: str) -> None:
-        self.kept = 0  # draws
+        self.kept = self.doubts = (
+            0  # the first counts draws, and the second has the flags of what it has told
+        )
         self.is_in_doubt = self.is_urgent = False
         self._title, self._next_check = title, 0
         self._told: set[str] = set()
         self._waiting: dict[str, str] = {}
         self.news = ""  # that is no cause for alarm
+        self._for_all: Message | None = None
 
     @property
     def until_check(self) -> int:
@@ -47,6 +65,7 @@ class Monitor:
         for kind, message, explains, is_urgent in findings:
             if message and kind not in self._told:
                 self._told.update((kind, *explains))
+                self.doubts |= flag(kind)
                 self._waiting = {
                     other: text for other, text in self._waiting.items() if other not in explains
                 }
@@ -56,11 +75,21 @@ class Monitor:
         self.note(findings := list(findings))
         self.is_in_doubt = any(finding.kind not in self._told for finding in findings)
 
+    def speak_for_all(self, finding: Finding, is_warning: bool, speaker: tuple[object, object]) -> None:
+        """Of something that every chain of the run finds."""
+        if finding.kind not in self._told:
+            self._told.add(finding.kind)
+            self._for_all = Message(f"{self._title}: {finding.message}", is_warning, speaker)
+            self.is_urgent = True
+
     def has_told(self, kind: str) -> bool:
         return kind in self._told
 
     def message(self) -> Message | None:
         """Hand over what was found since the last time."""
+        if said := self._for_all:
+            self._for_all, self.is_urgent = None, bool(self._waiting)
+            return said
         if not (self._waiting or self.news):
             return None
         found, self._waiting, self.is_urgent = list(self._waiting.values()), {}, False

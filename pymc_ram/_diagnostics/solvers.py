@@ -6,6 +6,8 @@ from .._blackbox.ledger import ON_TIMEOUTS, Failures
 from .._blackbox.repeats import complaint
 from .monitor import Finding
 
+_RIGHT = 0.7, 1.35  # an sd of the noise that costs under a quarter more than the best
+
 UNSEEDED = Finding(
     "unseeded",
     "A black box has a `cache`, but there is no `random_seed`, so running this again cannot replay its "
@@ -20,6 +22,26 @@ TIMEOUTS = Finding(
 
 def two_results(differences: Iterable[str]) -> Finding:
     return Finding("repeats", complaint(differences), explains=("emulator",), is_urgent=True)
+
+
+def noise(deviation: float, differences: Collection[str]) -> Finding:
+    """With `differences`, the function was not declared random.
+
+    An effective draw takes calls like exp(variance), and a call takes particles like 1 / variance.
+    """
+    variance, text = deviation**2, f"The log likelihood's noise has an sd of about {deviation:.2g}."
+    if differences:
+        text = (
+            f"The same input gave two results {', and '.join(differences)}. {text} If the function gives an "
+            "unbiased estimate, as a particle filter does, the draws are exact, and black_box(random=True) "
+            "declares that. If it keeps state or shares files instead, mend that."
+        )
+    if _RIGHT[0] < deviation < _RIGHT[1]:
+        advice = "That is near the best, which is 1, so neither more nor fewer particles would be cheaper."
+    else:
+        which, factor = "More" if deviation > 1 else "Fewer", max(variance, 0.1)
+        advice = f"{which} particles would be cheaper: try {factor:.2g} times as many, for an sd nearer 1."
+    return Finding("repeats", f"{text} {advice}")
 
 
 def caught(failures: Failures) -> Iterator[Finding]:

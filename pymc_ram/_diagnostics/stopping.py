@@ -30,10 +30,10 @@ HUNG = (
 )
 
 
-def no_draws(reason: str, calls: int, lp: float, best: Mapping[str, np.ndarray], is_cached: bool) -> str:
+def no_draws(function: str, reason: str, advice: str) -> str:
     return (
-        f"`sample_until` did not converge. {_ENDINGS[reason]} before tuning had ended, so the posterior is "
-        f"empty. {how_to_go_on(calls, lp, best, is_cached)}"
+        f"`{function}` did not converge. {_ENDINGS[reason]} before tuning had ended, so the posterior is "
+        f"empty. {advice}"
     )
 
 
@@ -57,6 +57,10 @@ def too_few_draws(
             "them. Use TemperedRAM, or rule modes out with a prior or an ordering."
         )
     return f"{text} `resume` can extend it." if is_resumable else f"{text} For more draws, run it again."
+
+
+def too_few_resumed(made: int, wanted: int) -> str:
+    return f"`resume` reached `max_calls` after {made:,} of {wanted:,} draws. Call it again for the rest."
 
 
 def approximate(error: float, held_out: int, calls: int) -> str:
@@ -83,12 +87,16 @@ def unjudged(constants: Sequence[str]) -> str:
     )
 
 
-def how_to_go_on(calls: int, lp: float, best: Mapping[str, np.ndarray], is_cached: bool) -> str:
+def how_to_go_on(
+    calls: int, lp: float, best: Mapping[str, np.ndarray], is_cached: bool, is_resumable: bool = False
+) -> str:
     """`lp` is -inf if log densities do not compare, and the point is then only the latest."""
     spent = f"It has made {calls:,} calls so far. " if calls else ""
     values = ", ".join(f"{name!r}: {_written(value)}" for name, value in best.items())
     advice = "To give the next run that start, pass it as `initvals`."
-    if is_cached:
+    if is_resumable:
+        advice = "The run holds what it has learned, and `resume` goes on from there."
+    elif is_cached:
         advice = "To go on, run it again with the same `random_seed` and start: the cache replays the calls."
     elif calls:
         advice += " With black_box(cache=...) and a `random_seed`, a later run would not repeat the calls."

@@ -22,7 +22,7 @@ def findings(report: Report, naming: Naming, can_lengthen: bool) -> Iterator[Fin
         yield Finding(
             "acceptance",
             f"The log density is so noisy that {noisy.acceptance[0]:.1%} of proposals are accepted. "
-            "Raise the Simulator's `epsilon`, or use summary statistics that vary less.",
+            "Use more particles, raise a Simulator's `epsilon`, or use summary statistics that vary less.",
         )
     yield from emulator(report, naming)
     yield from modes.of_search(report)
@@ -79,7 +79,9 @@ def emulator(report: Report, naming: Naming) -> Iterator[Finding]:
     if reason := report.emulator_failure:
         advice = "Raise `tune` (1,000 is usual), or pass" if reason == TOO_SHORT else "Pass"
         advice += " emulate=False to skip the attempt."
-        if report.is_likelihood and reason != TOO_SHORT:
+        if report.lacks_calls:
+            advice = "Raise `max_calls`, or pass emulate=False to skip the attempt."
+        elif report.is_likelihood and not report.is_estimate and reason != TOO_SHORT:
             advice = f"Predictions are far easier to learn than a log likelihood, so return those. {advice}"
         cost = _COST_FOR_SUBJECTS if naming.layout.groups else cost_without(naming.layout.d)
         message = f"The emulator of its black boxes was given up: {reason}. {cost}"

@@ -3,16 +3,18 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from . import proposal
 from .bridge import Bridge, Estimate, Mean, disagreement, heavy_tail
 from .draws import Draws, refuse_model
-from .integrand import MOST_CALLS, Integrand
+from .integrand import Integrand
 
 _WORK, _PROPOSALS = 2e8, (4000, 40_000)  # elements that free evaluations may read; and their number
 _ROUND, _FEWEST = 100, 30  # true evaluations between two looks at the error, and in all
 _ENOUGH = 0.015  # the error from those calls at which they end
-_EVENLY = 0.05  # the share of the calls that ignore the emulator, in case it lacks a part of the posterior
+_LOW = 1.0  # nats by which the emulator must be too low at a draw, for more calls to go near it
+_MOST_DRAWS = 2000  # at which the emulator is compared with the run's own log densities
 
 
 class Course:
@@ -23,7 +25,10 @@ class Course:
         self._emulated = integrand.emulated(draws.emulator)
         x, lp = draws.x, self._log_densities(draws)
         extent, d = integrand.density.extent, x.shape[2]
-        circles, is_bridged = np.flatnonzero(extent.is_periodic), lp is not None and not draws.is_approximate
+        circles, is_bridged = (
+            np.flatnonzero(extent.is_periodic),
+            lp is not None and not (draws.is_approximate or draws.is_bambis),
+        )
         if not (law := draws.block and proposal.stored(draws.block.states, circles)):
             half = x.shape[1] // 2 if is_bridged else x.shape[1]
             heights = None if lp is None else lp[:, :half].ravel()
@@ -50,7 +55,7 @@ class Course:
         if is_approximate and not self._emulated:
             return
         found = self._emulated(x[None])[0] if is_approximate and self._emulated else self._integrand.at_draw
-        if not self._integrand.density.layout.agree(found, stored):
+        if not (self._integrand.density.layout.agree(found, stored) or self._integrand.is_random_at(x)):
             refuse_model(
                 f"its log density at the last draw is {found:.8g}, where the run stored {stored:.8g}"
             )
@@ -63,7 +68,7 @@ class Course:
     def _rounds(self) -> Iterator[int]:
         if (left := self._integrand.left) < _FEWEST:
             raise ValueError(
-                f"`evidence` makes at most {MOST_CALLS} calls, which evaluate this model only {left} times."
+                f"`max_calls` leaves {max(left, 0)} evaluations of this model, and it takes {_FEWEST}."
             )
         while (left := self._integrand.left) > 0:
             yield min(-(-_ROUND // self._batch) * self._batch, left)
@@ -87,24 +92,45 @@ class Course:
         return bridge.estimate(Mean.of(f))
 
     def _corrected(self, emulated: Callable[[np.ndarray], np.ndarray], count: int) -> Estimate:
-        """The mean of f on the emulator, plus that of its error. True calls go where f is large."""
+        """The mean of f on the emulator, plus that of its error.
+
+        True calls go wherever the proposal does, and more often where f may be large.
+        """
         points = self._law.sample(self._rng, count)
         bridge = Bridge(ratios := self._ratios(emulated, points), self._posterior)
         f = bridge.f(ratios)
         found = bridge.estimate(on_emulator := Mean.of(f))
-        chances, errors = (1 - _EVENLY) * f / f.sum() + _EVENLY / count, np.zeros(0)
+        chances, errors = (
+            np.maximum(np.maximum(f, f.mean()), bridge.f(self._undervalued(emulated, points))),
+            np.zeros(0),
+        )
+        chances /= chances.sum()
         for calls in self._rounds():
             picks = self._rng.choice(count, calls, p=chances)
             distinct, places = np.unique(picks, return_inverse=True)
             true = bridge.f(self._ratios(self._integrand, points[distinct]))[places]
             errors = np.r_[errors, (true - f[picks]) / (count * chances[picks])]
-            correction = Mean(
-                errors.mean(), errors.var() / len(errors), heavy_tail(on_emulator.value + errors)
-            )
+            # n calls may all miss a part with 1 / n of the mass, however well they agree with the emulator.
+            unseen = on_emulator.value / (count * chances.min() * len(errors))
+            variance = errors.var() / len(errors) + unseen**2
+            correction = Mean(errors.mean(), variance, heavy_tail(on_emulator.value + errors))
             found = bridge.estimate(on_emulator.plus(correction))
-            if correction.variance < (_ENOUGH * on_emulator.value) ** 2 and not correction.pareto_k:
+            if variance < (_ENOUGH * on_emulator.value) ** 2 and not correction.pareto_k:
                 break
         return found
+
+    def _undervalued(self, emulated: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+        """By point: log pi - log q at the nearest draw if the emulator is too low there, and otherwise -inf."""
+        if self._posterior is None:
+            return np.full(len(points), -np.inf)
+        rows = np.unique(self._posterior, return_index=True)[1]
+        rows = self._rng.permutation(rows)[:_MOST_DRAWS]
+        x, true = self._x[rows], self._posterior.ravel()[rows]
+        if not (is_low := true > self._ratios(emulated, x) + _LOW).any():
+            return np.full(len(points), -np.inf)
+        width = x.std(axis=0) + 1e-300
+        nearest = [cdist(some / width, x / width).argmin(axis=1) for some in np.array_split(points, 20)]
+        return np.where(is_low, true, -np.inf)[np.concatenate(nearest)]
 
     def disagreement(self, size: float, labels: list[str]) -> str | None:
         if not self._sample:

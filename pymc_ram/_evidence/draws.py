@@ -12,6 +12,7 @@ from pytensor.graph import Constant, Variable, clone_replace
 from .. import _compat
 from .._compat import Run
 from .._diagnostics import convergence
+from .._diagnostics.monitor import DOUBTS
 from .._graphs import lowered
 from .._model.layout import Layout
 from .._results import record, stored_emulator, stored_modes
@@ -25,6 +26,7 @@ class Draws(NamedTuple):
     layout: Layout
     x: np.ndarray  # by chain, draw and coordinate
     block: StoredBlock | None = None  # if one of this package's has drawn every variable
+    is_bambis: bool = False  # so they may not be the values that were sampled
 
     @classmethod
     def of(cls, idata: Run, model: Model) -> Self:
@@ -38,7 +40,7 @@ class Draws(NamedTuple):
         _check_data(groups, model)
         if block := _whole_block(groups, model):
             return cls(block.layout, record.positions(block.rows, block.layout)[:, :, 0], block)
-        return cls(*_transformed(posterior, model))
+        return cls(*_transformed(posterior, model), is_bambis=is_bambis(idata))
 
     @property
     def lp(self) -> np.ndarray | None:
@@ -74,6 +76,20 @@ class Draws(NamedTuple):
         return found.ess.value
 
 
+def is_bambis(idata: Run) -> bool:
+    return bool(
+        _compat.groups_of(idata).get("posterior", xr.Dataset()).attrs.get("modeling_interface") == "bambi"
+    )
+
+
+def doubts_of(idata: Run) -> list[str]:
+    """What the run has warned of."""
+    flags = np.nan_to_num(_compat.groups_of(idata).get("sample_stats", xr.Dataset()).get("doubts", 0)).astype(
+        int
+    )
+    return [text for i, text in enumerate(DOUBTS.values()) if (flags >> i & 1).any()]
+
+
 def refuse_model(reason: str) -> NoReturn:
     raise ValueError(f"The model is not the run's: {reason}.")
 
@@ -99,8 +115,8 @@ def _value(variable: Variable) -> np.ndarray | None:
 
 def _whole_block(groups: dict[str, xr.Dataset], model: Model) -> StoredBlock | None:
     """Unless the statistics have been cut apart from the draws, or are too few to describe themselves."""
-    statistics, posterior = groups.get("sample_stats", xr.Dataset()), groups["posterior"]
-    if len(blocks := blocks_in(statistics)) != 1:
+    posterior = groups["posterior"]
+    if len(blocks := blocks_in(groups)) != 1:
         return None
     if blocks[0].rows.shape[:2] != (posterior.sizes["chain"], posterior.sizes["draw"]):
         return None

@@ -1,6 +1,7 @@
 """`evidence`: its arguments, its checks and its warnings."""
 
 import logging
+import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -22,10 +23,14 @@ from .._process.dispatch import Dispatcher
 from . import meaning
 from .bridge import Estimate
 from .course import Course
-from .draws import Draws
-from .integrand import MOST_CALLS, Integrand
+from .draws import Draws, doubts_of, is_bambis
+from .integrand import Integrand
 
 _ROUGH = 0.25  # an error beyond which that is itself unsure
+_BAMBI = (
+    "By default, Bambi stores another intercept than it samples, and leaves offsets out. Build its model "
+    "with center_predictors=False, and fit it with omit_offsets=False."
+)
 
 
 @dataclass(frozen=True)
@@ -45,13 +50,14 @@ def evidence(
     batch: int = 1,
     executor: Executor | None = None,
     progressbar: bool = True,
+    max_calls: int | None = None,
 ) -> Evidence:
     """Estimate a model's marginal likelihood from a finished run.
 
     The evidence is the probability of the data under the model, averaged over the prior. The difference of
     two models' log evidences for the same data is the logarithm of their Bayes factor. It is estimated by
     bridge sampling, between the run's draws and a law that lies close to them. If the model calls a Python
-    function, that takes at most 500 more calls, and usually about 100 if the run had an emulator.
+    function, that takes at most 500 more evaluations, and usually about 100 if the run had an emulator.
 
     Parameters
     ----------
@@ -67,6 +73,8 @@ def evidence(
         Makes the calls, in place of those processes. For Dask, pass the client.
     progressbar : bool, default True
         Whether to show the calls as they are made.
+    max_calls : int, optional
+        A limit on the calls. By default, those of 500 evaluations of the model.
 
     Returns
     -------
@@ -77,7 +85,8 @@ def evidence(
     Notes
     -----
     The estimate covers only the modes that the run has visited. A warning says when the error cannot be
-    trusted, as judged by the Pareto shape of the weights.
+    trusted, as judged by the Pareto shape of the weights. Another repeats any doubt that the run has raised
+    about its modes or its tails.
 
     It raises a `ValueError` for an improper prior, a `Simulator`, a discrete free variable, a run that has
     not converged, an approximate run that is not vouched for, and a model that is not the run's. A
@@ -98,8 +107,29 @@ def evidence(
     check_count("batch", batch, 1)
     executor = _compat.as_executor(executor)
     check_executor(executor)
+    if max_calls is not None:
+        check_count("max_calls", max_calls, 1)
     model = _compat.mended(pm.modelcontext(model))
     meaning.check(model)
+    try:
+        with calling.limited(max_calls or math.inf):
+            found, doubts = _estimate(idata, model, random_seed, batch, executor, progressbar, max_calls)
+    except calling.OutOfCalls:
+        raise ValueError(f"`max_calls` is {max_calls}, which does not suffice for this model.") from None
+    except ValueError as error:
+        if is_bambis(idata):
+            raise ValueError(f"{error} {_BAMBI}") from None
+        raise
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return found
+
+
+def _estimate(
+    idata: Run, model: pm.Model, random_seed: RandomState, batch: int, executor: Executor | None,
+    progressbar: bool, max_calls: int | None,
+) -> tuple[Evidence, list[str]]:  # fmt: skip
+    """Also return the warnings."""
     draws = Draws.of(idata, model)
     draws = draws._replace(x=_unwrapped(draws.x, Extent.of(model, model.value_vars, draws.layout)))
     size, rng = draws.effective_size(model), get_random_generator(random_seed)
@@ -109,10 +139,10 @@ def evidence(
             stack.enter_context(
                 calling.sent(stack.enter_context(closing(Dispatcher(workers, executor))).outcomes)
             )
-        integrand = Integrand(model, draws.layout, draws.x[0, -1], rng)
+        integrand = Integrand(model, draws.layout, draws.x[0, -1], rng, max_calls)
         course = Course(draws, integrand, rng, batch)
         with _bar(progressbar and integrand.is_costly) as bar:
-            task = bar.add_task("", total=MOST_CALLS)
+            task = bar.add_task("", total=integrand.most_calls)
             with calling.checking(lambda: bar.update(task, completed=integrand.calls, refresh=True)):
                 found = course.run()
             bar.update(task, completed=integrand.calls)
@@ -123,12 +153,15 @@ def evidence(
         )
     for note in (*meaning.notes(model), *_of_failures(integrand)):
         logging.getLogger("pymc.ram").warning(note)
-    _warn_if_unsure(found)
-    if draws.lacks_modes:
-        message = "Tuning has left modes out of this run, so the evidence may be far too low."
-        warnings.warn(message, stacklevel=2)
+    if (doubts := _if_unsure(found)) and draws.is_bambis:
+        raise ValueError(doubts[0])
+    if reasons := doubts_of(idata) or ["tuning has left modes out"] * draws.lacks_modes:
+        doubts.append(
+            f"The run has warned that {', and that '.join(reasons)}. So the evidence may be far too low, "
+            "whatever its error says."
+        )
     missing = _compat.missing_constant(model, {slot.variable: slot.size for slot in draws.layout.slots})
-    return Evidence(found.log + missing, found.error, integrand.calls)
+    return Evidence(found.log + missing, found.error, integrand.calls), doubts
 
 
 def _unwrapped(x: np.ndarray, extent: Extent) -> np.ndarray:
@@ -155,16 +188,15 @@ def _of_failures(integrand: Integrand) -> Iterator[str]:
         yield f"{failures} The evidence takes the likelihood to be 0 there."
 
 
-def _warn_if_unsure(found: Estimate) -> None:
+def _if_unsure(found: Estimate) -> list[str]:
     if found.pareto_k:
         reason = f"a few draws carry much of the weight (Pareto k = {found.pareto_k:.2f})"
     elif found.error > _ROUGH:
         reason = "it is too large to be measured well"
     else:
-        return
-    warnings.warn(
+        return []
+    return [
         f"The evidence's standard error of {found.error:.2g} cannot be trusted: {reason}. No law close "
         "enough to the posterior could be fitted. More draws may help, and so may writing a hierarchy in the "
-        "non-centred form.",
-        stacklevel=3,
-    )
+        "non-centred form."
+    ]

@@ -17,12 +17,14 @@ from .._results import stored_emulator
 from .._surrogate.oracle import Unsuited
 from .draws import refuse_model
 
-MOST_CALLS = 500
-_SPARE = 8  # of those, for calls that are lost and made again
+_EVALUATIONS = 500  # unless the user sets a limit
+_SPARE = 8  # calls, for those that are lost and made again
 
 
 class Integrand:
-    def __init__(self, model: Model, layout: Layout, x: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self, model: Model, layout: Layout, x: np.ndarray, rng: np.random.Generator, max_calls: int | None
+    ) -> None:
         """It is evaluated at the point x, which is a draw."""
         self._before, terms = calling.calls_made(), block_terms(model, model.value_vars)
         if random := [term.name for term in terms if term.is_random]:
@@ -36,6 +38,7 @@ class Integrand:
         self.is_costly, self.at_draw = self.density.feeders.has_boxes, self._chain.state.lp
         if not np.isfinite(self.at_draw):
             refuse_model(f"its log density is {self.at_draw} at one of the draws")
+        self.most_calls = max_calls or _EVALUATIONS * self._chain.calls_each
         self._oracle = (BlockOracle if self.is_costly else CompiledOracle)(self._chain, Best())
 
     @property
@@ -45,7 +48,11 @@ class Integrand:
     @property
     def left(self) -> int:
         """The evaluations that it may still make."""
-        return (MOST_CALLS - _SPARE - self.calls) // self._chain.calls_each
+        return (self.most_calls - _SPARE - self.calls) // self._chain.calls_each
+
+    def is_random_at(self, x: np.ndarray) -> bool:
+        """Whether a second evaluation of its first point differs, as an undeclared particle filter's does."""
+        return self.is_costly and not self.density.layout.agree(self(x[None])[0], self.at_draw)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self._where_valid(self._oracle.log_densities, points)
@@ -61,7 +68,7 @@ class Integrand:
         if not (self.is_costly and vector is not None and stored_emulator.calls_for(vector) < self.left / 2):
             return None
         try:
-            surrogate = stored_emulator.unflatten(vector, self._oracle, self._x)
+            surrogate = stored_emulator.unflatten(vector, self._oracle, self._x)._replace(level=-np.inf)
         except Unsuited as reason:
             refuse_model(str(reason))
         (chain := Chain(self._x[None])).connect(

@@ -1,6 +1,7 @@
 """One chain: its state, joined to a density and a random generator."""
 
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -43,6 +44,11 @@ class Evaluation(NamedTuple):
     x: np.ndarray
     lp: float
     notes: Any = None  # whatever else the density would otherwise have to find again, should x be kept
+    sums: tuple[float, float] | None = None  # of the ordinary terms and of the huge ones, as they were found
+
+    @property
+    def parts(self) -> tuple[float, float]:
+        return self.sums or (self.lp, 0.0)
 
 
 class Run(NamedTuple):
@@ -64,6 +70,10 @@ class Chain:
         self.origin = self.state.x.copy()  # beside other blocks: where its turn began
         self.travel = np.zeros_like(self.origin)  # and the sums of its turns' squared moves
         self.deferred: list[Run] | None = None  # while a scan collects what the chain is to do
+        self.walkers: Any = None  # while tuning makes the chain's iterations in batches
+        self.ahead: dict[
+            int, dict[bytes, Evaluation]
+        ] = {}  # of proposals, by the iteration that may make them
 
         self.is_behind = False
         """The data or other blocks may have changed. The chain then catches up before it next moves."""
@@ -102,8 +112,11 @@ class Chain:
         """Make that run, now or when the scan comes to it."""
         if self.deferred is not None:
             self.deferred.append(Run(key, build, iterations))
+            return
+        self.catch_up()
+        if self.walkers:
+            self.walkers.run(self, key, build, iterations)
         else:
-            self.catch_up()
             self.run(key, build, iterations)
 
     def run(
@@ -166,7 +179,7 @@ class Chain:
     def refresh(self) -> None:
         """Evaluate the log density at x."""
         self.catch_up()
-        members, self.queue, self._taken = self._evaluate(self.state.x), [], None
+        members, self.queue, self.ahead, self._taken = self._evaluate(self.state.x), [], {}, None
         for name in ("lp", "huge", "excess"):
             members[name] = members[f"proposed_{name}"]
 
@@ -175,7 +188,8 @@ class Chain:
         """Of the only member."""
         x, taken = self.state.x[0], self._taken
         is_noted = taken and taken.x.tobytes() == x.tobytes()
-        return Evaluation(x.copy(), self.state.lp, taken.notes if taken and is_noted else None)
+        sums = self.state.members["lp"].item(0), self.state.members["huge"].item(0)
+        return Evaluation(x.copy(), self.state.lp, taken.notes if taken and is_noted else None, sums)
 
     def annotate(self, notes: Any) -> None:
         """They hold until the chain moves, or is evaluated again."""
@@ -192,6 +206,12 @@ class Chain:
         """The only member's log density at a point, or -inf if it is invalid."""
         self._evaluate(point)
         return self.state.proposed_lp
+
+    def evaluated(self, point: np.ndarray) -> Evaluation:
+        lp, members = self.log_density(point), self.state.members
+        return Evaluation(
+            point.copy(), lp, None, (members["proposed_lp"].item(0), members["proposed_huge"].item(0))
+        )
 
     def gains(self, points: np.ndarray) -> np.ndarray:
         """How far the log density lies above the present one, by point and member. The chain stays put."""
@@ -222,7 +242,11 @@ class Density:
 
     def evaluate(self, chain: Chain, points: np.ndarray) -> list[Evaluation]:
         """A subclass may work on all of them at once."""
-        return [Evaluation(point.copy(), chain.log_density(point)) for point in points]
+        return list(map(chain.evaluated, points))
+
+    def fetching(self, chain: Chain, points: np.ndarray) -> AbstractContextManager[None]:
+        """These points are about to be evaluated."""
+        return nullcontext()
 
     def force(self) -> Target | None:
         """A callback that fills its terms with the gradient of the log density, if there is one."""

@@ -28,6 +28,10 @@ class MultiProposal(SurrogateKernel):
     weights around a circle, and mark a random point on the arc of the chain's place. The mark is uniform on
     the circle, and stays so when it is turned by any angle. So each turn gives an exact draw.
 
+    If pi is a random estimate, each new point of the run gets a new one, and the chain's own point keeps its
+    old one. The same then holds for the points together with their random numbers (Andrieu and Roberts,
+    2009).
+
     A run cannot reach a place where pi* vanishes. So a random-walk step on pi comes first. It counts only if
     pi* is far too low at one of its ends, which is a symmetric condition. It therefore seldom spoils a run
     that was evaluated beside it.
@@ -35,10 +39,11 @@ class MultiProposal(SurrogateKernel):
 
     size: int  # true evaluations in a batch
     iterations: int = 1
+    undervalued: float = UNDERVALUED  # the nats by which pi* is far too low
 
     @property
     def draws_at_once(self) -> int:
-        return self.size - 1
+        return max((self.size - 1) // self.iterations, 1)
 
     def advance(self, chain: Chain, iterations: int) -> None:
         for _ in range(iterations):
@@ -55,7 +60,7 @@ class MultiProposal(SurrogateKernel):
         y = self.inner.domain.wrapped(y[None])[0] if (y < self.inner.domain.ceiling).all() else here.x
         there, *found = _evaluated(chain, np.vstack([y, run.points]))
         shortfalls = here.lp - run.surrogate_lp[run.own], there.lp - _log_density(surrogate, y)
-        if np.log(1 - chain.rng.random()) < there.lp - here.lp and max(shortfalls) > UNDERVALUED:
+        if np.log(1 - chain.rng.random()) < there.lp - here.lp and max(shortfalls) > self.undervalued:
             chain.take(there)
             found = _evaluated(chain, (run := self._run(chain)).points)
         return _draws(chain.rng, run, found)

@@ -5,7 +5,7 @@
 Here xi is standard normal, and v is drawn given z from the scale mixture that makes a Student law t. Given
 v, the move is reversible for Normal(0, v), so on the whole it is reversible for t. The correction is
 therefore log t(z) - log t(z'), plus the change in the log Jacobian of the map from z to x. At the length
-s = 1, z' all but forgets z.
+s = 1, z' all but forgets z. At the length `AFRESH` it is a new draw of t, with the same correction.
 """
 
 import math
@@ -20,6 +20,7 @@ from .transport import TransportMap, transport
 from .triangular import multiply, solve_difference
 
 LEAST_FREEDOM = 8  # the Student law has this many degrees more than d. It must be even
+AFRESH = 2.0
 _SHORT_SHARE = 0.25  # half-length moves lead out of a tail in which the long ones are all rejected
 _REDRAW_WIDTH = 2.5  # the standard deviation from which one latent coordinate is redrawn
 
@@ -72,11 +73,17 @@ def step(rng: np.random.Generator, length: float, z: np.ndarray, new: np.ndarray
     d, before, after = len(z), 0.0, 0.0
     nu = LEAST_FREEDOM + d
     if rng.random() < _SHORT_SHARE:
-        length /= 2
+        length = min(length, 1.0) / 2
     for i in range(d):
         before += z[i] * z[i]
-    keep = math.sqrt(1.0 - length * length)
-    noise = length * math.sqrt((nu + before) / _chi_square(rng, nu + d))
+    if length > 1.0:
+        keep, noise = (
+            0.0,
+            math.sqrt(nu / (_chi_square(rng, nu - nu % 2) + nu % 2 * rng.standard_normal() ** 2)),
+        )
+    else:
+        keep = math.sqrt(1.0 - length * length)
+        noise = length * math.sqrt((nu + before) / _chi_square(rng, nu + d))
     for i in range(d):
         new[i] = keep * z[i] + noise * rng.standard_normal()
         after += new[i] * new[i]

@@ -7,9 +7,9 @@ import numpy as np
 from .._numba.routines import routine
 from .state import State, copy
 
-_MOST_POINTS, _MOST_NUMBERS = 2048, 2**18  # enough for a map's fit, in at most 2 MB
+MOST_POINTS, _MOST_NUMBERS = 2048, 2**18  # enough for a map's fit, in at most 2 MB
 
-_MARK = np.dtype(
+MARK = np.dtype(
     [
         ("lp", "f8"),
         ("alpha", "f8"),  # of the proposal that was made from the point
@@ -33,9 +33,9 @@ class Trace(NamedTuple):
     cursor: np.ndarray
 
     @classmethod
-    def empty(cls, d: int, most_points: int = _MOST_POINTS) -> Self:
+    def empty(cls, d: int, most_points: int = MOST_POINTS) -> Self:
         capacity = min(most_points, _MOST_NUMBERS // d // 2 * 2)
-        trace = cls(np.zeros((capacity, d)), np.zeros(capacity, _MARK), np.zeros(1, _CURSOR))
+        trace = cls(np.zeros((capacity, d)), np.zeros(capacity, MARK), np.zeros(1, _CURSOR))
         trace.clear()
         return trace
 

@@ -1,6 +1,7 @@
 """A block's log density, compiled and ready for the kernel."""
 
 import math
+import uuid
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -77,6 +78,7 @@ class BlockDensity(Density):
     def __init__(self, block: BlockGraph) -> None:
         self.layout, self.gate, self.is_alone = block.layout, Gate(), not block.others
         self.socket, self.extent = block.socket, Extent.of(block.model, block.values, block.layout)
+        self.token = uuid.uuid4().hex  # the same in every copy
         self._x = x = pt.tensor("x", dtype="float64", shape=(block.layout.size,))
         stand_ins = {**dict(zip(block.values, block.layout.split(x), strict=True)), **block.others}
         self._replacements = {value: value.type.filter_variable(new) for value, new in stand_ins.items()}
@@ -139,6 +141,14 @@ class BlockDensity(Density):
         return bool(self._generators)
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether it has a function that was declared random.
+
+        That gives the same again for the same inputs.
+        """
+        return any(op.is_noisy for op in self.gate.ledger.ops)
+
+    @property
     def is_native(self) -> bool:
         """Whether neither it nor its context needs Python."""
         return isinstance(self._bridge, NativeBridge) and not self._has_gate
@@ -190,8 +200,12 @@ class BlockDensity(Density):
             recording.held = recording.latest
 
     def evaluate(self, chain: Chain, points: np.ndarray) -> list[Evaluation]:
-        with self.fetching(chain, points):
-            return [self.fetched(chain, x) or Evaluation(x.copy(), -np.inf) for x in points]
+        notes, chain.notes = chain.notes, chain.notes or Recording()  # for the Deterministics
+        try:
+            with self.fetching(chain, points):
+                return [self.fetched(chain, x) or Evaluation(x.copy(), -np.inf) for x in points]
+        finally:
+            chain.notes = notes
 
     def fetching(self, chain: Chain, points: np.ndarray) -> AbstractContextManager[None]:
         """Make the calls that these points need at once, if that is possible."""
@@ -206,12 +220,12 @@ class BlockDensity(Density):
     def fetched(self, chain: Chain, x: np.ndarray) -> Evaluation | None:
         """None if a call has killed each worker that it was given to, which counts as a failure."""
         try:
-            lp = chain.log_density(x)
+            found = chain.evaluated(x)
         except Lost as error:
             self.gate.ledger.failures.add("a call", Answer([], f"ChildProcessError: {error}"))
             chain.evaluations += 1
             return None
-        return Evaluation(x.copy(), lp, self.gate.handed(chain.notes.latest) if chain.notes else None)
+        return found._replace(notes=self.gate.handed(chain.notes.latest) if chain.notes else None)
 
     def approximated_by(self, surrogate: Emulator, chain: Chain) -> Density:
         """From now on, other blocks' moves cost the chain no call unless they feed a box."""

@@ -36,6 +36,7 @@ class BlockOracle:
         self.script: Script = ()
         self.boxes, self._inputs = "", 0
         self.noise_scale: NoiseScale | None = None
+        self.noise, self.log = 0.0, list[Call]()
 
     @property
     def density(self) -> BlockDensity:
@@ -79,6 +80,10 @@ class BlockOracle:
         return [each.checksum() for each in self.density.observations]
 
     @property
+    def is_noisy(self) -> bool:
+        return self.density.is_noisy
+
+    @property
     def is_repeatable(self) -> bool:
         return not (self.density.gate.repeats and self.density.gate.repeats.findings)
 
@@ -101,6 +106,7 @@ class BlockOracle:
 
     def end(self) -> None:
         self._chain.notes = self.noise_scale = None
+        self.noise = 0.0
 
     def evaluate(self, points: np.ndarray, is_venture: bool = False) -> list[Call]:
         if 1 < self.batch < len(points):
@@ -125,7 +131,8 @@ class BlockOracle:
             if not is_venture or not is_from_model(error):
                 raise
             self._chain.evaluations += 1
-        return Call(x.copy(), self.others(), None, -np.inf)
+        self.log.append(Call(x.copy(), self.others(), None, -np.inf))
+        return self.log[-1]
 
     def latest(self) -> Call:
         state, heard, outputs = self._chain.state, self._chain.notes.latest, None
@@ -133,9 +140,15 @@ class BlockOracle:
         self._best.see(x, lp)
         if script_of(heard) == self.script:
             flat = np.concatenate([v for entry in heard for v in entry.outputs], axis=None, dtype=np.float64)
-            flat = self.noise_scale.misfit(x, flat) if self.noise_scale else flat
             outputs = flat if np.isfinite(flat).all() else None
-        return Call(x, self.others(), outputs, lp)
+        self.log.append(Call(x, self.others(), outputs, lp))
+        return self.as_read(self.log[-1])
+
+    def as_read(self, call: Call) -> Call:
+        if not self.noise_scale or call.outputs is None:
+            return call
+        misfit = self.noise_scale.misfit(call.x, call.outputs)
+        return call._replace(outputs=misfit if np.isfinite(misfit).all() else None)
 
     # Free ones
 

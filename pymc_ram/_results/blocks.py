@@ -1,5 +1,6 @@
 """Finding this package's records in a run."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,10 @@ from pytensor.graph import Variable
 from .. import _compat
 from .._compat import Run
 from .._model.layout import Coords, Layout
-from . import record
+from . import record, stored_tuning
+
+SPARE = "ram_state"
+"""The group of a run whose draws are too few to hold its state."""
 
 
 @dataclass
@@ -19,10 +23,12 @@ class StoredBlock:
 
     name: str
     rows: np.ndarray
+    spare: np.ndarray | None = None  # further ones, which belong to no draw
 
     @cached_property
     def states(self) -> list[record.Saved]:
-        return [record.read(chain) for chain in self.rows]
+        rows = self.rows if self.spare is None or not self.rows.size else np.hstack([self.spare, self.rows])
+        return [record.read(chain) for chain in rows]
 
     @property
     def layout(self) -> Layout:
@@ -43,8 +49,27 @@ class StoredBlock:
         return self.rows[..., record.COLUMN[name]]
 
 
-def blocks_in(statistics: xr.Dataset) -> list[StoredBlock]:
-    blocks = []
+def spare_rows(chains: Sequence[int], rows: Sequence[Mapping[str, np.ndarray]]) -> xr.Dataset:
+    """The `SPARE` group, from rows by chain and statistic. A chain that has fewer repeats them."""
+    found = {}
+    for name in rows[0]:
+        shape = max(own[name].shape for own in rows)
+        found[name] = (
+            ("chain", f"{name}_row", f"{name}_column"),
+            [np.resize(own[name], shape) for own in rows],
+        )
+    return xr.Dataset(found, {"chain": list(chains)})
+
+
+def _spare(groups: Mapping[str, xr.Dataset], name: str, width: int) -> np.ndarray | None:
+    spare, chains = groups.get(SPARE, xr.Dataset()), groups["sample_stats"].get_index("chain")
+    if name not in spare or spare[name].shape[-1] != width or not chains.isin(spare.get_index("chain")).all():
+        return None
+    return np.asarray(spare[name].sel(chain=chains))
+
+
+def blocks_in(groups: Mapping[str, xr.Dataset]) -> list[StoredBlock]:
+    blocks, statistics = [], groups.get("sample_stats", xr.Dataset())
     for name in sorted(map(str, statistics.data_vars)):
         if record.STEM in name:  # a Zarr trace puts "sampler_0__" before it
             if not {"chain", "draw"} <= set(statistics[name].dims):
@@ -54,13 +79,16 @@ def blocks_in(statistics: xr.Dataset) -> list[StoredBlock]:
             rows = statistics[name].transpose("chain", "draw", ...).values
             rows = rows if rows.ndim == 3 else rows[..., -1]  # the same step, listed twice
             record.check_version(rows)
-            blocks.append(StoredBlock(name[name.index(record.STEM) :], rows))
+            blocks.append(
+                StoredBlock(name[name.index(record.STEM) :], rows, _spare(groups, name, rows.shape[-1]))
+            )
     return blocks
 
 
 def blocks_of(idata: Run) -> list[StoredBlock]:
-    statistics = _compat.groups_of(idata).get("sample_stats")
-    if statistics is None or not (blocks := blocks_in(statistics)):
+    if stored_tuning.GROUP in (groups := _compat.groups_of(idata)):
+        raise ValueError("The run has no draws after tuning, since it was stopped. `resume` goes on with it.")
+    if not (blocks := blocks_in(groups)):
         raise ValueError(f"The run has no {record.STEM}* in its sample_stats: no step of pymc_ram drew it.")
     return blocks
 

@@ -74,7 +74,7 @@ def plot_adaptation(idata: Run, *, ax: Grid = None, figsize: tuple[float, float]
     """
     blocks, groups = blocks_of(idata), _compat.groups_of(idata)
     warmups = (
-        {b.name: b for b in blocks_in(groups["warmup_sample_stats"])}
+        {b.name: b for b in blocks_in({"sample_stats": groups["warmup_sample_stats"]})}
         if "warmup_sample_stats" in groups
         else {}
     )

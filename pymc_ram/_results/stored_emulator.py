@@ -54,7 +54,7 @@ class _Part(NamedTuple):
 class _Stored(NamedTuple):
     moves: int  # of delayed acceptance in a draw. A kernel that makes none is approximate
     iterations: int  # of a move
-    usual_error: float
+    figures: Sequence[float]  # the last fields of an `Emulator`, as far as they were stored
     noise_scale: np.ndarray
     held_out: np.ndarray
     proposals: Sequence[np.ndarray]  # of a population's kernel: its figures, factors, points and peaks
@@ -74,7 +74,7 @@ class _Stored(NamedTuple):
         return cls(
             int(numbers[0, 0]),
             int(numbers[0, 1]),
-            numbers[0, 3],
+            numbers[0, 3:].tolist(),
             noise_scale[0],
             held_out,
             proposals,
@@ -115,9 +115,7 @@ def _upgraded(vector: np.ndarray) -> _Stored:
     part = _Part(0, int(numbers[0, 6]), x, others, outputs, [numbers[:, 2:6], noise_scale, warps, *m[3:10]])
     further = _upgraded(m[21][0]).parts if m[21].size else []
     moves, iterations = map(int, numbers[0, :2])
-    return _Stored(
-        moves, iterations, 0.0, noise_scale[0], m[13], m[-4:], [*m[14:21], m[-1]], [part, *further]
-    )
+    return _Stored(moves, iterations, (), noise_scale[0], m[13], m[-4:], [*m[14:21], m[-1]], [part, *further])
 
 
 def width(d: int, rows: int = MOST_ROWS) -> int:
@@ -145,7 +143,8 @@ def flatten(emulator: Emulator, moves: int, inner: Metropolis, report: Report) -
         inner.hamiltonian,
         inner.differences,
     )
-    arrays: list[object] = [[moves, inner.iterations, len(emulator.parts), emulator.usual_error]]
+    figures = emulator.usual_error, *((emulator.level, emulator.noise) if emulator.noise else ())
+    arrays: list[object] = [[moves, inner.iterations, len(emulator.parts), *figures]]
     arrays.append(emulator.noise_scale or [])
     arrays.append([validation.emulated, validation.true] if validation else [])
     if hamiltonian and differences:
@@ -180,7 +179,7 @@ def unflatten(vector: np.ndarray, oracle: BlockOracle, start: np.ndarray) -> Emu
     if len(noise := stored.noise_scale):
         oracle.noise_scale = NoiseScale(int(noise[0]), *noise[1:].tolist())
     parts = tuple(_surrogate(part, oracle, first) for part in stored.parts)
-    return Emulator(parts, oracle.script, oracle.noise_scale, float(stored.usual_error))
+    return Emulator(parts, oracle.script, oracle.noise_scale, *stored.figures)
 
 
 def moves_of(vector: np.ndarray, kernel: Metropolis) -> tuple[Metropolis, int]:

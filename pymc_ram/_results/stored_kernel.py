@@ -66,7 +66,7 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
         "scale": kernel.walk.scale[:members],
     }
     if isinstance(own := tuned.kernel, SurrogateKernel):
-        moves = getattr(own, "moves", int(own.is_exact))
+        moves = getattr(own, "moves", own.iterations if own.is_exact else 0)
         found["emulator"] = stored_emulator.flatten(own.surrogate, moves, kernel, tuned.report)
         # For a resumed chain, should the emulator be lost:
         iterations = getattr(own, "evaluations", None) or max(kernel.iterations // LONGER_MOVES, 1)

@@ -10,11 +10,10 @@ from rich.progress import BarColumn, Progress, TextColumn
 from .._adaptation.report import Phase
 from .._diagnostics.convergence import Convergence
 from .._steps.statistics import PHASES
+from .forecast import Forecast
 
 _PAUSE = 0.1  # seconds between refreshes
 _RECENT = 12  # segments that give the speed, since the first tuning draws are slow
-_USUAL_TUNING, _STILL = 120, 0.25  # calls for each dimension; and the least that is left, as a share of all
-_CALLS_A_DRAW = 1.2
 
 
 class Activity(NamedTuple):
@@ -26,7 +25,8 @@ class Activity(NamedTuple):
 
 
 class Bar:
-    def __init__(self, is_shown: bool, tune: int, deadline: float) -> None:
+    def __init__(self, is_shown: bool, tune: int, deadline: float, forecast: Forecast | None = None) -> None:
+        """With a `forecast` it goes by calls, since the draws of tuning say nothing of those."""
         text = "{task.fields[done]}  {task.fields[calls]}{task.fields[figures]}{task.fields[left]} left"
         # With no thread of its own, since workers may be forked while it shows.
         self.progress = Progress(
@@ -37,16 +37,11 @@ class Bar:
         self._tune, self._deadline, self._shown, self._expected = tune, deadline, 0.0, tune
         self._marks = deque([(time.time(), 0.0)], _RECENT)
         self._activity: Activity | None = None
-        self._first_call: float | None = None
-        self._dimension, self._chains, self._most_calls = 0, 1, float("inf")
+        self.forecast = forecast
 
     def expect(self, draws: int) -> None:
         """Of each chain, tuning included."""
         self._expected = draws
-
-    def expect_emulator(self, dimension: int, chains: int, most_calls: float) -> None:
-        """Its tuning is then forecast in calls, since its draws say nothing of those."""
-        self._dimension, self._chains, self._most_calls = dimension, chains, most_calls
 
     def show(self, convergence: Convergence, expected: int) -> None:
         self.expect(expected)
@@ -61,8 +56,9 @@ class Bar:
 
     def report(self, activity: Activity) -> None:
         self._activity = activity
-        if activity.calls and self._first_call is None:
-            self._first_call = time.time()
+        if self.forecast:
+            progress = (self._marks[-1][1] - self._tune) / max(self._expected - self._tune, 1)
+            self.forecast.update(activity.phase, activity.calls, max(progress, 0.0))
         if time.time() > self._shown + _PAUSE:
             self._refresh()
 
@@ -70,12 +66,9 @@ class Bar:
         activity, draws, now = self._activity, self._marks[-1][1], time.time()
         done = f"Tuning {draws:,.0f}" if draws < self._tune else f"{draws - self._tune:,.0f} draws"
         completed, total, seconds = draws, float(self._expected), self._seconds_by_draws()
-        if activity and self._dimension and self._first_call is not None:
-            completed, left = activity.calls, self._calls_left(activity, draws)
-            total, seconds = (
-                completed + left,
-                (now - self._first_call) * left / max(completed - activity.busy, 1),
-            )
+        if activity and self.forecast:
+            completed, total = activity.calls, max(self.forecast.calls, activity.calls)
+            seconds = self.forecast.seconds_left(activity.calls)
             done = PHASES[activity.phase] if draws < self._tune else done
         calls = f"{activity.calls:,} calls  {activity.busy} busy  " if activity else ""
         left_time = datetime.timedelta(seconds=round(max(min(seconds, self._deadline - now), 0)))
@@ -94,9 +87,3 @@ class Bar:
     def _seconds_by_draws(self) -> float:
         (then, before), (now, draws) = self._marks[0], self._marks[-1]
         return (now - then) * (self._expected - draws) / max(draws - before, 1)
-
-    def _calls_left(self, activity: Activity, draws: float) -> float:
-        left = _CALLS_A_DRAW * self._chains * (self._expected - max(draws, self._tune))
-        if activity.phase < Phase.TUNING:
-            left += max(_USUAL_TUNING * self._dimension - activity.calls, _STILL * activity.calls)
-        return max(min(left, self._most_calls - activity.calls), 0.0)

@@ -1,8 +1,10 @@
 """The pool of a run with `batch`: its chains stay with the caller, and only single calls go to workers."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from queue import SimpleQueue
+from typing import Any
 
 from pymc import Model
 
@@ -12,7 +14,7 @@ from .._process.forking import OWN_THREAD
 from . import jobs
 from .engine import Engine
 from .jobs import Steps
-from .pool import Job, Order, Pool, segment_of
+from .pool import Job, Order, Pool, pool_for, segment_of
 from .segments import Segment
 
 
@@ -26,9 +28,13 @@ class BatchPool(Pool):
         self._threads, self._idle = ThreadPoolExecutor(job.chains, OWN_THREAD), SimpleQueue[Engine]()
         try:
             with calling.sent(self._dispatcher.outcomes), jobs.COMPILING:
-                engines = [Engine(model, make_step, job.start, economy=job.economy, check=job.check)]
+                engines = [
+                    Engine(model, make_step, job.start, job.var_names, economy=job.economy, check=job.check)
+                ]
                 while len(engines) < job.chains:
-                    twin = Engine(model, make_step, job.start, economy=job.economy, like=engines[0])
+                    twin = Engine(
+                        model, make_step, job.start, job.var_names, economy=job.economy, like=engines[0]
+                    )
                     if twin.shares_a_step_with(engines[0]):  # `make_step` does not build one
                         break
                     engines.append(twin)
@@ -61,3 +67,19 @@ class BatchPool(Pool):
         self.stop()
         self._threads.shutdown(cancel_futures=True)
         self._dispatcher.close()
+
+
+def workers_for(
+    model: Model,
+    make_step: Callable[[], Steps],
+    job: Job,
+    cores: int | None,
+    executor: Executor | None,
+    **options: Any,
+) -> Pool:
+    """The `options` are those of `pool_for`."""
+    if not job.economy or (batch := job.economy.batch) == 1:
+        return pool_for(model, make_step, job, cores=cores, executor=executor, **options)
+    return BatchPool(
+        model, make_step, job, batch if executor else min(cores or os.cpu_count() or 1, batch), executor
+    )

@@ -21,11 +21,16 @@ class ChainDraws:
 
     def __init__(self, position: Position) -> None:
         self.position: Position | None = position  # None once it has been cut short
+        self.point, self.state = position.point, position.state  # the latest, even then
+        self.checkpoints = position.checkpoints
         self.segments: list[Segment] = []
         self.best, self.draws, self.calls = (-np.inf, position.point), 0, 0
 
     def add(self, segment: Segment) -> None:
-        self.segments.append(segment._replace(end=None))
+        self.segments.append(segment._replace(end=None, left=None))
+        self.state = segment.end.state if segment.end else segment.left
+        if segment.length and self.point.keys() <= segment.values.keys():
+            self.point = {name: np.array(segment.values[name][-1]) for name in self.point}
         self.position, self.best = segment.end, segment.best
         self.draws, self.calls = self.draws + segment.length, self.calls + segment.calls
 
@@ -38,12 +43,19 @@ class ChainDraws:
         """Take its draws for this chain's tuning, but not its calls."""
         self.segments, self.position = list(leader.segments), position
         self.best, self.draws = leader.best, leader.draws
+        self.point, self.state = position.point, position.state
 
     def values(self, name: str) -> np.ndarray:
         return np.concatenate([segment.values[name] for segment in self.segments])
 
     def statistic(self, step: int, name: str) -> np.ndarray:
         return np.concatenate([segment.statistics[step][name] for segment in self.segments])
+
+    def set_statistic(self, step: int, name: str, draw: int, value: object) -> None:
+        for segment in self.segments:
+            if 0 <= draw < segment.length:
+                segment.statistics[step][name][draw] = value
+            draw -= segment.length
 
 
 def common(chains: Sequence[ChainDraws], first: int) -> tuple[list[int], slice]:
@@ -60,9 +72,12 @@ def stacked(chains: Sequence[ChainDraws], first: int, names: Iterable[str]) -> d
 def result(
     chains: Sequence[ChainDraws], engine: Engine, tune: int, seconds: float, reason: str | None = None,
     *, idata_kwargs: Mapping[str, Any] | None = None, keep_warning_stat: bool = False,
-    attrs: Mapping[str, Any] | None = None,
+    attrs: Mapping[str, Any] | None = None, more: Mapping[str, xr.Dataset] | None = None,
 ) -> Run:  # fmt: skip
-    """If tuning has not ended, the posterior is empty, and the warm-up groups hold what there is."""
+    """If tuning has not ended, the posterior is empty, and the warm-up groups hold what there is.
+
+    It gets `more` groups too.
+    """
     has_tuned = any(chain.draws > tune for chain in chains)
     numbers, draws = common(chains, tune * has_tuned)
     length = draws.stop - draws.start
@@ -87,4 +102,4 @@ def result(
         groups[name] = data.isel(draw=slice(length * has_tuned))
         if length and not has_tuned:
             groups[f"warmup_{name}"] = data
-    return _compat.from_groups(groups, attrs)
+    return _compat.from_groups({**groups, **(more or {})}, attrs)

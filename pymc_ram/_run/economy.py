@@ -1,24 +1,64 @@
 """What `batch`, `max_calls` and `exact=False` need of a model and its steps."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from pymc import Model
 
 from .._adaptation.options import Economy
 from .._blackbox.ledger import OwnOp, own_ops
 from .._blackbox.performer import name_of
 from .._checks import check, check_count
+from .._process import calling
 from . import jobs
 from .engine import Engine
 
 _LEAST_TUNING = 100  # draws, in which an emulator is sure to be trained and validated
 
 
-def economy_of(batch: int, max_calls: int | None, exact: bool, tune: int) -> Economy:
+def economy_of(batch: int, max_calls: int | None, exact: bool, tune: int, chains: int, ess: float) -> Economy:
     check_count("batch", batch, 1)
     if max_calls is not None:
         check_count("max_calls", max_calls, 1)
     check("exact", exact, exact in (True, False) and not isinstance(exact, str), "True or False")
     check("tune", tune, bool(exact) or tune >= _LEAST_TUNING, f"at least {_LEAST_TUNING} with exact=False")
-    return Economy(is_shared=True, batch=int(batch), calls=max_calls or math.inf, is_exact=bool(exact))
+    return Economy(
+        is_shared=True,
+        chains=chains,
+        ess=ess,
+        batch=int(batch),
+        calls=max_calls or math.inf,
+        is_exact=bool(exact),
+    )
+
+
+@contextmanager
+def setting_up(economy: Economy) -> Iterator[None]:
+    try:
+        with calling.limited(economy.calls):
+            yield
+    except calling.OutOfCalls:
+        raise ValueError(
+            f"`max_calls` is {economy.calls}, which does not even suffice to set the run up."
+        ) from None
+
+
+def earlier_limits(model: Model, rng: np.random.Generator, economy: Economy, tune: int) -> list[float]:
+    """The lower limits, in rising order, under which this very run has filled its cache before."""
+    seeds, limits = rng.bit_generator.seed_seq, list[float]()
+    run = (
+        [getattr(seeds, name, None) for name in ("entropy", "spawn_key")],
+        tune,
+        economy.chains,
+        economy.batch,
+        economy.is_exact,
+    )
+    for op in [op for op in own_ops(model.basic_RVs + model.potentials) if op.is_cached][:1]:
+        for limit in op.limits_before(repr(run), economy.calls):
+            limits += [limit] * (max(limits, default=0) < limit < economy.calls)
+    return limits
 
 
 def check_engine(engine: Engine, economy: Economy) -> None:
@@ -37,10 +77,14 @@ def check_engine(engine: Engine, economy: Economy) -> None:
 
 
 def _check_approximate(engine: Engine) -> None:
-    if not engine.can_share:
+    if not engine.emulates:
         raise ValueError(
             "`exact=False` draws from an emulator, and nothing is emulated here. It needs a RAM whose "
             "variables feed a Python function. RAM(emulate=True) would say what stands in the way."
+        )
+    if any(block.density.is_noisy for block in engine.blocks):
+        raise ValueError(
+            "`exact=False` is not available for a random function: only true calls correct its noise."
         )
     if any(block.plan.subjects for block in engine.blocks):
         raise ValueError("`exact=False` is not available for a solver inside a hierarchy.")

@@ -1,43 +1,91 @@
-"""What `sample_until` records of how a run has ended, and what it tells the user."""
+"""What a run records of how a run has ended, and what it tells the user."""
 
 import logging
+from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 from pymc.stats.convergence import log_warnings, warn_divergences, warn_treedepth
 
 from .. import _compat
+from .._adaptation.report import Phase
 from .._compat import Run
 from .._diagnostics import stopping as advice
-from .._diagnostics.convergence import Goal, constants
+from .._diagnostics.convergence import Convergence, Goal, constants
 from .._diagnostics.counts import LINGERS
-from .._results import stored_modes
-from .._results.blocks import blocks_of
+from .._diagnostics.monitor import flag
+from .._results import stored_modes, stored_tuning
+from .._results.blocks import SPARE, blocks_of, spare_rows
+from .._steps.calls import PURPOSES
 from . import jobs
+from .draws import ChainDraws, common, result
 from .engine import Engine
-from .resume import can_resume
+from .matching import can_resume
 from .runner import Runner
-from .stopping import Stopping
+from .sharing import SharedTuning
 
 
 class Ending:
-    def __init__(self, runner: Runner, engine: Engine, reason: str) -> None:
+    def __init__(self, runner: Runner, engine: Engine, tuning: SharedTuning, reason: str) -> None:
         """`reason` is why the chains have stopped."""
-        self._runner, self._engine, self._stop = runner, engine, reason
+        self._runner, self._engine, self._tuning, self._stop = runner, engine, tuning, reason
         self._approximation, self.reason = runner.approximation, reason
         if runner.is_doubted and reason in ("converged", "max_draws", "modes"):
             self.reason = "max_calls"
         elif self._approximation and reason == "converged":
             self.reason = "approximate"
 
+    def result(self, seconds: float, **options: Any) -> Run:
+        """With all that `resume` needs, however few its draws are."""
+        chains, engine, tune, attrs = self._runner.chains, self._engine, self._tuning.draws, self._attrs
+        numbers, draws = common(chains, tune)
+        more = {}
+        for chain in (chains[i] for i in numbers):
+            self._note_doubts(chain, draws.stop - 1)
+        if numbers:
+            by_chain = [list(filter(None, engine.samplers(chains[i].state))) for i in numbers]
+            if any(each.fewest_draws > draws.stop - draws.start for own in by_chain for each in own):
+                more[SPARE] = spare_rows(
+                    numbers, [dict(each.spare_rows() for each in own) for own in by_chain]
+                )
+        elif self._holds_tuning:
+            more[stored_tuning.GROUP] = self._tuning.stopped().dataset()
+        if not numbers and "calls" in attrs:
+            attrs |= self._by_purpose()
+        return result(chains, engine, tune, seconds, self.reason, attrs=attrs, more=more, **options)
+
+    def _note_doubts(self, chain: ChainDraws, last: int) -> None:
+        """The last draw gets those that were raised after it."""
+        samplers = iter(self._engine.samplers(chain.state))
+        for step, declared in enumerate(self._engine.step.stats_dtypes):
+            if "doubts" in declared and (sampler := next(samplers)):
+                chain.set_statistic(
+                    step, "doubts", last, sampler.monitor.doubts | flag("lingers") * sampler.lingers
+                )
+
     @property
-    def attrs(self) -> dict[str, Any]:
+    def _holds_tuning(self) -> bool:
+        """If it has no draws. Only this package's steps can say what they have learned."""
+        return bool(self._tuning.draws) and not self._engine.has_foreign_steps
+
+    def _by_purpose(self) -> dict[str, int]:
+        """Those that no chain has counted, such as the set-up's, go with tuning."""
+        totals = Counter(dict.fromkeys(PURPOSES.values(), 0))
+        for chain in self._runner.chains:
+            for sampler in filter(None, self._engine.samplers(chain.state)):
+                totals.update(sampler.account.by_purpose)
+        totals[PURPOSES[Phase.TUNING]] += self._runner.calls - totals.total()
+        return dict(totals)
+
+    @property
+    def _attrs(self) -> dict[str, Any]:
         attrs: dict[str, Any] = {"calls": self._runner.calls} if jobs.functions_of(self._engine.model) else {}
         if approximation := self._approximation:
             attrs["approximation_error"] = approximation.error
             attrs |= {"approximation_doubt": approximation.doubt} if approximation.doubt else {}
         return attrs
 
-    def warning(self, idata: Run, goal: Goal, stopping: Stopping) -> str:
+    def warning(self, idata: Run, goal: Goal, judge: Callable[[], Convergence | None]) -> str:
         """It logs all else."""
         runner, model, reason, sizes = self._runner, self._engine.model, self._stop, idata.posterior.sizes
         if sizes["draw"]:
@@ -47,19 +95,18 @@ class Ending:
             text = advice.unjudged(constants(discrete))
         elif sizes["draw"]:
             is_resumable = can_resume(idata, self._engine.step, model)
-            found = stopping.convergence()
-            text = advice.too_few_draws(reason, sizes, len(runner.chains), goal, found, is_resumable)
+            text = advice.too_few_draws(reason, sizes, len(runner.chains), goal, judge(), is_resumable)
         else:
-            lp, best = max(runner.chains, key=lambda chain: (chain.best[0], chain.draws)).best
-            calls = sum(chain.calls for chain in runner.chains)
-            text = advice.no_draws(reason, calls, lp, jobs.constrained(model, best), jobs.has_cache(model))
-        if sizes["draw"] >= self._engine.fewest_draws and _have_other_modes(idata):
+            text = self.without_draws("sample_until")
+        if sizes["draw"] and _have_other_modes(idata):
             text = (text + advice.OTHER_MODES).strip()
         if runner.lingers and sizes["draw"]:
             text = f"{text} {LINGERS}{advice.AFTER_TRAINING_AGAIN}".strip()
         if reason == "dead_worker":
             text += jobs.advice_on_deaths(model)
-        if reason == "max_calls" and not self._approximation and self._engine.could_approximate:
+        latest = [chain.segments[-1] for chain in runner.chains if chain.segments]
+        has_emulator = sizes["draw"] and all(each.is_emulating and not each.noise for each in latest)
+        if reason == "max_calls" and has_emulator and self._engine.could_approximate:
             text += advice.APPROXIMATE
         if self._approximation and sizes["draw"]:
             error, held_out, doubt = self._approximation
@@ -69,6 +116,15 @@ class Ending:
             elif doubt:
                 text += f" {advice.not_vouched_for(doubt)}"
         return text and text + advice.HUNG * runner.has_hung
+
+    def without_draws(self, function: str) -> str:
+        chains, engine = self._runner.chains, self._engine
+        lp, best = max(chains, key=lambda chain: (chain.best[0], chain.draws)).best
+        how = advice.how_to_go_on(
+            sum(chain.calls for chain in chains), lp, jobs.constrained(engine.model, best),
+            jobs.has_cache(engine.model), self._holds_tuning,
+        )  # fmt: skip
+        return advice.no_draws(function, self._stop, how)
 
 
 def _have_other_modes(idata: Run) -> bool:

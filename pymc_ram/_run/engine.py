@@ -22,11 +22,12 @@ from .._adaptation.report import Phase
 from .._model.layout import Point
 from .._process import calling
 from .._steps.base import AdaptiveStep
+from .._steps.sampler import Sampler
 from .._steps.statistics import as_warning
 from .._steps.sweeps import Stretch
 from . import foreign
 from .jobs import Steps
-from .segments import Lead, Lesson, Position, Segment
+from .segments import Lesson, Position, Segment
 
 _MOST_DRAWS = 200  # of a segment: a dead worker loses one, and the progress bar waits for one
 _FEWEST_ROWS = 241  # draws that hold any emulator: a prime, and within the shortest run for the usual goal
@@ -68,11 +69,12 @@ class Engine:
         self.model, self._own = model, [step for step in steps if isinstance(step, AdaptiveStep)]
         self.blocks = [step._block for step in self._own]
         self._emulating = [block for block in self.blocks if block.plan.emulates]
+        self._costly = [block for block in self.blocks if block.plan.emulates or block.plan.tuning.is_plain]
         self.is_one_block, self.has_foreign_steps = len(steps) == 1, len(steps) > len(self._own)
         self._economy = economy
         for step in self._own:
             step._tells_of_stops = False
-            if economy and step._block.plan.emulates:
+            if economy and step._block.plan.emulates and not step._block.header.cut:
                 step._store_emulator_in(_FEWEST_ROWS)
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
         if check:  # before the trace calls a solver, as it does if a Deterministic has one
@@ -97,12 +99,21 @@ class Engine:
     @property
     def has_one_emulator(self) -> bool:
         """That serves all variables."""
-        return self.can_share and self.is_one_block and not self.blocks[0].plan.subjects
+        return self.emulates and self.is_one_block and not self.blocks[0].plan.subjects
+
+    @property
+    def emulates(self) -> bool:
+        return bool(self._emulating) and self.can_share
 
     @property
     def can_share(self) -> bool:
-        """A random log density cannot be taken to another point."""
-        return bool(self._emulating) and not any(block.density.is_random for block in self.blocks)
+        """A Simulator's log density cannot be taken to another point."""
+        return bool(self._costly) and not any(block.density.is_random for block in self.blocks)
+
+    @property
+    def climbs_from_starts(self) -> bool:
+        """Whether a leader can tell if another chain's start leads to its own mode."""
+        return self.is_one_block and bool(self.blocks[0].plan.economised(Economy(is_shared=True)).course)
 
     def _in_order(self, point: Point) -> Point:
         """PyMC 5's trace takes the values by their position."""
@@ -138,17 +149,50 @@ class Engine:
                 starts[i] = None if x is None or known is None else known | block.layout.unravel(x[None])
         return self.step.sampling_state, starts
 
-    def _economise(self, lead: Lead | None) -> None:
-        """Before a chain's first draw."""
-        if not self._economy:
+    def samplers(self, state: Any) -> list[Sampler | None]:
+        """By block."""
+        self.step.sampling_state = state
+        return [block.sampler for block in self.blocks]
+
+    def _economise(self, at: Position) -> None:
+        """Before a chain's first draw.
+
+        Beside other steps, half of a lead's calls are left for their moves.
+        """
+        if not (whole := self._economy):
             return
-        for block in self._emulating:
-            economy = Economy()
-            if lead:
-                starts = [block.layout.batch_at(point)[0] for point in lead.starts]
-                calls = lead.calls / len(self._emulating)
-                economy = replace(self._economy, starts=starts, calls=calls, may_emulate=lead.may_emulate)
-            block.economise(economy)
+        for i, block in enumerate(self.blocks):
+            economy = (
+                Economy(batch=whole.batch, chains=whole.chains, calls=whole.calls) if at.saved else Economy()
+            )
+            if (lead := at.lead) and block in self._costly:
+                share = 1 / len(self._costly) / (1 if self.is_one_block or block.plan.subjects else 2)
+                economy = replace(
+                    whole, starts=[block.layout.batch_at(point)[0] for point in lead.starts],
+                    calls=share * lead.calls, earlier_calls=[share * calls for calls in lead.earlier_calls],
+                    may_emulate=lead.may_emulate,
+                )  # fmt: skip
+            block.economise(replace(economy, checkpoint=at.checkpoints[i]) if at.checkpoints else economy)
+
+    def _spent(self) -> int:
+        """A count of calls. With a cache it includes the replayed ones, or a replay would tune for longer."""
+        if not any(block.density.gate.ledger.is_cached for block in self.blocks):
+            return calling.calls_made()
+        return sum(block.sampler.account.asked for block in self.blocks if block.sampler)
+
+    def _has_tuned(self, left: float, last: float) -> bool:
+        """Whether to skip the rest of tuning, with so many calls left after a draw that took the second
+        number.
+
+        A lone block's search and training plan their own calls.
+        """
+        sampler = self.blocks[0].sampler if self.is_one_block and self.blocks else None
+        if not (sampler and sampler.tuner):
+            return left < last
+        if sampler.is_emulating or sampler.phase == Phase.SEARCH:
+            return False
+        next_ = sampler.share.iterations * sampler.chain.calls_each if self._costly else last
+        return sampler.tuner.is_settled or left < next_
 
     def _train_again(self, lesson: Lesson) -> None:
         (block,), values = self.blocks, lesson.values
@@ -159,7 +203,7 @@ class Engine:
 
     def _phase(self) -> Phase:
         return min(
-            (b.sampler.phase if b.sampler else Phase.SEARCH for b in self._emulating), default=Phase.TUNING
+            (b.sampler.phase if b.sampler else Phase.SEARCH for b in self._costly), default=Phase.TUNING
         )
 
     def _stretch(self, point: Point, draws: int, work: float) -> Stretch | None:
@@ -194,9 +238,10 @@ class Engine:
         trace, point, work = self.new_trace(length), at.point, 0
         warnings, end, calls = [], None, calling.calls_made()
         stop: BaseException | None = None
+        spent, skipped, left = at.spent, 0, None
         self.step.sampling_state = at.state
         if not at.draws:
-            self._economise(at.lead)
+            self._economise(at)
         try:
             with calling.checking(check):
                 for i, own in enumerate(self._own):
@@ -214,26 +259,47 @@ class Engine:
                         )
                         warnings += _record(trace, stretch)
                         continue
+                    before = self._spent()
                     point, statistics = self.step.step(point)
                     warnings += [found for each in statistics if (found := each.get("warning"))]
                     with calling.checking(lambda: None):  # a draw is recorded whole
                         trace.record(point, statistics, in_warmup=at.draws + len(trace) < tune)
                     work += sum(each.get("n_evals", 1) for each in statistics)
-                for block in self._emulating if at.lead and at.draws + len(trace) == tune else ():
+                    spent += (last := self._spent() - before)
+                    if (
+                        at.lead
+                        and at.draws + len(trace) < tune
+                        and self._has_tuned(at.lead.calls - spent, last)
+                    ):
+                        skipped = tune - at.draws - len(trace)
+                        break
+                for block in self._costly if at.lead and at.draws + len(trace) + skipped == tune else ():
                     block.freeze()  # once for all
             reviews = [block.review() for block in self.blocks] if at.draws + len(trace) == until else []
             end = Position(
-                point, self.step.sampling_state, at.draws + len(trace), at.work + work, lead=at.lead
+                point,
+                self.step.sampling_state,
+                at.draws + len(trace) + skipped,
+                at.work + work,
+                lead=at.lead,
+                spent=spent,
             )
         except (_Stopped, KeyboardInterrupt, calling.OutOfCalls) as error:
-            stop = error
+            stop, skipped = error, 0
+            for block in self.blocks:
+                if block.sampler:
+                    block.sampler.account.count(block.density, block.sampler.phase)
             reviews = [block.review() for block in self.blocks] if len(trace) else []
+            left = self.step.sampling_state
         warnings += [as_warning(message) for message, _ in reviews if message]
+        rows = np.minimum(np.arange(len(trace) + skipped), len(trace) - 1)
         values, *by_step = (
-            {name: column[: len(trace)].copy() for name, column in columns.items()}
+            {name: column[rows] for name, column in columns.items()}
             for columns in (trace.samples, *trace._stats)
         )
-        samplers = [block.sampler for block in self._emulating if block.sampler]
+        for statistics in (each for each in by_step if "n_evals" in each):
+            statistics["n_evals"][len(trace) :] = 0
+        samplers = [block.sampler for block in self._costly if block.sampler]
         return Segment(
             values,
             by_step,
@@ -248,8 +314,16 @@ class Engine:
             phase=self._phase(),
             draws_at_once=max((each.draws_at_once for each in samplers), default=1),
             approximation=samplers[0].approximation() if samplers else None,
-            fewest_draws=max((each.fewest_draws for each in samplers), default=1),
             lingers=any(each.lingers for each in samplers),
+            noise=max(
+                (each.report.noise or float(each.report.is_estimate) for each in samplers if each.report),
+                default=0.0,
+            ),
+            iterations=sum(
+                each.share.iterations * each.chain.calls_each for each in samplers if each.tuner or each.tuned
+            ),
+            skipped=skipped,
+            left=left,
         )
 
 

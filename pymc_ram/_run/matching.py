@@ -7,22 +7,65 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pymc.step_methods.compound import CompoundStep
 
+from .._compat import Run
 from .._model.layout import Point, as_labels
 from .._results import record, stored_emulator
-from .._results.blocks import StoredBlock
+from .._results.blocks import StoredBlock, blocks_of
+from .._results.stored_tuning import StoppedTuning
 from .._steps.base import AdaptiveStep
+from .jobs import Steps
 
 APPROXIMATE = "The run is approximate, so exact draws cannot extend it. Sample anew with RAM(emulate=idata)."
 
 
-def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Model) -> list[StoredBlock]:
-    """Return each step's block, after checking that the two describe the same thing."""
+def can_resume(idata: Run, step: Steps, model: pm.Model) -> bool:
+    try:
+        match(own_steps(step), blocks_of(idata), model)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def own_steps(step: Steps) -> list[AdaptiveStep]:
+    if isinstance(step, CompoundStep | list | tuple):
+        return [each for part in getattr(step, "methods", step) for each in own_steps(part)]
+    if callable(step):
+        raise TypeError("`resume` takes the step itself, such as RAM(), and not a function that builds it.")
+    if not isinstance(step, AdaptiveStep):
+        raise TypeError(
+            f"`resume` cannot restore {type(step).__name__}: only pymc_ram's steps save their state."
+        )
+    return [step]
+
+
+def _check_cover(steps: Sequence[AdaptiveStep], model: pm.Model) -> None:
     covered = {value for step in steps for value in step.vars}
     if not covered <= set(model.value_vars):
         raise ValueError("`step` was built for another model than the one that is being resumed.")
     if missing := [model.values_to_rvs[value].name for value in model.value_vars if value not in covered]:
         raise ValueError(f"`step` leaves out {', '.join(missing)}, and PyMC's own steps cannot be restored.")
+
+
+def check_stopped(steps: Sequence[AdaptiveStep], stopped: StoppedTuning, model: pm.Model) -> None:
+    """The same for a run that was stopped in tuning. A random log density shows no change."""
+    _check_cover(steps, model)
+    lp, best = stopped.best
+    shapes = {slot.name: slot.shape for step in steps for slot in step._block.layout.slots}
+    if {step._block.header.name for step in steps} != set(stopped.checkpoints[0]) or any(
+        np.size(value) != np.prod(shapes[name]) for name, value in best.items()
+    ):
+        raise ValueError(
+            f"The run was not tuned by {', '.join(map(_title, steps))}: the model or the steps differ."
+        )
+    if lp > -np.inf:
+        _check_log_density(steps[0], best, lp, "at its best point")
+
+
+def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Model) -> list[StoredBlock]:
+    """Return each step's block, after checking that the two describe the same thing."""
+    _check_cover(steps, model)
     _check_turns(steps)
     by_name = {block.name: block for block in blocks}
     if set(by_name) != {step._block.header.name for step in steps}:
@@ -137,17 +180,20 @@ def check_log_densities(steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBl
             other.states[0].x if moment <= i else record.positions(other.rows[0, is_before][0], other.layout)
             for other, moment in zip(blocks, moments, strict=True)
         ]
-        point, saved = point_of(blocks, places), block.states[0].lp
-        found = step._block.log_density(point)
-        if (
-            not block.layout.agree(found, saved)
-            and not step._block.density.is_random
-            and not abs(step._block.log_density(point) - found) > 0
-        ):
-            raise ValueError(
-                f"{_title(step)} finds a log density of {found:.8g} at the last draw, where the run "
-                f"stored {saved:.8g}. The model or its data have changed, or the steps are in another order."
-            )
+        _check_log_density(step, point_of(blocks, places), block.states[0].lp, "at the last draw")
+
+
+def _check_log_density(step: AdaptiveStep, point: Point, saved: float, where: str) -> None:
+    found = (block := step._block).log_density(point)
+    if not (
+        block.layout.agree(found, saved)
+        or block.density.is_random
+        or abs(block.log_density(point) - found) > 0
+    ):
+        raise ValueError(
+            f"{_title(step)} finds a log density of {found:.8g} {where}, where the run stored {saved:.8g}. "
+            "The model or its data have changed, or the steps are in another order."
+        )
 
 
 def _title(step: AdaptiveStep) -> str:

@@ -4,34 +4,46 @@ import copy
 import hashlib
 import inspect
 import time
+import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.sampling.parallel import Draw
 from pymc.stats.convergence import log_warnings, run_convergence_checks
-from pymc.step_methods.compound import CompoundStep
 from pymc.util import RandomState, get_random_generator, is_transformed_name
 
 from .. import _compat
-from .._checks import check_count
+from .._adaptation.options import Economy
+from .._checks import check, check_count, check_executor
 from .._compat import Run
+from .._diagnostics.counts import LINGERS
+from .._diagnostics.stopping import too_few_resumed
+from .._model.layout import Point
+from .._process import calling
+from .._results import stored_tuning
 from .._results.blocks import StoredBlock, blocks_of
 from .._results.joining import append_draws
+from .._results.stored_tuning import StoppedTuning
 from .._steps.base import AdaptiveStep
 from . import jobs, matching
 from .bar import Bar
-from .draws import result
+from .batches import workers_for
+from .draws import common, result
+from .economy import economy_of, setting_up
+from .ending import Ending
 from .engine import Engine
 from .jobs import Steps
-from .pool import Job, pool_for
+from .pool import Job, Pool
 from .runner import Runner
 from .saved_moves import with_saved_moves
 from .segments import Segment
+from .sharing import SharedTuning
 
 _FIXED = {"tune", "chains", "initvals", "trace", "return_inferencedata"}
 
@@ -43,33 +55,32 @@ def resume(
     *,
     random_seed: RandomState = None,
     model: pm.Model | None = None,
+    batch: int = 1,
+    executor: Executor | None = None,
+    max_calls: int | None = None,
     **options: Any,
 ) -> Run:
-    """Add draws to a finished run.
+    """Add draws to a run, or go on with one that was stopped in tuning.
 
     Each chain goes on from its last draw with all that it had learned, and does not tune again. The model and
     its data must be those of the run. The log density at the last draw is checked against the stored one,
     which catches most changes.
 
-    Parameters
-    ----------
-    idata : arviz.InferenceData or xarray.DataTree
-        The run so far, which may have been loaded from a file. It is not changed.
-    step : step or list of steps
-        The steps that drew the run, or new ones that are built alike, in the same order. All must be this
-        package's, and together they must cover the model's free variables.
-    draws : int, default 1000
-        The number of draws to add to each chain.
-    random_seed : int or numpy.random.Generator, optional
-        It is mixed with the run's last draws, so it is safe to use the first run's seed again.
-    model : pm.Model, optional
-        By default, the model in context.
-    **options
-        These options of `pm.sample` work as they do there: `cores`, `mp_ctx`, `progressbar`, `quiet`,
-        `callback`, `var_names`, `idata_kwargs`, `keep_warning_stat` and `compute_convergence_checks`. A
-        `callback` costs some milliseconds in each draw, and with several blocks one more solver call. Each
-        worker has one BLAS thread, unless `blas_cores` is an integer for them to share. It is an error to
-        pass `tune`, `chains`, `initvals`, `trace` or `return_inferencedata`. The other options do nothing.
+    A run that `sample_until` stopped in tuning first ends that, with the calls that it has made.
+
+    Parameters ---------- idata : arviz.InferenceData or xarray.DataTree The run so far, which may have been
+    loaded from a file. It is not changed. step : step or list of steps The steps that drew the run, or new
+    ones that are built alike, in the same order. All must be this package's, and together they must cover the
+    model's free variables. draws : int, default 1000 The number of draws to add to each chain. random_seed :
+    int or numpy.random.Generator, optional It is mixed with the run's last draws, so it is safe to use the
+    first run's seed again. model : pm.Model, optional By default, the model in context. batch, executor,
+    max_calls As in `sample_until`. `max_calls` counts only the new calls. If it is reached, the run gets
+    fewer draws, with a warning. **options These options of `pm.sample` work as they do there: `cores`,
+    `mp_ctx`, `progressbar`, `quiet`, `callback`, `var_names`, `idata_kwargs`, `keep_warning_stat` and
+    `compute_convergence_checks`. A `callback` costs some milliseconds in each draw, and with several blocks
+    one more solver call. Each worker has one BLAS thread, unless `blas_cores` is an integer for them to
+    share. It is an error to pass `tune`, `chains`, `initvals`, `trace` or `return_inferencedata`. The other
+    options do nothing.
 
     Returns
     -------
@@ -79,8 +90,8 @@ def resume(
 
     Notes
     -----
-    What a chain has learned is stored across consecutive draws. A run that is very short or was thinned may
-    go on without its transport map or its emulator, with a warning, or may be refused.
+    What a chain has learned is stored across consecutive draws. A very short run of `pm.sample`, or a thinned
+    one, may go on without its transport map or its emulator, with a warning, or may be refused.
 
     If the run was drawn without t-pCN moves or without an emulator, a step with ``jumps="auto"`` or
     ``emulate="auto"`` goes on without them. The model's coordinates must have the run's labels, in the same
@@ -104,20 +115,32 @@ def resume(
         raise TypeError(f"`resume` sets {', '.join(fixed)} itself.")
     if unknown := sorted(set(options) - set(inspect.signature(pm.sample).parameters)):
         raise ValueError(f"`resume` got {', '.join(unknown)}, which `pm.sample` does not take.")
+    executor = _compat.as_executor(executor)
+    check_executor(executor)
+    check(
+        "cores", options.get("cores"), not (executor and options.get("cores")), "left out with an `executor`"
+    )
     model = _compat.mended(pm.modelcontext(model))
-    groups, steps = _compat.groups_of(idata), _flatten(step)
+    groups, steps = _compat.groups_of(idata), matching.own_steps(step)
     if "approximation_error" in groups.get("posterior", xr.Dataset()).attrs:
         raise ValueError(matching.APPROXIMATE)
-    steps = with_saved_moves(steps, blocks := blocks_of(idata), model)
-    blocks = matching.match(steps, blocks, model)
-    matching.check_log_densities(steps, blocks)
+    economy, made = economy_of(batch, max_calls, True, 0, 1, draws), calling.calls_made()
+    with setting_up(economy):
+        if stored_tuning.GROUP in groups:
+            start = _from_tuning(StoppedTuning.of(groups[stored_tuning.GROUP]), steps, model)
+        else:
+            start = _from_draws(idata, steps, model)
+        economy = replace(economy, chains=len(start.points), ess=draws * len(start.points))
+        pool = _pool(start, model, economy, executor, options)
     jobs.warn_if_unseeded(model, random_seed)
     transformed = any(map(is_transformed_name, groups["posterior"].data_vars))
     options = {"idata_kwargs": {"include_transformed": transformed}, **options}
-
-    more = _more_draws(
-        groups["posterior"], steps, blocks, model, draws, _fresh_seed(random_seed, blocks), options
-    )
+    rng = _fresh_seed(random_seed, start.history)
+    more, doubt = _more_draws(start, pool, draws, rng, calling.calls_made() - made, options)
+    if doubt:
+        warnings.warn(doubt, stacklevel=2)
+    if not _compat.groups_of(more)["posterior"].sizes["draw"]:
+        return more
     if options.get("compute_convergence_checks", True) and not options.get("quiet"):
         log_warnings(run_convergence_checks(more, model))
     for group, compute in (
@@ -126,39 +149,98 @@ def resume(
     ):
         if group in groups and group not in _compat.groups_of(more):
             compute(more, model=model, progressbar=False)
-    return append_draws(idata, more)
+    return more if start.tune else append_draws(idata, more)
+
+
+class _Start(NamedTuple):
+    steps: Sequence[AdaptiveStep]
+    tune: int
+    points: Sequence[Point]  # these two by chain
+    fields: Sequence[dict[str, Any]]  # of its `Position`
+    history: Sequence[np.ndarray]  # that tells this start from any other
+
+
+def _from_draws(idata: Run, steps: Sequence[AdaptiveStep], model: pm.Model) -> _Start:
+    steps = with_saved_moves(steps, blocks := blocks_of(idata), model)
+    blocks = matching.match(steps, blocks, model)
+    matching.check_log_densities(steps, blocks)
+    saved = list(zip(*(block.states for block in blocks), strict=True))
+    ends = [matching.point_of(blocks, [state.x for state in chain]) for chain in saved]
+    matching.check_labels(_compat.groups_of(idata)["posterior"], model, jobs.constrained(model, ends[0]))
+    history = [np.r_[state.draw, state.x.ravel()] for block in blocks for state in block.states]
+    return _Start(
+        list(map(_writing_like, steps, blocks)), 0, ends, [{"saved": each} for each in saved], history
+    )
+
+
+def _from_tuning(stopped: StoppedTuning, steps: Sequence[AdaptiveStep], model: pm.Model) -> _Start:
+    matching.check_stopped(steps, stopped, model)
+    fields = [
+        {"checkpoints": [own[step._block.header.name] for step in steps]} for own in stopped.checkpoints
+    ]
+    history = [*stopped.points[0].values(), *(each.points for each in stopped.checkpoints[0].values())]
+    return _Start(steps, stopped.tune, stopped.points, fields, history)
+
+
+def _pool(
+    start: _Start, model: pm.Model, economy: Economy, executor: Executor | None, options: dict[str, Any]
+) -> Pool:
+    length, steps = 1 if options.get("callback") and not start.tune else None, start.steps
+    job = Job(
+        start.points[0],
+        start.tune,
+        economy.chains,
+        length=length,
+        var_names=options.get("var_names"),
+        economy=economy,
+    )
+    cores, context = _compat.processes_of_sample(options.get("cores"), options.get("mp_ctx"))
+    workers = options.get("cores") if economy.batch > 1 else cores
+    return workers_for(
+        model, lambda: steps, job, workers, executor, context=context, blas_cores=options.get("blas_cores")
+    )
 
 
 def _more_draws(
-    posterior: xr.Dataset, steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBlock], model: pm.Model,
-    draws: int, rng: np.random.Generator, options: dict[str, Any],
-) -> Run:  # fmt: skip
-    began, saved = time.time(), list(zip(*(block.states for block in blocks), strict=True))
-    ends = [matching.point_of(blocks, [state.x for state in chain]) for chain in saved]
-    matching.check_labels(posterior, model, jobs.constrained(model, ends[0]))
-
-    twins, callback = list(map(_writing_like, steps, blocks)), options.get("callback")
-    job = Job(ends[0], 0, len(ends), length=1 if callback else None, var_names=options.get("var_names"))
-    cores, context = _compat.processes_of_sample(options.get("cores"), options.get("mp_ctx"))
-    pool = pool_for(
-        model, lambda: twins, job, cores=cores, context=context, blas_cores=options.get("blas_cores")
+    start: _Start, pool: Pool, draws: int, rng: np.random.Generator, calls: int, options: dict[str, Any]
+) -> tuple[Run, str]:
+    """So many `calls` were made before. Also return a warning, if one is due."""
+    began, engine, tune, chains, economy = (
+        time.time(),
+        pool.engine,
+        start.tune,
+        len(start.points),
+        pool.job.economy,
     )
-    bar = Bar(bool(options.get("progressbar", True)) and not options.get("quiet"), 0, job.deadline)
+    assert economy
+    callback = options.get("callback") if not tune else None
+    bar = Bar(bool(options.get("progressbar", True)) and not options.get("quiet"), tune, pool.job.deadline)
     with closing(pool), bar.progress:
-        bar.expect(draws)
-        starts = [
-            pool.engine.first_position(end, own, 0)._replace(saved=states)
-            for end, own, states in zip(ends, rng.spawn(len(ends)), saved, strict=True)
+        bar.expect(tune + draws)
+        positions = [
+            engine.first_position(point, own, tune)._replace(**fields)
+            for point, own, fields in zip(start.points, rng.spawn(chains), start.fields, strict=True)
         ]
-        runner = Runner(pool, starts, bar, callback and _calling(callback, pool.engine, len(ends), draws))
-        if runner.extend(draws) == "dead_worker":
-            raise RuntimeError(f"Sampling has failed. `idata` is unchanged.{jobs.advice_on_deaths(model)}")
-    if (begun := sum(chain.draws > 0 for chain in runner.chains)) != len(ends):
-        raise RuntimeError(
-            f"Sampling was interrupted with {begun} of {len(ends)} chains. `idata` is unchanged."
+        runner = Runner(
+            pool, positions, bar, callback and _calling(callback, engine, chains, draws), economy.calls, calls
         )
+        tuning = SharedTuning(runner, engine, tune, True, economy.calls)
+        reason = (tune and tuning.tune()) or runner.extend(tune + draws)
     kept = {name: options[name] for name in ("idata_kwargs", "keep_warning_stat") if name in options}
-    return result(runner.chains, pool.engine, 0, time.time() - began, **kept)
+    begun, made = common(runner.chains, tune)
+    short = too_few_resumed(made.stop - made.start, draws) * (reason == "max_calls")
+    if tune:
+        ending = Ending(runner, engine, tuning, reason or "")
+        more = ending.result(time.time() - began, **kept)
+        return more, f"{short} {LINGERS * runner.lingers}".strip() if begun else ending.without_draws(
+            "resume"
+        )
+    if reason == "dead_worker":
+        raise RuntimeError(f"Sampling has failed. `idata` is unchanged.{jobs.advice_on_deaths(engine.model)}")
+    if len(begun) != chains:
+        how = "reached `max_calls`" if short else "was interrupted"
+        raise RuntimeError(f"Sampling {how} with {len(begun)} of {chains} chains. `idata` is unchanged.")
+    return result(runner.chains, engine, 0, time.time() - began, **kept), short
 
 
 def _calling(
@@ -183,14 +265,6 @@ def _calling(
     return call
 
 
-def can_resume(idata: Run, step: Steps, model: pm.Model) -> bool:
-    try:
-        matching.match(_flatten(step), blocks_of(idata), model)
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
 def _writing_like(step: AdaptiveStep, block: StoredBlock) -> AdaptiveStep:
     """A twin of the step whose rows have the run's format, fields and width."""
     twin, header = copy.copy(step), block.states[0].header
@@ -199,20 +273,6 @@ def _writing_like(step: AdaptiveStep, block: StoredBlock) -> AdaptiveStep:
     return twin
 
 
-def _flatten(step: Steps) -> list[AdaptiveStep]:
-    if isinstance(step, CompoundStep | list | tuple):
-        return [each for part in getattr(step, "methods", step) for each in _flatten(part)]
-    if callable(step):
-        raise TypeError("`resume` takes the step itself, such as RAM(), and not a function that builds it.")
-    if not isinstance(step, AdaptiveStep):
-        raise TypeError(
-            f"`resume` cannot restore {type(step).__name__}: only pymc_ram's steps save their state."
-        )
-    return [step]
-
-
-def _fresh_seed(seed: RandomState, blocks: Sequence[StoredBlock]) -> np.random.Generator:
-    history = hashlib.sha256()
-    for state in (state for block in blocks for state in block.states):
-        history.update(np.r_[state.draw, state.x.ravel()].tobytes())
+def _fresh_seed(seed: RandomState, arrays: Sequence[np.ndarray]) -> np.random.Generator:
+    history = hashlib.sha256(b"".join(array.tobytes() for array in arrays))
     return np.random.default_rng([int(get_random_generator(seed).integers(2**63)), *history.digest()])

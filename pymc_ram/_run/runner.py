@@ -72,12 +72,7 @@ class Runner:
         """Whether some chain stays long where its emulator is far too low."""
         return any(chain.segments[-1].lingers for chain in self.chains if chain.segments)
 
-    def extend(
-        self,
-        until: int,
-        among: Sequence[int] | None = None,
-        is_done: Callable[[ChainDraws], bool] = lambda _: False,
-    ) -> str | None:
+    def extend(self, until: int, among: Sequence[int] | None = None) -> str | None:
         """Bring each chain to so many draws, tuning included. Return why that was cut short, if it was.
 
         The chains get equal shares of the calls that are left, so no draw depends on who is quicker.
@@ -86,7 +81,7 @@ class Runner:
         share = self.calls_left // len(self._among) if self.calls_left < math.inf else math.inf
         self._limits = [chain.calls + share for chain in self.chains]
         try:
-            self._extend(until, is_done)
+            self._extend(until)
         except _Ended as end:
             return str(end)
         except KeyboardInterrupt:
@@ -97,14 +92,11 @@ class Runner:
                 future.cancel()
         return None
 
-    def _extend(self, until: int, is_done: Callable[[ChainDraws], bool]) -> None:
+    def _extend(self, until: int) -> None:
         """The chain that is furthest behind goes next, so that an early end leaves all about as long."""
         chains = self.chains
         while True:
-            idle = (i for i in self._among if i not in self._running.values() and chains[i].draws < until)
-            waiting = [
-                i for i in idle if not (chains[i].position and chains[i].segments and is_done(chains[i]))
-            ]
+            waiting = [i for i in self._among if i not in self._running.values() and chains[i].draws < until]
             able = sorted((i for i in waiting if chains[i].position), key=lambda i: chains[i].draws)
             for chain in (
                 able[: self._pool.size - len(self._running)] if time.time() <= self._deadline else ()
@@ -164,6 +156,8 @@ class Runner:
         log_warnings([warning for warning in segment.warnings if warning.message not in self._told])
         self._told.update(warning.message for warning in segment.warnings)
         self._pool.activity[2 * chain + 1] = segment.phase
+        if self._bar.forecast:
+            self._bar.forecast.hear(segment)
         self._bar.advance(sum(self.chains[i].draws for i in self._among) / len(self._among))
         if self._on_segment:
             self._on_segment(chain, segment)

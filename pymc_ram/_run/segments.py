@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymc.stats.convergence import SamplerWarning
 
+from .._adaptation.checkpoint import Checkpoint
 from .._adaptation.report import Phase
 from .._model.layout import Point
 from .._results.record import Saved
@@ -18,6 +19,7 @@ class Lead(NamedTuple):
     starts: Sequence[Point]  # of those
     calls: float  # that its tuning may make
     may_emulate: bool = True
+    earlier_calls: Sequence[float] = ()  # the same in earlier runs, which a cache can replay
 
 
 class Lesson(NamedTuple):
@@ -37,6 +39,8 @@ class Position(NamedTuple):
     saved: Sequence[Saved] = ()  # by step, if the chain is yet to be resumed from these
     lead: Lead | None = None
     lesson: Lesson | None = None
+    spent: float = 0  # of a lead's calls
+    checkpoints: Sequence[Checkpoint] = ()  # by step, if its tuning is to begin from these
 
 
 class Segment(NamedTuple):
@@ -53,8 +57,11 @@ class Segment(NamedTuple):
     phase: Phase
     draws_at_once: int
     approximation: Approximation | None
-    fewest_draws: int  # that hold its emulator
     lingers: bool  # where its emulator is far too low
+    noise: float  # of its log density
+    iterations: int  # in its next draw, in calls, if it has no emulator
+    skipped: int  # tuning draws at its end, which only repeat the one before
+    left: Any = None  # the steps' state in the middle of a draw, if it was cut short
 
     @property
     def length(self) -> int:

@@ -2,68 +2,112 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._model.layout import Point
+from .._adaptation.checkpoint import Checkpoint
+from .._results.stored_tuning import StoppedTuning
 from .draws import ChainDraws
 from .engine import Engine
 from .runner import Runner
 from .segments import Lead, Lesson, Position
 
 _TUNING = 0.5  # of a budget, unless the draws are free
+_SET_UP = 1  # calls that are taken to have come before
+_LATE = 0.2  # the least of what is left, for a chain that an earlier leader could not serve
 _MOST_LESSONS = 6  # times that kept draws are discarded for more training
 _LESSON = 4000  # the most distinct draws in one
 
 
 class SharedTuning:
-    def __init__(self, runner: Runner, engine: Engine, tune: int, is_exact: bool) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        engine: Engine,
+        tune: int,
+        is_exact: bool,
+        limit: float,
+        earlier_limits: Sequence[float] = (),
+    ) -> None:
+        """The `limit` is on the run's calls.
+
+        A cache holds those of the same run under the `earlier_limits`.
+        """
         self._runner, self._engine, self._tune, self._is_exact = runner, engine, tune, is_exact
+        share = _TUNING if is_exact else 1.0
+        self._allowance = share * limit - _SET_UP  # not the actual calls of that, which a cache changes
+        self._earlier = [share * each - _SET_UP for each in earlier_limits]
         self._before: ChainDraws | None = None  # the leader near the end of its tuning, if it serves all
         self._calls = self.lessons = 0  # the first is the run's count at that time
+        self._leaders = list(range(len(runner.chains)))  # by chain: the one whose tuning serves it, or is to
+
+    @property
+    def draws(self) -> int:
+        return self._tune
 
     def tune(self) -> str | None:
         """Return why it was cut short, if it was.
 
-        Chains that no leader serves are left to tune by themselves.
+        Chains that cannot share one only get their part of a budget.
         """
-        runner, chains = self._runner, self._runner.chains
-        waiting = list(range(len(chains)))
+        runner, chains, engine = self._runner, self._runner.chains, self._engine
+        waiting, may_emulate = list(range(len(chains))), True
+        before = runner.calls
+        if not (engine.can_share and self._tune):
+            for chain in chains if runner.calls_left < math.inf else ():
+                chain.position = _position(chain)._replace(lead=Lead([], self._allowance / len(chains)))
+            return None
         while waiting:
             first, *others = waiting
-            own = _position(chains[first])
-            if (
-                not self._engine.is_one_block
-            ):  # no climb would tell whether another start leads to the same mode
-                others = [i for i in others if _are_equal(_position(chains[i]).point, own.point)]
-            calls = runner.calls_left * (_TUNING if self._is_exact else 1.0)
-            chains[first].position = own._replace(
-                lead=Lead([_position(chains[i]).point for i in others], calls)
+            own, starts = _position(chains[first]), {_key(chains[i]) for i in waiting}
+            alike = [i for i in others if _key(chains[i]) == _key(chains[first])]
+            for i in alike:
+                self._leaders[i] = first
+            others = others if engine.climbs_from_starts else alike
+            calls = min(
+                max(self._allowance + before - runner.calls, _LATE * runner.calls_left), runner.calls_left
             )
+            calls /= 1 if engine.climbs_from_starts and not first else len(starts)
+            earlier = [] if first else self._earlier
+            lead = Lead([_position(chains[i]).point for i in others], calls, may_emulate, earlier)
+            chains[first].position = own._replace(lead=lead)
             if reason := self._lead(first):
                 return reason
-            if not chains[first].segments[-1].is_emulating:
-                _go_on_alone([chains[i] for i in waiting[1:]], own.point, _position(chains[first]).point)
-                self._before = None
-                return None
-            served = _follow(chains[first], [chains[i] for i in others], self._engine, self._is_exact)
+            may_emulate = chains[first].segments[-1].is_emulating
+            served = _follow(chains[first], [chains[i] for i in others], engine, self._is_exact)
+            self._leaders = [
+                first if chain in served else i for chain, i in zip(chains, self._leaders, strict=True)
+            ]
             self._before = self._before if len(served) == len(chains) - 1 else None
             waiting = [i for i in waiting[1:] if chains[i] not in served]
         return None
 
+    def stopped(self) -> StoppedTuning:
+        """What it has learned. A finished one is taken from just before its end."""
+        chains, names, checkpoints = (
+            self._runner.chains,
+            [block.header.name for block in self._engine.blocks],
+            [],
+        )
+        for i, chain in enumerate(chains):
+            own = self._before if self._before and chain.draws >= self._tune else chain
+            samplers = self._engine.samplers(own.state) if self._leaders[i] == i else [None] * len(names)
+            given = chain.checkpoints or [Checkpoint()] * len(names)
+            found = (
+                each.checkpoint() if each else before for each, before in zip(samplers, given, strict=True)
+            )
+            checkpoints.append(dict(zip(names, found, strict=True)))
+        points, best = [chains[i].point for i in self._leaders], chains[0].best
+        return StoppedTuning(self._tune, points, checkpoints, best)
+
     def _lead(self, first: int) -> str | None:
         """It keeps a copy of the leader that has a draw left for each further lesson, and one to freeze."""
-
-        def has_given_up(chain: ChainDraws) -> bool:
-            return not chain.segments[-1].is_emulating
-
-        if reason := self._runner.extend(
-            self._tune - 1 - _MOST_LESSONS + self.lessons, [first], has_given_up
-        ):
+        if reason := self._runner.extend(self._tune - 1 - _MOST_LESSONS + self.lessons, [first]):
             return reason
         self._before, self._calls = self._runner.chains[first].copy(), self._runner.calls
-        return self._runner.extend(self._tune, [first], has_given_up)
+        return self._runner.extend(self._tune, [first])
 
     @property
     def can_train_again(self) -> bool:
@@ -96,23 +140,19 @@ def _position(chain: ChainDraws) -> Position:
     return chain.position
 
 
-def _are_equal(first: Point, second: Point) -> bool:
-    return all(np.array_equal(first[name], second[name]) for name in first)
-
-
-def _go_on_alone(chains: list[ChainDraws], start: Point, reached: Point) -> None:
-    """The leader has no emulator, so these do not try for one. Its search for modes serves those like it."""
-    for chain in chains:
-        own = _position(chain)
-        point = reached if _are_equal(own.point, start) else own.point
-        chain.position = own._replace(point=point, lead=Lead([], math.inf, may_emulate=False))
+def _key(chain: ChainDraws) -> bytes:
+    """Of its start."""
+    return b"".join(np.asarray(value).tobytes() for value in _position(chain).point.values())
 
 
 def _follow(leader: ChainDraws, others: list[ChainDraws], engine: Engine, is_exact: bool) -> list[ChainDraws]:
     """Return those that now have its kernel. Beside other blocks, they begin at points of its path."""
-    end = _position(leader)
+    end = _position(leader)._replace(
+        work=0
+    )  # so their segments begin short, and an early stop leaves all some draws
     state, starts = engine.for_followers(end)
-    places = np.linspace(leader.draws - 1, leader.draws // 2, 1 + len(others)).astype(int)
+    made = leader.draws - leader.segments[-1].skipped
+    places = np.linspace(made - 1, made // 2, 1 + len(others)).astype(int)
     path = {name: leader.values(name) for name in end.point}
     points = [{name: np.array(values[at]) for name, values in path.items()} for at in places]
     leader.position, served = end._replace(point={**end.point, **(starts[0] or {})}), []

@@ -13,7 +13,6 @@ _DOUBTED = 500  # draws, by which a chain has decided whether to warn of what it
 _IF_BROKEN = 5000  # draws: an emulator that is not vouched for may never let the chains converge
 _LINGERS = "lingers"
 _LESSONS, _WORTH_A_LESSON = 2, 2.0  # after so many, the draws must still have to grow by this factor
-_CALLS_A_DRAW = 3  # at most, where an emulator is kept and errors are usual
 _JUDGING = 2.0  # seconds after the deadline for a last judgement
 
 
@@ -51,7 +50,7 @@ class Stopping:
             if not goal.shortfalls(found):
                 self._bar.show(found, self._tune + draws)
                 is_in_doubt = any(chain.segments[-1].is_in_doubt for chain in self._runner.chains)
-                wanted = max(min(2 * draws, _DOUBTED) * is_in_doubt, self._to_hold_emulator(draws))
+                wanted = min(2 * draws, _DOUBTED) * is_in_doubt
                 if draws >= min(most, wanted):
                     return "converged"
                 draws = min(wanted, most)
@@ -66,13 +65,6 @@ class Stopping:
                 was_split, draws = bool(found.split), min(goal.next_length(draws, found), most)
             draws = self._in_batches(draws, most)
         return reason
-
-    def _to_hold_emulator(self, draws: int) -> int:
-        """The draws that a saved run needs for that, if the further ones cost little beside its training."""
-        runner = self._runner
-        needed = max(chain.segments[-1].fewest_draws for chain in runner.chains)
-        calls = _CALLS_A_DRAW * (needed - draws) * len(runner.chains)
-        return needed if calls < min(runner.calls, runner.calls_left) else 0
 
     def _in_batches(self, draws: int, most: int) -> int:
         """So that no call of a batch goes to waste."""

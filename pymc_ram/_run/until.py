@@ -1,6 +1,5 @@
 """`sample_until`: its arguments, and its course from start to result."""
 
-import os
 import time
 import warnings
 from collections.abc import Callable
@@ -19,12 +18,12 @@ from .._process import calling
 from .._steps.ram import RAM
 from . import jobs
 from .bar import Bar
-from .batches import BatchPool
-from .draws import result
-from .economy import economy_of
+from .batches import workers_for
+from .economy import earlier_limits, economy_of, setting_up
 from .ending import Ending
+from .forecast import Forecast
 from .jobs import Initvals, Steps
-from .pool import Job, Pool, pool_for
+from .pool import Job
 from .runner import Runner
 from .sharing import SharedTuning
 from .stopping import Stopping
@@ -76,7 +75,7 @@ def sample_until(
     executor : concurrent.futures.Executor, optional
         Runs the chains, in place of `cores`. For Dask, pass ``client.get_executor()`` or the client itself.
     tune : int, default 1000
-        The number of tuning draws of each chain.
+        The number of tuning draws. With a solver, tuning ends sooner once it has stopped learning.
     chains : int, default 4
         The number of chains.
     cores, initvals, random_seed, model, progressbar
@@ -101,7 +100,7 @@ def sample_until(
 
     Notes
     -----
-    Where a solver is emulated, one chain tunes for all, and the chains then start far apart.
+    If the model calls a Python function, one chain tunes for all, and the chains then start far apart.
     ``attrs["calls"]`` counts all calls of a model's Python functions.
 
     Every stop reason but the first two comes with a warning.
@@ -127,7 +126,7 @@ def sample_until(
         which is made again.
 
     After an early stop, the chains are cut to the shortest one that has finished tuning. If none has, the
-    posterior is empty, the warm-up groups hold what there is, and the warning gives the best point so far.
+    posterior is empty, and the run holds what tuning has learned, so that `resume` can go on from there.
     If the model raises an exception, the draws so far are in that exception's `idata` attribute.
 
     The steps can be any that keep their state in PyMC's `sampling_state`, including NUTS and the discrete
@@ -159,46 +158,37 @@ def sample_until(
     check("cores", cores, cores is None or executor is None, "left out with an `executor`")
     model = _compat.mended(pm.modelcontext(model))
     check("model", model, bool(model.free_RVs), "one with free variables")
-    economy, made = economy_of(batch, max_calls, exact, tune), calling.calls_made()
+    economy, made = economy_of(batch, max_calls, exact, tune, chains, ess), calling.calls_made()
     rngs = get_random_generator(random_seed).spawn(chains)
-    try:
-        with calling.limited(economy.calls):
-            starts = jobs.starting_points(model, initvals, rngs)
-            job = Job(starts[0], tune, chains, began + (max_time or np.inf), economy=economy)
-            if batch > 1:
-                workers = batch if executor else min(cores or os.cpu_count() or 1, batch)
-                pool: Pool = BatchPool(model, make_step, job, workers, executor)
-            else:
-                pool = pool_for(model, make_step, job, cores=cores, executor=executor)
-    except calling.OutOfCalls:
-        raise ValueError(
-            f"`max_calls` is {max_calls}, which does not even suffice to set the run up."
-        ) from None
-    engine, bar = pool.engine, Bar(progressbar, tune, job.deadline)
+    with setting_up(economy):
+        starts = jobs.starting_points(model, initvals, rngs)
+        job = Job(starts[0], tune, chains, began + (max_time or np.inf), economy=economy)
+        pool = workers_for(model, make_step, job, cores, executor)
+    engine, calls = pool.engine, calling.calls_made() - made
+    has_forecast = engine.can_share and not any(block.plan.subjects for block in engine.blocks)
+    forecast = (
+        Forecast(sum(map(np.size, starts[0].values())), economy, engine.emulates) if has_forecast else None
+    )
+    bar = Bar(progressbar, tune, job.deadline, forecast)
     goal = Goal(ess if exact else max(ess, _APPROXIMATE_ESS), rhat, is_costly=exact and engine.can_share)
     first = min(max(goal.first_length(chains), engine.fewest_draws), max_draws)
     with closing(pool), bar.progress:
         positions = [engine.first_position(*each, tune) for each in zip(starts, rngs, strict=True)]
-        runner = Runner(pool, positions, bar, most_calls=economy.calls, calls=calling.calls_made() - made)
-        tuning = SharedTuning(runner, engine, tune, exact)
-        stopping, reason = Stopping(runner, pool, bar, tuning), None
+        runner = Runner(pool, positions, bar, most_calls=economy.calls, calls=calls)
+        tuning = SharedTuning(
+            runner, engine, tune, exact, economy.calls, earlier_limits(model, rngs[0], economy, tune)
+        )
+        stopping = Stopping(runner, pool, bar, tuning)
         try:
-            if engine.can_share and tune:
-                bar.expect(tune + first)
-                if not any(block.plan.subjects for block in engine.blocks):
-                    bar.expect_emulator(sum(map(np.size, starts[0].values())), chains * exact, economy.calls)
-                reason = tuning.tune()
-            reason = reason or stopping.run(goal, min(first, max_draws), max_draws)
+            bar.expect(tune + first)
+            reason = tuning.tune() or stopping.run(goal, first, max_draws)
         except KeyboardInterrupt:  # while it judged
             reason = "interrupted"
         except Exception as error:
-            attrs = Ending(runner, engine, "error").attrs
-            vars(error)["idata"] = result(
-                runner.chains, engine, tune, time.time() - began, "error", attrs=attrs
-            )
+            vars(error)["idata"] = Ending(runner, engine, tuning, "error").result(time.time() - began)
             raise
-    ending = Ending(runner, engine, reason)
-    idata = result(runner.chains, engine, tune, time.time() - began, ending.reason, attrs=ending.attrs)
-    if text := ending.warning(idata, goal, stopping):
+    ending = Ending(runner, engine, tuning, reason)
+    idata = ending.result(time.time() - began)
+    if text := ending.warning(idata, goal, stopping.convergence):
         warnings.warn(text, stacklevel=2)
     return idata

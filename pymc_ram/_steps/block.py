@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -156,10 +155,7 @@ class Block:
 
     def economise(self, economy: Economy) -> None:
         """For the chains that begin from now on."""
-        if self.plan.emulation:
-            self.plan = replace(self.plan, emulation=replace(self.plan.emulation, economy=economy))
-        elif self.plan.subjects:
-            self.plan = replace(self.plan, subjects=economy)
+        self.plan = self.plan.economised(economy)
 
     def freeze(self) -> None:
         """Before the first kept draw would do so."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._adaptation.report import Phase
+from .._adaptation.report import Phase, Report
 from .._blackbox import handover
 from .._blackbox.ledger import Failures
 from .._blackbox.repeats import Repeats
@@ -31,9 +31,15 @@ class CallAccount:
     def __init__(self, monitor: Monitor) -> None:
         self.repeats, self.failures, self.calls = Repeats(), Failures(), 0
         self._monitor, self._evaluations, self._draws, self._due = monitor, 0, 0, 2.0
+        self._calls_each = 1
         self.by_purpose = dict.fromkeys(PURPOSES.values(), 0)
         self.has_room = self._has_waited = False  # in the batches, for the repeats
         self._invalid = 0.0  # the first member's count of such proposals, at the last look
+
+    @property
+    def asked(self) -> int:
+        """The calls of its evaluations, whether they were made or replayed."""
+        return self._evaluations * self._calls_each
 
     def check_seed(self, density: BlockDensity, rng: np.random.Generator) -> None:
         seeds = rng.bit_generator.seed_seq
@@ -56,6 +62,7 @@ class CallAccount:
     def after_draw(self, chain: Chain, density: BlockDensity, sender: str, phase: Phase) -> dict[str, int]:
         """Return the running totals."""
         self.count(density, phase)
+        self._calls_each = chain.calls_each
         self._repeat(chain, density)
         self.count(density, Phase.CHECKING)
         totals = {"total_evals": self._hand_over(chain, density, sender)} if density.feeders.has_boxes else {}
@@ -87,8 +94,22 @@ class CallAccount:
             chain.evaluations += density.feeders.has_boxes
             self._due = self._draws + min(self._draws, max(_GAP, _SHARE * self._draws))
             repeats.has_skipped = False
-        if repeats.findings:
-            self._monitor.note([solvers.two_results(repeats.findings.values())])
+
+    def tell_of_noise(
+        self, report: Report | None, density: BlockDensity, rng: np.random.Generator, is_tuning: bool
+    ) -> None:
+        """A lone chain keeps the estimate at its point, however the function gets its random numbers."""
+        differences, noise = (
+            self.repeats.findings.values(),
+            report.noise if report and report.is_estimate else None,
+        )
+        will_know = noise is not None or (is_tuning and report and report.is_estimate)
+        if differences and not (density.is_alone and (density.is_noisy or will_know)):
+            self._monitor.note([solvers.two_results(differences)])
+        elif noise is not None and (differences or density.is_noisy):
+            seeds, undeclared = rng.bit_generator.seed_seq, () if density.is_noisy else differences
+            speaker = (density.token, str(getattr(seeds, "entropy", None))), getattr(seeds, "spawn_key", ())
+            self._monitor.speak_for_all(solvers.noise(noise, undeclared), bool(undeclared), speaker)
 
     def hand_over(self, evaluations: int, sender: str, calls: Sequence[handover.Known]) -> int:
         """Count these, and return the total, which carries the calls to PyMC."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 from .._adaptation import searching
 from .._adaptation.chain import TuningChain
@@ -69,25 +70,47 @@ class Plan:
     @property
     def searches(self) -> bool:
         """Whether it looks for other modes, if it has no emulator."""
-        tuning, is_plain = self.tuning, self.make_tuner is MetropolisTuner
-        largest = searching.LARGEST_IF_COSTLY if tuning.is_costly else searching.LARGEST
-        is_wanted = tuning.thinning == "measured" or (tuning.has_modes and is_plain)
-        return is_wanted and not tuning.is_noisy and len(self.extent.is_log) <= largest
+        tuning = self.tuning
+        is_wanted = tuning.thinning == "measured" or (tuning.has_modes and self.make_tuner is MetropolisTuner)
+        return is_wanted and (
+            tuning.is_costly or (len(self.extent.is_log) <= searching.LARGEST and not tuning.is_noisy)
+        )
+
+    @property
+    def course(self) -> EmulationOptions | None:
+        """Its options, if tuning begins with a search of a solver's prior.
+
+        Chains that share a tuning would not show other modes by disagreeing, so they always get one.
+        """
+        tuning, economy = self.tuning, self.tuning.economy
+        is_wanted = self.searches or (economy.is_shared and tuning.rule == tuning.start_rule)
+        if self.emulation or not (is_wanted and tuning.is_plain and tuning.fast_start):
+            return self.emulation
+        return EmulationOptions(
+            tuning, None, False, self.naming.title, None, replace(economy, may_emulate=False)
+        )
+
+    def economised(self, economy: Economy) -> Self:
+        """Only a checkpoint concerns a block that calls no solver."""
+        own = economy if self.tuning.is_costly else Economy(checkpoint=economy.checkpoint)
+        return replace(
+            self, tuning=replace(self.tuning, economy=own),
+            emulation=self.emulation and replace(self.emulation, economy=economy),
+            subjects=self.subjects and economy,
+        )  # fmt: skip
 
     def first_kernel(self, chain: Chain) -> Metropolis:
         return Metropolis(self.walk, self.extent.domain(chain.state.x), ladder=chain.ladder)
 
     def tuner(self, chain: Chain, best: Best) -> Tuner:
-        first = self.first_kernel(chain)
-        given = TuningChain(chain, first, self.tuning), self.tuning, first
-        if self.emulation:
-            return EmulatingTuner(
-                *given, self.emulation, BlockOracle(chain, best, self.emulation.economy.room)
-            )
-        if self.searches:
-            return SearchingTuner(
-                *given, (BlockOracle if self.tuning.is_costly else CompiledOracle)(chain, best)
-            )
+        first, options = self.first_kernel(chain), self.tuning
+        if (S := options.economy.checkpoint.factor).shape == first.walk.columns.shape and not self.levels:
+            first, options = replace(first, walk=first.walk.with_factor(S)), replace(options, is_warm=True)
+        given = TuningChain(chain, first, options), options, first
+        if course := self.course:
+            return EmulatingTuner(*given, course, BlockOracle(chain, best, course.economy.room))
+        if self.searches and not options.is_costly:
+            return SearchingTuner(*given, CompiledOracle(chain, best))
         return self.make_tuner(*given)
 
 
@@ -96,20 +119,22 @@ def plan_for(
     is_warm: bool, is_alone: bool, is_ram: bool,
 ) -> Plan:  # fmt: skip
     """`rules` are the step's own, and RAM's. A comparator learns nothing unasked: it shows its own rule."""
-    layout, is_noisy, learns = density.layout, density.is_random, given.adapt == "tune"
-    is_apt = is_ram and not is_noisy and layout.d <= _LARGEST_FOR_TPCN
+    layout, is_random, learns = density.layout, density.is_random, given.adapt == "tune"
+    is_apt = is_ram and not is_random and layout.d <= _LARGEST_FOR_TPCN
     has_tpcn = learns and bool(is_apt if "jumps" in given.auto else given.jumps)
     is_auto_thinned = learns and "steps_per_draw" in given.auto and not given.take_turns
     thinning: Thinning = "measured" if is_alone and not layout.groups else "block"
     is_searched = is_ram and not (naming.carried or density.socket)  # an emulator knows only its own mode
+    is_special = layout.groups or given.take_turns
     tuning = TuningOptions(
         rule=rules[0], start_rule=rules[1], adapt=given.adapt, fast_start=given.fast_start,
         iterations=given.iterations(layout.d), is_log=density.extent.is_log,
-        is_warm=is_warm, is_conditional=not is_alone, is_noisy=is_noisy, is_costly=density.calls_python,
-        scales_target=is_noisy and not given.target_accept,
+        is_warm=is_warm, is_conditional=not is_alone, is_costly=density.calls_python,
+        is_noisy=is_random or (density.is_noisy and not layout.groups), owns_target=not given.target_accept,
+        is_plain=learns and density.feeders.has_boxes and not (is_random or is_special),
         may_hang=density.may_hang, tpcn=has_tpcn,
         darting=is_searched and has_tpcn and bool(layout.groups) and layout.d <= by_group.LARGEST,
-        transport=has_tpcn and not layout.groups and not is_noisy and layout.d <= transport.LARGEST,
+        transport=has_tpcn and not layout.groups and not is_random and layout.d <= transport.LARGEST,
         thinning=thinning if is_auto_thinned else "fixed",
     )  # fmt: skip
     emulation = None
@@ -118,6 +143,7 @@ def plan_for(
             replace(
                 tuning,
                 is_warm=True,
+                is_noisy=False,
                 iterations=usual_iterations(layout.d),
                 thinning=thinning,
             ),

@@ -1,12 +1,14 @@
 """Taking up a saved state, in place of tuning."""
 
+from .._adaptation import plain_kernel
 from .._adaptation.always import Adapting
-from .._adaptation.annealing.kept_kernel import delayed_acceptance
+from .._adaptation.annealing import kept_kernel
 from .._adaptation.report import Kernel, Report, Tuned
 from .._diagnostics import tuning
 from .._diagnostics.monitor import Monitor
 from .._kernels.chain import Chain
 from .._kernels.metropolis import Metropolis
+from .._kernels.surrogate import SurrogateKernel
 from .._model.oracle import Best, BlockOracle
 from .._results import stored_emulator, stored_kernel
 from .._results.record import Saved
@@ -22,13 +24,16 @@ def restored(saved: Saved, plan: Plan, chain: Chain, monitor: Monitor) -> Tuned:
     if metropolis.ladder:
         chain.state = stored_kernel.replicas_of(saved, len(metropolis.ladder.betas))
     kernel: Kernel = _with_emulator(metropolis, saved, plan, chain, monitor)
+    if kernel is metropolis:
+        kernel = plain_kernel.in_batches(metropolis, options)
     if options.adapt == "always":
         kernel = Adapting(metropolis, rule_state, options)
     if options.transport and (annex := saved.annexes["map"]).is_lost:
         monitor.note([tuning.lost("transport map", annex.pieces, "mix more slowly")])
-    return Tuned(
-        kernel, rule_state, Report(saved.draw, chain.state.members.copy(), has_open_search=saved.lacks_modes)
-    )
+    report = Report(saved.draw, chain.state.members.copy(), has_open_search=saved.lacks_modes)
+    if isinstance(kernel, SurrogateKernel) and kernel.surrogate.noise:
+        report.is_estimate, report.noise = True, kernel.surrogate.noise
+    return Tuned(kernel, rule_state, report)
 
 
 def _with_emulator(kernel: Metropolis, saved: Saved, plan: Plan, chain: Chain, monitor: Monitor) -> Kernel:
@@ -41,7 +46,7 @@ def _with_emulator(kernel: Metropolis, saved: Saved, plan: Plan, chain: Chain, m
         try:
             emulator = stored_emulator.unflatten(annex.content, oracle, chain.state.x[0])
             inner, moves = stored_emulator.moves_of(annex.content, kernel)
-            return delayed_acceptance(inner, emulator, moves, plan.emulation.evaluations)
+            return kept_kernel.exact(inner, emulator, moves, plan.emulation, not plan.tuning.is_conditional)
         except Unsuited as reason:
             plan.emulation.refuse(reason)
             oracle.end()

@@ -7,8 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from pymc.exceptions import SamplingError
 
+from .._adaptation import plain_kernel
+from .._adaptation.checkpoint import Checkpoint
 from .._adaptation.emulating import EmulatingTuner
-from .._adaptation.report import Phase, Tuned
+from .._adaptation.report import Phase, Report, Tuned
 from .._adaptation.tuner import Tuner
 from .._adaptation.turns import TurnTuner
 from .._diagnostics import counts, group_modes, modes, necks, solvers, tuning
@@ -110,7 +112,12 @@ class Sampler:
     @property
     def fewest_draws(self) -> int:
         """That a saved run needs, to hold its kernel whole."""
-        return self._recorder.fewest_draws
+        return max(self._recorder.fewest_draws, self._recorder.header.pieces)
+
+    @property
+    def report(self) -> Report | None:
+        """As far as tuning has come."""
+        return self.tuned.report if self.tuned else self.tuner.news if self.tuner else None
 
     @property
     def is_approximate(self) -> bool:
@@ -144,7 +151,11 @@ class Sampler:
 
     def freeze(self) -> None:
         assert self.tuner
-        tuned = self.tuner.freeze()
+        tuned, options = self.tuner.freeze(), self.plan.tuning
+        if isinstance(kernel := tuned.kernel, Metropolis) and options.is_plain:
+            tuned = tuned._replace(
+                kernel=plain_kernel.in_batches(plain_kernel.shortened(kernel, options), options)
+            )
         self.monitor.note(
             tuning.findings(tuned.report, self.plan.naming, not self.plan.extent.is_periodic.all())
         )
@@ -164,6 +175,9 @@ class Sampler:
         self.chain.is_behind = True
         self.tuner.train_again(points, lp, calls)
         self.account.count(self.density, Phase.TRAINING)
+
+    def checkpoint(self) -> Checkpoint:
+        return self.tuner.checkpoint() if self.tuner else Checkpoint(self.metropolis.walk.S)
 
     def keep(self, tuned: Tuned) -> None:
         """From now on, only this kernel moves the chain."""
@@ -209,6 +223,8 @@ class Sampler:
         has_calls = density.gate.ops or density.socket
         self._phase = self.population.phase if self.population else self._phase
         totals: Statistics = self.account.after_draw(chain, density, name, self._phase) if has_calls else {}
+        if has_calls:
+            self.account.tell_of_noise(self.report, density, chain.rng, bool(self.tuner))
         if self.population:
             solves, moves = self.population.end_draw()
             totals["total_evals"] = self.account.hand_over(solves, name, self.population.handed)
@@ -225,6 +241,7 @@ class Sampler:
             None if may_wait else monitor.message(),
             self._row(lp, statistics),
         )
+        statistics["doubts"] = monitor.doubts
         statistics["lp"] = density.total(chain) if density.is_random else lp
         return statistics | totals if totals else statistics
 
@@ -248,7 +265,7 @@ class Sampler:
             self._visits.add(log.x)
         if self.monitor.count_kept_draws(len(draws)):
             self.check()
-        return statistics | {"lp": log.lp, "warning": self.monitor.message()}
+        return statistics | {"lp": log.lp, "doubts": self.monitor.doubts, "warning": self.monitor.message()}
 
     @property
     def _adapts(self) -> bool:
@@ -268,6 +285,13 @@ class Sampler:
         passing = {"replicas": stored_kernel.replicas(state)} if self.plan.levels else {}
         figures = lp, statistics["acceptance_rate"], self._target, statistics["proposal_scale"]
         return recorder.row(state.x, self.draws, figures, passing)
+
+    def spare_rows(self) -> tuple[str, np.ndarray]:
+        """Its statistic's name, and rows that hold its state whole. Their draws count up to 0."""
+        recorder, x, figures = self._recorder, self.chain.state.x, (np.nan,) * 4
+        return recorder.header.name, np.array(
+            [recorder.row(x, n, figures, {}) for n in range(-self.fewest_draws, 0)]
+        )
 
     # Its warnings
 

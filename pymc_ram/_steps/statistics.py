@@ -35,6 +35,7 @@ PHASES = {
     Phase.DRAWING: "Drawing",
 }
 _MEMORY = 0.02  # the least weight of a tuning draw in the mean acceptance rate
+_SPEAKERS: dict[object, object] = {}  # by run
 _NO_TOTALS = np.zeros(1, TOTALS)[0]
 
 
@@ -148,7 +149,7 @@ class Names:
 
     def declarations(self, plan: Plan, density: BlockDensity) -> Declarations:
         integers = [
-            "n_evals", "n_invalid",
+            "n_evals", "n_invalid", "doubts",
             *["total_evals"] * (density.feeders.has_boxes or density.feeders.has_subjects),
             *["total_calls"] * bool(density.gate.ops or density.socket),
             *[*PURPOSES.values(), "phase"] * plan.emulates,
@@ -180,7 +181,18 @@ class Names:
 
 
 def as_warning(message: Message) -> SamplerWarning:
-    return SamplerWarning(WarningType.BAD_PARAMS, message.text, "warn" if message.is_warning else "info")
+    """Of the chains that speak for their run, only the first to reach this process is heard."""
+    level = "warn" if message.is_warning else "info"
+    if not message.speaker:
+        return SamplerWarning(WarningType.BAD_PARAMS, message.text, level)
+    run, chain = message.speaker
+    level = level if _SPEAKERS.setdefault(run, chain) == chain else "debug"
+    return _ForAll(WarningType.BAD_PARAMS, message.text, level, extra=message)
+
+
+class _ForAll(SamplerWarning):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return as_warning, (self.extra,)
 
 
 def as_dtypes(declared: Declarations) -> dict[str, type | np.dtype]:

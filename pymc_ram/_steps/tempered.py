@@ -120,7 +120,7 @@ class TemperedRAM(AdaptiveStep):
             sweeps = max(2 * d, 12) if density.calls_python else max(4 * d, 40)
         return replace(
             plan,
-            tuning=replace(plan.tuning, iterations=sweeps, thinning="fixed"),
+            tuning=replace(plan.tuning, iterations=sweeps, thinning="fixed", is_plain=False),
             make_tuner=partial(TemperingTuner, levels=self._levels, is_free=density.is_free),
             levels=self._levels or MOST_AUTO_LEVELS,
         )

@@ -31,11 +31,15 @@ class Emulator(NamedTuple):
     noise_scale: NoiseScale | None = None  # if there is one, the parts predict its misfits
     usual_error: float = 0.0  # in the log density, as training has measured it
     level: float = -np.inf  # below this log density, the density is flattened
+    noise: float = 0.0  # the standard deviation of the true log density, if that is a random estimate
 
     @property
     def undervalued(self) -> float:
-        """The nats by which a place must be emulated too low, before that is more than chance."""
-        return UNDERVALUED + _SCATTER * self.usual_error
+        """The nats by which a place must be emulated too low, before that is more than chance.
+
+        A chain prefers lucky estimates. Those that it keeps are too high by about their variance.
+        """
+        return UNDERVALUED + _SCATTER * self.usual_error + self.noise * (1 + self.noise)
 
 
 class Terms(NamedTuple):

@@ -42,6 +42,8 @@ class Oracle(Protocol):
     noise_scale: NoiseScale | None
     batch: int  # the calls that can be under way at once
     evaluated: int  # the points so far
+    log: list[Call]  # of all true evaluations, with the outputs as the boxes gave them
+    noise: float  # the standard deviation of the log density at one point, as far as it is known
 
     @property
     def calls_each(self) -> int:
@@ -83,6 +85,10 @@ class Oracle(Protocol):
         """Of the data, and then of each term that may constrain the priors."""
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether some box was declared to give a random estimate."""
+
+    @property
     def is_repeatable(self) -> bool:
         """Whether no box has given two results for the same inputs."""
 
@@ -103,6 +109,9 @@ class Oracle(Protocol):
 
     def latest(self) -> Call:
         """The call that judged the chain's latest proposal."""
+
+    def as_read(self, call: Call) -> Call:
+        """One of a log."""
 
     def others(self) -> np.ndarray:
         """What other blocks feed the boxes now."""

@@ -44,6 +44,7 @@ _AS_BEFORE = 1.3  # times the error at which an earlier training ended
 _RECENT, _FEWEST_MOVES = 40, 10  # moves of delayed acceptance that measure its rate
 _LEAST_ACCEPTANCE = 0.25  # with less, the errors are so large that some would make the chain stick
 _DOUBT = 0.6  # the error from which the acceptance rate is measured, and another regressor is tried
+_OF_NOISE, _TERMS = 1.5, 6  # the error that noise makes, in its deviations; and a fit's terms, in quadratics
 _MISSED, _ROUNDS = 0.003, 5  # the share of the posterior that may be undervalued, in most of these rounds
 # A last round that finds this share undervalued is followed by more. The chain would stick in that tail:
 _STICKY, _MOST_EXTENSIONS = 1e-4, 2
@@ -58,6 +59,7 @@ class Aim(NamedTuple):
     calls: float  # the most that training may make
     enough: float = 0.0  # an error that will always do
     only: float | None = None  # an error to reach whatever the calls cost
+    spare: float = math.inf  # further calls, which may measure its acceptance rate
 
 
 class _Judged(NamedTuple):
@@ -103,7 +105,10 @@ class Training:
 
     @property
     def emulator(self) -> Emulator:
-        return Emulator((self.surrogate,), self._oracle.script, self._oracle.noise_scale, self.usual_error)
+        oracle = self._oracle
+        return Emulator(
+            (self.surrogate,), oracle.script, oracle.noise_scale, self.usual_error, noise=oracle.noise
+        )
 
     @property
     def error(self) -> float:
@@ -134,7 +139,8 @@ class Training:
 
     @property
     def _least_acceptance(self) -> float:
-        return _LEAST_ACCEPTANCE * min(FEW_INPUTS / len(self.seated.inputs), 1.0) ** 0.5
+        ceiling = math.erfc(self._oracle.noise / 2)  # the rate that noise leaves a perfect emulator
+        return _LEAST_ACCEPTANCE * ceiling * min(FEW_INPUTS / len(self.seated.inputs), 1.0) ** 0.5
 
     @property
     def is_hopeless(self) -> bool:
@@ -232,7 +238,7 @@ class Training:
                 len(self.rivals) > 1
                 and self._errors
                 and self._calls >= self._next_trial
-                and self.error > _DOUBT
+                and self.error > _DOUBT + _OF_NOISE * self._oracle.noise
             ):
                 self._next_trial = round(_NEXT_TRIAL * self._calls)
                 with suppress(SurrogateFailure):
@@ -280,6 +286,10 @@ class Training:
         error, aim = self.error, self._aim
         if aim.only:
             return error < aim.only
+        if (noise := self._oracle.noise) and self.usual_error < noise:
+            # The errors hide in the noise. A fit of p terms to n calls adds p / n of its variance.
+            terms = _TERMS * quadratic_terms(len(self.seated.inputs))
+            return self._calls**2 > _SAVING * math.exp(min(noise, 3.0) ** 2) * noise**2 * terms
         if self._is_sampled and self._power(since=4) < _SLOWEST / 2:  # no longer falling, as with noise
             return True
         saving = _SAVING * error * (1 + error**2)
@@ -322,13 +332,13 @@ class Training:
 
     def measure(self, explored: Exploration) -> None:
         """Find the acceptance rate from calls at draws of the emulated posterior, if it is in doubt."""
-        if (self.error > _DOUBT or not self.is_sound) and not (
-            self._is_sampled and len(self._held_out.errors) >= _RECENT
-        ):
-            picks = accuracy.systematic(explored.masses, _RECENT, self._oracle.rng)
+        count = int(min(_RECENT, self._aim.spare + max(self._aim.calls - self._spent, 0)))
+        is_known = self._is_sampled and len(self._held_out.errors) >= _RECENT
+        if (self.error > _DOUBT or not self.is_sound) and not is_known and count >= _FEWEST_MOVES:
+            picks = accuracy.systematic(explored.masses, count, self._oracle.rng)
             true = np.array([call.lp for call in self._oracle.evaluate(explored.points[picks])])
             with algebra():
-                rate = accuracy.acceptance(true - explored.lp[picks], np.full(_RECENT, 1 / _RECENT))
+                rate = accuracy.acceptance(true - explored.lp[picks], np.full(count, 1 / count))
             self._latest = self._latest._replace(assessment=self._latest.assessment._replace(acceptance=rate))
 
     def check_worth(self, is_final: bool) -> None:

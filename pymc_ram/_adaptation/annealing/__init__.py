@@ -8,7 +8,7 @@
     budget               how `max_calls` is shared out
     surrogate_chain      an ordinary tuning on the emulator, for a surrogate that has no gradient
     recall               what an earlier run's calls save
-    starts               where the chains that share an emulator begin
+    smoothed             the emulator as the climbs see it, if the solver is noisy
     kept_kernel          the kernel for the kept draws
 
 The population and the rounds know the emulator only through the protocol of surrogates.

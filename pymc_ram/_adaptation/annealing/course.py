@@ -7,6 +7,7 @@ population has stayed with them, and any later call that is far above every know
 """
 
 import logging
+import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,14 +17,17 @@ from ..._algebra import algebra
 from ..._kernels.metropolis import Metropolis
 from ..._kernels.target import UNDERVALUED, SurrogateFailure
 from ..._surrogate.accuracy import median, systematic
+from ..._surrogate.design import Axes
 from ..._surrogate.emulator import Emulator
-from ..._surrogate.oracle import Call, Oracle
+from ..._surrogate.oracle import Call, Oracle, Unsuited
 from ..._surrogate.protocol import Regressor
 from ..._surrogate.seating import Seated, seat
 from ..._surrogate.training import FEW_INPUTS, Aim, Training, regressors
+from .. import noise
 from ..chain import TuningChain
+from ..checkpoint import CLIMBED, DRAWN, Checkpoint
 from ..fast_start.phase import adopt_covariance
-from ..modes.climb import Mode
+from ..modes.climb import Ground, Mode
 from ..modes.distinct import Distinct
 from ..modes.peaks import COMPARABLE, Peaks
 from ..modes.population import UNBOUNDED, next_power
@@ -36,6 +40,7 @@ from .budget import Budget
 from .emulated_population import EmulatedPopulation
 from .recall import Recall
 from .rounds import Rounds
+from .smoothed import Smoothed
 from .surrogate_chain import SurrogateChain
 
 _APPROXIMATE_ERROR = 0.03  # nats at which an approximate posterior is as good as its draws can show
@@ -51,6 +56,11 @@ _NEGLIGIBLE = 6.0  # nats of mass
 _NOISE = 4.0  # times an emulator's error: by so much the peak of a solver's ripple may lie above it
 _LEAST_CALLS = 30  # for each input, without which no further mode is begun
 _ABOVE, _MOST_SURPRISES = 4.0, 2  # nats, more than a ripple; and climbs, since a neck rises without end
+_MOST_CLIMBING = 1000  # calls for each dimension, with no emulator: a quarter of a usual tuning
+_NOISY, _SMOOTH = 1e-3, 0.02  # nats by which two estimates differ at the start; and noise that no climb feels
+_PAIRS, _PAIRS_SHARE = (10, 50), 0.03  # of calls that measure the noise; and their share of a budget
+_USUAL, _FOR_A_COVARIANCE = 1.0, 10  # for each dimension: nats below a peak, and calls
+_GOOD = 0.7  # an acceptance rate
 _MOST_PLANTED = 16  # peaks at which a part of a population is put
 _STRAYS, _STRAYS_SHARE = 100, 0.04  # kept draws at which it calls again; or as a share of all calls, if more
 
@@ -61,11 +71,23 @@ class Course:
     ) -> None:
         self._true, self._first, self._options, self._oracle = true, first, options, oracle
         self._is_alone, economy = not options.surrogate.is_conditional, options.economy
+        lp, self._spent = true.state.lp, oracle.evaluated  # the second by any earlier course
         self._survey = Survey.at(oracle, true.state.x[0])
         self._inputs, self.is_likelihood = self._survey.dependencies
-        self._budget = Budget(economy.calls / oracle.calls_each - _SUNDRY)
-        self.recall = Recall(oracle, self._survey, options.earlier)
-        self.search = Search(oracle, self._survey, 0 if self.recall.stands else self._budget.search)
+        is_changed = self._is_alone and self.is_likelihood and abs(lp - self._survey.start.lp) > _NOISY
+        self.is_noisy = oracle.is_noisy or is_changed
+        if self.is_noisy and not economy.is_exact:
+            raise Unsuited("the log density is random, and only true calls can correct for that")
+        oracle.noise = float(self.is_noisy)  # until it has been measured
+        self.noise: float | None = None
+        self._budget = Budget(economy.calls / oracle.calls_each - _SUNDRY, self.is_noisy)
+        self._checkpoint = checkpoint = economy.checkpoint
+        self.recall = Recall(oracle, self._survey, options.earlier, checkpoint)
+        is_searched = self.recall.stands or bool(self.recall.kinds and checkpoint.cells.size)
+        self.search = Search(oracle, self._survey, 0 if is_searched else self._budget.search)
+        self.search.draws += self.recall.draws
+        self.search.cells = float(checkpoint.cells.max(initial=1.0))
+        self._is_searched, self._is_confirmed = is_searched, False  # in full, by an earlier or a later course
         self.peaks: Peaks | None = None
         self.current: Rounds | None = None  # that are under way, or were the last
         self.refined: list[tuple[Mode, Rounds]] = []
@@ -90,8 +112,15 @@ class Course:
         return bool(self._mode or self.refined)
 
     @property
+    def has_climbed(self) -> bool:
+        """A noisy solver has nothing to climb on, unless it has an emulator."""
+        if self.is_noisy and not self._options.economy.may_emulate:
+            return self.search.is_done
+        return bool(self.peaks and self.peaks.is_done)
+
+    @property
     def left(self) -> float:
-        return self._budget.whole - self._oracle.evaluated
+        return self._budget.whole + self._spent - self._oracle.evaluated
 
     def advance(self) -> None:
         """Make about one round of calls."""
@@ -112,26 +141,36 @@ class Course:
 
     def _begin_cooling(self) -> None:
         """The first rise in power rests on the draws' true likelihoods, and needs no emulator."""
-        oracle, self._calls = self._oracle, self.search.calls
-        if self.search.draws:
+        oracle, checkpoint = self._oracle, self._checkpoint
+        self._calls = [*self.recall.made, *self.search.calls]
+        if self.search.drawn:
             logging.getLogger("pymc.ram").info(f"{self._options.title}: {self.search.summary}")
         draws = [call for call in self.search.draws if call.outputs is not None and call.lp > -np.inf]
-        if not self._can_afford_cooling or len(draws) < len(self._inputs) + 2:
+        if self.recall.stands and not self.is_noisy and len(self._inputs) <= FEW_INPUTS:
+            return
+        if (
+            not (self._options.economy.may_emulate and self._can_afford_cooling)
+            or len(draws) < len(self._inputs) + 2
+        ):
             return
         x = np.array([call.x for call in draws])
         priors = oracle.replay(x, np.array([call.outputs for call in draws]), power=0.0)
         likelihoods = np.array([call.lp for call in draws]) - priors
         with suppress(SurrogateFailure):
             power, weights = next_power(likelihoods, 0.0)
-            population = EmulatedPopulation(
-                oracle, self._first, x[systematic(weights, self._particles, oracle.rng)], power
+            level, x = (
+                median(priors + power * likelihoods, weights),
+                x[systematic(weights, self._particles, oracle.rng)],
             )
+            if len(checkpoint.population):
+                x, (power, level) = checkpoint.population, checkpoint.power.tolist()
+            population = EmulatedPopulation(oracle, self._first, x, power)
             population.bounds = self._survey.prior.reach
             seated = Seated(oracle, self._inputs, self._calls, self._first.domain, is_alone=True)
             seated.temper(power, population.points[:: self._particles // 2])
             inputs = len(self._inputs)
-            level = median(priors + power * likelihoods, weights)
-            aim = Aim(min(self._budget.cooling, inputs * np.clip(3 * inputs**2, *_COOLING)))
+            each = _COOLING[1] if self.is_noisy else np.clip(3 * inputs**2, *_COOLING)
+            aim = Aim(min(self._budget.cooling, inputs * each))
             rivals = self._regressors()[: 1 + (inputs > FEW_INPUTS)]
             training = Training(oracle, self._survey.dependencies, seated, rivals, level, aim)
             self.current = Rounds(oracle, training, population)
@@ -159,19 +198,44 @@ class Course:
                 pass
             seats = rounds.population.points[:: self._particles // 4]
             self._calls = seat(self._oracle, rounds.training.seated.calls, self._inputs, seats, 1.0)
+        if self.is_noisy:
+            self._measure_noise()
         self._begin_climbs()
+
+    def _measure_noise(self) -> None:
+        """By two estimates at each of some points of the cooled population."""
+        if not self._cooled:
+            raise SurrogateFailure(
+                "it could not follow the noisy log density from the prior to the posterior"
+            )
+        every = self._cooled.population.points
+        x = every[:: math.ceil(len(every) / np.clip(_PAIRS_SHARE * self._budget.whole, *_PAIRS))]
+        calls = self._oracle.evaluate(np.vstack([x, noise.nudged(x, every.std(axis=0))]), is_venture=True)
+        self._calls += calls
+        self.noise = noise.between(*np.reshape([call.lp for call in calls], (2, -1)))
+        self._oracle.noise = self.noise if self.noise > _SMOOTH else 0.0
 
     def _begin_climbs(self) -> None:
         """Without cooling or an earlier run, the start is a better guess than any draw of the prior."""
-        start, calls = self._survey.start, [*self._calls, *self.recall.best]
-        best = max((call for call in calls if call.outputs is not None), key=lambda call: call.lp)
-        first = best if self._cooled or self.recall.best else start
-        self.peaks = peaks = Peaks(self._oracle, self._survey, first, self._calls)
+        start, calls, recalled = self._survey.start, self._calls, self.recall.best
+        ground: Ground = self._oracle
+        if self._oracle.noise and self._cooled:
+            ground, recalled = Smoothed(self._oracle, self._cooled), []
+            calls = ground.evaluate(np.array([call.x for call in calls if call.outputs is not None]))
+        best = max(
+            (call for call in (*calls, *recalled) if call.outputs is not None), key=lambda call: call.lp
+        )
+        first = best if self._cooled or recalled else start
+        self.peaks = peaks = Peaks(ground, self._survey, first, [] if self.recall.stands else calls)
         peaks.add([*self._options.economy.starts, start.x, *self.recall.hints])
         peaks.add([best.x], is_optional=True)
         peaks.home = start.x
-        limit = self._budget.until_refining - self._oracle.evaluated
-        peaks.plan(limit, is_near=self._has_network)
+        limit = self._budget.until_refining + self._spent - self._oracle.evaluated
+        if not self._options.economy.may_emulate:
+            limit = min(limit, _MOST_CLIMBING * len(start.x))
+        peaks.plan(
+            limit if ground is self._oracle else np.inf, is_near=self._has_network and ground is self._oracle
+        )
         self.current = None
 
     @property
@@ -184,7 +248,7 @@ class Course:
     def _next_mode(self, peaks: Peaks) -> None:
         self._highest = max(self._highest, *(end.call.lp for end in peaks.ends))
         if self.recall.stands and not self.recall.is_near(peaks.best.call.x):
-            self.recall.stands, self.peaks = False, None
+            self.recall.stands, self._is_searched, self.peaks = False, False, None
             self.search = Search(self._oracle, self._survey, self._budget.search)
             return
         if not self._distinct:
@@ -209,7 +273,9 @@ class Course:
     def _begin(self, mode: Mode, peaks: Peaks) -> None:
         true, oracle, is_first, d = self._true, self._oracle, not self.refined, len(mode.call.x)
         true.change(domain=true.kernel.domain.about(mode.call.x[None]))
-        true.go_to(mode.call, is_known=self._is_alone)  # where the chain stays, should this fail
+        true.go_to(
+            mode.call, is_known=self._is_alone and not oracle.noise
+        )  # where the chain stays, should this fail
         first, ends = replace(self._first, domain=true.kernel.domain), peaks.ends
         level, self._holds_all_modes = mode.call.lp - d / 2, self._has_network and is_first
         if self._cooled and self._holds_all_modes:
@@ -233,7 +299,8 @@ class Course:
         population.power, population.bounds = 1.0, UNBOUNDED  # the data may lead far beyond the prior
         seated = Seated(oracle, self._inputs, calls, true.kernel.domain, self._is_alone)
         reserve = None if self._options.economy.is_exact else self._budget.validation
-        aim = Aim(self.left - (reserve or 0), self.recall.error * is_first, reserve and _APPROXIMATE_ERROR)
+        spare = reserve or self._budget.measuring
+        aim = Aim(self.left - spare, self.recall.error * is_first, reserve and _APPROXIMATE_ERROR, spare)
         training = Training(oracle, self._survey.dependencies, seated, rivals, level, aim)
         self.current = Rounds(oracle, training, population, self._chain_at(mode, training), reserve)
         self._mode = mode
@@ -242,7 +309,7 @@ class Course:
         true = self._true
         true.change(domain=training.seated.domain)
         if self._is_alone:
-            true.go_to(mode.call, is_known=True)
+            true.go_to(mode.call, is_known=not self._oracle.noise)
         adopt_covariance(true, mode.gaussian.root)
         first = replace(self._first, walk=self._first.walk.with_factor(true.S), domain=training.seated.domain)
         return SurrogateChain(true, self._options.surrogate, first, training.emulator)
@@ -269,7 +336,9 @@ class Course:
         high, heaviest = max(rounds.training.seated.calls, key=lambda call: call.lp), self.heavy[0]
         if high.lp < self._highest + _ABOVE or self._surprises >= _MOST_SURPRISES or rounds.has_force:
             return False
-        if self.left < 2 * _LEAST_CALLS * len(self._inputs):  # too few to begin again
+        if self._oracle.noise or self.left < 2 * _LEAST_CALLS * len(
+            self._inputs
+        ):  # or too few to begin again
             return False
         peaks.add([high.x])
         peaks.limit, peaks.is_cut, self._surprises = peaks.calls + self.left / 2, False, self._surprises + 1
@@ -307,13 +376,13 @@ class Course:
         self.chain.use(self.emulator)
         calls = [call for _, rounds in self.refined for call in rounds.training.plausible()]
         x, lp = np.array([call.x for call in calls]), np.array([call.lp for call in calls])
-        noise = _NOISE * max(rounds.training.error for _, rounds in self.refined)
-        return Terrain(self.chain.log_densities, x, lp), noise
+        error = max(rounds.training.error for _, rounds in self.refined)
+        return Terrain(self.chain.log_densities, x, lp), _NOISE * max(error - self._oracle.noise, 0.0)
 
     def _new_mode(self, peaks: Peaks) -> Mode | None:
         assert self._distinct
-        terrain, noise = self._terrain()
-        return self._distinct.add_next(peaks.ends, terrain, lambda _: noise)
+        terrain, ripple = self._terrain()
+        return self._distinct.add_next(peaks.ends, terrain, lambda _: ripple)
 
     def _end(self) -> None:
         assert self.chain
@@ -329,7 +398,7 @@ class Course:
         """Learn the places that these kept draws show to be undervalued, within so many more calls."""
         assert self.chain
         self._budget, shortfalls = (
-            Budget(self._oracle.evaluated + calls),
+            Budget(self._oracle.evaluated - self._spent + calls),
             lp - self.chain.log_densities(points),
         )
         most = min(max(_STRAYS, _STRAYS_SHARE * self._oracle.evaluated), calls / 4)
@@ -380,13 +449,92 @@ class Course:
     def is_search_reduced(self) -> bool:
         """Whether a budget has left the search smaller than it would be."""
         is_cut = bool(self.peaks and self.peaks.is_cut and not self._has_network)
-        return is_cut or not (self.recall.stands or self._can_afford_cooling)
+        is_hasty = self._options.economy.may_emulate and not (self.recall.stands or self._can_afford_cooling)
+        return (is_cut or is_hasty) and not self._is_confirmed
 
     @property
     def is_search_short(self) -> bool:
         """Whether it is reduced, and its climbs give a reason to doubt their best end."""
         assert self.peaks
         return self.is_search_reduced and (self.peaks.has_dropped_a_start or not self.peaks.agree)
+
+    @property
+    def is_thorough(self) -> bool:
+        """Whether its search and its climbs were those of a run with no budget."""
+        return (self._is_searched or not self.search.is_cut) and not self.is_search_reduced
+
+    @property
+    def is_good_enough(self) -> bool:
+        """Whether more calls would hardly improve the emulator that it has trained, if it was to train one."""
+        if not self.is_done:
+            return not self._options.economy.may_emulate
+        return not self.modes_left_out and all(
+            not rounds.validation.doubt
+            if rounds.validation
+            else rounds.training.is_sound or rounds.training.acceptance > _GOOD
+            for _, rounds in self.refined
+        )
+
+    def is_confirmed_by(self, later: "Course") -> bool:
+        """Whether a larger search has climbed to no place that matters and is new."""
+        if not (self.peaks and later.peaks):
+            return False
+        own, chain = [mode for mode, _ in self.refined] or self.peaks.ends, self.chain
+        for end in later.peaks.ends:
+            is_emulated = chain and abs(chain.log_density(end.call.x) - end.call.lp) < UNDERVALUED
+            is_known = is_emulated or any(mode.holds(end.call.x) for mode in own)
+            if not is_known and end.log_mass > self.peaks.best.log_mass - _NEGLIGIBLE:
+                return False
+        self.search, self._is_confirmed = later.search, not later.is_search_reduced
+        return True
+
+    @property
+    def is_short_of_calls(self) -> bool:
+        return self.left < _LEAST_CALLS * len(self._inputs) or not self._can_afford_cooling
+
+    def summit(self) -> tuple[Call, np.ndarray | None]:
+        """For a chain that goes on with no emulator: the best place, and a root of the covariance if known.
+
+        The calls of a poor emulator show that better than a peak's curvature does.
+        """
+        if not (self.peaks and self.peaks.ends):
+            calls = self.current.training.seated.calls if self.current else [*self._calls, *self.search.calls]
+            return max(calls, key=lambda call: call.lp), None
+        mode, rounds = self.refined[0] if self.refined else (self._mode or self.peaks.best, self.current)
+        top, d = mode.call, len(mode.call.x)
+        if rounds and self._is_alone:
+            top = max([top, *rounds.training.seated.calls], key=lambda call: call.lp)
+            x = np.array(
+                [call.x for call in rounds.training.seated.calls if call.lp > top.lp - _USUAL * (d + 4)]
+            )
+            if len(x) >= _FOR_A_COVARIANCE * d:
+                return top, (x - x.mean(axis=0)) / len(x) ** 0.5
+        axes = Axes(self._oracle, top, root := mode.gaussian.root)
+        if self.left > _FOR_A_COVARIANCE * d:
+            axes.lengthen(first_calls.longest(self._survey, mode))
+        return top, root
+
+    def checkpoint(self) -> Checkpoint:
+        """Calls that other blocks have fed are left out."""
+        log, size, search = self._oracle.log, self._survey.start.size, self.search
+        if len(self._survey.start.others):
+            return Checkpoint()
+        climbed = (call.x.tobytes() for call in (self.peaks.made if self.peaks else ()))
+        kinds = dict.fromkeys(climbed, CLIMBED) | dict.fromkeys(search.drawn, DRAWN) | self.recall.kinds
+        found = Checkpoint(
+            points=np.array([call.x for call in log]),
+            outputs=np.array([np.full(size, np.nan) if c.outputs is None else c.outputs for c in log]),
+            kinds=np.array([kinds.get(call.x.tobytes(), 0) for call in log]),
+        )
+        if not (self._is_searched or (search.is_done and not search.is_cut)):
+            return found
+        found = found._replace(cells=np.array([search.cells]))
+        if rounds := self._cooled or (None if self.peaks else self.current):
+            figures = np.array([rounds.population.power, rounds.training.level])
+            found = found._replace(population=rounds.population.points, power=figures)
+        if self.peaks and self.peaks.is_done and not self.is_search_reduced:
+            return found._replace(peaks=np.array([end.call.x for end in self.peaks.ends]))
+        return found._replace(peaks=self._checkpoint.peaks)
 
     @property
     def distant(self) -> list[Call]:

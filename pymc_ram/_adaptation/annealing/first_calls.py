@@ -33,10 +33,14 @@ def at_one_peak(
     if len(calls) < 2 * design.first_count(len(inputs)):
         with algebra():
             rows = design.feeding_first(mode.gaussian.root, mode.gaussian.scale, inputs)[: len(inputs)]
-        around, widths = design.Axes(oracle, mode.call, rows), survey.prior.widths
-        around.lengthen(np.where(np.isinf(widths), 1 + mode.gaussian.scale, widths))
+        (around := design.Axes(oracle, mode.call, rows)).lengthen(longest(survey, mode))
         calls += around.first_calls()
     return calls + _own(oracle, inputs, mode, ends, [call for call in climbed if call is not mode.call], ())
+
+
+def longest(survey: Survey, mode: Mode) -> np.ndarray:
+    """How far the axes of a mode may reach in each coordinate."""
+    return np.where(np.isinf(widths := survey.prior.widths), 1 + mode.gaussian.scale, widths)
 
 
 def _own(

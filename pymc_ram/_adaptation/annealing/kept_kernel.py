@@ -25,6 +25,7 @@ _RARE_STEPS = 17  # the cycle of delayed acceptance, where calls count most and 
 _LARGE_ERROR, _BRIEF = 0.3, 0.6  # nats; and the length of a short trajectory, in standard deviations
 _STAY = 0.1  # the chance that a kept draw has no accepted move, if their number is the user's
 _SHORTEST_RUN = 32  # of a multiple-proposal kernel, whose efficiency grows with it
+_FOR_NOISE, _NOISIEST = 32, 3.0  # such a run, in effective draws; and the most variance that lengthens it
 
 
 def choose(
@@ -35,25 +36,41 @@ def choose(
     economy = options.economy
     if not economy.is_exact:
         return Approximate(inner, emulator)
-    if economy.batch > 1 and is_alone:
-        return MultiProposal(inner, emulator, economy.room * math.ceil(_SHORTEST_RUN / economy.batch))
     if economy.is_shared and is_alone:  # the run is as long as it needs to be
         cycle = _RARE_STEPS if all(each.is_sound for each in trainings) else CYCLE
         # With a network, draws that repeat the last would only make the saved run larger.
         moves = round(1 / max(trainings[0].acceptance, 0.15)) if inner.hamiltonian else 1
-        return delayed_acceptance(inner, emulator, moves, options.evaluations, cycle)
-    return delayed_acceptance(inner, emulator, max(map(_moves, trainings)), options.evaluations)
+    else:
+        cycle, moves = CYCLE, max(map(_moves, trainings))
+    if emulator.noise:  # the mean of a log estimate is too low, and most of all in the noisier tails
+        emulator = emulator._replace(level=trainings[0].level - (inner.walk.S.shape[1] / 2) ** 0.5)
+        each = math.exp(min(emulator.noise**2, _NOISIEST)) * (0.5 if economy.is_shared else 1.5)
+        moves = max(round(each), 1) if is_alone else moves
+    return exact(inner, emulator, moves, options, is_alone, cycle)
 
 
-def delayed_acceptance(
-    inner: Metropolis, emulator: Emulator, moves: int, evaluations: int | None, cycle: int = CYCLE
-) -> DelayedAcceptance:
-    """With large errors in many dimensions, half of its moves are one short trajectory."""
+def exact(
+    inner: Metropolis, emulator: Emulator, moves: int, options: EmulationOptions, is_alone: bool,
+    cycle: int = CYCLE,
+) -> Kernel:  # fmt: skip
+    """Noise gets multiple proposals even on one worker. One at a time, they would take twice the calls.
+
+    With large errors in many dimensions, half of the moves of delayed acceptance are one short trajectory.
+    """
+    economy = options.economy
+    if is_alone and emulator.noise:
+        wanted = min(
+            _FOR_NOISE * math.exp(min(emulator.noise**2, _NOISIEST)), economy.calls / economy.chains / 4
+        )
+        size = economy.room * math.ceil(max(wanted, _SHORTEST_RUN / 2) / economy.room)
+        return MultiProposal(inner, emulator, size, options.evaluations or moves, emulator.undervalued)
+    if is_alone and economy.batch > 1:
+        return MultiProposal(inner, emulator, economy.room * math.ceil(_SHORTEST_RUN / economy.batch))
     brief = None
     if (own := inner.hamiltonian) and emulator.usual_error > _LARGE_ERROR:
         short = own._replace(steps=max(round(_BRIEF / own.step), 1), share=1.0)
         brief = replace(inner, hamiltonian=short, iterations=1)
-    return DelayedAcceptance(inner, emulator, moves, evaluations, cycle, brief)
+    return DelayedAcceptance(inner, emulator, moves, options.evaluations, cycle, brief)
 
 
 def lengthened(tuned: Metropolis, emulator: Emulator, options: EmulationOptions) -> Metropolis:

@@ -1,4 +1,4 @@
-"""What the calls of an earlier run save, for `RAM(emulate=earlier_run)`.
+"""What the calls of an earlier run save, for `RAM(emulate=earlier_run)` and for a tuning that goes on.
 
 With the same data and the same solver, the earlier search stands. Only its peaks, and any part of the prior
 that is new, are then climbed from.
@@ -12,7 +12,8 @@ from ..._algebra import algebra
 from ..._surrogate import memory
 from ..._surrogate.memory import Earlier, Useless
 from ..._surrogate.oracle import Call, Oracle
-from ..._surrogate.seating import plausible_depth
+from ..._surrogate.seating import plausible_depth, seat
+from ..checkpoint import CLIMBED, DRAWN, Checkpoint
 from ..modes.newton import LocalGaussian, Peak, maximise
 from ..modes.search import Survey
 
@@ -26,7 +27,9 @@ _PROFILING = 12  # searches, each of at most 2 scales, for the coordinates that 
 class Recall:
     """With no earlier run, or one that is of no use, all of its lists are empty."""
 
-    def __init__(self, oracle: Oracle, survey: Survey, earlier: Earlier | None) -> None:
+    def __init__(
+        self, oracle: Oracle, survey: Survey, earlier: Earlier | None, checkpoint: Checkpoint
+    ) -> None:
         self._oracle, self._survey = oracle, survey
         self._free = np.setdiff1d(np.arange(len(survey.start.x)), survey.dependencies.inputs)
         self.calls: list[Call] = []  # with outputs as the earlier emulator has them
@@ -36,8 +39,13 @@ class Recall:
         self.low_peaks: list[np.ndarray] = []  # of the earlier run, which this model has no reason to climb
         self.stands, self.error = False, 0.0  # the second is where the earlier training ended
         self.useless: str | None = None  # why the earlier calls are
+        self.kinds: dict[bytes, int] = {}  # of a checkpoint's calls, by their points
+        self.draws: list[Call] = []  # those that its search drew from the prior
+        self.made: list[Call] = []  # the rest, but for the climbs'
         try:
-            if earlier:
+            if len(checkpoint.points):
+                self._go_on(checkpoint)
+            if earlier and not self.stands:
                 self._recall(earlier)
         except Useless as reason:
             self.calls, self.useless = [], str(reason)
@@ -48,10 +56,29 @@ class Recall:
 
     def is_near(self, x: np.ndarray) -> bool:
         """Whether the point lies about where the earlier calls do."""
+        if not self.calls:  # the model has not changed
+            return True
         points = np.array([*(call.x for call in self.calls), x])
         points = self._oracle.domain.about(points[:1]).wrapped(points)[:, self._survey.dependencies.inputs]
         low, high = points[:-1].min(axis=0), points[:-1].max(axis=0)
         return bool((np.maximum(low - points[-1], points[-1] - high) < _BEYOND * (high - low)).all())
+
+    def _go_on(self, checkpoint: Checkpoint) -> None:
+        oracle, others, x = self._oracle, self._survey.start.others, checkpoint.points
+        if checkpoint.outputs.shape[1] != self._survey.start.size:
+            raise Useless("the solver now has another number of outputs")
+        outputs = [row if np.isfinite(row).all() else None for row in checkpoint.outputs]
+        oracle.log += (
+            log := [Call(point, others, row, -math.inf) for point, row in zip(x, outputs, strict=True)]
+        )
+        calls = seat(oracle, list(map(oracle.as_read, log)), self._survey.dependencies.inputs, (), 1.0)
+        self.kinds = {call.x.tobytes(): kind for call, kind in zip(calls, checkpoint.kinds, strict=True)}
+        self.made, self.draws = (
+            [c for c in calls if self.kinds[c.x.tobytes()] == kind] for kind in (0, DRAWN)
+        )
+        if CLIMBED in checkpoint.kinds:
+            self.best = [max(calls, key=lambda call: call.lp)]
+        self.hints, self.stands = list(checkpoint.peaks), bool(len(checkpoint.peaks))
 
     def _recall(self, earlier: Earlier) -> None:
         oracle, (start, _, (inputs, _)) = self._oracle, self._survey
@@ -60,6 +87,7 @@ class Recall:
         self.hints, self.low_peaks = self._screened(peaks, _FEWEST_PEAKS)
         if (
             is_same
+            and not oracle.noise  # which only a cooled population can climb
             and (new := memory.unsearched(oracle, start, self.prior_draws(), earlier.memory)) is not None
         ):
             self.hints += self._screened(new, round(len(new) / _DRAWS_PER_CLIMB))[0]

@@ -62,7 +62,7 @@ class SurrogateChain:
     def tune_in(self, modes: Sequence[Mode]) -> None:
         """Training has ended. Begin again, with a chain in each of these."""
         self._connect()
-        self.true.go_to(modes[0].call, is_known=True)
+        self.true.go_to(modes[0].call, is_known=not self._emulator.noise)
         self._active = MultimodalTuner(self._chain, self._options, self._first, modes)
 
     def advance(self, draws: int = 1) -> None:

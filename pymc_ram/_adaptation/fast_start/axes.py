@@ -8,8 +8,9 @@ from ..._kernels.chain import Chain, Stages
 from ..._kernels.metropolis import Metropolis
 from ..._kernels.state import Move, State, copy
 from ..._numba.routines import routine
+from .. import noise
 from ..chain import TuningChain, iterate
-from .phase import RESCALE_FROM, Phase, Progress, adopt
+from .phase import RESCALE_FROM, Phase, Progress, adopt, delayed_counter
 
 _SWEEPS = 40  # a sweep triples a step or cuts it to a fifth, so these span some 15 decades each way
 _AVERAGED = 10  # the last sweeps, over which the steps' lengths are averaged
@@ -45,9 +46,11 @@ class AxisSearch(Phase):
         tuning, d = self.tuning, int(self.tuning.state.x.shape[1])
         count = min(budget, d - done % d)
         if self._is_noisy:  # one lucky estimate would reject everything, and shrink every length to nothing
-            tuning.chain.refresh()
+            noise.estimate_again(tuning.chain, self._axes.steps)
             count = 1
+        walkers, tuning.chain.walkers = tuning.chain.walkers, None  # each step needs the last one's result
         iterate(tuning.chain, tuning.kernel, count, self._axes, tuning.restraint)
+        tuning.chain.walkers = walkers
         sweeps, within = divmod(done + count, d)
         if not within and sweeps > _SWEEPS - _AVERAGED:
             self._log_lengths += np.log(np.abs(self._axes.steps)) / _AVERAGED
@@ -56,7 +59,7 @@ class AxisSearch(Phase):
     def end(self) -> None:
         deviations = np.exp(self._log_lengths) / 2  # the steps settle at about twice a conditional sd
         adopt(self.tuning, self.tuning.rule.spread * deviations[:, :, None] * np.eye(deviations.shape[1]))
-        self.tuning.rule_state.counters["scale_n"] = RESCALE_FROM
+        self.tuning.rule_state.counters["scale_n"] = RESCALE_FROM + delayed_counter(self.tuning)
 
 
 @routine

@@ -1,5 +1,7 @@
 """The phase that measures the shape at one point. It needs no draws, so it works on the way to the mode."""
 
+from contextlib import nullcontext
+
 import numpy as np
 
 from .. import curvature
@@ -26,7 +28,9 @@ class CurvaturePhase(Phase):
 
     def run(self, done: int, budget: int) -> int:
         points = self.tuning.state.x + curvature.offsets(self._steps, done, done + budget)
-        self._rises[done : done + budget] = self.tuning.chain.gains(points)
+        chain = self.tuning.chain
+        with chain.density.fetching(chain, points[:, 0]) if chain.walkers else nullcontext():
+            self._rises[done : done + budget] = chain.gains(points)
         return budget
 
     def end(self) -> None:

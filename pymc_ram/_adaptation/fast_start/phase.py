@@ -13,6 +13,11 @@ RESCALE_FROM = 4.0
 """The counter at which a quick search for the scale starts: its first gain is a third."""
 
 
+def delayed_counter(tuning: TuningChain) -> float:
+    """The same in batches. All of one is proposed at the old scale, so the usual gain would overshoot."""
+    return (tuning.batch / 3) ** 1.5 if tuning.chain.walkers else 0.0
+
+
 def trusting_counter(d: int) -> float:
     """Before d^3 iterations, or some hundreds for each dimension, the rule would only spoil a good S."""
     return max(d**3.0, 500.0 * d)

@@ -6,7 +6,7 @@ from ..chain import TuningChain
 from ..moments import Moments
 from ..rules import OFF
 from . import suggestions
-from .phase import RESCALE_FROM, Candidate, Phase, Progress
+from .phase import RESCALE_FROM, Candidate, Phase, Progress, delayed_counter
 
 _GROWTH = 1.4  # of its length, so that the last one always holds a fair part of tuning
 _TOO_FEW = 0.5  # of the target acceptance rate: below it, the rule alone would be slow to shrink S
@@ -83,7 +83,7 @@ class RulePhase(Phase):
         counters, d = self.tuning.rule_state.counters, self.tuning.state.x.shape[1]
         count, rate, target = self.tuning.walks_since(self._before)
         is_off = (count > 0) & ((rate < _TOO_FEW * target) | (rate > self._most * target))
-        counters["scale_n"] = np.where(climbing | is_off, RESCALE_FROM, OFF)
+        counters["scale_n"] = np.where(climbing | is_off, RESCALE_FROM + delayed_counter(self.tuning), OFF)
         counters["n"][climbing] = np.maximum(counters["n"][climbing] / _CLIMBERS_CUT, first_counter(d))
 
     @property

@@ -8,7 +8,7 @@ from ..._kernels.chain import Chain, Stages
 from ..._kernels.metropolis import Metropolis
 from ..chain import iterate
 from ..rules import RuleState
-from .phase import RESCALE_FROM, Phase, adopt
+from .phase import RESCALE_FROM, Phase, adopt, delayed_counter
 from .suggestions import log_volume
 
 _STINTS = 10  # short ones, so that each shape meets the same parts of the target
@@ -41,7 +41,7 @@ class Trial(Phase):
     def _entrant(self, S: np.ndarray) -> tuple[Metropolis, RuleState]:
         kernel, rule = self.tuning.kernel, self.tuning.rule.frozen()
         scaling = _Scaling(rule._replace(adapt_scale=True, lowest=0.0, highest=np.inf), len(S))
-        scaling.counters["scale_n"] = RESCALE_FROM
+        scaling.counters["scale_n"] = RESCALE_FROM + delayed_counter(self.tuning)
         return replace(kernel, walk=kernel.walk.with_factor(S), tpcn=None, transport=None), scaling
 
     def run(self, done: int, budget: int) -> int:

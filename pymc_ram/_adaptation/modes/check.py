@@ -22,7 +22,7 @@ from .peaks import Peaks
 from .population import HOTTEST, Population
 from .prior import Prior
 from .screen import Screen
-from .search import Search, Survey
+from .search import Survey
 from .ways import Terrain
 
 MOST_MODES = 32
@@ -47,24 +47,17 @@ class Found(NamedTuple):
     ends: Sequence[Mode]  # of all climbs, the first of which began at the chain's point
     most_mass: float  # that the chain's own mode may have
     is_open: bool = False  # new modes were still appearing
-    cells: float = 0.0  # as `Search.unresolved`
 
 
-def of_solver(
-    tuning: TuningChain, oracle: Oracle, path: Path, origin: np.ndarray, known: Sequence[Mode]
-) -> Found:
-    """As training begins: by a search of the prior, and climbs. With `known` ends, that has been done."""
+def of_solver(tuning: TuningChain, oracle: Oracle, path: Path, known: Sequence[Mode], limit: float) -> Found:
+    """Tell the `known` ends of a search apart, after one more climb of at most `limit` calls."""
     survey = _survey(tuning, oracle)
-    search = Search(oracle, survey, 0 if known else np.inf)
-    while not search.is_done:
-        search.advance()
-    peaks = Peaks(oracle, survey, survey.start, search.calls)
-    peaks.plan(np.inf)
-    peaks.add([] if known else [origin])
+    peaks = Peaks(oracle, survey, survey.start)
+    peaks.plan(limit)
     ends = [*peaks.finish(), *known]
     sorter = _Sorter(ends[0], tuning, oracle, path, _NEGLIGIBLE_IF_COSTLY, -np.inf)
     sorter.add(ends)
-    return Found(sorter.distinct.heavy, ends, sorter.most_mass, cells=search.unresolved)
+    return Found(sorter.distinct.heavy, ends, sorter.most_mass)
 
 
 def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:

@@ -1,12 +1,12 @@
 """The way to a mode. Each step maximises the log density that a local model of the outputs implies."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..._algebra import algebra
-from ..._surrogate.oracle import Call, Oracle
+from ..._surrogate.oracle import Call
 from ..._surrogate.probe import Dependencies
 from .local import Linear, LocalModel, Quadratic
 from .newton import LocalGaussian, Peak, maximise
@@ -29,6 +29,26 @@ _FORESEEN = 0.2  # the error with which a model may predict one, as a share of t
 _ON_THE_WAY = 1 - np.linspace(1, 0, 33)[1:] ** 2  # where a valley is looked for: most closely near that mode
 
 
+class Ground(Protocol):
+    """What a climb needs of an `Oracle`."""
+
+    @property
+    def batch(self) -> int: ...
+
+    @property
+    def evaluated(self) -> int: ...
+
+    @property
+    def noise_scale(self) -> object: ...
+
+    @property
+    def is_interval(self) -> np.ndarray: ...
+
+    def evaluate(self, points: np.ndarray, is_venture: bool = False) -> list[Call]: ...
+
+    def replay(self, points: np.ndarray, outputs: np.ndarray) -> np.ndarray: ...
+
+
 class Mode(NamedTuple):
     call: Call
     gaussian: LocalGaussian
@@ -46,7 +66,7 @@ class Climb:
     """It asks for points, and is told their calls, so that several climbs can share a batch."""
 
     def __init__(
-        self, oracle: Oracle, dependencies: Dependencies, prior: Prior, start: Call, is_eager: bool
+        self, oracle: Ground, dependencies: Dependencies, prior: Prior, start: Call, is_eager: bool
     ) -> None:
         """`is_eager`: ask for the differences at each step together with it, to save a round."""
         self._oracle, self._dependencies, self._prior, self._is_eager = oracle, dependencies, prior, is_eager

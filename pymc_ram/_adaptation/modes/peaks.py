@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..._algebra import algebra
-from ..._surrogate.oracle import Call, Oracle
+from ..._surrogate.oracle import Call
 from .. import curvature
 from ..report import OtherMode
-from .climb import Climb, Mode
+from .climb import Climb, Ground, Mode
 from .search import Survey
 
 COMPARABLE = 4.0
@@ -36,7 +36,7 @@ _NEIGHBOUR = 3  # a call is a local maximum if it is better than so many of its 
 class Peaks:
     """As many climbs are under way as a batch has room for."""
 
-    def __init__(self, oracle: Oracle, survey: Survey, first: Call, calls: Sequence[Call] = ()) -> None:
+    def __init__(self, oracle: Ground, survey: Survey, first: Call, calls: Sequence[Call] = ()) -> None:
         """The first climb begins at `first`.
 
         Later ones begin at those of the `calls` that may hold a mode.

@@ -49,14 +49,19 @@ class Survey(NamedTuple):
 
 class Search:
     def __init__(self, oracle: Oracle, survey: Survey, allowance: float) -> None:
-        """It makes no more calls than the `allowance`."""
+        """It makes no more calls than the `allowance`.
+
+        Noise would look like turns, so that gets only draws.
+        """
         self._oracle, self._survey, self._left = oracle, survey, allowance
         inputs = survey.dependencies.inputs
         self._lines = [inputs[k::_MOST_SCANS] for k in range(min(len(inputs), _MOST_SCANS))]
+        self._lines = [] if oracle.noise else self._lines
         self._scans: list[dict[float, Call]] = []  # by line and level
         self._through = survey.start.x
         self.draws: list[Call] = []
-        self.cells, self.is_done = 1.0, False
+        self.drawn: set[bytes] = set()  # their points, even if a stop has left the calls unfinished
+        self.cells, self.is_done, self.is_cut = 1.0, False, False
 
     @property
     def calls(self) -> list[Call]:
@@ -78,10 +83,13 @@ class Search:
     def advance(self) -> None:
         """Make one round of calls."""
         inputs, scanning = len(self._survey.dependencies.inputs), _FIRST_SCAN * len(self._lines)
-        if not self.draws:
-            wanted = np.clip(_DRAWS_PER_INPUT * inputs, _FEWEST_DRAWS, _USUAL_MOST_DRAWS)
-            self._draw(min(wanted, max(self._left - scanning, self._left / 2)))
-        elif not self._scans and self._left >= scanning:
+        if not self.drawn:
+            wanted = np.clip(
+                _DRAWS_PER_INPUT * inputs * (1 if scanning else 3), _FEWEST_DRAWS, _USUAL_MOST_DRAWS
+            )
+            self.is_cut = bool(self._left < wanted - len(self.draws) + scanning)
+            self._draw(min(max(wanted - len(self.draws), 1), max(self._left - scanning, self._left / 2)))
+        elif not self._scans and self._left >= scanning > 0:
             self._begin_scans()
         elif not (self._scans and self._refine_scans()):
             successes = sum(call.outputs is not None and call.lp > -np.inf for call in self.draws)
@@ -96,8 +104,11 @@ class Search:
     def _draw(self, count: float) -> None:
         """Idle workers get draws too."""
         batch = self._oracle.batch
+        self.is_cut |= bool(count > self._left)
         if (count := int(min(batch * math.ceil(count / batch), self._left))) > 0:
-            self.draws += self._evaluate(self._survey.prior.draws(self._oracle.rng, count))
+            points = self._survey.prior.draws(self._oracle.rng, count)
+            self.drawn |= {x.tobytes() for x in points}
+            self.draws += self._evaluate(points)
         self.is_done = count <= 0
 
     def _begin_scans(self) -> None:
@@ -140,6 +151,7 @@ class Search:
                     new = {*(halved / 2).tolist(), OUTERMOST, 1 - OUTERMOST} - set(scan)
                     wanted += [(k, level) for level in sorted(new) if len(scan) < _LONGEST_SCAN]
         if not 0 < len(wanted) <= self._left:
+            self.is_cut |= bool(wanted)
             return False
         self._scan(wanted)
         return True

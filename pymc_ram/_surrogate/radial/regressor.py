@@ -77,7 +77,9 @@ class RadialRegressor:
         is_first, transport = not self._calls, focus.transport
         kept = self._trimmed(calls, focus)
         fitter = Fitter(self._oracle, self._dependencies, kept, focus)
-        settings = first_settings(self._dependencies) if is_first else self.latest.settings
+        settings = (
+            first_settings(self._dependencies, bool(self._oracle.noise)) if is_first else self.latest.settings
+        )
         best = fitter.fit(settings, transport)
         if settings.power is None and (last := self.surrogate.expansion.transport_map) is not transport:
             other = fitter.fit(settings, last)  # a new map need not be better

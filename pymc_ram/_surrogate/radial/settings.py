@@ -27,8 +27,9 @@ class Settings(NamedTuple):
 Change = Callable[[Settings], Settings]
 
 
-def first_settings(dependencies: Dependencies) -> Settings:
-    return Settings(0.0 if dependencies.is_likelihood else 0.5, (0.0,) * len(dependencies.inputs))
+def first_settings(dependencies: Dependencies, is_noisy: bool) -> Settings:
+    settings = Settings(0.0 if dependencies.is_likelihood else 0.5, (0.0,) * len(dependencies.inputs))
+    return settings._replace(nugget=len(NUGGETS) - 2) if is_noisy else settings
 
 
 def general_changes(has_map: bool, may_log: bool, is_log: np.ndarray) -> list[Change]:

@@ -1,0 +1,181 @@
+"""Likelihoods that are random estimates: `black_box(random=True)`, and the same undeclared."""
+
+import logging
+import re
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cache
+from multiprocessing import get_context
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from harness import SEED, TAILS, Z_LIMIT, assert_follows, sample, stored
+from scipy import stats
+
+from pymc_ram import RAM, black_box, evidence, resume, sample_until
+
+QUIET = {"random_seed": SEED, "progressbar": False}
+POSTERIOR = stats.norm(0.8, 0.2**0.5)  # of each element
+
+
+def estimate(x, sd, rng):
+    """Of a reading of 1 with an error of 0.5. The noise varies, so that the mean of the logarithm misleads."""
+    sd *= 1 + 0.3 * np.tanh(x[0] - 0.8)
+    return stats.norm.logpdf(0, 0, 0.5) * len(x) - 2 * ((x - 1) ** 2).sum() + sd * rng.normal() - sd**2 / 2
+
+
+def plain_estimate(x, sd, rng):
+    """The same but for a constant, and much quicker."""
+    sd *= 1 + 0.3 * np.tanh(x[0] - 0.8)
+    return -2 * ((x - 1) ** 2).sum() + sd * rng.normal() - sd**2 / 2
+
+
+def declared(sd, d=2, function=plain_estimate, **options):
+    with pm.Model() as model:
+        pm.Potential("fit", black_box(random=True, **options)(function)(pm.Normal("x", shape=d), sd))
+    return model
+
+
+def undeclared(sd, d=2):
+    def own_numbers(x):
+        return plain_estimate(x, sd, np.random.default_rng([SEED, next(calls), *x.view(np.uint64)]))
+
+    calls = iter(range(10**9))
+    with pm.Model() as model:
+        pm.Potential("fit", black_box()(own_numbers)(pm.Normal("x", shape=d)))
+    return model
+
+
+def assert_right(idata, min_ess=300):
+    for i in (0, -1):
+        assert_follows(idata.posterior["x"][..., i], POSTERIOR, min_ess, f"x[{i}]", TAILS)
+
+
+def told_sd(text):
+    return float(re.search(r"noise has an sd of about ([\d.]+\d|\d)", text)[1])
+
+
+@pytest.mark.slow
+def test_large_noise_in_four_dimensions_is_sampled_and_measured(caplog):
+    with caplog.at_level(logging.INFO):
+        idata = sample_until(model=declared(1.8, 4), ess=400, cores=1, **QUIET)
+    assert idata.attrs["stop_reason"] == "converged"
+    assert idata.attrs["calls"] < 60_000  # a pseudo-marginal random walk takes over 300,000
+    assert_right(idata)
+    assert abs(told_sd(caplog.text) / 1.8 - 1) < 0.45
+    assert "More particles would be cheaper" in caplog.text
+    assert not [record for record in caplog.records if record.levelno > logging.INFO]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [declared, undeclared])
+def test_with_no_emulator_the_steps_do_not_collapse(build, caplog):
+    with caplog.at_level(logging.INFO):
+        idata = sample_until(lambda: RAM(emulate=False), model=build(1.8), ess=400, cores=1, **QUIET)
+    assert idata.attrs["stop_reason"] == "converged"
+    assert idata.sample_stats["proposal_scale"].min() > 0.1
+    assert_right(idata)
+    assert abs(told_sd(caplog.text) / 1.8 - 1) < 0.45
+
+
+@pytest.mark.contract
+@pytest.mark.parametrize("cores", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_undeclared_noise_gets_one_accurate_warning_for_the_run(cores, caplog):
+    with undeclared(0.4) as model:
+        idata = sample(model, RAM(), 600, 200, cores=cores)
+    (told,) = (record.getMessage() for record in caplog.records if record.levelno > logging.INFO)
+    assert re.search("two results.*the draws are exact.*random=True.*Fewer particles would be cheaper", told)
+    assert not re.search("wrong|seed", told)
+    assert abs(told_sd(told) / 0.4 - 1) < 0.45
+    assert idata.sample_stats["emulator_share"].mean() > 0.5
+    assert_right(idata)
+
+
+@cache
+def moderate():
+    model = declared(1.0, function=estimate)
+    return model, sample_until(model=model, ess=600, chains=2, cores=1, **QUIET)
+
+
+def test_a_run_resumes_with_its_estimates_and_its_emulator():
+    model, idata = moderate()
+    longer = resume(idata, RAM(model=model), 800, model=model, cores=1, **QUIET)
+    assert stored(longer).annexes["emulator"].content is not None
+    assert_right(longer.isel(draw=slice(-800, None)))
+
+
+def test_an_estimate_gives_the_evidence():
+    model, idata = moderate()
+    found = evidence(idata, model=model, **QUIET)
+    assert abs(found.log - 2 * stats.norm.logpdf(1, 0, 1.25**0.5)) < Z_LIMIT * found.error < 0.6
+
+
+@pytest.mark.slow
+def test_the_draws_are_the_same_on_threads_on_processes_and_from_a_cache(tmp_path):
+    def run(executor=None, **options):
+        model = declared(1.0, **options)
+        return sample_until(model=model, ess=50, rhat=1.2, chains=2, batch=4, executor=executor, **QUIET)
+
+    with ThreadPoolExecutor(3) as threads, ProcessPoolExecutor(2, get_context("fork")) as processes:
+        processes.submit(int).result()  # before there are threads
+        runs = [run(threads), run(processes), *(run(threads, cache=tmp_path / "calls.db") for _ in range(2))]
+    for other in runs[1:]:
+        np.testing.assert_array_equal(other.posterior["x"], runs[0].posterior["x"])
+    assert runs[-1].attrs["calls"] < 20
+
+
+@pytest.mark.slow
+def test_steps_of_any_kind_can_share_an_estimate():
+    """Each would draw it again, and so sample another law, if the point did not fix its random numbers."""
+    with pm.Model() as model:
+        first, second = pm.Normal("first"), pm.Normal("second")
+        pm.Potential("fit", black_box(random=True)(plain_estimate)([first, second], 1.5))
+        idata = sample(
+            model, [RAM([first], emulate=False), pm.Metropolis([second], tune_interval=10**9)], 5000
+        )
+    for name in ("first", "second"):
+        assert_follows(idata.posterior[name], POSTERIOR, label=name)
+
+
+def test_each_function_and_each_fixed_argument_has_its_own_stream():
+    def closure():
+        return black_box(random=True)(lambda x, which=0, *, rng: rng.random())
+
+    with pm.Model() as model:
+        x, one, other = pm.Normal("x"), closure(), closure()
+        outputs = model.replace_rvs_by_values([one(x), one(x), one(x, which=1), other(x)])
+    numbers = model.compile_fn(outputs, mode="FAST_COMPILE")
+    first, rounded, moved = (np.array(numbers({"x": value})) for value in (0.3, 0.1 + 0.2, 0.3 + 1e-9))
+    assert first[0] == first[1]
+    assert len({*first, *moved}) == 6
+    np.testing.assert_array_equal(first, rounded)
+    assert 0 <= one(0.3) < 1
+
+
+@pytest.mark.contract
+@pytest.mark.parametrize(
+    "argument",
+    [
+        lambda: 1.0 * pm.Poisson("k", 3),
+        lambda: pt.floor(pm.Normal("x")),
+        lambda: pt.maximum(pm.Normal("x"), 0),
+        lambda: pm.Data("fixed", 1.0),
+    ],
+)
+def test_inputs_that_repeat_are_refused(argument):
+    with pm.Model(), pytest.raises(ValueError, match="vary continuously"):
+        black_box(random=True)(lambda x, rng: 0.0)(argument())
+
+
+def test_bad_uses_are_refused():
+    with pm.Model():
+        x = pm.Normal("x", shape=2)
+        with pytest.raises(TypeError, match="also passed `rng`"):
+            black_box(random=True)(lambda x: 0.0)(x)
+        with pytest.raises(TypeError, match="Leave it out"):
+            black_box(random=True)(plain_estimate)(x, 1.0, rng=np.random.default_rng())
+    with pytest.raises((TypeError, ValueError), match="`random`"):
+        black_box(random="yes")
+    with pytest.raises(ValueError, match="exact=False.*random"):
+        sample_until(model=declared(1.0), exact=False)
