@@ -41,7 +41,7 @@ def sample(model, step, draws=1000, tune=1000, chains=2, seed=0, **options):
     defaults = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
     with model, _quick_to_compile(model, step):
         return pm.sample(
-            draws, tune=tune, chains=chains, step=step, random_seed=SEED + seed, **{**defaults, **options}
+            draws, tune=tune, chains=chains, step=step, **{"random_seed": SEED + seed, **defaults, **options}
         )
 
 

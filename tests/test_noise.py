@@ -3,14 +3,15 @@
 import logging
 import re
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import cache
 from multiprocessing import get_context
+from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import SEED, TAILS, Z_LIMIT, assert_follows, sample, stored
+from harness import SEED, TAILS, Z_LIMIT, assert_follows, sample
 from scipy import stats
 
 from pymc_ram import RAM, black_box, evidence, resume, sample_until
@@ -22,24 +23,18 @@ POSTERIOR = stats.norm(0.8, 0.2**0.5)  # of each element
 def estimate(x, sd, rng):
     """Of a reading of 1 with an error of 0.5. The noise varies, so that the mean of the logarithm misleads."""
     sd *= 1 + 0.3 * np.tanh(x[0] - 0.8)
-    return stats.norm.logpdf(0, 0, 0.5) * len(x) - 2 * ((x - 1) ** 2).sum() + sd * rng.normal() - sd**2 / 2
+    return -len(x) * np.log(np.pi / 2) / 2 - 2 * ((x - 1) ** 2).sum() + sd * rng.normal() - sd**2 / 2
 
 
-def plain_estimate(x, sd, rng):
-    """The same but for a constant, and much quicker."""
-    sd *= 1 + 0.3 * np.tanh(x[0] - 0.8)
-    return -2 * ((x - 1) ** 2).sum() + sd * rng.normal() - sd**2 / 2
-
-
-def declared(sd, d=2, function=plain_estimate, **options):
+def declared(sd, d=2, **options):
     with pm.Model() as model:
-        pm.Potential("fit", black_box(random=True, **options)(function)(pm.Normal("x", shape=d), sd))
+        pm.Potential("fit", black_box(random=True, **options)(estimate)(pm.Normal("x", shape=d), sd))
     return model
 
 
 def undeclared(sd, d=2):
     def own_numbers(x):
-        return plain_estimate(x, sd, np.random.default_rng([SEED, next(calls), *x.view(np.uint64)]))
+        return estimate(x, sd, np.random.default_rng([SEED, next(calls), *x.view(np.uint64)]))
 
     calls = iter(range(10**9))
     with pm.Model() as model:
@@ -92,21 +87,21 @@ def test_undeclared_noise_gets_one_accurate_warning_for_the_run(cores, caplog):
     assert_right(idata)
 
 
-@cache
-def moderate():
-    model = declared(1.0, function=estimate)
-    return model, sample_until(model=model, ess=600, chains=2, cores=1, **QUIET)
+@pytest.mark.contract
+def test_a_short_saved_run_of_format_9_holds_its_emulator_and_its_noise(caplog):
+    model, idata = declared(1.0), az.from_netcdf(Path(__file__).parent / "data" / "format-9-noisy.nc")
+    with caplog.at_level(logging.INFO):
+        longer = resume(idata, RAM(model=model), 800, model=model, cores=1, **QUIET)
+    assert abs(told_sd(caplog.text) - 1) < 0.3
+    assert longer.sample_stats["emulator_share"].mean() > 0.5
+    assert_right(longer)
 
 
-def test_a_run_resumes_with_its_estimates_and_its_emulator():
-    model, idata = moderate()
-    longer = resume(idata, RAM(model=model), 800, model=model, cores=1, **QUIET)
-    assert stored(longer).annexes["emulator"].content is not None
-    assert_right(longer.isel(draw=slice(-800, None)))
-
-
-def test_an_estimate_gives_the_evidence():
-    model, idata = moderate()
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [declared, undeclared])
+def test_an_estimate_gives_the_evidence(build):
+    idata = sample_until(model=(model := build(1.0)), ess=600, chains=2, cores=1, **QUIET)
+    assert_right(idata)
     found = evidence(idata, model=model, **QUIET)
     assert abs(found.log - 2 * stats.norm.logpdf(1, 0, 1.25**0.5)) < Z_LIMIT * found.error < 0.6
 
@@ -130,7 +125,7 @@ def test_steps_of_any_kind_can_share_an_estimate():
     """Each would draw it again, and so sample another law, if the point did not fix its random numbers."""
     with pm.Model() as model:
         first, second = pm.Normal("first"), pm.Normal("second")
-        pm.Potential("fit", black_box(random=True)(plain_estimate)([first, second], 1.5))
+        pm.Potential("fit", black_box(random=True)(estimate)([first, second], 1.5))
         idata = sample(
             model, [RAM([first], emulate=False), pm.Metropolis([second], tune_interval=10**9)], 5000
         )
@@ -174,7 +169,7 @@ def test_bad_uses_are_refused():
         with pytest.raises(TypeError, match="also passed `rng`"):
             black_box(random=True)(lambda x: 0.0)(x)
         with pytest.raises(TypeError, match="Leave it out"):
-            black_box(random=True)(plain_estimate)(x, 1.0, rng=np.random.default_rng())
+            black_box(random=True)(estimate)(x, 1.0, rng=np.random.default_rng())
     with pytest.raises((TypeError, ValueError), match="`random`"):
         black_box(random="yes")
     with pytest.raises(ValueError, match="exact=False.*random"):

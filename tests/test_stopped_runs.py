@@ -3,6 +3,7 @@
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -58,6 +59,13 @@ def test_a_run_that_is_stopped_in_tuning_holds_what_it_has_learned(share, tmp_pa
     longer, calls = went_on(az.from_netcdf(tmp_path / "run.nc"))
     assert_ridge(longer, 200 * longer.posterior.sizes["chain"])
     assert calls - longer.sample_stats["draw_calls"][:, -1].sum() < 1.5 * whole_tuning() - 0.8 * made
+
+
+@pytest.mark.contract
+def test_a_stopped_run_of_format_9_goes_on():
+    longer, _ = went_on(az.from_netcdf(Path(__file__).parent / "data" / "format-9-stopped.nc"))
+    assert_ridge(longer, 800)
+    assert longer.sample_stats["search_calls"][0, -1] < 60
 
 
 def test_it_can_be_stopped_again():

@@ -210,13 +210,14 @@ class EmulatingTuner:
         """The ordinary tuner gets the best place, its covariance, and any other modes."""
         course, tuning, report = self._course, self.tuning, self._report
         self._heed_noise()
-        self._course, self._handed, self._apart = None, Checkpoint(), self._are_apart(course)
+        self._apart, self._handed = self._are_apart(course), Checkpoint()
         if course:
             is_hopeless = bool(report.emulator_failure) and not report.lacks_calls
-            self._handed, (top, root) = (
+            self._course, self._handed = (
+                None,
                 course.checkpoint()._replace(is_hopeless=np.array([is_hopeless])),
-                course.summit(),
             )
+            top, root = course.summit()
             if (peaks := course.peaks) and peaks.ends and not course.is_noisy:
                 self._tell_of_search(course, peaks, report)
         self._oracle.end()

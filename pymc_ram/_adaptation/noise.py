@@ -48,11 +48,10 @@ def nudged(points: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 def estimate_again(chain: Chain, widths: np.ndarray) -> None:
     """Beside the chain's point, unless that fails."""
-    if (found := chain.evaluated(nudged(chain.state.x[0], widths[0]))).lp > -np.inf:
-        chain.state.x[0], (chain.state.members["lp"][0], chain.state.members["huge"][0]) = (
-            found.x,
-            found.parts,
-        )
+    if chain.log_density(y := nudged(chain.state.x, widths)) > -np.inf:
+        chain.state.x[:], members = y, chain.state.members
+        for name in ("lp", "huge", "excess"):
+            members[name] = members[f"proposed_{name}"]
 
 
 def between(first: np.ndarray, second: np.ndarray) -> float:
@@ -64,6 +63,9 @@ def between(first: np.ndarray, second: np.ndarray) -> float:
 
 @routine
 def _nudge(rng: np.random.Generator, state: State, walk: Walk) -> None:
-    state.members[0]["move"], state.members[0]["correction"] = Move.OFFERED.value, 0.0
-    for i in range(state.x.shape[1]):
-        state.y[0, i] = state.x[0, i] + _NUDGE * walk.scale[0] * walk.columns[0, i, i] * (rng.random() - 0.5)
+    for g in range(len(state.members)):
+        state.members[g]["move"], state.members[g]["correction"] = Move.OFFERED.value, 0.0
+        for i in range(state.x.shape[1]):
+            state.y[g, i] = state.x[g, i] + _NUDGE * walk.scale[g] * walk.columns[g, i, i] * (
+                rng.random() - 0.5
+            )

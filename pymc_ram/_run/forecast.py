@@ -9,12 +9,13 @@ from .._adaptation.options import Economy
 from .._adaptation.report import Phase
 from .segments import Segment
 
-_TRAINING = 250  # calls for each dimension, until the search has shown how hard the solver is
+_TRAINING = 300  # calls for each dimension, until the search has shown how hard the solver is
 _AFTER_SEARCH, _STILL = 2.5, 1.25  # all of tuning's calls, as factors on the search's and on those so far
 _FOR_A_DRAW = 1.5  # calls for an effective draw with an emulator; and without one, draws of tuning's length
+_DOUBLING = 32  # dimensions, at which an emulator's errors double the calls of a draw
 _FOR_RHAT = 400  # effective draws
 _TELLING = 0.2  # of the kept draws, which show what the rest will take
-_ENOUGH, _REVISED = 50, 2.0  # calls that show their speed; and the factor by which a new forecast differs
+_ENOUGH, _REVISED = 50, 1.5  # calls that show their speed; and the factor by which a new forecast differs
 
 
 class Forecast:
@@ -41,7 +42,12 @@ class Forecast:
         economy, self._began = self._economy, self._began or (calls and (time.time(), calls)) or None
         self._searched = calls if phase == Phase.SEARCH else self._searched
         if self._is_emulated:
-            each = _FOR_A_DRAW * math.exp(min(self._noise, 3.0) ** 2) * economy.is_exact
+            each = (
+                _FOR_A_DRAW
+                * (1 + self._d / _DOUBLING)
+                * math.exp(min(self._noise, 3.0) ** 2)
+                * economy.is_exact
+            )
             tuning = _TRAINING * self._d if phase == Phase.SEARCH else _AFTER_SEARCH * self._searched
         else:
             each, tuning = _FOR_A_DRAW * self._iterations, self._searched + self._ess * self._iterations

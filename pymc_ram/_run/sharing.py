@@ -37,7 +37,9 @@ class SharedTuning:
         """
         self._runner, self._engine, self._tune, self._is_exact = runner, engine, tune, is_exact
         share = _TUNING if is_exact else 1.0
-        self._allowance = share * limit - _SET_UP  # not the actual calls of that, which a cache changes
+        self._allowance = max(
+            share * limit - _SET_UP, 0.0
+        )  # not the actual calls of that, which a cache changes
         self._earlier = [share * each - _SET_UP for each in earlier_limits]
         self._before: ChainDraws | None = None  # the leader near the end of its tuning, if it serves all
         self._calls = self.lessons = 0  # the first is the run's count at that time
