@@ -2,6 +2,7 @@
 
 import logging
 import re
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -9,12 +10,14 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from harness import SEED, TAILS, Z_LIMIT, assert_follows, sample
 from scipy import stats
 
 from pymc_ram import RAM, black_box, evidence, resume, sample_until
+from pymc_ram._adaptation import noise
 
 QUIET = {"random_seed": SEED, "progressbar": False}
 POSTERIOR = stats.norm(0.8, 0.2**0.5)  # of each element
@@ -133,7 +136,9 @@ def test_steps_of_any_kind_can_share_an_estimate():
         assert_follows(idata.posterior[name], POSTERIOR, label=name)
 
 
-def test_each_function_and_each_fixed_argument_has_its_own_stream():
+def test_each_call_in_a_model_has_its_own_stream():
+    """Two equal observations would otherwise get the square of one estimate, which is biased."""
+
     def closure():
         return black_box(random=True)(lambda x, which=0, *, rng: rng.random())
 
@@ -142,8 +147,7 @@ def test_each_function_and_each_fixed_argument_has_its_own_stream():
         outputs = model.replace_rvs_by_values([one(x), one(x), one(x, which=1), other(x)])
     numbers = model.compile_fn(outputs, mode="FAST_COMPILE")
     first, rounded, moved = (np.array(numbers({"x": value})) for value in (0.3, 0.1 + 0.2, 0.3 + 1e-9))
-    assert first[0] == first[1]
-    assert len({*first, *moved}) == 6
+    assert len({*first, *moved}) == 8
     np.testing.assert_array_equal(first, rounded)
     assert 0 <= one(0.3) < 1
 
@@ -156,11 +160,97 @@ def test_each_function_and_each_fixed_argument_has_its_own_stream():
         lambda: pt.floor(pm.Normal("x")),
         lambda: pt.maximum(pm.Normal("x"), 0),
         lambda: pm.Data("fixed", 1.0),
+        lambda: pm.Normal("x") * pm.Bernoulli("k", 0.5),
+        lambda: 2 + pm.Normal("x") * (pm.Normal("z") > 0),
+        lambda: pt.stack([0.0, pm.Normal("x")])[pm.Bernoulli("k", 0.5)],
+        lambda: pm.Normal("x", shape=2) @ pm.Bernoulli("k", 0.5, shape=2),
     ],
 )
 def test_inputs_that_repeat_are_refused(argument):
     with pm.Model(), pytest.raises(ValueError, match="vary continuously"):
         black_box(random=True)(lambda x, rng: 0.0)(argument())
+
+
+@pytest.mark.contract
+@pytest.mark.parametrize(
+    "argument",
+    [
+        lambda: pm.Normal("x") + pm.Poisson("k", 3),
+        lambda: [pm.Normal("x"), pm.Poisson("k", 3)],
+        lambda: pt.exp(pm.Normal("x", shape=3)[[0, 2]]).mean(),
+        lambda: pm.ZeroSumNormal("x", shape=4).reshape((2, -1))[-1],
+        lambda: pm.Normal("x", pm.Poisson("k", 3)),
+    ],
+)
+def test_inputs_that_always_vary_are_taken(argument):
+    with pm.Model():
+        assert black_box(random=True)(lambda x, rng: 0.0)(argument()).ndim == 0
+
+
+@pytest.mark.contract
+def test_calls_that_could_share_their_numbers_are_refused():
+    box, counts = black_box(random=True)(lambda x, y, rng: 0.0), pt.constant([3.0, 3.0])
+    with pm.Model():
+        x = pm.Normal("x")
+        for use in (
+            lambda: pytensor.map(lambda y: box(x, y), counts),
+            lambda: pt.vectorize(box, "(),()->()")(x, counts),
+            lambda: pm.logp(pm.CustomDist.dist(pt.dscalar(), logp=lambda y, x: box(x, y)), counts[0]),
+        ):
+            with pytest.raises(ValueError, match="random numbers of its own"):
+                use()
+
+
+@pytest.mark.slow
+def test_a_small_budget_finishes_a_tuning_that_was_stopped_late():
+    def stopping(x, rng):
+        if next(calls) == 300:
+            raise KeyboardInterrupt
+        return estimate(x, 1.0, rng)
+
+    calls = iter(range(10**9))
+    with pm.Model(), warnings.catch_warnings(action="ignore"):
+        pm.Potential("fit", black_box(random=True)(stopping)(pm.Normal("x", shape=2)))
+        assert not (idata := sample_until(cores=1, **QUIET)).posterior.sizes["draw"]
+        idata = resume(resume(idata, RAM(), max_calls=250, cores=1, **QUIET), RAM(), cores=1, **QUIET)
+    assert idata.sample_stats["emulator_share"].mean() > 0.5
+    assert_right(idata)
+
+
+def two_modes(x, collapses, rng):
+    """The upper one has three tenths of the mass."""
+    heights = np.log([0.3, 0.7]) - ((x - [[3], [-3]]) ** 2).sum(axis=1) / 0.18
+    return -np.inf if rng.random() < collapses else np.logaddexp(*heights) + rng.normal(0, 0.7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("emulate", "collapses"), [("auto", 0.0), (False, 0.0), ("auto", 0.7)])
+def test_noise_hides_no_mode(emulate, collapses):
+    with pm.Model():
+        pm.Potential("fit", black_box(random=True)(two_modes)(pm.Normal("x", 0, 4, shape=2), collapses))
+        idata = sample_until(lambda: RAM(emulate=emulate), ess=400, cores=1, **QUIET)
+    shrunk, x = 16 / 16.09, idata.posterior["x"].values[..., 0]
+    levels = stats.norm.cdf(x[..., None], shrunk * np.array([3, -3]), 0.3 * shrunk**0.5) @ [0.3, 0.7]
+    assert_follows(levels, stats.uniform(), 200)
+
+
+def test_a_filter_that_collapses_at_the_start_is_tried_beside_it():
+    box = black_box(random=True)(lambda x, rng: 0.0 if x and rng.random() < 0.3 else -np.inf)
+    with pm.Model() as model:
+        pm.Potential("fit", box(pm.Normal("x")))
+    with model, pytest.warns(UserWarning, match="max_draws"):
+        idata = sample_until(tune=0, max_draws=5, chains=1, cores=1, **QUIET)
+    assert np.isfinite(idata.sample_stats["lp"]).all()
+
+
+@pytest.mark.parametrize(("sd", "zeros"), [(1.0, 0.0), (0.0, 0.6), (0.8, 0.3)])
+def test_estimates_of_zero_count_as_noise(sd, zeros):
+    rng = np.random.default_rng(SEED)
+    pairs = np.where(rng.random((2, 20_000)) < zeros, -np.inf, rng.normal(0, sd, (2, 20_000)))
+    weights = np.exp(pairs)
+    assert noise.between(*pairs) ** 2 == pytest.approx(
+        np.log(np.mean(weights**2) / weights.mean() ** 2), rel=0.15
+    )
 
 
 def test_bad_uses_are_refused():

@@ -125,18 +125,38 @@ def test_two_draws_hold_an_emulator(tmp_path):
 @pytest.mark.parametrize("emulate", ["auto", False])
 def test_resume_takes_batches_an_executor_and_a_budget(emulate):
     step = RAM(emulate=emulate, model=counted()[0])
-    idata = until(make_step=lambda: step, ess=100, rhat=1.1, tune=500)[0]
+    idata = until(make_step=lambda: step, ess=400, tune=1000)[0]
     old, twin = idata.posterior.sizes["draw"], model_of(ridge)  # which can be pickled
     with ThreadPoolExecutor(2) as threads:
         batched = went_on(idata, step, 1500, batch=16, executor=threads, cores=None)[0]
         options = QUIET | {"model": twin, "executor": threads, "cores": None}
         sent = resume(idata, RAM(emulate=emulate, model=twin), 20, **options)
     np.testing.assert_array_equal(sent.posterior["x"], went_on(idata, step, 20)[0].posterior["x"])
-    assert_ridge(batched.isel(draw=slice(old, None)))
+    x = batched.posterior["x"].values[:, old:]  # with no emulator, these are too few for the far tails
+    assert_follows(x[..., 0], stats.norm(), 200)
+    assert_follows(x[..., 1] - np.sin(x[..., 0]), stats.norm(0, 0.25))
     with pytest.warns(UserWarning, match="`resume` reached `max_calls` after"):
         limited, calls = went_on(idata, step, 1000, max_calls=300)
     assert 250 < calls <= 300
     assert old < limited.posterior.sizes["draw"] < old + 75
+
+
+@pytest.mark.parametrize(("budget", "batch"), [(200, 8), pytest.param(300, 64, marks=pytest.mark.slow)])
+def test_a_budget_of_few_batches_still_buys_draws(budget, batch):
+    with ThreadPoolExecutor(2) as threads, pytest.warns(UserWarning, match="max_calls.*draws in 4 of 4"):
+        idata, calls = until(max_calls=budget, batch=batch, executor=threads, cores=None, chains=4)
+    assert 0.8 * budget < calls <= budget
+    assert idata.posterior.sizes["draw"] > budget / 20
+
+
+def test_a_budget_that_has_cut_tuning_short_is_named_as_the_cause(caplog):
+    with pm.Model() as model:
+        x = pm.Normal("x", centre := pm.Normal("centre"), shape=2)
+        pm.Normal("y", black_box(2)(ridge)(x), 1, observed=np.zeros(2))
+    with model, pytest.warns(UserWarning, match="cut tuning short.*larger `max_calls`"):
+        sample_until(lambda: [RAM([x], emulate=False), RAM([centre])], max_calls=200, **QUIET)
+    assert "Raise `max_calls`" in caplog.text
+    assert "Raise `tune`" not in caplog.text
 
 
 def lifted(build, limits, **options):
@@ -178,5 +198,7 @@ def test_a_lifted_limit_still_gets_the_whole_search(tmp_path):
             pm.Normal("y", mean, 0.2, observed=line(4) + 1.5 * line(10.7))
         return model
 
-    assert abs(lifted(build, [50], ess=100).posterior["place"].mean() - 4) < 0.1
+    assert abs((limited := lifted(build, [50], ess=100)).posterior["place"].mean() - 4) < 0.1
+    with build(), pytest.warns(UserWarning, match="search for modes fell short. More draws do not mend"):
+        resume(limited, RAM(), 10, **QUIET)
     assert abs(lifted(build, [None], ess=100).posterior["place"].mean() - 10.7) < 0.1

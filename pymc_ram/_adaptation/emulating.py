@@ -22,7 +22,9 @@ from .annealing.course import Course
 from .annealing.surrogate_chain import DRAWS
 from .chain import TuningChain
 from .checkpoint import Checkpoint
+from .modes.check import MOST_MODES
 from .modes.peaks import COMPARABLE, Peaks, other_modes
+from .multimodal import MultimodalTuner
 from .options import EmulationOptions, TuningOptions
 from .report import OtherMode, Phase, Report, Tuned
 from .searching import SearchingTuner
@@ -43,7 +45,9 @@ class EmulatingTuner:
     ) -> None:
         self.tuning, self._options, self._first, self._emulation = tuning, options, first, emulation
         self._oracle, self._is_alone, economy = oracle, not options.is_conditional, emulation.economy
-        self._ordinary: MetropolisTuner | SearchingTuner = MetropolisTuner(tuning, options, first)
+        self._ordinary: MetropolisTuner | SearchingTuner | MultimodalTuner = MetropolisTuner(
+            tuning, options, first
+        )
         self._course: Course | None = None
         self._report, self._rounds = Report(0, tuning.state.members), 0
         self._limits = [*(economy.earlier_calls if self._is_alone else ()), economy.calls]
@@ -218,15 +222,21 @@ class EmulatingTuner:
                 course.checkpoint()._replace(is_hopeless=np.array([is_hopeless])),
             )
             top, root = course.summit()
-            if (peaks := course.peaks) and peaks.ends and not course.is_noisy:
+            if (peaks := course.peaks) and peaks.ends:
                 self._tell_of_search(course, peaks, report)
+            modes, report.is_unsearched = course.smoothed_modes(), course.is_noisy and not peaks
+            report.lacks_calls |= report.is_unsearched and course.is_short_of_calls
         self._oracle.end()
         self._oracle.log, report.noise = [], None
         if not course:
             return
         tuning.chain.surrogate, given = None, (tuning, self._options, self._first)
         tuning.go_to(top)
-        if peaks and self._options.has_modes and report.modes:
+        if len(modes) > 1 and self._options.has_modes:
+            self._ordinary = MultimodalTuner(tuning.chain, self._options, self._first, modes[:MOST_MODES])
+            report.modes, report.modes_left_out = [], len(modes[MOST_MODES:])
+            return
+        if peaks and self._options.has_modes and report.modes and not modes:
             self._ordinary = SearchingTuner(*given, self._oracle, peaks.ends)
         else:
             self._ordinary = MetropolisTuner(*given)
@@ -266,6 +276,10 @@ class EmulatingTuner:
         report.emulator_failure, report.has_short_search = own.emulator_failure, own.has_short_search
         report.search_cells, report.is_likelihood = own.search_cells, own.is_likelihood
         report.is_estimate, report.lacks_calls = own.is_estimate, own.lacks_calls
+        report.is_unsearched, report.modes_left_out = (
+            own.is_unsearched,
+            report.modes_left_out + own.modes_left_out,
+        )
         for i in np.flatnonzero(self._apart) if report.starts and len(report.mode_weights) == 1 else ():
             report.starts[1 + i] = None
         report.modes = report.modes or (own.modes if len(report.mode_weights) == 1 else [])
@@ -291,9 +305,8 @@ class EmulatingTuner:
         report.is_estimate, report.noise = course.is_noisy, course.noise
         if self._is_alone and self._economy.is_shared:
             report.starts = starts.among(trainings, self._economy)
-            for i in np.flatnonzero(
-                self._are_apart(course)
-            ).tolist():  # it begins there, if the emulator reaches so far
+            # A chain whose start leads to another mode begins there, if the emulator reaches so far.
+            for i in np.flatnonzero(self._are_apart(course)).tolist():
                 end = peaks.end_of(self._economy.starts[i])
                 assert end
                 is_reached = abs(end.call.lp - chain.log_density(end.call.x)) < UNDERVALUED

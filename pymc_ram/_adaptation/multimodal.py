@@ -43,7 +43,7 @@ class MultimodalTuner:
         self, chain: Chain, options: TuningOptions, first: Metropolis, modes: Sequence[Mode]
     ) -> None:
         self._chain, self._options = chain, options
-        self._modes = modes = [_measured(mode, chain) for mode in modes]
+        self._modes = modes = [mode if options.is_noisy else _measured(mode, chain) for mode in modes]
         self._tuners: list[MetropolisTuner] = []
         options = replace(options, is_warm=True, fast_start=True)
         for mode in modes:
@@ -71,6 +71,9 @@ class MultimodalTuner:
     @property
     def is_settled(self) -> bool:
         return all(tuner.is_settled for tuner in self._tuners)
+
+    def compile(self) -> None:
+        self._tuners[0].compile()
 
     def checkpoint(self) -> Checkpoint:
         return self._tuners[0].checkpoint()

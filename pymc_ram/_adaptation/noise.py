@@ -14,6 +14,7 @@ from .._numba.routines import routine
 from .chain import iterate
 
 _MEASURING_SHARE = 0.25  # of the iterations
+_ATTEMPTS, _HOPELESS = 50, 3.0  # at an estimate above 0; and the noise if no pair has two such
 _NUDGE = 1e-3  # of a step: enough for a new estimate, and too little to change the log density itself
 
 
@@ -55,10 +56,23 @@ def estimate_again(chain: Chain, widths: np.ndarray) -> None:
 
 
 def between(first: np.ndarray, second: np.ndarray) -> float:
-    """The noise's standard deviation, from two estimates at each of some points. No wild one dominates it."""
-    are_finite = np.isfinite(first) & np.isfinite(second)
-    gaps = np.abs(first[are_finite] - second[are_finite])
-    return float(np.minimum(gaps, 4 * np.median(gaps)).mean() * math.sqrt(math.pi) / 2) if len(gaps) else 1.0
+    """The noise's standard deviation, from two estimates at each of some points. No wild one dominates it.
+
+    An estimate that is 0 with probability q adds what normal noise of variance -log(1 - q) would.
+    """
+    finite = np.isfinite(first).astype(int) + np.isfinite(second)
+    if not len(gaps := np.abs(first[finite == 2] - second[finite == 2])):
+        return _HOPELESS
+    spread = np.minimum(gaps, 3 * np.quantile(gaps, 0.75)).mean() * math.sqrt(math.pi) / 2
+    return math.sqrt(spread**2 + math.log(finite.sum() / (2 * len(gaps))))
+
+
+def find_estimate(chain: Chain, widths: np.ndarray) -> None:
+    """A filter may collapse by chance, even at a good point. So try beside the chain's, if that has none."""
+    for attempt in range(_ATTEMPTS):
+        if chain.state.lp > -np.inf:
+            return
+        estimate_again(chain, (1 + attempt) * widths)
 
 
 @routine

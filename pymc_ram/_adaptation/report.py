@@ -85,6 +85,7 @@ class Report:
     modes_left_out: int = 0  # that are known to be separate, and to matter
     has_open_search: bool = False  # it ended while new modes still appeared
     lacks_search: bool = False  # tuning ended before it was due
+    is_unsearched: bool = False  # the log density is noisy, and no smooth fit could show its modes
     group_weights: np.ndarray | None = None  # by member and peak
     crowded: np.ndarray | None = None  # by member: it has more modes that matter than peaks
     has_shared_mode: bool = False  # with other values of the other blocks, its light peaks are the heavy ones
@@ -94,13 +95,11 @@ class Report:
     is_likelihood: bool = False  # what the black boxes return
     is_estimate: bool = False  # tuning takes the log density for a random one, and will measure its noise
     noise: float | None = None  # the standard deviation of that
-    lacks_calls: bool = False  # a budget may be why the emulator has failed
+    lacks_calls: bool = False  # a budget has cut it short, or may be why the emulator has failed
     earlier_failure: str | None = None  # why an earlier run's calls were of no use
     starts: list[np.ndarray | None] = field(default_factory=list)  # for the chains that share the tuning
     has_short_search: bool = False  # for modes: a budget ended it while its climbs disagreed
-    search_cells: float = (
-        0.0  # parts of the prior with different outputs, if the search was too coarse for them
-    )
+    search_cells: float = 0.0  # parts of the prior with different outputs, if too many for the search
     may_train_again: bool = False  # the run does so if the kept draws linger, and else gives the warning
     validation: Validation | None = None  # of an approximate kernel
     memory: Memory | None = None

@@ -56,8 +56,7 @@ class Arguments:
         form = _lasting_form(solver, described, identity) if solver.cache else identity
         stream = None
         if solver.is_random:
-            streams.check_inputs(solver, list(variables.values()))
-            stream = streams.number_of(solver, identity)
+            stream = streams.new_stream(solver.name, list(variables.values()))
             identity, form = (digest + stream.to_bytes(4, "little") for digest in (identity, form))
         return cls(len(args), tuple(variables), fixed, identity, form, stream), list(variables.values())
 

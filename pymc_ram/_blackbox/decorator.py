@@ -87,8 +87,8 @@ def black_box(
     The result can be a number, a list or an array. It is converted to float64, and masked entries become NaN.
     A result of another shape or type raises a `TypeError`.
 
-    The `rng` of a random function is seeded by the call's arguments, which follow the run's `random_seed`. So
-    two calls with equal arguments give equal estimates. To average several, loop inside the function.
+    The `rng` of a random function is seeded by the call's arguments, which follow the run's `random_seed`.
+    Each call that the model is written with has its own numbers, so make the call once and reuse its result.
 
     Under this package's steps, a `pm.Deterministic` that holds the result costs no further call, unless the
     block has a `pm.Simulator`.

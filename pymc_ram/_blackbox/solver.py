@@ -33,7 +33,6 @@ class Solver:
     timeout: float | None
     isolation: Isolation | None
     is_random: bool
-    streams: dict[str, int] = field(default_factory=dict)  # of its calls outside any model
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # the same in every copy
     trusted: dict[bytes, int] = field(default_factory=dict)  # by form: the file's length at its last check
     failures: Failures = field(default_factory=Failures)  # outside our steps

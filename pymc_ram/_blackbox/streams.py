@@ -7,22 +7,21 @@ step, on any worker and from a cache, as long as no proposal has the inputs of a
 """
 
 import hashlib
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymc import Model
-from pytensor import scalar
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import walk
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from .solver import Solver
-
 _IGNORED = 16  # the last bits of an input, which two compiled graphs may round differently
 _FLAT = "Floor", "Ceil", "Round", "Trunc", "Clip", "Maximum", "Minimum", "Switch", "Sign"  # scalar Ops
-_NUMBERS: WeakKeyDictionary[Model, dict[str, int]] = WeakKeyDictionary()
+_KEEPING = "Add", "Sub", "MakeVector", "Join"  # Ops whose result varies whenever one operand does
+_COUNTS: WeakKeyDictionary[Model, Iterator[int]] = WeakKeyDictionary()
 
 
 def generator(stream: int, inputs: Sequence[np.ndarray]) -> np.random.Generator:
@@ -31,35 +30,55 @@ def generator(stream: int, inputs: Sequence[np.ndarray]) -> np.random.Generator:
     return np.random.default_rng([stream, int.from_bytes(digest, "little")])
 
 
-def number_of(solver: Solver, identity: bytes) -> int:
-    """Estimates that a model multiplies must be independent. So each function has a stream for each set of
-    fixed arguments, in the order in which the model uses them.
+def new_stream(name: str, variables: Sequence[Variable]) -> int:
+    """Estimates that a model multiplies must be independent, even if their arguments are equal.
+
+    So each call that it is written with gets the next number.
     """
-    model = Model.get_context(error_if_none=False)
-    numbers = _NUMBERS.setdefault(model.root, {}) if model else solver.streams
-    return numbers.setdefault(solver.token + identity.hex(), len(numbers))
-
-
-def check_inputs(solver: Solver, variables: Sequence[Variable]) -> None:
-    """Inputs that take some values again and again would keep one estimate for each of those."""
-
-    def is_source(variable: Variable) -> bool:
-        if variable.owner:
-            return isinstance(variable.owner.op, RNGConsumerOp)
-        return not isinstance(variable, Constant | SharedVariable)
-
-    def are_real(variables: Sequence[Variable]) -> list[Variable]:
-        return [v for v in variables if getattr(v, "dtype", "").startswith("float")]
-
-    def causes(variable: Variable) -> list[Variable]:
-        if not variable.owner or is_source(variable):
-            return []
-        op = getattr(variable.owner.op, "scalar_op", None)
-        is_flat = isinstance(op, scalar.ScalarOp) and any(name in type(op).__name__ for name in _FLAT)
-        return [] if is_flat else are_real(variable.owner.inputs)
-
-    if not any(map(is_source, walk(are_real(variables), causes))):
+    model, graph = Model.get_context(error_if_none=False), list(walk(variables, _operands))
+    if not model or any(not (v.owner or isinstance(v, Constant | SharedVariable)) for v in graph):
         raise ValueError(
-            f"{solver.name}() has random=True, so one of its arguments must vary continuously with the "
-            "model's variables. Pass a continuous variable as it is, and round or clip it in the function."
+            f"{name}() has random=True, so each call needs random numbers of its own. Call it in the model's "
+            "context, as in pm.Potential, and not in `scan`, `vectorize` or a CustomDist's `logp`."
         )
+    if not any(map(_is_drawn, walk(_reals(variables), _varying_operands))):
+        raise ValueError(
+            f"{name}() has random=True, so one of its arguments must always vary continuously with the "
+            "model's variables. Pass a continuous variable as it is. Round it, clip it or switch it off in "
+            "the function."
+        )
+    return next(_COUNTS.setdefault(model.root, itertools.count()))
+
+
+def _is_drawn(variable: Variable) -> bool:
+    return bool(variable.owner) and isinstance(variable.owner.op, RNGConsumerOp)
+
+
+def _reals(variables: Sequence[Variable]) -> list[Variable]:
+    return [v for v in variables if getattr(v, "dtype", "").startswith("float")]
+
+
+def _operands(variable: Variable) -> list[Variable]:
+    return variable.owner.inputs if variable.owner and not _is_drawn(variable) else []
+
+
+def _op_name(variable: Variable) -> str:
+    return type(getattr(op := variable.owner and variable.owner.op, "scalar_op", op)).__name__
+
+
+def _has_steps(variable: Variable) -> bool:
+    """Whether it is a random variable or a function of some, and may take one value again and again."""
+    is_flat = not _reals([variable]) or any(name in _op_name(variable) for name in _FLAT)
+    is_shape = "Shape" in _op_name(variable)
+    return is_flat and not is_shape and any(map(_is_drawn, walk([variable], _values)))
+
+
+def _values(variable: Variable) -> list[Variable]:
+    """The operands whose values matter."""
+    return [] if "Shape" in _op_name(variable) else _operands(variable)
+
+
+def _varying_operands(variable: Variable) -> list[Variable]:
+    """Those with which it surely varies. A product, for one, does not while its other factor is 0."""
+    is_sure = _op_name(variable) in _KEEPING or not any(map(_has_steps, walk([variable], _values)))
+    return _reals(_operands(variable)) if is_sure else []

@@ -37,6 +37,10 @@ def of_search(report: Report) -> Iterator[Finding]:
     elif report.has_open_search:
         message = "The search for modes ended while new ones still appeared, so the draws may well lack some."
         yield Finding("modes", f"{message} {advice}")
+    elif report.is_unsearched:
+        message = "No smooth fit could follow the noisy log density, so there was no search for other modes."
+        advice = "Raise `max_calls`." if report.lacks_calls else "Start the chains apart with `initvals`."
+        yield Finding("search", f"{message} {advice}")
     elif report.lacks_search and report.draws and not report.is_untuned:
         message = f"With tune={report.draws}, tuning ended before its search for other modes."
         yield Finding("search", f"{message} Raise `tune` (1,000 is usual).")

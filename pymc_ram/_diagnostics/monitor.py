@@ -3,6 +3,11 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+import xarray as xr
+
+from .._compat import Run, groups_of
+
 _WHILE_IN_DOUBT = 50  # draws between checks, so that a run of a round length ends with one
 
 DOUBTS = {
@@ -18,6 +23,12 @@ DOUBTS = {
 
 def flag(kind: str) -> int:
     return 1 << list(DOUBTS).index(kind) if kind in DOUBTS else 0
+
+
+def doubts_of(idata: Run, kinds: Iterable[str] = DOUBTS) -> list[str]:
+    """What a saved run has warned of."""
+    flags = np.nan_to_num(groups_of(idata).get("sample_stats", xr.Dataset()).get("doubts", 0)).astype(int)
+    return [DOUBTS[kind] for kind in kinds if (flags & flag(kind)).any()]
 
 
 class Finding(NamedTuple):
@@ -37,9 +48,8 @@ class Monitor:
     """Checks fall on the first kept draw, and then after 2, 4, 8... of them. Each kind is told once."""
 
     def __init__(self, title: str) -> None:
-        self.kept = self.doubts = (
-            0  # the first counts draws, and the second has the flags of what it has told
-        )
+        self.kept = 0  # draws
+        self.doubts = 0  # the flags of what it has told
         self.is_in_doubt = self.is_urgent = False
         self._title, self._next_check = title, 0
         self._told: set[str] = set()

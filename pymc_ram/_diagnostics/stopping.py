@@ -7,6 +7,7 @@ import numpy as np
 from .convergence import Convergence, Goal
 
 _MOST_SHOWN = 50  # numbers of one variable
+_TO_TELL_MODES = 100  # draws. In fewer, chains that are merely slow seem to sit apart
 _ENDINGS = {
     "max_draws": "It reached `max_draws`",
     "max_time": "It reached `max_time`",
@@ -24,6 +25,10 @@ OTHER_MODES = (
     " The chains have found different modes, so their weights are wrong, whatever the ESS and R-hat say. "
     "Start the chains with `initvals` in the mode that was found least often, or use TemperedRAM."
 )
+POORLY_TUNED = (
+    " But the budget has cut tuning short, and `resume` does not tune again. A new run with a larger "
+    "`max_calls` may well be quicker."
+)
 HUNG = (
     " A chain did not stop in time, and its last draws and calls are lost. If its solver hangs, give that a "
     "black_box(timeout=...). A worker of your own executor may still be busy with it."
@@ -32,7 +37,7 @@ HUNG = (
 
 def no_draws(function: str, reason: str, advice: str) -> str:
     return (
-        f"`{function}` did not converge. {_ENDINGS[reason]} before tuning had ended, so the posterior is "
+        f"`{function}` did not converge. {_ENDINGS[reason]} before its first draw, so the posterior is "
         f"empty. {advice}"
     )
 
@@ -51,7 +56,7 @@ def too_few_draws(
     text += f": {', and '.join(shortfalls)}." if shortfalls else "."
     if found and not found.is_whole:
         text += " There was no time to judge every element."
-    if found and found.split and shortfalls:
+    if found and found.split and shortfalls and sizes["draw"] >= _TO_TELL_MODES:
         return (
             f"{text} The chains sit in different modes of {found.split}, and more draws will not join "
             "them. Use TemperedRAM, or rule modes out with a prior or an ordering."
@@ -61,6 +66,11 @@ def too_few_draws(
 
 def too_few_resumed(made: int, wanted: int) -> str:
     return f"`resume` reached `max_calls` after {made:,} of {wanted:,} draws. Call it again for the rest."
+
+
+def still_doubted(reasons: Sequence[str]) -> str:
+    text = f"The run has warned that {', and that '.join(reasons)}. More draws do not mend that."
+    return text if reasons else ""
 
 
 def approximate(error: float, held_out: int, calls: int) -> str:

@@ -36,7 +36,10 @@ def findings(report: Report, naming: Naming, can_lengthen: bool) -> Iterator[Fin
             "is more than the search could try. It may well have missed a better mode. Narrow the priors of "
             "periods, times and places, or pass `initvals` near each mode that you suspect.",
         )
-    if report.is_untuned:
+    limit = "`max_calls`" if report.lacks_calls else "`tune`"
+    if report.is_untuned and report.lacks_calls:
+        yield Finding("untuned", "The calls ran out before the proposal was learned. Raise `max_calls`.")
+    elif report.is_untuned:
         advice = "Raise `tune` (1,000 is usual), or pass `cov`."
         yield Finding(
             "untuned", f"With tune={report.draws}, nothing was learned about the proposal. {advice}"
@@ -50,16 +53,16 @@ def findings(report: Report, naming: Naming, can_lengthen: bool) -> Iterator[Fin
             explains=("acceptance", "climbing"),
         )
     if report.walks:
-        yield from _acceptance(report.walks, naming, can_lengthen)
+        yield from _acceptance(report.walks, naming, can_lengthen, limit)
     if report.climbing is not None and report.climbing.any():
         yield Finding(
             "climbing",
             f"The log density was still rising when tuning ended{naming.where(report.climbing)}. "
-            "Raise `tune`, or pass `initvals` nearer the mode.",
+            f"Raise {limit}, or pass `initvals` nearer the mode.",
         )
 
 
-def _acceptance(walks: Walks, naming: Naming, can_lengthen: bool) -> Iterator[Finding]:
+def _acceptance(walks: Walks, naming: Naming, can_lengthen: bool, limit: str) -> Iterator[Finding]:
     count, rate, target = walks
     error = 3 * np.sqrt(target / np.maximum(count, 1))
     is_off = (rate < target / 2 - error) | ((rate > (1 + target) / 2 + error) & can_lengthen)
@@ -67,7 +70,7 @@ def _acceptance(walks: Walks, naming: Naming, can_lengthen: bool) -> Iterator[Fi
         yield Finding(
             "acceptance",
             f"Tuning ended with an acceptance rate of {rate[off].mean():.2f} against a target of "
-            f"{target:.2f}{naming.where(off)}. Raise `tune`, start nearer the mode, or reparameterise.",
+            f"{target:.2f}{naming.where(off)}. Raise {limit}, start nearer the mode, or reparameterise.",
         )
 
 

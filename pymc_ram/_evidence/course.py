@@ -1,5 +1,6 @@
 """The course of an estimate: which proposal, which draws, and where the true calls go."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -14,6 +15,7 @@ _WORK, _PROPOSALS = 2e8, (4000, 40_000)  # elements that free evaluations may re
 _ROUND, _FEWEST = 100, 30  # true evaluations between two looks at the error, and in all
 _ENOUGH = 0.015  # the error from those calls at which they end
 _LOW = 1.0  # nats by which the emulator must be too low at a draw, for more calls to go near it
+_LONGEST_STAY = 0.05  # as a share of the draws. Random-walk steps end a stay, however low the emulator is
 _MOST_DRAWS = 2000  # at which the emulator is compared with the run's own log densities
 
 
@@ -100,10 +102,8 @@ class Course:
         bridge = Bridge(ratios := self._ratios(emulated, points), self._posterior)
         f = bridge.f(ratios)
         found = bridge.estimate(on_emulator := Mean.of(f))
-        chances, errors = (
-            np.maximum(np.maximum(f, f.mean()), bridge.f(self._undervalued(emulated, points))),
-            np.zeros(0),
-        )
+        undervalued, stay = self._undervalued(emulated, points)
+        chances, errors = np.maximum(np.maximum(f, f.mean()), bridge.f(undervalued)), np.zeros(0)
         chances /= chances.sum()
         for calls in self._rounds():
             picks = self._rng.choice(count, calls, p=chances)
@@ -117,20 +117,27 @@ class Course:
             found = bridge.estimate(on_emulator.plus(correction))
             if variance < (_ENOUGH * on_emulator.value) ** 2 and not correction.pareto_k:
                 break
-        return found
+        return found._replace(error=math.hypot(found.error, stay))
 
-    def _undervalued(self, emulated: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-        """By point: log pi - log q at the nearest draw if the emulator is too low there, and otherwise -inf."""
+    def _undervalued(
+        self, emulated: Callable[[np.ndarray], np.ndarray], points: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """By point: log pi - log q at the nearest draw if the emulator is too low there, and otherwise -inf.
+
+        A chain's stays in such places are rare and long, so its ESS overlooks that it may lack one. Also
+        return the share of the draws that one would take.
+        """
         if self._posterior is None:
-            return np.full(len(points), -np.inf)
+            return np.full(len(points), -np.inf), 0.0
         rows = np.unique(self._posterior, return_index=True)[1]
         rows = self._rng.permutation(rows)[:_MOST_DRAWS]
         x, true = self._x[rows], self._posterior.ravel()[rows]
-        if not (is_low := true > self._ratios(emulated, x) + _LOW).any():
-            return np.full(len(points), -np.inf)
+        if not (is_low := (shortfalls := true - self._ratios(emulated, x)) > _LOW).any():
+            return np.full(len(points), -np.inf), 0.0
+        stay = min(np.exp(np.median(shortfalls[is_low])) / self._posterior.size, _LONGEST_STAY)
         width = x.std(axis=0) + 1e-300
         nearest = [cdist(some / width, x / width).argmin(axis=1) for some in np.array_split(points, 20)]
-        return np.where(is_low, true, -np.inf)[np.concatenate(nearest)]
+        return np.where(is_low, true, -np.inf)[np.concatenate(nearest)], float(stay)
 
     def disagreement(self, size: float, labels: list[str]) -> str | None:
         if not self._sample:

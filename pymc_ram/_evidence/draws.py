@@ -12,7 +12,6 @@ from pytensor.graph import Constant, Variable, clone_replace
 from .. import _compat
 from .._compat import Run
 from .._diagnostics import convergence
-from .._diagnostics.monitor import DOUBTS
 from .._graphs import lowered
 from .._model.layout import Layout
 from .._results import record, stored_emulator, stored_modes
@@ -80,14 +79,6 @@ def is_bambis(idata: Run) -> bool:
     return bool(
         _compat.groups_of(idata).get("posterior", xr.Dataset()).attrs.get("modeling_interface") == "bambi"
     )
-
-
-def doubts_of(idata: Run) -> list[str]:
-    """What the run has warned of."""
-    flags = np.nan_to_num(_compat.groups_of(idata).get("sample_stats", xr.Dataset()).get("doubts", 0)).astype(
-        int
-    )
-    return [text for i, text in enumerate(DOUBTS.values()) if (flags >> i & 1).any()]
 
 
 def refuse_model(reason: str) -> NoReturn:

@@ -17,13 +17,14 @@ from rich.progress import BarColumn, Progress, TextColumn
 from .. import _compat
 from .._checks import check_count, check_executor
 from .._compat import Run
+from .._diagnostics.monitor import doubts_of
 from .._model.extent import Extent
 from .._process import calling
 from .._process.dispatch import Dispatcher
 from . import meaning
 from .bridge import Estimate
 from .course import Course
-from .draws import Draws, doubts_of, is_bambis
+from .draws import Draws, is_bambis
 from .integrand import Integrand
 
 _ROUGH = 0.25  # an error beyond which that is itself unsure
@@ -197,6 +198,6 @@ def _if_unsure(found: Estimate) -> list[str]:
         return []
     return [
         f"The evidence's standard error of {found.error:.2g} cannot be trusted: {reason}. No law close "
-        "enough to the posterior could be fitted. More draws may help, and so may writing a hierarchy in the "
-        "non-centred form."
+        "enough to the posterior could be fitted. More draws or a larger `max_calls` may help, and so may "
+        "writing a hierarchy in the non-centred form."
     ]

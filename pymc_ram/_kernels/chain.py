@@ -71,9 +71,7 @@ class Chain:
         self.travel = np.zeros_like(self.origin)  # and the sums of its turns' squared moves
         self.deferred: list[Run] | None = None  # while a scan collects what the chain is to do
         self.walkers: Any = None  # while tuning makes the chain's iterations in batches
-        self.ahead: dict[
-            int, dict[bytes, Evaluation]
-        ] = {}  # of proposals, by the iteration that may make them
+        self.ahead: dict[int, dict[bytes, Evaluation]] = {}  # proposals, by the iteration that may make them
 
         self.is_behind = False
         """The data or other blocks may have changed. The chain then catches up before it next moves."""

@@ -1,6 +1,7 @@
 """The draws of a run that is under way, and the result that they make."""
 
 import copy
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -92,7 +93,9 @@ def result(
                 columns[name][:] = chains[number].statistic(step, name)[draws]
     whole = MultiTrace(traces)
     whole.report._n_tune, whole.report._n_draws, whole.report._t_sampling = tune, length or 1, seconds
-    idata = pm.to_inference_data(whole, **{"model": engine.model, **(idata_kwargs or {})})
+    with warnings.catch_warnings():  # ArviZ suspects swapped axes if there are more chains than draws
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+        idata = pm.to_inference_data(whole, **{"model": engine.model, **(idata_kwargs or {})})
     groups = _compat.groups_of(idata if keep_warning_stat else drop_warning_stat(idata))
     attrs = {**({"stop_reason": reason} if reason else {}), **(attrs or {})}
     for name in ("posterior", "sample_stats"):

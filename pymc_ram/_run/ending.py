@@ -68,6 +68,13 @@ class Ending:
         """If it has no draws. Only this package's steps can say what they have learned."""
         return bool(self._tuning.draws) and not self._engine.has_foreign_steps
 
+    @property
+    def is_poorly_tuned(self) -> bool:
+        """For lack of calls, and with no emulator."""
+        samplers = filter(None, self._engine.samplers(self._runner.chains[0].state))
+        reports = [each.tuned.report for each in samplers if each.tuned and not each.is_emulating]
+        return any(report.lacks_calls for report in reports)
+
     def _by_purpose(self) -> dict[str, int]:
         """Those that no chain has counted, such as the set-up's, go with tuning."""
         totals = Counter(dict.fromkeys(PURPOSES.values(), 0))
@@ -96,6 +103,7 @@ class Ending:
         elif sizes["draw"]:
             is_resumable = can_resume(idata, self._engine.step, model)
             text = advice.too_few_draws(reason, sizes, len(runner.chains), goal, judge(), is_resumable)
+            text += advice.POORLY_TUNED * (is_resumable and self.is_poorly_tuned)
         else:
             text = self.without_draws("sample_until")
         if sizes["draw"] and _have_other_modes(idata):
@@ -121,7 +129,7 @@ class Ending:
         chains, engine = self._runner.chains, self._engine
         lp, best = max(chains, key=lambda chain: (chain.best[0], chain.draws)).best
         how = advice.how_to_go_on(
-            sum(chain.calls for chain in chains), lp, jobs.constrained(engine.model, best),
+            self._runner.calls, lp, jobs.constrained(engine.model, best),
             jobs.has_cache(engine.model), self._holds_tuning,
         )  # fmt: skip
         return advice.no_draws(function, self._stop, how)

@@ -187,12 +187,15 @@ class Engine:
         A lone block's search and training plan their own calls.
         """
         sampler = self.blocks[0].sampler if self.is_one_block and self.blocks else None
-        if not (sampler and sampler.tuner):
-            return left < last
-        if sampler.is_emulating or sampler.phase == Phase.SEARCH:
-            return False
-        next_ = sampler.share.iterations * sampler.chain.calls_each if self._costly else last
-        return sampler.tuner.is_settled or left < next_
+        if sampler and sampler.tuner:
+            if sampler.is_emulating or sampler.phase == Phase.SEARCH:
+                return False
+            if sampler.tuner.is_settled:
+                return True
+            last = sampler.share.iterations * sampler.chain.calls_each if self._costly else last
+        for each in filter(None, (block.sampler for block in self.blocks)):
+            each.lacks_calls = left < last
+        return left < last
 
     def _train_again(self, lesson: Lesson) -> None:
         (block,), values = self.blocks, lesson.values

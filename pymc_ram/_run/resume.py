@@ -23,7 +23,8 @@ from .._adaptation.options import Economy
 from .._checks import check, check_count, check_executor
 from .._compat import Run
 from .._diagnostics.counts import LINGERS
-from .._diagnostics.stopping import too_few_resumed
+from .._diagnostics.monitor import doubts_of
+from .._diagnostics.stopping import POORLY_TUNED, still_doubted, too_few_resumed
 from .._model.layout import Point
 from .._process import calling
 from .._results import stored_tuning
@@ -68,19 +69,28 @@ def resume(
 
     A run that `sample_until` stopped in tuning first ends that, with the calls that it has made.
 
-    Parameters ---------- idata : arviz.InferenceData or xarray.DataTree The run so far, which may have been
-    loaded from a file. It is not changed. step : step or list of steps The steps that drew the run, or new
-    ones that are built alike, in the same order. All must be this package's, and together they must cover the
-    model's free variables. draws : int, default 1000 The number of draws to add to each chain. random_seed :
-    int or numpy.random.Generator, optional It is mixed with the run's last draws, so it is safe to use the
-    first run's seed again. model : pm.Model, optional By default, the model in context. batch, executor,
-    max_calls As in `sample_until`. `max_calls` counts only the new calls. If it is reached, the run gets
-    fewer draws, with a warning. **options These options of `pm.sample` work as they do there: `cores`,
-    `mp_ctx`, `progressbar`, `quiet`, `callback`, `var_names`, `idata_kwargs`, `keep_warning_stat` and
-    `compute_convergence_checks`. A `callback` costs some milliseconds in each draw, and with several blocks
-    one more solver call. Each worker has one BLAS thread, unless `blas_cores` is an integer for them to
-    share. It is an error to pass `tune`, `chains`, `initvals`, `trace` or `return_inferencedata`. The other
-    options do nothing.
+    Parameters
+    ----------
+    idata : arviz.InferenceData or xarray.DataTree
+        The run so far, which may have been loaded from a file. It is not changed.
+    step : step or list of steps
+        The steps that drew the run, or new ones that are built alike, in the same order. All must be this
+        package's, and together they must cover the model's free variables.
+    draws : int, default 1000
+        The number of draws to add to each chain.
+    random_seed : int or numpy.random.Generator, optional
+        It is mixed with the run's last draws, so it is safe to use the first run's seed again.
+    model : pm.Model, optional
+        By default, the model in context.
+    batch, executor, max_calls
+        As in `sample_until`. `max_calls` counts only the new calls. If it is reached, the run gets fewer
+        draws, with a warning.
+    **options
+        These options of `pm.sample` work as they do there: `cores`, `mp_ctx`, `progressbar`, `quiet`,
+        `callback`, `var_names`, `idata_kwargs`, `keep_warning_stat` and `compute_convergence_checks`. A
+        `callback` costs some milliseconds in each draw, and with several blocks one more solver call. Each
+        worker has one BLAS thread, unless `blas_cores` is an integer for them to share. It is an error to
+        pass `tune`, `chains`, `initvals`, `trace` or `return_inferencedata`. The other options do nothing.
 
     Returns
     -------
@@ -137,8 +147,8 @@ def resume(
     options = {"idata_kwargs": {"include_transformed": transformed}, **options}
     rng = _fresh_seed(random_seed, start.history)
     more, doubt = _more_draws(start, pool, draws, rng, calling.calls_made() - made, options)
-    if doubt:
-        warnings.warn(doubt, stacklevel=2)
+    for text in filter(None, (doubt, still_doubted(doubts_of(idata, ("modes", "search"))))):
+        warnings.warn(text, stacklevel=2)
     if not _compat.groups_of(more)["posterior"].sizes["draw"]:
         return more
     if options.get("compute_convergence_checks", True) and not options.get("quiet"):
@@ -232,9 +242,9 @@ def _more_draws(
     if tune:
         ending = Ending(runner, engine, tuning, reason or "")
         more = ending.result(time.time() - began, **kept)
-        return more, f"{short} {LINGERS * runner.lingers}".strip() if begun else ending.without_draws(
-            "resume"
-        )
+        if not begun:
+            return more, ending.without_draws("resume")
+        return more, f"{short}{POORLY_TUNED * ending.is_poorly_tuned} {LINGERS * runner.lingers}".strip()
     if reason == "dead_worker":
         raise RuntimeError(f"Sampling has failed. `idata` is unchanged.{jobs.advice_on_deaths(engine.model)}")
     if len(begun) != chains:

@@ -15,7 +15,7 @@ from .runner import Runner
 from .segments import Lead, Lesson, Position
 
 _TUNING = 0.5  # of a budget, unless the draws are free
-_SET_UP = 1  # calls that are taken to have come before
+_SET_UP = 1  # calls that are taken to have come before. A cache would change their actual number
 _LATE = 0.2  # the least of what is left, for a chain that an earlier leader could not serve
 _MOST_LESSONS = 6  # times that kept draws are discarded for more training
 _LESSON = 4000  # the most distinct draws in one
@@ -37,9 +37,7 @@ class SharedTuning:
         """
         self._runner, self._engine, self._tune, self._is_exact = runner, engine, tune, is_exact
         share = _TUNING if is_exact else 1.0
-        self._allowance = max(
-            share * limit - _SET_UP, 0.0
-        )  # not the actual calls of that, which a cache changes
+        self._allowance = max(share * limit - _SET_UP, 0.0)
         self._earlier = [share * each - _SET_UP for each in earlier_limits]
         self._before: ChainDraws | None = None  # the leader near the end of its tuning, if it serves all
         self._calls = self.lessons = 0  # the first is the run's count at that time
@@ -149,9 +147,8 @@ def _key(chain: ChainDraws) -> bytes:
 
 def _follow(leader: ChainDraws, others: list[ChainDraws], engine: Engine, is_exact: bool) -> list[ChainDraws]:
     """Return those that now have its kernel. Beside other blocks, they begin at points of its path."""
-    end = _position(leader)._replace(
-        work=0
-    )  # so their segments begin short, and an early stop leaves all some draws
+    # With no work behind them their segments begin short, so an early stop leaves all some draws.
+    end = _position(leader)._replace(work=0)
     state, starts = engine.for_followers(end)
     made = leader.draws - leader.segments[-1].skipped
     places = np.linspace(made - 1, made // 2, 1 + len(others)).astype(int)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from .._adaptation import plain_kernel
+from .._adaptation import noise, plain_kernel
 from .._adaptation.checkpoint import Checkpoint
 from .._adaptation.emulating import EmulatingTuner
 from .._adaptation.report import Phase, Report, Tuned
@@ -54,6 +54,7 @@ class Sampler:
         self._statistics = DrawStatistics(plan)
         self.interwoven: Collection[str] = ()  # these two as the scan has found
         self.foreign: Collection[str] = ()  # variables that no step of ours moves
+        self.lacks_calls = False  # so the run has ended its tuning
         self._phase = Phase.TUNING  # of the latest move
         self._visits: group_modes.Visits | None = None
         self._keep_trace(self.chain)
@@ -142,6 +143,8 @@ class Sampler:
 
     def _evaluate_first_point(self) -> None:
         self.density.start(self.chain)
+        if self.density.is_noisy and self.plan.tuning.is_noisy:
+            noise.find_estimate(self.chain, self.plan.walk.widths)
         if not np.isfinite(self.chain.state.members["lp"]).all():
             raise SamplingError(
                 f"{self.plan.naming.title}: the log density at the starting point is not finite. "
@@ -156,6 +159,7 @@ class Sampler:
             tuned = tuned._replace(
                 kernel=plain_kernel.in_batches(plain_kernel.shortened(kernel, options), options)
             )
+        tuned.report.lacks_calls |= self.lacks_calls
         self.monitor.note(
             tuning.findings(tuned.report, self.plan.naming, not self.plan.extent.is_periodic.all())
         )

@@ -10,12 +10,14 @@ import logging
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..._algebra import algebra
 from ..._kernels.metropolis import Metropolis
 from ..._kernels.target import UNDERVALUED, SurrogateFailure
+from ..._numba.jit import IS_INTERPRETED
 from ..._surrogate.accuracy import median, systematic
 from ..._surrogate.design import Axes
 from ..._surrogate.emulator import Emulator
@@ -46,10 +48,7 @@ from .surrogate_chain import SurrogateChain
 _APPROXIMATE_ERROR = 0.03  # nats at which an approximate posterior is as good as its draws can show
 _SUNDRY = 14  # evaluations of a budget, for the starting point and the checks of repeatability
 _PARTICLES, _PARTICLES_PER_DIMENSION = 200, 3
-_COOLING = (
-    100,
-    600,
-)  # the bounds on its calls for each input. With few inputs, climbs are cheap and can take over
+_COOLING = 100, 600  # bounds on its calls for each input. With few inputs, cheap climbs can take over
 _FEWEST_TO_COOL = 60  # calls for each input, without which a budget leaves cooling out
 _MOST_MODES = 12  # each makes the emulator slower, and a saved run longer
 _NEGLIGIBLE = 6.0  # nats of mass
@@ -113,9 +112,6 @@ class Course:
 
     @property
     def has_climbed(self) -> bool:
-        """A noisy solver has nothing to climb on, unless it has an emulator."""
-        if self.is_noisy and not self._options.economy.may_emulate:
-            return self.search.is_done
         return bool(self.peaks and self.peaks.is_done)
 
     @property
@@ -140,7 +136,10 @@ class Course:
     # Cooling
 
     def _begin_cooling(self) -> None:
-        """The first rise in power rests on the draws' true likelihoods, and needs no emulator."""
+        """The first rise in power rests on the draws' true likelihoods, and needs no emulator.
+
+        Only a smooth fit shows the modes of a noisy solver, so that cools in any case.
+        """
         oracle, checkpoint = self._oracle, self._checkpoint
         self._calls = [*self.recall.made, *self.search.calls]
         if self.search.drawn:
@@ -148,10 +147,8 @@ class Course:
         draws = [call for call in self.search.draws if call.outputs is not None and call.lp > -np.inf]
         if self.recall.stands and not self.is_noisy and len(self._inputs) <= FEW_INPUTS:
             return
-        if (
-            not (self._options.economy.may_emulate and self._can_afford_cooling)
-            or len(draws) < len(self._inputs) + 2
-        ):
+        is_wanted = self._options.economy.may_emulate and self._can_afford_cooling
+        if not (is_wanted or (self.is_noisy and not IS_INTERPRETED)) or len(draws) < len(self._inputs) + 2:
             return
         x = np.array([call.x for call in draws])
         priors = oracle.replay(x, np.array([call.outputs for call in draws]), power=0.0)
@@ -177,7 +174,7 @@ class Course:
 
     @property
     def _can_afford_cooling(self) -> bool:
-        return self._budget.cooling >= _FEWEST_TO_COOL * len(self._inputs)
+        return self._budget.cooling + len(self.recall.made) >= _FEWEST_TO_COOL * len(self._inputs)
 
     @property
     def _particles(self) -> int:
@@ -273,9 +270,7 @@ class Course:
     def _begin(self, mode: Mode, peaks: Peaks) -> None:
         true, oracle, is_first, d = self._true, self._oracle, not self.refined, len(mode.call.x)
         true.change(domain=true.kernel.domain.about(mode.call.x[None]))
-        true.go_to(
-            mode.call, is_known=self._is_alone and not oracle.noise
-        )  # where the chain stays, should this fail
+        true.go_to(mode.call, is_known=self._is_alone and not oracle.noise)  # it stays there if this fails
         first, ends = replace(self._first, domain=true.kernel.domain), peaks.ends
         level, self._holds_all_modes = mode.call.lp - d / 2, self._has_network and is_first
         if self._cooled and self._holds_all_modes:
@@ -336,9 +331,8 @@ class Course:
         high, heaviest = max(rounds.training.seated.calls, key=lambda call: call.lp), self.heavy[0]
         if high.lp < self._highest + _ABOVE or self._surprises >= _MOST_SURPRISES or rounds.has_force:
             return False
-        if self._oracle.noise or self.left < 2 * _LEAST_CALLS * len(
-            self._inputs
-        ):  # or too few to begin again
+        can_begin_again = self.left >= 2 * _LEAST_CALLS * len(self._inputs)
+        if self._oracle.noise or not can_begin_again:
             return False
         peaks.add([high.x])
         peaks.limit, peaks.is_cut, self._surprises = peaks.calls + self.left / 2, False, self._surprises + 1
@@ -411,9 +405,7 @@ class Course:
         for k in np.unique(owners).tolist():
             mode, rounds = self.refined[k]
             training, population = rounds.training, rounds.population
-            del training.rivals[
-                1 if len(self.refined) > 1 else 2 :
-            ]  # a network would not serve one mode alone
+            del training.rivals[1 if len(self.refined) > 1 else 2 :]  # no network serves one mode alone
             training.go_on(
                 [call for call, owner in zip(strays, owners, strict=True) if owner == k], self.left
             )
@@ -510,9 +502,23 @@ class Course:
             if len(x) >= _FOR_A_COVARIANCE * d:
                 return top, (x - x.mean(axis=0)) / len(x) ** 0.5
         axes = Axes(self._oracle, top, root := mode.gaussian.root)
-        if self.left > _FOR_A_COVARIANCE * d:
+        if self.left > _FOR_A_COVARIANCE * d and not self._oracle.noise:
             axes.lengthen(first_calls.longest(self._survey, mode))
         return top, root
+
+    def smoothed_modes(self) -> list[Mode]:
+        """The separate ones that matter, as the fit that a noisy solver was climbed on has them."""
+        if not (self._oracle.noise and self._cooled and self.peaks and self.peaks.ends):
+            return []
+        population, distinct = (
+            self._cooled.population,
+            Distinct(self.peaks.best, self._oracle.domain, _NEGLIGIBLE),
+        )
+        density = partial(population.log_densities, power=1.0)
+        terrain = Terrain(density, population.points, density(population.points))
+        while distinct.add_next(self.peaks.ends, terrain, lambda _: 0.0):
+            pass
+        return distinct.heavy
 
     def checkpoint(self) -> Checkpoint:
         """Calls that other blocks have fed are left out."""

@@ -142,9 +142,8 @@ class EmulatedPopulation(Population):
             self._move(points := self._flatter if is_flat else self.points, flattening if is_flat else 1.0)
             (flat if is_flat else plain).append(points.copy())
         flat_lp = lp = self.log_densities(points := np.vstack(plain + flat), self.power)
-        if (
-            is_mixed
-        ):  # the usual log densities give the ratio of the two densities' masses, by the trapezoid rule
+        # The usual log densities give the ratio of the two densities' masses, by the trapezoid rule.
+        if is_mixed:
             share, usual = (
                 len(flat) / len(plain + flat),
                 map(np.median, np.split(lp, [len(plain) * len(self.points)])),

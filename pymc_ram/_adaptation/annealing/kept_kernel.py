@@ -25,6 +25,7 @@ _RARE_STEPS = 17  # the cycle of delayed acceptance, where calls count most and 
 _LARGE_ERROR, _BRIEF = 0.3, 0.6  # nats; and the length of a short trajectory, in standard deviations
 _STAY = 0.1  # the chance that a kept draw has no accepted move, if their number is the user's
 _SHORTEST_RUN = 32  # of a multiple-proposal kernel, whose efficiency grows with it
+_FEWEST_RUNS, _TINIEST_RUN, _AMPLE = 3, 4, 1e9  # for which a chain's calls must do; and bounds on such a run
 _FOR_NOISE, _NOISIEST = 32, 3.0  # such a run, in effective draws; and the most variance that lengthens it
 
 
@@ -58,14 +59,14 @@ def exact(
     With large errors in many dimensions, half of the moves of delayed acceptance are one short trajectory.
     """
     economy = options.economy
+    affordable = int(np.clip(economy.calls / economy.chains / _FEWEST_RUNS, _TINIEST_RUN, _AMPLE))
     if is_alone and emulator.noise:
-        wanted = min(
-            _FOR_NOISE * math.exp(min(emulator.noise**2, _NOISIEST)), economy.calls / economy.chains / 4
-        )
-        size = economy.room * math.ceil(max(wanted, _SHORTEST_RUN / 2) / economy.room)
+        wanted = _FOR_NOISE * math.exp(min(emulator.noise**2, _NOISIEST))
+        size = min(economy.room * math.ceil(wanted / economy.room), affordable)
         return MultiProposal(inner, emulator, size, options.evaluations or moves, emulator.undervalued)
     if is_alone and economy.batch > 1:
-        return MultiProposal(inner, emulator, economy.room * math.ceil(_SHORTEST_RUN / economy.batch))
+        size = min(economy.room * math.ceil(_SHORTEST_RUN / economy.batch), affordable)
+        return MultiProposal(inner, emulator, size)
     brief = None
     if (own := inner.hamiltonian) and emulator.usual_error > _LARGE_ERROR:
         short = own._replace(steps=max(round(_BRIEF / own.step), 1), share=1.0)

@@ -24,10 +24,8 @@ from .surrogate_chain import DRAWS, SurrogateChain
 
 _RISES = 2  # of the power in a round
 _LEAST_LOST, _MOST_WAITS = 9, 2  # the least variance that counts as that spread; and rounds in a row
-_PROGRESS, _MOST_STALLS = (
-    0.1,
-    5,
-)  # tempered nats by which a round's calls must rise; and rounds in a row that may not
+# Tempered nats by which a round's calls must rise; and rounds in a row that may not.
+_PROGRESS, _MOST_STALLS = 0.1, 5
 _BETWEEN_ROUNDS = 25  # draws of the surrogate chain
 _THOROUGH = 4  # times the usual length, for an exploration that must miss nothing
 _FEW = 10  # dimensions, at which a map is fitted again for a tenth more calls. With more, a fit takes long

@@ -21,10 +21,8 @@ _STINT, _STINTS = 10, 8  # iterations for each coordinate and one more; and so m
 _FIRST_LOOK = 3  # stints, until some group has a second peak. Among many, one always climbs to the very end
 _BRIEF = 2  # stints. A search then takes about 400 solves of subjects with three effects
 _NEAR = 3.0  # steps of the walk from a known peak, where a climb that is still below it may end
-_WAY, _VALLEY = (
-    np.array([0.5, 0.2, 0.8]),
-    1.0,
-)  # where a line between two peaks must dip; and by what, in nats
+# Where a line between two peaks must dip; and by what, in nats.
+_WAY, _VALLEY = np.array([0.5, 0.2, 0.8]), 1.0
 _NEGLIGIBLE = 1e-5  # a weight, which other values of the other blocks will hardly make up for
 MATTERS = 0.1  # a weight whose absence is worth a warning
 

@@ -21,10 +21,8 @@ _HOPELESS, _MARGIN = 0.15, 10.0  # or less than this share of the way to within 
 _WILD = 10.0  # times its promise: a step that loses more teaches the model nothing
 _WIDENING = 8.0
 _JOINED = 2.0  # standard deviations from a known mode
-_HIGHER, _CHASM = (
-    2.0,
-    50.0,
-)  # nats above it, and down on the way: a kink has then made it seem wide
+# Nats above it, and down on the way: a kink has then made it seem wide.
+_HIGHER, _CHASM = 2.0, 50.0
 _FORESEEN = 0.2  # the error with which a model may predict one, as a share of the rise and of the distance
 _ON_THE_WAY = 1 - np.linspace(1, 0, 33)[1:] ** 2  # where a valley is looked for: most closely near that mode
 
@@ -134,9 +132,8 @@ class Climb:
             if kept > -_WILD:
                 self._model.learn(there)
         else:
-            is_misleading = (
-                not was_fresh and not kept > 0.25 and self._tries != 1
-            )  # one miss may only be a bend
+            # One miss may only be a bend.
+            is_misleading = not was_fresh and not kept > 0.25 and self._tries != 1
             if not self._model.learn(there) or is_misleading or self._reuses >= _MOST_REUSES:
                 self._renew(self._model_at(self._here.x, max(gain, 0.0)))
 

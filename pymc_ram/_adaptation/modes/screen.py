@@ -16,9 +16,8 @@ from .prior import Prior
 _CHUNK = 20_000  # draws of the prior at a time
 _ODD, _MOST_ODD = 0.1, 3  # the least change of that power that `odd_draws` notes; and its points in a chunk
 _OF_MODE = 1.0, 7.0  # the powers of 2 between which a mode's Gaussian is widened
-_ALONG_AN_AXIS = np.outer(
-    [-1, 1], [3, 5, 8, 12, 20, 32, 100, 300, 1000]
-).ravel()  # in a mode's standard deviations
+# In a mode's standard deviations.
+_ALONG_AN_AXIS = np.outer([-1, 1], [3, 5, 8, 12, 20, 32, 100, 300, 1000]).ravel()
 _ACROSS_PRIOR = np.linspace(0.001, 0.999, 12)  # levels of its quantiles
 _TOWARD = 0.02, 0.3  # the shares of the way to the peak between which a point is compared with another
 _FALL, _VALLEY = 1e-3, 1.0  # nats, at the first look and at the second

@@ -56,7 +56,9 @@ class Search:
         self._oracle, self._survey, self._left = oracle, survey, allowance
         inputs = survey.dependencies.inputs
         self._lines = [inputs[k::_MOST_SCANS] for k in range(min(len(inputs), _MOST_SCANS))]
-        self._lines = [] if oracle.noise else self._lines
+        # So a call may fail by chance, and then says nothing of its place.
+        self._is_noisy = bool(oracle.noise)
+        self._lines = [] if self._is_noisy else self._lines
         self._scans: list[dict[float, Call]] = []  # by line and level
         self._through = survey.start.x
         self.draws: list[Call] = []
@@ -66,6 +68,10 @@ class Search:
     @property
     def calls(self) -> list[Call]:
         return [self._survey.start, *(call for scan in self._scans for call in scan.values()), *self.draws]
+
+    @property
+    def _successes(self) -> int:
+        return sum(call.outputs is not None and call.lp > -np.inf for call in self.draws)
 
     @property
     def unresolved(self) -> float:
@@ -83,17 +89,15 @@ class Search:
     def advance(self) -> None:
         """Make one round of calls."""
         inputs, scanning = len(self._survey.dependencies.inputs), _FIRST_SCAN * len(self._lines)
+        usual = np.clip(_DRAWS_PER_INPUT * inputs * (1 if scanning else 3), _FEWEST_DRAWS, _USUAL_MOST_DRAWS)
         if not self.drawn:
-            wanted = np.clip(
-                _DRAWS_PER_INPUT * inputs * (1 if scanning else 3), _FEWEST_DRAWS, _USUAL_MOST_DRAWS
-            )
-            self.is_cut = bool(self._left < wanted - len(self.draws) + scanning)
-            self._draw(min(max(wanted - len(self.draws), 1), max(self._left - scanning, self._left / 2)))
+            self.is_cut = bool(self._left < usual - len(self.draws) + scanning)
+            self._draw(min(max(usual - len(self.draws), 1), max(self._left - scanning, self._left / 2)))
         elif not self._scans and self._left >= scanning > 0:
             self._begin_scans()
         elif not (self._scans and self._refine_scans()):
-            successes = sum(call.outputs is not None and call.lp > -np.inf for call in self.draws)
-            for_successes = len(self.draws) * min(_SUCCESSES_PER_INPUT * (inputs + 1) / (successes + 1), 4)
+            needed = usual if self._is_noisy else _SUCCESSES_PER_INPUT * (inputs + 1)
+            for_successes = len(self.draws) * min(needed / (self._successes + 1), 4)
             wanted = min(max(_DRAWS_PER_CELL * self.cells, for_successes), _MOST_DRAWS)
             self._draw(wanted - len(self.draws) if wanted > 1.2 * len(self.draws) else 0)
 

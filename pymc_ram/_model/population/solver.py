@@ -191,9 +191,8 @@ class Solver:
                 )
                 is_new = memory.is_watched[part] & (owner >= 0)
                 memory.owner[part][is_new], memory.is_watched[part][is_new] = owner[is_new], False
-                memory.is_watched[part] &= ~(
-                    has_responded[part] & is_sure
-                )  # a solver's leak, which is judged later
+                # A solver's leak, which is judged later.
+                memory.is_watched[part] &= ~(has_responded[part] & is_sure)
 
     def _mixed(self, i: int, old: Solution, new: Solution, is_moved: np.ndarray) -> np.ndarray:
         """A call's outputs, with the new inputs for some subjects."""

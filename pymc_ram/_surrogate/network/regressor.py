@@ -18,10 +18,8 @@ from .surrogate import NetworkSurrogate, features_of
 
 _MOST_CALLS = 100_000
 _MOST_NUMBERS = 60_000_000  # in the outputs of all calls
-_SAMPLE, _SAMPLE_NUMBERS = (
-    2000,
-    5_000_000,
-)  # calls that set the scales, and the most outputs that they may hold
+# Calls that set the scales, and the most outputs that they may hold.
+_SAMPLE, _SAMPLE_NUMBERS = 2000, 5_000_000
 _CHUNK = 500  # calls whose outputs are copied at once
 _LEAST_ROUND = 400  # calls. Fewer would not show the rare large errors that make a chain stick
 _THINNEST = 1e-6  # a variance of standardised features, below which float32 would not resolve it
