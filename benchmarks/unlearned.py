@@ -30,11 +30,11 @@ def calls_of(seed, emulate, **options):
 
 def without_emulator(name, seed):
     with pm.Model():
-        SOLVERS[name](lambda function, shape: black_box(shape)(function))
+        SOLVERS[name](black_box)
         alone = calls_of(seed, False, cores=1)
     with pm.Model(), ThreadPoolExecutor(WORKERS) as threads:
         watch = Stopwatch(DELAY)
-        SOLVERS[name](lambda function, shape: watch.box(shape)(function))
+        SOLVERS[name](watch.box)
         return alone, calls_of(seed, False, batch=WORKERS, executor=threads), watch.rounds()
 
 

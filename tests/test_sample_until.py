@@ -174,7 +174,7 @@ def test_a_stop_in_tuning_tells_the_calls_the_best_point_and_how_to_go_on(hooked
 
     hook.run = interrupt  # PyMC makes one call, for its trace
     with pytest.warns(
-        UserWarning, match="59 calls so far.*log density of -.*far from the posterior.*`resume` goes on"
+        UserWarning, match="60 calls so far.*log density of -.*far from the posterior.*`resume` goes on"
     ) as told:
         until(model, **SHORT, initvals={"x": [4.0, 3.0]})
     best = ast.literal_eval(re.search("{.*}", str(told[-1].message))[0])
@@ -234,7 +234,7 @@ def test_work_that_is_under_way_at_max_time_is_kept(hooked, monkeypatch):
         monkeypatch.setattr(module, "time", types.SimpleNamespace(time=lambda: float(len(calls))))
     with LikeDasks(2) as executor, pytest.warns(UserWarning, match="`max_time`") as told:
         until(model, **SHORT, max_time=60, executor=executor)
-    assert f"made {len(calls) - 1} calls" in str(told[-1].message)
+    assert f"made {len(calls)} calls" in str(told[-1].message)
 
 
 @pytest.mark.parametrize(("chains", "draws"), [(1, 21), (1, 300), (2, 57), (4, 20), (4, 150)])

@@ -140,7 +140,7 @@ def test_a_run_whose_workers_hang_can_be_ended(ending, tmp_path, monkeypatch):
 
     def attempt():
         with pytest.warns(UserWarning, match="did not stop in time.*timeout"):
-            return by_until(max_time=1e6).attrs["stop_reason"]
+            return by_until(max_time=1e6, tune=0).attrs["stop_reason"]  # only one worker would tune
 
     def clock():
         """It jumps past the deadline once both workers hang."""
@@ -237,7 +237,7 @@ def test_a_worker_that_dies_with_its_pool_open(tmp_path):
 def test_a_stopped_run_leaves_nothing_of_a_hung_shell(tmp_path):
     def attempt():
         with pytest.warns(UserWarning, match="interrupted"):
-            return by_until().attrs["stop_reason"]
+            return by_until(tune=0).attrs["stop_reason"]
 
     normal()
     HOOK.run = lambda x: subprocess.run("sleep 1000 & touch $!; wait", shell=True, cwd=tmp_path)
