@@ -209,43 +209,6 @@ def test_crossed_effects_may_both_feed_the_solver(is_by_hand, caplog):
     assert ("crossed with the subjects" in caplog.text) == is_by_hand
 
 
-def flip_flop(is_hierarchical):
-    """Each subject's two rates can change places."""
-    hours = np.array([0.5, 1, 2, 4, 8])
-
-    def levels(theta):
-        first, second = np.exp(theta.T)[..., None]
-        return (
-            10
-            * np.sqrt(first * second)
-            * (np.exp(-second * hours) - np.exp(-first * hours))
-            / (first - second)
-        )
-
-    start, mean = np.tile([0.4, -1.4], (6, 1)), pm.Normal("mu", -0.5, 1, shape=2) if is_hierarchical else -0.5
-    theta = pm.Normal("theta", mean, 0.5 if is_hierarchical else 1, shape=(6, 2), initval=start)
-    pm.Normal("y", black_box((6, 5))(levels)(theta), 0.15, observed=levels(start))
-
-
-@pytest.mark.parametrize(
-    ("is_hierarchical", "words"),
-    [(False, "a second mode in 6 of 6"), pytest.param(True, "most groups and their", marks=pytest.mark.slow)],
-)
-def test_a_mode_that_the_emulators_lack_gets_a_warning(is_hierarchical, words, caplog):
-    with pm.Model() as model:
-        flip_flop(is_hierarchical)
-        sample(model, auto_blocks(), 5, 320 if is_hierarchical else 250, chains=1)
-    assert words in caplog.text
-
-
-@pytest.mark.slow
-def test_without_emulators_the_chain_moves_between_those_modes():
-    with pm.Model() as model:
-        flip_flop(False)
-        theta = sample(model, auto_blocks(emulate=False), 1000, 300, chains=1).posterior["theta"].values
-    assert_mean(theta[..., 0, 0] > theta[..., 0, 1], 0.5, min_ess=100)
-
-
 def test_a_step_that_reads_the_solver_must_share_its_emulators():
     model, _, steps = built(is_joint=True)
     with model:

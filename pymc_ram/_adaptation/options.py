@@ -67,6 +67,7 @@ class TuningOptions:
     tpcn: bool = False
     transport: bool = False
     darting: bool = False  # between the modes of each group
+    has_subjects: bool = False  # its groups share an emulated solver, and their scan says when to search
     thinning: Thinning = "fixed"
     is_plain: bool = False  # it has one member, which feeds a solver, and takes no turns
     economy: Economy = Economy()

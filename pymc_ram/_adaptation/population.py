@@ -30,6 +30,10 @@ _PATH, _MOST_POINTS = 1 / 3, 200  # of the draws so far, which show where the po
 _WANTED = 128  # points that show that region to the fit. They take no call
 _WIDEST, _NUDGE = 2.2, 0.4  # times the path's spread; and in the blocks' own steps, for a path that is short
 _FAIR, _CHECKS = 3, 6  # calls in a round at draws of the emulated posterior; and in all, once it is sound
+_FOR_A_SEARCH, _FOR_PEAKS = (
+    300,
+    3,
+)  # solves for each feature; and a factor on a round, if subjects have several
 _SOUND = 0.15  # nats of error in the sum over the subjects. Nine moves in ten are then accepted
 _OVERVALUED, _WORSE = 3.0, 6.0  # nats: an emulator's error at a place; and how far that is below the best
 _MANY = 0.2  # a share of the subjects, which has taken the shared parameters along
@@ -49,6 +53,9 @@ class Oracle(Protocol):
         """The most independent inputs that a subject has."""
 
     @property
+    def subjects(self) -> int: ...
+
+    @property
     def calls_each(self) -> int:
         """In a solve of all subjects."""
 
@@ -63,10 +70,14 @@ class Oracle(Protocol):
     def spread(self, point: Point, centre: Point, factor: float, nudge: float) -> Point:
         """Further from the centre by the factor, and then moved by that share of each block's usual step."""
 
+    def at_peaks(self, point: Point, peak_inputs: np.ndarray, choices: np.ndarray) -> Point:
+        """With each subject carried to one of its peaks, which a number in [0, 1) chooses. 0 is the heaviest."""
+
     def mixed(self, point: Point, other: Point, is_other: np.ndarray) -> Point:
         """With some subjects as they are at the other point. The last flag is for all else."""
 
-    def fit(self, wanted: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> Emulators: ...
+    def fit(self, wanted: np.ndarray, x: np.ndarray, y: np.ndarray) -> Emulators:
+        """To calls with the inputs x and the outputs y."""
 
 
 class PopulationTuner:
@@ -75,8 +86,10 @@ class PopulationTuner:
         self.is_emulating, self.phase = economy.may_emulate, Phase.SEARCH
         self.failure: str | None = None
         self.valid: Point | None = None  # the latest point at which the solver has given a finite density
-        self._economy, self._draws, self._due, self._solves, self._is_sound = economy, 0, 0, 0, False
+        self._economy, self._draws, self._due, self._solves, self.is_sound = economy, 0, 0, 0, False
         self._path, self._since = deque[Point]([], _MOST_POINTS), 0  # the second counts draws since a round
+        self.peak_inputs = np.zeros(0)  # as a `CorrectedScan` has them
+        self._has_peaks = False  # some subject has several
         self._calls: list[tuple[np.ndarray, np.ndarray]] = []  # inputs and outputs
         self._anchor: tuple[np.ndarray, np.ndarray]  # those at the valid point
         self._best = np.array(-np.inf)  # by subject: the highest true log density at any such point
@@ -86,18 +99,28 @@ class PopulationTuner:
         self._draws, self._since, self._solves = self._draws + 1, self._since + 1, self._solves + solves
         self._path.append(point)
 
+    def can_search(self, oracle: Oracle) -> bool:
+        return self._economy.calls / oracle.calls_each - self._solves > _FOR_A_SEARCH * oracle.features
+
+    def peaks_have_moved(self, has_several: bool, peak_inputs: np.ndarray) -> None:
+        """The emulators must cover them all, however seldom the chain has been there."""
+        self._has_peaks, self.peak_inputs = has_several, peak_inputs
+        if has_several:
+            self.is_sound, self._due = False, self._draws
+
     def advance(self, oracle: Oracle, point: Point) -> Point:
         """Before a draw. Return the point from which the scan is to go on."""
         features, budget = min(oracle.features, MOST_FEATURES), self._economy.calls / oracle.calls_each
         if not self.is_emulating or (self.emulators and self._draws < self._due):
             self.phase = Phase.TUNING
         elif self.emulators or (self._path and self._solves >= min(_FIRST_SOLVES * features, budget / 3)):
-            self.phase = Phase.CHECKING if self._is_sound else Phase.TRAINING
+            self.phase = Phase.CHECKING if self.is_sound else Phase.TRAINING
             at_once = self._economy.batch // oracle.calls_each
-            count = _CHECKS if self._is_sound else max(quadratic_terms(features) + _FAIR + 1, at_once)
+            terms = quadratic_terms(features) * (_FOR_PEAKS if self._has_peaks else 1)
+            count = _CHECKS if self.is_sound else max(terms + _FAIR + 1, at_once)
             if (count := int(min(count, budget - self._solves))) > _FAIR + 1:
                 point = self._round(oracle, point, count)
-            wait = max(_SHORTEST_WAIT, (_WAIT_IF_SOUND if self._is_sound else _WAIT) * self._draws)
+            wait = max(_SHORTEST_WAIT, (_WAIT_IF_SOUND if self.is_sound else _WAIT) * self._draws)
             self._due, self._since = self._draws + int(wait), 0
             if not self.emulators:
                 raise SurrogateFailure("`max_calls` left too few calls to train it")
@@ -114,16 +137,18 @@ class PopulationTuner:
         point = self._trusted(oracle, point, true[0], errors[0])
 
         rng, path = oracle.rng, list(self._path)[-max(int(_PATH * self._draws), _SHORTEST_WAIT) :]
+        path = [oracle.at_peaks(each, self.peak_inputs, np.zeros(oracle.subjects)) for each in path]
         centre = {name: np.mean([each[name] for each in path], axis=0) for name in point}
         factors = rng.uniform(1.0, _WIDEST, _WANTED)
         wanted = [oracle.spread(path[rng.integers(len(path))], centre, f, f * _NUDGE) for f in factors]
+        wanted = [oracle.at_peaks(each, self.peak_inputs, rng.random(oracle.subjects)) for each in wanted]
         further = self._call(oracle, wanted[: count - len(fair)])
         if self.emulators:
             sizes = np.where(np.isfinite(np.r_[true, further[0]]), np.r_[errors, further[1]], 0.0)
             sizes[len(fair) :] /= factors[: len(sizes) - len(fair), None] ** 2  # less mass lies far out
             size = np.sqrt(np.sum(sizes.clip(-accuracy.LOST, accuracy.LOST) ** 2) / len(sizes))
-            self._is_sound = size < _SOUND * (2 if self._is_sound else 1)
-        if not (self._is_sound and self.phase == Phase.CHECKING):
+            self.is_sound = size < _SOUND * (2 if self.is_sound else 1)
+        if not (self.is_sound and self.phase == Phase.CHECKING):
             region = np.array(list(map(oracle.inputs_at, wanted)))
             with algebra():
                 calls = map(np.array, zip(self._anchor, *self._calls, strict=True))
@@ -183,15 +208,13 @@ class PopulationTuner:
                 self._check_worth()
             except SurrogateFailure as reason:
                 self.give_up(reason)
-        if not self.emulators:
-            return CorrectedScan(None)
+        rates = self._rates() if self.emulators else Rates()
+        return CorrectedScan(self.emulators, rates, free, self.peak_inputs)
+
+    def _rates(self) -> Rates:
         together, apart = self._acceptance()
         true = _SELDOM / 2 if apart.min() >= _POOR else 2.0
         if not together >= _GOOD:
-            return CorrectedScan(
-                self.emulators, Rates(2 * _SELDOM * (together > _POOR / 2), 1.0, 2.0, 2 * true), free
-            )
-        moves = (
-            1 if self._economy.is_shared else math.ceil(math.log(_STAY) / math.log(max(1 - together, 0.01)))
-        )
-        return CorrectedScan(self.emulators, Rates(moves, 0.0, _SELDOM, true), free)
+            return Rates(2 * _SELDOM * (together > _POOR / 2), 1.0, 2.0, 2 * true)
+        moves = math.ceil(math.log(_STAY) / math.log(max(1 - together, 0.01)))
+        return Rates(1 if self._economy.is_shared else moves, 0.0, _SELDOM, true)

@@ -38,15 +38,6 @@ def of_search(report: Report, naming: Naming) -> Iterator[Finding]:
         yield SHARED
 
 
-def beyond_emulators(has_second: np.ndarray, naming: Naming) -> Finding:
-    return Finding(
-        "modes",
-        f"Tuning found a second mode{naming.where(has_second)}, where the emulators do not reach. The "
-        "posterior lacks its weight. Rule it out with priors or an ordering, or pass emulate=False, which "
-        "moves between the modes.",
-    )
-
-
 class Visits:
     def __init__(self, peaks: Peaks, weights: np.ndarray) -> None:
         """The `weights` are those that tuning expects."""

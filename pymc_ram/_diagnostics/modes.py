@@ -43,7 +43,8 @@ def of_search(report: Report) -> Iterator[Finding]:
         yield Finding("search", f"{message} {advice}")
     elif report.lacks_search and report.draws and not report.is_untuned:
         message = f"With tune={report.draws}, tuning ended before its search for other modes."
-        yield Finding("search", f"{message} Raise `tune` (1,000 is usual).")
+        advice = "Raise `max_calls`." if report.lacks_calls else "Raise `tune` (1,000 is usual)."
+        yield Finding("search", f"{message} {advice}")
 
 
 def exchange(weights: np.ndarray, labels: np.ndarray, draws: int) -> Iterator[Finding]:

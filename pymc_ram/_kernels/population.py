@@ -9,17 +9,23 @@ pi, however poor they are, and the moves of a draw depend on the count of draws 
                judged by its own error.
     held       The blocks that leave the solver's inputs alone run on its true outputs, at no cost in calls.
     true       A block takes one step on pi itself, which reaches the places where pi* vanishes.
+
+A subject's peaks may move with the other blocks. They are then placed anew for each dart between them, from
+those blocks alone. So a dart is reversible, and so is a run that has one at each of its ends.
 """
 
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._numba.routines import Program
+from . import darting
 from .chain import Chain, Correction
+from .darting import Peaks
 from .metropolis import Metropolis, offer
 from .scan import Share
 from .surrogate import run_reversibly
@@ -28,6 +34,8 @@ from .target import UNDERVALUED, SurrogateFailure
 Point = dict[str, np.ndarray]
 SUBJECTS = 0
 """The index of the block whose groups are the subjects."""
+
+_DARTS, _BETWEEN_DARTS = 4, 3  # in a row; and the runs of the scan that such rows part
 
 
 class Scan(Protocol):
@@ -60,17 +68,20 @@ class Scan(Protocol):
 
     def subjects_at(self, point: Point) -> tuple[Chain, Metropolis]: ...
 
-    def end_turn(self, point: Point) -> Point:
+    def peaks_at(self, point: Point, peak_inputs: np.ndarray) -> Peaks:
+        """Where the subjects have these inputs. It does not read their present effects."""
+
+    def end_turn(self, point: Point, is_true: bool) -> Point:
         """Where the subjects' chain has led from this point."""
 
 
 class Rates(NamedTuple):
     """The moves in a draw. A fraction means one in some draws."""
 
-    together: float
-    single: float  # the same, with one block at a time
-    apart: float  # each is followed by a move on the held outputs
-    true: float
+    together: float = 0.0
+    single: float = 0.0  # the same, with one block at a time
+    apart: float = 0.0  # each is followed by a move on the held outputs
+    true: float = 0.0
 
 
 class Counts:
@@ -94,14 +105,15 @@ class Counts:
 @dataclass(frozen=True, eq=False)
 class CorrectedScan:
     emulators: Any  # plain data. With None, the whole scan runs on the solver
-    rates: Rates = Rates(0.0, 0.0, 0.0, 0.0)
+    rates: Rates = Rates()
     free: tuple[int, ...] = ()  # the blocks that are thought to leave the inputs alone
+    peak_inputs: np.ndarray = field(default_factory=lambda: np.zeros(0))  # by rank, if the peaks move
 
     def draw(self, scan: Scan, point: Point, draw: int, counts: Counts) -> Point:
         every = range(scan.size)
         if self.emulators is None:
             scan.use_solver()
-            return scan.sweep(point, every, is_reversible=False)
+            return dart(scan, scan.sweep(point, every, is_reversible=False), self.peak_inputs)
         feeding = [block for block in every if block != SUBJECTS and block not in self.free]
         together, single, apart, true = (_moves(rate, draw) for rate in self.rates)
         for _ in together:
@@ -123,9 +135,7 @@ class CorrectedScan:
         try:
             with scan.emulating(self.emulators):
                 errors = true - scan.log_densities(point)
-                proposal = (
-                    scan.sweep(point, blocks, is_reversible=True) if np.isfinite(errors).all() else point
-                )
+                proposal = self._run(scan, point, blocks) if np.isfinite(errors).all() else point
                 emulated = scan.log_densities(proposal)
         except SurrogateFailure:  # the path is rejected, and so would its reverse be
             return point
@@ -136,13 +146,23 @@ class CorrectedScan:
         counts.add(alpha, errors, emulated, true)
         return proposal if scan.rng.random() < alpha else point
 
+    def _run(self, scan: Scan, point: Point, blocks: Sequence[int]) -> Point:
+        if not (len(self.peak_inputs) and SUBJECTS in blocks):
+            return scan.sweep(point, blocks, is_reversible=True)
+        for _ in range(_BETWEEN_DARTS):
+            point = scan.sweep(dart(scan, point, self.peak_inputs), blocks, is_reversible=True)
+        return dart(scan, point, self.peak_inputs)
+
     def apart(self, scan: Scan, point: Point, counts: Counts) -> Point:
         scan.hold(point)
         try:
             with scan.emulating(self.emulators):
                 chain, kernel = scan.subjects_at(point)
                 x = chain.state.x.copy()
+                peaks = scan.peaks_at(point, self.peak_inputs) if len(self.peak_inputs) else None
+                _dart(chain, peaks)
                 run_reversibly(chain, kernel)
+                _dart(chain, peaks)
                 # Both only now, since the run may have found the subjects of more terms.
                 before, after = scan.log_densities(point)[:-1], _log_densities(chain)
         except SurrogateFailure:
@@ -157,13 +177,29 @@ class CorrectedScan:
         counts.add(
             float(members["alpha"].mean()), errors, after, members["proposed_lp"] + members["proposed_huge"]
         )
-        return scan.end_turn(point)
+        return scan.end_turn(point, is_true=True)
 
     def held(self, scan: Scan, point: Point) -> Point:
         """Where the inputs stay, these outputs give pi. A reversible run may be refused if they do not."""
         scan.hold(point)
         proposal = scan.sweep(point, self.free, is_reversible=True)
         return proposal if scan.is_held(proposal) else point
+
+
+def dart(scan: Scan, point: Point, peak_inputs: np.ndarray) -> Point:
+    if not len(peak_inputs):
+        return point
+    _dart(scan.subjects_at(point)[0], scan.peaks_at(point, peak_inputs))
+    return scan.end_turn(point, is_true=False)
+
+
+def _dart(chain: Chain, peaks: Peaks | None) -> None:
+    """Each subject tries every other time, or two peaks of equal weight would only alternate."""
+    state = chain.state
+    for _ in range(_DARTS if peaks else 0):
+        state.y[:], state.members["correction"] = state.x, -np.inf
+        Program([darting.propose.bind(chain.rng, state, peaks, 0.5)]).run(1, 0)
+        offer(chain, state.y.copy(), state.members["correction"].copy())
 
 
 def _moves(rate: float, draw: int) -> range:

@@ -30,7 +30,8 @@ def width(subjects: Subjects, rows: int = MOST_ROWS) -> int:
 
 def flatten(kernel: CorrectedScan) -> np.ndarray:
     """Each array comes after its number of axes and its lengths."""
-    arrays = map(np.asarray, (kernel.rates, kernel.free, *kernel.emulators))
+    emulators = kernel.emulators or [()] * len(Emulators._fields)
+    arrays = map(np.asarray, (kernel.rates, kernel.free, *emulators, kernel.peak_inputs))
     return np.concatenate(
         [each for a in arrays for each in (a.ndim, a.shape, a)], axis=None, dtype=np.float64
     )
@@ -38,10 +39,12 @@ def flatten(kernel: CorrectedScan) -> np.ndarray:
 
 def unflatten(vector: np.ndarray) -> CorrectedScan:
     arrays, at = [], 0
-    for name in ("rates", "free", *Emulators._fields):
+    vector = np.r_[vector, 1, 0]  # format 8 ends before the last array, which is then empty
+    for name in ("rates", "free", *Emulators._fields, "peak_inputs"):
         shape = tuple(map(int, vector[at + 1 : at + 1 + int(vector[at])]))
         start = at + 1 + len(shape)
         at = start + math.prod(shape)
         arrays.append(vector[start:at].reshape(shape).astype(np.intp if name in _INTEGERS else np.float64))
-    rates, free, *parts = arrays
-    return CorrectedScan(Emulators(*parts), Rates(*rates.tolist()), tuple(map(int, free)))
+    rates, free, *parts, peak_inputs = arrays
+    emulators = Emulators(*parts) if len(parts[0]) else None
+    return CorrectedScan(emulators, Rates(*rates.tolist()), tuple(map(int, free)), peak_inputs)

@@ -124,7 +124,8 @@ def plan_for(
     has_tpcn = learns and bool(is_apt if "jumps" in given.auto else given.jumps)
     is_auto_thinned = learns and "steps_per_draw" in given.auto and not given.take_turns
     thinning: Thinning = "measured" if is_alone and not layout.groups else "block"
-    is_searched = is_ram and not (naming.carried or density.socket)  # an emulator knows only its own mode
+    has_subjects = isinstance(density, SubjectDensity)
+    is_searched = is_ram and not naming.carried and (has_subjects or not density.socket)
     is_special = layout.groups or given.take_turns
     tuning = TuningOptions(
         rule=rules[0], start_rule=rules[1], adapt=given.adapt, fast_start=given.fast_start,
@@ -132,7 +133,7 @@ def plan_for(
         is_warm=is_warm, is_conditional=not is_alone, is_costly=density.calls_python,
         is_noisy=is_random or (density.is_noisy and not layout.groups), owns_target=not given.target_accept,
         is_plain=learns and density.feeders.has_boxes and not (is_random or is_special),
-        may_hang=density.may_hang, tpcn=has_tpcn,
+        may_hang=density.may_hang, tpcn=has_tpcn, has_subjects=has_subjects,
         darting=is_searched and has_tpcn and bool(layout.groups) and layout.d <= by_group.LARGEST,
         transport=has_tpcn and not layout.groups and not is_random and layout.d <= transport.LARGEST,
         thinning=thinning if is_auto_thinned else "fixed",
@@ -151,7 +152,7 @@ def plan_for(
             is_required="emulate" not in given.auto,
             title=naming.title,
         )
-    subjects = Economy() if isinstance(density, SubjectDensity) else None
+    subjects = Economy() if has_subjects else None
     return Plan(given, tuning, walk, density.extent, naming, emulation, subjects=subjects)
 
 

@@ -7,15 +7,17 @@ import numpy as np
 
 from .._adaptation.population import PopulationTuner
 from .._adaptation.report import Phase, Report
+from .._adaptation.turns import TurnTuner
 from .._diagnostics import tuning
 from .._kernels import mixture
 from .._kernels.chain import Chain
-from .._kernels.groups import NotIndependent
+from .._kernels.darting import Peaks
+from .._kernels.groups import NO_GROUP, NotIndependent
 from .._kernels.metropolis import Metropolis
-from .._kernels.population import SUBJECTS, CorrectedScan
+from .._kernels.population import SUBJECTS, CorrectedScan, dart
 from .._kernels.target import SurrogateFailure
 from .._model.layout import Point
-from .._model.population import socket
+from .._model.population import placing, socket
 from .._model.population.density import SubjectDensity
 from .._model.population.solver import Memory
 from .._numba.routines import Bound
@@ -31,7 +33,8 @@ from .sweeps import Sweeps
 
 _PROBES = 3  # draws, in which a block must leave the inputs alone to count as free
 _LONGER = 2  # draws' turns in a proposal. With rare interweaving, a chain could stay in a neck for 100 draws
-_SEARCH_AT = 300  # draws. It is within tuning if that lasts so long, since chains may share a tuning
+_SEARCH_AT = 60, 150  # draws: with sound emulators, and in any case
+_LATER = 3  # times as many draws, after which it searches once more
 _SETTLING = 3, 20  # corrected draws before the first kept one, with good emulators and with poor ones
 
 
@@ -125,7 +128,10 @@ class PopulationScan:
         if (annex := saved.annexes["subjects"]).content is not None:
             kernel = stored_population.unflatten(annex.content)
             e, subjects = kernel.emulators, self._subjects
-            if (len(e.is_log), len(e.owner) + len(e.shift)) != (len(subjects.inputs.owner), subjects.results):
+            if e and (len(e.is_log), len(e.owner) + len(e.shift)) != (
+                len(subjects.inputs.owner),
+                subjects.results,
+            ):
                 raise ValueError(f"{self._host.plan.naming.title}: The solver is not that of the saved run.")
             return kernel
         if annex.is_lost:
@@ -138,13 +144,12 @@ class PopulationScan:
         try:
             with self.emulating(tuner.emulators):
                 self._sweeps.prepare(point)
-            if tuner.emulators and self._sweeps.members[SUBJECTS].sampler.draws == _SEARCH_AT:
-                self._look_for_modes(state, self._valid(tuner, point))
+            point = self._look_for_modes(state, tuner, point)
             point = tuner.advance(self, point)
             is_early = tuner.is_emulating and not tuner.emulators  # interweaving can wait until it is free
             blocks = [i for i, each in enumerate(self._sweeps.members) if not (is_early and each.is_carrying)]
             with self.emulating(tuner.emulators):
-                after = self._sweeps.draw(point, blocks)
+                after = dart(self, self._sweeps.draw(point, blocks), tuner.peak_inputs)
         except SurrogateFailure as reason:
             if tuner.emulators and tuner.valid:  # they may have led it anywhere since
                 point = self.mixed(point, tuner.valid, np.ones(self._subjects.count + 1, bool))
@@ -191,19 +196,32 @@ class PopulationScan:
                 point = kernel.draw(self, point, draw, state.counts)
             state.forget_counts()
             self._count_calls(Phase.TUNING)
-            self._look_for_modes(state, point)
         return point
 
-    def _look_for_modes(self, state: PopulationState, point: Point) -> None:
-        if state.has_searched:
-            return
-        host, state.has_searched = self._host, True
-        assert host.sampler
-        assert host.plan.subjects
-        self.use_solver()
-        budget = host.plan.subjects.calls / self.calls_each
-        host.sampler.monitor.note(subject_modes.findings(self._sweeps.blocks, host, point, budget))
+    def _look_for_modes(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:
+        """With true calls, if that is due. An emulator knows only the modes that it has been trained in."""
+        own, done = self._host.sampler and self._host.sampler.tuner, state.searches
+        if not (isinstance(own, TurnTuner) and (modes := own.group_modes)):
+            return point
+        due = _LATER * done[0] if done else _SEARCH_AT[not tuner.is_sound]
+        if own.tuning.draws < due or len(done) > 1 or not tuner.can_search(self):
+            return point
+        point = self._valid(tuner, point) if tuner.emulators else point
+        subject_modes.search(self, self._sweeps.blocks, modes, point, is_first=not done)
+        done.append(own.tuning.draws)
         self._count_calls(Phase.SEARCH)
+        tuner.peaks_have_moved(bool(peaks := own.metropolis.peaks), self._peak_inputs(point, peaks))
+        return point
+
+    def _peak_inputs(self, point: Point, peaks: Peaks | None) -> np.ndarray:
+        """By rank. There are none unless other variables change the subjects' own inputs."""
+        layout, is_own = self._host.layout, self._subjects.inputs.owner != NO_GROUP
+        real = (name for name in self._subjects.names if np.asarray(point[name]).dtype.kind == "f")
+        moved = point | {name: point[name] + 0.1 for name in real} | layout.unravel(layout.batch_at(point))
+        if not peaks or self._solver.are_alike(self.inputs_at(point), self.inputs_at(moved))[is_own].all():
+            return np.zeros(0)
+        ranks = peaks.places.swapaxes(0, 1)[: peaks.counts.max()]
+        return np.array([self.inputs_at(point | layout.unravel(x)) for x in ranks])
 
     def _count_calls(self, purpose: Phase) -> None:
         assert self._host.sampler
@@ -288,9 +306,21 @@ class PopulationScan:
         sampler = self._host.at_point(point, evaluates=True)
         return sampler.chain, sampler.metropolis
 
-    def end_turn(self, point: Point) -> Point:
+    def peaks_at(self, point: Point, peak_inputs: np.ndarray) -> Peaks:
+        def inputs_at(x: np.ndarray) -> np.ndarray:
+            return self.inputs_at(point | self._host.layout.unravel(x))
+
+        assert self._host.sampler
+        peaks = self._host.sampler.metropolis.peaks
+        assert peaks
+        places = peaks.places.copy()
+        for k, wanted in enumerate(peak_inputs):
+            places[:, k] = placing.effects_for(wanted, self._subjects.inputs, inputs_at, places[:, k])
+        return peaks._replace(places=places)
+
+    def end_turn(self, point: Point, is_true: bool) -> Point:
         """Now and then, rows that were put together from several calls are compared with one fresh call."""
-        if self._solver.memory.has_joint_calls and self._state(point).count_assembly():
+        if is_true and self._solver.memory.has_joint_calls and self._state(point).count_assembly():
             self._solver.forget()
         return self._host.after_turn(point)
 
@@ -301,16 +331,20 @@ class PopulationScan:
         return self._subjects.inputs.features
 
     @property
+    def subjects(self) -> int:
+        return self._subjects.count
+
+    @property
     def calls_each(self) -> int:
         return len(self._subjects.calls)
 
     def inputs_at(self, point: Point) -> np.ndarray:
         return self._subjects.inputs_at(point)
 
-    def solve(self, points: Sequence[Point]) -> list[tuple[np.ndarray, np.ndarray]]:
+    def solve(self, points: Sequence[Point], is_venture: bool = False) -> list[tuple[np.ndarray, np.ndarray]]:
         found = []
         for point, solution in zip(
-            points, self._solver.solve(list(map(self.inputs_at, points))), strict=True
+            points, self._solver.solve(list(map(self.inputs_at, points)), is_venture), strict=True
         ):
             self._plug(socket.given(self._solver.as_results(solution)))
             found.append((solution.outputs, self.log_densities(point)))
@@ -329,6 +363,17 @@ class PopulationScan:
             found |= {name: found[name] + nudge * step for name, step in steps.items() if name in found}
         return point | {name: np.asarray(value, point[name].dtype) for name, value in found.items()}
 
+    def at_peaks(self, point: Point, peak_inputs: np.ndarray, choices: np.ndarray) -> Point:
+        assert self._host.sampler
+        if not self._host.sampler.metropolis.peaks:
+            return point
+        peaks = self.peaks_at(point, peak_inputs)
+        x, rows = self._host.layout.batch_at(point), np.arange(self._subjects.count)
+        shifts = (
+            peaks.places[rows, (choices * peaks.counts).astype(int)] - peaks.places[rows, peaks.labels(x)]
+        )
+        return point | self._host.layout.unravel(x + shifts)
+
     def mixed(self, point: Point, other: Point, is_other: np.ndarray) -> Point:
         layout = self._host.layout
         rest = {
@@ -337,14 +382,8 @@ class PopulationScan:
         x, y = (layout.batch_at(each) for each in (point, other))
         return point | rest | layout.unravel(np.where(is_other[:-1, None], y, x))
 
-    def fit(self, wanted: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> Emulators:
+    def fit(self, wanted: np.ndarray, x: np.ndarray, y: np.ndarray, most: int | None = None) -> Emulators:
         solver, subjects = self._solver, self._subjects
         return fit.fit(
-            subjects.inputs,
-            solver.memory.owner,
-            solver.call_of_output,
-            wanted,
-            inputs,
-            outputs,
-            subjects.count,
+            subjects.inputs, solver.memory.owner, solver.call_of_output, wanted, x, y, subjects.count, most
         )

@@ -27,7 +27,7 @@ class PopulationState:
         self.tuner: PopulationTuner | None = None
         self.kernel: CorrectedScan | None = None
         self.handed: Sequence[Known] = ()  # the calls at the latest draw
-        self.has_searched = False  # for the subjects' other modes
+        self.searches: list[int] = []  # the draws at which it has looked for the subjects' modes
         self._assemblies = 0
 
     @property
@@ -56,11 +56,9 @@ class PopulationState:
         return found
 
     def annexes(self) -> dict[str, np.ndarray]:
-        return (
-            {"subjects": stored_population.flatten(self.kernel)}
-            if self.kernel and self.kernel.emulators
-            else {}
-        )
+        if not ((kernel := self.kernel) and (kernel.emulators or len(kernel.peak_inputs))):
+            return {}
+        return {"subjects": stored_population.flatten(kernel)}
 
     def findings(self, naming: Naming) -> Iterator[Finding]:
         own, members = self.counts, np.zeros((2, len(self.counts.strays)), MEMBER)

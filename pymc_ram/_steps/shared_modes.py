@@ -23,21 +23,20 @@ def check(blocks: Sequence[Block], point: Point) -> None:
     """Before the first kept draw."""
     for block in blocks:
         tuner = block.sampler and not block.tune and block.sampler.tuner
-        if isinstance(tuner, TurnTuner) and (modes := tuner.group_modes):
-            modes.has_shared_mode = exists(blocks, point, block, modes)
+        if isinstance(tuner, TurnTuner) and (modes := tuner.group_modes) and not block.density.socket:
+            look(blocks, point, block, modes)
 
 
-def exists(blocks: Sequence[Block], point: Point, block: Block, modes: GroupModes) -> bool:
+def look(blocks: Sequence[Block], point: Point, block: Block, modes: GroupModes) -> None:
     """`modes` are those of the block's groups."""
-    found = False
     if modes.has_light_peak.mean() > _MOST and _has_no_neck(block, blocks):
         second = np.where(modes.has_light_peak[:, None], modes.places[:, 1], modes.places[:, 0])
         with venturing(), np.errstate(all="ignore"):
             (own, _), (other, end) = (_climb(blocks, point, block, x) for x in (modes.places[:, 0], second))
-            found = other > own - COMPARABLE and modes.is_at_second(end).mean() > _MOST
+            if other > own - COMPARABLE and np.mean(modes.peaks.labels(end) == 1) > _MOST:
+                modes.note_shared_mode()
         for each in blocks:
             each.show(point)
-    return found
 
 
 def _has_no_neck(block: Block, blocks: Sequence[Block]) -> bool:
@@ -52,7 +51,10 @@ def _climb(blocks: Sequence[Block], point: Point, first: Block, x: np.ndarray) -
     """One block moves to x, and all climb in turn. Return the log density's gain, and where that one ends."""
     gain = 0.0
     others = [block for block in blocks if not (block is first or block.plan.naming.carried)]
-    turns = [block for block in [*others, first] * _ROUNDS if not block.density.socket]  # which spares calls
+    # A solver is known to be emulated only in a search of its own subjects.
+    turns = [
+        block for block in [*others, first] * _ROUNDS if first.density.socket or not block.density.socket
+    ]
     for turn, block in enumerate([first, *turns]):
         assert block.sampler
         before = (ascent := Ascent(block.chain_aside(point), block.sampler.metropolis)).heights

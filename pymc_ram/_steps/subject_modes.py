@@ -1,26 +1,66 @@
-"""Looking for the subjects' other modes with true calls, since an emulator knows only its own."""
+"""The search for the subjects' modes. One solve tries a place for every subject at once.
+
+The emulators that make the draws know only the modes that they were trained in. So the search fits rough ones
+of its own to all that the population lets each subject take. It climbs on those, calls the solver around the
+peaks, and fits them again. Short climbs on the solver itself have the last word.
+"""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
-from .._adaptation.chain import TuningChain
-from .._adaptation.modes.by_group import LARGEST, GroupModes
-from .._diagnostics import group_modes
-from .._diagnostics.monitor import Finding
+import numpy as np
+
+from .._adaptation.modes.by_group import GroupModes
+from .._algebra import algebra
+from .._kernels.population import SUBJECTS
+from .._kernels.target import SurrogateFailure
 from .._model.layout import Point
 from . import shared_modes
 from .block import Block
 
-_AMPLE = 2000  # solves in a chain's budget, of which the search then takes under a third
+if TYPE_CHECKING:
+    from .population import PopulationScan
+
+_FITS, _MOST_NODES = 3, 400
 
 
-def findings(blocks: Sequence[Block], host: Block, point: Point, budget: float) -> Iterator[Finding]:
-    """The blocks must be using the solver."""
-    assert host.sampler
-    if budget < _AMPLE or host.layout.d > LARGEST:
-        return
-    tuning = TuningChain(host.chain_aside(point), host.sampler.metropolis, host.plan.tuning)
-    modes = GroupModes(tuning, host.plan.tuning)
-    if (has_second := modes.search_briefly()).any():
-        yield group_modes.beyond_emulators(has_second, host.plan.naming)
-    elif shared_modes.exists(blocks, point, host, modes):
-        yield group_modes.SHARED
+def search(
+    scan: "PopulationScan", blocks: Sequence[Block], modes: GroupModes, point: Point, is_first: bool
+) -> None:
+    """The true log density must be finite at the point."""
+    host, inputs, outputs = blocks[SUBJECTS], list[np.ndarray](), list[np.ndarray]()
+
+    def heights_at(places: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+        points = [point | host.layout.unravel(x) for x in places]
+        found, heights = zip(*scan.solve(points, is_venture=True), strict=True)
+        inputs.extend(map(scan.inputs_at, points))
+        outputs.extend(found)
+        return np.array(heights)[:, :-1]
+
+    @contextmanager
+    def on_rough_emulators() -> Iterator[None]:
+        with algebra():
+            emulators = scan.fit(np.array(inputs), np.array(inputs), np.array(outputs), _MOST_NODES)
+        with scan.emulating(emulators):
+            host.at_point(point, evaluates=True)
+            yield
+
+    scan.hold(point)
+    host.at_point(point, evaluates=True)
+    places = modes.plausible_places()
+    starts = modes.starts_among(places, heights_at(places))
+    with suppress(SurrogateFailure):
+        for fit in range(_FITS):
+            if fit:
+                heights_at(modes.around_peaks())
+            with on_rough_emulators():
+                modes.climb_freely(starts)
+        starts = starts[:0]  # so they need no climb on the solver
+    scan.use_solver()
+    host.at_point(point, evaluates=True)
+    modes.climb_briefly(starts, with_images=is_first)
+    if is_first and modes.has_light_peak.any():
+        heights_at(modes.around_peaks())
+        with suppress(SurrogateFailure), on_rough_emulators():
+            shared_modes.look(blocks, point, host, modes)

@@ -6,11 +6,13 @@ from itertools import combinations
 import numpy as np
 
 from ..._kernels.darting import Peaks
+from ..._surrogate.oracle import Call
 from ..chain import TuningChain
 from ..options import TuningOptions
 from ..report import Report
 from ..restraint import MARGIN
 from .ascent import Ascent, venturing
+from .peaks import Candidates
 
 LARGEST, MOST_PEAKS = 10, 4  # a group's dimensions, in which a climb still ends in time; and its peaks
 _SEARCHES = 60, 240  # draws. The first precedes the other blocks' settling, and the second follows it
@@ -23,7 +25,12 @@ _BRIEF = 2  # stints. A search then takes about 400 solves of subjects with thre
 _NEAR = 3.0  # steps of the walk from a known peak, where a climb that is still below it may end
 # Where a line between two peaks must dip; and by what, in nats.
 _WAY, _VALLEY = np.array([0.5, 0.2, 0.8]), 1.0
-_NEGLIGIBLE = 1e-5  # a weight, which other values of the other blocks will hardly make up for
+_FOR_A_DIMENSION, _MOST_PLACES = 50, 240  # that are tried with a solver
+_FROM_PLACES = 6  # climbs
+_TRIED, _FACTORS = 5, (0.5, 16.0)  # times as many that the prior judges first; and their spreads
+_DEPTH = 12.0  # nats by which the prior may be lower there, beside half a nat for each dimension
+_NEGLIGIBLE = 1e-10  # a weight, which other values of the other blocks will hardly make up for
+_FEWEST_CROSSINGS = 4  # between two modes of the whole population, which show that a chain joins them
 MATTERS = 0.1  # a weight whose absence is worth a warning
 
 
@@ -36,48 +43,105 @@ class GroupModes:
         self._log_masses = self._heights.copy()
         self._weights = np.zeros((2, groups, MOST_PEAKS))  # at the last two visits
         self._is_crowded = np.zeros(groups, bool)
-        self.has_shared_mode = False  # which only a whole scan can find
+        self._shared: Peaks | None = None  # of a mode in which most groups are at their second peak at once
+        self._crossings = 0  # of the chain, into that mode and out of it
 
     @property
     def has_light_peak(self) -> np.ndarray:
         """By group: a second one, which the chain seldom visits."""
         return np.asarray((self._heights[:, 1] > -np.inf) & (self._weights[1, :, 1] < MATTERS))
 
-    def is_at_second(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self._peaks(np.isfinite(self._heights).sum(axis=1)).labels(x) == 1)
+    @property
+    def peaks(self) -> Peaks:
+        """All that it knows, however light."""
+        return self._peaks(np.isfinite(self._heights).sum(axis=1))
+
+    def note_shared_mode(self) -> None:
+        """Only a whole scan can find one."""
+        self._shared = self.peaks
 
     def compile(self) -> None:
         (ascent := Ascent(self._tuning.chain, self._tuning.kernel)).stages(ascent.chain)
 
     def learn(self) -> None:
-        if self._tuning.draws in _SEARCHES:
+        if self._shared:
+            is_there = np.mean(self._shared.labels(self._tuning.state.x) == 1) > 0.5
+            self._crossings += bool(is_there != self._crossings % 2)
+        if self._tuning.draws in _SEARCHES and not self._options.has_subjects:
             self._visit(self._starts)
 
-    def search_briefly(self) -> np.ndarray:
-        """For a costly solver. Return whether each group has a second mode that matters."""
-        if next(self._images(self._tuning.state.x), None) is not None:
-            self._visit(self._images, _BRIEF)
-        return np.asarray(self._weights[1, :, 1] > MATTERS)
+    # The parts of a search that pays for each evaluation
+
+    def plausible_places(self) -> np.ndarray:
+        """By place and group: the chain's, and others all over what the population lets a group take.
+
+        The chain's density must be that prior, as it is while a solver's outputs are held.
+        """
+        ascent, d = Ascent(self._tuning.chain, self._tuning.kernel), self.places.shape[2]
+        x, count = ascent.x, min(_FOR_A_DIMENSION * d, _MOST_PLACES)
+        factors = self._tuning.chain.rng.permutation(np.geomspace(*_FACTORS, _TRIED * count))
+        tried = np.array([x, *self._known_places(x), *(self._beside_others(x, factor) for factor in factors)])
+        is_plausible = np.zeros(tried.shape[:2], bool)
+        for row, place in zip(is_plausible, tried, strict=True):
+            with venturing(), np.errstate(all="ignore"):
+                row[:] = ascent.chain.gains(place[None])[0] > -_DEPTH - d / 2
+        order = np.argsort(~is_plausible, axis=0, kind="stable")[:count, :, None]
+        return np.take_along_axis(np.where(is_plausible[..., None], tried, x), order, axis=0)
+
+    def starts_among(self, places: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """Those that may lie in other basins than the first does."""
+        starts = []
+        for own, lp in zip(places.swapaxes(0, 1), heights.T, strict=True):
+            calls = [Call(x, x[:0], x[:0], height) for x, height in zip(own, lp, strict=True)]
+            (candidates := Candidates(calls, np.arange(own.shape[1]))).visit(calls[:1])
+            starts.append([(candidates.take() or calls[0]).x for _ in range(_FROM_PLACES)])
+        return np.swapaxes(starts, 0, 1)
+
+    def around_peaks(self) -> list[np.ndarray]:
+        """Enough places to show the slopes of a solver's outputs at each."""
+        x, S, rng = self._tuning.state.x, self._tuning.S, self._tuning.chain.rng
+        steps = (S @ rng.standard_normal((x.shape[1] + 2, *x.shape, 1)))[..., 0]
+        return [place + step for place in self._known_places(x) or [x] for step in steps]
+
+    def climb_freely(self, starts: np.ndarray) -> None:
+        """On a rough emulator, whose false peaks are no cause for a warning."""
+        self._visit(lambda x: (*starts, *self._starts(x)))
+        self._is_crowded[:] = False
+
+    def climb_briefly(self, starts: np.ndarray, with_images: bool) -> None:
+        images = list(self._images(self._tuning.state.x)) * with_images
+        if len(starts) or images or self._has_several:
+            self._visit(lambda _: (*starts, *images), _BRIEF)
+
+    # Any search
 
     def finish(self, report: Report) -> None:
-        if (self._heights[:, 1] > -np.inf).any():
+        if self._has_several and not self._options.has_subjects:  # a poor emulator could lose a peak
             self._visit(lambda _: ())
         report.lacks_search = not self._has_searched and self._options.fast_start
-        report.has_shared_mode = self.has_shared_mode
+        report.has_shared_mode = bool(self._shared) and self._crossings < _FEWEST_CROSSINGS
         report.group_weights, report.crowded = self._weights.min(axis=0), self._is_crowded
+
+    @property
+    def _has_several(self) -> bool:
+        return bool((self._heights[:, 1] > -np.inf).any())
+
+    def _known_places(self, x: np.ndarray) -> list[np.ndarray]:
+        """By rank, if some group has several. One that lacks such a peak is at x."""
+        has = np.isfinite(self._heights)
+        ranks = (k for k in range(MOST_PEAKS) if has[:, max(k, 1)].any())
+        return [np.where(has[:, k, None], self.places[:, k], x) for k in ranks]
 
     def _visit(self, starts: Callable[[np.ndarray], Iterable[np.ndarray]], stints: int = _STINTS) -> None:
         """The other blocks have moved the peaks, so each is climbed again."""
-        tuning, known, was = self._tuning, self.places.copy(), np.isfinite(self._heights)
-        ascent, old = Ascent(tuning.chain, tuning.kernel), self._peaks(was.sum(axis=1))
-        x, self._heights[:], self._log_masses[:], self._has_searched = ascent.x.copy(), -np.inf, -np.inf, True
-        again = [
-            np.where(was[:, k, None], known[:, k], x) for k in range(MOST_PEAKS) if was[:, max(k, 1)].any()
-        ]
+        tuning, was = self._tuning, np.isfinite(self._heights)
+        ascent, old = Ascent(tuning.chain, tuning.kernel), self.peaks
+        again = self._known_places(x := ascent.x.copy())
+        self._heights[:], self._log_masses[:], self._has_searched = -np.inf, -np.inf, True
         with np.errstate(all="ignore"):
             for start in (x, *again, *starts(x)):
                 with venturing():
-                    has_several = was[:, 1].any() or (self._heights[:, 1] > -np.inf).any()
+                    has_several = bool(again) or self._has_several
                     self._climb(
                         ascent, start, stints if has_several or start is x else min(stints, _FIRST_LOOK)
                     )
@@ -109,14 +173,16 @@ class GroupModes:
 
     def _starts(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """Other groups show where a mode may lie."""
-        rng, may_hang = self._tuning.chain.rng, self._options.may_hang
-        plain = np.flatnonzero(~self._options.is_log)
+        plain, may_hang = np.flatnonzero(~self._options.is_log), self._options.may_hang
         yield from self._images(x)
         for i in plain[:_MOST_FLIPS] if len(plain) > 1 and not may_hang else ():
             yield np.where(np.arange(x.shape[1]) == i, -x, x)
-        spread = np.hypot(x.std(axis=0), self._tuning.kernel.walk.widths)
         for factor in _SAFE_SPREADS if may_hang else _SPREADS:
-            yield rng.permutation(x) + factor * spread * rng.standard_normal(x.shape)
+            yield self._beside_others(x, factor)
+
+    def _beside_others(self, x: np.ndarray, factor: float) -> np.ndarray:
+        rng, spread = self._tuning.chain.rng, np.hypot(x.std(axis=0), self._tuning.kernel.walk.widths)
+        return np.asarray(rng.permutation(x) + factor * spread * rng.standard_normal(x.shape))
 
     def _is_known(self, ascent: Ascent) -> np.ndarray:
         steps = np.linalg.solve(self._tuning.S, (ascent.x[:, None] - self.places).swapaxes(1, 2))

@@ -51,7 +51,7 @@ class Peaks:
         self._reached: dict[bytes, Mode] = {}
         self._required: set[bytes] = set()
         self._floors: dict[bytes, float] = {}  # the log density that some starts need, to be climbed from
-        self._candidates = _Candidates(calls, inputs)
+        self._candidates = Candidates(calls, inputs)
         self._wanted = self._needed = _PATIENCE  # candidates to take; and those for the ends that matter
         self._taken = 0  # candidates
         self._taken_before: dict[bytes, int] = {}  # that number when each climb began
@@ -227,7 +227,7 @@ class Peaks:
         self._climbs, self.is_cut = {}, True
 
 
-class _Candidates:
+class Candidates:
     """The local maxima among some calls, in the order in which they are climbed from.
 
     Three kinds take turns: the one whose nearest better call is farthest, the same in units of its

@@ -1,6 +1,7 @@
 """True calls of a population's solver. A subject whose inputs it has just solved is not solved again."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ..._blackbox.gate import Gate
 from ..._blackbox.handover import Known
 from ..._blackbox.ledger import Answer, OwnOp
 from ..._kernels.groups import NO_GROUP
+from ..._process import slow_calls
 from ..._process.dispatch import Lost
 from ..._surrogate.subjects.emulator import Emulators
 from ..ownership import distance, owners_by_size
@@ -95,10 +97,15 @@ class Solver:
             near = np.abs(first - second) <= self.memory.slack[0] + self.memory.slack[1] * np.abs(first)
         return np.asarray(near | (first == second) | (np.isnan(first) & np.isnan(second)))
 
-    def solve(self, points: Sequence[np.ndarray]) -> list[Solution]:
-        """Their calls are all made at once, where that is possible."""
+    def solve(self, points: Sequence[np.ndarray], is_venture: bool = False) -> list[Solution]:
+        """Their calls are all made at once, where that is possible.
+
+        A venture goes where no chain need go, so a call that raises there has merely failed.
+        """
         memory, (solutions, missing) = self.memory, zip(*map(self._recall, points), strict=True)
-        self._make([(solution, i) for solution, own in zip(solutions, missing, strict=True) for i in own])
+        wanted = [(solution, i) for solution, own in zip(solutions, missing, strict=True) for i in own]
+        with slow_calls.watching() if is_venture else nullcontext():
+            self._make(wanted, is_venture)
         for solution, own in zip(solutions, missing, strict=True):
             self._watch(solution, own)
             memory.held, memory.recent = memory.held or solution, [solution, *memory.recent[: _RECENT - 1]]
@@ -135,7 +142,7 @@ class Solver:
         is_whole[self.call_of_output[known.has_failed]] = True
         return np.asarray(~(changed | np.where(is_whole, changed.any(axis=1), changed[:, NO_GROUP])[:, None]))
 
-    def _make(self, wanted: Sequence[tuple[Solution, int]]) -> None:
+    def _make(self, wanted: Sequence[tuple[Solution, int]], is_venture: bool = False) -> None:
         """Fill in these calls' outputs."""
         has_failed = self._gate.ledger.has_failed
         before = has_failed.copy()
@@ -157,12 +164,15 @@ class Solver:
                 for index, (solution, i) in enumerate(wanted):
                     try:
                         make(index)
-                    except Lost as error:  # it has killed each worker that it was given to
-                        self._gate.ledger.failures.add("a call", Answer([], f"ChildProcessError: {error}"))
-                        solution.has_failed[self._outputs[i]], solution.outputs[self._outputs[i]] = (
-                            True,
-                            np.nan,
-                        )
+                    except Exception as error:
+                        if isinstance(error, Lost):  # it has killed each worker that it was given to
+                            self._gate.ledger.failures.add(
+                                "a call", Answer([], f"ChildProcessError: {error}")
+                            )
+                        elif not is_venture:
+                            raise
+                        part = self._outputs[i]
+                        solution.has_failed[part], solution.outputs[part] = True, np.nan
         finally:
             has_failed[:] = before
 

@@ -72,7 +72,7 @@ class _Subject(NamedTuple):
 
 def fit(
     inputs: Inputs, owner: np.ndarray, call: np.ndarray, wanted: np.ndarray, x: np.ndarray, y: np.ndarray,
-    subjects: int,
+    subjects: int, most: int | None = None,
 ) -> Emulators:  # fmt: skip
     """The calls have the inputs x and the outputs y, and the first is valid.
 
@@ -93,7 +93,7 @@ def fit(
         centre, matrix = _whitening(region if len(region) else x[:1, own], features)
         matrix = np.vstack([matrix, np.zeros((features - len(matrix), len(own)))])
         z = (x[:, own] - centre) @ matrix.T
-        nodes, failures = _nodes(z, y[:, outputs], most_nodes(features))
+        nodes, failures = _nodes(z, y[:, outputs], most or most_nodes(features))
         weights, shift, *span = _regress(z[nodes], y[nodes][:, outputs])
         offset[outputs], is_exponential[outputs], basis[outputs, : len(weights)] = span
         radii = np.linalg.norm(z[nodes], axis=1)

@@ -1,0 +1,43 @@
+"""Where the subjects' effects must lie for their solver to get certain inputs.
+
+A likelihood's peak stays at the same inputs. In a non-centred model, its effects change with the population.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._algebra import algebra
+from ..._kernels.groups import NO_GROUP
+from ..._surrogate.subjects.fit import Inputs
+
+_STEPS, _ARRIVED = 4, 1e-6  # of the Gauss-Newton method; and a relative misfit that ends it
+_DIFFERENCE = 1e-3
+
+
+def effects_for(
+    wanted: np.ndarray, inputs: Inputs, inputs_at: Callable[[np.ndarray], np.ndarray], x: np.ndarray
+) -> np.ndarray:
+    """Those near x, by subject. Inputs that the subjects share are left out. It makes no call."""
+    own = np.flatnonzero((inputs.owner != NO_GROUP) & inputs.varies)
+    owner, wanted, (subjects, d) = inputs.owner[own], wanted[own], x.shape
+
+    def misfits(x: np.ndarray) -> np.ndarray:
+        found = inputs_at(x)[own]
+        return np.nan_to_num(np.where(inputs.is_positive[own], np.log(found / wanted), found - wanted))
+
+    with algebra(), np.errstate(all="ignore"):
+        for _ in range(_STEPS):
+            if (
+                np.abs(here := misfits(x)) <= _ARRIVED * np.where(inputs.is_positive[own], 1, abs(wanted))
+            ).all():
+                break
+            slopes = (
+                np.transpose([misfits(x + step) - here for step in _DIFFERENCE * np.eye(d)]) / _DIFFERENCE
+            )
+            rows = np.nan_to_num(
+                np.c_[slopes, here] / np.linalg.norm(slopes, axis=1)[:, None], posinf=0, neginf=0
+            )
+            np.add.at(normal := np.zeros((subjects, d, d + 1)), owner, rows[:, :d, None] * rows[:, None])
+            x = x - (np.linalg.pinv(normal[..., :d], 1e-10) @ normal[..., d:])[..., 0]
+    return x
