@@ -209,6 +209,19 @@ def test_crossed_effects_may_both_feed_the_solver(is_by_hand, caplog):
     assert ("crossed with the subjects" in caplog.text) == is_by_hand
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_a_subject_with_no_data_costs_no_more_solves():
+    readings = np.r_[np.full((1, 3), np.nan), np.linspace(-1, 1, 15).reshape(5, 3)]
+    with pm.Model():
+        theta = pm.Normal("theta", pm.Normal("mu"), shape=6)
+        level = black_box((6, 3))(lambda theta: np.sinh(np.outer(theta, [0.3, 0.4, 0.5])))(theta)
+        pm.Normal("y", level, 0.3, observed=readings)
+        idata = sample_until(auto_blocks, ess=400, chains=2, tune=300, **QUIET)
+    assert idata.attrs["calls"] < 3000
+    assert_follows(idata.posterior["theta"][..., 0] - idata.posterior["mu"], stats.norm(), 200)
+
+
 def test_a_step_that_reads_the_solver_must_share_its_emulators():
     model, _, steps = built(is_joint=True)
     with model:

@@ -57,14 +57,14 @@ class Planner:
             return [Choice(tuple(self._values), takes_turns=False)]
         grouped = [Choice(tuple(axes), axes) for axes in groups]
         in_groups = {value for axes in groups for value in axes}
-        dense = self._dense([value for value in self._values if value not in in_groups])
+        dense = self._dense([value for value in self._values if value not in in_groups], set(feeders))
         if len(grouped + dense) == 1:
             return [replace(grouped[0], takes_turns=bool(feeders))]
         emulated = self._emulated(dense, in_groups) if may_emulate else []
         emulated = [choice for choice in emulated if set(feeders).isdisjoint(choice.values)]
         dense = [choice for choice in dense if choice not in emulated]
         alone = [replace(choice, takes_turns=False) for choice in emulated]
-        return [*alone, *dense, *self._interweaving_moves(dense, grouped), *grouped]
+        return [*alone, *dense, *self._interweaving_moves(dense, grouped, bool(feeders)), *grouped]
 
     def _in_order(self, values: Collection[Variable]) -> tuple[TensorVariable, ...]:
         return tuple(value for value in self._values if value in values)
@@ -103,12 +103,17 @@ class Planner:
     def _share_a_term(self, value: Variable, others: Collection[Variable]) -> bool:
         return any(value in term.roots and not term.roots.isdisjoint(others) for term in self._terms)
 
-    def _dense(self, values: Sequence[TensorVariable]) -> list[Choice]:
-        """Variables that meet in a term go together, but for a likelihood's location and its noise."""
+    def _dense(self, values: Sequence[TensorVariable], feeders: set[Variable]) -> list[Choice]:
+        """Variables that meet in a term go together, but for a likelihood's location and its noise.
+
+        Whatever the likelihood is, those that feed no solver are kept apart, since they can move for free.
+        """
         observed = {str(rv.name): rv for rv in self._model.observed_RVs}
         blocks = [{value} for value in values]
         for term in self._terms:
-            for meeting in self._sides(observed[term.name]) if term.name in observed else [term.roots]:
+            sides = self._sides(observed[term.name]) if term.name in observed else []
+            meetings = [each for side in sides for each in (side & feeders, side - feeders)]
+            for meeting in meetings or [set(term.roots)]:
                 if met := [block for block in blocks if block & meeting]:
                     blocks = [block for block in blocks if block not in met] + [set().union(*met)]
         ordered = sorted(map(self._in_order, blocks), key=lambda block: values.index(block[0]))
@@ -139,16 +144,25 @@ class Planner:
 
     # Interweaving
 
-    def _interweaving_moves(self, dense: Sequence[Choice], grouped: Sequence[Choice]) -> list[Choice]:
+    def _interweaving_moves(
+        self, dense: Sequence[Choice], grouped: Sequence[Choice], is_emulated: bool
+    ) -> list[Choice]:
+        """A variable that follows a solver's outputs, as a missing value does, would take true calls to
+        carry.
+        """
         effects = {
             v for c in (*dense, *grouped) for v in c.values if self._point[v.name].size >= _FEWEST_EFFECTS
         }
+        effects = {v for v in effects if not (is_emulated and self._interweaver.reads(v).follows_python)}
         reads = {value: self._interweaver.reads(value) for value in self._in_order(effects)}
         moves: list[Choice] = []
         for block in (*dense, *grouped):
             finer = [v for c in grouped if self._count(c.axes) > self._count(block.axes) for v in c.values]
             own = set(block.values)
-            for values, carried in (*_with_priors(own, reads), *_against_effects(own, reads, finer)):
+            for values, carried in (
+                *_with_priors(own, reads),
+                *_against_effects(own, reads, filter(reads.__contains__, finer)),
+            ):
                 axes = block.axes and {value: block.axes[value] for value in values}
                 if (move := Choice(self._in_order(values), axes, self._in_order(carried))) not in moves:
                     moves.append(move)

@@ -15,7 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ... import _compat
-from ..._graphs import as_tensor, lowered
+from ..._blackbox.gate import is_users
+from ..._graphs import as_tensor, lowered, nodes_that_run
 from ..layout import Point
 from ..terms import Term, block_terms
 from .maps import Reparametrisation
@@ -35,6 +36,7 @@ class Reads(NamedTuple):
     prior: set[Variable]
     location: set[Variable]  # of the prior
     predictors: set[Variable]
+    follows_python: bool  # the prior's frame calls the user's functions
 
 
 class Interweaver:
@@ -61,9 +63,10 @@ class Interweaver:
         if value not in self._reads:
             frame = found.frame if (found := following_prior(self._model, value)) else []
             graphs = frame, frame[:1], self._predictors(value)[1]
-            self._reads[value] = Reads(
-                *(set(ancestors(each)).intersection(self._model.value_vars) - {value} for each in graphs)
+            prior, location, predictors = (
+                set(ancestors(each)).intersection(self._model.value_vars) - {value} for each in graphs
             )
+            self._reads[value] = Reads(prior, location, predictors, bool(nodes_that_run(is_users, frame)))
         return self._reads[value]
 
     def _maps(
