@@ -28,7 +28,7 @@ from ..._graphs import as_tensor
 from .maps import Frame, Moved, Reparametrisation, resolves, unless_rounded
 
 _MOST_COLUMNS = 5  # of one group's effects that are solved for together: the graph grows as their cube
-_RIDGE, _TINY = 1e-11, 1e-100  # relative and absolute. They hold still an effect that no row reads
+_RIDGE, _TINY = 1e-8, 1e-100  # relative and absolute. They hold still an effect that no row reads
 _LINEAR_IN_FIRST = (DimShuffle, Reshape, SpecifyShape, Subtensor, Sum, ViewOp, *_compat.GATHERS)
 
 
