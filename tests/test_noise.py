@@ -24,7 +24,7 @@ POSTERIOR = stats.norm(0.8, 0.2**0.5)  # of each element
 
 
 def estimate(x, sd, rng):
-    """Of a reading of 1 with an error of 0.5. The noise varies, so that the mean of the logarithm misleads."""
+    """Of a reading of 1 with an error of 0.5. The noise varies, so the mean of the logarithm misleads."""
     sd *= 1 + 0.3 * np.tanh(x[0] - 0.8)
     return -len(x) * np.log(np.pi / 2) / 2 - 2 * ((x - 1) ** 2).sum() + sd * rng.normal() - sd**2 / 2
 

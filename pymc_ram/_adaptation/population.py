@@ -71,7 +71,7 @@ class Oracle(Protocol):
         """Further from the centre by the factor, and then moved by that share of each block's usual step."""
 
     def at_peaks(self, point: Point, peak_inputs: np.ndarray, choices: np.ndarray) -> Point:
-        """With each subject carried to one of its peaks, which a number in [0, 1) chooses. 0 is the heaviest."""
+        """With each subject carried to the peak that a number in [0, 1) chooses. 0 is the heaviest."""
 
     def mixed(self, point: Point, other: Point, is_other: np.ndarray) -> Point:
         """With some subjects as they are at the other point. The last flag is for all else."""

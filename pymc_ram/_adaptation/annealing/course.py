@@ -457,7 +457,7 @@ class Course:
 
     @property
     def is_good_enough(self) -> bool:
-        """Whether more calls would hardly improve the emulator that it has trained, if it was to train one."""
+        """Whether more calls would hardly improve its emulator, if it was to train one."""
         if not self.is_done:
             return not self._options.economy.may_emulate
         return not self.modes_left_out and all(
