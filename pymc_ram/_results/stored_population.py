@@ -31,7 +31,8 @@ def width(subjects: Subjects, rows: int = MOST_ROWS) -> int:
 def flatten(kernel: CorrectedScan) -> np.ndarray:
     """Each array comes after its number of axes and its lengths."""
     emulators = kernel.emulators or [()] * len(Emulators._fields)
-    arrays = map(np.asarray, (kernel.rates, kernel.free, *emulators, kernel.peak_inputs))
+    last = [kernel.peak_inputs] if len(kernel.peak_inputs) else []
+    arrays = map(np.asarray, (kernel.rates, kernel.free, *emulators, *last))
     return np.concatenate(
         [each for a in arrays for each in (a.ndim, a.shape, a)], axis=None, dtype=np.float64
     )
@@ -39,7 +40,7 @@ def flatten(kernel: CorrectedScan) -> np.ndarray:
 
 def unflatten(vector: np.ndarray) -> CorrectedScan:
     arrays, at = [], 0
-    vector = np.r_[vector, 1, 0]  # format 8 ends before the last array, which is then empty
+    vector = np.r_[vector, 0, 0]  # the last array may be left out. Zeros then read as one with no axes
     for name in ("rates", "free", *Emulators._fields, "peak_inputs"):
         shape = tuple(map(int, vector[at + 1 : at + 1 + int(vector[at])]))
         start = at + 1 + len(shape)
@@ -47,4 +48,9 @@ def unflatten(vector: np.ndarray) -> CorrectedScan:
         arrays.append(vector[start:at].reshape(shape).astype(np.intp if name in _INTEGERS else np.float64))
     rates, free, *parts, peak_inputs = arrays
     emulators = Emulators(*parts) if len(parts[0]) else None
-    return CorrectedScan(emulators, Rates(*rates.tolist()), tuple(map(int, free)), peak_inputs)
+    return CorrectedScan(
+        emulators,
+        Rates(*rates.tolist()),
+        tuple(map(int, free)),
+        peak_inputs if peak_inputs.ndim else np.zeros(0),
+    )
