@@ -101,13 +101,16 @@ def holding_predictors(
 
 
 class _Columns:
-    """An array as one vector for each of a group's effects. With no axis, each element is a group."""
+    """An array as one vector for each of a group's effects. With no axis, each element is a group.
+
+    The last effect comes first. R then absorbs a Cholesky factor that multiplies them, with no rotation.
+    """
 
     def __init__(self, shape: tuple[int, ...], axis: int | None) -> None:
         self._shape, places = shape, np.arange(math.prod(shape)).reshape(shape)
         self._places = (
             places.reshape(1, -1) if axis is None else np.moveaxis(places, axis, -1).reshape(-1, shape[axis])
-        )
+        )[::-1]
 
     def units(self) -> Iterator[np.ndarray]:
         for places in self._places:
