@@ -1,6 +1,6 @@
 """Walking and rebuilding PyTensor graphs, inner graphs included. The given graph is never changed."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op, Variable, rewrite_graph
@@ -83,10 +83,13 @@ def _op_with_inside_rebuilt(node: Apply, change: Change) -> Op:
     return op
 
 
-def rebuilt(outputs: Sequence[Variable], change: Change, inner: bool = True) -> list[Variable]:
+def rebuilt(
+    outputs: Sequence[Variable], change: Change, inner: bool = True,
+    replaced: Mapping[Variable, Variable] | None = None,
+) -> list[Variable]:  # fmt: skip
     """Apply `change` to each node, after its inputs and its inner graph. Untouched nodes are shared."""
-    new: dict[Variable, Variable] = {}
-    for old in toposort(outputs):
+    new = dict(replaced or {})
+    for old in toposort(outputs, blockers=new or None):
         op = _op_with_inside_rebuilt(old, change) if inner else old.op
         inputs = [new.get(v, v) for v in old.inputs]
         node = old if op is old.op and inputs == old.inputs else copy_of(old, op, inputs)

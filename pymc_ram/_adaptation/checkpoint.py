@@ -20,6 +20,7 @@ class Checkpoint(NamedTuple):
     power: np.ndarray = _NONE  # which that has reached, and its usual log density there
     peaks: np.ndarray = _NONE  # where the climbs have ended, once those are complete
     is_hopeless: np.ndarray = _NONE  # the emulator was given up, and not for lack of calls
+    subjects: np.ndarray = _NONE  # a population's emulators, as a saved run has them
 
     def __deepcopy__(self, memo: object) -> "Checkpoint":
         """It never changes, and may be large."""

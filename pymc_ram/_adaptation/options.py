@@ -55,6 +55,7 @@ class TuningOptions:
     adapt: str
     iterations: int  # of a draw, at first
     is_log: np.ndarray  # by coordinate: it is the logarithm of a positive quantity, or of odds
+    is_label: np.ndarray | bool = False  # likewise: the model reads its nearest integer
 
     is_warm: bool = False  # the first S was given, and is probably good
     is_conditional: bool = False  # other blocks move

@@ -16,7 +16,7 @@ import numpy as np
 from .._algebra import algebra
 from .._kernels.population import CorrectedScan, Point, Rates
 from .._kernels.target import SurrogateFailure
-from .._surrogate import accuracy
+from .._surrogate import accuracy, validation
 from .._surrogate.design import quadratic_terms
 from .._surrogate.subjects.emulator import Emulators
 from .._surrogate.subjects.fit import MOST_FEATURES
@@ -26,14 +26,14 @@ from .report import Phase
 
 _FIRST_SOLVES = 40  # for each feature, in which the subjects' proposals find their scales
 _SHORTEST_WAIT, _WAIT, _WAIT_IF_SOUND = 8, 0.1, 0.5  # between rounds: in draws, and as shares of those so far
+_ARRIVAL = 20  # draws, in which a chain comes to the posterior on earlier emulators
+_HELD_OUT, _FAIR_SHARE = 80, 0.75  # calls at draws that vouch for approximate ones; their share of a round
 _PATH, _MOST_POINTS = 1 / 3, 200  # of the draws so far, which show where the posterior is
 _WANTED = 128  # points that show that region to the fit. They take no call
 _WIDEST, _NUDGE = 2.2, 0.4  # times the path's spread; and in the blocks' own steps, for a path that is short
 _FAIR, _CHECKS = 3, 6  # calls in a round at draws of the emulated posterior; and in all, once it is sound
-_FOR_A_SEARCH, _FOR_PEAKS = (
-    300,
-    3,
-)  # solves for each feature; and a factor on a round, if subjects have several
+_FOR_A_SEARCH = 300  # solves for each feature
+_FOR_PEAKS = 3  # a factor on a round, if subjects have several
 _SOUND = 0.15  # nats of error in the sum over the subjects. Nine moves in ten are then accepted
 _OVERVALUED, _WORSE = 3.0, 6.0  # nats: an emulator's error at a place; and how far that is below the best
 _MANY = 0.2  # a share of the subjects, which has taken the shared parameters along
@@ -67,6 +67,12 @@ class Oracle(Protocol):
     def emulated(self, emulators: Emulators, points: Sequence[Point]) -> np.ndarray:
         """Their log densities by subject."""
 
+    def predicted(self, emulators: Emulators, point: Point) -> np.ndarray:
+        """The outputs."""
+
+    def coordinates(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The effects by subject, and all else."""
+
     def spread(self, point: Point, centre: Point, factor: float, nudge: float) -> Point:
         """Further from the centre by the factor, and then moved by that share of each block's usual step."""
 
@@ -81,12 +87,15 @@ class Oracle(Protocol):
 
 
 class PopulationTuner:
-    def __init__(self, economy: Economy) -> None:
-        self.emulators: Emulators | None = None
+    def __init__(self, economy: Economy, earlier: Emulators | None = None) -> None:
+        """It takes `earlier` emulators to be sound, until its first round has checked them."""
+        self.emulators = earlier if economy.may_emulate else None
+        self.validation = validation.NONE  # for approximate draws
         self.is_emulating, self.phase = economy.may_emulate, Phase.SEARCH
         self.failure: str | None = None
         self.valid: Point | None = None  # the latest point at which the solver has given a finite density
-        self._economy, self._draws, self._due, self._solves, self.is_sound = economy, 0, 0, 0, False
+        self._economy, self._draws, self._solves = economy, 0, 0
+        self.is_sound, self._due = bool(self.emulators), _ARRIVAL * bool(self.emulators)
         self._path, self._since = deque[Point]([], _MOST_POINTS), 0  # the second counts draws since a round
         self.peak_inputs = np.zeros(0)  # as a `CorrectedScan` has them
         self._has_peaks = False  # some subject has several
@@ -106,21 +115,30 @@ class PopulationTuner:
         """The emulators must cover them all, however seldom the chain has been there."""
         self._has_peaks, self.peak_inputs = has_several, peak_inputs
         if has_several:
-            self.is_sound, self._due = False, self._draws
+            self.is_sound, self._due, self.validation = False, self._draws, validation.NONE
 
     def advance(self, oracle: Oracle, point: Point) -> Point:
         """Before a draw. Return the point from which the scan is to go on."""
         features, budget = min(oracle.features, MOST_FEATURES), self._economy.calls / oracle.calls_each
-        if not self.is_emulating or (self.emulators and self._draws < self._due):
+        if self.emulators and not self.valid:
+            true, errors = self._call(oracle, [point])
+            self._trusted(oracle, point, true[0], errors[0], 1)
+        is_vouched_for = not self.validation.doubt
+        if not self.is_emulating or is_vouched_for or (self.emulators and self._draws < self._due):
             self.phase = Phase.TUNING
         elif self.emulators or (self._path and self._solves >= min(_FIRST_SOLVES * features, budget / 3)):
             self.phase = Phase.CHECKING if self.is_sound else Phase.TRAINING
             at_once = self._economy.batch // oracle.calls_each
             terms = quadratic_terms(features) * (_FOR_PEAKS if self._has_peaks else 1)
             count = _CHECKS if self.is_sound else max(terms + _FAIR + 1, at_once)
-            if (count := int(min(count, budget - self._solves))) > _FAIR + 1:
-                point = self._round(oracle, point, count)
+            is_judged = not self._economy.is_exact and self._since >= _HELD_OUT and bool(self.emulators)
+            if (
+                count := int(min(_HELD_OUT / _FAIR_SHARE if is_judged else count, budget - self._solves))
+            ) > _FAIR + 1:
+                point = self._round(oracle, point, count, is_judged)
             wait = max(_SHORTEST_WAIT, (_WAIT_IF_SOUND if self.is_sound else _WAIT) * self._draws)
+            if not self._economy.is_exact and (self.is_sound or self._draws >= _PATIENCE):
+                wait = max(wait, _HELD_OUT)
             self._due, self._since = self._draws + int(wait), 0
             if not self.emulators:
                 raise SurrogateFailure("`max_calls` left too few calls to train it")
@@ -128,13 +146,15 @@ class PopulationTuner:
                 self._check_worth()
         return point
 
-    def _round(self, oracle: Oracle, point: Point, count: int) -> Point:
+    def _round(self, oracle: Oracle, point: Point, count: int, is_judged: bool) -> Point:
+        """If it `is_judged`, its calls are to vouch for approximate draws."""
         latest = list(self._path)[-max(self._since, 1) :] if self.emulators else []
-        fair = [point, *(latest[i * len(latest) // _FAIR] for i in range(_FAIR - 1) if latest)]
+        draws = max(int(_FAIR_SHARE * count) * is_judged, _FAIR)
+        fair = [point, *(latest[i * len(latest) // draws] for i in range(draws - 1) if latest)]
         true, errors = self._call(oracle, fair)
         if self.emulators:
             self._errors += list(errors)
-        point = self._trusted(oracle, point, true[0], errors[0])
+        point = self._trusted(oracle, point, true[0], errors[0], len(fair))
 
         rng, path = oracle.rng, list(self._path)[-max(int(_PATH * self._draws), _SHORTEST_WAIT) :]
         path = [oracle.at_peaks(each, self.peak_inputs, np.zeros(oracle.subjects)) for each in path]
@@ -148,7 +168,22 @@ class PopulationTuner:
             sizes[len(fair) :] /= factors[: len(sizes) - len(fair), None] ** 2  # less mass lies far out
             size = np.sqrt(np.sum(sizes.clip(-accuracy.LOST, accuracy.LOST) ** 2) / len(sizes))
             self.is_sound = size < _SOUND * (2 if self.is_sound else 1)
-        if not (self.is_sound and self.phase == Phase.CHECKING):
+        if self.emulators and is_judged:
+            outputs = (
+                [y for _, y in self._calls[-count:]],
+                [oracle.predicted(self.emulators, x) for x in fair],
+            )
+            effects, rest = map(np.array, zip(*map(oracle.coordinates, fair), strict=True))
+            with algebra(), np.errstate(invalid="ignore"):
+                self.validation = validation.of_subjects(
+                    effects,
+                    rest,
+                    np.r_[true, further[0]],
+                    np.r_[errors, further[1]],
+                    np.array([outputs[0][: len(fair)], outputs[1]]),
+                )
+        is_kept = not self.validation.doubt if is_judged else self.is_sound and self.phase == Phase.CHECKING
+        if not is_kept and not (self.emulators and len(self._calls) < quadratic_terms(oracle.features)):
             region = np.array(list(map(oracle.inputs_at, wanted)))
             with algebra():
                 calls = map(np.array, zip(self._anchor, *self._calls, strict=True))
@@ -164,10 +199,13 @@ class PopulationTuner:
             errors = true - (oracle.emulated(self.emulators, points) if self.emulators else true)
         return true, np.where(true > -np.inf, np.nan_to_num(errors, nan=np.inf, posinf=np.inf), -np.inf)
 
-    def _trusted(self, oracle: Oracle, point: Point, true: np.ndarray, errors: np.ndarray) -> Point:
+    def _trusted(
+        self, oracle: Oracle, point: Point, true: np.ndarray, errors: np.ndarray, back: int
+    ) -> Point:
         """As in a trust-region method, a subject goes back if its emulator has lured it to a far worse place.
 
         Otherwise the next calls would be made around that place, and the next fit could lead further still.
+        The point's own call is so many `back`.
         """
         if self.valid and (is_misled := (errors < -_OVERVALUED) & (true < self._best - _WORSE)).any():
             valid, is_misled = self.valid, is_misled | is_misled[-1] | (is_misled[:-1].mean() > _MANY)
@@ -176,7 +214,7 @@ class PopulationTuner:
             point = oracle.mixed(point, valid, is_misled)
             ((outputs, true),) = oracle.solve([point])
         else:
-            outputs = self._calls[-_FAIR if self.emulators else -1][1]
+            outputs = self._calls[-back][1]
         if np.isfinite(true).all():
             self.valid, self._anchor = point, (oracle.inputs_at(point), outputs)
             self._best = np.maximum(self._best, true)
@@ -208,7 +246,7 @@ class PopulationTuner:
                 self._check_worth()
             except SurrogateFailure as reason:
                 self.give_up(reason)
-        rates = self._rates() if self.emulators else Rates()
+        rates = self._rates() if self.emulators and self._economy.is_exact else Rates()
         return CorrectedScan(self.emulators, rates, free, self.peak_inputs)
 
     def _rates(self) -> Rates:

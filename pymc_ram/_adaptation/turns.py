@@ -41,7 +41,8 @@ class TurnTuner(MetropolisTuner):
         """`unravel` cuts an x into variables. `is_extra`: the block interweaves, so they have other moves."""
         super().__init__(tuning, options, first)
         self._unravel, self._is_auto_thinned = unravel, is_auto_thinned
-        self._names = list(unravel(tuning.state.x))
+        # A class label may rightly never change.
+        self._names = [name for name, value in unravel(tuning.state.x).items() if value.dtype.kind == "f"]
         self.is_extra, self.is_grouped = is_extra, is_grouped
         self.begin_window(_FIRST_EFFORT, share=1.0, others_cost=1.0)
         self._spread(self.tuning_effort)

@@ -15,6 +15,7 @@ _MILDEST_FAILURE = -999.0
 _BESIDE_FAILURE = 0.1  # how far the other terms may take the log density from a failure value, as a share
 _BROKEN_RATE = 0.03  # of swaps
 _STRAYS, _FEWEST_STRAYS = 0.01, 12  # the share of moves that may begin in undervalued places; and a count
+_TRAIN_AGAIN = "Use `sample_until`, which then trains again, or pass emulate=False."
 LINGERS = (
     "The chain lingers in places to which the emulator gives far too little mass. It seldom gets there, so "
     "those tails may be wrong, whatever the ESS and R-hat say."
@@ -76,11 +77,9 @@ def ladder(state: State, betas: np.ndarray, round_trips: int, report: Report) ->
         yield Finding("ladder")
 
 
-def undervalued(strays: int, evaluations: int) -> Iterator[Finding]:
+def undervalued(strays: int, evaluations: int, advice: str = _TRAIN_AGAIN) -> Iterator[Finding]:
     """`strays` are the moves of delayed acceptance that began where the emulator is far too low."""
     if strays > _FEWEST_STRAYS + _STRAYS * evaluations:
-        yield Finding(
-            "lingers", f"{LINGERS} Use `sample_until`, which then trains again, or pass emulate=False."
-        )
+        yield Finding("lingers", f"{LINGERS} {advice}")
     elif strays > 2 * _STRAYS * evaluations:
         yield Finding("lingers")

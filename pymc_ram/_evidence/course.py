@@ -9,11 +9,9 @@ from scipy.spatial.distance import cdist
 from . import proposal
 from .bridge import Bridge, Estimate, Mean, disagreement, heavy_tail
 from .draws import Draws, refuse_model
-from .integrand import Integrand
+from .integrand import ENOUGH, Integrand
 
 _WORK, _PROPOSALS = 2e8, (4000, 40_000)  # elements that free evaluations may read; and their number
-_ROUND, _FEWEST = 100, 30  # true evaluations between two looks at the error, and in all
-_ENOUGH = 0.015  # the error from those calls at which they end
 _LOW = 1.0  # nats by which the emulator must be too low at a draw, for more calls to go near it
 _LONGEST_STAY = 0.05  # as a share of the draws. Random-walk steps end a stay, however low the emulator is
 _MOST_DRAWS = 2000  # at which the emulator is compared with the run's own log densities
@@ -67,21 +65,15 @@ class Course:
         ratios = density(points) - self._law.logpdf(points)
         return np.where(ratios < np.inf, ratios, -np.inf)
 
-    def _rounds(self) -> Iterator[int]:
-        if (left := self._integrand.left) < _FEWEST:
-            raise ValueError(
-                f"`max_calls` leaves {max(left, 0)} evaluations of this model, and it takes {_FEWEST}."
-            )
-        while (left := self._integrand.left) > 0:
-            yield min(-(-_ROUND // self._batch) * self._batch, left)
-
     def run(self) -> Estimate:
         size, d = self._integrand.density.size, self._x.shape[1]
         count = int(np.clip(_WORK / (size + len(self._law.weights) * d * d), *_PROPOSALS))
         with np.errstate(all="ignore"):
             if self._emulated:
                 return self._corrected(self._emulated, count // 2)
-            return self._direct(self._rounds() if self._integrand.is_costly else iter([count]))
+            return self._direct(
+                self._integrand.rounds(self._batch) if self._integrand.is_costly else iter([count])
+            )
 
     def _direct(self, counts: Iterator[int]) -> Estimate:
         """With no emulator, a small error after few calls may only mean that no large weight has come yet."""
@@ -105,7 +97,7 @@ class Course:
         undervalued, stay = self._undervalued(emulated, points)
         chances, errors = np.maximum(np.maximum(f, f.mean()), bridge.f(undervalued)), np.zeros(0)
         chances /= chances.sum()
-        for calls in self._rounds():
+        for calls in self._integrand.rounds(self._batch):
             picks = self._rng.choice(count, calls, p=chances)
             distinct, places = np.unique(picks, return_inverse=True)
             true = bridge.f(self._ratios(self._integrand, points[distinct]))[places]
@@ -115,7 +107,7 @@ class Course:
             variance = errors.var() / len(errors) + unseen**2
             correction = Mean(errors.mean(), variance, heavy_tail(on_emulator.value + errors))
             found = bridge.estimate(on_emulator.plus(correction))
-            if variance < (_ENOUGH * on_emulator.value) ** 2 and not correction.pareto_k:
+            if variance < (ENOUGH * on_emulator.value) ** 2 and not correction.pareto_k:
                 break
         return found._replace(error=math.hypot(found.error, stay))
 

@@ -1,5 +1,6 @@
 """A run's draws on the unconstrained scale, and whether they can serve."""
 
+from contextlib import suppress
 from typing import NamedTuple, NoReturn, Self
 
 import numpy as np
@@ -14,8 +15,9 @@ from .._compat import Run
 from .._diagnostics import convergence
 from .._graphs import lowered
 from .._model.layout import Layout
-from .._results import record, stored_emulator, stored_modes
+from .._results import record, stored_emulator, stored_modes, stored_population
 from .._results.blocks import StoredBlock, blocks_in
+from .._surrogate.subjects.emulator import Emulators
 
 _MOST = 8000  # draws in all that are transformed
 _RHAT, _ESS = 1.05, 100
@@ -26,6 +28,8 @@ class Draws(NamedTuple):
     x: np.ndarray  # by chain, draw and coordinate
     block: StoredBlock | None = None  # if one of this package's has drawn every variable
     is_bambis: bool = False  # so they may not be the values that were sampled
+    subjects: tuple[Layout, Emulators] | None = None  # of a population's block
+    is_approximate: bool = False
 
     @classmethod
     def of(cls, idata: Run, model: Model) -> Self:
@@ -38,8 +42,11 @@ class Draws(NamedTuple):
             )
         _check_data(groups, model)
         if block := _whole_block(groups, model):
-            return cls(block.layout, record.positions(block.rows, block.layout)[:, :, 0], block)
-        return cls(*_transformed(posterior, model), is_bambis=is_bambis(idata))
+            found = cls(block.layout, record.positions(block.rows, block.layout)[:, :, 0], block)
+        else:
+            found = cls(*_transformed(posterior, model), None, is_bambis(idata), _subjects(groups))
+        is_stored_so = found.emulator is not None and stored_emulator.is_approximate(found.emulator)
+        return found._replace(is_approximate=is_stored_so or "approximation_error" in posterior.attrs)
 
     @property
     def lp(self) -> np.ndarray | None:
@@ -49,10 +56,6 @@ class Draws(NamedTuple):
     def emulator(self) -> np.ndarray | None:
         stored = (state.annexes["emulator"].content for state in (self.block.states if self.block else ()))
         return next((each for each in stored if each is not None), None)
-
-    @property
-    def is_approximate(self) -> bool:
-        return self.emulator is not None and stored_emulator.is_approximate(self.emulator)
 
     @property
     def lacks_modes(self) -> bool:
@@ -121,6 +124,12 @@ def _whole_block(groups: dict[str, xr.Dataset], model: Model) -> StoredBlock | N
         refuse_model(f"it has no free variable {strange[0]}")
     is_whole = [slot.name for slot in layout.slots] == [value.name for value in model.value_vars]
     return blocks[0] if is_whole and not layout.groups else None
+
+
+def _subjects(groups: dict[str, xr.Dataset]) -> tuple[Layout, Emulators] | None:
+    with suppress(ValueError):  # the statistics are too few to describe themselves
+        return stored_population.emulators_in(blocks_in(groups))
+    return None
 
 
 def _transformed(posterior: xr.Dataset, model: Model) -> tuple[Layout, np.ndarray]:

@@ -25,7 +25,8 @@ from . import meaning
 from .bridge import Estimate
 from .course import Course
 from .draws import Draws, is_bambis
-from .integrand import Integrand
+from .integrand import Allowance, Integrand, SubjectIntegrand
+from .population import PopulationCourse
 
 _ROUGH = 0.25  # an error beyond which that is itself unsure
 _BAMBI = (
@@ -140,8 +141,15 @@ def _estimate(
             stack.enter_context(
                 calling.sent(stack.enter_context(closing(Dispatcher(workers, executor))).outcomes)
             )
-        integrand = Integrand(model, draws.layout, draws.x[0, -1], rng, max_calls)
-        course = Course(draws, integrand, rng, batch)
+        integrand: Allowance
+        course: Course | PopulationCourse
+        if draws.subjects:
+            course = PopulationCourse(
+                draws, integrand := SubjectIntegrand(model, draws, rng, max_calls), rng, batch
+            )
+        else:
+            integrand = Integrand(model, draws.layout, draws.x[0, -1], rng, max_calls)
+            course = Course(draws, integrand, rng, batch)
         with _bar(progressbar and integrand.is_costly) as bar:
             task = bar.add_task("", total=integrand.most_calls)
             with calling.checking(lambda: bar.update(task, completed=integrand.calls, refresh=True)):
@@ -184,7 +192,7 @@ def _bar(is_shown: bool) -> Progress:
     )
 
 
-def _of_failures(integrand: Integrand) -> Iterator[str]:
+def _of_failures(integrand: Allowance) -> Iterator[str]:
     if (failures := integrand.density.gate.ledger.failures).count:
         yield f"{failures} The evidence takes the likelihood to be 0 there."
 

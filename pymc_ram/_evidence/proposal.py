@@ -39,14 +39,14 @@ def fitted(points: np.ndarray, lp: np.ndarray | None, is_log: np.ndarray, circle
     """A map for each cluster. The points are in the order of their chains."""
     lp, modes = np.zeros(len(points)) if lp is None else lp, []
     with algebra():
-        for rows in _clusters(points, np.arange(len(points)), _MOST_SPLITS):
-            x, factor = points[rows], _factor(points[rows])
+        for rows in clusters(points, np.arange(len(points)), _MOST_SPLITS):
+            x, factor = points[rows], factor_of(points[rows])
             transport = _map(x, lp[rows], is_log)
             modes.append(LocalProposal(factor, x.mean(axis=0), factor.T, 1.0, transport, len(rows), 0))
         return mixture_of(modes, circles)
 
 
-def _factor(x: np.ndarray) -> np.ndarray:
+def factor_of(x: np.ndarray) -> np.ndarray:
     """Of the covariance. With few points for each dimension, that is shrunk toward its diagonal."""
     (n, d), width = x.shape, x.std(axis=0) + 1e-300
     shrinkage = max((d / n) ** 2, 1e-14) if n < 20 * d else 1e-14
@@ -63,7 +63,7 @@ def _map(x: np.ndarray, lp: np.ndarray, is_log: np.ndarray) -> TransportMap | No
     return None
 
 
-def _clusters(points: np.ndarray, rows: np.ndarray, splits: int) -> Iterator[np.ndarray]:
+def clusters(points: np.ndarray, rows: np.ndarray, splits: int) -> Iterator[np.ndarray]:
     """Cut them in two at a gap along a coordinate or a principal axis, and then each part again."""
     x, fewest = points[rows], _FEWEST * (points.shape[1] + 1)
     if splits and len(rows) >= 2 * fewest:
@@ -74,7 +74,7 @@ def _clusters(points: np.ndarray, rows: np.ndarray, splits: int) -> Iterator[np.
             is_low = along[:, gains.argmax()] <= cuts[gains.argmax()]
             if all(len(np.unique(x[side, 0])) >= fewest for side in (is_low, ~is_low)):
                 for side in (is_low, ~is_low):
-                    yield from _clusters(points, rows[side], splits - 1)
+                    yield from clusters(points, rows[side], splits - 1)
                 return
     yield rows
 

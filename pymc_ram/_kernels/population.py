@@ -16,7 +16,7 @@ those blocks alone. So a dart is reversible, and so is a run that has one at eac
 
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -109,11 +109,20 @@ class CorrectedScan:
     free: tuple[int, ...] = ()  # the blocks that are thought to leave the inputs alone
     peak_inputs: np.ndarray = field(default_factory=lambda: np.zeros(0))  # by rank, if the peaks move
 
+    @property
+    def is_exact(self) -> bool:
+        """With no move that calls the solver, it samples pi*. Only `exact=False` asks for that."""
+        return self.emulators is None or any(self.rates)
+
     def draw(self, scan: Scan, point: Point, draw: int, counts: Counts) -> Point:
         every = range(scan.size)
         if self.emulators is None:
             scan.use_solver()
             return dart(scan, scan.sweep(point, every, is_reversible=False), self.peak_inputs)
+        if not self.is_exact:
+            with suppress(SurrogateFailure), scan.emulating(self.emulators):
+                return self._run(scan, point, every)
+            return point
         feeding = [block for block in every if block != SUBJECTS and block not in self.free]
         together, single, apart, true = (_moves(rate, draw) for rate in self.rates)
         for _ in together:

@@ -10,6 +10,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from .._kernels.domain import Domain
+from .classes import is_discrete
 from .layout import Layout
 
 # By name, since `pymc.dims` has classes of its own, and importing it has side effects.
@@ -59,7 +60,7 @@ class Extent(NamedTuple):
         for value in values:
             variable = model.values_to_rvs[value]
             kind = transform_kind(transform := model.rvs_to_transforms.get(variable))
-            largest = float(np.finfo(value.dtype).max)
+            largest = float((np.iinfo if is_discrete(value) else np.finfo)(value.dtype).max)
             ceiling = np.log(largest) - 1e-3 if kind == "LogTransform" else largest
             rows.append(
                 (

@@ -68,6 +68,11 @@ class Layout:
     def is_rounded(self) -> bool:
         return any(slot.dtype != "float64" for slot in self.slots)
 
+    @cached_property
+    def is_label(self) -> np.ndarray:
+        """By coordinate: the model reads the nearest integer, as a group's class."""
+        return self.by_coordinate([np.dtype(slot.dtype).kind != "f" for slot in self.slots])
+
     def agree(self, lp: float, stored: float) -> bool:
         """Whether a log density is the one that a run has stored, but for rounding."""
         return bool(np.isclose(lp, stored, rtol=1e-5 if self.is_rounded else 1e-9, atol=1e-3))
@@ -143,7 +148,8 @@ class Layout:
         """The inverse of `ravel`. The values are views of `flat`, where their types allow."""
         point, start = {}, 0
         for name, shape, size, dtype in self._info:
-            point[name] = flat[start : start + size].reshape(shape).astype(dtype, copy=False)
+            part = flat[start : start + size].reshape(shape)
+            point[name] = (part if dtype.kind == "f" else np.rint(part)).astype(dtype, copy=False)
             start += size
         return point
 
@@ -177,6 +183,7 @@ class Layout:
                 part = part.reshape(members + own.shape)
             if self.groups:
                 part = pt.moveaxis(part, 0, slot.dims.index(self.groups))
+            part = part if np.dtype(slot.dtype).kind == "f" else pt.round(part)
             parts.append(pt.specify_shape(part, slot.shape).astype(slot.dtype))
             start += own.size
         return parts

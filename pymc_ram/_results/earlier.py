@@ -7,8 +7,10 @@ import arviz as az
 import numpy as np
 
 from .._compat import Run
+from .._model.population.subjects import Subjects
 from .._surrogate.memory import Earlier
-from . import stored_emulator
+from .._surrogate.subjects.emulator import Emulators
+from . import stored_emulator, stored_population
 from .blocks import blocks_of
 
 
@@ -19,21 +21,20 @@ def is_run(value: object) -> bool:
     return isinstance(value, os.PathLike) or type(value).__name__ in ("DataTree", "InferenceData")
 
 
-def _opened(path: str) -> Run:
+def _opened(run: Run) -> Run:
     try:
-        return az.from_netcdf(path)
+        return az.from_netcdf(os.fspath(run)) if isinstance(run, str | os.PathLike) else run
     except (OSError, ValueError) as error:
         raise ValueError(
-            f"`emulate` is {path!r}, which is no run that `to_netcdf` has saved: {error}"
+            f"`emulate` is {os.fspath(run)!r}, which is no run that `to_netcdf` has saved: {error}"
         ) from None
 
 
 def earlier_calls(run: Run, functions: Collection[str]) -> Earlier:
     """Of the chain that found the highest mode, in the block that calls these functions."""
-    run = _opened(os.fspath(run)) if isinstance(run, str | os.PathLike) else run
     annexes = [
         block.states[chain].annexes["emulator"]
-        for block in blocks_of(run)
+        for block in blocks_of(_opened(run))
         for chain in np.argsort(-np.nanmean(block.column("lp"), axis=1), kind="stable")
     ]
     contents = [annex.content for annex in annexes if annex.content is not None]
@@ -50,3 +51,13 @@ def earlier_calls(run: Run, functions: Collection[str]) -> Earlier:
     else:
         reason = "has no emulator, and so holds none of its calls"
     raise ValueError(f'The run in `emulate` {reason}. Use emulate="auto".')
+
+
+def earlier_emulators(run: Run, subjects: Subjects) -> Emulators:
+    if not (found := stored_population.emulators_in(blocks_of(_opened(run)))):
+        raise ValueError(
+            'The run in `emulate` holds no emulators of subjects, or is too short. Use emulate="auto".'
+        )
+    if not subjects.fit(found[1]):
+        raise ValueError('The run in `emulate` had other subjects, or another solver. Use emulate="auto".')
+    return found[1]

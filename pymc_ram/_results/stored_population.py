@@ -1,14 +1,17 @@
 """A corrected scan as one vector, for an annex of a stored row. See docs/development/formats.md."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._kernels.population import CorrectedScan, Rates
+from .._model.layout import Layout
 from .._model.population.subjects import Subjects
 from .._surrogate.design import quadratic_terms
 from .._surrogate.subjects.emulator import Emulators
 from .._surrogate.subjects.fit import MOST_FEATURES, MOST_LOADS, most_nodes
+from .blocks import StoredBlock
 from .stored_emulator import MOST_ROWS
 
 _INTEGERS = {"is_log", "inputs", "counts", "owner", "is_exponential"}
@@ -54,3 +57,13 @@ def unflatten(vector: np.ndarray) -> CorrectedScan:
         tuple(map(int, free)),
         peak_inputs if peak_inputs.ndim else np.zeros(0),
     )
+
+
+def emulators_in(blocks: Sequence[StoredBlock]) -> tuple[Layout, Emulators] | None:
+    """The first that a chain holds whole, and the layout of its block."""
+    for saved in (saved for block in blocks for saved in block.states):
+        if (vector := saved.annexes["subjects"].content) is not None and (
+            found := unflatten(vector).emulators
+        ):
+            return saved.header.layout, found
+    return None

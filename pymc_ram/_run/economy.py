@@ -11,6 +11,7 @@ from .._adaptation.options import Economy
 from .._blackbox.ledger import OwnOp, own_ops
 from .._blackbox.performer import name_of
 from .._checks import check, check_count
+from .._model.population.density import SubjectDensity
 from .._process import calling
 from . import jobs
 from .engine import Engine
@@ -86,14 +87,16 @@ def _check_approximate(engine: Engine) -> None:
         raise ValueError(
             "`exact=False` is not available for a random function: only true calls correct its noise."
         )
-    if any(block.plan.subjects for block in engine.blocks):
-        raise ValueError("`exact=False` is not available for a solver inside a hierarchy.")
-    if not engine.is_one_block:
+    host, *others = engine.blocks
+    is_one_scan = host.plan.subjects and not engine.has_foreign_steps
+    if not (engine.is_one_block or (is_one_scan and not any(block.functions for block in others))):
         raise ValueError(
-            "`exact=False` needs one RAM for all variables, since other steps would call the solver."
+            "`exact=False` needs one RAM for all variables, or the steps of `auto_blocks` for a solver of "
+            "each subject. Other steps would call the solver."
         )
-    deterministics, gate = engine.model.deterministics, engine.blocks[0].density.gate
-    served = {op for op in own_ops(deterministics) if op.token in gate.ledger.recorded}
+    deterministics, density = engine.model.deterministics, host.density
+    tokens = density.solver.tokens if isinstance(density, SubjectDensity) else density.gate.ledger.recorded
+    served = {op for op in own_ops(deterministics) if op.token in tokens}
     if unserved := [name_of(op) for op in jobs.users_ops(deterministics) if op not in served]:
         raise ValueError(
             f"With `exact=False`, a Deterministic would still call {unserved[0]} for each draw. The emulator "

@@ -98,7 +98,9 @@ class Ending:
         if sizes["draw"]:
             log_warnings(warn_divergences(idata) + warn_treedepth(idata))
         if reason == "converged":
-            discrete = {v.name: idata.posterior[v.name].values for v in model.discrete_value_vars}
+            ours = {slot.name for block in self._engine.blocks for slot in block.layout.slots}
+            others = (v.name for v in model.discrete_value_vars if v.name not in ours)
+            discrete = {name: idata.posterior[name].values for name in others}
             text = advice.unjudged(constants(discrete))
         elif sizes["draw"]:
             is_resumable = can_resume(idata, self._engine.step, model)

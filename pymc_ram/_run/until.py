@@ -90,7 +90,8 @@ def sample_until(
     exact : bool, default True
         If False, the draws come from the emulator and no true call corrects them, so the posterior is
         approximate. Calls that the emulator was not fitted to then measure its error. It needs one `RAM` for
-        all variables. Such draws are cheap, so it goes on to an `ess` of at least 5,000.
+        all variables, or `auto_blocks` and a solver for each subject. Such draws are cheap, so it goes on to
+        an `ess` of at least 5,000.
 
     Returns
     -------

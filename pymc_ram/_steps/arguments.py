@@ -14,6 +14,7 @@ from .._adaptation.rules import Rule, ShapeRule
 from .._adaptation.thinning import usual_iterations
 from .._checks import check, check_count, is_number
 from .._kernels.walk import Law, Walk
+from .._model import classes
 from .._model.interweaving.carrying import Carrying, Interweaver
 from .._model.layout import Point
 from .._model.population.calls import Unfit
@@ -28,14 +29,12 @@ _LAWS = {"shell": Law.SHELL, "normal": Law.NORMAL, "student": Law.STUDENT}
 _ADVICE = "Split it into blocks such as RAM([a, b]), pass `groups` for a hierarchy, or use NUTS"
 
 
-def _is_continuous(value: TensorVariable) -> bool:
-    return np.dtype(value.dtype).kind == "f"
-
-
-def block_of(model: Model, variables: Vars, argument: str = "vars") -> list[TensorVariable]:
+def block_of(
+    model: Model, variables: Vars, argument: str = "vars", has_groups: bool = False
+) -> list[TensorVariable]:
     """Return the value variables of `variables`, in the model's order."""
     if variables is None:
-        block = [value for value in model.value_vars if _is_continuous(value)]
+        block = [value for value in model.value_vars if not classes.is_discrete(value)]
         if not block:
             raise ValueError("The model has no continuous free variable to sample.")
         return block
@@ -49,6 +48,11 @@ def block_of(model: Model, variables: Vars, argument: str = "vars") -> list[Tens
         if value in chosen:
             raise ValueError(f"`{argument}` has {variable.name} more than once.")
         chosen.add(value)
+    for value in (value for value in model.value_vars if value in chosen and classes.is_discrete(value)):
+        if not (has_groups and classes.count_of(model, value)) or all(map(classes.is_discrete, chosen)):
+            raise ValueError(
+                f"`{argument}` has {value}, which is discrete: leave it out, and PyMC assigns it a step."
+            )
     return [value for value in model.value_vars if value in chosen]
 
 
@@ -62,8 +66,6 @@ def _value_of(model: Model, variable: TensorVariable, argument: str) -> TensorVa
         reason = "is a Deterministic: pass the free variables that it depends on"
     elif value not in model.value_vars:
         reason = "is not a free variable of this model"
-    elif not _is_continuous(value):
-        reason = "is discrete: leave it out, and PyMC assigns it a step"
     else:
         return value
     raise ValueError(f"`{argument}` has {variable}, which {reason}.")
@@ -88,7 +90,7 @@ def terms_of(
 ) -> Carrying:
     """`among` stand for the model's own terms."""
     if interweave is None:
-        return Carrying(block_terms(model, values, among), [], {})
+        return Carrying(classes.in_range(model, values, block_terms(model, values, among)), [], {})
     carried = block_of(model, interweave, "interweave")
     if both := [model.values_to_rvs[value].name for value in carried if value in values]:
         raise ValueError(

@@ -20,6 +20,7 @@ from .._model.population.calls import Unfit, nodes_that_read
 from .._model.population.subjects import Population
 from .._model.terms import block_terms, sharing_terms
 from .._numba.jit import IS_INTERPRETED
+from .._results.earlier import is_run
 from . import arguments
 from .arguments import Vars
 from .grouping import Groups, length_of
@@ -45,8 +46,8 @@ def auto_blocks(vars: Vars = None, *, model: Model | None = None, **options: Any
     Parameters
     ----------
     vars : list of model variables, optional
-        The variables to sample. By default, every continuous free variable. PyMC assigns its own steps to
-        the rest.
+        The variables to sample. By default, every continuous free variable, and the class labels of subjects
+        that have a solver. PyMC assigns its own steps to the rest.
     model : pm.Model, optional
         By default, the model in context.
     **options
@@ -89,8 +90,11 @@ def _steps(
         given = [_arguments(model, choice, point) | options for choice in choices]
         for each, choice in zip(given, choices, strict=True):
             if population and choice.takes_turns:
-                each.pop("emulate", None)
-                each.update({"emulate": True} if choice.is_emulated else {})
+                emulate = each.pop("emulate", None)
+                if choice.is_emulated:
+                    each["emulate"] = (
+                        emulate if is_run(emulate) and choice.axes == population.effects else True
+                    )
         try:
             for each, own in zip(given, rng.spawn(len(given)), strict=True):
                 steps.append(RAM(**each, model=model, initial_point=point, rng=own))
@@ -117,15 +121,13 @@ def _choose(
         return whole, None
     emulate = options.get("emulate", "auto")
     may_emulate = emulate is not False
-    is_wanted = (
-        isinstance(emulate, bool | str)
-        and emulate in (True, "auto")
-        and options.get("adapt", "tune") == "tune"
-    )
+    is_wanted = (is_run(emulate) or emulate in (True, "auto")) and options.get("adapt", "tune") == "tune"
     try:
         groups = (planner := Planner(model, values, terms, point)).groups(coupled)
-        has_solver = any(nodes_that_read(axes, [term.value for term in terms]) for axes in groups)
-        if is_wanted and has_solver and not IS_INTERPRETED:
+        solved = [axes for axes in groups if nodes_that_read(axes, [term.value for term in terms])]
+        if len(values) == len(model.continuous_value_vars):
+            groups = [planner.with_labels(axes) if axes in solved else axes for axes in groups]
+        if is_wanted and solved and not IS_INTERPRETED:
             try:
                 population = Population.of(model, point, groups)
                 choices = planner.choose(groups, may_emulate, population.feeders)
@@ -148,7 +150,7 @@ def _sharing(choices: Sequence[Choice], population: Population, point: Point) ->
     """The subjects' own block takes the first turn, since it makes the calls for all."""
 
     def is_host(choice: Choice) -> bool:
-        return choice.axes == population.effects and not choice.carried
+        return bool(choice.axes) and population.is_host(choice.values) and not choice.carried
 
     def shared(choice: Choice) -> Choice:
         if not (choice.takes_turns and population.is_read_by(choice.values + choice.carried)):
@@ -194,6 +196,8 @@ def _source(model: Model, vars: list[TensorVariable], **given: Any) -> str:
     def spelled(value: object) -> str:
         if isinstance(value, list) and all(isinstance(each, Variable) for each in value):
             return f"[{', '.join(f'model[{model.values_to_rvs[each].name!r}]' for each in value)}]"
+        if is_run(value) and not isinstance(value, str):
+            return "earlier_run"
         return repr(value.tolist() if hasattr(value, "tolist") else value)
 
     keywords = "".join(f", {name}={spelled(value)}" for name, value in given.items())

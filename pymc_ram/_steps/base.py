@@ -72,7 +72,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     def __new__(cls, vars: Vars = None, **kwargs: Any) -> BlockedStep:
         # PyMC's default is every variable, discrete ones too, and `blocked=False` splits the list.
-        return super().__new__(cls, arguments.block_of(modelcontext(kwargs.get("model")), vars), **kwargs)
+        model, has_groups = modelcontext(kwargs.get("model")), kwargs.get("groups") is not None
+        return super().__new__(cls, arguments.block_of(model, vars, has_groups=has_groups), **kwargs)
 
     def __init__(
         self,
@@ -89,7 +90,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         interweave: Vars = None,
     ) -> None:
         model = modelcontext(model)
-        values, point = arguments.block_of(model, vars), arguments.whole_point(model, initial_point)
+        values = arguments.block_of(model, vars, has_groups=groups is not None and interweave is None)
+        point = arguments.whole_point(model, initial_point)
         layout = grouped(Layout.of(model, values, point), groups, model)
         arguments.check_dimension(layout.d)
         rule = options.rule(layout.d, layout.is_rounded)
@@ -101,7 +103,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         terms, origins, carried = arguments.terms_of(model, values, interweave, point, among)
         read = frozenset().union(*(term.roots for term in terms))
         socket = socket if socket and socket.variable in read else None
-        is_host = population and set(values) == set(population.effects) and layout.groups and not carried
+        is_host = population and population.is_host(values) and layout.groups and not carried
         subjects = population.subjects if population and is_host else None
         others = {
             value: pytensor.shared(np.asarray(point[value.name], value.dtype), shape=value.type.shape)

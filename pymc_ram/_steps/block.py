@@ -205,10 +205,17 @@ class Block:
         elif not sampler.is_approximate:
             self.density.relocate(chain)
 
+    def _redraw_fractions(self, chain: Chain) -> None:
+        """A point keeps only the integer of a class label. Given that, the rest is uniform."""
+        if (is_label := self.layout.is_label).any():
+            labels = np.rint(chain.state.x[:, is_label])
+            chain.state.x[:, is_label] = labels + self.rng.uniform(-0.5, 0.5, labels.shape)
+
     def draw(self, flat: np.ndarray) -> tuple[np.ndarray, Statistics]:
         """All of a draw's iterations, in one turn."""
         sampler = self.at(flat)
         sampler.foreign = self.foreign
+        self._redraw_fractions(sampler.chain)
         sampler.move(sampler.share.iterations)
         statistics = sampler.end_draw()
         return self.layout.from_batch(sampler.chain.state.x), statistics
@@ -222,9 +229,12 @@ class Block:
             self.density.catch_up(sampler.chain)
         return sampler
 
+    def begin_turn(self, point: Point) -> Sampler:
+        self._redraw_fractions((sampler := self.at_point(point, evaluates=True)).chain)
+        return sampler
+
     def turn(self, point: Point, iterations: int) -> Point:
-        sampler = self.at_point(point, evaluates=True)
-        sampler.move(iterations)
+        self.begin_turn(point).move(iterations)
         return self.after_turn(point)
 
     def after_turn(self, point: Point) -> Point:

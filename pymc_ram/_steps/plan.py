@@ -24,6 +24,7 @@ from .._model.extent import Extent
 from .._model.oracle import Best, BlockOracle, CompiledOracle
 from .._model.population.density import SubjectDensity
 from .._numba.jit import IS_INTERPRETED
+from .._surrogate.subjects.emulator import Emulators
 from .arguments import Options
 
 _LARGEST_FOR_TPCN = 300  # dimensions: the usual tuning cannot find a larger covariance well enough
@@ -40,6 +41,7 @@ class Plan:
     make_tuner: Callable[[TuningChain, TuningOptions, Metropolis], Tuner] = MetropolisTuner
     levels: int = 0  # the most that a ladder may have
     subjects: Economy | None = None  # for the block that makes the calls of a population's solver
+    earlier: Emulators | None = None  # of that solver
 
     @cached_property
     def emulates(self) -> bool:
@@ -129,7 +131,7 @@ def plan_for(
     is_special = layout.groups or given.take_turns
     tuning = TuningOptions(
         rule=rules[0], start_rule=rules[1], adapt=given.adapt, fast_start=given.fast_start,
-        iterations=given.iterations(layout.d), is_log=density.extent.is_log,
+        iterations=given.iterations(layout.d), is_log=density.extent.is_log, is_label=layout.is_label,
         is_warm=is_warm, is_conditional=not is_alone, is_costly=density.calls_python,
         is_noisy=is_random or (density.is_noisy and not layout.groups), owns_target=not given.target_accept,
         is_plain=learns and density.feeders.has_boxes and not (is_random or is_special),

@@ -8,6 +8,7 @@ import numpy as np
 from .._adaptation.population import PopulationTuner
 from .._adaptation.report import Phase, Report
 from .._adaptation.turns import TurnTuner
+from .._blackbox.handover import Known
 from .._diagnostics import tuning
 from .._kernels import mixture
 from .._kernels.chain import Chain
@@ -92,20 +93,32 @@ class PopulationScan:
             return self._tune(state, state.tuner, point)
         if state.tuner:
             point = self._freeze(state, state.tuner, point)
-        assert state.kernel
-        self._prepare(state.kernel, point)
-        point = state.kernel.draw(self, point, self._sweeps.members[SUBJECTS].sampler.draws, state.counts)
-        state.handed = self._solver.for_the_record(self.inputs_at(point))
-        self.hold(point)
+        kernel = state.kernel
+        assert kernel
+        self._prepare(kernel, point)
+        point = kernel.draw(self, point, self._sweeps.members[SUBJECTS].sampler.draws, state.counts)
+        state.handed = self._handed(None if kernel.is_exact else kernel.emulators, point)
+        if kernel.is_exact:
+            self.hold(point)
         return self._sweeps.settle(point)
 
     def _prepare(self, kernel: CorrectedScan, point: Point) -> None:
         """If another step has moved, groups may look for their terms again. Held outputs would show none."""
-        if kernel.emulators and any(m.port is None or m.port.reads_other_steps for m in self._sweeps.members):
+        may_look = any(m.port is None or m.port.reads_other_steps for m in self._sweeps.members)
+        if kernel.emulators and (may_look or not kernel.is_exact):
             with suppress(SurrogateFailure), self.emulating(kernel.emulators):
                 self._sweeps.prepare(point)
-        self.hold(point)
-        self._sweeps.prepare(point)
+        if kernel.is_exact:
+            self.hold(point)
+            self._sweeps.prepare(point)
+
+    def _handed(self, emulators: Emulators | None, point: Point) -> Sequence[Known]:
+        """What the Deterministics get at a draw."""
+        if not emulators:
+            return self._solver.for_the_record(self.inputs_at(point))
+        if not self._solver.tokens:
+            return ()
+        return self._solver.handed(self.inputs_at(point), self.predicted(emulators, point))
 
     def _state(self, point: Point) -> PopulationState:
         host = self._host
@@ -120,20 +133,22 @@ class PopulationScan:
         if saved:
             self._keep(state, self._restored(saved))
         else:
-            state.tuner = PopulationTuner(host.plan.subjects)
+            stopped = host.plan.subjects.checkpoint.subjects
+            earlier = self._unflattened(stopped).emulators if stopped.size else host.plan.earlier
+            state.tuner = PopulationTuner(host.plan.subjects, earlier)
         return state
+
+    def _unflattened(self, vector: np.ndarray) -> CorrectedScan:
+        if (kernel := stored_population.unflatten(vector)).emulators and not self._subjects.fit(
+            kernel.emulators
+        ):
+            raise ValueError(f"{self._host.plan.naming.title}: The solver is not that of the saved run.")
+        return kernel
 
     def _restored(self, saved: Saved) -> CorrectedScan:
         assert self._host.sampler
         if (annex := saved.annexes["subjects"]).content is not None:
-            kernel = stored_population.unflatten(annex.content)
-            e, subjects = kernel.emulators, self._subjects
-            if e and (len(e.is_log), len(e.owner) + len(e.shift)) != (
-                len(subjects.inputs.owner),
-                subjects.results,
-            ):
-                raise ValueError(f"{self._host.plan.naming.title}: The solver is not that of the saved run.")
-            return kernel
+            return self._unflattened(annex.content)
         if annex.is_lost:
             self._host.sampler.monitor.note(
                 [tuning.lost("set of emulators", annex.pieces, "make far more calls")]
@@ -156,13 +171,7 @@ class PopulationScan:
             tuner.give_up(reason)
             self._tell(tuner)
             return self._tune(state, tuner, point)
-        inputs = self.inputs_at(after)
-        if not tuner.emulators:
-            state.handed = self._solver.for_the_record(inputs)
-        elif self._solver.is_recorded:
-            answer = self._answer(tuner.emulators)
-            results = socket.results(answer.address, answer.table, inputs, self._subjects.results)
-            state.handed = self._solver.handed(inputs, results)
+        state.handed = self._handed(tuner.emulators, after)
         tuner.note_draw(after, state.memory.solves)
         return after
 
@@ -190,7 +199,11 @@ class PopulationScan:
                 free = self._free_blocks(point)
         self._keep(state, kernel := tuner.freeze(free))
         self._tell(tuner)
-        if emulators:
+        if not kernel.is_exact:
+            tuned = self._host.sampler and self._host.sampler.tuned
+            assert tuned
+            tuned.report.validation = tuner.validation
+        elif emulators:
             point = self._valid(tuner, point)
             for draw in range(_SETTLING[kernel.rates.together < 1]):
                 point = kernel.draw(self, point, draw, state.counts)
@@ -303,7 +316,7 @@ class PopulationScan:
         return self._sweeps.blocks[block].turn(point, 1)
 
     def subjects_at(self, point: Point) -> tuple[Chain, Metropolis]:
-        sampler = self._host.at_point(point, evaluates=True)
+        sampler = self._host.begin_turn(point)
         return sampler.chain, sampler.metropolis
 
     def peaks_at(self, point: Point, peak_inputs: np.ndarray) -> Peaks:
@@ -336,7 +349,7 @@ class PopulationScan:
 
     @property
     def calls_each(self) -> int:
-        return len(self._subjects.calls)
+        return self._subjects.calls_each
 
     def inputs_at(self, point: Point) -> np.ndarray:
         return self._subjects.inputs_at(point)
@@ -353,6 +366,17 @@ class PopulationScan:
     def emulated(self, emulators: Emulators, points: Sequence[Point]) -> np.ndarray:
         with self.emulating(emulators):
             return np.array(list(map(self.log_densities, points)))
+
+    def predicted(self, emulators: Emulators, point: Point) -> np.ndarray:
+        answer, subjects = self._answer(emulators), self._subjects
+        return socket.results(answer.address, answer.table, self.inputs_at(point), subjects.results)[
+            : subjects.outputs
+        ]
+
+    def coordinates(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        layout = self._host.layout
+        rest = (value for name, value in point.items() if name not in {slot.name for slot in layout.slots})
+        return layout.batch_at(point), np.concatenate([np.zeros(0), *rest], axis=None)
 
     def spread(self, point: Point, centre: Point, factor: float, nudge: float) -> Point:
         real = [name for name in self._subjects.names if np.asarray(point[name]).dtype.kind == "f"]

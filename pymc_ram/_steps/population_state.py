@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._adaptation.checkpoint import Checkpoint
 from .._adaptation.population import PopulationTuner
 from .._adaptation.report import Phase
 from .._blackbox.handover import Known
@@ -16,6 +17,7 @@ from .._kernels.state import MEMBER
 from .._model.population.solver import Memory
 from .._results import stored_population
 
+_ADVICE = "Raise `tune`, so that the emulators train for longer, or pass emulate=False."
 _LONGEST_GAP = 32  # moves, between two checks of a call for several subjects: 1% more calls
 
 
@@ -60,6 +62,11 @@ class PopulationState:
             return {}
         return {"subjects": stored_population.flatten(kernel)}
 
+    def added_to(self, checkpoint: Checkpoint) -> Checkpoint:
+        if not ((source := self.tuner or self.kernel) and source.emulators):
+            return checkpoint
+        return checkpoint._replace(subjects=stored_population.flatten(CorrectedScan(source.emulators)))
+
     def findings(self, naming: Naming) -> Iterator[Finding]:
         own, members = self.counts, np.zeros((2, len(self.counts.strays)), MEMBER)
         members["iterations"][0], members["moves"][0], members["invalid"][0] = (
@@ -68,4 +75,4 @@ class PopulationState:
             own.invalid,
         )
         yield from counts.proposals(members[0], members[1], naming)
-        yield from counts.undervalued(int(own.strays.max()), own.judged)
+        yield from counts.undervalued(int(own.strays.max()), own.judged, _ADVICE)

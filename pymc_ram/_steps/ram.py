@@ -13,7 +13,8 @@ from .._adaptation.turns import TurnTuner
 from .._compat import Run
 from .._model.block import BlockDensity
 from .._model.layout import Point
-from .._results.earlier import earlier_calls, is_run
+from .._model.population.density import SubjectDensity
+from .._results.earlier import earlier_calls, earlier_emulators, is_run
 from .arguments import Options, Vars
 from .grouping import Groups
 from .paper import PaperStep
@@ -171,8 +172,8 @@ class RAM(PaperStep):
 
     def _own_plan(self, plan: Plan, density: BlockDensity) -> Plan:
         run, self._earlier_run = self._earlier_run, None  # workers need only its calls
-        if run is not None and density.socket:
-            raise ValueError("An earlier run cannot serve a block that takes turns. Pass emulate=True.")
+        if run is not None and isinstance(density, SubjectDensity):
+            plan = replace(plan, earlier=earlier_emulators(run, density.solver.subjects))
         if run is not None and plan.emulation:
             earlier = earlier_calls(run, density.feeders.names)
             plan = replace(plan, emulation=replace(plan.emulation, earlier=earlier))

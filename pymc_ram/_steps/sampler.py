@@ -181,7 +181,8 @@ class Sampler:
         self.account.count(self.density, Phase.TRAINING)
 
     def checkpoint(self) -> Checkpoint:
-        return self.tuner.checkpoint() if self.tuner else Checkpoint(self.metropolis.walk.S)
+        found = self.tuner.checkpoint() if self.tuner else Checkpoint(self.metropolis.walk.S)
+        return self.population.added_to(found) if self.population else found
 
     def keep(self, tuned: Tuned) -> None:
         """From now on, only this kernel moves the chain."""

@@ -40,7 +40,7 @@ class Sweeps:
         self.blocks = blocks
         moved = {name: point[name] for block in blocks for name in written_by(block)}
         self._point = FlatPoint({k: v for k, v in moved.items() if np.asarray(v).dtype == np.float64})
-        self.members = [Member(block, self._point) for block in blocks]
+        self.members = [Member(block, self._point, moved.keys() - self._point.views) for block in blocks]
         self._interwoven = {slot.name for b in blocks if b.plan.naming.carried for slot in b.layout.slots}
         self._kept: dict[object, CompiledTurns] = {}
         self._left: Point | None = None

@@ -22,10 +22,12 @@ class Member:
     sampler: Sampler
     chain: Chain
 
-    def __init__(self, block: Block, point: FlatPoint) -> None:
+    def __init__(self, block: Block, point: FlatPoint, left_out: Collection[str]) -> None:
+        """The scan also moves variables that are `left_out` of its point, since they are not float64."""
         self.block, self.writes = block, written_by(block)
-        self.port = Port(block.link, point) if block.link and point.views.keys() >= set(self.writes) else None
         self.reads = {*block.others, *(slot.name for slot in block.layout.slots)}
+        is_served = {*self.reads, *self.writes}.isdisjoint(left_out)
+        self.port = Port(block.link, point) if block.link and is_served else None
         self.is_carrying = bool(block.density.carried_names)
         self._bound_to: tuple[object, ...] = (None,) * 4
 

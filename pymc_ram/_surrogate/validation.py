@@ -57,12 +57,12 @@ class Validation(NamedTuple):
     error: float  # in the probability below a quantile, at the worst of those, plus its standard error
     missed: float  # the share of the posterior that the calls found where the emulator has next to none
     poor_outputs: np.ndarray  # their places. The log density may not depend on them
-    region: Region
+    region: Region | None = None
     strayed: float = 0.0  # the share of the kept draws outside it
 
     def with_draws(self, points: np.ndarray) -> Self:
         with algebra():
-            strayed = self.region.share_outside(points) if len(points) else 0.0
+            strayed = self.region.share_outside(points) if self.region and len(points) else 0.0
         return self._replace(error=np.nan if strayed > _STRAYED else self.error, strayed=strayed)
 
     @property
@@ -77,6 +77,9 @@ class Validation(NamedTuple):
         if not self.error <= TOLERANCE:
             return f"its probabilities may be off by {self.error:.2g}, and the limit is {TOLERANCE}"
         return None
+
+
+NONE = Validation(np.zeros(0), np.zeros(0), np.nan, 0.0, np.zeros(0, np.intp))
 
 
 def validate(oracle: Oracle, training: Training, explored: Exploration, count: int) -> Validation:
@@ -110,13 +113,35 @@ def validate(oracle: Oracle, training: Training, explored: Exploration, count: i
     return Validation(explored.lp[picks], true[picks], error, missed, poor, region)
 
 
+def of_subjects(
+    effects: np.ndarray, rest: np.ndarray, true: np.ndarray, errors: np.ndarray, outputs: np.ndarray
+) -> Validation:
+    """Of a population's emulators. A subject's effects feel its own errors, and the rest feel all.
+
+    The first three axes of `effects` are the draws of the emulated posterior, the subjects and their
+    coordinates. The true log densities and their errors are by subject, at those and then at wider points.
+    `outputs` has the true and the emulated ones at the draws.
+    """
+    count, weights = len(effects), np.full(len(effects), 1 / len(effects))
+    pairs = [*zip(effects.swapaxes(0, 1), errors[:count].T, strict=False), (rest, errors[:count].sum(axis=1))]
+    error = max(
+        _largest_shift(x, own, weights, np.quantile(x, _LEVELS, axis=0)) for x, own in pairs if x.size
+    )
+    is_missed = (errors > UNDERVALUED) & (true > true[:count].min(axis=0))
+    total, poor = true.sum(axis=1), _far_off(outputs[0], outputs[1], weights)
+    return Validation(total - errors.sum(axis=1), total, error, float(is_missed.mean(axis=0).max()), poor)
+
+
 def _poor_outputs(surrogate: Surrogate, calls: list[Call], weights: np.ndarray) -> np.ndarray:
     weights = weights[[call.outputs is not None for call in calls]]
     if not (calls := [call for call in calls if call.outputs is not None]):
         return np.zeros(0, np.intp)
-    true, weights = np.array([call.outputs for call in calls]), weights / weights.sum()
+    true, predicted = np.array([call.outputs for call in calls]), surrogate.predict(*arguments_of(calls))
+    return _far_off(true, predicted, weights / weights.sum())
+
+
+def _far_off(true: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> np.ndarray:
     spread = np.sqrt(weights @ (true - weights @ true) ** 2) + 1e-9 * np.abs(true).max(axis=0)
-    predicted = surrogate.predict(*arguments_of(calls))
     return np.flatnonzero(np.sqrt(weights @ (true - predicted) ** 2) > _OFF * spread)
 
 

@@ -157,15 +157,18 @@ class GroupModes:
             tuning.change(peaks=self._peaks(counts) if counts.max() > 1 else None)
 
     def _peaks(self, counts: np.ndarray) -> Peaks:
-        return Peaks(counts.astype(np.intp), self.places.copy(), self._tuning.kernel.walk.widths)
+        places = np.where(self._options.is_label, np.rint(self.places), self.places)
+        return Peaks(counts.astype(np.intp), places, self._tuning.kernel.walk.widths)
 
     def _images(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """The commonest causes of a second mode: a lost sign, and two rates that can change places."""
         is_log, reach = self._options.is_log, MARGIN if self._options.may_hang else np.inf
         is_safe = (np.abs(x).max(axis=0) < reach / 2) | (x.min(axis=0) * x.max(axis=0) < 0)
-        if (is_flipped := ~is_log & is_safe).any():
+        if (
+            is_flipped := ~is_log & is_safe & (is_real := np.ones_like(is_log) ^ self._options.is_label)
+        ).any():
             yield np.where(is_flipped, -x, x)
-        gaps = {(i, j): np.abs(x[:, i] - x[:, j]).max() for i, j in combinations(range(x.shape[1]), 2)}
+        gaps = {(i, j): np.abs(x[:, i] - x[:, j]).max() for i, j in combinations(np.flatnonzero(is_real), 2)}
         pairs = [(i, j) for (i, j), gap in gaps.items() if is_log[i] == is_log[j] and gap < reach]
         for i, j in sorted(pairs, key=gaps.__getitem__)[:_MOST_SWAPS]:
             (swapped := x.copy())[:, [i, j]] = x[:, [j, i]]
@@ -207,7 +210,7 @@ class GroupModes:
                 is_new &= ~is_open | (lowest < np.minimum(heights, self._heights[:, k]) - _VALLEY)
         if not is_new.any():
             return
-        steps = self._tuning.S.transpose(2, 0, 1)
+        steps = np.where(self._options.is_label, 0.0, self._tuning.S.transpose(2, 0, 1))
         falls = heights - (ascent.heights_at(x + steps) + ascent.heights_at(x - steps)) / 2
         log_masses = np.where(is_new, heights - np.log(falls.clip(1e-4, 1e4)).sum(axis=0) / 2, -np.inf)
         every = np.c_[self._log_masses, log_masses]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph import Apply, Variable
-from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 
 from ... import _compat
@@ -14,9 +13,6 @@ from ... import _compat
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     if isinstance(node.op, CheckAndRaise):  # the point may break a rule, and still show shapes and indices
         return [inputs[0]]
-    if isinstance(node.op, _compat.IfElse):
-        count = len(node.outputs)
-        return list(inputs[1 : 1 + count] if inputs[0] else inputs[1 + count :])
     storage = {v: [None] for v in node.outputs} | {v: [x] for v, x in zip(node.inputs, inputs, strict=True)}
     done = {v: [v in node.inputs] for v in storage}
     with np.errstate(all="ignore"):
@@ -29,10 +25,23 @@ class Evaluation:
         self.given, self._values = given, dict[Variable, Any](given)
 
     def __getitem__(self, variable: Variable) -> Any:
-        if variable not in self._values:
-            if variable.owner is None:
-                return variable.container.data if hasattr(variable, "container") else variable.data
-            for node in toposort([variable], blockers=self._values):
-                results = perform(node, [self[v] for v in node.inputs])
-                self._values.update(zip(node.outputs, results, strict=True))
-        return self._values[variable]
+        """It computes only the branch that an `ifelse` takes."""
+        values, wanted = self._values, [variable]
+        while wanted:
+            if (v := wanted[-1]) in values:
+                wanted.pop()
+            elif not (node := v.owner):
+                values[v] = v.container.data if hasattr(v, "container") else v.data
+            elif missing := [each for each in self._inputs_of(node) if each not in values]:
+                wanted += reversed(missing)
+            else:
+                given = [values[each] for each in self._inputs_of(node)]
+                results = given if isinstance(node.op, _compat.IfElse) else perform(node, given)
+                values.update(zip(node.outputs, results, strict=True))
+        return values[variable]
+
+    def _inputs_of(self, node: Apply) -> list[Variable]:
+        if not isinstance(node.op, _compat.IfElse):
+            return list(node.inputs)
+        condition, *branches = node.inputs
+        return list(branches[: len(node.outputs)] if self[condition] else branches[len(node.outputs) :])

@@ -80,6 +80,8 @@ def _by_rule(
         return [batch.reshape(batch.shape + (1,) * len(core)) for core in op.outputs_sig]
     if isinstance(op, basic.Join):
         return _copied(node, inputs, [v.ndim > 0 for v in node.inputs])
+    if isinstance(op, _compat.GATHERS) and not all(each.is_fixed for each in inputs[1:]):
+        return _looked_up(node, inputs, len(shapes[0]))
     if isinstance(op, _REARRANGING + _WRITING):
         return _copied(node, inputs, [i <= isinstance(op, _WRITING) for i in range(len(inputs))])
     return None
@@ -123,6 +125,22 @@ def _through(linear: Callable[..., Sequence[np.ndarray]], *given: np.ndarray) ->
 def _product(left: Input, right: Input) -> np.ndarray:
     a, b = (np.where(each.is_fixed & (each.value == 0), 0.0, 1.0) for each in (left, right))
     return both(*_through(lambda x, y: (x @ b, a @ y), left.labels, right.labels))
+
+
+def _looked_up(node: Apply, inputs: Sequence[Input], ndim: int) -> list[np.ndarray] | None:
+    """With sampled indices, each element depends on its own indices, and on the whole table."""
+    by_variable = dict(zip(node.inputs, inputs, strict=True))
+    indices = subtensor.indices_from_subtensor(node.inputs[1:], getattr(node.op, "idx_list", None))
+    axes = [i for i, index in enumerate(indices) if isinstance(index, pt.TensorVariable)]
+    arrays = [indices[i] for i in axes]
+    are_adjacent = bool(axes) and axes[-1] - axes[0] < len(axes)
+    if not are_adjacent or any(
+        v.dtype == "bool" if v in arrays else not by_variable[v].is_fixed for v in node.inputs[1:]
+    ):
+        return None
+    own = reduce(both, (by_variable[v].labels for v in arrays))
+    own = own.reshape(own.shape + (1,) * (ndim - axes[0] - own.ndim))
+    return [both(own, merged(inputs[0].labels).reshape(()))]
 
 
 def _copied(node: Apply, inputs: Sequence[Input], is_data: Sequence[bool]) -> list[np.ndarray] | None:

@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from ..._blackbox.gate import is_users
 from ..._graphs import nodes_that_run
+from .. import classes
 from ..interweaving.carrying import Interweaver, Reads
 from ..interweaving.priors import location_index
 from ..layout import Point
@@ -48,6 +49,14 @@ class Planner:
     def groups(self, coupled: Collection[Variable]) -> list[Axes]:
         """`coupled` variables are not grouped."""
         return self._groups([value for value in self._values if value not in coupled])
+
+    def with_labels(self, axes: Axes) -> Axes:
+        """And with the discrete variables that give each of these groups a class."""
+        for value in (v for v in self._model.discrete_value_vars if classes.count_of(self._model, v)):
+            shape = self._point[value.name].shape if self._share_a_term(value, axes) else ()
+            joined = ({**axes, value: i} for i, length in enumerate(shape) if length == self._count(axes))
+            axes = next(filter(self._reader.are_independent, joined), axes)
+        return axes
 
     def choose(
         self, groups: Sequence[Axes], may_emulate: bool, feeders: Collection[Variable]
@@ -151,14 +160,17 @@ class Planner:
         carry.
         """
         effects = {
-            v for c in (*dense, *grouped) for v in c.values if self._point[v.name].size >= _FEWEST_EFFECTS
+            v
+            for v in self._values
+            if self._point[v.name].size >= _FEWEST_EFFECTS
+            and any(v in choice.values for choice in (*dense, *grouped))
         }
         effects = {v for v in effects if not (is_emulated and self._interweaver.reads(v).follows_python)}
         reads = {value: self._interweaver.reads(value) for value in self._in_order(effects)}
         moves: list[Choice] = []
         for block in (*dense, *grouped):
             finer = [v for c in grouped if self._count(c.axes) > self._count(block.axes) for v in c.values]
-            own = set(block.values)
+            own = set(block.values).intersection(self._values)  # and no class label
             for values, carried in (
                 *_with_priors(own, reads),
                 *_against_effects(own, reads, filter(reads.__contains__, finer)),

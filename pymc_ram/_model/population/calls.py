@@ -1,25 +1,29 @@
 """The model's calls of a population's solver, and the one Op that stands for them all."""
 
-from collections.abc import Callable, Collection, Sequence
-from functools import cache
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import cache, partial
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable, clone_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.subtensor import IncSubtensor
 from pytensor.tensor.type import DenseTensorType
 
-from ..._blackbox.gate import Gate, Gated, is_users
-from ..._graphs import conditional_nodes, copy_of, nodes_that_run, rebuilt
+from ... import _compat
+from ..._blackbox.gate import Gate, is_users
+from ..._graphs import conditional_nodes, nodes_that_run, rebuilt
 from ..._numba import native
 from ..._numba.addresses import view
 from ..blocking.evaluation import Evaluation
 from .socket import results
 
+Arguments = Mapping[Variable, np.ndarray]
 _VERSION = 1  # of the compiled Op, for PyTensor's cache
 
 
@@ -27,27 +31,38 @@ class Unfit(Exception):
     """The model's solver cannot be emulated subject by subject. The text says why."""
 
 
-class Call(NamedTuple):
-    """One place in the model. The inputs of all calls make one vector, and so do their outputs."""
+class Part(NamedTuple):
+    """A piece of the model's graph that runs the user's Python. It has no constants among its inputs."""
 
-    node: Apply  # on inputs of its own, but for the constants
+    inputs: list[Variable]
+    outputs: list[Variable]
+
+
+class Call(NamedTuple):
+    """One such piece. The inputs of all calls make one vector, and so do their outputs."""
+
+    part: Part  # on inputs of its own
     inputs: tuple[tuple[int, ...], ...]  # the shapes of those
     outputs: tuple[tuple[int, ...], ...]
+    made: int = 1  # calls of the user's functions
+
+    @property
+    def node(self) -> Apply | None:
+        """If it is one call of a function, and nothing else."""
+        node = self.part.outputs[0].owner
+        is_alone = node.outputs == self.part.outputs and not any(v.owner for v in node.inputs)
+        return node if is_alone and is_users(node.op) else None
 
     @property
     def sizes(self) -> tuple[int, int]:
         return sum(map(prod, self.inputs)), sum(map(prod, self.outputs))
 
-    def arguments(self, vector: np.ndarray) -> list[np.ndarray]:
+    def arguments(self, vector: np.ndarray) -> dict[Variable, np.ndarray]:
         """From its part of the inputs."""
-        found, shapes = [], iter(self.inputs)
-        for variable in self.node.inputs:
-            if isinstance(variable, Constant):
-                found.append(np.array(variable.data))
-            else:
-                size = prod(shape := next(shapes))
-                found.append(vector[:size].reshape(shape).astype(variable.dtype))
-                vector = vector[size:]
+        found = {}
+        for variable, shape in zip(self.part.inputs, self.inputs, strict=True):
+            found[variable] = vector[: (size := prod(shape))].reshape(shape).astype(variable.dtype)
+            vector = vector[size:]
         return found
 
     def results(self, vector: np.ndarray) -> list[np.ndarray]:
@@ -72,47 +87,90 @@ def nodes_that_read(variables: Collection[Variable], graphs: Sequence[Variable])
     ]
 
 
-def calls_of(nodes: Sequence[Apply], graphs: Sequence[Variable], evaluation: Evaluation) -> list[Call]:
-    """The shapes are those at this point. A function that does not declare its own is called once."""
-    if nodes_that_run(is_users, [v for node in nodes for v in node.inputs]):
-        raise Unfit("one Python function feeds another")
-    if not conditional_nodes(graphs).isdisjoint(nodes):
-        raise Unfit("an `ifelse` guards the solver")
+def parts_that_read(variables: Collection[Variable], graphs: Sequence[Variable]) -> list[Part]:
+    """Functions that feed each other make one part, with all that lies between and any `ifelse` around."""
+    solvers = nodes_that_read(variables, graphs)
+    solvers += nodes_that_run(is_users, [v for node in solvers for v in node.inputs])
+    nodes, guarded = list(toposort(graphs)), conditional_nodes(graphs).intersection(solvers)
+    ends = [
+        *solvers,
+        *(n for n in nodes if isinstance(n.op, _compat.IfElse) and guarded & {*toposort(n.inputs[1:])}),
+    ]
+    above, members = set(toposort([v for node in ends for v in node.outputs])), dict[Apply, list[Apply]]()
+    for node in (node for node in nodes if node in above):
+        if (before := {id(own): own for v in node.inputs if (own := members.get(v.owner))}) or node in ends:
+            joined = [*(each for own in before.values() for each in own), node]
+            members.update(dict.fromkeys(joined, joined))
+    read = {*graphs, *(v for node in nodes if node not in members for v in node.inputs)}
+    return [_part(own, read) for own in {id(own): own for own in members.values()}.values()]
+
+
+def _part(nodes: Sequence[Apply], read: set[Variable]) -> Part:
+    def inputs_of(node: Apply) -> Iterator[Variable]:
+        for v in (v for v in node.inputs if v.owner not in nodes and not isinstance(v, Constant)):
+            yield from inputs_of(v.owner) if v.owner and not _is_value(v) else [v]
+
+    inputs = [v for node in nodes for v in inputs_of(node)]
+    return Part(inputs, [v for node in nodes if not read.isdisjoint(node.outputs) for v in node.outputs])
+
+
+def _is_value(variable: Variable) -> bool:
+    """An array of real numbers, but not one that a scan has yet to fill."""
+    kind, node = variable.type, variable.owner
+    if not isinstance(kind, DenseTensorType) or np.dtype(kind.dtype).kind == "c":
+        return False
+    if node and isinstance(node.op, IncSubtensor):
+        return _is_value(node.inputs[0])
+    return not (node and isinstance(node.op, AllocEmpty))
+
+
+def calls_of(parts: Sequence[Part], evaluation: Evaluation) -> list[Call]:
+    """The shapes are those at this point. Any but a lone function that declares its own is called once."""
     gate, calls = Gate(), []
-    for node in nodes:
-        kinds = [v.type for v in node.inputs + node.outputs]
-        if not all(isinstance(kind, DenseTensorType) and np.dtype(kind.dtype).kind != "c" for kind in kinds):
+    for inputs, outputs in parts:
+        if not all(map(_is_value, inputs + outputs)):
             raise Unfit("the solver takes or returns more than arrays of real numbers")
-        own = copy_of(node, inputs=[v if isinstance(v, Constant) else v.type() for v in node.inputs])
-        op, values = gate.install(own.outputs)[0].owner.op, [np.array(evaluation[v]) for v in node.inputs]
-        if not isinstance(op, Gated):
-            raise Unfit("the solver is called inside a `scan`")
-        shapes = [v.type.shape for v in node.outputs]
-        if any(None in shape for shape in shapes):
-            shapes = list(map(np.shape, gate.call(op, values)))
-        given = (
-            value.shape for v, value in zip(node.inputs, values, strict=True) if not isinstance(v, Constant)
-        )
-        calls.append(Call(own, tuple(given), tuple(shapes)))
+        own = [v.type() for v in inputs]
+        part = Part(own, clone_replace(outputs, dict(zip(inputs, own, strict=True))))
+        values = {new: np.array(evaluation[old]) for new, old in zip(own, inputs, strict=True)}
+        call = Call(part, tuple(map(np.shape, values.values())), tuple(v.type.shape for v in outputs))
+        if not call.node or any(None in shape for shape in call.outputs):
+            before, found = gate.calls, runner(call, gate)(values)
+            call = call._replace(outputs=tuple(map(np.shape, found)), made=max(gate.calls - before, 1))
+        calls.append(call)
     return calls
 
 
-def inputs_of(nodes: Sequence[Apply]) -> list[Variable]:
-    """In the order of the one vector."""
-    return [v for node in nodes for v in node.inputs if not isinstance(v, Constant)]
+def runner(call: Call, gate: Gate) -> Callable[[Arguments], list[np.ndarray]]:
+    """It makes the call through this gate."""
+    return partial(_run_node if call.node else _run_graph, gate.install(call.part.outputs))
+
+
+def _run_node(outputs: Sequence[Variable], given: Arguments) -> list[np.ndarray]:
+    op = (node := outputs[0].owner).op
+    return list(op.gate.call(op, inputs_of(node, given)))
+
+
+def _run_graph(outputs: Sequence[Variable], given: Arguments) -> list[np.ndarray]:
+    evaluation = Evaluation(given)
+    return [np.asarray(evaluation[v]) for v in outputs]
+
+
+def inputs_of(node: Apply, given: Arguments) -> list[np.ndarray]:
+    return [given[v] if v in given else np.array(v.data) for v in node.inputs]
 
 
 def with_outputs(
-    graphs: Sequence[Variable], nodes: Sequence[Apply], calls: Sequence[Call], vector: TensorVariable
+    graphs: Sequence[Variable], parts: Sequence[Part], calls: Sequence[Call], vector: TensorVariable
 ) -> list[Variable]:
-    """The graphs, with parts of the vector in place of those nodes' outputs."""
-    new, at = dict[Apply, list[Variable]](), 0
-    for node, call in zip(nodes, calls, strict=True):
-        for old, shape in zip(node.outputs, call.outputs, strict=True):
-            part, at = vector[at : at + prod(shape)], at + prod(shape)
-            part = part if len(shape) == 1 else part.reshape(shape) if shape else part[0]
-            new.setdefault(node, []).append(pt.specify_shape(part, shape).astype(old.dtype))
-    return rebuilt(graphs, new.get, inner=False)
+    """The graphs, with pieces of the vector in place of those parts' outputs."""
+    new, at = {}, 0
+    for part, call in zip(parts, calls, strict=True):
+        for old, shape in zip(part.outputs, call.outputs, strict=True):
+            piece, at = vector[at : at + prod(shape)], at + prod(shape)
+            piece = piece if len(shape) == 1 else piece.reshape(shape) if shape else piece[0]
+            new[old] = pt.specify_shape(piece, shape).astype(old.dtype)
+    return rebuilt(graphs, lambda node: None, inner=False, replaced=new)
 
 
 class Solve(Op):

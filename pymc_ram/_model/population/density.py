@@ -18,7 +18,7 @@ from .subjects import Subjects
 class SubjectDensity(GroupDensity):
     def __init__(self, block: BlockGraph, subjects: Subjects) -> None:
         super().__init__(block)
-        self.gate.ledger.include(own_ops([call.node.outputs[0] for call in subjects.calls]))
+        self.gate.ledger.include(own_ops([v for call in subjects.calls for v in call.part.outputs]))
         self.solver = Solver(subjects, self.gate, own_ops(block.model.deterministics))
 
     def __getstate__(self) -> dict[str, object]:

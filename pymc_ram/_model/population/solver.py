@@ -10,11 +10,13 @@ import numpy as np
 from ..._blackbox.gate import Gate
 from ..._blackbox.handover import Known
 from ..._blackbox.ledger import Answer, OwnOp
+from ..._blackbox.performer import name_of
 from ..._kernels.groups import NO_GROUP
 from ..._process import slow_calls
 from ..._process.dispatch import Lost
 from ..._surrogate.subjects.emulator import Emulators
 from ..ownership import distance, owners_by_size
+from .calls import inputs_of, runner
 from .subjects import Subjects
 
 _RECENT = 48  # solutions, which cover a turn on the solver itself
@@ -55,15 +57,16 @@ class Solver:
     def __init__(self, subjects: Subjects, gate: Gate, recorded: Sequence[OwnOp]) -> None:
         """`recorded` are the Ops that the model's Deterministics call."""
         self.subjects, self._gate, self.memory = subjects, gate, Memory(subjects)
-        self._ops = [gate.install(call.node.outputs)[0].owner.op for call in subjects.calls]
-        self._recorded = {op.token for op in recorded}
+        self._runners, tokens = [runner(call, gate) for call in subjects.calls], {op.token for op in recorded}
+        nodes = enumerate(call.node for call in subjects.calls)
+        self._recorded = {i: node for i, node in nodes if node and getattr(node.op, "token", None) in tokens}
         ends = np.cumsum([(0, 0), *(call.sizes for call in subjects.calls)], axis=0).T.tolist()
         self._inputs, self._outputs = (list(map(slice, each, each[1:])) for each in ends)
-        self.call_of_output = np.repeat(np.arange(len(self._ops)), np.diff(ends[1]))
+        self.call_of_output = np.repeat(np.arange(len(self._runners)), np.diff(ends[1]))
         self._is_single = np.array([not self.memory.is_watched[part].any() for part in self._outputs])
-        self.is_recorded = any(
-            getattr(call.node.op, "token", None) in self._recorded for call in subjects.calls
-        )
+        self.tokens = {
+            node.op.token for node in self._recorded.values()
+        }  # of the functions that it hands over
         self.trusts_rows = True  # of a call for several subjects, to be those that each would get alone
 
     def results(self, inputs: np.ndarray) -> np.ndarray:
@@ -118,8 +121,10 @@ class Solver:
         A *row* is one subject's part in one call. Each call has a last row for what they all share.
         """
         memory, size = self.memory, len(self.call_of_output)
-        found = Solution(inputs, np.full(size, np.nan), np.zeros(size, bool), np.zeros(len(self._ops), bool))
-        is_missing = np.ones((len(self._ops), self.subjects.count + 1), bool)
+        found = Solution(
+            inputs, np.full(size, np.nan), np.zeros(size, bool), np.zeros(len(self._runners), bool)
+        )
+        is_missing = np.ones((len(self._runners), self.subjects.count + 1), bool)
         known = list(filter(None, [memory.held, *memory.recent]))
         changes = ~self.are_alike(
             inputs, np.reshape([each.inputs for each in known], (len(known), len(inputs)))
@@ -136,7 +141,7 @@ class Solver:
 
     def _rows_that_hold(self, known: Solution, has_changed: np.ndarray) -> np.ndarray:
         """A call that has failed says nothing of its single rows."""
-        inputs, changed = self.subjects.inputs, np.zeros((len(self._ops), self.subjects.count + 1), bool)
+        inputs, changed = self.subjects.inputs, np.zeros((len(self._runners), self.subjects.count + 1), bool)
         changed[inputs.call[has_changed], inputs.owner[has_changed]] = True
         is_whole = self._is_single | (not self.trusts_rows)
         is_whole[self.call_of_output[known.has_failed]] = True
@@ -150,11 +155,12 @@ class Solver:
         def make(index: np.ndarray | int) -> None:
             (solution, i), has_failed[0] = wanted[int(index)], 0
             call, part = self.subjects.calls[i], self._outputs[i]
-            outputs = self._gate.call(self._ops[i], call.arguments(solution.inputs[self._inputs[i]]))
+            outputs = self._runners[i](call.arguments(solution.inputs[self._inputs[i]]))
             if not has_failed[0] and (shapes := tuple(map(np.shape, outputs))) != call.outputs:
                 raise ValueError(
-                    f"{self._ops[i]} returned arrays of shapes {shapes}, and earlier of {call.outputs}. To "
-                    "emulate it they must stay the same: return NaN where it fails, or pass emulate=False."
+                    f"{name_of(call.part.outputs[0].owner.op)} returned arrays of shapes {shapes}, and "
+                    f"earlier of {call.outputs}. To emulate it they must stay the same: return NaN where it "
+                    "fails, or pass emulate=False."
                 )
             solution.has_failed[part], solution.is_assembled[i] = has_failed[0], False
             solution.outputs[part] = np.nan if has_failed[0] else np.concatenate(outputs, axis=None)
@@ -213,7 +219,7 @@ class Solver:
     def for_the_record(self, inputs: np.ndarray) -> list[Known]:
         """The chain stands here. A Deterministic may read an output of several rows, such as a mean."""
         solution = self.hold(inputs)
-        if self.is_recorded and solution.is_assembled.any():
+        if self.tokens and solution.is_assembled.any():
             self.forget()
             solution = self.hold(inputs)
         return self.handed(inputs, solution.outputs)
@@ -221,9 +227,8 @@ class Solver:
     def handed(self, inputs: np.ndarray, outputs: np.ndarray) -> list[Known]:
         """The calls that the model's Deterministics will ask for."""
         found = []
-        for call, own, part in (
-            zip(self.subjects.calls, self._inputs, self._outputs, strict=True) if self.is_recorded else ()
-        ):
-            if isinstance(op := call.node.op, OwnOp) and op.token in self._recorded:
-                found.append(Known(op.token, call.arguments(inputs[own]), call.results(outputs[part])))
+        for i, node in self._recorded.items():
+            call = self.subjects.calls[i]
+            given = inputs_of(node, call.arguments(inputs[self._inputs[i]]))
+            found.append(Known(node.op.token, given, call.results(outputs[self._outputs[i]])))
         return found

@@ -1,6 +1,6 @@
 """A model's population: its effects, its solver's calls, and whose each of their inputs is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
 
@@ -14,7 +14,9 @@ from pytensor.graph.traversal import ancestors
 from ... import _compat
 from ..._graphs import lowered
 from ..._kernels.groups import NO_GROUP
+from ..._surrogate.subjects.emulator import Emulators
 from ..._surrogate.subjects.fit import Inputs, rank
+from .. import classes
 from ..blocking.evaluation import Evaluation
 from ..blocking.independence import Axes
 from ..blocking.plan import Planner
@@ -47,9 +49,19 @@ class Subjects(NamedTuple):
         return sum(call.sizes[1] for call in self.calls)
 
     @property
+    def calls_each(self) -> int:
+        """Of the user's functions, in a solve of all subjects."""
+        return sum(call.made for call in self.calls)
+
+    @property
     def results(self) -> int:
         """The outputs, a term for each subject, and one for the outputs that belong to none."""
         return self.outputs + self.count + 1
+
+    def fit(self, emulators: Emulators) -> bool:
+        """Whether those have the inputs and the results of this solver."""
+        sizes = len(emulators.is_log), len(emulators.owner), len(emulators.shift)
+        return sizes == (len(self.inputs.owner), self.outputs, self.count + 1)
 
     def inputs_at(self, point: Point) -> np.ndarray:
         variables = self.function.maker.inputs
@@ -64,23 +76,25 @@ class Population:
 
     def __init__(self, model: Model, point: Point, groups: Sequence[Axes] | None) -> None:
         self._point, terms = point, block_terms(model, model.value_vars)
+        terms = classes.in_range(model, model.value_vars, terms)
         graphs = model_calls.merged([lowered(term.value) for term in terms])
         if groups is None:
-            groups = Planner(model, model.continuous_value_vars, terms, point).groups(())
+            planner = Planner(model, model.continuous_value_vars, terms, point)
+            groups = list(map(planner.with_labels, planner.groups(())))
         read = [axes for axes in groups if model_calls.nodes_that_read(axes, graphs)]
         if not read:
             raise Unfit("no Python function reads variables that are independent from group to group")
         self.effects = axes = max(read, key=lambda axes: _count(axes, point))
-        nodes = model_calls.nodes_that_read(axes, graphs)
+        parts = model_calls.parts_that_read(axes, graphs)
         at = {v: point[v.name] for v in model.value_vars}
-        calls = model_calls.calls_of(nodes, graphs, evaluation := Evaluation(at))
-        inputs = Gatherer(evaluation).joined(model_calls.inputs_of(nodes), "float64")
+        calls = model_calls.calls_of(parts, evaluation := Evaluation(at))
+        inputs = Gatherer(evaluation).joined([v for part in parts for v in part.inputs], "float64")
         self.feeders = [v for v in model.value_vars if v in set(ancestors([inputs]))]
         self.subjects = _subjects(model, point, axes, calls, self.feeders, inputs)
 
         self._socket = pt.tensor(dtype="float64", shape=(1,))
         results = Solve(self.subjects.results)(self._socket, inputs)
-        graphs = model_calls.with_outputs(graphs, nodes, calls, results)
+        graphs = model_calls.with_outputs(graphs, parts, calls, results)
         gatherer = Gatherer(Evaluation(at | {results: np.ones(self.subjects.results)}))
         graphs = gatherer.with_few_joins(graphs, results)
         self._terms = [term._replace(value=graph) for term, graph in zip(terms, graphs, strict=True)]
@@ -101,6 +115,10 @@ class Population:
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
+
+    def is_host(self, values: Collection[Variable]) -> bool:
+        """Whether these are the subjects' effects. Another step may have their class labels."""
+        return all(map(classes.is_discrete, set(values) ^ set(self.effects)))
 
     def is_read_by(self, values: Sequence[Variable]) -> bool:
         """Whether the terms of these variables need the solver's outputs."""
@@ -146,11 +164,18 @@ def _subjects(
             return np.array(function(*(np.asarray(values[v.name], v.dtype) for v in feeders))[0])
 
     here, there = (_jittered(point, feeders, 0.1, rng) for _ in range(2))  # zeros would hide a product
+    labels = {v.name: np.shape(point[v.name]) for v in axes if classes.is_discrete(v)}
+    here, there = (
+        {**each, **{k: np.full(n, i) for k, n in labels.items()}} for i, each in enumerate((here, there))
+    )
+
+    def near_here(size: float) -> Point:
+        return _jittered(here, feeders, size, rng) | {k: rng.integers(2, size=n) for k, n in labels.items()}
+
     rounding = 256 * max(float(np.finfo(v.dtype).eps) for v in ancestors([inputs]) if _is_real(v))
     owner = np.maximum(_owners(at, axes, here, there), NO_GROUP)
     far, near = (
-        np.array([at(_jittered(here, feeders, size, rng)) for _ in range(_POINTS)])
-        for size in (_FAR, max(_NEAR, 100 * rounding))
+        np.array([at(near_here(size)) for _ in range(_POINTS)]) for size in (_FAR, max(_NEAR, 100 * rounding))
     )
     varies = (far != far[0]).any(axis=0) & np.isfinite(near).all(axis=0)
     call = np.repeat(np.arange(len(calls)), [each.sizes[0] for each in calls])
