@@ -29,12 +29,15 @@ _SHORTEST_WAIT, _WAIT, _WAIT_IF_SOUND = 8, 0.1, 0.5  # between rounds: in draws,
 _ARRIVAL = 20  # draws, in which a chain comes to the posterior on earlier emulators
 _HELD_OUT, _FAIR_SHARE = 80, 0.75  # calls at draws that vouch for approximate ones; their share of a round
 _PATH, _MOST_POINTS = 1 / 3, 200  # of the draws so far, which show where the posterior is
+_FOR_A_STAND_IN = 25  # of those
 _WANTED = 128  # points that show that region to the fit. They take no call
+_WALKS, _WALK, _POWER = 8, 8, 0.3  # half of them are from so many walks on the posterior to this power
 _WIDEST, _NUDGE = 2.2, 0.4  # times the path's spread; and in the blocks' own steps, for a path that is short
 _FAIR, _CHECKS = 3, 6  # calls in a round at draws of the emulated posterior; and in all, once it is sound
 _FOR_A_SEARCH = 300  # solves for each feature
 _FOR_PEAKS = 3  # a factor on a round, if subjects have several
 _SOUND = 0.15  # nats of error in the sum over the subjects. Nine moves in ten are then accepted
+_WIDE_MASS = 0.1  # the most that a call counts for, beside one at a draw
 _OVERVALUED, _WORSE = 3.0, 6.0  # nats: an emulator's error at a place; and how far that is below the best
 _MANY = 0.2  # a share of the subjects, which has taken the shared parameters along
 _JUDGED = 15  # the latest calls, which show the acceptance rates
@@ -73,8 +76,14 @@ class Oracle(Protocol):
     def coordinates(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The effects by subject, and all else."""
 
+    def stand_in_for(self, path: Sequence[Point]) -> np.ndarray:
+        """For each subject's likelihood, which interweaving follows. It is empty if no block takes one."""
+
     def spread(self, point: Point, centre: Point, factor: float, nudge: float) -> Point:
         """Further from the centre by the factor, and then moved by that share of each block's usual step."""
+
+    def flattened(self, emulators: Emulators, point: Point, power: float, count: int) -> list[Point]:
+        """Points of a walk of the subjects alone, on their emulated densities to this power."""
 
     def at_peaks(self, point: Point, peak_inputs: np.ndarray, choices: np.ndarray) -> Point:
         """With each subject carried to the peak that a number in [0, 1) chooses. 0 is the heaviest."""
@@ -97,7 +106,7 @@ class PopulationTuner:
         self._economy, self._draws, self._solves = economy, 0, 0
         self.is_sound, self._due = bool(self.emulators), _ARRIVAL * bool(self.emulators)
         self._path, self._since = deque[Point]([], _MOST_POINTS), 0  # the second counts draws since a round
-        self.peak_inputs = np.zeros(0)  # as a `CorrectedScan` has them
+        self.peak_inputs = self.stand_in = np.zeros(0)  # as a `CorrectedScan` has them
         self._has_peaks = False  # some subject has several
         self._calls: list[tuple[np.ndarray, np.ndarray]] = []  # inputs and outputs
         self._anchor: tuple[np.ndarray, np.ndarray]  # those at the valid point
@@ -158,15 +167,18 @@ class PopulationTuner:
 
         rng, path = oracle.rng, list(self._path)[-max(int(_PATH * self._draws), _SHORTEST_WAIT) :]
         path = [oracle.at_peaks(each, self.peak_inputs, np.zeros(oracle.subjects)) for each in path]
+        if len(path) > _FOR_A_STAND_IN:
+            self.stand_in = oracle.stand_in_for(path)
         centre = {name: np.mean([each[name] for each in path], axis=0) for name in point}
         factors = rng.uniform(1.0, _WIDEST, _WANTED)
         wanted = [oracle.spread(path[rng.integers(len(path))], centre, f, f * _NUDGE) for f in factors]
         wanted = [oracle.at_peaks(each, self.peak_inputs, rng.random(oracle.subjects)) for each in wanted]
+        if self.emulators:  # straight lines would miss a tail that bends
+            walks = [oracle.flattened(self.emulators, each, _POWER, _WALK) for each in wanted[:_WALKS]]
+            wanted[::2] = [walk[-1 - i] for i in range(_WALK) for walk in walks]
         further = self._call(oracle, wanted[: count - len(fair)])
         if self.emulators:
-            sizes = np.where(np.isfinite(np.r_[true, further[0]]), np.r_[errors, further[1]], 0.0)
-            sizes[len(fair) :] /= factors[: len(sizes) - len(fair), None] ** 2  # less mass lies far out
-            size = np.sqrt(np.sum(sizes.clip(-accuracy.LOST, accuracy.LOST) ** 2) / len(sizes))
+            size = _error(np.r_[true, further[0]], np.r_[errors, further[1]], len(fair))
             self.is_sound = size < _SOUND * (2 if self.is_sound else 1)
         if self.emulators and is_judged:
             outputs = (
@@ -222,6 +234,10 @@ class PopulationTuner:
             raise SurrogateFailure("the solver failed at a point where it had succeeded")
         return point
 
+    def is_astray(self, true: np.ndarray) -> np.ndarray:
+        """By subject: its log density shows a place to which only a poor emulator would have led."""
+        return ~((true > self._best - 2 * _WORSE) & (true < np.inf))
+
     def give_up(self, reason: SurrogateFailure) -> None:
         self.emulators, self.is_emulating, self.failure, self.phase = None, False, str(reason), Phase.TUNING
 
@@ -247,7 +263,7 @@ class PopulationTuner:
             except SurrogateFailure as reason:
                 self.give_up(reason)
         rates = self._rates() if self.emulators and self._economy.is_exact else Rates()
-        return CorrectedScan(self.emulators, rates, free, self.peak_inputs)
+        return CorrectedScan(self.emulators, rates, free, self.peak_inputs, self.stand_in)
 
     def _rates(self) -> Rates:
         together, apart = self._acceptance()
@@ -256,3 +272,12 @@ class PopulationTuner:
             return Rates(2 * _SELDOM * (together > _POOR / 2), 1.0, 2.0, 2 * true)
         moves = math.ceil(math.log(_STAY) / math.log(max(1 - together, 0.01)))
         return Rates(1 if self._economy.is_shared else moves, 0.0, _SELDOM, true)
+
+
+def _error(true: np.ndarray, errors: np.ndarray, draws: int) -> float:
+    """Of the sum over the subjects. The first calls are at draws. The others count by the mass near them."""
+    with np.errstate(invalid="ignore"):
+        depths = np.nan_to_num(np.median(true[:draws], axis=0) - np.maximum(true, true - errors)).clip(0)
+    weights = np.where(np.arange(len(true))[:, None] < draws, 1.0, _WIDE_MASS * np.exp(-depths))
+    sizes = np.where(np.isfinite(true), errors, 0.0).clip(-accuracy.LOST, accuracy.LOST)
+    return float(np.sqrt(np.sum(weights * sizes**2) / len(sizes)))

@@ -108,6 +108,7 @@ class CorrectedScan:
     rates: Rates = Rates()
     free: tuple[int, ...] = ()  # the blocks that are thought to leave the inputs alone
     peak_inputs: np.ndarray = field(default_factory=lambda: np.zeros(0))  # by rank, if the peaks move
+    stand_in: np.ndarray = field(default_factory=lambda: np.zeros(0))  # by which a block carries the effects
 
     @property
     def is_exact(self) -> bool:

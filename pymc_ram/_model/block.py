@@ -39,6 +39,7 @@ from .feeders import Feeders
 from .gradient import Gradient
 from .hoisting import with_work_hoisted
 from .indexing import with_index_checks
+from .interweaving.partial import StandIn
 from .layout import Layout, Point
 from .observations import observations
 from .population.socket import Socket
@@ -59,6 +60,7 @@ class BlockGraph:
     compile_kwargs: Mapping[str, Any]
     carried: Mapping[str, TensorVariable]  # other variables that move with the block, by name
     socket: Socket | None = None  # through which the terms read a population's solver
+    stand_in: StandIn | None = None  # by which it carries that population's effects
 
 
 def _may_hang(op: Op) -> bool:
@@ -78,6 +80,7 @@ class BlockDensity(Density):
     def __init__(self, block: BlockGraph) -> None:
         self.layout, self.gate, self.is_alone = block.layout, Gate(), not block.others
         self.socket, self.extent = block.socket, Extent.of(block.model, block.values, block.layout)
+        self.stand_in = block.stand_in
         self.token = uuid.uuid4().hex  # the same in every copy
         self._x = x = pt.tensor("x", dtype="float64", shape=(block.layout.size,))
         stand_ins = {**dict(zip(block.values, block.layout.split(x), strict=True)), **block.others}

@@ -27,14 +27,20 @@ def width(subjects: Subjects, rows: int = MOST_ROWS) -> int:
     )
     loads, nodes = min(math.ceil(subjects.outputs / subjects.count), MOST_LOADS), most_nodes(features)
     read = max(len(inputs.read_by(g)) for g in range(subjects.count))
-    each = read * (2 + features) + nodes * features + (nodes + quadratic_terms(features)) * loads + 5
+    each = (
+        read * (2 + features)
+        + nodes * features
+        + (nodes + quadratic_terms(features)) * loads
+        + (features + 1) ** 2
+        + 3
+    )
     return math.ceil((count * each + subjects.outputs * (3 + loads) + len(inputs.owner) + _SUNDRY) / rows)
 
 
 def flatten(kernel: CorrectedScan) -> np.ndarray:
     """Each array comes after its number of axes and its lengths."""
     emulators = kernel.emulators or [()] * len(Emulators._fields)
-    last = [kernel.peak_inputs] if len(kernel.peak_inputs) else []
+    last = [kernel.peak_inputs, kernel.stand_in] if len(kernel.peak_inputs) + len(kernel.stand_in) else []
     arrays = map(np.asarray, (kernel.rates, kernel.free, *emulators, *last))
     return np.concatenate(
         [each for a in arrays for each in (a.ndim, a.shape, a)], axis=None, dtype=np.float64
@@ -43,19 +49,23 @@ def flatten(kernel: CorrectedScan) -> np.ndarray:
 
 def unflatten(vector: np.ndarray) -> CorrectedScan:
     arrays, at = [], 0
-    vector = np.r_[vector, 0, 0]  # the last array may be left out. Zeros then read as one with no axes
-    for name in ("rates", "free", *Emulators._fields, "peak_inputs"):
+    vector = np.r_[
+        vector, np.zeros(4)
+    ]  # the last two arrays may be left out. Zeros read as ones with no axes
+    for name in ("rates", "free", *Emulators._fields, "peak_inputs", "stand_in"):
         shape = tuple(map(int, vector[at + 1 : at + 1 + int(vector[at])]))
         start = at + 1 + len(shape)
         at = start + math.prod(shape)
         arrays.append(vector[start:at].reshape(shape).astype(np.intp if name in _INTEGERS else np.float64))
-    rates, free, *parts, peak_inputs = arrays
+    rates, free, *parts, peak_inputs, stand_in = arrays
     emulators = Emulators(*parts) if len(parts[0]) else None
+    if emulators and emulators.reach.ndim == 1:  # format 8 had a ball
+        emulators = emulators._replace(reach=np.outer(emulators.reach, np.ones(emulators.nodes.shape[1])))
     return CorrectedScan(
         emulators,
         Rates(*rates.tolist()),
         tuple(map(int, free)),
-        peak_inputs if peak_inputs.ndim else np.zeros(0),
+        *(each if each.ndim else np.zeros(0) for each in (peak_inputs, stand_in)),
     )
 
 

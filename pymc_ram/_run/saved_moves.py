@@ -1,4 +1,4 @@
-"""The interweaving moves of a run in an older format, for which `auto_blocks` may now choose others."""
+"""The steps of a run in an older format, for which `auto_blocks` may now choose others."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,25 +11,28 @@ from .._results.blocks import StoredBlock
 from .._steps.base import AdaptiveStep
 from .._steps.ram import RAM
 
-_SINCE = 8  # the format from which `auto_blocks` chooses as it does now
+_SINCE = 9  # the format from which `auto_blocks` chooses as it does now
 
 
 def with_saved_moves(
     steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBlock], model: pm.Model
 ) -> list[AdaptiveStep]:
     """Leave out those that the run lacks, and build those that the steps lack. All else must match."""
+    has_solver = any(step._block.plan.subjects for step in steps)
+
+    def may_differ(header: record.Header) -> bool:
+        """An interweaving move may, and so may the small blocks beside a population."""
+        return bool(header.carried) or (has_solver and not header.layout.groups)
+
     saved = {block.name: block.states[0].header for block in blocks}
-    kept = [step for step in steps if step._block.header.name in saved or not step._block.header.carried]
+    kept = [step for step in steps if step._block.header.name in saved or not may_differ(step._block.header)]
     given, free = {step._block.header.name for step in kept}, {variable.name for variable in model.free_RVs}
     missing = [header for name, header in saved.items() if name not in given]
     if len(kept) == len(steps) or any(header.version >= _SINCE for header in saved.values()):
         return list(steps)
-    if not all(
-        h.carried and free.issuperset([*h.carried, *(s.variable for s in h.layout.slots)]) for h in missing
-    ):
+    if not all(may_differ(h) and free >= {*h.carried, *(s.variable for s in h.layout.slots)} for h in missing):
         return list(steps)
     last = max((i for i, step in enumerate(kept) if step._block.plan.given.take_turns), default=len(kept))
-    has_solver = any(step._block.plan.subjects for step in kept)
     last += has_solver  # the subjects' block is then the first, and otherwise the last
     return [*kept[:last], *(_built(header, model, has_solver) for header in missing), *kept[last:]]
 
@@ -38,7 +41,8 @@ def _built(header: record.Header, model: pm.Model, may_share_solver: bool) -> RA
     slots, groups = header.layout.slots, header.layout.groups
     given: dict[str, Any] = {
         "vars": [model[slot.variable] for slot in slots],
-        "interweave": [model[name] for name in header.carried],
+        "interweave": [model[name] for name in header.carried] or None,
+        "take_turns": True,
         "groups": groups and {slot.variable: slot.dims.index(groups) for slot in slots},
         "proposal": header.proposal,
     }

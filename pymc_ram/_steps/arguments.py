@@ -15,6 +15,7 @@ from .._adaptation.thinning import usual_iterations
 from .._checks import check, check_count, is_number
 from .._kernels.walk import Law, Walk
 from .._model import classes
+from .._model.blocking.independence import Axes
 from .._model.interweaving.carrying import Carrying, Interweaver
 from .._model.layout import Point
 from .._model.population.calls import Unfit
@@ -87,8 +88,9 @@ def terms_of(
     interweave: Vars,
     point: Point,
     among: Sequence[Term] | None,
+    subjects: Axes | None,
 ) -> Carrying:
-    """`among` stand for the model's own terms."""
+    """`among` stand for the model's own terms, if the block shares the emulators of these `subjects`."""
     if interweave is None:
         return Carrying(classes.in_range(model, values, block_terms(model, values, among)), [], {})
     carried = block_of(model, interweave, "interweave")
@@ -96,7 +98,7 @@ def terms_of(
         raise ValueError(
             f"`interweave` has {both[0]}, which is in `vars` too. Name only what carries it there."
         )
-    return Interweaver(model, point, among).carry(values, carried)
+    return Interweaver(model, point, among).carry(values, carried, subjects)
 
 
 def any_point(model: Model) -> Point:

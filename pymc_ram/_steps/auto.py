@@ -130,14 +130,14 @@ def _choose(
         if is_wanted and solved and not IS_INTERPRETED:
             try:
                 population = Population.of(model, point, groups)
-                choices = planner.choose(groups, may_emulate, population.feeders)
+                choices = planner.choose(groups, may_emulate, population.feeders, population.effects)
                 return _sharing(choices, population, point), population
             except Unfit as reason:
                 _log.info(
                     f"auto_blocks does not emulate the subjects' solver: {reason}. "
                     "Expect many calls in each draw."
                 )
-        return planner.choose(groups, may_emulate, ()), None
+        return planner.choose(groups, may_emulate), None
     except Exception as error:  # the user's solver, at a point that no chain may ever come to
         _log.warning(
             f"auto_blocks could not read the model, and makes one block ({type(error).__name__}: {error}). "

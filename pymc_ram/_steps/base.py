@@ -100,7 +100,10 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._population = population = arguments.population_of(model, options, point)
         socket = Socket(population.subjects.results) if population else None
         among = population.terms(socket) if population and socket else None
-        terms, origins, carried = arguments.terms_of(model, values, interweave, point, among)
+        effects = population.effects if population and not layout.groups else None
+        terms, origins, carried, stand_in = arguments.terms_of(
+            model, values, interweave, point, among, effects
+        )
         read = frozenset().union(*(term.roots for term in terms))
         socket = socket if socket and socket.variable in read else None
         is_host = population and population.is_host(values) and layout.groups and not carried
@@ -115,7 +118,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         rules = own, rule if own is rule else rule._replace(gamma=2 / 3)  # 1 would stall the fast start
 
         with compiling_aside(type(self)):
-            graph = BlockGraph(model, values, layout, terms, others, compile_kwargs or {}, carried, socket)
+            graph = BlockGraph(
+                model, values, layout, terms, others, compile_kwargs or {}, carried, socket, stand_in
+            )
             density = SubjectDensity(graph, subjects) if subjects else self._density(graph)
             plan = plan_for(
                 options, density, naming, walk, rules,

@@ -74,6 +74,7 @@ class PopulationScan:
         self._sweeps, self._host, self._density, self.size = sweeps, host, host.density, len(sweeps.blocks)
         self._solver, self._subjects = host.density.solver, host.density.solver.subjects
         self._blocks = [block for block in {*sweeps.blocks, host} if block.density.socket]
+        self._stand_ins = [block.density.stand_in for block in sweeps.blocks if block.density.stand_in]
         self._bound: tuple[Emulators, Bound] | None = None
 
     @property
@@ -84,6 +85,8 @@ class PopulationScan:
 
     def draw(self, point: Point) -> Point:
         state = self._state(point)
+        for each in self._stand_ins:
+            each.show(state.stand_in)
         if self._host not in self._sweeps.blocks:
             self.use_solver()
             point = self._sweeps.draw(point)
@@ -181,13 +184,13 @@ class PopulationScan:
         self._host.sampler.monitor.note(tuning.emulator(report, self._host.plan.naming))
 
     def _valid(self, tuner: PopulationTuner, point: Point) -> Point:
-        """A point near this one of the emulated posterior, at which the true log density is finite."""
+        """A point near this one of the emulated posterior, which the true one could have reached too."""
         assert tuner.valid
         self.use_solver()
-        if not (is_invalid := ~np.isfinite(self.log_densities(point))).any():
+        if not (is_invalid := tuner.is_astray(self.log_densities(point))).any():
             return point
         mended = self.mixed(point, tuner.valid, np.r_[is_invalid[:-1], False])
-        is_sound = np.isfinite(self.log_densities(mended)).all()
+        is_sound = not tuner.is_astray(self.log_densities(mended)).any()
         return mended if is_sound else self.mixed(point, tuner.valid, np.ones_like(is_invalid))
 
     def _freeze(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:
@@ -378,6 +381,12 @@ class PopulationScan:
         rest = (value for name, value in point.items() if name not in {slot.name for slot in layout.slots})
         return layout.batch_at(point), np.concatenate([np.zeros(0), *rest], axis=None)
 
+    def stand_in_for(self, path: Sequence[Point]) -> np.ndarray:
+        with suppress(np.linalg.LinAlgError):
+            if self._stand_ins and np.isfinite(found := self._stand_ins[0].fitted(path)).all():
+                return found
+        return np.zeros(0)
+
     def spread(self, point: Point, centre: Point, factor: float, nudge: float) -> Point:
         real = [name for name in self._subjects.names if np.asarray(point[name]).dtype.kind == "f"]
         found = {name: centre[name] + factor * (point[name] - centre[name]) for name in real}
@@ -386,6 +395,19 @@ class PopulationScan:
             steps = member.block.layout.unravel((S @ self.rng.standard_normal((*S.shape[:2], 1)))[..., 0])
             found |= {name: found[name] + nudge * step for name, step in steps.items() if name in found}
         return point | {name: np.asarray(value, point[name].dtype) for name, value in found.items()}
+
+    def flattened(self, emulators: Emulators, point: Point, power: float, count: int) -> list[Point]:
+        assert self._host.sampler
+        layout, S, found = self._host.layout, self._host.sampler.metropolis.walk.S, []
+        with self.emulating(emulators), np.errstate(invalid="ignore"):
+            x, heights = layout.batch_at(point), self.log_densities(point)[:-1]
+            for step in range(1, 1 + count * (gap := 4 * layout.d)):
+                y = x + (S @ self.rng.standard_normal((*x.shape, 1)))[..., 0] / (power * layout.d) ** 0.5
+                new = self._density.by_subject(self._host.sampler.chain, y)[:-1]
+                moves = power * (heights - new) < self.rng.exponential(size=len(x))
+                x, heights = np.where(moves[:, None], y, x), np.where(moves, new, heights)
+                found += [point | layout.unravel(x)] * (step % gap == 0)
+        return found
 
     def at_peaks(self, point: Point, peak_inputs: np.ndarray, choices: np.ndarray) -> Point:
         assert self._host.sampler

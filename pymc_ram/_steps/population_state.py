@@ -40,6 +40,12 @@ class PopulationState:
     def is_emulating(self) -> bool:
         return self.tuner.is_emulating if self.tuner else bool(self.kernel and self.kernel.emulators)
 
+    @property
+    def stand_in(self) -> np.ndarray:
+        source = self.tuner or self.kernel
+        assert source
+        return source.stand_in
+
     def forget_counts(self) -> None:
         self.counts = Counts(len(self.counts.strays))
 

@@ -59,9 +59,13 @@ class Planner:
         return axes
 
     def choose(
-        self, groups: Sequence[Axes], may_emulate: bool, feeders: Collection[Variable]
+        self,
+        groups: Sequence[Axes],
+        may_emulate: bool,
+        feeders: Collection[Variable] = (),
+        subjects: Axes | None = None,
     ) -> list[Choice]:
-        """In the order of a sweep. No groups mean one block. The `feeders` are of a population's solver."""
+        """In the order of a sweep. No groups mean one block. The last two are of a population's solver."""
         if not groups:
             return [Choice(tuple(self._values), takes_turns=False)]
         grouped = [Choice(tuple(axes), axes) for axes in groups]
@@ -73,7 +77,8 @@ class Planner:
         emulated = [choice for choice in emulated if set(feeders).isdisjoint(choice.values)]
         dense = [choice for choice in dense if choice not in emulated]
         alone = [replace(choice, takes_turns=False) for choice in emulated]
-        return [*alone, *dense, *self._interweaving_moves(dense, grouped, bool(feeders)), *grouped]
+        moves = self._interweaving_moves(dense, grouped, bool(feeders))
+        return [*alone, *dense, *(self._joined(moves, subjects) if subjects else moves), *grouped]
 
     def _in_order(self, values: Collection[Variable]) -> tuple[TensorVariable, ...]:
         return tuple(value for value in self._values if value in values)
@@ -179,6 +184,19 @@ class Planner:
                 if (move := Choice(self._in_order(values), axes, self._in_order(carried))) not in moves:
                     moves.append(move)
         return [sound for move in moves if (sound := self._sound_form(move, reads))]
+
+    def _joined(self, moves: list[Choice], subjects: Axes) -> list[Choice]:
+        """One move carries all of the subjects' effects, since their data may tie them together."""
+        own = [move for move in moves if not move.axes and set(move.carried) <= set(subjects)]
+        values = self._in_order({value for move in own for value in move.values})
+        size = sum(self._point[value.name].size for value in values)
+        if not (
+            0 < size <= _LARGEST_MOVE
+            and set(subjects) <= set(self._values)
+            and self._interweaver.effects(subjects)
+        ):
+            return moves
+        return [*(move for move in moves if move not in own), Choice(values, None, self._in_order(subjects))]
 
     def _sound_form(self, move: Choice, reads: Mapping[Variable, Reads]) -> Choice | None:
         try:

@@ -4,7 +4,7 @@ From the point (h0, z0) at which a turn begins, the block samples h from p(h, z(
 conditional law given the carried variables' places in their frames, whatever those frames are.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,14 +20,16 @@ from ..._graphs import as_tensor, lowered, nodes_that_run
 from ..layout import Point
 from ..terms import Term, block_terms
 from .maps import Reparametrisation
-from .predictors import holding_predictors, parameters_of, predictors_of
-from .priors import following_prior
+from .partial import MOST_EFFECTS, Effect, StandIn
+from .predictors import Columns, holding_predictors, parameters_of, predictors_of, rows_of
+from .priors import family_of, following_prior
 
 
 class Carrying(NamedTuple):
     terms: list[Term]
     origins: list[TensorVariable]  # the block's variables as they were when the turn began, under their names
     values: dict[str, TensorVariable]  # of the carried variables, by name
+    stand_in: StandIn | None = None  # for the likelihood, if they are all of a population's effects
 
 
 class Reads(NamedTuple):
@@ -96,19 +98,48 @@ class Interweaver:
     def _name(self, value: Variable) -> str:
         return str(self._model.values_to_rvs[value].name)
 
-    def carry(self, block: Sequence[TensorVariable], carried: Sequence[TensorVariable]) -> Carrying:
-        origins = {value: value.type(name=value.name) for value in block}
+    def effects(self, axes: Mapping[TensorVariable, int]) -> dict[TensorVariable, Effect] | None:
+        """A population's, along the axes of its subjects. None unless they can be carried all at once."""
+        found = {}
+        for value in (v for v in self._model.continuous_value_vars if v in axes):
+            reads, prior = self.reads(value), following_prior(self._model, value)
+            columns = Columns(self._point[value.name].shape, axes[value])
+            is_multivariate = (family_of(self._model.values_to_rvs[value]) or "").startswith("multivariate")
+            if not prior or reads.follows_python or (is_multivariate and (axes[value] or value.ndim != 2)):
+                return None
+            if any(v in axes for v in reads.prior | reads.predictors):
+                return None
+            tensor, predictors = self._predictors(value)
+            rows = rows_of(tensor, columns, predictors) if predictors else None
+            found[value] = Effect(columns, prior.frame, is_multivariate, rows)
+        return found if sum(each.columns.count for each in found.values()) <= MOST_EFFECTS else None
+
+    def carry(
+        self, block: Sequence[TensorVariable], carried: Sequence[TensorVariable],
+        subjects: Mapping[TensorVariable, int] | None = None,
+    ) -> Carrying:  # fmt: skip
+        """`subjects` are a population's effects and their axes, if the block shares its emulators."""
+        origins, stand_in = {value: value.type(name=value.name) for value in block}, None
         moved: dict[Variable, TensorVariable] = {}
+
+        def put(value: TensorVariable, new: TensorVariable) -> None:
+            shaped = pt.specify_shape(new, self._point[value.name].shape)
+            moved[value] = value.type.filter_variable(shaped.astype(value.dtype))
+
         jacobians = []
-        for value, found in self._maps(block, carried).items():
+        if subjects and set(carried) == set(subjects) and (effects := self.effects(subjects)):
+            is_centred = any(not self.reads(value).prior.isdisjoint(block) for value in effects)
+            places, log_jacobian = (stand_in := StandIn(effects, self._point, is_centred)).move(origins)
+            for value, new in places.items():
+                put(value, new)
+            jacobians.append(Term.of(self._name(carried[0]), log_jacobian))
+        for value, found in ({} if stand_in else self._maps(block, carried)).items():
             before, after = (clone_replace(list(found.frame), new) for new in (origins, moved))
             new, log_jacobian = found.move(as_tensor(value), before, after)
-            moved[value] = value.type.filter_variable(
-                pt.specify_shape(new, self._point[value.name].shape).astype(value.dtype)
-            )
+            put(value, new)
             jacobians.append(Term.of(self._name(value), log_jacobian))
         terms = block_terms(self._model, [*block, *carried], self._terms)
         graphs = clone_replace([term.value for term in terms], moved)
         terms = [Term.of(term.name, graph) for term, graph in zip(terms, graphs, strict=True)]
         values = {value.name: as_tensor(new) for value, new in moved.items()}
-        return Carrying(terms + jacobians, list(origins.values()), values)
+        return Carrying(terms + jacobians, list(origins.values()), values, stand_in)

@@ -77,12 +77,20 @@ def holding_predictors(
 ) -> Reparametrisation:
     axis = int(np.argmax(shape)) if shape else 0
     if not shape or math.prod(shape) > _MOST_COLUMNS * shape[axis]:
-        columns = _Columns(shape, None)
+        columns = Columns(shape, None)
     else:
-        columns = _Columns(shape, axis)
+        columns = Columns(shape, axis)
+    rows = rows_of(value, columns, predictors)
+    return Reparametrisation([entry for row in rows for entry in row], partial(_hold, columns))
+
+
+def rows_of(
+    value: TensorVariable, columns: "Columns", predictors: Sequence[Variable]
+) -> list[list[TensorVariable]]:
+    """Those of [R | b], as `factor` gives them."""
     weights = [each.type() for each in predictors]
     pulled = pytensor.grad(sum((each * w).sum() for each, w in zip(predictors, weights, strict=True)), value)
-    zero = value.type.filter_variable(pt.constant(np.zeros(shape, value.dtype)))
+    zero = value.type.filter_variable(pt.constant(np.zeros(columns.shape, value.dtype)))
     pulled, *offsets = clone_replace([pulled, *predictors], {value: zero}, rebuild_strict=False)
 
     def transposed(vectors: Sequence[Variable]) -> list[TensorVariable]:
@@ -95,26 +103,25 @@ def holding_predictors(
         return list(clone_replace(pushed, dict(zip(weights, offsets, strict=True)), rebuild_strict=False))
 
     gram = [transposed(column_of_j(unit)) for unit in columns.units()]
-    return Reparametrisation(
-        [entry for row in _factor(gram, transposed(offsets)) for entry in row], partial(_hold, columns)
-    )
+    return factor(gram, transposed(offsets))
 
 
-class _Columns:
+class Columns:
     """An array as one vector for each of a group's effects. With no axis, each element is a group.
 
     The last effect comes first. R then absorbs a Cholesky factor that multiplies them, with no rotation.
     """
 
     def __init__(self, shape: tuple[int, ...], axis: int | None) -> None:
-        self._shape, places = shape, np.arange(math.prod(shape)).reshape(shape)
+        self.shape, places = shape, np.arange(math.prod(shape)).reshape(shape)
         self._places = (
             places.reshape(1, -1) if axis is None else np.moveaxis(places, axis, -1).reshape(-1, shape[axis])
         )[::-1]
+        self.count, self.groups = self._places.shape
 
     def units(self) -> Iterator[np.ndarray]:
         for places in self._places:
-            yield np.isin(np.arange(self._places.size), places).reshape(self._shape).astype(np.float64)
+            yield np.isin(np.arange(self._places.size), places).reshape(self.shape).astype(np.float64)
 
     def split(self, array: TensorVariable) -> list[TensorVariable]:
         flat = array.reshape((self._places.size,)).astype("float64")
@@ -122,10 +129,10 @@ class _Columns:
 
     def join(self, columns: Sequence[TensorVariable]) -> TensorVariable:
         flat = pt.concatenate(columns)[np.argsort(self._places, axis=None)] if columns[1:] else columns[0]
-        return flat.reshape(self._shape)
+        return flat.reshape(self.shape)
 
 
-def _factor(gram: Sequence[Frame], right: Frame) -> list[list[TensorVariable]]:
+def factor(gram: Sequence[Frame], right: Frame) -> list[list[TensorVariable]]:
     """The rows of [R | b] from their diagonals on, by Cholesky's method for all groups at once."""
     ridge = _RIDGE * sum(abs(row[i]) for i, row in enumerate(gram)) + _TINY
     rows: list[list[TensorVariable]] = []
@@ -138,16 +145,23 @@ def _factor(gram: Sequence[Frame], right: Frame) -> list[list[TensorVariable]]:
     return rows
 
 
-def _hold(columns: _Columns, value: TensorVariable, before: Frame, after: Frame) -> Moved:
-    """Solve R' z' = R z + b - b', from the last row up."""
-    old, jacobians, end = columns.split(value), [], len(before)
+def _hold(columns: Columns, value: TensorVariable, before: Frame, after: Frame) -> Moved:
+    new, log_jacobian = solved(columns.split(value), before, after, value.dtype)
+    return Moved(columns.join(new), log_jacobian)
+
+
+def solved(
+    old: Frame, before: Frame, after: Frame, dtype: str
+) -> tuple[list[TensorVariable], TensorVariable]:
+    """Solve R' z' = R z + b - b', from the last row up. Also return the log Jacobian."""
+    jacobians, end = [], len(before)
     new: list[TensorVariable] = []
     for count in range(1, len(old) + 1):
         (*row, shift), (*new_row, new_shift) = (frame[end - count - 1 : end] for frame in (before, after))
         kept = sum(r * z for r, z in zip(row, old[-count:], strict=True)) + (shift - new_shift)
         new = [(kept - sum(r * z for r, z in zip(new_row[1:], new, strict=True))) / new_row[0], *new]
-        is_resolved = resolves(row[0] * (1 + abs(old[-count])), shift, value.dtype)
-        is_resolved &= resolves(new_row[0] * (1 + abs(new[0])), new_shift, value.dtype)
+        is_resolved = resolves(row[0] * (1 + abs(old[-count])), shift, dtype)
+        is_resolved &= resolves(new_row[0] * (1 + abs(new[0])), new_shift, dtype)
         jacobians.append(unless_rounded(pt.log(row[0] / new_row[0]), is_resolved))
         end -= count + 1
-    return Moved(columns.join(new), sum(jacobians))
+    return new, sum(jacobians)

@@ -1,6 +1,6 @@
 """The emulators of all subjects, side by side. `fit` finds their weights. For each:
 
-z       = matrix (its inputs, or their logarithms - centre), and no further out than `reach`
+z       = matrix (its inputs, or their logarithms - centre), and no further out than the ellipsoid of `reach`
 loads   = weights [ (shift + |z - node|^2)^(5/2) for each node, then 1, z_i and z_i z_j ]
 outputs = offset + basis loads, or the exponentials of those
 """
@@ -27,7 +27,7 @@ class Emulators(NamedTuple):
     weights: np.ndarray  # by load
     counts: np.ndarray  # of its nodes, of those with its failures, and of its loads
     shift: np.ndarray
-    reach: np.ndarray
+    reach: np.ndarray  # by feature
     owner: np.ndarray  # these four by output
     offset: np.ndarray
     basis: np.ndarray
@@ -56,7 +56,7 @@ class _Scratch(NamedTuple):
 
 def compile_early() -> None:
     indices, vector, matrix, cube = np.zeros(1, np.intp), np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1, 1))
-    by_subject = indices[None], matrix, cube, cube, cube, indices[None], vector, vector
+    by_subject = indices[None], matrix, cube, cube, cube, indices[None], vector, matrix
     Emulators(indices, *by_subject, indices, vector, matrix, indices).answer()
 
 
@@ -82,8 +82,9 @@ def _place(e: Emulators, g: int, scratch: _Scratch) -> float:
         for i in range(e.inputs.shape[1]):
             if e.matrix[g, j, i] != 0.0:  # the padding may point at a NaN
                 total += e.matrix[g, j, i] * (scratch.raw[e.inputs[g, i]] - e.centre[g, i])
-        z[j], square = total, square + total * total
-    excess = math.sqrt(square) / e.reach[g]
+        z[j], share = total, total / e.reach[g, j]
+        square += share * share
+    excess = math.sqrt(square)
     if excess <= 1.0:
         return 0.0
     for j in range(len(z)):

@@ -1,6 +1,5 @@
 """Fitting each subject's emulator to the calls near its posterior. Use it inside `algebra`."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,8 +7,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..._kernels.groups import NO_GROUP
-from ..design import quadratic_terms
-from ..radial.regression import regress
+from ..design import quadratic_terms, spaced
+from ..radial.regression import basis_functions, regress
 from .emulator import Emulators
 
 MOST_FEATURES, MOST_LOADS = 12, 24
@@ -19,7 +18,8 @@ _NEAR = 2.5  # times the radius of the wanted region, within which calls are fit
 _REACH = 1.3  # times the radius of the calls in that region
 _WILD = 1e3  # times the usual distance from the median outputs: that is a solver's failure value
 _FOR_THE_SIGN = 2.0  # times the error, which is worth paying for a positive output to stay so
-_SETTINGS = list(itertools.product((1.0, 0.03), (1e-9, 1e-4, 1e-2, 1.0)))  # the basis's shift, and a nugget
+_SHIFTS, _NUGGETS = (1.0, 0.03), (1e-9, 1e-4, 1e-2, 1.0)  # of the basis; and to smooth a solver's noise
+_LEAST_BEND = 1e-4  # of an axis, beside the most bent one
 
 
 class Inputs(NamedTuple):
@@ -81,6 +81,7 @@ def fit(
     is_log = inputs.is_positive & (x[0] > 0)
     wanted, x = (np.where(is_log, np.log(each), each) for each in (wanted, x))
     features, fits = min(inputs.features, MOST_FEATURES), []
+    most = most or most_nodes(features)
     offset, is_exponential, basis = (
         y[0].copy(),
         np.zeros(len(owner), np.intp),
@@ -93,13 +94,22 @@ def fit(
         centre, matrix = _whitening(region if len(region) else x[:1, own], features)
         matrix = np.vstack([matrix, np.zeros((features - len(matrix), len(own)))])
         z = (x[:, own] - centre) @ matrix.T
-        nodes, failures = _nodes(z, y[:, outputs], most or most_nodes(features))
-        weights, shift, *span = _regress(z[nodes], y[nodes][:, outputs])
-        offset[outputs], is_exponential[outputs], basis[outputs, : len(weights)] = span
+        nodes, failures = _nodes(z, y[:, outputs], most // 4)
         radii = np.linalg.norm(z[nodes], axis=1)
-        counts = np.array([len(nodes), len(nodes) + len(failures), len(weights)])
-        reach = np.array(_REACH * max(radii[radii <= _REACH].max(initial=0.0), 1 / _REACH))
-        fits.append(_Subject(own, centre, matrix, z[np.r_[nodes, failures]].T, weights, counts, shift, reach))
+        reach = _REACH * max(radii[radii <= _REACH].max(initial=0.0), 1 / _REACH)
+        axes, stretch = _metric(z[nodes], y[nodes][:, outputs])
+        matrix, z = stretch[:, None] * axes @ matrix, z @ axes.T * stretch
+        if len(nodes) > most:  # the latest would forget a tail that few calls have been to
+            kept = [0, *spaced(z[nodes], np.exp(-np.minimum(radii, _NEAR) ** 2), z[nodes[:1]], most - 1)]
+            nodes, radii = nodes[kept], radii[kept]
+        judges = np.flatnonzero(radii <= max(np.median(radii), 1.0))
+        weights, shift, *span = _regress(z[nodes], y[nodes][:, outputs], judges)
+        offset[outputs], is_exponential[outputs], basis[outputs, : len(weights)] = span
+        counts, places = (
+            np.array([len(nodes), len(nodes) + len(failures), len(weights)]),
+            z[np.r_[nodes, failures]],
+        )
+        fits.append(_Subject(own, centre, matrix, places.T, weights, counts, shift, reach * stretch))
     joined = _Subject._make(map(_stacked, zip(*fits, strict=True)))
     loads = np.ascontiguousarray(basis[:, : joined.weights.shape[1]])
     return Emulators(is_log.astype(np.intp), *joined, owner % (subjects + 1), offset, loads, is_exponential)
@@ -115,7 +125,7 @@ def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _nodes(z: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the calls to fit, and the failures among them. Of too many, the latest are taken."""
+    """Return the calls that may be fitted, and at `most` so many of the latest failures among them."""
     radii, is_valid = np.linalg.norm(z, axis=1), np.isfinite(y).all(axis=1)
     is_new = np.isin(np.arange(len(z)), np.unique(z.round(9), axis=0, return_index=True)[1]) & np.isfinite(
         radii
@@ -125,40 +135,60 @@ def _nodes(z: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndar
     if (fitted := is_near & is_valid).any():
         gaps = np.abs(y - np.median(y[fitted], axis=0)).max(axis=1, initial=0.0)
         is_valid &= gaps <= _WILD * (np.quantile(gaps[fitted], 0.6) or np.inf)
-    nodes = np.flatnonzero(is_near & is_valid)[-most:]
-    return nodes if len(nodes) else np.zeros(1, np.intp), np.flatnonzero(is_near & ~is_valid)[-most // 4 :]
+    nodes = np.flatnonzero(is_near & is_valid)
+    return nodes if len(nodes) else np.zeros(1, np.intp), np.flatnonzero(is_near & ~is_valid)[-most:]
 
 
-def _regress(z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+def _metric(z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Axes, and a stretch for each. Distances count along those in which the hardest outputs bend.
+
+    Those are the outputs that a quadratic fits worst. A kink, as from a lag time, is then as rough as in one
+    dimension.
+    """
+    d, (i, j) = z.shape[1], np.triu_indices(z.shape[1] + 1)
+    terms, standard = (
+        basis_functions(z, np.zeros(0), 0.0)[1],
+        y / (y.std(axis=0) + 1e-300) * (y.std(axis=0) > 0),
+    )
+    if len(z) < 2 * len(i) or not standard.any():
+        return np.eye(d), np.ones(d)
+    weights, hessians = np.linalg.lstsq(terms, standard, rcond=None)[0], np.zeros((y.shape[1], d + 1, d + 1))
+    hessians[:, i, j] = weights.T
+    hessians = (hessians + hessians.swapaxes(1, 2))[:, 1:, 1:]
+    misfits = np.square(standard - terms @ weights).mean(axis=0)
+    bends, axes = np.linalg.eigh(np.einsum("o,oij,ojk->ik", misfits, hessians, hessians))
+    stretch = (bends.clip(0) / (bends.max(initial=0.0) or 1.0) + _LEAST_BEND) ** 0.25
+    return axes.T, stretch * (d / (stretch @ stretch or 1.0)) ** 0.5
+
+
+def _regress(z: np.ndarray, y: np.ndarray, judges: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the weights and the shift; and by output the offset, whether it is a logarithm, and the basis.
 
-    The settings and the logarithms are chosen by the errors at the nodes, each left out in turn.
+    The shift, and each output's nugget and logarithm, are chosen by leaving the judges out in turn.
     """
     count, terms = y.shape[1], len(z) + quadratic_terms(z.shape[1])
-    best = np.zeros((0, terms)), np.array(1.0), y[0], np.zeros(count), np.zeros((count, 0))
+    best = np.zeros((0, terms)), np.array(1.0), y[0], np.zeros(count, bool), np.zeros((count, 0))
     if not (widths := y.std(axis=0)).any():
         return best
     may_log = (y > 0).all(axis=0)
     both = np.hstack([y, np.log(np.where(may_log, y, 1.0))])
     offsets, scales = both.mean(axis=0), np.maximum(both.std(axis=0), 1e-300)
     standard, squares, least = (both - offsets) / scales, cdist(z, z, "sqeuclidean"), np.inf
-    radii = np.linalg.norm(z, axis=1)
-    judges = np.flatnonzero(radii <= max(np.median(radii), 1.0))
-    for shift, nugget in _SETTINGS:
-        weights, left_out = regress(z, squares, standard, shift, nugget, judges)
-        plain, logs = np.hsplit(offsets + scales * left_out, 2)
-        errors = np.nan_to_num(np.abs([plain, np.exp(logs)] - y[judges]).mean(axis=1), nan=np.inf)
-        is_log = may_log & (errors[1] < _FOR_THE_SIGN * errors[0])
-        error = np.log(np.where(is_log, *errors[::-1])[widths > 0] + _UNSEEN * widths[widths > 0]).mean()
-        if np.isfinite(weights).all() and (error < least or not len(best[0])):
-            least, columns = error, np.arange(count) + count * is_log
+    for shift in _SHIFTS:
+        fits = (regress(z, squares, standard, shift, nugget, judges) for nugget in _NUGGETS)
+        weights, left_out = map(np.array, zip(*fits, strict=True))
+        plain, logs = np.split(offsets + scales * left_out, 2, axis=2)
+        errors = np.abs(np.concatenate([plain - y[judges], np.exp(logs) - y[judges]], axis=2)).mean(axis=1)
+        errors = np.where(np.isfinite(weights).all(axis=2) & np.isfinite(errors), errors, np.inf)
+        nuggets, errors = errors.argmin(axis=0), errors.min(axis=0)
+        is_log = may_log & (errors[count:] < _FOR_THE_SIGN * errors[:count])
+        columns = np.arange(count) + count * is_log
+        error, chosen = (
+            np.linalg.norm(errors[columns][widths > 0] / widths[widths > 0]),
+            weights[nuggets[columns], columns],
+        )
+        if np.isfinite(chosen).all() and (error < least or not len(best[0])):
             _, sizes, loads = np.linalg.svd(standard[:, columns], full_matrices=False)
-            loads = loads[sizes > _UNSEEN * sizes[0]][:MOST_LOADS]
-            best = (
-                loads @ weights[columns],
-                np.array(shift),
-                offsets[columns],
-                is_log,
-                (loads * scales[columns]).T,
-            )
+            least, loads = error, loads[sizes > _UNSEEN * sizes[0]][:MOST_LOADS]
+            best = loads @ chosen, np.array(shift), offsets[columns], is_log, (loads * scales[columns]).T
     return best
