@@ -80,6 +80,12 @@ def law_of_tau(has_slope=False):
     return stats.rv_histogram((TAU.pdf(middles) * likelihoods, edges), density=True)
 
 
+def log_evidence(has_slope=False):
+    tau = np.linspace(0.002, 8, 4000)
+    likelihoods = [stats.multivariate_normal(cov=each).pdf(Y) for each in _given_tau(tau, has_slope)[2]]
+    return np.log(TAU.pdf(tau) @ likelihoods * (tau[1] - tau[0]))
+
+
 def assert_posterior(draws, min_ess=200):
     """`draws` has each variable's, by chain and draw."""
     tau, has_slope = np.asarray(draws["tau"]), "slope" in draws

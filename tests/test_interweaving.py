@@ -189,15 +189,24 @@ CARRIED = {
         pm.Normal("x", shape=(4, 2)),
         lambda x: a + b * x[INDEX, 0] + (a + x[INDEX, 1] + b * x[INDEX, 0]) * SLOPE,
     ),
+    "a Cholesky factor": lambda a, b: _observed(
+        pm.Normal("x", shape=(4, 2)), lambda x: (a + x @ pt.stacklists([[b, 0.0], [a, 1 / b]]).T).ravel()
+    ),
 }
 
 
-def carrier(name):
+def carrier(name, is_partial=False):
     """Return a start, and a function from (a, log b) before and after to the new x and the terms."""
     with pm.Model() as model:
         x = model.rvs_to_values[CARRIED[name](pm.Normal("a"), pm.HalfNormal("b"))]
     block, point = model.value_vars[:2], model.initial_point()
-    terms, origins, values = Interweaver(model, point).carry(block, [x])
+    terms, origins, values, stand_in = Interweaver(model, point).carry(
+        block, [x], {x: 0} if is_partial else None
+    )
+    if is_partial:
+        groups, d = point[x.name].reshape(len(point[x.name]), -1).shape
+        roots = np.random.default_rng(SEED).normal(size=(groups, d, d + 1))
+        stand_in.show(np.concatenate([roots @ roots.swapaxes(1, 2), roots[..., :1]], axis=2))
 
     def move(value, before, after):
         at = Evaluation(
@@ -208,9 +217,12 @@ def carrier(name):
     return np.random.default_rng(SEED).normal(size=point[x.name].shape), move
 
 
-@pytest.mark.parametrize("name", CARRIED)
-def test_each_map_composes_and_has_its_jacobian(name):
-    (x, move), (a, b, c) = carrier(name), [(0.3, -0.2), (-0.5, 0.4), (1.0, 0.1)]
+@pytest.mark.parametrize(
+    ("name", "is_partial"),
+    [*((name, False) for name in CARRIED), *((name, True) for name in ("gamma", "multivariate", "slopes"))],
+)
+def test_each_map_composes_and_has_its_jacobian(name, is_partial):
+    (x, move), (a, b, c) = carrier(name, is_partial), [(0.3, -0.2), (-0.5, 0.4), (1.0, 0.1)]
     y, terms = move(x, a, b)
     assert np.abs(y - x).max() > 0.1
     np.testing.assert_allclose(move(y, b, c)[0], move(x, a, c)[0], atol=1e-6)
@@ -219,12 +231,84 @@ def test_each_map_composes_and_has_its_jacobian(name):
     assert terms[-1] == pytest.approx(np.linalg.slogdet(columns)[1], abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["intercept", "slopes"])
+@pytest.mark.parametrize("name", ["intercept", "slopes", "a Cholesky factor"])
 def test_a_predictor_is_held(name):
     x, move = carrier(name)
     assert move(x, (0.3, -0.2), (-0.5, 0.4))[1][-2] == pytest.approx(
         move(x, (0.3, -0.2), (0.3, -0.2))[1][-2], abs=1e-3
     )
+
+
+def test_partial_non_centring_learns_a_normal_likelihood():
+    """Its precision and its pull, from draws at fixed parameters. The columns come reversed."""
+    precision, readings, rng = (
+        np.array([[9.0, 6], [6, 4]]),
+        np.array([1.0, -0.5]),
+        np.random.default_rng(SEED),
+    )
+    with pm.Model() as model:
+        pm.Normal("x", pm.Normal("a"), np.array([1.0, 0.5]), shape=(3, 2))
+    a, x = model.value_vars
+    stand_in = Interweaver(model, model.initial_point()).carry([a], [x], {x: 0}).stand_in
+    covariance = np.linalg.inv(precision + np.diag([1.0, 4]))
+    mean = covariance @ (precision @ readings + 0.3 * np.array([1.0, 4]))
+    found = stand_in.fitted(
+        [{"a": 0.3, "x": each} for each in rng.multivariate_normal(mean, covariance, (8000, 3))]
+    )
+    np.testing.assert_allclose(
+        found.mean(axis=0), np.c_[precision[::-1, ::-1], (precision @ readings)[::-1]], atol=0.6
+    )
+
+
+def test_a_block_in_float64_sees_each_move_of_one_in_float32():
+    with pm.Model() as model:
+        first = pm.Normal("first", dtype="float32")
+        second = pm.Normal("second", first, 0.3)
+        steps = [RAM([each], take_turns=True) for each in (first, second)]
+    draws = sample(model, steps, 1500, 300, chains=1).posterior
+    assert_follows(draws["second"] - draws["first"], stats.norm(0, 0.3), 300)
+
+
+def _random_walk():
+    """Return the effects, and their covariance as a function of their scale."""
+    walk = pm.GaussianRandomWalk("x", sigma=pm.LogNormal("tau", 0, 0.3), init_dist=pm.Normal.dist(), steps=29)
+    return walk, lambda tau: 1 + tau**2 * np.minimum.outer(range(30), range(30))
+
+
+def _zero_sums():
+    effects = pm.ZeroSumNormal("x", pm.LogNormal("tau", 0, 0.3), shape=(6, 5))
+    return effects.ravel(), lambda tau: tau**2 * np.kron(np.eye(6), np.eye(5) - 1 / 5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize("build", [_random_walk, _zero_sums])
+def test_effects_that_are_tied_together_converge_with_the_defaults(build):
+    readings, is_seen = 2 * np.sin(np.arange(30.0)), (np.arange(30) % 7 != 3) | (build is _zero_sums)
+    with pm.Model() as model:
+        effects, covariance = build()
+        pm.Normal("y", effects, 1, observed=np.where(is_seen, readings, np.nan))
+        assert len(steps := auto_blocks()) <= 4
+    edges = np.linspace(0.2, 4, 400)
+    laws = (
+        stats.multivariate_normal(cov=(covariance(tau) + np.eye(30))[np.ix_(is_seen, is_seen)])
+        for tau in edges[1:]
+    )
+    heights = stats.lognorm.pdf(edges[1:], 0.3) * [law.pdf(readings[is_seen]) for law in laws]
+    truth = stats.rv_histogram((heights, edges + (edges[1] - edges[0]) / 2), density=True)
+    assert_follows(sample(model, steps, chains=1).posterior["tau"], truth, 100)
+
+
+@pytest.mark.slow
+def test_an_lkj_hierarchy_converges_with_the_defaults():
+    """Its data are so weak that the posterior is the prior, funnel and all."""
+    with pm.Model() as model:
+        factor, _, _ = pm.LKJCholeskyCov("factor", n=3, eta=2, sd_dist=pm.LogNormal.dist(shape=3))
+        effects = pm.MvNormal("effects", pm.Normal("mu", shape=3), chol=factor, shape=(8, 3))
+        pm.Normal("y", effects, 1e4, observed=np.zeros((8, 3)))
+        draws = sample(model, auto_blocks(), chains=1).posterior
+    assert_follows(draws["factor_stds"][..., 2], stats.lognorm(1), 200)
+    assert_follows(draws["factor_corr"][..., 0, 1], stats.beta(2.5, 2.5, -1, 2), 200)
 
 
 def test_no_move_goes_where_rounding_would_put_the_effects_on_their_mean():

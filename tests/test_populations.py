@@ -6,18 +6,24 @@ from dataclasses import replace
 from functools import cache
 
 import arviz as az
+import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from harness import SEED, assert_follows, assert_mean, ess, sample
-from population import COUNT, Solver, assert_posterior, build
+from population import COUNT, DOSE, NOISE, SUBJECT, Solver, Y, assert_posterior, build, log_evidence
 from pymc.step_methods import CompoundStep
+from pytensor.ifelse import ifelse
 from scipy import stats
 
-from pymc_ram import RAM, auto_blocks, black_box, resume, sample_until
+from pymc_ram import RAM, auto_blocks, black_box, evidence, resume, sample_until
+from pymc_ram._adaptation.population import PopulationTuner
 from pymc_ram._kernels import population as kernels
 from pymc_ram._kernels.population import CorrectedScan, Rates
+from pymc_ram._results import stored_population
+from pymc_ram._steps.population import PopulationScan
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": SEED}
 
@@ -34,6 +40,12 @@ def until(form, **options):
     solver.points.clear()
     defaults = {"ess": 400, "chains": 2, "tune": 300, **QUIET}
     return sample_until(lambda: steps, model=model, **defaults | options), solver
+
+
+@cache
+def finished(**form):
+    idata, solver = until(form)
+    return idata, solver.calls
 
 
 def draws_with_a_bad_emulator(rates, draws=1500, given=None):
@@ -97,14 +109,123 @@ def test_they_are_wrong_without_the_correction_of_an_interweaving_move(monkeypat
     ],
     ids=str,
 )
-def test_each_way_to_write_it_is_right_for_a_few_solves_a_draw(form):
-    idata, solver = until(form)
+def test_each_way_to_write_it_is_right_for_a_few_solves_a_draw(form, caplog):
+    idata, calls = finished(**form)
     assert_posterior(idata.posterior)
     assert idata.attrs["stop_reason"] == "converged"
-    assert solver.calls / COUNT < 8 * ess(idata.posterior["tau"])
-    assert idata.attrs["calls"] * (COUNT if form.get("is_joint") else 1) == solver.calls
+    assert not [record for record in caplog.records if record.levelno > logging.INFO]
+    assert calls / COUNT < 8 * ess(idata.posterior["tau"])
+    assert idata.attrs["calls"] * (COUNT if form.get("is_joint") else 1) == calls
     by_chains = int(idata.sample_stats["total_calls"].isel(draw=-1).sum())
     assert 0 <= idata.attrs["calls"] - by_chains <= 2 * COUNT  # PyMC checks each start
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        pytest.param({}, marks=pytest.mark.contract),
+        pytest.param({"has_slope": True, "is_centred": False}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_the_evidence_is_that_of_quadrature(form):
+    found = evidence(finished(**form)[0], model=built(**form)[0], random_seed=SEED, progressbar=False)
+    assert abs(found.log - log_evidence("has_slope" in form)) < 5 * found.error < 0.25
+    assert found.calls <= 500 * COUNT
+
+
+@pytest.mark.slow
+def test_true_calls_correct_the_evidence_of_bad_emulators_within_a_budget(monkeypatch):
+    def spoiled(blocks):
+        layout, good = stored(blocks)
+        return layout, good._replace(offset=good.offset - 0.4 * (good.owner == 0))
+
+    stored, (model, solver, _) = stored_population.emulators_in, built(is_joint=True)
+    idata = finished(is_joint=True)[0]
+    monkeypatch.setattr(stored_population, "emulators_in", spoiled)
+    solver.points.clear()
+    found = evidence(idata, model=model, random_seed=SEED, progressbar=False, max_calls=400)
+    assert abs(found.log - log_evidence()) < 5 * found.error < 0.6
+    assert solver.calls / COUNT == found.calls <= 400
+
+
+@pytest.mark.slow
+def test_approximate_draws_cost_no_call_and_their_emulators_serve_an_exact_run():
+    rough, solver = until({}, exact=False)
+    assert (rough.attrs["stop_reason"], int(rough.sample_stats["draw_calls"].sum())) == ("approximate", 0)
+    assert rough.attrs["approximation_error"] < 0.04
+    assert solver.calls / COUNT < 700
+    assert_posterior(rough.posterior.isel(draw=slice(500)))
+    with pm.Model():
+        build(Solver())
+        again = sample_until(lambda: auto_blocks(emulate=rough), ess=400, chains=2, tune=300, **QUIET)
+    assert_posterior(again.posterior)
+    assert again.sample_stats["training_calls"].max() < finished()[0].sample_stats["training_calls"].max()
+    with pytest.raises(ValueError, match="other subjects, or another solver"):
+        auto_blocks(model=built(has_slope=True, is_joint=True)[0], emulate=rough)
+
+
+def test_approximate_draws_of_poor_emulators_are_not_vouched_for(monkeypatch):
+    def spoiled(self, *given):
+        good = fit(self, *given)
+        return good._replace(offset=good.offset + 0.3 * (good.owner == 0))
+
+    fit = PopulationScan.fit
+    monkeypatch.setattr(PopulationScan, "fit", spoiled)
+    with pytest.warns(UserWarning, match="not vouched for: its probabilities may be off"):
+        until({"is_joint": True}, exact=False, max_draws=300)
+
+
+def test_a_run_that_is_stopped_in_tuning_keeps_its_emulators(monkeypatch):
+    def interrupted(self, point, solves):
+        if self._draws == 200:
+            raise KeyboardInterrupt
+        note_draw(self, point, solves)
+
+    note_draw, (model, _, steps) = PopulationTuner.note_draw, built(is_joint=True)
+    monkeypatch.setattr(PopulationTuner, "note_draw", interrupted)
+    with pytest.warns(UserWarning, match="resume"):
+        stopped = until({"is_joint": True})[0]
+    monkeypatch.undo()
+    idata = resume(stopped, steps, 400, model=model, **QUIET)
+    assert_posterior(idata.posterior)
+    whole = finished(is_joint=True)[0]
+    assert idata.sample_stats["training_calls"].max() < whole.sample_stats["training_calls"].max()
+
+
+@pytest.mark.slow
+@pytest.mark.contract
+def test_solvers_in_a_chain_in_an_ifelse_and_in_a_scan_are_emulated():
+    """The second subject's solver raises wherever it is not to be called."""
+
+    def guarded(theta):
+        if theta > 6:
+            raise OverflowError
+        return np.sinh(theta / 2)
+
+    with pm.Model() as model:
+        theta = DOSE * pm.Normal("theta", pm.Normal("mu"), pm.LogNormal("tau", np.log(0.6), 0.5), shape=COUNT)
+        sinh = black_box()(lambda value: np.sinh(np.clip(value, -50, 50)))
+        chained = sinh(black_box()(np.negative)(theta[0]) / -2)
+        branch = ifelse(theta[1] > 6, pt.sinh(theta[1] / 2), black_box()(guarded)(theta[1]))
+        scanned, _ = pytensor.scan(lambda each, _: sinh(each / 2), theta[2:], pt.zeros(()))
+        level = pt.concatenate([pt.stack([chained, branch]), scanned])
+        pm.Normal("y", 2 * pt.arcsinh(level[SUBJECT]), NOISE, observed=Y)
+        model, steps = cloudpickle.loads(cloudpickle.dumps((model, auto_blocks())))
+    idata = sample(model, steps, 500, 300, chains=1)
+    assert_posterior(idata.posterior, min_ess=100)
+    assert idata.sample_stats["draw_calls"].max() < 500 * 3 * (COUNT + 1)
+
+
+@pytest.mark.slow
+def test_a_narrow_posterior_in_float32_gets_the_solvers_own_outputs():
+    """Its inputs differ by less than 256 roundings, and still need calls of their own."""
+    with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
+        theta = pm.Normal("theta", 1000, 0.01, shape=5)
+        level = black_box(5)(lambda theta: np.sinh(50 * (theta - 1000)))(theta)
+        pm.Normal("y", pt.arcsinh(level), 0.5, observed=np.zeros(5))
+        draws = sample(model, auto_blocks(), 600, 200, chains=1).posterior["theta"]
+    assert_follows(draws[..., 0], stats.norm(1000, 0.01 / 2**0.5), 150)
 
 
 def test_no_subject_is_solved_twice_at_one_point_but_in_a_check():
@@ -112,6 +233,11 @@ def test_no_subject_is_solved_twice_at_one_point_but_in_a_check():
     idata, solver = until({}, chains=1, rhat=np.inf)
     checks = COUNT + int(idata.sample_stats["check_calls"].isel(draw=-1).sum())
     assert solver.calls - len(solver.points) <= min(checks, 0.03 * solver.calls)
+
+
+@cache
+def many_draws():
+    return until({"is_joint": True}, ess=4000)[0].posterior
 
 
 @pytest.mark.slow
@@ -122,7 +248,7 @@ def test_a_failure_rejects_only_what_it_must(is_joint):
         solver = Solver(lambda theta, subject: subject == 0 and theta > 1.0)
         build(solver, is_joint, catch=FloatingPointError)
         draws = sample(model, auto_blocks(), 1000, 400).posterior
-    whole = until({"is_joint": True}, ess=4000)[0].posterior
+    whole = many_draws()
     is_allowed = whole["theta"].values[..., 0] <= 1.0
     assert draws["theta"][..., 0].max() <= 1.0
     assert 0.1 < is_allowed.mean() < 0.9
@@ -232,7 +358,7 @@ def test_a_step_that_reads_the_solver_must_share_its_emulators():
 
 def test_a_solver_that_cannot_be_emulated_by_subject_is_named(caplog):
     with pm.Model(), caplog.at_level(logging.INFO, "pymc.ram"):
-        theta = pm.Normal("theta", pm.Normal("mu"), shape=5)
-        pm.Normal("y", black_box(5)(np.sinh)(black_box(5)(np.tanh)(theta)), observed=np.zeros(5))
+        rows, columns = pm.Normal("rows", shape=42), pm.Normal("columns", shape=41)
+        pm.Normal("y", black_box((42, 41))(np.sinh)(rows[:, None] + columns), observed=np.zeros((42, 41)))
         auto_blocks()
-    assert "does not emulate the subjects' solver: one Python function feeds another" in caplog.text
+    assert "does not emulate the subjects' solver: it also reads many effects that are crossed" in caplog.text

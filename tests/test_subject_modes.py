@@ -1,5 +1,6 @@
 """Subjects whose readings fit in several places, behind an emulated solver."""
 
+import logging
 from dataclasses import replace
 from functools import cache
 
@@ -145,6 +146,51 @@ def test_a_subject_between_two_classes_has_its_share_in_each(monkeypatch):
         * stats.norm.pdf(readings[0], np.exp(grid / 2), 0.8)
     )
     assert_mean(idata.posterior["rate"].values[..., 0] > 1, np.average(grid > 1, weights=masses), 200)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        pytest.param("centred", marks=pytest.mark.contract),
+        pytest.param("not centred", marks=pytest.mark.slow),
+        pytest.param("read by the solver", marks=pytest.mark.slow),
+    ],
+)
+def test_a_subjects_class_label_has_its_probabilities(form, caplog):
+    """The first subject's reading lies between two classes. Neither its label nor its rate can go alone."""
+
+    def level(rate, label=0):
+        return np.sinh((rate + centres[label] * (form == "read by the solver")).clip(-50, 50) / 2)
+
+    centres, shares, width = np.array([0.0, 2, 4]), np.array([0.5, 0.2, 0.3]), 0.1
+    readings, noise = np.array([1.0, 0, 2, 4, 2]), np.array([0.3] + [0.05] * 4)
+    with pm.Model():
+        label = pm.Categorical("label", shares, shape=5)
+        if form == "centred":
+            rate = pm.Normal("rate", pt.as_tensor(centres)[label], width, shape=5)
+        else:
+            rate = width * pm.Normal("offset", shape=5)
+            rate += pt.as_tensor(centres)[label] if form == "not centred" else 0.0
+        given = [(rate[g], label[g]) if form == "read by the solver" else (rate[g],) for g in range(5)]
+        levels = pt.stack([black_box()(level)(*each) for each in given])
+        pm.Normal("y", 2 * pt.arcsinh(levels), noise, observed=readings)
+        idata = sample_until(auto_blocks, ess=400, chains=2, tune=300, max_draws=1000, **QUIET)
+    assert not [record for record in caplog.records if record.levelno > logging.INFO]
+    assert idata.attrs["calls"] / 5 < 5000
+    labels = idata.posterior["label"].values
+    assert (labels[..., 1:] == [0, 1, 2, 1]).all()
+    assert_mean(labels[..., 0] == 1, shares[1] / shares[:2].sum(), 200)
+
+
+@pytest.mark.parametrize("has_solver", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_group_that_begins_in_a_mode_of_no_weight_leaves_it(has_solver):
+    with pm.Model() as model:
+        theta = pm.Normal("theta", 3, 0.5, shape=5, initval=np.r_[-3.0, 3, 3, 3, 3])
+        pm.Normal(
+            "y", black_box(5)(np.square)(theta) if has_solver else theta**2, 0.1, observed=np.full(5, 9)
+        )
+        draws = sample(model, auto_blocks(), 50, 300, chains=1).posterior["theta"]
+    assert draws.min() > 0
 
 
 def flip_flop(is_hierarchical):

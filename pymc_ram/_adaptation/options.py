@@ -24,6 +24,7 @@ class Economy:
     is_shared: bool = False  # it serves several chains, and they draw for as long as they need to
     starts: Sequence[np.ndarray] = ()  # of the other chains
     chains: int = 1
+    tune: int = 0  # draws
     ess: float = math.inf  # that they are to reach together
     batch: int = 1  # the calls that can be under way at once
     calls: float = math.inf  # that it may make
@@ -55,7 +56,7 @@ class TuningOptions:
     adapt: str
     iterations: int  # of a draw, at first
     is_log: np.ndarray  # by coordinate: it is the logarithm of a positive quantity, or of odds
-    is_label: np.ndarray | bool = False  # likewise: the model reads its nearest integer
+    classes: np.ndarray | int = 0  # likewise: their number, if its nearest integer is a class label
 
     is_warm: bool = False  # the first S was given, and is probably good
     is_conditional: bool = False  # other blocks move

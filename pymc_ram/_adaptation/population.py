@@ -37,7 +37,7 @@ _FAIR, _CHECKS = 3, 6  # calls in a round at draws of the emulated posterior; an
 _FOR_A_SEARCH = 300  # solves for each feature
 _FOR_PEAKS = 3  # a factor on a round, if subjects have several
 _SOUND = 0.15  # nats of error in the sum over the subjects. Nine moves in ten are then accepted
-_WIDE_MASS = 0.1  # the most that a call counts for, beside one at a draw
+_WIDE_MASS = 0.1  # the weight of the calls further out, beside those at draws
 _OVERVALUED, _WORSE = 3.0, 6.0  # nats: an emulator's error at a place; and how far that is below the best
 _MANY = 0.2  # a share of the subjects, which has taken the shared parameters along
 _JUDGED = 15  # the latest calls, which show the acceptance rates
@@ -146,7 +146,7 @@ class PopulationTuner:
             ) > _FAIR + 1:
                 point = self._round(oracle, point, count, is_judged)
             wait = max(_SHORTEST_WAIT, (_WAIT_IF_SOUND if self.is_sound else _WAIT) * self._draws)
-            if not self._economy.is_exact and (self.is_sound or self._draws >= _PATIENCE):
+            if not self._economy.is_exact and (self.is_sound or self._draws >= _HELD_OUT):
                 wait = max(wait, _HELD_OUT)
             self._due, self._since = self._draws + int(wait), 0
             if not self.emulators:
@@ -278,6 +278,6 @@ def _error(true: np.ndarray, errors: np.ndarray, draws: int) -> float:
     """Of the sum over the subjects. The first calls are at draws. The others count by the mass near them."""
     with np.errstate(invalid="ignore"):
         depths = np.nan_to_num(np.median(true[:draws], axis=0) - np.maximum(true, true - errors)).clip(0)
-    weights = np.where(np.arange(len(true))[:, None] < draws, 1.0, _WIDE_MASS * np.exp(-depths))
     sizes = np.where(np.isfinite(true), errors, 0.0).clip(-accuracy.LOST, accuracy.LOST)
-    return float(np.sqrt(np.sum(weights * sizes**2) / len(sizes)))
+    further = np.sum((sizes**2 * np.exp(-depths))[draws:]) / (len(true) - draws)
+    return float(np.sqrt(np.sum(sizes[:draws] ** 2) / draws + _WIDE_MASS * further))

@@ -10,7 +10,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from .._kernels.domain import Domain
-from .classes import is_discrete
+from .classes import count_of, is_discrete
 from .layout import Layout
 
 # By name, since `pymc.dims` has classes of its own, and importing it has side effects.
@@ -53,6 +53,7 @@ class Extent(NamedTuple):
     is_interval: np.ndarray  # the second kind
     is_periodic: np.ndarray
     ceiling: np.ndarray  # above this, the model's variable overflows
+    classes: np.ndarray  # their number, if it is a class label. Otherwise 0
 
     @classmethod
     def of(cls, model: Model, values: Sequence[TensorVariable], layout: Layout) -> Self:
@@ -68,6 +69,7 @@ class Extent(NamedTuple):
                     _has_two_bounds(variable, transform),
                     kind == "CircularTransform",
                     ceiling,
+                    count_of(model, value),
                 )
             )
         return cls._make(map(layout.by_coordinate, zip(*rows, strict=True)))

@@ -16,7 +16,7 @@ from .._process import calling
 from . import jobs
 from .engine import Engine
 
-_LEAST_TUNING = 100  # draws, in which an emulator is sure to be trained and validated
+_LEAST_TUNING, _FOR_SUBJECTS = 100, 300  # draws, in which emulators are sure to be trained and validated
 
 
 def economy_of(batch: int, max_calls: int | None, exact: bool, tune: int, chains: int, ess: float) -> Economy:
@@ -28,6 +28,7 @@ def economy_of(batch: int, max_calls: int | None, exact: bool, tune: int, chains
     return Economy(
         is_shared=True,
         chains=chains,
+        tune=tune,
         ess=ess,
         batch=int(batch),
         calls=max_calls or math.inf,
@@ -65,7 +66,7 @@ def earlier_limits(model: Model, rng: np.random.Generator, economy: Economy, tun
 def check_engine(engine: Engine, economy: Economy) -> None:
     model, blocks = engine.model, engine.blocks
     if not economy.is_exact:
-        _check_approximate(engine)
+        _check_approximate(engine, economy.tune)
     if economy.batch > 1 and (not jobs.functions_of(model) or any(b.density.is_random for b in blocks)):
         raise ValueError("`batch` needs a model that calls a Python function, and has no Simulator.")
     if economy.calls < math.inf:
@@ -77,7 +78,7 @@ def check_engine(engine: Engine, economy: Economy) -> None:
             )
 
 
-def _check_approximate(engine: Engine) -> None:
+def _check_approximate(engine: Engine, tune: int) -> None:
     if not engine.emulates:
         raise ValueError(
             "`exact=False` draws from an emulator, and nothing is emulated here. It needs a RAM whose "
@@ -94,6 +95,8 @@ def _check_approximate(engine: Engine) -> None:
             "`exact=False` needs one RAM for all variables, or the steps of `auto_blocks` for a solver of "
             "each subject. Other steps would call the solver."
         )
+    is_enough = tune >= _FOR_SUBJECTS or not host.plan.subjects
+    check("tune", tune, is_enough, f"at least {_FOR_SUBJECTS} with exact=False and a solver for each subject")
     deterministics, density = engine.model.deterministics, host.density
     tokens = density.solver.tokens if isinstance(density, SubjectDensity) else density.gate.ledger.recorded
     served = {op for op in own_ops(deterministics) if op.token in tokens}

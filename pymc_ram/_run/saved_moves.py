@@ -30,7 +30,9 @@ def with_saved_moves(
     missing = [header for name, header in saved.items() if name not in given]
     if len(kept) == len(steps) or any(header.version >= _SINCE for header in saved.values()):
         return list(steps)
-    if not all(may_differ(h) and free >= {*h.carried, *(s.variable for s in h.layout.slots)} for h in missing):
+    if not all(
+        may_differ(h) and free >= {*h.carried, *(s.variable for s in h.layout.slots)} for h in missing
+    ):
         return list(steps)
     last = max((i for i, step in enumerate(kept) if step._block.plan.given.take_turns), default=len(kept))
     last += has_solver  # the subjects' block is then the first, and otherwise the last

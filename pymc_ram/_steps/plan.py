@@ -131,7 +131,7 @@ def plan_for(
     is_special = layout.groups or given.take_turns
     tuning = TuningOptions(
         rule=rules[0], start_rule=rules[1], adapt=given.adapt, fast_start=given.fast_start,
-        iterations=given.iterations(layout.d), is_log=density.extent.is_log, is_label=layout.is_label,
+        iterations=given.iterations(layout.d), is_log=density.extent.is_log, classes=density.extent.classes,
         is_warm=is_warm, is_conditional=not is_alone, is_costly=density.calls_python,
         is_noisy=is_random or (density.is_noisy and not layout.groups), owns_target=not given.target_accept,
         is_plain=learns and density.feeders.has_boxes and not (is_random or is_special),

@@ -35,7 +35,7 @@ def venturing() -> Iterator[None]:
 class Ascent:
     """It has a chain of its own, on the density of the one that it is given."""
 
-    def __init__(self, chain: Chain, kernel: Metropolis) -> None:
+    def __init__(self, chain: Chain, kernel: Metropolis, is_fixed: np.ndarray | bool = False) -> None:
         self.chain, self._domain, self._walk = copy.copy(chain), kernel.domain, copy.deepcopy(kernel.walk)
         self.chain.state, self.chain.ownership = copy.deepcopy((chain.state, chain.ownership))
         self.chain.trace, self.chain.notes, self.chain.is_behind, self.chain.evaluations = (
@@ -45,7 +45,10 @@ class Ascent:
             0,
         )
         self.chain.connect(chain.density, chain.rng)
-        self._scale = self._walk.scale.copy()
+        self._scale, self._walk.columns[:] = (
+            self._walk.scale.copy(),
+            np.where(is_fixed, 0.0, self._walk.columns),
+        )
 
     @property
     def x(self) -> np.ndarray:

@@ -38,6 +38,7 @@ class GroupModes:
     def __init__(self, tuning: TuningChain, options: TuningOptions) -> None:
         groups, d = tuning.state.x.shape
         self._tuning, self._options, self._has_searched = tuning, options, False
+        self._is_label = np.broadcast_to(options.classes, d) > 0
         self.places = np.zeros((groups, MOST_PEAKS, d))  # these three with each group's heaviest peak first
         self._heights = np.full((groups, MOST_PEAKS), -np.inf)
         self._log_masses = self._heights.copy()
@@ -135,7 +136,7 @@ class GroupModes:
     def _visit(self, starts: Callable[[np.ndarray], Iterable[np.ndarray]], stints: int = _STINTS) -> None:
         """The other blocks have moved the peaks, so each is climbed again."""
         tuning, was = self._tuning, np.isfinite(self._heights)
-        ascent, old = Ascent(tuning.chain, tuning.kernel), self.peaks
+        ascent, old = Ascent(tuning.chain, tuning.kernel, self._is_label), self.peaks
         again = self._known_places(x := ascent.x.copy())
         self._heights[:], self._log_masses[:], self._has_searched = -np.inf, -np.inf, True
         with np.errstate(all="ignore"):
@@ -151,24 +152,26 @@ class GroupModes:
             )
         earlier = np.take_along_axis(self._weights[1], old.labels(self.places.swapaxes(0, 1)).T, axis=1)
         self._weights[:] = np.where(was[:, 1:2], earlier, weights), weights
-        counts = np.sum(weights > _NEGLIGIBLE, axis=1)
+        # However light the chain's own peak is, it needs a dart to get away from there.
+        counts = np.maximum(np.sum(weights > _NEGLIGIBLE, axis=1), self.peaks.labels(x) + 1)
         tuning.chain.evaluations += ascent.chain.evaluations
         if counts.max() > 1 or tuning.kernel.peaks:
             tuning.change(peaks=self._peaks(counts) if counts.max() > 1 else None)
 
     def _peaks(self, counts: np.ndarray) -> Peaks:
-        places = np.where(self._options.is_label, np.rint(self.places), self.places)
+        places = np.where(self._is_label, np.rint(self.places), self.places)
         return Peaks(counts.astype(np.intp), places, self._tuning.kernel.walk.widths)
 
     def _images(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """The commonest causes of a second mode: a lost sign, and two rates that can change places."""
         is_log, reach = self._options.is_log, MARGIN if self._options.may_hang else np.inf
         is_safe = (np.abs(x).max(axis=0) < reach / 2) | (x.min(axis=0) * x.max(axis=0) < 0)
-        if (
-            is_flipped := ~is_log & is_safe & (is_real := np.ones_like(is_log) ^ self._options.is_label)
-        ).any():
+        if (is_flipped := ~is_log & is_safe & ~self._is_label).any():
             yield np.where(is_flipped, -x, x)
-        gaps = {(i, j): np.abs(x[:, i] - x[:, j]).max() for i, j in combinations(np.flatnonzero(is_real), 2)}
+        gaps = {
+            (i, j): np.abs(x[:, i] - x[:, j]).max()
+            for i, j in combinations(np.flatnonzero(~self._is_label), 2)
+        }
         pairs = [(i, j) for (i, j), gap in gaps.items() if is_log[i] == is_log[j] and gap < reach]
         for i, j in sorted(pairs, key=gaps.__getitem__)[:_MOST_SWAPS]:
             (swapped := x.copy())[:, [i, j]] = x[:, [j, i]]
@@ -178,6 +181,8 @@ class GroupModes:
         """Other groups show where a mode may lie."""
         plain, may_hang = np.flatnonzero(~self._options.is_log), self._options.may_hang
         yield from self._images(x)
+        for i, count in enumerate(np.broadcast_to(self._options.classes, x.shape[1])):
+            yield from (np.where(np.arange(x.shape[1]) == i, label, x) for label in range(count))
         for i in plain[:_MOST_FLIPS] if len(plain) > 1 and not may_hang else ():
             yield np.where(np.arange(x.shape[1]) == i, -x, x)
         for factor in _SAFE_SPREADS if may_hang else _SPREADS:
@@ -187,9 +192,14 @@ class GroupModes:
         rng, spread = self._tuning.chain.rng, np.hypot(x.std(axis=0), self._tuning.kernel.walk.widths)
         return np.asarray(rng.permutation(x) + factor * spread * rng.standard_normal(x.shape))
 
+    def _has_labels_of(self, x: np.ndarray) -> np.ndarray:
+        """By group and peak. Each class has peaks of its own, however shallow the valley between them is."""
+        return np.asarray((np.rint(self.places) == np.rint(x[:, None]))[..., self._is_label].all(axis=2))
+
     def _is_known(self, ascent: Ascent) -> np.ndarray:
         steps = np.linalg.solve(self._tuning.S, (ascent.x[:, None] - self.places).swapaxes(1, 2))
         is_near = np.linalg.norm(steps, axis=1) < _NEAR * np.sqrt(steps.shape[1])
+        is_near &= self._has_labels_of(ascent.x)
         return np.asarray((is_near & (ascent.heights[:, None] < self._heights + _VALLEY)).any(axis=1))
 
     def _climb(self, ascent: Ascent, start: np.ndarray, stints: int) -> None:
@@ -204,13 +214,13 @@ class GroupModes:
         """Keep each end that a valley parts from all of its group's known peaks."""
         x, heights, is_new = ascent.x, ascent.heights, ~self._is_known(ascent)
         for k in range(MOST_PEAKS):
-            if (is_open := is_new & (self._heights[:, k] > -np.inf)).any():
+            if (is_open := is_new & (self._heights[:, k] > -np.inf) & self._has_labels_of(x)[:, k]).any():
                 way = x + _WAY[:, None, None] * np.where(is_open[:, None], self.places[:, k] - x, 0.0)
                 lowest = ascent.heights_at(way).min(axis=0)
                 is_new &= ~is_open | (lowest < np.minimum(heights, self._heights[:, k]) - _VALLEY)
         if not is_new.any():
             return
-        steps = np.where(self._options.is_label, 0.0, self._tuning.S.transpose(2, 0, 1))
+        steps = np.where(self._is_label, 0.0, self._tuning.S.transpose(2, 0, 1))
         falls = heights - (ascent.heights_at(x + steps) + ascent.heights_at(x - steps)) / 2
         log_masses = np.where(is_new, heights - np.log(falls.clip(1e-4, 1e4)).sum(axis=0) / 2, -np.inf)
         every = np.c_[self._log_masses, log_masses]

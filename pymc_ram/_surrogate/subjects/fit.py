@@ -100,7 +100,7 @@ def fit(
         axes, stretch = _metric(z[nodes], y[nodes][:, outputs])
         matrix, z = stretch[:, None] * axes @ matrix, z @ axes.T * stretch
         if len(nodes) > most:  # the latest would forget a tail that few calls have been to
-            kept = [0, *spaced(z[nodes], np.exp(-np.minimum(radii, _NEAR) ** 2), z[nodes[:1]], most - 1)]
+            kept = [0, *spaced(z[nodes], np.exp(-(np.minimum(radii, _NEAR) ** 2)), z[nodes[:1]], most - 1)]
             nodes, radii = nodes[kept], radii[kept]
         judges = np.flatnonzero(radii <= max(np.median(radii), 1.0))
         weights, shift, *span = _regress(z[nodes], y[nodes][:, outputs], judges)
