@@ -60,6 +60,7 @@ def evidence(
     two models' log evidences for the same data is the logarithm of their Bayes factor. It is estimated by
     bridge sampling, between the run's draws and a law that lies close to them. If the model calls a Python
     function, that takes at most 500 more evaluations, and usually about 100 if the run had an emulator.
+    With a solver for each subject, an evaluation solves all of them.
 
     Parameters
     ----------

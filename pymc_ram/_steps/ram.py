@@ -34,7 +34,8 @@ class RAM(PaperStep):
     ----------
     vars : list of model variables, optional
         The variables to sample, which are called the step's block. By default, every continuous free
-        variable. PyMC assigns its own steps to the rest.
+        variable. PyMC assigns its own steps to the rest. A block with `groups` may also have Bernoulli or
+        Categorical variables, which give each group a class.
     steps_per_draw : int or "auto", default "auto"
         The number of iterations that make one stored draw. With "auto", tuning measures how many leave the
         draws nearly independent. With an emulator, an integer is the number of true evaluations in a draw.
@@ -77,6 +78,7 @@ class RAM(PaperStep):
         Use False if a call takes less than about 0.1 ms. With an earlier run of the same functions,
         tuning starts from that run's calls. Its priors, its likelihood and its data may have been others.
         For steps that take turns, True emulates a solver subject by subject: see what `auto_blocks` logs.
+        An earlier run then lends the subjects' step its emulators.
     interweave : list of model variables, optional
         Effects to carry along as the block moves, which helps a hierarchy to mix. They follow the location
         and the scale of their prior, or else move so that their linear predictor changes least. Another step

@@ -92,7 +92,9 @@ def fit(
         own = inputs.of(g, np.unique(call[outputs]))
         region = wanted[:, own][np.isfinite(wanted[:, own]).all(axis=1)]
         centre, matrix = _whitening(region if len(region) else x[:1, own], features)
-        matrix = np.vstack([matrix, np.zeros((features - len(matrix), len(own)))])
+        # An input that is constant there, as a class label may be, is far off at any other value.
+        fixed = 2 * _NEAR * np.eye(len(own))[(region == region[:1]).all(axis=0) & (len(region) > 1)]
+        matrix = np.vstack([matrix, fixed, np.zeros((features, len(own)))])[:features]
         z = (x[:, own] - centre) @ matrix.T
         nodes, failures = _nodes(z, y[:, outputs], most // 4)
         radii = np.linalg.norm(z[nodes], axis=1)
