@@ -23,7 +23,7 @@ from pymc_ram._adaptation.population import PopulationTuner
 from pymc_ram._kernels import population as kernels
 from pymc_ram._kernels.population import CorrectedScan, Rates
 from pymc_ram._results import stored_population
-from pymc_ram._steps.population import PopulationScan
+from pymc_ram._steps.population.oracle import PopulationOracle
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": SEED}
 
@@ -88,10 +88,10 @@ def test_they_are_wrong_without_a_subjects_correction(monkeypatch):
 
 def test_they_are_wrong_without_the_correction_of_an_interweaving_move(monkeypatch):
     def uncorrected(self, scan, point, blocks, counts):
-        if not all(scan._sweeps.members[i].is_carrying for i in blocks):
+        if not all(scan.sweeps.members[i].is_carrying for i in blocks):
             return together(self, scan, point, blocks, counts)
         with scan.emulating(self.emulators):
-            return scan.sweep(point, blocks, is_reversible=True)
+            return kernels.sweep_reversibly(scan, point, blocks)
 
     together = CorrectedScan.together
     monkeypatch.setattr(CorrectedScan, "together", uncorrected)
@@ -170,8 +170,8 @@ def test_approximate_draws_of_poor_emulators_are_not_vouched_for(monkeypatch):
         good = fit(self, *given)
         return good._replace(offset=good.offset + 0.3 * (good.owner == 0))
 
-    fit = PopulationScan.fit
-    monkeypatch.setattr(PopulationScan, "fit", spoiled)
+    fit = PopulationOracle.fit
+    monkeypatch.setattr(PopulationOracle, "fit", spoiled)
     with pytest.warns(UserWarning, match="not vouched for: its probabilities may be off"):
         until({"is_joint": True}, exact=False, max_draws=300)
 

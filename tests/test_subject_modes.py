@@ -19,8 +19,8 @@ from pymc_ram import auto_blocks, black_box, resume, sample_until
 from pymc_ram._kernels import population as kernels
 from pymc_ram._kernels.population import Rates
 from pymc_ram._model.population import placing
-from pymc_ram._steps import subject_modes
-from pymc_ram._steps.population import PopulationScan
+from pymc_ram._steps.population import life
+from pymc_ram._steps.population.oracle import PopulationOracle
 from pymc_ram._surrogate.subjects.fit import Inputs
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": SEED}
@@ -80,12 +80,12 @@ def draws_with_a_mode_missing(monkeypatch, draws=1200):
     def one_sided(self, wanted, x, y, most=None):
         if not most:  # and so not in the search
             wanted, x = (
-                np.where(self._subjects.inputs.owner == 0, np.abs(each), each) for each in (wanted, x)
+                np.where(self.population.inputs.owner == 0, np.abs(each), each) for each in (wanted, x)
             )
         return fit(self, wanted, x, y, most)
 
-    fit = PopulationScan.fit
-    monkeypatch.setattr(PopulationScan, "fit", one_sided)
+    fit = PopulationOracle.fit
+    monkeypatch.setattr(PopulationOracle, "fit", one_sided)
     model, steps = built(True)
     step, point, found = CompoundStep(steps), model.initial_point(), []
     for i, each in enumerate(steps):
@@ -132,8 +132,8 @@ def test_a_subject_between_two_classes_has_its_share_in_each(monkeypatch):
             raise OverflowError
         return np.exp(rate / 2)
 
-    raised, real = [], subject_modes.search
-    monkeypatch.setattr(subject_modes, "search", search)
+    raised, real = [], life.search
+    monkeypatch.setattr(life, "search", search)
     readings, noise = np.exp([0.55, 0, 1, 1, 0, 1]), np.array([0.8] + [0.05] * 5)
     with pm.Model():
         rate = pm.NormalMixture("rate", [0.4, 0.6], [0, 2], 0.25, shape=6)

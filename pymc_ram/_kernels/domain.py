@@ -27,6 +27,16 @@ class Domain(NamedTuple):
         return x
 
 
+def redraw_fractions(rng: np.random.Generator, state: State, is_label: np.ndarray) -> None:
+    """A Gibbs update. The density reads only a class label's nearest integer, so the rest is uniform.
+
+    A model's point does not keep that fraction, so each turn must begin with this.
+    """
+    if is_label.any():
+        labels = np.rint(state.x[:, is_label])
+        state.x[:, is_label] = labels + rng.uniform(-0.5, 0.5, labels.shape)
+
+
 @piece
 def turned(angle: float, centre: float) -> float:
     """The same angle, within pi of the centre."""

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._numba.routines import Program
-from . import darting
+from . import darting, mixture
 from .chain import Chain, Correction
 from .darting import Peaks
 from .metropolis import Metropolis, offer
@@ -35,6 +35,7 @@ Point = dict[str, np.ndarray]
 SUBJECTS = 0
 """The index of the block whose groups are the subjects."""
 
+_LONGER = 2  # draws' turns in a proposal. With rare interweaving, a chain could stay in a neck for 100 draws
 _DARTS, _BETWEEN_DARTS = 4, 3  # in a row; and the runs of the scan that such rows part
 
 
@@ -60,8 +61,12 @@ class Scan(Protocol):
     def log_densities(self, point: Point) -> np.ndarray:
         """All terms that read the solver, by subject, and last those that belong to none."""
 
-    def sweep(self, point: Point, blocks: Sequence[int], is_reversible: bool) -> Point:
-        """A draw's turns of these blocks."""
+    def sweep(
+        self, point: Point, blocks: Sequence[int], is_backward: bool = False, at_least_once: bool = False
+    ) -> Point:
+        """A draw's turns of these blocks. One that has a turn only in some draws may be given one."""
+
+    def chain_of(self, block: int) -> Chain: ...
 
     def step(self, point: Point, block: int) -> Point:
         """One iteration."""
@@ -119,7 +124,7 @@ class CorrectedScan:
         every = range(scan.size)
         if self.emulators is None:
             scan.use_solver()
-            return dart(scan, scan.sweep(point, every, is_reversible=False), self.peak_inputs)
+            return dart(scan, scan.sweep(point, every), self.peak_inputs)
         if not self.is_exact:
             with suppress(SurrogateFailure), scan.emulating(self.emulators):
                 return self._run(scan, point, every)
@@ -158,9 +163,9 @@ class CorrectedScan:
 
     def _run(self, scan: Scan, point: Point, blocks: Sequence[int]) -> Point:
         if not (len(self.peak_inputs) and SUBJECTS in blocks):
-            return scan.sweep(point, blocks, is_reversible=True)
+            return sweep_reversibly(scan, point, blocks)
         for _ in range(_BETWEEN_DARTS):
-            point = scan.sweep(dart(scan, point, self.peak_inputs), blocks, is_reversible=True)
+            point = sweep_reversibly(scan, dart(scan, point, self.peak_inputs), blocks)
         return dart(scan, point, self.peak_inputs)
 
     def apart(self, scan: Scan, point: Point, counts: Counts) -> Point:
@@ -192,8 +197,21 @@ class CorrectedScan:
     def held(self, scan: Scan, point: Point) -> Point:
         """Where the inputs stay, these outputs give pi. A reversible run may be refused if they do not."""
         scan.hold(point)
-        proposal = scan.sweep(point, self.free, is_reversible=True)
+        proposal = sweep_reversibly(scan, point, self.free)
         return proposal if scan.is_held(proposal) else point
+
+
+def sweep_reversibly(scan: Scan, point: Point, blocks: Sequence[int]) -> Point:
+    """Each turn is reversible once its block's cycle of moves begins at a random place. A coin orders them.
+
+    It makes no call, so it can afford more turns than tuning has measured.
+    """
+    for block in blocks:
+        mixture.draw_phase(scan.rng, scan.chain_of(block).state)
+    is_backward = scan.rng.random() < 0.5
+    for _ in range(_LONGER):
+        point = scan.sweep(point, blocks, is_backward, at_least_once=True)
+    return point
 
 
 def dart(scan: Scan, point: Point, peak_inputs: np.ndarray) -> Point:

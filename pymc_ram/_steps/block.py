@@ -14,6 +14,7 @@ from .._adaptation.options import Economy
 from .._adaptation.turns import TurnTuner
 from .._diagnostics.monitor import Message
 from .._kernels.chain import Chain
+from .._kernels.domain import redraw_fractions
 from .._model import replay
 from .._model.block import BlockDensity
 from .._model.layout import Point
@@ -205,17 +206,11 @@ class Block:
         elif not sampler.is_approximate:
             self.density.relocate(chain)
 
-    def _redraw_fractions(self, chain: Chain) -> None:
-        """A point keeps only the integer of a class label. Given that, the rest is uniform."""
-        if (is_label := self.layout.is_label).any():
-            labels = np.rint(chain.state.x[:, is_label])
-            chain.state.x[:, is_label] = labels + self.rng.uniform(-0.5, 0.5, labels.shape)
-
     def draw(self, flat: np.ndarray) -> tuple[np.ndarray, Statistics]:
         """All of a draw's iterations, in one turn."""
         sampler = self.at(flat)
         sampler.foreign = self.foreign
-        self._redraw_fractions(sampler.chain)
+        redraw_fractions(self.rng, sampler.chain.state, self.layout.is_label)
         sampler.move(sampler.share.iterations)
         statistics = sampler.end_draw()
         return self.layout.from_batch(sampler.chain.state.x), statistics
@@ -230,7 +225,8 @@ class Block:
         return sampler
 
     def begin_turn(self, point: Point) -> Sampler:
-        self._redraw_fractions((sampler := self.at_point(point, evaluates=True)).chain)
+        sampler = self.at_point(point, evaluates=True)
+        redraw_fractions(self.rng, sampler.chain.state, self.layout.is_label)
         return sampler
 
     def turn(self, point: Point, iterations: int) -> Point:

@@ -29,7 +29,7 @@ from .._results.record import Header, Saved
 from .._results.recorder import Recorder
 from .calls import CallAccount
 from .plan import Plan
-from .population_state import PopulationState
+from .population.state import PopulationState
 from .restoring import restored
 from .statistics import DrawStatistics, Statistics
 

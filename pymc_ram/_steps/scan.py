@@ -12,7 +12,7 @@ from .._adaptation import turns
 from .._model.layout import Point
 from . import shared_modes
 from .block import Block
-from .population import PopulationScan, host_of
+from .population.life import PopulationLife, host_of
 from .statistics import Statistics
 from .sweeps import Stretch, Sweeps
 
@@ -23,7 +23,7 @@ class GibbsScan:
         self.is_open = True
         self._moved: list[Block] = []  # in this draw, and yet to report
         self._sweeps: Sweeps | None = None
-        self._population: PopulationScan | None = None
+        self._population: PopulationLife | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_sweeps": None, "_population": None}
@@ -54,7 +54,7 @@ class GibbsScan:
     def _sweeps_of(self, blocks: list[Block], point: Point) -> Sweeps:
         if not (self._sweeps and self._sweeps.blocks == blocks):
             host, self._sweeps = host_of(blocks, self.blocks), Sweeps(blocks, point)
-            self._population = PopulationScan(self._sweeps, host) if host else None
+            self._population = PopulationLife(self._sweeps, host) if host else None
         return self._sweeps
 
     def stretch(self, point: Point, most: int) -> Stretch | None:

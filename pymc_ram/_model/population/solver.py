@@ -22,6 +22,7 @@ from .subjects import Subjects
 _RECENT = 48  # solutions, which cover a turn on the solver itself
 _UNIMPORTANT = 1e-6  # of an input's spread. An interweaving move that holds it still changes it by less
 _ROUNDING = 256 * float(np.finfo(np.float64).eps)  # relative, between two graphs of one input
+_LONGEST_GAP = 32  # moves, between two checks of a call for several subjects: 1% more calls
 _LEAK = 1e-6  # the share of its size by which an output may change, and still belong to no subject
 
 
@@ -49,6 +50,12 @@ class Memory:
         self.owner = np.repeat([each[0] if len(each) == 1 else NO_GROUP for each in owners], sizes)
         self.is_watched = np.repeat([len(each) > 1 for each in owners], sizes)
         self.has_joint_calls, self.doubts = bool(self.is_watched.any()), 0
+        self._assemblies = 0
+
+    def count_assembly(self) -> bool:
+        """Of rows from several calls. Return whether this one is to be checked."""
+        self._assemblies += 1
+        return self._assemblies.bit_count() == 1 or self._assemblies % _LONGEST_GAP == 0
 
 
 class Solver:

@@ -4,21 +4,20 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._adaptation.checkpoint import Checkpoint
-from .._adaptation.population import PopulationTuner
-from .._adaptation.report import Phase
-from .._blackbox.handover import Known
-from .._diagnostics import counts
-from .._diagnostics.monitor import Finding
-from .._diagnostics.naming import Naming
-from .._kernels.chain import Correction
-from .._kernels.population import CorrectedScan, Counts
-from .._kernels.state import MEMBER
-from .._model.population.solver import Memory
-from .._results import stored_population
+from ..._adaptation.checkpoint import Checkpoint
+from ..._adaptation.population import PopulationTuner
+from ..._adaptation.report import Phase
+from ..._blackbox.handover import Known
+from ..._diagnostics import counts
+from ..._diagnostics.monitor import Finding
+from ..._diagnostics.naming import Naming
+from ..._kernels.chain import Correction
+from ..._kernels.population import CorrectedScan, Counts
+from ..._kernels.state import MEMBER
+from ..._model.population.solver import Memory
+from ..._results import stored_population
 
 _ADVICE = "Raise `tune`, so that the emulators train for longer, or pass emulate=False."
-_LONGEST_GAP = 32  # moves, between two checks of a call for several subjects: 1% more calls
 
 
 class PopulationState:
@@ -30,7 +29,6 @@ class PopulationState:
         self.kernel: CorrectedScan | None = None
         self.handed: Sequence[Known] = ()  # the calls at the latest draw
         self.searches: list[int] = []  # the draws at which it has looked for the subjects' modes
-        self._assemblies = 0
 
     @property
     def phase(self) -> Phase:
@@ -48,11 +46,6 @@ class PopulationState:
 
     def forget_counts(self) -> None:
         self.counts = Counts(len(self.counts.strays))
-
-    def count_assembly(self) -> bool:
-        """Return whether this one is to be checked."""
-        self._assemblies += 1
-        return self._assemblies.bit_count() == 1 or self._assemblies % _LONGEST_GAP == 0
 
     def end_draw(self) -> tuple[int, list[Correction]]:
         """Return the draw's solves, and the moves that they have judged."""

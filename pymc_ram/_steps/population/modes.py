@@ -7,29 +7,22 @@ peaks, and fits them again. Short climbs on the solver itself have the last word
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._adaptation.modes.by_group import GroupModes
-from .._algebra import algebra
-from .._kernels.population import SUBJECTS
-from .._kernels.target import SurrogateFailure
-from .._model.layout import Point
-from . import shared_modes
-from .block import Block
-
-if TYPE_CHECKING:
-    from .population import PopulationScan
+from ..._adaptation.modes.by_group import GroupModes
+from ..._algebra import algebra
+from ..._kernels.target import SurrogateFailure
+from ..._model.layout import Point
+from .. import shared_modes
+from .oracle import PopulationOracle
 
 _FITS, _MOST_NODES = 3, 400
 
 
-def search(
-    scan: "PopulationScan", blocks: Sequence[Block], modes: GroupModes, point: Point, is_first: bool
-) -> None:
+def search(scan: PopulationOracle, modes: GroupModes, point: Point, is_first: bool) -> None:
     """The true log density must be finite at the point."""
-    host, inputs, outputs = blocks[SUBJECTS], list[np.ndarray](), list[np.ndarray]()
+    host, inputs, outputs = scan.host, list[np.ndarray](), list[np.ndarray]()
 
     def heights_at(places: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         points = [point | host.layout.unravel(x) for x in places]
@@ -63,4 +56,4 @@ def search(
     if is_first and modes.has_light_peak.any():
         heights_at(modes.around_peaks())
         with suppress(SurrogateFailure), on_rough_emulators():
-            shared_modes.look(blocks, point, host, modes)
+            shared_modes.look(scan.sweeps.blocks, point, host, modes)

@@ -1,0 +1,236 @@
+"""A chain of a population, from its start through tuning to its kept draws."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ..._adaptation.population import PopulationTuner
+from ..._adaptation.report import Phase, Report
+from ..._adaptation.turns import TurnTuner
+from ..._blackbox.handover import Known
+from ..._diagnostics import tuning
+from ..._kernels.darting import Peaks
+from ..._kernels.groups import NO_GROUP
+from ..._kernels.population import SUBJECTS, CorrectedScan, dart
+from ..._kernels.target import SurrogateFailure
+from ..._model.layout import Point
+from ..._model.population.density import SubjectDensity
+from ..._model.population.solver import Memory
+from ..._results import stored_population
+from ..._results.record import Saved
+from ..._surrogate.subjects.emulator import Emulators
+from ..block import Block
+from .modes import search
+from .oracle import PopulationOracle
+from .state import PopulationState
+
+_PROBES = 3  # draws, in which a block must leave the inputs alone to count as free
+_SEARCH_AT = 60, 150  # draws: with sound emulators, and in any case
+_LATER = 3  # times as many draws, after which it searches once more
+_SETTLING = 3, 20  # corrected draws before the first kept one, with good emulators and with poor ones
+
+
+def host_of(blocks: Sequence[Block], joined: Sequence[Block]) -> Block | None:
+    """The block that has the solver, if any of these need one. `joined` are all of the scan's so far."""
+    host = next((block for block in joined if block.plan.given.take_turns), None)
+    if not host or not isinstance(host.density, SubjectDensity):
+        if strays := [block for block in blocks if block.density.socket]:
+            raise ValueError(
+                f"{strays[0].plan.naming.title} takes turns with emulate=True. So the first step that "
+                "takes turns must have the subjects as its `groups`, and emulate=True too. `auto_blocks` "
+                "logs such steps."
+            )
+        return None
+    effects, ops = {slot.name for slot in host.layout.slots}, [op.node.op for op in host.density.gate.ops]
+    for block in (block for block in blocks if block is not host):
+        if other := block.density.socket:
+            fits = host.density.socket and other.size == host.density.socket.size and not block.plan.subjects
+        else:
+            read = {*block.others, *(slot.name for slot in block.layout.slots)}
+            fits = effects.isdisjoint(read) or not any(op.node.op in ops for op in block.density.gate.ops)
+        if not fits:
+            raise ValueError(
+                f"{block.plan.naming.title} reads the solver that {host.plan.naming.title} emulates. "
+                "Build both with emulate=True, one after the other, or neither."
+            )
+    return host
+
+
+class PopulationLife(PopulationOracle):
+    """It makes each draw of a scan, with the tuner or the kernel that the chain has at that time."""
+
+    def draw(self, point: Point) -> Point:
+        state = self._state(point)
+        for each in self.stand_ins:
+            each.show(state.stand_in)
+        if self.host not in self.sweeps.blocks:
+            self.use_solver()
+            point = self.sweeps.draw(point)
+            self._count_calls(state.phase)  # the host has reported already, and its chain may be put aside
+            return point
+        if state.tuner and self.host.tune:
+            return self._tune(state, state.tuner, point)
+        if state.tuner:
+            point = self._freeze(state, state.tuner, point)
+        kernel = state.kernel
+        assert kernel
+        self._prepare(kernel, point)
+        point = kernel.draw(self, point, self.sweeps.members[SUBJECTS].sampler.draws, state.counts)
+        state.handed = self._handed(None if kernel.is_exact else kernel.emulators, point)
+        if kernel.is_exact:
+            self.hold(point)
+        return self.sweeps.settle(point)
+
+    def _prepare(self, kernel: CorrectedScan, point: Point) -> None:
+        """If another step has moved, groups may look for their terms again. Held outputs would show none."""
+        may_look = any(m.port is None or m.port.reads_other_steps for m in self.sweeps.members)
+        if kernel.emulators and (may_look or not kernel.is_exact):
+            with suppress(SurrogateFailure), self.emulating(kernel.emulators):
+                self.sweeps.prepare(point)
+        if kernel.is_exact:
+            self.hold(point)
+            self.sweeps.prepare(point)
+
+    def _handed(self, emulators: Emulators | None, point: Point) -> Sequence[Known]:
+        """What the Deterministics get at a draw."""
+        if not emulators:
+            return self.solver.for_the_record(self.inputs_at(point))
+        if not self.solver.tokens:
+            return ()
+        return self.solver.handed(self.inputs_at(point), self.predicted(emulators, point))
+
+    def _state(self, point: Point) -> PopulationState:
+        host = self.host
+        if host.sampler and (state := host.sampler.population):
+            self.solver.memory = state.memory
+            return state
+        saved, memory = host.saved, Memory(self.population)
+        self.density.use_solver(memory)
+        sampler = host.at_point(point, evaluates=False)
+        assert host.plan.subjects
+        sampler.population = state = PopulationState(memory, self.population.count)
+        if saved:
+            self._keep(state, self._restored(saved))
+        else:
+            stopped = host.plan.subjects.checkpoint.subjects
+            earlier = self._unflattened(stopped).emulators if stopped.size else host.plan.earlier
+            state.tuner = PopulationTuner(host.plan.subjects, earlier)
+        return state
+
+    def _unflattened(self, vector: np.ndarray) -> CorrectedScan:
+        if (kernel := stored_population.unflatten(vector)).emulators and not self.population.fit(
+            kernel.emulators
+        ):
+            raise ValueError(f"{self.host.plan.naming.title}: The solver is not that of the saved run.")
+        return kernel
+
+    def _restored(self, saved: Saved) -> CorrectedScan:
+        assert self.host.sampler
+        if (annex := saved.annexes["subjects"]).content is not None:
+            return self._unflattened(annex.content)
+        if annex.is_lost:
+            self.host.sampler.monitor.note(
+                [tuning.lost("set of emulators", annex.pieces, "make far more calls")]
+            )
+        return CorrectedScan(None)
+
+    def _tune(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:
+        try:
+            with self.emulating(tuner.emulators):
+                self.sweeps.prepare(point)
+            point = self._look_for_modes(state, tuner, point)
+            point = tuner.advance(self, point)
+            is_early = tuner.is_emulating and not tuner.emulators  # interweaving can wait until it is free
+            blocks = [i for i, each in enumerate(self.sweeps.members) if not (is_early and each.is_carrying)]
+            with self.emulating(tuner.emulators):
+                after = dart(self, self.sweeps.draw(point, blocks), tuner.peak_inputs)
+        except SurrogateFailure as reason:
+            if tuner.emulators and tuner.valid:  # they may have led it anywhere since
+                point = self.mixed(point, tuner.valid, np.ones(self.population.count + 1, bool))
+            tuner.give_up(reason)
+            self._tell(tuner)
+            return self._tune(state, tuner, point)
+        state.handed = self._handed(tuner.emulators, after)
+        tuner.note_draw(after, state.memory.solves)
+        return after
+
+    def _tell(self, tuner: PopulationTuner) -> None:
+        assert self.host.sampler
+        report = Report(0, np.zeros(0), emulator_failure=tuner.failure)
+        self.host.sampler.monitor.note(tuning.emulator(report, self.host.plan.naming))
+
+    def _valid(self, tuner: PopulationTuner, point: Point) -> Point:
+        """A point near this one of the emulated posterior, which the true one could have reached too."""
+        assert tuner.valid
+        self.use_solver()
+        if not (is_invalid := tuner.is_astray(self.log_densities(point))).any():
+            return point
+        mended = self.mixed(point, tuner.valid, np.r_[is_invalid[:-1], False])
+        is_sound = not tuner.is_astray(self.log_densities(mended)).any()
+        return mended if is_sound else self.mixed(point, tuner.valid, np.ones_like(is_invalid))
+
+    def _freeze(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:
+        """The chain has followed the emulated posterior, so it first makes a few draws that are not kept."""
+        free: tuple[int, ...] = ()
+        if emulators := tuner.emulators:
+            self.solver.allow_for(emulators)
+            with suppress(SurrogateFailure), self.emulating(emulators):
+                free = self._free_blocks(point)
+        self._keep(state, kernel := tuner.freeze(free))
+        self._tell(tuner)
+        if not kernel.is_exact:
+            tuned = self.host.sampler and self.host.sampler.tuned
+            assert tuned
+            tuned.report.validation = tuner.validation
+        elif emulators:
+            point = self._valid(tuner, point)
+            for draw in range(_SETTLING[kernel.rates.together < 1]):
+                point = kernel.draw(self, point, draw, state.counts)
+            state.forget_counts()
+            self._count_calls(Phase.TUNING)
+        return point
+
+    def _look_for_modes(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:
+        """With true calls, if that is due. An emulator knows only the modes that it has been trained in."""
+        own, done = self.host.sampler and self.host.sampler.tuner, state.searches
+        if not (isinstance(own, TurnTuner) and (modes := own.group_modes)):
+            return point
+        due = _LATER * done[0] if done else _SEARCH_AT[not tuner.is_sound]
+        if own.tuning.draws < due or len(done) > 1 or not tuner.can_search(self):
+            return point
+        point = self._valid(tuner, point) if tuner.emulators else point
+        search(self, modes, point, is_first=not done)
+        done.append(own.tuning.draws)
+        self._count_calls(Phase.SEARCH)
+        tuner.peaks_have_moved(bool(peaks := own.metropolis.peaks), self._peak_inputs(point, peaks))
+        return point
+
+    def _peak_inputs(self, point: Point, peaks: Peaks | None) -> np.ndarray:
+        """By rank. There are none unless other variables change the subjects' own inputs."""
+        layout, is_own = self.host.layout, self.population.inputs.owner != NO_GROUP
+        real = (name for name in self.population.names if np.asarray(point[name]).dtype.kind == "f")
+        moved = point | {name: point[name] + 0.1 for name in real} | layout.unravel(layout.batch_at(point))
+        if not peaks or self.solver.are_alike(self.inputs_at(point), self.inputs_at(moved))[is_own].all():
+            return np.zeros(0)
+        ranks = peaks.places.swapaxes(0, 1)[: peaks.counts.max()]
+        return np.array([self.inputs_at(point | layout.unravel(x)) for x in ranks])
+
+    def _count_calls(self, purpose: Phase) -> None:
+        assert self.host.sampler
+        self.host.sampler.account.count(self.density, purpose)
+
+    def _keep(self, state: PopulationState, kernel: CorrectedScan) -> None:
+        state.tuner, state.kernel = None, kernel
+        if kernel.emulators:
+            self.solver.allow_for(kernel.emulators)
+
+    def _free_blocks(self, point: Point) -> tuple[int, ...]:
+        def is_free(block: int) -> bool:
+            after, inputs = point, self.inputs_at(point)
+            for _ in range(_PROBES):
+                after = self.sweeps.draw(after, [block], at_least_once=True)
+            return bool(self.solver.are_alike(inputs, self.inputs_at(after)).all())
+
+        self.sweeps.prepare(point)
+        return tuple(filter(is_free, range(SUBJECTS + 1, self.size)))
