@@ -1,5 +1,6 @@
 """A solver inside a hierarchy, which is emulated subject by subject."""
 
+import copy
 import logging
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -23,6 +24,7 @@ from pymc_ram._adaptation.population import PopulationTuner
 from pymc_ram._kernels import population as kernels
 from pymc_ram._kernels.population import CorrectedScan, Rates
 from pymc_ram._results import stored_population
+from pymc_ram._results.blocks import blocks_of
 from pymc_ram._steps.population.oracle import PopulationOracle
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": SEED}
@@ -165,6 +167,17 @@ def test_approximate_draws_cost_no_call_and_their_emulators_serve_an_exact_run()
         auto_blocks(model=built(has_slope=True, is_joint=True)[0], emulate=rough)
 
 
+@pytest.mark.slow
+def test_earlier_emulators_of_other_rows_give_way_to_new_ones():
+    model, _, (host, *others) = built(is_joint=True)
+    good = stored_population.emulators_in(blocks_of(finished(is_joint=True)[0]))[1]
+    host = copy.copy(host)
+    host._block.plan = replace(host._block.plan, earlier=good._replace(owner=good.owner[::-1].copy()))
+    idata = sample(model, [host, *others], 400, 300, chains=1)
+    assert_posterior(idata.posterior, min_ess=100)
+    assert idata.sample_stats["draw_calls"].max() < 3 * 400
+
+
 def test_approximate_draws_of_poor_emulators_are_not_vouched_for(monkeypatch):
     def spoiled(self, *given):
         good = fit(self, *given)
@@ -172,7 +185,7 @@ def test_approximate_draws_of_poor_emulators_are_not_vouched_for(monkeypatch):
 
     fit = PopulationOracle.fit
     monkeypatch.setattr(PopulationOracle, "fit", spoiled)
-    with pytest.warns(UserWarning, match="not vouched for: its probabilities may be off"):
+    with pytest.warns(UserWarning, match="not vouched for: its probabilities may be off.*auto_blocks"):
         until({"is_joint": True}, exact=False, max_draws=300)
 
 
@@ -346,6 +359,15 @@ def test_a_subject_with_no_data_costs_no_more_solves():
         idata = sample_until(auto_blocks, ess=400, chains=2, tune=300, **QUIET)
     assert idata.attrs["calls"] < 3000
     assert_follows(idata.posterior["theta"][..., 0] - idata.posterior["mu"], stats.norm(), 200)
+
+
+@pytest.mark.slow
+def test_an_effect_for_each_reading_is_not_carried_through_the_solver():
+    with pm.Model() as model:
+        level = black_box((5, 2))(lambda theta: np.outer(np.sinh(theta), [1, 2]))(pm.Normal("theta", shape=5))
+        pm.Normal("y", level + 0.2 * pm.Normal("error", shape=(5, 2)), 0.3, observed=np.zeros((5, 2)))
+        idata = sample(model, auto_blocks(), 100, 200, chains=1)
+    assert idata.sample_stats["total_calls"].isel(draw=-1).sum() < 1500
 
 
 def test_a_step_that_reads_the_solver_must_share_its_emulators():

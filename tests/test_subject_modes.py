@@ -159,20 +159,20 @@ def test_a_subject_between_two_classes_has_its_share_in_each(monkeypatch):
 def test_a_subjects_class_label_has_its_probabilities(form, caplog):
     """The first subject's reading lies between two classes. Neither its label nor its rate can go alone."""
 
-    def level(rate, label=0):
-        return np.sinh((rate + centres[label] * (form == "read by the solver")).clip(-50, 50) / 2)
+    def level(rate, is_second=0, is_third=0):
+        return np.sinh(np.clip(rate + 2 * is_second + 4 * is_third, -50, 50) / 2)
 
     centres, shares, width = np.array([0.0, 2, 4]), np.array([0.5, 0.2, 0.3]), 0.1
     readings, noise = np.array([1.0, 0, 2, 4, 2]), np.array([0.3] + [0.05] * 4)
     with pm.Model():
-        label = pm.Categorical("label", shares, shape=5)
+        label = pm.Categorical("label", [shares] * 4 + [np.eye(3)[1]])  # the last is known
         if form == "centred":
             rate = pm.Normal("rate", pt.as_tensor(centres)[label], width, shape=5)
         else:
             rate = width * pm.Normal("offset", shape=5)
             rate += pt.as_tensor(centres)[label] if form == "not centred" else 0.0
-        given = [(rate[g], label[g]) if form == "read by the solver" else (rate[g],) for g in range(5)]
-        levels = pt.stack([black_box()(level)(*each) for each in given])
+        flags = [pt.switch(pt.eq(label, k), 1.0, 0.0) for k in (1, 2) if form == "read by the solver"]
+        levels = pt.stack([black_box()(level)(rate[g], *(each[g] for each in flags)) for g in range(5)])
         pm.Normal("y", 2 * pt.arcsinh(levels), noise, observed=readings)
         idata = sample_until(auto_blocks, ess=400, chains=2, tune=300, max_draws=1000, **QUIET)
     assert not [record for record in caplog.records if record.levelno > logging.INFO]
@@ -180,6 +180,15 @@ def test_a_subjects_class_label_has_its_probabilities(form, caplog):
     labels = idata.posterior["label"].values
     assert (labels[..., 1:] == [0, 1, 2, 1]).all()
     assert_mean(labels[..., 0] == 1, shares[1] / shares[:2].sum(), 200)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_labels_that_only_some_subjects_have_get_a_warning(caplog):
+    with pm.Model():
+        label = pm.Bernoulli("label", 0.5, observed=np.ma.masked_less([0, 1, -1, -1, -1], 0))
+        pm.Normal("y", black_box(5)(np.sinh)(pm.Normal("rate", label, 0.1)), observed=np.zeros(5))
+        auto_blocks()
+    assert "leaves label_unobserved to PyMC" in caplog.text
 
 
 @pytest.mark.parametrize("has_solver", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -99,6 +99,7 @@ class PopulationTuner:
     def __init__(self, economy: Economy, earlier: Emulators | None = None) -> None:
         """It takes `earlier` emulators to be sound, until its first round has checked them."""
         self.emulators = earlier if economy.may_emulate else None
+        self._earlier = self.emulators
         self.validation = validation.NONE  # for approximate draws
         self.is_emulating, self.phase = economy.may_emulate, Phase.SEARCH
         self.failure: str | None = None
@@ -238,8 +239,12 @@ class PopulationTuner:
         """By subject: its log density shows a place to which only a poor emulator would have led."""
         return ~((true > self._best - 2 * _WORSE) & (true < np.inf))
 
-    def give_up(self, reason: SurrogateFailure) -> None:
-        self.emulators, self.is_emulating, self.failure, self.phase = None, False, str(reason), Phase.TUNING
+    def give_up(self, reason: SurrogateFailure, may_train: bool = True) -> None:
+        """If the emulators were an earlier run's, it begins afresh."""
+        if not (may_train and self.emulators and self.emulators is self._earlier):
+            self.is_emulating, self.failure = False, str(reason)
+        self.emulators, self.is_sound, self.phase = None, False, Phase.TUNING
+        self._errors.clear()
 
     def _acceptance(self) -> tuple[float, np.ndarray]:
         """Of a move of all subjects together, and of each one's own."""
@@ -261,7 +266,7 @@ class PopulationTuner:
             try:
                 self._check_worth()
             except SurrogateFailure as reason:
-                self.give_up(reason)
+                self.give_up(reason, may_train=False)
         rates = self._rates() if self.emulators and self._economy.is_exact else Rates()
         return CorrectedScan(self.emulators, rates, free, self.peak_inputs, self.stand_in)
 

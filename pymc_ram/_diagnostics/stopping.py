@@ -81,10 +81,10 @@ def approximate(error: float, held_out: int, calls: int) -> str:
     return text + measured * bool(np.isfinite(error))
 
 
-def not_vouched_for(doubt: str) -> str:
+def not_vouched_for(doubt: str, step: str) -> str:
     return (
         f"The approximate posterior is not vouched for: {doubt}. Do not rely on it. To go on from its calls, "
-        "run `sample_until(lambda: RAM(emulate=this_run))`, with a larger `max_calls` or for exact draws."
+        f"run `sample_until(lambda: {step}(emulate=this_run))`, with a larger `max_calls` or for exact draws."
     )
 
 

@@ -120,11 +120,12 @@ class Ending:
             text += advice.APPROXIMATE
         if self._approximation and sizes["draw"]:
             error, held_out, doubt = self._approximation
+            step = "auto_blocks" if self._engine.blocks[0].plan.subjects else "RAM"
             logging.getLogger("pymc.ram").warning(advice.approximate(error, held_out, runner.calls))
             if doubt and self.reason == "max_calls":  # then more draws would not help
-                text = advice.not_vouched_for(doubt)
+                text = advice.not_vouched_for(doubt, step)
             elif doubt:
-                text += f" {advice.not_vouched_for(doubt)}"
+                text += f" {advice.not_vouched_for(doubt, step)}"
         return text and text + advice.HUNG * runner.has_hung
 
     def without_draws(self, function: str) -> str:

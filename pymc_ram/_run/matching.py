@@ -17,7 +17,10 @@ from .._results.stored_tuning import StoppedTuning
 from .._steps.base import AdaptiveStep
 from .jobs import Steps
 
-APPROXIMATE = "The run is approximate, so exact draws cannot extend it. Sample anew with RAM(emulate=idata)."
+APPROXIMATE = (
+    "The run is approximate, so exact draws cannot extend it. Sample anew with RAM(emulate=idata), or with "
+    "auto_blocks(emulate=idata) for a population."
+)
 
 
 def can_resume(idata: Run, step: Steps, model: pm.Model) -> bool:
@@ -25,7 +28,7 @@ def can_resume(idata: Run, step: Steps, model: pm.Model) -> bool:
         match(own_steps(step), blocks_of(idata), model)
     except (TypeError, ValueError):
         return False
-    return True
+    return "approximation_error" not in idata.posterior.attrs
 
 
 def own_steps(step: Steps) -> list[AdaptiveStep]:

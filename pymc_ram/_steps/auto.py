@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from .._kernels.groups import NotIndependent
 from .._model.blocking.plan import Choice, Planner
+from .._model.classes import count_of
 from .._model.groups import NotRepeatable
 from .._model.layout import Layout, Point
 from .._model.population.calls import Unfit, nodes_that_read
@@ -130,6 +131,7 @@ def _choose(
         if is_wanted and solved and not IS_INTERPRETED:
             try:
                 population = Population.of(model, point, groups)
+                _tell_of_labels(model, population, point)
                 choices = planner.choose(groups, may_emulate, population.feeders, population.effects)
                 return _sharing(choices, population, point), population
             except Unfit as reason:
@@ -144,6 +146,15 @@ def _choose(
             "If a solver fails near the model's initial point, pass another `initial_point`."
         )
         return whole, None
+
+
+def _tell_of_labels(model: Model, population: Population, point: Point) -> None:
+    for value in (v for v in model.discrete_value_vars if v not in population.effects):
+        if point[value.name].size > 1 and count_of(model, value) and population.is_tied_to(value):
+            _log.warning(
+                f"auto_blocks leaves {value.name} to PyMC, whose steps make many calls and may never change "
+                "a subject's class. For labels to move with the subjects' effects, each subject needs one."
+            )
 
 
 def _sharing(choices: Sequence[Choice], population: Population, point: Point) -> list[Choice]:

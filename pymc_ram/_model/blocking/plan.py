@@ -172,6 +172,8 @@ class Planner:
         }
         effects = {v for v in effects if not (is_emulated and self._interweaver.reads(v).follows_python)}
         reads = {value: self._interweaver.reads(value) for value in self._in_order(effects)}
+        for value in (value for value in reads if is_emulated and reads[value].predicts_by_python):
+            reads[value] = reads[value]._replace(predictors=set())
         moves: list[Choice] = []
         for block in (*dense, *grouped):
             finer = [v for c in grouped if self._count(c.axes) > self._count(block.axes) for v in c.values]

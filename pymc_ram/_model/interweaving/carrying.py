@@ -39,6 +39,7 @@ class Reads(NamedTuple):
     location: set[Variable]  # of the prior
     predictors: set[Variable]
     follows_python: bool  # the prior's frame calls the user's functions
+    predicts_by_python: bool  # and so do the predictors
 
 
 class Interweaver:
@@ -68,7 +69,9 @@ class Interweaver:
             prior, location, predictors = (
                 set(ancestors(each)).intersection(self._model.value_vars) - {value} for each in graphs
             )
-            self._reads[value] = Reads(prior, location, predictors, bool(nodes_that_run(is_users, frame)))
+            self._reads[value] = Reads(
+                prior, location, predictors, *(bool(nodes_that_run(is_users, each)) for each in graphs[::2])
+            )
         return self._reads[value]
 
     def _maps(
@@ -107,7 +110,7 @@ class Interweaver:
             is_multivariate = (family_of(self._model.values_to_rvs[value]) or "").startswith("multivariate")
             if not prior or reads.follows_python or (is_multivariate and (axes[value] or value.ndim != 2)):
                 return None
-            if any(v in axes for v in reads.prior | reads.predictors):
+            if reads.predicts_by_python or any(v in axes for v in reads.prior | reads.predictors):
                 return None
             tensor, predictors = self._predictors(value)
             rows = rows_of(tensor, columns, predictors) if predictors else None

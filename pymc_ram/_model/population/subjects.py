@@ -125,6 +125,11 @@ class Population:
         solved = (term for term in self._terms if self._socket in set(ancestors([term.value])))
         return any(not set(values).isdisjoint(ancestors([term.value])) for term in solved)
 
+    def is_tied_to(self, value: Variable) -> bool:
+        """Whether some term reads it along with the subjects' effects."""
+        roots = (set(ancestors([term.value])) for term in self._terms)
+        return any(value in each and not each.isdisjoint(self.effects) for each in roots)
+
     def joins(self, axes: Axes) -> bool:
         """Whether some subject reads several of these groups, which its emulator would then couple."""
         rng, inputs = np.random.default_rng(0), self.subjects.inputs
@@ -164,16 +169,18 @@ def _subjects(
             return np.array(function(*(np.asarray(values[v.name], v.dtype) for v in feeders))[0])
 
     here, there = (_jittered(point, feeders, 0.1, rng) for _ in range(2))  # zeros would hide a product
-    labels = {v.name: np.shape(point[v.name]) for v in axes if classes.is_discrete(v)}
-    here, there = (
-        {**each, **{k: np.full(n, i) for k, n in labels.items()}} for i, each in enumerate((here, there))
-    )
+    labels = {v.name: n for v in axes if (n := classes.count_of(model, v))}
+
+    def in_class(values: Point, label: int) -> Point:
+        return values | {name: np.full_like(point[name], label % n) for name, n in labels.items()}
 
     def near_here(size: float) -> Point:
-        return _jittered(here, feeders, size, rng) | {k: rng.integers(2, size=n) for k, n in labels.items()}
+        drawn = {name: rng.integers(n, size=np.shape(point[name])) for name, n in labels.items()}
+        return _jittered(here, feeders, size, rng) | drawn
 
     rounding = 256 * max(float(np.finfo(v.dtype).eps) for v in ancestors([inputs]) if _is_real(v))
-    owner = np.maximum(_owners(at, axes, here, there), NO_GROUP)
+    others = (in_class(there, label) for label in range(1, max([2, *labels.values()])))
+    owner = np.max([_owners(at, axes, in_class(here, 0), each) for each in others], axis=0, initial=NO_GROUP)
     far, near = (
         np.array([at(near_here(size)) for _ in range(_POINTS)]) for size in (_FAR, max(_NEAR, 100 * rounding))
     )
