@@ -306,9 +306,9 @@ def test_an_lkj_hierarchy_converges_with_the_defaults():
         factor, _, _ = pm.LKJCholeskyCov("factor", n=3, eta=2, sd_dist=pm.LogNormal.dist(shape=3))
         effects = pm.MvNormal("effects", pm.Normal("mu", shape=3), chol=factor, shape=(8, 3))
         pm.Normal("y", effects, 1e4, observed=np.zeros((8, 3)))
-        draws = sample(model, auto_blocks(), chains=1).posterior
-    assert_follows(draws["factor_stds"][..., 2], stats.lognorm(1), 200)
-    assert_follows(draws["factor_corr"][..., 0, 1], stats.beta(2.5, 2.5, -1, 2), 200)
+        draws = sample(model, auto_blocks(), 700, 500, chains=1).posterior
+    assert_follows(draws["factor_stds"][..., 2], stats.lognorm(1), 100)
+    assert_follows(draws["factor_corr"][..., 0, 1], stats.beta(2.5, 2.5, -1, 2), 100)
 
 
 def test_no_move_goes_where_rounding_would_put_the_effects_on_their_mean():

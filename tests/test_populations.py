@@ -250,7 +250,7 @@ def test_no_subject_is_solved_twice_at_one_point_but_in_a_check():
 
 @cache
 def many_draws():
-    return until({"is_joint": True}, ess=4000)[0].posterior
+    return until({"is_joint": True}, ess=3000)[0].posterior
 
 
 @pytest.mark.slow

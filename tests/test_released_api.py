@@ -131,7 +131,7 @@ SAVED = [
     (7, "modes"),
     *((5, name) for name in ("subjects", "truncated")),
     *((8, name) for name in ("subjects", "peaks", "solver")),
-    *((9, name) for name in ("solver", "network")),
+    *((9, name) for name in ("solver", "network", "subjects")),
 ]
 
 

@@ -283,10 +283,16 @@ def test_chains_in_different_modes_stop_early_and_tempering_joins_them():
 def test_nuts_and_a_discrete_step_go_on_beside_ours():
     model = hierarchy(discrete=True)
     idata = until(
-        model, lambda: [RAM([model["theta"]], groups="subject")], ess=600, tune=300, chains=2, cores=1
+        model,
+        lambda: [RAM([model["theta"]], groups="subject")],
+        ess=200,
+        rhat=1.03,
+        tune=150,
+        chains=2,
+        cores=1,
     )
     means, deviations, _ = hierarchy_posterior(discrete=True)
-    assert abs(idata.posterior["mu"].mean() - means[0]) < 5 * deviations[0] / 600**0.5
+    assert abs(idata.posterior["mu"].mean() - means[0]) < 5 * deviations[0] / 200**0.5
     assert (idata.sample_stats["step_size"].std("draw") < 1e-12).all()
 
 

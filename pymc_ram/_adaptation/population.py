@@ -33,7 +33,7 @@ _FOR_A_STAND_IN = 25  # of those
 _WANTED = 128  # points that show that region to the fit. They take no call
 _WALKS, _WALK, _POWER = 8, 8, 0.3  # half of them are from so many walks on the posterior to this power
 _WIDEST, _NUDGE = 2.2, 0.4  # times the path's spread; and in the blocks' own steps, for a path that is short
-_FAIR, _CHECKS = 3, 6  # calls in a round at draws of the emulated posterior; and in all, once it is sound
+_FAIR = 3  # calls in a round at draws of the emulated posterior
 _FOR_A_SEARCH = 300  # solves for each feature
 _FOR_PEAKS = 3  # a factor on a round, if subjects have several
 _SOUND = 0.15  # nats of error in the sum over the subjects. Nine moves in ten are then accepted
@@ -108,7 +108,7 @@ class PopulationTuner:
         self.is_sound, self._due = bool(self.emulators), _ARRIVAL * bool(self.emulators)
         self._path, self._since = deque[Point]([], _MOST_POINTS), 0  # the second counts draws since a round
         self.peak_inputs = self.stand_in = np.zeros(0)  # as a `CorrectedScan` has them
-        self._has_peaks = False  # some subject has several
+        self._peaks = np.ones(1, np.intp)  # their number, by subject
         self._calls: list[tuple[np.ndarray, np.ndarray]] = []  # inputs and outputs
         self._anchor: tuple[np.ndarray, np.ndarray]  # those at the valid point
         self._best = np.array(-np.inf)  # by subject: the highest true log density at any such point
@@ -121,11 +121,11 @@ class PopulationTuner:
     def can_search(self, oracle: Oracle) -> bool:
         return self._economy.calls / oracle.calls_each - self._solves > _FOR_A_SEARCH * oracle.features
 
-    def peaks_have_moved(self, has_several: bool, peak_inputs: np.ndarray) -> None:
+    def peaks_have_moved(self, counts: np.ndarray, peak_inputs: np.ndarray) -> None:
         """The emulators must cover them all, however seldom the chain has been there."""
-        self._has_peaks, self.peak_inputs = has_several, peak_inputs
-        if has_several:
+        if (counts > self._peaks).any():
             self.is_sound, self._due, self.validation = False, self._draws, validation.NONE
+        self._peaks, self.peak_inputs = counts, peak_inputs
 
     def advance(self, oracle: Oracle, point: Point) -> Point:
         """Before a draw. Return the point from which the scan is to go on."""
@@ -138,13 +138,11 @@ class PopulationTuner:
             self.phase = Phase.TUNING
         elif self.emulators or (self._path and self._solves >= min(_FIRST_SOLVES * features, budget / 3)):
             self.phase = Phase.CHECKING if self.is_sound else Phase.TRAINING
-            at_once = self._economy.batch // oracle.calls_each
-            terms = quadratic_terms(features) * (_FOR_PEAKS if self._has_peaks else 1)
-            count = _CHECKS if self.is_sound else max(terms + _FAIR + 1, at_once)
             is_judged = not self._economy.is_exact and self._since >= _HELD_OUT and bool(self.emulators)
-            if (
-                count := int(min(_HELD_OUT / _FAIR_SHARE if is_judged else count, budget - self._solves))
-            ) > _FAIR + 1:
+            terms = quadratic_terms(features) * (_FOR_PEAKS if self._peaks.max() > 1 else 1)
+            usual = max(terms + _FAIR + 1, self._economy.batch // oracle.calls_each)
+            count = int(min(_HELD_OUT / _FAIR_SHARE if is_judged else usual, budget - self._solves))
+            if count > _FAIR + 1:
                 point = self._round(oracle, point, count, is_judged)
             wait = max(_SHORTEST_WAIT, (_WAIT_IF_SOUND if self.is_sound else _WAIT) * self._draws)
             if not self._economy.is_exact and (self.is_sound or self._draws >= _HELD_OUT):
@@ -166,42 +164,38 @@ class PopulationTuner:
             self._errors += list(errors)
         point = self._trusted(oracle, point, true[0], errors[0], len(fair))
 
-        rng, path = oracle.rng, list(self._path)[-max(int(_PATH * self._draws), _SHORTEST_WAIT) :]
+        path = list(self._path)[-max(int(_PATH * self._draws), _SHORTEST_WAIT) :]
         path = [oracle.at_peaks(each, self.peak_inputs, np.zeros(oracle.subjects)) for each in path]
         if len(path) > _FOR_A_STAND_IN:
             self.stand_in = oracle.stand_in_for(path)
-        centre = {name: np.mean([each[name] for each in path], axis=0) for name in point}
-        factors = rng.uniform(1.0, _WIDEST, _WANTED)
-        wanted = [oracle.spread(path[rng.integers(len(path))], centre, f, f * _NUDGE) for f in factors]
-        wanted = [oracle.at_peaks(each, self.peak_inputs, rng.random(oracle.subjects)) for each in wanted]
-        if self.emulators:  # straight lines would miss a tail that bends
-            walks = [oracle.flattened(self.emulators, each, _POWER, _WALK) for each in wanted[:_WALKS]]
-            wanted[::2] = [walk[-1 - i] for i in range(_WALK) for walk in walks]
+        wanted = self._around(oracle, path)
         further = self._call(oracle, wanted[: count - len(fair)])
         if self.emulators:
-            size = _error(np.r_[true, further[0]], np.r_[errors, further[1]], len(fair))
-            self.is_sound = size < _SOUND * (2 if self.is_sound else 1)
+            true, errors = np.r_[true, further[0]], np.r_[errors, further[1]]
+            self.is_sound = _error(true, errors, len(fair)) < _SOUND * (2 if self.is_sound else 1)
         if self.emulators and is_judged:
-            outputs = (
-                [y for _, y in self._calls[-count:]],
-                [oracle.predicted(self.emulators, x) for x in fair],
-            )
+            outputs = [y for _, y in self._calls[-count:][: len(fair)]]
+            both = np.array([outputs, [oracle.predicted(self.emulators, each) for each in fair]])
             effects, rest = map(np.array, zip(*map(oracle.coordinates, fair), strict=True))
             with algebra(), np.errstate(invalid="ignore"):
-                self.validation = validation.of_subjects(
-                    effects,
-                    rest,
-                    np.r_[true, further[0]],
-                    np.r_[errors, further[1]],
-                    np.array([outputs[0][: len(fair)], outputs[1]]),
-                )
-        is_kept = not self.validation.doubt if is_judged else self.is_sound and self.phase == Phase.CHECKING
-        if not is_kept and not (self.emulators and len(self._calls) < quadratic_terms(oracle.features)):
+                self.validation = validation.of_subjects(effects, rest, true, errors, both)
+        if self.validation.doubt and not (self.is_sound and self.emulators is self._earlier):
             region = np.array(list(map(oracle.inputs_at, wanted)))
             with algebra():
                 calls = map(np.array, zip(self._anchor, *self._calls, strict=True))
                 self.emulators = oracle.fit(region, *calls)
         return point
+
+    def _around(self, oracle: Oracle, path: Sequence[Point]) -> list[Point]:
+        """Points all over the region in which the emulators are to be good."""
+        rng, centre = oracle.rng, {name: np.mean([each[name] for each in path], axis=0) for name in path[0]}
+        factors = rng.uniform(1.0, _WIDEST, _WANTED)
+        wanted = [oracle.spread(path[int(rng.integers(len(path)))], centre, f, f * _NUDGE) for f in factors]
+        wanted = [oracle.at_peaks(each, self.peak_inputs, rng.random(oracle.subjects)) for each in wanted]
+        if self.emulators:  # straight lines would miss a tail that bends
+            walks = [oracle.flattened(self.emulators, each, _POWER, _WALK) for each in wanted[:_WALKS]]
+            wanted[::2] = [walk[-1 - i] for i in range(_WALK) for walk in walks]
+        return wanted
 
     def _call(self, oracle: Oracle, points: Sequence[Point]) -> tuple[np.ndarray, np.ndarray]:
         """Return the true log densities by subject, and by how much they exceed the emulated ones."""

@@ -203,7 +203,8 @@ class PopulationLife(PopulationOracle):
         search(self, modes, point, is_first=not done)
         done.append(own.tuning.draws)
         self._count_calls(Phase.SEARCH)
-        tuner.peaks_have_moved(bool(peaks := own.metropolis.peaks), self._peak_inputs(point, peaks))
+        counts = peaks.counts if (peaks := own.metropolis.peaks) else np.ones(1, np.intp)
+        tuner.peaks_have_moved(counts, self._peak_inputs(point, peaks))
         return point
 
     def _peak_inputs(self, point: Point, peaks: Peaks | None) -> np.ndarray:
