@@ -30,15 +30,19 @@ FORKING = {"batches", "cache", "isolation", "repeats", "sample_until", "workers"
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--slow", choices=["none", "contract", "all"], default="all", help="which of the slow tests to run"
+        "--slow",
+        choices=["none", "contract", "most", "all"],
+        default="all",
+        help="which of the slow tests to run",
     )
 
 
 def pytest_collection_modifyitems(config, items):
     def is_wanted(item):
-        is_quick, wanted = not item.get_closest_marker("slow"), config.getoption("slow")
+        is_long, wanted = item.get_closest_marker("long"), config.getoption("slow")
+        is_quick = not (is_long or item.get_closest_marker("slow"))
         if wanted != "contract":
-            return is_quick or wanted == "all"
+            return is_quick or wanted == "all" or (wanted == "most" and not is_long)
         return item.get_closest_marker("contract") or (
             is_quick and item.path.stem[len("test_") :] in CONTRACT
         )

@@ -311,7 +311,7 @@ def assert_bent(idata, min_ess, first=0, sd=1.0):
     assert_follows(np.square(z).sum(axis=-1), stats.chi2(WIDE), min_ess / 2, "radius")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_many_inputs_are_learned_by_a_network_which_a_saved_run_holds(tmp_path):
     idata, (model, step) = wide_run(), wide_model()
     assert (idata.attrs["stop_reason"], kind_of(idata)) == ("converged", NetworkSurrogate)
@@ -329,7 +329,7 @@ def test_many_inputs_are_learned_by_a_network_which_a_saved_run_holds(tmp_path):
     assert abs(found.log - np.log(WIDTHS / 16).sum()) < 5 * found.error
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_run_with_a_network_serves_a_refit():
     def tuning_calls(idata):
         return int((idata.sample_stats["total_calls"] - idata.sample_stats["draw_calls"])[0, 0])
@@ -366,7 +366,7 @@ def test_a_bad_network_gives_exact_draws(only_networks, monkeypatch):
     assert_follows(x[..., 1] - np.sin(x[..., 0]), stats.norm(0, 0.25), 150)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_radial_fit_that_ends_poor_gives_way_to_a_network(monkeypatch):
     """No trial compares the two before that."""
     monkeypatch.setattr("pymc_ram._surrogate.training._FIRST_TRIAL", np.inf)
@@ -383,7 +383,7 @@ def test_a_radial_fit_that_ends_poor_gives_way_to_a_network(monkeypatch):
     assert_follows(waves(idata.posterior["x"].values.T)[8].T, stats.norm(), 150)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_chain_on_a_network_crosses_between_modes_of_other_shapes(only_networks):
     """Each mode is the narrower one in half of the inputs, and one is three times narrower in the last.
     An angle parts them, and its cut lies between the two.
@@ -405,7 +405,7 @@ def test_a_chain_on_a_network_crosses_between_modes_of_other_shapes(only_network
     assert_mean(side, 0.25, sd=0.43)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_network_warns_if_it_has_more_modes_than_the_climbs_could_count(only_networks, caplog):
     with pm.Model(), warnings.catch_warnings(action="ignore"):
         x = pm.Uniform("x", -2, 2, shape=8, default_transform=None, initval=np.full(8, 0.5))
@@ -414,7 +414,7 @@ def test_a_network_warns_if_it_has_more_modes_than_the_climbs_could_count(only_n
     assert "while new ones still appeared" in caplog.text
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_network_stops_training_where_only_the_solvers_noise_is_left(only_networks):
     with pm.Model() as model:
         x = pm.Normal("x", 0, 10, shape=2)
@@ -444,7 +444,7 @@ def test_a_network_serves_a_model_that_has_no_gradient(only_networks, caplog):
     assert_follows(idata.posterior["x"][..., 0], stats.norm(0, 0.5), 400, levels=TAILS)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_network_beside_another_block(only_networks):
     with pm.Model() as model:
         centre = pm.Normal("centre")

@@ -233,7 +233,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_awkward_box_costs_little_more_than_with_no_emulator(potential, name):
     model, box, step, plain = potential
     box.function = AWKWARD[name]

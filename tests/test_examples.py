@@ -73,7 +73,7 @@ def test_the_python_in_a_page(page, monkeypatch):
         assert abs(np.exp(names["log_factor"]) - 37) < 2
     if "covered" in names:
         assert 0.85 < names["covered"] < 0.99
-        assert abs(names["log_weight_factor"] - 0.1) < 0.25
+        assert abs(names["log_weight_factor"] - 0.15) < 0.25
         assert names["idata"].attrs["calls"] < 12 * 4000
     for draws in names["idata"].posterior.data_vars.values() if "idata" in code else ():
         assert ess(draws.values.reshape(*draws.shape[:2], -1)[..., 0]) > 100

@@ -280,7 +280,7 @@ def _zero_sums():
     return effects.ravel(), lambda tau: tau**2 * np.kron(np.eye(6), np.eye(5) - 1 / 5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("build", [_random_walk, _zero_sums])
 def test_effects_that_are_tied_together_converge_with_the_defaults(build):
@@ -299,7 +299,7 @@ def test_effects_that_are_tied_together_converge_with_the_defaults(build):
     assert_follows(sample(model, steps, chains=1).posterior["tau"], truth, 100)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_lkj_hierarchy_converges_with_the_defaults():
     """Its data are so weak that the posterior is the prior, funnel and all."""
     with pm.Model() as model:
@@ -354,7 +354,7 @@ def test_a_model_with_dims_is_interwoven(form):
         assert_exact(sample(model, auto_blocks(), 1000, 500), noise, min_ess=400)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["bounded below", "truncated", "Dirichlet"])
 def test_a_bounded_effect_with_no_data_does_not_hold_its_scale_back(name):
     with pm.Model() as model:

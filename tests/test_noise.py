@@ -54,7 +54,7 @@ def told_sd(text):
     return float(re.search(r"noise has an sd of about ([\d.]+\d|\d)", text)[1])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_large_noise_in_four_dimensions_is_sampled_and_measured(caplog):
     with caplog.at_level(logging.INFO):
         idata = sample_until(model=declared(1.8, 4), ess=400, cores=1, **QUIET)

@@ -207,7 +207,6 @@ def test_a_run_that_is_stopped_in_tuning_keeps_its_emulators(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.contract
 def test_solvers_in_a_chain_in_an_ifelse_and_in_a_scan_are_emulated():
     """The second subject's solver raises wherever it is not to be called."""
 
@@ -253,7 +252,7 @@ def many_draws():
     return until({"is_joint": True}, ess=3000)[0].posterior
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("is_joint", [False, True])
 def test_a_failure_rejects_only_what_it_must(is_joint):
     """The law is that of the whole model, less the draws at which the solver would fail."""
@@ -289,13 +288,13 @@ def test_a_batch_gives_the_same_law_on_any_number_of_threads():
 @pytest.mark.contract
 def test_workers_give_the_same_draws_and_a_file_resumes_with_the_emulators(tmp_path):
     model, solver, steps = built(is_joint=True)
-    idata = sample(model, steps, 300, 300, cores=2)
-    np.testing.assert_array_equal(idata.posterior["theta"], sample(model, steps, 300, 300).posterior["theta"])
+    idata = sample(model, steps, 500, 300, cores=2)
+    np.testing.assert_array_equal(idata.posterior["theta"], sample(model, steps, 500, 300).posterior["theta"])
     idata.to_netcdf(tmp_path / "run.nc")
     solver.points.clear()
     longer = resume(az.from_netcdf(tmp_path / "run.nc"), steps, 400, model=model, **QUIET)
     assert solver.calls / COUNT < 3 * 2 * 400
-    assert_posterior(longer.posterior.isel(draw=slice(300, None)))
+    assert_posterior(longer.posterior.isel(draw=slice(500, None)))
 
 
 @pytest.mark.slow
