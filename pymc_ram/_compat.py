@@ -1,16 +1,21 @@
 """Where PyMC 5 and 6, and ArviZ 0 and 1, differ, and what neither offers."""
 
 import copy
+import dataclasses
 import multiprocessing
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
 from typing import Any, TypeAlias
 
 import arviz as az
 import numpy as np
+import pymc
 import xarray as xr
 from pymc import Model
 from pymc.distributions import multivariate
+from pymc.logprob import transforms
 from pymc.sampling import parallel
+from pymc.step_methods import compound
 from pytensor.graph import FunctionGraph, Op, Variable
 from pytensor.tensor import subtensor
 
@@ -30,8 +35,36 @@ GATHERS, SCATTERS = (
 )
 """The Ops that index with arrays."""
 
+LOGARITHMIC = "LogTransform", "LogOddsTransform", "IntervalTransform", "SimplexTransform"
+CIRCULAR = "CircularTransform"
+"""Transforms are known by name, since `pymc.dims` has its own classes, and importing it has side effects."""
+
 NEED_SHAPES = ("local_zero_div",)
 """Rewrites that go round in circles, for minutes, where PyTensor 2 infers no shapes."""
+
+
+def check_pymc() -> None:
+    """Raise if PyMC has dropped a name whose loss nothing else would show.
+
+    Chains would then share their random numbers, or never stop tuning. An angle would lose its wrap, and a
+    positive variable its guard against overflow.
+    """
+    state = {field.name for field in dataclasses.fields(compound.StepMethodState)}
+    step, kinds = (
+        set(dir(compound.BlockedStep)),
+        {getattr(v, "__name__", "") for v in vars(transforms).values()},
+    )
+    present = {
+        "the field `rng` of a step's state": "rng" in state,
+        "a step's hook `setup_chain` or `set_rng`": not step.isdisjoint({"setup_chain", "set_rng"}),
+        "a step's hook `stop_tuning`": "stop_tuning" in step,
+        **{f"the class `{name}`": name in kinds for name in (*LOGARITHMIC, CIRCULAR)},
+    }
+    if missing := [what for what, is_present in present.items() if not is_present]:
+        raise RuntimeError(
+            f"PyMC {pymc.__version__} lacks {' and '.join(missing)}, without which pymc-ram could give wrong "
+            "draws. Upgrade pymc-ram, or install an earlier PyMC."
+        )
 
 
 class ChainHook:
@@ -70,15 +103,27 @@ def worker_error(error: Exception) -> object:
     return "error", error
 
 
-def processes_of_sample(cores: int | None, mp_ctx: Any) -> tuple[int, Any]:
-    """The number of workers that `pm.sample` would start, and its multiprocessing context."""
+def processes_of_sample(cpus: int, mp_ctx: Any) -> tuple[int, str]:
+    """The number of workers that `pm.sample` would start on so many `cpus`, and its way to start them."""
     context = parallel._initialize_multiprocessing_context(mp_ctx)
-    return cores or max(min(parallel._cpu_count(), 4), 1), context
+    return max(min(parallel._cpu_count(), cpus, 4), 1), context.get_start_method()
 
 
 def as_executor(given: Any) -> Any:
     """A Dask client has one."""
     return given.get_executor() if hasattr(given, "get_executor") else given
+
+
+def is_killed_worker(error: BaseException | None) -> bool:
+    """Dask raises this once a task has been on several workers that died. By name, since Dask is optional."""
+    return type(error).__name__ == "KilledWorker"
+
+
+def has_workers(executor: Any, futures: Sequence[Future[Any]]) -> bool:
+    """Whether anything works on these. Dask's futures never say that they run, so its client is asked."""
+    if type(executor).__name__ == "ClientExecutor":
+        return bool(executor._client.nthreads())
+    return any(future.running() or future.done() for future in futures)
 
 
 def _tails() -> set[tuple[float, float]]:

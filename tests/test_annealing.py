@@ -21,11 +21,11 @@ from pymc_ram import RAM, black_box, evidence, resume, sample_until
 from pymc_ram._adaptation.annealing import course
 from pymc_ram._adaptation.emulating import EmulatingTuner
 from pymc_ram._adaptation.modes import search
-from pymc_ram._adaptation.modes.peaks import Peaks
+from pymc_ram._adaptation.modes.peaks import PeakSearch
 from pymc_ram._adaptation.modes.prior import Prior
 from pymc_ram._model.oracle import Best, BlockOracle, CompiledOracle
 from pymc_ram._process import slow_calls
-from pymc_ram._results.stored_emulator import KINDS, _Stored
+from pymc_ram._results.stored_emulator import KINDS
 from pymc_ram._surrogate.network.regressor import NetworkRegressor
 from pymc_ram._surrogate.network.surrogate import NetworkSurrogate
 
@@ -34,7 +34,7 @@ DAYS = np.arange(101.0)
 
 
 def kind_of(idata):
-    return KINDS[_Stored.of(stored(idata).annexes["emulator"].content).parts[0].kind]
+    return KINDS[stored(idata).annexes["emulator"].content["parts"][0]["kind"]]
 
 
 # The prior, and its search
@@ -113,7 +113,7 @@ def test_a_climb_begins_at_a_pulse_that_has_the_right_time_and_is_far_too_high()
     chain = block.chain_aside(model.initial_point())
     survey = search.Survey.at(oracle := BlockOracle(chain, Best()), np.array([4.0, 0.0]))
     points = [[time, 0.0] for time in (-90, -40, 3, 7, 30, 55, 140, 200)]
-    peaks = Peaks(oracle, survey, survey.start, oracle.evaluate(np.array([*points, [79, np.log(12)]])))
+    peaks = PeakSearch(oracle, survey, survey.start, oracle.evaluate(np.array([*points, [79, np.log(12)]])))
     peaks.finish()
     assert peaks.best.call.x[0] == pytest.approx(80, abs=0.2)
 
@@ -342,7 +342,7 @@ def test_a_run_with_a_network_serves_a_refit():
 
 @pytest.fixture
 def only_networks(monkeypatch):
-    monkeypatch.setattr(course, "regressors", lambda oracle, given, _: [NetworkRegressor(oracle, given)])
+    monkeypatch.setattr("pymc_ram._surrogate.training.REGRESSORS", [NetworkRegressor])
 
 
 def test_a_bad_network_gives_exact_draws(only_networks, monkeypatch):

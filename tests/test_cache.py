@@ -12,6 +12,7 @@ import sys
 from contextlib import closing
 from fractions import Fraction
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -397,3 +398,27 @@ def test_a_wrapper_is_told_by_what_it_does_and_not_by_the_name_that_it_copies():
         first = Spelling().digest(make(1.0))
         np.random.random()  # noqa: NPY002  (a frozen distribution refers to this generator)
         assert first == Spelling().digest(make(1.0)) != Spelling().digest(make(2.0))
+
+
+def test_on_a_network_drive_it_needs_no_shared_memory(path, monkeypatch):
+    mounts = [
+        SimpleNamespace(mountpoint=str(at), fstype=kind)
+        for at, kind in (("/", "ext4"), (path.parent, "nfs4"))
+    ]
+    monkeypatch.setattr(store.psutil, "disk_partitions", lambda all: mounts)
+    calls, x = [], pt.dscalar()
+    solve = black_box(cache=path)(lambda x: calls.append(x) or 2 * x)
+    function = pytensor.function([x], solve(x), mode="FAST_COMPILE")
+    assert [function(value) for value in (1.0, 2.0, 1.0)] == [2, 4, 2]
+    assert (calls, [each.name for each in path.parent.iterdir()]) == ([1, 2], [path.name])
+
+
+@pytest.mark.parametrize("name", ["SQLITE_IOERR_LOCK", "SQLITE_IOERR_SHMMAP", "SQLITE_PROTOCOL"])
+def test_locks_that_fail_are_not_taken_for_a_full_disk(path, name, monkeypatch):
+    def connect(*_, **__):
+        (error := sqlite3.OperationalError("disk I/O error")).sqlite_errorname = name
+        raise error
+
+    monkeypatch.setattr(sqlite3, "connect", connect)
+    with pytest.raises(store.CacheError, match="locks or shared memory do not work.*own disk"):
+        black_box(cache=path)(abs)(x := pt.dscalar()).eval({x: 1.0}, mode="FAST_COMPILE")

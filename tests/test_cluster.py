@@ -4,19 +4,22 @@ import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from distributed import Client
+from distributed import Client, LocalCluster
 from harness import SEED, assert_mean
 from models import hierarchy, hierarchy_posterior, pair
-from processes import dask_cluster, unforked
+from processes import dask_cluster, unforked, wait_until
 from pytensor.compile.ops import wrap_py
 
-from pymc_ram import RAM, proposal_cov, resume, sample_on
+from pymc_ram import RAM, black_box, proposal_cov, resume, sample_on, sample_until
+from pymc_ram._process import dispatch
 
+QUIET = {"random_seed": SEED, "progressbar": False}
 SHORT = {"draws": 30, "tune": 100, "chains": 3, "random_seed": SEED}
 
 
@@ -126,8 +129,48 @@ def test_a_step_in_place_of_its_maker_is_refused():
         sample_on(executor, RAM())
 
 
-def test_with_no_step_pymc_chooses_one():
+def test_with_an_empty_list_of_steps_pymc_chooses_one():
     with ThreadPoolExecutor(1) as executor, pm.Model():
         pm.Bernoulli("flag", 0.3)
-        idata = sample_on(executor, lambda: None, tune=0, chains=2, random_seed=SEED)
+        idata = sample_on(executor, list, tune=0, chains=2, random_seed=SEED)
     assert_mean(idata.posterior["flag"], 0.3)
+
+
+class Counting(ProcessPoolExecutor):
+    """It counts the tasks that carry more than a megabyte."""
+
+    large = 0
+
+    def submit(self, *task):
+        self.large += len(cloudpickle.dumps(task)) > 10**6
+        return super().submit(*task)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch", [1, 2])
+def test_a_solvers_table_reaches_each_worker_about_once(batch):
+    table = np.ones(500_000)
+    with pm.Model(), Counting(2, unforked()) as pool:
+        pm.Normal("y", black_box()(lambda x: x * table[7])(pm.Normal("x")), observed=1.0)
+        idata = sample_until(executor=pool, batch=batch, ess=300, chains=2, tune=100, **QUIET)
+    assert_mean(idata.posterior["x"], 0.5)
+    assert 2 <= pool.large <= 6
+
+
+@pytest.mark.slow
+def test_a_run_with_no_worker_says_so_and_goes_on_when_one_comes(caplog, monkeypatch):
+    def scale_up():
+        wait_until(lambda: "no worker" in caplog.text, "the run did not say that it waits")
+        cluster.scale(1)
+
+    monkeypatch.setattr(dispatch, "_PATIENCE_SECONDS", 0.2)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "protocol": "tcp"}
+    with (
+        LocalCluster(n_workers=0, **local) as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor() as aside,
+    ):
+        scaled = aside.submit(scale_up)
+        assert sample_on(client, model=pair(), **SHORT).posterior.sizes["chain"] == 3
+        scaled.result()
+    assert caplog.text.count("no worker") == 1

@@ -1,6 +1,7 @@
 """The rules of AM, ASM and ASWAM against their dense formulas."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from harness import assert_follows, factor, messages, positions, walk
 from models import affine, rotated
@@ -50,3 +51,9 @@ def test_arguments_that_do_not_apply():
         AM(model=model, target_accept=0.3)
     with pytest.raises(ValueError, match="`scale_gamma`"):
         ASWAM(model=model, scale_gamma=0.5)
+
+
+@pytest.mark.parametrize("kind", [AM, ASM, ASWAM])
+def test_they_take_no_emulator(kind):
+    with pm.Model(), pytest.raises(TypeError, match="emulate"):
+        kind(pm.Normal("x"), emulate="auto")

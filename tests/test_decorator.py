@@ -4,6 +4,8 @@ import logging
 import os
 import traceback
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -14,7 +16,7 @@ from harness import SEED, assert_follows, messages, sample, walk
 from processes import unforked
 from scipy import stats
 
-from pymc_ram import RAM, TemperedRAM, black_box, sample_on
+from pymc_ram import RAM, TemperedRAM, black_box, sample_on, sample_until
 
 pytestmark = pytest.mark.filterwarnings("error:Numba will use object mode")
 
@@ -96,7 +98,7 @@ def test_bad_calls_are_refused_at_once():
     with pytest.raises(TypeError, match="cannot take these arguments"):
         solve(x, x)
     with pytest.raises(TypeError, match="arguments of their own"):
-        solve({"rate": x})
+        solve([{"rate": x}])
     with pytest.raises(TypeError, match=r"step=RAM\(\)"):
         pt.grad(solve(x), x)
 
@@ -228,3 +230,77 @@ def test_tempering_says_that_timeouts_fell_inside_the_posterior_only_of_the_cold
         told = " ".join(messages(walk(TemperedRAM(), model.initial_point(), 100, 200)))
     assert "raised TimeoutError" in told
     assert ("timeouts fell inside the posterior" in told) == (edge < 1)
+
+
+class Rates(NamedTuple):
+    birth: float
+    death: float
+
+
+@dataclass(frozen=True)
+class Setting:
+    rates: Rates
+    label: str
+    levels: dict
+
+
+@pytest.mark.parametrize("isolate", [False, True])
+def test_it_gets_its_containers_with_numbers_in_them_and_may_return_a_dictionary(isolate, tmp_path):
+    @black_box({"net": (), "levels": 2}, isolate=isolate, cache=tmp_path / "calls.db")
+    def solve(setting, *, more):
+        assert (type(setting), type(setting.rates), setting.label) == (Setting, Rates, "site")
+        assert (type(setting.rates.birth), type(more[3])) == (float, float)
+        levels = setting.levels["listed"] * setting.levels["scale"]
+        return {
+            "levels": levels,
+            "unused": "text",
+            "net": setting.rates.birth - setting.rates.death + more[3],
+        }
+
+    a, b = pt.dscalars("a", "b")
+    setting = Setting(Rates(a, 0.5), "site", {"scale": 10, "listed": [a, b]})
+    found = solve(setting, more={3: b})
+    assert (list(found), setting.rates.birth) == (["net", "levels"], a)
+    np.testing.assert_equal(
+        pytensor.function([a, b], list(found.values()), mode="FAST_COMPILE")(2.0, 4.0), [5.5, [20, 40]]
+    )
+
+
+def test_a_cache_tells_containers_and_keys_apart(tmp_path):
+    def solve(rates):
+        return {"birth": rates.birth, "death": rates.death}
+
+    a = pt.dscalar()
+    for keys in (("birth", "death"), ("death", "birth")):
+        box = black_box(dict.fromkeys(keys, ()), cache=tmp_path / "calls.db")(solve)
+        for rates, birth in ((Rates(a, 2.0), 1), (Rates(2.0, a), 2), (Rates(3.0, a), 3)):
+            assert box(rates)["birth"].eval({a: 1.0}, mode="FAST_COMPILE") == birth
+
+
+@pytest.mark.parametrize(
+    ("shape", "complaint"), [((), "its `shape` must be one"), ({"b": ()}, r"with the keys \['b'\]")]
+)
+def test_a_dictionary_that_was_not_declared_so_is_named(shape, complaint):
+    found = black_box(shape)(lambda x: {"a": x})(x := pt.dscalar())
+    with pytest.raises(TypeError, match=complaint):
+        (found["b"] if shape else found).eval({x: 1.0}, mode="FAST_COMPILE")
+
+
+@pytest.mark.slow
+@pytest.mark.contract
+def test_a_box_in_a_custom_logp_is_batched_counted_and_emulated():
+    calls = []
+
+    @black_box(catch=NoSolution)
+    def log_likelihood(value, x):
+        calls.append(x)
+        return -0.5 * (value - x) ** 2
+
+    with pm.Model(), ThreadPoolExecutor(4) as threads:
+        x = pm.Normal("x")
+        pm.CustomDist("y", x, logp=log_likelihood, observed=2.0)
+        idata = sample_until(batch=4, executor=threads, tune=100, random_seed=SEED, progressbar=False)
+        assert idata.attrs["calls"] == len(calls) < 2500
+        with pytest.raises(TypeError, match="Slice would move x"):
+            sample_until(pm.Slice)
+    assert_follows(idata.posterior["x"], stats.norm(1, 0.5**0.5), 700)

@@ -25,13 +25,12 @@ from models import Box, black_box, standard_normal
 from scipy import stats
 from solvers import as_model, regression
 
-from pymc_ram import ASM, RAM
+from pymc_ram import RAM
 from pymc_ram._adaptation.annealing import surrogate_chain
 from pymc_ram._adaptation.modes.climb import Climb
 from pymc_ram._adaptation.report import Phase
 from pymc_ram._adaptation.tpcn import TPCNAdaptation
 from pymc_ram._kernels import delayed
-from pymc_ram._results.stored_emulator import _Stored
 from pymc_ram._steps.calls import CallAccount
 from pymc_ram._steps.sampler import Sampler
 from pymc_ram._surrogate.oracle import Call
@@ -141,7 +140,7 @@ def test_a_log_likelihood_with_an_unknown_noise_scale(sign, power):
     variance = idata.posterior["scale"] ** (2 / power)
     assert_follows(idata.posterior["mean"], stats.t(7, y.mean(), stats.sem(y)), 1000, levels=TAILS)
     assert_follows(variance, stats.invgamma(3.5, scale=4 * y.var()), 1000, levels=TAILS)
-    assert _Stored.of(stored(idata).annexes["emulator"].content).noise_scale[3] == 2 / power
+    assert stored(idata).annexes["emulator"].content["noise_scale"][3] == 2 / power
 
 
 class Pair(Box):
@@ -289,7 +288,6 @@ def test_where_it_cannot_apply_true_is_an_error_and_auto_is_off(potential):
     for kind, options, reason in (
         (RAM, {"model": compiled}, "no Python function"),
         (RAM, boxed(adapt="always"), 'adapt="tune"'),
-        (ASM, boxed(), "only RAM's own rule"),
     ):
         with pytest.raises(ValueError, match=reason):
             kind(emulate=True, **options)

@@ -16,7 +16,7 @@ from harness import SEED, Z_LIMIT, assert_mean, sample
 from scipy import integrate, special, stats
 
 from pymc_ram import RAM, _compat, black_box, evidence, sample_until
-from pymc_ram._evidence.bridge import Bridge, Mean
+from pymc_ram._evidence.bridge import BridgeEstimator, Mean
 
 QUIET = {"random_seed": SEED, "progressbar": False}
 
@@ -314,7 +314,7 @@ def test_the_error_is_honest():
     rng, law, scores = np.random.default_rng(SEED), stats.t(5, 1.0, 0.7), []
     for _ in range(300):
         draws, proposed = rng.standard_normal((2, 150)).repeat(4, axis=1), law.rvs(400, rng)
-        bridge = Bridge(*(stats.norm.logpdf(x) - law.logpdf(x) for x in (proposed, draws)))
+        bridge = BridgeEstimator(*(stats.norm.logpdf(x) - law.logpdf(x) for x in (proposed, draws)))
         found = bridge.estimate(Mean.of(bridge.f(stats.norm.logpdf(proposed) - law.logpdf(proposed))))
         scores.append(found.log / found.error)
     assert_mean(np.array([scores]), 0.0, min_ess=100)

@@ -6,7 +6,6 @@ import re
 import runpy
 import shutil
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -15,7 +14,6 @@ import pharmacokinetics
 import pymc as pm
 import pytest
 import reproduce_paper
-from distributed import LocalCluster
 from harness import assert_mean, code_of, ess, sample, slow_but_the_first
 from paper import experiments
 from scipy.optimize import least_squares
@@ -29,7 +27,7 @@ PAGES = [
     *sorted(page for page in ROOT.glob("docs/**/*.md") if "_build" not in page.parts),
 ]
 PREDICTION = ROOT / "docs" / "how-to" / "prediction.md"
-TESTED_APART = PREDICTION, ROOT / "docs" / "tutorials" / "sbml.md"
+TESTED_APART = PREDICTION, ROOT / "docs" / "how-to" / "cluster.md", ROOT / "docs" / "tutorials" / "sbml.md"
 PAGES_WITH_CODE = [page for page in PAGES if code_of(page) and page not in TESTED_APART]
 PUBLIC = {
     **{name: getattr(pymc_ram, name) for name in pymc_ram.__all__},
@@ -59,16 +57,11 @@ def run(name):
 
 
 @pytest.mark.parametrize("page", slow_but_the_first(PAGES_WITH_CODE), ids=lambda page: page.name)
-def test_the_python_in_a_page(page, monkeypatch):
+def test_the_python_in_a_page(page):
     code, names = code_of(page), {"__name__": "__main__"}
     if "examples/data" in code:
         shutil.copytree(ROOT / "examples" / "data", "examples/data")
-    with ExitStack() as stack:
-        if "DASK_SCHEDULER_ADDRESS" in code:
-            local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
-            cluster = stack.enter_context(LocalCluster(n_workers=1, protocol="tcp", **local))
-            monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", cluster.scheduler_address)
-        exec(compile(code, str(page), "exec"), names)
+    exec(compile(code, str(page), "exec"), names)
     if "log_factor" in names:  # as the page says
         assert abs(np.exp(names["log_factor"]) - 37) < 2
     if "covered" in names:

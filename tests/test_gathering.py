@@ -7,7 +7,7 @@ import pytest
 from harness import SEED
 from pytensor.graph.traversal import toposort
 
-from pymc_ram._model.blocking.evaluation import Evaluation
+from pymc_ram._model.blocking.evaluation import Evaluator
 from pymc_ram._model.population.gathering import Gatherer
 
 pytestmark = pytest.mark.contract
@@ -32,7 +32,7 @@ WAYS = {
 
 def evaluation(seed):
     rng = np.random.default_rng([SEED, seed])
-    return Evaluation(
+    return Evaluator(
         {THETA: rng.normal(size=(60, 3)), BETA: rng.normal(size=2), SHARED: np.array(rng.normal())}
     )
 

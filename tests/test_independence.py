@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_ram import black_box
-from pymc_ram._model.blocking.evaluation import Evaluation
+from pymc_ram._model.blocking.evaluation import Evaluator
 from pymc_ram._steps.auto import _choose
 
 N, ROWS = 6, 12
@@ -81,7 +81,7 @@ def is_coupled(model, choice, rng):
             point = {v: value.copy() for v, value in here.items()}
             for (v, axis), group in itertools.product(choice.axes.items(), groups):
                 np.moveaxis(point[v], axis, 0)[group] += size
-            return float(Evaluation(point)[logp])
+            return float(Evaluator(point)[logp])
 
         neither, alone = at(), [at(group) for group in range(N)]
         for a, b in itertools.combinations(range(N), 2):

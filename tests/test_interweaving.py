@@ -23,7 +23,7 @@ from pymc_ram import (
     sample_on,
     sample_until,
 )
-from pymc_ram._model.blocking.evaluation import Evaluation
+from pymc_ram._model.blocking.evaluation import Evaluator
 from pymc_ram._model.interweaving import priors
 from pymc_ram._model.interweaving.carrying import Interweaver
 
@@ -209,7 +209,7 @@ def carrier(name, is_partial=False):
         stand_in.show(np.concatenate([roots @ roots.swapaxes(1, 2), roots[..., :1]], axis=2))
 
     def move(value, before, after):
-        at = Evaluation(
+        at = Evaluator(
             dict(zip([x, *origins, *block], map(np.asarray, [value, *before, *after]), strict=True))
         )
         return at[values[x.name]], [at[term.value].sum() for term in terms]

@@ -204,15 +204,15 @@ def test_a_solver_can_print_beside_a_progress_bar():
 def test_the_scripts_start_method_holds_in_a_worker_whose_libraries_have_threads(method, monkeypatch):
     def in_worker():
         isolation = pickle.loads(sent)
-        before = isolation._must_spawn()
+        before = isolation.start_method()
         with ThreadPoolExecutor(1) as kept:
             kept.submit(abs, 0)
-            return before, isolation._must_spawn()
+            return before, isolation.start_method()
 
     with monkeypatch.context() as patch:
         patch.setattr("multiprocessing.get_start_method", lambda **_: method)
         sent = pickle.dumps(Isolation("solve", None))
-    assert in_time(in_worker) == (False, method == "spawn")
+    assert in_time(in_worker) == ("fork", method or "fork")
 
 
 HOOK = types.SimpleNamespace(run=None)

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_ram._adaptation.transport import orders
+from pymc_ram._adaptation.transport.adaptation import misfit
 from pymc_ram._adaptation.transport.fit import fit
 from pymc_ram._adaptation.transport.sample import Sample
-from pymc_ram._adaptation.transport.screen import misfit
-from pymc_ram._adaptation.transport.search import Search
+from pymc_ram._adaptation.transport.search import MapSearch
 
 quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 dimensions, seeds = st.integers(1, 5), st.integers(0, 2**32)
@@ -37,7 +37,7 @@ def random_map(d, seed):
         last = np.tanh(points[:, k - 1] / 2) * 2
         points[:, k] = points[:, k] * np.exp(rng.normal(0, 0.5) * last) + rng.normal() * last**2
     points = (points + rng.normal(0, 10, d)) * 10 ** rng.uniform(-6, 6, d)
-    order = orders.Order(tuple(rng.permutation(d)), neck=int(rng.random() < 0.3))
+    order = orders.Ordering(tuple(rng.permutation(d)), neck=int(rng.random() < 0.3))
     return fit(sample_of(points), order, everywhere(d)).transport, points
 
 
@@ -73,7 +73,7 @@ def test_the_search_finds_a_parabolas_axis_and_its_true_gain():
     x[:, 0] = z[:, 3] ** 2 + 0.1 * z[:, 0]
     sample = sample_of(x, -(z**2).sum(axis=1) / 2)
     assert misfit(sample) == pytest.approx(0.25, abs=0.1)
-    best = Search().best(sample, everywhere(4))
+    best = MapSearch().best(sample, everywhere(4))
     assert best.gain == pytest.approx(np.log(np.hypot(2**0.5, 0.1) / 0.1), abs=0.1)
     np.testing.assert_allclose(np.cov(transported(best.transport, x, True)[0].T), np.eye(4), atol=0.1)
 

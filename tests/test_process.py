@@ -108,21 +108,3 @@ assert_follows(sample(model, steps, 400, 100, 1).posterior["mu"], stats.norm(mea
     assert "NUMBA_DISABLE_JIT is set" in output_of(
         python(script, NUMBA_DISABLE_JIT="1", PYTENSOR_FLAGS=flags)
     )
-
-
-@pytest.mark.skipif(len(getattr(os, "sched_getaffinity", lambda _: ())(0)) < 2, reason="no core to spare")
-def test_the_first_run_has_a_fork_compile_the_sampler_and_ends_it(tmp_path):
-    script = f"""
-import pathlib, psutil
-from processes import QUICK_START, is_running, wait_until
-from pymc_ram import RAM
-from pymc_ram._steps.first_run import compiling_aside
-
-with compiling_aside(RAM):
-    (fork,) = psutil.Process().children()
-    wait_until(lambda: any(pathlib.Path({str(tmp_path)!r}).rglob("*_restrain*.nbc")), "it compiles nothing")
-assert not is_running(fork.pid)
-with compiling_aside(RAM):
-    assert not psutil.Process().children()
-"""
-    output_of(python(script, NUMBA_CACHE_DIR=str(tmp_path)))

@@ -219,3 +219,23 @@ import pymc_ram
 assert look() == before
 """
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+@pytest.mark.parametrize(
+    ("owner", "names"),
+    [
+        (pm.step_methods.compound.BlockedStep, ["set_rng", "setup_chain"]),
+        (pm.step_methods.compound.BlockedStep, ["stop_tuning"]),
+        (pm.logprob.transforms, ["CircularTransform"]),
+        (pm.step_methods.compound.StepMethodState.__dataclass_fields__, ["rng"]),
+    ],
+)
+def test_a_pymc_that_has_renamed_what_would_fail_in_silence_is_refused(owner, names, monkeypatch):
+    with pm.Model():
+        pm.Normal("x")
+        for name in names:
+            (monkeypatch.delitem if isinstance(owner, dict) else monkeypatch.delattr)(
+                owner, name, raising=False
+            )
+        with pytest.raises(RuntimeError, match=f"lacks .*{names[0]}"):
+            RAM()

@@ -22,22 +22,28 @@ from pymc_ram import AM, ASM, ASWAM, RAM, TemperedRAM, proposal_cov, resume, tar
 PYMC = "model initial_point compile_kwargs rng blocked"
 SHARED = f"steps_per_draw proposal df cov fast_start gamma {PYMC}"
 SIGNATURES = {  # the arguments that may be given by position, then those by keyword
-    "RAM": ("vars", f"{SHARED} target_accept adapt eigenvalue_bounds groups jumps emulate"),
-    "ASM": ("vars", f"{SHARED} target_accept adapt eigenvalue_bounds groups jumps"),
+    "RAM": (
+        "vars",
+        f"{SHARED} target_accept adapt eigenvalue_bounds groups jumps emulate interweave take_turns",
+    ),
+    "ASM": ("vars", f"{SHARED} target_accept adapt eigenvalue_bounds groups jumps interweave take_turns"),
     "AM": ("vars", f"{SHARED} adapt eigenvalue_bounds groups"),
     "ASWAM": ("vars", "gamma scale_gamma"),
     "TemperedRAM": ("vars", f"{SHARED} target_accept levels"),
     "proposal_cov": ("idata var", ""),
-    "resume": ("idata step draws", "random_seed model"),
+    "resume": ("idata step draws", "random_seed model batch executor max_calls"),
     "plot_adaptation": ("idata", "ax figsize"),
     "plot_proposal": ("idata var_names", "ax figsize"),
     "sample_on": ("executor make_step", "draws tune chains initvals random_seed model progressbar"),
-    "black_box": ("shape", "catch cache timeout isolate"),
+    "black_box": ("shape", "catch cache timeout isolate random"),
     "sample_until": (
         "make_step",
-        "ess rhat max_draws max_time executor tune chains cores initvals random_seed model progressbar",
+        "ess rhat max_draws max_time executor tune chains cores initvals random_seed model progressbar "
+        "batch max_calls exact",
     ),
-    "evidence": ("idata", "model random_seed batch executor progressbar"),
+    "evidence": ("idata", "model random_seed batch executor progressbar max_calls"),
+    "auto_blocks": ("vars", "model"),
+    "plot_emulator": ("idata", "ax figsize"),
     "targets.student": ("mu cov df", ""),
     "targets.gaussian": ("cov", ""),
     "targets.mixture": ("d", ""),
@@ -49,10 +55,16 @@ def test_names_and_arguments(name):
     positional, keywords = (names.split() for names in SIGNATURES[name])
     assert name.partition(".")[0] in pymc_ram.__all__
     found = eval(name, vars(pymc_ram))
-    parameters = list(inspect.signature(found.__init__ if inspect.isclass(found) else found).parameters)
-    parameters = [parameter for parameter in parameters if parameter != "self"]
+    given = inspect.signature(found.__init__ if inspect.isclass(found) else found).parameters.values()
+    parameters = [each.name for each in given if each.name != "self" and each.kind != each.VAR_KEYWORD]
     assert parameters[: len(positional)] == positional
-    assert set(keywords) <= set(parameters)
+    assert set(keywords) == set(parameters[len(positional) :])
+
+
+def test_every_public_name_is_listed():
+    assert set(SIGNATURES) == {*pymc_ram.__all__, *(f"targets.{name}" for name in targets.__all__)} - {
+        "targets"
+    }
 
 
 ALWAYS = {"acceptance_rate": "f", "n_evals": "i", "n_invalid": "i", "proposal_scale": "f", "lp": "f"}
@@ -131,7 +143,7 @@ SAVED = [
     (7, "modes"),
     *((5, name) for name in ("subjects", "truncated")),
     *((8, name) for name in ("subjects", "peaks", "solver")),
-    *((9, name) for name in ("solver", "network", "subjects")),
+    *((9, name) for name in ("solver", "network", "subjects", "curve", "ladder", "modes", "peaks")),
 ]
 
 

@@ -15,7 +15,7 @@ from scipy import stats
 from pymc_ram import RAM, resume, sample_on
 from pymc_ram._adaptation.report import Report
 from pymc_ram._kernels.metropolis import Metropolis
-from pymc_ram._results import record
+from pymc_ram._results import codec, record
 from pymc_ram._results import stored_emulator as storage
 from pymc_ram._surrogate.design import quadratic_terms
 from pymc_ram._surrogate.emulator import Emulator
@@ -64,8 +64,8 @@ def test_resume_goes_on_with_the_emulator(n):
     assert new["emulator_acceptance_rate"].mean() > 0.95
     assert_follows(longer.posterior["x"][:, 200:, 0], stats.norm(), 500)
     before, after = (stored(run).annexes["emulator"].content for run in (idata, longer))
-    np.testing.assert_array_equal(before, after)
-    assert len(before) < 4000  # however long the outputs are
+    np.testing.assert_equal(before, after)
+    assert len(codec.encode(before)) < 4000  # however long the outputs are
 
 
 @pytest.mark.parametrize(("d", "features"), [(1, 1), (2, 4), (10, 10), (32, 32), (300, 32)])
@@ -85,7 +85,7 @@ def test_the_largest_emulator_fits_in_500_draws(d, features):
             500 * "f", zeros(elements), inputs, zeros(calls), 0.0, peaks, peaks[:2], 0.0, 50 * [0]
         )
     emulator = Emulator((RadialSurrogate(expansion, anchors),), ())
-    rows = record.annex_rows(storage.flatten(emulator, 1, Metropolis(None, None), report), storage.width(d))
+    rows = record.annex_rows(storage.annex_of(emulator, 1, Metropolis(None, None), report), storage.width(d))
     assert len(rows) <= 500
 
 

@@ -390,7 +390,7 @@ def test_a_callback_may_change_the_data_of_every_resumed_chain():
 def test_resume_starts_as_many_workers_as_pm_sample_would(against_the_models_order, monkeypatch):
     """PyMC takes half of the processors for hardware threads."""
     monkeypatch.setattr("multiprocessing.cpu_count", lambda: 3)
-    monkeypatch.setattr("pymc_ram._run.pool.OwnPool", None)
+    monkeypatch.setattr("pymc_ram._process.workers.Worker", None)
     model, steps, idata = against_the_models_order
     options = {name: value for name, value in QUIET.items() if name != "cores"}
     assert resume(idata, steps, 5, model=model, **options).posterior.sizes["draw"] == 25

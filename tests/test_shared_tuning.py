@@ -28,7 +28,7 @@ def test_four_chains_pay_for_one_tuning_and_still_differ():
     x = idata.posterior["x"].values[..., 0]
     assert np.abs(np.corrcoef(x)[np.triu_indices(4, 1)]).max() < 5 / (x.shape[1] / 2) ** 0.5
     emulators = [stored(idata, chain).annexes["emulator"].content for chain in (0, 3)]
-    np.testing.assert_array_equal(*emulators)
+    np.testing.assert_equal(*emulators)
 
     model, solver, step = counted()
     solver.reset()

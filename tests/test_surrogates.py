@@ -19,7 +19,7 @@ from pymc_ram._adaptation.modes.population import next_power
 from pymc_ram._adaptation.modes.search import Survey
 from pymc_ram._algebra import algebra
 from pymc_ram._model.oracle import Best, BlockOracle
-from pymc_ram._results import stored_emulator
+from pymc_ram._results import codec, stored_emulator
 from pymc_ram._surrogate.accuracy import Exploration, HeldOut
 from pymc_ram._surrogate.emulator import Emulator
 from pymc_ram._surrogate.network.regressor import NetworkRegressor
@@ -128,9 +128,9 @@ def test_its_compiled_form_agrees_among_the_calls_and_falls_away_beyond(kind, de
 def test_it_comes_back_from_a_saved_run_and_from_a_pickle(kind):
     fit = fitted(kind, predictions, 0)
     report = type("Report", (), {"validation": None, "memory": None})
-    vector = stored_emulator.flatten(Emulator((fit.surrogate,), ()), 1, fit.first, report)
+    vector = codec.encode(stored_emulator.annex_of(Emulator((fit.surrogate,), ()), 1, fit.first, report))
     assert not np.isnan(vector).any()  # which joining two runs would take for padding
-    (saved,) = stored_emulator.unflatten(np.r_[vector, np.zeros(7)], fit.oracle, fit.x[0]).parts
+    (saved,) = stored_emulator.emulator_of(codec.decode(vector), fit.oracle, fit.x[0]).parts
     before = fit.population().log_densities(fit.x, 1.0)
     for copy in (saved, pickle.loads(pickle.dumps(fit.surrogate))):
         np.testing.assert_array_equal(fit.population(copy).log_densities(fit.x, 1.0), before)
@@ -142,8 +142,7 @@ def test_a_seed_fixes_the_fit(kind):
     arrays = (
         each.surrogate.to_arrays() for each in (fitted(kind, predictions, 0), Fitted(kind, predictions, 0))
     )
-    for first, second in zip(*arrays, strict=True):
-        np.testing.assert_array_equal(first, second)
+    np.testing.assert_equal(*arrays)
 
 
 @REGRESSORS

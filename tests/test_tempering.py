@@ -119,10 +119,8 @@ def test_resuming_again_and_again_keeps_the_weights_of_the_modes():
     step = TemperedRAM(model=model)
     idata = sample(model, step, 30, chains=1)
     ladder, walkers = step._sampler.metropolis.ladder, step._sampler.chain.state
-    d, saved = walkers.x.shape[1], stored(idata).annexes
-    np.testing.assert_array_equal(
-        saved["replicas"].content.reshape(-1, d + 3)[: len(walkers.x), :d], walkers.x
-    )
+    d, saved = walkers.x.shape[1], stored(idata)
+    np.testing.assert_array_equal(saved.replicas.reshape(-1, d + 3)[: len(walkers.x), :d], walkers.x)
     for _ in range(3):
         idata = resume(idata, step, 1000, model=model, random_seed=SEED, progressbar=False)
     statistics = idata.sample_stats

@@ -63,7 +63,7 @@ def test_the_map_is_stored_whole_and_resumed(run):
     step = RAM(model=model)
     longer = resume(idata, step, 3000, model=model, random_seed=SEED, cores=1, progressbar=False)
     later = longer.isel(draw=slice(200, None))
-    np.testing.assert_array_equal(stored(later).annexes["map"].content, stored(idata).annexes["map"].content)
+    np.testing.assert_equal(stored(later).annexes["map"].content, stored(idata).annexes["map"].content)
     assert later.sample_stats["jump_acceptance_rate"].mean() > 0.5
     assert_follows(later.posterior["u"], stats.norm(), min_ess=2000, levels=TAILS)
 
@@ -72,7 +72,7 @@ def test_a_step_without_jumps_passes_the_map_on(run):
     model, idata = run
     with pytest.warns(UserWarning, match="jump_share"):
         longer = resume(idata, RAM(model=model, jumps=False), 70, model=model, cores=1, progressbar=False)
-    np.testing.assert_array_equal(
+    np.testing.assert_equal(
         stored(longer.isel(draw=slice(200, None))).annexes["map"].content,
         stored(idata).annexes["map"].content,
     )

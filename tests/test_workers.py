@@ -15,7 +15,7 @@ import threading
 import time
 import traceback
 import types
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache, partial
 
 import numba
@@ -31,7 +31,7 @@ from scipy import stats
 from pymc_ram import RAM, black_box, sample_on, sample_until
 from pymc_ram._numba.jit import cached
 from pymc_ram._process import deadlocks, forking
-from pymc_ram._run import pool, runner
+from pymc_ram._run import runner
 
 HOOK = types.SimpleNamespace(run=None)
 
@@ -283,17 +283,6 @@ def test_no_limit_is_set_on_mkl_after_a_fork():
     ]
 
 
-def test_a_worker_interrupts_itself_without_os_kill_where_that_would_end_it(monkeypatch):
-    def attempt():
-        with pytest.raises(KeyboardInterrupt):
-            pool._interrupt_main_thread()
-        return "alive"
-
-    monkeypatch.delattr(signal, "pthread_kill")
-    monkeypatch.setattr(os, "kill", lambda *_: os._exit(1))  # as on Windows
-    assert in_time(attempt) == "alive"
-
-
 def test_a_full_cache_folder_costs_only_the_compiling(tmp_path):
     def attempt():
         numba.config.CACHE_DIR = str(tmp_path)
@@ -336,11 +325,29 @@ def test_a_deterministic_under_nutpie(fails, caplog):
         np.testing.assert_array_equal(found, x[..., None] * np.arange(3))
 
 
-def test_a_forked_worker_keeps_its_engine_after_an_error(monkeypatch):
-    """Or the next chain's failure to build one could be reported in place of the solver's."""
-    job = pool.Job({}, 0, 1, name="forked")
-    monkeypatch.setitem(pool._IDLE, job.name, [object()])
-    monkeypatch.setattr(pool, "segment_of", lambda *_: 1 / 0)
-    for _ in range(2):
-        with pytest.raises(ZeroDivisionError):
-            pool._advance(job, pool.Order(0, None, 1, 1))
+def test_a_solvers_error_is_reported_though_the_forked_worker_goes_on_to_another_chain():
+    assert "ZeroDivisionError" in failure_of(lambda: by_until(chains=6, tune=0), lambda: 1 / 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"batch": 2}], ids=["chains", "calls"])
+def test_a_solver_whose_own_pool_breaks_has_not_killed_its_worker(options):
+    def break_a_pool():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:
+            executor.submit(os._exit, 1).result()
+
+    def on_threads():
+        with ThreadPoolExecutor(2) as threads:
+            by_until(batch=2, cores=None, executor=threads, tune=0)
+
+    for run in (lambda: by_until(tune=0, **options), *[on_threads] * bool(options)):
+        assert "BrokenProcessPool" in failure_of(run, break_a_pool)
+
+
+@pytest.mark.parametrize("options", [{"chains": 4}, {"batch": 8}], ids=["chains", "calls"])
+def test_the_default_is_a_worker_for_each_cpu_that_the_process_was_given(options, monkeypatch, tmp_path):
+    normal()
+    HOOK.run = lambda x: (tmp_path / str(os.getpid())).touch()
+    monkeypatch.setattr(os, "cpu_count", lambda: 128)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {5, 6, 7}, raising=False)
+    in_time(lambda: by_until(cores=None, ess=100, **options).attrs["stop_reason"])
+    assert 1 < len(os.listdir(tmp_path)) <= 3

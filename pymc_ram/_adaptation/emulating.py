@@ -23,7 +23,7 @@ from .annealing.surrogate_chain import DRAWS
 from .chain import TuningChain
 from .checkpoint import Checkpoint
 from .modes.check import MOST_MODES
-from .modes.peaks import COMPARABLE, Peaks, other_modes
+from .modes.peaks import COMPARABLE, PeakSearch, other_modes
 from .multimodal import MultimodalTuner
 from .options import EmulationOptions, TuningOptions
 from .report import OtherMode, Phase, Report, Tuned
@@ -257,7 +257,7 @@ class EmulatingTuner:
 
     # The end
 
-    def _tell_of_search(self, course: Course, peaks: Peaks, report: Report) -> None:
+    def _tell_of_search(self, course: Course, peaks: PeakSearch, report: Report) -> None:
         best = course.refined[0][0] if course.refined else peaks.best
         others: list[OtherMode] = other_modes(peaks.ends, best, are_comparable=self._is_alone)
         report.modes = others if len(report.mode_weights) == 1 else []

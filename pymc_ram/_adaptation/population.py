@@ -47,7 +47,7 @@ _STAY = 0.15  # the chance that a kept draw has no accepted move, if their numbe
 _SELDOM = 1 / 4  # in a draw, for the moves that are there for the tails
 
 
-class Oracle(Protocol):
+class ScanOracle(Protocol):
     @property
     def rng(self) -> np.random.Generator: ...
 
@@ -118,7 +118,7 @@ class PopulationTuner:
         self._draws, self._since, self._solves = self._draws + 1, self._since + 1, self._solves + solves
         self._path.append(point)
 
-    def can_search(self, oracle: Oracle) -> bool:
+    def can_search(self, oracle: ScanOracle) -> bool:
         return self._economy.calls / oracle.calls_each - self._solves > _FOR_A_SEARCH * oracle.features
 
     def peaks_have_moved(self, counts: np.ndarray, peak_inputs: np.ndarray) -> None:
@@ -127,7 +127,7 @@ class PopulationTuner:
             self.is_sound, self._due, self.validation = False, self._draws, validation.NONE
         self._peaks, self.peak_inputs = counts, peak_inputs
 
-    def advance(self, oracle: Oracle, point: Point) -> Point:
+    def advance(self, oracle: ScanOracle, point: Point) -> Point:
         """Before a draw. Return the point from which the scan is to go on."""
         features, budget = min(oracle.features, MOST_FEATURES), self._economy.calls / oracle.calls_each
         if self.emulators and not self.valid:
@@ -154,7 +154,7 @@ class PopulationTuner:
                 self._check_worth()
         return point
 
-    def _round(self, oracle: Oracle, point: Point, count: int, is_judged: bool) -> Point:
+    def _round(self, oracle: ScanOracle, point: Point, count: int, is_judged: bool) -> Point:
         """If it `is_judged`, its calls are to vouch for approximate draws."""
         latest = list(self._path)[-max(self._since, 1) :] if self.emulators else []
         draws = max(int(_FAIR_SHARE * count) * is_judged, _FAIR)
@@ -186,7 +186,7 @@ class PopulationTuner:
                 self.emulators = oracle.fit(region, *calls)
         return point
 
-    def _around(self, oracle: Oracle, path: Sequence[Point]) -> list[Point]:
+    def _around(self, oracle: ScanOracle, path: Sequence[Point]) -> list[Point]:
         """Points all over the region in which the emulators are to be good."""
         rng, centre = oracle.rng, {name: np.mean([each[name] for each in path], axis=0) for name in path[0]}
         factors = rng.uniform(1.0, _WIDEST, _WANTED)
@@ -197,7 +197,7 @@ class PopulationTuner:
             wanted[::2] = [walk[-1 - i] for i in range(_WALK) for walk in walks]
         return wanted
 
-    def _call(self, oracle: Oracle, points: Sequence[Point]) -> tuple[np.ndarray, np.ndarray]:
+    def _call(self, oracle: ScanOracle, points: Sequence[Point]) -> tuple[np.ndarray, np.ndarray]:
         """Return the true log densities by subject, and by how much they exceed the emulated ones."""
         outputs, true = map(np.array, zip(*oracle.solve(points), strict=True))
         self._calls += zip(map(oracle.inputs_at, points), outputs, strict=True)
@@ -207,7 +207,7 @@ class PopulationTuner:
         return true, np.where(true > -np.inf, np.nan_to_num(errors, nan=np.inf, posinf=np.inf), -np.inf)
 
     def _trusted(
-        self, oracle: Oracle, point: Point, true: np.ndarray, errors: np.ndarray, back: int
+        self, oracle: ScanOracle, point: Point, true: np.ndarray, errors: np.ndarray, back: int
     ) -> Point:
         """As in a trust-region method, a subject goes back if its emulator has lured it to a far worse place.
 

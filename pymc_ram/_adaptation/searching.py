@@ -9,7 +9,7 @@ from .._surrogate.oracle import Call, Oracle, Unsuited
 from .chain import TuningChain
 from .checkpoint import Checkpoint
 from .modes import check
-from .modes.check import Found
+from .modes.check import FoundModes
 from .modes.climb import Mode
 from .modes.peaks import other_modes
 from .multimodal import MultimodalTuner
@@ -84,13 +84,13 @@ class SearchingTuner:
         has_settled = start and (start.stationary[0] >= _SETTLED or self.tuning.draws >= LAST_DRAW)
         return bool(has_settled and self._ordinary.windows.count)
 
-    def _search(self, oracle: Oracle) -> Found:
+    def _search(self, oracle: Oracle) -> FoundModes:
         tuning, path = self.tuning, self._ordinary.windows.path
         if not self._ends:
             return check.everywhere(tuning, oracle, path)
         return check.of_solver(tuning, oracle, path, self._ends, _CLIMBS_SHARE * self._options.economy.calls)
 
-    def _act(self, found: Found) -> None:
+    def _act(self, found: FoundModes) -> None:
         """A curved mode is heavier than it looks, so the chain's own is given up only if it is far worse."""
         own, best = found.ends[0], found.modes[0]
         is_false = best.call.lp > own.call.lp + _HIGHER and best.log_mass > found.most_mass + _HEAVIER

@@ -1,11 +1,11 @@
 """The ladder of a tempered chain: the cold level finds its feet alone, then levels are added and moved."""
 
 import numpy as np
+from scipy.special import erfcinv
 
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import State
 from .._kernels.tempering import Ladder, swap_rates
-from . import temperatures
 from .chain import TuningChain
 from .fast_start.schedule import FastStart
 from .fast_start.suggestions import log_volume
@@ -21,6 +21,13 @@ _WINDOW_GROWTH = 1.35
 _REGULAR_REGRIDS = 8  # after these, only a pair that swaps at a poor rate is worth a fresh start
 _POOR_RATE = 0.1
 _COOL = 0.05  # a hottest beta above this crosses barriers of under 100 nats
+MOST_AUTO_LEVELS = 12
+"""The time of a round trip grows with the square of the levels, so a taller ladder seldom helps."""
+
+_SPACING = float(erfcinv(0.3))
+_MOST_HEAT = 30.0
+_FLAT_SLOPE = 0.17  # while the tempered part matters, even in one dimension s rises by 0.25 per unit of heat
+_FIRST_LEVELS, _FIRST_HEAT = 5, 6.0
 
 
 class TemperingTuner(MetropolisTuner):
@@ -57,7 +64,7 @@ class TemperingTuner(MetropolisTuner):
             return
         self._next_review = max(int(_WINDOW_GROWTH * self._sweeps), self._sweeps + self._shortest_window)
         heat, rates = -np.log(self._ladder.betas), swap_rates(tuning.state)
-        better, self._is_complete = temperatures.plan(heat, rates, self._levels)
+        better, self._is_complete = ladder_plan(heat, rates, self._levels)
         is_fine = len(better) == len(heat) and np.allclose(np.diff(better), np.diff(heat), rtol=0.25)
         if not (is_fine or (self._regrids >= _REGULAR_REGRIDS and rates.min() > _POOR_RATE)):
             self._regrid(better)
@@ -70,7 +77,7 @@ class TemperingTuner(MetropolisTuner):
         tuning = self.tuning
         x, widths = tuning.state.x[0], _REFERENCE_WIDTH * tuning.kernel.walk.widths[0] / tuning.rule.spread
         tuning.change(ladder=self._ladder._replace(centre=x.copy(), inverse_width=self._is_free / widths))
-        self._regrid(temperatures.first_plan(len(x), self._levels))
+        self._regrid(first_ladder_plan(len(x), self._levels))
         self._is_built, tuning.iterations = True, self.options.iterations
 
     def _regrid(self, heat: np.ndarray) -> None:
@@ -101,10 +108,36 @@ class TemperingTuner(MetropolisTuner):
 
     def _finish(self, report: Report) -> None:
         betas = self._ladder.betas
-        could_grow = self._levels is None and len(betas) < temperatures.MOST_AUTO_LEVELS
+        could_grow = self._levels is None and len(betas) < MOST_AUTO_LEVELS
         if not self._is_built:
             self._build()
             report.has_late_ladder, report.since = True, self.tuning.recent[0]
         elif not self._is_complete and (could_grow or betas[-1] > _COOL):
             report.has_short_ladder = True
         self._clear_swaps()
+
+
+# Choosing the temperatures. Two levels whose log densities are about Gaussian swap at the rate erfc(s), where
+# the *distance* s adds up along the ladder. So the levels are spaced evenly in s, as measured so far.
+
+
+def first_ladder_plan(d: int, levels: int | None) -> np.ndarray:
+    """The *heat*, -log(beta), of each level, with the spacing that a Gaussian target would need."""
+    count = levels or _FIRST_LEVELS
+    return np.linspace(0, min((count - 1) * 2 * _SPACING / np.sqrt(d / 2), _FIRST_HEAT), count)
+
+
+def ladder_plan(heat: np.ndarray, rates: np.ndarray, levels: int | None) -> tuple[np.ndarray, bool]:
+    """Return the next heat of each level, and whether the top is as good as the reference."""
+    gaps = erfcinv(np.clip(rates, 1e-3, 0.999))
+    distance, slope = np.r_[0, np.cumsum(gaps)], gaps[-1] / (heat[-1] - heat[-2])
+    is_complete = slope < _FLAT_SLOPE or heat[-1] >= _MOST_HEAT
+    if is_complete:
+        reach = max(distance[-1] - 0.02, distance[-1] / 2)  # lets a needlessly hot top cool down
+    else:
+        extension = min(3 * _SPACING / slope, 3.0)
+        heat, distance = np.r_[heat, heat[-1] + extension], np.r_[distance, distance[-1] + slope * extension]
+        reach = distance[-1]
+    count = levels or int(np.clip(np.ceil(reach / _SPACING) + 1, 2, MOST_AUTO_LEVELS))
+    reach = min(reach, (count - 1) * _SPACING)
+    return np.interp(np.linspace(0, reach, count), distance, heat), bool(is_complete)

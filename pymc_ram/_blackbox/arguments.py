@@ -12,43 +12,43 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from .. import _compat
-from . import streams
-from .solver import Solver, brief
+from . import containers, streams
+from .solver import Declaration, brief
 from .spelling import PLAIN, PickledSpelling, Spelling
-
-Place = int | str
-"""A position, or a keyword."""
 
 _USERS_FRAME = 5  # as seen from `_lasting_form`
 
 
-def is_symbolic(value: Any) -> bool:
-    if isinstance(value, dict | list | tuple):
-        return any(map(is_symbolic, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, Variable)
-
-
 @dataclass(frozen=True)
 class Arguments:
+    """A path to a variable begins with an argument's position or keyword."""
+
     count: int  # of those by position
-    places: tuple[Place, ...]  # of the variables
-    fixed: dict[Place, Any]
+    paths: tuple[containers.Path, ...]  # to the variables
+    fixed: dict[int | str, Any]  # with None for each variable inside a container
     identity: bytes  # a digest of all that sets a call's result, but for the variables' values
     form: bytes  # one that is the same in a new process, for a cache
     stream: int | None = None  # of a random function's numbers
 
     @classmethod
-    def of(cls, solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[Self, list[Variable]]:
-        given: list[tuple[Place, Any]] = [*enumerate(args), *sorted(kwargs.items())]
-        variables = {place: _tensor(solver, value) for place, value in given if is_symbolic(value)}
+    def of(
+        cls, solver: Declaration, args: Sequence[Any], kwargs: dict[str, Any]
+    ) -> tuple[Self, list[Variable]]:
+        given: dict[Any, Any] = dict(enumerate(args)) | dict(sorted(kwargs.items()))
+        variables = {path: _tensor(solver, value) for path, value in containers.symbolic_members(given)}
+        for path in variables:
+            given = containers.replaced(given, path, None)
         try:
-            fixed = {place: copy.deepcopy(value) for place, value in given if place not in variables}
+            fixed = {
+                place: copy.deepcopy(value) for place, value in given.items() if (place,) not in variables
+            }
         except Exception as error:
             raise TypeError(
                 f"{solver.name}() gets copies of its arguments, and one cannot be copied ({error}). "
                 "Let the function read it from a global or a closure."
             ) from error
-        described = [solver.name, solver.shapes, solver.caught_names, list(variables), fixed]
+        places = [path if path[1:] else path[0] for path in variables]
+        described = [solver.name, solver.shapes, solver.caught_names, places, fixed, *(solver.keys or ())]
         try:
             identity = PickledSpelling().digest(described)
         except Exception:
@@ -63,8 +63,9 @@ class Arguments:
     def filled(self, inputs: Sequence[np.ndarray]) -> tuple[list[Any], dict[str, Any]]:
         """Copies that the function may keep or change. A scalar is Python's own number."""
         given: dict[Any, Any] = {place: _copied(value) for place, value in self.fixed.items()}
-        for place, value in zip(self.places, inputs, strict=True):
-            given[place] = value.copy() if value.ndim else value.item()
+        for (place, *inside), value in zip(self.paths, inputs, strict=True):
+            own = value.copy() if value.ndim else value.item()
+            given[place] = containers.replaced(given[place], tuple(inside), own) if inside else own
         return [given.pop(i) for i in range(self.count)], given
 
     def written(self, inputs: Sequence[np.ndarray]) -> str:
@@ -72,15 +73,15 @@ class Arguments:
         return ", ".join([*map(brief, args), *(f"{name}={brief(value)}" for name, value in kwargs.items())])
 
 
-def _tensor(solver: Solver, value: Any) -> Variable:
+def _tensor(solver: Declaration, value: Any) -> Variable:
     if isinstance(value, Variable) and _compat.has_dims(value):
         return value.values
     try:
         return pt.as_tensor_variable(value)
     except (TypeError, ValueError, NotImplementedError) as error:
         raise TypeError(
-            f"{solver.name}() was given {brief(value)}. Model variables must be arguments of their own, "
-            "or in a list that makes one array."
+            f"{solver.name}() was given {brief(value)}. Model variables must be arguments of their own, in "
+            "a list that makes one array, or members of a dictionary, a named tuple or a dataclass."
         ) from error
 
 
@@ -89,7 +90,7 @@ def _copied(value: Any) -> Any:
     return value if type(value) in PLAIN else copy.deepcopy(value)
 
 
-def _lasting_form(solver: Solver, described: Any, identity: bytes) -> bytes:
+def _lasting_form(solver: Declaration, described: Any, identity: bytes) -> bytes:
     """A digest by which another process finds these calls, if there is one."""
     spelling = Spelling()
     try:

@@ -15,9 +15,10 @@ from pymc import Model
 
 from .._checks import check, is_number
 from .._process.isolation import Isolation
-from .arguments import Arguments, is_symbolic
+from .arguments import Arguments
+from .containers import is_symbolic
 from .op import BlackBoxOp
-from .solver import Shape, Solver
+from .solver import Declaration, Shape
 from .task import Task
 
 Function = Callable[..., Any]
@@ -28,7 +29,7 @@ _CACHED: WeakKeyDictionary[Model, dict[tuple[Path, str], str]] = WeakKeyDictiona
 
 
 def black_box(
-    shape: ShapeLike | list[ShapeLike] | Function = (),
+    shape: ShapeLike | list[ShapeLike] | dict[Any, ShapeLike] | Function = (),
     *,
     catch: Exceptions = (),
     cache: str | os.PathLike[str] | None = None,
@@ -45,17 +46,18 @@ def black_box(
 
     Parameters
     ----------
-    shape : int, tuple or list, default ()
+    shape : int, tuple, list or dict, default ()
         The shape of the function's result, such as ``5`` or ``(5, 2)``. The default is a single number.
         None stands for a length that varies, as in ``(None, 2)``. A list declares several results, which the
-        function returns as a tuple: ``[(), 5]`` is a number and a vector.
+        function returns as a tuple: ``[(), 5]`` is a number and a vector. If it returns a dictionary, give
+        one of shapes, such as ``{"peak": (), "flow": 5}``. The model then gets a dictionary of those tensors.
     catch : exception class or tuple of them, optional
         Exceptions that mean "there is no solution here". The result is then NaN, and this package's steps
         reject the point. Any other exception ends the run. With `catch`, `shape` must give every length.
     cache : str or path, optional
         An SQLite file in which to keep every call. If a script with an integer `random_seed` is run again,
         it replays the calls from this file, and so goes on where it died. Delete the file whenever you
-        change the function. Do not share it between machines.
+        change the function. Let only one machine use it at a time.
     timeout : float, optional
         The seconds that one call may take. A longer call is ended, with all processes that it has started,
         and raises `TimeoutError`, which `catch` may name. It implies `isolate`.
@@ -82,7 +84,8 @@ def black_box(
     -----
     Arguments can be passed by position or by keyword, and the function gets copies of them. A scalar variable
     arrives as a Python number, and any other variable as an array in C order. A list that holds variables
-    becomes one array. Anything else arrives as it was given.
+    becomes one array. A dictionary, a named tuple or a dataclass arrives as such, with numbers in place of
+    its variables. Anything else arrives as it was given.
 
     The result can be a number, a list or an array. It is converted to float64, and masked entries become NaN.
     A result of another shape or type raises a `TypeError`.
@@ -109,8 +112,9 @@ def black_box(
     """
     if callable(shape):
         return black_box(catch=catch, cache=cache, timeout=timeout, isolate=isolate, random=random)(shape)
-    shapes = tuple(map(_shape, shape)) if isinstance(shape, list) else (_shape(shape),)
-    check("shape", shape, bool(shapes), "a shape, or a list of one or more")
+    keys, listed = (tuple(shape), list(shape.values())) if isinstance(shape, dict) else (None, shape)
+    shapes = tuple(map(_shape, listed)) if isinstance(listed, list) else (_shape(listed),)
+    check("shape", shape, bool(shapes), "a shape, or a list or a dictionary of one or more")
     caught, path = _exceptions(catch), _path(cache)
     is_valid = timeout is None or (is_number(timeout) and 0 < timeout < math.inf)
     check("timeout", timeout, is_valid, "a positive number of seconds")
@@ -125,7 +129,9 @@ def black_box(
             raise TypeError(f"`black_box` takes a function, not {function!r}.")
         name = getattr(function, "__qualname__", type(function).__qualname__)
         isolation = Isolation(name, limit) if isolate or limit else None
-        solver = Solver(name, shapes, isinstance(shape, list), caught, path, limit, isolation, random)
+        solver = Declaration(
+            name, shapes, isinstance(listed, list), caught, path, limit, isolation, random, keys
+        )
 
         @functools.wraps(function, updated=())
         def boxed(*args: Any, **kwargs: Any) -> Any:
@@ -138,7 +144,7 @@ def black_box(
     return decorate
 
 
-def _apply(boxed: Function, solver: Solver, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def _apply(boxed: Function, solver: Declaration, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if solver.is_random and "rng" in kwargs:
         raise TypeError(f"{solver.name}() has random=True, so the sampler passes `rng`. Leave it out.")
     try:
@@ -158,6 +164,8 @@ def _apply(boxed: Function, solver: Solver, args: tuple[Any, ...], kwargs: dict[
     arguments, variables = Arguments.of(solver, args, kwargs)
     solver.distrust()
     outputs = BlackBoxOp(Task(boxed, solver, arguments))(*variables, return_list=True)
+    if solver.keys:
+        return dict(zip(solver.keys, outputs, strict=True))
     return tuple(outputs) if solver.has_several else outputs[0]
 
 

@@ -2,7 +2,7 @@
 
 import reprlib
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from .._process.isolation import FROM_OUTSIDE, TOO_LATE, Isolation, timeout_error
 from . import forcing, store
 from .ledger import Answer, Failures
-from .masks import unmasked
+from .results import unmasked
 
 Shape = tuple[int | None, ...]
 
@@ -24,7 +24,7 @@ _LATE = f"TimeoutError: {TOO_LATE}"
 
 
 @dataclass
-class Solver:
+class Declaration:
     name: str
     shapes: tuple[Shape, ...]
     has_several: bool
@@ -33,6 +33,7 @@ class Solver:
     timeout: float | None
     isolation: Isolation | None
     is_random: bool
+    keys: tuple[Any, ...] | None = None  # of the outputs, if the function returns a dictionary
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # the same in every copy
     trusted: dict[bytes, int] = field(default_factory=dict)  # by form: the file's length at its last check
     failures: Failures = field(default_factory=Failures)  # outside our steps
@@ -87,7 +88,18 @@ class Solver:
             result = function(*args, **kwargs)
         except Exception as error:
             return self.failure(error, describe)
-        if not self.has_several:
+        if self.keys:
+            if not isinstance(result, Mapping) or any(key not in result for key in self.keys):
+                raise TypeError(
+                    f"{describe()} returned {brief(result)}, but its `shape` declares a dictionary with the "
+                    f"keys {list(self.keys)}."
+                )
+            result = [result[key] for key in self.keys]
+        elif isinstance(result, Mapping):
+            raise TypeError(
+                f"{describe()} returned a dictionary, so its `shape` must be one, of a shape for each key."
+            )
+        elif not self.has_several:
             return Answer([_converted(result, self.shapes[0], describe)])
         if not isinstance(result, tuple | list) or len(result) != len(self.shapes):
             raise TypeError(

@@ -8,8 +8,11 @@ import time
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import psutil
 
 VERSION = 1
 _OURS = 0x52414D63  # "RAMc", as SQLite's application id
@@ -30,10 +33,31 @@ _FOREIGN = "is not a cache of pymc-ram, and was left as it is. Choose another pa
 _DAMAGED = "is damaged, and was left as it is. Move it away, or choose another path."
 _READ_ONLY = "is read-only, or its folder is. Allow writing, or use a copy."
 _FULL = "cannot be written: the disk may be full. Its calls are safe. Make room, and run the script again."
+_NO_LOCKS = (
+    "is on a file system whose locks or shared memory do not work, as on some NFS and Lustre mounts. Put the "
+    "file on this machine's own disk."
+)
 _TROUBLES = {
     "NOTADB": _FOREIGN, "CORRUPT": _DAMAGED, "ERROR": _DAMAGED, "READONLY": _READ_ONLY,
-    "CANTOPEN": _READ_ONLY, "FULL": _FULL, "IOERR": _FULL, "BUSY": "is locked by another program.",
+    "CANTOPEN": _READ_ONLY, "FULL": _FULL, "IOERR": _FULL,
+    "BUSY": f"is locked by another program, or else {_NO_LOCKS}",
+    **dict.fromkeys(["PROTOCOL", "IOERR_SHMOPEN", "IOERR_SHMMAP", "IOERR_SHMLOCK"], _NO_LOCKS),
+    **dict.fromkeys(["IOERR_LOCK", "IOERR_RDLOCK", "IOERR_UNLOCK", "IOERR_CHECKRESERVEDLOCK"], _NO_LOCKS),
 }  # fmt: skip
+_NETWORKS = (
+    "nfs",
+    "lustre",
+    "gpfs",
+    "beegfs",
+    "ceph",
+    "cifs",
+    "smb",
+    "afs",
+    "panfs",
+    "wekafs",
+    "9p",
+    "fuse.",
+)
 
 
 class CacheError(RuntimeError):
@@ -69,7 +93,7 @@ class Store:
 
     def _checkpoint(self, connection: sqlite3.Connection) -> None:
         """Up to 3.51.2, SQLite can lose a commit that is made during one. So keep all writers out."""
-        with closing(sqlite3.connect(self.path, _PATIENCE, isolation_level=None)) as guard:
+        with closing(sqlite3.connect(self.path, timeout=_PATIENCE, isolation_level=None)) as guard:
             guard.execute("BEGIN IMMEDIATE")
             connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
@@ -132,8 +156,8 @@ class Store:
             try:
                 yield self._connection or self._open()
             except sqlite3.Error as error:
-                kind = getattr(error, "sqlite_errorname", "SQLITE_ERROR").split("_")[1]
-                reason = _TROUBLES.get(kind, "cannot be used.")
+                kind = getattr(error, "sqlite_errorname", "SQLITE_ERROR").removeprefix("SQLITE_")
+                reason = _TROUBLES.get(kind) or _TROUBLES.get(kind.partition("_")[0], "cannot be used.")
                 raise self.refusal(f"{reason} SQLite says: {error}.") from None
 
     def _open(self) -> sqlite3.Connection:
@@ -147,11 +171,13 @@ class Store:
                 raise self.refusal(_FOREIGN)
             if not (status.st_mode & 0o222 and os.access(self.path, os.W_OK)):
                 raise self.refusal(_READ_ONLY)
-        connection = sqlite3.connect(self.path, _PATIENCE, isolation_level=None, check_same_thread=False)
+        connection = sqlite3.connect(
+            self.path, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
+        )
         self._connection = connection
         try:
             self._adopt(connection)
-            _log_ahead(connection)
+            _set_journal(connection, "DELETE" if _is_on_a_network(self.path) else "WAL")
         except BaseException:
             self.close()
             raise
@@ -174,11 +200,21 @@ class Store:
             raise self.refusal(f"has format {version}, and this pymc-ram reads {VERSION}. Upgrade pymc-ram.")
 
 
-def _log_ahead(connection: sqlite3.Connection) -> None:
-    """A call then costs one write and no wait for the disk, and a crash leaves the file sound."""
+@cache
+def _is_on_a_network(path: Path) -> bool:
+    mounts = [each for each in psutil.disk_partitions(all=True) if path.is_relative_to(each.mountpoint)]
+    own = max(reversed(mounts), key=lambda each: len(each.mountpoint), default=None)
+    return bool(own and own.fstype.startswith(_NETWORKS))
+
+
+def _set_journal(connection: sqlite3.Connection, mode: str) -> None:
+    """With a write-ahead log, a call costs one write and no wait for the disk.
+
+    That needs memory which all processes share. The ordinary journal is slower, and needs only locks.
+    """
     for left in reversed(range(int(_PATIENCE / _PAUSE))):
         try:
-            connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute(f"PRAGMA journal_mode = {mode}")
             break
         except sqlite3.OperationalError as error:  # SQLite does not wait for this lock itself
             if "BUSY" not in error.sqlite_errorname or not left:

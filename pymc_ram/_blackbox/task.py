@@ -11,13 +11,13 @@ from .._process.isolation import NoResult
 from . import streams
 from .arguments import Arguments
 from .ledger import Answer
-from .solver import Solver
+from .solver import Declaration
 
 
 @dataclass(eq=False)
 class Task:
     boxed: Callable[..., Any]  # the decorated function, which is the one that pickle finds by name
-    solver: Solver
+    solver: Declaration
     arguments: Arguments
 
     def __post_init__(self) -> None:

@@ -52,7 +52,7 @@ class Estimate(NamedTuple):
     pareto_k: float
 
 
-class Bridge:
+class BridgeEstimator:
     """Its arguments are log pi - log q, at draws of q and at those of the posterior, by chain and draw."""
 
     def __init__(self, proposed: np.ndarray, posterior: np.ndarray | None) -> None:

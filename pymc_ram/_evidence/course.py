@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from . import proposal
-from .bridge import Bridge, Estimate, Mean, disagreement, heavy_tail
+from .bridge import BridgeEstimator, Estimate, Mean, disagreement, heavy_tail
 from .draws import Draws, refuse_model
 from .integrand import ENOUGH, Integrand
 
@@ -17,7 +17,7 @@ _LONGEST_STAY = 0.05  # as a share of the draws. Random-walk steps end a stay, h
 _MOST_DRAWS = 2000  # at which the emulator is compared with the run's own log densities
 
 
-class Course:
+class Estimation:
     """Draws that a proposal is fitted to cannot also judge it. So the first half of each chain fits."""
 
     def __init__(self, draws: Draws, integrand: Integrand, rng: np.random.Generator, batch: int) -> None:
@@ -38,7 +38,7 @@ class Course:
         self._law, self._x, self._posterior = law, x.reshape(-1, d), None
         if lp is not None and is_bridged:
             self._posterior = lp - law.logpdf(self._x).reshape(lp.shape)
-        self._sample: tuple[np.ndarray, np.ndarray, Bridge] | None = None  # unless it is emulated
+        self._sample: tuple[np.ndarray, np.ndarray, BridgeEstimator] | None = None  # unless it is emulated
 
     def _log_densities(self, draws: Draws) -> np.ndarray | None:
         """At the draws, by this model. None if that is costly, and the run has not stored them."""
@@ -81,7 +81,7 @@ class Course:
         for count in counts:
             more = self._law.sample(self._rng, count)
             points, ratios = np.vstack([points, more]), np.r_[ratios, self._ratios(self._integrand, more)]
-        bridge = Bridge(ratios, self._posterior)
+        bridge = BridgeEstimator(ratios, self._posterior)
         self._sample = points, (f := bridge.f(ratios)), bridge
         return bridge.estimate(Mean.of(f))
 
@@ -91,7 +91,7 @@ class Course:
         True calls go wherever the proposal does, and more often where f may be large.
         """
         points = self._law.sample(self._rng, count)
-        bridge = Bridge(ratios := self._ratios(emulated, points), self._posterior)
+        bridge = BridgeEstimator(ratios := self._ratios(emulated, points), self._posterior)
         f = bridge.f(ratios)
         found = bridge.estimate(on_emulator := Mean.of(f))
         undervalued, stay = self._undervalued(emulated, points)

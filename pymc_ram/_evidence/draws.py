@@ -17,6 +17,7 @@ from .._graphs import lowered
 from .._model.layout import Layout
 from .._results import record, stored_emulator, stored_modes, stored_population
 from .._results.blocks import StoredBlock, blocks_in
+from .._results.codec import Tree
 from .._surrogate.subjects.emulator import Emulators
 
 _MOST = 8000  # draws in all that are transformed
@@ -45,7 +46,7 @@ class Draws(NamedTuple):
             found = cls(block.layout, record.positions(block.rows, block.layout)[:, :, 0], block)
         else:
             found = cls(*_transformed(posterior, model), None, is_bambis(idata), _subjects(groups))
-        is_stored_so = found.emulator is not None and stored_emulator.is_approximate(found.emulator)
+        is_stored_so = stored_emulator.is_approximate(found.emulator)
         return found._replace(is_approximate=is_stored_so or "approximation_error" in posterior.attrs)
 
     @property
@@ -53,7 +54,7 @@ class Draws(NamedTuple):
         return self.block.column("lp") if self.block else None
 
     @property
-    def emulator(self) -> np.ndarray | None:
+    def emulator(self) -> Tree | None:
         stored = (state.annexes["emulator"].content for state in (self.block.states if self.block else ()))
         return next((each for each in stored if each is not None), None)
 

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -21,9 +20,10 @@ from .._diagnostics.monitor import doubts_of
 from .._model.extent import Extent
 from .._process import calling
 from .._process.dispatch import Dispatcher
+from .._process.workers import usable_cpus
 from . import meaning
 from .bridge import Estimate
-from .course import Course
+from .course import Estimation
 from .draws import Draws, is_bambis
 from .integrand import Allowance, Integrand, SubjectIntegrand
 from .population import PopulationCourse
@@ -138,19 +138,19 @@ def _estimate(
     size, rng = draws.effective_size(model), get_random_generator(random_seed)
     with ExitStack() as stack:
         if batch > 1 or executor:
-            workers = batch if executor else min(batch, os.cpu_count() or 1)
+            workers = batch if executor else min(batch, usable_cpus())
             stack.enter_context(
                 calling.sent(stack.enter_context(closing(Dispatcher(workers, executor))).outcomes)
             )
         integrand: Allowance
-        course: Course | PopulationCourse
+        course: Estimation | PopulationCourse
         if draws.subjects:
             course = PopulationCourse(
                 draws, integrand := SubjectIntegrand(model, draws, rng, max_calls), rng, batch
             )
         else:
             integrand = Integrand(model, draws.layout, draws.x[0, -1], rng, max_calls)
-            course = Course(draws, integrand, rng, batch)
+            course = Estimation(draws, integrand, rng, batch)
         with _bar(progressbar and integrand.is_costly) as bar:
             task = bar.add_task("", total=integrand.most_calls)
             with calling.checking(lambda: bar.update(task, completed=integrand.calls, refresh=True)):

@@ -16,12 +16,13 @@ from .._model.oracle import Best, BlockOracle, CompiledOracle
 from .._model.population.calls import Unfit
 from .._model.population.density import SubjectDensity
 from .._model.population.socket import Socket, given
-from .._model.population.subjects import Population
+from .._model.population.subjects import PopulationGraph
 from .._model.terms import block_terms
 from .._numba.routines import Bound
 from .._process import calling
 from .._process.errors import is_from_model
 from .._results import stored_emulator
+from .._results.codec import Tree
 from .._surrogate.oracle import Unsuited
 from .draws import Draws, refuse_model
 
@@ -98,12 +99,12 @@ class Integrand(Allowance):
             found[is_valid] = function(points[is_valid])
         return found
 
-    def emulated(self, vector: np.ndarray | None) -> Callable[[np.ndarray], np.ndarray] | None:
+    def emulated(self, annex: Tree | None) -> Callable[[np.ndarray], np.ndarray] | None:
         """The log density on a stored emulator, if there is one that can be taken up with few calls."""
-        if not (self.is_costly and vector is not None and stored_emulator.calls_for(vector) < self.left / 2):
+        if not (self.is_costly and annex and stored_emulator.calls_for(annex) < self.left / 2):
             return None
         try:
-            surrogate = stored_emulator.unflatten(vector, self._oracle, self._x)._replace(level=-np.inf)
+            surrogate = stored_emulator.emulator_of(annex, self._oracle, self._x)._replace(level=-np.inf)
         except Unsuited as reason:
             refuse_model(str(reason))
         (chain := Chain(self._x[None])).connect(
@@ -131,7 +132,7 @@ class SubjectIntegrand(Allowance):
         self._layout, self.extent = draws.layout, Extent.of(model, model.value_vars, draws.layout)
         point = self._layout.cut(x := draws.x[0, -1])
         try:
-            subjects = (population := Population.of(model, point)).subjects
+            subjects = (population := PopulationGraph.of(model, point)).subjects
         except Unfit as reason:
             refuse_model(str(reason))
         if {v.name for v in population.effects} != {slot.name for slot in own.slots} or not subjects.fit(

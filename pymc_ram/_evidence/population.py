@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 from .._algebra import algebra
 from .._surrogate.accuracy import systematic
 from . import proposal
-from .bridge import Bridge, Estimate, Mean, disagreement
+from .bridge import BridgeEstimator, Estimate, Mean, disagreement
 from .draws import Draws
 from .effects import EffectsLaw
 from .integrand import ENOUGH, SubjectIntegrand
@@ -67,7 +67,7 @@ class PopulationCourse:
         while True:
             points, ratios, _ = zip(*(self._one(tries) for _ in range(_ROUND)), strict=True)
             self._points, self._ratios = np.vstack([self._points, points]), np.r_[self._ratios, ratios]
-            found = (bridge := Bridge(self._ratios, None)).estimate(Mean.of(bridge.f(self._ratios)))
+            found = (bridge := BridgeEstimator(self._ratios, None)).estimate(Mean.of(bridge.f(self._ratios)))
             is_spent = len(self._ratios) * tries * (len(self._effects) + 20) > _WORK
             if is_spent or (found.error < _ERROR and not found.pareto_k):
                 return found
@@ -81,7 +81,7 @@ class PopulationCourse:
                 break
             points = [self._points[systematic(weights, count, rng)], rng.choice(self._x, count)][:sides]
             errors = np.c_[errors, self._integrand.errors(np.vstack(points)).reshape(sides, -1)]
-            bridge = Bridge(errors[0], errors[1:] if sides > 1 else None)
+            bridge = BridgeEstimator(errors[0], errors[1:] if sides > 1 else None)
             size = 1 / (1 / errors.shape[1] + weights @ weights)
             found = bridge.estimate(Mean.of(bridge.f(errors[0]), size))
             if found.error < ENOUGH and not found.pareto_k:

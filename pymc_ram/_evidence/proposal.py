@@ -7,14 +7,14 @@ import numpy as np
 
 from .._adaptation.transport.adaptation import LARGEST, box_around
 from .._adaptation.transport.sample import Sample
-from .._adaptation.transport.search import Search
+from .._adaptation.transport.search import MapSearch
 from .._algebra import algebra
 from .._kernels.map_mixture import MapMixture
 from .._kernels.multimodal import LocalProposal, mixture_of
 from .._kernels.transport import TransportMap
-from .._results.record import Saved, unpack
-from .._results.stored_map import map_of
-from .._results.stored_modes import modes_of
+from .._results.codec import unpack
+from .._results.record import Saved
+from .._results.stored_modes import map_of, modes_of
 
 _MOST_CHAINS = 4  # whose proposals are mixed
 _FEWEST, _FOR_A_MAP = 5, 15  # distinct points for each dimension: in a cluster, and for a map
@@ -58,7 +58,7 @@ def _map(x: np.ndarray, lp: np.ndarray, is_log: np.ndarray) -> TransportMap | No
     sample, d = Sample.of(x, lp), x.shape[1]
     with suppress(np.linalg.LinAlgError):
         if d <= LARGEST and len(sample.weights) >= _FOR_A_MAP * (d + 1):
-            best = Search().best(sample, box_around(x, is_log))
+            best = MapSearch().best(sample, box_around(x, is_log))
             return best.transport if best and best.gain > _WORTH_A_MAP else None
     return None
 

@@ -21,7 +21,7 @@ from .tpcn import LEAST_FREEDOM
 from .transport import TERM, TransportMap, transport
 
 
-class Scratch(NamedTuple):
+class MixtureScratch(NamedTuple):
     values: np.ndarray  # of a map
     x: np.ndarray
     z: np.ndarray
@@ -46,9 +46,9 @@ class MapMixture(NamedTuple):
         student = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * math.log(nu * math.pi)
         return cls(stacked, weights, np.log(weights) + student + _log_volumes(stacked), circles)
 
-    def scratch(self) -> Scratch:
+    def scratch(self) -> MixtureScratch:
         count, d = self.maps.centre.shape
-        return Scratch(self.component(0).scratch(), np.zeros(d), np.zeros(d), np.zeros(count))
+        return MixtureScratch(self.component(0).scratch(), np.zeros(d), np.zeros(d), np.zeros(count))
 
     def component(self, c: int) -> TransportMap:
         return TransportMap._make(array[c] for array in self.maps)
@@ -89,7 +89,7 @@ def _component(maps: TransportMap, c: int) -> TransportMap:
 
 
 @piece
-def to_latent(mixture: MapMixture, scratch: Scratch, c: int, x: np.ndarray, z: np.ndarray) -> float:
+def to_latent(mixture: MapMixture, scratch: MixtureScratch, c: int, x: np.ndarray, z: np.ndarray) -> float:
     """Return what `transport` does."""
     copy(x, scratch.x)
     for i in mixture.circles:
@@ -98,12 +98,12 @@ def to_latent(mixture: MapMixture, scratch: Scratch, c: int, x: np.ndarray, z: n
 
 
 @piece
-def from_latent(mixture: MapMixture, scratch: Scratch, c: int, z: np.ndarray, x: np.ndarray) -> float:
+def from_latent(mixture: MapMixture, scratch: MixtureScratch, c: int, z: np.ndarray, x: np.ndarray) -> float:
     return transport(_component(mixture.maps, c), scratch.values, x, z, np.bool_(False))
 
 
 @piece
-def log_density(mixture: MapMixture, scratch: Scratch, x: np.ndarray) -> float:
+def log_density(mixture: MapMixture, scratch: MixtureScratch, x: np.ndarray) -> float:
     """log Q(x). It fills the responsibilities too, unless that is -inf."""
     terms, d, largest, total = scratch.responsibilities, len(x), -np.inf, 0.0
     nu = LEAST_FREEDOM + d
@@ -124,7 +124,11 @@ def log_density(mixture: MapMixture, scratch: Scratch, x: np.ndarray) -> float:
 
 @routine
 def _each_row(
-    mixture: MapMixture, scratch: Scratch, points: np.ndarray, found: np.ndarray, responsibilities: np.ndarray
+    mixture: MapMixture,
+    scratch: MixtureScratch,
+    points: np.ndarray,
+    found: np.ndarray,
+    responsibilities: np.ndarray,
 ) -> None:
     for n in range(len(points)):
         found[n] = log_density(mixture, scratch, points[n])

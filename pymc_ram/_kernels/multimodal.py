@@ -12,7 +12,7 @@ from .._numba.routines import Bound, routine
 from . import mixture, tpcn
 from .chain import Chain
 from .domain import Domain, turned
-from .map_mixture import MapMixture, Scratch, from_latent, log_density, to_latent
+from .map_mixture import MapMixture, MixtureScratch, from_latent, log_density, to_latent
 from .metropolis import Metropolis
 from .state import Move, State, rule_out
 from .tpcn import TPCN
@@ -112,7 +112,7 @@ def _drawn(rng: np.random.Generator, chances: np.ndarray) -> int:
 
 
 @piece
-def _chance(components: _Components, scratch: Scratch, c: int, is_walk: bool) -> float:
+def _chance(components: _Components, scratch: MixtureScratch, c: int, is_walk: bool) -> float:
     """The responsibility of a component, or for a walk of all those of its mode."""
     total = 0.0
     for each in range(len(components.owners)):
@@ -123,7 +123,7 @@ def _chance(components: _Components, scratch: Scratch, c: int, is_walk: bool) ->
 
 @routine
 def _propose(
-    rng: np.random.Generator, state: State, components: _Components, scratch: Scratch, walks: Walk,
+    rng: np.random.Generator, state: State, components: _Components, scratch: MixtureScratch, walks: Walk,
     domain: Domain,
 ) -> None:  # fmt: skip
     member, x, y, z, new = state.members[0], state.x[0], state.y[0], state.z[0], state.u[0]

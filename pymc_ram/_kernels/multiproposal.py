@@ -10,7 +10,7 @@ from .surrogate import SurrogateKernel, connected, join, run_reversibly
 from .target import UNDERVALUED, SurrogateFailure
 
 
-class _Run(NamedTuple):
+class _Excursion(NamedTuple):
     """Successive states of the inner kernel, one of which is the chain's."""
 
     points: np.ndarray
@@ -65,10 +65,10 @@ class MultiProposal(SurrogateKernel):
             found = _evaluated(chain, (run := self._run(chain)).points)
         return _draws(chain.rng, run, found)
 
-    def _run(self, chain: Chain) -> _Run:
+    def _run(self, chain: Chain) -> _Excursion:
         """Where the surrogate fails, it stays put, as it would from any other place in the same run."""
         surrogate, own = connected(chain, self.surrogate), _place(chain.rng, self.size)
-        stay = _Run(np.tile(chain.state.x, (self.size, 1)), np.full(self.size, -np.inf), own)
+        stay = _Excursion(np.tile(chain.state.x, (self.size, 1)), np.full(self.size, -np.inf), own)
         points, lp = stay.points.copy(), stay.surrogate_lp.copy()
         try:
             for places in (range(own - 1, -1, -1), range(own + 1, self.size)):
@@ -79,7 +79,7 @@ class MultiProposal(SurrogateKernel):
         except SurrogateFailure:
             stay.surrogate_lp[:] = _log_density(surrogate, chain.state.x[0])
             return stay
-        return _Run(points, lp, own)
+        return _Excursion(points, lp, own)
 
 
 def _place(rng: np.random.Generator, size: int) -> int:
@@ -101,7 +101,7 @@ def _evaluated(chain: Chain, points: np.ndarray) -> list[Evaluation]:
     return [known[point.tobytes()] for point in points]
 
 
-def _weights(run: _Run, found: list[Evaluation]) -> np.ndarray:
+def _weights(run: _Excursion, found: list[Evaluation]) -> np.ndarray:
     if run.surrogate_lp[run.own] == -np.inf:
         return np.ones(len(found))
     log_weights = np.array([each.lp for each in found]) - run.surrogate_lp
@@ -109,7 +109,7 @@ def _weights(run: _Run, found: list[Evaluation]) -> np.ndarray:
 
 
 def _draws(
-    rng: np.random.Generator, run: _Run, found: list[Evaluation]
+    rng: np.random.Generator, run: _Excursion, found: list[Evaluation]
 ) -> list[tuple[Evaluation, Correction]]:
     """Evenly spaced turns, in the run's order, so that repeats lie side by side and lower the ESS."""
     size, weights = len(found), _weights(run, found)

@@ -72,21 +72,16 @@ class TransportMap(NamedTuple):
             np.zeros(2 * d + 1), np.zeros(0, TERM), np.tile(knots, (d, 1)), np.ones((d, 2)),
         )  # fmt: skip
 
-    def flatten(self) -> np.ndarray:
-        """As one vector, for a saved run."""
-        parts = self.centre, self.basis, self.box, self.knots, self.slopes, self.ends
-        return np.concatenate(
-            [*parts, *(self.terms[name] for name in ("left", "right", "coefficient"))], None
-        )
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """For a saved run."""
+        terms = np.array([self.terms[name] for name in ("left", "right", "coefficient")])
+        return {name: value for name, value in self._asdict().items() if name != "inverse"} | {"terms": terms}
 
     @classmethod
-    def unflatten(cls, vector: np.ndarray, d: int) -> Self:
-        sizes = d, d * d, 2 * d, KNOTS * d, 2 * d, 2 * d + 1
-        centre, basis, box, knots, slopes, ends, rest = np.split(vector, np.cumsum(sizes))
-        terms = np.zeros(int(ends[-1]), TERM)
-        terms["left"], terms["right"], terms["coefficient"] = rest[: 3 * len(terms)].reshape(3, -1)
-        marginals = knots.reshape(d, -1), slopes.reshape(d, 2)
-        return cls.of(centre, basis.reshape(d, d), box.reshape(2, d), ends, terms, *marginals)
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Self:
+        terms = np.zeros(arrays["terms"].shape[1], TERM)
+        terms["left"], terms["right"], terms["coefficient"] = arrays["terms"]
+        return cls.of(**arrays | {"terms": terms})
 
     def scratch(self) -> np.ndarray:
         return np.ones(first_term(len(self.centre)) + MOST_TERMS)

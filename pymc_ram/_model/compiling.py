@@ -20,6 +20,7 @@ from .._graphs import conditional_nodes, every_node, inner_outputs, nodes_that_r
 from .._numba.jit import IS_INTERPRETED
 from .bridge import Bridge, NativeBridge, PythonBridge
 from .indexing import IN_RANGE
+from .terms import graphs_with_calls
 
 _log = logging.getLogger("pymc.ram")
 
@@ -63,9 +64,7 @@ class Compiler:
         self._options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         self._mode = self._options.pop("mode", "NUMBA")
         self._wants_numba = isinstance(get_mode(self._mode).linker, NumbaLinker)
-        self._is_repeatable = not model or bool(
-            nodes_that_run(is_users, [*model.basic_RVs, *model.potentials])
-        )
+        self._is_repeatable = not model or bool(nodes_that_run(is_users, graphs_with_calls(model)))
 
     def _compile(self, inputs: Sequence[Variable], outputs: Sequence[Variable], numba: bool) -> Function:
         mode = (

@@ -9,12 +9,10 @@ from pymc import Model
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
+from .._compat import CIRCULAR, LOGARITHMIC
 from .._kernels.domain import Domain
 from .classes import count_of, is_discrete
 from .layout import Layout
-
-# By name, since `pymc.dims` has classes of its own, and importing it has side effects.
-_LOGARITHMIC = {"LogTransform", "LogOddsTransform", "IntervalTransform", "SimplexTransform"}
 
 
 def transform_kind(transform: Transform | None) -> str | None:
@@ -65,9 +63,9 @@ class Extent(NamedTuple):
             ceiling = np.log(largest) - 1e-3 if kind == "LogTransform" else largest
             rows.append(
                 (
-                    kind in _LOGARITHMIC,
+                    kind in LOGARITHMIC,
                     _has_two_bounds(variable, transform),
-                    kind == "CircularTransform",
+                    kind == CIRCULAR,
                     ceiling,
                     count_of(model, value),
                 )

@@ -38,7 +38,7 @@ def small_changes(values: np.ndarray, reference: np.ndarray, largest: float = OR
         return np.where((np.abs(reference) < largest) & (np.abs(values) < largest), values - reference, 0.0)
 
 
-class Found(NamedTuple):
+class FoundOwners(NamedTuple):
     owner: np.ndarray  # each element's group, NO_GROUP if it does not respond, or COUPLED
     is_void: np.ndarray  # whether some move made it so
     leaks: np.ndarray  # its changes under other groups' moves, in the move for which they add up to most
@@ -50,7 +50,7 @@ def find_owners(
     at_x: np.ndarray,
     y: np.ndarray,
     at_y: np.ndarray,
-) -> Found:
+) -> FoundOwners:
     """Move groups from their rows of `x` to those of `y`."""
     groups, count = np.arange(len(x)), len(at_x)
     owner, voided, worst = np.zeros(count, np.intp), is_void(at_y), np.zeros(count)
@@ -74,7 +74,7 @@ def find_owners(
     owner[unclear] = NO_GROUP
     allowed = tolerance(at_x)
     owner[(leak > allowed) | (unclear & (largest > 3 * allowed))] = COUPLED
-    return Found(owner, voided, worst)
+    return FoundOwners(owner, voided, worst)
 
 
 def owners_by_size(

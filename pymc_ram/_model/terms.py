@@ -8,14 +8,16 @@ from typing import NamedTuple, Self
 import pytensor.tensor as pt
 from pymc import Model
 from pymc.data import MinibatchOp
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
 
 from .. import _compat
-from .._graphs import as_tensor
+from .._graphs import as_tensor, every_node
 
 
 class Term(NamedTuple):
@@ -72,6 +74,23 @@ def model_terms(model: Model) -> list[Term]:
         value, graph = model.rvs_to_values.get(source), as_tensor(logp)
         terms.append(Term.of(str(source.name), graph, value if value in inputs else None))
     return terms
+
+
+def graphs_with_calls(model: Model) -> list[Variable]:
+    """Graphs that hold each call of the user's Python in the log density.
+
+    A `logp` of the user's own shows its calls only once the terms are derived, which takes a while.
+    """
+    graphs = model.basic_RVs + model.potentials
+    has_own_logp = any(
+        isinstance(node.op, CustomDistRV | CustomSymbolicDistRV)
+        or (
+            isinstance(node.op, RNGConsumerOp)
+            and not type(node.op).__module__.startswith(("pymc.", "pytensor."))
+        )
+        for node in every_node(graphs)
+    )
+    return graphs + ([term.value for term in model_terms(model)] if has_own_logp else [])
 
 
 def block_terms(

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 import numba
-from numba.core import caching, compiler
+from numba.core import caching
 
 IS_INTERPRETED = bool(numba.config.DISABLE_JIT)
 """NUMBA_DISABLE_JIT is set, so everything runs as plain Python."""
@@ -19,19 +19,9 @@ IS_INTERPRETED = bool(numba.config.DISABLE_JIT)
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-class _PieceCompiler(compiler.Compiler):
-    """Leaves LLVM's optimising to the caller, which would do it again anyway. That shortens a first run."""
-
-    def compile_extra(self, func: Callable[..., Any]) -> Any:
-        library = self.state.library = self.state.targetctx.codegen().create_library(func.__qualname__)
-        library.enable_object_caching()
-        library._optimize_final_module = lambda: None
-        return super().compile_extra(func)
-
-
 def piece(function: Callable[..., Any], has_runtime: bool = False) -> Any:
     """Compile a function that only compiled code calls."""
-    options = {"forceinline": True, "pipeline_class": _PieceCompiler, "no_cpython_wrapper": True}
+    options = {"forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**options, **_OPTIONS | {"_nrt": has_runtime})(function)
 
 

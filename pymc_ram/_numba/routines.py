@@ -7,7 +7,6 @@ import array
 import hashlib
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
@@ -110,14 +109,6 @@ def _loop() -> Callable[..., None]:
     return _repeat if IS_INTERPRETED else _repeat.compile((native.CALLBACK_ARGUMENTS[0],) * 5)
 
 
-def find_cache_empty() -> bool:
-    """Load the loop. Return whether this very call had to compile it, as it will the routines."""
-    if IS_INTERPRETED or _repeat.signatures:
-        return False
-    _loop()
-    return bool(_repeat.stats.cache_misses)
-
-
 class Program:
     """Stages that are run in order, again and again."""
 
@@ -169,20 +160,3 @@ class Schedule:
     def done(self) -> tuple[int, int]:
         """The row in which a stage raised an exception, and its iterations that were complete."""
         return self._table[0], self._table[1]
-
-
-def fill_cache_backward(bind_all: Callable[[], object]) -> None:
-    """Compile what that function binds, in reverse. No routine works afterwards, so this is for a fork."""
-    wanted: list[tuple[Routine, Hashable]] = []
-    compile_one = Routine._compile
-
-    def note(self: Routine, description: Hashable) -> tuple[int, Any]:
-        wanted.append((self, description))
-        return 0, None
-
-    Routine._compile = note  # type: ignore[method-assign]
-    del Program.run  # which would call the address 0
-    with suppress(AttributeError):
-        bind_all()
-    for each in reversed(dict.fromkeys(wanted)):
-        compile_one(*each)

@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
-from . import deadlocks, forking, slow_calls, workers
+from . import deadlocks, forking, pymc_workers, slow_calls
 from .errors import blame_model, make_portable
 
 _CALLED: dict[str, int] = {}  # by function: the last process that has made a first call
@@ -135,7 +135,7 @@ def prepare_process() -> None:
 @contextmanager
 def _first_call(name: str) -> Iterator[None]:
     prepare_process()
-    workers.watch_pymc_worker([name])
+    pymc_workers.watch_pymc_worker([name])
     _CALLED[name] = os.getpid()
     with deadlocks.watching(name, os.getpid()) if forking.is_forked() else nullcontext():
         yield

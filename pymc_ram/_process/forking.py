@@ -52,12 +52,12 @@ def avoid_stale_openmp() -> None:
     Ending the parent's threads before the fork would keep the speed, but lose their THREADPRIVATE data.
     """
     for runtime in _gnu_runtimes() if is_forked() else ():
-        tell_of_openmp()
+        _tell_of_openmp()
         runtime.dynlib.omp_set_max_active_levels(0)
 
 
 @cache
-def tell_of_openmp() -> None:
+def _tell_of_openmp() -> None:
     if any(runtime.num_threads > 1 for runtime in _gnu_runtimes()):
         logging.getLogger("pymc.ram").info(
             "GNU's OpenMP runs on one thread in a forked process. If your solver needs more, call "

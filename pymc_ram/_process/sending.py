@@ -1,11 +1,22 @@
-"""Pickling what a script or a notebook has defined, for another process."""
+"""Getting a function to another process: pickling what a script has defined, and sending that only once."""
 
 import io
 import pickle
-from typing import Any
+import threading
+import uuid
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import cloudpickle
 from pytensor.compile.ops import FromFunctionOp
+
+from .supervisor import Raised, Returned, attempt
+
+_SMALL_BYTES = 100_000  # a shorter pickle goes with every task, which is quicker than asking for it
+_KEPT_RUNS = 3  # whose functions an executor's worker keeps. It never hears that a run has ended
+_OWN: "WeakValueDictionary[str, Parcel]" = WeakValueDictionary()  # which a thread or a fork finds here
+_RECEIVED: dict[str, dict[str, Callable[[Any], Any]]] = {}  # by run and key
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -23,3 +34,70 @@ def pickled(value: object, name: str) -> bytes:
         except (pickle.PicklingError, TypeError) as error:
             raise TypeError(f"{name} must be picklable to reach a worker: {error}") from error
         return file.getvalue()
+
+
+def new_name() -> str:
+    return uuid.uuid4().hex
+
+
+class Parcel:
+    """A function that workers run many times. It is pickled once, and only if it must leave this process."""
+
+    def __init__(self, function: Callable[[Any], Any], name: str, run: str) -> None:
+        self.function, self._name, self.run, self.key = function, name, run, new_name()
+        self.is_wanted = True  # some worker is thought to lack it
+        self._pickled, self._lock, _OWN[self.key] = b"", threading.Lock(), self
+
+    def __call__(self, argument: Any) -> Any:
+        return self.function(argument)
+
+    def pickled(self) -> bytes:
+        with self._lock:
+            self._pickled = self._pickled or pickled(self.function, self._name)
+        return self._pickled
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self.pickled(),)
+
+
+class _Delivery(NamedTuple):
+    """An envelope as it arrives in another process."""
+
+    run: str
+    key: str
+    pickled: bytes  # empty if the worker is expected to have the function
+
+
+class Envelope:
+    """Names a parcel for an executor. A large one goes along only if the envelope `is_whole`."""
+
+    def __init__(self, parcel: Parcel, is_whole: bool) -> None:
+        self._parcel, self._is_whole, self.run, self.key = parcel, is_whole, parcel.run, parcel.key
+
+    @property
+    def pickled(self) -> bytes:
+        found = self._parcel.pickled()
+        return found if self._is_whole or len(found) < _SMALL_BYTES else b""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Delivery, (self.run, self.key, self.pickled)
+
+
+def deliver(
+    envelope: Envelope | _Delivery, argument: Any, number: int
+) -> tuple[bool, Returned | Raised | None]:
+    """Return whether this worker had the function already, and its reply. There is none if it is missing.
+
+    The number keeps Dask from taking a repeated task for the first.
+    """
+    _RECEIVED[envelope.run] = functions = _RECEIVED.pop(envelope.run, {})
+    for old in list(_RECEIVED)[:-_KEPT_RUNS]:
+        _RECEIVED.pop(old, None)
+    if function := _OWN.get(envelope.key) or functions.get(envelope.key):
+        return True, attempt(function, argument)
+    if not envelope.pickled:
+        return False, None
+    loaded = attempt(pickle.loads, envelope.pickled)
+    if isinstance(loaded, Raised):
+        return False, loaded
+    return False, attempt(functions.setdefault(envelope.key, loaded.value), argument)

@@ -1,6 +1,6 @@
-"""The far side of an isolated function: the process that runs it, and the one that cleans up after it.
+"""The far side of a worker: the server that runs its tasks, and the supervisor that cleans up after it.
 
-    caller ──► supervisor ──► server ──► whatever the function starts
+    caller ──► supervisor ──► server ──► whatever the tasks start
 
 The supervisor runs none of the user's code. So it can always see that the server or the caller has died.
 """
@@ -11,20 +11,19 @@ import os
 import pickle
 import signal
 import sys
+import time
 import traceback
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from multiprocessing import get_context
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from multiprocessing import current_process, get_context
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any, NamedTuple
 
 import psutil
 
-from . import calling, tree
+from . import tree
 from .errors import make_portable
-
-Tasks = Mapping[str, Callable[[Any], Any]]
 
 PERIOD = 0.1
 """Seconds between looks at a process. A pipe does not show its death while its children hold that open."""
@@ -32,27 +31,72 @@ PERIOD = 0.1
 _SET_CHILD_SUBREAPER = 36  # of Linux's prctl
 
 
+class Duties(NamedTuple):
+    """What a worker is started with."""
+
+    prepare: Callable[[], None]
+    tasks: Mapping[str, Callable[[Any], Any]]  # by key
+
+
 class Returned(NamedTuple):
+    """A task has ended with a value."""
+
     value: Any
+
+    def result(self) -> Any:
+        return self.value
+
+
+class RemoteTraceback(Exception):
+    """Shows where an exception was raised in the other process."""
 
 
 class Raised(NamedTuple):
+    """A task has ended with an exception."""
+
     error: BaseException
     traceback: str
 
+    def result(self) -> Any:
+        if self.error.__traceback__:  # it has not left its process, or has kept that on the way
+            raise self.error
+        raise self.error from RemoteTraceback(f"\n{self.traceback}")
+
 
 class Died(NamedTuple):
+    """The server has ended, and its task with it."""
+
     status: int | None  # as `Process.exitcode` has it; None if that is not known
+
+    @property
+    def fate(self) -> str:
+        if self.status is None:
+            return "was killed"
+        if self.status >= 0:
+            return f"ended with exit status {self.status}"
+        return f"ended with signal {-self.status} ({signal.strsignal(-self.status)})"
+
+
+class Told(NamedTuple):
+    """News of a task that is still running."""
+
+    value: Any
+
+
+# The supervisor
 
 
 def supervise(
-    tasks: Tasks | bytes, calls: Connection, orders: Connection, owners: Sequence[int], start_method: str
+    duties: Duties | bytes, calls: Connection, orders: Connection, owners: Sequence[int], start_method: str
 ) -> None:
     """Run a server until it dies, until any order comes, or until one of the owning processes dies."""
     _stand_apart()
     _reopen_streams()
-    calling.prepare_process()
-    server = get_context(start_method).Process(target=_serve, args=(tasks, calls))  # type: ignore[attr-defined]
+    current_process().daemon = False  # or multiprocessing would let it start no process
+    # The child of a fork server would be no descendant of this process.
+    may_fork = start_method == "fork" or (start_method == "forkserver" and sys.platform == "linux")
+    context: Any = get_context("fork" if may_fork else "spawn")
+    server = context.Process(target=_serve, args=(duties, calls))
     try:
         watched = list(map(psutil.Process, owners))
         server.start()
@@ -113,20 +157,70 @@ def _end_descendants() -> None:
                 tree.kill_descendants()
 
 
-def _serve(tasks: Tasks | bytes, calls: Connection) -> None:
+# The server
+
+
+class _Service:
+    """The state of this process as a server. A fork of it has another `pid`, and serves nobody."""
+
+    pid, told_at = 0, 0.0
+    caller: Connection
+    is_interrupted = may_raise = False
+
+
+def _serve(duties: Duties | bytes, calls: Connection) -> None:
     """Answer each key and argument with a `Returned` or a `Raised`. The first reply says that it is ready."""
+
+    def get_ready(given: Duties | bytes) -> int:
+        own = pickle.loads(given) if isinstance(given, bytes) else given
+        own.prepare()
+        tasks.update(own.tasks)
+        return os.getpid()
+
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_DFL)
-    calling.prepare_process()
-    loaded = _attempt(pickle.loads, tasks) if isinstance(tasks, bytes) else Returned(tasks)
-    calls.send(loaded if isinstance(loaded, Raised) else Returned(None))
+    _Service.pid, _Service.caller, _Service.is_interrupted = os.getpid(), calls, False
+    tasks: dict[str, Callable[[Any], Any]] = {}
+    calls.send(attempt(get_ready, duties))
     with suppress(EOFError, ConnectionError):
-        while isinstance(loaded, Returned):
+        while tasks:
             key, argument = calls.recv()
-            calls.send(_attempt(loaded.value[key], argument))
+            calls.send(attempt(tasks[key], argument))
 
 
-def _attempt(function: Callable[[Any], Any], argument: Any) -> Returned | Raised:
+def tell(value: Any) -> bool:
+    """In a server, let the caller hear this now and then. Return whether the caller has interrupted it."""
+    if _Service.pid != os.getpid():
+        return False
+    if time.monotonic() - _Service.told_at > PERIOD:
+        _Service.told_at = time.monotonic()
+        _Service.caller.send(Told(value))
+    return _Service.is_interrupted
+
+
+def heed_interrupts() -> None:
+    """From now on SIGINT does not end this server. It raises once, and only inside `interruptible`."""
+
+    def interrupt(*_: object) -> None:
+        _Service.is_interrupted, may_raise, _Service.may_raise = True, _Service.may_raise, False
+        if may_raise:
+            raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """For a task that catches `KeyboardInterrupt`, and returns what it has."""
+    try:
+        _Service.may_raise = True
+        yield
+    finally:
+        _Service.may_raise = False
+
+
+def attempt(function: Callable[[Any], Any], argument: Any) -> Returned | Raised:
+    """Run a task, so that its outcome can be sent to the caller."""
     try:
         return Returned(function(argument))
     except SystemExit:
@@ -135,6 +229,6 @@ def _attempt(function: Callable[[Any], Any], argument: Any) -> Returned | Raised
         make_portable(error)
         return Raised(error, "".join(traceback.format_exception(error)))
     finally:
-        for stream in (sys.stdout, sys.stderr):  # this process never ends in an orderly way
+        for stream in (sys.stdout, sys.stderr):  # a server never ends in an orderly way
             with suppress(AttributeError, OSError, ValueError):
                 stream.flush()

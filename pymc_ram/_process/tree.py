@@ -13,13 +13,8 @@ def kill_tree(pid: int) -> None:
         _kill(psutil.Process(pid))
 
 
-def lead_group() -> None:
-    """So that `kill_group` finds this process's descendants, even those whose parents have died."""
-    if os.name == "posix":
-        os.setpgid(0, 0)
-
-
 def kill_group(leader: int) -> None:
+    """That finds descendants whose parents have died."""
     if os.name == "posix":
         with suppress(OSError):
             os.killpg(leader, signal.SIGKILL)

@@ -1,13 +1,10 @@
-"""A program that stands beside a worker process, and acts when that or its parent dies.
+"""A program that stands beside a worker of `pm.sample`, and acts when that or its parent dies.
 
     python watch.py WORKER PARENT SENTINEL PIPE MESSAGE
 
 Standard input closes when the worker dies. The program then writes MESSAGE, given in hexadecimal, to PIPE.
 SENTINEL closes when the parent dies, and the program then kills the worker. A thread could do neither: it
 dies with its process, and cannot run while a solver holds Python's lock.
-
-If the worker leads a process group, that is killed in both cases. What a solver has started would otherwise
-run on, and hold open the pipe by which the parent sees the worker's death.
 
 It imports nothing of the package, so that it starts in milliseconds.
 """
@@ -40,8 +37,6 @@ def _watch(worker: int, parent: int, sentinel: int, pipe: int, message: bytes) -
             os.write(pipe, message)
         else:
             os.kill(worker, signal.SIGKILL)
-    with suppress(OSError):
-        os.killpg(worker, signal.SIGKILL)
 
 
 if __name__ == "__main__":

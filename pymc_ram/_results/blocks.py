@@ -13,9 +13,6 @@ from .._compat import Run
 from .._model.layout import Coords, Layout
 from . import record, stored_tuning
 
-SPARE = "ram_state"
-"""The group of a run whose draws are too few to hold its state."""
-
 
 @dataclass
 class StoredBlock:
@@ -23,12 +20,13 @@ class StoredBlock:
 
     name: str
     rows: np.ndarray
-    spare: np.ndarray | None = None  # further ones, which belong to no draw
+    kernels: np.ndarray | None = None  # by chain, if the run holds them whole
 
     @cached_property
     def states(self) -> list[record.Saved]:
-        rows = self.rows if self.spare is None or not self.rows.size else np.hstack([self.spare, self.rows])
-        return [record.read(chain) for chain in rows]
+        return list(
+            map(record.read, self.rows, [None] * len(self.rows) if self.kernels is None else self.kernels)
+        )
 
     @property
     def layout(self) -> Layout:
@@ -49,23 +47,21 @@ class StoredBlock:
         return self.rows[..., record.COLUMN[name]]
 
 
-def spare_rows(chains: Sequence[int], rows: Sequence[Mapping[str, np.ndarray]]) -> xr.Dataset:
-    """The `SPARE` group, from rows by chain and statistic. A chain that has fewer repeats them."""
-    found = {}
-    for name in rows[0]:
-        shape = max(own[name].shape for own in rows)
-        found[name] = (
-            ("chain", f"{name}_row", f"{name}_column"),
-            [np.resize(own[name], shape) for own in rows],
-        )
-    return xr.Dataset(found, {"chain": list(chains)})
+def kernel_group(chains: Sequence[int], kernels: Sequence[Mapping[str, np.ndarray]]) -> xr.Dataset:
+    """The group `record.GROUP`, from whole kernels by chain and statistic. Zeros pad the shorter ones."""
+    found = xr.Dataset(coords={"chain": list(chains)})
+    for name in kernels[0]:
+        length, dim = max(len(own[name]) for own in kernels), f"{name}_number"
+        vectors = [np.pad(own[name], (0, length - len(own[name]))) for own in kernels]
+        found[name] = xr.DataArray(vectors, {dim: np.arange(length, dtype=np.int32)}, ("chain", dim))
+    return found
 
 
-def _spare(groups: Mapping[str, xr.Dataset], name: str, width: int) -> np.ndarray | None:
-    spare, chains = groups.get(SPARE, xr.Dataset()), groups["sample_stats"].get_index("chain")
-    if name not in spare or spare[name].shape[-1] != width or not chains.isin(spare.get_index("chain")).all():
+def _kernels(groups: Mapping[str, xr.Dataset], name: str) -> np.ndarray | None:
+    stored, chains = groups.get(record.GROUP, xr.Dataset()), groups["sample_stats"].get_index("chain")
+    if name not in stored or not chains.isin(stored.get_index("chain")).all():
         return None
-    return np.asarray(spare[name].sel(chain=chains))
+    return np.asarray(stored[name].sel(chain=chains))
 
 
 def blocks_in(groups: Mapping[str, xr.Dataset]) -> list[StoredBlock]:
@@ -79,9 +75,7 @@ def blocks_in(groups: Mapping[str, xr.Dataset]) -> list[StoredBlock]:
             rows = statistics[name].transpose("chain", "draw", ...).values
             rows = rows if rows.ndim == 3 else rows[..., -1]  # the same step, listed twice
             record.check_version(rows)
-            blocks.append(
-                StoredBlock(name[name.index(record.STEM) :], rows, _spare(groups, name, rows.shape[-1]))
-            )
+            blocks.append(StoredBlock(own := name[name.index(record.STEM) :], rows, _kernels(groups, own)))
     return blocks
 
 

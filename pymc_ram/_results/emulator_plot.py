@@ -17,9 +17,8 @@ if TYPE_CHECKING:
 def _held_out(idata: Run) -> list[np.ndarray]:
     """For each block that has an emulator: the emulated log densities, and then the true ones."""
     for block in blocks_of(idata):
-        vector = block.states[0].annexes["emulator"].content
-        if vector is not None and stored_emulator.is_approximate(vector):
-            return [stored_emulator.held_out(vector)]
+        if (annex := block.states[0].annexes["emulator"].content) and stored_emulator.is_approximate(annex):
+            return [annex["held_out"]]
     statistics, names = _compat.groups_of(idata)["sample_stats"], ("proposal_emulated_lp", "proposal_lp")
     if not all(name in statistics for name in names):
         return []

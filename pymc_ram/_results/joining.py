@@ -12,6 +12,7 @@ import xarray as xr
 from .. import _compat
 from .._compat import Run
 from .._model.layout import as_labels
+from . import record
 
 _ESSENTIAL = ("posterior", "sample_stats")
 _OF_THE_PRIOR = (
@@ -38,6 +39,8 @@ def _plain_statistics(statistics: xr.Dataset) -> xr.Dataset:
         stacked = np.stack([steps[index].values for index in sorted(steps)], axis=-1)
         stacked = stacked if len(steps) > 1 else stacked[..., 0]
         plain[name] = ("chain", "draw", f"{name}_dim_0")[: stacked.ndim], stacked
+        if stacked.ndim > 2:
+            plain.coords[f"{name}_dim_0"] = range(stacked.shape[2])
     return plain
 
 
@@ -55,12 +58,19 @@ def _aligned(values: xr.DataArray, like: xr.DataArray) -> xr.DataArray | None:
     return xr.DataArray(values.variable, coords).transpose(*like.dims)
 
 
+def _concatenated(parts: Sequence[xr.Dataset], dim: str) -> xr.Dataset:
+    """Zeros pad the narrower rows and the shorter kernels."""
+    zeros = {name: 0.0 for name in parts[0].data_vars if record.STEM in str(name)}
+    return xr.concat(parts, dim, join="outer", combine_attrs="override", fill_value=zeros)
+
+
 def append_draws(old: Run, new: Run) -> Run:
     """Return `old` with the draws of `new` after its own. Neither is changed."""
     groups, additions = _compat.groups_of(old), _compat.groups_of(new)
     groups["sample_stats"] = _plain_statistics(groups["sample_stats"])
     after = 1 + max(int(groups[group]["draw"].max()) for group in _ESSENTIAL)
-    joined, left_out = {}, []
+    joined, left_out, chains = {}, [], groups["sample_stats"]["chain"].values
+    groups[record.GROUP] = additions[record.GROUP].assign_coords(chain=chains)
     for group, data in groups.items():
         if "draw" not in data.dims or group in _OF_THE_PRIOR or group.startswith(("warmup", "_")):
             joined[group] = data.copy(deep=True)
@@ -69,9 +79,7 @@ def append_draws(old: Run, new: Run) -> Run:
         left_out += [f"{group}.{name}" for name in data.data_vars if name not in more]
         if more:
             more = more.assign_coords(chain=data["chain"].values, draw=after + np.arange(more.sizes["draw"]))
-            joined[group] = xr.concat(
-                [data[list(more)], more], "draw", join="outer", combine_attrs="override"
-            )
+            joined[group] = _concatenated([data[list(more)], more], "draw")
             if "sampling_time" in data.attrs:
                 joined[group].attrs["sampling_time"] += additions[group].attrs.get("sampling_time", 0)
     if left_out:
@@ -94,7 +102,7 @@ def _lasting(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 def _continuation(group: str, old: xr.Dataset, new: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:
     """The variables of `new` that go on from those of `old` with no gap."""
     names = [name for name in old.data_vars if name in new]
-    if group == "sample_stats":  # a stored state may have become wider, and `_record` reads past the padding
+    if group == "sample_stats":  # whose rows may have another width
         return new[names]
     if any(old.sizes.get(dim) != posterior.sizes[dim] for dim in ("chain", "draw")):
         return xr.Dataset()
@@ -108,7 +116,7 @@ def stack_chains(runs: Sequence[Run], numbers: Sequence[int]) -> Run:
     joined = {}
     for group, data in parts[0].items():
         if "chain" in data.dims:
-            data = xr.concat([part[group] for part in parts], "chain", join="outer", combine_attrs="override")
+            data = _concatenated([part[group] for part in parts], "chain")
             data = data.assign_coords(chain=list(numbers))
         joined[group] = data
     return _compat.from_groups(joined, runs[0].attrs)

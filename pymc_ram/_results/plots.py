@@ -12,9 +12,7 @@ from .._compat import Run
 from .._kernels.transport import TransportMap
 from . import record
 from .blocks import StoredBlock, block_holding, blocks_in, blocks_of, coords_of, owners
-from .outline import outline
-from .stored_map import map_of
-from .stored_modes import modes_of
+from .stored_modes import map_of, modes_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +20,7 @@ if TYPE_CHECKING:
 Grid: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
 _MOST_COORDINATES = 6
+_RADIUS = 2.0
 
 
 def grid(ax: Grid, shape: tuple[int, int], figsize: tuple[float, float]) -> np.ndarray:
@@ -236,3 +235,14 @@ def _plot_pair(ax: "Axes", across: _Coordinate, up: _Coordinate, chains: np.ndar
             ax.plot(*ellipse, color=f"C{i}", lw=1.3, label=None if k else f"chain {chains[i]}")
             if transport:
                 ax.plot(*outline(transport, across.at, up.at), color=f"C{i}", lw=1, ls="--")
+
+
+def outline(transport: TransportMap, i: int, j: int) -> np.ndarray:
+    """Coordinates i and j along a latent circle, in the plane of two latent axes that opens it widest."""
+    d, angles = len(transport.centre), np.linspace(0, 2 * np.pi, 100)
+    first, second = (_RADIUS * np.eye(d)[axes] for axes in np.triu_indices(d, 1))
+    z = first[:, None] * np.cos(angles)[:, None] + second[:, None] * np.sin(angles)[:, None]
+    loops = transport.points(z.reshape(-1, d))[:, [i, j]].reshape(len(z), -1, 2).swapaxes(1, 2)
+    across, up = np.moveaxis(loops - transport.centre[[i, j], None], 1, 0)
+    areas = np.abs(np.nansum(across[:, 1:] * up[:, :-1] - across[:, :-1] * up[:, 1:], axis=1))
+    return np.asarray(loops[areas.argmax()])

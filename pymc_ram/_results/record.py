@@ -1,12 +1,12 @@
-"""The stored format: how a step's state travels inside a run's statistics. See docs/development/formats.md.
+"""How a block's kernel travels inside a run. See docs/development/formats.md.
 
-PyMC lets only fixed-size statistics out of a worker. So each draw stores one row of float64:
+Each draw stores one *row* of float64, which begins with a prefix and the block's unconstrained position.
 
-    prefix | the block's unconstrained position | one piece of each annex | one piece of the state vector
+`pm.sample` lets only statistics of a fixed size out of a worker. So there the kernel is *spread* over the
+rows: each goes on with one piece of every annex and one piece of the state, and so costs O(d). The *state*
+holds what every kernel has. An *annex* holds something whose length is not known beforehand, such as a map.
 
-The state vector is a JSON header followed by the learned arrays. Its pieces go out in turn, so
-a row costs O(d).
-An annex holds something whose length is not known beforehand, in as many pieces as it needs.
+Any other run stores the *whole* kernel once for each chain, beside its rows.
 """
 
 import hashlib
@@ -14,7 +14,7 @@ import itertools
 import json
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -22,60 +22,51 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._model.layout import Layout, Slot
+from . import codec, upgrade
+from .codec import Tree
 
 VERSION = 9
 ANNEXES = ("map", "emulator", "ladder", "replicas", "subjects", "peaks")
-_ANNEXES_BY_VERSION = {1: 0, 2: 1, 3: 2, 4: 4, 5: 4, 6: 4, 7: 4, 8: 6, 9: 6}
-_DESCRIBED_SINCE = {"annexes": 2, "auto": 2, "version": 2, "carried": 5}
 STEM = "ram_state_"
+GROUP = "ram_state"
+"""The group of a run that holds its whole kernels."""
+
 PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")
 COLUMN = {name: index for index, name in enumerate(PREFIX)}
 NO_PIECE = -1  # while tuning
 
-_BYTES = 6  # per float64, which holds such integers exactly
 _SHORTEST_PIECE = 40  # a shorter one would save little beside the prefix and PyMC's own cost of a draw
 _FEWEST_PIECES = 11  # thinning by 10 or less must not skip a piece for ever
 
 
 @dataclass(frozen=True)
 class Header:
-    """What a state vector holds: whose state it is, and the length of each array for one member."""
+    """Whose state a block's rows hold, and how they are laid out."""
 
     step: str
     proposal: str
     layout: Layout
-    fields: tuple[tuple[str, int], ...]
-    annexes: tuple[int, ...] = ()  # the length of each one's pieces
+    fields: tuple[tuple[str, int], ...]  # the state's arrays, each with its length for one member
     auto: tuple[str, ...] = ()  # the arguments that were "auto"
-    version: int = VERSION
     carried: tuple[str, ...] = ()  # the variables that the block interweaves
-    cut: tuple[int, int] | None = None  # the number and length of the pieces, to match a run that goes on
+    version: int = VERSION  # the format of the run that tuned it
+    annexes: tuple[int, ...] = ()  # the length of each one's pieces. This and the next only serve to write
+    is_spread: bool = True
 
-    @cached_property
-    def encoded(self) -> np.ndarray:
-        left_out = ("cut", *(name for name, since in _DESCRIBED_SINCE.items() if self.version < since))
-        described = {name: value for name, value in asdict(self).items() if name not in left_out}
-        if self.version == 2:
-            (described["annex"],) = described.pop("annexes")
-        text = json.dumps(described, separators=(",", ":")).encode()
-        packed = zlib.compress(text, 9)
-        words = [int.from_bytes(packed[i : i + _BYTES], "little") for i in range(0, len(packed), _BYTES)]
-        return np.array([len(words), *words], np.float64)
+    def state(self, arrays: Mapping[str, np.ndarray]) -> Tree:
+        header = {k: v for k, v in asdict(self).items() if k not in ("fields", "annexes", "is_spread")}
+        shaped = {name: np.reshape(arrays[name], (self.layout.members, n)) * 1.0 for name, n in self.fields}
+        return {"header": header, "arrays": shaped}
 
     @classmethod
-    def decode(cls, words: np.ndarray) -> Self:
-        packed = b"".join(int(word).to_bytes(_BYTES, "little") for word in words)
-        raw = json.loads(zlib.decompressobj().decompress(packed))
-        slots = (
+    def of(cls, state: Tree) -> Self:
+        raw, fields = state["header"], tuple((name, a.shape[1]) for name, a in state["arrays"].items())
+        slots = tuple(
             Slot(slot["name"], slot["variable"], tuple(slot["shape"]), slot["dtype"], tuple(slot["dims"]))
             for slot in raw["layout"]["slots"]
         )
-        layout = Layout(tuple(slots), raw["layout"]["groups"])
-        annexes = [raw["annex"]] if "annex" in raw else raw.get("annexes", ())
-        return cls(
-            raw["step"], raw["proposal"], layout, tuple(map(tuple, raw["fields"])),
-            tuple(annexes), tuple(raw.get("auto", ())), raw.get("version", 1), tuple(raw.get("carried", ())),
-        )  # fmt: skip
+        layout, auto, carried = Layout(slots, raw["layout"]["groups"]), raw["auto"], raw["carried"]
+        return cls(raw["step"], raw["proposal"], layout, fields, tuple(auto), tuple(carried), raw["version"])
 
     @cached_property
     def name(self) -> str:
@@ -85,42 +76,40 @@ class Header:
 
     @cached_property
     def _length(self) -> int:
-        return len(self.encoded) + self.layout.members * sum(length for _, length in self.fields)
+        return len(codec.encode(self.state({k: np.zeros(self.layout.members * n) for k, n in self.fields})))
 
     @cached_property
     def pieces(self) -> int:
-        """One, or a prime that no usual thinning is a multiple of; and never more than the block's size."""
-        if self.cut:
-            return self.cut[0]
+        """Of a spread state: one, or a prime that no usual thinning is a multiple of. Otherwise 0."""
+        if not self.is_spread:
+            return 0
         # t-pCN moves that nobody asked for make the pieces longer, but a run needs no more draws for them.
         unasked = sum(n for name, n in self.fields if name.startswith("jump_") and "jumps" in self.auto)
         length = self._length - self.layout.members * unasked
         most = min(length // _SHORTEST_PIECE, self.layout.size, max(self.layout.d, _FEWEST_PIECES))
-        candidates = range(most, _FEWEST_PIECES - 1, -1)
-        return next((n for n in candidates if _is_prime(n)), 1)
+        return next(filter(_is_prime, range(most, _FEWEST_PIECES - 1, -1)), 1)
 
     @cached_property
-    def piece_length(self) -> int:
-        return max(-(-self._length // self.pieces), self.cut[1] if self.cut else 0)
-
-    @cached_property
-    def state_start(self) -> int:
-        return len(PREFIX) + self.layout.size + sum(2 + width for width in self.annexes)
+    def places(self) -> dict[str, slice]:
+        """Of the parts of a row that follow the position. In an annex's place, two numbers come first."""
+        widths = dict(zip(ANNEXES, self.annexes, strict=True))
+        if self.is_spread:
+            widths = {name: 2 + n for name, n in widths.items()} | {"state": -(-self._length // self.pieces)}
+        else:
+            widths = {"replicas": widths["replicas"]}
+        edges = np.cumsum([len(PREFIX) + self.layout.size, *widths.values()]).tolist()
+        return dict(zip(widths, map(slice, edges, edges[1:]), strict=False))
 
     @property
     def width(self) -> int:
-        return self.state_start + self.piece_length
-
-    def pieces_of(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Lay out the header and the arrays, one piece to a row."""
-        padding = np.zeros(self.pieces * self.piece_length - self._length)
-        parts = [self.encoded, *(arrays[name] for name, _ in self.fields), padding]
-        return np.concatenate(parts, axis=None).reshape(self.pieces, -1)
+        return int(max(place.stop for place in self.places.values()))
 
 
 class Annex(NamedTuple):
-    content: np.ndarray | None = None  # with zeros after its end
-    pieces: int = 0
+    """One annex, as read from a run."""
+
+    content: Tree | None = None
+    pieces: int = 0  # the consecutive draws that it takes
 
     @property
     def is_lost(self) -> bool:
@@ -130,7 +119,7 @@ class Annex(NamedTuple):
 
 @dataclass(frozen=True)
 class Saved:
-    """One chain's state for one block, as read from a run."""
+    """One chain's kernel and position for one block, as read from a run."""
 
     header: Header
     arrays: Mapping[str, np.ndarray]  # by member, as they were at draw `taken`
@@ -139,6 +128,7 @@ class Saved:
     lp: float
     x: np.ndarray
     annexes: Mapping[str, Annex]
+    replicas: np.ndarray  # of a tempered chain, with zeros after their end
 
     @property
     def iterations(self) -> int:
@@ -147,8 +137,8 @@ class Saved:
 
     @property
     def modes(self) -> int:
-        """That have a local proposal."""
-        return int(self.arrays["modes"][0, 0]) if "modes" in self.arrays else 1
+        """The number that have a local proposal."""
+        return _modes(self.arrays)
 
     @property
     def lacks_modes(self) -> bool:
@@ -157,31 +147,23 @@ class Saved:
 
     @property
     def S(self) -> np.ndarray:
-        return self.arrays["scale"][:, :, None] * unpack(self.arrays["factor"])
+        return self.arrays["scale"][:, :, None] * codec.unpack(self.arrays["factor"])
+
+
+def _modes(arrays: Mapping[str, np.ndarray]) -> int:
+    return int(arrays["modes"][0, 0]) if "modes" in arrays else 1
 
 
 def _is_prime(n: int) -> bool:
     return all(n % k for k in range(2, math.isqrt(n) + 1))
 
 
-def annex_rows(content: np.ndarray, width: int) -> np.ndarray:
+def annex_rows(content: Tree, width: int) -> np.ndarray:
     """Each row has the pieces' length and number, and then a piece."""
-    fewest = max(-(-len(content) // width), _FEWEST_PIECES)
-    count = next(filter(_is_prime, itertools.count(fewest)))
-    pieces = np.r_[content, np.zeros(count * width - len(content))].reshape(count, -1)
+    vector = codec.encode(content)
+    count = next(filter(_is_prime, itertools.count(max(-(-len(vector) // width), _FEWEST_PIECES))))
+    pieces = np.pad(vector, (0, count * width - len(vector))).reshape(count, -1)
     return np.hstack([np.tile([width, count], (count, 1)), pieces])
-
-
-def pack(factor: np.ndarray) -> np.ndarray:
-    """The lower triangles, row by row."""
-    return factor[:, np.tri(factor.shape[1], dtype=bool)]
-
-
-def unpack(triangles: np.ndarray) -> np.ndarray:
-    d = math.isqrt(2 * triangles.shape[1])
-    factor = np.zeros((len(triangles), d, d))
-    factor[:, np.tri(d, dtype=bool)] = triangles
-    return factor
 
 
 def check_version(rows: np.ndarray) -> None:
@@ -199,57 +181,72 @@ def positions(rows: np.ndarray, layout: Layout) -> np.ndarray:
     return flat.reshape(*rows.shape[:-1], layout.members, layout.d)
 
 
-def read(rows: np.ndarray) -> Saved:
-    """Rebuild the latest complete state from one chain's rows."""
+def read(rows: np.ndarray, whole: np.ndarray | None) -> Saved:
+    """From one chain's rows, and from its whole kernel if the run has that."""
     check_version(rows)
-    prefix = dict(zip(PREFIX, rows[:, : len(PREFIX)].T, strict=True))
-    kept = np.flatnonzero(prefix["piece"] >= 0)  # an interrupted Zarr trace ends in NaN
+    kept = np.flatnonzero(rows[:, COLUMN["piece"]] >= 0)  # an interrupted Zarr trace ends in NaN
     if not len(kept):
         raise ValueError("The run has no draws after tuning, so it does not hold the proposal.")
-    last = kept[prefix["draw"][kept].argmax()]
-    version, size, pieces = (int(prefix[name][last]) for name in ("version", "size", "pieces"))
-    annexes, start = dict.fromkeys(ANNEXES, Annex()), len(PREFIX) + size
-    for name in ANNEXES[: _ANNEXES_BY_VERSION[version]]:
-        stop = start + 2 + int(rows[last, start])
-        annexes[name], start = _read_annex(rows[kept, start:stop], prefix["draw"][kept]), stop
-    for taken in np.unique(prefix["taken"][kept])[::-1]:
-        same = kept[prefix["taken"][kept] == taken]
-        found, first = np.unique(prefix["piece"][same], return_index=True)
-        if len(found) == prefix["pieces"][same[0]]:
+    last = rows[kept[rows[kept, COLUMN["draw"]].argmax()]]
+    start = len(PREFIX) + int(last[COLUMN["size"]])
+    if last[COLUMN["pieces"]]:
+        tree, replicas = _gathered(rows[kept[rows[kept, COLUMN["pieces"]] > 0]], last, start)
+    elif whole is not None:
+        tree, replicas = _checked(codec.decode, whole), last[start:]
+        tree["annexes"] = {name: Annex(content, 1) for name, content in tree["annexes"].items()}
+    else:
+        raise ValueError(
+            f"The run's proposals were stored in its group {GROUP!r}, which it lacks for these chains. Keep "
+            "that group with the posterior and `sample_stats`."
+        )
+    header, annexes = Header.of(tree), dict.fromkeys(ANNEXES, Annex()) | tree["annexes"]
+    draw, lp, x = int(last[COLUMN["draw"]]), last[COLUMN["lp"]], positions(last, header.layout)
+    return Saved(header, tree["arrays"], tree["taken"], draw, lp, x, annexes, replicas)
+
+
+def _gathered(rows: np.ndarray, last: np.ndarray, start: int) -> tuple[Tree, np.ndarray]:
+    """Put a spread kernel together. Also return the replicas, which the last row has whole."""
+    version, places = int(last[COLUMN["version"]]), {}
+    for name in ANNEXES[: upgrade.ANNEXES.get(version)]:
+        places[name] = slice(start, start := start + 2 + int(last[start]))
+    replicas = last[places.pop("replicas", slice(0))][2:]
+    vector, taken = _latest_state(rows, start)
+    tree = _checked(upgrade.state if version <= upgrade.LAST else codec.decode, vector)
+    layout, annexes = Header.of(tree).layout, {}
+    for name, place in places.items():
+        if count := int(last[place][1]):
+            same = rows[rows[:, place.start + 1] == count]
+            found, first = np.unique(same[:, COLUMN["draw"]] % count, return_index=True)
+            vector, content = same[first, place][:, 2:].ravel(), None
+            if len(found) == count and version <= upgrade.LAST:
+                content = upgrade.annex(name, vector, layout.members, layout.d, _modes(tree["arrays"]))
+            elif len(found) == count:
+                content = _checked(codec.decode, vector)
+            annexes[name] = Annex(content, count)
+    return tree | {"annexes": annexes, "taken": taken}, replicas
+
+
+def _latest_state(rows: np.ndarray, start: int) -> tuple[np.ndarray, int]:
+    """Return the last one of which the rows hold every piece, and the draw at which it was taken."""
+    pieces, piece, taken = (rows[:, COLUMN[name]] for name in ("pieces", "piece", "taken"))
+    for draw in np.unique(taken)[::-1]:
+        same = np.flatnonzero(taken == draw)
+        found, first = np.unique(piece[same], return_index=True)
+        if len(found) == pieces[same[0]]:
             vector = rows[same[first], start:].ravel()
             # Joining runs pads the narrower rows with NaN, if their headers were compressed differently.
-            header, arrays = _parse(vector[~np.isnan(vector)])
-            x = positions(rows[last], header.layout)
-            return Saved(
-                header, arrays, int(taken), int(prefix["draw"][last]), prefix["lp"][last], x, annexes
-            )
+            return vector[~np.isnan(vector)], int(draw)
     raise ValueError(
-        f"The run is too short or too thinned to hold the proposal. It is spread over {pieces} consecutive "
-        f"draws after tuning, and the {len(kept)} here do not cover it. "
+        f"The run is too short or too thinned to hold the proposal. It is spread over {pieces[-1]:.0f} "
+        f"consecutive draws after tuning, and the {len(rows)} here do not cover it. "
         "Read it before thinning, or draw more."
     )
 
 
-def _read_annex(columns: np.ndarray, draws: np.ndarray) -> Annex:
-    """An annex in one piece belongs to its draw. Any other never changes, so any draws will do."""
-    if not (count := int(columns[draws.argmax(), 1])):
-        return Annex()
-    if count == 1:
-        return Annex(columns[draws.argmax(), 2:], 1)
-    same = np.flatnonzero(columns[:, 1] == count)
-    found, first = np.unique(draws[same] % count, return_index=True)
-    return Annex(columns[same[first], 2:].ravel() if len(found) == count else None, count)
-
-
-def _parse(vector: np.ndarray) -> tuple[Header, dict[str, np.ndarray]]:
+def _checked(decode: Callable[[np.ndarray], Tree], vector: np.ndarray) -> Tree:
     try:
-        at = 1 + int(vector[0])
-        header, arrays = Header.decode(vector[1:at]), {}
+        return decode(vector)
     except (zlib.error, ValueError, OverflowError) as error:
         raise ValueError(
             f"The run's {STEM}* statistics were altered; they must stay exact float64."
         ) from error
-    for name, length in header.fields:
-        size = header.layout.members * length
-        arrays[name], at = vector[at : at + size].reshape(-1, length), at + size
-    return header, arrays

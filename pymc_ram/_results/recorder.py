@@ -1,74 +1,54 @@
-"""Writes a chain's state out, one row to a draw, in the format of `record`."""
+"""Writes a chain's rows, in the format of `record`."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from . import record
+from . import codec, record
+from .codec import Tree
 
 _POSITION = len(record.PREFIX)
 
 
 class Recorder:
+    """One chain's, for one block."""
+
     def __init__(self, header: record.Header) -> None:
-        self.header = header
-        self.resumed: record.Saved | None = None  # what this chain has no use for is stored again as it was
-        self._pieces: np.ndarray | None = None
-        self._taken = 0  # the draw at which the pieces' state was taken
-        edges = np.cumsum([_POSITION + header.layout.size, *(2 + width for width in header.annexes)]).tolist()
-        self._places = dict(zip(record.ANNEXES, map(slice, edges, edges[1:]), strict=False))
-        self._blank = np.zeros(header.width)  # a row whose annexes are empty
-        self._blank[edges[:-1]] = header.annexes
-        self._annexes: list[tuple[slice, np.ndarray]] = []  # that are not
+        self.header, self._blank = header, np.zeros(header.width)  # the second is a row with empty annexes
+        self._taken = 0  # the draw at which the kernel was last taken
+        self._cycles: dict[str, np.ndarray] = {}  # by part of a row: what it holds in turn
+        self._widths = dict(zip(record.ANNEXES, header.annexes, strict=True))
+        for name, width in self._widths.items() if header.is_spread else ():
+            self._blank[header.places[name]][:2] = width, name == "replicas" and width > 0  # in one piece
 
-    @property
-    def fewest_draws(self) -> int:
-        """That hold all of its annexes."""
-        return max((len(rows) for _, rows in self._annexes), default=1)
+    def wants_kernel(self, is_adapting: bool, draws: int) -> bool:
+        """Whether it is to spread one and has none, or has written all of one that is out of date."""
+        if not (self.header.is_spread and self._cycles):
+            return self.header.is_spread
+        return is_adapting and (draws - self._taken) % self.header.pieces == 0
 
-    def wants_state(self, is_adapting: bool, draws: int) -> bool:
-        """Whether it has none, or has written all of one that is out of date."""
-        return self._pieces is None or (is_adapting and (draws - self._taken) % self.header.pieces == 0)
+    def take(self, arrays: Mapping[str, np.ndarray], annexes: Mapping[str, Tree], draws: int) -> None:
+        header, self._taken = self.header, draws
+        state, place = codec.encode(header.state(arrays)), header.places["state"]
+        pieces = np.pad(state, (0, header.pieces * (place.stop - place.start) - len(state)))
+        self._cycles = {"state": np.roll(pieces.reshape(header.pieces, -1), draws, axis=0)}
+        for name, width in self._widths.items():
+            if width and name in annexes:
+                self._cycles[name] = record.annex_rows(annexes[name], width)
 
-    def take(self, arrays: Mapping[str, np.ndarray], draws: int) -> None:
-        if self.resumed:
-            old = {name: a.content for name, a in self.resumed.annexes.items() if a.content is not None}
-            arrays = {**self.resumed.arrays, **arrays, **old}  # an annex keeps the layout of its format
-        self._pieces, self._taken = self.header.pieces_of(arrays), draws
-        self._annexes = [
-            (self._places[name], record.annex_rows(arrays[name], width))
-            for name, width in zip(record.ANNEXES, self.header.annexes, strict=False)
-            if width and name in arrays
-        ]
-
-    def row(
-        self, x: np.ndarray, draws: int, figures: tuple[float, ...], passing: Mapping[str, np.ndarray]
-    ) -> np.ndarray:
-        """`figures` end the prefix. `passing` has the annexes that change with every draw, in one piece."""
-        header, size, index, row = self.header, self.header.layout.size, record.NO_PIECE, self._blank.copy()
-        if self._pieces is not None:
-            index = (draws - self._taken) % header.pieces
-            row[header.state_start :] = self._pieces[index]
-        row[:_POSITION] = header.version, size, header.pieces, index, self._taken, draws, *figures
-        row[_POSITION : _POSITION + size] = x.ravel()[:size]
-        for place, rows in self._annexes:
-            row[place] = rows[draws % len(rows)]
-        for name, content in passing.items():
-            annex = row[self._places[name]]
-            annex[1], annex[2:], annex[2 : 2 + len(content)] = 1, 0.0, content
-        return row
-
-    def rows(self, x: np.ndarray, draws: np.ndarray, figures: tuple[np.ndarray | float, ...]) -> np.ndarray:
-        """The same for many draws, once it has taken a state."""
-        assert self._pieces is not None
-        header, size, rows = self.header, self.header.layout.size, np.tile(self._blank, (len(x), 1))
-        index = (draws - self._taken) % header.pieces
-        rows[:, header.state_start :] = self._pieces[index]
-        for i, column in enumerate(
-            (header.version, size, header.pieces, index, self._taken, draws, *figures)
-        ):
-            rows[:, i] = column
-        rows[:, _POSITION : _POSITION + size] = x.reshape(len(x), size)
-        for place, pieces in self._annexes:
-            rows[:, place] = pieces[draws % len(pieces)]
+    def rows(
+        self, x: np.ndarray, draws: np.ndarray | int, figures: tuple[np.ndarray | float, ...], is_kept: bool,
+        replicas: np.ndarray | None = None,
+    ) -> np.ndarray:  # fmt: skip
+        """The row of one draw, or those of an array of draws. `figures` end the prefix."""
+        header, size = self.header, self.header.layout.size
+        rows = self._blank.copy() if isinstance(draws, int) else np.tile(self._blank, (len(draws), 1))
+        index = (draws - self._taken) % (header.pieces or 1) if is_kept else record.NO_PIECE
+        columns, prefix = rows.T, (record.VERSION, size, header.pieces, index, self._taken, draws, *figures)
+        columns[:_POSITION] = prefix if isinstance(draws, int) else np.broadcast_arrays(*prefix)
+        rows[..., _POSITION : _POSITION + size] = x.reshape(*rows.shape[:-1], -1)[..., :size]
+        for name, cycle in self._cycles.items():
+            rows[..., header.places[name]] = cycle[draws % len(cycle)]
+        if replicas is not None:
+            rows[header.places["replicas"]][-self._widths["replicas"] :][: len(replicas)] = replicas
         return rows

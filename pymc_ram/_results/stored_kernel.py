@@ -18,11 +18,13 @@ from .._kernels.surrogate import SurrogateKernel
 from .._kernels.tpcn import TPCN
 from .._model.layout import Layout
 from .._model.population.subjects import Subjects
-from . import stored_emulator, stored_map, stored_modes, stored_population
-from .record import ANNEXES, Saved, pack, unpack
+from . import stored_emulator, stored_modes, stored_population
+from .codec import Tree, pack, unpack
+from .record import ANNEXES, Saved
 
 _DENSITIES = ("lp", "huge", "excess")  # of a replica. A random log density must not be estimated afresh
 _PEAK_ROWS = 47  # draws. Every block with groups has room for peaks, and few use it
+_NAMES = 20  # numbers that describe the peaks' arrays
 
 
 def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str, int], ...]:
@@ -38,38 +40,38 @@ def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str
     )  # fmt: skip
 
 
-def annexes(
+def widths(
     layout: Layout, options: TuningOptions, has_emulator: bool, levels: int, subjects: Subjects | None
 ) -> tuple[int, ...]:
-    """The length of each one's pieces."""
+    """The length of each annex's pieces."""
     d = layout.d
-    widths = {
-        "map": stored_map.width(d) * options.transport,
+    found = {
+        "map": stored_modes.width(d) * options.transport,
         "emulator": stored_emulator.width(d) * has_emulator,
         "ladder": levels * (d // 2 + 2),
         "replicas": levels * (d + len(_DENSITIES)),
         "subjects": stored_population.width(subjects) if subjects else 0,
-        "peaks": -(-layout.members * _peak_columns(d) // _PEAK_ROWS) * options.darting,
+        "peaks": -(-(layout.members * (1 + d + MOST_PEAKS * d) + _NAMES) // _PEAK_ROWS) * options.darting,
     }
-    return tuple(widths[name] for name in ANNEXES)
+    return tuple(found[name] for name in ANNEXES)
 
 
-def _peak_columns(d: int) -> int:
-    return 1 + d + MOST_PEAKS * d
-
-
-def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
-    """Of the first so many members, and the annexes that never change."""
+def parts_of(tuned: Tuned, members: int) -> tuple[dict[str, np.ndarray], dict[str, Tree]]:
+    """The state's arrays for the first so many members, and the annexes."""
     kernel, state, iterations = tuned.kernel.metropolis, tuned.rule_state, tuned.kernel.iterations
+    annexes = {"map": stored_modes.annex_of(kernel), "peaks": kernel.peaks and kernel.peaks._asdict()}
+    if isinstance(own := tuned.kernel, SurrogateKernel):
+        moves = getattr(own, "moves", own.iterations if own.is_exact else 0)
+        annexes["emulator"] = stored_emulator.annex_of(own.surrogate, moves, kernel, tuned.report)
+        # For a resumed chain, should the emulator be lost:
+        iterations = getattr(own, "evaluations", None) or max(kernel.iterations // LONGER_MOVES, 1)
+    if ladder := kernel.ladder:
+        levels = {name: getattr(ladder, name) for name in ("betas", "centre", "inverse_width")}
+        annexes["ladder"] = levels | {"factors": pack(kernel.walk.S)}
     found = {
         "factor": pack(kernel.walk.columns[:members].swapaxes(1, 2)),
         "scale": kernel.walk.scale[:members],
     }
-    if isinstance(own := tuned.kernel, SurrogateKernel):
-        moves = getattr(own, "moves", own.iterations if own.is_exact else 0)
-        found["emulator"] = stored_emulator.flatten(own.surrogate, moves, kernel, tuned.report)
-        # For a resumed chain, should the emulator be lost:
-        iterations = getattr(own, "evaluations", None) or max(kernel.iterations // LONGER_MOVES, 1)
     found |= {name: state.counters[name][:members] for name in ("n", "scale_n")}
     found |= {"iterations": np.full(members, iterations), "turns": np.full(members, kernel.turns)}
     if state.means is not None:
@@ -79,18 +81,7 @@ def arrays(tuned: Tuned, members: int) -> dict[str, np.ndarray]:
         found |= {"jump_share": law.share, "jump_length": law.length}
     found["lacks_modes"] = np.full(members, bool(tuned.report.modes_left_out or tuned.report.has_open_search))
     found["modes"] = np.full(members, len(kernel.modes) if isinstance(kernel, Multimodal) else 1)
-    if isinstance(kernel, Multimodal):
-        found["map"] = stored_modes.flatten(kernel.modes)
-    elif kernel.transport:
-        found["map"] = kernel.transport.flatten()
-    if peaks := kernel.peaks:
-        found["peaks"] = np.column_stack(
-            [peaks.counts, peaks.widths, peaks.places.reshape(members, -1)]
-        ).ravel()
-    if ladder := kernel.ladder:
-        parts = len(ladder.betas), ladder.betas, ladder.centre, ladder.inverse_width, pack(kernel.walk.S)
-        found["ladder"] = np.concatenate(parts, axis=None)
-    return found
+    return found, {name: annex for name, annex in annexes.items() if annex}
 
 
 def replicas(state: State) -> np.ndarray:
@@ -99,9 +90,8 @@ def replicas(state: State) -> np.ndarray:
 
 
 def replicas_of(saved: Saved, levels: int) -> State:
-    content, d = saved.annexes["replicas"].content, saved.x.shape[1]
-    assert content is not None
-    by_level = content[: levels * (d + len(_DENSITIES))].reshape(levels, -1)
+    d = saved.x.shape[1]
+    by_level = saved.replicas[: levels * (d + len(_DENSITIES))].reshape(levels, -1)
     state = State.at(by_level[:, :d])
     for name, column in zip(_DENSITIES, by_level.T[d:], strict=True):
         state.members[name] = column
@@ -117,11 +107,11 @@ def kernel_of(saved: Saved, first: Metropolis, options: TuningOptions, is_auto_t
         kernel = _with_tpcn(kernel, saved, options.transport)
     if first.ladder:
         kernel = _with_ladder(kernel, saved)
-    if (content := saved.annexes["peaks"].content) is not None:
-        kernel = replace(kernel, peaks=_peaks_of(content, *saved.x.shape))
+    if peaks := saved.annexes["peaks"].content:
+        kernel = replace(kernel, peaks=Peaks(**peaks))
 
     had_tpcn = "jump_share" in given
-    was_auto_thinned = had_tpcn if saved.header.version == 1 else "steps_per_draw" in saved.header.auto
+    was_auto_thinned = "steps_per_draw" in saved.header.auto
     mixes_as_well = not saved.annexes["map"].is_lost and (options.tpcn or not had_tpcn)
     if (options.thinning != "fixed" and was_auto_thinned and mixes_as_well) or (
         is_auto_thinned and "turns" in given
@@ -142,35 +132,27 @@ def _with_tpcn(kernel: Metropolis, saved: Saved, has_map: bool) -> Metropolis:
     )
     if modes := stored_modes.modes_of(saved):
         return Multimodal.of(modes, kernel.walk, kernel.domain, float(own.share[0]), kernel.iterations)
-    transport = stored_map.map_of(saved) if has_map else None
+    transport = stored_modes.map_of(saved) if has_map else None
     return replace(kernel, tpcn=own, transport=transport, domain=kernel.domain.about(own.centre))
 
 
-def _peaks_of(content: np.ndarray, members: int, d: int) -> Peaks:
-    counts, widths, places = np.hsplit(content[: members * _peak_columns(d)].reshape(members, -1), [1, 1 + d])
-    return Peaks(counts[:, 0].astype(np.intp), places.reshape(members, -1, d).copy(), widths.copy())
-
-
 def _with_ladder(kernel: Metropolis, saved: Saved) -> Metropolis:
-    content, d = saved.annexes["ladder"].content, saved.x.shape[1]
-    assert content is not None
+    levels = dict(saved.annexes["ladder"].content or {})
     assert kernel.ladder
-    n = int(content[0])
-    betas, centre, inverse_width, factors, _ = np.split(
-        content[1:].copy(), np.cumsum([n, d, d, n * d * (d + 1) // 2])
-    )
     return replace(
         kernel,
-        walk=kernel.walk.with_factor(unpack(factors.reshape(n, -1))),
-        domain=kernel.domain.about(replicas_of(saved, n).x),
-        ladder=kernel.ladder._replace(betas=betas, centre=centre, inverse_width=inverse_width),
+        walk=kernel.walk.with_factor(unpack(levels.pop("factors"))),
+        domain=kernel.domain.about(replicas_of(saved, len(levels["betas"])).x),
+        ladder=kernel.ladder._replace(**levels),
     )
 
 
 def rule_state_of(saved: Saved, options: TuningOptions) -> RuleState:
     means = np.array(saved.arrays["mean"]) if options.rule.shape == ShapeRule.COVARIANCE else None
     state = RuleState(options.rule, len(saved.x), means)
-    since = (saved.draw - saved.taken) * saved.iterations * (options.adapt == "always")  # it has counted on
+    since = (
+        max(saved.draw - saved.taken, 0) * saved.iterations * (options.adapt == "always")
+    )  # it has counted on
     for name in ("n", "scale_n"):
         state.counters[name] = saved.arrays[name][:, 0] + since
     return state

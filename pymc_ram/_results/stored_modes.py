@@ -1,36 +1,51 @@
-"""The local proposals of several modes as one vector. See docs/development/formats.md."""
+"""The annex that holds a kernel's transport map, or else the local proposal of each of its modes."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._kernels.multimodal import LocalProposal
+from .._kernels.metropolis import Metropolis
+from .._kernels.multimodal import LocalProposal, Multimodal
 from .._kernels.transport import TransportMap
-from .record import Saved, pack, unpack
+from .codec import Tree, pack, unpack
+from .record import Saved
 
-_SOME = 0.04  # more than a negligible mode is given
+_SOME = 0.04  # more weight than a negligible mode is given
 
 
-def flatten(modes: Sequence[LocalProposal]) -> np.ndarray:
-    parts = []
-    for mode in modes:
-        transport = mode.transport.flatten() if mode.transport else np.zeros(0)
-        figures = np.array([mode.weight, mode.label, mode.length, len(transport)])
-        parts += [figures, mode.centre, pack(np.array([mode.S, mode.columns.T])), transport]
-    return np.concatenate(parts, axis=None)
+def width(d: int) -> int:
+    """The numbers that each row carries. A usual map then takes about 11 rows, and the largest about 60."""
+    return 4 * d + 16
+
+
+def annex_of(kernel: Metropolis) -> Tree | None:
+    if not isinstance(kernel, Multimodal):
+        return {"map": kernel.transport.to_arrays()} if kernel.transport else None
+    modes = [
+        {
+            "weight": float(mode.weight), "label": int(mode.label), "length": float(mode.length),
+            "centre": mode.centre, "factors": pack(np.array([mode.S, mode.columns.T])),
+            "map": mode.transport and mode.transport.to_arrays(),
+        }
+        for mode in kernel.modes
+    ]  # fmt: skip
+    return {"modes": modes}
+
+
+def map_of(saved: Saved) -> TransportMap | None:
+    """There is none if the chain has several modes."""
+    found = (saved.annexes["map"].content or {}).get("map")
+    return TransportMap.from_arrays(found) if found else None
 
 
 def modes_of(saved: Saved) -> list[LocalProposal]:
-    """None if the chain has one, or if they are lost."""
-    vector, d = saved.annexes["map"].content, saved.header.layout.d
+    """The list is empty if the chain has one mode, or if the annex is lost."""
     modes = []
-    for _ in range(saved.modes if saved.modes > 1 and vector is not None else 0):
-        assert vector is not None
-        weight, label, length, size = vector[:4].tolist()
-        _, centre, factors, transport, vector = np.split(vector, np.cumsum([4, d, d * (d + 1), int(size)]))
-        S, factor = unpack(factors.reshape(2, -1))
-        own = TransportMap.unflatten(transport, d) if size else None
-        modes.append(LocalProposal(S, centre, factor.T, length, own, weight, int(label)))
+    for mode in (saved.annexes["map"].content or {}).get("modes", ()):
+        (S, factor), own = unpack(mode["factors"]), mode["map"] and TransportMap.from_arrays(mode["map"])
+        modes.append(
+            LocalProposal(S, mode["centre"], factor.T, mode["length"], own, mode["weight"], mode["label"])
+        )
     return modes
 
 

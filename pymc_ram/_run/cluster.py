@@ -3,8 +3,10 @@
 import logging
 import pickle
 import time
-from collections.abc import Callable
-from concurrent.futures import Executor, Future, as_completed
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, as_completed
+from contextlib import closing
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -15,7 +17,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from .. import _compat
 from .._checks import check_count
 from .._compat import Run
-from .._process.dispatch import has_died
+from .._process.dispatch import Dispatcher, WorkerDied
 from .._results.joining import stack_chains
 from .._steps.ram import RAM
 from .draws import ChainDraws, result
@@ -108,36 +110,24 @@ def sample_on(
     check_make_step(make_step)
     model, executor = pm.modelcontext(model), _compat.as_executor(executor)
     starts = initvals_by_chain(model, initvals, chains)
-    jobs = (
-        [pickled(model, make_step, start) for start in starts]
-        if initvals
-        else [pickled(model, make_step, None)] * chains
-    )
+    job = pickled(model, make_step, starts)
     warn_if_unseeded(model, random_seed)
-    seeds = get_random_generator(random_seed).integers(2**63, size=chains)
-
-    futures: dict[Future[tuple[Run, list[str]]], int] = {}
+    seeds = get_random_generator(random_seed).integers(2**63, size=chains).tolist()
     runs: dict[int, Run] = {}
     failures: dict[int, BaseException] = {}
+    bar = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), disable=not progressbar)
     try:
-        for chain, seed in enumerate(seeds):
-            futures[executor.submit(_run_chain, jobs[chain], int(seed), draws, tune)] = chain
-        with Progress(
-            *Progress.get_default_columns(), MofNCompleteColumn(), disable=not progressbar
-        ) as progress:
-            for future in progress.track(as_completed(futures), total=chains, description="Chains"):
-                try:
-                    runs[futures[future]], messages = future.result()
-                except Exception as error:
-                    failures[futures[future]], messages = error, []
+        with closing(Dispatcher(chains, executor)) as dispatcher, bar:
+            parcel = dispatcher.packed(partial(_run_chain, job, seeds, draws, tune), "The model")
+            futures = {dispatcher.submit(parcel, chain): chain for chain in range(chains)}
+            for future in bar.track(as_completed(futures), total=chains, description="Chains"):
+                if error := future.exception():
+                    failures[futures[future]] = error
+                    continue
+                runs[futures[future]], messages = future.result()
                 for message in messages:
                     _log.warning(f"Chain {futures[future]}: {message}")
     except KeyboardInterrupt:
-        for future, chain in futures.items():  # Dask's would discard a result that has just come
-            if not future.done():
-                future.cancel()
-            elif not future.cancelled() and not future.exception():
-                runs[chain] = future.result()[0]
         if not runs:
             raise
         _log.warning(f"Interrupted: returning {len(runs)} of {chains} chains.")
@@ -149,7 +139,7 @@ def sample_on(
             f"Chains {sorted(failures)} failed, the first with {first!r}. "
             f"This error's `idata` holds the {len(runs)} that finished."
             + advice_on_deaths(model)
-            * any(map(has_died, failures.values()))
+            * any(isinstance(each, WorkerDied) for each in failures.values())
         )
         failed.idata, failed.failures = idata, failures
         raise failed from first
@@ -157,13 +147,13 @@ def sample_on(
     return idata
 
 
-def _run_chain(job: bytes, seed: int, draws: int, tune: int) -> tuple[Run, list[str]]:
+def _run_chain(job: bytes, seeds: Sequence[int], draws: int, tune: int, number: int) -> tuple[Run, list[str]]:
     """Sample one chain, in one segment. Return it with its first warnings."""
-    began, (rng,) = time.time(), np.random.default_rng(seed).spawn(1)
+    began, (rng,) = time.time(), np.random.default_rng(seeds[number]).spawn(1)
     with COMPILING:
         model, make_step, initvals = pickle.loads(job)
-        (start,) = starting_points(model, initvals, [rng])
-        engine = Engine(model, lambda: make_step() or [], start, is_continued=False)  # None: PyMC chooses
+        (start,) = starting_points(model, initvals[number], [rng])
+        engine = Engine(model, make_step, start, is_continued=False)
     chain = ChainDraws(position := engine.first_position(start, rng, tune))
     chain.add(segment := engine.advance(position, tune + draws, tune, lambda *_: False, length=tune + draws))
     if segment.is_interrupted:

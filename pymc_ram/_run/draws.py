@@ -13,6 +13,8 @@ from pymc.util import drop_warning_stat
 
 from .. import _compat
 from .._compat import Run
+from .._results import record
+from .._results.blocks import kernel_group
 from .engine import Engine
 from .segments import Position, Segment
 
@@ -105,4 +107,6 @@ def result(
         groups[name] = data.isel(draw=slice(length * has_tuned))
         if length and not has_tuned:
             groups[f"warmup_{name}"] = data
+    if has_tuned and engine.blocks:
+        groups[record.GROUP] = kernel_group(numbers, [engine.kernels(chains[i].state) for i in numbers])
     return _compat.from_groups({**groups, **(more or {})}, attrs)

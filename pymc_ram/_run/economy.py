@@ -12,6 +12,7 @@ from .._blackbox.ledger import OwnOp, own_ops
 from .._blackbox.performer import name_of
 from .._checks import check, check_count
 from .._model.population.density import SubjectDensity
+from .._model.terms import graphs_with_calls
 from .._process import calling
 from . import jobs
 from .engine import Engine
@@ -57,7 +58,7 @@ def earlier_limits(model: Model, rng: np.random.Generator, economy: Economy, tun
         economy.batch,
         economy.is_exact,
     )
-    for op in [op for op in own_ops(model.basic_RVs + model.potentials) if op.is_cached][:1]:
+    for op in [op for op in own_ops(graphs_with_calls(model)) if op.is_cached][:1]:
         for limit in op.limits_before(repr(run), economy.calls):
             limits += [limit] * (max(limits, default=0) < limit < economy.calls)
     return limits
@@ -70,7 +71,7 @@ def check_engine(engine: Engine, economy: Economy) -> None:
     if economy.batch > 1 and (not jobs.functions_of(model) or any(b.density.is_random for b in blocks)):
         raise ValueError("`batch` needs a model that calls a Python function, and has no Simulator.")
     if economy.calls < math.inf:
-        outside = model.deterministics + (model.basic_RVs + model.potentials) * engine.has_foreign_steps
+        outside = model.deterministics + graphs_with_calls(model) * engine.has_foreign_steps
         if unseen := [name_of(op) for op in jobs.users_ops(outside) if not isinstance(op, OwnOp)]:
             raise ValueError(
                 f"`max_calls` cannot count the calls that PyMC makes of {unseen[0]}, for a Deterministic or "

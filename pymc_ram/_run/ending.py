@@ -15,7 +15,7 @@ from .._diagnostics.convergence import Convergence, Goal, constants
 from .._diagnostics.counts import LINGERS
 from .._diagnostics.monitor import flag
 from .._results import stored_modes, stored_tuning
-from .._results.blocks import SPARE, blocks_of, spare_rows
+from .._results.blocks import blocks_of
 from .._steps.calls import PURPOSES
 from . import jobs
 from .draws import ChainDraws, common, result
@@ -42,13 +42,7 @@ class Ending:
         more = {}
         for chain in (chains[i] for i in numbers):
             self._note_doubts(chain, draws.stop - 1)
-        if numbers:
-            by_chain = [list(filter(None, engine.samplers(chains[i].state))) for i in numbers]
-            if any(each.fewest_draws > draws.stop - draws.start for own in by_chain for each in own):
-                more[SPARE] = spare_rows(
-                    numbers, [dict(each.spare_rows() for each in own) for own in by_chain]
-                )
-        elif self._holds_tuning:
+        if not numbers and self._holds_tuning:
             more[stored_tuning.GROUP] = self._tuning.stopped().dataset()
         if not numbers and "calls" in attrs:
             attrs |= self._by_purpose()

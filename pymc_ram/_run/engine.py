@@ -30,7 +30,6 @@ from .jobs import Steps
 from .segments import Lesson, Position, Segment
 
 _MOST_DRAWS = 200  # of a segment: a dead worker loses one, and the progress bar waits for one
-_FEWEST_ROWS = 241  # draws that hold any emulator: a prime, and within the shortest run for the usual goal
 _LEAST_WORK, _GROWTH = 50, 0.25  # evaluations after which a segment ends, and as a share of all before
 
 
@@ -55,9 +54,10 @@ class Engine:
         An engine that is `like` another need not call a solver to learn the shapes of the Deterministics.
         """
         with model:
-            given = _flat(make_step())
-            if economy:  # which must not stay with a step that the user has kept
-                given = [copy.copy(step) if isinstance(step, AdaptiveStep) else step for step in given]
+            # What is set here must not stay with a step that the user has kept.
+            given = [
+                copy.copy(step) if isinstance(step, AdaptiveStep) else step for step in _flat(make_step())
+            ]
             if strange := [v.name for step in given for v in step.vars if v not in model.value_vars]:
                 raise ValueError(f"`make_step` built a step for another model's {', '.join(strange)}.")
             steps = _flat(
@@ -74,8 +74,7 @@ class Engine:
         self._economy = economy
         for step in self._own:
             step._tells_of_stops = False
-            if economy and step._block.plan.emulates and not step._block.header.cut:
-                step._store_emulator_in(_FEWEST_ROWS)
+            step._declare(replace(step._block.header, is_spread=False))
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
         if check:  # before the trace calls a solver, as it does if a Deterministic has one
             check(self)
@@ -119,11 +118,6 @@ class Engine:
         """PyMC 5's trace takes the values by their position."""
         return {value.name: point[value.name] for value in self.model.value_vars}
 
-    @property
-    def fewest_draws(self) -> int:
-        """That `resume` can read a state from."""
-        return max((block.header.pieces for block in self.blocks), default=1)
-
     def new_trace(self, length: int, chain: int = 0) -> NDArray:
         trace = copy.copy(self._template)
         trace.samples = {}
@@ -153,6 +147,11 @@ class Engine:
         """By block."""
         self.step.sampling_state = state
         return [block.sampler for block in self.blocks]
+
+    def kernels(self, state: Any) -> dict[str, np.ndarray]:
+        """Each block's whole kernel, by the name of its statistic. The chain must have ended its tuning."""
+        self.step.sampling_state = state
+        return {block.header.name: block.sampler.whole_kernel() for block in self.blocks if block.sampler}
 
     def _economise(self, at: Position) -> None:
         """Before a chain's first draw.

@@ -7,6 +7,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from .._blackbox.ledger import OwnOp, own_ops
 from .._graphs import inner_outputs
+from .._model.terms import graphs_with_calls
 
 
 def check_slice(step: BlockedStep, model: Model) -> None:
@@ -14,9 +15,9 @@ def check_slice(step: BlockedStep, model: Model) -> None:
     if not isinstance(step, Slice):
         return
     variables = [model.values_to_rvs[value] for value in step.vars]
-    for node in toposort(model.basic_RVs + model.potentials):
+    for node in toposort(graphs_with_calls(model)):
         ops = [node.op, *own_ops(inner_outputs(node))]
-        if any(isinstance(op, OwnOp) and op.may_fail for op in ops) and set(variables).intersection(
+        if any(isinstance(op, OwnOp) and op.may_fail for op in ops) and {*variables, *step.vars}.intersection(
             ancestors(node.inputs, blockers=model.free_RVs)
         ):
             raise TypeError(

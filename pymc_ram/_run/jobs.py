@@ -18,13 +18,14 @@ from .._checks import check
 from .._diagnostics.solvers import UNSEEDED
 from .._graphs import every_node
 from .._model.layout import Point
+from .._model.terms import graphs_with_calls
 from .._process import sending
-from .._process.workers import death_advice
+from .._process.pymc_workers import death_advice
 
 Steps: TypeAlias = "BlockedStep | CompoundStep | Sequence[Steps]"
 Initvals = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 
-COMPILING = threading.Lock()
+COMPILING = threading.RLock()
 """PyTensor changes global settings while it compiles."""
 
 
@@ -73,7 +74,7 @@ def users_ops(variables: Sequence[Variable]) -> list[Op]:
 
 def functions_of(model: Model) -> list[str]:
     """The names of the user's Python functions."""
-    return list(map(name_of, users_ops(model.basic_RVs + model.potentials + model.deterministics)))
+    return list(map(name_of, users_ops(graphs_with_calls(model) + model.deterministics)))
 
 
 def advice_on_deaths(model: Model) -> str:
@@ -82,7 +83,7 @@ def advice_on_deaths(model: Model) -> str:
 
 
 def has_cache(model: Model) -> bool:
-    return any(op.is_cached for op in own_ops(model.basic_RVs + model.potentials))
+    return any(op.is_cached for op in own_ops(graphs_with_calls(model)))
 
 
 def warn_if_unseeded(model: Model, random_seed: object) -> None:

@@ -89,7 +89,7 @@ def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Mo
         if reason := next(filter(None, map(step._why_not_resumable, by_name[new.name].states)), None):
             raise TypeError(f"`resume` cannot restore {type(step).__name__}: {reason}")
     emulators = (state.annexes["emulator"].content for block in blocks for state in block.states)
-    if any(vector is not None and stored_emulator.is_approximate(vector) for vector in emulators):
+    if any(map(stored_emulator.is_approximate, emulators)):
         raise ValueError(APPROXIMATE)
     return [by_name[step._block.header.name] for step in steps]
 

@@ -1,8 +1,6 @@
 """Continuing a saved run."""
 
-import copy
 import hashlib
-import inspect
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -27,14 +25,14 @@ from .._diagnostics.monitor import doubts_of
 from .._diagnostics.stopping import POORLY_TUNED, still_doubted, too_few_resumed
 from .._model.layout import Point
 from .._process import calling
+from .._process.workers import usable_cpus
 from .._results import stored_tuning
-from .._results.blocks import StoredBlock, blocks_of
+from .._results.blocks import blocks_of
 from .._results.joining import append_draws
 from .._results.stored_tuning import StoppedTuning
 from .._steps.base import AdaptiveStep
 from . import jobs, matching
 from .bar import Bar
-from .batches import workers_for
 from .draws import common, result
 from .economy import economy_of, setting_up
 from .ending import Ending
@@ -47,6 +45,10 @@ from .segments import Segment
 from .sharing import SharedTuning
 
 _FIXED = {"tune", "chains", "initvals", "trace", "return_inferencedata"}
+_OPTIONS = {
+    "cores", "mp_ctx", "blas_cores", "progressbar", "quiet", "callback", "var_names", "idata_kwargs",
+    "keep_warning_stat", "compute_convergence_checks",
+}  # fmt: skip
 
 
 def resume(
@@ -89,8 +91,8 @@ def resume(
         These options of `pm.sample` work as they do there: `cores`, `mp_ctx`, `progressbar`, `quiet`,
         `callback`, `var_names`, `idata_kwargs`, `keep_warning_stat` and `compute_convergence_checks`. A
         `callback` costs some milliseconds in each draw, and with several blocks one more solver call. Each
-        worker has one BLAS thread, unless `blas_cores` is an integer for them to share. It is an error to
-        pass `tune`, `chains`, `initvals`, `trace` or `return_inferencedata`. The other options do nothing.
+        worker has one BLAS thread, unless `blas_cores` is an integer for them to share. Any other option is
+        an error.
 
     Returns
     -------
@@ -123,8 +125,10 @@ def resume(
     check_count("draws", draws, 1)
     if fixed := sorted(_FIXED & set(options)):
         raise TypeError(f"`resume` sets {', '.join(fixed)} itself.")
-    if unknown := sorted(set(options) - set(inspect.signature(pm.sample).parameters)):
-        raise ValueError(f"`resume` got {', '.join(unknown)}, which `pm.sample` does not take.")
+    if unknown := sorted(set(options) - _OPTIONS):
+        raise ValueError(
+            f"`resume` has no use for {', '.join(unknown)}. It takes {', '.join(sorted(_OPTIONS))}."
+        )
     executor = _compat.as_executor(executor)
     check_executor(executor)
     check(
@@ -178,9 +182,7 @@ def _from_draws(idata: Run, steps: Sequence[AdaptiveStep], model: pm.Model) -> _
     ends = [matching.point_of(blocks, [state.x for state in chain]) for chain in saved]
     matching.check_labels(_compat.groups_of(idata)["posterior"], model, jobs.constrained(model, ends[0]))
     history = [np.r_[state.draw, state.x.ravel()] for block in blocks for state in block.states]
-    return _Start(
-        list(map(_writing_like, steps, blocks)), 0, ends, [{"saved": each} for each in saved], history
-    )
+    return _Start(steps, 0, ends, [{"saved": each} for each in saved], history)
 
 
 def _from_tuning(stopped: StoppedTuning, steps: Sequence[AdaptiveStep], model: pm.Model) -> _Start:
@@ -196,33 +198,18 @@ def _pool(
     start: _Start, model: pm.Model, economy: Economy, executor: Executor | None, options: dict[str, Any]
 ) -> Pool:
     length, steps = 1 if options.get("callback") and not start.tune else None, start.steps
-    job = Job(
-        start.points[0],
-        start.tune,
-        economy.chains,
-        length=length,
-        var_names=options.get("var_names"),
-        economy=economy,
-    )
-    cores, context = _compat.processes_of_sample(options.get("cores"), options.get("mp_ctx"))
-    workers = options.get("cores") if economy.batch > 1 else cores
-    return workers_for(
-        model, lambda: steps, job, workers, executor, context=context, blas_cores=options.get("blas_cores")
-    )
+    job = Job(start.points[0], start.tune, economy, length=length, var_names=options.get("var_names"))
+    usual, method = _compat.processes_of_sample(usable_cpus(), options.get("mp_ctx"))
+    cores = options.get("cores") or (usual if economy.batch == 1 else None)
+    return Pool(model, lambda: steps, job, cores, executor, method, options.get("blas_cores"))
 
 
 def _more_draws(
     start: _Start, pool: Pool, draws: int, rng: np.random.Generator, calls: int, options: dict[str, Any]
 ) -> tuple[Run, str]:
     """So many `calls` were made before. Also return a warning, if one is due."""
-    began, engine, tune, chains, economy = (
-        time.time(),
-        pool.engine,
-        start.tune,
-        len(start.points),
-        pool.job.economy,
-    )
-    assert economy
+    began, engine, economy = time.time(), pool.engine, pool.job.economy
+    tune, chains = start.tune, len(start.points)
     callback = options.get("callback") if not tune else None
     bar = Bar(bool(options.get("progressbar", True)) and not options.get("quiet"), tune, pool.job.deadline)
     with closing(pool), bar.progress:
@@ -273,14 +260,6 @@ def _calling(
         callback(trace=trace, draw=Draw(chain, at == draws - 1, at, False, statistics, segment.end.point))
 
     return call
-
-
-def _writing_like(step: AdaptiveStep, block: StoredBlock) -> AdaptiveStep:
-    """A twin of the step whose rows have the run's format, fields and width."""
-    twin, header = copy.copy(step), block.states[0].header
-    cut = int(np.nanmax(block.column("pieces"))), block.rows.shape[-1] - header.state_start
-    twin._declare(replace(header, cut=cut))
-    return twin
 
 
 def _fresh_seed(seed: RandomState, arrays: Sequence[np.ndarray]) -> np.random.Generator:

@@ -3,14 +3,13 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 
 from pymc.stats.convergence import log_warnings
 
-from .._adaptation.report import Phase
 from .._process.calling import OutOfCalls
-from .._process.dispatch import has_died
+from .._process.dispatch import WorkerDied
 from .._steps.sampler import Approximation
 from .bar import Activity, Bar
 from .draws import ChainDraws
@@ -120,18 +119,18 @@ class Runner:
         own = self.chains[chain]
         assert own.position
         self._busy.add(chain)
-        self._pool.activity[2 * chain] = 0
+        self._pool.progress[chain] = 0, self._pool.progress[chain][1]
         try:
             order = Order(chain, own.position, until, self._limits[chain] - own.calls)
             self._running[self._pool.submit(order)] = chain
-        except BrokenExecutor:
+        except WorkerDied:
             raise _Ended("dead_worker") from None
 
     def _show(self) -> None:
         if self._shows_calls:
-            seen, leader = self._pool.activity, self._among[0]
-            calls = self.calls + sum(seen[2 * chain] for chain in self._busy)
-            self._bar.report(Activity(Phase(seen[2 * leader + 1]), calls, self._pool.busy(len(self._busy))))
+            seen, leader = self._pool.progress, self._among[0]
+            calls = self.calls + sum(seen[chain][0] for chain in self._busy)
+            self._bar.report(Activity(seen[leader][1], calls, self._pool.busy(len(self._busy))))
 
     def _receive(self, done: set[Future[Segment | None]]) -> None:
         for future in sorted(done, key=lambda future: future.cancelled() or future.exception() is not None):
@@ -139,7 +138,7 @@ class Runner:
             self._busy.discard(chain)
             if not future.cancelled() and isinstance(future.exception(), OutOfCalls):  # a worker's set-up
                 raise _Ended("max_calls")
-            if future.cancelled() or ((error := future.exception()) and has_died(error)):
+            if future.cancelled() or isinstance(future.exception(), WorkerDied):
                 self._deaths[chain] += 1
                 # Nobody knows how many calls a dead worker has made.
                 if self._deaths[chain] == _MOST_DEATHS or self._most_calls < math.inf:
@@ -155,7 +154,7 @@ class Runner:
         self._deaths[chain] = 0
         log_warnings([warning for warning in segment.warnings if warning.message not in self._told])
         self._told.update(warning.message for warning in segment.warnings)
-        self._pool.activity[2 * chain + 1] = segment.phase
+        self._pool.progress[chain] = 0, segment.phase
         if self._bar.forecast:
             self._bar.forecast.hear(segment)
         self._bar.advance(sum(self.chains[i].draws for i in self._among) / len(self._among))

@@ -18,12 +18,11 @@ from .._process import calling
 from .._steps.ram import RAM
 from . import jobs
 from .bar import Bar
-from .batches import workers_for
 from .economy import earlier_limits, economy_of, setting_up
 from .ending import Ending
 from .forecast import Forecast
 from .jobs import Initvals, Steps
-from .pool import Job
+from .pool import Job, Pool
 from .runner import Runner
 from .sharing import SharedTuning
 from .stopping import Stopping
@@ -83,7 +82,8 @@ def sample_until(
     batch : int, default 1
         The most solver calls to have under way at once. Above 1, the chains run in this process, and
         `executor` is handed single calls. Without one, the calls go to `cores` local processes, by default
-        one for each CPU. The draws stay exact. They depend on `batch`, so give it the number of workers.
+        one for each CPU that this process may use.
+        The draws stay exact. They depend on `batch`, so give it the number of workers.
     max_calls : int, optional
         A hard limit on the run's solver calls of every kind. Those that a cache replays do not count. Tuning
         plans for at most half of it, unless `exact` is False.
@@ -163,8 +163,8 @@ def sample_until(
     rngs = get_random_generator(random_seed).spawn(chains)
     with setting_up(economy):
         starts = jobs.starting_points(model, initvals, rngs)
-        job = Job(starts[0], tune, chains, began + (max_time or np.inf), economy=economy)
-        pool = workers_for(model, make_step, job, cores, executor)
+        job = Job(starts[0], tune, economy, began + (max_time or np.inf))
+        pool = Pool(model, make_step, job, cores, executor)
     engine, calls = pool.engine, calling.calls_made() - made
     has_forecast = engine.can_share and not any(block.plan.subjects for block in engine.blocks)
     forecast = (
@@ -172,7 +172,7 @@ def sample_until(
     )
     bar = Bar(progressbar, tune, job.deadline, forecast)
     goal = Goal(ess if exact else max(ess, _APPROXIMATE_ESS), rhat, is_costly=exact and engine.can_share)
-    first = min(max(goal.first_length(chains), engine.fewest_draws), max_draws)
+    first = min(goal.first_length(chains), max_draws)
     with closing(pool), bar.progress:
         positions = [engine.first_position(*each, tune) for each in zip(starts, rngs, strict=True)]
         runner = Runner(pool, positions, bar, most_calls=economy.calls, calls=calls)

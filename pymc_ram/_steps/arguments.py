@@ -19,7 +19,7 @@ from .._model.blocking.independence import Axes
 from .._model.interweaving.carrying import Carrying, Interweaver
 from .._model.layout import Point
 from .._model.population.calls import Unfit
-from .._model.population.subjects import Population
+from .._model.population.subjects import PopulationGraph
 from .._model.terms import Term, block_terms
 from .._numba.jit import IS_INTERPRETED
 
@@ -72,12 +72,12 @@ def _value_of(model: Model, variable: TensorVariable, argument: str) -> TensorVa
     raise ValueError(f"`{argument}` has {variable}, which {reason}.")
 
 
-def population_of(model: Model, options: "Options", point: Point) -> Population | None:
+def population_of(model: Model, options: "Options", point: Point) -> PopulationGraph | None:
     """For a block that takes turns, and is told to emulate."""
     if not (options.take_turns and options.emulate and "emulate" not in options.auto) or IS_INTERPRETED:
         return None
     try:
-        return Population.of(model, point)
+        return PopulationGraph.of(model, point)
     except Unfit as reason:
         raise ValueError(f'`emulate` is True and the block takes turns, but {reason}. Use "auto".') from None
 

@@ -18,7 +18,7 @@ from .._model.classes import count_of
 from .._model.groups import NotRepeatable
 from .._model.layout import Layout, Point
 from .._model.population.calls import Unfit, nodes_that_read
-from .._model.population.subjects import Population
+from .._model.population.subjects import PopulationGraph
 from .._model.terms import block_terms, sharing_terms
 from .._numba.jit import IS_INTERPRETED
 from .._results.earlier import is_run
@@ -115,7 +115,7 @@ def _choose(
     point: Point,
     coupled: set[Variable],
     options: dict[str, Any],
-) -> tuple[list[Choice], Population | None]:
+) -> tuple[list[Choice], PopulationGraph | None]:
     """The steps find the population again, for as long as it is held."""
     terms, whole = block_terms(model, values), [Choice(tuple(values), takes_turns=False)]
     if any(term.is_random for term in terms):
@@ -130,7 +130,7 @@ def _choose(
             groups = [planner.with_labels(axes) if axes in solved else axes for axes in groups]
         if is_wanted and solved and not IS_INTERPRETED:
             try:
-                population = Population.of(model, point, groups)
+                population = PopulationGraph.of(model, point, groups)
                 _tell_of_labels(model, population, point)
                 choices = planner.choose(groups, may_emulate, population.feeders, population.effects)
                 return _sharing(choices, population, point), population
@@ -148,7 +148,7 @@ def _choose(
         return whole, None
 
 
-def _tell_of_labels(model: Model, population: Population, point: Point) -> None:
+def _tell_of_labels(model: Model, population: PopulationGraph, point: Point) -> None:
     for value in (v for v in model.discrete_value_vars if v not in population.effects):
         if point[value.name].size > 1 and count_of(model, value) and population.is_tied_to(value):
             _log.warning(
@@ -157,7 +157,7 @@ def _tell_of_labels(model: Model, population: Population, point: Point) -> None:
             )
 
 
-def _sharing(choices: Sequence[Choice], population: Population, point: Point) -> list[Choice]:
+def _sharing(choices: Sequence[Choice], population: PopulationGraph, point: Point) -> list[Choice]:
     """The subjects' own block takes the first turn, since it makes the calls for all."""
 
     def is_host(choice: Choice) -> bool:

@@ -3,7 +3,6 @@
 import copy
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -30,12 +29,11 @@ from .._model.layout import Layout, Point
 from .._model.noisy import NoisyDensity
 from .._model.population.density import SubjectDensity
 from .._model.population.socket import Socket
-from .._results import stored_emulator, stored_kernel, stored_population
-from .._results.record import ANNEXES, Header, Saved
+from .._results import stored_kernel
+from .._results.record import Header, Saved
 from . import arguments, statistics
 from .arguments import Options, Vars
 from .block import Block, Membership
-from .first_run import compiling_aside
 from .grouping import Groups, grouped
 from .plan import Plan, plan_for
 from .sampler import Sampler
@@ -89,6 +87,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         blocked: bool,
         interweave: Vars = None,
     ) -> None:
+        _compat.check_pymc()
         model = modelcontext(model)
         values = arguments.block_of(model, vars, has_groups=groups is not None and interweave is None)
         point = arguments.whole_point(model, initial_point)
@@ -117,30 +116,29 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         naming, own = Naming(type(self).__name__, layout, model.coords, along), self._own_rule(rule, layout.d)
         rules = own, rule if own is rule else rule._replace(gamma=2 / 3)  # 1 would stall the fast start
 
-        with compiling_aside(type(self)):
-            graph = BlockGraph(
-                model, values, layout, terms, others, compile_kwargs or {}, carried, socket, stand_in
-            )
-            density = SubjectDensity(graph, subjects) if subjects else self._density(graph)
-            plan = plan_for(
-                options, density, naming, walk, rules,
-                is_warm=cov is not None, is_alone=not others, is_ram=self._is_ram,
-            )  # fmt: skip
-            plan = self._own_plan(plan, density)
-            header = Header(
-                self.name, options.proposal, layout,
-                stored_kernel.fields(layout.d, plan.tuning, options.take_turns),
-                stored_kernel.annexes(layout, plan.tuning, bool(plan.emulation), plan.levels, subjects),
-                options.auto, carried=along,
-            )  # fmt: skip
-            self._block = Block(
-                plan, density, header, {v.name: s for v, s in others.items()}, Membership.of(model)
-            )
-            super().__init__(values, others, blocked=blocked, rng=rng)
-            self._names = statistics.Names.for_block(model, values)
-            self._declare(header)
-            self._begin_chain(self.rng)
-            self._block.prepare(point)
+        graph = BlockGraph(
+            model, values, layout, terms, others, compile_kwargs or {}, carried, socket, stand_in
+        )
+        density = SubjectDensity(graph, subjects) if subjects else self._density(graph)
+        plan = plan_for(
+            options, density, naming, walk, rules,
+            is_warm=cov is not None, is_alone=not others, is_ram=self._is_ram,
+        )  # fmt: skip
+        plan = self._own_plan(plan, density)
+        header = Header(
+            self.name, options.proposal, layout,
+            stored_kernel.fields(layout.d, plan.tuning, options.take_turns),
+            options.auto, along,
+            annexes=stored_kernel.widths(layout, plan.tuning, bool(plan.emulation), plan.levels, subjects),
+        )  # fmt: skip
+        self._block = Block(
+            plan, density, header, {v.name: s for v, s in others.items()}, Membership.of(model)
+        )
+        super().__init__(values, others, blocked=blocked, rng=rng)
+        self._names = statistics.Names.for_block(model, values)
+        self._declare(header)
+        self._begin_chain(self.rng)
+        self._block.prepare(point)
 
     def __copy__(self) -> Self:
         """PyMC copies a step for each chain of a population."""
@@ -152,16 +150,6 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         declared = self._names.declarations(self._block.plan, self._block.density)
         self._block.header, declared[header.name] = header, (np.float64, [header.width])
         self.stats_dtypes_shapes, self.stats_dtypes = declared, [statistics.as_dtypes(declared)]
-
-    def _store_emulator_in(self, rows: int) -> None:
-        """Have wider rows, so that a shorter run holds it."""
-        header = self._block.header
-        widths = dict(zip(ANNEXES, header.annexes, strict=True))
-        if isinstance(density := self._block.density, SubjectDensity):
-            widths["subjects"] = stored_population.width(density.solver.subjects, rows)
-        else:
-            widths["emulator"] = stored_emulator.width(header.layout.d, rows)
-        self._declare(replace(header, annexes=tuple(widths.values())))
 
     # What a subclass may change
 

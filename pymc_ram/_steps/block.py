@@ -20,7 +20,7 @@ from .._model.block import BlockDensity
 from .._model.layout import Point
 from .._model.link import Link
 from .._model.population.density import SubjectDensity
-from .._process import workers
+from .._process import pymc_workers
 from .._results.record import Header, Saved
 from .._surrogate.subjects import emulator
 from .plan import Plan
@@ -95,7 +95,7 @@ class Block:
         self.rng, self.tune, self.sampler, self.saved, self.foreign = rng, True, None, None, ()
         self.density.gate.ledger.begin_chain()
         if self.functions:
-            workers.watch_pymc_worker(self.functions)
+            pymc_workers.watch_pymc_worker(self.functions)
 
     def _new_sampler(self, x: np.ndarray, rng: np.random.Generator) -> Sampler:
         (sampler := Sampler(self.plan, self.header, x, self.density)).connect(self.density, rng)

@@ -1,5 +1,6 @@
 """The algorithms that the paper compares RAM with. Each is one rule on the same loop."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -102,8 +103,6 @@ class ASM(RAM):
         `alpha` is that iteration's acceptance probability.
     jumps : bool or "auto", default "auto"
         This step makes t-pCN moves only if you pass True.
-    emulate : bool or "auto", default "auto"
-        This step never has an emulator, so True is an error.
     eigenvalue_bounds, groups, interweave, take_turns, model, initial_point, compile_kwargs, rng, blocked
         As in `RAM`.
 
@@ -118,12 +117,24 @@ class ASM(RAM):
 
     name = "asm"
     _is_ram = False
+    _paper = PaperStep._paper
+
+    def __init__(self, vars: Vars = None, **arguments: Any) -> None:
+        if "emulate" in arguments:
+            raise TypeError(
+                f"{type(self).__name__} takes no `emulate`: only RAM's rule can tune on an emulator."
+            )
+        super().__init__(vars, emulate=False, **arguments)
+
+    vars(__init__)["__signature__"] = inspect.Signature(
+        [each for each in inspect.signature(RAM.__init__).parameters.values() if each.name != "emulate"]
+    )
 
     def _own_rule(self, rule: Rule, d: int) -> Rule:
         return rule._replace(shape=ShapeRule.FIXED, adapt_scale=True, scale_gamma=rule.gamma)
 
 
-class ASWAM(RAM):
+class ASWAM(ASM):
     """Adaptive scaling within adaptive Metropolis.
 
     The proposal has the shape of the chain's covariance, as in `AM`, and a scale that adapts as in `ASM`. So
@@ -139,8 +150,7 @@ class ASWAM(RAM):
     scale_gamma : float, default 2/3
         The scale's gain at iteration n is ``n**-scale_gamma``.
     **arguments
-        Any other argument of `RAM`. This step makes t-pCN moves only with ``jumps=True``, and never has an
-        emulator.
+        Any other argument of `ASM`.
 
     Examples
     --------
@@ -152,8 +162,7 @@ class ASWAM(RAM):
     """
 
     name = "aswam"
-    _is_ram = False
-    _paper = {**RAM._paper, "gamma": 2 / 3}
+    _paper = {**ASM._paper, "gamma": 2 / 3}
 
     def __init__(
         self, vars: Vars = None, *, gamma: float = 1.0, scale_gamma: float = 2 / 3, **arguments: Any

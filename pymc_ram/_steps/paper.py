@@ -12,7 +12,7 @@ PAPER = {"proposal": "student", "df": 1.0, "adapt": "always", "fast_start": Fals
 class PaperStep(AdaptiveStep):
     """A step that the paper ran."""
 
-    _paper: ClassVar[Mapping[str, Any]] = {**PAPER, "target_accept": 0.234, "jumps": False, "emulate": False}
+    _paper: ClassVar[Mapping[str, Any]] = {**PAPER, "target_accept": 0.234, "jumps": False}
 
     @classmethod
     def paper(cls, vars: Vars = None, **overrides: Any) -> Self:

@@ -141,7 +141,7 @@ def plan_for(
         thinning=thinning if is_auto_thinned else "fixed",
     )  # fmt: skip
     emulation = None
-    if not density.socket and _is_emulated(given, density, is_ram):
+    if not density.socket and _is_emulated(given, density):
         emulation = EmulationOptions(
             replace(
                 tuning,
@@ -158,9 +158,8 @@ def plan_for(
     return Plan(given, tuning, walk, density.extent, naming, emulation, subjects=subjects)
 
 
-def _is_emulated(given: Options, density: BlockDensity, is_ram: bool) -> bool:
+def _is_emulated(given: Options, density: BlockDensity) -> bool:
     reasons = {
-        "only RAM's own rule can tune on an emulator": not is_ram,
         'it needs adapt="tune"': given.adapt != "tune",
         "the log density is random, as with a Simulator": density.is_random,
         "the block's variables feed no Python function": not density.feeders.has_boxes,

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from numpy.typing import ArrayLike
 from pymc import Model
@@ -135,6 +135,7 @@ class RAM(PaperStep):
     """
 
     name = "ram"
+    _paper: ClassVar[Mapping[str, Any]] = {**PaperStep._paper, "emulate": False}
 
     def __init__(
         self,

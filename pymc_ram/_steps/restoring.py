@@ -44,8 +44,8 @@ def _with_emulator(kernel: Metropolis, saved: Saved, plan: Plan, chain: Chain, m
         monitor.note([tuning.lost("emulator", annex.pieces, "make more calls")])
     elif annex.content is not None:
         try:
-            emulator = stored_emulator.unflatten(annex.content, oracle, chain.state.x[0])
-            inner, moves = stored_emulator.moves_of(annex.content, kernel)
+            emulator = stored_emulator.emulator_of(annex.content, oracle, chain.state.x[0])
+            inner, moves = stored_emulator.inner_of(annex.content, kernel), annex.content["moves"]
             return kept_kernel.exact(inner, emulator, moves, plan.emulation, not plan.tuning.is_conditional)
         except Unsuited as reason:
             plan.emulation.refuse(reason)

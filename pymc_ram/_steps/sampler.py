@@ -25,6 +25,7 @@ from .._kernels.trace import Trace
 from .._model.block import BlockDensity
 from .._model.oracle import Best
 from .._results import stored_kernel
+from .._results.codec import Tree, encode
 from .._results.record import Header, Saved
 from .._results.recorder import Recorder
 from .calls import CallAccount
@@ -51,6 +52,7 @@ class Sampler:
         self.monitor, self.best = Monitor(plan.naming.title), Best()
         self.account = CallAccount(self.monitor)
         self._recorder = Recorder(header)
+        self._resumed: Saved | None = None
         self._statistics = DrawStatistics(plan)
         self.interwoven: Collection[str] = ()  # these two as the scan has found
         self.foreign: Collection[str] = ()  # variables that no step of ours moves
@@ -61,7 +63,7 @@ class Sampler:
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         """A copy shares all that never changes."""
-        shared: list[object] = [self.plan, self.plan.naming, self._recorder.header, self._recorder.resumed]
+        shared: list[object] = [self.plan, self.plan.naming, self._recorder.header, self._resumed]
         if self.tuned and not self._adapts:
             shared.append(self.tuned)
         if self.population and self.population.kernel:
@@ -111,11 +113,6 @@ class Sampler:
         return self.tuned.kernel.draws_at_once if self.tuned else 1
 
     @property
-    def fewest_draws(self) -> int:
-        """That a saved run needs, to hold its kernel whole."""
-        return max(self._recorder.fewest_draws, self._recorder.header.pieces)
-
-    @property
     def report(self) -> Report | None:
         """As far as tuning has come."""
         return self.tuned.report if self.tuned else self.tuner.news if self.tuner else None
@@ -138,7 +135,7 @@ class Sampler:
     def restore(self, saved: Saved) -> None:
         self._evaluate_first_point()
         self.density.restore(self.chain, saved.lp)
-        self.draws, self._recorder.resumed = saved.draw, saved
+        self.draws, self._resumed = saved.draw, saved
         self.keep(restored(saved, self.plan, self.chain, self.monitor))
 
     def _evaluate_first_point(self) -> None:
@@ -265,7 +262,7 @@ class Sampler:
         draws = self.draws + np.arange(1, len(log.lp) + 1)
         self.draws, statistics = int(draws[-1]), self._statistics.of_stretch(log, self.metropolis)
         figures = log.lp, statistics["acceptance_rate"], self._target, statistics["proposal_scale"]
-        statistics[self._recorder.header.name] = self._recorder.rows(log.x, draws, figures)
+        statistics[self._recorder.header.name] = self._recorder.rows(log.x, draws, figures, is_kept=True)
         if self._visits:
             self._visits.add(log.x)
         if self.monitor.count_kept_draws(len(draws)):
@@ -283,20 +280,25 @@ class Sampler:
         return source.rule_state.rule.target_accept if self.plan.has_target else np.nan
 
     def _row(self, lp: float, statistics: Statistics) -> np.ndarray:
-        recorder, state, tuned = self._recorder, self.chain.state, self.tuned
-        if tuned and recorder.wants_state(self._adapts, self.draws):
-            arrays = stored_kernel.arrays(tuned, recorder.header.layout.members)
-            recorder.take(arrays | (self.population.annexes() if self.population else {}), self.draws)
-        passing = {"replicas": stored_kernel.replicas(state)} if self.plan.levels else {}
+        recorder, state = self._recorder, self.chain.state
+        if self.tuned and recorder.wants_kernel(self._adapts, self.draws):
+            recorder.take(*self._parts(), self.draws)
+        replicas = stored_kernel.replicas(state) if self.plan.levels else None
         figures = lp, statistics["acceptance_rate"], self._target, statistics["proposal_scale"]
-        return recorder.row(state.x, self.draws, figures, passing)
+        return recorder.rows(state.x, self.draws, figures, bool(self.tuned), replicas)
 
-    def spare_rows(self) -> tuple[str, np.ndarray]:
-        """Its statistic's name, and rows that hold its state whole. Their draws count up to 0."""
-        recorder, x, figures = self._recorder, self.chain.state.x, (np.nan,) * 4
-        return recorder.header.name, np.array(
-            [recorder.row(x, n, figures, {}) for n in range(-self.fewest_draws, 0)]
-        )
+    def _parts(self) -> tuple[dict[str, np.ndarray], dict[str, Tree]]:
+        assert self.tuned
+        arrays, annexes = stored_kernel.parts_of(self.tuned, self.plan.naming.layout.members)
+        return arrays, annexes | (self.population.annexes() if self.population else {})
+
+    def whole_kernel(self) -> np.ndarray:
+        """For a run that stores it once. What a resumed chain has not used is stored again as it was."""
+        header, (arrays, annexes) = self._recorder.header, self._parts()
+        if saved := self._resumed:
+            old = {name: annex.content for name, annex in saved.annexes.items() if annex.content}
+            header, arrays, annexes = saved.header, {**saved.arrays, **arrays}, annexes | old
+        return encode(header.state(arrays) | {"annexes": annexes, "taken": self.draws})
 
     # Its warnings
 

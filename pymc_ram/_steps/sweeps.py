@@ -19,7 +19,7 @@ from .._numba.routines import Program, Schedule
 from .._process.errors import blame_model
 from .block import Block
 from .statistics import Statistics
-from .turns import CompiledTurns, Member, Part, Turn, dealt, written_by
+from .turns import CompiledTurns, Member, Participant, Turn, dealt, written_by
 
 _MOST_KEPT = 64  # draws' turns, ready to be made again. A frozen scan has only a few kinds
 
@@ -153,16 +153,16 @@ class Sweeps:
         member, iterations, runs, _ = compiled.turns[t]
         block, chain, runs, self._kept = member.block, member.chain, runs or (), {}
         block.show(point)
-        if part is Part.ENTER:
+        if part is Participant.ENTER:
             block.density.catch_up(chain)
-        elif part is Part.ITERATE and isinstance(error, Unowned):
+        elif part is Participant.ITERATE and isinstance(error, Unowned):
             block.density.find_owners(chain)
             chain.run(*runs[r]._replace(iterations=runs[r].iterations - done), is_proposed=True)
             chain.evaluations, r = chain.evaluations + done + 1, r + 1
-        elif part is Part.ITERATE:
+        elif part is Participant.ITERATE:
             blame_model(error)
             raise error
-        for run in runs[r:] if part is not Part.LEAVE else ():
+        for run in runs[r:] if part is not Participant.LEAVE else ():
             chain.run(*run)
         return self.make(compiled.turns[t + 1 :], block.after_turn(point) if iterations else point)
 

@@ -10,8 +10,7 @@ from pymc import Model
 from pymc.model import modelcontext
 from pymc.util import RandomGenerator
 
-from .._adaptation.temperatures import MOST_AUTO_LEVELS
-from .._adaptation.tempering import TemperingTuner
+from .._adaptation.tempering import MOST_AUTO_LEVELS, TemperingTuner
 from .._checks import check_count
 from .._model.block import BlockDensity, BlockGraph
 from .._model.layout import Point

@@ -80,7 +80,7 @@ def dealt(runs: Sequence[Run], lengths: Sequence[int]) -> Iterator[list[Run]]:
         yield own
 
 
-class Part(Enum):
+class Participant(Enum):
     ENTER = auto()
     ITERATE = auto()
     LEAVE = auto()
@@ -90,25 +90,25 @@ class CompiledTurns:
     def __init__(self, turns: Sequence[Turn], there: Collection[Member] = ()) -> None:
         """Those that are `there` have been brought to the point at which it will begin."""
         self.turns, self.rows = turns, list[tuple[Program, int]]()
-        self.places: list[tuple[int, Part, int]] = []  # of each row: its turn, and its run in that
+        self.places: list[tuple[int, Participant, int]] = []  # of each row: its turn, and its run in that
         self._evaluations: list[int] = []
         there = set(there)
         for t, (member, iterations, runs, is_checked) in enumerate(turns):
             programs = member.programs
             self._evaluations.append(iterations + is_checked + (member not in there))
             if member not in there:
-                self._add(programs.enter, 1, t, Part.ENTER)
+                self._add(programs.enter, 1, t, Participant.ENTER)
             for r, (key, build, length) in enumerate(runs or ()):
-                self._add(member.chain.program(key, build)[0], length, t, Part.ITERATE, r)
+                self._add(member.chain.program(key, build)[0], length, t, Participant.ITERATE, r)
             if iterations:
-                self._add(programs.check, is_checked, t, Part.LEAVE)
-                self._add(programs.leave, 1, t, Part.LEAVE)
+                self._add(programs.check, is_checked, t, Participant.LEAVE)
+                self._add(programs.leave, 1, t, Participant.LEAVE)
                 there = {each for each in there if each.reads.isdisjoint(member.writes)}
             if not (iterations and member.is_carrying):  # whose density reads where its turn began
                 there.add(member)
         self.schedule, self.evaluations = Schedule(self.rows), self.evaluations_of(len(turns))
 
-    def _add(self, program: Program, iterations: int, turn: int, part: Part, run: int = 0) -> None:
+    def _add(self, program: Program, iterations: int, turn: int, part: Participant, run: int = 0) -> None:
         self.rows.append((program, iterations))
         self.places.append((turn, part, run))
 

@@ -5,14 +5,15 @@ calls would help it most. `radial` and `network` each hold one of both.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._kernels.transport import TransportMap
 from .._numba.routines import Bound
 from .accuracy import Exploration, HeldOut
-from .oracle import Call
+from .oracle import Call, Oracle
+from .probe import Dependencies
 
 
 class Slots(NamedTuple):
@@ -51,8 +52,8 @@ class Surrogate(Protocol):
 
     def bind(self, slots: Slots) -> Callbacks: ...
 
-    def to_arrays(self) -> list[np.ndarray]:
-        """Matrices for a saved run. They leave out whatever the outputs of the `anchors` imply."""
+    def to_arrays(self) -> dict[str, Any]:
+        """Named arrays and numbers for a saved run, without what the outputs of the `anchors` imply."""
 
     @property
     def anchors(self) -> Sequence[Call]:
@@ -63,7 +64,7 @@ class Surrogate(Protocol):
         """Calls that it was fitted to, the plausible ones first. One that is read from arrays has none."""
 
     @classmethod
-    def from_arrays(cls, arrays: Sequence[np.ndarray], anchors: Sequence[Call]) -> "Surrogate": ...
+    def from_arrays(cls, arrays: dict[str, Any], anchors: Sequence[Call]) -> "Surrogate": ...
 
 
 class Focus(NamedTuple):
@@ -97,7 +98,13 @@ class Design(NamedTuple):
 
 
 class Regressor(Protocol):
-    """Use it inside `algebra`."""
+    """Fits surrogates to one block's calls. Use it inside `algebra`."""
+
+    def __init__(self, oracle: Oracle, dependencies: Dependencies) -> None: ...
+
+    @staticmethod
+    def can_fit(dependencies: Dependencies, call: Call) -> bool:
+        """Whether it can take so many inputs and outputs."""
 
     @property
     def surrogate(self) -> Surrogate:

@@ -26,6 +26,9 @@ from .protocol import Assessment, Design, Focus, Regressor, Surrogate
 from .radial.regressor import RadialRegressor
 from .seating import Seated, plausible_depth
 
+REGRESSORS: list[type[Regressor]] = [RadialRegressor, NetworkRegressor]
+"""Training begins with the first that can fit the solver, and tries the second as its calls grow."""
+
 TOO_SHORT = "tuning ended before it was ready"
 
 FEW_INPUTS = 10
@@ -70,8 +73,7 @@ class _Judged(NamedTuple):
 
 def regressors(oracle: Oracle, dependencies: Dependencies, call: Call) -> list[Regressor]:
     """Those that can fit such calls. The first is for few calls."""
-    radial = [RadialRegressor(oracle, dependencies)] if RadialRegressor.can_fit(dependencies, call) else []
-    return [*radial, NetworkRegressor(oracle, dependencies)]
+    return [kind(oracle, dependencies) for kind in REGRESSORS if kind.can_fit(dependencies, call)]
 
 
 class Training:

@@ -31,7 +31,7 @@ from ..checkpoint import CLIMBED, DRAWN, Checkpoint
 from ..fast_start.phase import adopt_covariance
 from ..modes.climb import Ground, Mode
 from ..modes.distinct import Distinct
-from ..modes.peaks import COMPARABLE, Peaks
+from ..modes.peaks import COMPARABLE, PeakSearch
 from ..modes.population import UNBOUNDED, next_power
 from ..modes.search import Search, Survey
 from ..modes.ways import Terrain
@@ -87,7 +87,7 @@ class Course:
         self.search.draws += self.recall.draws
         self.search.cells = float(checkpoint.cells.max(initial=1.0))
         self._is_searched, self._is_confirmed = is_searched, False  # in full, by an earlier or a later course
-        self.peaks: Peaks | None = None
+        self.peaks: PeakSearch | None = None
         self.current: Rounds | None = None  # that are under way, or were the last
         self.refined: list[tuple[Mode, Rounds]] = []
         self._cooled: Rounds | None = None
@@ -223,7 +223,7 @@ class Course:
             (call for call in (*calls, *recalled) if call.outputs is not None), key=lambda call: call.lp
         )
         first = best if self._cooled or recalled else start
-        self.peaks = peaks = Peaks(ground, self._survey, first, [] if self.recall.stands else calls)
+        self.peaks = peaks = PeakSearch(ground, self._survey, first, [] if self.recall.stands else calls)
         peaks.add([*self._options.economy.starts, start.x, *self.recall.hints])
         peaks.add([best.x], is_optional=True)
         peaks.home = start.x
@@ -242,7 +242,7 @@ class Course:
 
     # Refining
 
-    def _next_mode(self, peaks: Peaks) -> None:
+    def _next_mode(self, peaks: PeakSearch) -> None:
         self._highest = max(self._highest, *(end.call.lp for end in peaks.ends))
         if self.recall.stands and not self.recall.is_near(peaks.best.call.x):
             self.recall.stands, self._is_searched, self.peaks = False, False, None
@@ -267,7 +267,7 @@ class Course:
         options = self._options
         return options.economy.is_exact and options.surrogate.has_modes and not self.refined[0][1].has_force
 
-    def _begin(self, mode: Mode, peaks: Peaks) -> None:
+    def _begin(self, mode: Mode, peaks: PeakSearch) -> None:
         true, oracle, is_first, d = self._true, self._oracle, not self.refined, len(mode.call.x)
         true.change(domain=true.kernel.domain.about(mode.call.x[None]))
         true.go_to(mode.call, is_known=self._is_alone and not oracle.noise)  # it stays there if this fails
@@ -309,7 +309,7 @@ class Course:
         first = replace(self._first, walk=self._first.walk.with_factor(true.S), domain=training.seated.domain)
         return SurrogateChain(true, self._options.surrogate, first, training.emulator)
 
-    def _refine(self, mode: Mode, rounds: Rounds, peaks: Peaks) -> None:
+    def _refine(self, mode: Mode, rounds: Rounds, peaks: PeakSearch) -> None:
         try:
             rounds.advance()
         except SurrogateFailure as failure:
@@ -326,7 +326,7 @@ class Course:
             if len(self.refined) > 1 and self._distinct:  # an emulator may have ended a ridge too soon
                 self._distinct.reconsider(mode, *self._terrain())
 
-    def _has_met_a_better_mode(self, rounds: Rounds, peaks: Peaks) -> bool:
+    def _has_met_a_better_mode(self, rounds: Rounds, peaks: PeakSearch) -> bool:
         """Climb from a call that is far above every known peak, if training has made one."""
         high, heaviest = max(rounds.training.seated.calls, key=lambda call: call.lp), self.heavy[0]
         if high.lp < self._highest + _ABOVE or self._surprises >= _MOST_SURPRISES or rounds.has_force:
@@ -373,7 +373,7 @@ class Course:
         error = max(rounds.training.error for _, rounds in self.refined)
         return Terrain(self.chain.log_densities, x, lp), _NOISE * max(error - self._oracle.noise, 0.0)
 
-    def _new_mode(self, peaks: Peaks) -> Mode | None:
+    def _new_mode(self, peaks: PeakSearch) -> Mode | None:
         assert self._distinct
         terrain, ripple = self._terrain()
         return self._distinct.add_next(peaks.ends, terrain, lambda _: ripple)

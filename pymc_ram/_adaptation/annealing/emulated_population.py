@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.stats import rankdata
 
 from ..._algebra import algebra
 from ..._kernels.chain import Chain, Stages
@@ -27,7 +28,6 @@ from ..fast_start.suggestions import cholesky_of_root
 from ..modes.climb import Mode
 from ..modes.newton import Function
 from ..modes.population import Population
-from . import metric
 
 _HELD = 0.3  # the share of the points above the ceiling, from which it holds the population back
 _FURTHER = 2.5  # standard deviations of the log density, by which a flattened copy of the points lies lower
@@ -42,6 +42,7 @@ _MOVE_OPERATIONS, _KEPT_OPERATIONS = 8e6, 4e7  # the most for one point's move, 
 _OVERHEAD, _FOR_AN_OUTPUT = 20_000, 100  # operations that stand for a gradient's calls, and its likelihood
 _FORGOTTEN = 0.15  # the autocorrelation that a kept move may leave
 _FOR_RARE_PLACES = 5  # times the moves that leave it, since they are slower in some tails
+_RIDGE = 1e-3  # on a covariance of standardised coordinates
 
 
 class EmulatedPopulation(Population):
@@ -161,7 +162,7 @@ class EmulatedPopulation(Population):
         assert force
         forces = self._rows(force, points)
         with algebra():
-            factor, widest = metric.of(points, forces)
+            factor, widest = metric_of(points, forces)
         archive = points[self._oracle.rng.permutation(len(points))]
         self._kernel = replace(
             first,
@@ -226,7 +227,7 @@ class EmulatedPopulation(Population):
         assert kernel.hamiltonian
         assert kernel.differences
         self._sweep(kernel, self.points, self.log_densities(self.points, 1.0), _CYCLE)
-        needed = np.log(_FORGOTTEN) / np.log(np.clip(metric.memory(before, self.points), 0.01, 0.99))
+        needed = np.log(_FORGOTTEN) / np.log(np.clip(metric_memory(before, self.points), 0.01, 0.99))
         cycles = round(max(min(_FOR_RARE_PLACES * needed, affordable / (0.75 * kernel.hamiltonian.steps)), 2))
         return replace(
             kernel, iterations=cycles * _CYCLE, tpcn=tpcn.unused(1, before.shape[1]) if has_tpcn else None,
@@ -254,3 +255,43 @@ def _put_back(state: State, points: np.ndarray, lp: np.ndarray, iterations: int,
         copy(state.x[0], points[cursor[0] // iterations])
         lp[cursor[0] // iterations] = state.members[0]["lp"] + state.members[0]["huge"]
     cursor[0] += 1
+
+
+def metric_of(points: np.ndarray, forces: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return a lower-triangular factor of a covariance, and the points' largest spread in its units.
+
+    With the gradients at the points, that covariance is the geometric mean of theirs and of the inverse of
+    the gradients', as in nutpie. On a Gaussian it is exact with few points, since the errors of the two
+    cancel. On a curved ridge or with several modes, it lies between the narrow local width and the whole
+    extent.
+    """
+    width = points.std(axis=0) + 1e-9 * np.abs(points[0]) + 1e-150
+    cov = wanted = _covariance(points / width)
+    if len(forces := forces[np.isfinite(forces).all(axis=1)] * width) > 1:
+        lengths = np.linalg.norm(forces, axis=1, keepdims=True)
+        precision = _covariance(forces * np.minimum(3 * np.median(lengths) / (lengths + 1e-300), 1.0))
+        root, inverse = _power(precision, 0.5), _power(precision, -0.5)
+        wanted = inverse @ _power(root @ cov @ root, 0.5) @ inverse
+    factor = np.linalg.cholesky(_power(wanted, 1.0))
+    whitened = np.linalg.solve(factor, np.linalg.solve(factor, cov).T)
+    return width[:, None] * factor, float(np.linalg.eigvalsh(whitened)[-1] ** 0.5)
+
+
+def _covariance(rows: np.ndarray) -> np.ndarray:
+    centred = rows - rows.mean(axis=0)
+    return np.asarray(centred.T @ centred / len(rows) + _RIDGE * np.eye(rows.shape[1]))
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent @ vectors.T)
+
+
+def metric_memory(before: np.ndarray, after: np.ndarray) -> float:
+    """The rank correlation between the points and where one move has taken them, in nearly the slowest
+    coordinate.
+    """
+    ranks = [rankdata(each, axis=0) - (len(each) + 1) / 2 for each in (before, after)]
+    a, b = (np.hstack([each, np.abs(each) - np.abs(each).mean(axis=0)]) for each in ranks)
+    correlations = (a * b).sum(axis=0) / np.sqrt((a * a).sum(axis=0) * (b * b).sum(axis=0) + 1e-300)
+    return float(np.sort(correlations)[-min(3, len(correlations))])

@@ -18,7 +18,7 @@ from ..._surrogate.training import TOO_SHORT, Training
 from ..._surrogate.validation import Validation
 from ..report import Phase
 from ..transport.sample import Sample
-from ..transport.search import Search
+from ..transport.search import MapSearch
 from .emulated_population import EmulatedPopulation
 from .surrogate_chain import DRAWS, SurrogateChain
 
@@ -52,7 +52,7 @@ class Rounds:
         self._oracle, self.training, self.population, self.chain = oracle, training, population, chain
         self.phase, self._reserve = Phase.TRAINING, reserve
         self.validation: Validation | None = None
-        self._search, self._mapped = Search(), 0  # the second counts the calls of the last map
+        self._search, self._mapped = MapSearch(), 0  # the second counts the calls of the last map
         self._transport: TransportMap | None = None
         self._reached = -np.inf  # a log likelihood that some of a round's calls have passed
         self._waits = self._stalls = self._due = self._wait = self._moves = 0

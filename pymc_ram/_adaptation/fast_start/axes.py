@@ -10,7 +10,7 @@ from ..._kernels.state import Move, State, copy
 from ..._numba.routines import routine
 from .. import noise
 from ..chain import TuningChain, iterate
-from .phase import RESCALE_FROM, Phase, Progress, adopt, delayed_counter
+from .phase import RESCALE_FROM, Progress, StartPhase, adopt, delayed_counter
 
 _SWEEPS = 40  # a sweep triples a step or cuts it to a fifth, so these span some 15 decades each way
 _AVERAGED = 10  # the last sweeps, over which the steps' lengths are averaged
@@ -31,7 +31,7 @@ class AxisSteps:
         stages.record = [_adapt.bind(chain.state, self.steps, *seen, self._limit)]
 
 
-class AxisSearch(Phase):
+class AxisSearch(StartPhase):
     """Climbs while it finds the scales. It runs once."""
 
     def __init__(self, tuning: TuningChain, progress: Progress, is_noisy: bool) -> None:

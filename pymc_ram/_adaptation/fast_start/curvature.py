@@ -6,14 +6,14 @@ import numpy as np
 
 from .. import curvature
 from . import suggestions
-from .phase import Candidate, Phase, trusting_counter
+from .phase import Candidate, StartPhase, trusting_counter
 
 _CYCLES = 3  # after a member last climbed; later its draws know better
 _REACH = 0.25  # the length of the differences, in standard deviations as S has them
 _ALIKE = 0.25  # the standard deviation of the log variances of one measurement, relative to the last
 
 
-class CurvaturePhase(Phase):
+class CurvaturePhase(StartPhase):
     """Takes second differences of the log density along the columns of S. The chain stands still."""
 
     _last: np.ndarray | None = None

@@ -58,7 +58,7 @@ class Progress:
     candidates: list[Candidate] = field(default_factory=list)  # for the trial; the last is trusted most
 
 
-class Phase:
+class StartPhase:
     """One part of a cycle. It can pause after any evaluation, so no draw takes longer for it."""
 
     only_iterates = False  # until its end. So its runs can be deferred

@@ -6,7 +6,7 @@ from ..chain import TuningChain
 from ..moments import Moments
 from ..rules import OFF
 from . import suggestions
-from .phase import RESCALE_FROM, Candidate, Phase, Progress, delayed_counter
+from .phase import RESCALE_FROM, Candidate, Progress, StartPhase, delayed_counter
 
 _GROWTH = 1.4  # of its length, so that the last one always holds a fair part of tuning
 _TOO_FEW = 0.5  # of the target acceptance rate: below it, the rule alone would be slow to shrink S
@@ -22,7 +22,7 @@ def first_counter(d: int) -> float:
     return float((5.0 * d) ** 1.5)
 
 
-class RulePhase(Phase):
+class RulePhase(StartPhase):
     """Runs the rule, sees which members are climbing, and makes a candidate of the others' draws.
 
     A member is climbing while it finds log densities well above its best so far. Its draws are then

@@ -12,7 +12,7 @@ from ..chain import TuningChain
 from ..options import TuningOptions
 from .axes import AxisSearch
 from .curvature import CurvaturePhase
-from .phase import RESCALE_FROM, Phase, Progress, trusting_counter
+from .phase import RESCALE_FROM, Progress, StartPhase, trusting_counter
 from .rule_phase import RulePhase, first_counter
 from .tails import TailGuard
 from .trial import Trial
@@ -30,7 +30,7 @@ class FastStart:
         )
         self._tuning, self._is_conditional, is_noisy = tuning, options.is_conditional, options.is_noisy
         self._rule_phase = RulePhase(tuning, progress, options.is_conditional, is_noisy)
-        cycle: list[tuple[Phase, bool]] = [
+        cycle: list[tuple[StartPhase, bool]] = [
             # Phase                                   Runs if
             (AxisSearch(tuning, progress, is_noisy),  not has_scales),
             (self._rule_phase,                        True),

@@ -8,7 +8,7 @@ from ..._kernels.chain import Chain, Stages
 from ..._kernels.metropolis import Metropolis
 from ..chain import iterate
 from ..rules import RuleState
-from .phase import RESCALE_FROM, Phase, adopt, delayed_counter
+from .phase import RESCALE_FROM, StartPhase, adopt, delayed_counter
 from .suggestions import log_volume
 
 _STINTS = 10  # short ones, so that each shape meets the same parts of the target
@@ -22,7 +22,7 @@ class _Scaling(RuleState):
         stages.record = []  # the trace is of the working kernel's moves
 
 
-class Trial(Phase):
+class Trial(StartPhase):
     """Scales S and each candidate to the target acceptance rate. The better shape ends up larger."""
 
     only_iterates = True

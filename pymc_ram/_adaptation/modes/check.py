@@ -18,7 +18,7 @@ from ..chain import TuningChain
 from . import screen
 from .climb import Mode
 from .distinct import Distinct
-from .peaks import Peaks
+from .peaks import PeakSearch
 from .population import HOTTEST, Population
 from .prior import Prior
 from .screen import Screen
@@ -42,28 +42,30 @@ _ROUGH = 6.0  # nats by which the valleys between ripples may be deeper than oth
 _RIPPLE = 2.5  # nats by which its mass is below the chain's. With a solver, no such end is worth a tuning
 
 
-class Found(NamedTuple):
+class FoundModes(NamedTuple):
     modes: list[Mode]  # that matter, the heaviest first
     ends: Sequence[Mode]  # of all climbs, the first of which began at the chain's point
     most_mass: float  # that the chain's own mode may have
     is_open: bool = False  # new modes were still appearing
 
 
-def of_solver(tuning: TuningChain, oracle: Oracle, path: Path, known: Sequence[Mode], limit: float) -> Found:
+def of_solver(
+    tuning: TuningChain, oracle: Oracle, path: Path, known: Sequence[Mode], limit: float
+) -> FoundModes:
     """Tell the `known` ends of a search apart, after one more climb of at most `limit` calls."""
     survey = _survey(tuning, oracle)
-    peaks = Peaks(oracle, survey, survey.start)
+    peaks = PeakSearch(oracle, survey, survey.start)
     peaks.plan(limit)
     ends = [*peaks.finish(), *known]
     sorter = _Sorter(ends[0], tuning, oracle, path, _NEGLIGIBLE_IF_COSTLY, -np.inf)
     sorter.add(ends)
-    return Found(sorter.distinct.heavy, ends, sorter.most_mass)
+    return FoundModes(sorter.distinct.heavy, ends, sorter.most_mass)
 
 
-def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
+def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> FoundModes:
     """For a compiled density. The search ends after a round with no new mode, or more on a hard posterior."""
     survey = _survey(tuning, oracle)
-    peaks = Peaks(oracle, survey, survey.start)
+    peaks = PeakSearch(oracle, survey, survey.start)
     sorter = _Sorter(peaks.finish()[0], tuning, oracle, path, _NEGLIGIBLE, _RIPPLE)
     prior, rng, d = survey.prior, oracle.rng, len(survey.start.x)
     draws, dry = int(np.clip(_WORK / oracle.size, *_DRAWS)), 0
@@ -85,7 +87,7 @@ def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> Found:
         enough = _DRY_IF_SEVERAL if len(modes) > 1 else _DRY_IF_SPLIT if peaks.is_split else 1
         if dry >= enough or len(modes) > MOST_MODES:
             break
-    return Found(sorter.distinct.heavy, peaks.ends, sorter.most_mass, is_open=not dry)
+    return FoundModes(sorter.distinct.heavy, peaks.ends, sorter.most_mass, is_open=not dry)
 
 
 def _cooled(oracle: Oracle, prior: Prior, count: int) -> list[np.ndarray]:

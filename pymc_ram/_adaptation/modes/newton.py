@@ -21,7 +21,7 @@ _INWARD = 2.5  # steps from a wall
 _NEGLIGIBLE = 0.01  # nats
 
 
-class Quadratic(NamedTuple):
+class NewtonModel(NamedTuple):
     """A function near x, in the coordinates t of x + t steps."""
 
     x: np.ndarray
@@ -58,7 +58,7 @@ class LocalGaussian(NamedTuple):
         return cls(np.eye(len(scale)), np.full(len(scale), 1e4), scale)
 
     @classmethod
-    def of(cls, quadratic: Quadratic, scale: np.ndarray) -> Self:
+    def of(cls, quadratic: NewtonModel, scale: np.ndarray) -> Self:
         """Far from a mode the curvature's sign can be wrong, while its size still tells a fair step."""
         values, vectors = np.linalg.eigh(-quadratic.curvature)
         root = np.linalg.solve(quadratic.steps / scale, vectors * np.sqrt(np.abs(values)))
@@ -120,7 +120,7 @@ def maximise(function: Function, start: Peak, radius: float) -> Peak:
     x, value, gaussian = start
     d, scale = len(x), gaussian.scale
     for _ in range(min(1 + _EFFORT // curvature.count(d), _MOST_STEPS)):
-        quadratic = Quadratic.of(function, x, np.asarray(value), gaussian.steps())
+        quadratic = NewtonModel.of(function, x, np.asarray(value), gaussian.steps())
         gaussian = LocalGaussian.of(quadratic, scale)
         slope = gaussian.axes @ np.linalg.solve(quadratic.steps / scale, quadratic.slope)
         aim = _within(slope, gaussian.precisions, gaussian.axes @ ((x - start.x) / scale), radius)

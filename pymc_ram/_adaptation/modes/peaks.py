@@ -33,7 +33,7 @@ _TELLING, _MOST_TELLING = 12.0, 2  # nats that this must gain, which noise does 
 _NEIGHBOUR = 3  # a call is a local maximum if it is better than so many of its nearest
 
 
-class Peaks:
+class PeakSearch:
     """As many climbs are under way as a batch has room for."""
 
     def __init__(self, oracle: Ground, survey: Survey, first: Call, calls: Sequence[Call] = ()) -> None:

@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from ..._algebra import algebra
 from ..._kernels.trace import Path
@@ -13,8 +14,7 @@ from ..tpcn import TPCNAdaptation
 from ..windows import Windows
 from .fit import MapFit
 from .sample import Sample
-from .screen import misfit
-from .search import STRONG, Search
+from .search import STRONG, MapSearch
 
 LARGEST = 40
 """In more dimensions, tuning has too few effective draws for a map, and fitting one would take too long."""
@@ -27,6 +27,7 @@ _MANY_POINTS = 3000  # beyond which the older ones are thinned
 _LIGHT_RANGE = 7.0  # interquartile ranges that the points span if the tails are light; a Gaussian's span 5
 _WIDEST = 50.0  # the box's margin over the points' range. The mouth of a funnel widens exponentially
 _EAGER_FITS, _MOST_FITS = 11, 15  # between these, every third window has one, for long tunings
+_POINTS_PER_TERM, _SPARE_POINTS = 1.5, 200
 
 
 class MapAdaptation:
@@ -35,7 +36,7 @@ class MapAdaptation:
     def __init__(self, tuning: TuningChain, windows: Windows, tpcn: TPCNAdaptation) -> None:
         self._tuning, self._windows, self._tpcn = tuning, windows, tpcn
         self._points, self._lp = np.zeros((0, tuning.state.x.shape[1])), np.zeros(0)
-        self._search, self._gain = Search(), 0.0
+        self._search, self._gain = MapSearch(), 0.0
         self._failures = self._rest = 0  # the second counts the windows until the next fit
 
     def refit(self, may_pay: bool) -> None:
@@ -87,3 +88,22 @@ def box_around(points: np.ndarray, is_log: np.ndarray) -> np.ndarray:
     heaviness = np.fmin(np.fmax((high - low) / (third - first) / _LIGHT_RANGE, 1.0) ** 2, _WIDEST)
     margin = np.where(is_log, np.minimum(high - low, MARGIN), heaviness * (high - low))
     return np.array([low - margin, high + margin])
+
+
+def misfit(sample: Sample) -> float:
+    """Half the variance that a quadratic leaves of lp: near a Gaussian, the nats that a map could gain.
+
+    The log density has no noise, so this needs few points, and not independent ones. NaN if they are too few.
+    """
+    d, n = sample.points.shape
+    terms = (d + 1) * (d + 2) // 2
+    if n < _POINTS_PER_TERM * terms:
+        return np.nan
+    some = slice(None, None, max(n // int(_POINTS_PER_TERM * terms + _SPARE_POINTS), 1))
+    points, lp = sample.points[:, some], sample.lp[some] - sample.lp.mean()
+    factors = np.vstack([np.ones(len(lp)), np.linalg.qr(points.T)[0].T * np.sqrt(len(lp))])
+    left, right = np.triu_indices(d + 1)
+    design = factors[left] * factors[right]
+    gram = cho_factor(design @ design.T + 1e-6 * np.eye(terms), check_finite=False)
+    errors = lp - cho_solve(gram, design @ lp, check_finite=False) @ design
+    return float(errors @ errors / (len(lp) - terms) / 2)

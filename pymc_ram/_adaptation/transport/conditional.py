@@ -18,7 +18,7 @@ _BENDS = (-1, -2, -3)  # as `_kernels.transport.TERM` writes them
 Terms = list[tuple[int, int, float]]
 
 
-class Earlier:
+class EarlierSlots:
     """The values of the slots that a coordinate's terms may read."""
 
     def __init__(self, n: int, first_term: int) -> None:
@@ -46,7 +46,7 @@ class Conditional(NamedTuple):
     score: float  # the mean log density, less what its parameters cost
 
 
-def _fit_mean(earlier: Earlier, w: np.ndarray, weights: np.ndarray, scale: np.ndarray | None) -> Sum:
+def _fit_mean(earlier: EarlierSlots, w: np.ndarray, weights: np.ndarray, scale: np.ndarray | None) -> Sum:
     """The scale is itself a factor: in a hierarchy, a group's mean leaves the common one as s^2 grows."""
     factors = np.array(earlier.values if scale is None else [*earlier.values, scale])
     return select(
@@ -78,7 +78,7 @@ def _fit_scale(factors: np.ndarray, error: np.ndarray, weights: np.ndarray, resp
     return found._replace(coefficients=coefficients, fitted=fitted)
 
 
-def fit_conditional(earlier: Earlier, w: np.ndarray, weights: np.ndarray) -> Conditional:
+def fit_conditional(earlier: EarlierSlots, w: np.ndarray, weights: np.ndarray) -> Conditional:
     mean = _fit_mean(earlier, w, weights, None)
     slots, scale_factors = earlier.slots, np.array(earlier.scale_values)
     # Logarithms cope with a scale that spans decades. The second pass is the more precise.

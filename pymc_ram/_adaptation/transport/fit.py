@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels.transport import FIRST_BASE, TERM, TransportMap, first_term
-from .conditional import Earlier, fit_conditional
-from .orders import Order
+from .conditional import EarlierSlots, fit_conditional
+from .orders import Ordering
 from .sample import Sample
 
 _ALIKE = 0.9  # a residual that is more correlated with its coordinate adds nothing as a factor
@@ -14,11 +14,11 @@ _ALIKE = 0.9  # a residual that is more correlated with its coordinate adds noth
 
 class MapFit(NamedTuple):
     transport: TransportMap
-    order: Order
+    order: Ordering
     gain: float  # in mean log density over the best Gaussian, less what the parameters cost
 
 
-def fit(sample: Sample, order: Order, box: np.ndarray) -> MapFit | None:
+def fit(sample: Sample, order: Ordering, box: np.ndarray) -> MapFit | None:
     """Return None if the points are too few or too wild for a sound map."""
     try:
         with np.errstate(all="ignore"):
@@ -32,11 +32,11 @@ def fit(sample: Sample, order: Order, box: np.ndarray) -> MapFit | None:
     )
 
 
-def _fit(sample: Sample, order: Order, box: np.ndarray) -> MapFit:
+def _fit(sample: Sample, order: Ordering, box: np.ndarray) -> MapFit:
     basis, weights = np.eye(len(sample.points))[list(order.coordinates)], sample.weights
     coordinates = basis @ sample.points
     d, n = coordinates.shape
-    earlier, parts = Earlier(n, first_term(d)), []
+    earlier, parts = EarlierSlots(n, first_term(d)), []
     for k, w in enumerate(coordinates):
         parts.append(part := fit_conditional(earlier, w, weights))
         slot = FIRST_BASE + 2 * k

@@ -10,12 +10,12 @@ _EDGE = 0.1  # the share of the points that make the edge of a coordinate
 _RISE = 2.0  # nats above the mean lp at an edge. A regression, whose noise scale narrows it, reaches 1
 
 
-class Order(NamedTuple):
+class Ordering(NamedTuple):
     coordinates: tuple[int, ...]
     neck: int = 0  # 1 or -1 if the others shrink as the first goes that way; the map then has fewer terms
 
 
-def by_influence(sample: Sample) -> Order:
+def by_influence(sample: Sample) -> Ordering:
     """A coordinate comes before those whose mean it bends, or whose scale it sets.
 
     Each matrix holds the nats that a row's coordinate explains of a column's, beyond a linear regression.
@@ -29,7 +29,7 @@ def by_influence(sample: Sample) -> Order:
     sizes = np.log(np.abs(errors) + 0.01 * np.median(np.abs(errors), axis=1, keepdims=True))
     influence = bends + ((points * weights) @ sizes.T) ** 2
     ranked = np.argsort(influence.sum(axis=0) - influence.sum(axis=1), kind="stable")
-    return Order(tuple(map(int, ranked)))
+    return Ordering(tuple(map(int, ranked)))
 
 
 def edges(points: np.ndarray, share: float) -> np.ndarray:
@@ -38,7 +38,7 @@ def edges(points: np.ndarray, share: float) -> np.ndarray:
     return np.array([ranks[:, :count], ranks[:, -count:]])
 
 
-def from_neck(sample: Sample) -> Order | None:
+def from_neck(sample: Sample) -> Ordering | None:
     """First the coordinate toward whose edge the log density rises most, if there is one.
 
     The rest keep the model's order, which lists parents before their children.
@@ -47,4 +47,4 @@ def from_neck(sample: Sample) -> Order | None:
     if not rises.max() > sample.lp.mean() + _RISE:
         return None
     side, scale = divmod(int(rises.argmax()), d)
-    return Order((scale, *(i for i in range(d) if i != scale)), 2 * side - 1)
+    return Ordering((scale, *(i for i in range(d) if i != scale)), 2 * side - 1)

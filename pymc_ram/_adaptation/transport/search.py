@@ -14,10 +14,10 @@ _NECKS_BONUS = 1.25  # a neck's map fits the points less closely than a free one
 _CHALLENGE_EVERY = 3  # fits, while a neck's map is the best
 
 
-class Search:
+class MapSearch:
     def __init__(self) -> None:
         self.count = 0
-        self._order: orders.Order | None = None
+        self._order: orders.Ordering | None = None
         self._was_neck = False
 
     def best(self, sample: Sample, box: np.ndarray) -> MapFit | None:

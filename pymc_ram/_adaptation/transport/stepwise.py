@@ -20,7 +20,7 @@ class Sum(NamedTuple):
     chosen: int  # of the terms; the others were given
 
 
-class _Search:
+class _TermSearch:
     """Gram-Schmidt, which also keeps what is left of each candidate without ever forming it.
 
     A candidate is a *parent*, which is a factor or a chosen term, times a factor. Factor 0 is the constant.
@@ -100,7 +100,7 @@ def select(
     A term must pay for itself by BIC, and for the number of candidates that it was picked from.
     """
     root = np.sqrt(weights) / scale
-    search = _Search(factors, root, target, len(given) + most, degree)
+    search = _TermSearch(factors, root, target, len(given) + most, degree)
     for factor in given:
         search.add_term(factors[factor] * root, (0, factor))
     search.add_factors_as_parents(len(factors) if degree > 1 else 1)

@@ -20,7 +20,7 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     return [storage[v][0] for v in node.outputs]
 
 
-class Evaluation:
+class Evaluator:
     def __init__(self, given: Mapping[Variable, np.ndarray]) -> None:
         self.given, self._values = given, dict[Variable, Any](given)
 

@@ -26,7 +26,7 @@ from ..ownership import COUPLED, find_owners
 from ..separate import parts_of
 from ..terms import Term
 from . import labels as rules
-from .evaluation import Evaluation
+from .evaluation import Evaluator
 
 Axes = Mapping[TensorVariable, int]
 
@@ -60,7 +60,7 @@ class Reader:
         stand_ins = {v: v.type.filter_variable(array) for v, array in self._arrays.items()}
         graphs = clone_replace([term.value for term in terms], stand_ins, rebuild_strict=False)
         self._graphs = rebuilt(Gate().install([lowered(graph) for graph in graphs]), _inlined)
-        self._at = Evaluation(
+        self._at = Evaluator(
             {self._arrays[v]: _jittered(point[v.name], v.dtype, rng) for v in sorted(variables, key=str)}
         )
 
@@ -121,7 +121,7 @@ class Reader:
                 v: self._at[v] + step * lengths[self._numbered(v, axes[v]), 0] for v, step in steps.items()
             }
             point = {**self._at.given, **{v: value.astype(v.dtype) for v, value in moved.items()}}
-            return np.ravel(Evaluation(point)[output]) / scale
+            return np.ravel(Evaluator(point)[output]) / scale
 
         for length in _PROBE_LENGTHS:
             x, y = np.zeros((count, 1)), np.full((count, 1), length)

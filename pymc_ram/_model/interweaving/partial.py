@@ -39,14 +39,14 @@ class Effect(NamedTuple):
     predictors: Sequence[Frame] | None  # the rows of [R | b] from their diagonals on. None: it is u itself
 
 
-class _Law(NamedTuple):
+class _EffectsLaw(NamedTuple):
     precision: _Matrix  # these two of the prior
     location: list[TensorVariable]
     R: _Matrix
     b: list[TensorVariable | float]
 
     @classmethod
-    def of(cls, effects: Sequence[Effect]) -> "_Law":
+    def of(cls, effects: Sequence[Effect]) -> "_EffectsLaw":
         law = cls({}, [], {}, [])
         for columns, (location, scale), is_multivariate, predictors in effects:
             own = range(first := len(law.b), first + columns.count)
@@ -76,7 +76,7 @@ class StandIn:
     def __init__(self, effects: Mapping[TensorVariable, Effect], point: Point, is_centred: bool) -> None:
         """Until it is told otherwise, the block makes the move in the form that the model is not in."""
         self._columns = {value: effect.columns for value, effect in effects.items()}
-        law, subjects = _Law.of(list(effects.values())), next(iter(self._columns.values())).groups
+        law, subjects = _EffectsLaw.of(list(effects.values())), next(iter(self._columns.values())).groups
         d = len(law.b)
         self._first = np.tile(np.eye(d, d + 1) * (0.0 if is_centred else _FIXED), (subjects, 1, 1))
         self._shared = pytensor.shared(self._first.copy(), shape=self._first.shape)
@@ -94,7 +94,7 @@ class StandIn:
     def _split(self) -> list[TensorVariable]:
         return [each for value, own in self._columns.items() for each in own.split(as_tensor(value))]
 
-    def _frame_of(self, law: _Law) -> Frame:
+    def _frame_of(self, law: _EffectsLaw) -> Frame:
         own, transposed = range(len(law.b)), {(j, i): entry for (i, j), entry in law.R.items()}
         data: _Matrix = {(i, j): self._shared[:, min(i, j), max(i, j)] for i in own for j in own}
         pushed = (_times(data, [law.R.get((i, j), 0.0) for i in own]) for j in own)

@@ -20,7 +20,7 @@ from ..._blackbox.gate import Gate, is_users
 from ..._graphs import conditional_nodes, nodes_that_run, rebuilt
 from ..._numba import native
 from ..._numba.addresses import view
-from ..blocking.evaluation import Evaluation
+from ..blocking.evaluation import Evaluator
 from .socket import results
 
 Arguments = Mapping[Variable, np.ndarray]
@@ -31,17 +31,17 @@ class Unfit(Exception):
     """The model's solver cannot be emulated subject by subject. The text says why."""
 
 
-class Part(NamedTuple):
+class SolverGraph(NamedTuple):
     """A piece of the model's graph that runs the user's Python. It has no constants among its inputs."""
 
     inputs: list[Variable]
     outputs: list[Variable]
 
 
-class Call(NamedTuple):
+class CallSite(NamedTuple):
     """One such piece. The inputs of all calls make one vector, and so do their outputs."""
 
-    part: Part  # on inputs of its own
+    part: SolverGraph  # on inputs of its own
     inputs: tuple[tuple[int, ...], ...]  # the shapes of those
     outputs: tuple[tuple[int, ...], ...]
     made: int = 1  # calls of the user's functions
@@ -87,7 +87,7 @@ def nodes_that_read(variables: Collection[Variable], graphs: Sequence[Variable])
     ]
 
 
-def parts_that_read(variables: Collection[Variable], graphs: Sequence[Variable]) -> list[Part]:
+def parts_that_read(variables: Collection[Variable], graphs: Sequence[Variable]) -> list[SolverGraph]:
     """Functions that feed each other make one part, with all that lies between and any `ifelse` around."""
     solvers = nodes_that_read(variables, graphs)
     solvers += nodes_that_run(is_users, [v for node in solvers for v in node.inputs])
@@ -105,13 +105,15 @@ def parts_that_read(variables: Collection[Variable], graphs: Sequence[Variable])
     return [_part(own, read) for own in {id(own): own for own in members.values()}.values()]
 
 
-def _part(nodes: Sequence[Apply], read: set[Variable]) -> Part:
+def _part(nodes: Sequence[Apply], read: set[Variable]) -> SolverGraph:
     def inputs_of(node: Apply) -> Iterator[Variable]:
         for v in (v for v in node.inputs if v.owner not in nodes and not isinstance(v, Constant)):
             yield from inputs_of(v.owner) if v.owner and not _is_value(v) else [v]
 
     inputs = [v for node in nodes for v in inputs_of(node)]
-    return Part(inputs, [v for node in nodes if not read.isdisjoint(node.outputs) for v in node.outputs])
+    return SolverGraph(
+        inputs, [v for node in nodes if not read.isdisjoint(node.outputs) for v in node.outputs]
+    )
 
 
 def _is_value(variable: Variable) -> bool:
@@ -124,16 +126,16 @@ def _is_value(variable: Variable) -> bool:
     return not (node and isinstance(node.op, AllocEmpty))
 
 
-def calls_of(parts: Sequence[Part], evaluation: Evaluation) -> list[Call]:
+def calls_of(parts: Sequence[SolverGraph], evaluation: Evaluator) -> list[CallSite]:
     """The shapes are those at this point. Any but a lone function that declares its own is called once."""
     gate, calls = Gate(), []
     for inputs, outputs in parts:
         if not all(map(_is_value, inputs + outputs)):
             raise Unfit("the solver takes or returns more than arrays of real numbers")
         own = [v.type() for v in inputs]
-        part = Part(own, clone_replace(outputs, dict(zip(inputs, own, strict=True))))
+        part = SolverGraph(own, clone_replace(outputs, dict(zip(inputs, own, strict=True))))
         values = {new: np.array(evaluation[old]) for new, old in zip(own, inputs, strict=True)}
-        call = Call(part, tuple(map(np.shape, values.values())), tuple(v.type.shape for v in outputs))
+        call = CallSite(part, tuple(map(np.shape, values.values())), tuple(v.type.shape for v in outputs))
         if not call.node or any(None in shape for shape in call.outputs):
             before, found = gate.calls, runner(call, gate)(values)
             call = call._replace(outputs=tuple(map(np.shape, found)), made=max(gate.calls - before, 1))
@@ -141,7 +143,7 @@ def calls_of(parts: Sequence[Part], evaluation: Evaluation) -> list[Call]:
     return calls
 
 
-def runner(call: Call, gate: Gate) -> Callable[[Arguments], list[np.ndarray]]:
+def runner(call: CallSite, gate: Gate) -> Callable[[Arguments], list[np.ndarray]]:
     """It makes the call through this gate."""
     return partial(_run_node if call.node else _run_graph, gate.install(call.part.outputs))
 
@@ -152,7 +154,7 @@ def _run_node(outputs: Sequence[Variable], given: Arguments) -> list[np.ndarray]
 
 
 def _run_graph(outputs: Sequence[Variable], given: Arguments) -> list[np.ndarray]:
-    evaluation = Evaluation(given)
+    evaluation = Evaluator(given)
     return [np.asarray(evaluation[v]) for v in outputs]
 
 
@@ -161,7 +163,10 @@ def inputs_of(node: Apply, given: Arguments) -> list[np.ndarray]:
 
 
 def with_outputs(
-    graphs: Sequence[Variable], parts: Sequence[Part], calls: Sequence[Call], vector: TensorVariable
+    graphs: Sequence[Variable],
+    parts: Sequence[SolverGraph],
+    calls: Sequence[CallSite],
+    vector: TensorVariable,
 ) -> list[Variable]:
     """The graphs, with pieces of the vector in place of those parts' outputs."""
     new, at = {}, 0

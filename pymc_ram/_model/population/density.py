@@ -11,7 +11,7 @@ from ..._process.errors import blaming_model
 from ..block import BlockGraph
 from ..groups import GroupDensity
 from .socket import InPython
-from .solver import Memory, Solver
+from .solver import PopulationSolver, SolutionLog
 from .subjects import Subjects
 
 
@@ -19,7 +19,7 @@ class SubjectDensity(GroupDensity):
     def __init__(self, block: BlockGraph, subjects: Subjects) -> None:
         super().__init__(block)
         self.gate.ledger.include(own_ops([v for call in subjects.calls for v in call.part.outputs]))
-        self.solver = Solver(subjects, self.gate, own_ops(block.model.deterministics))
+        self.solver = PopulationSolver(subjects, self.gate, own_ops(block.model.deterministics))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in super().__getstate__().items() if name != "_true"}
@@ -32,10 +32,10 @@ class SubjectDensity(GroupDensity):
         self._true: InPython = InPython(self.solver.results, len(subjects.inputs.owner), subjects.results)
         return self._true
 
-    def use_solver(self, memory: Memory | None = None) -> None:
+    def use_solver(self, memory: SolutionLog | None = None) -> None:
         """With a chain's memory of it, or with none."""
         assert self.socket
-        self.solver.memory = memory or Memory(self.solver.subjects)
+        self.solver.memory = memory or SolutionLog(self.solver.subjects)
         self.socket.use(self.true.answer)
         self.context.forget()
 

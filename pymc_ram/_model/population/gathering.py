@@ -25,12 +25,12 @@ from pytensor.tensor.subtensor import Subtensor
 from ... import _compat
 from ..._blackbox.gate import is_users
 from ..._graphs import copy_of, nodes_that_run, reads, rebuilt
-from ..blocking.evaluation import Evaluation, perform
+from ..blocking.evaluation import Evaluator, perform
 
 _MANY = 4  # graphs that are alike, or inputs of a join
 
 
-class _Part(NamedTuple):
+class _Elements(NamedTuple):
     """Some elements of a variable, by their flat indices there and in the vector that is being made."""
 
     variable: Variable
@@ -43,7 +43,7 @@ class _NoShape(Exception):
 
 
 class Gatherer:
-    def __init__(self, evaluation: Evaluation) -> None:
+    def __init__(self, evaluation: Evaluator) -> None:
         """It gives the shapes, which the results then insist on."""
         self._evaluation = evaluation
 
@@ -52,7 +52,7 @@ class Gatherer:
         sizes = [prod(self._shape(v)) for v in variables]
         places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         return self._vector(
-            [_Part(v, np.arange(len(at)), at) for v, at in zip(variables, places, strict=True)], dtype
+            [_Elements(v, np.arange(len(at)), at) for v, at in zip(variables, places, strict=True)], dtype
         )
 
     def with_few_joins(self, graphs: Sequence[Variable], source: Variable) -> list[Variable]:
@@ -80,7 +80,7 @@ class Gatherer:
     def _places(self, variable: Variable) -> np.ndarray:
         return np.arange(prod(shape := self._shape(variable))).reshape(shape)
 
-    def _traced(self, part: _Part) -> Iterator[_Part]:
+    def _traced(self, part: _Elements) -> Iterator[_Elements]:
         """Back through all operations that only move elements about."""
         (variable, source, destination), node = part, part.variable.owner
         op = node and node.op
@@ -89,7 +89,7 @@ class Gatherer:
         elif isinstance(op, (DimShuffle, Subtensor, *_compat.GATHERS)) and _are_fixed(node.inputs[1:]):
             given = [self._places(node.inputs[0]), *(self._evaluation[v] for v in node.inputs[1:])]
             yield from self._traced(
-                _Part(node.inputs[0], np.ravel(perform(node, given)[0])[source], destination)
+                _Elements(node.inputs[0], np.ravel(perform(node, given)[0])[source], destination)
             )
         elif isinstance(op, Join | MakeVector):
             inputs = [v for v in node.inputs if isinstance(op, MakeVector) or v.ndim]
@@ -100,9 +100,9 @@ class Gatherer:
             labels = [np.full_like(each, i) for i, each in enumerate(places)]
             which, where = (np.concatenate(each, int(axis)).ravel()[source] for each in (labels, places))
             for i in np.unique(which):
-                yield from self._traced(_Part(inputs[i], where[which == i], destination[which == i]))
+                yield from self._traced(_Elements(inputs[i], where[which == i], destination[which == i]))
         else:
-            yield _Part(variable, source, destination)
+            yield _Elements(variable, source, destination)
 
     def _kind(self, variable: Variable) -> Hashable:
         """Variables of one kind can be computed together."""
@@ -115,7 +115,7 @@ class Gatherer:
             return node.op, *((v.dtype, self._shape(v)) for v in node.inputs)
         return variable
 
-    def _vector(self, parts: Sequence[_Part], dtype: str) -> TensorVariable:
+    def _vector(self, parts: Sequence[_Elements], dtype: str) -> TensorVariable:
         by_kind = defaultdict(list)
         for part in (each for whole in parts for each in self._traced(whole)):
             by_kind[self._kind(part.variable)].append(part)
@@ -125,8 +125,8 @@ class Gatherer:
         return _taken(pt.concatenate(vectors) if vectors[1:] else vectors[0], order, len(order))
 
     def _computed(
-        self, kind: Hashable, parts: Sequence[_Part], dtype: str
-    ) -> Iterator[tuple[TensorVariable, Sequence[_Part]]]:
+        self, kind: Hashable, parts: Sequence[_Elements], dtype: str
+    ) -> Iterator[tuple[TensorVariable, Sequence[_Elements]]]:
         """Yield vectors, each with the parts that it holds in turn."""
         variables = list(dict.fromkeys(part.variable for part in parts))
         if kind is Constant:
@@ -147,13 +147,13 @@ class Gatherer:
                 parts,
             )
 
-    def _operand(self, parts: Sequence[_Part], i: int) -> TensorVariable:
+    def _operand(self, parts: Sequence[_Elements], i: int) -> TensorVariable:
         """Of the elementwise operation that makes these."""
         found, at = [], 0
         for variable, source, _ in parts:
             operand = variable.owner.inputs[i]
             places = np.broadcast_to(self._places(operand), self._shape(variable)).ravel()
-            found.append(_Part(operand, places[source], np.arange(at, at := at + len(source))))
+            found.append(_Elements(operand, places[source], np.arange(at, at := at + len(source))))
         return self._vector(found, operand.dtype)
 
     def _stacked(self, variables: Sequence[Variable]) -> TensorVariable:

@@ -33,7 +33,7 @@ class Solution(NamedTuple):
     is_assembled: np.ndarray  # by call: its rows are from several
 
 
-class Memory:
+class SolutionLog:
     """What one chain knows of the solver. It is plain data."""
 
     def __init__(self, subjects: Subjects) -> None:
@@ -58,12 +58,12 @@ class Memory:
         return self._assemblies.bit_count() == 1 or self._assemblies % _LONGEST_GAP == 0
 
 
-class Solver:
+class PopulationSolver:
     """It serves the chains of one block, through that block's gate."""
 
     def __init__(self, subjects: Subjects, gate: Gate, recorded: Sequence[OwnOp]) -> None:
         """`recorded` are the Ops that the model's Deterministics call."""
-        self.subjects, self._gate, self.memory = subjects, gate, Memory(subjects)
+        self.subjects, self._gate, self.memory = subjects, gate, SolutionLog(subjects)
         self._runners, tokens = [runner(call, gate) for call in subjects.calls], {op.token for op in recorded}
         nodes = enumerate(call.node for call in subjects.calls)
         self._recorded = {i: node for i, node in nodes if node and getattr(node.op, "token", None) in tokens}

@@ -17,7 +17,7 @@ from ..._kernels.groups import NO_GROUP
 from ..._surrogate.subjects.emulator import Emulators
 from ..._surrogate.subjects.fit import Inputs, rank
 from .. import classes
-from ..blocking.evaluation import Evaluation
+from ..blocking.evaluation import Evaluator
 from ..blocking.independence import Axes
 from ..blocking.plan import Planner
 from ..compiling import Compiler
@@ -26,20 +26,20 @@ from ..layout import Point
 from ..ownership import COUPLED, owners_by_size
 from ..terms import Term, block_terms
 from . import calls as model_calls
-from .calls import Call, Solve, Unfit
+from .calls import CallSite, Solve, Unfit
 from .gathering import Gatherer
 from .socket import Socket
 
 _POINTS = 64  # at which the inputs are looked at. That takes no call
 _NEAR, _FAR = 1e-6, 3.0  # on the unconstrained scale: where they are linear, and where they show their sign
-_KNOWN: "WeakValueDictionary[object, Population]" = WeakValueDictionary()
+_KNOWN: "WeakValueDictionary[object, PopulationGraph]" = WeakValueDictionary()
 
 
 class Subjects(NamedTuple):
     """All that a chain needs to know of a population."""
 
     count: int  # type: ignore[assignment]
-    calls: Sequence[Call]
+    calls: Sequence[CallSite]
     function: Function  # gives the inputs
     names: Sequence[str]  # of the value variables that it takes
     inputs: Inputs
@@ -71,7 +71,7 @@ class Subjects(NamedTuple):
         return np.array(self.function(*given)[0])
 
 
-class Population:
+class PopulationGraph:
     """The blocks of a scan are built one by one, and must agree. So they all read one of these."""
 
     def __init__(self, model: Model, point: Point, groups: Sequence[Axes] | None) -> None:
@@ -87,7 +87,7 @@ class Population:
         self.effects = axes = max(read, key=lambda axes: _count(axes, point))
         parts = model_calls.parts_that_read(axes, graphs)
         at = {v: point[v.name] for v in model.value_vars}
-        calls = model_calls.calls_of(parts, evaluation := Evaluation(at))
+        calls = model_calls.calls_of(parts, evaluation := Evaluator(at))
         inputs = Gatherer(evaluation).joined([v for part in parts for v in part.inputs], "float64")
         self.feeders = [v for v in model.value_vars if v in set(ancestors([inputs]))]
         self.subjects = _subjects(model, point, axes, calls, self.feeders, inputs)
@@ -95,13 +95,13 @@ class Population:
         self._socket = pt.tensor(dtype="float64", shape=(1,))
         results = Solve(self.subjects.results)(self._socket, inputs)
         graphs = model_calls.with_outputs(graphs, parts, calls, results)
-        gatherer = Gatherer(Evaluation(at | {results: np.ones(self.subjects.results)}))
+        gatherer = Gatherer(Evaluator(at | {results: np.ones(self.subjects.results)}))
         graphs = gatherer.with_few_joins(graphs, results)
         self._terms = [term._replace(value=graph) for term, graph in zip(terms, graphs, strict=True)]
         self._terms.append(Term.of("the solver", results[self.subjects.outputs :]))
 
     @classmethod
-    def of(cls, model: Model, point: Point, groups: Sequence[Axes] | None = None) -> "Population":
+    def of(cls, model: Model, point: Point, groups: Sequence[Axes] | None = None) -> "PopulationGraph":
         """The latest one that a step still holds, unless the model has changed or `groups` are given."""
         variables = _compat.mended(model).basic_RVs + model.potentials
         key = *map(id, variables), Watch(shared_inputs(variables)).checksum()
@@ -155,7 +155,7 @@ def _subjects(
     model: Model,
     point: Point,
     axes: Axes,
-    calls: Sequence[Call],
+    calls: Sequence[CallSite],
     feeders: Sequence[Variable],
     inputs: Variable,
 ) -> Subjects:

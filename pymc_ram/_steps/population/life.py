@@ -16,8 +16,9 @@ from ..._kernels.population import SUBJECTS, CorrectedScan, dart
 from ..._kernels.target import SurrogateFailure
 from ..._model.layout import Point
 from ..._model.population.density import SubjectDensity
-from ..._model.population.solver import Memory
+from ..._model.population.solver import SolutionLog
 from ..._results import stored_population
+from ..._results.codec import Tree, decode
 from ..._results.record import Saved
 from ..._surrogate.subjects.emulator import Emulators
 from ..block import Block
@@ -105,7 +106,7 @@ class PopulationLife(PopulationOracle):
         if host.sampler and (state := host.sampler.population):
             self.solver.memory = state.memory
             return state
-        saved, memory = host.saved, Memory(self.population)
+        saved, memory = host.saved, SolutionLog(self.population)
         self.density.use_solver(memory)
         sampler = host.at_point(point, evaluates=False)
         assert host.plan.subjects
@@ -114,12 +115,12 @@ class PopulationLife(PopulationOracle):
             self._keep(state, self._restored(saved))
         else:
             stopped = host.plan.subjects.checkpoint.subjects
-            earlier = self._unflattened(stopped).emulators if stopped.size else host.plan.earlier
+            earlier = self._stored(decode(stopped)).emulators if stopped.size else host.plan.earlier
             state.tuner = PopulationTuner(host.plan.subjects, earlier)
         return state
 
-    def _unflattened(self, vector: np.ndarray) -> CorrectedScan:
-        if (kernel := stored_population.unflatten(vector)).emulators and not self.population.fit(
+    def _stored(self, annex: Tree) -> CorrectedScan:
+        if (kernel := stored_population.scan_of(annex)).emulators and not self.population.fit(
             kernel.emulators
         ):
             raise ValueError(f"{self.host.plan.naming.title}: The solver is not that of the saved run.")
@@ -128,7 +129,7 @@ class PopulationLife(PopulationOracle):
     def _restored(self, saved: Saved) -> CorrectedScan:
         assert self.host.sampler
         if (annex := saved.annexes["subjects"]).content is not None:
-            return self._unflattened(annex.content)
+            return self._stored(annex.content)
         if annex.is_lost:
             self.host.sampler.monitor.note(
                 [tuning.lost("set of emulators", annex.pieces, "make far more calls")]

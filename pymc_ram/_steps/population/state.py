@@ -14,8 +14,9 @@ from ..._diagnostics.naming import Naming
 from ..._kernels.chain import Correction
 from ..._kernels.population import CorrectedScan, Counts
 from ..._kernels.state import MEMBER
-from ..._model.population.solver import Memory
+from ..._model.population.solver import SolutionLog
 from ..._results import stored_population
+from ..._results.codec import Tree, encode
 
 _ADVICE = "Raise `tune`, so that the emulators train for longer, or pass emulate=False."
 
@@ -23,7 +24,7 @@ _ADVICE = "Raise `tune`, so that the emulators train for longer, or pass emulate
 class PopulationState:
     """It has a tuner at first, and then only a kernel."""
 
-    def __init__(self, memory: Memory, subjects: int) -> None:
+    def __init__(self, memory: SolutionLog, subjects: int) -> None:
         self.memory, self.counts = memory, Counts(subjects)
         self.tuner: PopulationTuner | None = None
         self.kernel: CorrectedScan | None = None
@@ -56,15 +57,17 @@ class PopulationState:
         )
         return found
 
-    def annexes(self) -> dict[str, np.ndarray]:
+    def annexes(self) -> dict[str, Tree]:
         if not ((kernel := self.kernel) and (kernel.emulators or len(kernel.peak_inputs))):
             return {}
-        return {"subjects": stored_population.flatten(kernel)}
+        return {"subjects": stored_population.annex_of(kernel)}
 
     def added_to(self, checkpoint: Checkpoint) -> Checkpoint:
         if not ((source := self.tuner or self.kernel) and source.emulators):
             return checkpoint
-        return checkpoint._replace(subjects=stored_population.flatten(CorrectedScan(source.emulators)))
+        return checkpoint._replace(
+            subjects=encode(stored_population.annex_of(CorrectedScan(source.emulators)))
+        )
 
     def findings(self, naming: Naming) -> Iterator[Finding]:
         own, members = self.counts, np.zeros((2, len(self.counts.strays)), MEMBER)

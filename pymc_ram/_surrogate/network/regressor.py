@@ -51,6 +51,10 @@ class NetworkRegressor:
         self._false: set[bytes] = set()  # the inputs of the low calls that were emulated as high
         self.most_calls = _MOST_CALLS
 
+    @staticmethod
+    def can_fit(dependencies: Dependencies, call: Call) -> bool:
+        return True
+
     def fit(self, calls: Sequence[Call], focus: Focus) -> None:
         calls, old = list(calls), self.surrogate if self._fitted else None
         is_place = np.r_[self._is_place, np.zeros(len(calls[0].others), bool)]

@@ -11,7 +11,7 @@ difference far out in the log odds. `failure` is the log odds that the solver fa
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
@@ -62,16 +62,14 @@ class NetworkSurrogate(NamedTuple):
         compiled = _Compiled.of(self, slots.circles)
         return Callbacks(_predict.bind(compiled, slots), _pull_back.bind(compiled, slots))
 
-    def to_arrays(self) -> list[np.ndarray]:
-        return [self.inputs, self.frame, self.span.logs, self.mixing, *self.layers]
+    def to_arrays(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("inputs", "frame", "layers", "mixing")}
+        return own | {"logs": self.span.logs, "is_log": bool(len(self.span.logs))}
 
     @classmethod
-    def from_arrays(cls, arrays: Sequence[np.ndarray], anchors: Sequence[Call]) -> Self:
-        inputs, frame, logs, mixing, *weights = arrays
-        span = span_of(anchors, logs[0].astype(np.intp), mixing)
-        return cls(
-            inputs[0].astype(np.intp), frame, [w.astype(np.float32) for w in weights], span, mixing, anchors
-        )
+    def from_arrays(cls, arrays: dict[str, Any], anchors: Sequence[Call]) -> Self:
+        span = span_of(anchors, arrays["logs"], arrays["mixing"])
+        return cls(arrays["inputs"], arrays["frame"], arrays["layers"], span, arrays["mixing"], anchors)
 
 
 def features_of(x: np.ndarray, others: np.ndarray, inputs: np.ndarray, is_place: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ The features are the coordinates that feed the boxes, or a map's residuals r; th
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -24,7 +24,7 @@ from ..emulator import misfit_weight
 from ..oracle import Call
 from ..protocol import Callbacks, Slots
 from ..reduction import Span
-from .features import NO_MAP, Features
+from .features import Features
 from .regression import basis_functions
 
 FAR_PENALTY = 4.0
@@ -85,28 +85,24 @@ class RadialSurrogate(NamedTuple):
         e = self.expansion
         q, count = e.nodes.shape
         vectors = map(np.zeros, (q, q, count, e.weights.shape[1]))
-        scratch = _Scratch._make([*vectors, e.transport_map.scratch(), np.isin(e.inputs, slots.circles)])
+        scratch = _RadialScratch._make(
+            [*vectors, e.transport_map.scratch(), np.isin(e.inputs, slots.circles)]
+        )
         return Callbacks(_predict.bind(e, scratch, slots.others, slots.outputs))
 
-    def to_arrays(self) -> list[np.ndarray]:
-        e = self.expansion
-        numbers = np.array([e.ceiling, e.shift, e.reach, bool(len(e.logs))])
-        mapping = e.transport_map.flatten() if len(e.transport_map.centre) else np.zeros(0)
-        features = np.array([e.inputs, *e.warps]), mapping, e.centre, e.matrix, e.stretch
-        return [numbers, e.noise_scale, *features, e.nodes, e.weights, e.slopes]
+    def to_arrays(self) -> dict[str, Any]:
+        own = {name: value for name, value in self.expansion._asdict().items() if name not in Span._fields}
+        return own | {"transport_map": own["transport_map"].to_arrays(), "is_log": bool(len(self.span.logs))}
 
     @classmethod
-    def from_arrays(cls, arrays: Sequence[np.ndarray], anchors: Sequence[Call]) -> Self:
-        numbers, noise_scale, inputs, mapping, centre, matrix, stretch, nodes, weights, slopes = arrays
-        ceiling, shift, reach, is_log = numbers[0].tolist()
-        transport = TransportMap.unflatten(mapping[0], len(anchors[0].x)) if mapping.size else NO_MAP
-        features = Features(inputs[0].astype(np.intp), inputs[1:], transport, centre[0], matrix, stretch[0])
-        span = Span.of(np.array([anchor.outputs for anchor in anchors]), bool(is_log))
-        rest = slopes[0], noise_scale[0], ceiling, shift, reach
-        return cls(Expansion(*features, nodes, weights, *span, *rest), anchors)
+    def from_arrays(cls, arrays: dict[str, Any], anchors: Sequence[Call]) -> Self:
+        own = dict(arrays)
+        own["transport_map"] = TransportMap.from_arrays(own["transport_map"])
+        span = Span.of(np.array([anchor.outputs for anchor in anchors]), own.pop("is_log"))
+        return cls(Expansion(**own, **span._asdict()), anchors)
 
 
-class _Scratch(NamedTuple):
+class _RadialScratch(NamedTuple):
     raw: np.ndarray
     u: np.ndarray
     distances: np.ndarray
@@ -116,7 +112,7 @@ class _Scratch(NamedTuple):
 
 
 @piece
-def _place(e: Expansion, scratch: _Scratch, others: np.ndarray, x: np.ndarray) -> float:
+def _place(e: Expansion, scratch: _RadialScratch, others: np.ndarray, x: np.ndarray) -> float:
     """Fill u. Return the nats that x loses by leaving the range of a warp, which would hide how far it is."""
     raw, own, loss = scratch.raw, len(scratch.raw) - len(others), 0.0
     if len(e.transport_map.centre):
@@ -161,7 +157,7 @@ def fill_factors(u: np.ndarray, squares: np.ndarray, shift: float, factors: np.n
 
 
 @piece
-def _expand(e: Expansion, scratch: _Scratch) -> float:
+def _expand(e: Expansion, scratch: _RadialScratch) -> float:
     """Fill the factors of the weights. Return the nats that the place loses by being far from the nodes."""
     u, distances, factors = scratch.u, scratch.distances, scratch.factors
     for i in range(len(distances)):
@@ -216,7 +212,12 @@ def _combine(e: Expansion, factors: np.ndarray, outputs: np.ndarray) -> float:
 
 @callback
 def _predict(
-    x_address: int, out_address: int, e: Expansion, scratch: _Scratch, others: np.ndarray, outputs: np.ndarray
+    x_address: int,
+    out_address: int,
+    e: Expansion,
+    scratch: _RadialScratch,
+    others: np.ndarray,
+    outputs: np.ndarray,
 ) -> None:
     x = native.vector(x_address, len(e.transport_map.centre) or e.inputs[-1] + 1)
     total = -_place(e, scratch, others, x)

@@ -43,10 +43,12 @@ class Emulators(NamedTuple):
         """A callback from the inputs to the outputs, and then to the nats that each subject is charged."""
         subjects, features, nodes = self.nodes.shape
         scratch = map(np.zeros, (len(self.is_log), features, nodes, self.weights.shape[2]))
-        return _emulate.bind(self, _Scratch._make([*scratch, np.zeros((subjects, self.basis.shape[1]))]))
+        return _emulate.bind(
+            self, _SubjectScratch._make([*scratch, np.zeros((subjects, self.basis.shape[1]))])
+        )
 
 
-class _Scratch(NamedTuple):
+class _SubjectScratch(NamedTuple):
     raw: np.ndarray
     z: np.ndarray
     distances: np.ndarray
@@ -61,7 +63,7 @@ def compile_early() -> None:
 
 
 @callback
-def _emulate(inputs: int, results: int, e: Emulators, scratch: _Scratch) -> None:
+def _emulate(inputs: int, results: int, e: Emulators, scratch: _SubjectScratch) -> None:
     given, out = native.vector(inputs, len(e.is_log)), native.vector(results, len(e.owner) + len(e.shift))
     for i in range(len(given)):
         scratch.raw[i] = math.log(given[i]) if e.is_log[i] else given[i]
@@ -74,7 +76,7 @@ def _emulate(inputs: int, results: int, e: Emulators, scratch: _Scratch) -> None
 
 
 @piece
-def _place(e: Emulators, g: int, scratch: _Scratch) -> float:
+def _place(e: Emulators, g: int, scratch: _SubjectScratch) -> float:
     """Fill z. Return the nats that it loses by being beyond the reach, where the fit would invent modes."""
     z, square = scratch.z, 0.0
     for j in range(len(z)):
@@ -93,7 +95,7 @@ def _place(e: Emulators, g: int, scratch: _Scratch) -> float:
 
 
 @piece
-def _find_loads(e: Emulators, g: int, scratch: _Scratch) -> float:
+def _find_loads(e: Emulators, g: int, scratch: _SubjectScratch) -> float:
     """Return the nats that the place loses by being near a failure."""
     z, count, distances = scratch.z, e.counts[g, 0], scratch.distances[: e.counts[g, 1]]
     factors = scratch.factors[: count + (len(z) + 1) * (len(z) + 2) // 2]

@@ -1,0 +1,68 @@
+"""A worker of `pm.sample`, which is PyMC's own: it must not outlive its parent, nor die without a word."""
+
+import multiprocessing
+import os
+import pickle
+import struct
+import subprocess
+import sys
+from collections.abc import Iterable
+from multiprocessing.util import Finalize
+from pathlib import Path
+
+from .. import _compat
+from . import tree
+from .forking import is_forked
+
+_watched = 0  # the process that has a watcher
+
+
+def death_advice(functions: Iterable[str]) -> str:
+    """For a worker that has died while it sampled a model with these Python functions."""
+    return (
+        f"The usual cause is that {' or '.join(dict.fromkeys(functions))} ended its process: by exit() in C, "
+        "STOP in Fortran, a segmentation fault, or using up the memory. With black_box(isolate=True, "
+        "catch=ChildProcessError), such a point is rejected and the run goes on."
+    )
+
+
+def watch_pymc_worker(functions: Iterable[str]) -> None:
+    """If this is a worker of `pm.sample`, see that its death reaches the user as more than an EOFError."""
+    if _watched == os.getpid() or (pipe := _compat.worker_pipe()) is None:
+        return
+    message = f"Its process died. {death_advice(functions)}"
+    if is_forked():
+        message += ' A library that cannot be forked dies so too, and needs pm.sample(mp_ctx="spawn").'
+    body = pickle.dumps(_compat.worker_error(ChildProcessError(message)))
+    _watch(pipe.fileno(), struct.pack("!i", len(body)) + body)  # as a Connection sends it
+
+
+def _watch(pipe: int, last_words: bytes) -> None:
+    """Have this worker killed if its parent dies, and `last_words` written to `pipe` if it dies itself."""
+    global _watched
+    parent, _watched = multiprocessing.parent_process(), os.getpid()
+    if parent is None:
+        return
+    Finalize(None, _end_pools, exitpriority=0)
+    if os.name != "posix":
+        return
+    program = [sys.executable, "-I", "-S", str(Path(__file__).with_name("watch.py"))]
+    watcher = subprocess.Popen(
+        [*program, *map(str, (os.getpid(), parent.pid, parent.sentinel, pipe)), last_words.hex()],
+        stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+        pass_fds=[parent.sentinel, pipe],
+        start_new_session=True,  # out of the way of a terminal's Ctrl-C
+    )  # fmt: skip
+    Finalize(None, _dismiss, (watcher,), exitpriority=0)
+
+
+def _end_pools() -> None:
+    """A solver may keep one, as joblib does. A worker would wait for it at its exit, and never end."""
+    for child in multiprocessing.active_children():
+        if child.pid and not child.daemon:
+            tree.kill_tree(child.pid)
+
+
+def _dismiss(watcher: "subprocess.Popen[bytes]") -> None:
+    watcher.kill()
+    watcher.communicate()

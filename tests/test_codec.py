@@ -1,0 +1,46 @@
+"""The codec of stored kernels, and the size of a run that stores each kernel once."""
+
+import numpy as np
+import pytest
+from counted import assert_ridge, counted, until
+from harness import SEED
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+
+from pymc_ram import _compat, proposal_cov, resume
+from pymc_ram._results import codec
+
+SHAPES = arrays.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=3)
+LEAVES = st.one_of(
+    st.none(), st.text(max_size=5), st.integers(), st.floats(), arrays.arrays(np.float64, SHAPES),
+    arrays.arrays(np.float32, SHAPES, elements=st.floats(allow_nan=False, allow_infinity=False, width=32)),
+    arrays.arrays(np.intp, SHAPES, elements=st.integers(-(2**53), 2**53)),
+)  # fmt: skip
+NAMES = st.text("abc", min_size=1, max_size=2)
+TREES = st.recursive(
+    LEAVES, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(NAMES, inner), max_leaves=8
+)
+
+
+@given(TREES, arrays.arrays(np.float32, SHAPES, elements=st.just(1.5)))
+@settings(max_examples=60, deadline=None, derandomize=True)
+def test_a_tree_comes_back_whatever_follows_it(tree, last):
+    found = codec.decode(np.r_[codec.encode({"tree": tree, "last": last}), 0.0, np.nan])
+    np.testing.assert_equal(found["tree"], tree)
+    np.testing.assert_array_equal(found["last"], last, strict=True)
+
+
+@pytest.mark.contract
+def test_a_kernel_is_stored_once_and_survives_thinning():
+    idata, (model, solver, step) = until(ess=400)[0], counted()
+    groups = _compat.groups_of(idata)
+    assert groups["sample_stats"].nbytes / groups["sample_stats"]["lp"].size < 300
+    assert groups["ram_state"].nbytes < 200_000
+    solver.reset()
+    thinned = idata.isel(draw=slice(None, None, 40))
+    assert_ridge(resume(thinned, step, 400, model=model, cores=1, random_seed=SEED, progressbar=False), 900)
+    assert solver.calls < 1.2 * 4 * 400
+    del groups["ram_state"]
+    with pytest.raises(ValueError, match="group 'ram_state'"):
+        proposal_cov(_compat.from_groups(groups, {}))
