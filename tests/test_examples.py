@@ -27,7 +27,13 @@ PAGES = [
     *sorted(page for page in ROOT.glob("docs/**/*.md") if "_build" not in page.parts),
 ]
 PREDICTION = ROOT / "docs" / "how-to" / "prediction.md"
-TESTED_APART = PREDICTION, ROOT / "docs" / "how-to" / "cluster.md", ROOT / "docs" / "tutorials" / "sbml.md"
+LONG_PAGE = pytest.param(ROOT / "docs" / "tutorials" / "pharmacokinetics.md", marks=pytest.mark.long)
+TESTED_APART = (
+    PREDICTION,
+    *LONG_PAGE.values,
+    ROOT / "docs" / "how-to" / "cluster.md",
+    ROOT / "docs" / "tutorials" / "sbml.md",
+)
 PAGES_WITH_CODE = [page for page in PAGES if code_of(page) and page not in TESTED_APART]
 PUBLIC = {
     **{name: getattr(pymc_ram, name) for name in pymc_ram.__all__},
@@ -56,7 +62,9 @@ def run(name):
     return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
-@pytest.mark.parametrize("page", slow_but_the_first(PAGES_WITH_CODE), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*slow_but_the_first(PAGES_WITH_CODE), LONG_PAGE], ids=lambda page: page.name
+)
 def test_the_python_in_a_page(page):
     code, names = code_of(page), {"__name__": "__main__"}
     if "examples/data" in code:
@@ -127,7 +135,7 @@ def test_quickstart():
     assert Path("output/influenza.png").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_pharmacokinetics_agrees_with_least_squares_on_the_closed_form():
     def misfit(theta, rows):
         (absorption, elimination, clearance), hours = np.exp(theta), rows["hour"]
@@ -167,7 +175,7 @@ def test_several_modes():
         assert_mean(idata.posterior["frequency"] < 3, truth)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_papers_experiments_run_and_resume(capsys, caplog, monkeypatch):
     monkeypatch.setattr(reproduce_paper, "ProcessPoolExecutor", lambda count, _: ThreadPoolExecutor(count))
     caplog.set_level(logging.INFO, "pymc")  # it is put back afterwards, and the tasks change it

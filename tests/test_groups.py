@@ -54,7 +54,7 @@ def test_a_conjugate_hierarchy_group_by_group(others, cores):
         assert_mean(posterior["flag"], flag)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_any_axis_several_variables_transforms_and_multivariate_priors():
     widths = np.geomspace(0.01, 100, 5)
     counts = np.random.default_rng(0).integers(20, size=(5, 3))

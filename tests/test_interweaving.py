@@ -364,7 +364,7 @@ def test_a_bounded_effect_with_no_data_does_not_hold_its_scale_back(name):
         assert_follows(sample(model, auto_blocks(), 1000, 500).posterior["b"], law, 500, levels=TAILS)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_groups_go_by_name_in_a_model_with_dims_and_transforms():
     import pymc.dims as pmd
 

@@ -311,7 +311,7 @@ def test_nothing_outlives_a_killed_run(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["spawn", "forkserver"])
+@pytest.mark.parametrize("method", ["spawn", pytest.param("forkserver", marks=pytest.mark.long)])
 def test_a_script_whose_workers_are_not_forked(method, tmp_path):
     command = [
         sys.executable,

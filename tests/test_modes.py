@@ -47,7 +47,7 @@ def test_it_says_when_it_has_seen_a_comparable_one():
     assert any("another mode, at lower values of x[0]" in text for run in runs for text in run)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_does_not_leave_a_curved_mode_for_a_higher_but_lighter_one():
     """Across the ridge S is as narrow as the other mode, which has 1% of the mass."""
     with pm.Model() as model:
@@ -76,7 +76,7 @@ def test_the_search_sends_a_compiled_model_far_away_only_if_it_cannot_hang(has_l
     assert (np.abs(seen).max() < 20) == has_loop
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_with_no_emulator_a_mode_on_the_other_side_of_the_start_is_seen():
     with pm.Model():
         pm.Normal("y", black_box()(np.square)(pm.Normal("x", 0, 2)), 0.1, observed=4.0)

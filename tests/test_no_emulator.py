@@ -71,7 +71,7 @@ STEPS = {"emulate=False": lambda: RAM(emulate=False), "abandoned": RAM, "AM": AM
 
 
 @pytest.mark.parametrize("name", slow_but_the_first(STEPS))
-@pytest.mark.parametrize("limit", slow_but_the_first([1500, 30_000]))
+@pytest.mark.parametrize("limit", [1500, pytest.param(30_000, marks=pytest.mark.long)])
 def test_tuning_takes_at_most_half_of_a_budget_and_the_rest_gives_draws(name, limit, caplog):
     with pytest.warns(UserWarning, match="`max_calls`") as told:
         idata = sample_until(STEPS[name], model=hopeless(), max_calls=limit, ess=10_000, **QUIET)

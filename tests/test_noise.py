@@ -66,7 +66,7 @@ def test_large_noise_in_four_dimensions_is_sampled_and_measured(caplog):
     assert not [record for record in caplog.records if record.levelno > logging.INFO]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("build", [declared, undeclared])
 def test_with_no_emulator_the_steps_do_not_collapse(build, caplog):
     with caplog.at_level(logging.INFO):
@@ -223,7 +223,7 @@ def two_modes(x, collapses, rng):
     return -np.inf if rng.random() < collapses else np.logaddexp(*heights) + rng.normal(0, 0.7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("emulate", "collapses"), [("auto", 0.0), (False, 0.0), ("auto", 0.7)])
 def test_noise_hides_no_mode(emulate, collapses):
     with pm.Model():

@@ -106,7 +106,7 @@ def test_they_are_wrong_without_the_correction_of_an_interweaving_move(monkeypat
     [
         pytest.param({}, marks=pytest.mark.contract),
         {"is_joint": True},
-        pytest.param({"has_slope": True, "is_centred": False}, marks=pytest.mark.slow),
+        pytest.param({"has_slope": True, "is_centred": False}, marks=pytest.mark.long),
         pytest.param({"has_slope": True, "is_joint": True}, marks=pytest.mark.slow),
     ],
     ids=str,

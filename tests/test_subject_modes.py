@@ -61,7 +61,7 @@ def assert_signs(theta, min_ess=100):
         )
 
 
-@pytest.mark.parametrize("is_centred", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_centred", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_each_subjects_modes_get_their_weights_and_a_saved_run_keeps_them(is_centred, tmp_path):
     """In the non-centred form, the peaks move with the population's mean by many times their widths."""
     model, steps = built(is_centred)
@@ -226,7 +226,7 @@ def test_rates_that_can_change_places_do_so(emulate):
         assert_mean(theta[..., g, 0] > theta[..., g, 1], 0.5, min_ess=100)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_mode_of_the_whole_population_that_no_chain_reaches_gets_a_warning(caplog):
     with pm.Model() as model:
         flip_flop(True)

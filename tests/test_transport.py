@@ -179,7 +179,7 @@ def test_there_is_no_warning_where_the_draws_are_right(profile):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_mouth_of_a_funnel_gets_its_share():
     """There the groups lie many times further out than any point that tuning has seen.
 
