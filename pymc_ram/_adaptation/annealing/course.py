@@ -45,39 +45,55 @@ from .rounds import Rounds
 from .smoothed import Smoothed
 from .surrogate_chain import SurrogateChain
 
-_APPROXIMATE_ERROR = 0.03  # nats at which an approximate posterior is as good as its draws can show
-_SUNDRY = 14  # evaluations of a budget, for the starting point and the checks of repeatability
-_PARTICLES, _PARTICLES_PER_DIMENSION = 200, 3
-_COOLING = 100, 600  # bounds on its calls for each input. With few inputs, cheap climbs can take over
-_FEWEST_TO_COOL = 60  # calls for each input, without which a budget leaves cooling out
-_MOST_MODES = 12  # each makes the emulator slower, and a saved run longer
-_NEGLIGIBLE = 6.0  # nats of mass
-_NOISE = 4.0  # times an emulator's error: by so much the peak of a solver's ripple may lie above it
-_LEAST_CALLS = 30  # for each input, without which no further mode is begun
-_ABOVE, _MOST_SURPRISES = 4.0, 2  # nats, more than a ripple; and climbs, since a neck rises without end
-_MOST_CLIMBING = 1000  # calls for each dimension, with no emulator: a quarter of a usual tuning
-_NOISY, _SMOOTH = 1e-3, 0.02  # nats by which two estimates differ at the start; and noise that no climb feels
-_PAIRS, _PAIRS_SHARE = (10, 50), 0.03  # of calls that measure the noise; and their share of a budget
-_USUAL, _FOR_A_COVARIANCE = 1.0, 10  # for each dimension: nats below a peak, and calls
-_GOOD = 0.7  # an acceptance rate
-_MOST_PLANTED = 16  # peaks at which a part of a population is put
-_STRAYS, _STRAYS_SHARE = 100, 0.04  # kept draws at which it calls again; or as a share of all calls, if more
+# Nats of emulator error at which an approximate posterior is as good as its draws can show.
+_APPROXIMATE_ERROR = 0.03
+_SUNDRY = 14  # evaluations set aside for the starting point and the checks of repeatability
+_PARTICLES = 200  # the smallest size of the population
+_PARTICLES_PER_DIMENSION = 3  # its size for each dimension, if that is more
+# Bounds on the calls of cooling, for each input. With few inputs, cheap climbs can take over early.
+_COOLING = 100, 600
+_FEWEST_TO_COOL = 60  # cooling is skipped if the budget gives it fewer calls than this for each input
+# The most modes that get an emulator. Each slows the emulated density and enlarges a saved run.
+_MOST_MODES = 12
+_NEGLIGIBLE = 6.0  # a mode with this many nats less mass than the heaviest is ignored
+_NOISE = 4.0  # a ripple of the solver may peak above the emulator by this many times the emulator's error
+_LEAST_CALLS = 30  # no further mode is begun with fewer calls left than this for each input
+_ABOVE = 4.0  # nats above every known peak at which a call gets a climb. A ripple would give less
+_MOST_SURPRISES = 2  # the most such climbs, since the density rises without end down a funnel
+# The most calls for each dimension that climbs make if no emulator follows: a quarter of a usual tuning.
+_MOST_CLIMBING = 1000
+_NOISY = 1e-3  # the log density is random if two evaluations at the start differ by more nats than this
+_SMOOTH = 0.02  # a standard deviation of the log density, in nats, that is too small to disturb a climb
+_PAIRS = (10, 50)  # the fewest and the most pairs of calls that measure the noise
+_PAIRS_SHARE = 0.03  # the number of those pairs as a share of the budget
+_USUAL = 1.0  # a call is typical of the posterior if it lies within this many times d + 4 nats of the peak
+_FOR_A_COVARIANCE = 10  # typical calls for each dimension that are needed to estimate a covariance
+_GOOD = 0.7  # an acceptance rate above which more calls would hardly improve the emulator
+_MOST_PLANTED = 16  # the most peaks at which a part of the population is put
+_STRAYS = 100  # training again begins with calls at up to this many undervalued kept draws
+_STRAYS_SHARE = 0.04  # or at up to this share of all calls so far, if that is more
 
 
 class Course:
+    """Takes one block through the stages of training, about one round of solver calls at a time.
+
+    With no emulator to train, it is used only as far as the end of its climbs.
+    """
+
     def __init__(
         self, true: TuningChain, first: Metropolis, options: EmulationOptions, oracle: Oracle
     ) -> None:
+        """`true` is the chain on the true density, and `first` is the untuned kernel."""
         self._true, self._first, self._options, self._oracle = true, first, options, oracle
         self._is_alone, economy = not options.surrogate.is_conditional, options.economy
-        lp, self._spent = true.state.lp, oracle.evaluated  # the second by any earlier course
+        lp, self._spent = true.state.lp, oracle.evaluated  # `_spent` counts evaluations before this course
         self._survey = Survey.at(oracle, true.state.x[0])
         self._inputs, self.is_likelihood = self._survey.dependencies
         is_changed = self._is_alone and self.is_likelihood and abs(lp - self._survey.start.lp) > _NOISY
         self.is_noisy = oracle.is_noisy or is_changed
         if self.is_noisy and not economy.is_exact:
             raise Unsuited("the log density is random, and only true calls can correct for that")
-        oracle.noise = float(self.is_noisy)  # until it has been measured
+        oracle.noise = float(self.is_noisy)  # a placeholder until the noise has been measured
         self.noise: float | None = None
         self._budget = Budget(economy.calls / oracle.calls_each - _SUNDRY, self.is_noisy)
         self._checkpoint = checkpoint = economy.checkpoint
@@ -86,17 +102,19 @@ class Course:
         self.search = Search(oracle, self._survey, 0 if is_searched else self._budget.search)
         self.search.draws += self.recall.draws
         self.search.cells = float(checkpoint.cells.max(initial=1.0))
-        self._is_searched, self._is_confirmed = is_searched, False  # in full, by an earlier or a later course
+        # Whether an earlier course has searched the prior in full, and whether a later one has done so and
+        # confirmed this one's peaks.
+        self._is_searched, self._is_confirmed = is_searched, False
         self.peaks: PeakSearch | None = None
-        self.current: Rounds | None = None  # that are under way, or were the last
+        self.current: Rounds | None = None  # the rounds that are under way, or else the latest
         self.refined: list[tuple[Mode, Rounds]] = []
         self._cooled: Rounds | None = None
-        self._calls: list[Call] = []  # of the search and of cooling, with the likelihood at full power
+        self._calls: list[Call] = []  # from the search and cooling, with the likelihood at full power
         self._distinct: Distinct | None = None
-        self._mode: Mode | None = None  # in which the current rounds refine
+        self._mode: Mode | None = None  # the mode that the current rounds refine
         self._highest, self._surprises, self.is_done = -np.inf, 0, False
-        self._holds_all_modes = False  # one population does, and not a separate emulator each
-        self._tops = 0  # of those that it is given, the ones that are no mere places on a ridge
+        self._holds_all_modes = False  # one population and one emulator cover all modes
+        self._tops = 0  # peaks planted in that population that are true maxima, not merely points on a ridge
 
     @property
     def phase(self) -> Phase:
@@ -116,6 +134,7 @@ class Course:
 
     @property
     def left(self) -> float:
+        """The evaluations that remain in the budget."""
         return self._budget.whole + self._spent - self._oracle.evaluated
 
     def advance(self) -> None:
@@ -136,9 +155,10 @@ class Course:
     # Cooling
 
     def _begin_cooling(self) -> None:
-        """The first rise in power rests on the draws' true likelihoods, and needs no emulator.
+        """Set up the tempered population and its emulator, unless cooling is unwanted or unaffordable.
 
-        Only a smooth fit shows the modes of a noisy solver, so that cools in any case.
+        The first rise in power uses the true likelihoods of the prior draws, and needs no emulator. A noisy
+        solver is cooled even if no emulator is wanted, since only a smooth fit shows its modes.
         """
         oracle, checkpoint = self._oracle, self._checkpoint
         self._calls = [*self.recall.made, *self.search.calls]
@@ -184,7 +204,7 @@ class Course:
         return regressors(self._oracle, self._survey.dependencies, self._survey.start)
 
     def _cool(self) -> None:
-        """If no emulator can follow the population, the climbs must find the way."""
+        """Make one round of cooling. Begin the climbs once that has ended, or its emulator has failed."""
         if rounds := self.current:
             try:
                 rounds.advance()
@@ -200,7 +220,7 @@ class Course:
         self._begin_climbs()
 
     def _measure_noise(self) -> None:
-        """By two estimates at each of some points of the cooled population."""
+        """Estimate the log density's noise from pairs of calls at some points of the cooled population."""
         if not self._cooled:
             raise SurrogateFailure(
                 "it could not follow the noisy log density from the prior to the posterior"
@@ -237,12 +257,16 @@ class Course:
 
     @property
     def _has_network(self) -> bool:
-        """Cooling has ended with a surrogate that can hold several modes, and has a gradient."""
+        """Whether cooling has ended with a surrogate that can hold several modes and has a gradient."""
         return bool(self._cooled and self._cooled.has_force)
 
     # Refining
 
     def _next_mode(self, peaks: PeakSearch) -> None:
+        """Begin to refine the heaviest mode that has no emulator yet, or end the course.
+
+        If the best peak lies far from an earlier run's calls, the prior is searched after all.
+        """
         self._highest = max(self._highest, *(end.call.lp for end in peaks.ends))
         if self.recall.stands and not self.recall.is_near(peaks.best.call.x):
             self.recall.stands, self._is_searched, self.peaks = False, False, None
@@ -263,14 +287,16 @@ class Course:
 
     @property
     def _samples_modes(self) -> bool:
-        """With an emulator for each. A population that moves by gradients holds them all at once."""
+        """Whether each further mode gets its own emulator. One with a gradient holds all modes at once."""
         options = self._options
         return options.economy.is_exact and options.surrogate.has_modes and not self.refined[0][1].has_force
 
     def _begin(self, mode: Mode, peaks: PeakSearch) -> None:
+        """Set up the rounds that refine an emulator around this mode."""
         true, oracle, is_first, d = self._true, self._oracle, not self.refined, len(mode.call.x)
         true.change(domain=true.kernel.domain.about(mode.call.x[None]))
-        true.go_to(mode.call, is_known=self._is_alone and not oracle.noise)  # it stays there if this fails
+        # If training fails, the true chain stays at this peak.
+        true.go_to(mode.call, is_known=self._is_alone and not oracle.noise)
         first, ends = replace(self._first, domain=true.kernel.domain), peaks.ends
         level, self._holds_all_modes = mode.call.lp - d / 2, self._has_network and is_first
         if self._cooled and self._holds_all_modes:
@@ -282,7 +308,8 @@ class Course:
             rivals = self._cooled.training.rivals[: 1 + all(mode.holds(end.call.x) for end in heavy)]
             level = min(level, self._cooled.training.level) if population.power == 1 else level
         else:
-            # The climbs' clusters make the left-out errors look small, so only a validated fit gets them.
+            # The climbs' calls lie in clusters, which make the leave-out errors look small. So they are used
+            # only in an approximate run, whose fit is validated with new calls.
             climbed = [] if self._options.economy.is_exact or self.is_likelihood else peaks.made
             known = self._calls, self.recall.calls, climbed
             calls = first_calls.at_one_peak(oracle, self._survey, mode, ends, *known)
@@ -316,18 +343,23 @@ class Course:
             self._fail(mode, failure)
             return
         has_new_network = rounds.has_force and not self._holds_all_modes and len(peaks.ends) > 1
-        if has_new_network or self._has_met_a_better_mode(rounds, peaks):  # so refining begins again
+        if has_new_network or self._has_met_a_better_mode(rounds, peaks):  # refining begins again
             every = {call.x.tobytes(): call for call in (*self._calls, *rounds.training.seated.calls)}
             self._calls, self.refined = list(every.values()), []
             self._cooled, self._distinct, self._mode = rounds, None, None
         elif rounds.phase == Phase.TUNING:
             self.refined.append((mode, rounds))
             self._mode = None
-            if len(self.refined) > 1 and self._distinct:  # an emulator may have ended a ridge too soon
+            # The valley before this mode may have been false, where an earlier emulator ended a ridge too
+            # soon.
+            if len(self.refined) > 1 and self._distinct:
                 self._distinct.reconsider(mode, *self._terrain())
 
     def _has_met_a_better_mode(self, rounds: Rounds, peaks: PeakSearch) -> bool:
-        """Climb from a call that is far above every known peak, if training has made one."""
+        """Climb from a call that is far above every known peak, if training has made one.
+
+        Return whether that leads to a new mode that is much heavier than the known ones.
+        """
         high, heaviest = max(rounds.training.seated.calls, key=lambda call: call.lp), self.heavy[0]
         if high.lp < self._highest + _ABOVE or self._surprises >= _MOST_SURPRISES or rounds.has_force:
             return False
@@ -340,7 +372,7 @@ class Course:
         return peaks.best.log_mass > heaviest.log_mass + COMPARABLE and not heaviest.holds(peaks.best.call.x)
 
     def _fail(self, mode: Mode, failure: SurrogateFailure) -> None:
-        """A light mode is not worth the emulators of the others."""
+        """Skip a mode whose emulator has failed, if it is light. Otherwise raise, and lose all emulators."""
         if not self.refined or mode.log_mass > self.heavy[0].log_mass - COMPARABLE:
             raise failure
         self._mode, self.current = None, self.refined[-1][1]
@@ -365,7 +397,10 @@ class Course:
         return self.current.chain if self.current else None
 
     def _terrain(self) -> tuple[Terrain, float]:
-        """As the emulators so far have it, and their noise. Where they have no calls, they are low."""
+        """Return the density of the emulators so far, and the extra nats of depth that a valley in it needs.
+
+        The emulated density is low wherever the emulators have no calls.
+        """
         assert self.chain
         self.chain.use(self.emulator)
         calls = [call for _, rounds in self.refined for call in rounds.training.plausible()]
@@ -389,7 +424,10 @@ class Course:
         self.is_done = True
 
     def train_again(self, points: np.ndarray, lp: np.ndarray, calls: float) -> None:
-        """Learn the places that these kept draws show to be undervalued, within so many more calls."""
+        """Train where the emulator undervalues these kept draws, with at most `calls` more calls.
+
+        `lp` holds the true log densities of the draws.
+        """
         assert self.chain
         self._budget, shortfalls = (
             Budget(self._oracle.evaluated - self._spent + calls),
@@ -405,7 +443,8 @@ class Course:
         for k in np.unique(owners).tolist():
             mode, rounds = self.refined[k]
             training, population = rounds.training, rounds.population
-            del training.rivals[1 if len(self.refined) > 1 else 2 :]  # no network serves one mode alone
+            # A network cannot be the emulator of one mode among several.
+            del training.rivals[1 if len(self.refined) > 1 else 2 :]
             training.go_on(
                 [call for call, owner in zip(strays, owners, strict=True) if owner == k], self.left
             )
@@ -416,7 +455,7 @@ class Course:
         self._end()
 
     def finish(self) -> None:
-        """Tuning may end before every mode has had its turn. Raise unless the emulator can be used."""
+        """End the course, even if some modes have had no turn. Raise if the emulator is unusable."""
         assert self.peaks
         if not self.refined and self._mode and self.current:
             self.current.finish()
@@ -429,6 +468,7 @@ class Course:
 
     @property
     def modes_left_out(self) -> int:
+        """The number of modes that have no emulator, though their mass is comparable with the heaviest."""
         comparable = (mode for mode in self.heavy if mode.log_mass > self.heavy[0].log_mass - COMPARABLE)
         return sum(not any(mode is each for each, _ in self.refined) for mode in comparable)
 
@@ -446,18 +486,18 @@ class Course:
 
     @property
     def is_search_short(self) -> bool:
-        """Whether it is reduced, and its climbs give a reason to doubt their best end."""
+        """Whether the search was reduced, and its climbs give a reason to doubt their best end."""
         assert self.peaks
         return self.is_search_reduced and (self.peaks.has_dropped_a_start or not self.peaks.agree)
 
     @property
     def is_thorough(self) -> bool:
-        """Whether its search and its climbs were those of a run with no budget."""
+        """Whether the search and the climbs were as complete as with no budget."""
         return (self._is_searched or not self.search.is_cut) and not self.is_search_reduced
 
     @property
     def is_good_enough(self) -> bool:
-        """Whether more calls would hardly improve its emulator, if it was to train one."""
+        """Whether more calls would hardly improve the emulator. It is true if none was to be trained."""
         if not self.is_done:
             return not self._options.economy.may_emulate
         return not self.modes_left_out and all(
@@ -468,7 +508,7 @@ class Course:
         )
 
     def is_confirmed_by(self, later: "Course") -> bool:
-        """Whether a larger search has climbed to no place that matters and is new."""
+        """Whether the larger search of `later` has found no new peak that matters. If so, adopt it."""
         if not (self.peaks and later.peaks):
             return False
         own, chain = [mode for mode, _ in self.refined] or self.peaks.ends, self.chain
@@ -485,9 +525,9 @@ class Course:
         return self.left < _LEAST_CALLS * len(self._inputs) or not self._can_afford_cooling
 
     def summit(self) -> tuple[Call, np.ndarray | None]:
-        """For a chain that goes on with no emulator: the best place, and a root of the covariance if known.
+        """Return the best call and a root of the covariance, if known, for a chain that has no emulator.
 
-        The calls of a poor emulator show that better than a peak's curvature does.
+        The calls that trained even a poor emulator show the covariance better than a peak's curvature does.
         """
         if not (self.peaks and self.peaks.ends):
             calls = self.current.training.seated.calls if self.current else [*self._calls, *self.search.calls]
@@ -507,7 +547,7 @@ class Course:
         return top, root
 
     def smoothed_modes(self) -> list[Mode]:
-        """The separate ones that matter, as the fit that a noisy solver was climbed on has them."""
+        """Return the separate modes that matter, according to the fit on which a noisy solver was climbed."""
         if not (self._oracle.noise and self._cooled and self.peaks and self.peaks.ends):
             return []
         population, distinct = (
@@ -521,7 +561,7 @@ class Course:
         return distinct.heavy
 
     def checkpoint(self) -> Checkpoint:
-        """Calls that other blocks have fed are left out."""
+        """Record the calls and the progress so far. The record is empty if other blocks feed the solver."""
         log, size, search = self._oracle.log, self._survey.start.size, self.search
         if len(self._survey.start.others):
             return Checkpoint()
@@ -544,4 +584,5 @@ class Course:
 
     @property
     def distant(self) -> list[Call]:
+        """The successful calls from across the prior, from this run's search or from an earlier run."""
         return [call for call in (*self.recall.distant, *self.search.draws) if call.outputs is not None]

@@ -1,7 +1,7 @@
-"""The population of a solver, which lives on its emulator and shows training where to call.
+"""A tempered population that moves on a solver's emulator, and shows training where to call the solver.
 
-If the emulator has a gradient, the points move by a Hamiltonian kernel that is learned from them.
-That kernel then serves the kept draws too.
+If the emulator has a gradient, the points move by a Hamiltonian kernel that is learned from them. That kernel
+then serves the kept draws too.
 """
 
 from collections.abc import Sequence
@@ -29,25 +29,35 @@ from ..modes.climb import Mode
 from ..modes.newton import Function
 from ..modes.population import Population
 
-_HELD = 0.3  # the share of the points above the ceiling, from which it holds the population back
-_FURTHER = 2.5  # standard deviations of the log density, by which a flattened copy of the points lies lower
-_SWEEPS_PER_DIMENSION, _FEWEST_SWEEPS, _MOST_SWEEPS = 3, 12, 200  # of differences, in a move with no force
-_DIFFERENCES, _LEAST_GAMMA = 0.85, 0.03  # their share beside the walk, and their shortest step
-_SPREAD = 1.5  # the length of a step of that walk, in standard deviations
-_ARCHIVE = 128  # points that a kept kernel takes its differences from
-_CYCLE = 6  # iterations, of which one is Hamiltonian
-_ACCEPTANCE, _CHUNK = 0.8, 32  # of those; and the points after which their step is adjusted
-_LONGEST_STEP = 0.9
-_MOVE_OPERATIONS, _KEPT_OPERATIONS = 8e6, 4e7  # the most for one point's move, and for one kept move
-_OVERHEAD, _FOR_AN_OUTPUT = 20_000, 100  # operations that stand for a gradient's calls, and its likelihood
-_FORGOTTEN = 0.15  # the autocorrelation that a kept move may leave
-_FOR_RARE_PLACES = 5  # times the moves that leave it, since they are slower in some tails
-_RIDGE = 1e-3  # on a covariance of standardised coordinates
+_HELD = 0.3  # the ceiling holds the population back if more than this share of the points lie above it
+# The flattened copy of the population lies lower by this many standard deviations of the log density.
+_FURTHER = 2.5
+# Differential-evolution steps for each dimension in one move, if there is no gradient.
+_SWEEPS_PER_DIMENSION = 3
+_FEWEST_SWEEPS = 12  # the fewest such steps
+_MOST_SWEEPS = 200  # the most such steps
+_DIFFERENCES = 0.85  # the share of the non-Hamiltonian iterations that step along a difference of two points
+_LEAST_GAMMA = 0.03  # the shortest such step, as a multiple of the difference
+_SPREAD = 1.5  # the length of a random-walk step, in standard deviations
+_ARCHIVE = 128  # points that the kernel of the kept draws takes its differences from
+_CYCLE = 6  # one iteration in this many is Hamiltonian
+_ACCEPTANCE = 0.8  # the target acceptance rate of Hamiltonian moves
+_CHUNK = 32  # points that move between two adjustments of the leapfrog step
+_LONGEST_STEP = 0.9  # the longest leapfrog step, in units of the metric
+_MOVE_OPERATIONS = 8e6  # the most arithmetic operations for moving one point of the population
+_KEPT_OPERATIONS = 4e7  # the most for one proposal of the kept draws
+_OVERHEAD = 20_000  # the fixed cost of a gradient's function calls, in operations
+_FOR_AN_OUTPUT = 100  # the cost of one output's likelihood in a gradient, in operations
+_FORGOTTEN = 0.15  # the autocorrelation that one proposal of the kept draws may leave
+_FOR_RARE_PLACES = 5  # factor on the iterations that this takes, since mixing is slower in some tails
+_RIDGE = 1e-3  # added to the diagonal of a covariance of standardised coordinates
 
 
 class EmulatedPopulation(Population):
+    """A `Population` whose density is the emulated one. Call `use` before any other method."""
+
     def __init__(self, oracle: Oracle, first: Metropolis, points: np.ndarray, power: float) -> None:
-        """`first` gives the law of the walk. Call `use` before all else."""
+        """`first` is the untuned kernel, which gives the domain and the law of the random walk."""
         super().__init__(oracle, first.domain, points, power)
         self._first, self._flatter = first, np.zeros((0, points.shape[1]))
         self._tempering = np.array(UNTEMPERED)
@@ -55,10 +65,11 @@ class EmulatedPopulation(Population):
         """Above this log likelihood, a point gains nothing by rising. So the points spread out, and do not
         all fall into one place that the emulator overvalues."""
         d = points.shape[1]
-        self._peaks, self._columns = np.zeros((0, d)), np.zeros((0, d, d))  # as `Differences` has them
-        self._step = 0.2  # of the Hamiltonian moves
+        self._peaks, self._columns = np.zeros((0, d)), np.zeros((0, d, d))  # for jumps between modes
+        self._step = 0.2  # the leapfrog step
 
     def use(self, emulator: Emulator) -> None:
+        """Move on this emulator from now on. `has_force` then says whether it has a usable gradient."""
         self._emulator, self._chain = emulator, Chain(self.points[:1])
         force = self._connected(self.power, 1.0, self.ceiling).density.force()
         self.has_force = bool(
@@ -66,7 +77,7 @@ class EmulatedPopulation(Population):
         )
 
     def _connected(self, power: float, flattening: float = 1.0, ceiling: float = np.inf) -> Chain:
-        """On the density with the likelihood at this power, all raised to the second."""
+        """Return the chain, set to the density (prior * likelihood**power)**flattening."""
         if not self._chain.is_connected(self._oracle.rng):
             self._chain.connect(self._oracle.emulated(self._emulator, self._tempering), self._oracle.rng)
         self._tempering[:] = (
@@ -79,6 +90,7 @@ class EmulatedPopulation(Population):
         return self._chain
 
     def _rows(self, target: Target, points: np.ndarray) -> np.ndarray:
+        """Evaluate the target's terms at each point, in one compiled loop."""
         found, chain = np.zeros((len(points), len(target.terms))), self._chain
         stage = _next_row.bind(target, np.array(points, order="C"), found, np.zeros(1, np.intp))
         chain.density.run(chain, Program([stage]), len(points), 0)
@@ -91,16 +103,16 @@ class EmulatedPopulation(Population):
         return np.asarray(self._rows(chain.density.target, points).sum(axis=1))
 
     def _density(self, flattening: float) -> Function:
-        """The one that the points follow now."""
+        """Return the log density at the current power and ceiling."""
         return partial(self.log_densities, power=self.power, flattening=flattening, ceiling=self.ceiling)
 
     @property
     def is_held_back(self) -> bool:
-        """By the ceiling, as a good part of the points are."""
+        """Whether a good part of the points have reached the ceiling."""
         return bool(self.ceiling < np.inf and np.mean(self.likelihoods() > self.ceiling) > _HELD)
 
     def plant(self, modes: Sequence[Mode], share: float) -> None:
-        """Put this share of the points at peaks that true calls have found. All may jump between those."""
+        """Put this share of the points at peaks that true calls have found, and allow jumps between those."""
         domain, rows = self.domain, self._oracle.rng.permutation(len(self.points))
         peaks = domain.wrapped(np.array([mode.call.x for mode in modes]))
         with algebra():
@@ -111,11 +123,11 @@ class EmulatedPopulation(Population):
         self.points[rows] = peaks[np.arange(len(rows)) % len(peaks)]
 
     def follow(self, explored: Exploration) -> None:
-        """Take its points from an exploration that was made without it."""
+        """Resample the points from an exploration that a surrogate chain has made."""
         self.points = explored.points[systematic(explored.masses, len(self.points), self._oracle.rng)]
 
     def settled(self, starts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Where short walks from some of these points end, and the log densities there."""
+        """Return where short walks from some of the `starts` end, and the log densities there."""
         points = self._oracle.rng.permutation(np.array(starts))[: len(self.points)]
         self._walk(points, density := self._density(1.0), self._sweeps)
         return points, density(points)
@@ -130,9 +142,9 @@ class EmulatedPopulation(Population):
         self._move(self.points, 1.0)
 
     def explore(self, count: int, is_fair: bool) -> Exploration:
-        """At least so many points.
+        """Return at least `count` points, from successive moves of the population.
 
-        Unless it `is_fair`, half of them follow a flatter density, and show the tails.
+        Unless `is_fair`, half of them follow a flatter density, and so show the tails.
         """
         plain, flat = [self.points.copy()], list[np.ndarray]()
         is_mixed, flattening = not is_fair, 1 / (1 + _FURTHER * (2 / max(self.points.shape[1], 12)) ** 0.5)
@@ -143,7 +155,8 @@ class EmulatedPopulation(Population):
             self._move(points := self._flatter if is_flat else self.points, flattening if is_flat else 1.0)
             (flat if is_flat else plain).append(points.copy())
         flat_lp = lp = self.log_densities(points := np.vstack(plain + flat), self.power)
-        # The usual log densities give the ratio of the two densities' masses, by the trapezoid rule.
+        # The points follow a mixture of the two densities. Their median log densities give the ratio of the
+        # normalising constants, by thermodynamic integration with the trapezoid rule.
         if is_mixed:
             share, usual = (
                 len(flat) / len(plain + flat),
@@ -156,6 +169,7 @@ class EmulatedPopulation(Population):
     # The kernel
 
     def _learn(self) -> None:
+        """Build the Hamiltonian kernel from the points and their gradients."""
         points, first = self.points, self._first
         self._replace_stragglers(points, self._density(1.0))
         force = self._connected(self.power, 1.0, self.ceiling).density.force()
@@ -171,14 +185,15 @@ class EmulatedPopulation(Population):
             differences=Differences(archive, self._peaks, self._columns, _LEAST_GAMMA, _DIFFERENCES),
             hamiltonian=Hamiltonian(np.ascontiguousarray(factor.T), self._step, 1, 1 / _CYCLE),
         )
-        self._length = np.pi / 2 * widest  # of a trajectory that forgets a Gaussian's point
+        self._length = np.pi / 2 * widest  # a trajectory this long gives an independent point on a Gaussian
 
     def _affordable(self, operations: float) -> float:
-        """The gradients that take so many."""
+        """Return how many gradients this many arithmetic operations pay for."""
         each = sum(2 * part.operations + _FOR_AN_OUTPUT * part.size for part in self._emulator.parts)
         return max(operations / (each + _OVERHEAD), 8.0)
 
     def _with_steps(self, most: float) -> Metropolis:
+        """Return the kernel with the current leapfrog step, and at most `most` steps in a trajectory."""
         assert self._kernel.hamiltonian
         steps = int(np.clip(1.6 * self._length / self._step, 2, most))
         return replace(
@@ -186,7 +201,7 @@ class EmulatedPopulation(Population):
         )
 
     def _move(self, points: np.ndarray, flattening: float) -> None:
-        """In place."""
+        """Move the points in place, and adapt the leapfrog step if the moves are Hamiltonian."""
         if not self.has_force:
             self._walk(points, self._density(flattening), self._sweeps)
             return
@@ -200,7 +215,7 @@ class EmulatedPopulation(Population):
         points[:] = np.where(self._are_inside(points)[:, None], points, before)
 
     def _sweep(self, kernel: Metropolis, points: np.ndarray, lp: np.ndarray, iterations: int) -> None:
-        """Give each point so many iterations, on the density at the power that was last set."""
+        """Give each point this many iterations of the kernel, on the density that `_connected` last set."""
         chain = self._chain
 
         def stages(chain: Chain) -> Stages:
@@ -212,13 +227,13 @@ class EmulatedPopulation(Population):
         chain.run(object(), stages, iterations * len(points))
 
     def working_kernel(self) -> Metropolis:
-        """For the moves of a true chain that is still tuning, if it `has_force`."""
+        """Return the kernel that proposes for a true chain that is still tuning. It needs `has_force`."""
         return replace(self._with_steps(self._affordable(_MOVE_OPERATIONS)), iterations=2 * _CYCLE)
 
     def kernel(self, has_tpcn: bool) -> Metropolis:
-        """For the kept draws, if it `has_force`.
+        """Return the kernel that proposes for the kept draws. It needs `has_force`.
 
-        Its iterations forget the point, as far as that is affordable.
+        It makes enough iterations to forget its starting point, as far as that is affordable.
         """
         for _ in range(2):
             self.move()
@@ -243,7 +258,7 @@ def _next_row(target: Target, points: np.ndarray, found: np.ndarray, row: np.nda
 
 @routine
 def _take_up(state: State, points: np.ndarray, lp: np.ndarray, iterations: int, cursor: np.ndarray) -> None:
-    """Make the next point the chain's own, when the last has had its iterations."""
+    """Load the next point into the chain's state, once the previous one has had its iterations."""
     if cursor[0] % iterations == 0:
         copy(points[cursor[0] // iterations], state.x[0])
         state.members[0]["lp"], state.members[0]["huge"] = lp[cursor[0] // iterations], 0.0
@@ -258,12 +273,11 @@ def _put_back(state: State, points: np.ndarray, lp: np.ndarray, iterations: int,
 
 
 def metric_of(points: np.ndarray, forces: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return a lower-triangular factor of a covariance, and the points' largest spread in its units.
+    """Return a Cholesky factor of the inverse mass matrix, and the points' largest spread in its units.
 
-    With the gradients at the points, that covariance is the geometric mean of theirs and of the inverse of
-    the gradients', as in nutpie. On a Gaussian it is exact with few points, since the errors of the two
-    cancel. On a curved ridge or with several modes, it lies between the narrow local width and the whole
-    extent.
+    That matrix is the geometric mean of the points' covariance and the inverse of the gradients' covariance,
+    as in nutpie. On a Gaussian it is exact with few points, since the errors of the two cancel. On a curved
+    ridge or with several modes, it lies between the narrow local width and the whole extent.
     """
     width = points.std(axis=0) + 1e-9 * np.abs(points[0]) + 1e-150
     cov = wanted = _covariance(points / width)
@@ -288,8 +302,9 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 
 
 def metric_memory(before: np.ndarray, after: np.ndarray) -> float:
-    """The rank correlation between the points and where one move has taken them, in nearly the slowest
-    coordinate.
+    """Return the rank correlation of the points before and after one move, in nearly the slowest coordinate.
+
+    Each coordinate is measured both by its ranks and by their distances from the median rank.
     """
     ranks = [rankdata(each, axis=0) - (len(each) + 1) / 2 for each in (before, after)]
     a, b = (np.hstack([each, np.abs(each) - np.abs(each).mean(axis=0)]) for each in ranks)

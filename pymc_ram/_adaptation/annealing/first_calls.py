@@ -12,11 +12,14 @@ from ..modes.climb import Mode
 from ..modes.search import Survey
 from .emulated_population import EmulatedPopulation
 
-_DEVIATIONS = -4.0, -2.0, 2.0, 4.0  # of a noise parameter, at which a call may be plausible
-_MOST_SEATS = 33
-_NEAR = 8.0  # standard deviations from a peak, within which it inherits any plausible call
-_HIGH = 0.6  # of the plausible depth: it inherits a higher call from anywhere, since that may lie in a tail
-_CORE = 3.0  # standard deviations, within which no other peak has a claim
+# Each call is also scored with the noise parameters this many standard deviations from the peak.
+_DEVIATIONS = -4.0, -2.0, 2.0, 4.0
+_MOST_SEATS = 33  # the most settings of the noise parameters that are tried
+_NEAR = 8.0  # standard deviations from a peak, within which it inherits every plausible call
+# A farther call may lie in a tail, and is inherited if it is below the peak by less than this share of
+# `plausible_depth`.
+_HIGH = 0.6
+_CORE = 3.0  # standard deviations from a peak, within which no other peak can claim a call
 _PLANTED = 0.1  # the share of a population that is put at each peak
 
 
@@ -24,9 +27,10 @@ def at_one_peak(
     oracle: Oracle, survey: Survey, mode: Mode, ends: Sequence[Mode], made: Sequence[Call],
     recalled: Sequence[Call], climbed: Sequence[Call],
 ) -> list[Call]:  # fmt: skip
-    """The known calls that belong to this peak, and new ones if those are too few.
+    """Return the known calls that belong to this peak, and make new ones if those are too few.
 
-    Those that were `climbed` lie in tight clusters. They show slopes, but not the peak's width.
+    The `climbed` calls do not count toward that number. They lie in tight clusters, which show slopes but not
+    the peak's width.
     """
     inputs = survey.dependencies.inputs
     calls = [mode.call, *_own(oracle, inputs, mode, ends, made, recalled)]
@@ -47,7 +51,7 @@ def _own(
     oracle: Oracle, inputs: np.ndarray, mode: Mode, ends: Sequence[Mode], made: Sequence[Call],
     recalled: Sequence[Call],
 ) -> list[Call]:  # fmt: skip
-    """The plausible calls that are nearer this peak than any other end."""
+    """Return the plausible calls that are nearer this peak than any other end of a climb."""
     top, d = mode.call, len(mode.call.x)
     free, made = np.setdiff1d(np.arange(d), inputs), [call for call in made if call.outputs is not None]
     if not (made or recalled):
@@ -69,7 +73,10 @@ def _own(
 def at_every_peak(
     oracle: Oracle, population: EmulatedPopulation, peaks: Sequence[Mode], count: int
 ) -> list[Call]:
-    """Put a part of the population at each, and make `count` calls around any that the emulator lacks."""
+    """Put a part of the population at each peak, and call around any peak that the emulator lacks.
+
+    Return the peaks' own calls, and `count` new calls for each peak that was lacking.
+    """
     rng, calls, d = oracle.rng, [peak.call for peak in peaks], population.points.shape[1]
     emulated = population.log_densities(np.array([peak.call.x for peak in peaks]), 1.0)
     for peak, lp in zip(peaks, emulated, strict=True):

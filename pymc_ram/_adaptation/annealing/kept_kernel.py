@@ -15,35 +15,48 @@ from ..._surrogate.training import Training
 from ..options import EmulationOptions
 from ..report import Kernel
 
-# A kept move has so many times the iterations that it needs: at least, at most, and where calls count most.
-LONGER_MOVES, _LONGER, _LONGEST_MOVES = 2, 3, 8
-_IN_A_TAIL = (
-    30  # iterations that it may need however few the core takes, since tuning seldom sees a long tail
-)
-_OPERATIONS, _FOR_AN_OUTPUT = 1e7, 30  # of arithmetic: in such a move, and in the likelihood of one output
-_RARE_STEPS = 17  # the cycle of delayed acceptance, where calls count most and training has found no fault
-_LARGE_ERROR, _BRIEF = 0.3, 0.6  # nats; and the length of a short trajectory, in standard deviations
-_STAY = 0.1  # the chance that a kept draw has no accepted move, if their number is the user's
-_SHORTEST_RUN = 32  # of a multiple-proposal kernel, whose efficiency grows with it
-_FEWEST_RUNS, _TINIEST_RUN, _AMPLE = 3, 4, 1e9  # for which a chain's calls must do; and bounds on such a run
-_FOR_NOISE, _NOISIEST = 32, 3.0  # such a run, in effective draws; and the most variance that lengthens it
+# A proposal for the kept draws makes a multiple of the iterations that tuning found necessary.
+LONGER_MOVES = 2  # the smallest multiple
+_LONGER = 3  # the largest multiple
+# The largest multiple if the run goes on for as long as it needs, so that calls count most.
+_LONGEST_MOVES = 8
+# The largest multiple applies to at least this many iterations, however few the posterior's core needs, since
+# tuning seldom sees a long tail.
+_IN_A_TAIL = 30
+_OPERATIONS = 1e7  # arithmetic operations that such a proposal can afford
+_FOR_AN_OUTPUT = 30  # the cost of one output's likelihood, in operations
+# Delayed acceptance makes one step on the true density in this many evaluations, if calls count most and
+# training has found no fault.
+_RARE_STEPS = 17
+_LARGE_ERROR = 0.3  # nats of emulator error above which every other proposal is a short trajectory
+_BRIEF = 0.6  # the length of that trajectory, in standard deviations
+_STAY = 0.1  # the chance that a kept draw has no accepted move, if the user has fixed the number of draws
+# The fewest points in a run of the multiple-proposal kernel, whose efficiency grows with them.
+_SHORTEST_RUN = 32
+_FEWEST_RUNS = 3  # a chain's share of the budget must pay for this many runs
+_TINIEST_RUN = 4  # the fewest points to which a budget may cut a run
+_AMPLE = 1e9  # a finite cap on a run's points, for when there is no budget
+_FOR_NOISE = 32  # effective draws in a run on a noisy solver. It has this many times exp(variance) points
+_NOISIEST = 3.0  # cap on that variance of the log density
 
 
 def choose(
     inner: Metropolis, emulator: Emulator, trainings: Sequence[Training], options: EmulationOptions,
     is_alone: bool,
 ) -> Kernel:  # fmt: skip
-    """`inner` makes the proposals on the emulator."""
+    """Return the kernel for the kept draws, in which `inner` makes the proposals on the emulator."""
     economy = options.economy
     if not economy.is_exact:
         return Approximate(inner, emulator)
-    if economy.is_shared and is_alone:  # the run is as long as it needs to be
+    if economy.is_shared and is_alone:  # the run makes as many draws as it needs
         cycle = _RARE_STEPS if all(each.is_sound for each in trainings) else CYCLE
         # With a network, draws that repeat the last would only make the saved run larger.
         moves = round(1 / max(trainings[0].acceptance, 0.15)) if inner.hamiltonian else 1
     else:
         cycle, moves = CYCLE, max(map(_moves, trainings))
-    if emulator.noise:  # the mean of a log estimate is too low, and most of all in the noisier tails
+    # The logarithm of an unbiased estimate is too low on average, most of all in the noisier tails. So the
+    # emulator is flattened there.
+    if emulator.noise:
         emulator = emulator._replace(level=trainings[0].level - (inner.walk.S.shape[1] / 2) ** 0.5)
         each = math.exp(min(emulator.noise**2, _NOISIEST)) * (0.5 if economy.is_shared else 1.5)
         moves = max(round(each), 1) if is_alone else moves
@@ -54,9 +67,11 @@ def exact(
     inner: Metropolis, emulator: Emulator, moves: int, options: EmulationOptions, is_alone: bool,
     cycle: int = CYCLE,
 ) -> Kernel:  # fmt: skip
-    """Noise gets multiple proposals even on one worker. One at a time, they would take twice the calls.
+    """Return a multiple-proposal kernel for batches or noise, and otherwise delayed acceptance.
 
-    With large errors in many dimensions, half of the moves of delayed acceptance are one short trajectory.
+    A noisy solver gets multiple proposals even on one worker, since single ones would take twice the calls.
+    If a Hamiltonian kernel's emulator has large errors, every other move of delayed acceptance is one short
+    trajectory.
     """
     economy = options.economy
     affordable = int(np.clip(economy.calls / economy.chains / _FEWEST_RUNS, _TINIEST_RUN, _AMPLE))
@@ -75,7 +90,10 @@ def exact(
 
 
 def lengthened(tuned: Metropolis, emulator: Emulator, options: EmulationOptions) -> Metropolis:
-    """With the iterations of a kept move. They are cheap, but their cost must stay small beside a call's."""
+    """Return the tuned kernel with the iterations of one proposal for the kept draws.
+
+    Iterations on the emulator are cheap, but their cost must stay small beside that of a call.
+    """
     needed = tuned.iterations
     affordable = _OPERATIONS / sum(part.operations + _FOR_AN_OUTPUT * part.size for part in emulator.parts)
     longest = _LONGEST_MOVES if options.economy.is_shared else _LONGER
@@ -84,6 +102,6 @@ def lengthened(tuned: Metropolis, emulator: Emulator, options: EmulationOptions)
 
 
 def _moves(training: Training) -> int:
-    """Of delayed acceptance, in a draw."""
+    """Return the number of delayed-acceptance moves in one draw."""
     moves = math.ceil(math.log(_STAY) / math.log(1 - np.clip(training.acceptance, 0.25, 0.99)))
-    return max(moves, round(1 + min(training.error, 2.0) ** 2))  # a few large errors make long stays
+    return max(moves, round(1 + min(training.error, 2.0) ** 2))  # a few large errors make the chain stick

@@ -1,7 +1,7 @@
-"""What the calls of an earlier run save, for `RAM(emulate=earlier_run)` and for a tuning that goes on.
+"""Reusing an earlier run's solver calls, for `RAM(emulate=earlier_run)` and for a tuning that is resumed.
 
-With the same data and the same solver, the earlier search stands. Only its peaks, and any part of the prior
-that is new, are then climbed from.
+With the same data and the same solver, the earlier search of the prior still stands. Climbs then begin only
+at its peaks, and in any part of the prior that is new.
 """
 
 import math
@@ -17,31 +17,38 @@ from ..checkpoint import CLIMBED, DRAWN, Checkpoint
 from ..modes.newton import LocalGaussian, Peak, maximise
 from ..modes.search import Survey
 
-_PRIOR_DRAWS = 200  # that show which inputs a search has had the chance to try
-_FEWEST_PEAKS = 2  # of an earlier run that are climbed again, however low they now are
-_DRAWS_PER_CLIMB = 4  # in a part of the prior that is new
-_BEYOND = 0.5  # of the earlier calls' range: a posterior that has moved further gets the whole search
-_PROFILING = 12  # searches, each of at most 2 scales, for the coordinates that feed no box
+_PRIOR_DRAWS = 200  # draws that show which of the solver's inputs a search has had the chance to try
+_FEWEST_PEAKS = 2  # peaks of an earlier run that are climbed again, however low they now are
+_DRAWS_PER_CLIMB = 4  # draws in a new part of the prior for each climb that begins there
+# The prior is searched again if the peak lies outside the earlier calls by this share of their range.
+_BEYOND = 0.5
+_PROFILING = 12  # maximisations, each within 2 scales, over the coordinates that do not feed the solver
 
 
 class Recall:
-    """With no earlier run, or one that is of no use, all of its lists are empty."""
+    """The calls and the starts for climbs that an earlier run or a checkpoint provides.
+
+    With no earlier run, or one that is of no use, all of its lists are empty.
+    """
 
     def __init__(
         self, oracle: Oracle, survey: Survey, earlier: Earlier | None, checkpoint: Checkpoint
     ) -> None:
         self._oracle, self._survey = oracle, survey
         self._free = np.setdiff1d(np.arange(len(survey.start.x)), survey.dependencies.inputs)
-        self.calls: list[Call] = []  # with outputs as the earlier emulator has them
-        self.best: list[Call] = []  # the best of those, made again
-        self.distant: list[Call] = []
+        self.calls: list[Call] = []  # the earlier run's calls, with the outputs that its emulator stored
+        self.best: list[Call] = []  # the best earlier call with its true outputs, if there is one
+        self.distant: list[Call] = []  # earlier calls far from the posterior, made again
         self.hints: list[np.ndarray] = []  # starts for climbs
-        self.low_peaks: list[np.ndarray] = []  # of the earlier run, which this model has no reason to climb
-        self.stands, self.error = False, 0.0  # the second is where the earlier training ended
-        self.useless: str | None = None  # why the earlier calls are
-        self.kinds: dict[bytes, int] = {}  # of a checkpoint's calls, by their points
-        self.draws: list[Call] = []  # those that its search drew from the prior
-        self.made: list[Call] = []  # the rest, but for the climbs'
+        self.low_peaks: list[np.ndarray] = []  # earlier peaks that are now too low to be worth a climb
+        # Whether the earlier search makes a new one needless, and the error at which the earlier training
+        # ended.
+        self.stands, self.error = False, 0.0
+        self.useless: str | None = None  # the reason why the earlier calls cannot be used
+        # `DRAWN`, `CLIMBED` or 0 for each call of a checkpoint, by its point.
+        self.kinds: dict[bytes, int] = {}
+        self.draws: list[Call] = []  # the checkpoint's calls at draws of the prior
+        self.made: list[Call] = []  # the checkpoint's calls that came from neither draws nor climbs
         try:
             if len(checkpoint.points):
                 self._go_on(checkpoint)
@@ -51,7 +58,7 @@ class Recall:
             self.calls, self.useless = [], str(reason)
 
     def prior_draws(self) -> np.ndarray:
-        """The same for equal priors."""
+        """Return draws of the prior from a fixed seed, so that equal priors give equal draws."""
         return self._survey.prior.draws(np.random.default_rng(0), _PRIOR_DRAWS)
 
     def is_near(self, x: np.ndarray) -> bool:
@@ -64,6 +71,7 @@ class Recall:
         return bool((np.maximum(low - points[-1], points[-1] - high) < _BEYOND * (high - low)).all())
 
     def _go_on(self, checkpoint: Checkpoint) -> None:
+        """Take over the calls and the peaks of a checkpoint."""
         oracle, others, x = self._oracle, self._survey.start.others, checkpoint.points
         if checkpoint.outputs.shape[1] != self._survey.start.size:
             raise Useless("the solver now has another number of outputs")
@@ -87,14 +95,17 @@ class Recall:
         self.hints, self.low_peaks = self._screened(peaks, _FEWEST_PEAKS)
         if (
             is_same
-            and not oracle.noise  # which only a cooled population can climb
+            and not oracle.noise  # a noisy solver can be climbed only after cooling
             and (new := memory.unsearched(oracle, start, self.prior_draws(), earlier.memory)) is not None
         ):
             self.hints += self._screened(new, round(len(new) / _DRAWS_PER_CLIMB))[0]
             self.stands = True
 
     def _screened(self, x: np.ndarray, fewest: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Return the highest points and any others that are plausible, and then the rest."""
+        """Call the solver at the points, and split them into those worth a climb and the rest.
+
+        The highest `fewest` points are worth one, and so is any other that is plausible.
+        """
         (first,) = self.best
         x[:, self._free] = first.x[self._free]
         calls = sorted(self._oracle.evaluate(x, is_venture=True), key=lambda call: -call.lp)
@@ -102,7 +113,11 @@ class Recall:
         return [call.x for call in calls[:count]], [call.x for call in calls[count:]]
 
     def _best_recalled(self) -> Call:
-        """The recalled calls have the start's noise parameters, which may be far off."""
+        """Find the best recalled call, and make it again.
+
+        The recalled calls have the start's noise parameters, which may be far off, so those are optimised
+        first.
+        """
         oracle, free = self._oracle, self._free
         x, outputs = (np.array([getattr(c, name) for c in self.calls]) for name in ("x", "outputs"))
         for _ in range(_PROFILING * bool(len(free))):

@@ -22,44 +22,54 @@ from ..transport.search import MapSearch
 from .emulated_population import EmulatedPopulation
 from .surrogate_chain import DRAWS, SurrogateChain
 
-_RISES = 2  # of the power in a round
-_LEAST_LOST, _MOST_WAITS = 9, 2  # the least variance that counts as that spread; and rounds in a row
-# Tempered nats by which a round's calls must rise; and rounds in a row that may not.
-_PROGRESS, _MOST_STALLS = 0.1, 5
-_BETWEEN_ROUNDS = 25  # draws of the surrogate chain
-_THOROUGH = 4  # times the usual length, for an exploration that must miss nothing
-_FEW = 10  # dimensions, at which a map is fitted again for a tenth more calls. With more, a fit takes long
-_MAPPED_CALLS = 1200
+_RISES = 2  # the most rises in the likelihood's power in one round
+_LEAST_LOST = 9  # cooling waits while the emulator's squared error exceeds both d and this many squared nats
+_MOST_WAITS = 2  # the most rounds in a row that it waits
+# Tempered nats by which a round's calls must rise, or a population at its ceiling has stalled.
+_PROGRESS = 0.1
+_MOST_STALLS = 5  # stalled rounds in a row that end cooling
+_BETWEEN_ROUNDS = 25  # draws of the surrogate chain between two rounds
+_THOROUGH = 4  # factor on the length of an exploration that must miss nothing
+# In this many dimensions, the transport map is fitted again after a tenth more calls. In more, a fit takes
+# long, and is made less often.
+_FEW = 10
+_MAPPED_CALLS = 1200  # the map is fitted to at most this many of the latest plausible calls
 
-# Beside other blocks:
+# For a block that is sampled beside other blocks:
 _HASTE = 12  # draws of the surrogate chain for each draw of the true chain
-_LATER = 0.3  # of the draws so far: the longest wait for a round
-_PATIENCE = 300  # draws, after which the emulator must pay, so that most of the usual tuning is left
-_MOVES = 2  # of delayed acceptance before a round
-_FEWEST_MOVES = 10  # that can show whether it pays
+_LATER = 0.3  # the longest wait between rounds, as a share of the draws so far
+# Draws after which the emulator must be worth using, so that most of the usual tuning is left if it is not.
+_PATIENCE = 300
+_MOVES = 2  # delayed-acceptance moves of the true chain before a round
+_FEWEST_MOVES = 10  # the fewest such moves that can show whether the emulator is worth using
 
 
 class Rounds:
-    """A population explores while it cools, and after that if the emulator has a gradient. Otherwise a chain
-    does, whose tuning learns maps for curved posteriors.
+    """The rounds that train one emulator, either while the likelihood is tempered or around a mode.
+
+    A population explores the emulated density while it cools, and after that if the emulator has a gradient.
+    Otherwise a surrogate chain does, whose tuning learns transport maps for curved posteriors.
     """
 
     def __init__(
         self, oracle: Oracle, training: Training, population: EmulatedPopulation,
         chain: SurrogateChain | None = None, reserve: int | None = None,
     ) -> None:  # fmt: skip
-        """With no `chain`, it ends once it has cooled. With a `reserve` of calls, it validates its result."""
+        """With no `chain`, the rounds end once the population has cooled.
+
+        An approximate run gives a `reserve` of calls, with which the final emulator is validated.
+        """
         self._oracle, self.training, self.population, self.chain = oracle, training, population, chain
         self.phase, self._reserve = Phase.TRAINING, reserve
         self.validation: Validation | None = None
-        self._search, self._mapped = MapSearch(), 0  # the second counts the calls of the last map
+        self._search, self._mapped = MapSearch(), 0  # `_mapped` counts the calls at the map's last fit
         self._transport: TransportMap | None = None
-        self._reached = -np.inf  # a log likelihood that some of a round's calls have passed
+        self._reached = -np.inf  # the population's ceiling: a little above the true calls' log likelihoods
         self._waits = self._stalls = self._due = self._wait = self._moves = 0
         self._use()
 
     def _use(self) -> None:
-        """Go on with the latest fit."""
+        """Give the latest fit to the population and the chain."""
         self.population.use(emulator := self.training.emulator)
         self.has_force = self.population.has_force
         if self.chain:
@@ -80,10 +90,12 @@ class Rounds:
                 self._end()
 
     def _cool(self) -> None:
-        """The population may rise only a little above the true calls, even if the emulator seems accurate.
+        """Make one round while the likelihood is tempered, and raise its power if the emulator allows.
 
-        On a plateau any emulator is. A little is d / 2, by which a Gaussian's peak lies above its usual
-        draws. The population waits while the emulator's errors exceed the spread of the log density itself.
+        The population may rise only d / 2 nats above the true calls, which is how far a Gaussian's peak lies
+        above its typical draws. That holds even if the emulator seems accurate, since on a plateau any
+        emulator does. The power does not rise while the emulator's errors exceed the spread of the log
+        density itself.
         """
         training, population, seated = self.training, self.population, self.training.seated
         d = population.points.shape[1]
@@ -114,6 +126,7 @@ class Rounds:
             self.chain.advance(draws)
 
     def _explore(self, effort: int, is_fair: bool) -> Exploration:
+        """Return points of the emulated density, among which training picks its next calls."""
         count = self.training.round
         if self.has_force or not self.chain:
             return self.population.explore(max(count, effort * len(self.population.points) // 2), is_fair)
@@ -121,7 +134,8 @@ class Rounds:
         self.population.follow(explored)
         if self._reserve is None or is_fair:
             return explored
-        # No true call will reject a false mode. One that lies beyond a valley is found only from its calls.
+        # In an approximate run, no true call will reject a false mode of the emulator. One that lies beyond a
+        # valley is found only by walks that start at the training calls.
         return explored.beside(*self.population.settled([call.x for call in self.training.plausible()]))
 
     def _review(self, is_last: bool, is_fair: bool = False) -> None:
@@ -129,9 +143,10 @@ class Rounds:
         self._use()
 
     def _map(self) -> TransportMap | None:
-        """One that straightens the posterior, if that is curved.
+        """Return a transport map that straightens the posterior, if that is curved.
 
-        It is fitted to the true calls. The surrogate chain's own has learned the emulator's errors too.
+        The map is fitted to the true calls, since the surrogate chain's own map has learned the emulator's
+        errors too.
         """
         if (
             self.chain
@@ -151,7 +166,10 @@ class Rounds:
         return self._transport
 
     def _end(self) -> None:
-        """An approximate run keeps the fit with most calls, since its validation will show any fault."""
+        """End training. An exact run falls back to a fit that new calls have confirmed.
+
+        An approximate run keeps the fit with the most calls, since its validation will show any fault.
+        """
         assert self.chain
         if self._reserve is None:
             self.training.fall_back()
@@ -160,6 +178,7 @@ class Rounds:
         self.phase = Phase.CHECKING
 
     def _check(self) -> None:
+        """Check an exact run's acceptance rate, or validate an approximate run, which may then train more."""
         training, self.phase = self.training, Phase.TUNING
         if self._reserve is None:
             training.measure(self._explore(1, is_fair=True))
@@ -176,9 +195,10 @@ class Rounds:
             self.validation, self.phase = None, Phase.TRAINING
 
     def draw_beside_others(self) -> None:
-        """The true chain must move, so that other blocks can tune.
+        """Make one tuning draw of a block that is sampled beside others, and a round of calls if one is due.
 
-        They may lead it anywhere, so rounds go on.
+        The true chain must move, so that the other blocks can tune. They may lead it anywhere, so the rounds
+        go on.
         """
         assert self.chain
         training, seated = self.training, self.training.seated

@@ -1,4 +1,4 @@
-"""Climbing on the emulator, where the solver is too noisy for differences."""
+"""Climbing on the emulator, for a solver that is too noisy for finite differences."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from .rounds import Rounds
 
 
 class Smoothed:
-    """It answers a climb as an oracle would, from the latest fit of these rounds, and makes no call."""
+    """A stand-in for the oracle that answers a climb from the latest emulator, and never calls the solver."""
 
     batch, evaluated, noise_scale = 1, 0, None
 

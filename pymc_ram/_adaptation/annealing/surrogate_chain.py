@@ -20,18 +20,23 @@ from ..options import TuningOptions
 from ..report import Tuned
 from ..tuner import MetropolisTuner
 
-DRAWS = 1000  # of its own tuning
-_EXPLORED, _EXPLORING_DRAWS = 512, 100  # points of an exploration, and its length
-_SHRUNK, _FALSE = 0.2, 20.0  # of a step at the mode; and nats, far more than a rough solver's error
+DRAWS = 1000  # draws that the surrogate chain needs for its own tuning
+_EXPLORED = 512  # the most points that an exploration records, for each unit of effort
+_EXPLORING_DRAWS = 100  # the length of an exploration in draws, for each unit of effort
+_SHRUNK = 0.2  # the chain's point is checked once its steps have shrunk to this share of their checked length
+_FALSE = 20.0  # nats by which the emulator is too high in a false mode: far more than a rough solver's error
 
 
 class SurrogateChain:
+    """A chain on the emulator with an ordinary tuner, paired with the chain on the true density."""
+
     def __init__(
         self, true: TuningChain, options: TuningOptions, first: Metropolis, emulator: Emulator
     ) -> None:
         self.true, self._emulator, self._options, self._first = true, emulator, options, first
-        self._domain = first.domain.about(true.state.x)  # in which training sees all points
-        self._checked = first.walk.widths  # the shortest steps that it has had in a true mode
+        # The chart of periodic coordinates that training uses.
+        self._domain = first.domain.about(true.state.x)
+        self._checked = first.walk.widths  # the shortest step widths that the chain has had in a true mode
         self._chain = Chain(true.state.x)
         self._chain.trace = Trace.empty(true.state.x.shape[1])
         self._connect()
@@ -60,7 +65,7 @@ class SurrogateChain:
             self._join()
 
     def tune_in(self, modes: Sequence[Mode]) -> None:
-        """Training has ended. Begin again, with a chain in each of these."""
+        """Begin tuning again after training has ended, with a chain in each of the modes."""
         self._connect()
         self.true.go_to(modes[0].call, is_known=not self._emulator.noise)
         self._active = MultimodalTuner(self._chain, self._options, self._first, modes)
@@ -73,7 +78,10 @@ class SurrogateChain:
             self._active.learn()
 
     def check_place(self, true_log_densities: Callable[[np.ndarray], np.ndarray]) -> None:
-        """A narrow false mode traps the chain, and its steps shrink to fit. Only then is a call made."""
+        """Raise if the chain is trapped in a narrow mode that only the emulator has.
+
+        Its steps shrink to fit such a mode, so the solver is called only when they have shrunk.
+        """
         if ((widths := self.metropolis.walk.widths) < _SHRUNK * self._checked).any():
             state, self._checked = self._chain.state, np.minimum(self._checked, widths)
             if true_log_densities(state.x.copy())[0] < state.lp - _FALSE:
@@ -91,15 +99,18 @@ class SurrogateChain:
         return np.array(list(map(self.log_density, points)))
 
     def _join(self) -> float:
+        """Move to the true chain's point, and return the emulated log density there."""
         before = self._chain.state.lp
         if np.isfinite(change := join(self.true.chain) - before):
-            self._chain.state.members["height"] += change  # or tuning would take each return for a climb
+            # Count the jump, or tuning would mistake each way back up for a climb.
+            self._chain.state.members["height"] += change
         return self._chain.state.lp
 
     def move_true_chain(self, inner: Metropolis | None) -> tuple[float, float]:
-        """By delayed acceptance. Return its alpha, and the emulator's shortfall where it began.
+        """Make one delayed-acceptance move of the true chain.
 
-        With no `inner` kernel, the proposal is a draw of this chain's own tuning.
+        Return its acceptance probability, and the nats by which the emulator was too low where it began. With
+        no `inner` kernel, the proposal is a draw of this chain's own tuning.
         """
         self._connect()
         self._join()
@@ -108,9 +119,10 @@ class SurrogateChain:
         return self.true.chain.corrections[-1][:2]
 
     def explore(self, level: float, effort: int = 1, is_fair: bool = False) -> Exploration:
-        """Run a copy on a density that is flattened below this level, and so reaches further into the tails.
+        """Run a copy of the chain on a density that is flattened below `level`, to reach into the tails.
 
-        Unless it `is_fair`, it has tuning's biases too, for which the points' masses do not allow.
+        Unless `is_fair`, the copy also has tuning's tilt and its limits on steps, for which the points'
+        masses are not corrected.
         """
         self._connect()
         true, tuning = self.true.chain, self.tuner.tuning

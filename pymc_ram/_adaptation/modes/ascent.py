@@ -1,7 +1,7 @@
-"""A climb of all members at once, in which one evaluation serves them all.
+"""Hill climbing for all members of a batched chain at once, so that one evaluation serves them all.
 
-It is the (1+1) evolution strategy: a random walk that takes only steps upward, and whose length follows
-Rechenberg's rule of one success in five.
+The method is the (1+1) evolution strategy: a random walk that accepts only uphill steps, and whose step
+length follows Rechenberg's rule of one success in five.
 """
 
 import copy
@@ -18,13 +18,13 @@ from ..._kernels.state import Move, State
 from ..._numba.routines import routine
 from ..._process.errors import is_from_model
 
-_GROWTH = 2.0  # of the length, after a success
-_CERTAIN = 1e300  # a correction that has any valid proposal accepted
+_GROWTH = 2.0  # factor on the step length after a success
+_CERTAIN = 1e300  # a log Hastings correction so large that any valid proposal is accepted
 
 
 @contextmanager
 def venturing() -> Iterator[None]:
-    """Far from the posterior, a failure of the model only ends the climb."""
+    """Suppress an error of the model, which far from the posterior should end only the climb."""
     try:
         yield
     except Exception as error:
@@ -33,9 +33,10 @@ def venturing() -> Iterator[None]:
 
 
 class Ascent:
-    """It has a chain of its own, on the density of the one that it is given."""
+    """A hill climber that works on a copy of a chain, and leaves the original where it is."""
 
     def __init__(self, chain: Chain, kernel: Metropolis, is_fixed: np.ndarray | bool = False) -> None:
+        """`is_fixed` marks the coordinates that the climb must not change."""
         self.chain, self._domain, self._walk = copy.copy(chain), kernel.domain, copy.deepcopy(kernel.walk)
         self.chain.state, self.chain.ownership = copy.deepcopy((chain.state, chain.ownership))
         self.chain.trace, self.chain.notes, self.chain.is_behind, self.chain.evaluations = (
@@ -56,14 +57,15 @@ class Ascent:
 
     @property
     def heights(self) -> np.ndarray:
+        """The current log density of each member."""
         return np.asarray(self.chain.state.members["lp"] + self.chain.state.members["huge"])
 
     def heights_at(self, points: np.ndarray) -> np.ndarray:
-        """By point and member."""
+        """Return the log densities at `points`, indexed by point and member, without moving."""
         return np.asarray(self.heights + np.nan_to_num(self.chain.gains(points), nan=-np.inf, posinf=-np.inf))
 
     def begin_at(self, x: np.ndarray) -> None:
-        """A member stays where it is, if the log density there is not finite."""
+        """Jump to x and reset the step length. A member stays put if its log density at x is not finite."""
         offer(self.chain, np.where(x < self._domain.ceiling, self._domain.wrapped(x), self.x), _CERTAIN)
         self._walk.scale[:] = self._scale
 

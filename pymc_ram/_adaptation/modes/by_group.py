@@ -1,4 +1,7 @@
-"""The search for each group's other modes, given the rest of the model. All groups climb at once."""
+"""The search for other modes of each group's conditional posterior, given the rest of the model.
+
+All groups climb at once, so a "place" or a "start" is an array with one point for each group.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import combinations
@@ -14,51 +17,70 @@ from ..restraint import MARGIN
 from .ascent import Ascent, venturing
 from .peaks import Candidates
 
-LARGEST, MOST_PEAKS = 10, 4  # a group's dimensions, in which a climb still ends in time; and its peaks
-_SEARCHES = 60, 240  # draws. The first precedes the other blocks' settling, and the second follows it
-_SPREADS = 0, 1, 2, 4, 8, 16  # how far a start is from another group's place, in the spread of all groups
-_SAFE_SPREADS = 0, 0  # for a solver, which may hang where no group has been
-_MOST_FLIPS, _MOST_SWAPS = 8, 6  # coordinates, and pairs of them
-_STINT, _STINTS = 10, 8  # iterations for each coordinate and one more; and so many times that, in a climb
-_FIRST_LOOK = 3  # stints, until some group has a second peak. Among many, one always climbs to the very end
-_BRIEF = 2  # stints. A search then takes about 400 solves of subjects with three effects
-_NEAR = 3.0  # steps of the walk from a known peak, where a climb that is still below it may end
-# Where a line between two peaks must dip; and by what, in nats.
-_WAY, _VALLEY = np.array([0.5, 0.2, 0.8]), 1.0
-_FOR_A_DIMENSION, _MOST_PLACES = 50, 240  # that are tried with a solver
-_FROM_PLACES = 6  # climbs
-_TRIED, _FACTORS = 5, (0.5, 16.0)  # times as many that the prior judges first; and their spreads
-_DEPTH = 12.0  # nats by which the prior may be lower there, beside half a nat for each dimension
-_NEGLIGIBLE = 1e-10  # a weight, which other values of the other blocks will hardly make up for
-_FEWEST_CROSSINGS = 4  # between two modes of the whole population, which show that a chain joins them
-MATTERS = 0.1  # a weight whose absence is worth a warning
+LARGEST = 10  # the most dimensions of a searched group: in more, a climb would not end in time
+MOST_PEAKS = 4  # the most peaks that are kept for one group
+# The tuning draws at which to search: once before the other blocks have settled, and once after.
+_SEARCHES = 60, 240
+# Distances of the starts from another group's point, in standard deviations across the groups.
+_SPREADS = 0, 1, 2, 4, 8, 16
+_SAFE_SPREADS = 0, 0  # replaces `_SPREADS` for a solver that may hang where no group has been
+_MOST_FLIPS = 8  # the most coordinates whose signs are flipped, one at a time, to make starts
+_MOST_SWAPS = 6  # the most pairs of coordinates that are swapped to make starts
+_STINT = 10  # a climb checks its progress after each stint of this many times d + 1 iterations
+_STINTS = 8  # the most stints in a climb
+# The most stints from a new start, until some group has a second peak. A climb ends early only if all groups
+# have stopped rising, and among many groups that never happens.
+_FIRST_LOOK = 3
+# Stints in a climb on the true solver. A search then takes about 400 solves if subjects have three effects.
+_BRIEF = 2
+# A climb may end within this many random-walk steps of a known peak, unless it is higher than that peak.
+_NEAR = 3.0
+_WAY = np.array([0.5, 0.2, 0.8])  # fractions of the line between two peaks at which to look for a valley
+_VALLEY = 1.0  # nats by which that line must dip below both peaks for them to be separate
+_FOR_A_DIMENSION = 50  # places at which a solver is tried, for each dimension of a group
+_MOST_PLACES = 240  # the most places at which a solver is tried
+_FROM_PLACES = 6  # climbs that start from the places at which a solver was tried
+_TRIED = 5  # places that are screened by the prior, for each one at which the solver is tried
+_FACTORS = (0.5, 16.0)  # range of those places' distances from other groups, in the unit of `_SPREADS`
+_DEPTH = 12.0  # a place is plausible if its log prior is within _DEPTH + d / 2 nats of the chain's
+# A peak of less weight is ignored: other values of the other blocks will hardly make up for it.
+_NEGLIGIBLE = 1e-10
+# Crossings between two modes of the whole population that show that the chain mixes between them.
+_FEWEST_CROSSINGS = 4
+MATTERS = 0.1  # the weight from which a peak that the chain misses is worth a warning
 
 
 class GroupModes:
+    """Finds and weighs the peaks of every group, and gives them to the kernel for its darting moves."""
+
     def __init__(self, tuning: TuningChain, options: TuningOptions) -> None:
         groups, d = tuning.state.x.shape
         self._tuning, self._options, self._has_searched = tuning, options, False
         self._is_label = np.broadcast_to(options.classes, d) > 0
-        self.places = np.zeros((groups, MOST_PEAKS, d))  # these three with each group's heaviest peak first
+        # By group and peak, the heaviest peak first. The next three arrays have the same order.
+        self.places = np.zeros((groups, MOST_PEAKS, d))
         self._heights = np.full((groups, MOST_PEAKS), -np.inf)
         self._log_masses = self._heights.copy()
-        self._weights = np.zeros((2, groups, MOST_PEAKS))  # at the last two visits
+        # Each peak's share of its group's mass, in the last two searches.
+        self._weights = np.zeros((2, groups, MOST_PEAKS))
+        # By group: a peak that matters was dropped for lack of room.
         self._is_crowded = np.zeros(groups, bool)
-        self._shared: Peaks | None = None  # of a mode in which most groups are at their second peak at once
-        self._crossings = 0  # of the chain, into that mode and out of it
+        # The peaks of a joint mode in which most groups are at their second peak at once, if one was found.
+        self._shared: Peaks | None = None
+        self._crossings = 0  # times that the chain has entered or left that joint mode
 
     @property
     def has_light_peak(self) -> np.ndarray:
-        """By group: a second one, which the chain seldom visits."""
+        """By group, whether it has a second peak that is so light that the chain seldom visits it."""
         return np.asarray((self._heights[:, 1] > -np.inf) & (self._weights[1, :, 1] < MATTERS))
 
     @property
     def peaks(self) -> Peaks:
-        """All that it knows, however light."""
+        """All known peaks, however light."""
         return self._peaks(np.isfinite(self._heights).sum(axis=1))
 
     def note_shared_mode(self) -> None:
-        """Only a whole scan can find one."""
+        """Record that the groups' second peaks form a joint mode, which only the Gibbs scan can find."""
         self._shared = self.peaks
 
     def compile(self) -> None:
@@ -71,12 +93,12 @@ class GroupModes:
         if self._tuning.draws in _SEARCHES and not self._options.has_subjects:
             self._visit(self._starts)
 
-    # The parts of a search that pays for each evaluation
+    # The steps of a search on a costly solver, which `_steps/population/modes.py` puts in order
 
     def plausible_places(self) -> np.ndarray:
-        """By place and group: the chain's, and others all over what the population lets a group take.
+        """Return the chain's point and others spread over the groups' prior, indexed by place and group.
 
-        The chain's density must be that prior, as it is while a solver's outputs are held.
+        The chain's density must be that prior, as it is while a solver's outputs are held fixed.
         """
         ascent, d = Ascent(self._tuning.chain, self._tuning.kernel), self.places.shape[2]
         x, count = ascent.x, min(_FOR_A_DIMENSION * d, _MOST_PLACES)
@@ -90,7 +112,7 @@ class GroupModes:
         return np.take_along_axis(np.where(is_plausible[..., None], tried, x), order, axis=0)
 
     def starts_among(self, places: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """Those that may lie in other basins than the first does."""
+        """Pick starts for climbs: each group's places that may lie in other basins than its first place."""
         starts = []
         for own, lp in zip(places.swapaxes(0, 1), heights.T, strict=True):
             calls = [Call(x, x[:0], x[:0], height) for x, height in zip(own, lp, strict=True)]
@@ -99,22 +121,23 @@ class GroupModes:
         return np.swapaxes(starts, 0, 1)
 
     def around_peaks(self) -> list[np.ndarray]:
-        """Enough places to show the slopes of a solver's outputs at each."""
+        """Return enough places near each known peak to show the slopes of a solver's outputs there."""
         x, S, rng = self._tuning.state.x, self._tuning.S, self._tuning.chain.rng
         steps = (S @ rng.standard_normal((x.shape[1] + 2, *x.shape, 1)))[..., 0]
         return [place + step for place in self._known_places(x) or [x] for step in steps]
 
     def climb_freely(self, starts: np.ndarray) -> None:
-        """On a rough emulator, whose false peaks are no cause for a warning."""
+        """Search in full on a rough emulator. Its peaks may be false, so their number raises no warning."""
         self._visit(lambda x: (*starts, *self._starts(x)))
         self._is_crowded[:] = False
 
     def climb_briefly(self, starts: np.ndarray, with_images: bool) -> None:
+        """Make short climbs on the true solver from the known peaks, the `starts` and any mirror images."""
         images = list(self._images(self._tuning.state.x)) * with_images
         if len(starts) or images or self._has_several:
             self._visit(lambda _: (*starts, *images), _BRIEF)
 
-    # Any search
+    # Shared by all searches
 
     def finish(self, report: Report) -> None:
         if self._has_several and not self._options.has_subjects:  # a poor emulator could lose a peak
@@ -128,13 +151,20 @@ class GroupModes:
         return bool((self._heights[:, 1] > -np.inf).any())
 
     def _known_places(self, x: np.ndarray) -> list[np.ndarray]:
-        """By rank, if some group has several. One that lacks such a peak is at x."""
+        """Return the groups' heaviest peaks, then their second peaks, and so on.
+
+        A group that lacks a peak of some rank is left at x. The list is empty unless some group has several
+        peaks.
+        """
         has = np.isfinite(self._heights)
         ranks = (k for k in range(MOST_PEAKS) if has[:, max(k, 1)].any())
         return [np.where(has[:, k, None], self.places[:, k], x) for k in ranks]
 
     def _visit(self, starts: Callable[[np.ndarray], Iterable[np.ndarray]], stints: int = _STINTS) -> None:
-        """The other blocks have moved the peaks, so each is climbed again."""
+        """Climb from the chain's point, the known peaks and `starts(x)`, and give the kernel the peaks found.
+
+        The known peaks are climbed again because the other blocks' moves have shifted them.
+        """
         tuning, was = self._tuning, np.isfinite(self._heights)
         ascent, old = Ascent(tuning.chain, tuning.kernel, self._is_label), self.peaks
         again = self._known_places(x := ascent.x.copy())
@@ -152,7 +182,7 @@ class GroupModes:
             )
         earlier = np.take_along_axis(self._weights[1], old.labels(self.places.swapaxes(0, 1)).T, axis=1)
         self._weights[:] = np.where(was[:, 1:2], earlier, weights), weights
-        # However light the chain's own peak is, it needs a dart to get away from there.
+        # The chain's own peak is kept however light it is, since the chain needs a dart to leave it.
         counts = np.maximum(np.sum(weights > _NEGLIGIBLE, axis=1), self.peaks.labels(x) + 1)
         tuning.chain.evaluations += ascent.chain.evaluations
         if counts.max() > 1 or tuning.kernel.peaks:
@@ -163,7 +193,10 @@ class GroupModes:
         return Peaks(counts.astype(np.intp), places, self._tuning.kernel.walk.widths)
 
     def _images(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """The commonest causes of a second mode: a lost sign, and two rates that can change places."""
+        """Yield mirror images of x for the commonest causes of a second mode.
+
+        Those are a sign that the data do not identify, and two rates that can change places.
+        """
         is_log, reach = self._options.is_log, MARGIN if self._options.may_hang else np.inf
         is_safe = (np.abs(x).max(axis=0) < reach / 2) | (x.min(axis=0) * x.max(axis=0) < 0)
         if (is_flipped := ~is_log & is_safe & ~self._is_label).any():
@@ -178,7 +211,7 @@ class GroupModes:
             yield swapped
 
     def _starts(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """Other groups show where a mode may lie."""
+        """Yield mirror images of x, x with each class label, and points near those of other groups."""
         plain, may_hang = np.flatnonzero(~self._options.is_log), self._options.may_hang
         yield from self._images(x)
         for i, count in enumerate(np.broadcast_to(self._options.classes, x.shape[1])):
@@ -189,14 +222,19 @@ class GroupModes:
             yield self._beside_others(x, factor)
 
     def _beside_others(self, x: np.ndarray, factor: float) -> np.ndarray:
+        """Give each group a random group's point, plus noise of `factor` times the spread of the groups."""
         rng, spread = self._tuning.chain.rng, np.hypot(x.std(axis=0), self._tuning.kernel.walk.widths)
         return np.asarray(rng.permutation(x) + factor * spread * rng.standard_normal(x.shape))
 
     def _has_labels_of(self, x: np.ndarray) -> np.ndarray:
-        """By group and peak. Each class has peaks of its own, however shallow the valley between them is."""
+        """By group and peak, whether the peak has the same class labels as x.
+
+        Each class has peaks of its own, however shallow the valley between two classes is.
+        """
         return np.asarray((np.rint(self.places) == np.rint(x[:, None]))[..., self._is_label].all(axis=2))
 
     def _is_known(self, ascent: Ascent) -> np.ndarray:
+        """By group, whether the climb is near a known peak and not clearly above it."""
         steps = np.linalg.solve(self._tuning.S, (ascent.x[:, None] - self.places).swapaxes(1, 2))
         is_near = np.linalg.norm(steps, axis=1) < _NEAR * np.sqrt(steps.shape[1])
         is_near &= self._has_labels_of(ascent.x)
@@ -211,7 +249,7 @@ class GroupModes:
                 return
 
     def _add(self, ascent: Ascent) -> None:
-        """Keep each end that a valley parts from all of its group's known peaks."""
+        """Record each group's end of the climb as a new peak, if valleys separate it from all known peaks."""
         x, heights, is_new = ascent.x, ascent.heights, ~self._is_known(ascent)
         for k in range(MOST_PEAKS):
             if (is_open := is_new & (self._heights[:, k] > -np.inf) & self._has_labels_of(x)[:, k]).any():

@@ -25,34 +25,52 @@ from .screen import Screen
 from .search import Survey
 from .ways import Terrain
 
-MOST_MODES = 32
+MOST_MODES = 32  # the most modes that a chain with no emulator samples
 
-_NEGLIGIBLE, _NEGLIGIBLE_IF_COSTLY = 8.0, 6.0  # nats of mass. Each mode that is kept is tuned in full
-_WORK, _DRAWS = 5e5, (400, 1500)  # elements that the first draws of the prior may read; and their bounds
-_DRAWS_EACH, _FEWEST_PARTICLES = 20, 60  # for each point of the population
-_SWEEPS, _MOST_RISES = 5, 30  # steps after each rise in power; and rises, before the climbs take over
-_CLIMBING, _CLIMBS = 1e6, (1, 2)  # elements for the differences of one screening's climbs; and those climbs
-_MORE_CLIMBS = 4  # the same once there are two modes
-_IF_SPLIT, _IF_SEVERAL = 3, 8  # factors on the draws, once climbs end at several heights; or in two modes
-_FOR_A_MIXTURE, _MIXTURES_WORK = 200, 7e6  # points, times 6 for each dimension; and elements they may read
+# Nats of mass below the heaviest mode at which a mode is dropped, since each kept mode is tuned in full.
+_NEGLIGIBLE = 8.0
+_NEGLIGIBLE_IF_COSTLY = 6.0  # replaces `_NEGLIGIBLE` if the density calls a solver
+_WORK = 5e5  # array elements that the evaluations of the first prior draws may read in all
+_DRAWS = (400, 1500)  # the fewest and the most of those draws
+_DRAWS_EACH = 20  # prior draws for each particle of the tempered population
+_FEWEST_PARTICLES = 60  # the smallest size of that population
+_SWEEPS = 5  # Metropolis steps for each particle after each rise in the likelihood's power
+_MOST_RISES = 30  # the most rises in that power, before the climbs take over
+_CLIMBING = 1e6  # array elements that the finite differences of one screening's climbs may read
+_CLIMBS = (1, 2)  # the fewest and the most climbs from one screening
+_MORE_CLIMBS = 4  # climbs from one screening once there are several modes, plus one for every two modes
+_IF_SPLIT = 3  # factor on the number of prior draws once climbs have ended at several heights
+_IF_SEVERAL = 8  # factor on the number of prior draws once there are several modes
+_FOR_A_MIXTURE = 200  # a mixture density gets this many times 6**d further prior draws
+_MIXTURES_WORK = 7e6  # array elements that the evaluations of those draws may read
 _MOST_ROUNDS = 12
-_DRY_IF_SPLIT, _DRY_IF_SEVERAL = 2, 4  # rounds with no new mode. One in six misses a narrow third mode
-_CROSSINGS = 4  # of the plane halfway to an end, which show that the chain goes there by itself
-_ROUGH = 6.0  # nats by which the valleys between ripples may be deeper than others
-_RIPPLE = 2.5  # nats by which its mass is below the chain's. With a solver, no such end is worth a tuning
+# Rounds in a row with no new mode that end the search, if climbs have ended at several heights.
+_DRY_IF_SPLIT = 2
+_DRY_IF_SEVERAL = 4  # such rounds if there are several modes. One round in six misses a narrow third mode
+# The chain visits a climb's end by itself if its path has crossed the plane halfway there this often.
+_CROSSINGS = 4
+_ROUGH = 6.0  # extra nats of depth that a valley needs, to separate an end that may be only a ripple
+# An end that the chain visits may be a ripple if it has this many nats less mass than the chain's mode. With
+# a solver, every end that the chain visits may be one, since none is worth a tuning of its own.
+_RIPPLE = 2.5
 
 
 class FoundModes(NamedTuple):
-    modes: list[Mode]  # that matter, the heaviest first
-    ends: Sequence[Mode]  # of all climbs, the first of which began at the chain's point
-    most_mass: float  # that the chain's own mode may have
-    is_open: bool = False  # new modes were still appearing
+    """The result of a search for other modes."""
+
+    modes: list[Mode]  # the separate modes that matter, the heaviest first
+    ends: Sequence[Mode]  # where the climbs ended. The first climb began at the chain's point
+    most_mass: float  # a generous estimate of the log mass of the chain's own mode
+    is_open: bool = False  # new modes were still appearing when the search ended
 
 
 def of_solver(
     tuning: TuningChain, oracle: Oracle, path: Path, known: Sequence[Mode], limit: float
 ) -> FoundModes:
-    """Tell the `known` ends of a search apart, after one more climb of at most `limit` calls."""
+    """Sort the `known` ends of a search on a solver into separate modes.
+
+    One more climb, of at most `limit` calls, first finds the peak of the chain's own mode.
+    """
     survey = _survey(tuning, oracle)
     peaks = PeakSearch(oracle, survey, survey.start)
     peaks.plan(limit)
@@ -63,7 +81,10 @@ def of_solver(
 
 
 def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> FoundModes:
-    """For a compiled density. The search ends after a round with no new mode, or more on a hard posterior."""
+    """Search the whole prior for the modes of a compiled density.
+
+    The search ends after one round with no new mode, or after several such rounds on a rugged posterior.
+    """
     survey = _survey(tuning, oracle)
     peaks = PeakSearch(oracle, survey, survey.start)
     sorter = _Sorter(peaks.finish()[0], tuning, oracle, path, _NEGLIGIBLE, _RIPPLE)
@@ -91,9 +112,9 @@ def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> FoundModes:
 
 
 def _cooled(oracle: Oracle, prior: Prior, count: int) -> list[np.ndarray]:
-    """Cool a population from so many draws of the prior. Return its cold points, its hot ones, and the draws.
+    """Temper a population from `count` prior draws. Return its cold points, its hot points and the draws.
 
-    It loses light and narrow modes on the way, so the earlier points count too.
+    The population loses light and narrow modes as it cools, so the earlier points are worth screening too.
     """
     draws, history = prior.limited(prior.draws(oracle.rng, count, is_joint=False)), list[np.ndarray]()
     population = Population(oracle, oracle.domain, draws, HOTTEST)
@@ -107,10 +128,10 @@ def _cooled(oracle: Oracle, prior: Prior, count: int) -> list[np.ndarray]:
 
 
 def _for_narrow_modes(oracle: Oracle, d: int) -> int:
-    """The further draws that a search needs, if the density is a sum or a maximum of components.
+    """Return the further draws that a search needs if the density is a sum or a maximum of components.
 
-    The basin of a fit's peak is usually wide, however narrow the peak is. But a narrow component rules only
-    a small ball, whose share of the prior falls exponentially with the dimension.
+    The basin of a fit's peak is usually wide, however narrow the peak is. But a narrow component dominates
+    only in a small ball, whose share of the prior falls exponentially with the dimension.
     """
     return int(min(_FOR_A_MIXTURE * 6.0**d, _MIXTURES_WORK / max(oracle.size, 16))) * oracle.is_mixture
 
@@ -122,7 +143,7 @@ def _survey(tuning: TuningChain, oracle: Oracle) -> Survey:
 
 
 class _Sorter:
-    """Tells ends apart by the true density, and by the path of the chain in its own mode."""
+    """Sorts the ends of climbs into modes, using the true density and the chain's path in its own mode."""
 
     def __init__(
         self,
@@ -133,27 +154,30 @@ class _Sorter:
         negligible: float,
         ripple: float,
     ) -> None:
-        """An end that the chain visits may be a ripple if it is lighter by `ripple` nats."""
+        """An end that the chain visits may be a ripple if it has `ripple` nats less mass than `own`."""
         self._x, self._ripple = own.call.x, ripple
         self._domain, self._S = tuning.kernel.domain.about(own.call.x[None]), tuning.S[0]
         self.distinct, x = Distinct(own, self._domain, negligible), self._domain.wrapped(path.points)
         self._steps, self._terrain = self._in_steps(x), Terrain(oracle.log_densities, x, path.marks["lp"])
-        with algebra():  # curvature gives a mode's volume only if that is straight
+        # Curvature underrates the volume of a curved mode, so the path's covariance counts too.
+        with algebra():
             root = np.linalg.qr((x - x.mean(axis=0)) / math.sqrt(len(x)), mode="r")
             self.most_mass = float(np.fmax(own.log_mass, own.call.lp + np.log(np.abs(root.diagonal())).sum()))
 
     def _in_steps(self, points: np.ndarray) -> np.ndarray:
+        """Return the offsets of the points from the chain's peak, whitened by the proposal's factor S."""
         with algebra():
             return np.linalg.solve(self._S, (self._domain.wrapped(points) - self._x).T).T
 
     def add(self, ends: Sequence[Mode]) -> bool:
-        """Return whether any is a new mode."""
+        """Return whether any of the ends is a new mode."""
         before = len(self.distinct.modes)
         while self.distinct.add_next(ends, self._terrain, self._noise):
             pass
         return len(self.distinct.modes) > before
 
     def _noise(self, end: Mode) -> float:
+        """Return the extra nats of depth that a valley needs to make this end a separate mode."""
         (there,) = self._in_steps(end.call.x[None])
         crossings = np.count_nonzero(np.diff(self._steps @ there > there @ there / 2))
         return _ROUGH if crossings >= _CROSSINGS and end.log_mass < self.most_mass - self._ripple else 0.0

@@ -1,4 +1,7 @@
-"""The way to a mode. Each step maximises the log density that a local model of the outputs implies."""
+"""A trust-region climb to one peak, which makes few calls of the solver.
+
+Each step maximises the log density that a local model of the solver's outputs implies.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -12,19 +15,27 @@ from .local import Linear, LocalModel, Quadratic
 from .newton import LocalGaussian, Peak, maximise
 from .prior import Prior
 
-_MOST_MODELS, _MOST_TRIES = 60, 8
-_MOST_REUSES = 4  # steps on a model that was made elsewhere
-_FIRST_RADIUS, _LONGEST_RADIUS = 0.5, 2.0  # in scales; for a logarithm, the second is a factor of 7
-_ARRIVED = 0.2  # nats: a step that promises less is not worth its calls
-_SLOW_MODELS, _SLOW = 3, 1.0  # so many that gain fewer nats follow a ridge, as the chain can for free
-_HOPELESS, _MARGIN = 0.15, 10.0  # or less than this share of the way to within these nats of a known mode
-_WILD = 10.0  # times its promise: a step that loses more teaches the model nothing
-_WIDENING = 8.0
-_JOINED = 2.0  # standard deviations from a known mode
-# Nats above it, and down on the way: a kink has then made it seem wide.
-_HIGHER, _CHASM = 2.0, 50.0
-_FORESEEN = 0.2  # the error with which a model may predict one, as a share of the rise and of the distance
-_ON_THE_WAY = 1 - np.linspace(1, 0, 33)[1:] ** 2  # where a valley is looked for: most closely near that mode
+_MOST_MODELS = 60  # the most local models in one climb
+_MOST_TRIES = 8  # failed steps in a row after which a model is given up
+_MOST_REUSES = 4  # the most steps on a model that was built at an earlier point
+_FIRST_RADIUS = 0.5  # the first radius of the trust region, in units of each coordinate's scale
+_LONGEST_RADIUS = 2.0  # the largest radius. For a logarithm, it is a factor of 7
+_ARRIVED = 0.2  # nats: a step that promises a smaller gain is not worth its calls
+_SLOW_MODELS = 3  # the latest models over which a climb's progress is measured
+_SLOW = 1.0  # nats: a climb that gains less over those is on a ridge, which the chain can follow for free
+# A climb also ends if that gain is less than this share of its gap to the highest known mode.
+_HOPELESS = 0.15
+_MARGIN = 10.0  # nats that are taken off that gap
+_WILD = 10.0  # a step that loses over this many times its promised gain teaches the model nothing
+_WIDENING = 8.0  # factor on a coordinate's scale if the density is flat across it
+_JOINED = 2.0  # standard deviations from a peak, within which a point belongs to its mode
+# A kink can make a mode seem too wide. So a climb within `_JOINED` of a peak does not simply join it if:
+_HIGHER = 2.0  # the climb is this many nats above the peak
+_CHASM = 50.0  # or the model falls by this many nats on the way to the peak
+# The error with which a model may predict a known peak, as a share of the rise and of the distance to it.
+_FORESEEN = 0.2
+# Fractions of the line to a known peak at which to look for a valley. They are densest near the peak.
+_ON_THE_WAY = 1 - np.linspace(1, 0, 33)[1:] ** 2
 
 
 class Ground(Protocol):
@@ -48,39 +59,42 @@ class Ground(Protocol):
 
 
 class Mode(NamedTuple):
+    """A point that a climb has reached, with the Laplace approximation there."""
+
     call: Call
     gaussian: LocalGaussian
-    is_top: bool = False  # the climb has arrived, and did not just slow down
+    is_top: bool = False  # the climb converged here, and did not merely slow down
 
     @property
     def log_mass(self) -> float:
         return self.call.lp + self.gaussian.log_volume
 
     def holds(self, x: np.ndarray) -> bool:
+        """Whether x lies in the core of this mode."""
         return bool(self.gaussian.distances(x - self.call.x) < _JOINED)
 
 
 class Climb:
-    """It asks for points, and is told their calls, so that several climbs can share a batch."""
+    """One climb, with an ask-and-tell interface so that several climbs can share a batch of calls."""
 
     def __init__(
         self, oracle: Ground, dependencies: Dependencies, prior: Prior, start: Call, is_eager: bool
     ) -> None:
-        """`is_eager`: ask for the differences at each step together with it, to save a round."""
+        """If `is_eager`, each step asks for the finite differences at its target too, which saves a round."""
         self._oracle, self._dependencies, self._prior, self._is_eager = oracle, dependencies, prior, is_eager
         self._here, self._gaussian = start, LocalGaussian.unknown(prior.scale_at(start.x))
         self._radius, self._tries, self._reuses = _FIRST_RADIUS, 0, 0
         self._model = self._next = self._model_at(start.x, 0.0)
-        self._is_fresh = True  # the model was made here
+        self._is_fresh = True  # the model was built at the current point
         self._step: Peak | None = None
-        self.way: list[Mode] = []  # where each model was made
+        self.way: list[Mode] = []  # the points at which models were built
         self.end: Mode | None = None
 
     @property
     def best(self) -> Mode:
-        """The place on the way with the most mass.
+        """The point on the way whose Laplace approximation has the most mass.
 
-        That is not always the highest: down the neck of a hierarchy, the density rises and the mass does not.
+        That is not always the highest: down a hierarchy's funnel, the density rises and the mass does not.
         """
         return max(self.way, key=lambda mode: mode.log_mass, default=Mode(self._here, self._gaussian))
 
@@ -90,7 +104,7 @@ class Climb:
         return np.vstack([self._step.x, self._next.wanted]) if self._is_eager else self._step.x[None]
 
     def tell(self, calls: list[Call], known: Sequence[Mode]) -> None:
-        """It ends in one of the known modes, if it is bound for that."""
+        """Take the calls that `ask` wanted. A climb that is heading for a `known` mode ends in that mode."""
         if self._step is None:
             self._model.hear(self._here, calls)
         else:
@@ -106,13 +120,14 @@ class Climb:
         return Linear(*given)
 
     def _implied(self, points: np.ndarray) -> np.ndarray:
+        """Return the log densities that the local model's outputs imply."""
         return self._oracle.replay(points, self._model(points))
 
     def _length(self, x: np.ndarray) -> float:
         return float(np.linalg.norm((x - self._here.x) / self._gaussian.scale))
 
     def _judge(self, step: Peak, there: Call, around: list[Call]) -> None:
-        """Move if that leads uphill, and decide whether the model will do for another step."""
+        """Take the step if it leads uphill, resize the trust region, and decide whether to keep the model."""
         gain, length, was_fresh = there.lp - self._here.lp, self._length(there.x), self._is_fresh
         kept = gain / (step.value - self._here.lp) if there.outputs is not None else -np.inf
         if kept > 0.75:
@@ -132,7 +147,7 @@ class Climb:
             if kept > -_WILD:
                 self._model.learn(there)
         else:
-            # One miss may only be a bend.
+            # One failed step may only mean a bend, which the model can learn.
             is_misleading = not was_fresh and not kept > 0.25 and self._tries != 1
             if not self._model.learn(there) or is_misleading or self._reuses >= _MOST_REUSES:
                 self._renew(self._model_at(self._here.x, max(gain, 0.0)))
@@ -141,6 +156,7 @@ class Climb:
         self._model, self._is_fresh, self._tries, self._reuses = model, True, 0, 0
 
     def _plan(self, known: Sequence[Mode]) -> None:
+        """Choose the next step, or ask for a new model, or end the climb."""
         here = self._here
         with algebra():
             peak = maximise(self._implied, Peak(here.x, here.lp, self._gaussian), self._radius)
@@ -155,6 +171,7 @@ class Climb:
             self._step, self._next = peak, self._model_at(peak.x, promise) if self._is_eager else self._next
 
     def _ending(self, known: Sequence[Mode], has_arrived: bool) -> Mode | None:
+        """Return the mode in which the climb ends, or None if it goes on."""
         here = self._here
         if not self._tries:
             self.way.append(Mode(here, self._gaussian))
@@ -168,7 +185,11 @@ class Climb:
         return None
 
     def _is_bound_for(self, mode: Mode) -> bool:
-        """Whether the model foresees that mode's height, leads up to it, and has its own peak near it."""
+        """Whether the climb is heading for this known mode.
+
+        It is if it lies in the mode's core, or if the local model predicts the mode's height, rises all the
+        way to it, and has its own peak near it.
+        """
         here, there = self._here, mode.call
         with algebra():
             heights = self._implied(here.x + np.outer(_ON_THE_WAY, there.x - here.x))
@@ -182,7 +203,10 @@ class Climb:
         return bool(np.linalg.norm((peak.x - there.x) / self._gaussian.scale) < _FORESEEN * distance)
 
     def _widen(self, is_ending: bool) -> bool:
-        """Scales grow with the values. Say whether one has grown since the density is flat across it."""
+        """Let the scales grow with the values, and where the climb would end on a flat coordinate.
+
+        Return whether a scale has grown because of flatness, in which case the climb should go on.
+        """
         gaussian, widths = self._gaussian, self._prior.widths
         is_flat = is_ending & gaussian.is_flat & (_WIDENING * gaussian.scale < widths) & np.isfinite(widths)
         wanted = np.maximum(np.where(is_flat, _WIDENING, 1.0) * gaussian.scale, np.abs(self._here.x) / 2)

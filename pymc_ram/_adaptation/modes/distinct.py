@@ -1,4 +1,7 @@
-"""Which of the climbs' ends are separate modes. Two ends on one curved ridge are not, and nor are ripples."""
+"""Deciding which of the climbs' ends are separate modes.
+
+Two ends on one curved ridge belong to the same mode, and so do ripples on one peak.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -8,21 +11,25 @@ from ..._kernels.domain import Domain
 from .climb import Mode
 from .ways import Terrain
 
-_VALLEY = 2.0  # nats below the lower of two peaks. A chain crosses a shallower one by itself
+# Nats below the lower of two peaks that a valley must reach. A chain crosses a shallower one by itself.
+_VALLEY = 2.0
 _BY_HEIGHT = 3.0  # nats by which the test of a peak's height is stricter than that of its mass
-_RIPPLE = 6.0  # nats by which a valley may be deeper within what seems to be the core of a mode
-_NEIGHBOURS = 3  # the nearest ends, to which a way is sought
+_RIPPLE = 6.0  # extra nats of depth that a valley needs within what seems to be the core of a mode
+_NEIGHBOURS = 3  # a path is sought from a new end to this many of the nearest ends
 
 
 class Distinct:
+    """The separate modes so far. An end is a new mode if no high path joins it to an earlier end."""
+
     def __init__(self, first: Mode, domain: Domain, negligible: float) -> None:
-        """An end is `negligible` if it has so many nats less mass than the heaviest mode."""
+        """An end is ignored if it has over `negligible` nats less mass than the heaviest mode."""
         self.modes, self._domain, self._negligible = [first], domain, negligible
-        self._placed = {first.call.x.tobytes(): first}  # the ends that belong to one of the modes
+        # The ends that are assigned to a mode, by their points.
+        self._placed = {first.call.x.tobytes(): first}
 
     @property
     def heavy(self) -> list[Mode]:
-        """The heaviest first."""
+        """The modes that are not negligible, the heaviest first."""
         return sorted(filter(self._matters, self.modes), key=lambda mode: -mode.log_mass)
 
     def _matters(self, end: Mode) -> bool:
@@ -34,7 +41,10 @@ class Distinct:
         )
 
     def add_next(self, ends: Sequence[Mode], terrain: Terrain, noise: Callable[[Mode], float]) -> Mode | None:
-        """Add and return the heaviest end that is a new mode. Its valleys may be deeper by its `noise`."""
+        """Add and return the heaviest end that is a new mode, or return None if there is none.
+
+        `noise` gives the extra nats of depth that a valley needs to separate an end.
+        """
         for end in sorted(ends, key=lambda end: -end.log_mass):
             if end.call.x.tobytes() in self._placed or not self._matters(end):
                 continue
@@ -46,7 +56,7 @@ class Distinct:
         return None
 
     def reconsider(self, mode: Mode, terrain: Terrain, noise: float) -> None:
-        """The latest mode, once the density is known around it."""
+        """Drop the latest mode if a path joins it to another, now that the density around it is known."""
         del self._placed[key := mode.call.x.tobytes()]
         if self._is_joined(mode, terrain, noise):
             self.modes = [each for each in self.modes if each is not mode]

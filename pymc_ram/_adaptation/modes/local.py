@@ -1,6 +1,7 @@
-"""Models of the outputs near one point, from differences.
+"""Models of a solver's outputs near one point, from finite differences.
 
-For predictions the model is linear, as in the Gauss-Newton method. For a log likelihood it is quadratic.
+If the outputs are predictions, the model is linear, as in the Gauss-Newton method. If they are a log
+likelihood, it is quadratic.
 """
 
 from typing import Protocol
@@ -12,26 +13,33 @@ from ..._surrogate.oracle import Call
 from .. import curvature
 from .newton import STEP, LocalGaussian
 
-_PREDICTIONS_STEP = 3.0  # standard deviations, with the other inputs fixed: a solver's noise is seldom over 2
-_RIDGE = 1e-3  # on the fit of the bends, since later steps may run along one line
+# Length of a linear model's differences, in standard deviations with the other inputs fixed. A solver's noise
+# seldom amounts to more than 2 of those.
+_PREDICTIONS_STEP = 3.0
+_RIDGE = 1e-3  # regularises the fit of the curvature terms, since later steps may all lie along one line
 
 
 class LocalModel(Protocol):
+    """A model that asks for calls around a point, and then predicts the outputs nearby."""
+
     @property
     def wanted(self) -> np.ndarray:
-        """The points whose calls it still needs."""
+        """The points at which the model still needs calls."""
 
     def hear(self, centre: Call, calls: list[Call]) -> None:
-        """Take the call at its own point, and those that it wanted."""
+        """Take the call at the model's centre, and the calls at the `wanted` points."""
 
     def learn(self, call: Call) -> bool:
-        """Take a call further off. Return whether the model is still worth using there."""
+        """Take a call further from the centre. Return whether the model is still worth using there."""
 
     def __call__(self, points: np.ndarray) -> np.ndarray: ...
 
 
 class Linear:
-    """Each later call adds the least curvature that explains it. So the slopes serve for several steps."""
+    """A linear model of the outputs, from one-sided differences.
+
+    Each later call adds the least curvature that explains it, so the slopes serve for several steps.
+    """
 
     def __init__(self, x: np.ndarray, inputs: np.ndarray, gaussian: LocalGaussian) -> None:
         self._x, self._inputs, self._scale = x, inputs, gaussian.scale[inputs]
@@ -45,7 +53,7 @@ class Linear:
         return np.asarray(self._x + offsets[self._missing])
 
     def hear(self, centre: Call, calls: list[Call]) -> None:
-        """Where a call has failed, the other side is tried."""
+        """If a call has failed, the difference is tried once more on the other side."""
         assert centre.outputs is not None
         if not self._is_second_try:
             self._outputs, self._slopes = centre.outputs, np.zeros((len(self._inputs), centre.size))
@@ -75,10 +83,16 @@ class Linear:
 
 
 class Quadratic:
+    """A quadratic model of outputs that are log likelihoods, from differences along a Gaussian's axes."""
+
     def __init__(
         self, x: np.ndarray, inputs: np.ndarray, gaussian: LocalGaussian, haste: float, is_misfit: bool
     ) -> None:
-        """`haste` lengthens the differences. A misfit is what a noise scale leaves of a log likelihood."""
+        """`haste` is a factor on the length of the differences.
+
+        `is_misfit` says that the outputs are misfits, such as sums of squares: what is left of a log
+        likelihood once its noise scale is taken out.
+        """
         self._x, self._is_misfit, embedding = x, is_misfit, np.eye(len(x))[inputs]
         with algebra():
             steps = gaussian.given(inputs).steps(STEP * haste)
@@ -99,7 +113,8 @@ class Quadratic:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         t = (points - self._x) @ self._inverse
         change = t @ self._slope + np.tensordot(t[:, :, None] * t[:, None, :], self._curvature) / 2
-        if self._is_misfit:  # a quadratic would take it below 0. From half of it on, bend away smoothly
+        # A misfit is never negative. So below half of the centre's value, level off smoothly toward 0.
+        if self._is_misfit:
             share = change / self._outputs
             change = np.where(share < -0.5, (-0.25 / share - 1) * self._outputs, change)
         return np.asarray(self._outputs + change)

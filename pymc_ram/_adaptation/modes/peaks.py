@@ -1,4 +1,4 @@
-"""Climbs from given points, and from the calls that no known peak explains."""
+"""A multi-start search for peaks: climbs from given points, and from calls that no known peak explains."""
 
 from collections.abc import Sequence
 
@@ -13,55 +13,58 @@ from .climb import Climb, Ground, Mode
 from .search import Survey
 
 COMPARABLE = 4.0
-"""The nats by which other modes may be lighter in all than the chain's, and still be worth a warning."""
+"""Other modes are worth a warning if their total mass is within this many nats of the chain's mode."""
 
-_NEGLIGIBLE = 7.0  # the same for one mode that is worth a part in that sum
-_HEAVIER = 3.0  # nats of mass by which a mode must be better. The Gaussian that gives the mass is rough
-_LEVEL, _RIDGE = 3.0, 12.0  # nats within which two ends are at one height; and if a climb only slowed down
-_NEW_HEIGHT = 3.0  # nats from every earlier end
-_EAGER = 4  # climbs that a batch must have room for, before each spends calls to save rounds
-_STEPS, _SHARE = 150, 0.25  # for a solver, no climb begins at a candidate after so many steps,
-_LEAST_CALLS = 1500  # or sooner, after that share of the calls so far and at least these
-_ROUNDS = 5  # in which new climbs begin, if each round has room for several
+_NEGLIGIBLE = 7.0  # a mode with this many nats less mass than the best does not count in that total
+# Nats of mass by which a mode must beat the home mode, since Laplace estimates of mass are rough.
+_HEAVIER = 3.0
+_LEVEL = 3.0  # nats within which two ends count as equally high
+_RIDGE = 12.0  # replaces `_LEVEL` for a climb that only slowed down, as on a ridge
+_NEW_HEIGHT = 3.0  # an end lies at a new height if it is this many nats from every earlier end
+_EAGER = 4  # climbs that a batch must have room for, before each spends extra calls to save rounds
+_STEPS = 150  # on a solver, no climb begins at a candidate after the calls of this many steps
+_SHARE = 0.25  # nor after the climbs have made this share of the calls that preceded them
+_LEAST_CALLS = 1500  # the allowance from `_SHARE` is at least this many calls
+_ROUNDS = 5  # rounds of calls in which new climbs may begin, if each round has room for several
 _PATIENCE = 3  # climbs in a row that find nothing new, after which the search ends
-_MOST_CANDIDATES, _WORST = 2500, 0.2  # calls that are compared; and the share that are too low to start from
-_MOST_EXTENSIONS = 8  # of the allowance, each for a new peak
-_AT_AN_END = 3.0  # log odds, which is within 5% of an interval's end
-_IN_ANY_CASE = 2  # climbs from candidates, even if no call is a local maximum
+_MOST_CANDIDATES = 2500  # the most calls that are compared to find candidates
+_WORST = 0.2  # the share of those calls that are too low to start from
+_MOST_EXTENSIONS = 8  # the most times that a new peak extends the allowance of calls
+_AT_AN_END = 3.0  # log odds beyond which a value is within 5% of an end of its interval
+_IN_ANY_CASE = 2  # climbs from candidates that are made even if no call is a local maximum
 _BLENDS = np.array([[0.03], [0.12], [0.5]])  # shares of a call's outputs that are mixed into a peak's
-_TELLING, _MOST_TELLING = 12.0, 2  # nats that this must gain, which noise does not; and climbs from such
-_NEIGHBOUR = 3  # a call is a local maximum if it is better than so many of its nearest
+_TELLING = 12.0  # nats that such a blend must gain, which is more than noise would
+_MOST_TELLING = 2  # the most climbs from calls whose blends gain that much
+_NEIGHBOUR = 3  # a call is a local maximum if it is higher than this many of its nearest neighbours
 
 
 class PeakSearch:
-    """As many climbs are under way as a batch has room for."""
+    """Runs climbs until they stop finding new peaks, with as many under way as a batch has room for."""
 
     def __init__(self, oracle: Ground, survey: Survey, first: Call, calls: Sequence[Call] = ()) -> None:
-        """The first climb begins at `first`.
-
-        Later ones begin at those of the `calls` that may hold a mode.
-        """
+        """The first climb begins at `first`. Later ones begin at `calls` that may lie in other basins."""
         self._oracle, (_, self._prior, self._dependencies) = oracle, survey
         inputs = self._dependencies.inputs
         self.step = 1 + (curvature.count(len(inputs)) if self._dependencies.is_likelihood else len(inputs))
-        """The calls of a step with new differences."""
+        """The calls that one step of a climb takes, if it needs new finite differences."""
         self.is_eager = oracle.batch >= _EAGER * self.step
-        self._climbs: dict[bytes, Climb] = {}  # these three by the point where the climb began
+        self._climbs: dict[bytes, Climb] = {}  # this and the next two are keyed by the climb's start
         self._waiting: dict[bytes, Call | np.ndarray] = {first.x.tobytes(): first}
         self._reached: dict[bytes, Mode] = {}
-        self._required: set[bytes] = set()
-        self._floors: dict[bytes, float] = {}  # the log density that some starts need, to be climbed from
+        self._required: set[bytes] = set()  # the starts that are not optional
+        self._floors: dict[bytes, float] = {}  # by start: the log density it must exceed to get a climb
         self._candidates = Candidates(calls, inputs)
-        self._wanted = self._needed = _PATIENCE  # candidates to take; and those for the ends that matter
-        self._taken = 0  # candidates
-        self._taken_before: dict[bytes, int] = {}  # that number when each climb began
+        # The number of candidates to climb from, and the number that ends which matter have called for.
+        self._wanted = self._needed = _PATIENCE
+        self._taken = 0  # candidates that have been climbed from
+        self._taken_before: dict[bytes, int] = {}  # by start: the value of `_taken` when its climb began
         self._candidates.visit([first])
         self.home = first.x
-        """The end of the climb from here is the best, unless another is clearly heavier."""
+        """The climb from this start gives the `best` mode, unless another mode is clearly heavier."""
         self.made: list[Call] = []
         self._extensions, self.is_cut = 0, False
         self.allowance = self.limit = np.inf
-        """The calls after which no climb begins at a candidate, and at which all climbs end where they are.
+        """After `allowance` calls no climb begins at a candidate. At `limit`, all climbs end where they are.
         """
 
     @property
@@ -70,7 +73,7 @@ class PeakSearch:
 
     @property
     def ends(self) -> list[Mode]:
-        """Without those of the climbs that have joined an earlier one."""
+        """Where the climbs have ended. A climb that joined an earlier one adds no end."""
         return list({id(mode): mode for mode in self._reached.values()}.values())
 
     @property
@@ -106,17 +109,21 @@ class PeakSearch:
 
     @property
     def has_dropped_a_start(self) -> bool:
+        """Whether the limit on calls has left a required start without a climb."""
         return self.is_cut and not self._required.isdisjoint(self._waiting)
 
     def plan(self, limit: float, is_near: bool = False) -> None:
-        """Set the calls of a solver. If the first start `is_near` its peak, no climb needs to be long."""
+        """Set the allowance and the limit for a solver's calls.
+
+        If the first start `is_near` its peak, no climb needs to be long, and the limit is lower.
+        """
         affordable = max(_LEAST_CALLS, _SHARE * self._oracle.evaluated)
         rounds = _ROUNDS * self._oracle.batch if self.is_eager else np.inf
         self.allowance = min(_STEPS * self.step, affordable, limit / 2, rounds)
         self.limit = min(limit, affordable) if is_near else limit
 
     def add(self, starts: Sequence[np.ndarray], is_optional: bool = False) -> None:
-        """Unless they are optional, it is a doubt if a limit leaves no calls for them."""
+        """Queue starts for climbs. `has_dropped_a_start` reports a lost one, unless it `is_optional`."""
         known = {*self._reached, *self._waiting, *self._climbs}
         new = {x.tobytes(): x for x in starts if x.tobytes() not in known}
         self._waiting |= new
@@ -154,7 +161,10 @@ class PeakSearch:
             del calls[: len(some)]
 
     def _queue_candidate(self, under_way: int) -> bool:
-        """Idle workers climb from more than are needed, while other climbs go on."""
+        """Queue the next candidate if one is wanted, and return whether any start is waiting.
+
+        While other climbs are under way, idle workers climb from more candidates than are needed.
+        """
         is_wanted = self._taken < self._wanted + under_way
         if is_wanted and self.calls < self.allowance and (call := self._candidates.take()):
             self._waiting[call.x.tobytes()], self._taken = call, self._taken + 1
@@ -182,12 +192,13 @@ class PeakSearch:
             self._candidates.visit([mode.call for mode in self._climbs.pop(key).way])
 
     def _go_on(self, key: bytes, end: Mode, ends: Sequence[Mode]) -> None:
-        """A new end asks for more climbs. Those that a batch has begun since count among them.
+        """Extend the search after a new end. Climbs that began later than its own count toward the extension.
 
-        Even one of negligible mass does if it lies at a new height, since it shows a rugged density.
+        Even an end of negligible mass extends it if it lies at a new height, since that shows a rugged
+        density.
         """
         matters = end.log_mass > self.best.log_mass - _NEGLIGIBLE
-        is_peak = matters and end.is_top  # and no mere place on a ridge
+        is_peak = matters and end.is_top  # not merely a point on a ridge
         needed = self._taken_before[key] + _PATIENCE * (2 + self._extensions if is_peak else 1)
         if matters:
             self._needed, self._wanted = max(self._needed, needed), max(self._wanted, needed)
@@ -198,16 +209,20 @@ class PeakSearch:
             self.allowance = min(self.allowance + self.calls / self._extensions, self.limit / 2)
 
     def _look_across_ends(self, end: Mode) -> None:
-        """If a parameter is periodic, a mode that leans on one end of its interval goes on at the other."""
+        """Queue a start at the other end of any interval whose end this mode leans on.
+
+        If the parameter is periodic, the mode continues there.
+        """
         x, inputs = end.call.x, self._dependencies.inputs
         for i in inputs[self._oracle.is_interval[inputs] & (np.abs(x[inputs]) > _AT_AN_END)]:
             self.add([image := np.where(np.arange(len(x)) == i, -x, x)], is_optional=True)
             self._floors[image.tobytes()] = end.call.lp - _RIDGE
 
     def _follow_residuals(self, end: Mode) -> None:
-        """Climb from the calls whose outputs hold what the highest end fails to fit, however low they are.
+        """Climb from calls whose outputs contain what the highest end fails to fit, however low they are.
 
-        A pulse at the right time but five times too high is far worse than none. A little of it is better.
+        A pulse at the right time but five times too high fits far worse than no pulse. A small share of it,
+        blended into the end's outputs, fits better, and so reveals the call.
         """
         top, calls = end.call, self._candidates.calls
         if top.outputs is None or self.calls >= self.allowance:
@@ -220,6 +235,7 @@ class PeakSearch:
         self.add([call.x for call in telling], is_optional=True)
 
     def _cut(self, asked: dict[bytes, np.ndarray]) -> None:
+        """Stop all climbs at the limit on calls. Keep an unfinished one only if it is the highest so far."""
         for key, climb in self._climbs.items():
             if not self._reached or climb.best.call.lp > self.best.call.lp:
                 self._reached[key] = climb.best
@@ -230,9 +246,9 @@ class PeakSearch:
 class Candidates:
     """The local maxima among some calls, in the order in which they are climbed from.
 
-    Three kinds take turns: the one whose nearest better call is farthest, the same in units of its
-    neighbours' distance, and the highest. The first finds other basins, the second a cluster of the
-    population, and the third a narrow peak that a call has hit.
+    Three criteria take turns. The largest distance to a higher call finds other basins. That distance
+    relative to the spacing of the call's neighbours finds a cluster of the population. The largest log
+    density finds a narrow peak that a call has hit.
     """
 
     def __init__(self, calls: Sequence[Call], inputs: np.ndarray) -> None:
@@ -257,7 +273,7 @@ class Candidates:
         return bool((self._gaps > self._spacings * (self._turn >= _IN_ANY_CASE)).any())
 
     def visit(self, calls: Sequence[Call]) -> None:
-        """Climbs have been there."""
+        """Note calls that climbs have passed through, which makes lower calls near them worse candidates."""
         if calls and len(self._gaps):
             distances = cdist(self._places, np.array([call.x[self._inputs] for call in calls]) / self._width)
             is_better = np.array([call.lp for call in calls]) >= self._lp[:, None]
@@ -276,8 +292,13 @@ class Candidates:
 
 
 def other_modes(ends: Sequence[Mode], best: Mode, are_comparable: bool = True) -> list[OtherMode]:
-    """Beside the chosen one. `are_comparable`: with later draws. Other blocks' moves would spoil that."""
-    below = len(best.call.x) / 2 if are_comparable else -np.inf  # the usual log density, from a peak's
+    """Describe the ends other than `best` that are not negligible, for the warning about missed modes.
+
+    `are_comparable` says that their heights can be compared with those of later draws. Moves of other blocks
+    would spoil that, and the heights and masses are then given as infinite.
+    """
+    # A typical draw lies d / 2 nats below the peak.
+    below = len(best.call.x) / 2 if are_comparable else -np.inf
     return [
         OtherMode(mode.call.x, mode.call.lp - below, mode.log_mass - below, is_peak=True)
         for mode in ends

@@ -1,7 +1,8 @@
 """A population of points that cools from the prior to the posterior, as in sequential Monte Carlo.
 
 The likelihood's power rises as far as the importance weights allow, the points are resampled, and
-Metropolis steps along their own differences move them. It only shows tuning where to look, and makes no draw.
+differential-evolution Metropolis steps move them. The population only shows tuning where to look, and makes
+no kept draw.
 """
 
 from functools import partial
@@ -17,22 +18,24 @@ from ..._surrogate.seating import plausible_depth
 from .newton import Function
 
 HOTTEST = 1e-300
-"""A power that leaves the prior, but for the places that the likelihood rules out."""
+"""A power of the likelihood that leaves just the prior, except where the likelihood is zero."""
 
 UNBOUNDED = np.array([[-np.inf], [np.inf]])
 
-_EFFECTIVE = 0.5  # the share of the points that the weights of one rise in power are worth
-_SINGLE, _WHOLE = 0.4, 0.25  # shares of the steps: in one coordinate; and of the rest, at full length
-_SHORTEST, _LONGEST_SINGLE = 1e-3, 2.0  # steps, as multiples of the difference of two points
+_EFFECTIVE = 0.5  # the effective sample size that a rise in power must keep, as a share of the points
+_SINGLE = 0.4  # the share of the steps that change only one coordinate
+_WHOLE = 0.25  # the share of the other steps that use the whole difference of two points
+_SHORTEST = 1e-3  # the shortest step in all coordinates, as a multiple of that difference
+_LONGEST_SINGLE = 2.0  # the longest step in one coordinate, as a multiple of that difference
 
 
 def next_power(likelihoods: np.ndarray, power: float) -> tuple[float, np.ndarray]:
-    """The highest that keeps the weights even enough, and those weights."""
+    """Return the highest power that keeps the importance weights even enough, and those weights."""
     is_finite = np.isfinite(likelihoods)
     if not is_finite.any():
         raise SurrogateFailure("the model ruled out its outputs")
     drops = np.where(is_finite, likelihoods - likelihoods[is_finite].max(), -np.inf)
-    low, high = np.log(HOTTEST), np.log(1 - power)  # the logarithm of the rise
+    low, high = np.log(HOTTEST), np.log(1 - power)  # bounds on the logarithm of the rise, for bisection
     for _ in range(20):
         weights = np.exp(np.exp(middle := (low + high) / 2) * drops)
         is_even = weights.sum() ** 2 >= _EFFECTIVE * is_finite.sum() * (weights @ weights)
@@ -41,7 +44,10 @@ def next_power(likelihoods: np.ndarray, power: float) -> tuple[float, np.ndarray
 
 
 class Population:
-    """On a compiled density, which is cheap enough for that. A solver's population lives on its emulator."""
+    """A tempered population on a compiled density, which is cheap enough for its many evaluations.
+
+    A model with a solver uses `EmulatedPopulation` instead.
+    """
 
     def __init__(self, oracle: Oracle, domain: Domain, points: np.ndarray, power: float) -> None:
         self._oracle, self.domain, self.power = oracle, domain, power
@@ -50,27 +56,27 @@ class Population:
         """No move leads below the first row or above the second."""
 
     def log_densities(self, points: np.ndarray, power: float) -> np.ndarray:
-        """With the likelihood raised to this power."""
+        """Return the log densities with the likelihood raised to `power`."""
         return self._oracle.replay(points, np.zeros(0), power)
 
     def likelihoods(self) -> np.ndarray:
-        """The logarithm of each point's."""
+        """Return the log likelihood of each point."""
         with np.errstate(all="ignore"):
             return np.asarray(self.log_densities(self.points, 1.0) - self.log_densities(self.points, HOTTEST))
 
     def cool(self, count: int) -> None:
-        """Raise the power once, and resample so many points."""
+        """Raise the likelihood's power once, and resample `count` points."""
         self.power, weights = next_power(self.likelihoods(), self.power)
         self.points = self.points[systematic(weights, count, self._oracle.rng)]
 
     def walk(self, sweeps: int) -> None:
-        """Give each point so many steps."""
+        """Give each point `sweeps` Metropolis steps."""
         self._walk(self.points, partial(self.log_densities, power=self.power), sweeps)
 
     def _walk(self, points: np.ndarray, density: Function, sweeps: int) -> None:
-        """In place.
+        """Move the points in place, along the differences of random pairs of them.
 
-        Steps in one coordinate let the points that have each found a part of a fit join those.
+        Steps in one coordinate let points that have each found one part of a good fit combine those parts.
         """
         rng, (count, d), archive = self._oracle.rng, points.shape, points.copy()
         lp = self._replace_stragglers(points, density)
@@ -90,7 +96,10 @@ class Population:
         return np.asarray(((low <= points) & (points <= high) & (points < self.domain.ceiling)).all(axis=1))
 
     def _replace_stragglers(self, points: np.ndarray, density: Function) -> np.ndarray:
-        """Those that lie far below the rest, as a new emulator may leave them. Return the log densities."""
+        """Replace points that lie far below the rest by copies of others, and return the log densities.
+
+        A new fit of an emulator can leave such points behind.
+        """
         if not np.isfinite(lp := density(points)).any():
             raise SurrogateFailure("the model ruled out its outputs")
         is_left = ~(lp >= np.quantile(lp[np.isfinite(lp)], 0.9) - 1.5 * plausible_depth(points.shape[1]))

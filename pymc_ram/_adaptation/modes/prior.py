@@ -1,7 +1,7 @@
-"""The prior's quantiles in each coordinate, and draws from it. They take no call.
+"""The prior's quantiles in each coordinate, and draws from it, found without calling the solver.
 
 The model is seen only through its log density, so any prior will do. An improper one is replaced by a wide
-law about the starting point.
+distribution around the starting point.
 """
 
 from collections.abc import Callable
@@ -13,18 +13,24 @@ from ..._algebra import algebra
 from ..._surrogate.oracle import Call, Oracle
 
 OUTERMOST = 0.001
-"""The search goes as far as the prior's quantiles at this level, and at one less this."""
+"""The search reaches from the prior's quantile at this level to its quantile at 1 minus this level."""
 
-_OFFSETS = 4.0 ** np.arange(-12, 13)  # times a coordinate's size: where the prior is first looked at
-_REFINEMENTS, _KNOTS = 3, 24  # of that grid, each by so many points
-_LEVELS = ndtri(OUTERMOST) * np.linspace(1, -1, 41)  # of its table of quantiles, as normal scores
-_IMPROPER = 5.0  # nats: a prior that has fallen by less at an end of the grid has no quantiles
-_FAR = 25.0  # from the start, in a logarithm. Some priors have their median at 1e-300
-_REACH = 1.5  # times the way from the median to the outermost quantiles
-_ON_A_CIRCLE = 1.0  # the most that a width may be
-_FLAT_LOG_WIDTH, _FLAT_FREEDOM = 2.0, 3  # of an improper prior's stand-in: on a logarithm, and otherwise
-_NEAR_SHARE, _NEAR_SIZES = 0.25, 3.0  # of the draws, which are shrunk toward the start if the prior is wider
-_DEPENDENT, _SWEEPS = 0.01, 20  # nats that show a joint prior; and the Metropolis sweeps that then follow it
+# The first grid on each side of the start, in multiples of a coordinate's size.
+_OFFSETS = 4.0 ** np.arange(-12, 13)
+_REFINEMENTS = 3  # times that the grid is refined
+_KNOTS = 24  # points that each refinement adds
+_LEVELS = ndtri(OUTERMOST) * np.linspace(1, -1, 41)  # levels of the table of quantiles, as normal scores
+_IMPROPER = 5.0  # nats: a prior that has fallen by less at an end of the grid is taken to be improper
+_FAR = 25.0  # the farthest that a logarithm may go from its start. Some priors have their median at 1e-300
+_REACH = 1.5  # `reach` lies this many times as far from the median as the outermost quantiles do
+_ON_A_CIRCLE = 1.0  # the largest width of a periodic coordinate, in radians
+_FLAT_LOG_WIDTH = 2.0  # standard deviation of the normal that replaces an improper prior on a logarithm
+_FLAT_FREEDOM = 3  # degrees of freedom of the Student's t that replaces any other improper prior
+_NEAR_SHARE = 0.25  # the share of the draws that are shrunk toward the start if the prior is wide
+_NEAR_SIZES = 3.0  # they shrink at most to a width of this many times the start's size
+# Nats by which the log prior must differ from a sum over coordinates, to count as dependent.
+_DEPENDENT = 0.01
+_SWEEPS = 20  # Metropolis steps for each coordinate that then lead to the joint prior
 
 
 def size_of(x: np.ndarray) -> np.ndarray:
@@ -32,8 +38,13 @@ def size_of(x: np.ndarray) -> np.ndarray:
 
 
 class Prior:
+    """A table of each coordinate's prior quantiles, with the other coordinates held at the start."""
+
     deviations: np.ndarray | float = 0.0
-    """The posterior's, where a chain has shown them. A value near 0 is then no sign of a small scale."""
+    """The posterior's standard deviations, if a chain has shown them.
+
+    With these, a value near 0 is not mistaken for a sign of a small scale.
+    """
 
     def __init__(self, oracle: Oracle, start: Call) -> None:
         self._oracle, self._start, self._is_log = oracle, start, oracle.is_log
@@ -86,29 +97,30 @@ class Prior:
         )
 
     def limited(self, points: np.ndarray) -> np.ndarray:
-        """Within the outermost quantiles, if the model may hang at an absurd point."""
+        """Clip the points to the outermost quantiles, if the model may hang at an absurd point."""
         return np.clip(points, *self._quantiles[:, [0, -1]].T) if self._oracle.may_hang else points
 
     @property
     def reach(self) -> np.ndarray:
-        """The lowest and the highest values to which an emulator's word alone may lead a call."""
+        """The lower and upper bounds within which an emulator alone may choose where to call the solver."""
         median = self._quantiles[:, len(_LEVELS) // 2]
         ends = median + _REACH * (self._quantiles[:, [0, -1]].T - median)
         return np.where(self._is_flat, [[-np.inf], [np.inf]], ends)
 
     def scale_at(self, x: np.ndarray) -> np.ndarray:
-        """What a climb from there begins with. Under a vague prior the size of the value stands in."""
+        """Return the first scales of a climb from x. Under a vague prior, the size of the value stands in."""
         return np.where(
             self._is_log, 1.0, np.minimum(self.widths, 2 * np.maximum(size_of(x), self.deviations))
         )
 
     def draws(self, rng: np.random.Generator, count: int, is_joint: bool = True) -> np.ndarray:
-        """A Latin hypercube, so that each coordinate's range is covered evenly.
+        """Draw a Latin hypercube, so that each coordinate's range is covered evenly.
 
         A vague prior on a logarithm leaves next to no draw where a solver's outputs still change. So where
         the prior is much wider than the start's own size, some draws are shrunk toward the start.
 
-        A joint draw can take many evaluations for each coordinate, which pays only if a call follows it.
+        `is_joint` follows the dependence between coordinates. That can take many evaluations for each
+        coordinate, which pays only if the solver is then called at each draw.
         """
         start, strata = self._start.x, np.tile(np.arange(count)[:, None], len(self._start.x))
         x = self.at((rng.permuted(strata, axis=0) + rng.random(strata.shape)) / count)
@@ -144,7 +156,10 @@ def _quantiles(
     scores: np.ndarray,
     height: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """At these normal scores. `height` gives an interval's density from those at its ends."""
+    """Return the quantiles of a tabulated log density at the levels of these normal scores.
+
+    `height` gives an interval's density from the densities at its ends.
+    """
     density = np.exp(lp - lp.max())
     masses = np.diff(grid) * height(density[1:], density[:-1]) + 1e-300
     return np.asarray(np.interp(ndtr(scores), np.r_[0.0, np.cumsum(masses)] / masses.sum(), grid))

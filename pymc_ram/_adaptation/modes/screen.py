@@ -1,4 +1,4 @@
-"""Starts for climbs on a cheap density: of thousands of points, those that no known mode explains.
+"""Picking starts for climbs on a cheap density: among thousands of points, those that no known mode explains.
 
 Within a mode's basin the density rises toward its peak. Where it falls instead, a valley may lie between.
 """
@@ -13,21 +13,31 @@ from .climb import Mode
 from .newton import Function
 from .prior import Prior
 
-_CHUNK = 20_000  # draws of the prior at a time
-_ODD, _MOST_ODD = 0.1, 3  # the least change of that power that `odd_draws` notes; and its points in a chunk
+_CHUNK = 20_000  # prior draws that are evaluated at a time
+_ODD = 0.1  # the least deviation from the median exponent at which `odd_draws` picks a draw
+_MOST_ODD = 3  # the most draws that it picks from one chunk
 _OF_MODE = 1.0, 7.0  # the powers of 2 between which a mode's Gaussian is widened
-# In a mode's standard deviations.
+# Distances from a peak at which each coordinate is probed, in the mode's standard deviations.
 _ALONG_AN_AXIS = np.outer([-1, 1], [3, 5, 8, 12, 20, 32, 100, 300, 1000]).ravel()
-_ACROSS_PRIOR = np.linspace(0.001, 0.999, 12)  # levels of its quantiles
-_TOWARD = 0.02, 0.3  # the shares of the way to the peak between which a point is compared with another
-_FALL, _VALLEY = 1e-3, 1.0  # nats, at the first look and at the second
-_HIGHEST = 3  # one in so many of the points that pass both is high enough to start from
-_MOST_KNOWN = 64  # ends, the heaviest
-_ONE_IN, _FEWEST_PASSED = 20, 30  # of the points, the highest that pass, get a second look
-_RIVALS, _ON_THE_WAY = 3, np.array([0.05, 0.15, 0.35, 0.6, 0.85])  # that is toward so many peaks, here
+# Levels of the prior's quantiles at which each coordinate is probed.
+_ACROSS_PRIOR = np.linspace(0.001, 0.999, 12)
+# The first test compares a point with one that is nearer its peak, by a share of the way in this range.
+_TOWARD = 0.02, 0.3
+_FALL = 1e-3  # nats by which the density must fall toward the peak to pass the first test
+_VALLEY = 1.0  # nats by which it must dip on the way to each likely peak to pass the second test
+_HIGHEST = 3  # starts are picked among the highest 1 / _HIGHEST of the points that pass both tests
+_MOST_KNOWN = 64  # the most known ends that are used, the heaviest first
+_ONE_IN = (
+    20  # the second test takes the highest points that passed the first, up to 1 / _ONE_IN of all points
+)
+_FEWEST_PASSED = 30  # that cap is never below this many points
+_RIVALS = 3  # the likeliest peaks of a point, toward which the second test looks
+_ON_THE_WAY = np.array([0.05, 0.15, 0.35, 0.6, 0.85])  # fractions of the way to a peak at which it looks
 
 
 class Screen:
+    """Tests many points against the known peaks, to find those that may lie in other basins."""
+
     def __init__(
         self, rng: np.random.Generator, density: Function, prior: Prior, ends: Sequence[Mode]
     ) -> None:
@@ -37,7 +47,7 @@ class Screen:
         self._highest = max(end.call.lp for end in self._known) + _VALLEY
 
     def starts(self, x: np.ndarray, wanted: int) -> list[np.ndarray]:
-        """At most so many of these points: high ones, which a valley parts from the known peaks."""
+        """Return at most `wanted` high points of x that a valley separates from the known peaks."""
         lp = self._density(x := self._prior.limited(x))
         nearer = self._toward_peaks(x, self._rng.uniform(*_TOWARD, (len(x), 1)))
         passed = np.flatnonzero((nearer < lp - _FALL) | (lp > self._highest))
@@ -50,8 +60,9 @@ class Screen:
         return _spread(apart[: max(len(apart) // _HIGHEST, wanted)], self._peaks, wanted)
 
     def odd_draws(self, count: int) -> list[np.ndarray]:
-        """Of so many draws of the prior, those at which the density falls with a very unusual power of the
-        distance from their peak. A narrow component rules there.
+        """Return those of `count` prior draws at which a narrow mixture component may dominate.
+
+        At such a draw, the log density falls with a very unusual power of the distance from the known peak.
         """
         found: list[np.ndarray] = []
         for done in range(0, count, _CHUNK):
@@ -65,6 +76,7 @@ class Screen:
         return found
 
     def _toward_peaks(self, x: np.ndarray, share: np.ndarray | float) -> np.ndarray:
+        """Return the log density at this share of the way from each point to its likeliest peak."""
         return self._density(x + share * (self._likeliest(x)[0] - x))
 
     def _likeliest(self, x: np.ndarray) -> np.ndarray:
@@ -77,7 +89,7 @@ class Screen:
 
 
 def _spread(x: np.ndarray, peaks: np.ndarray, count: int) -> list[np.ndarray]:
-    """The first, and those that are farthest from it and from the peaks."""
+    """Pick `count` points of x: the first, and then those farthest from earlier picks and from the peaks."""
     if len(x) <= count:
         return list(x)
     with algebra():
@@ -86,9 +98,9 @@ def _spread(x: np.ndarray, peaks: np.ndarray, count: int) -> list[np.ndarray]:
 
 
 def around(rng: np.random.Generator, prior: Prior, modes: Sequence[Mode], count: int) -> np.ndarray:
-    """So many draws of the modes' widened Gaussians, points along their axes, and their mirror images.
+    """Return about `count` draws of the modes' widened Gaussians, with axis points and mirror images.
 
-    These also find a mode that the prior's own terms make, which its quantiles about one point do not show.
+    These can also find a mode of the prior itself, which its quantiles through one point do not show.
     """
     shape, found = (count // len(modes), len(modes[0].call.x)), []
     with algebra():
@@ -99,7 +111,10 @@ def around(rng: np.random.Generator, prior: Prior, modes: Sequence[Mode], count:
 
 
 def _on_axes(prior: Prior, mode: Mode) -> np.ndarray:
-    """In many dimensions, the rise along all others would hide a valley in one of them."""
+    """Return points that probe one coordinate at a time, near the mode and across the prior.
+
+    In many dimensions, the rise along all other coordinates would hide a valley in one of them.
+    """
     x, cov = mode.call.x, mode.gaussian.root.T @ mode.gaussian.root
     along = x + _ALONG_AN_AXIS[:, None, None] * (cov / np.sqrt(cov.diagonal())[:, None])
     across = np.where(
@@ -109,7 +124,10 @@ def _on_axes(prior: Prior, mode: Mode) -> np.ndarray:
 
 
 def _images(x: np.ndarray) -> np.ndarray:
-    """Data often lose a sign, or confuse two parameters that play like parts."""
+    """Return x with signs flipped and with pairs of coordinates swapped.
+
+    Data often leave a sign unidentified, or confuse two parameters that play similar roles.
+    """
     i, j = np.triu_indices(len(x), 1)
     swapped, rows = np.tile(x, (len(i), 1)), np.arange(len(i))
     swapped[rows, i], swapped[rows, j] = x[j], x[i]

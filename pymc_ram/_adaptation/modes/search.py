@@ -1,9 +1,6 @@
 """The search of the whole prior, which is as fine as the solver's outputs require.
 
-It begins with draws of the prior. It then scans each input across its prior, through the best call. Along
-most inputs the outputs change one way, so that their path is hardly longer than its diameter. Along a period
-or the place of a pulse they come back again and again, and each such turn could hold a mode. The scans are
-refined until they resolve those turns, and the turns say how many more draws it takes.
+It begins with draws of the prior, and then scans each input across its prior, through the best call.
 """
 
 import math
@@ -20,16 +17,25 @@ from ..._surrogate.probe import Dependencies
 from ..._surrogate.seating import seat
 from .prior import OUTERMOST, Prior
 
-_DRAWS_PER_INPUT, _FEWEST_DRAWS, _USUAL_MOST_DRAWS = 16, 64, 400
-_DRAWS_PER_CELL, _MOST_DRAWS = 8, 2000  # a cell is a part of the prior in which the outputs hardly turn
-_TOO_COARSE = 2.0  # draws for each cell, below which a search warns
-_SUCCESSES_PER_INPUT = 4  # calls at which the solver must not have failed
-_FIRST_SCAN, _MOST_SCANS = 7, 16  # points of a scan; and scans, beyond which several inputs share one
-_FINEST, _LONGEST_SCAN = 1 / 1000, 400  # the gap between two levels of a scan, and its points
-_TURNING = 2.6  # diameters: a path that is longer has turned. One peak or one bend gives up to 2
-_RESOLVED = 0.4  # of the diameter: how far the outputs may lie apart at neighbouring points
-_MOST_OUTPUTS, _MOST_PAIRED = 400, 200  # that are compared, and calls that set their scales
-_SEATS = 8  # draws whose noise parameters each call is tried with
+# Prior draws in the first round for each input of the solver, or three times as many with no scans.
+_DRAWS_PER_INPUT = 16
+_FEWEST_DRAWS = 64  # the fewest draws in that round
+_USUAL_MOST_DRAWS = 400  # the most draws in that round
+_DRAWS_PER_CELL = 8  # draws for each cell, which is a part of the prior in which the outputs hardly turn
+_MOST_DRAWS = 2000  # the most draws in all
+_TOO_COARSE = 2.0  # with fewer draws than this for each cell, the user is warned
+_SUCCESSES_PER_INPUT = 4  # draws for each input at which the solver must have succeeded
+_FIRST_SCAN = 7  # points of a scan before it is refined
+_MOST_SCANS = 16  # the most scans. With more inputs, several share a scan
+_FINEST = 1 / 1000  # a gap between two quantile levels of a scan is halved only if it is wider than this
+_LONGEST_SCAN = 400  # a scan with this many points is refined no further
+# The outputs have turned if their path is longer than this many of its diameters. One peak or one bend gives
+# up to 2.
+_TURNING = 2.6
+_RESOLVED = 0.4  # how far apart the outputs of neighbouring points may lie, as a share of that diameter
+_MOST_OUTPUTS = 400  # the most outputs that are compared
+_MOST_PAIRED = 200  # the most calls that set the outputs' scales
+_SEATS = 8  # each call is also scored with the noise parameters of this many draws, to find the best call
 
 
 class Survey(NamedTuple):
@@ -48,21 +54,29 @@ class Survey(NamedTuple):
 
 
 class Search:
-    def __init__(self, oracle: Oracle, survey: Survey, allowance: float) -> None:
-        """It makes no more calls than the `allowance`.
+    """Calls the solver across the prior, in rounds.
 
-        Noise would look like turns, so that gets only draws.
+    Along most inputs the outputs change one way, so that their path is hardly longer than its diameter. Along
+    a period or the position of a pulse they come back again and again, and each such turn could hold a mode.
+    The scans are refined until they resolve those turns, and the turns say how many more draws are needed.
+    """
+
+    def __init__(self, oracle: Oracle, survey: Survey, allowance: float) -> None:
+        """The search makes at most `allowance` calls.
+
+        A noisy solver gets only draws and no scans, since its noise would look like turns.
         """
         self._oracle, self._survey, self._left = oracle, survey, allowance
         inputs = survey.dependencies.inputs
         self._lines = [inputs[k::_MOST_SCANS] for k in range(min(len(inputs), _MOST_SCANS))]
-        # So a call may fail by chance, and then says nothing of its place.
+        # A noisy call may fail by chance, and then says nothing about its point.
         self._is_noisy = bool(oracle.noise)
         self._lines = [] if self._is_noisy else self._lines
-        self._scans: list[dict[float, Call]] = []  # by line and level
+        self._scans: list[dict[float, Call]] = []  # for each line of inputs, its calls by quantile level
         self._through = survey.start.x
         self.draws: list[Call] = []
-        self.drawn: set[bytes] = set()  # their points, even if a stop has left the calls unfinished
+        # The points of the draws, even if a stop has left their calls unfinished.
+        self.drawn: set[bytes] = set()
         self.cells, self.is_done, self.is_cut = 1.0, False, False
 
     @property
@@ -80,7 +94,7 @@ class Search:
 
     @property
     def summary(self) -> str:
-        """Of n independent draws, all miss a share 3 / n of the prior once in twenty times."""
+        """A line for the log. With probability 5%, n independent draws all miss a share 3 / n."""
         return (
             f"The search has made {len(self.calls):,} calls across the prior. It may have missed a mode "
             f"whose basin holds less than {min(3 / len(self.draws), 1):.2%} of the prior."
@@ -106,7 +120,7 @@ class Search:
         return self._oracle.evaluate(points, is_venture=True)
 
     def _draw(self, count: float) -> None:
-        """Idle workers get draws too."""
+        """Call the solver at `count` prior draws, rounded up to whole batches so that no worker idles."""
         batch = self._oracle.batch
         self.is_cut |= bool(count > self._left)
         if (count := int(min(batch * math.ceil(count / batch), self._left))) > 0:
@@ -134,7 +148,7 @@ class Search:
             self._scans[k][level] = call
 
     def _refine_scans(self) -> bool:
-        """Count the cells, and halve the gaps that hide turns. Return whether there were any."""
+        """Count the cells, and halve the gaps that may hide turns. Return whether any calls were made."""
         wanted, self.cells = list[tuple[int, float]](), 1.0
         with algebra():
             squashed, usual = _squashing([c.outputs for c in self.calls[::-1] if c.outputs is not None])
@@ -162,8 +176,9 @@ class Search:
 
 
 def _squashing(outputs: list[np.ndarray]) -> tuple[Callable[[list], np.ndarray], float]:
-    """A map of outputs into (-1, 1) that no wild call dominates, and the usual distance of two calls after
-    it.
+    """Return a map of outputs into (-1, 1), and the mean distance between two calls' mapped outputs.
+
+    The map keeps a call with wild outputs from dominating the distances.
     """
     some = slice(None, None, -(-len(outputs[0]) // _MOST_OUTPUTS))
     sample = np.array([each[some] for each in outputs[:_MOST_PAIRED]])

@@ -1,4 +1,4 @@
-"""Whether a way leads from one point to another without falling below a floor."""
+"""Testing whether a path joins two points without the log density falling below a floor."""
 
 from typing import NamedTuple
 
@@ -7,21 +7,29 @@ import numpy as np
 from ..._algebra import algebra
 from .newton import Function, LocalGaussian, Peak, maximise
 
-_ALONG = np.linspace(0, 1, 17)[:-1, None]  # where a line is looked at
-_HALVINGS = 8  # of a line that leaves a ridge. Each cuts its distance from the ridge to a quarter
-_BETWEEN = 0.7  # of a line's length: the farthest that a known point may be from either end, to halve it
-_SEARCHES = 5  # for the ridge, each from where the last has ended
+_ALONG = np.linspace(0, 1, 17)[:-1, None]  # fractions of a line at which the density is evaluated
+# The most times that a line which leaves a ridge is halved. Each cuts its distance from the ridge to a
+# quarter.
+_HALVINGS = 8
+# A known point can serve as a line's midpoint if it is within this share of the line's length from both ends.
+_BETWEEN = 0.7
+_SEARCHES = 5  # the most maximisations that look for the ridge, each from where the last ended
 
 
 class Terrain(NamedTuple):
+    """A log density, with points at which it is already known. These may serve as waypoints of a path."""
+
     density: Function
-    points: np.ndarray  # at which it is known already
+    points: np.ndarray
     lp: np.ndarray
 
     def has_way(
         self, a: np.ndarray, b: np.ndarray, shape: LocalGaussian, floor: float, left: int = _HALVINGS
     ) -> bool:
-        """`shape` is the density's near a."""
+        """Whether a path from a to b stays above `floor`. A line that dips is bent at a midpoint.
+
+        `shape` is the density's local Gaussian near a, and `left` counts the halvings that remain.
+        """
         heights = self.density(a + _ALONG * (b - a))
         if heights.min() > floor or not (left and heights[0] > floor):
             return bool(heights.min() > floor)
@@ -31,7 +39,11 @@ class Terrain(NamedTuple):
     def _halfway(
         self, a: np.ndarray, b: np.ndarray, shape: LocalGaussian, floor: float, height: float
     ) -> np.ndarray | None:
-        """A known point, or else the highest of the plane between them, which any way must cross."""
+        """Return a waypoint above `floor` between a and b, or None.
+
+        It is a known point if one will do. Otherwise it is the highest point of the plane halfway between a
+        and b, which any path must cross.
+        """
         scale = shape.scale
         length, middle = float(np.linalg.norm((b - a) / scale)), (a + b) / 2
         reach = np.maximum(*(np.linalg.norm((self.points - end) / scale, axis=1) for end in (a, b)))
