@@ -27,9 +27,8 @@ _FALL = 1e-3  # nats by which the density must fall toward the peak to pass the 
 _VALLEY = 1.0  # nats by which it must dip on the way to each likely peak to pass the second test
 _HIGHEST = 3  # starts are picked among the highest 1 / _HIGHEST of the points that pass both tests
 _MOST_KNOWN = 64  # the most known ends that are used, the heaviest first
-_ONE_IN = (
-    20  # the second test takes the highest points that passed the first, up to 1 / _ONE_IN of all points
-)
+# The second test takes the highest points that passed the first, up to 1 / _ONE_IN of all points.
+_ONE_IN = 20
 _FEWEST_PASSED = 30  # that cap is never below this many points
 _RIVALS = 3  # the likeliest peaks of a point, toward which the second test looks
 _ON_THE_WAY = np.array([0.05, 0.15, 0.35, 0.6, 0.85])  # fractions of the way to a peak at which it looks
