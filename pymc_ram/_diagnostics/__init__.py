@@ -1,1 +1,1 @@
-"""Every warning of a run, as a function of draws and counts. Nothing here moves a chain or calls a solver."""
+"""A run's warnings, as functions of draws and counts. Nothing here moves a chain or calls a solver."""

@@ -1,4 +1,4 @@
-"""Judging the draws so far, and predicting how many are needed."""
+"""Judging the draws so far by ESS and R-hat, and predicting how many more are needed."""
 
 import math
 import time
@@ -12,36 +12,46 @@ import numpy as np
 from .. import _compat
 from . import screen
 
-FEWEST = 4  # draws that ArviZ can judge
+FEWEST = 4  # the fewest draws in a chain that ArviZ can judge
 _FIRST = 100, 250  # the fewest and the most draws before the first judgement
-_MARGIN = 1.05  # on a prediction, so that the next extension is likely the last
-_TRUSTED, _CAUTION = 1.6, 0.7  # of a larger growth only this share is drawn, since an early ESS is rough
-_LEAST_GROWTH, _MOST_GROWTH, _FOR_RHAT = 1.08, 3.0, 1.3
-_COSTLY_GROWTH = 1.15  # the least of many estimates is often far too low
+_MARGIN = 1.05  # a factor on the predicted length, so that the next extension is likely the last
+_TRUSTED = 1.6  # a predicted growth of the run up to this factor is drawn in full
+_CAUTION = 0.7  # the share that is drawn of a larger predicted growth, since an early ESS is rough
+_LEAST_GROWTH = 1.08  # the smallest factor by which a run is extended
+_MOST_GROWTH = 3.0  # the largest factor by which a run is extended
+_FOR_RHAT = 1.3  # the largest factor of growth that a high R-hat alone can ask for
+_COSTLY_GROWTH = 1.15  # the largest factor for costly draws: the least of many ESS estimates is often too low
 _BATCH = 500_000  # numbers that are screened at once, in about a tenth of a second
-_SUSPECTS = 3  # the worst elements by each figure, which ArviZ then judges
-_APART, _OWN_ESS = 1.1, 50  # an R-hat, and the ESS within each chain that shows it is no lack of draws
+_SUSPECTS = 3  # how many of the worst elements by ESS, and by R-hat, ArviZ judges after the screen
+_APART = 1.1  # an R-hat above which the chains may be in different modes
+_OWN_ESS = 50  # the ESS within each chain which shows that such an R-hat is not from too few draws
 
 
 class Worst(NamedTuple):
+    """The worst value of a diagnostic over all elements, and the label of the element that has it."""
+
     value: float
     label: str
 
 
 class Convergence(NamedTuple):
-    ess: Worst  # of the bulk and the tails
+    """The result of judging a run's draws."""
+
+    ess: Worst  # the least of the bulk and the tail ESS
     rhat: Worst
     split: str | None  # an element on which the chains disagree, though each mixes well
-    is_whole: bool  # every element was judged
+    is_whole: bool  # whether every element was judged before the deadline
 
 
 class Goal(NamedTuple):
+    """The ESS and the R-hat that a run must reach, and the schedule of lengths by which it gets there."""
+
     ess: float
     rhat: float
     is_costly: bool = False  # a draw costs far more than a judgement
 
     def first_length(self, chains: int) -> int:
-        """Fewer draws than the ESS are seldom enough."""
+        """Return each chain's draws before the first judgement. Fewer in all than the ESS seldom suffice."""
         return int(np.clip(self.ess / chains, *_FIRST))
 
     def shortfalls(self, found: Convergence) -> list[str]:
@@ -54,7 +64,7 @@ class Goal(NamedTuple):
         ]
 
     def growth(self, found: Convergence) -> float:
-        """By what factor the draws should have to grow."""
+        """Return the factor by which the number of draws is predicted to have to grow."""
         for_rhat = (found.rhat.value - 1) / (self.rhat - 1)
         return max(_MARGIN * self.ess / max(found.ess.value, 1.0), min(for_rhat, _FOR_RHAT), _LEAST_GROWTH)
 
@@ -68,9 +78,11 @@ class Goal(NamedTuple):
 def judge(
     draws: Mapping[str, np.ndarray], unconstrained: Mapping[str, np.ndarray], deadline: float = np.inf
 ) -> Convergence:
-    """Arrays have the axes chain and draw first. At the deadline, judge by the elements that have been seen.
+    """Find the worst ESS and R-hat in `draws`, whose arrays have the axes chain and draw first.
 
-    A matrix's zeros or a certain flag may be constant. An unconstrained, continuous value is then stuck.
+    At the deadline, judge by the elements seen so far. Constant elements of `draws` are skipped, since a
+    matrix's zeros or a flag that is certain never change. A constant element of `unconstrained`, which holds
+    continuous values, is stuck, and gets an ESS of 0.
     """
     ess = min((Worst(0.0, label) for label in constants(unconstrained)), default=Worst(np.inf, ""))
     rhat, split, is_whole = Worst(1.0, ""), None, True
@@ -95,13 +107,16 @@ def judge(
 
 
 class _Element(NamedTuple):
-    size: float  # these two as screened
-    ratio: float
+    """One scalar element that the screen has picked for ArviZ to judge."""
+
+    size: float  # the ESS that the screen found
+    ratio: float  # the R-hat that the screen found
     label: str
     values: np.ndarray
 
 
 def constants(draws: Mapping[str, np.ndarray]) -> list[str]:
+    """Return the labels of the elements that have the same value in every draw of every chain."""
     return [
         _label(name, values, place)
         for name, values in draws.items()
@@ -119,7 +134,11 @@ def _label(name: str, values: np.ndarray, place: int | np.integer) -> str:
 
 
 def _batches(draws: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Of the elements that vary, by element, chain and draw. Small variables are the likeliest to be slow."""
+    """Yield a variable's name, the flat indices of some varying elements, and their values.
+
+    The values have the axes element, chain and draw. Small variables come first, since they are the likeliest
+    to mix slowly.
+    """
     for name, values in sorted(draws.items(), key=lambda item: item[1].size):
         flat, varying = values.reshape(*values.shape[:2], -1), np.flatnonzero(~_are_constant(values))
         count = max(_BATCH // math.prod(values.shape[:2]), 1)
@@ -138,7 +157,7 @@ def _rhat(values: np.ndarray) -> float:
 
 
 def _apart(values: np.ndarray, ratios: np.ndarray) -> np.ndarray:
-    """The elements on which the chains disagree, though each mixes or has a flag that never changes."""
+    """Return the elements on which the chains disagree, though each chain mixes well or is constant."""
     if values.shape[1] == 1 or not len(places := np.flatnonzero(ratios > _APART)):
         return np.zeros(0, np.intp)
     some = values[places]

@@ -1,4 +1,4 @@
-"""Trouble that shows in a chain's counts of proposals."""
+"""Warnings that follow from a chain's counts of proposals and from its log density."""
 
 from collections.abc import Iterator
 
@@ -10,11 +10,12 @@ from .._kernels.tempering import swap_rates
 from .monitor import Finding
 from .naming import Naming
 
-_OFTEN_INVALID = 0.001
-_MILDEST_FAILURE = -999.0
+_OFTEN_INVALID = 0.001  # the share of proposals with a NaN or +inf log density that is worth a warning
+_MILDEST_FAILURE = -999.0  # the highest term of a log density that may be a solver's failure value
 _BESIDE_FAILURE = 0.1  # how far the other terms may take the log density from a failure value, as a share
-_BROKEN_RATE = 0.03  # of swaps
-_STRAYS, _FEWEST_STRAYS = 0.01, 12  # the share of moves that may begin in undervalued places; and a count
+_BROKEN_RATE = 0.03  # a swap rate between neighbouring levels below which the ladder does not connect
+_STRAYS = 0.01  # the share of moves that may begin where the emulator is far too low
+_FEWEST_STRAYS = 12  # the number of such moves that are allowed on top of that share
 _TRAIN_AGAIN = "Use `sample_until`, which then trains again, or pass emulate=False."
 LINGERS = (
     "The chain lingers in places to which the emulator gives far too little mass. It seldom gets there, so "
@@ -23,7 +24,10 @@ LINGERS = (
 
 
 def proposals(members: np.ndarray, since: np.ndarray, naming: Naming) -> Iterator[Finding]:
-    """Invalid proposals, and members that stand still. `since` holds earlier counts."""
+    """Warn of frequent invalid proposals, and of a chain or groups that are stuck.
+
+    `members` holds the present counts, and `since` holds earlier counts, which are subtracted.
+    """
     iterations, invalid, moves = (members[name] - since[name] for name in ("iterations", "invalid", "moves"))
     share, never = invalid / np.maximum(iterations, 1), never_moved(members)
     if (often := (share >= _OFTEN_INVALID) & (iterations >= ENOUGH / 2)).any():
@@ -43,7 +47,7 @@ def proposals(members: np.ndarray, since: np.ndarray, naming: Naming) -> Iterato
 
 
 def failure_value(members: np.ndarray, lp: float, terms: np.ndarray, naming: Naming) -> Iterator[Finding]:
-    """A log density that is huge, or all but made up of whole numbers such as -9999 or -1e10."""
+    """Warn if the log density is hugely negative, or is mostly whole-number terms such as -9999 or -1e10."""
     failures = terms[(terms <= _MILDEST_FAILURE) & (terms > -HUGE)]
     total, failed = failures[failures % 1 == 0].sum(), members["huge"] < 0
     if -np.inf < lp <= -HUGE or abs(lp - total) < _BESIDE_FAILURE * -total:
@@ -56,6 +60,7 @@ def failure_value(members: np.ndarray, lp: float, terms: np.ndarray, naming: Nam
 
 
 def ladder(state: State, betas: np.ndarray, round_trips: int, report: Report) -> Iterator[Finding]:
+    """Warn of a tempering ladder that was built too late, is too short, or does not pass replicas along."""
     offers, rates = state.members["swaps"][:-1].min(), swap_rates(state)
     broken = "The ladder does not connect: {}. The weights of the modes may be wrong. {}"
     advice = "Raise `tune`, `levels` or `steps_per_draw`."
@@ -78,7 +83,7 @@ def ladder(state: State, betas: np.ndarray, round_trips: int, report: Report) ->
 
 
 def undervalued(strays: int, evaluations: int, advice: str = _TRAIN_AGAIN) -> Iterator[Finding]:
-    """`strays` are the moves of delayed acceptance that began where the emulator is far too low."""
+    """Warn if too many delayed-acceptance moves, the `strays`, began where the emulator is far too low."""
     if strays > _FEWEST_STRAYS + _STRAYS * evaluations:
         yield Finding("lingers", f"{LINGERS} {advice}")
     elif strays > 2 * _STRAYS * evaluations:

@@ -1,4 +1,4 @@
-"""The modes that single groups have, and those that the kept draws do not visit as they should."""
+"""Messages about the modes of single groups: those that tuning found, and those that draws seldom visit."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ from .monitor import Finding
 from .naming import Naming
 
 _ADVICE = "Rule modes out with priors or an ordering, or raise `tune`."
-_MENTIONED = 0.01  # a mode's weight
+_MENTIONED = 0.01  # the weight of a group's second mode above which the user is told of it
 
 SHARED = Finding(
     "modes",
@@ -39,8 +39,10 @@ def of_search(report: Report, naming: Naming) -> Iterator[Finding]:
 
 
 class Visits:
+    """Counts how often the kept draws of each group enter each of its modes, and warns if that is seldom."""
+
     def __init__(self, peaks: Peaks, weights: np.ndarray) -> None:
-        """The `weights` are those that tuning expects."""
+        """`weights` has the weight that tuning expects of each mode, by group and mode."""
         self._peaks, self._weights, self._arrivals = peaks, weights, np.zeros(weights.shape)
         self._last = np.zeros((0, len(weights)), np.intp)
 

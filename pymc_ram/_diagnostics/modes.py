@@ -1,4 +1,4 @@
-"""The modes that tuning has found, and those that the kept draws do not visit as they should."""
+"""Messages about a block's modes: those that tuning found, and those that the kept draws seldom visit."""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,12 +10,15 @@ from .._kernels.trace import Path
 from .monitor import Finding
 from .naming import Naming
 
-_FEWEST_DRAWS, _FEWEST_PER_DIMENSION = 100, 20  # the second counts points of the path
-_FAR = 8.0  # times the usual distance of the path from its mean, which even a funnel seldom exceeds
-_BEYOND = 1.5  # times its largest distance: a peak has no tail's excuse for being so far
-_MATTERS = 0.02  # a mode's weight
-FEWEST_ARRIVALS, DUE = 4, 8  # in such a mode; and times as many draws that it should have had by then
-_SHOWN = 8  # weights
+_FEWEST_DRAWS = 100  # kept draws needed to judge whether a mode is missed
+_FEWEST_PER_DIMENSION = 20  # points of the chain's path needed for that, for each dimension
+# A point is far at this many times the path's usual distance from its mean. Funnels seldom exceed it.
+_FAR = 8.0
+_BEYOND = 1.5  # a peak cannot lie in a tail, so it is far at this many times the path's largest distance
+_MATTERS = 0.02  # the weight above which a mode must be visited
+FEWEST_ARRIVALS = 4  # the times that the chain must enter a mode that matters
+DUE = 8  # too few arrivals are a warning once a mode is due this many times FEWEST_ARRIVALS draws
+_SHOWN = 8  # the most weights that a message lists
 
 
 def news(weights: np.ndarray) -> str:
@@ -30,6 +33,7 @@ def news(weights: np.ndarray) -> str:
 
 
 def of_search(report: Report) -> Iterator[Finding]:
+    """Warn if the search for modes left some out, did not settle, or did not take place."""
     advice = "Rule modes out with priors or an ordering, use TemperedRAM, or raise `tune` or `max_calls`."
     if count := report.modes_left_out:
         message = f"Tuning found {count} more mode{'s' * (count > 1)} that the chain does not sample."
@@ -48,7 +52,10 @@ def of_search(report: Report) -> Iterator[Finding]:
 
 
 def exchange(weights: np.ndarray, labels: np.ndarray, draws: int) -> Iterator[Finding]:
-    """All chains may begin in the same mode, so R-hat need not show that they seldom leave it."""
+    """Warn if the chain seldom enters a mode that matters. `labels` has the mode of each point of its path.
+
+    All chains may begin in the same mode, so R-hat need not show that they seldom leave it.
+    """
     arrivals = np.bincount(labels[1:][labels[1:] != labels[:-1]], minlength=len(weights))
     if (
         len(weights) < 2
@@ -69,6 +76,7 @@ def exchange(weights: np.ndarray, labels: np.ndarray, draws: int) -> Iterator[Fi
 def findings(
     modes: Sequence[OtherMode], path: Path, draws: int, is_periodic: np.ndarray, naming: Naming
 ) -> Iterator[Finding]:
+    """Warn if tuning saw `modes` far from the kept draws, with a mass that may rival the sampled mass."""
     if not (modes and len(plain := np.flatnonzero(~is_periodic))):
         return
     points = path.points[:, plain]
@@ -82,11 +90,11 @@ def findings(
         (points - centre) / width / len(points) ** 0.5, full_matrices=False
     )
     farthest = len(points) * (whitened**2).mean(axis=1).max()
-    left_out = -np.inf  # the log of their mass over the chain's
+    left_out = -np.inf  # the log of the far modes' mass over the mass that the chain samples
     for mode in sorted(modes, key=lambda mode: -mode.log_mass):
         offset = (mode.x[plain] - centre) / width
         with np.errstate(all="ignore"):
-            log_mass = lp + np.log(lengths * width).sum()  # at most, since the mode may be curved
+            log_mass = lp + np.log(lengths * width).sum()  # an upper bound, as the mode may be curved
             distance = np.mean((axes @ offset / lengths) ** 2)
         is_far = distance > min(_FAR**2, _BEYOND**2 * farthest if mode.is_peak else np.inf)
         if is_far:

@@ -9,6 +9,8 @@ from .._model.layout import Coords, Layout
 
 @dataclass(frozen=True)
 class Naming:
+    """The names of a step, its groups and its coordinates, as they appear in messages."""
+
     kind: str
     layout: Layout
     coords: Coords

@@ -1,4 +1,4 @@
-"""A funnel's neck that the chain does not get into, which a fine ESS and R-hat can hide."""
+"""Detecting a funnel's neck that the chain does not get into, which a good ESS and R-hat can hide."""
 
 from collections.abc import Collection, Iterator
 
@@ -9,19 +9,21 @@ from .._kernels.trace import Path
 from .monitor import Finding
 from .naming import Naming
 
-_FEWEST_DRAWS, _FEWEST_POINTS = 200, 500
-_FEWEST_FOR_DOUBT = 50  # draws
+_FEWEST_DRAWS = 200  # kept draws needed for a warning
+_FEWEST_POINTS = 500  # points of the chain's path needed for a warning
+_FEWEST_FOR_DOUBT = 50  # kept draws needed to suspect a neck
 _EDGE = 0.02  # the share of the path that makes the edge of a coordinate
-_RISE = 3.0  # nats above the median lp. Skewed posteriors reach 2, and a hierarchy's neck from 5 to 100
-_STICKY = 0.3  # of the mean acceptance rate
-_SURE_DRAWS = 500  # in fewer, one stay of a few draws fills an edge, so the limit is lower
+_RISE = 3.0  # nats above the median lp that mark a neck. Skewed posteriors reach 2, and a hierarchy 5 to 100
+_STICKY = 0.3  # an edge is sticky if its acceptance rate is below this share of the mean rate
+_SURE_DRAWS = 500  # in fewer draws _STICKY is lowered, since one short stay can fill an edge
 
 
 def findings(path: Path, draws: int, interwoven: Collection[str], naming: Naming) -> Iterator[Finding]:
-    """In a tail the log density falls. In a neck it rises, since the other coordinates shrink.
+    """Warn if the log density rises at the edge of a coordinate's draws, and proposals fail there.
 
-    If proposals fail at such an edge of the kept draws, it is they that end there, and not the posterior.
-    `interwoven` variables have another kind of move, which takes them through their necks.
+    In a tail the log density falls. In a neck it rises, since the other coordinates shrink. If proposals fail
+    at such an edge, the draws end there but the posterior does not. `interwoven` variables are exempt,
+    because their interweaving move takes them through their necks.
     """
     points, marks, _ = path
     if draws < _FEWEST_FOR_DOUBT or len(points) < 2 / _EDGE:

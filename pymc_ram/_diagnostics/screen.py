@@ -11,12 +11,12 @@ from .. import _compat
 
 
 def figures(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each element's least ESS, of the bulk and the tails, and its R-hat."""
+    """Return each element's ESS, the least of its bulk and tail ESS, and its R-hat."""
     halves = _split(values)
     scores = _scores(halves)
     cuts = np.quantile(values.reshape(len(values), -1), _compat.tail_levels(), axis=1)
     size = np.min([_ess(scores), *(_ess(halves <= cut[:, None, None]) for cut in cuts)], axis=0)
-    if values.shape[1] == 1:  # its halves then stand for two chains
+    if values.shape[1] == 1:  # the halves of a single chain stand for two chains
         halves = _split(values[..., values.shape[2] % 2 :].reshape(len(values), 2, -1))
         scores = _scores(halves)
     folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
@@ -24,7 +24,7 @@ def figures(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def ess_by_chain(values: np.ndarray) -> np.ndarray:
-    """In the bulk."""
+    """Return the bulk ESS of each element within each chain."""
     return _ess(_scores(_split(values.reshape(-1, 1, values.shape[2])))).reshape(values.shape[:2])
 
 
@@ -48,7 +48,7 @@ def _rhat(values: np.ndarray) -> np.ndarray:
 
 
 def _ess(values: np.ndarray) -> np.ndarray:
-    """By Geyer's initial monotone sequence. Single precision is plenty for scores and indicators."""
+    """Estimate the ESS by Geyer's initial monotone sequence. float32 suffices for scores and indicators."""
     _, chains, draws = values.shape
     values = values.astype(np.float32)
     means, length = values.mean(axis=2, keepdims=True), fft.next_fast_len(2 * draws, real=True)

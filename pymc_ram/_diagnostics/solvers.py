@@ -1,4 +1,4 @@
-"""What the user's functions have done."""
+"""Warnings about the user's functions: failures, timeouts, noise, and results that do not repeat."""
 
 from collections.abc import Collection, Iterable, Iterator
 
@@ -6,7 +6,8 @@ from .._blackbox.ledger import ON_TIMEOUTS, Failures
 from .._blackbox.repeats import complaint
 from .monitor import Finding
 
-_RIGHT = 0.7, 1.35  # an sd of the noise that costs under a quarter more than the best
+# The range of the log likelihood's noise, as an sd, that costs under 25% more than the best.
+_RIGHT = 0.7, 1.35
 
 UNSEEDED = Finding(
     "unseeded",
@@ -25,9 +26,10 @@ def two_results(differences: Iterable[str]) -> Finding:
 
 
 def noise(deviation: float, differences: Collection[str]) -> Finding:
-    """With `differences`, the function was not declared random.
+    """Report the sd of a random log likelihood, and advise on the number of particles.
 
-    An effective draw takes calls like exp(variance), and a call takes particles like 1 / variance.
+    `differences` describes calls that did not repeat, if the function was not declared random. The calls for
+    an effective draw grow like exp(variance), and the particles in a call like 1 / variance.
     """
     variance, text = deviation**2, f"The log likelihood's noise has an sd of about {deviation:.2g}."
     if differences:
@@ -51,7 +53,7 @@ def caught(failures: Failures) -> Iterator[Finding]:
 
 
 def other_steps(variables: Collection[str]) -> Iterator[Finding]:
-    """For a model with a Simulator. These variables are moved by steps that are not ours."""
+    """Warn that steps from outside this package move these variables, in a model with a Simulator."""
     if variables:
         yield Finding(
             "other steps",

@@ -6,8 +6,8 @@ import numpy as np
 
 from .convergence import Convergence, Goal
 
-_MOST_SHOWN = 50  # numbers of one variable
-_TO_TELL_MODES = 100  # draws. In fewer, chains that are merely slow seem to sit apart
+_MOST_SHOWN = 50  # the most numbers of one variable that a message prints
+_TO_TELL_MODES = 100  # draws needed to blame modes. In fewer, chains that are merely slow seem to sit apart
 _ENDINGS = {
     "max_draws": "It reached `max_draws`",
     "max_time": "It reached `max_time`",
@@ -100,7 +100,10 @@ def unjudged(constants: Sequence[str]) -> str:
 def how_to_go_on(
     calls: int, lp: float, best: Mapping[str, np.ndarray], is_cached: bool, is_resumable: bool = False
 ) -> str:
-    """`lp` is -inf if log densities do not compare, and the point is then only the latest."""
+    """Describe the best point of a stopped tuning, and how to continue from it.
+
+    `lp` is -inf if the log densities of points cannot be compared. `best` is then only the latest point.
+    """
     spent = f"It has made {calls:,} calls so far. " if calls else ""
     values = ", ".join(f"{name!r}: {_written(value)}" for name, value in best.items())
     advice = "To give the next run that start, pass it as `initvals`."
@@ -115,7 +118,7 @@ def how_to_go_on(
 
 
 def _written(value: np.ndarray) -> str:
-    """As Python, to be pasted."""
+    """Format an array as Python code that the user can paste."""
     text = np.array2string(
         np.asarray(value), separator=", ", threshold=_MOST_SHOWN, formatter={"float_kind": "{:.8g}".format}
     )

@@ -1,4 +1,4 @@
-"""What fell short in tuning, or was lost from a saved run."""
+"""Warnings about what fell short in tuning, and about parts of a kernel that a saved run has lost."""
 
 from collections.abc import Iterator
 
@@ -13,11 +13,15 @@ from .naming import Naming
 
 _COST_FOR_SUBJECTS = "The scan runs on the solver instead. Expect tens of solves of each subject in a draw."
 _SHORT_SEARCH = "the calls ran out before the search for modes had settled on one"
-_HOPELESS = 0.02  # an acceptance rate
+_HOPELESS = 0.02  # an acceptance rate below which a random log density is too noisy to sample
 
 
 def findings(report: Report, naming: Naming, can_lengthen: bool) -> Iterator[Finding]:
-    """`can_lengthen`: not every coordinate is periodic, so longer steps are less often accepted."""
+    """Yield the warnings that follow from tuning's report.
+
+    `can_lengthen` is False if every coordinate is periodic. Longer steps then need not lower the acceptance
+    rate, so a high rate is no fault.
+    """
     if (noisy := report.noisy_walks) and noisy.proposals[0] >= ENOUGH and noisy.acceptance[0] < _HOPELESS:
         yield Finding(
             "acceptance",
@@ -75,7 +79,10 @@ def _acceptance(walks: Walks, naming: Naming, can_lengthen: bool, limit: str) ->
 
 
 def emulator(report: Report, naming: Naming) -> Iterator[Finding]:
-    """These are told at once, since the user may want to stop the run."""
+    """Warn that an emulator or an earlier run's calls were given up.
+
+    These warnings are urgent, since the user may want to stop the run.
+    """
     if reason := report.earlier_failure:
         message = f"The calls of the run in `emulate` cannot be used: {reason}. Tuning starts from nothing."
         yield Finding("earlier run", message, is_urgent=True)
@@ -92,7 +99,7 @@ def emulator(report: Report, naming: Naming) -> Iterator[Finding]:
 
 
 def poor_outputs(report: Report) -> Iterator[Finding]:
-    """For a model whose Deterministics read the outputs."""
+    """Warn that the Deterministics of an approximate run hold outputs that the emulator predicts poorly."""
     if report.validation and len(poor := report.validation.poor_outputs):
         places = ", ".join(map(str, poor[:5])) + "..." * (len(poor) > 5)
         yield Finding(
@@ -103,7 +110,7 @@ def poor_outputs(report: Report) -> Iterator[Finding]:
 
 
 def doubt_of_modes(report: Report, has_other_modes: bool) -> str | None:
-    """Why an approximate posterior is not vouched for, however good its emulator is."""
+    """Return why an approximate posterior may lack a mode, however good its emulator is, or else None."""
     if has_other_modes:
         return "it leaves out what may be another mode"
     if report.search_cells:

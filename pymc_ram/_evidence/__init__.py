@@ -1,11 +1,12 @@
-"""The marginal likelihood of a finished run.
+"""The marginal likelihood of a finished run, by bridge sampling.
 
 estimate    the public function
-course      which draws are used, and where the true calls go
-population  the same for a solver of each subject, whose `effects` are integrated out on the emulators
+course      the choice of the draws that are used, and of the points at which the solver is called
+population  the estimate for a model with a solver for each subject
+effects     a proposal for each subject's effects, by which `population` integrates them out
 meaning     which models have an evidence, and what it then means
-draws       a run's draws on the unconstrained scale, and whether they can serve
-proposal    a normalised law near the posterior
+draws       a run's draws on the unconstrained scale, and the checks that they can be used
+proposal    a normalised distribution near the posterior
 integrand   the model's log density, and the calls that it costs
-bridge      the estimator, and its error
+bridge      the estimator, and its standard error
 """

@@ -17,20 +17,23 @@ from scipy.special import logsumexp
 
 from .. import _compat
 
-_STEPS = 100  # of the search for a guess that the estimate confirms
+_STEPS = 100  # fixed-point iterations that bring the guess Z0 to agree with the estimate
 _HEAVY = 0.7  # a Pareto shape beyond which a mean's error cannot be trusted (Vehtari and others, 2024)
-_FELT = 0.01  # of a sum: a tail whose largest term adds less is harmless, whatever its shape
-_SURE, _MATERIAL = 6.0, 0.2  # standard errors and standard deviations, by which two means must differ
+_FELT = 0.01  # a tail whose largest term adds less than this share of the sum is harmless, whatever its shape
+_SURE = 6.0  # standard errors by which two means must differ to count as a disagreement
+_MATERIAL = 0.2  # standard deviations by which they must also differ
 
 
 class Mean(NamedTuple):
+    """A Monte Carlo mean, with the variance of that mean."""
+
     value: float
     variance: float
-    pareto_k: float = 0.0  # of the terms' upper tail, if that is heavy enough to matter
+    pareto_k: float = 0.0  # the Pareto shape of the terms' upper tail, or 0 if the tail is harmless
 
     @classmethod
     def of(cls, terms: np.ndarray, size: float | None = None) -> Self:
-        """`size` is their effective number, if they are not independent."""
+        """Average the terms. `size` is their effective sample size, if they are not independent."""
         return cls(float(terms.mean()), float(terms.var() / (size or terms.size)), heavy_tail(terms.ravel()))
 
     def plus(self, other: "Mean") -> "Mean":
@@ -40,6 +43,7 @@ class Mean(NamedTuple):
 
 
 def heavy_tail(terms: np.ndarray) -> float:
+    """Return the Pareto shape of the terms' upper tail if it makes their mean unreliable, and otherwise 0."""
     if not terms.max() - terms.mean() > _FELT * terms.sum():
         return 0.0
     k = _compat.pareto_k(terms)
@@ -47,13 +51,19 @@ def heavy_tail(terms: np.ndarray) -> float:
 
 
 class Estimate(NamedTuple):
+    """A log evidence, its standard error, and the Pareto shape of its weights, which is 0 if harmless."""
+
     log: float
     error: float
     pareto_k: float
 
 
 class BridgeEstimator:
-    """Its arguments are log pi - log q, at draws of q and at those of the posterior, by chain and draw."""
+    """The bridge's functions f and g, with the share s and the guess Z0 fitted to two samples.
+
+    `proposed` holds log pi - log q at draws of q, and `posterior` holds it at the run's draws, by chain and
+    draw. If `posterior` is None, the estimator is importance sampling.
+    """
 
     def __init__(self, proposed: np.ndarray, posterior: np.ndarray | None) -> None:
         self._posterior, self._share = posterior, 0.0
@@ -96,9 +106,10 @@ def _effective(values: np.ndarray) -> float:
 def disagreement(
     proposed: np.ndarray, f: np.ndarray, draws: np.ndarray, g: np.ndarray, size: float, labels: Sequence[str]
 ) -> str | None:
-    """Weighted by f and by g, both samples follow one law. Name a coordinate in which they do not.
+    """Return the label of a coordinate in which the two weighted samples differ, or None.
 
-    `size` is the effective number of the `draws`.
+    If the draws are from the model's posterior, `proposed` weighted by f and `draws` weighted by g follow the
+    same distribution. `size` is the effective sample size of `draws`.
     """
     samples = (proposed[f > 0], f[f > 0] / f.sum(), 1.0), (draws, g / g.sum(), max(len(draws) / size, 1.0))
     for i, (label, ordered) in enumerate(zip(labels, np.sort(draws.T), strict=True)):

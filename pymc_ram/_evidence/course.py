@@ -1,4 +1,4 @@
-"""The course of an estimate: which proposal, which draws, and where the true calls go."""
+"""Estimating the evidence: choosing the proposal, the draws, and the points at which to call the solver."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,14 +11,21 @@ from .bridge import BridgeEstimator, Estimate, Mean, disagreement, heavy_tail
 from .draws import Draws, refuse_model
 from .integrand import ENOUGH, Integrand
 
-_WORK, _PROPOSALS = 2e8, (4000, 40_000)  # elements that free evaluations may read; and their number
+_WORK = 2e8  # elements of the log density and the proposal that all evaluations without a call may read
+_PROPOSALS = (4000, 40_000)  # the fewest and the most draws from the proposal
 _LOW = 1.0  # nats by which the emulator must be too low at a draw, for more calls to go near it
-_LONGEST_STAY = 0.05  # as a share of the draws. Random-walk steps end a stay, however low the emulator is
-_MOST_DRAWS = 2000  # at which the emulator is compared with the run's own log densities
+# The largest share of the draws that one stay can take where the emulator is too low. Random-walk steps end a
+# stay, however low the emulator is.
+_LONGEST_STAY = 0.05
+_MOST_DRAWS = 2000  # the most draws at which the emulator is compared with the run's own log densities
 
 
 class Estimation:
-    """Draws that a proposal is fitted to cannot also judge it. So the first half of each chain fits."""
+    """Bridge sampling between a run's draws and a proposal, with the run's emulator if it has one.
+
+    Draws that a proposal is fitted to would bias the bridge. So if the run has stored no proposal, the first
+    half of each chain fits one, and the second half goes into the bridge.
+    """
 
     def __init__(self, draws: Draws, integrand: Integrand, rng: np.random.Generator, batch: int) -> None:
         self._integrand, self._rng, self._batch = integrand, rng, batch
@@ -38,10 +45,11 @@ class Estimation:
         self._law, self._x, self._posterior = law, x.reshape(-1, d), None
         if lp is not None and is_bridged:
             self._posterior = lp - law.logpdf(self._x).reshape(lp.shape)
-        self._sample: tuple[np.ndarray, np.ndarray, BridgeEstimator] | None = None  # unless it is emulated
+        # The proposal's draws, their f and the bridge, for `disagreement`. None if an emulator is used.
+        self._sample: tuple[np.ndarray, np.ndarray, BridgeEstimator] | None = None
 
     def _log_densities(self, draws: Draws) -> np.ndarray | None:
-        """At the draws, by this model. None if that is costly, and the run has not stored them."""
+        """Return the model's log density at the draws, or None if it needs calls and was not stored."""
         x = draws.x
         if draws.lp is not None:
             self._check(draws.lp[0, -1], x[0, -1], draws.is_approximate)
@@ -52,6 +60,7 @@ class Estimation:
         return lp.reshape(x.shape[:2])
 
     def _check(self, stored: float, x: np.ndarray, is_approximate: bool) -> None:
+        """Raise unless the model gives the log density that the run has stored at the draw x."""
         if is_approximate and not self._emulated:
             return
         found = self._emulated(x[None])[0] if is_approximate and self._emulated else self._integrand.at_draw
@@ -61,7 +70,7 @@ class Estimation:
             )
 
     def _ratios(self, density: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-        """A point that has left its map's box counts as a draw with no weight."""
+        """Return log pi - log q at the points. A point outside its transport map's box gets no weight."""
         ratios = density(points) - self._law.logpdf(points)
         return np.where(ratios < np.inf, ratios, -np.inf)
 
@@ -76,7 +85,11 @@ class Estimation:
             )
 
     def _direct(self, counts: Iterator[int]) -> Estimate:
-        """With no emulator, a small error after few calls may only mean that no large weight has come yet."""
+        """Estimate with the true log density alone, in rounds of `counts` evaluations.
+
+        All rounds are made, since a small error after few calls may only mean that no large weight has come
+        yet.
+        """
         points, ratios = self._x[:0], np.zeros(0)
         for count in counts:
             more = self._law.sample(self._rng, count)
@@ -86,7 +99,7 @@ class Estimation:
         return bridge.estimate(Mean.of(f))
 
     def _corrected(self, emulated: Callable[[np.ndarray], np.ndarray], count: int) -> Estimate:
-        """The mean of f on the emulator, plus that of its error.
+        """Estimate the mean of f on the emulator, and correct it by the mean error of f at true calls.
 
         True calls go wherever the proposal does, and more often where f may be large.
         """
@@ -114,10 +127,11 @@ class Estimation:
     def _undervalued(
         self, emulated: Callable[[np.ndarray], np.ndarray], points: np.ndarray
     ) -> tuple[np.ndarray, float]:
-        """By point: log pi - log q at the nearest draw if the emulator is too low there, and otherwise -inf.
+        """Find the `points` whose nearest draw lies where the emulator is too low.
 
-        A chain's stays in such places are rare and long, so its ESS overlooks that it may lack one. Also
-        return the share of the draws that one would take.
+        Return log pi - log q at that draw for each such point, and -inf for the others. Also return the share
+        of the draws that one stay in such a place would take. These stays are rare and long, so the ESS does
+        not show that a chain may lack one.
         """
         if self._posterior is None:
             return np.full(len(points), -np.inf), 0.0

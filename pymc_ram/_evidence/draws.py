@@ -1,4 +1,4 @@
-"""A run's draws on the unconstrained scale, and whether they can serve."""
+"""A run's draws on the unconstrained scale, and the checks that they can give this model's evidence."""
 
 from contextlib import suppress
 from typing import NamedTuple, NoReturn, Self
@@ -20,16 +20,20 @@ from .._results.blocks import StoredBlock, blocks_in
 from .._results.codec import Tree
 from .._surrogate.subjects.emulator import Emulators
 
-_MOST = 8000  # draws in all that are transformed
-_RHAT, _ESS = 1.05, 100
+_MOST = 8000  # draws of all chains that are transformed to the unconstrained scale. A longer run is thinned
+_RHAT = 1.05  # the largest R-hat of a run that counts as converged
+_ESS = 100  # the smallest ESS of a run that counts as converged
 
 
 class Draws(NamedTuple):
+    """A run's draws on the unconstrained scale, with what this package's steps have stored beside them."""
+
     layout: Layout
     x: np.ndarray  # by chain, draw and coordinate
-    block: StoredBlock | None = None  # if one of this package's has drawn every variable
-    is_bambis: bool = False  # so they may not be the values that were sampled
-    subjects: tuple[Layout, Emulators] | None = None  # of a population's block
+    block: StoredBlock | None = None  # set if one step of this package has drawn every variable
+    is_bambis: bool = False  # the run is Bambi's, whose stored values may not be those that were sampled
+    # The layout and the emulators of a population's subjects.
+    subjects: tuple[Layout, Emulators] | None = None
     is_approximate: bool = False
 
     @classmethod
@@ -64,7 +68,7 @@ class Draws(NamedTuple):
         return any(saved.lacks_modes for saved in states) or stored_modes.disagree(states)
 
     def effective_size(self, model: Model) -> float:
-        """Raise unless they have converged."""
+        """Return the least ESS of any coordinate. Raise if the draws have not converged."""
         labels = self.layout.labels(model.coords)
         values = dict(zip(labels, np.moveaxis(self.x, 2, 0), strict=True))
         if lost := [label for label, each in values.items() if not np.isfinite(each).all()]:
@@ -109,7 +113,10 @@ def _value(variable: Variable) -> np.ndarray | None:
 
 
 def _whole_block(groups: dict[str, xr.Dataset], model: Model) -> StoredBlock | None:
-    """Unless the statistics have been cut apart from the draws, or are too few to describe themselves."""
+    """Return the stored block that holds every variable without groups, if the run has one.
+
+    Return None too if the statistics no longer match the draws, or are too few to hold the block's layout.
+    """
     posterior = groups["posterior"]
     if len(blocks := blocks_in(groups)) != 1:
         return None
@@ -128,7 +135,7 @@ def _whole_block(groups: dict[str, xr.Dataset], model: Model) -> StoredBlock | N
 
 
 def _subjects(groups: dict[str, xr.Dataset]) -> tuple[Layout, Emulators] | None:
-    with suppress(ValueError):  # the statistics are too few to describe themselves
+    with suppress(ValueError):  # the statistics are too few to hold the blocks' layouts
         return stored_population.emulators_in(blocks_in(groups))
     return None
 

@@ -1,4 +1,4 @@
-"""A law for each subject's effects given the population's parameters, fitted to a run's draws."""
+"""A proposal for each subject's effects given the population's parameters, fitted to a run's draws."""
 
 import numpy as np
 from scipy import stats
@@ -6,17 +6,20 @@ from scipy.special import logsumexp
 
 from .proposal import clusters, factor_of
 
-_FREEDOM = 6
-_SPLITS = 2  # in a row, so a subject has at most four modes
-_FOR_A_SLOPE = 20  # draws
-_FARTHEST = 2.0  # in the logarithm of a scale
+_FREEDOM = 6  # degrees of freedom of the Student components
+_SPLITS = 2  # successive splits of a subject's draws in two, so a subject has at most four modes
+_FOR_A_SLOPE = 20  # draws for each coefficient that a cluster needs, for its centre to follow the parameters
+_FARTHEST = 2.0  # the most by which the parameters may change the logarithm of a scale
 
 
 class EffectsLaw:
-    """A mixture of Student laws, whose centres and log scales are linear in the parameters."""
+    """A Student mixture for each subject, with centres and log scales linear in the other parameters."""
 
     def __init__(self, effects: np.ndarray, rest: np.ndarray) -> None:
-        """The effects are by draw, subject and coordinate. Use it inside `algebra`."""
+        """Fit to `effects`, by draw, subject and coordinate, and the other parameters, `rest`, by draw.
+
+        Call this inside `algebra()`.
+        """
         (draws, subjects, d), self._centre, self._width = effects.shape, rest.mean(axis=0), rest.std(axis=0)
         u, residuals, shape = self._features(rest), np.zeros_like(effects), (subjects, 2**_SPLITS)
         self._shares, self._slopes = np.zeros(shape), np.zeros((*shape, u.shape[1], d))
@@ -29,7 +32,7 @@ class EffectsLaw:
                 self._shares[g, k] = len(rows) / draws
                 parts.append((g, k, rows))
         logs = np.log(np.abs(residuals) + 1e-3 * residuals.std(axis=0)).mean(axis=1)
-        self._scaling = np.linalg.lstsq(u, logs - logs.mean(axis=0), rcond=None)[0]  # the same for all
+        self._scaling = np.linalg.lstsq(u, logs - logs.mean(axis=0), rcond=None)[0]  # shared by all subjects
         for g, k, rows in parts:
             self._factors[g, k] = factor_of(residuals[rows, g] / self._scales(u[rows]))
         self._count = self._shares.any(axis=0).sum()

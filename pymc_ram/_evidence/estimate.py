@@ -1,4 +1,4 @@
-"""`evidence`: its arguments, its checks and its warnings."""
+"""The public function `evidence`, with its argument checks and its warnings."""
 
 import logging
 import math
@@ -28,7 +28,7 @@ from .draws import Draws, is_bambis
 from .integrand import Allowance, Integrand, SubjectIntegrand
 from .population import PopulationCourse
 
-_ROUGH = 0.25  # an error beyond which that is itself unsure
+_ROUGH = 0.25  # nats of standard error, above which that error is itself unreliable
 _BAMBI = (
     "By default, Bambi stores another intercept than it samples, and leaves offsets out. Build its model "
     "with center_predictors=False, and fit it with omit_offsets=False."
@@ -37,7 +37,7 @@ _BAMBI = (
 
 @dataclass(frozen=True)
 class Evidence:
-    """What `evidence` returns."""
+    """What `evidence` returns: the log evidence, its standard error, and the solver calls that it took."""
 
     log: float
     error: float
@@ -132,7 +132,7 @@ def _estimate(
     idata: Run, model: pm.Model, random_seed: RandomState, batch: int, executor: Executor | None,
     progressbar: bool, max_calls: int | None,
 ) -> tuple[Evidence, list[str]]:  # fmt: skip
-    """Also return the warnings."""
+    """Return the evidence, and the texts of the warnings to give with it."""
     draws = Draws.of(idata, model)
     draws = draws._replace(x=_unwrapped(draws.x, Extent.of(model, model.value_vars, draws.layout)))
     size, rng = draws.effective_size(model), get_random_generator(random_seed)
@@ -175,7 +175,7 @@ def _estimate(
 
 
 def _unwrapped(x: np.ndarray, extent: Extent) -> np.ndarray:
-    """With the cut of each circle opposite its draws."""
+    """Wrap each periodic coordinate so that the cut of its circle lies opposite the mean of its draws."""
     flat = x.reshape(-1, x.shape[2])
     with np.errstate(all="ignore"):
         return extent.domain(np.angle(np.exp(1j * flat).mean(axis=0))[None]).wrapped(flat).reshape(x.shape)

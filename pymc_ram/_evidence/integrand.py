@@ -26,14 +26,15 @@ from .._results.codec import Tree
 from .._surrogate.oracle import Unsuited
 from .draws import Draws, refuse_model
 
-_EVALUATIONS = 500  # unless the user sets a limit
-_ROUND, _FEWEST = 100, 30  # true evaluations between two looks at the error, and in all
-ENOUGH = 0.015  # the error from those calls at which they end
-_SPARE = 8  # calls, for those that are lost and made again
+_EVALUATIONS = 500  # the most true evaluations, unless the user sets `max_calls`
+_ROUND = 100  # true evaluations between two looks at the error
+_FEWEST = 30  # the fewest true evaluations that give an estimate
+ENOUGH = 0.015  # the standard error from the true calls, in nats, at which no more are made
+_SPARE = 8  # calls held in reserve, since a call whose worker dies is made again
 
 
 class Allowance:
-    """Of calls, from now on."""
+    """The budget of solver calls for one estimate, counted from when this object is made."""
 
     density: BlockDensity
     is_costly = True
@@ -51,11 +52,11 @@ class Allowance:
 
     @property
     def left(self) -> int:
-        """The evaluations that it may still make."""
+        """The number of evaluations that the budget still allows."""
         return (self.most_calls - _SPARE - self.calls) // self.calls_each
 
     def rounds(self, batch: int) -> Iterator[int]:
-        """Their evaluations."""
+        """Yield the number of evaluations in each round, until the budget is spent."""
         if (left := self.left) < _FEWEST:
             raise ValueError(
                 f"`max_calls` leaves {max(left, 0)} evaluations of this model, and it takes {_FEWEST}. Each "
@@ -66,10 +67,12 @@ class Allowance:
 
 
 class Integrand(Allowance):
+    """The model's unnormalised log posterior, as a function of points on the unconstrained scale."""
+
     def __init__(
         self, model: Model, layout: Layout, x: np.ndarray, rng: np.random.Generator, max_calls: int | None
     ) -> None:
-        """It is evaluated at the point x, which is a draw."""
+        """Compile the log density, and evaluate it at x, which is one of the run's draws."""
         super().__init__(max_calls)
         terms = block_terms(model, model.value_vars)
         if random := [term.name for term in terms if term.is_random]:
@@ -78,7 +81,7 @@ class Integrand(Allowance):
         self.density.gate.ledger.begin_chain()
         self._chain, self._x = Chain(x[None]), x
         self._chain.connect(self.density, rng)
-        self._chain.notes = Recording() if self.density.feeders.has_boxes else None  # for the oracle
+        self._chain.notes = Recording() if self.density.feeders.has_boxes else None  # `BlockOracle` needs it
         self.density.start(self._chain)
         self.is_costly, self.at_draw = self.density.feeders.has_boxes, self._chain.state.lp
         if not np.isfinite(self.at_draw):
@@ -87,7 +90,7 @@ class Integrand(Allowance):
         self._oracle = (BlockOracle if self.is_costly else CompiledOracle)(self._chain, Best())
 
     def is_random_at(self, x: np.ndarray) -> bool:
-        """Whether a second evaluation of its first point differs, as an undeclared particle filter's does."""
+        """Whether the first draw, x, evaluates differently again, as with an undeclared particle filter."""
         return self.is_costly and not self.density.layout.agree(self(x[None])[0], self.at_draw)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -100,7 +103,7 @@ class Integrand(Allowance):
         return found
 
     def emulated(self, annex: Tree | None) -> Callable[[np.ndarray], np.ndarray] | None:
-        """The log density on a stored emulator, if there is one that can be taken up with few calls."""
+        """Return the log density on the run's emulator, or None unless few calls can restore one."""
         if not (self.is_costly and annex and stored_emulator.calls_for(annex) < self.left / 2):
             return None
         try:
@@ -121,7 +124,10 @@ class Integrand(Allowance):
 
 
 class SubjectIntegrand(Allowance):
-    """A population's, on its emulators or on its solver. Its points are those of the whole model."""
+    """The log density of a model with a solver for each subject, on the emulators or on the solver.
+
+    Its points hold all of the model's variables.
+    """
 
     density: SubjectDensity
 
@@ -140,7 +146,7 @@ class SubjectIntegrand(Allowance):
         ):
             refuse_model("it has other subjects, or another solver")
         sizes = np.cumsum([0, *(slot.size for slot in self._layout.slots)]).tolist()
-        self.effects = own.places(dict(zip(point, sizes, strict=False)))  # their places in a point
+        self.effects = own.places(dict(zip(point, sizes, strict=False)))  # the effects' indices in a point
         values = [v for v in model.value_vars if v in population.effects]
         self._others = {
             v: pytensor.shared(point[v.name], shape=v.type.shape) for v in model.value_vars if v not in values
@@ -165,7 +171,10 @@ class SubjectIntegrand(Allowance):
             shared.set_value(point[value.name])
 
     def by_subject(self, x: np.ndarray, effects: np.ndarray, answer: Bound | None = None) -> np.ndarray:
-        """The log densities at x with each of these effects. The last is of the terms that have none."""
+        """Return each subject's log density at x, for each set of `effects` in place of those in x.
+
+        The last column sums the terms that belong to no subject. By default, the emulators give the outputs.
+        """
         self._show(x, answer or self._answer)
         try:
             if (x < self.extent.ceiling).all():
@@ -179,7 +188,7 @@ class SubjectIntegrand(Allowance):
         return float(self.by_subject(x, x[None, self.effects]).sum())
 
     def errors(self, points: np.ndarray) -> np.ndarray:
-        """The true log densities less the emulated ones."""
+        """Call the solver at the points, and return the true log densities minus the emulated ones."""
         solver, found = self.density.solver, []
         solutions = solver.solve([solver.subjects.inputs_at(self._layout.cut(x)) for x in points], True)
         for x, solution in zip(points, solutions, strict=True):

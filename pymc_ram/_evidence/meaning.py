@@ -23,13 +23,14 @@ _WITH_ATOMS = "Censored", "Hurdle", "DiracDelta"  # by name, since PyMC keeps so
 
 
 def _ops(variable: TensorVariable, model: Model) -> Iterator[Op]:
-    """Those that make its law, inside a composite distribution too."""
+    """Yield the Ops that make a variable's distribution, including those inside a composite distribution."""
     for node in toposort([variable], blockers=[v for v in model.basic_RVs if v is not variable]):
         for each in (node, *every_node(inner_outputs(node))):
             yield getattr(each.op, "core_op", each.op)  # `pymc.dims` wraps its distributions
 
 
 def check(model: Model) -> None:
+    """Raise if the model has no evidence, or has variables that `evidence` cannot integrate over."""
     if not model.free_RVs:
         raise ValueError("The model has no free variable, so its evidence is its log density.")
     for variable in model.basic_RVs:
@@ -49,6 +50,7 @@ def check(model: Model) -> None:
 
 
 def notes(model: Model) -> Iterator[str]:
+    """Yield a caution for Potentials and for transforms that may leave the prior unnormalised."""
     if names := ", ".join(str(each.name) for each in model.potentials):
         yield (
             f"The evidence counts each Potential ({names}) as a part of the log likelihood, just as it is "
@@ -64,7 +66,7 @@ def notes(model: Model) -> Iterator[str]:
 
 
 def _is_constrained(variable: TensorVariable, model: Model) -> bool:
-    """Whether it has a transform of the user's choice."""
+    """Whether the variable has another transform than its default, which may rule values out."""
     if (transform := model.rvs_to_transforms.get(variable)) is None:
         return False
     if type(transform).__module__.startswith("pymc.dims"):

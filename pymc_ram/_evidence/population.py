@@ -1,6 +1,6 @@
 """The evidence of a model with a solver for each subject.
 
-No one law fits hundreds of effects closely enough. But given the population's parameters the subjects are
+No one proposal fits hundreds of effects closely enough. But given the population's parameters, subjects are
 independent, so each one's effects are integrated out by importance sampling on its emulator (Tran and others,
 2013, "Importance sampling squared"). A bridge then leads from the emulated posterior to the true one.
 """
@@ -19,13 +19,17 @@ from .draws import Draws
 from .effects import EffectsLaw
 from .integrand import ENOUGH, SubjectIntegrand
 
-_PILOT, _TRIES = 20, (20, 1000)  # values of the parameters that choose the tries of each subject's effects
-_NOISE = 0.5  # the variance that those may leave in a log likelihood
-_ROUND, _ERROR = 200, 0.03  # values of the parameters between two looks at the error; and where that ends
-_WORK = 4e7  # emulated subjects, after which it ends anyway
+_PILOT = 20  # draws of the population's parameters in a pilot, which chooses the number of tries
+_TRIES = (20, 1000)  # the fewest and the most importance draws, or tries, of each subject's effects
+_NOISE = 0.5  # the variance that the tries may leave in the estimate of a log likelihood
+_ROUND = 200  # draws of the population's parameters between two looks at the error
+_ERROR = 0.03  # the standard error, in nats, at which the estimate on the emulators ends
+_WORK = 4e7  # evaluations of one subject's emulator, after which that estimate ends whatever its error
 
 
 class PopulationCourse:
+    """Estimates a population model's evidence on its emulators, and then corrects that with true calls."""
+
     def __init__(
         self, draws: Draws, integrand: SubjectIntegrand, rng: np.random.Generator, batch: int
     ) -> None:
@@ -44,7 +48,11 @@ class PopulationCourse:
         self._points, self._ratios = self._x[:0], np.zeros(0)  # a weighted sample of the emulated posterior
 
     def _one(self, tries: int) -> tuple[np.ndarray, float, float]:
-        """A point and its log weight; and the variance of that weight's logarithm, times the tries."""
+        """Draw the population's parameters once, and integrate out the effects with `tries` draws of them.
+
+        Return a point with resampled effects, its log weight, and `tries` times the variance of that log
+        weight.
+        """
         x, law, rows = self._x[0].copy(), self._law, np.arange(len(self._effects))
         x[self._rest] = law.sample(self._rng, 1)[0] if law else ()
         effects, log_q = self._given.sample(self._rng, x[self._rest], tries)
@@ -73,7 +81,10 @@ class PopulationCourse:
                 return found
 
     def _correction(self) -> Estimate:
-        """The true evidence over the emulated one. The run's own draws show what the emulators lack."""
+        """Estimate the log ratio of the true evidence to the emulated one, by a bridge between the two.
+
+        Half the calls go to the draws of an exact run, which show any mass that the emulators lack.
+        """
         rng, weights, sides = self._rng, softmax(self._ratios), 1 if self._is_approximate else 2
         errors = np.zeros((sides, 0))
         for calls in self._integrand.rounds(self._batch):
@@ -86,7 +97,8 @@ class PopulationCourse:
             found = bridge.estimate(Mean.of(bridge.f(errors[0]), size))
             if found.error < ENOUGH and not found.pareto_k:
                 break
-        return found._replace(error=math.hypot(found.error, 1 / errors.size))  # which all calls may miss
+        # All n calls may miss a part with 1 / n of the mass, so that much is added to the error.
+        return found._replace(error=math.hypot(found.error, 1 / errors.size))
 
     def run(self) -> Estimate:
         with np.errstate(all="ignore"):
@@ -95,7 +107,11 @@ class PopulationCourse:
         return Estimate(first.log + second.log, error, pareto_k)
 
     def disagreement(self, size: float, labels: Sequence[str]) -> str | None:
-        """Poor emulators would cause one too, and the bridge has measured those."""
+        """Return the label of a coordinate in which the run's draws differ from the emulated posterior.
+
+        Return None if the emulators are poor: they would cause a difference too, and the bridge has already
+        measured their error.
+        """
         if self._integrand.largest_error > 1:
             return None
         domain = self._integrand.extent.domain(self._x.mean(axis=0)[None])

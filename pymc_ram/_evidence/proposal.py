@@ -1,4 +1,4 @@
-"""A normalised law near the posterior: the one that tuning has learned, or one that is fitted to draws."""
+"""The bridge's proposal: a normalised distribution near the posterior, from tuning or fitted to draws."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -16,14 +16,20 @@ from .._results.codec import unpack
 from .._results.record import Saved
 from .._results.stored_modes import map_of, modes_of
 
-_MOST_CHAINS = 4  # whose proposals are mixed
-_FEWEST, _FOR_A_MAP = 5, 15  # distinct points for each dimension: in a cluster, and for a map
-_WORTH_A_SPLIT, _WORTH_A_MAP = 0.4, 0.05  # nats for each point
-_MOST_SPLITS = 8  # in a row
+_MOST_CHAINS = 4  # the most chains whose stored proposals are mixed
+_FEWEST = 5  # a cluster in d dimensions needs this many times d + 1 distinct points
+_FOR_A_MAP = 15  # a transport map needs this many times d + 1 distinct points
+_WORTH_A_SPLIT = 0.4  # nats per point that splitting a cluster in two must gain
+_WORTH_A_MAP = 0.05  # nats per point that a transport map must gain
+_MOST_SPLITS = 8  # the most successive splits of a cluster
 
 
 def stored(states: Sequence[Saved], circles: np.ndarray) -> MapMixture | None:
-    """None unless each chain has a map or several modes. Without those, a fit to the draws is as good."""
+    """Return the mixture of the proposals that tuning has stored.
+
+    Return None unless each chain has a transport map or several modes. Without those, a fit to the draws is
+    as good.
+    """
     by_chain = [modes_of(saved) or _single(saved) for saved in states[:_MOST_CHAINS]]
     return mixture_of([mode for modes in by_chain for mode in modes], circles) if all(by_chain) else None
 
@@ -36,7 +42,10 @@ def _single(saved: Saved) -> list[LocalProposal]:
 
 
 def fitted(points: np.ndarray, lp: np.ndarray | None, is_log: np.ndarray, circles: np.ndarray) -> MapMixture:
-    """A map for each cluster. The points are in the order of their chains."""
+    """Fit a mixture with one component for each cluster of points, with a transport map where that pays.
+
+    The points must be in the order in which their chains drew them.
+    """
     lp, modes = np.zeros(len(points)) if lp is None else lp, []
     with algebra():
         for rows in clusters(points, np.arange(len(points)), _MOST_SPLITS):
@@ -47,7 +56,7 @@ def fitted(points: np.ndarray, lp: np.ndarray | None, is_log: np.ndarray, circle
 
 
 def factor_of(x: np.ndarray) -> np.ndarray:
-    """Of the covariance. With few points for each dimension, that is shrunk toward its diagonal."""
+    """Return a triangular factor of the covariance of x, shrunk toward its diagonal if the points are few."""
     (n, d), width = x.shape, x.std(axis=0) + 1e-300
     shrinkage = max((d / n) ** 2, 1e-14) if n < 20 * d else 1e-14
     rows = np.vstack([(x - x.mean(axis=0)) / width / n**0.5, shrinkage**0.5 * np.eye(d)])
@@ -64,7 +73,11 @@ def _map(x: np.ndarray, lp: np.ndarray, is_log: np.ndarray) -> TransportMap | No
 
 
 def clusters(points: np.ndarray, rows: np.ndarray, splits: int) -> Iterator[np.ndarray]:
-    """Cut them in two at a gap along a coordinate or a principal axis, and then each part again."""
+    """Yield the row indices of each cluster among `points[rows]`.
+
+    The points are cut in two at a gap along a coordinate or a principal axis, and so is each part, up to
+    `splits` times in succession.
+    """
     x, fewest = points[rows], _FEWEST * (points.shape[1] + 1)
     if splits and len(rows) >= 2 * fewest:
         standard = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)
@@ -80,12 +93,15 @@ def clusters(points: np.ndarray, rows: np.ndarray, splits: int) -> Iterator[np.n
 
 
 def _best_cuts(values: np.ndarray, fewest: int) -> tuple[np.ndarray, np.ndarray]:
-    """By column: the nats that two normal laws gain over one, and the last value of the lower."""
+    """Find the best cut of each column into low and high values.
+
+    Return the nats per point that two normal distributions gain over one, and the largest of the low values.
+    """
     ordered, n = np.sort(values, axis=0), len(values)
     counts = np.arange(1, n + 1)[:, None]
 
     def cost(ordered: np.ndarray) -> np.ndarray:
-        """Of the first so many."""
+        """Return the cost in nats of a normal fit to the first k values, for each k, per point of all n."""
         offsets = ordered - ordered[0]
         variances = np.cumsum(offsets**2, axis=0) / counts - (np.cumsum(offsets, axis=0) / counts) ** 2
         return np.asarray(counts / n * (np.log(np.maximum(variances, 1e-30)) / 2 - np.log(counts / n)))

@@ -1,1 +1,1 @@
-"""The step methods: PyMC's contract and argument checks, around one `Block` each."""
+"""The step methods. Each checks its arguments, and adapts one `Block` of variables to PyMC's interface."""

@@ -25,7 +25,8 @@ from .._numba.jit import IS_INTERPRETED
 
 Vars: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
 
-LARGE, TOO_LARGE = 200, 5_000
+LARGE = 200  # dimensions of a block above which the step warns
+TOO_LARGE = 5_000  # dimensions of a block above which the step raises
 _LAWS = {"shell": Law.SHELL, "normal": Law.NORMAL, "student": Law.STUDENT}
 _ADVICE = "Split it into blocks such as RAM([a, b]), pass `groups` for a hierarchy, or use NUTS"
 
@@ -73,7 +74,7 @@ def _value_of(model: Model, variable: TensorVariable, argument: str) -> TensorVa
 
 
 def population_of(model: Model, options: "Options", point: Point) -> PopulationGraph | None:
-    """For a block that takes turns, and is told to emulate."""
+    """Return the graph of the subjects' solver if the block takes turns with emulate=True, or else None."""
     if not (options.take_turns and options.emulate and "emulate" not in options.auto) or IS_INTERPRETED:
         return None
     try:
@@ -90,7 +91,11 @@ def terms_of(
     among: Sequence[Term] | None,
     subjects: Axes | None,
 ) -> Carrying:
-    """`among` stand for the model's own terms, if the block shares the emulators of these `subjects`."""
+    """Return the terms of the block's log density, rewritten to carry any `interweave` variables along.
+
+    If the block shares the subjects' emulators, `among` replaces the model's own terms, and `subjects` has
+    the axis along which each variable holds the subjects' effects.
+    """
     if interweave is None:
         return Carrying(classes.in_range(model, values, block_terms(model, values, among)), [], {})
     carried = block_of(model, interweave, "interweave")
@@ -102,7 +107,10 @@ def terms_of(
 
 
 def any_point(model: Model) -> Point:
-    """Values of the right shapes. A solver may fail at the default point, which `initvals` can avoid."""
+    """Return the model's initial point, or zeros of the right shapes if that cannot be computed.
+
+    A solver may fail at the default point, and the user can still avoid that point with `initvals`.
+    """
     try:
         return dict(model.initial_point())
     except Exception:
@@ -113,7 +121,7 @@ def any_point(model: Model) -> Point:
 
 
 def whole_point(model: Model, given: Point | None) -> Point:
-    """`initial_point`, with any values for the variables that it leaves out."""
+    """Complete the user's `initial_point` with default values for the variables that it leaves out."""
     given, names = dict(given or {}), [str(value.name) for value in model.value_vars]
     if given.keys() >= set(names):
         return given
@@ -185,7 +193,7 @@ class Options:
 
     @property
     def auto(self) -> tuple[str, ...]:
-        """The arguments that are left to the step."""
+        """The names of the arguments that were given as "auto"."""
         names = "steps_per_draw", "jumps", "emulate"
         return tuple(name for name in names if isinstance(getattr(self, name), str))
 
@@ -196,7 +204,7 @@ class Options:
         return Walk.of(S, _LAWS[self.proposal], float(self.df) if self.proposal == "student" else None)
 
     def rule(self, d: int, single_precision: bool) -> Rule:
-        """The paper's rule with these settings."""
+        """Return RAM's adaptation rule (Vihola, 2012) with these settings."""
         best = optimum(_LAWS[self.proposal], float(self.df), d)
         lowest, highest = (0.0, np.inf) if self.eigenvalue_bounds is None else self.eigenvalue_bounds
         return Rule(

@@ -1,4 +1,4 @@
-"""The steps that an expert would write."""
+"""`auto_blocks`, which splits a hierarchical model into blocks and builds a RAM step for each."""
 
 import logging
 from collections.abc import Sequence
@@ -29,7 +29,9 @@ from .ram import RAM
 
 _log = logging.getLogger("pymc.ram")
 
-_LARGEST_CROSSED = 40  # dimensions. The emulators couple such effects, so they are sampled without groups
+# The most dimensions of a block whose effects are crossed with the subjects. The emulators couple such
+# effects, so they are sampled without groups.
+_LARGEST_CROSSED = 40
 _CHOSEN = ("groups", "interweave", "take_turns", "blocked")
 
 
@@ -85,6 +87,7 @@ def _steps(
     model: Model, values: Sequence[TensorVariable], point: Point, rng: np.random.Generator,
     options: dict[str, Any],
 ) -> list[RAM]:  # fmt: skip
+    """Choose the blocks and build their steps. If a block's groups prove to be dependent, choose again."""
     coupled: set[Variable] = set()
     while True:
         (choices, population), steps = _choose(model, values, point, coupled, options), []
@@ -116,7 +119,11 @@ def _choose(
     coupled: set[Variable],
     options: dict[str, Any],
 ) -> tuple[list[Choice], PopulationGraph | None]:
-    """The steps find the population again, for as long as it is held."""
+    """Return the blocks, and the graph of the subjects' solver if that is to be emulated.
+
+    The variables in `coupled` are not grouped. The caller must hold the graph while it builds the steps,
+    because they look it up in a cache of weak references.
+    """
     terms, whole = block_terms(model, values), [Choice(tuple(values), takes_turns=False)]
     if any(term.is_random for term in terms):
         return whole, None
@@ -140,7 +147,7 @@ def _choose(
                     "Expect many calls in each draw."
                 )
         return planner.choose(groups, may_emulate), None
-    except Exception as error:  # the user's solver, at a point that no chain may ever come to
+    except Exception as error:  # the user's solver may fail at a point that no chain would ever visit
         _log.warning(
             f"auto_blocks could not read the model, and makes one block ({type(error).__name__}: {error}). "
             "If a solver fails near the model's initial point, pass another `initial_point`."
@@ -149,6 +156,7 @@ def _choose(
 
 
 def _tell_of_labels(model: Model, population: PopulationGraph, point: Point) -> None:
+    """Warn of class labels that are tied to the subjects, but are left to PyMC's own steps."""
     for value in (v for v in model.discrete_value_vars if v not in population.effects):
         if point[value.name].size > 1 and count_of(model, value) and population.is_tied_to(value):
             _log.warning(
@@ -158,7 +166,10 @@ def _tell_of_labels(model: Model, population: PopulationGraph, point: Point) -> 
 
 
 def _sharing(choices: Sequence[Choice], population: PopulationGraph, point: Point) -> list[Choice]:
-    """The subjects' own block takes the first turn, since it makes the calls for all."""
+    """Mark the blocks that read the subjects' solver as emulated, and put the blocks in order.
+
+    The subjects' own block takes the first turn, since it makes the solver calls for all blocks.
+    """
 
     def is_host(choice: Choice) -> bool:
         return bool(choice.axes) and population.is_host(choice.values) and not choice.carried
@@ -187,7 +198,7 @@ def _arguments(model: Model, choice: Choice, point: Point) -> dict[str, Any]:
 
 
 def _groups(model: Model, choice: Choice, point: Point) -> Groups:
-    """The simplest way to say it."""
+    """Return the simplest `groups` argument for a choice: a dimension, one axis, or an axis per variable."""
     slots = Layout.of(model, choice.values, point).slots
     axes = {
         slot.variable: (choice.axes or {})[value] for slot, value in zip(slots, choice.values, strict=True)
@@ -204,6 +215,8 @@ def _groups(model: Model, choice: Choice, point: Point) -> Groups:
 
 
 def _source(model: Model, vars: list[TensorVariable], **given: Any) -> str:
+    """Return the Python code that builds a step with these arguments, for the log."""
+
     def spelled(value: object) -> str:
         if isinstance(value, list) and all(isinstance(each, Variable) for each in value):
             return f"[{', '.join(f'model[{model.values_to_rvs[each].name!r}]' for each in value)}]"

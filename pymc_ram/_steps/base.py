@@ -1,4 +1,4 @@
-"""The step base: PyMC's contract around one `Block`."""
+"""The base class of all steps, which implements PyMC's step interface around one `Block`."""
 
 import copy
 import logging
@@ -46,25 +46,30 @@ _log = logging.getLogger("pymc.ram")
 
 @dataclass_state
 class AdaptiveStepState(StepMethodState):
+    """The `sampling_state` of a step: all that PyMC must save and set to continue a chain."""
+
     tune: bool
     _sampler: Sampler | None
 
 
 def _of_block(name: str) -> Any:
-    """An attribute that PyMC reads and sets on the step."""
+    """Return a property that forwards a step's attribute, which PyMC reads and sets, to its `Block`."""
     return property(
         lambda step: getattr(step._block, name), lambda step, value: setattr(step._block, name, value)
     )
 
 
 class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
-    """A subclass names its arguments, and picks its rule and its tuner."""
+    """A PyMC step method that compiles a block's log density, and leaves the sampling to its `Block`.
+
+    A subclass declares the public arguments, and chooses the adaptation rule and the tuner.
+    """
 
     name: ClassVar[str]
     default_blocked = True
     rng, tune, _sampler = _of_block("rng"), _of_block("tune"), _of_block("sampler")
     _is_ram = True
-    _tells_of_stops = True  # unless whatever runs it speaks for all chains
+    _tells_of_stops = True  # whether it warns on an interrupt. `_run` warns once for all chains instead
     _state_class = AdaptiveStepState
     _scan: GibbsScan | None
 
@@ -114,7 +119,8 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         }
         along = tuple(model.values_to_rvs[value].name for value in model.value_vars if value.name in carried)
         naming, own = Naming(type(self).__name__, layout, model.coords, along), self._own_rule(rule, layout.d)
-        rules = own, rule if own is rule else rule._replace(gamma=2 / 3)  # 1 would stall the fast start
+        # The fast start runs RAM's rule. A comparator's gamma may be 1, which would stall it.
+        rules = own, rule if own is rule else rule._replace(gamma=2 / 3)
 
         graph = BlockGraph(
             model, values, layout, terms, others, compile_kwargs or {}, carried, socket, stand_in
@@ -141,17 +147,18 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._block.prepare(point)
 
     def __copy__(self) -> Self:
-        """PyMC copies a step for each chain of a population."""
+        """Give the copy a block of its own. PyMC copies a step for each chain in population sampling."""
         twin = object.__new__(type(self))
         twin.__dict__ = {**self.__dict__, "_block": copy.copy(self._block), "_scan": None}
         return twin
 
     def _declare(self, header: Header) -> None:
+        """Declare the statistics to PyMC, including the vector that stores the kernel as `header` says."""
         declared = self._names.declarations(self._block.plan, self._block.density)
         self._block.header, declared[header.name] = header, (np.float64, [header.width])
         self.stats_dtypes_shapes, self.stats_dtypes = declared, [statistics.as_dtypes(declared)]
 
-    # What a subclass may change
+    # Hooks for subclasses
 
     def _density(self, graph: BlockGraph) -> BlockDensity:
         if graph.layout.groups:
@@ -159,7 +166,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         return NoisyDensity(graph) if any(term.is_random for term in graph.terms) else BlockDensity(graph)
 
     def _own_rule(self, rule: Rule, d: int) -> Rule:
-        """How this step adapts, given RAM's rule."""
+        """Return this step's adaptation rule, derived from RAM's `rule`."""
         return rule
 
     def _own_plan(self, plan: Plan, density: BlockDensity) -> Plan:
@@ -168,14 +175,14 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     def _why_not_resumable(self, saved: Saved) -> str | None:
         return None
 
-    # PyMC's contract
+    # PyMC's step interface
 
     def _begin_chain(self, rng: np.random.Generator) -> None:
         self._block.begin_chain(get_random_generator(rng, copy=False))
         self._scan = None
 
     def _go_on(self, point: Point, saved: Saved | None) -> None:
-        """From a saved run, or else from a `sampling_state` that has just been set."""
+        """Continue a chain from a saved run, or else from a `sampling_state` that has just been set."""
         if saved:
             self._block.restore(saved, point)
         else:
@@ -187,7 +194,10 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         self._block.sampler = None
 
     def step(self, point: Point) -> tuple[Point, list[Statistics]]:
-        """Return the next point and its statistics. The vector is in the model's order, not the point's."""
+        """Return the next point and its statistics.
+
+        The block's variables are flattened in the model's order, whatever their order in `point`.
+        """
         block = self._block
         if not self._scan:
             self._scan = join(block)
@@ -218,7 +228,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        """Compatible with continuous variables, but never chosen unasked."""
+        """Declare the step compatible with continuous variables, so that PyMC never assigns it unasked."""
         return Competence.COMPATIBLE if np.dtype(var.dtype).kind == "f" else Competence.INCOMPATIBLE
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[Any]]]:

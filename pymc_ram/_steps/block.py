@@ -27,14 +27,16 @@ from .plan import Plan
 from .sampler import Sampler
 from .statistics import Statistics
 
-# In elements of a compiled log density: the costs of an evaluation and a call, and then of a proposal for
-# one coordinate of a group and of one emulated output.
-_EVALUATION, _PYTHON_CALL, _COORDINATE, _OUTPUT = 100, 1_000_000, 20, 20
+# Rough costs, by which a Gibbs scan shares out its turns. The unit is one element of a compiled log density.
+_EVALUATION = 100  # the overhead of one evaluation
+_PYTHON_CALL = 1_000_000  # an evaluation that calls the user's Python
+_COORDINATE = 20  # a proposal for one coordinate of a group
+_OUTPUT = 20  # one emulated output
 _TOKENS: WeakKeyDictionary[Model, str] = WeakKeyDictionary()
 
 
 class Membership(NamedTuple):
-    """What a block knows of its model, in any process."""
+    """A block's model, in a form that can be sent to any process: a unique token and the variables' names."""
 
     token: str
     variables: Sequence[str]
@@ -46,7 +48,11 @@ class Membership(NamedTuple):
 
 
 class Block:
-    """One block serves all chains in turn. A chain begins at its first draw, which brings its first point."""
+    """A set of variables that one step samples, with their compiled log density and the current `Sampler`.
+
+    One block serves all chains in turn. It makes a chain's sampler at the first draw, because only then does
+    PyMC pass the starting point.
+    """
 
     rng: np.random.Generator
 
@@ -58,10 +64,10 @@ class Block:
         self.others, self.membership = others, membership
         self.tune = True
         self.sampler: Sampler | None = None
-        self.saved: Saved | None = (
-            None  # to be restored, once its scan has joined it to a population's solver
-        )
-        self.foreign: Sequence[str] = ()  # the variables that no step of ours moves
+        # A saved state to restore. It waits here until the scan has joined the block to a population's
+        # solver.
+        self.saved: Saved | None = None
+        self.foreign: Sequence[str] = ()  # the variables that no step of this package moves
 
     @cached_property
     def link(self) -> Link | None:
@@ -74,7 +80,7 @@ class Block:
 
     @property
     def cost(self) -> float:
-        """Of one iteration."""
+        """The rough cost of one iteration, in elements of a compiled log density."""
         if self.density.feeders.has_boxes:
             return _PYTHON_CALL
         emulated = (
@@ -102,12 +108,12 @@ class Block:
         return sampler
 
     def _spare(self, point: Point) -> Sampler:
-        """It belongs to no chain, and has not started."""
+        """Return an unstarted sampler at the point, which belongs to none of the run's chains."""
         self.show(point)
         return self._new_sampler(self.layout.batch_at(point), np.random.default_rng(0))
 
     def chain_aside(self, point: Point) -> Chain:
-        """One more, which has started there. Its calls count as those of the block's own chain."""
+        """Return an extra chain started at the point. Its calls count toward the block's own chain."""
         self.show(point)
         (chain := Chain(self.layout.batch_at(point))).connect(self.density, self.rng)
         self.density.start(chain)
@@ -126,7 +132,7 @@ class Block:
             self.link.compile_early(spare.chain, point)
 
     def log_density(self, point: Point) -> float:
-        """The sum of the block's terms at any point, apart from any chain."""
+        """Return the sum of the block's terms at any point, without moving the block's chain."""
         if isinstance(self.density, SubjectDensity):
             self.density.use_solver()
         self.density.start(chain := self._spare(point).chain)
@@ -148,19 +154,20 @@ class Block:
         return sampler
 
     def take_over(self, point: Point) -> None:
-        """Go on from a `sampler` that has just been set."""
+        """Continue the chain of a `sampler` that has just been set through `sampling_state`."""
         if self.sampler:
             self.show(point)
             self.sampler.connect(self.density, self.rng)
             self.density.take_over(self.sampler.chain)
 
     def economise(self, economy: Economy) -> None:
-        """For the chains that begin from now on."""
+        """Set the run's budget and batch size for the chains that begin from now on."""
         self.plan = self.plan.economised(economy)
 
     def freeze(self) -> None:
-        """Before the first kept draw would do so."""
-        if self.sampler and self.sampler.tuner and not self.plan.subjects:  # that takes the whole scan
+        """End tuning now. Otherwise it ends at the first kept draw."""
+        # The subjects' block of a population can be frozen only by its whole scan.
+        if self.sampler and self.sampler.tuner and not self.plan.subjects:
             self.sampler.freeze()
 
     def review(self) -> tuple[Message | None, bool]:
@@ -171,7 +178,11 @@ class Block:
         return self.sampler.monitor.message(), self.sampler.monitor.is_in_doubt
 
     def best(self, point: Point) -> tuple[float, Point]:
-        """The best point of tuning. Log densities compare only in a single block, so otherwise this one."""
+        """Return the highest log density seen in tuning, and its point.
+
+        Log densities are comparable only if one block without groups holds every variable. Otherwise return
+        -inf and the given point.
+        """
         is_whole = len(self.layout.slots) == len(self.membership.variables) and not self.layout.groups
         if not (self.sampler and is_whole and self.sampler.best.lp > -np.inf):
             return -np.inf, point
@@ -180,19 +191,21 @@ class Block:
     # One draw
 
     def show(self, point: Point) -> None:
+        """Give the log density the point's values of the variables outside the block."""
         for name, shared in self.others.items():
             if shared.container.data is not point[name]:
                 shared.set_value(point[name], borrow=True)
 
     def at(self, flat: np.ndarray) -> Sampler:
-        """The sampler at this position: started, connected, moved or frozen if that is due."""
+        """Return the sampler at this position: started, connected, moved or frozen as needed."""
         layout, sampler = self.layout, self.sampler
         if sampler is None:
             sampler = self._begin(layout.to_batch(flat))
         else:
             if not sampler.chain.is_connected(self.rng):  # `sampling_state` was set
                 sampler.connect(self.density, self.rng)
-            if flat.tobytes() != layout.from_batch(sampler.chain.state.x).tobytes():  # x keeps more digits
+            # Compare in the variables' own precision, since the chain's x may keep more digits.
+            if flat.tobytes() != layout.from_batch(sampler.chain.state.x).tobytes():
                 self._relocate(sampler, layout.to_batch(flat))
         if sampler.tuner and not self.tune:
             sampler.freeze()
@@ -202,12 +215,12 @@ class Block:
         domain, chain = sampler.metropolis.domain, sampler.chain
         chain.state.x[: len(x)] = domain.wrapped(x) if len(domain.circles) else x
         if self.plan.given.take_turns:
-            chain.density_version = -1  # so that it is evaluated once, when it is needed
+            chain.density_version = -1  # the new point is then evaluated once, when it is needed
         elif not sampler.is_approximate:
             self.density.relocate(chain)
 
     def draw(self, flat: np.ndarray) -> tuple[np.ndarray, Statistics]:
-        """All of a draw's iterations, in one turn."""
+        """Run all of a draw's iterations in one turn. Return the new position and the statistics."""
         sampler = self.at(flat)
         sampler.foreign = self.foreign
         redraw_fractions(self.rng, sampler.chain.state, self.layout.is_label)
@@ -234,10 +247,11 @@ class Block:
         return self.after_turn(point)
 
     def after_turn(self, point: Point) -> Point:
-        """Where the turn that began at this point has led."""
+        """Return the model's point after a turn that began at `point`."""
         assert self.sampler
         chain, before = self.sampler.chain, self.layout.batch_at(point)
-        if self.layout.groups:  # once the others have moved, nothing would show what the sweeps got wrong
+        # Check the groups' independence now. Once other blocks have moved, an error would no longer show.
+        if self.layout.groups:
             self.density.end_draw(chain, is_kept=not self.sampler.tuner)
         if (x := chain.state.x).tobytes() == before.tobytes():
             return point
@@ -245,7 +259,10 @@ class Block:
         return {**point, **self.layout.unravel(x), **self.density.carried(x)}
 
     def end_turns(self, point: Point, is_there: bool) -> Statistics:
-        """`is_there`: the chain has been brought to the point already."""
+        """End a draw made of turns, and return its statistics.
+
+        `is_there`: the chain is already at `point`.
+        """
         sampler = self.sampler if is_there else self.at_point(point, evaluates=not self.plan.naming.carried)
         assert sampler
         if isinstance(sampler.tuner, TurnTuner):

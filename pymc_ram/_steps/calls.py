@@ -1,4 +1,4 @@
-"""The bookkeeping of a chain that calls the user's Python."""
+"""Counting, checking and reporting a chain's calls of the user's Python functions."""
 
 import math
 from collections.abc import Sequence
@@ -14,34 +14,42 @@ from .._diagnostics.monitor import Monitor
 from .._kernels.chain import Chain
 from .._model.block import BlockDensity
 
-_GAP, _SHARE = 200, 0.125  # the most draws between repeats, or that share of a long run: 0.5% more calls
-_ENOUGH_TUNING = 32  # draws, which hold five repeats
-_DRAWN_SEED = 2**96  # NumPy draws 128 bits for a seed that is not given, and hardly anyone types so many
+_GAP = 200  # the most draws between two repeated calls in a short run, which adds 0.5% to the calls
+_SHARE = 0.125  # the gap between repeated calls in a long run, as a share of the draws so far
+_ENOUGH_TUNING = 32  # tuning draws after which the repeats may stop. Five repeats fall within them
+_DRAWN_SEED = 2**96  # a larger seed is taken to be NumPy's own 128 bits, since hardly anyone types so many
 PURPOSES = {
     Phase.SEARCH: "search_calls",
     Phase.TRAINING: "training_calls",
-    Phase.CHECKING: "check_calls",  # with the repeats
+    Phase.CHECKING: "check_calls",  # includes the repeated calls
     Phase.TUNING: "tuning_calls",
     Phase.DRAWING: "draw_calls",
 }
-_TOLD: set[int] = set()  # seeds, so that only one of a run's blocks speaks
+_TOLD: set[int] = set()  # the seeds already warned of, so that only one of a run's blocks warns
 
 
 class CallAccount:
+    """One chain's counts of solver calls, by purpose, and its record of the calls that failed.
+
+    It also repeats a call now and then, to check that the same inputs give the same outputs.
+    """
+
     def __init__(self, monitor: Monitor) -> None:
         self.repeats, self.failures, self.calls = Repeats(), Failures(), 0
         self._monitor, self._evaluations, self._draws, self._due = monitor, 0, 0, 2.0
         self._calls_each = 1
         self.by_purpose = dict.fromkeys(PURPOSES.values(), 0)
-        self.has_room = self._has_waited = False  # in the batches, for the repeats
-        self._invalid = 0.0  # the first member's count of such proposals, at the last look
+        # `has_room`: each batch leaves a worker free, so a repeat can wait to go along with the next batch.
+        self.has_room = self._has_waited = False
+        self._invalid = 0.0  # the first member's count of invalid proposals, when it was last read
 
     @property
     def asked(self) -> int:
-        """The calls of its evaluations, whether they were made or replayed."""
+        """The calls that the chain's evaluations needed, whether they were made or replayed from a cache."""
         return self._evaluations * self._calls_each
 
     def check_seed(self, density: BlockDensity, rng: np.random.Generator) -> None:
+        """Warn, once in a run, if a black box has a cache but no `random_seed` was given to replay it."""
         seeds = rng.bit_generator.seed_seq
         seed, branch = getattr(seeds, "entropy", None), getattr(seeds, "spawn_key", ())
         is_first_chain, is_drawn = not (branch and branch[0]), isinstance(seed, int) and seed > _DRAWN_SEED
@@ -50,30 +58,34 @@ class CallAccount:
             self._monitor.note([solvers.UNSEEDED])
 
     def stop_repeating(self, at_once: bool = False) -> None:
-        """A kept draw has one call to spare. Catching up with other blocks takes it, and so do groups."""
+        """Make no more repeated calls, if tuning has made enough of them or `at_once` is set.
+
+        A kept draw has only one call to spare. A block with groups uses that call, and so does a block that
+        must evaluate its point again after other blocks have moved.
+        """
         if at_once or self._draws >= _ENOUGH_TUNING:
             self._due = math.inf
 
     def start_afresh(self) -> None:
-        """For a copy of the chain that has made the calls so far."""
+        """Zero the counts in a copy of a chain, since the calls so far belong to the original."""
         self.calls = self._evaluations = 0
         self.by_purpose = dict.fromkeys(self.by_purpose, 0)
 
     def after_draw(self, chain: Chain, density: BlockDensity, sender: str, phase: Phase) -> dict[str, int]:
-        """Return the running totals."""
+        """Count a draw's calls, make any repeat that is due, and return the running totals."""
         self.count(density, phase)
         self._calls_each = chain.calls_each
         self._repeat(chain, density)
         self.count(density, Phase.CHECKING)
         totals = {"total_evals": self._hand_over(chain, density, sender)} if density.feeders.has_boxes else {}
-        if density.feeders.has_subjects:  # whose block counts for all
+        if density.feeders.has_subjects:  # the subjects' block counts the evaluations for all blocks
             totals.setdefault("total_evals", 0)
         self.count(density, phase)
         self.collect_failures(chain, density, phase != Phase.DRAWING)
         return {**totals, "total_calls": self.calls}
 
     def count(self, density: BlockDensity, phase: Phase) -> None:
-        """The latest calls were for this purpose."""
+        """Book the calls made since the last count under this phase."""
         self.add(density.gate.made, phase)
         density.gate.made = 0
 
@@ -82,7 +94,7 @@ class CallAccount:
         self.calls += calls
 
     def _repeat(self, chain: Chain, density: BlockDensity) -> None:
-        """Make an earlier call again after draws 2, 4, 8..., and then evenly, for a late change."""
+        """Repeat an earlier call after draws 2, 4, 8... and then regularly, as a solver may change late."""
         self._draws, repeats = self._draws + 1, self.repeats
         if self._draws < self._due or repeats.findings:
             return
@@ -90,7 +102,8 @@ class CallAccount:
             repeats.awaits_batch = self._has_waited = True
             return
         repeats.awaits_batch = self._has_waited = False
-        if density.gate.repeat() or repeats.has_skipped:  # so a replay has the first run's statistics
+        # A repeat that the cache has skipped counts too, so that a replay has the first run's statistics.
+        if density.gate.repeat() or repeats.has_skipped:
             chain.evaluations += density.feeders.has_boxes
             self._due = self._draws + min(self._draws, max(_GAP, _SHARE * self._draws))
             repeats.has_skipped = False
@@ -98,7 +111,11 @@ class CallAccount:
     def tell_of_noise(
         self, report: Report | None, density: BlockDensity, rng: np.random.Generator, is_tuning: bool
     ) -> None:
-        """A lone chain keeps the estimate at its point, however the function gets its random numbers."""
+        """Report a function that gave two results for one input, or the noise of a random log density.
+
+        A block that samples the whole model keeps the estimate at its current point. It is then a valid
+        pseudo-marginal chain, however the function gets its random numbers.
+        """
         differences, noise = (
             self.repeats.findings.values(),
             report.noise if report and report.is_estimate else None,
@@ -112,12 +129,16 @@ class CallAccount:
             self._monitor.speak_for_all(solvers.noise(noise, undeclared), bool(undeclared), speaker)
 
     def hand_over(self, evaluations: int, sender: str, calls: Sequence[handover.Known]) -> int:
-        """Count these, and return the total, which carries the calls to PyMC."""
+        """Add to the total of evaluations and return it. The total carries the outputs of `calls` to PyMC."""
         self._evaluations += evaluations
         return handover.TotalWithCalls(self._evaluations, sender, calls) if calls else self._evaluations
 
     def _hand_over(self, chain: Chain, density: BlockDensity, sender: str) -> int:
-        """The total of evaluations, which also carries the draw's outputs to PyMC if it will want them."""
+        """Add the draw's evaluations to their total, and return that.
+
+        If Deterministics read the solver, the total also carries the draw's outputs to PyMC, which then need
+        not call the solver again.
+        """
         ledger = density.gate.ledger
         evaluations, calls = chain.evaluations, ledger.failures.calls
         if not ledger.recorded or density.is_random:
@@ -131,7 +152,7 @@ class CallAccount:
             chain.gains(chain.state.x[None])
         if ledger.failures.calls == calls:
             chain.evaluations = evaluations
-        if chain.notes and density.is_alone:  # it may stay through many segments
+        if chain.notes and density.is_alone:  # the chain may stay at this point through many segments
             chain.annotate(known)
         self._evaluations += chain.evaluations
         return handover.TotalWithCalls(self._evaluations, sender, known)

@@ -1,4 +1,4 @@
-"""The algorithms that the paper compares RAM with. Each is one rule on the same loop."""
+"""The algorithms that Vihola (2012) compares RAM with. Each is the same loop with another adaptation rule."""
 
 import inspect
 from collections.abc import Mapping

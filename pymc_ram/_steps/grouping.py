@@ -1,4 +1,4 @@
-"""The argument `groups`."""
+"""Checking the `groups` argument, and applying it to a block's layout."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -39,7 +39,7 @@ def _is_axis(value: object) -> bool:
 
 
 def _along_axes(layout: Layout, groups: Groups) -> Layout:
-    """The axes take the name that the first of them has in the results."""
+    """Group the layout by axis numbers. All those axes take the name that the first has in the results."""
     names = [slot.variable for slot in layout.slots]
     axes = groups if isinstance(groups, Mapping) else dict.fromkeys(names, groups)
     check("groups", groups, set(axes) == set(names), f"an axis for each of {names}")

@@ -1,4 +1,4 @@
-"""The settings of the paper's experiments."""
+"""The settings of the experiments in Vihola (2012), and the `paper` constructor that applies them."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -10,7 +10,7 @@ PAPER = {"proposal": "student", "df": 1.0, "adapt": "always", "fast_start": Fals
 
 
 class PaperStep(AdaptiveStep):
-    """A step that the paper ran."""
+    """Base of the steps that appear in Vihola (2012). `_paper` holds the arguments that were used there."""
 
     _paper: ClassVar[Mapping[str, Any]] = {**PAPER, "target_accept": 0.234, "jumps": False}
 

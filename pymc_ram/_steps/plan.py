@@ -1,4 +1,4 @@
-"""From a step's arguments and its log density to what each of its chains will learn, report and store."""
+"""Deciding, from a step's arguments and its log density, what its chains will learn, report and store."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,25 +27,28 @@ from .._numba.jit import IS_INTERPRETED
 from .._surrogate.subjects.emulator import Emulators
 from .arguments import Options
 
-_LARGEST_FOR_TPCN = 300  # dimensions: the usual tuning cannot find a larger covariance well enough
+# The most dimensions for t-pCN moves: the usual tuning cannot estimate a larger covariance well enough.
+_LARGEST_FOR_TPCN = 300
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The settings that all chains of a block share. It makes each chain's first kernel and its tuner."""
+
     given: Options
     tuning: TuningOptions
-    walk: Walk  # that a chain begins with
+    walk: Walk  # the random walk that a chain begins with
     extent: Extent
     naming: Naming
     emulation: EmulationOptions | None = None
     make_tuner: Callable[[TuningChain, TuningOptions, Metropolis], Tuner] = MetropolisTuner
-    levels: int = 0  # the most that a ladder may have
-    subjects: Economy | None = None  # for the block that makes the calls of a population's solver
-    earlier: Emulators | None = None  # of that solver
+    levels: int = 0  # the most levels that a tempering ladder may have, or 0 with no tempering
+    subjects: Economy | None = None  # set only for the block that calls a population's solver
+    earlier: Emulators | None = None  # an earlier run's emulators of the population's solver
 
     @cached_property
     def emulates(self) -> bool:
-        """Whether it trains an emulator, of its own boxes or for a population."""
+        """Whether the block trains an emulator, of its own black boxes or of a population's solver."""
         return bool(self.emulation or self.subjects)
 
     @property
@@ -54,24 +57,27 @@ class Plan:
 
     @property
     def spares_a_worker(self) -> bool:
-        """Beside other blocks, most calls are in no batch."""
+        """Whether batches leave a worker free for repeated calls.
+
+        A block beside other blocks never does, since most of its calls are in no batch.
+        """
         return (
             bool(self.emulation and self.emulation.economy.spares_a_worker) and not self.tuning.is_conditional
         )
 
     @cached_property
     def has_target(self) -> bool:
-        """An acceptance rate that its rule aims at."""
+        """Whether the adaptation rule aims at an acceptance rate."""
         return self.tuning.rule.has_target
 
     @cached_property
     def has_modes(self) -> bool:
-        """Whether its kernel may have several."""
+        """Whether the kernel may move between several modes."""
         return self.tuning.has_modes and (self.searches or bool(self.emulation))
 
     @property
     def searches(self) -> bool:
-        """Whether it looks for other modes, if it has no emulator."""
+        """Whether tuning searches for other modes even without an emulator."""
         tuning = self.tuning
         is_wanted = tuning.thinning == "measured" or (tuning.has_modes and self.make_tuner is MetropolisTuner)
         return is_wanted and (
@@ -80,9 +86,9 @@ class Plan:
 
     @property
     def course(self) -> EmulationOptions | None:
-        """Its options, if tuning begins with a search of a solver's prior.
+        """The options of the search of a solver's prior with which tuning begins, or None if it has none.
 
-        Chains that share a tuning would not show other modes by disagreeing, so they always get one.
+        Chains that share a tuning would not reveal other modes by disagreeing, so they always get a search.
         """
         tuning, economy = self.tuning, self.tuning.economy
         is_wanted = self.searches or (economy.is_shared and tuning.rule == tuning.start_rule)
@@ -93,7 +99,7 @@ class Plan:
         )
 
     def economised(self, economy: Economy) -> Self:
-        """Only a checkpoint concerns a block that calls no solver."""
+        """Return the plan under a run's budget. A block that calls no solver takes only the checkpoint."""
         own = economy if self.tuning.is_costly else Economy(checkpoint=economy.checkpoint)
         return replace(
             self, tuning=replace(self.tuning, economy=own),
@@ -120,7 +126,10 @@ def plan_for(
     given: Options, density: BlockDensity, naming: Naming, walk: Walk, rules: tuple[Rule, Rule], *,
     is_warm: bool, is_alone: bool, is_ram: bool,
 ) -> Plan:  # fmt: skip
-    """`rules` are the step's own, and RAM's. A comparator learns nothing unasked: it shows its own rule."""
+    """Return a block's plan. `rules` holds the step's own adaptation rule, and then RAM's.
+
+    A comparator (AM, ASM or ASWAM) learns no further moves unless asked to, so that it shows its own rule.
+    """
     layout, is_random, learns = density.layout, density.is_random, given.adapt == "tune"
     is_apt = is_ram and not is_random and layout.d <= _LARGEST_FOR_TPCN
     has_tpcn = learns and bool(is_apt if "jumps" in given.auto else given.jumps)

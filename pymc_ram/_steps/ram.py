@@ -1,4 +1,4 @@
-"""Robust Adaptive Metropolis."""
+"""`RAM`, the package's main step method: Robust Adaptive Metropolis."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -174,7 +174,7 @@ class RAM(PaperStep):
         )  # fmt: skip
 
     def _own_plan(self, plan: Plan, density: BlockDensity) -> Plan:
-        run, self._earlier_run = self._earlier_run, None  # workers need only its calls
+        run, self._earlier_run = self._earlier_run, None  # so that the run is not sent to workers
         if run is not None and isinstance(density, SubjectDensity):
             plan = replace(plan, earlier=earlier_emulators(run, density.solver.subjects))
         if run is not None and plan.emulation:

@@ -1,4 +1,4 @@
-"""Taking up a saved state, in place of tuning."""
+"""Rebuilding a chain's frozen kernel from a saved run, in place of tuning."""
 
 from .._adaptation import plain_kernel
 from .._adaptation.always import Adapting
@@ -17,7 +17,7 @@ from .plan import Plan
 
 
 def restored(saved: Saved, plan: Plan, chain: Chain, monitor: Monitor) -> Tuned:
-    """The chain must stand at the saved point, and have evaluated it."""
+    """Return the kernel of a saved chain. `chain` must be at the saved point, and have evaluated it."""
     options, is_auto_thinned = plan.tuning, "steps_per_draw" in plan.given.auto
     metropolis = stored_kernel.kernel_of(saved, plan.first_kernel(chain), options, is_auto_thinned)
     rule_state = stored_kernel.rule_state_of(saved, options)
@@ -37,6 +37,7 @@ def restored(saved: Saved, plan: Plan, chain: Chain, monitor: Monitor) -> Tuned:
 
 
 def _with_emulator(kernel: Metropolis, saved: Saved, plan: Plan, chain: Chain, monitor: Monitor) -> Kernel:
+    """Return a delayed-acceptance kernel on the saved emulator, or `kernel` itself if none can be used."""
     annex, oracle = saved.annexes["emulator"], BlockOracle(chain, Best())
     if not plan.emulation:
         return kernel

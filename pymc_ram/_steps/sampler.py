@@ -36,33 +36,39 @@ from .statistics import DrawStatistics, Statistics
 
 
 class Approximation(NamedTuple):
-    error: float  # of a probability
-    held_out: int  # the calls that have measured it
-    doubt: str | None  # why it is not vouched for
+    """How accurate the draws of an `exact=False` run are, as measured by true calls."""
+
+    error: float  # the largest error of a probability
+    held_out: int  # the number of calls, not used in the fit, that measured the error
+    doubt: str | None  # why the draws cannot be vouched for, if they cannot
 
 
 class Sampler:
-    """It has a tuner at first, and then only a kernel. A copy must be connected again."""
+    """One chain of one block, with its statistics and its warnings.
+
+    A tuner moves the chain until `freeze`, and a fixed kernel afterwards. A copy must be given its density
+    and its random generator again, with `connect`.
+    """
 
     def __init__(self, plan: Plan, header: Header, x: np.ndarray, density: BlockDensity) -> None:
         self.plan, self.chain, self.draws = plan, Chain(x, density.ladder), 0
         self.tuner: Tuner | None = None
         self.tuned: Tuned | None = None
-        self.population: PopulationState | None = None  # if its groups are the subjects of an emulated solver
+        self.population: PopulationState | None = None  # set if the groups are an emulated solver's subjects
         self.monitor, self.best = Monitor(plan.naming.title), Best()
         self.account = CallAccount(self.monitor)
         self._recorder = Recorder(header)
         self._resumed: Saved | None = None
         self._statistics = DrawStatistics(plan)
-        self.interwoven: Collection[str] = ()  # these two as the scan has found
-        self.foreign: Collection[str] = ()  # variables that no step of ours moves
-        self.lacks_calls = False  # so the run has ended its tuning
-        self._phase = Phase.TUNING  # of the latest move
+        self.interwoven: Collection[str] = ()  # variables with an interweaving move, set by the scan
+        self.foreign: Collection[str] = ()  # variables that no step of this package moves
+        self.lacks_calls = False  # the run has ended tuning early, because the calls ran out
+        self._phase = Phase.TUNING  # the phase of the latest move
         self._visits: group_modes.Visits | None = None
         self._keep_trace(self.chain)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
-        """A copy shares all that never changes."""
+        """Copy the chain's state, and share the parts that never change, such as a frozen kernel."""
         shared: list[object] = [self.plan, self.plan.naming, self._recorder.header, self._resumed]
         if self.tuned and not self._adapts:
             shared.append(self.tuned)
@@ -97,7 +103,7 @@ class Sampler:
 
     @property
     def phase(self) -> Phase:
-        """Of the next draw, or of the one that is under way."""
+        """The phase of the draw that is under way, or else of the next draw."""
         if self.population:
             return self.population.phase
         return self.tuner.phase if self.tuner else Phase.DRAWING if self.tuned else Phase.TUNING
@@ -114,7 +120,7 @@ class Sampler:
 
     @property
     def report(self) -> Report | None:
-        """As far as tuning has come."""
+        """What tuning has reported, so far or at its end."""
         return self.tuned.report if self.tuned else self.tuner.news if self.tuner else None
 
     @property
@@ -125,7 +131,7 @@ class Sampler:
         if self.plan.keeps_trace and not chain.trace:
             chain.trace = Trace.empty(chain.state.x.shape[1])
 
-    # Its life
+    # Starting, tuning and drawing
 
     def start(self) -> None:
         self._evaluate_first_point()
@@ -170,7 +176,10 @@ class Sampler:
         self.keep(tuned)
 
     def train_again(self, points: np.ndarray, lp: np.ndarray, calls: float, discarded: int) -> None:
-        """With kept draws that a copy of it has led to. Their `discarded` calls have checked the emulator."""
+        """Train the emulator further, on kept draws that a frozen copy of this sampler has led to.
+
+        Those draws are given up, and their `discarded` calls are booked as checks of the emulator.
+        """
         assert isinstance(self.tuner, EmulatingTuner)
         self.account.add(discarded, Phase.CHECKING)
         self.chain.is_behind = True
@@ -182,7 +191,7 @@ class Sampler:
         return self.population.added_to(found) if self.population else found
 
     def keep(self, tuned: Tuned) -> None:
-        """From now on, only this kernel moves the chain."""
+        """Drop the tuner. From now on, only the tuned kernel moves the chain."""
         self.tuner, self.tuned = None, tuned
         tuned.kernel.adopt(self.chain)
         self._keep_trace(self.chain.surrogate or self.chain)
@@ -192,7 +201,7 @@ class Sampler:
             self._visits = group_modes.Visits(peaks, weights)
 
     def move(self, iterations: int) -> None:
-        """Under the present values of the data and the other blocks."""
+        """Run the iterations, given the present values of the data and of the other blocks."""
         self.chain.is_behind, self._phase = True, self.phase
         if self.tuned:
             self.tuned.kernel.advance(self.chain, iterations)
@@ -200,11 +209,11 @@ class Sampler:
             self.tuner.move(iterations)
 
     def only_iterates(self, iterations: int) -> bool:
-        """Whether it can say what its next moves are before it has made any."""
+        """Whether the next iterations can be listed in advance by `runs`, with no tuning between them."""
         return not self.tuner or (isinstance(self.tuner, TurnTuner) and self.tuner.only_iterates(iterations))
 
     def runs(self, iterations: int) -> list[Run]:
-        """Those of `move`, for the caller to make."""
+        """Return the runs of iterations that `move` would make, for the caller to make instead."""
         self.chain.deferred = runs = list[Run]()
         try:
             self.move(iterations)
@@ -249,7 +258,7 @@ class Sampler:
 
     @property
     def longest_stretch(self) -> int:
-        """The draws that `end_stretch` can take at once, if nothing else is to be done between them."""
+        """The most draws that can be made in one compiled call, or 0 if each draw needs Python."""
         is_plain = (
             self.tuned
             and not (self._adapts or self.chain.ladder or self.density.socket)
@@ -258,7 +267,7 @@ class Sampler:
         return self.monitor.until_check if is_plain else 0
 
     def end_stretch(self, log: Log) -> Statistics:
-        """Return the draws' statistics as columns, but for the warning, which is the last one's."""
+        """Return the statistics of several kept draws as columns. The one warning is the last draw's."""
         draws = self.draws + np.arange(1, len(log.lp) + 1)
         self.draws, statistics = int(draws[-1]), self._statistics.of_stretch(log, self.metropolis)
         figures = log.lp, statistics["acceptance_rate"], self._target, statistics["proposal_scale"]
@@ -280,6 +289,7 @@ class Sampler:
         return source.rule_state.rule.target_accept if self.plan.has_target else np.nan
 
     def _row(self, lp: float, statistics: Statistics) -> np.ndarray:
+        """Return the vector statistic that stores this draw's state and a piece of the kernel."""
         recorder, state = self._recorder, self.chain.state
         if self.tuned and recorder.wants_kernel(self._adapts, self.draws):
             recorder.take(*self._parts(), self.draws)
@@ -293,24 +303,28 @@ class Sampler:
         return arrays, annexes | (self.population.annexes() if self.population else {})
 
     def whole_kernel(self) -> np.ndarray:
-        """For a run that stores it once. What a resumed chain has not used is stored again as it was."""
+        """Encode the whole kernel, for a run that stores it once instead of in pieces.
+
+        Any saved parts that a resumed chain has not used are stored again unchanged.
+        """
         header, (arrays, annexes) = self._recorder.header, self._parts()
         if saved := self._resumed:
             old = {name: annex.content for name, annex in saved.annexes.items() if annex.content}
             header, arrays, annexes = saved.header, {**saved.arrays, **arrays}, annexes | old
         return encode(header.state(arrays) | {"annexes": annexes, "taken": self.draws})
 
-    # Its warnings
+    # Warnings
 
     @property
     def lingers(self) -> bool:
-        """Where the emulator is far too low, and its run has been left to act on that."""
+        """Whether the chain lingers where the emulator is far too low, and the run is to train it again."""
         findings = counts.undervalued(self._statistics.strays, self.chain.turn)
         return bool(self.tuned and self.tuned.report.may_train_again) and any(
             each.message for each in findings
         )
 
     def approximation(self) -> Approximation | None:
+        """Return the measured accuracy of draws from an emulator, or None if it has not been measured."""
         if not (self.tuned and (validation := self.tuned.report.validation)):
             return None
         held_out = len(validation.true)
@@ -321,7 +335,7 @@ class Sampler:
         return Approximation(validation.error, held_out, validation.doubt)
 
     def check(self) -> None:
-        """Look for trouble in the kept draws. It makes no call, and changes no draw."""
+        """Look for trouble in the kept draws. This calls no solver, and changes no draw."""
         if self.tuned:
             self.account.collect_failures(self.chain, self.density, is_tuning=False)
             self.monitor.note_check(self._findings(self.tuned))

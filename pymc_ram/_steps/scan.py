@@ -1,7 +1,7 @@
 """The Gibbs scan that owns a chain's blocks. The steps that the user lists are a view of it.
 
-PyMC tells a step nothing of its neighbours. So the blocks of a model join one scan in the order in which
-they are first used, and it closes when one of them is used again.
+PyMC tells a step nothing of the other steps. So the blocks of a model join one scan in the order in which
+they are first used, and the scan closes to new blocks when one of them is used again.
 """
 
 import threading
@@ -18,10 +18,12 @@ from .sweeps import Stretch, Sweeps
 
 
 class GibbsScan:
+    """The blocks of one chain, in the order in which PyMC calls them. It moves those that take turns."""
+
     def __init__(self) -> None:
         self.blocks: list[Block] = []
         self.is_open = True
-        self._moved: list[Block] = []  # in this draw, and yet to report
+        self._moved: list[Block] = []  # blocks that have moved in this draw, and are yet to report
         self._sweeps: Sweeps | None = None
         self._population: PopulationLife | None = None
 
@@ -29,13 +31,17 @@ class GibbsScan:
         return {**vars(self), "_sweeps": None, "_population": None}
 
     def close(self) -> None:
-        """All blocks have joined, so each can be told which variables other steps move."""
+        """Admit no more blocks, and tell each which variables are moved by other packages' steps."""
         self.is_open, ours = False, {slot.variable for block in self.blocks for slot in block.layout.slots}
         for block in self.blocks:
             block.foreign = [name for name in block.membership.variables if name not in ours]
 
     def take_turns(self, block: Block, point: Point) -> tuple[Point, Statistics]:
-        """The first block to ask moves all later ones too, so that each of them stores the final point."""
+        """Return the draw's point and this block's statistics.
+
+        The first block that PyMC calls makes the turns of all later blocks too, so that every block stores
+        the draw's final point.
+        """
         if block in self._moved:
             self._moved.remove(block)
         else:
@@ -58,7 +64,10 @@ class GibbsScan:
         return self._sweeps
 
     def stretch(self, point: Point, most: int) -> Stretch | None:
-        """Make up to so many kept draws in one call, if that is possible. No other step may move."""
+        """Make up to `most` kept draws in one compiled call, or return None if that is not possible.
+
+        The caller must have no steps outside this scan.
+        """
         blocks = self.blocks
         if len(blocks) > 1 and not all(block.plan.given.take_turns for block in blocks):
             return None
@@ -71,7 +80,7 @@ class GibbsScan:
 
 
 def _review(blocks: Sequence[Block]) -> None:
-    """While tuning, and at its end: share out the turns anew."""
+    """Share out the turns among the blocks anew, when that is due during tuning and at its end."""
     tuners = {b: tuner for b in blocks if b.sampler and isinstance(tuner := b.sampler.tuner, turns.TurnTuner)}
     if any(not block.tune or tuner.tuning.draws >= tuner.due for block, tuner in tuners.items()):
         moved = {slot.name for block in blocks for slot in block.layout.slots}
@@ -80,6 +89,8 @@ def _review(blocks: Sequence[Block]) -> None:
 
 
 class _Latest(threading.local):
+    """The newest scan of each model in this thread, by the model's token."""
+
     def __init__(self) -> None:
         self.by_model: WeakValueDictionary[str, GibbsScan] = WeakValueDictionary()
 
@@ -88,7 +99,10 @@ _LATEST = _Latest()
 
 
 def join(block: Block) -> GibbsScan:
-    """A block that has the name of a member is a copy, and belongs to another chain."""
+    """Add the block to its model's open scan, or to a new one, and return that scan.
+
+    A block with the same name as one in the scan is a copy for another chain, so it begins a new scan.
+    """
     latest = _LATEST.by_model.get(block.membership.token)
     if not (latest and latest.is_open) or any(
         each.header.name == block.header.name for each in latest.blocks

@@ -1,7 +1,7 @@
 """Looking for a mode in which all groups have moved at once, and the population parameters with them.
 
-Effects that enter the likelihood squared have one, at the other sign of their mean. Given the mean, each
-group's second peak is far too light, so no move of one block can get there.
+Effects that enter the likelihood squared have such a mode, at the other sign of their mean. Given the mean,
+each group's second peak has far too little mass, so no move of a single block can get there.
 """
 
 from collections.abc import Sequence
@@ -15,12 +15,13 @@ from .._adaptation.turns import TurnTuner
 from .._model.layout import Point
 from .block import Block
 
-_MOST = 0.5  # of the groups, which must have a second peak that the chain does not visit
-_ROUNDS, _ITERATIONS = 4, 50  # of climbs, block after block; and in each, for a coordinate and one more
+_MOST = 0.5  # the share of the groups that must have a second peak which the chain does not visit
+_ROUNDS = 4  # rounds of a joint climb, in each of which every block climbs once
+_ITERATIONS = 50  # a block of dimension d climbs for this many times d + 1 iterations in a round
 
 
 def check(blocks: Sequence[Block], point: Point) -> None:
-    """Before the first kept draw."""
+    """Look for a shared mode from each grouped block whose tuning is about to end."""
     for block in blocks:
         tuner = block.sampler and not block.tune and block.sampler.tuner
         if isinstance(tuner, TurnTuner) and (modes := tuner.group_modes) and not block.density.socket:
@@ -28,7 +29,10 @@ def check(blocks: Sequence[Block], point: Point) -> None:
 
 
 def look(blocks: Sequence[Block], point: Point, block: Block, modes: GroupModes) -> None:
-    """`modes` are those of the block's groups."""
+    """Climb from the groups' second peaks, and note in `modes` if that ends in another mode of like height.
+
+    `modes` holds the peaks of the groups of `block`.
+    """
     if modes.has_light_peak.mean() > _MOST and _has_no_neck(block, blocks):
         second = np.where(modes.has_light_peak[:, None], modes.places[:, 1], modes.places[:, 0])
         with venturing(), np.errstate(all="ignore"):
@@ -40,7 +44,7 @@ def look(blocks: Sequence[Block], point: Point, block: Block, modes: GroupModes)
 
 
 def _has_no_neck(block: Block, blocks: Sequence[Block]) -> bool:
-    """If it holds both a scale and its effects, a climb goes down their funnel for as long as it may."""
+    """False if the block holds both a scale and its effects: a climb would go down their funnel for ever."""
     own = {slot.variable for slot in block.layout.slots}
     return not any(
         each.layout.slots[0].variable in own and own & {*each.plan.naming.carried} for each in blocks
@@ -48,10 +52,13 @@ def _has_no_neck(block: Block, blocks: Sequence[Block]) -> bool:
 
 
 def _climb(blocks: Sequence[Block], point: Point, first: Block, x: np.ndarray) -> tuple[float, np.ndarray]:
-    """One block moves to x, and all climb in turn. Return the log density's gain, and where that one ends."""
+    """Move the block `first` to x, and let all blocks climb in turn.
+
+    Return the gain in log density, and the position at which `first` ends.
+    """
     gain = 0.0
     others = [block for block in blocks if not (block is first or block.plan.naming.carried)]
-    # A solver is known to be emulated only in a search of its own subjects.
+    # Blocks that read a population's solver climb only in its subjects' search, where it is surely emulated.
     turns = [
         block for block in [*others, first] * _ROUNDS if first.density.socket or not block.density.socket
     ]

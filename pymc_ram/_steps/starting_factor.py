@@ -1,4 +1,4 @@
-"""From the `cov` argument to the first S."""
+"""Turning the `cov` argument into S, the Cholesky factor with which the random walk starts."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from .._model.layout import Coords, Layout, as_labels
 
 
 def starting_factor(cov: ArrayLike | None, layout: Layout, coords: Coords, rule: Rule) -> np.ndarray:
-    """Return S for each member."""
+    """Return the starting S of each group, or a batch of one S for a block without groups."""
     shape = (layout.members, layout.d, layout.d)
     if cov is None:
         return np.broadcast_to(clip_eigenvalues(np.eye(layout.d)[None], rule.lowest, rule.highest), shape)

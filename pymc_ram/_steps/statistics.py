@@ -35,20 +35,24 @@ PHASES = {
     Phase.DRAWING: "Drawing",
 }
 _MEMORY = 0.02  # the least weight of a tuning draw in the mean acceptance rate
-_SPEAKERS: dict[object, object] = {}  # by run
+_SPEAKERS: dict[object, object] = {}  # by run: the chain whose messages are shown for all chains
 _NO_TOTALS = np.zeros(1, TOTALS)[0]
 
 
 class DrawStatistics:
-    """Reads a chain's counts after each draw, and clears them."""
+    """Turns a chain's counts into the statistics of each draw, and then clears the counts."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._members = plan, plan.naming.layout.members
-        self._acceptance = self._emulator_acceptance = 0.0  # of the latest draw that had such a move
+        # Each rate is that of the latest draw that had a move of its kind.
+        self._acceptance = self._emulator_acceptance = 0.0
         self.begin_kept_draws()
 
     def begin_kept_draws(self, undervalued: float = UNDERVALUED) -> None:
-        """A move is a stray if the emulator is too low by so many nats where it begins."""
+        """Restart the running figures.
+
+        A move counts in `strays` if it begins where the emulator is too low by over `undervalued` nats.
+        """
         self._undervalued = undervalued
         self._scale: float | None = None
         self._mean, self._draws = 0.0, 0
@@ -90,7 +94,7 @@ class DrawStatistics:
         return found
 
     def of_stretch(self, log: Log, kernel: Metropolis) -> Statistics:
-        """The same for many kept draws of a compiled density, as columns."""
+        """Return the statistics of many kept draws of a compiled density, as columns."""
         totals, count = log.totals, len(log.totals)
         walks, tpcn = totals["walks"], totals["tpcn"]
         latest = np.maximum.accumulate(np.arange(1, count + 1) * (walks > 0))
@@ -111,7 +115,7 @@ class DrawStatistics:
     def _mean_scale(self, kernel: Metropolis) -> float:
         """det(S)^(1/d), as a geometric mean over the stored members."""
         _, _, columns, scale = kernel.walk
-        if self._members == 1:  # quicker
+        if self._members == 1:  # scalar arithmetic is quicker than NumPy here
             return float(
                 scale[0] * math.exp(sum(map(math.log, columns[0].diagonal().tolist())) / columns.shape[1])
             )
@@ -119,7 +123,10 @@ class DrawStatistics:
         return math.exp(np.add.reduce(logs, None) / logs.size)
 
     def of_emulator(self, moves: Sequence[Correction], evaluations: int) -> Statistics:
-        """The second counts the true ones."""
+        """Return the statistics of a draw's delayed-acceptance `moves`.
+
+        `evaluations` counts true ones only.
+        """
         if moves:
             self._emulator_acceptance = sum(move.alpha for move in moves) / len(moves)
             self.strays += sum(move.shortfall > self._undervalued for move in moves)
@@ -135,6 +142,8 @@ class DrawStatistics:
 
 @dataclass(frozen=True)
 class Names:
+    """Which statistics a step declares to PyMC, and under which names."""
+
     acceptance: str
     has_lp: bool
 
@@ -181,7 +190,11 @@ class Names:
 
 
 def as_warning(message: Message) -> SamplerWarning:
-    """Of the chains that speak for their run, only the first to reach this process is heard."""
+    """Wrap a message for PyMC to log.
+
+    If every chain of a run sends the message, only the first chain to reach this process is shown. The others
+    are logged at the debug level.
+    """
     level = "warn" if message.is_warning else "info"
     if not message.speaker:
         return SamplerWarning(WarningType.BAD_PARAMS, message.text, level)
@@ -191,12 +204,17 @@ def as_warning(message: Message) -> SamplerWarning:
 
 
 class _ForAll(SamplerWarning):
+    """A warning that every chain sends.
+
+    Unpickling calls `as_warning`, so the parent process shows only one.
+    """
+
     def __reduce__(self) -> tuple[Any, ...]:
         return as_warning, (self.extra,)
 
 
 def as_dtypes(declared: Declarations) -> dict[str, type | np.dtype]:
-    """The default backend ignores declared shapes, but takes them from a subarray dtype."""
+    """Put shapes into subarray dtypes, since PyMC's default backend ignores the declared shapes."""
     return {
         name: np.dtype((kind, tuple(shape))) if shape else kind for name, (kind, shape) in declared.items()
     }
@@ -205,9 +223,10 @@ def as_dtypes(declared: Declarations) -> dict[str, type | np.dtype]:
 def progress_columns(
     block: str, chains: int, has_calls: bool, has_phases: bool
 ) -> tuple[list[TextColumn], dict[str, list[Any]]]:
-    """With a Python function, its calls so far; and otherwise the last draw's evaluations.
+    """Return the progress bar's columns, and their first values.
 
-    PyMC merges all steps' fields, so each block has names of its own.
+    The count is of the calls so far if the model has a Python function, and otherwise of the last draw's
+    evaluations. PyMC merges the fields of all steps, so each field's name begins with its block's.
     """
     fields = {
         **({"phase": ("Phase", "", PHASES[Phase.SEARCH])} if has_phases else {}),

@@ -21,14 +21,14 @@ from .block import Block
 from .statistics import Statistics
 from .turns import CompiledTurns, Member, Participant, Turn, dealt, written_by
 
-_MOST_KEPT = 64  # draws' turns, ready to be made again. A frozen scan has only a few kinds
+_MOST_KEPT = 64  # compiled schedules of a draw that are cached. A frozen scan needs only a few
 
 _Runs = Sequence[Sequence[Run] | None]
-"""Those of a draw, by member. None if Python is to make its turns."""
+"""Each member's runs of iterations in one draw, or None if Python is to make that member's turns."""
 
 
 class Stretch(NamedTuple):
-    """Several draws, as columns."""
+    """Several consecutive kept draws and their statistics, as columns, and the point after the last."""
 
     points: Point
     statistics: list[Statistics]  # by block
@@ -36,6 +36,8 @@ class Stretch(NamedTuple):
 
 
 class Sweeps:
+    """Makes the draws of blocks that take turns, and caches their compiled schedules."""
+
     def __init__(self, blocks: Sequence[Block], point: Point) -> None:
         self.blocks = blocks
         moved = {name: point[name] for block in blocks for name in written_by(block)}
@@ -61,7 +63,10 @@ class Sweeps:
         self, point: Point, among: Collection[int] | None = None, is_backward: bool = False,
         at_least_once: bool = False,
     ) -> Point:  # fmt: skip
-        """By default of all blocks. A block that has a turn only in some draws may be given one."""
+        """Make one draw's turns of the blocks whose indices are in `among`, by default of all blocks.
+
+        With `at_least_once`, a block that has a turn only in some draws gets one in this draw.
+        """
         self.prepare(point)
         shares = self._shares(self.members[0].sampler.draws, among, at_least_once)
         runs = [self._runs(member, share) for member, share in zip(self.members, shares, strict=True)]
@@ -73,13 +78,13 @@ class Sweeps:
         return self._left
 
     def settle(self, point: Point) -> Point:
-        """Bring the blocks to the point."""
+        """Bring the blocks' chains to the point, with no iterations."""
         return self.draw(point, among=())
 
     def _shares(
         self, draw: int, among: Collection[int] | None = None, at_least_once: bool = False
     ) -> list[scan.Share]:
-        """In this draw, so with whole numbers of turns."""
+        """Return each block's iterations and its whole number of turns in this draw."""
         shares = []
         for i, member in enumerate(self.members):
             share = member.sampler.share
@@ -94,7 +99,11 @@ class Sweeps:
         return tuple(member.sampler.runs(share.iterations)) if share.iterations else ()
 
     def _turns(self, shares: Sequence[scan.Share], runs: _Runs, is_backward: bool) -> list[Turn]:
-        """Groups are checked after their last turn. In the end, each block is brought to the point."""
+        """List a draw's turns in order.
+
+        A block's groups are checked after its last turn. Empty turns at the end bring each compiled block to
+        the final point.
+        """
         order, turns = list(scan.turns(shares, 0))[:: -1 if is_backward else 1], []
         lengths = [[length for i, length in order if i == own] for own in range(len(shares))]
         hands = [None if own is None else dealt(own, each) for own, each in zip(runs, lengths, strict=True)]
@@ -119,6 +128,7 @@ class Sweeps:
         return compiled
 
     def make(self, turns: Sequence[Turn], point: Point) -> Point:
+        """Make the turns, with one compiled call for each series of them that needs no Python."""
         while turns:
             if count := next((t for t, turn in enumerate(turns) if turn.runs is None), len(turns)):
                 for turn in turns[:count]:
@@ -133,7 +143,7 @@ class Sweeps:
     def _hand_over(self, point: Point, members: Collection[Member]) -> None:
         self._point.take(point)
         for member in members:
-            member.block.density.context.forget()  # which is about to change behind its back
+            member.block.density.context.forget()  # compiled code is about to overwrite the context
 
     def _make_compiled(self, compiled: CompiledTurns, point: Point) -> Point:
         self._hand_over(point, compiled.evaluations)
@@ -146,7 +156,10 @@ class Sweeps:
         return point | self._point.values()
 
     def _go_on(self, compiled: CompiledTurns, row: int, done: int, error: Exception, point: Point) -> Point:
-        """Finish the turn that has raised in Python, which mends the cause or reports it."""
+        """Finish in Python the turn in which compiled code has raised, and then make the remaining turns.
+
+        Python either mends the cause of the error or reports it.
+        """
         t, part, r = compiled.places[row]
         for member, evaluations in compiled.evaluations_of(t).items():
             member.chain.evaluations += evaluations
@@ -169,7 +182,10 @@ class Sweeps:
     # Many kept draws at once
 
     def stretch(self, point: Point, length: int) -> Stretch | None:
-        """It ends early with a draw that Python has had to finish."""
+        """Make `length` kept draws in one compiled call, or return None if a block needs Python.
+
+        The stretch ends early after a draw that Python has had to finish.
+        """
         if not all(member.port for member in self.members):
             return None
         self.prepare(point)
@@ -203,7 +219,7 @@ class Sweeps:
         return Stretch(self._point.columns(vectors[: count[0]]), statistics, point | self._point.values())
 
     def _next_draws(self, length: int) -> Iterator[CompiledTurns]:
-        """Each begins where the one before has left all blocks."""
+        """Yield the turns of the next draws. Each assumes that all blocks are already at its first point."""
         first, known = self.members[0].sampler.draws, dict[object, CompiledTurns]()
         turns = [member.sampler.share for member in self.members if member.sampler.share.turns % 1]
         for draw in range(first, first + length):

@@ -1,4 +1,4 @@
-"""A draw's turns, as rows of compiled code."""
+"""The turns that blocks take in one draw of a Gibbs scan, and their translation into a compiled schedule."""
 
 from collections.abc import Collection, Iterator, Sequence
 from enum import Enum, auto
@@ -17,13 +17,16 @@ def written_by(block: Block) -> list[str]:
 
 
 class Member:
-    """A block, as a scan sees it. Without a `port`, only Python can make its turns."""
+    """A block in a scan, with the compiled programs that begin and end its turns.
+
+    The `port` joins the block to the scan's flat point. Without a port, only Python can make its turns.
+    """
 
     sampler: Sampler
     chain: Chain
 
     def __init__(self, block: Block, point: FlatPoint, left_out: Collection[str]) -> None:
-        """The scan also moves variables that are `left_out` of its point, since they are not float64."""
+        """`left_out` names variables that the scan moves, but that `point` lacks as they are not float64."""
         self.block, self.writes = block, written_by(block)
         self.reads = {*block.others, *(slot.name for slot in block.layout.slots)}
         is_served = {*self.reads, *self.writes}.isdisjoint(left_out)
@@ -32,7 +35,7 @@ class Member:
         self._bound_to: tuple[object, ...] = (None,) * 4
 
     def prepare(self, point: Point) -> bool:
-        """Before a draw. Return whether programs that were made for it are out of date."""
+        """Get the block ready for a draw. Return whether schedules that include it are out of date."""
         block, sampler, port = self.block, self.block.sampler, self.port
         is_ready = sampler and sampler.chain.is_connected(block.rng) and bool(sampler.tuner) == block.tune
         if port and port.reads_other_steps:
@@ -45,7 +48,7 @@ class Member:
         return self.bind() or not is_ready
 
     def bind(self) -> bool:
-        """Return whether it had to."""
+        """Bind the turn's programs to the chain again if they are out of date. Return whether they were."""
         chain, (old_chain, target, ownership, generation) = self.chain, self._bound_to
         if not self.port or (
             old_chain is chain and target is chain.density.target and ownership is chain.ownership
@@ -58,12 +61,12 @@ class Member:
 
 
 class Turn(NamedTuple):
-    """With no iterations, it only brings the block to the point."""
+    """One block's consecutive iterations. A turn with none only brings the block's chain to the point."""
 
     member: Member
     iterations: int
-    runs: Sequence[Run] | None  # None if Python is to make it
-    is_checked: bool = False  # for the independence of its groups
+    runs: Sequence[Run] | None  # None if Python is to make the turn
+    is_checked: bool = False  # whether the groups' independence is checked after the turn
 
 
 def dealt(runs: Sequence[Run], lengths: Sequence[int]) -> Iterator[list[Run]]:
@@ -81,16 +84,20 @@ def dealt(runs: Sequence[Run], lengths: Sequence[int]) -> Iterator[list[Run]]:
 
 
 class Participant(Enum):
+    """The part of a turn that a row of a schedule makes: loading the point, iterating, or storing it."""
+
     ENTER = auto()
     ITERATE = auto()
     LEAVE = auto()
 
 
 class CompiledTurns:
+    """A sequence of turns as one `Schedule`, which compiled code runs without returning to Python."""
+
     def __init__(self, turns: Sequence[Turn], there: Collection[Member] = ()) -> None:
-        """Those that are `there` have been brought to the point at which it will begin."""
+        """The members in `there` are already at the starting point, so they need not load it."""
         self.turns, self.rows = turns, list[tuple[Program, int]]()
-        self.places: list[tuple[int, Participant, int]] = []  # of each row: its turn, and its run in that
+        self.places: list[tuple[int, Participant, int]] = []  # by row: its turn, its part, and its run
         self._evaluations: list[int] = []
         there = set(there)
         for t, (member, iterations, runs, is_checked) in enumerate(turns):
@@ -104,7 +111,8 @@ class CompiledTurns:
                 self._add(programs.check, is_checked, t, Participant.LEAVE)
                 self._add(programs.leave, 1, t, Participant.LEAVE)
                 there = {each for each in there if each.reads.isdisjoint(member.writes)}
-            if not (iterations and member.is_carrying):  # whose density reads where its turn began
+            # An interweaving block must enter again, since its density reads where its turn began.
+            if not (iterations and member.is_carrying):
                 there.add(member)
         self.schedule, self.evaluations = Schedule(self.rows), self.evaluations_of(len(turns))
 
@@ -113,7 +121,7 @@ class CompiledTurns:
         self.places.append((turn, part, run))
 
     def evaluations_of(self, turns: int) -> dict[Member, int]:
-        """In the first so many."""
+        """Return each member's number of evaluations in the first `turns` turns."""
         found = dict.fromkeys((turn.member for turn in self.turns), 0)
         for turn, evaluations in zip(self.turns[:turns], self._evaluations, strict=False):
             found[turn.member] += evaluations

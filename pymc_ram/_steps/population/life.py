@@ -1,4 +1,4 @@
-"""A chain of a population, from its start through tuning to its kept draws."""
+"""One chain of a model with a solver for each subject, from its start through tuning to its kept draws."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -26,14 +26,17 @@ from .modes import search
 from .oracle import PopulationOracle
 from .state import PopulationState
 
-_PROBES = 3  # draws, in which a block must leave the inputs alone to count as free
-_SEARCH_AT = 60, 150  # draws: with sound emulators, and in any case
-_LATER = 3  # times as many draws, after which it searches once more
-_SETTLING = 3, 20  # corrected draws before the first kept one, with good emulators and with poor ones
+_PROBES = 3  # draws in which a block must leave the solver's inputs unchanged, to count as needing no calls
+_SEARCH_AT = 60, 150  # the draw of the first search for modes: with accurate emulators, and at the latest
+_LATER = 3  # the second search comes after this many times the draws of the first
+_SETTLING = 3, 20  # exact draws discarded before the first kept one: with good emulators, and with poor ones
 
 
 def host_of(blocks: Sequence[Block], joined: Sequence[Block]) -> Block | None:
-    """The block that has the solver, if any of these need one. `joined` are all of the scan's so far."""
+    """Return the subjects' block, which calls the solver for all blocks, or None if the scan has none.
+
+    Raise if `blocks` do not agree on emulating the solver. `joined` lists all of the scan's blocks so far.
+    """
     host = next((block for block in joined if block.plan.given.take_turns), None)
     if not host or not isinstance(host.density, SubjectDensity):
         if strays := [block for block in blocks if block.density.socket]:
@@ -59,7 +62,7 @@ def host_of(blocks: Sequence[Block], joined: Sequence[Block]) -> Block | None:
 
 
 class PopulationLife(PopulationOracle):
-    """It makes each draw of a scan, with the tuner or the kernel that the chain has at that time."""
+    """Makes each draw of a population's scan, with the chain's tuner or, after tuning, its kernel."""
 
     def draw(self, point: Point) -> Point:
         state = self._state(point)
@@ -84,7 +87,11 @@ class PopulationLife(PopulationOracle):
         return self.sweeps.settle(point)
 
     def _prepare(self, kernel: CorrectedScan, point: Point) -> None:
-        """If another step has moved, groups may look for their terms again. Held outputs would show none."""
+        """Get the blocks ready for a kept draw.
+
+        After another step has moved, a grouped block may have to find again which terms belong to which
+        group. That is done on the emulators, since held outputs do not respond to any group.
+        """
         may_look = any(m.port is None or m.port.reads_other_steps for m in self.sweeps.members)
         if kernel.emulators and (may_look or not kernel.is_exact):
             with suppress(SurrogateFailure), self.emulating(kernel.emulators):
@@ -94,7 +101,7 @@ class PopulationLife(PopulationOracle):
             self.sweeps.prepare(point)
 
     def _handed(self, emulators: Emulators | None, point: Point) -> Sequence[Known]:
-        """What the Deterministics get at a draw."""
+        """Return the solver's outputs that the Deterministics get at a draw: emulated ones, or else true."""
         if not emulators:
             return self.solver.for_the_record(self.inputs_at(point))
         if not self.solver.tokens:
@@ -142,12 +149,13 @@ class PopulationLife(PopulationOracle):
                 self.sweeps.prepare(point)
             point = self._look_for_modes(state, tuner, point)
             point = tuner.advance(self, point)
-            is_early = tuner.is_emulating and not tuner.emulators  # interweaving can wait until it is free
+            # Interweaving waits until there are emulators, on which it costs no calls.
+            is_early = tuner.is_emulating and not tuner.emulators
             blocks = [i for i, each in enumerate(self.sweeps.members) if not (is_early and each.is_carrying)]
             with self.emulating(tuner.emulators):
                 after = dart(self, self.sweeps.draw(point, blocks), tuner.peak_inputs)
         except SurrogateFailure as reason:
-            if tuner.emulators and tuner.valid:  # they may have led it anywhere since
+            if tuner.emulators and tuner.valid:  # the emulators may have led the chain anywhere since
                 point = self.mixed(point, tuner.valid, np.ones(self.population.count + 1, bool))
             tuner.give_up(reason)
             self._tell(tuner)
@@ -162,7 +170,10 @@ class PopulationLife(PopulationOracle):
         self.host.sampler.monitor.note(tuning.emulator(report, self.host.plan.naming))
 
     def _valid(self, tuner: PopulationTuner, point: Point) -> Point:
-        """A point near this one of the emulated posterior, which the true one could have reached too."""
+        """Return the point, with any subjects that the emulators have led astray put back.
+
+        They go back to the tuner's last valid point. If that is not enough, every variable goes back.
+        """
         assert tuner.valid
         self.use_solver()
         if not (is_invalid := tuner.is_astray(self.log_densities(point))).any():
@@ -172,7 +183,11 @@ class PopulationLife(PopulationOracle):
         return mended if is_sound else self.mixed(point, tuner.valid, np.ones_like(is_invalid))
 
     def _freeze(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:
-        """The chain has followed the emulated posterior, so it first makes a few draws that are not kept."""
+        """End tuning, and return the point from which the kept draws start.
+
+        The chain has followed the emulated posterior so far, so it first makes a few exact draws that are not
+        kept.
+        """
         free: tuple[int, ...] = ()
         if emulators := tuner.emulators:
             self.solver.allow_for(emulators)
@@ -193,7 +208,10 @@ class PopulationLife(PopulationOracle):
         return point
 
     def _look_for_modes(self, state: PopulationState, tuner: PopulationTuner, point: Point) -> Point:
-        """With true calls, if that is due. An emulator knows only the modes that it has been trained in."""
+        """Search for the subjects' modes, if that is due.
+
+        The search makes true calls, since an emulator knows only the modes that it was trained in.
+        """
         own, done = self.host.sampler and self.host.sampler.tuner, state.searches
         if not (isinstance(own, TurnTuner) and (modes := own.group_modes)):
             return point
@@ -209,7 +227,11 @@ class PopulationLife(PopulationOracle):
         return point
 
     def _peak_inputs(self, point: Point, peaks: Peaks | None) -> np.ndarray:
-        """By rank. There are none unless other variables change the subjects' own inputs."""
+        """Return the solver's inputs with all subjects at their first peak, at their second, and so on.
+
+        The result is empty unless other variables change the subjects' own inputs, as in a non-centred model.
+        Only then do the peaks move with the other blocks.
+        """
         layout, is_own = self.host.layout, self.population.inputs.owner != NO_GROUP
         real = (name for name in self.population.names if np.asarray(point[name]).dtype.kind == "f")
         moved = point | {name: point[name] + 0.1 for name in real} | layout.unravel(layout.batch_at(point))
@@ -228,6 +250,8 @@ class PopulationLife(PopulationOracle):
             self.solver.allow_for(kernel.emulators)
 
     def _free_blocks(self, point: Point) -> tuple[int, ...]:
+        """Return the indices of the blocks that leave the solver's inputs unchanged in a short trial."""
+
         def is_free(block: int) -> bool:
             after, inputs = point, self.inputs_at(point)
             for _ in range(_PROBES):

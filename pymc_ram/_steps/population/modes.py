@@ -1,8 +1,9 @@
-"""The search for the subjects' modes. One solve tries a place for every subject at once.
+"""The search for the subjects' modes. One solve tries a point for every subject at once.
 
-The emulators that make the draws know only the modes that they were trained in. So the search fits rough ones
-of its own to all that the population lets each subject take. It climbs on those, calls the solver around the
-peaks, and fits them again. Short climbs on the solver itself have the last word.
+The emulators that make the draws know only the modes that they were trained in. So the search fits rough
+emulators of its own, over the whole range that the population's prior allows each subject. It climbs on
+those, calls the solver around the peaks, and fits them again. Short climbs on the solver itself settle the
+peaks.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,11 +18,15 @@ from ..._model.layout import Point
 from .. import shared_modes
 from .oracle import PopulationOracle
 
-_FITS, _MOST_NODES = 3, 400
+_FITS = 3  # rounds of fitting rough emulators and climbing on them
+_MOST_NODES = 400  # the most calls that a rough emulator keeps as nodes
 
 
 def search(scan: PopulationOracle, modes: GroupModes, point: Point, is_first: bool) -> None:
-    """The true log density must be finite at the point."""
+    """Search for each subject's peaks, and record them in `modes`.
+
+    The true log density must be finite at `point`.
+    """
     host, inputs, outputs = scan.host, list[np.ndarray](), list[np.ndarray]()
 
     def heights_at(places: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
@@ -49,7 +54,7 @@ def search(scan: PopulationOracle, modes: GroupModes, point: Point, is_first: bo
                 heights_at(modes.around_peaks())
             with on_rough_emulators():
                 modes.climb_freely(starts)
-        starts = starts[:0]  # so they need no climb on the solver
+        starts = starts[:0]  # all were climbed on the emulators, so the solver need not repeat that
     scan.use_solver()
     host.at_point(point, evaluates=True)
     modes.climb_briefly(starts, with_images=is_first)

@@ -1,4 +1,4 @@
-"""The blocks that share a population's solver, as its tuning sees them."""
+"""The operations on a population's blocks that the tuning of its emulators needs."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,7 +14,7 @@ from .scan import PopulationScan
 
 
 class PopulationOracle(PopulationScan):
-    """The tuner's `Oracle`."""
+    """Implements `ScanOracle` of `_adaptation/population.py`, where the methods are described."""
 
     @property
     def stand_ins(self) -> list[StandIn]:

@@ -1,4 +1,4 @@
-"""The blocks that share a population's solver, as its kernel sees them."""
+"""The operations on a population's blocks that its kernel needs."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,10 +21,13 @@ from ..sweeps import Sweeps
 
 
 class PopulationScan:
-    """The kernel's `Scan`. The `host` is the subjects' block, which makes the calls for all."""
+    """Implements `Scan` of `_kernels/population.py`, where the methods are described.
+
+    The `host` is the subjects' block, which makes the solver calls for all blocks.
+    """
 
     def __init__(self, sweeps: Sweeps, host: Block) -> None:
-        """In a chain's first draw, a block may come alone, after the host."""
+        """`sweeps` may lack the host: in a chain's first draw, each later block joins and moves alone."""
         assert isinstance(host.density, SubjectDensity)
         self.sweeps, self.host, self.density, self.size = sweeps, host, host.density, len(sweeps.blocks)
         self.solver, self.population = host.density.solver, host.density.solver.subjects
@@ -44,6 +47,7 @@ class PopulationScan:
         return self._bound[1]
 
     def _plug(self, answer: Bound) -> None:
+        """Make `answer` supply the solver's outputs to every block that reads them."""
         for block in self._blocks:
             assert block.density.socket
             block.density.socket.use(answer)
@@ -54,7 +58,10 @@ class PopulationScan:
 
     @contextmanager
     def emulating(self, emulators: Emulators | None) -> Iterator[None]:
-        """With None, it uses the solver."""
+        """Evaluate the blocks on the emulators, or on the solver if `emulators` is None.
+
+        An error that emulated outputs cause in the model is raised as a `SurrogateFailure`.
+        """
         self._plug(self._answer(emulators) if emulators else self.density.true.answer)
         try:
             yield
@@ -110,7 +117,11 @@ class PopulationScan:
         return peaks._replace(places=places)
 
     def end_turn(self, point: Point, is_true: bool) -> Point:
-        """Now and then, rows that were put together from several calls are compared with one fresh call."""
+        """Return the point after the subjects' turn.
+
+        Outputs that were put together from several calls are now and then forgotten, so that they are checked
+        against one fresh call.
+        """
         if is_true and self.solver.memory.has_joint_calls and self.solver.memory.count_assembly():
             self.solver.forget()
         return self.host.after_turn(point)

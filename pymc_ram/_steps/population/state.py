@@ -1,4 +1,4 @@
-"""What a chain holds for a population's solver. The sampler of the subjects' block carries it."""
+"""What one chain stores about a population's solver and its emulators."""
 
 from collections.abc import Iterator, Sequence
 
@@ -22,14 +22,17 @@ _ADVICE = "Raise `tune`, so that the emulators train for longer, or pass emulate
 
 
 class PopulationState:
-    """It has a tuner at first, and then only a kernel."""
+    """A chain's recent solutions, its counts, and its tuner or, after tuning, its kernel.
+
+    The sampler of the subjects' block holds this state.
+    """
 
     def __init__(self, memory: SolutionLog, subjects: int) -> None:
         self.memory, self.counts = memory, Counts(subjects)
         self.tuner: PopulationTuner | None = None
         self.kernel: CorrectedScan | None = None
-        self.handed: Sequence[Known] = ()  # the calls at the latest draw
-        self.searches: list[int] = []  # the draws at which it has looked for the subjects' modes
+        self.handed: Sequence[Known] = ()  # the outputs at the latest draw, for the Deterministics
+        self.searches: list[int] = []  # the draws at which the subjects' modes were searched for
 
     @property
     def phase(self) -> Phase:
@@ -49,7 +52,7 @@ class PopulationState:
         self.counts = Counts(len(self.counts.strays))
 
     def end_draw(self) -> tuple[int, list[Correction]]:
-        """Return the draw's solves, and the moves that they have judged."""
+        """Return and clear the draw's number of solves, and the emulated proposals that those have judged."""
         found, self.memory.solves, self.counts.corrections = (
             (self.memory.solves, self.counts.corrections),
             0,
