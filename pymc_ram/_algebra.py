@@ -1,4 +1,4 @@
-"""The setting in which tuning does its linear algebra."""
+"""A context manager that makes tuning's linear algebra reproducible and free of warnings."""
 
 import os
 import threading
@@ -18,7 +18,7 @@ def _blas() -> ThreadpoolController:
 
 
 class _Limit:
-    """It holds for the whole process, so it lasts until the last thread has left."""
+    """Limits BLAS to one thread. The limit is process-wide, so it lasts until the last user has left."""
 
     def __init__(self) -> None:
         self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
@@ -36,11 +36,15 @@ class _Limit:
                 self._undo.close()
 
 
-_LIMITS: dict[int, _Limit] = {}  # by process, since a fork may inherit a held lock
+_LIMITS: dict[int, _Limit] = {}  # by process id, since a fork may inherit a lock that is held
 
 
 @contextmanager
 def algebra() -> Iterator[None]:
-    """Quiet, and on one thread: the draws must not depend on how sums are split. Call no solver inside."""
+    """Silence NumPy's floating-point warnings, and run BLAS on one thread.
+
+    The draws must not depend on how a sum is split between threads. Call no solver inside, since the same
+    settings would apply to it.
+    """
     with np.errstate(all="ignore"), _LIMITS.setdefault(os.getpid(), _Limit()):
         yield

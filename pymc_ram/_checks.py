@@ -1,4 +1,4 @@
-"""Checks on any function's arguments. Each error names its argument."""
+"""Checks on the arguments of public functions. Each error names the argument at fault."""
 
 from numbers import Integral, Real
 
@@ -25,6 +25,7 @@ def check_executor(value: object) -> None:
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Return the Cholesky factor of the argument `cov`, which may be a stack of matrices."""
     deviations = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
     if (
         np.abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * deviations[..., None] * deviations[..., None, :]

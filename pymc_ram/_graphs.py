@@ -10,10 +10,11 @@ from pytensor.tensor.blockwise import Blockwise
 
 from . import _compat
 
+# Ops that only scale or rearrange their inputs, so `is_mixture` follows exponentials through them.
 _KEEP_EXPONENTIALS = "Mul", "TrueDiv", "DimShuffle", "MakeVector", "Join", "Cast"
 
 Change = Callable[[Apply], Sequence[Variable] | None]
-"""Returns what to put in place of a node's outputs, or None to keep them."""
+"""A function that returns what to put in place of a node's outputs, or None to keep them."""
 
 
 def reads(value: Variable, variables: Collection[Variable]) -> bool:
@@ -21,19 +22,19 @@ def reads(value: Variable, variables: Collection[Variable]) -> bool:
 
 
 def as_tensor(variable: Variable) -> pt.TensorVariable:
-    """It may be of `pymc.dims`."""
+    """Convert a variable to a tensor, even if it is a variable of `pymc.dims`."""
     return pt.as_tensor(variable, allow_xtensor_conversion=True)
 
 
 def lowered(graph: Variable) -> Variable:
-    """With tensors in place of the variables of `pymc.dims`."""
+    """Return the graph with plain tensors in place of the variables of `pymc.dims`."""
     if any(map(_compat.has_dims, ancestors([graph]))):
         return rewrite_graph(graph, include=("lower_xtensor",))
     return graph
 
 
 def copy_of(node: Apply, op: Op | None = None, inputs: Sequence[Variable] | None = None) -> Apply:
-    """A node with the same types of outputs."""
+    """Return a new node with the same output types, and optionally with another Op or other inputs."""
     return Apply(
         op or node.op, list(node.inputs if inputs is None else inputs), [v.type() for v in node.outputs]
     )
@@ -61,7 +62,7 @@ def every_node(outputs: Sequence[Variable]) -> Iterator[Apply]:
 
 
 def nodes_that_run(is_wanted: Callable[[Op], bool], outputs: Sequence[Variable]) -> list[Apply]:
-    """The outer nodes that have such an Op, as their own or in an inner graph."""
+    """Return the outer nodes that run an Op for which `is_wanted` holds, directly or in an inner graph."""
     return [
         node
         for node in toposort(outputs)
@@ -98,9 +99,10 @@ def rebuilt(
 
 
 def is_mixture(output: Variable, x: Variable) -> bool:
-    """Whether it takes the log of a sum of exponentials, or the largest, of values that hold a distance in x.
+    """Whether `output` looks like the log density of a mixture in `x`.
 
-    Without a square or an absolute value they have no peak. Such is a softmax, or a simplex's transform.
+    It does if it takes a log-sum-exp or a maximum of components that contain a power or an absolute value of
+    a function of `x`. Components with neither have no peak, as in a softmax or the simplex transform.
     """
     moving, peaked, exponentials, sums = {x}, set[Variable](), set[Variable](), set[Variable]()
     for node in toposort([output]):

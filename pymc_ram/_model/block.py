@@ -1,4 +1,4 @@
-"""A block's log density, compiled and ready for the kernel."""
+"""The compiled log density of a block, which is the set of variables that one step updates together."""
 
 import math
 import uuid
@@ -45,26 +45,26 @@ from .observations import observations
 from .population.socket import Socket
 from .terms import Term, sums
 
-_KNOWN = "pytensor", "pymc", "pymc_ram"
+_KNOWN = "pytensor", "pymc", "pymc_ram"  # packages whose Ops, other than Scan, are trusted not to hang
 
 
 @dataclass(frozen=True)
 class BlockGraph:
-    """What a log density is built from."""
+    """The symbolic terms, variables and options from which a `BlockDensity` is compiled."""
 
     model: Model
     values: Sequence[TensorVariable]  # the block's value variables
     layout: Layout
     terms: Sequence[Term]
-    others: Mapping[TensorVariable, SharedVariable]  # other blocks' value variables, and their stand-ins
+    others: Mapping[TensorVariable, SharedVariable]  # holds the value of each variable outside the block
     compile_kwargs: Mapping[str, Any]
-    carried: Mapping[str, TensorVariable]  # other variables that move with the block, by name
-    socket: Socket | None = None  # through which the terms read a population's solver
-    stand_in: StandIn | None = None  # by which it carries that population's effects
+    carried: Mapping[str, TensorVariable]  # new values of the variables that interweaving moves, by name
+    socket: Socket | None = None  # set if the terms read the outputs of a population's solver
+    stand_in: StandIn | None = None  # set if the block moves a population's effects by partial non-centring
 
 
 def _may_hang(op: Op) -> bool:
-    """A loop may run for as long as the values ask, and another package's Op may have one."""
+    """Whether the Op may loop for as long as its inputs ask, as a Scan or another package's Op may."""
     op = getattr(op, "core_op", op)
     return type(op).__name__ == "Scan" or type(op).__module__.partition(".")[0] not in _KNOWN
 
@@ -75,13 +75,13 @@ class BlockDensity(Density):
     One density serves all of a step's chains in turn. What differs between them is in the chain.
     """
 
-    ladder: Ladder | None = None  # that a chain begins with
+    ladder: Ladder | None = None  # the temperature ladder that a new chain begins with
 
     def __init__(self, block: BlockGraph) -> None:
         self.layout, self.gate, self.is_alone = block.layout, Gate(), not block.others
         self.socket, self.extent = block.socket, Extent.of(block.model, block.values, block.layout)
         self.stand_in = block.stand_in
-        self.token = uuid.uuid4().hex  # the same in every copy
+        self.token = uuid.uuid4().hex  # identifies this density and all copies of it
         self._x = x = pt.tensor("x", dtype="float64", shape=(block.layout.size,))
         stand_ins = {**dict(zip(block.values, block.layout.split(x), strict=True)), **block.others}
         self._replacements = {value: value.type.filter_variable(new) for value, new in stand_ins.items()}
@@ -117,7 +117,7 @@ class BlockDensity(Density):
         self.carry = compiler.function([x], carried) if carried else None
 
     def _output(self, block: BlockGraph) -> TensorVariable:
-        """The vector that the kernel receives."""
+        """Return the graph of the vector that the kernel receives, which here holds each term's sum."""
         return sums(block.terms)
 
     def _prepared(self, graph: TensorVariable) -> TensorVariable:
@@ -131,7 +131,7 @@ class BlockDensity(Density):
         self.target = Target(*link, np.zeros(out_size))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "target": len(self.target.terms)}  # addresses mean nothing elsewhere
+        return {**self.__dict__, "target": len(self.target.terms)}  # addresses are invalid in a copy
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -141,42 +141,45 @@ class BlockDensity(Density):
 
     @property
     def is_random(self) -> bool:
+        """Whether the graph draws random numbers, as the log density of a `pm.Simulator` does."""
         return bool(self._generators)
 
     @property
     def is_noisy(self) -> bool:
-        """Whether it has a function that was declared random.
+        """Whether the density calls a black box that was declared random.
 
-        That gives the same again for the same inputs.
+        Unlike a `pm.Simulator`, such a black box gives the same outputs whenever it gets the same inputs.
         """
         return any(op.is_noisy for op in self.gate.ledger.ops)
 
     @property
     def is_native(self) -> bool:
-        """Whether neither it nor its context needs Python."""
+        """Whether the density is called as native code, and neither it nor its context calls a black box."""
         return isinstance(self._bridge, NativeBridge) and not self._has_gate
 
     @property
     def size(self) -> int:
-        """The longest array that an evaluation reads, which is a measure of its cost."""
+        """The size of the largest array that an evaluation reads, as a measure of its cost."""
         return max(self.layout.size, self._constant_size, *(value.size for value in self.context.values))
 
     def carried(self, x: np.ndarray) -> Point:
-        """Where a move to `x`, from the point that was last shown, takes the variables that go along."""
+        """Return the carried variables' values after a move to `x` from where the block's turn began."""
         values = self.carry(x.ravel()) if self.carry else ()
         return dict(zip(self.carried_names, map(np.array, values), strict=True))
 
     def read_context(self) -> None:
-        """Read the data and the other blocks."""
+        """Bring the context up to date with the data and the other blocks' values."""
         if self._update_insisting() if self._may_fail else self.context.update():
             self._bind(len(self.target.terms))
 
     def _update_insisting(self) -> bool:
+        """Update the context, retrying calls that time out. Return whether an array was replaced."""
         ledger = self.gate.ledger
         ledger.has_failed[0] = 0
         with ledger.insisting():
             is_replaced = self.context.update()
-        if ledger.has_failed[0]:  # no block might ever move again, and so change the context
+        # After a failure all blocks may be stuck, and then no change would ever prompt another update.
+        if ledger.has_failed[0]:
             self.context.forget()
         return is_replaced
 
@@ -194,7 +197,10 @@ class BlockDensity(Density):
             raise
 
     def _record(self, chain: Chain, recording: Recording, program: Program) -> None:
-        """One iteration. If held calls answer all of it, it does not count as an evaluation."""
+        """Run one iteration, and record its black-box calls.
+
+        If all calls are answered from the record of the chain's own point, no evaluation is counted.
+        """
         known, calls = recording.held if recording.may_reuse else (), self.gate.calls
         with self.gate.tape.listening(known) as recording.latest:
             program.run(1, 0)
@@ -203,7 +209,7 @@ class BlockDensity(Density):
             recording.held = recording.latest
 
     def evaluate(self, chain: Chain, points: np.ndarray) -> list[Evaluation]:
-        notes, chain.notes = chain.notes, chain.notes or Recording()  # for the Deterministics
+        notes, chain.notes = chain.notes, chain.notes or Recording()  # Deterministics reuse the calls
         try:
             with self.fetching(chain, points):
                 return [self.fetched(chain, x) or Evaluation(x.copy(), -np.inf) for x in points]
@@ -211,7 +217,7 @@ class BlockDensity(Density):
             chain.notes = notes
 
     def fetching(self, chain: Chain, points: np.ndarray) -> AbstractContextManager[None]:
-        """Make the calls that these points need at once, if that is possible."""
+        """Make the black-box calls that these points need as one batch, if that is possible."""
 
         def evaluate(x: np.ndarray) -> None:
             evaluations = chain.evaluations
@@ -221,7 +227,7 @@ class BlockDensity(Density):
         return self.gate.fetching(evaluate, points)
 
     def fetched(self, chain: Chain, x: np.ndarray) -> Evaluation | None:
-        """None if a call has killed each worker that it was given to, which counts as a failure."""
+        """Evaluate `x`. If a call killed every worker that it went to, count a failure and return None."""
         try:
             found = chain.evaluated(x)
         except Lost as error:
@@ -231,7 +237,11 @@ class BlockDensity(Density):
         return found._replace(notes=self.gate.handed(chain.notes.latest) if chain.notes else None)
 
     def approximated_by(self, surrogate: Emulator, chain: Chain) -> Density:
-        """From now on, other blocks' moves cost the chain no call unless they feed a box."""
+        """Return this density with the surrogate in place of its black boxes.
+
+        The chain records its calls from now on. So a move of another block costs it no call, unless that move
+        changes the inputs of a black box.
+        """
         chain.notes = chain.notes or Recording()
         return EmulatedDensity(self, surrogate)
 
@@ -253,6 +263,7 @@ class BlockDensity(Density):
             chain.checksum = self.context.watch.checksum()
 
     def failure(self) -> str:
+        """Describe the first failed call, for the end of an error message. Return "" if none failed."""
         failures = self.gate.ledger.failures
         late = f" If it is not that slow: {FORKS_LOSE_THREADS}" * bool(failures.timeouts)
         return f" There, {failures.first.rstrip('.')}.{late}" if failures.count else ""
@@ -277,14 +288,18 @@ class BlockDensity(Density):
             reseed_rngs(self._generators, int(chain.rng.integers(2**63)))
 
     def take_over(self, chain: Chain) -> None:
-        """Serve a chain that another copy may have served. On the same data, a lone block needs no call."""
+        """Continue a chain that may have run on another copy of this density.
+
+        If there are no other blocks and no groups, and the data are the same, the chain's log density is
+        trusted and no call is made.
+        """
         self._reseed(chain)
         self.gate.ledger.forget_calls()
         if self.is_alone and not self.layout.groups and chain.checksum == self.context.watch.checksum():
             self._has_changed(chain)
 
     def relocate(self, chain: Chain) -> None:
-        """Evaluate a point at which something else has put the chain."""
+        """Evaluate the chain's point after something other than its own kernel has moved it."""
         if self.is_random:
             raise ValueError(
                 f"Another step has moved {self.layout.summary}, on which {self._random_terms[0]} depends. "
@@ -294,11 +309,11 @@ class BlockDensity(Density):
         self.start(chain)
 
     def end_draw(self, chain: Chain, is_kept: bool) -> float:
-        """Check whatever the kernel took on trust. Return the value that a run stores with the draw."""
+        """Check any assumption that the kernel relied on. Return the log density to store with the draw."""
         return self.total(chain)
 
     def restore(self, chain: Chain, stored: float) -> None:
-        """Take up what `end_draw` returned, if a fresh evaluation would not do."""
+        """Resume from the value that `end_draw` returned, where a fresh evaluation could not replace it."""
 
     def nearby_terms(self, chain: Chain) -> np.ndarray:
         """The terms at the chain's position or at its last proposal, whichever is at hand."""

@@ -1,4 +1,4 @@
-"""Two ways for the loop to call a compiled PyTensor function: natively, or through Python.
+"""Two ways for the compiled loop to call a compiled PyTensor function: natively, or through Python.
 
 This is the only place that uses `Function.vm.jit_fn`, which PyTensor does not document.
 """
@@ -19,11 +19,11 @@ from .._numba.jit import IS_INTERPRETED
 from .._numba.routines import Bound, Routine
 
 Arrays = tuple[np.ndarray, ...]
-Link = tuple[int, int]
+Link = tuple[int, int]  # the addresses of a callback and of its table
 
 
 class Changed(Exception):
-    """A function's results have other shapes than before, or another structure."""
+    """A function's results have other shapes than before, or other integers or another pattern of zeros."""
 
 
 def _assign(address: int, arguments: Arrays, destinations: Arrays, watched: int) -> None:
@@ -51,7 +51,10 @@ def _array_type(variable: Variable, layout: str) -> numba.types.Array:
 
 
 class NativeFunction:
-    """PyTensor's Numba function, for compiled code to call. Its `inputs` end with its shared variables."""
+    """The Numba code behind a PyTensor function, which compiled code can call by its address.
+
+    `inputs` lists the function's explicit inputs, and then the shared variables that it reads.
+    """
 
     def __init__(self, function: Function) -> None:
         self._function, self.inputs = function, [given.variable for given in function.maker.inputs]
@@ -69,24 +72,28 @@ class NativeFunction:
         return type(self), (self._function,)
 
     def assigning(self, arguments: Arrays, destinations: Arrays, watches_structure: bool = False) -> Bound:
-        """A stage that calls it, and raises `Changed` if the results do not fit the destinations."""
+        """Return a stage that calls the function, and copies its results into `destinations`.
+
+        The stage raises `Changed` if a shape differs. With `watches_structure`, it also does so if an integer
+        or the pattern of zeros has changed.
+        """
         watched = native.RESHAPED + native.RESTRUCTURED * watches_structure
         return _ASSIGN.bind(self.address, arguments, destinations, watched)
 
 
 class Bridge:
-    """The way from the loop to `function`, which takes the flat point and then the context's values."""
+    """Lets the compiled loop call `function`, which takes the flat point and then the context's values."""
 
     def __init__(self, function: Function) -> None:
         self.function = function
 
     def __reduce__(self) -> tuple[type, tuple[Function]]:
-        return type(self), (self.function,)  # addresses mean nothing elsewhere
+        return type(self), (self.function,)  # addresses are invalid in a copy
 
     def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> Link:
-        """Return a callback's address and table, which hold until this is next called.
+        """Return the addresses of a callback and of its table, which are valid until the next `bind`.
 
-        If the function sets the flag, all of its terms become NaN.
+        If a black box sets `has_failed` during an evaluation, the callback gives NaN for all terms.
         """
         raise NotImplementedError
 
@@ -131,7 +138,7 @@ def _python_callback(table_address: int, x_address: int, out_address: int) -> No
 
 
 class PythonBridge(Bridge):
-    """Calls the ordinary compiled function, whatever its backend, from the same loop."""
+    """Calls the ordinary PyTensor function through Python, which works with any backend."""
 
     def __init__(self, function: Function) -> None:
         super().__init__(function)

@@ -1,7 +1,7 @@
-"""Class labels, which a block with groups can sample along with each group's effects.
+"""Discrete class labels, which a block with groups can sample along with each group's effects.
 
-A chain holds a real number for each, and the model reads the nearest integer. So a step or a dart can change
-a group's class and its effects at once, which no step of the label alone could.
+A chain holds a real number for each label, and the model reads the nearest integer. So one proposal can
+change a group's class and its effects together, which no update of the label alone could.
 """
 
 from collections.abc import Collection, Sequence
@@ -20,7 +20,7 @@ def is_discrete(value: Variable) -> bool:
 
 
 def count_of(model: Model, value: Variable) -> int:
-    """The classes of a Bernoulli or Categorical variable, and 0 for any other."""
+    """Return the number of classes of a Bernoulli or Categorical variable, and 0 for any other variable."""
     node = model.values_to_rvs[value].owner
     if isinstance(node.op, CategoricalRV):
         return int(node.op.dist_params(node)[0].shape[-1].eval(mode="FAST_COMPILE"))
@@ -28,7 +28,10 @@ def count_of(model: Model, value: Variable) -> int:
 
 
 def in_range(model: Model, values: Collection[Variable], terms: Sequence[Term]) -> list[Term]:
-    """A proposal may name a class that does not exist. Only its own prior sees that, and rules it out."""
+    """Return the terms with each class label clipped to its range, except in the label's own prior.
+
+    A proposal may name a class that does not exist. The prior rules it out, and no other term sees it.
+    """
     terms = list(terms)
     for value in (value for value in values if is_discrete(value)):
         if count := count_of(model, value):

@@ -1,4 +1,4 @@
-"""Compiling a graph by the quickest route that keeps its meaning."""
+"""Compiling graphs with Numba, or with PyTensor's virtual machine where Numba would fail or be wrong."""
 
 import logging
 import warnings
@@ -28,7 +28,7 @@ _FALLBACK = "The sampler calls the log density through Python, which adds some m
 
 
 def unsafe_rewrites(outputs: Sequence[Variable]) -> tuple[str, ...]:
-    """The tags of rewrites to leave out. Some trust a solver's result to have the right length."""
+    """Return the tags of the rewrites to exclude: those that would trust a solver's unknown output shape."""
     results = (v for node in every_node(outputs) if isinstance(node.op, Gated) for v in node.outputs)
     return ("shape_unsafe",) if any(None in getattr(v.type, "shape", ()) for v in results) else ()
 
@@ -44,9 +44,9 @@ def _must_be_lazy(outputs: Sequence[Variable]) -> bool:
 
 
 class _RepeatableLinker(NumbaLinker):
-    """Leaves out fast math, which rounds differently once PyTensor loads the code from its cache.
+    """A Numba linker without fast math, which rounds differently once PyTensor loads the code from its cache.
 
-    A run that replays a solver's calls must round as the first did. A worker that unpickles a function
+    A run that replays a solver's calls must round as the first run did. A worker that unpickles a function
     links it again, so the setting has to travel in the linker.
     """
 
@@ -59,7 +59,7 @@ class Compiler:
     """Compiles with Numba where that works, and otherwise with PyTensor's virtual machine."""
 
     def __init__(self, model: Model | None, compile_kwargs: Mapping[str, Any]) -> None:
-        """A graph that calls none of the user's functions needs no model."""
+        """`model` may be None for graphs that call none of the user's functions."""
         self._model = model
         self._options = {"on_unused_input": "ignore", "trust_input": True, **compile_kwargs}
         self._mode = self._options.pop("mode", "NUMBA")
@@ -84,15 +84,15 @@ class Compiler:
         return "an `ifelse` guards a black box or an index" if _must_be_lazy(outputs) else None
 
     def function(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
-        """A function for Python to call."""
+        """Compile a function for Python to call."""
         return self._compile(inputs, outputs, self._wants_numba and not self._why_not_numba(outputs))
 
     def native(self, inputs: Sequence[Variable], output: Variable) -> NativeBridge:
-        """A function for the loop to call with no Python between. It raises if there can be none."""
+        """Compile a function that the compiled loop calls directly. Raise if that is impossible."""
         return NativeBridge(self._compile(inputs, [output], numba=True))
 
     def bridge(self, inputs: Sequence[Variable], output: Variable) -> Bridge:
-        """A function for the loop to call."""
+        """Compile a function for the compiled loop to call: directly if possible, or else through Python."""
         if not self._wants_numba:
             warnings.warn(f"{_FALLBACK}: compile_kwargs asks for mode {self._mode}.", stacklevel=2)
         elif reason := self._why_not_numba([output]):

@@ -1,4 +1,7 @@
-"""The part of a log density that the block cannot change, computed once per draw."""
+"""The context: the part of a log density's graph that does not depend on the block's own variables.
+
+It is computed again only when the data or another block has changed.
+"""
 
 import pickle
 import zlib
@@ -44,14 +47,14 @@ def split_off_context(x: Variable, output: Variable) -> tuple[Variable, list[Var
 
 
 class Watch:
-    """Notices a change in shared variables. It goes by content, since PyMC and users both write in place."""
+    """Detects changes in shared variables. It compares contents, since PyMC and users both write in place."""
 
     def __init__(self, variables: Sequence[SharedVariable]) -> None:
         self.variables = list(variables)
         self._seen: list[object] | None = None
 
     def look(self) -> list[object] | None:
-        """Return what there is now if it is new. Pass that to `accept` once it has been dealt with."""
+        """Return a snapshot of the contents, or None if they equal the last snapshot passed to `accept`."""
         values = (v.container.data for v in self.variables)
         found: list[object] = [
             (v.shape, v.tobytes()) if isinstance(v, np.ndarray) else pickle.dumps(v) for v in values
@@ -62,7 +65,7 @@ class Watch:
         self._seen = found
 
     def checksum(self) -> int:
-        """Of the contents, so it is the same in any process."""
+        """Return a checksum of the contents, which is the same in any process."""
         return _checksum(v.container.data for v in self.variables)
 
 
@@ -75,7 +78,7 @@ def _checksum(values: Iterable[object]) -> int:
 
 
 class Context:
-    """Holds the values above the cut, and computes them again when what they read has changed.
+    """Holds the values that `split_off_context` cut off, and recomputes them when their inputs change.
 
     Nothing is computed until the first `update`: the model's default point may be one where a solver fails.
     """
@@ -110,10 +113,13 @@ class Context:
         return replaced
 
     def forget(self) -> None:
-        """Have the next `update` compute them again."""
+        """Make the next `update` recompute the values, even if their inputs have not changed."""
         self.watch.accept(None)
 
     def structure(self) -> int:
-        """A checksum of all that may decide what reads what: shapes, integers, and where the zeros are."""
+        """Return a checksum of the shapes, the integers and the pattern of zeros.
+
+        These may decide which group each element of the log density depends on.
+        """
         values = *self.values, *(v.container.data for v in self.watch.variables)
         return _checksum(v == 0 if isinstance(v, np.ndarray) and v.dtype.kind == "f" else v for v in values)

@@ -20,6 +20,8 @@ from .gradient import Gradient
 
 
 class TrueDensity(Protocol):
+    """The attributes of a `BlockDensity` that an `EmulatedDensity` uses."""
+
     target: Target
     gate: Gate
     context: Context
@@ -30,10 +32,13 @@ class TrueDensity(Protocol):
 
 
 class EmulatedDensity(Density):
-    """Runs the true density's own function while its tape plays. It is never stored."""
+    """Runs the true density's compiled function, with each black-box call answered by the emulator.
+
+    The predicted outputs reach the function through the gate's tape. This density is never stored.
+    """
 
     def __init__(self, true: TrueDensity, emulator: Emulator, tempering: np.ndarray | None = None) -> None:
-        """The caller may change the `tempering` in place."""
+        """`tempering` is laid out as `UNTEMPERED` is. The caller may later change it in place."""
         self._true, self._emulator, self._tape = true, emulator, true.gate.tape
         self._tempering = np.array(UNTEMPERED) if tempering is None else tempering
         self._bind()
@@ -60,7 +65,7 @@ class EmulatedDensity(Density):
         return Target(self._force[0].address, self._force[0].table, np.zeros(len(true.extent.is_log)))
 
     def catch_up(self, chain: Chain) -> None:
-        """The true density has read the context already."""
+        """Evaluate the chain's point again if the context has changed. The true density has updated it."""
         true, seen, chain.density_version = self._true, chain.density_version, self._true.context.version
         if self._terms.target is not true.target or self._terms.outputs is not self._tape.values:
             self._bind()
@@ -69,7 +74,7 @@ class EmulatedDensity(Density):
             chain.refresh()
 
     def evaluate(self, chain: Chain, points: np.ndarray) -> list[Evaluation]:
-        """With the calls that the emulator stands in for, if a Deterministic will ask for them."""
+        """Evaluate the points. If a Deterministic reads a black box, attach the emulated calls as notes."""
         gate, found = self._true.gate, []
         for x in points:
             lp = chain.log_density(x)
@@ -82,7 +87,7 @@ class EmulatedDensity(Density):
         return found
 
     def run(self, chain: Chain, program: Program, iterations: int, first: int) -> None:
-        """No black box is called here, so an error of the model is the emulator's doing."""
+        """Run the program. No black box is called, so any error in the model is blamed on the emulator."""
         try:
             with self._tape.playing():
                 program.run(iterations, first)

@@ -1,4 +1,4 @@
-"""What each coordinate's transform says about where it may go."""
+"""The range of each unconstrained coordinate, as read from its variable's transform and dtype."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -16,9 +16,10 @@ from .layout import Layout
 
 
 def transform_kind(transform: Transform | None) -> str | None:
-    """The class of the transform that the sampler sees, which is the last of a chain.
+    """Return the class name of the transform that the sampler sees, or None if it is not one of PyMC's.
 
-    A subclass with a formula of its own may have another period or range, so it counts as unknown.
+    In a chain of transforms, the sampler sees the last. A subclass with a formula of its own may have another
+    period or range, so it counts as unknown.
     """
     while chain := getattr(transform, "transform_list", None):
         transform = chain[-1]
@@ -32,7 +33,7 @@ def _has_two_bounds(variable: TensorVariable, transform: Transform | None) -> bo
     if (kind := transform_kind(transform)) != "IntervalTransform" or hasattr(transform, "transform_list"):
         return kind == "LogOddsTransform"
     assert transform
-    if not hasattr(transform, "args_fn"):  # it is of `pymc.dims`
+    if not hasattr(transform, "args_fn"):  # the interval transform of `pymc.dims`
         return True
     bounds = transform.args_fn(*variable.owner.inputs)
     return not any(
@@ -45,13 +46,13 @@ def _as_tensor(bound: object) -> TensorVariable | None:
 
 
 class Extent(NamedTuple):
-    """By coordinate."""
+    """What is known of the range of a block's coordinates. Each array has one entry for each coordinate."""
 
-    is_log: np.ndarray  # of a positive quantity, or of odds
-    is_interval: np.ndarray  # the second kind
+    is_log: np.ndarray  # the coordinate is the logarithm of a positive quantity, or of odds
+    is_interval: np.ndarray  # the coordinate is the log odds of a position between two bounds
     is_periodic: np.ndarray
     ceiling: np.ndarray  # above this, the model's variable overflows
-    classes: np.ndarray  # their number, if it is a class label. Otherwise 0
+    classes: np.ndarray  # the number of classes if the coordinate is a class label, and otherwise 0
 
     @classmethod
     def of(cls, model: Model, values: Sequence[TensorVariable], layout: Layout) -> Self:

@@ -14,14 +14,20 @@ from .population.calls import Solve
 
 
 class Feeders:
+    """The black boxes that depend on a block, and the other blocks' variables among their inputs.
+
+    An emulator must take those variables as inputs too.
+    """
+
     def __init__(self, x: Variable, output: Variable, others: Collection[SharedVariable]) -> None:
-        """Boxes that do not read `x` are part of the context, and are left out."""
+        """Black boxes that do not read `x` are part of the context, and are left out."""
         gated = nodes_that_run(lambda op: isinstance(op, Gated), [output])
         boxes = [node for node in gated if reads(node.outputs[0], [x])]
         read = set(ancestors([v for node in boxes for v in node.inputs]))
         self.names = list(dict.fromkeys(node.op.name for node in boxes))
         solves = nodes_that_run(lambda op: isinstance(op, Solve), [output])
-        self.has_subjects = any(reads(node.outputs[0], [x]) for node in solves)  # whose solver it feeds
+        # Whether the block feeds a population's solver.
+        self.has_subjects = any(reads(node.outputs[0], [x]) for node in solves)
         self.has_boxes, self._variables = bool(boxes), [v for v in others if v in read]
 
     def values(self) -> np.ndarray:
@@ -29,7 +35,7 @@ class Feeders:
 
     @contextmanager
     def at(self, values: np.ndarray) -> Iterator[None]:
-        """Pretend that they have these values."""
+        """Set the feeding variables from this flat vector, and restore them on exit."""
         before = [np.asarray(v.container.data) for v in self._variables]
         parts = np.split(values, np.cumsum([old.size for old in before], dtype=int))
         try:

@@ -1,7 +1,8 @@
-"""The gradient of a block's terms by its point and by its solver's outputs, as if those were free.
+"""The gradient of a block's log density with respect to its point and its solver's outputs.
 
-With the gradient of a surrogate, that gives the force for Hamiltonian moves on an emulator. No draw is wrong
-if it is, so a model that PyTensor cannot differentiate simply has none.
+The outputs are treated as free variables. With a surrogate's gradient, the chain rule then gives the force
+for Hamiltonian moves on an emulator. The draws are exact with any force, so a model that PyTensor cannot
+differentiate simply goes without one.
 """
 
 import logging
@@ -25,7 +26,7 @@ from .context import Context
 
 
 class Gradient:
-    """It is compiled when it is first wanted, which most runs never do."""
+    """The gradient of a block's tempered log density. It is compiled on first use, as most runs need none."""
 
     def __init__(
         self, x: Variable, context: Sequence[Variable], terms: Variable, is_prior: np.ndarray
@@ -39,9 +40,10 @@ class Gradient:
         return {**vars(self), "_bound": None}
 
     def target(self, own: Target, tape: Tape, context: Context) -> Target | None:
-        """A callback from the point, the outputs and the tempering, laid end to end.
+        """Return a callback that computes the gradient, or None if that cannot be compiled.
 
-        The tape must have the script of the calls, and `own` is the target that fills the terms.
+        The callback takes one vector of the point, the solver's outputs and the tempering. The `tape` must be
+        loaded with the script of the calls, and `own` is the target of the density itself.
         """
         size = self._x.type.shape[0] + len(tape.values)
         if not self._is_tried:
@@ -75,7 +77,11 @@ class Gradient:
             )
 
         def free_outputs(node: Apply) -> list[Variable] | None:
-            """The calls on the tape are in the compiled function's order, so each node looks for its own."""
+            """Replace the outputs of a black box by slices of `given`.
+
+            The tape lists the calls in the compiled function's order, which may not be the graph's. So a node
+            finds its call by its Op and, if that is ambiguous, by its inputs.
+            """
             if not isinstance(node.op, Gated):
                 return None
             alike = [i for i, call in enumerate(calls) if call.op == node.op]

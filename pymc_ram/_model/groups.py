@@ -17,19 +17,22 @@ from .block import BlockDensity, BlockGraph
 from .ownership import COUPLED, distance, find_owners, is_void, small_changes, tolerance
 from .separate import parts_of
 
-_PROBE_LENGTHS = (0.3, -1e-2, 1e-4, -1e-7)  # each is tried if a solver fails at the one before
-_REPEATS, _NUDGE = 5, 1e-3  # tries, since chains that share a file do not always meet; and how far apart
-_DRAW_SLACK = 3.0  # what is kept and what is fresh can differ by the leaks of several moves
+# Step lengths in the search for owners, on the unconstrained scale. If a solver fails, the next is tried.
+_PROBE_LENGTHS = (0.3, -1e-2, 1e-4, -1e-7)
+_REPEATS = 5  # tries at repeating a call, since chains whose solvers share a file do not always collide
+_NUDGE = 1e-3  # the distance of those tries from the chain's point x, relative to 1 + |x|
+_DRAW_SLACK = 3.0  # multiplies the tolerances at the end of a draw, where the errors of several moves add up
 
 
 class NotRepeatable(NotIndependent):
-    """It only seems to, since a solver is no function of its inputs."""
+    """The groups seem dependent only because a solver gives different outputs for the same inputs."""
 
 
 class GroupDensity(BlockDensity):
-    """Its output is every element of every term, followed by the terms' sizes.
+    """The log density of a block whose groups are conditionally independent, and accept or reject apart.
 
-    Which group owns which element is found by probing, and never taken on trust:
+    Its output is every element of every term, followed by the terms' sizes. An element's *owner* is the one
+    group that it depends on. Owners are found by probing, and never taken on trust:
 
     - an element without an owner is watched at every evaluation, and gets one before it can sway a decision;
     - a change of any index that the terms read starts a new search;
@@ -65,7 +68,7 @@ class GroupDensity(BlockDensity):
         return np.searchsorted(ends, np.arange(len(elements)), side="right").clip(max=len(ends) - 1)
 
     def _check_repeats(self, chain: Chain) -> None:
-        """Fresh points keep a cache out of it."""
+        """Raise `NotRepeatable` if a repeated call gives other outputs. New points bypass any cache."""
         gate, x, rng = self.gate, chain.state.x, np.random.default_rng(0)
         gate.repeats = repeats = gate.repeats or Repeats()
         for _ in range(_REPEATS if gate.ops else 0):
@@ -80,7 +83,7 @@ class GroupDensity(BlockDensity):
             )
 
     def _refuse(self, chain: Chain, elements: np.ndarray, blame: np.ndarray) -> NoReturn:
-        """Name the terms that have a fair part of the blame."""
+        """Raise `NotIndependent`, and name the terms that bear a large share of the elementwise `blame`."""
         self._check_repeats(chain)
         totals = np.abs(np.bincount(self._terms_of(elements), blame))
         guilty = np.flatnonzero(totals > (0 if blame.dtype == bool else totals.max() / 10))
@@ -93,7 +96,7 @@ class GroupDensity(BlockDensity):
         )
 
     def _hold(self, chain: Chain, owner: np.ndarray, elements: np.ndarray) -> None:
-        """Make these the chain's elements, and add them up by group."""
+        """Store the elements and owners in the chain, and sum the elements by group."""
         if chain.ownership and owner is chain.ownership.owner:
             chain.ownership.held[:] = elements
         else:
@@ -103,6 +106,7 @@ class GroupDensity(BlockDensity):
         chain.program(_adding_held, _adding_held)[0].run(1, 0)
 
     def _search(self, chain: Chain, elements: np.ndarray) -> np.ndarray:
+        """Find each element's owner by probing near the chain's point. Raise if groups are coupled."""
         x, evaluate = chain.state.x, partial(self._elements, chain)
         direction = np.random.default_rng(0).uniform(0.5, 1.0, x.shape) * (1 + 1e-3 * np.abs(x))
         for length in _PROBE_LENGTHS:
@@ -135,7 +139,7 @@ class GroupDensity(BlockDensity):
             self._hold(chain, known.owner, elements)
 
     def find_owners(self, chain: Chain) -> None:
-        """Find owners for the elements that have just responded for the first time."""
+        """Find owners for the elements that have none, and that the latest proposal has changed."""
         state, (owner, held, *_) = chain.state, _ownership(chain)
         proposed = self.target.terms.copy()
         responded = (owner == NO_GROUP) & (distance(proposed, held) > tolerance(held))
@@ -150,14 +154,14 @@ class GroupDensity(BlockDensity):
             self._refuse(chain, held, unowned)
         owner = np.where((owner == NO_GROUP) & (found >= 0), found, owner)
         rest = small_changes(proposed, held) * (owner == NO_GROUP)
-        if abs(rest.sum()) > TOTAL_TOLERANCE / 2:  # with less to spare, the kernel would soon stop again
+        if abs(rest.sum()) > TOTAL_TOLERANCE / 2:  # nearer the limit, the kernel would soon raise again
             self._refuse(chain, held, rest)
         self._hold(chain, owner, held)
 
     def _has_failure_spread(self, owner: np.ndarray, held: np.ndarray, proposed: np.ndarray) -> bool:
         """Whether a solver has failed for all of a term's groups at once.
 
-        All groups then reject the sweep. That is exact, since the sweep back would be void as often.
+        All groups then reject their proposals. That is exact, since the reverse move would fail as often.
         """
         terms, void = self._terms_of(held), is_void(proposed) & ~is_void(held)
         for term in np.unique(terms[void]):
@@ -170,13 +174,13 @@ class GroupDensity(BlockDensity):
         owner, held, *_ = _ownership(chain)
         fresh = self._elements(chain, chain.state.x)
         if self.is_native and not self.socket and (is_invalid := ~np.isfinite(fresh)).any():
-            # An earlier turn of a compiled scan has gone there unchecked.
+            # An earlier, unchecked turn of a compiled scan has moved to a point of non-finite density.
             self._refuse(chain, fresh, is_invalid)
         if not np.array_equal(fresh, held):
             if (wrong := distance(fresh, held) > _DRAW_SLACK * tolerance(held)).any():
                 self._refuse(chain, fresh, wrong)
             leaks = small_changes(fresh, held, HUGE if is_kept else ORDINARY)
-            by_owner = np.bincount(owner - NO_GROUP, leaks)  # these can cancel in the total
+            by_owner = np.bincount(owner - NO_GROUP, leaks)  # the groups' errors can cancel in the total
             if max(abs(by_owner.sum()), np.linalg.norm(by_owner)) > _DRAW_SLACK * TOTAL_TOLERANCE:
                 self._refuse(chain, fresh, np.abs(leaks))
         return self.total(chain)

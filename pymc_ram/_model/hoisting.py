@@ -13,7 +13,7 @@ from .._graphs import rebuilt
 
 
 def with_work_hoisted(output: Variable) -> Variable:
-    """Apply it after the rewrites that stabilise, which cannot see through an index."""
+    """Apply the rewrite. Call this after the stabilising rewrites, which cannot see through an index."""
     return rebuilt([output], _hoisted, inner=False)[0]
 
 
@@ -22,7 +22,7 @@ def _is_unary(node: Apply) -> bool:
 
 
 def _size(variable: Variable) -> float:
-    """A guess, on which only speed depends. An unknown length counts as long."""
+    """Guess the number of elements, taking an unknown length as infinite. A wrong guess costs only speed."""
     while (node := variable.owner) and (isinstance(node.op, CheckAndRaise) or _is_unary(node)):
         variable = node.inputs[0]
     if isinstance(variable, SharedVariable):

@@ -1,4 +1,4 @@
-"""Checks on the reads and writes that PyTensor's Numba code makes on trust.
+"""Bounds checks for indexing, which PyTensor's Numba code does not make itself.
 
 A solver may return too few rows, and a sampled index may be out of range. Where the shapes and the indices
 are known, the checks vanish when the graph is compiled.
@@ -63,7 +63,10 @@ def _conditions(array: TensorVariable, indices: Sequence[Variable | slice]) -> I
 
 
 def _length_needed(index: TensorVariable) -> TensorVariable | int:
-    """This reads only the index, so where that is data it is found once."""
+    """Return the shortest axis length for which the index is in range.
+
+    The result depends on the index alone, so for an index that is data it is computed only once.
+    """
     if isinstance(index, Constant):
         values = np.asarray(index.data, np.int64)
         return int(max(values.max(initial=-1) + 1, -values.min(initial=0)))

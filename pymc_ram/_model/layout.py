@@ -1,4 +1,7 @@
-"""Where each variable of a block sits in the kernel's array of shape (members, d)."""
+"""Where each variable of a block sits in the kernel's array of shape (members, d).
+
+A *member* is one row of that array: one group, or the whole block if it has no groups.
+"""
 
 import itertools
 import math
@@ -21,7 +24,7 @@ Coords = Mapping[str, Collection[Hashable] | None]
 
 @dataclass(frozen=True)
 class Slot:
-    """One variable, in the unconstrained space."""
+    """The names, shape and type of one variable, in the unconstrained space."""
 
     name: str  # of the value variable, such as "sigma_log__"
     variable: str  # of the model's variable, such as "sigma"
@@ -41,7 +44,11 @@ class Slot:
 
 @dataclass(frozen=True)
 class Layout:
-    """The variables in the model's order, flattened in C order. A group's member holds one slice of each."""
+    """Converts between a block's named variables, PyMC's flat vector, and the kernel's array.
+
+    The variables come in the model's order, each flattened in C order. If `groups` names a dimension, each
+    member holds one slice of every variable along it.
+    """
 
     slots: tuple[Slot, ...]
     groups: str | None = None
@@ -66,15 +73,16 @@ class Layout:
 
     @cached_property
     def is_rounded(self) -> bool:
+        """Whether the model reads some variable in another type than the kernel's float64."""
         return any(slot.dtype != "float64" for slot in self.slots)
 
     @cached_property
     def is_label(self) -> np.ndarray:
-        """By coordinate: the model reads the nearest integer, as a group's class."""
+        """Whether each coordinate is a group's class label, which the model rounds to the nearest integer."""
         return self.by_coordinate([np.dtype(slot.dtype).kind != "f" for slot in self.slots])
 
     def agree(self, lp: float, stored: float) -> bool:
-        """Whether a log density is the one that a run has stored, but for rounding."""
+        """Whether a log density equals the one that a run has stored, up to rounding."""
         return bool(np.isclose(lp, stored, rtol=1e-5 if self.is_rounded else 1e-9, atol=1e-3))
 
     @cached_property
@@ -84,7 +92,7 @@ class Layout:
 
     @cached_property
     def _member_slots(self) -> list[Slot]:
-        """The variables as one member sees them."""
+        """The slots of one member, which lack the groups' axis."""
         return [slot.without(self.groups) if self.groups else slot for slot in self.slots]
 
     @cached_property
@@ -125,7 +133,7 @@ class Layout:
         return RaveledVars(np.concatenate(values), self._info)
 
     def places(self, starts: Mapping[str, int]) -> np.ndarray:
-        """For each member and coordinate, its place in a vector where the variables begin at these."""
+        """Return each member's coordinates as indices into a vector whose variables begin at `starts`."""
         flat = np.concatenate([starts[slot.name] + np.arange(slot.size) for slot in self.slots])
         return np.ascontiguousarray(flat[self._order])
 
@@ -133,7 +141,7 @@ class Layout:
         return flat[self._order]
 
     def batch_at(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The inverse of `unravel`."""
+        """Return the kernel's array for `point`. This is the inverse of `unravel`."""
         return self.to_batch(self.ravel(point).data)
 
     def from_batch(self, x: np.ndarray) -> np.ndarray:
@@ -145,7 +153,7 @@ class Layout:
         return self.cut(x.take(self._inverse_order))
 
     def cut(self, flat: np.ndarray) -> Point:
-        """The inverse of `ravel`. The values are views of `flat`, where their types allow."""
+        """Split PyMC's flat vector into named values, which are views of it where their types allow."""
         point, start = {}, 0
         for name, shape, size, dtype in self._info:
             part = flat[start : start + size].reshape(shape)
@@ -190,7 +198,7 @@ class Layout:
 
 
 def as_labels(values: Collection[Hashable]) -> list[str]:
-    """Spell coordinates alike, whether they come from a model or from xarray."""
+    """Convert coordinate values to strings, in the same way whether they come from a model or from xarray."""
     return [str(value) for value in pd.Index(list(values))]
 
 

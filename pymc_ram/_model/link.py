@@ -17,7 +17,7 @@ from .layout import Point
 
 
 class FlatPoint:
-    """Some variables in one vector."""
+    """The values of several variables, stored end to end in one vector that compiled code can address."""
 
     def __init__(self, point: Point) -> None:
         ends = np.cumsum([0, *map(np.size, point.values())]).tolist()
@@ -39,33 +39,35 @@ class FlatPoint:
         return self._cut(self.vector.copy())
 
     def columns(self, vectors: np.ndarray) -> Point:
-        """The variables in each of many."""
+        """Split a matrix with one flat point in each row into variables, keeping the rows as axis 0."""
         return {name: vectors[:, part].reshape(-1, *shape) for name, (part, shape) in self._parts.items()}
 
 
 class Programs(NamedTuple):
-    """Those around a block's own iterations."""
+    """The compiled programs that run before and after a block's own iterations, in its turn of a scan."""
 
-    enter: Program  # brings the chain, its context and its log density to the point
-    check: Program  # of the groups' independence
-    leave: Program
+    enter: Program  # loads the chain from the scan's point, and updates its context and log density
+    check: Program  # compares the groups' kept elements with fresh ones, to check their independence
+    leave: Program  # writes the block, and the variables that it carries, back to the scan's point
 
 
 class Link(NamedTuple):
+    """The native functions with which a block takes its turn in a Gibbs scan without returning to Python."""
+
     density: BlockDensity
-    names: Mapping[SharedVariable, str]  # of the variables that its stand-ins are for
+    names: Mapping[SharedVariable, str]  # the name of the value variable that each shared variable holds
     context: NativeFunction | None
     carry: NativeFunction | None
 
     @classmethod
     def of(cls, density: BlockDensity, others: Mapping[str, SharedVariable]) -> Self | None:
-        """None if a turn needs Python, as it does to round the variables or to wrap them round a circle."""
+        """Return None if a turn needs Python, as it does to round variables or to wrap circular ones."""
         if not density.is_native or density.layout.is_rounded or density.extent.is_periodic.any():
             return None
         try:
             functions = map(_native, (density.context.function, density.carry))
             return cls(density, {shared: name for name, shared in others.items()}, *functions)
-        except (AttributeError, TypeError):  # Numba does not run it, or it has more than arrays
+        except (AttributeError, TypeError):  # a function is not Numba's, or has a variable that is no array
             return None
 
     def compile_early(self, chain: Chain, point: Point) -> None:
@@ -80,7 +82,10 @@ def _native(function: Function | None) -> NativeFunction | None:
 
 
 class Port:
-    """A link to one point. It has copies of all else that the block reads: data, and other steps' values."""
+    """A `Link` attached to one scan's point.
+
+    It keeps copies of everything else that the block reads: the data, and the values of other steps.
+    """
 
     def __init__(self, link: Link, point: FlatPoint) -> None:
         self._link, self._point = link, point
@@ -89,11 +94,11 @@ class Port:
         self._outside = Watch([v for v in dict.fromkeys(read) if v not in self._views])
         self._copies: dict[Variable, np.ndarray] = {}
         self.reads_other_steps = not link.names.keys().isdisjoint(self._outside.variables)
-        self.generation = 0  # of the copies' places
+        self.generation = 0  # counts the copies' reallocations, which invalidate the programs
         self.update()
 
     def update(self) -> bool:
-        """Bring the copies up to date. Return whether they were behind."""
+        """Bring the copies up to date. Return whether they were stale."""
         if not self._outside.variables or (found := self._outside.look()) is None:
             return False
         for variable in self._outside.variables:
@@ -107,7 +112,7 @@ class Port:
         return True
 
     def programs(self, chain: Chain) -> Programs:
-        """For as long as the chain keeps its target and its ownership, and the copies keep their places."""
+        """Build the programs, which are valid until `generation` or the chain's target or owners change."""
         density, point, state = self._link.density, self._point, chain.state
         given = state, density.layout.places(point.starts), point.vector, chain.origin
         carry = self._carrying(chain)

@@ -35,7 +35,7 @@ class NoisyDensity(BlockDensity):
             self._exposed = compiler.function([self._x], [self._prepared(sums(exposed))])
 
     def _exposed_part(self, chain: Chain) -> tuple[float, float]:
-        """The sums of the ordinary and of the huge terms that read other blocks."""
+        """Sum the terms that read other blocks. Return the sums of those below and above HUGE in size."""
         if self._exposed is None:
             return 0.0, 0.0
         (terms,) = self._exposed(chain.state.x[0].copy())

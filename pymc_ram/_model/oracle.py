@@ -1,4 +1,4 @@
-"""A block's black boxes as tuning sees them. `_surrogate.oracle` says what each method is for."""
+"""The oracles through which tuning evaluates a block. `_surrogate.oracle` documents their methods."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -17,11 +17,11 @@ from . import replay
 from .block import BlockDensity
 from .emulated import EmulatedDensity
 
-_NEAR = 5.0  # in each coordinate, which may be a logarithm
+_NEAR = 5.0  # the distance from the chain, in each unconstrained coordinate, within which no hang is feared
 
 
 class Best:
-    """The highest log density that was seen, and where."""
+    """The highest log density seen so far, and its point."""
 
     lp, x = -np.inf, np.zeros(0)
 
@@ -31,6 +31,8 @@ class Best:
 
 
 class BlockOracle:
+    """The `Oracle` of a block with black boxes. It calls them, or replays the model on given outputs."""
+
     def __init__(self, chain: Chain, best: Best, batch: int = 1) -> None:
         self._chain, self._best, self.batch, self.evaluated = chain, best, batch, 0
         self.script: Script = ()
@@ -90,7 +92,7 @@ class BlockOracle:
     def others(self) -> np.ndarray:
         return self.density.feeders.values()
 
-    # True calls
+    # Methods that make or read true calls of the black boxes
 
     def begin(self, x: np.ndarray) -> Call:
         self._chain.notes = recording = Recording()
@@ -150,7 +152,7 @@ class BlockOracle:
         misfit = self.noise_scale.misfit(call.x, call.outputs)
         return call._replace(outputs=misfit if np.isfinite(misfit).all() else None)
 
-    # Free ones
+    # Methods that call no black box
 
     @contextmanager
     def _playing(self) -> Iterator[Tape]:
@@ -189,7 +191,10 @@ class BlockOracle:
 
 
 class CompiledOracle(BlockOracle):
-    """For a density with no black box. It has one idle output, and a replay is a true evaluation."""
+    """The `Oracle` of a density with no black box.
+
+    Each `Call` has one dummy output, and a replay is a true evaluation.
+    """
 
     def begin(self, x: np.ndarray) -> Call:
         return self.evaluate(x[None])[0]
@@ -206,7 +211,11 @@ class CompiledOracle(BlockOracle):
         return self.replay(points, np.zeros(0))
 
     def replay(self, points: np.ndarray, outputs: np.ndarray, power: float = 1.0) -> np.ndarray:
-        """All terms are evaluated. So if one may hang, the prior alone is NaN far away."""
+        """Return the log density at each point, with the likelihood raised to the `power`.
+
+        All terms are evaluated, even at power 0. So if a term may hang, points far from the chain are skipped
+        at power 0, and get NaN.
+        """
         found, is_valid = np.full(len(points), np.nan), (points < self.density.extent.ceiling).all(axis=1)
         is_near = (np.abs(points - self._chain.state.x) <= _NEAR).all(axis=1) | bool(
             power or not self.may_hang

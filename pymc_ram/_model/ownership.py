@@ -13,7 +13,7 @@ import numpy as np
 from .._kernels.groups import ABSOLUTE_TOLERANCE, NO_GROUP, ORDINARY, RELATIVE_TOLERANCE
 from .._kernels.state import HUGE
 
-COUPLED = -2
+COUPLED = -2  # in place of a group's number: the element depends on more than one group
 
 
 def distance(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -28,7 +28,7 @@ def tolerance(reference: np.ndarray) -> np.ndarray:
 
 
 def is_void(values: np.ndarray) -> np.ndarray:
-    """What a failed solver leaves: NaN, an infinity, or a huge failure value."""
+    """Whether each value is one that a failed solver leaves: NaN, an infinity, or a huge failure value."""
     return ~(np.abs(values) < HUGE)
 
 
@@ -39,9 +39,11 @@ def small_changes(values: np.ndarray, reference: np.ndarray, largest: float = OR
 
 
 class FoundOwners(NamedTuple):
+    """What `find_owners` learned about each element of the log density."""
+
     owner: np.ndarray  # each element's group, NO_GROUP if it does not respond, or COUPLED
-    is_void: np.ndarray  # whether some move made it so
-    leaks: np.ndarray  # its changes under other groups' moves, in the move for which they add up to most
+    is_void: np.ndarray  # whether some probe made the element NaN, infinite or huge
+    leaks: np.ndarray  # each element's change when other groups move, in the probe with the largest total
 
 
 def find_owners(
@@ -51,7 +53,10 @@ def find_owners(
     y: np.ndarray,
     at_y: np.ndarray,
 ) -> FoundOwners:
-    """Move groups from their rows of `x` to those of `y`."""
+    """Find each element's group, by moving sets of groups from their rows of `x` to their rows of `y`.
+
+    `elements` evaluates a point, and `at_x` and `at_y` are its results at `x` and `y`.
+    """
     groups, count = np.arange(len(x)), len(at_x)
     owner, voided, worst = np.zeros(count, np.intp), is_void(at_y), np.zeros(count)
     weakest, leak, largest = np.full(count, np.inf), np.zeros(count), np.zeros(count)
@@ -65,7 +70,8 @@ def find_owners(
         response = np.maximum(to_set, to_clear)
         weakest, largest = np.minimum(weakest, response), np.maximum(largest, response)
         leak = np.maximum(leak, np.minimum(to_set, to_clear))
-        # The others' effect before an element's own group has moved, and after: a product shows only then.
+        # Measure the other groups' effect both before and after an element's own group has moved,
+        # since a product of two groups' variables may show only after.
         own, other = np.where(has_bit, at_set, at_clear), np.where(has_bit, at_clear, at_set)
         for changes in (small_changes(other, at_x), small_changes(at_y, own)):
             worst = max(worst, changes * has_bit, changes * ~has_bit, key=lambda each: abs(each.sum()))
@@ -83,9 +89,10 @@ def owners_by_size(
     still: np.ndarray,
     moved: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The same for numbers of any size, which `values` gives when some groups are moved.
+    """Find owners as `find_owners` does, but with a tolerance relative to each number's own change.
 
-    `still` and `moved` are those with none and with all. Other groups may cause a tenth of a number's change.
+    `values` takes a mask of the groups to move. `still` and `moved` are its results when no group moves and
+    when all do. Other groups may cause up to a tenth of a number's change.
     """
     x, y = np.zeros((groups, 1)), np.ones((groups, 1))
     moved = values(y[:, 0] > 0) if moved is None else moved

@@ -1,4 +1,4 @@
-"""A block's terms at many points, if its black boxes gave certain outputs there. No box is called."""
+"""Evaluating a block's terms on given outputs of its black boxes, without calling the boxes."""
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from .._numba.routines import Program, routine
 
 
 def terms(target: Target, tape: Tape, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """The tape must be playing. One row of outputs may serve all points.
+    """Return the terms at each point, given a row of `outputs` for each point or one row for all.
 
-    A row is NaN if the model raises there, as when it reads outputs that no box would give as an index.
+    The tape must be playing. A point's terms are NaN if the model raises there, as it may if it uses an
+    impossible output as an index.
     """
     found, row = np.full((len(points), len(target.terms)), np.nan), np.zeros(1, np.intp)
     given = (np.array(each, np.float64, order="C", ndmin=2) for each in (points, outputs))
@@ -28,7 +29,7 @@ def terms(target: Target, tape: Tape, points: np.ndarray, outputs: np.ndarray) -
 
 
 def calls(target: Target, tape: Tape, x: np.ndarray, outputs: np.ndarray) -> list[Entry]:
-    """What the boxes would be asked at x."""
+    """Return the calls that the black boxes would receive at `x`, if they answered with these outputs."""
     with tape.playing(), tape.listening() as heard:
         terms(target, tape, x[None], outputs)
     return heard

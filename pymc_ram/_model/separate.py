@@ -19,9 +19,10 @@ from .._graphs import copy_of, reads, rebuilt
 
 
 def parts_of(value: TensorVariable, block: Collection[Variable], check_bounds: bool) -> list[TensorVariable]:
-    """Arrays whose elements add up to the term.
+    """Return arrays whose elements add up to the term `value`.
 
-    PyMC's check of a parameter voids a whole term, for every group. Here it voids only its own elements.
+    When PyMC's check of a parameter fails, the whole term is -inf, for every group. Here only the elements
+    that fail the check are.
     """
     conditions: list[TensorVariable] = []
     if check_bounds:
@@ -57,7 +58,7 @@ def _is_check(node: Apply) -> bool:
 
 
 def _conditions(*conditions: Variable) -> Iterator[TensorVariable]:
-    """The elementwise conditions of which these are the conjunction."""
+    """Yield the elementwise conditions whose conjunction is that of the given scalar conditions."""
     for condition in conditions:
         op = condition.owner and condition.owner.op
         if isinstance(op, MakeVector | ScalarFromTensor) or (isinstance(op, All) and not condition.ndim):
@@ -80,13 +81,17 @@ def _broadcast_inputs(value: Variable) -> list[Variable]:
 
 
 def _lines_up(value: Variable, aligned: Collection[Variable]) -> bool:
+    """Whether `value` is built elementwise from scalars and from variables in `aligned`."""
     if value in aligned or all(value.type.broadcastable):
         return True
     return bool(inputs := _broadcast_inputs(value)) and all(_lines_up(v, aligned) for v in inputs)
 
 
 def _checked_by_element(block: Collection[Variable], node: Apply) -> list[TensorVariable] | None:
-    """Apply the conditions that line up with the log density to its elements, and keep the rest."""
+    """Rewrite a check of parameters, so that a failed condition sets only its own elements to -inf.
+
+    Conditions whose elements do not line up with those of the log density stay in the check.
+    """
     if not _is_check(node) or not node.outputs[0].ndim:
         return None
     logp, rest = node.inputs[0], []
@@ -106,7 +111,7 @@ def _checked_by_element(block: Collection[Variable], node: Apply) -> list[Tensor
 def _without_checks(
     value: TensorVariable, block: Collection[Variable], found: list[TensorVariable]
 ) -> TensorVariable:
-    """Move to `found` the conditions of each check whose result is only added up."""
+    """Remove each check of parameters whose result is only added up, and append its conditions to `found`."""
     node = value.owner
     if node is None or not reads(value, block):
         return value

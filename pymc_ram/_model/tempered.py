@@ -1,4 +1,4 @@
-"""A log density in two parts: the terms that hot levels keep, and those that they temper."""
+"""A log density for parallel tempering, in two parts: the terms that are tempered, and those that are not."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -25,11 +25,14 @@ _GENTLE = (
     ps.Add, ps.Sub, ps.Neg, ps.Mul, ps.TrueDiv, ps.Reciprocal, ps.Exp, ps.Log, ps.Sqrt,
     ps.Identity, ps.Cast, ps.Second,
 )  # fmt: skip
-"""Any other function of a parent may step, saturate or fold, and so split a prior into modes."""
+"""Operations that a prior's parameters may apply to parent variables, with the prior still left untempered.
+
+Any other may jump, saturate or fold, and so split the prior into modes.
+"""
 
 
 def _is_plain(op: Op) -> bool:
-    """Whether this is no distribution, or one of PyMC's that is proper and has one mode."""
+    """Whether the Op is not a distribution, or is one of PyMC's that is proper and has one mode."""
     op = getattr(op, "core_op", op)  # `pymc.dims` wraps its distributions
     is_known = type(op).__module__.partition(".")[0] in ("pymc", "pytensor")
     is_suspect = isinstance(op, _MAYBE_IMPROPER + _MAYBE_MULTIMODAL)
@@ -42,9 +45,9 @@ def _may_leap(node: Apply) -> bool:
 
 
 def _is_easy(variable: TensorVariable, free: Collection[Variable]) -> bool:
-    """Whether a prior is proper and puts no barrier in a walk's way, as far as its graph shows.
+    """Whether a variable's prior is proper and has no barrier between modes, as far as its graph shows.
 
-    That looks inside composite distributions, and at parameters that leap as other variables move.
+    The test looks inside composite distributions, and for parameters that may jump as other variables move.
     """
     parents = [v for v in free if v is not variable]
     moving = set(parents)
@@ -66,7 +69,10 @@ def _reads_shape(node: Apply) -> bool:
 
 
 class TemperedDensity(BlockDensity):
-    """Keeps the easy priors if there is anything else to temper, and otherwise keeps nothing."""
+    """A block's density with its untempered terms first, which are the priors that pass `_is_easy`.
+
+    If the model has no likelihood or Potential, all terms are tempered.
+    """
 
     def __init__(self, block: BlockGraph) -> None:
         model = block.model
@@ -76,4 +82,4 @@ class TemperedDensity(BlockDensity):
         is_tempered = self.layout.by_coordinate([slot.variable not in kept for slot in self.layout.slots])
         self.ladder = Ladder.cold(self.layout.d, len(kept))
         self.is_free = is_tempered & ~self.extent.is_periodic
-        """The coordinates that nothing would hold in place at a hot level."""
+        """Whether each coordinate could drift without bound at a hot level, since its prior is tempered."""

@@ -26,7 +26,7 @@ class Term(NamedTuple):
     name: str
     value: TensorVariable
     roots: frozenset[Variable]  # the value variables, data and generators that it reads
-    prior_of: TensorVariable | None = None  # the value variable, for a free one's
+    prior_of: TensorVariable | None = None  # the value variable, if the term is a free variable's prior
 
     @classmethod
     def of(cls, name: str, value: TensorVariable, prior_of: TensorVariable | None = None) -> Self:
@@ -35,7 +35,7 @@ class Term(NamedTuple):
 
     @property
     def variables(self) -> list[Variable]:
-        """The sampled ones among its roots."""
+        """The value variables that the term reads."""
         return [root for root in self.roots if not isinstance(root, SharedVariable)]
 
     @property
@@ -48,7 +48,7 @@ def is_generator(variable: Variable) -> bool:
 
 
 def sums(terms: Sequence[Term]) -> TensorVariable:
-    """Each term's sum, in float64. Apart, one that is huge cannot round away the changes of the others."""
+    """Return each term's own sum in float64, so that a huge term cannot round away changes in others."""
     return pt.stack([term.value.astype("float64").sum() for term in terms])
 
 
@@ -57,7 +57,7 @@ _SHARED: ContextVar[tuple[Model, list[Term]] | None] = ContextVar("terms", defau
 
 @contextmanager
 def sharing_terms(model: Model) -> Iterator[None]:
-    """Derive them only once, for several blocks. The model must not change meanwhile."""
+    """Derive the model's terms once, for all blocks built inside. The model must not change meanwhile."""
     token = _SHARED.set((model, model_terms(model)))
     try:
         yield
@@ -77,9 +77,9 @@ def model_terms(model: Model) -> list[Term]:
 
 
 def graphs_with_calls(model: Model) -> list[Variable]:
-    """Graphs that hold each call of the user's Python in the log density.
+    """Return graphs that contain every call of the user's Python in the log density.
 
-    A `logp` of the user's own shows its calls only once the terms are derived, which takes a while.
+    The terms are slow to derive. So they are included only if a custom `logp` may hide calls in them.
     """
     graphs = model.basic_RVs + model.potentials
     has_own_logp = any(
@@ -98,7 +98,7 @@ def block_terms(
 ) -> list[Term]:
     """Return the terms that depend on the block, or every term if the block is the whole model.
 
-    `among` are all of the model's, if they are at hand.
+    Pass all of the model's terms as `among`, to avoid deriving them again.
     """
     own = set(block)
     is_whole = own == set(model.value_vars)

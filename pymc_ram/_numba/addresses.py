@@ -1,4 +1,4 @@
-"""Passing arrays between Python and generated Numba code as a table: each one's address, then its shape."""
+"""Passing arrays between Python and generated Numba code, as a table of their addresses and shapes."""
 
 import ctypes
 import math
@@ -11,11 +11,11 @@ from numpy.typing import DTypeLike
 from . import native
 
 NAMES = {"np": np, "carray": numba.carray, "pointer": native.pointer}
-"""What generated code may use."""
+"""The global names that generated source code may use."""
 
 
 def table_entries(arrays: Sequence[np.ndarray]) -> list[int]:
-    """The arrays must be C-contiguous, and outlive the table."""
+    """List each array's address and shape. The arrays must be C-contiguous and outlive the table."""
     return [entry for array in arrays for entry in (array.ctypes.data, *array.shape)]
 
 
@@ -24,7 +24,10 @@ def numpy_name(dtype: DTypeLike) -> str:
 
 
 def arrays_in_table(kinds: Sequence[tuple[np.dtype, int]]) -> tuple[list[str], int]:
-    """Return source that views each (dtype, ndim) in a variable `table`, and the table's length."""
+    """Return source code that views each array of a variable `table`, and the length of that table.
+
+    `kinds` holds each array's dtype and number of axes. The table is laid out by `table_entries`.
+    """
     sources, start = [], 0
     for dtype, ndim in kinds:
         shape = "".join(f"table[{start + 1 + axis}], " for axis in range(ndim))
@@ -34,6 +37,6 @@ def arrays_in_table(kinds: Sequence[tuple[np.dtype, int]]) -> tuple[list[str], i
 
 
 def view(address: int, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An array over memory that compiled code owns."""
+    """Return an array over the memory at `address`, which compiled code owns. Nothing is copied."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     return np.ndarray(shape, dtype, (ctypes.c_char * size).from_address(address))

@@ -1,4 +1,4 @@
-"""How functions are compiled, and cached on disk."""
+"""The options with which Numba compiles the package's functions, and their cache on disk."""
 
 import logging
 import pickle
@@ -11,7 +11,7 @@ import numba
 from numba.core import caching
 
 IS_INTERPRETED = bool(numba.config.DISABLE_JIT)
-"""NUMBA_DISABLE_JIT is set, so everything runs as plain Python."""
+"""Whether NUMBA_DISABLE_JIT is set, so that everything runs as plain Python."""
 
 # Without Numba's runtime nothing can allocate, and passing arrays costs no reference counting.
 # There is no fast math: a loop's vector and scalar forms would round differently, and which of them runs
@@ -35,7 +35,10 @@ def cached(function: Callable[..., Any], is_for_python: bool = True, has_runtime
 
 
 class _OptionalCache(caching.FunctionCache):
-    """A folder that is full, read-only or damaged costs only the time to compile."""
+    """Numba's disk cache, with its errors ignored.
+
+    A folder that is full, read-only or damaged then costs only the time to compile.
+    """
 
     def load_overload(self, *args: Any) -> Any:
         with suppress(OSError, EOFError, pickle.UnpicklingError):

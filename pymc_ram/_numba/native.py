@@ -1,4 +1,4 @@
-"""Everything that relies on how Numba lays out calls and arrays."""
+"""Intrinsics for calling functions and viewing arrays by address. They rely on Numba's internal layouts."""
 
 import ctypes
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from numba.np.arrayobj import populate_array
 from .jit import IS_INTERPRETED
 
 CALLBACK_ARGUMENTS = (types.intp,) * 3
-"""A callback takes the address of a table, whose contents are its own affair, and two more integers."""
+"""The signature of every callback: the address of its own table of arguments, and two more integers."""
 
 
 def address_of(function: Any, arguments: Sequence[Any]) -> tuple[int, Any]:
@@ -27,7 +27,7 @@ def address_of(function: Any, arguments: Sequence[Any]) -> tuple[int, Any]:
 
 
 def _call(context: Any, builder: Any, address: Any, result: Any, kinds: Sequence[Any], values: Any) -> Any:
-    """Call with Numba's own convention, which carries exceptions."""
+    """Generate a call to `address` in Numba's own calling convention, which propagates exceptions."""
     convention = context.call_conv
     function = builder.inttoptr(address, convention.get_function_type(result, kinds).as_pointer())
     status, value = convention.call_function(builder, function, result, kinds, values)
@@ -47,15 +47,17 @@ def _call_back(typing_context: Any, address: Any, table: Any, x: Any, out: Any) 
     return types.none(types.intp, *CALLBACK_ARGUMENTS), generate
 
 
-RESHAPED, RESTRUCTURED = 1, 2
+RESHAPED = 1  # flag of `call_into`: a result has another shape than its destination
+RESTRUCTURED = 2  # flag of `call_into`: an integer, or the pattern of zeros, has changed in a destination
 
 
 @intrinsic
 def call_into(typing_context: Any, address: Any, arguments: Any, destinations: Any) -> Any:
-    """Call a compiled function of arrays, and copy the arrays that it returns. Both come in tuples.
+    """Call the compiled function at `address`, and copy the arrays that it returns into `destinations`.
 
-    The result is a sum of flags. RESHAPED: some shape was not its destination's, so that was left as it was.
-    RESTRUCTURED: an integer has changed there, or which of the numbers are zero.
+    `arguments` and `destinations` are tuples of arrays. The return value is a sum of flags. RESHAPED means
+    that a result did not have its destination's shape, so that destination was left as it was. RESTRUCTURED
+    means that the copy changed an integer, or changed which floats are zero.
     """
     result = types.Tuple([kind.copy(layout="A") for kind in destinations])
 
@@ -74,7 +76,10 @@ def call_into(typing_context: Any, address: Any, arguments: Any, destinations: A
 
 
 def _copy(context: Any, builder: Any, source: tuple[Any, Any], target: tuple[Any, Any], flags: Any) -> None:
-    """Each array comes after its type."""
+    """Generate code that copies one array into another, and sets the `flags` of `call_into`.
+
+    `source` and `target` are each a pair of a Numba type and an array of that type.
+    """
 
     def flag(value: int, condition: Any) -> None:
         word = builder.select(condition, cgutils.intp_t(value), cgutils.intp_t(0))
@@ -98,7 +103,7 @@ def _copy(context: Any, builder: Any, source: tuple[Any, Any], target: tuple[Any
 def call_python(typing_context: Any, function_id: Any, key: Any, arrays: Any) -> Any:
     """Call the Python function with this `id`, passing `key` and then each array's address and shape.
 
-    It must return an integer. The calling thread need not hold Python's lock, as nutpie's do not.
+    The function must return an integer. The calling thread need not hold the GIL, and nutpie's do not.
     Numba's object mode would do this too, but it is slower and it garbles a Ctrl-C that lands in it.
     """
 
@@ -128,7 +133,7 @@ def call_python(typing_context: Any, function_id: Any, key: Any, arrays: Any) ->
 
 @intrinsic
 def pointer(typing_context: Any, address: Any) -> Any:
-    """Turn an address into what `numba.carray` takes."""
+    """Turn an integer address into the void pointer that `numba.carray` takes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.inttoptr(values[0], cgutils.voidptr_t)
@@ -137,7 +142,7 @@ def pointer(typing_context: Any, address: Any) -> Any:
 
 
 def array_at(context: Any, builder: Any, kind: Any, address: Any, shape: Sequence[Any]) -> Any:
-    """Generate a C-contiguous view. `numba.carray` needs Numba's runtime."""
+    """Generate a C-contiguous view of the memory at `address`. `numba.carray` would need Numba's runtime."""
     array = context.make_array(kind)(context, builder)
     strides = [size := cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
     for length in shape[:0:-1]:
@@ -148,7 +153,7 @@ def array_at(context: Any, builder: Any, kind: Any, address: Any, shape: Sequenc
 
 
 def _viewer(dtype: type) -> Any:
-    """Make `view(address, length)`."""
+    """Make a function `view(address, length)`, with which compiled code views memory as a vector."""
     if IS_INTERPRETED:
         memory = np.ctypeslib.as_ctypes_type(dtype)
         return lambda address, length: np.ctypeslib.as_array((memory * length).from_address(address))
@@ -165,7 +170,7 @@ def _viewer(dtype: type) -> Any:
 
 
 def _call_object_at(address: int, *arguments: int) -> None:
-    """Where nothing is compiled, an address is the `id` of a Python function."""
+    """Stand in for `_call_back` under NUMBA_DISABLE_JIT, where an address is a Python function's `id`."""
     ctypes.cast(int(address), ctypes.py_object).value(*map(int, arguments))
 
 

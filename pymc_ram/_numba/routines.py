@@ -1,6 +1,7 @@
-"""Compiled functions with their arguments bound, and the one loop that runs a list of them.
+"""Compiled functions with their arguments bound, and the loops that run lists of them.
 
-Bound routines all have the same signature. So each is compiled once, for all models and in whatever company.
+Bound routines all have the same signature and are called by address. So each is compiled once, whatever the
+model and whichever other routines run beside it.
 """
 
 import array
@@ -25,7 +26,7 @@ function: Any
 
 
 def _enter(table: int, first: int, second: int) -> None:
-    """A template: each copy has a `function` and a `read` of its own."""
+    """The template of a routine's entry point. Each copy gets its own globals `function` and `read`."""
     function(*read(table))  # noqa: F821
 
 
@@ -35,30 +36,42 @@ def _enter_with_integers(table: int, first: int, second: int) -> None:
 
 @cache
 def _digest(subpackage: str) -> str:
-    """Numba's cache watches only one file, and a routine calls pieces in others."""
+    """Return a hash of the source files that a routine in this subpackage may call.
+
+    The hash goes into the name under which the routine is cached, since Numba's cache watches only one file.
+    """
     folders = sorted({subpackage, "_kernels", "_numba"})
     paths = (path for folder in folders for path in sorted((_PACKAGE / folder).rglob("*.py")))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
 class Bound:
-    """Compiled code runs it by `call_back(address, table, first, second)`, for as long as it is alive."""
+    """A routine with its arguments bound.
+
+    Compiled code runs it by `call_back(address, table, first, second)`. Both addresses are valid only while
+    this object is alive.
+    """
 
     def __init__(self, address: int, table: np.ndarray, kept: object) -> None:
         self.address, self.table, self._kept = address, table.ctypes.data, (table, kept)
 
 
 class Routine:
+    """A function whose arguments can be bound. It is compiled once for each combination of their types."""
+
     def __init__(
         self, body: Callable[..., None], takes_integers: bool = False, has_runtime: bool = False
     ) -> None:
-        """It needs Numba's runtime to free what another function has allocated."""
+        """`has_runtime` enables Numba's runtime, which is needed to free arrays that a callee allocated."""
         self.body, self._piece, self._has_runtime = body, piece(body, has_runtime), has_runtime
         self._template = _enter_with_integers if takes_integers else _enter
         self._compiled: dict[Hashable, tuple[int, Any]] = {}
 
     def bind(self, *arguments: object) -> Bound:
-        """Arrays are bound by reference, and numbers by value. A None drops the branches that test it."""
+        """Bind arrays by reference, and numbers by value.
+
+        An argument that is None is known at compile time, so Numba drops the branches that it rules out.
+        """
         if IS_INTERPRETED:
             interpreted = partial(self._interpret, arguments)
             return Bound(id(interpreted), np.zeros(0), interpreted)
@@ -91,7 +104,7 @@ def routine(body: Callable[..., None]) -> Routine:
 
 
 def callback(body: Callable[..., None]) -> Routine:
-    """The same for one whose first two arguments are integers that its caller passes."""
+    """Declare a routine whose first two arguments are not bound: they are integers that its caller passes."""
     return Routine(body, takes_integers=True)
 
 
@@ -105,27 +118,33 @@ def _repeat(stages: int, count: int, progress: int, iterations: int, first: int)
 
 @cache
 def _loop() -> Callable[..., None]:
-    """A way in that skips Numba's check of types, and runs no Python code that Ctrl-C could land in."""
+    """Return the entry point of `_repeat`, bypassing Numba's dispatcher.
+
+    That skips the check of types, and runs no Python code that a Ctrl-C could land in.
+    """
     return _repeat if IS_INTERPRETED else _repeat.compile((native.CALLBACK_ARGUMENTS[0],) * 5)
 
 
 class Program:
-    """Stages that are run in order, again and again."""
+    """The stages of one iteration, which a compiled loop runs in order, for any number of iterations."""
 
     def __init__(self, stages: Sequence[Bound], kept: object = None) -> None:
-        """`kept` is whatever else the stages refer to by address."""
+        """`kept` keeps alive any other objects that the stages refer to by address."""
         self._kept, self._done = (stages, kept), np.zeros(1, np.intp)
         self._table = np.array([(stage.address, stage.table) for stage in stages], np.intp)
         self.entry = self._table.ctypes.data, len(stages)
         self._run = partial(_loop(), *self.entry, self._done.ctypes.data)
 
     def run(self, iterations: int, first: int) -> None:
-        """The first iteration begins at the stage with that index. Being a method keeps the tables alive."""
+        """Run the iterations, beginning the first of them at the stage with index `first`.
+
+        This is a method so that the program, and so its tables, stay alive during the call.
+        """
         self._run(iterations, first)
 
     @property
     def done(self) -> int:
-        """The iterations that were complete when a stage raised an exception."""
+        """The number of iterations that were complete when a stage raised an exception."""
         return int(self._done[0])
 
 
@@ -158,5 +177,5 @@ class Schedule:
 
     @property
     def done(self) -> tuple[int, int]:
-        """The row in which a stage raised an exception, and its iterations that were complete."""
+        """The index of the row in which a stage raised an exception, and that row's completed iterations."""
         return self._table[0], self._table[1]

@@ -1,6 +1,6 @@
-"""Arguments as a table of machine words, which Python fills and compiled code reads.
+"""A routine's arguments as a table of machine words, which Python fills and compiled code reads.
 
-An argument is a number, None, a C-contiguous array, a random generator, or a tuple of such.
+An argument is a number, None, a C-contiguous array, a random generator, or a tuple of such arguments.
 """
 
 import ctypes
@@ -22,13 +22,16 @@ _BIT_GENERATOR = types.NumPyRandomBitGeneratorType("bit_generator")
 _GENERATOR_FIELDS = ("state", "next_uint64", "next_uint32", "next_double")
 _SCALARS = {"none": types.none, "int": types.intp, "float": types.float64, "generator": _GENERATOR}
 
-_MOST_RECENT = 16
+_MOST_RECENT = 16  # entries in `_RECENT`, at which it is cleared
 _RECENT: dict[int, tuple[object, list[int], Hashable]] = {}
-"""Tuples and generators by their ids, since many stages in a row are bound to the same ones."""
+"""The words and descriptions of recent tuples and generators, by id. Stages in a row often share them."""
 
 
 def write(arguments: tuple[Any, ...], words: list[int]) -> Hashable:
-    """Append the words, and return a description of the types. The caller must keep the arguments alive."""
+    """Append the arguments to `words`, and return a hashable description of their types.
+
+    The words hold addresses, so the caller must keep the arguments alive.
+    """
     descriptions = []
     for value in arguments:
         if not isinstance(value, tuple | np.random.Generator):
@@ -65,7 +68,7 @@ def _write(value: Any, words: list[int]) -> Hashable:
 
 
 def reader(description: Any) -> Any:
-    """Make `read(address)`, which compiled code calls to get the value back."""
+    """Make `read(address)`, with which compiled code gets back the arguments that `write` put in a table."""
     kind = _type_of(description)
 
     @intrinsic

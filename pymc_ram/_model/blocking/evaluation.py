@@ -1,4 +1,4 @@
-"""The value of any variable of a graph at one point, with no compilation."""
+"""Evaluating any variable of a graph at one point in Python, with no compilation."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from ... import _compat
 
 
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
-    if isinstance(node.op, CheckAndRaise):  # the point may break a rule, and still show shapes and indices
+    if isinstance(node.op, CheckAndRaise):  # skip checks: an invalid point still shows shapes and indices
         return [inputs[0]]
     storage = {v: [None] for v in node.outputs} | {v: [x] for v, x in zip(node.inputs, inputs, strict=True)}
     done = {v: [v in node.inputs] for v in storage}
@@ -21,11 +21,13 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
 
 
 class Evaluator:
+    """Maps a graph's variables to their values, given those of its inputs. Values are computed on demand."""
+
     def __init__(self, given: Mapping[Variable, np.ndarray]) -> None:
         self.given, self._values = given, dict[Variable, Any](given)
 
     def __getitem__(self, variable: Variable) -> Any:
-        """It computes only the branch that an `ifelse` takes."""
+        """Return the variable's value. Only the branch that an `ifelse` takes is computed."""
         values, wanted = self._values, [variable]
         while wanted:
             if (v := wanted[-1]) in values:

@@ -1,6 +1,6 @@
 """Whether a block's variables are conditionally independent along an axis, read from the graph.
 
-Only what cannot be read is probed: the user's Python, a scan, and a product with a sparse matrix.
+Only opaque Ops are probed numerically: the user's Python, a scan, and a product with a sparse matrix.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,10 +28,10 @@ from ..terms import Term
 from . import labels as rules
 from .evaluation import Evaluator
 
-Axes = Mapping[TensorVariable, int]
+Axes = Mapping[TensorVariable, int]  # for each value variable, the axis along which its groups lie
 
-_JITTER = 0.1  # of the point, where zeros would hide a black box's products
-_PROBE_LENGTHS = (0.2, -0.2)
+_JITTER = 0.1  # the largest random shift of the point, since zeros would hide a black box's products
+_PROBE_LENGTHS = (0.2, -0.2)  # step lengths, on the unconstrained scale, with which an opaque Op is probed
 
 
 def _inlined(node: Apply) -> list[Variable] | None:
@@ -52,8 +52,10 @@ def _jittered(value: np.ndarray, dtype: str, rng: np.random.Generator) -> np.nda
 
 
 class Reader:
+    """Tests for conditional independence, by tracing which group each element in the graph depends on."""
+
     def __init__(self, model: Model, terms: Sequence[Term], point: Point) -> None:
-        """The terms' variables must be in `point` under their names."""
+        """`point` must hold a value for each variable of the terms, under its name."""
         self._checks_bounds, self._terms, rng = model.check_bounds, terms, np.random.default_rng(0)
         variables = dict.fromkeys(v for term in terms for v in term.variables)
         self._arrays = {v: pt.tensor(dtype=v.dtype, shape=np.shape(point[v.name])) for v in variables}
@@ -87,7 +89,10 @@ class Reader:
 
     @staticmethod
     def _is_fixed_shape(node: Apply, labels: Mapping[Variable, np.ndarray]) -> bool:
-        """A shape that the groups decide, as with a mask, belongs to an array that is coupled throughout."""
+        """Whether the node reads a shape that does not depend on the groups' values.
+
+        An array whose shape does depend on them, as after a boolean mask, has all of its elements COUPLED.
+        """
         if not isinstance(node.op, Shape | Shape_i):
             return False
         own = labels.get(node.inputs[0])
@@ -106,7 +111,7 @@ class Reader:
             for value in [self._at[v]]
         ]
         found = rules.of_outputs(node, inputs, [np.shape(self._at[v]) for v in node.outputs])
-        if isinstance(node.op, CheckParameterValue) and self._checks_bounds:  # one that fails voids all
+        if isinstance(node.op, CheckParameterValue) and self._checks_bounds:  # a failure hits all elements
             return [reduce(rules.both, (rules.merged(each.labels) for each in inputs[1:]), found[0])]
         return found
 

@@ -1,7 +1,7 @@
-"""Which group each element of an Op's outputs depends on, given the same for its inputs.
+"""Rules for which group each element of an Op's outputs depends on, given the groups of its inputs' elements.
 
-A label is a group's number, NO_GROUP or COUPLED. The rules hold at every point, and where there is no
-rule, each output depends on all inputs. Only constants and data decide which elements are read.
+A label is a group's number, NO_GROUP or COUPLED. The rules hold at every point, because only constants and
+data decide which elements are read. If an Op has no rule, each output depends on all inputs.
 """
 
 from collections.abc import Callable, Sequence
@@ -37,19 +37,22 @@ _TOP = np.iinfo(np.intp).max
 
 
 class Input(NamedTuple):
+    """One input of a node: its value at the point, and the label of each of its elements."""
+
     value: Any
     labels: np.ndarray
-    is_fixed: bool  # it depends on no sampled variable
+    is_fixed: bool  # whether the input depends on no sampled variable
 
 
 def merged(labels: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
-    """The label of what reads all elements along the axes, which are kept with length 1."""
+    """Return the labels of a reduction along the axes, which are kept with length 1."""
     high = labels.max(axis, keepdims=True, initial=NO_GROUP)
     low = np.where(labels == NO_GROUP, _TOP, labels).min(axis, keepdims=True, initial=_TOP)
     return np.where(low < high, COUPLED, high)
 
 
 def both(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the labels of an elementwise function of two arrays with labels `a` and `b`."""
     return np.where((a == NO_GROUP) | (a == b), b, np.where(b == NO_GROUP, a, COUPLED))
 
 
@@ -104,13 +107,14 @@ def _elementwise(op: ps.ScalarOp, inputs: Sequence[Input]) -> np.ndarray:
 
 
 def _through(linear: Callable[..., Sequence[np.ndarray]], *given: np.ndarray) -> list[np.ndarray]:
-    """The labels after a function that only copies and adds up its inputs' elements.
+    """Return the labels after a function that only copies and adds up its inputs' elements.
 
-    It is run on the powers 0, 1 and 2 of the groups' numbers, which agree only if their variance is zero.
+    The function is run on the powers 0, 1 and 2 of the groups' numbers. That gives the count, mean and
+    variance of the numbers that reach each output, which has a single group only if the variance is zero.
     """
 
     def power(labels: np.ndarray, k: int) -> np.ndarray:
-        """COUPLED counts as groups 0 and 1."""
+        """Raise the groups' numbers to the power k. COUPLED counts as both group 0 and group 1."""
         return np.where(labels == COUPLED, 1.0 + (k == 0), (labels >= 0) * labels.astype(float) ** k)
 
     powers = (linear(*(power(each, k) for each in given)) for k in range(3))
@@ -128,7 +132,7 @@ def _product(left: Input, right: Input) -> np.ndarray:
 
 
 def _looked_up(node: Apply, inputs: Sequence[Input], ndim: int) -> list[np.ndarray] | None:
-    """With sampled indices, each element depends on its own indices, and on the whole table."""
+    """Label a lookup by sampled indices: each element depends on its own indices, and on the whole table."""
     by_variable = dict(zip(node.inputs, inputs, strict=True))
     indices = subtensor.indices_from_subtensor(node.inputs[1:], getattr(node.op, "idx_list", None))
     axes = [i for i, index in enumerate(indices) if isinstance(index, pt.TensorVariable)]
@@ -144,7 +148,10 @@ def _looked_up(node: Apply, inputs: Sequence[Input], ndim: int) -> list[np.ndarr
 
 
 def _copied(node: Apply, inputs: Sequence[Input], is_data: Sequence[bool]) -> list[np.ndarray] | None:
-    """The other inputs are indices and shapes."""
+    """Label an Op that copies or adds elements of the inputs marked in `is_data`.
+
+    The other inputs are indices and shapes. Return None if any of those depends on a sampled variable.
+    """
     if not all(data or each.is_fixed for each, data in zip(inputs, is_data, strict=True)):
         return None
     kinds = (

@@ -1,4 +1,4 @@
-"""Choosing the blocks, and the moves that interweave them."""
+"""Choosing a model's blocks, and the interweaving moves between them, for `auto_blocks`."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,23 +20,29 @@ from .independence import Axes, Reader
 
 Carry = tuple[set[Variable], set[Variable]]  # some of a block's variables, and those that they carry
 
-_FEWEST_GROUPS = 5  # a shorter vector, such as one mean for each trait, does better beside its neighbours
-_FEWEST_EFFECTS = 3  # the same for one with a sampled prior, which needs interweaving
-_LARGEST_MOVE = 40  # dimensions, for an interweaving move on groups that cannot be made group by group
+# The shortest axis that is split into groups. A shorter vector, such as one mean for each trait, mixes
+# better in a joint block with related variables.
+_FEWEST_GROUPS = 5
+# The shortest axis that is split in a variable with a hierarchical prior, which needs interweaving. It is
+# also the fewest elements in a variable that is carried.
+_FEWEST_EFFECTS = 3
+_LARGEST_MOVE = 40  # the most dimensions in an interweaving move that joins several groups or moves
 
 
 @dataclass(frozen=True)
 class Choice:
-    """The arguments of one step."""
+    """One planned step: its variables, the axes of its groups, and the variables that it carries."""
 
     values: tuple[TensorVariable, ...]
     axes: Axes | None = None
     carried: tuple[TensorVariable, ...] = ()
     takes_turns: bool = True
-    is_emulated: bool = False  # with the other blocks that read a population's solver
+    is_emulated: bool = False  # whether the step shares the emulators of a population's solver
 
 
 class Planner:
+    """Finds the conditionally independent groups of some variables, and plans a Gibbs scan's steps."""
+
     def __init__(
         self, model: Model, values: Sequence[TensorVariable], terms: Sequence[Term], point: Point
     ) -> None:
@@ -47,11 +53,11 @@ class Planner:
         )
 
     def groups(self, coupled: Collection[Variable]) -> list[Axes]:
-        """`coupled` variables are not grouped."""
+        """Return the variables and axes of each block with groups. Variables in `coupled` are left out."""
         return self._groups([value for value in self._values if value not in coupled])
 
     def with_labels(self, axes: Axes) -> Axes:
-        """And with the discrete variables that give each of these groups a class."""
+        """Return `axes` with the discrete variables added that give each of these groups a class label."""
         for value in (v for v in self._model.discrete_value_vars if classes.count_of(self._model, v)):
             shape = self._point[value.name].shape if self._share_a_term(value, axes) else ()
             joined = ({**axes, value: i} for i, length in enumerate(shape) if length == self._count(axes))
@@ -65,7 +71,11 @@ class Planner:
         feeders: Collection[Variable] = (),
         subjects: Axes | None = None,
     ) -> list[Choice]:
-        """In the order of a sweep. No groups mean one block. The last two are of a population's solver."""
+        """Return the steps in the order of a sweep. With no groups, all variables make one block.
+
+        If a population's solver is emulated, `feeders` are the variables that it reads, and `subjects` are
+        the subjects' effects with their axes.
+        """
         if not groups:
             return [Choice(tuple(self._values), takes_turns=False)]
         grouped = [Choice(tuple(axes), axes) for axes in groups]
@@ -89,7 +99,10 @@ class Planner:
     # Blocks
 
     def _groups(self, values: Iterable[TensorVariable]) -> list[Axes]:
-        """Variables that share a term and an axis go together, since they are correlated within a group."""
+        """Collect variables into blocks with groups.
+
+        Variables that share a term and an axis go together, since they are correlated within a group.
+        """
         found: list[Axes] = []
         for value in values:
             alone = list(self._independent_axes(value))
@@ -106,7 +119,7 @@ class Planner:
         return found
 
     def _independent_axes(self, value: TensorVariable) -> Iterator[Axes]:
-        """The longest first."""
+        """Yield the axes along which the variable is conditionally independent, the longest first."""
         shape = self._point[value.name].shape
         has_sampled_prior = any(term.prior_of is value and len(term.variables) > 1 for term in self._terms)
         for axis in map(int, np.argsort(np.negative(shape), kind="stable")):
@@ -118,9 +131,10 @@ class Planner:
         return any(value in term.roots and not term.roots.isdisjoint(others) for term in self._terms)
 
     def _dense(self, values: Sequence[TensorVariable], feeders: set[Variable]) -> list[Choice]:
-        """Variables that meet in a term go together, but for a likelihood's location and its noise.
+        """Collect the ungrouped variables into blocks: those that appear in the same term go together.
 
-        Whatever the likelihood is, those that feed no solver are kept apart, since they can move for free.
+        A likelihood does not join the variables of its location to those of its other parameters. Nor does it
+        join the solver's `feeders` to other variables, since those can move without a call of the solver.
         """
         observed = {str(rv.name): rv for rv in self._model.observed_RVs}
         blocks = [{value} for value in values]
@@ -134,6 +148,10 @@ class Planner:
         return [Choice(block) for block in ordered]
 
     def _sides(self, observed: TensorVariable) -> list[set[Variable]]:
+        """Return the value variables of a likelihood's location, and those of its other parameters.
+
+        If the distribution has no known location, return all of them as one set.
+        """
         sides = [observed.owner.inputs]
         if (at := location_index(observed)) is not None:
             given = observed.owner.op.dist_params(observed.owner)
@@ -142,9 +160,11 @@ class Planner:
         return [{values[v] for v in ancestors(side, blockers=values) if v in values} for side in sides]
 
     def _emulated(self, dense: Sequence[Choice], effects: Collection[TensorVariable]) -> list[Choice]:
-        """An emulator saves more calls than turns would, but it cannot learn a box that reads all the groups.
+        """Return the ungrouped blocks that get an emulator of their own, and take no turns in the scan.
 
-        Nor is it worth a neck: a block that gives the effects a location or a scale must interweave.
+        An emulator saves more calls than turns would, but it cannot learn a black box that reads all the
+        groups. A block that gives the effects a location or a scale is left out, since it must interweave to
+        get through the funnel's neck.
         """
         boxes = nodes_that_run(is_users, [term.value for term in self._terms])
         reads = (set(ancestors(node.inputs)) for node in boxes)
@@ -161,8 +181,10 @@ class Planner:
     def _interweaving_moves(
         self, dense: Sequence[Choice], grouped: Sequence[Choice], is_emulated: bool
     ) -> list[Choice]:
-        """A variable that follows a solver's outputs, as a missing value does, would take true calls to
-        carry.
+        """Return the interweaving moves for these blocks.
+
+        Under emulation, no variable is carried with a prior or a predictor that reads a solver's outputs, as
+        the prior of a missing value does. Carrying it would take true calls.
         """
         effects = {
             v
@@ -177,7 +199,7 @@ class Planner:
         moves: list[Choice] = []
         for block in (*dense, *grouped):
             finer = [v for c in grouped if self._count(c.axes) > self._count(block.axes) for v in c.values]
-            own = set(block.values).intersection(self._values)  # and no class label
+            own = set(block.values).intersection(self._values)  # leaves out class labels
             for values, carried in (
                 *_with_priors(own, reads),
                 *_against_effects(own, reads, filter(reads.__contains__, finer)),
@@ -188,7 +210,7 @@ class Planner:
         return [sound for move in moves if (sound := self._sound_form(move, reads))]
 
     def _joined(self, moves: list[Choice], subjects: Axes) -> list[Choice]:
-        """One move carries all of the subjects' effects, since their data may tie them together."""
+        """Merge the moves that carry the subjects' effects, since a subject's data may correlate them."""
         own = [move for move in moves if not move.axes and set(move.carried) <= set(subjects)]
         values = self._in_order({value for move in own for value in move.values})
         size = sum(self._point[value.name].size for value in values)
@@ -201,23 +223,28 @@ class Planner:
         return [*(move for move in moves if move not in own), Choice(values, None, self._in_order(subjects))]
 
     def _sound_form(self, move: Choice, reads: Mapping[Variable, Reads]) -> Choice | None:
+        """Return the move, without its groups if they are not independent, or None if it cannot be made."""
         try:
             terms = self._interweaver.carry(move.values, move.carried).terms
-        except ValueError:  # they cannot be carried together
+        except ValueError:  # these variables cannot be carried together
             return None
         if not move.axes or Reader(self._model, terms, self._point).are_independent(move.axes):
             return move
         return replace(move, axes=None) if self._may_be_dense(move, reads) else None
 
     def _may_be_dense(self, move: Choice, reads: Mapping[Variable, Reads]) -> bool:
-        """One mean or scale for each column has groups of its own, which the likelihood joins."""
+        """Whether a move whose groups are not independent may be made as one joint update instead.
+
+        It may if it is small and moves only parameters of the carried variables' priors. An example is one
+        mean or scale for each column, which the likelihood couples once the effects are carried.
+        """
         is_of_priors = set(move.values) <= {parent for child in move.carried for parent in reads[child].prior}
         size = sum(self._point[value.name].size for value in move.values)
         return is_of_priors and size <= _LARGEST_MOVE
 
 
 def _with_priors(block: set[Variable], reads: Mapping[Variable, Reads]) -> Iterator[Carry]:
-    """The non-centred form, one level down and then all the way."""
+    """Yield the non-centred moves: one carries the block's children, and one their descendants too."""
     children = {value for value in reads if reads[value].prior & block}
     parents = block & {parent for child in children for parent in reads[child].prior}
     if lineage := children - parents:
@@ -231,7 +258,10 @@ def _with_priors(block: set[Variable], reads: Mapping[Variable, Reads]) -> Itera
 def _against_effects(
     block: set[Variable], reads: Mapping[Variable, Reads], effects: Iterable[Variable]
 ) -> Iterator[Carry]:
-    """What an effect can make up for: a term beside it, or the mean of another effect beside it."""
+    """Yield the moves that an effect can offset, so that a linear predictor stays the same.
+
+    Such a move changes a variable in the effect's predictor, or the prior mean of another effect in it.
+    """
     for value in effects:
         own = reads[value]
         if fixed := (own.predictors & block) - own.prior:

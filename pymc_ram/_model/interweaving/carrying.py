@@ -1,7 +1,8 @@
-"""A block's terms when it carries other variables.
+"""The terms of an interweaving move, in which a block h carries other variables z along with it.
 
-From the point (h0, z0) at which a turn begins, the block samples h from p(h, z(h)) |dz(h) / dz0|. That is its
-conditional law given the carried variables' places in their frames, whatever those frames are.
+From the point (h0, z0) at which a turn begins, the block samples h from p(h, z(h)) |dz(h) / dz0|. A *frame*,
+such as a prior's location and scale, defines standardised coordinates for z, and z(h) holds those fixed. So
+the target is the conditional law of h given these coordinates, whatever the frame is.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -26,27 +27,32 @@ from .priors import family_of, following_prior
 
 
 class Carrying(NamedTuple):
+    """The graphs of one interweaving move. Its `terms` include the log Jacobians."""
+
     terms: list[Term]
     origins: list[TensorVariable]  # the block's variables as they were when the turn began, under their names
-    values: dict[str, TensorVariable]  # of the carried variables, by name
-    stand_in: StandIn | None = None  # for the likelihood, if they are all of a population's effects
+    values: dict[str, TensorVariable]  # the new values of the carried variables, by name
+    stand_in: StandIn | None = None  # set if a population's effects are carried by partial non-centring
 
 
 class Reads(NamedTuple):
-    """The other variables that each of a variable's frames would follow."""
+    """The other value variables that a variable's prior and linear predictors depend on.
 
-    prior: set[Variable]
-    location: set[Variable]  # of the prior
-    predictors: set[Variable]
-    follows_python: bool  # the prior's frame calls the user's functions
-    predicts_by_python: bool  # and so do the predictors
+    A block that holds any of them may be able to carry the variable.
+    """
+
+    prior: set[Variable]  # read by the prior's location or scale
+    location: set[Variable]  # read by the prior's location
+    predictors: set[Variable]  # read by the linear predictors that the variable enters
+    follows_python: bool  # whether the prior's location or scale calls the user's functions
+    predicts_by_python: bool  # whether the predictors call the user's functions
 
 
 class Interweaver:
     """Reads a model for the ways in which its variables can be carried."""
 
     def __init__(self, model: Model, point: Point, terms: Sequence[Term] | None = None) -> None:
-        """`terms` are all of the model's, if they are at hand."""
+        """Pass all of the model's `terms`, to avoid deriving them again."""
         self._model, self._point, self._terms = _compat.mended(model), point, terms
         self._reads: dict[Variable, Reads] = {}
 
@@ -55,7 +61,7 @@ class Interweaver:
         return parameters_of(self._model)
 
     def _predictors(self, value: TensorVariable) -> tuple[TensorVariable, list[Variable]]:
-        """They are functions of the first result, which is a tensor."""
+        """Return a plain tensor that stands for `value`, and the linear predictors as functions of it."""
         if not _compat.has_dims(value):
             return value, predictors_of(self._model, value, self._parameters)
         tensor = as_tensor(value).type()
@@ -77,7 +83,7 @@ class Interweaver:
     def _maps(
         self, block: Collection[Variable], carried: Sequence[TensorVariable]
     ) -> dict[Variable, Reparametrisation]:
-        """Those that follow their priors come first."""
+        """Return how each variable is carried: first those that follow their priors, then the others."""
         maps: dict[Variable, Reparametrisation] = {}
         for value in carried:
             if (found := following_prior(self._model, value)) and found.reads & {*block, *maps}:
@@ -102,7 +108,10 @@ class Interweaver:
         return str(self._model.values_to_rvs[value].name)
 
     def effects(self, axes: Mapping[TensorVariable, int]) -> dict[TensorVariable, Effect] | None:
-        """A population's, along the axes of its subjects. None unless they can be carried all at once."""
+        """Describe a population's effects for partial non-centring, given the subjects' axis in each.
+
+        Return None unless they can all be carried at once.
+        """
         found = {}
         for value in (v for v in self._model.continuous_value_vars if v in axes):
             reads, prior = self.reads(value), following_prior(self._model, value)
@@ -121,7 +130,11 @@ class Interweaver:
         self, block: Sequence[TensorVariable], carried: Sequence[TensorVariable],
         subjects: Mapping[TensorVariable, int] | None = None,
     ) -> Carrying:  # fmt: skip
-        """`subjects` are a population's effects and their axes, if the block shares its emulators."""
+        """Build the move in which `block` carries the `carried` variables.
+
+        If the block shares a population's emulators, `subjects` holds that population's effects and their
+        axes.
+        """
         origins, stand_in = {value: value.type(name=value.name) for value in block}, None
         moved: dict[Variable, TensorVariable] = {}
 

@@ -1,11 +1,12 @@
 """Partial non-centring (Papaspiliopoulos, Roberts and Sköld, 2003), for all effects of a subject at once.
 
-Its data may fix some combinations of a subject's effects, and leave others to the prior. Then neither the
-centred nor the non-centred move goes far. This one keeps the effects' place in a normal law that is close to
-their conditional posterior: the prior, times a normal stand-in for the likelihood, which tuning learns.
+A subject's data may fix some combinations of its effects, and leave others to the prior. Then neither the
+centred nor the non-centred move goes far. This move holds the effects fixed after standardising them by a
+normal law that is close to their conditional posterior: the prior, times a normal stand-in for the
+likelihood, which tuning learns.
 
-The stand-in is exp(pull u - u precision u / 2). It is a function of u = R v + b, which are the effects v as
-they enter their linear predictors.
+The stand-in is exp(pull^T u - u^T precision u / 2). Here u = R v + b are the effects v as they enter their
+linear predictors, with R and b as in `predictors.py`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,23 +26,25 @@ from ..terms import Term
 from .maps import Frame
 from .predictors import Columns, factor, solved
 
-MOST_EFFECTS = 6  # of a subject: the graph grows as their cube
-_FIXED = 1e12  # a precision that holds the predictors still
-_Matrix = dict[tuple[int, int], TensorVariable | float]  # its entries that are not 0, by subject
+MOST_EFFECTS = 6  # the most effects for each subject, since the graph grows as the cube of their number
+_FIXED = 1e12  # a precision so high that the move holds the linear predictors fixed
+_Matrix = dict[tuple[int, int], TensorVariable | float]  # the nonzero entries, each for all subjects
 
 
 class Effect(NamedTuple):
-    """One variable."""
+    """The prior and the linear predictors of one variable that holds effects for each subject."""
 
     columns: Columns
     prior: Frame  # a location, and a scale or a Cholesky factor
     is_multivariate: bool
-    predictors: Sequence[Frame] | None  # the rows of [R | b] from their diagonals on. None: it is u itself
+    predictors: Sequence[Frame] | None  # the rows of [R | b] from their diagonals on, or None if u = v
 
 
 class _EffectsLaw(NamedTuple):
-    precision: _Matrix  # these two of the prior
-    location: list[TensorVariable]
+    """The prior of all effects v of a subject, and their map u = R v + b, as graphs over all subjects."""
+
+    precision: _Matrix  # the prior's precision
+    location: list[TensorVariable]  # the prior's location
     R: _Matrix
     b: list[TensorVariable | float]
 
@@ -53,7 +56,7 @@ class _EffectsLaw(NamedTuple):
             law.location.extend(columns.split(pt.broadcast_to(location, columns.shape)))
             if is_multivariate:
                 root = pt.linalg.solve_triangular(scale, np.eye(len(own)), lower=True, check_finite=False)
-                matrix = (root.T @ root)[::-1, ::-1]  # as the columns come
+                matrix = (root.T @ root)[::-1, ::-1]  # `Columns` puts the last effect first
                 law.precision.update({(i, j): matrix[i - first, j - first] for i in own for j in own})
             else:
                 weights = columns.split(pt.broadcast_to(scale**-2, columns.shape))
@@ -71,10 +74,13 @@ def _times(matrix: _Matrix, vector: Sequence[TensorVariable | float]) -> list[Te
 
 
 class StandIn:
-    """The likelihood's, as one block reads it. Its array is by subject, with the pull as a last column."""
+    """The normal approximation of each subject's likelihood, and the move that one block makes with it.
+
+    Its parameters are an array of shape (subjects, d, d + 1): the precision, with the pull as a last column.
+    """
 
     def __init__(self, effects: Mapping[TensorVariable, Effect], point: Point, is_centred: bool) -> None:
-        """Until it is told otherwise, the block makes the move in the form that the model is not in."""
+        """Until `show` gives it a fit, the move is non-centred if `is_centred`, and otherwise centred."""
         self._columns = {value: effect.columns for value, effect in effects.items()}
         law, subjects = _EffectsLaw.of(list(effects.values())), next(iter(self._columns.values())).groups
         d = len(law.b)
@@ -109,7 +115,7 @@ class StandIn:
     def move(
         self, origins: Mapping[Variable, Variable]
     ) -> tuple[dict[Variable, TensorVariable], TensorVariable]:
-        """Where the effects go, from the block's `origins` to its values. Also return the log Jacobian."""
+        """Return the effects' new values and the log Jacobian, for a move of the block from its `origins`."""
         dtype = min((value.dtype for value in self._columns), key=lambda each: np.dtype(each).itemsize)
         new, log_jacobian = solved(self._split(), clone_replace(self._frame, origins), self._frame, dtype)
         columns = iter(new)
@@ -117,11 +123,11 @@ class StandIn:
         return moved, log_jacobian
 
     def show(self, array: np.ndarray) -> None:
-        """A chain's own, which is empty if it has learned none."""
+        """Use a chain's fitted parameters. An empty array, if it has none, selects the default."""
         self._shared.set_value(array if array.shape == self._first.shape else self._first, borrow=True)
 
     def fitted(self, points: Sequence[Point]) -> np.ndarray:
-        """The one that would turn the prior of u into a normal law with these draws' moments."""
+        """Return the parameters that turn the prior of u into a normal law with these draws' moments."""
         inputs, d = (
             [each.variable for each in self._table.maker.inputs if not each.implicit],
             len(self._first[0]),

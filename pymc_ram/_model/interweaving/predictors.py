@@ -27,13 +27,14 @@ from ... import _compat
 from ..._graphs import as_tensor
 from .maps import Frame, Moved, Reparametrisation, resolves, unless_rounded
 
-_MOST_COLUMNS = 5  # of one group's effects that are solved for together: the graph grows as their cube
-_RIDGE, _TINY = 1e-8, 1e-100  # relative and absolute. They hold still an effect that no row reads
+_MOST_COLUMNS = 5  # the most effects of a group to solve for together. The graph's size is cubic in it
+_RIDGE = 1e-8  # times the Gram matrix's trace, added to its diagonal to fix an effect that no predictor reads
+_TINY = 1e-100  # an absolute addition to that ridge, in case the trace is zero
 _LINEAR_IN_FIRST = (DimShuffle, Reshape, SpecifyShape, Subtensor, Sum, ViewOp, *_compat.GATHERS)
 
 
 def parameters_of(model: Model) -> list[TensorVariable]:
-    """All that the model's distributions and potentials are given, as graphs of its value variables."""
+    """Return the parameters of all distributions, and the Potentials, as graphs of the value variables."""
     given = [v for rv in model.basic_RVs for v in rv.owner.inputs] + model.potentials
     arrays = [as_tensor(v) for v in given if isinstance(v.type, DenseTensorType) or _compat.has_dims(v)]
     return list(model.replace_rvs_by_values(arrays))
@@ -49,7 +50,11 @@ def _is_affine(node: Apply, moving: Sequence[bool]) -> bool:
 
 
 def predictors_of(model: Model, value: TensorVariable, parameters: Sequence[Variable]) -> list[Variable]:
-    """The last affine functions of `value` into which another variable has entered."""
+    """Return the linear predictors that `value` enters.
+
+    On each path from `value` to the `parameters`, the predictor is the last affine function of `value` at
+    which another variable enters.
+    """
     sampled, moving = {value, *model.value_vars}, {value}
     latest: dict[Variable, Variable | None] = {value: None}  # for each affine function, the last such one
     ends: list[Variable] = []
@@ -75,6 +80,7 @@ def predictors_of(model: Model, value: TensorVariable, parameters: Sequence[Vari
 def holding_predictors(
     value: TensorVariable, shape: tuple[int, ...], predictors: Sequence[Variable]
 ) -> Reparametrisation:
+    """Return the reparametrisation that moves `value` so that the predictors change least."""
     axis = int(np.argmax(shape)) if shape else 0
     if not shape or math.prod(shape) > _MOST_COLUMNS * shape[axis]:
         columns = Columns(shape, None)
@@ -87,14 +93,14 @@ def holding_predictors(
 def rows_of(
     value: TensorVariable, columns: "Columns", predictors: Sequence[Variable]
 ) -> list[list[TensorVariable]]:
-    """Those of [R | b], as `factor` gives them."""
+    """Return the rows of [R | b] for these predictors, from their diagonals on."""
     weights = [each.type() for each in predictors]
     pulled = pytensor.grad(sum((each * w).sum() for each, w in zip(predictors, weights, strict=True)), value)
     zero = value.type.filter_variable(pt.constant(np.zeros(columns.shape, value.dtype)))
     pulled, *offsets = clone_replace([pulled, *predictors], {value: zero}, rebuild_strict=False)
 
     def transposed(vectors: Sequence[Variable]) -> list[TensorVariable]:
-        """J^T times a vector, by column."""
+        """Return J^T times a vector that comes as one array for each predictor, split into columns."""
         given = {w: w.type.filter_variable(v) for w, v in zip(weights, vectors, strict=True)}
         return columns.split(clone_replace(pulled, given, rebuild_strict=False))
 
@@ -107,9 +113,10 @@ def rows_of(
 
 
 class Columns:
-    """An array as one vector for each of a group's effects. With no axis, each element is a group.
+    """Splits an array of effects into columns, each of which holds one effect of all groups.
 
-    The last effect comes first. R then absorbs a Cholesky factor that multiplies them, with no rotation.
+    The groups lie along `axis`. With no axis, each element is a group. The last effect comes first, so that
+    the triangular R absorbs a Cholesky factor that multiplies the effects, with no rotation.
     """
 
     def __init__(self, shape: tuple[int, ...], axis: int | None) -> None:

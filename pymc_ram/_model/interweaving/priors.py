@@ -17,15 +17,20 @@ _Place = tuple[TensorVariable | float, TensorVariable | float]  # a location and
 
 
 class _Family(NamedTuple):
-    transform: str | None  # under which the next holds
-    frame: Callable[..., _Place]  # from PyTensor's parameters
+    """How to read a location and a scale, in the unconstrained space, from a family of distributions."""
+
+    transform: str | None  # the name of the transform under which `frame` is valid
+    frame: Callable[..., _Place]  # computes the location and the scale from PyTensor's parameters
 
 
 def _truncated(location: TensorVariable, scale: TensorVariable, *bounds: TensorVariable) -> _Place:
-    """For the log of the distance to one bound, or for the difference of two such logs."""
+    """Return a rough location and scale of a truncated normal variable after the interval transform.
+
+    That transform is the log of the distance to one bound, or the difference of two such logs.
+    """
 
     def beside(bound: TensorVariable, gap: TensorVariable) -> list[TensorVariable]:
-        log_ratio = pt.arcsinh(gap / (2 * scale))  # of the mode's distance to the scale
+        log_ratio = pt.arcsinh(gap / (2 * scale))  # log(the mode's distance to the bound / scale)
         parts = pt.log(scale) + log_ratio, pt.sqrt(pt.sigmoid(-2 * log_ratio))
         return [pt.switch(pt.isinf(bound), 0.0, part) for part in parts]
 
@@ -37,7 +42,10 @@ def _truncated(location: TensorVariable, scale: TensorVariable, *bounds: TensorV
 
 
 def _simplex(concentration: TensorVariable) -> _Place:
-    """Its shares are normalised gamma variables."""
+    """Return a rough location and scale of a Dirichlet variable after the simplex transform.
+
+    They follow from writing its components as normalised gamma variables.
+    """
     logs = pt.log(concentration)
     return (logs - logs.mean(axis=-1, keepdims=True))[..., :-1], concentration[..., :-1] ** -0.5
 
@@ -47,7 +55,7 @@ _REAL = _Family(None, lambda location, scale, *_: (location, scale))
 _STUDENT = _Family(None, lambda _, location, scale: (location, scale))
 _SCALE_LAST = _Family(_LOG, lambda *given: (pt.log(given[-1]), 1.0))
 
-# For the last five, the mode of the transformed variable and the curvature there.
+# From "gamma" on, the location and scale come from the transformed variable's mode and the curvature there.
 _FAMILIES = {
     **dict.fromkeys(("normal", "laplace", "cauchy", "logistic", "gumbel", "skewnormal"), _REAL),
     **dict.fromkeys(("halfnormal", "halfcauchy", "halfstudentt", "exponential"), _SCALE_LAST),
@@ -70,12 +78,13 @@ def family_of(variable: TensorVariable) -> str | None:
 
 
 def location_index(variable: TensorVariable) -> int | None:
-    """Which of a distribution's parameters only shifts it."""
+    """Return the index of the parameter that only shifts the distribution, or None if none is known."""
     family = _FAMILIES.get(family_of(variable) or "")
     return family and {_REAL.frame: 0, _STUDENT.frame: 1}.get(family.frame)
 
 
 def following_prior(model: Model, value: TensorVariable) -> Reparametrisation | None:
+    """Return the reparametrisation that moves `value` with its prior, or None for an unsupported prior."""
     variable = model.values_to_rvs[value]
     place = _place_of(variable, transform_kind(model.rvs_to_transforms.get(variable)))
     if place is None:
@@ -89,7 +98,7 @@ def following_prior(model: Model, value: TensorVariable) -> Reparametrisation | 
 
 
 def _place_of(variable: TensorVariable, transform: str | None) -> _Place | None:
-    """On the unconstrained scale."""
+    """Return the prior's location and scale in the unconstrained space, or None if they are not known."""
     op, inputs = variable.owner.op, variable.owner.inputs
     if isinstance(op, TruncatedRV):
         name = family_of(base := op.base_rv_op.make_node(*inputs[:-2]).default_output())
@@ -109,13 +118,13 @@ def _place_of(variable: TensorVariable, transform: str | None) -> _Place | None:
 
 
 def _aligned(parameter: Any, dims: Sequence[str]) -> TensorVariable:
-    """A variable of `pymc.dims`, as a tensor with these axes."""
+    """Convert a variable of `pymc.dims` to a tensor whose axes are `dims`."""
     own = parameter.type.dims
     return parameter.values.dimshuffle([own.index(dim) if dim in own else "x" for dim in dims])
 
 
 def _valid(part: TensorVariable) -> TensorVariable:
-    """Where a parameter is out of range, leave it to the prior to say whether that means -inf or NaN."""
+    """Replace the NaN of an out-of-range parameter by 1, so that the prior decides between -inf and NaN."""
     return pt.switch(pt.isnan(part), 1.0, part)
 
 
@@ -131,7 +140,7 @@ def _rescale(value: TensorVariable, before: Frame, after: Frame) -> Moved:
 
 
 def _reshape(value: TensorVariable, before: Frame, after: Frame) -> Moved:
-    """The scales are Cholesky factors."""
+    """Move a multivariate variable between two frames, each a location and a Cholesky factor."""
     rows = (value - before[0]).reshape((-1, value.shape[-1]))
     standard = pt.linalg.solve_triangular(before[1], rows.T, lower=True, b_ndim=2, check_finite=False).T
     new = after[0] + (standard @ after[1].T).reshape(value.shape, ndim=value.ndim)

@@ -24,11 +24,11 @@ from ..blocking.evaluation import Evaluator
 from .socket import results
 
 Arguments = Mapping[Variable, np.ndarray]
-_VERSION = 1  # of the compiled Op, for PyTensor's cache
+_VERSION = 1  # the version of the Numba code of `Solve`, which is part of its key in PyTensor's cache
 
 
 class Unfit(Exception):
-    """The model's solver cannot be emulated subject by subject. The text says why."""
+    """The model's solver cannot be emulated subject by subject. The message says why."""
 
 
 class SolverGraph(NamedTuple):
@@ -39,16 +39,19 @@ class SolverGraph(NamedTuple):
 
 
 class CallSite(NamedTuple):
-    """One such piece. The inputs of all calls make one vector, and so do their outputs."""
+    """One `SolverGraph` of the model, with the shapes of its inputs and outputs.
 
-    part: SolverGraph  # on inputs of its own
-    inputs: tuple[tuple[int, ...], ...]  # the shapes of those
-    outputs: tuple[tuple[int, ...], ...]
-    made: int = 1  # calls of the user's functions
+    The inputs of all call sites are laid end to end in one vector, and so are their outputs.
+    """
+
+    part: SolverGraph  # a copy, cut off from the model's graph by new input variables
+    inputs: tuple[tuple[int, ...], ...]  # the shapes of the part's inputs
+    outputs: tuple[tuple[int, ...], ...]  # the shapes of its outputs
+    made: int = 1  # the number of calls of the user's functions in one evaluation
 
     @property
     def node(self) -> Apply | None:
-        """If it is one call of a function, and nothing else."""
+        """The part's only node, if the part is a single call of a user's function. Otherwise None."""
         node = self.part.outputs[0].owner
         is_alone = node.outputs == self.part.outputs and not any(v.owner for v in node.inputs)
         return node if is_alone and is_users(node.op) else None
@@ -58,7 +61,7 @@ class CallSite(NamedTuple):
         return sum(map(prod, self.inputs)), sum(map(prod, self.outputs))
 
     def arguments(self, vector: np.ndarray) -> dict[Variable, np.ndarray]:
-        """From its part of the inputs."""
+        """Split this call site's slice of the input vector into a value for each input variable."""
         found = {}
         for variable, shape in zip(self.part.inputs, self.inputs, strict=True):
             found[variable] = vector[: (size := prod(shape))].reshape(shape).astype(variable.dtype)
@@ -66,20 +69,20 @@ class CallSite(NamedTuple):
         return found
 
     def results(self, vector: np.ndarray) -> list[np.ndarray]:
-        """From its part of the outputs."""
+        """Split this call site's slice of the output vector into an array for each output."""
         parts = np.split(vector, np.cumsum(list(map(prod, self.outputs)))[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self.outputs, strict=True)]
 
 
 def merged(graphs: Sequence[Variable]) -> list[Variable]:
-    """Terms that share a solver's output may each have a copy of the call."""
+    """Return the graphs with equal nodes merged, since each term may have its own copy of a solver's call."""
     graph = FunctionGraph(outputs=graphs, clone=True, copy_inputs=False, copy_orphans=False)
     MergeOptimizer().rewrite(graph)
     return list(graph.outputs)
 
 
 def nodes_that_read(variables: Collection[Variable], graphs: Sequence[Variable]) -> list[Apply]:
-    """Those that run the user's Python."""
+    """Return the nodes that run the user's Python on inputs that depend on any of the variables."""
     return [
         node
         for node in nodes_that_run(is_users, graphs)
@@ -88,7 +91,10 @@ def nodes_that_read(variables: Collection[Variable], graphs: Sequence[Variable])
 
 
 def parts_that_read(variables: Collection[Variable], graphs: Sequence[Variable]) -> list[SolverGraph]:
-    """Functions that feed each other make one part, with all that lies between and any `ifelse` around."""
+    """Return the parts of the graphs that run the user's Python on any of the variables.
+
+    Functions that feed each other make one part, with the nodes between them and any `ifelse` around them.
+    """
     solvers = nodes_that_read(variables, graphs)
     solvers += nodes_that_run(is_users, [v for node in solvers for v in node.inputs])
     nodes, guarded = list(toposort(graphs)), conditional_nodes(graphs).intersection(solvers)
@@ -117,7 +123,7 @@ def _part(nodes: Sequence[Apply], read: set[Variable]) -> SolverGraph:
 
 
 def _is_value(variable: Variable) -> bool:
-    """An array of real numbers, but not one that a scan has yet to fill."""
+    """Whether the variable is an array of real numbers, other than a buffer that a scan has yet to fill."""
     kind, node = variable.type, variable.owner
     if not isinstance(kind, DenseTensorType) or np.dtype(kind.dtype).kind == "c":
         return False
@@ -127,7 +133,10 @@ def _is_value(variable: Variable) -> bool:
 
 
 def calls_of(parts: Sequence[SolverGraph], evaluation: Evaluator) -> list[CallSite]:
-    """The shapes are those at this point. Any but a lone function that declares its own is called once."""
+    """Return a call site for each part, with the shapes that it has at the point of `evaluation`.
+
+    A part is run once to find its output shapes, unless it is a single function that declares them.
+    """
     gate, calls = Gate(), []
     for inputs, outputs in parts:
         if not all(map(_is_value, inputs + outputs)):
@@ -144,7 +153,7 @@ def calls_of(parts: Sequence[SolverGraph], evaluation: Evaluator) -> list[CallSi
 
 
 def runner(call: CallSite, gate: Gate) -> Callable[[Arguments], list[np.ndarray]]:
-    """It makes the call through this gate."""
+    """Return a function that evaluates the call site, with its calls passing through `gate`."""
     return partial(_run_node if call.node else _run_graph, gate.install(call.part.outputs))
 
 
@@ -168,7 +177,7 @@ def with_outputs(
     calls: Sequence[CallSite],
     vector: TensorVariable,
 ) -> list[Variable]:
-    """The graphs, with pieces of the vector in place of those parts' outputs."""
+    """Return the graphs with slices of `vector` in place of the parts' outputs."""
     new, at = {}, 0
     for part, call in zip(parts, calls, strict=True):
         for old, shape in zip(part.outputs, call.outputs, strict=True):
@@ -179,7 +188,11 @@ def with_outputs(
 
 
 class Solve(Op):
-    """From a socket and the inputs of all calls, to their outputs and then a term for each subject."""
+    """The Op that replaces all calls of a population's solver.
+
+    It takes a `Socket`'s variable and the inputs of all calls. It returns their outputs, then a log density
+    term for each subject, and then one for the outputs that belong to no subject.
+    """
 
     __props__ = ("size",)
 
@@ -209,7 +222,7 @@ def _register() -> None:
 
         @basic.numba_njit
         def solve(socket: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-            """One array holds both, or Numba would free the inputs before the call."""
+            """One array holds the results and the inputs, or Numba would free the inputs before the call."""
             both, cell = np.empty(size + len(inputs)), native.integers(np.intp(socket[0]), 2)
             for i in range(len(inputs)):
                 both[size + i] = inputs[i]

@@ -1,4 +1,4 @@
-"""The log density of the block whose groups are a population's subjects. It makes the true calls for all."""
+"""The log density of the block whose groups are a population's subjects."""
 
 from contextlib import suppress
 
@@ -16,6 +16,8 @@ from .subjects import Subjects
 
 
 class SubjectDensity(GroupDensity):
+    """A `GroupDensity` that owns the population's solver, and makes the true calls for the whole scan."""
+
     def __init__(self, block: BlockGraph, subjects: Subjects) -> None:
         super().__init__(block)
         self.gate.ledger.include(own_ops([v for call in subjects.calls for v in call.part.outputs]))
@@ -33,7 +35,7 @@ class SubjectDensity(GroupDensity):
         return self._true
 
     def use_solver(self, memory: SolutionLog | None = None) -> None:
-        """With a chain's memory of it, or with none."""
+        """Answer the socket with the true solver, reusing the solutions in a chain's `memory`, if any."""
         assert self.socket
         self.solver.memory = memory or SolutionLog(self.solver.subjects)
         self.socket.use(self.true.answer)
@@ -48,7 +50,10 @@ class SubjectDensity(GroupDensity):
             self.solver.trusts_rows = True
 
     def by_subject(self, chain: Chain, x: np.ndarray) -> np.ndarray:
-        """The sums of the elements at x, and last of those that have no subject. The chain stays as it is."""
+        """Return each subject's log density at `x`, and last the sum of the elements that have no subject.
+
+        The chain is not changed.
+        """
         assert chain.ownership
         self.read_context()
         with blaming_model():

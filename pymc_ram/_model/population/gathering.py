@@ -1,7 +1,7 @@
 """Joining hundreds of small graphs into a few operations on vectors.
 
 A model with a call for each subject has a small graph on either side of each call. Numba would take many
-minutes over them. So indexing becomes one table of places, and graphs that are alike are computed together.
+minutes to compile them. So all indexing becomes one array of indices, and similar graphs are vectorised.
 """
 
 from collections import defaultdict
@@ -27,7 +27,7 @@ from ..._blackbox.gate import is_users
 from ..._graphs import copy_of, nodes_that_run, reads, rebuilt
 from ..blocking.evaluation import Evaluator, perform
 
-_MANY = 4  # graphs that are alike, or inputs of a join
+_MANY = 4  # the fewest similar graphs to vectorise, and the most inputs of a join that is left as it is
 
 
 class _Elements(NamedTuple):
@@ -39,16 +39,18 @@ class _Elements(NamedTuple):
 
 
 class _NoShape(Exception):
-    """Only a call of the user's Python would show it."""
+    """A variable's shape cannot be found without calling the user's Python."""
 
 
 class Gatherer:
+    """Builds one vector from the elements of many variables, with a few vectorised operations."""
+
     def __init__(self, evaluation: Evaluator) -> None:
-        """It gives the shapes, which the results then insist on."""
+        """`evaluation` supplies the shapes that are not static. The new graphs assert those shapes."""
         self._evaluation = evaluation
 
     def joined(self, variables: Sequence[Variable], dtype: str) -> TensorVariable:
-        """All of their elements, in one vector."""
+        """Return the elements of all the variables, end to end in one vector."""
         sizes = [prod(self._shape(v)) for v in variables]
         places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         return self._vector(
@@ -56,7 +58,7 @@ class Gatherer:
         )
 
     def with_few_joins(self, graphs: Sequence[Variable], source: Variable) -> list[Variable]:
-        """Replace each join of many inputs that reads the source."""
+        """Return the graphs with each join vectorised that has many inputs and depends on `source`."""
 
         def change(node: Apply) -> list[Variable] | None:
             if (
@@ -81,7 +83,7 @@ class Gatherer:
         return np.arange(prod(shape := self._shape(variable))).reshape(shape)
 
     def _traced(self, part: _Elements) -> Iterator[_Elements]:
-        """Back through all operations that only move elements about."""
+        """Trace elements back to the variables that compute them, through all Ops that only rearrange."""
         (variable, source, destination), node = part, part.variable.owner
         op = node and node.op
         if isinstance(op, Reshape | SpecifyShape | ViewOp):
@@ -105,7 +107,7 @@ class Gatherer:
             yield _Elements(variable, source, destination)
 
     def _kind(self, variable: Variable) -> Hashable:
-        """Variables of one kind can be computed together."""
+        """Return a key that is equal for variables that one vectorised operation can compute together."""
         node = variable.owner
         if isinstance(variable, Constant):
             return Constant
@@ -127,7 +129,7 @@ class Gatherer:
     def _computed(
         self, kind: Hashable, parts: Sequence[_Elements], dtype: str
     ) -> Iterator[tuple[TensorVariable, Sequence[_Elements]]]:
-        """Yield vectors, each with the parts that it holds in turn."""
+        """Yield vectors that compute parts of one kind, each with the parts that it holds, in their order."""
         variables = list(dict.fromkeys(part.variable for part in parts))
         if kind is Constant:
             values = np.concatenate([np.ravel(part.variable.data)[part.source] for part in parts])
@@ -148,7 +150,7 @@ class Gatherer:
             )
 
     def _operand(self, parts: Sequence[_Elements], i: int) -> TensorVariable:
-        """Of the elementwise operation that makes these."""
+        """Return, as one vector, operand `i` of the elementwise operation that computes these parts."""
         found, at = [], 0
         for variable, source, _ in parts:
             operand = variable.owner.inputs[i]

@@ -1,6 +1,7 @@
-"""Where the subjects' effects must lie for their solver to get certain inputs.
+"""Finding the subjects' effects at which their solver gets certain inputs.
 
-A likelihood's peak stays at the same inputs. In a non-centred model, its effects change with the population.
+A peak of the likelihood stays at the same solver inputs. In a non-centred model, the effects that give those
+inputs change with the population's parameters.
 """
 
 from collections.abc import Callable
@@ -11,14 +12,18 @@ from ..._algebra import algebra
 from ..._kernels.groups import NO_GROUP
 from ..._surrogate.subjects.fit import Inputs
 
-_STEPS, _ARRIVED = 4, 1e-6  # of the Gauss-Newton method; and a relative misfit that ends it
-_DIFFERENCE = 1e-3
+_STEPS = 4  # the most iterations of the Gauss-Newton method
+_ARRIVED = 1e-6  # the relative misfit of the inputs at which the method stops
+_DIFFERENCE = 1e-3  # the step of the finite differences, on the unconstrained scale
 
 
 def effects_for(
     wanted: np.ndarray, inputs: Inputs, inputs_at: Callable[[np.ndarray], np.ndarray], x: np.ndarray
 ) -> np.ndarray:
-    """Those near x, by subject. Inputs that the subjects share are left out. It makes no call."""
+    """Return effects near `x`, a row for each subject, at which the solver's inputs are closest to `wanted`.
+
+    Inputs that the subjects share are ignored. The solver is not called.
+    """
     own = np.flatnonzero((inputs.owner != NO_GROUP) & inputs.varies)
     owner, wanted, (subjects, d) = inputs.owner[own], wanted[own], x.shape
 

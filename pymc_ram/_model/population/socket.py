@@ -1,4 +1,4 @@
-"""What answers the Op that stands for a population's solver. It can change without any compilation."""
+"""Switching what answers the `Solve` Op, without compiling again: emulators, given outputs, or the solver."""
 
 import weakref
 from collections.abc import Callable
@@ -16,15 +16,21 @@ _FUNCTIONS: "weakref.WeakValueDictionary[int, InPython]" = weakref.WeakValueDict
 
 
 class Socket:
-    """One block's. An answer is a callback that takes the addresses of the inputs and of the results."""
+    """Holds the current answer to one block's `Solve` Op.
+
+    An *answer* is a callback that takes the addresses of the inputs and of the results.
+    """
 
     def __init__(self, size: int) -> None:
-        """Until it is given an answer, so many results are NaN."""
+        """`size` is the number of results. They are all NaN until `use` is given an answer."""
         self.size, self.variable = size, pytensor.shared(np.zeros(1), shape=(1,))
         self._arrive()
 
     def _arrive(self) -> None:
-        """The address is a float, since a change of an integer would look like one of an index."""
+        """Allocate the cell that points to the answer, and put the cell's address in the shared variable.
+
+        The address is stored as a float, since `Context.structure` would take a new integer for a new index.
+        """
         self._cell = np.zeros(2, np.intp)
         self.variable.set_value(np.array([float(self._cell.ctypes.data)]))
         self.use(given(np.full(self.size, np.nan)))
@@ -41,7 +47,7 @@ class Socket:
 
 
 def results(address: int, table: int, inputs: np.ndarray, size: int) -> np.ndarray:
-    """Of an answer."""
+    """Call the answer with this address and table on the inputs, and return its `size` results."""
     given, found = np.array(inputs, np.float64, order="C"), np.empty(size)
     Program([_call.bind(address, table, given, found)]).run(1, 0)
     return found
@@ -53,7 +59,7 @@ def _call(address: int, table: int, inputs: np.ndarray, found: np.ndarray) -> No
 
 
 def given(results: np.ndarray) -> Bound:
-    """These, whatever the inputs."""
+    """Return an answer that gives these results, whatever the inputs."""
     return _give.bind(results)
 
 
@@ -63,7 +69,7 @@ def _give(inputs: int, results: int, values: np.ndarray) -> None:
 
 
 class InPython:
-    """Its `answer` works for as long as it lives."""
+    """Wraps a Python function as an `answer` for a socket, which is valid only while this object is alive."""
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray], inputs: int, results: int) -> None:
         self.function, _FUNCTIONS[id(self)] = function, self

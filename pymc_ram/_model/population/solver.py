@@ -1,4 +1,4 @@
-"""True calls of a population's solver. A subject whose inputs it has just solved is not solved again."""
+"""True calls of a population's solver. A subject's outputs are reused while its inputs are unchanged."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -19,31 +19,36 @@ from ..ownership import distance, owners_by_size
 from .calls import inputs_of, runner
 from .subjects import Subjects
 
-_RECENT = 48  # solutions, which cover a turn on the solver itself
-_UNIMPORTANT = 1e-6  # of an input's spread. An interweaving move that holds it still changes it by less
-_ROUNDING = 256 * float(np.finfo(np.float64).eps)  # relative, between two graphs of one input
-_LONGEST_GAP = 32  # moves, between two checks of a call for several subjects: 1% more calls
+_RECENT = 48  # solutions that are remembered, which is enough for one turn on the true solver
+# A change by less than this share of an input's spread counts as none. An interweaving move that is meant to
+# hold the input fixed changes it by less.
+_UNIMPORTANT = 1e-6
+_ROUNDING = 256 * float(np.finfo(np.float64).eps)  # the relative difference between two graphs of one input
+_LONGEST_GAP = 32  # the most moves between two checks of a call for several subjects. It adds 1% more calls
 _LEAK = 1e-6  # the share of its size by which an output may change, and still belong to no subject
 
 
 class Solution(NamedTuple):
+    """The inputs and outputs of all of the solver's calls at one point, each as one vector."""
+
     inputs: np.ndarray
     outputs: np.ndarray
-    has_failed: np.ndarray  # by output: its call raised an exception that was caught
-    is_assembled: np.ndarray  # by call: its rows are from several
+    has_failed: np.ndarray  # for each output: whether its call raised an exception that was caught
+    is_assembled: np.ndarray  # for each call: whether its outputs were pieced together from earlier calls
 
 
 class SolutionLog:
-    """What one chain knows of the solver. It is plain data."""
+    """One chain's recent solutions, and the subject that each output belongs to. It is plain data."""
 
     def __init__(self, subjects: Subjects) -> None:
-        self.held: Solution | None = None  # at the chain's point
+        self.held: Solution | None = None  # the solution at the chain's point
         self.recent: list[Solution] = []
-        # By input, a change that makes no difference: as an amount, and as a share.
+        # The tolerance within which each input counts as unchanged. Row 0 is absolute, and row 1 relative.
         self.slack = np.outer([0.0, _ROUNDING], np.ones(len(subjects.inputs.owner)))
-        self.solves = 0  # of some or all subjects, since they were last read
+        self.solves = 0  # solves of some or all subjects, since this count was last read
 
-        # A call for one subject has only outputs of that subject. Any other's are found as they respond.
+        # All outputs of a call for one subject belong to that subject. In a call for several subjects,
+        # each output is watched, and gets its owner when it first changes.
         owner, call = subjects.inputs.owner, subjects.inputs.call
         owners = [np.unique(owner[(call == i) & (owner != NO_GROUP)]) for i in range(len(subjects.calls))]
         sizes = [each.sizes[1] for each in subjects.calls]
@@ -53,13 +58,13 @@ class SolutionLog:
         self._assemblies = 0
 
     def count_assembly(self) -> bool:
-        """Of rows from several calls. Return whether this one is to be checked."""
+        """Count a move whose outputs may be pieced together. Return whether to check them afresh."""
         self._assemblies += 1
         return self._assemblies.bit_count() == 1 or self._assemblies % _LONGEST_GAP == 0
 
 
 class PopulationSolver:
-    """It serves the chains of one block, through that block's gate."""
+    """Calls the true solver through one block's gate, for each of that block's chains in turn."""
 
     def __init__(self, subjects: Subjects, gate: Gate, recorded: Sequence[OwnOp]) -> None:
         """`recorded` are the Ops that the model's Deterministics call."""
@@ -71,22 +76,25 @@ class PopulationSolver:
         self._inputs, self._outputs = (list(map(slice, each, each[1:])) for each in ends)
         self.call_of_output = np.repeat(np.arange(len(self._runners)), np.diff(ends[1]))
         self._is_single = np.array([not self.memory.is_watched[part].any() for part in self._outputs])
-        self.tokens = {
-            node.op.token for node in self._recorded.values()
-        }  # of the functions that it hands over
-        self.trusts_rows = True  # of a call for several subjects, to be those that each would get alone
+        # These identify the functions whose results are handed over to the Deterministics.
+        self.tokens = {node.op.token for node in self._recorded.values()}
+        # Whether to assume that, in a call for several subjects, none affects the outputs of another.
+        self.trusts_rows = True
 
     def results(self, inputs: np.ndarray) -> np.ndarray:
         return self.as_results(self.solve([inputs])[0])
 
     def as_results(self, solution: Solution) -> np.ndarray:
-        """The term of a subject whose call has failed is NaN, in case the model would hide that."""
+        """Return the results of the `Solve` Op for a solution.
+
+        The term of a subject whose call has failed is NaN, in case the model would hide its NaN outputs.
+        """
         terms = np.zeros(self.subjects.count + 1)
         terms[self.memory.owner[solution.has_failed]] = np.nan
         return np.r_[solution.outputs, terms]
 
     def hold(self, inputs: np.ndarray) -> Solution:
-        """The chain stands here."""
+        """Solve at the inputs of the chain's own point. Keep that solution, and forget the others."""
         (self.memory.held,), self.memory.recent = self.solve([inputs]), []
         return self.memory.held
 
@@ -94,7 +102,7 @@ class PopulationSolver:
         self.memory.held, self.memory.recent = None, []
 
     def allow_for(self, emulators: Emulators) -> None:
-        """They show how much of a change in each input matters."""
+        """Set each input's tolerance from the width of the region in which the emulators were fitted."""
         slack = _UNIMPORTANT * emulators.spreads()
         self.memory.slack[:] = (
             slack * (emulators.is_log == 0),
@@ -102,15 +110,16 @@ class PopulationSolver:
         )
 
     def are_alike(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """By input. Each block's graph rounds in its own way."""
+        """Whether each input agrees within its tolerance. Each block's graph rounds in its own way."""
         with np.errstate(invalid="ignore"):
             near = np.abs(first - second) <= self.memory.slack[0] + self.memory.slack[1] * np.abs(first)
         return np.asarray(near | (first == second) | (np.isnan(first) & np.isnan(second)))
 
     def solve(self, points: Sequence[np.ndarray], is_venture: bool = False) -> list[Solution]:
-        """Their calls are all made at once, where that is possible.
+        """Return the solution for each vector of inputs, making the calls as one batch if possible.
 
-        A venture goes where no chain need go, so a call that raises there has merely failed.
+        `is_venture` marks exploratory points that no chain need visit. A call that raises there counts as
+        failed, and its exception is not passed on.
         """
         memory, (solutions, missing) = self.memory, zip(*map(self._recall, points), strict=True)
         wanted = [(solution, i) for solution, own in zip(solutions, missing, strict=True) for i in own]
@@ -123,9 +132,9 @@ class PopulationSolver:
         return list(solutions)
 
     def _recall(self, inputs: np.ndarray) -> tuple[Solution, list[int]]:
-        """Return what is known there, and the calls that are still to be made.
+        """Return a solution filled with the outputs that are known, and the indices of the calls to be made.
 
-        A *row* is one subject's part in one call. Each call has a last row for what they all share.
+        A *row* is one subject's part in one call. Each call has a last row for what all subjects share.
         """
         memory, size = self.memory, len(self.call_of_output)
         found = Solution(
@@ -147,7 +156,11 @@ class PopulationSolver:
         return found, np.flatnonzero(is_missing.any(axis=1)).tolist()
 
     def _rows_that_hold(self, known: Solution, has_changed: np.ndarray) -> np.ndarray:
-        """A call that has failed says nothing of its single rows."""
+        """Return which rows of a known solution the changed inputs leave valid, by call and subject.
+
+        A call that has failed is reused only as a whole, since any of its subjects may have caused the
+        failure.
+        """
         inputs, changed = self.subjects.inputs, np.zeros((len(self._runners), self.subjects.count + 1), bool)
         changed[inputs.call[has_changed], inputs.owner[has_changed]] = True
         is_whole = self._is_single | (not self.trusts_rows)
@@ -155,7 +168,7 @@ class PopulationSolver:
         return np.asarray(~(changed | np.where(is_whole, changed.any(axis=1), changed[:, NO_GROUP])[:, None]))
 
     def _make(self, wanted: Sequence[tuple[Solution, int]], is_venture: bool = False) -> None:
-        """Fill in these calls' outputs."""
+        """Make the calls, each given as a solution and a call's index, and write their outputs in place."""
         has_failed = self._gate.ledger.has_failed
         before = has_failed.copy()
 
@@ -178,7 +191,7 @@ class PopulationSolver:
                     try:
                         make(index)
                     except Exception as error:
-                        if isinstance(error, Lost):  # it has killed each worker that it was given to
+                        if isinstance(error, Lost):  # the call killed every worker that it was sent to
                             self._gate.ledger.failures.add(
                                 "a call", Answer([], f"ChildProcessError: {error}")
                             )
@@ -190,9 +203,10 @@ class PopulationSolver:
             has_failed[:] = before
 
     def _watch(self, new: Solution, made: Sequence[int]) -> None:
-        """Find the subjects of outputs that have responded for the first time.
+        """Find the subjects of the outputs that have changed for the first time.
 
-        Where shared inputs have changed too, no decision rests on that, so it is tried ever more seldom.
+        If shared inputs have changed too, no decision depends on the result, so the search is made only on
+        the 1st, 2nd, 4th, ... such occasion.
         """
         memory, inputs = self.memory, self.subjects.inputs
         if not (made and (old := memory.held) and memory.is_watched.any()):
@@ -203,7 +217,7 @@ class PopulationSolver:
         is_shared = inputs.owner == NO_GROUP
         for i in (i for i in made if has_responded[self._outputs[i]].any()):
             part, own = self._outputs[i], self._inputs[i]
-            if np.isnan(new.outputs[part]).all():  # one subject has spoiled them all
+            if np.isnan(new.outputs[part]).all():  # one subject's failure has spoiled all outputs
                 continue
             is_sure = (self.are_alike(new.inputs, old.inputs) | ~is_shared)[own].all()
             memory.doubts += not is_sure
@@ -214,17 +228,21 @@ class PopulationSolver:
                 )
                 is_new = memory.is_watched[part] & (owner >= 0)
                 memory.owner[part][is_new], memory.is_watched[part][is_new] = owner[is_new], False
-                # A solver's leak, which is judged later.
+                # An output that changed but got no owner is a leak between subjects, which is judged later.
                 memory.is_watched[part] &= ~(has_responded[part] & is_sure)
 
     def _mixed(self, i: int, old: Solution, new: Solution, is_moved: np.ndarray) -> np.ndarray:
-        """A call's outputs, with the new inputs for some subjects."""
+        """Make call `i` with the new inputs for the subjects in `is_moved`, and the old ones for the rest."""
         inputs = np.where(np.r_[is_moved, False][self.subjects.inputs.owner], new.inputs, old.inputs)
         self._make([(mixed := Solution(inputs, *map(np.copy, old[1:])), i)])
         return np.asarray(mixed.outputs[self._outputs[i]])
 
     def for_the_record(self, inputs: np.ndarray) -> list[Known]:
-        """The chain stands here. A Deterministic may read an output of several rows, such as a mean."""
+        """Hold the solution at the chain's point, and return the calls that the Deterministics will ask for.
+
+        A solution that was pieced together is solved afresh, since a Deterministic may read an output that
+        depends on several subjects, such as a mean.
+        """
         solution = self.hold(inputs)
         if self.tokens and solution.is_assembled.any():
             self.forget()

@@ -1,4 +1,4 @@
-"""A model's population: its effects, its solver's calls, and whose each of their inputs is."""
+"""Finding a model's population: its effects, its solver's calls, and the subject of each solver input."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, Self
@@ -30,18 +30,19 @@ from .calls import CallSite, Solve, Unfit
 from .gathering import Gatherer
 from .socket import Socket
 
-_POINTS = 64  # at which the inputs are looked at. That takes no call
-_NEAR, _FAR = 1e-6, 3.0  # on the unconstrained scale: where they are linear, and where they show their sign
+_POINTS = 64  # random points at which the solver's inputs are computed, which needs no call of the solver
+_NEAR = 1e-6  # a spread of those points, on the unconstrained scale, within which the inputs are linear
+_FAR = 3.0  # a spread on the same scale that shows which inputs vary, and which are always positive
 _KNOWN: "WeakValueDictionary[object, PopulationGraph]" = WeakValueDictionary()
 
 
 class Subjects(NamedTuple):
-    """All that a chain needs to know of a population."""
+    """A population's number of subjects, its solver's call sites, and the inputs of those."""
 
     count: int  # type: ignore[assignment]
     calls: Sequence[CallSite]
-    function: Function  # gives the inputs
-    names: Sequence[str]  # of the value variables that it takes
+    function: Function  # computes the vector of the solver's inputs
+    names: Sequence[str]  # the names of the value variables that `function` takes
     inputs: Inputs
 
     @property
@@ -50,16 +51,16 @@ class Subjects(NamedTuple):
 
     @property
     def calls_each(self) -> int:
-        """Of the user's functions, in a solve of all subjects."""
+        """The number of calls of the user's functions in one solve of all subjects."""
         return sum(call.made for call in self.calls)
 
     @property
     def results(self) -> int:
-        """The outputs, a term for each subject, and one for the outputs that belong to none."""
+        """The size of `Solve`'s result: the outputs, a term for each subject, and one for no subject."""
         return self.outputs + self.count + 1
 
     def fit(self, emulators: Emulators) -> bool:
-        """Whether those have the inputs and the results of this solver."""
+        """Whether the emulators have as many inputs, outputs and subjects as this solver."""
         sizes = len(emulators.is_log), len(emulators.owner), len(emulators.shift)
         return sizes == (len(self.inputs.owner), self.outputs, self.count + 1)
 
@@ -72,7 +73,10 @@ class Subjects(NamedTuple):
 
 
 class PopulationGraph:
-    """The blocks of a scan are built one by one, and must agree. So they all read one of these."""
+    """A model's terms, with one `Solve` Op in place of all calls of its population's solver.
+
+    The blocks of a scan are built one by one and must agree, so they share one instance.
+    """
 
     def __init__(self, model: Model, point: Point, groups: Sequence[Axes] | None) -> None:
         self._point, terms = point, block_terms(model, model.value_vars)
@@ -102,22 +106,25 @@ class PopulationGraph:
 
     @classmethod
     def of(cls, model: Model, point: Point, groups: Sequence[Axes] | None = None) -> "PopulationGraph":
-        """The latest one that a step still holds, unless the model has changed or `groups` are given."""
+        """Return the latest instance that a step still holds for this model, or else build one.
+
+        A new one is also built if the model or its data have changed, or if `groups` are given.
+        """
         variables = _compat.mended(model).basic_RVs + model.potentials
         key = *map(id, variables), Watch(shared_inputs(variables)).checksum()
         if groups is not None or not (found := _KNOWN.get(key)):
             found = _KNOWN[key] = cls(model, point, groups)
-            vars(found)["_variables"] = variables  # so that their ids stay theirs
+            vars(found)["_variables"] = variables  # kept alive, so the ids in the key are not reused
         return found
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(None), ()  # a step that is built has no more use for it
+        return type(None), ()  # pickled as None, since only the building of a step needs it
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
     def is_host(self, values: Collection[Variable]) -> bool:
-        """Whether these are the subjects' effects. Another step may have their class labels."""
+        """Whether these are the subjects' effects, ignoring class labels, which another step may have."""
         return all(map(classes.is_discrete, set(values) ^ set(self.effects)))
 
     def is_read_by(self, values: Sequence[Variable]) -> bool:
@@ -126,7 +133,7 @@ class PopulationGraph:
         return any(not set(values).isdisjoint(ancestors([term.value])) for term in solved)
 
     def is_tied_to(self, value: Variable) -> bool:
-        """Whether some term reads it along with the subjects' effects."""
+        """Whether some term reads both `value` and the subjects' effects."""
         roots = (set(ancestors([term.value])) for term in self._terms)
         return any(value in each and not each.isdisjoint(self.effects) for each in roots)
 
@@ -140,7 +147,7 @@ class PopulationGraph:
         return COUPLED in owner or any(len(np.unique(each[each != NO_GROUP])) > 1 for each in read)
 
     def terms(self, socket: Socket) -> list[Term]:
-        """All of the model's."""
+        """Return all of the model's terms, with the `Solve` Op answered by this socket."""
         graphs = clone_replace([term.value for term in self._terms], {self._socket: socket.variable})
         return [
             Term.of(term.name, graph, term.prior_of) for term, graph in zip(self._terms, graphs, strict=True)
@@ -211,6 +218,9 @@ def _owners(inputs_at: Callable[[Point], np.ndarray], axes: Axes, here: Point, t
 
 
 def _is_real(variable: Variable) -> bool:
-    """And no constant, which PyTensor keeps in the narrowest type that holds it."""
+    """Whether the variable is a float that is not constant.
+
+    PyTensor keeps a constant in the narrowest type that holds it, so that type says nothing about rounding.
+    """
     is_constant = all(hasattr(v, "data") for v in ancestors([variable]) if v.owner is None)
     return str(getattr(variable, "dtype", "")).startswith("float") and not is_constant
