@@ -2,12 +2,20 @@
 
 A *tuner* moves the chain while it learns, and its `freeze` returns the kernel and a report.
 
-    tuner       the ordinary one, and the order in which its parts learn
-    searching   the same, with a search for other modes
-    multimodal  an ordinary one in each of several modes
-    emulating   one that tunes on an emulator of the black boxes, which `annealing` trains
-    tempering   one that also builds a ladder
-    always      the paper's algorithm, whose rule stays on
+    tuner       the ordinary tuner, and the order in which its parts learn
+    searching   an ordinary tuner that also searches for other modes
+    multimodal  an ordinary tuner in each of several modes
+    emulating   a tuner that works on an emulator of the black boxes, which `annealing` trains
+    tempering   a tuner that also builds a ladder of temperatures
+    always      the algorithm of Vihola (2012), whose adaptation never stops
 
-It runs the kernels' own compiled stages, and adds its own between them (`chain`).
+A tuner runs the kernels' own compiled stages, and adds its own between them (`chain`).
+
+These terms recur throughout the package:
+
+    S           the triangular factor of the random walk's proposal, y = x + S u
+    the rule    the update of S after each random-walk step (`rules`), by default Robust Adaptive Metropolis
+    member      a row of a chain's state: one group of a grouped block, one level of a ladder, or the only row
+    iteration   one proposal and its decision. A *draw* is the last of several iterations
+    call        one evaluation of the user's Python function, which is also named the *solver* or *black box*
 """

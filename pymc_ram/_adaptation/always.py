@@ -1,4 +1,4 @@
-"""The paper's algorithm: a kernel whose rule stays on."""
+"""The algorithm of Vihola (2012), in which S goes on adapting during the kept draws."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,10 @@ from .rules import RuleState
 
 @dataclass
 class Adapting:
-    """Its draws are no Markov chain. They converge since the gain fades (Vihola, 2012, section 5)."""
+    """A Metropolis kernel whose adaptation rule stays on, for `adapt="always"`.
+
+    Its draws are not a Markov chain. They converge because the rule's gain fades (Vihola, 2012, section 5).
+    """
 
     metropolis: Metropolis
     rule_state: RuleState

@@ -16,11 +16,16 @@ from .report import Walks
 from .restraint import Restraint
 from .rules import Rule, RuleState, ShapeRule
 
-_SNAPSHOT_GROWTH = 1.35  # so "recent" is the last quarter to half of tuning, however long that is
+# The ratio of the draws at successive snapshots. `recent` then covers the last quarter to half of tuning,
+# however long that is.
+_SNAPSHOT_GROWTH = 1.35
 
 
 class Addition(Protocol):
-    """Compiled stages of tuning's own. They are bound once, so their arrays must change in place."""
+    """Compiled stages that tuning adds to a kernel's iteration.
+
+    The stages are bound to their arrays once, so those arrays must be changed in place.
+    """
 
     def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None: ...
 
@@ -39,18 +44,20 @@ def iterate(chain: Chain, kernel: Metropolis, iterations: int, *additions: Addit
 
 
 class TuningChain:
+    """A chain, its working kernel and the state of its rule, which all parts of a tuner share and change."""
+
     _snapshots: list[tuple[np.ndarray, np.ndarray]]
 
     def __init__(self, chain: Chain, kernel: Metropolis, options: TuningOptions) -> None:
         x = chain.state.x
         self.chain, self.kernel = chain, copy.deepcopy(kernel)
         self.iterations, self.turns, self.draws = options.iterations, 1.0, 0
-        self.stored = len(x)  # the members whose draws are kept, which leaves out a ladder's hot levels
+        self.stored = len(x)  # the number of members whose draws are kept: all but a ladder's hot levels
         means = x.copy() if options.rule.shape == ShapeRule.COVARIANCE else None
         self.rule_state = RuleState(options.start_rule, len(x), means)
         self.restraint = Restraint(np.full(x.shape, np.inf), np.full(x.shape, -np.inf), options.is_log)
-        self.additions: tuple[Addition, ...] = ()  # that watch the working kernel's moves, beside the rule
-        self.aimed = 0, 0.0  # the rule's iterations, and the sum of its target acceptance rates
+        self.additions: tuple[Addition, ...] = ()  # stages that run with the working kernel, beside the rule
+        self.aimed = 0, 0.0  # iterations under the rule, and the sum of their target acceptance rates
         self.batch = options.economy.batch
         self.ease = np.ones(1)  # a factor on the usual target acceptance rates
         self._next_snapshot = 8
@@ -72,9 +79,9 @@ class TuningChain:
         self.kernel.walk.columns[members], self.kernel.walk.scale[members] = S[members].swapaxes(1, 2), 1.0
 
     def go_to(self, call: Call, is_known: bool = False) -> None:
-        """`is_known`: its log density still holds."""
+        """Move the chain to the call's point. If `is_known`, the call's log density is still valid."""
         x = self.kernel.domain.wrapped(call.x[None])
-        if is_known and abs(call.lp) < HUGE:  # the chain keeps such terms apart
+        if is_known and abs(call.lp) < HUGE:  # an `Evaluation` would not keep huge terms apart from the rest
             self.chain.take(Evaluation(x[0], call.lp))
         else:
             self.state.x[:] = x
@@ -100,6 +107,7 @@ class TuningChain:
         self._snapshots = [self.snapshot()] * 2
 
     def snapshot(self) -> tuple[np.ndarray, np.ndarray]:
+        """Copy the members' counts and `aimed`, so that `walks_since` can measure from this moment."""
         return self.state.members.copy(), np.array(self.aimed)
 
     @property

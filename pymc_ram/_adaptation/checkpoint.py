@@ -1,27 +1,30 @@
-"""What an unfinished tuning has learned of one block, so that another can go on from there."""
+"""What an unfinished tuning has learned of one block, so that a new tuner can go on from there."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-DRAWN, CLIMBED = 1, 2
+DRAWN = 1  # marks a call at a draw of the prior
+CLIMBED = 2  # marks a call on a climb to a peak
 _NONE = np.zeros((0, 0))
 
 
 class Checkpoint(NamedTuple):
-    """It is plain arrays. One that is empty has nothing to say."""
+    """A tuner's progress, as plain arrays. An empty array means that the field is not known."""
 
     factor: np.ndarray = _NONE  # S by member, once the scales are known
-    points: np.ndarray = _NONE  # these three by call of the solver
-    outputs: np.ndarray = _NONE  # NaN where it has failed
-    kinds: np.ndarray = _NONE  # `DRAWN` from the prior, `CLIMBED`, or else 0
-    cells: np.ndarray = _NONE  # as the search has counted them, once that is complete
-    population: np.ndarray = _NONE  # as far as it has cooled
-    power: np.ndarray = _NONE  # which that has reached, and its usual log density there
-    peaks: np.ndarray = _NONE  # where the climbs have ended, once those are complete
-    is_hopeless: np.ndarray = _NONE  # the emulator was given up, and not for lack of calls
-    subjects: np.ndarray = _NONE  # a population's emulators, as a saved run has them
+    points: np.ndarray = _NONE  # a row for each call of the solver, as in `outputs` and `kinds`
+    outputs: np.ndarray = _NONE  # NaN where the solver has failed
+    kinds: np.ndarray = _NONE  # `DRAWN`, `CLIMBED`, or 0 for any other call
+    # How many parts of the prior have different outputs, once the search is complete.
+    cells: np.ndarray = _NONE
+    population: np.ndarray = _NONE  # the points of the cooling population, as far as it has cooled
+    # The likelihood's power that cooling has reached, and the usual log density there.
+    power: np.ndarray = _NONE
+    peaks: np.ndarray = _NONE  # where the climbs have ended, once all are complete
+    is_hopeless: np.ndarray = _NONE  # whether the emulator was given up, and not for lack of calls
+    subjects: np.ndarray = _NONE  # the subjects' emulators, in the form that a saved run stores
 
     def __deepcopy__(self, memo: object) -> "Checkpoint":
-        """It never changes, and may be large."""
+        """Share the checkpoint, since it never changes and may be large."""
         return self

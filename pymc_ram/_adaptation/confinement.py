@@ -14,12 +14,15 @@ from .._numba.routines import routine
 from .modes.climb import Mode
 from .restraint import Restraint
 
-_TOWARD = np.array([0.1, 0.3, 0.6])[:, None]  # a peak: where a valley is looked for
-_CORE = 3.0  # standard deviations beyond the usual distance from a peak
+_TOWARD = np.array([0.1, 0.3, 0.6])[:, None]  # fractions of the way to a peak, at which to look for a valley
+_CORE = 3.0  # standard deviations by which a mode's core reaches beyond sqrt(d), the usual distance
 
 
 class Confinement(Restraint):
-    """It bars only the others' cores. A boundary halfway could cut off the tail of a curved mode."""
+    """A restraint that also rejects proposals into the core of another mode.
+
+    Only the cores are barred, since a boundary halfway between peaks could cut off the tail of a curved mode.
+    """
 
     def __init__(self, restraint: Restraint, own: Mode, others: Sequence[Mode]) -> None:
         super().__init__(restraint.low, restraint.high, restraint.is_log)
@@ -27,7 +30,10 @@ class Confinement(Restraint):
         self._whitenings = np.array([mode.gaussian.whitening for mode in (own, *others)])
 
     def has_escaped(self, chain: Chain, domain: Domain) -> bool:
-        """Into another mode's tail, where it would be trapped between a valley and the core."""
+        """Whether the chain is nearest to another mode's peak, with no valley between them.
+
+        The chain is then in that mode's tail, where it would be trapped between a valley and the barred core.
+        """
         x = chain.state.x
         offsets = domain.about(x).wrapped(self._peaks) - x
         nearest = np.linalg.norm(self._whitenings @ offsets[:, :, None], axis=(1, 2)).argmin()
@@ -43,6 +49,7 @@ class Confinement(Restraint):
 def _distance(
     y: np.ndarray, peak: np.ndarray, whitening: np.ndarray, circles: np.ndarray, offset: np.ndarray
 ) -> float:
+    """The Mahalanobis distance from the peak to y. `offset` is scratch space."""
     for i in range(len(y)):
         offset[i] = y[i] - peak[i]
     for i in circles:
@@ -60,6 +67,7 @@ def _distance(
 def _confine(
     state: State, peaks: np.ndarray, whitenings: np.ndarray, circles: np.ndarray, offset: np.ndarray
 ) -> None:
+    """Reject a proposal that is in another mode's core, and nearer to that peak than to the first one."""
     y = state.y[0]
     nearest = min(_distance(y, peaks[0], whitenings[0], circles, offset), math.sqrt(len(y)) + _CORE)
     for k in range(1, len(peaks)):

@@ -1,4 +1,4 @@
-"""A function's slope and curvature from differences, in the coordinates t of x + t steps."""
+"""A function's gradient and Hessian by finite differences, in the coordinates t of x + t @ steps."""
 
 from functools import lru_cache
 
@@ -6,6 +6,7 @@ import numpy as np
 
 
 def count(d: int) -> int:
+    """The number of offsets at which the function must be evaluated in d dimensions."""
     return d * (d + 3) // 2
 
 
@@ -15,7 +16,7 @@ def _pairs(d: int) -> tuple[np.ndarray, ...]:
 
 
 def offsets(steps: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
-    """Where to evaluate, or some of that: each step, then each one's opposite, then each pair's sum."""
+    """Rows `start` to `stop` of the offsets from x: each step, each step's opposite, and each pair's sum."""
     d, stop = len(steps), count(len(steps)) if stop is None else stop
     forward, backward, mixed = (slice(max(start - k * d, 0), max(stop - k * d, 0)) for k in range(3))
     i, j = _pairs(d)
@@ -23,9 +24,10 @@ def offsets(steps: np.ndarray, start: int = 0, stop: int | None = None) -> np.nd
 
 
 def derivatives(rises: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """From the function's changes at the offsets. Any further axes of those come last.
+    """Return the gradient and the Hessian, from the function's changes at the `offsets`.
 
-    Beside a wall, a direction gets a slope from its other side, and a curvature that is not finite.
+    Any further axes of `rises` come last in the results. If the function is not finite on one side of x, that
+    direction gets a one-sided slope, and a curvature that is not finite.
     """
     (i, j), forward, backward, mixed = _pairs(d), rises[:d], rises[d : 2 * d], rises[2 * d :]
     curvature = np.zeros((d, d, *rises.shape[1:]))

@@ -1,6 +1,6 @@
-"""Tuning on a solver. `annealing` searches the prior, and trains an emulator of the black boxes.
+"""Tuning a block that calls a solver. `annealing` searches the prior, and trains an emulator of the solver.
 
-If none is wanted or it does not pay, an ordinary tuner goes on from what the calls have shown.
+If no emulator is wanted or it does not pay, an ordinary tuner goes on from what the calls have shown.
 """
 
 import copy
@@ -30,11 +30,13 @@ from .report import OtherMode, Phase, Report, Tuned
 from .searching import SearchingTuner
 from .tuner import MetropolisTuner
 
-_WAIT = 20  # draws of ordinary tuning beside other blocks, so that those have left their starting points
-_HASTE = 50  # draws of the surrogate chain in each of the true chain's, until it is tuned
+_WAIT = 20  # draws of ordinary tuning before the search, so that any other blocks can leave their starts
+_HASTE = 50  # draws of the chain on the emulator in each tuning draw, until that chain is tuned
 
 
 class EmulatingTuner:
+    """A tuner that runs a `Course` of search and training, and can hand over to an ordinary tuner."""
+
     def __init__(
         self,
         tuning: TuningChain,
@@ -53,7 +55,7 @@ class EmulatingTuner:
         self._limits = [*(economy.earlier_calls if self._is_alone else ()), economy.calls]
         may_emulate = economy.may_emulate and not economy.checkpoint.is_hopeless.any()
         self._change_economy(calls=self._limits.pop(0), may_emulate=may_emulate)
-        self._handed: Checkpoint | None = None  # what the course has left, once the ordinary tuner has begun
+        self._handed: Checkpoint | None = None  # the course's last checkpoint, once it has handed over
         self._origin, self._apart = tuning.state.x[0].copy(), [False] * len(economy.starts)
 
     def _change_economy(self, **changes: Any) -> None:
@@ -82,6 +84,7 @@ class EmulatingTuner:
 
     @property
     def _is_due(self) -> bool:
+        """Whether the course is to begin at this draw."""
         return not self._handed and self.tuning.draws == (0 if self._is_alone else _WAIT)
 
     def compile(self) -> None:
@@ -118,13 +121,14 @@ class EmulatingTuner:
         report.earlier_failure, report.is_estimate = course.recall.useless, course.is_noisy
 
     def _is_over(self, course: Course) -> bool:
-        """With no emulator to train."""
+        """Whether a course that trains no emulator has finished its climbs, and so has no more to do."""
         return not self._economy.may_emulate and course.has_climbed
 
     def _lift_limit(self, course: Course) -> None:
-        """So far it has replayed a run that had a lower limit. Now it searches as the next limit allows.
+        """Go on to the next limit on calls, after replaying from the cache a run that had a lower one.
 
-        If that finds nothing new, it goes on as that run did, and so replays its later calls too.
+        A new course searches as widely as the next limit allows. If it finds nothing new and the old course
+        is good enough, the old one goes on as it did in that run, so the cache holds its later calls too.
         """
         calls, chain, earlier = self._limits.pop(0), self.tuning.chain, self._economy
         if course.is_good_enough and course.is_thorough:
@@ -145,14 +149,15 @@ class EmulatingTuner:
         self._begin(later)
 
     def _move_alone(self, course: Course) -> None:
-        """Each draw makes one more round of calls than the last, so that a short tuning gets far too.
+        """Make one more round of calls than the last draw did, so that even a short tuning gets far.
 
-        The calls of one draw all have one purpose.
+        The draw stops at a change of phase, so that all of its calls have one purpose.
         """
         self._rounds, phase = self._rounds + 1, course.phase
         if course.is_done and course.current and course.chain and not course.current.has_force:
             course.chain.advance(_HASTE if course.chain.draws < DRAWS else 1)
-            # Nothing else holds that chain to the truth now. Each wait is twice the last.
+            # Training has ended, so only this check compares the chain on the emulator with the solver.
+            # It is made whenever the number of draws is a power of two.
             if self.tuning.draws.bit_count() == 1 and self._economy.is_exact and course.left >= 1:
                 course.chain.check_place(self._oracle.log_densities)
         for _ in range(self._rounds):
@@ -160,16 +165,16 @@ class EmulatingTuner:
                 course.advance()
 
     def _move_beside_others(self, course: Course) -> None:
-        """One draw makes the whole search, so that the heights of its calls compare."""
+        """Make the whole search in one draw: log densities compare only while the other blocks stay put."""
         if course.has_begun_to_refine and course.current:
             course.current.draw_beside_others()
         while not (course.has_begun_to_refine or self._is_over(course)):
             course.advance()
 
     def train_again(self, points: np.ndarray, lp: np.ndarray, calls: float) -> None:
-        """On a copy from before `freeze`, with kept draws that have lingered where the emulator is too low.
+        """Train the emulator further, on kept draws that have lingered where it is too low.
 
-        If that fails, the emulator stays as it was.
+        This is called on a copy of the tuner from before `freeze`. If it fails, the emulator stays as it was.
         """
         if self._course and self._course.is_done:
             true, oracle = self.tuning, self._oracle
@@ -205,13 +210,13 @@ class EmulatingTuner:
         self._hand_over()
 
     def _heed_noise(self) -> bool:
-        """Return whether it is new that the log density is random."""
+        """Mark the options as noisy if the log density has proved random. Return whether that is new."""
         is_new = not self._options.is_noisy and (self._report.is_estimate or not self._oracle.is_repeatable)
         self._options = replace(self._options, is_noisy=self._options.is_noisy or is_new)
         return is_new
 
     def _hand_over(self) -> None:
-        """The ordinary tuner gets the best place, its covariance, and any other modes."""
+        """End the course, and give an ordinary tuner the best point, its covariance, and any other modes."""
         course, tuning, report = self._course, self.tuning, self._report
         self._heed_noise()
         self._apart, self._handed = self._are_apart(course), Checkpoint()
@@ -244,7 +249,7 @@ class EmulatingTuner:
             self._ordinary.begin_at(top, root)
 
     def _are_apart(self, course: Course | None) -> list[bool]:
-        """By other chain: its own start may lead to another mode that matters."""
+        """For each other chain, whether its own start may lead to another mode that matters."""
         peaks = course.peaks if course and course.peaks and course.peaks.ends else None
         found = []
         for x in self._economy.starts:
@@ -255,7 +260,7 @@ class EmulatingTuner:
                 found.append(not (peaks or np.array_equal(x, self._origin)))
         return found
 
-    # The end
+    # Freezing
 
     def _tell_of_search(self, course: Course, peaks: PeakSearch, report: Report) -> None:
         best = course.refined[0][0] if course.refined else peaks.best

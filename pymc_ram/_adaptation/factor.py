@@ -1,4 +1,4 @@
-"""The random walk's factor S: the fast start, and then the step's own rule."""
+"""Adapting the random walk's factor S: first by the fast start, and then by the step's own rule."""
 
 import numpy as np
 
@@ -8,13 +8,21 @@ from .options import TuningOptions
 from .report import Report, Walks, never_moved
 from .rules import OFF
 
-_SUSPICIOUSLY_WIDE = 1e6  # only such a coordinate is probed, so a sound model is not sent to absurd points
-_FAR = 1e4  # widths: a proper density has fallen by a nat at this distance
-_ENDLESS_RIDGE = 1e8  # a row of S over its diagonal: beyond it, S S^T is singular in double precision
-_NEAR_OVERFLOW = 0.5  # of the logarithm at which a positive variable overflows
+# The width of a coordinate's steps above which it is probed for a flat density. Narrower coordinates are not,
+# so that a sound model is not evaluated at absurd points.
+_SUSPICIOUSLY_WIDE = 1e6
+_FAR = 1e4  # the probe's distance, in widths. A proper density has fallen by a nat there
+# The ratio of the norm of a row of S to its diagonal entry, beyond which S S^T is singular in double
+# precision.
+_ENDLESS_RIDGE = 1e8
+# The share of the logarithm at which a positive variable overflows, beyond which the coordinate counts as
+# unbounded.
+_NEAR_OVERFLOW = 0.5
 
 
 class FactorAdaptation:
+    """The part of a tuner that moves the chain, learns S, and reports whether that has succeeded."""
+
     def __init__(self, tuning: TuningChain, options: TuningOptions, first: np.ndarray) -> None:
         """`first` is the S that the step began with."""
         self._tuning, self._options, self._first = tuning, options, first
@@ -23,7 +31,7 @@ class FactorAdaptation:
         if options.fast_start and options.adapt != "never":
             self.fast_start = FastStart.of(tuning, options)
         else:
-            self._start_own_rule(n=1)  # the paper's first n
+            self._start_own_rule(n=1)  # as in Vihola (2012)
 
     def _start_own_rule(self, n: int) -> None:
         """Go on as if the present S rested on `n` iterations."""
@@ -64,14 +72,14 @@ class FactorAdaptation:
         report.noisy_walks = walks if options.is_noisy else None
         if options.adapt == "never" or not tuning.draws:
             return
-        # Rejections alone say nothing about the scale.
+        # A member that never moved gets its first S back, since rejections alone say nothing about the scale.
         tuning.set_factor(self._first, np.flatnonzero(never_moved(tuning.state.members[:stored])))
         report.unbounded = self._unbounded()
         report.walks = walks if options.rule.has_target else None
         report.climbing = fast_start.climbing[:stored] if fast_start and not options.is_noisy else None
 
     def _unbounded(self) -> np.ndarray:
-        """Look for directions in which the log density never falls."""
+        """By member and coordinate, whether the log density seems never to fall in that direction."""
         tuning, stored, x = self._tuning, self._tuning.stored, self._tuning.state.x
         widths = tuning.kernel.walk.widths[:stored]
         endless = widths > _ENDLESS_RIDGE * np.diagonal(tuning.S[:stored], axis1=1, axis2=2)

@@ -1,4 +1,4 @@
-"""Updates of a triangular factor in place. It is stored by columns, as in `_kernels.triangular`."""
+"""In-place updates of a triangular factor S, which is stored by columns, as in `_kernels.triangular`."""
 
 import math
 

@@ -9,12 +9,15 @@ from .._numba.routines import routine
 
 
 class Moments:
-    """Sums over visited points, taken about `centre` so that they keep their precision."""
+    """Each member's count of visited points, and the sums of those points and of their outer products.
+
+    The sums are taken about `centre`, so that they keep their precision.
+    """
 
     def __init__(self, centre: np.ndarray, stride: int = 1, origin: np.ndarray | None = None) -> None:
-        """With an `origin`, which the caller keeps moving, `within` is like `second` but taken about that."""
+        """With an `origin`, which the caller keeps moving, `within` sums outer products about that point."""
         count, d = centre.shape
-        self.stride = np.array([stride])  # iterations between two points
+        self.stride = np.array([stride])  # iterations from one point that is added to the next
         self.centre, self._origin = centre.copy(), centre[:0].copy() if origin is None else origin
         self.weight, self.first, self.second = np.zeros(count), np.zeros((count, d)), np.zeros((count, d, d))
         self.within = np.zeros((len(self._origin), d, d))

@@ -23,21 +23,28 @@ from .options import TuningOptions
 from .report import Tuned
 from .tuner import MetropolisTuner
 
-_REACH, _STRIDE, _MOST_STRIDES = 2.0, 2.0, 14  # standard deviations to where a width is sought, by doubling
-_LONGEST = 4.0  # scales, which that search does not pass
-_NEGLIGIBLE = 1e-3  # the share of the posterior that the modes which are given up may have in all
-_LAPLACE = 0.5  # of the weight that its peak suggests: no mode has less, in case another's fit is poor
-_EVENLY = 0.04  # of the weights: so much is shared evenly, in case one is far too low
-_OVERLAP = 0.2  # a mean responsibility for another's points, from which two proposals are of one mode
-_LEAST_SHARE = 0.5  # of the moves that are no walks
-_PILOT, _COSTLY_PILOT = 1000, 100  # draws
-_PILOTS_SHARE = 0.1  # of a budget
-_SWITCHES = 50  # after which the pilot's weights are the better ones
-_APART = 2.0  # standard deviations, by which a coordinate must tell two modes apart to decide their order
+_REACH = 2.0  # standard deviations: a width is measured where the density has fallen as a Gaussian's has here
+_STRIDE = 2.0  # the factor by which each step of the search for a width lengthens or shortens the distance
+_MOST_STRIDES = 14  # steps in the search for one width
+_LONGEST = 4.0  # the greatest distance in the search for a width, in units of each coordinate's scale
+_NEGLIGIBLE = 1e-3  # the share of the posterior that all the discarded modes may have together
+# A mode's least weight, as a share of its Laplace estimate, in case another mode's fit is poor.
+_LAPLACE = 0.5
+_EVENLY = 0.04  # the share of the weight that is spread evenly over the modes, in case one's is far too low
+_OVERLAP = 0.2  # one proposal's mean responsibility for another's points, above which they share a mode
+_LEAST_SHARE = 0.5  # the least share of the iterations for moves other than the random walk
+_PILOT = 1000  # draws in the pilot run
+_COSTLY_PILOT = 100  # draws in the pilot run if the log density calls Python
+_PILOTS_SHARE = 0.1  # the greatest share of a budget of calls that the pilot run may use
+_SWITCHES = 50  # switches of mode in the pilot run, from which its weights replace the earlier estimates
+_APART = 2.0  # the gap in a coordinate that decides two modes' order, in sums of their standard deviations
 
 
 class MultimodalTuner:
-    """The given chain tunes in the first mode. Each other has a chain of its own, on the same density."""
+    """A tuner that runs one `MetropolisTuner` in each mode, and joins their kernels when it freezes.
+
+    The given chain tunes in the first mode. Each other mode has a chain of its own, on the same density.
+    """
 
     def __init__(
         self, chain: Chain, options: TuningOptions, first: Metropolis, modes: Sequence[Mode]
@@ -88,7 +95,7 @@ class MultimodalTuner:
         self._chain.evaluations += evaluations
 
     def move(self, iterations: int) -> None:
-        """Each mode has its own number of iterations."""
+        """Move every mode's chain by its own number of iterations. The argument is ignored."""
         for tuner in reversed(self._tuners):
             self._connect(chain := tuner.tuning.chain)
             before, confinement = chain.state.x.copy(), tuner.tuning.restraint
@@ -118,7 +125,7 @@ class MultimodalTuner:
         kept = order[np.cumsum(weights[order]) > _NEGLIGIBLE][::-1]
         kernel, rule_state, report = tuned[kept[0]]
         report.since, report.draws = self.tuning.recent[0], self.tuning.draws
-        if report.starts:  # in each mode in turn
+        if report.starts:  # the chains start in each of the modes in turn
             report.starts = [tuned[kept[i % len(kept)]].report.starts[i] for i in range(len(report.starts))]
         self._chain.state.x[:] = self._tuners[kept[0]].tuning.state.x
         self._chain.refresh()
@@ -138,7 +145,7 @@ class MultimodalTuner:
     def _joined(
         self, local: list[LocalProposal], kernels: list[Metropolis], paths: list[Path], weights: np.ndarray
     ) -> tuple[Multimodal, np.ndarray]:
-        """Return the kernel, and the weights by label."""
+        """Join the modes' proposals after a pilot run. Return the kernel, and the weights by label."""
         share = max(
             float(weights @ [each.tpcn.share[0] if each.tpcn else 0.0 for each in kernels]), _LEAST_SHARE
         )
@@ -177,7 +184,10 @@ class MultimodalTuner:
 
 
 def _measured(mode: Mode, chain: Chain) -> Mode:
-    """With widths from where the density has fallen. At a kink or a wall, the curvature misleads."""
+    """Return the mode with its widths measured from where the density has fallen along each axis.
+
+    The curvature at the peak would mislead at a kink or a wall.
+    """
     (axes, _, scale), x, root = mode.gaussian, mode.call.x, mode.gaussian.root
     floor = chain.log_density(x) - _REACH**2 / 2
 
@@ -205,7 +215,7 @@ def _local(kernel: Metropolis) -> LocalProposal:
 
 
 def _log_mass(mode: Mode, local: LocalProposal, kernel: Metropolis, path: Path) -> float:
-    """The ratio of the density to its proposal's is about constant, and is then the mass."""
+    """Estimate a mode's log mass from the ratio of the density to the proposal's, which is about constant."""
     if not len(path.points):
         return mode.log_mass + len(mode.call.x) / 2 * np.log(2 * np.pi)
     alone = mixture_of([local], kernel.domain.circles)
@@ -213,7 +223,10 @@ def _log_mass(mode: Mode, local: LocalProposal, kernel: Metropolis, path: Path) 
 
 
 def _labels(kernel: Multimodal, paths: Sequence[Path]) -> np.ndarray:
-    """In the order of the modes' places, so that chains which have found the same modes number them alike."""
+    """Return the label of each local proposal's mode. Proposals that overlap share a label.
+
+    Labels follow the modes' positions, so that chains which have found the same modes number them alike.
+    """
     shares = np.array(
         [kernel.responsibilities(path.points).sum(axis=0) / max(len(path.points), 1) for path in paths]
     )

@@ -13,14 +13,15 @@ from .._kernels.walk import Walk
 from .._numba.routines import routine
 from .chain import iterate
 
-_MEASURING_SHARE = 0.25  # of the iterations
-_ATTEMPTS, _HOPELESS = 50, 3.0  # at an estimate above 0; and the noise if no pair has two such
-_NUDGE = 1e-3  # of a step: enough for a new estimate, and too little to change the log density itself
+_MEASURING_SHARE = 0.25  # the share of the iterations that measure the acceptance rate which noise allows
+_ATTEMPTS = 50  # tries at getting an estimate of the density that is above 0
+_HOPELESS = 3.0  # the noise's standard deviation, in nats, if no point has two estimates above 0
+_NUDGE = 1e-3  # the share of a step that gives a new estimate, and hardly changes the true log density
 
 
 @dataclass(frozen=True)
 class _Nudges:
-    """Proposals that hardly move, in place of the kernel's."""
+    """Proposals that hardly move, in place of the kernel's. Only noise can cause their rejection."""
 
     def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
         stages.propose, stages.record = [_nudge.bind(chain.rng, chain.state, kernel.walk)], []
@@ -29,7 +30,7 @@ class _Nudges:
 def reachable(chain: Chain, kernel: Metropolis, budget: int) -> tuple[float, int]:
     """Return the acceptance rate of the shortest steps, and the iterations that are left of the budget.
 
-    Noise alone rejects proposals. If it left less than the target, the rule would shrink S to nothing.
+    Noise alone rejects proposals. If this rate were below the target, the rule would shrink S to nothing.
     """
     count, alpha = max(1, int(_MEASURING_SHARE * budget)), 0.0
     for _ in range(count):
@@ -39,7 +40,10 @@ def reachable(chain: Chain, kernel: Metropolis, budget: int) -> tuple[float, int
 
 
 def deviation(acceptance: float) -> float:
-    """Of normal noise that leaves the shortest steps this acceptance rate (Pitt and others, 2012)."""
+    """The standard deviation of normal noise at which the shortest steps have this acceptance rate.
+
+    The formula is from Pitt and others (2012).
+    """
     return float(-math.sqrt(2) * ndtri(max(acceptance, 1e-6) / 2))
 
 
@@ -48,7 +52,7 @@ def nudged(points: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def estimate_again(chain: Chain, widths: np.ndarray) -> None:
-    """Beside the chain's point, unless that fails."""
+    """Nudge the chain's point to get a new estimate of its log density, unless that estimate is -inf."""
     if chain.log_density(y := nudged(chain.state.x, widths)) > -np.inf:
         chain.state.x[:], members = y, chain.state.members
         for name in ("lp", "huge", "excess"):
@@ -56,9 +60,10 @@ def estimate_again(chain: Chain, widths: np.ndarray) -> None:
 
 
 def between(first: np.ndarray, second: np.ndarray) -> float:
-    """The noise's standard deviation, from two estimates at each of some points. No wild one dominates it.
+    """The noise's standard deviation, from two estimates of the log density at each of some points.
 
-    An estimate that is 0 with probability q adds what normal noise of variance -log(1 - q) would.
+    The gaps are capped, so that no wild estimate dominates. An estimate of the density that is 0 with
+    probability q adds what normal noise of variance -log(1 - q) would.
     """
     finite = np.isfinite(first).astype(int) + np.isfinite(second)
     if not len(gaps := np.abs(first[finite == 2] - second[finite == 2])):
@@ -68,7 +73,10 @@ def between(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def find_estimate(chain: Chain, widths: np.ndarray) -> None:
-    """A filter may collapse by chance, even at a good point. So try beside the chain's, if that has none."""
+    """If the chain's log density is -inf, try for a finite estimate at points ever further beside it.
+
+    A particle filter may collapse by chance, even at a good point.
+    """
     for attempt in range(_ATTEMPTS):
         if chain.state.lp > -np.inf:
             return

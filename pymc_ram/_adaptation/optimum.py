@@ -10,6 +10,8 @@ from .._kernels.walk import SHELL_RADIUS, SHELL_WIDTH, Law
 
 
 class Optimum(NamedTuple):
+    """The acceptance rate and size of S at which a random walk's expected squared jump is largest."""
+
     acceptance: float
     spread: float  # S over the Cholesky factor of the target's covariance
 

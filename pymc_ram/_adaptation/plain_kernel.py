@@ -1,4 +1,4 @@
-"""How a kernel with no emulator serves a run that counts its calls."""
+"""Adjusting a kernel with no emulator to a run that counts the solver's calls, or makes them in batches."""
 
 from dataclasses import replace
 
@@ -11,13 +11,13 @@ from .._kernels.tpcn import AFRESH
 from .options import TuningOptions
 from .report import Kernel
 
-_SHORTER = 3  # times, since the iterations that thinning leaves out would still add to the ESS
-_FEWEST_DRAWS = 100  # of each chain, for which a budget must do
-_FULL_LENGTH = 0.9  # of a t-pCN move
+_SHORTER = 3  # divides a draw's iterations, since those that thinning leaves out would still add to the ESS
+_FEWEST_DRAWS = 100  # draws of each chain, for which a budget of calls must suffice
+_FULL_LENGTH = 0.9  # the t-pCN length above which a batch proposes independent draws instead
 
 
 def shortened(kernel: Metropolis, options: TuningOptions) -> Metropolis:
-    """With the iterations of a draw in a run that goes on for as long as it needs to, or can."""
+    """Return the kernel with fewer iterations in a draw, for a run that draws until it has enough."""
     economy, iterations = options.economy, kernel.iterations
     if not economy.is_shared or options.thinning == "fixed":
         return kernel
@@ -29,7 +29,10 @@ def shortened(kernel: Metropolis, options: TuningOptions) -> Metropolis:
 
 
 def in_batches(kernel: Metropolis, options: TuningOptions, size: int | None = None) -> Kernel:
-    """A batch has so many evaluations, or by default one chain's share of the workers."""
+    """Return a kernel that prefetches `size` evaluations at once, if the block can use batches.
+
+    By default, `size` is one chain's share of the workers.
+    """
     size = size or options.economy.share
     if not options.has_batches or size < 2:
         return kernel

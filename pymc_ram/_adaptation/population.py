@@ -2,8 +2,8 @@
 
     a few draws on the solver -> rounds of calls around the scan's path, each with a new fit -> checks
 
-A call at one point of the model gives a node to every subject. Beyond its nodes an emulator falls away, so
-the scan can come only a step nearer to the posterior in each round.
+A call at one point of the model gives every subject's emulator a training point. Beyond its training points
+an emulated density falls away, so the scan can come only a step nearer to the posterior in each round.
 """
 
 import math
@@ -24,30 +24,41 @@ from .._surrogate.training import TOO_SHORT
 from .options import Economy
 from .report import Phase
 
-_FIRST_SOLVES = 40  # for each feature, in which the subjects' proposals find their scales
-_SHORTEST_WAIT, _WAIT, _WAIT_IF_SOUND = 8, 0.1, 0.5  # between rounds: in draws, and as shares of those so far
-_ARRIVAL = 20  # draws, in which a chain comes to the posterior on earlier emulators
-_HELD_OUT, _FAIR_SHARE = 80, 0.75  # calls at draws that vouch for approximate ones; their share of a round
-_PATH, _MOST_POINTS = 1 / 3, 200  # of the draws so far, which show where the posterior is
-_FOR_A_STAND_IN = 25  # of those
-_WANTED = 128  # points that show that region to the fit. They take no call
-_WALKS, _WALK, _POWER = 8, 8, 0.3  # half of them are from so many walks on the posterior to this power
-_WIDEST, _NUDGE = 2.2, 0.4  # times the path's spread; and in the blocks' own steps, for a path that is short
-_FAIR = 3  # calls in a round at draws of the emulated posterior
-_FOR_A_SEARCH = 300  # solves for each feature
-_FOR_PEAKS = 3  # a factor on a round, if subjects have several
-_SOUND = 0.15  # nats of error in the sum over the subjects. Nine moves in ten are then accepted
-_WIDE_MASS = 0.1  # the weight of the calls further out, beside those at draws
-_OVERVALUED, _WORSE = 3.0, 6.0  # nats: an emulator's error at a place; and how far that is below the best
-_MANY = 0.2  # a share of the subjects, which has taken the shared parameters along
-_JUDGED = 15  # the latest calls, which show the acceptance rates
-_PATIENCE = 300  # draws, by which the emulators must pay
-_POOR, _GOOD = 0.3, 0.5  # acceptance rates
-_STAY = 0.15  # the chance that a kept draw has no accepted move, if their number is the user's
-_SELDOM = 1 / 4  # in a draw, for the moves that are there for the tails
+_FIRST_SOLVES = 40  # solves per feature before the first fit, in which the subjects' steps find their scales
+_SHORTEST_WAIT = 8  # the fewest draws between two rounds
+_WAIT = 0.1  # the wait between rounds, as a share of the draws so far
+_WAIT_IF_SOUND = 0.5  # replaces `_WAIT` once the emulators are sound
+_ARRIVAL = 20  # draws that a chain gets to reach the posterior on an earlier run's emulators
+_HELD_OUT = 80  # calls at draws of the emulated posterior that validate the emulators for `exact=False`
+_FAIR_SHARE = 0.75  # the share of a validating round's calls that are made at draws
+_PATH = 1 / 3  # the latest share of the draws so far, which shows where the posterior is
+_MOST_POINTS = 200  # the most draws of the path that are remembered
+_FOR_A_STAND_IN = 25  # points of the path, above which a stand-in for the likelihood is fitted
+_WANTED = 128  # points that show the fit where to be accurate. Only some get a call
+_WALKS = 8  # walks on the flattened posterior, which give half of the wanted points
+_WALK = 8  # points that are taken from each of those walks
+_POWER = 0.3  # the power of the emulated posterior in those walks
+_WIDEST = 2.2  # the greatest factor by which a wanted point is spread out from the path's centre
+_NUDGE = 0.4  # a wanted point's random shift, in the blocks' own steps, which widens a short path
+_FAIR = 3  # calls in an ordinary round that are made at draws of the emulated posterior
+_FOR_A_SEARCH = 300  # solves per feature that must be left of a budget for a search for peaks
+_FOR_PEAKS = 3  # a factor on the calls in a round, if any subject has several peaks
+_SOUND = 0.15  # nats of error in the subjects' sum, below which about nine moves in ten are accepted
+_WIDE_MASS = 0.1  # the weight in that error of the calls further out, where the calls at draws have 1
+_OVERVALUED = 3.0  # nats by which an emulator must be too high at a point to have misled its subject
+_WORSE = 6.0  # nats by which the point must also be below the subject's best true log density
+_MANY = 0.2  # the share of misled subjects above which all go back, since the shared parameters have followed
+_JUDGED = 15  # the number of latest calls at draws from which acceptance rates are estimated
+_PATIENCE = 300  # draws after which the emulators are given up if they do not pay
+_POOR = 0.3  # the acceptance rate of a subject's own moves below which its emulator does not pay
+_GOOD = 0.5  # the acceptance rate from which the kernel relies on moves of all subjects together
+_STAY = 0.15  # the chance of a kept draw with no accepted move, if the user has fixed the number of draws
+_SELDOM = 1 / 4  # moves per draw, of the kinds that are there only for the tails
 
 
 class ScanOracle(Protocol):
+    """What a `PopulationTuner` needs of the model: the solver, the emulated densities, and new points."""
+
     @property
     def rng(self) -> np.random.Generator: ...
 
@@ -60,59 +71,69 @@ class ScanOracle(Protocol):
 
     @property
     def calls_each(self) -> int:
-        """In a solve of all subjects."""
+        """The calls that one solve of all subjects takes."""
 
     def inputs_at(self, point: Point) -> np.ndarray: ...
 
     def solve(self, points: Sequence[Point]) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The outputs at each, and its true log densities by subject."""
+        """For each point, return the solver's outputs and the true log densities by subject."""
 
     def emulated(self, emulators: Emulators, points: Sequence[Point]) -> np.ndarray:
-        """Their log densities by subject."""
+        """The emulated log densities, by point and subject."""
 
     def predicted(self, emulators: Emulators, point: Point) -> np.ndarray:
-        """The outputs."""
+        """The solver's outputs at the point, as the emulators predict them."""
 
     def coordinates(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """The effects by subject, and all else."""
+        """Split a point into the subjects' effects, by subject, and a vector of all other variables."""
 
     def stand_in_for(self, path: Sequence[Point]) -> np.ndarray:
-        """For each subject's likelihood, which interweaving follows. It is empty if no block takes one."""
+        """Fit a Gaussian stand-in for each subject's likelihood, which interweaving moves follow.
+
+        The result is empty if no block takes a stand-in.
+        """
 
     def spread(self, point: Point, centre: Point, factor: float, nudge: float) -> Point:
-        """Further from the centre by the factor, and then moved by that share of each block's usual step."""
+        """Move the point out from `centre` by `factor`, then by `nudge` times a random step of each block."""
 
     def flattened(self, emulators: Emulators, point: Point, power: float, count: int) -> list[Point]:
         """Points of a walk of the subjects alone, on their emulated densities to this power."""
 
     def at_peaks(self, point: Point, peak_inputs: np.ndarray, choices: np.ndarray) -> Point:
-        """With each subject carried to the peak that a number in [0, 1) chooses. 0 is the heaviest."""
+        """Carry each subject to the peak that its number in [0, 1) chooses. 0 chooses the heaviest."""
 
     def mixed(self, point: Point, other: Point, is_other: np.ndarray) -> Point:
-        """With some subjects as they are at the other point. The last flag is for all else."""
+        """Take the flagged subjects from `other`. The last flag is for the variables of no subject."""
 
     def fit(self, wanted: np.ndarray, x: np.ndarray, y: np.ndarray) -> Emulators:
-        """To calls with the inputs x and the outputs y."""
+        """Fit emulators to calls with inputs x and outputs y, to be accurate around the `wanted` inputs."""
 
 
 class PopulationTuner:
+    """Decides when and where to call the solver, refits the subjects' emulators, and judges them.
+
+    Its `freeze` chooses how often the kept draws make each kind of move that corrects for the emulators.
+    """
+
     def __init__(self, economy: Economy, earlier: Emulators | None = None) -> None:
-        """It takes `earlier` emulators to be sound, until its first round has checked them."""
+        """An `earlier` run's emulators count as sound until the first round has checked them."""
         self.emulators = earlier if economy.may_emulate else None
         self._earlier = self.emulators
-        self.validation = validation.NONE  # for approximate draws
+        self.validation = validation.NONE  # of the emulators, for `exact=False`
         self.is_emulating, self.phase = economy.may_emulate, Phase.SEARCH
         self.failure: str | None = None
         self.valid: Point | None = None  # the latest point at which the solver has given a finite density
         self._economy, self._draws, self._solves = economy, 0, 0
         self.is_sound, self._due = bool(self.emulators), _ARRIVAL * bool(self.emulators)
-        self._path, self._since = deque[Point]([], _MOST_POINTS), 0  # the second counts draws since a round
-        self.peak_inputs = self.stand_in = np.zeros(0)  # as a `CorrectedScan` has them
-        self._peaks = np.ones(1, np.intp)  # their number, by subject
-        self._calls: list[tuple[np.ndarray, np.ndarray]] = []  # inputs and outputs
-        self._anchor: tuple[np.ndarray, np.ndarray]  # those at the valid point
-        self._best = np.array(-np.inf)  # by subject: the highest true log density at any such point
-        self._errors = deque[np.ndarray]([], _JUDGED)  # by subject, at draws of the emulated posterior
+        # `_since` counts the draws since the last round.
+        self._path, self._since = deque[Point]([], _MOST_POINTS), 0
+        self.peak_inputs = self.stand_in = np.zeros(0)  # see `CorrectedScan`
+        self._peaks = np.ones(1, np.intp)  # the number of peaks of each subject
+        self._calls: list[tuple[np.ndarray, np.ndarray]] = []  # the inputs and the outputs of each solve
+        self._anchor: tuple[np.ndarray, np.ndarray]  # the inputs and the outputs at `valid`
+        self._best = np.array(-np.inf)  # by subject: the highest true log density at any `valid` point so far
+        # True less emulated log density by subject, at draws of the emulated posterior.
+        self._errors = deque[np.ndarray]([], _JUDGED)
 
     def note_draw(self, point: Point, solves: int) -> None:
         self._draws, self._since, self._solves = self._draws + 1, self._since + 1, self._solves + solves
@@ -122,13 +143,13 @@ class PopulationTuner:
         return self._economy.calls / oracle.calls_each - self._solves > _FOR_A_SEARCH * oracle.features
 
     def peaks_have_moved(self, counts: np.ndarray, peak_inputs: np.ndarray) -> None:
-        """The emulators must cover them all, however seldom the chain has been there."""
+        """Record the subjects' peaks. A new one reopens training, however seldom the chain visits it."""
         if (counts > self._peaks).any():
             self.is_sound, self._due, self.validation = False, self._draws, validation.NONE
         self._peaks, self.peak_inputs = counts, peak_inputs
 
     def advance(self, oracle: ScanOracle, point: Point) -> Point:
-        """Before a draw. Return the point from which the scan is to go on."""
+        """Before a draw, make a round of calls if one is due. Return the point at which the scan goes on."""
         features, budget = min(oracle.features, MOST_FEATURES), self._economy.calls / oracle.calls_each
         if self.emulators and not self.valid:
             true, errors = self._call(oracle, [point])
@@ -155,7 +176,10 @@ class PopulationTuner:
         return point
 
     def _round(self, oracle: ScanOracle, point: Point, count: int, is_judged: bool) -> Point:
-        """If it `is_judged`, its calls are to vouch for approximate draws."""
+        """Make `count` solves at and around the latest draws, and refit the emulators if they need it.
+
+        If `is_judged`, the calls at draws also validate the emulators for `exact=False`.
+        """
         latest = list(self._path)[-max(self._since, 1) :] if self.emulators else []
         draws = max(int(_FAIR_SHARE * count) * is_judged, _FAIR)
         fair = [point, *(latest[i * len(latest) // draws] for i in range(draws - 1) if latest)]
@@ -209,10 +233,10 @@ class PopulationTuner:
     def _trusted(
         self, oracle: ScanOracle, point: Point, true: np.ndarray, errors: np.ndarray, back: int
     ) -> Point:
-        """As in a trust-region method, a subject goes back if its emulator has lured it to a far worse place.
+        """Return the point, with any subject that its emulator has lured to a far worse place put back.
 
-        Otherwise the next calls would be made around that place, and the next fit could lead further still.
-        The point's own call is so many `back`.
+        This is as in a trust-region method. Otherwise the next calls would be made around that place, and the
+        next fit could lead further still. The point's own call is `self._calls[-back]`.
         """
         if self.valid and (is_misled := (errors < -_OVERVALUED) & (true < self._best - _WORSE)).any():
             valid, is_misled = self.valid, is_misled | is_misled[-1] | (is_misled[:-1].mean() > _MANY)
@@ -230,18 +254,18 @@ class PopulationTuner:
         return point
 
     def is_astray(self, true: np.ndarray) -> np.ndarray:
-        """By subject: its log density shows a place to which only a poor emulator would have led."""
+        """By subject, whether its true log density shows a place to which only a poor emulator would lead."""
         return ~((true > self._best - 2 * _WORSE) & (true < np.inf))
 
     def give_up(self, reason: SurrogateFailure, may_train: bool = True) -> None:
-        """If the emulators were an earlier run's, it begins afresh."""
+        """Drop the emulators. If they were an earlier run's and `may_train` is set, train new ones."""
         if not (may_train and self.emulators and self.emulators is self._earlier):
             self.is_emulating, self.failure = False, str(reason)
         self.emulators, self.is_sound, self.phase = None, False, Phase.TUNING
         self._errors.clear()
 
     def _acceptance(self) -> tuple[float, np.ndarray]:
-        """Of a move of all subjects together, and of each one's own."""
+        """Estimate the acceptance rates of a move of all subjects together, and of each one's own move."""
         errors, masses = np.array(self._errors), np.full(len(self._errors), 1 / len(self._errors))
         with algebra():
             errors = np.nan_to_num(errors, nan=-np.inf, neginf=-np.inf)
@@ -274,7 +298,11 @@ class PopulationTuner:
 
 
 def _error(true: np.ndarray, errors: np.ndarray, draws: int) -> float:
-    """Of the sum over the subjects. The first calls are at draws. The others count by the mass near them."""
+    """The root mean square error of the emulated log density, summed over the subjects.
+
+    The first `draws` rows are calls at draws of the emulated posterior. The others lie further out, and are
+    weighted by the density there.
+    """
     with np.errstate(invalid="ignore"):
         depths = np.nan_to_num(np.median(true[:draws], axis=0) - np.maximum(true, true - errors)).clip(0)
     sizes = np.where(np.isfinite(true), errors, 0.0).clip(-accuracy.LOST, accuracy.LOST)

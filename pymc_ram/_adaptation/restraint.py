@@ -10,18 +10,23 @@ from .._numba.routines import routine
 MARGIN = 5.0
 """How far tuning looks beyond the range that it has seen. On a log scale that is a factor of 150."""
 
-_PLAIN_RANGE = 30.0  # a coordinate that has covered more is hardly a logarithm, so its margin may grow
+# A coordinate that has covered a wider range is hardly a logarithm, so its margin may grow.
+_PLAIN_RANGE = 30.0
 
 
 class Restraint:
-    """Shortens a step until it ends within the margins. That is not reversible."""
+    """Shortens a step so that it ends within a margin of the range that each coordinate has covered.
+
+    A proposal other than a random-walk step is rejected instead. The shortened move is not reversible, so
+    only tuning may use it.
+    """
 
     def __init__(self, low: np.ndarray, high: np.ndarray, is_log: np.ndarray) -> None:
-        self.low, self.high, self.is_log = low, high, is_log  # the first two by member and coordinate
-        self.fraction = np.ones(len(low))  # that was left of each member's latest step
+        self.low, self.high, self.is_log = low, high, is_log  # the bounds are by member and coordinate
+        self.fraction = np.ones(len(low))  # the share of each member's latest step that was kept
 
     def see(self, x: np.ndarray, widths: np.ndarray) -> None:
-        """Count all within these distances of x as seen."""
+        """Count everything within `widths` of x as seen."""
         np.minimum(self.low, x - widths, out=self.low)
         np.maximum(self.high, x + widths, out=self.high)
 

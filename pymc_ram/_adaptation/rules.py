@@ -15,23 +15,28 @@ from .._numba.routines import routine
 from . import factor_updates
 
 OFF = np.inf
-"""A counter at which a gain is zero."""
+"""The value of a counter that makes its gain zero, and so switches that adaptation off."""
 
-_WIDEST_TURN = 2.5  # in radians: longer steps round a circle go no further
+# The greatest width of a periodic coordinate's steps, in radians. Longer ones go no further.
+_WIDEST_TURN = 2.5
 
 
 class ShapeRule(IntEnum):
+    """How the shape of S adapts: not at all, by Vihola's rule, or toward the covariance of the draws."""
+
     FIXED = 0
     RAM = 1
     COVARIANCE = 2
 
 
 class Rule(NamedTuple):
+    """The settings of an adaptation rule, which may adapt the shape of S, its overall scale, or both."""
+
     shape: ShapeRule
     adapt_scale: bool
     target_accept: float
-    gamma: float
-    scale_gamma: float
+    gamma: float  # the shape's gain falls as n^-gamma
+    scale_gamma: float  # the scale's gain falls as scale_n^-scale_gamma
     spread: float  # the best S over the Cholesky factor of the target's covariance
     lowest: float  # bounds on the eigenvalues of S S^T; 0 and inf for none
     highest: float
@@ -43,7 +48,7 @@ class Rule(NamedTuple):
 
     @property
     def has_target(self) -> bool:
-        """Whether it steers the acceptance rate."""
+        """Whether the rule steers the acceptance rate toward `target_accept`."""
         return self.shape == ShapeRule.RAM or self.adapt_scale
 
     def frozen(self) -> Self:
@@ -51,7 +56,7 @@ class Rule(NamedTuple):
 
 
 _RULE = floats(*Rule._fields)
-_COUNTERS = floats("n", "scale_n")  # the iterations behind the shape's gain, and behind the scale's
+_COUNTERS = floats("n", "scale_n")  # the iteration counts that set the shape's gain and the scale's gain
 
 
 class RuleState:
@@ -60,7 +65,7 @@ class RuleState:
     def __init__(self, rule: Rule, members: int, means: np.ndarray | None = None) -> None:
         self._record, self.counters = np.zeros(1, _RULE), np.zeros(members, _COUNTERS)
         self.rule, self.counters["scale_n"] = rule, OFF
-        self.means = means  # of the draws, for ShapeRule.COVARIANCE
+        self.means = means  # each member's running mean, for ShapeRule.COVARIANCE
 
     @property
     def rule(self) -> Rule:
@@ -126,7 +131,7 @@ def _adapt(
 def _follow_covariance(
     rule: np.void, columns: np.ndarray, n: float, x: np.ndarray, mean: np.ndarray, v: np.ndarray
 ) -> None:
-    """Adaptive Metropolis."""
+    """Make one update of Adaptive Metropolis: move `mean` toward x, and blend their difference into S."""
     eta = n ** -rule["gamma"]
     for i in range(len(mean)):
         difference = x[i] - mean[i]
@@ -147,7 +152,8 @@ def _cap_turns(state: State, walk: Walk, rules: np.ndarray, circles: np.ndarray)
             shrinkage = _WIDEST_TURN / (walk.scale[g] * math.sqrt(square))
             if shrinkage >= 1.0:
                 continue
-            for j in range(len(columns)):  # the scale goes in, or it could overflow while the rows underflow
+            # Fold the scale into the columns, or it could overflow while they underflow.
+            for j in range(len(columns)):
                 columns[j, i] *= shrinkage
                 for row in range(j, len(columns)):
                     columns[j, row] *= walk.scale[g]

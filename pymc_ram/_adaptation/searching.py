@@ -18,28 +18,41 @@ from .report import OtherMode, Phase, Tuned
 from .tuner import MetropolisTuner
 
 LARGEST = 40
-"""In more dimensions of a compiled density, the differences of one climb cost as much as all of tuning."""
+"""The most dimensions in which a compiled density is searched for modes.
+
+In more, the finite differences of one climb cost as much as all of tuning.
+"""
 
 LAST_DRAW = 400
-"""At which the search is made in any case, so that most of the usual tuning is left."""
+"""The draw at which even an unsettled chain searches, so that most of the usual tuning is left."""
 
-_CLIMBS_SHARE = 0.1  # of a budget
-_SETTLED = 3  # stationary cycles of the fast start
-_HIGHER, _HEAVIER = 3.0, 6.0  # nats by which a mode must beat the chain's own, in log density and in log mass
+_CLIMBS_SHARE = 0.1  # the share of a budget of calls that the climb from the chain's point may use
+_SETTLED = 3  # stationary cycles of the fast start, after which the search is made
+_HIGHER = 3.0  # nats by which another mode's peak must be higher for the chain to give up its own mode
+_HEAVIER = 6.0  # nats by which that mode's log mass must also be greater
 
 
 class SearchingTuner:
+    """A `MetropolisTuner` that makes one search for other modes.
+
+    If there are several and the kernel may sample them, it hands over to a `MultimodalTuner`. Otherwise it
+    moves the chain only if the chain's own mode is a false one.
+    """
+
     phase, is_emulating, news = Phase.TUNING, False, None
 
     def __init__(
         self, tuning: TuningChain, options: TuningOptions, first: Metropolis, oracle: Oracle,
         ends: Sequence[Mode] = (),
     ) -> None:  # fmt: skip
-        """A solver has been searched already. It is then given the `ends`, and only tells those apart."""
+        """If a solver has been searched already, `ends` are where its climbs ended.
+
+        The tuner then only climbs from the chain's point, and sorts all the ends into modes.
+        """
         self._options, self._first, self._ends = options, first, ends
         self._ordinary = MetropolisTuner(tuning, options, first)
         self._tuner: MetropolisTuner | MultimodalTuner = self._ordinary
-        self._oracle: Oracle | None = oracle  # until the search has been made
+        self._oracle: Oracle | None = oracle  # None once the search has been made
         self._others: list[OtherMode] = []
         self._left_out, self._is_open = 0, False
 
@@ -91,7 +104,10 @@ class SearchingTuner:
         return check.of_solver(tuning, oracle, path, self._ends, _CLIMBS_SHARE * self._options.economy.calls)
 
     def _act(self, found: FoundModes) -> None:
-        """A curved mode is heavier than it looks, so the chain's own is given up only if it is far worse."""
+        """Tune in all the modes, or move to the best one, or stay.
+
+        A curved mode is heavier than it looks, so the chain's own is given up only if it is far worse.
+        """
         own, best = found.ends[0], found.modes[0]
         is_false = best.call.lp > own.call.lp + _HIGHER and best.log_mass > found.most_mass + _HEAVIER
         is_false &= not (self._options.has_modes and any(mode is own for mode in found.modes))

@@ -11,12 +11,12 @@ from .._surrogate.oracle import Call
 from .._surrogate.training import Training
 from .options import Economy
 
-_LOW = 0.2  # the share of a path that is too low for a start
-_LATEST = 1200  # calls
+_LOW = 0.2  # the share of a path, lowest in log density, from which no start is taken
+_LATEST = 1200  # the number of an emulator's latest calls among which starts are chosen
 
 
 def spread(x: np.ndarray, economy: Economy) -> list[np.ndarray | None]:
-    """The most distant of these points: one for the tuning chain, and one for each other."""
+    """Pick rows of x that lie far apart: one for the tuning chain, and one for each other chain."""
     count = 1 + len(economy.starts)
     with algebra():
         places = x / (x.std(axis=0) + 1e-300)
@@ -25,16 +25,17 @@ def spread(x: np.ndarray, economy: Economy) -> list[np.ndarray | None]:
 
 
 def along(path: Path, x: np.ndarray, economy: Economy) -> list[np.ndarray | None]:
-    """From the usual points of a chain's path, or from the point x where it stands."""
+    """Pick starts from the typical points of a chain's path. If the path is empty, all chains start at x."""
     lp = path.marks["lp"]
     return spread(path.points[lp >= np.quantile(lp, _LOW)] if len(lp) else x[None].copy(), economy)
 
 
 def among(by_mode: Sequence[Training], economy: Economy) -> list[np.ndarray | None]:
-    """From the usual ones of an emulator's latest calls, which are the nearest to the posterior."""
+    """Pick starts from the typical ones of an emulator's latest calls, which are nearest to the posterior."""
     usual: list[Call] = []
     for training in by_mode:
         calls = training.plausible()[-_LATEST:]
-        lowest = training.level - (len(calls[0].x) / 2) ** 0.5  # by a Gaussian's deviation in log density
+        # A Gaussian's log density has the standard deviation sqrt(d / 2).
+        lowest = training.level - (len(calls[0].x) / 2) ** 0.5
         usual += [call for call in calls if call.lp >= lowest] or [max(calls, key=lambda call: call.lp)]
     return spread(np.array([call.x for call in usual]), economy)

@@ -1,4 +1,7 @@
-"""The ladder of a tempered chain: the cold level finds its feet alone, then levels are added and moved."""
+"""Tuning a tempered chain: the cold level settles alone, and then hotter levels are added and respaced.
+
+A level's *heat* is -log(beta), where beta is its inverse temperature.
+"""
 
 import numpy as np
 from scipy.special import erfcinv
@@ -15,22 +18,27 @@ from .restraint import Restraint
 from .rules import RuleState
 from .tuner import MetropolisTuner
 
-_REFERENCE_WIDTH = 300.0  # standard deviations of the cold chain
-_STRIDES_ALONE = 4  # times the usual iterations, which still cost less than a ladder's
-_WINDOW_GROWTH = 1.35
-_REGULAR_REGRIDS = 8  # after these, only a pair that swaps at a poor rate is worth a fresh start
-_POOR_RATE = 0.1
-_COOL = 0.05  # a hottest beta above this crosses barriers of under 100 nats
+_REFERENCE_WIDTH = 300.0  # the width of the reference density, in standard deviations of the cold chain
+_STRIDES_ALONE = 4  # a factor on the cold level's iterations while it is alone. A ladder still costs more
+_WINDOW_GROWTH = 1.35  # the ratio of the sweeps at one review of the ladder to those at the last
+_REGULAR_REGRIDS = 8  # respacings of the ladder, after which only a poor swap rate is worth another
+_POOR_RATE = 0.1  # the swap rate at or below which a pair of levels swaps poorly
+_COOL = 0.05  # a ladder whose hottest beta is above this crosses only barriers of under 100 nats
 MOST_AUTO_LEVELS = 12
-"""The time of a round trip grows with the square of the levels, so a taller ladder seldom helps."""
+"""The most levels that tuning chooses. More seldom help: a round trip's time grows with their square."""
 
-_SPACING = float(erfcinv(0.3))
-_MOST_HEAT = 30.0
-_FLAT_SLOPE = 0.17  # while the tempered part matters, even in one dimension s rises by 0.25 per unit of heat
-_FIRST_LEVELS, _FIRST_HEAT = 5, 6.0
+_SPACING = float(erfcinv(0.3))  # the distance between levels (see below) at which 30% of swaps are accepted
+_MOST_HEAT = 30.0  # the heat at which a ladder counts as complete in any case
+# The distance per unit of heat below which more heat changes nothing. While the tempered part matters, the
+# slope is 0.25 even in one dimension.
+_FLAT_SLOPE = 0.17
+_FIRST_LEVELS = 5  # levels in the first ladder, unless the user has set their number
+_FIRST_HEAT = 6.0  # the greatest heat in the first ladder
 
 
 class TemperingTuner(MetropolisTuner):
+    """A `MetropolisTuner` that also builds a ladder, and spaces its levels to swap at equal rates."""
+
     def __init__(
         self,
         tuning: TuningChain,
@@ -39,7 +47,7 @@ class TemperingTuner(MetropolisTuner):
         levels: int | None,
         is_free: np.ndarray,
     ) -> None:
-        """`is_free`: the coordinates that nothing would hold in place at a hot level."""
+        """`is_free` marks the coordinates that only a reference density can hold in place at a hot level."""
         super().__init__(tuning, options, first)
         self._levels, self._is_free = levels, is_free
         self._is_built = self._is_complete = False
@@ -122,13 +130,13 @@ class TemperingTuner(MetropolisTuner):
 
 
 def first_ladder_plan(d: int, levels: int | None) -> np.ndarray:
-    """The *heat*, -log(beta), of each level, with the spacing that a Gaussian target would need."""
+    """The heat of each level, with the spacing that a Gaussian target would need."""
     count = levels or _FIRST_LEVELS
     return np.linspace(0, min((count - 1) * 2 * _SPACING / np.sqrt(d / 2), _FIRST_HEAT), count)
 
 
 def ladder_plan(heat: np.ndarray, rates: np.ndarray, levels: int | None) -> tuple[np.ndarray, bool]:
-    """Return the next heat of each level, and whether the top is as good as the reference."""
+    """Return the next heat of each level, and whether the top level is so hot that more changes nothing."""
     gaps = erfcinv(np.clip(rates, 1e-3, 0.999))
     distance, slope = np.r_[0, np.cumsum(gaps)], gaps[-1] / (heat[-1] - heat[-2])
     is_complete = slope < _FLAT_SLOPE or heat[-1] >= _MOST_HEAT

@@ -1,4 +1,7 @@
-"""Drawing a tuning chain toward the ends of its transport map, which holds little beyond its points."""
+"""Drawing a tuning chain toward the ends of its transport map.
+
+A map is reliable only near the points that it was fitted to, so this lets each new map reach further.
+"""
 
 import numpy as np
 
@@ -8,18 +11,21 @@ from .._kernels.state import Move, State
 from .._numba.jit import piece
 from .._numba.routines import routine
 
-_INTO_A_NECK, _INTO_ITS_MOUTH, _ALONG_A_RIDGE = 1.0, 0.5, 0.8  # nats for each unit of z
-_MOST = 3.0  # nats
+_INTO_A_NECK = 1.0  # the tilt toward a funnel's neck, in nats per unit of the first latent coordinate
+_INTO_ITS_MOUTH = 0.5  # the tilt toward a funnel's wide end, in nats per unit of the first latent coordinate
+_ALONG_A_RIDGE = 0.8  # the tilt with no funnel, in nats per unit of the largest |z|
+_MOST = 3.0  # the most nats that the tilt adds to the log density
 
 
 class Tilt:
-    """Moves in the map's latent space then have another target, whose tails are heavier."""
+    """A stage that gives the moves in the map's latent space z a target with heavier tails."""
 
     def __init__(self) -> None:
-        self._slopes = np.zeros(2)  # of the first z, signed; and of the largest |z|
+        # Nats per unit of the first z, with its sign, and per unit of the largest |z|.
+        self._slopes = np.zeros(2)
 
     def toward(self, neck: int) -> None:
-        """`neck` is the side of the first coordinate on which one lies, or 0."""
+        """`neck` is the side of the first coordinate on which a funnel's neck lies: 1, -1, or 0 for none."""
         self._slopes[:] = neck * _INTO_A_NECK, _INTO_ITS_MOUTH if neck else _ALONG_A_RIDGE
 
     def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
@@ -37,6 +43,7 @@ def _tilt(state: State, slopes: np.ndarray) -> None:
 
 @piece
 def _lift(slopes: np.ndarray, z: np.ndarray) -> float:
+    """What the tilt adds to the log density at z. With a neck, only the first coordinate counts."""
     largest = 0.0
     for k in range(1 if slopes[0] else len(z)):
         largest = max(largest, abs(z[k]))

@@ -10,39 +10,48 @@ from .moments import Moments
 from .tilt import Tilt
 from .tpcn_counts import TPCNCounts
 
-_FIRST_LENGTH = 0.7
-_PROBING_SHARE = 0.15  # while tuning, enough to measure moves that do not pay yet
-_GAINS, _SHARES = (1.5, 2.0, 2.5), (0.0, 0.3, 0.8)  # the share is linear in the gain between these
+_FIRST_LENGTH = 0.7  # the length s with which t-pCN moves begin. At 1, a move all but forgets its start
+_PROBING_SHARE = 0.15  # the least share of tuning's iterations for t-pCN moves, so that they can be measured
+# Gains of a t-pCN move, in random-walk steps, between which its share is interpolated.
+_GAINS = (1.5, 2.0, 2.5)
+_SHARES = (0.0, 0.3, 0.8)  # the t-pCN moves' share of the iterations at each of `_GAINS`
 _MEMORY = 0.7  # the weight that the counts keep after a window, since each fit is much like the last
-_GOOD_FIT = 0.8  # the acceptance rate from which all of the speed-up is believed
+_GOOD_FIT = 0.8  # the acceptance rate from which all of the measured speed-up is believed
 
 
 def unused(members: int, d: int) -> TPCN:
+    """Parameters of a t-pCN proposal that has no share of the iterations yet."""
     columns = np.tile(np.eye(d), (members, 1, 1))
     return TPCN(np.zeros((members, d)), columns, np.full(members, _FIRST_LENGTH), np.zeros(members))
 
 
 class TPCNAdaptation:
+    """Refits the t-pCN proposal after each window, and gives it a share according to its measured gain.
+
+    The *gain* is the number of random-walk steps that one t-pCN move is worth.
+    """
+
     def __init__(self, tuning: TuningChain, is_alone: bool) -> None:
         x = tuning.state.x
         self._tuning, self._is_alone, self._is_trusted = tuning, is_alone, False
         self._tpcn, self._counts, self.tilt = unused(*x.shape), TPCNCounts(len(x), tuning.ease), Tilt()
-        self._halves = [Moments(x), Moments(x)]  # windows add to them by turns
-        self._gain, self._collected_since = np.zeros(len(x)), np.zeros(len(x))  # the second is a draw
-        self.speed_up = 1.0  # of nearly every member, over the random walk
-        self.margin = 1.0  # on a measured number of iterations, for the first member's poor fit
-        self.full_length_acceptance = 0.0  # of the first member's latest moves; 0 if they are shorter
+        self._halves = [Moments(x), Moments(x)]  # successive windows add to these two in turn
+        # `_collected_since` is the draw at which each member's moments were last restarted.
+        self._gain, self._collected_since = np.zeros(len(x)), np.zeros(len(x))
+        self.speed_up = 1.0  # over a plain random walk, which 95% of the members reach
+        self.margin = 1.0  # a factor on the measured iterations, above 1 if the first member's fit is poor
+        self.full_length_acceptance = 0.0  # of the first member's moves, or 0 if their length is not near 1
         tuning.change(tpcn=self._tpcn, transport=None)
         self._collect()
 
     def _collect(self) -> None:
-        """Have a few points of each draw added to the first half."""
+        """Have a few points of each draw added to the first of the two sets of moments."""
         tuning = self._tuning
         self._halves[0].stride[0] = max(1, min(tuning.iterations // 8, tuning.state.x.shape[1] // 2))
         tuning.additions = self._counts, self._halves[0], self.tilt
 
     def refit(self, is_stationary: np.ndarray | bool) -> None:
-        """After a window. `is_stationary` is by member."""
+        """Refit after a window. `is_stationary` says, by member, whether it has stopped climbing."""
         with np.errstate(all="ignore"):
             self._refit(np.broadcast_to(is_stationary, self._gain.shape))
         self._sum_up()
@@ -55,7 +64,7 @@ class TPCNAdaptation:
         self._gain = np.where(was_used, self._measured_gain(), 0.0)
         self._counts.fade(_MEMORY * was_used)
 
-        # The way to the mode spoils the moments, so start them again now and then until the moves pay.
+        # Points on the way to the mode spoil the moments, so restart those now and then until the moves pay.
         stale = ~is_stationary | ((self._gain < _GAINS[0]) & (self._collected_since < tuning.draws / 3 - 10))
         tuning.kernel.domain.chart[stale], self._collected_since[stale] = x[stale], tuning.draws
         for half in self._halves:
@@ -68,7 +77,10 @@ class TPCNAdaptation:
         tpcn.share[:] = np.where(fits | was_used, np.maximum(self._share(), _PROBING_SHARE), 0.0)
 
     def _measured_gain(self) -> np.ndarray:
-        """On a strongly curved target, signs of a poor fit only mean that a walk would do worse still."""
+        """Each member's gain, which is at least the highest of `_GAINS` if a map is trusted.
+
+        On a strongly curved target, signs of a poor fit only mean that a random walk would do worse still.
+        """
         gain = self._counts.gain(self._tpcn.centre.shape[1])
         return np.maximum(gain, _GAINS[-1]) if self._is_trusted else gain
 
@@ -93,7 +105,7 @@ class TPCNAdaptation:
         self._tuning.change(transport=transport)
 
     def finish(self) -> None:
-        """Judge the latest moves too, and drop those that were only there to be measured."""
+        """Set the final shares from the latest counts, without the moves made only to be measured."""
         self._gain = np.where(self._tpcn.share > 0, self._measured_gain(), 0.0)
         self._tpcn.share[:], self._tuning.state.members["phase"] = self._share(), 0.0
         self._sum_up()

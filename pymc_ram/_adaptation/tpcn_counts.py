@@ -13,15 +13,18 @@ from .._kernels.triangular import solve_difference
 from .._numba.routines import routine
 
 _TARGET_ACCEPT = 0.25
-_SHORTEST, _FIRST_COUNT = 0.01, 20.0  # a length; and the proposals that its gain starts from
-_GAUSSIAN_NEARNESS = 0.3  # sampling error in the mean of log |z|^2
-_FEWEST = 10  # proposals of each kind, for a gain
+_SHORTEST = 0.01  # the least length s of a t-pCN move
+_FIRST_COUNT = 20.0  # is added to the count of proposals, so that the first updates of the length are small
+_GAUSSIAN_NEARNESS = 0.3  # the shortfall in the mean of log |z|^2 that is put down to sampling error
+_FEWEST = 10  # the fewest t-pCN proposals, and the fewest random-walk ones, from which a gain is estimated
 
 _SUMS = ("walks", "walk_distance", "proposals", "distance", "alpha", "waited", "log_radius")
-_COUNTS = floats(*_SUMS, "wait")  # the last counts proposals since one was accepted
+_COUNTS = floats(*_SUMS, "wait")  # `wait` counts the t-pCN proposals since one was accepted
 
 
 class TPCNCounts:
+    """A stage that sums how far each kind of move goes, and adapts the length of the t-pCN moves."""
+
     def __init__(self, members: int, ease: np.ndarray) -> None:
         """`ease` holds a factor on the target acceptance rate."""
         self._counts, self._ease = np.zeros(members, _COUNTS), ease
@@ -39,11 +42,12 @@ class TPCNCounts:
         return np.asarray(self._counts["alpha"] / np.maximum(self._counts["proposals"], 1))
 
     def gain(self, d: int) -> np.ndarray:
-        """How many random-walk steps a t-pCN move is worth: the ratio of mean squared distances, cut twice.
+        """How many random-walk steps a t-pCN move is worth: the ratio of their mean squared jumps.
 
-        Long waits for an accepted move, beyond what their mean rate implies, mean places that the fitted
-        law covers too thinly, such as a funnel's neck or a banana's ends. Points that lie much nearer the
-        centre than a Gaussian's would mean that heavy tails set the covariance, and go on beyond it.
+        Two signs of a poor fit reduce the ratio. Waits for an accepted move that are longer than the
+        acceptance rate implies show places that the fitted law covers too thinly, such as a funnel's neck or
+        a banana's ends. Points that lie much nearer the centre than a Gaussian's would show that heavy tails
+        set the covariance, and go on beyond it.
         """
         own, count = self._counts, self._counts["proposals"]
         with np.errstate(all="ignore"):

@@ -26,15 +26,17 @@ from .transport.adaptation import MapAdaptation
 from .walkers import Walkers
 from .windows import Windows
 
-_LEAST_DRAWS = 600  # that are nearly independent. With fewer, tuning has seldom seen the tails
-_GOOD_FIT = 0.7  # an acceptance rate of t-pCN moves from which half as many will do
-_NO_BETTER = 0.75  # a draw's iterations, as a share of those that it needed two windows earlier
+_LEAST_DRAWS = 600  # nearly independent draws before tuning may end early. Fewer have seldom seen the tails
+_GOOD_FIT = 0.7  # the acceptance rate of full-length t-pCN moves from which half as many draws will do
+# The moves have stopped improving if a draw needs more than this share of the iterations that it needed two
+# windows earlier.
+_NO_BETTER = 0.75
 _AMPLE = 6  # workers for each chain, up to which the usual target acceptance rates are best
-_EASIEST = 0.3  # the least factor on those, with more
+_EASIEST = 0.3  # the least factor on the target acceptance rates, with more workers than `_AMPLE`
 
 
 class Tuner(Protocol):
-    """It serves one chain, and is copied and pickled with it."""
+    """What a sampler needs of any tuner. A tuner serves one chain, and is copied and pickled with it."""
 
     @property
     def tuning(self) -> TuningChain: ...
@@ -45,37 +47,43 @@ class Tuner(Protocol):
 
     @property
     def phase(self) -> Phase:
-        """Of the next draw."""
+        """What the next draw's calls are for."""
 
     @property
     def is_emulating(self) -> bool:
-        """Whether it has an emulator, or still hopes for one."""
+        """Whether the tuner has an emulator, or may still get one."""
 
     @property
     def news(self) -> Report | None:
-        """What it knows before it has ended."""
+        """What the tuner can report before tuning has ended."""
 
     @property
     def is_settled(self) -> bool:
         """Whether more tuning would cost a run more calls than it saves."""
 
     def compile(self) -> None:
-        """So that forked workers need not."""
+        """Compile the stages now, so that forked workers need not."""
 
     def move(self, iterations: int) -> None:
         """Make a draw's iterations, or those of one turn."""
 
     def learn(self) -> None:
-        """After each draw."""
+        """Update the working kernel after a draw."""
 
     def checkpoint(self) -> Checkpoint:
-        """It may have been stopped in the middle of a draw."""
+        """Return what has been learned so far. This may be called in the middle of an interrupted draw."""
 
     def freeze(self) -> Tuned:
-        """Tuning has ended, however early."""
+        """End tuning, however early, and return the kernel for the kept draws."""
 
 
 class MetropolisTuner:
+    """The ordinary tuner, for one mode.
+
+    It learns S, and as the options ask, the t-pCN proposal, a transport map, the groups' modes and the
+    thinning.
+    """
+
     phase, is_emulating, news = Phase.TUNING, False, None
 
     def __init__(self, tuning: TuningChain, options: TuningOptions, first: Metropolis) -> None:
@@ -86,7 +94,7 @@ class MetropolisTuner:
         self._begin_in_a_mode()
 
     def begin_at(self, call: Call, root: np.ndarray) -> None:
-        """Forget all that it has learned elsewhere. root^T root is about the covariance there."""
+        """Start afresh at the call's point, where the covariance is about root^T root."""
         tuning = self.tuning
         tuning.go_to(call)
         tuning.forget_counts()
@@ -123,7 +131,10 @@ class MetropolisTuner:
             self.group_modes.compile()
 
     def move(self, iterations: int) -> None:
-        """In batches, the proposals after an accepted one are wasted, so longer and rarer moves are best."""
+        """Make the iterations, after lowering the target acceptance rate for any noise or batches.
+
+        In a batch, the proposals after an accepted one are wasted, so longer and rarer moves are best.
+        """
         tuning, options = self.tuning, self.options
         if options.owns_target and tuning.rule.adapts and (options.is_noisy or options.has_batches):
             ease = min(max(_AMPLE / options.economy.share, _EASIEST), 1.0) if options.has_batches else 1.0
@@ -145,7 +156,7 @@ class MetropolisTuner:
 
     @property
     def is_settled(self) -> bool:
-        """Its moves no longer get better, and it has made half as many draws as the run will need."""
+        """Whether the moves have stopped improving, and tuning has made half the draws that the run needs."""
         tuning, needed, fast_start = self.tuning, self._thinning.history, self.factor.fast_start
         if len(needed) < 3 or not (fast_start and fast_start.stationary[0] > 1):
             return False

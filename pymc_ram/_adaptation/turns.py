@@ -1,4 +1,7 @@
-"""How often, and for how long, each block of a Gibbs scan moves in a draw."""
+"""How often, and for how long, each block of a Gibbs scan moves in a draw.
+
+A scan's *effort* is the number of turns in a draw for a block that has a full *share*.
+"""
 
 import math
 from collections import deque
@@ -16,39 +19,49 @@ from .tuner import MetropolisTuner
 
 Values = Mapping[str, np.ndarray]
 
-_FIRST_EFFORT, _MOST_EFFORT = 3.0, 40.0  # short turns in a draw
-_MOST_BESIDE_OTHERS = 8.0  # another step's slowness looks like the scan's, and no effort would cure it
-_THRIFT = 0.5  # of its effort, which is all that a scan spends on a tuning draw
-_SHORTEST = 0.3  # of the iterations in which a block forgets
+_FIRST_EFFORT = 3.0  # turns in a draw, until the first review
+_MOST_EFFORT = 40.0  # the most turns in a draw
+# The most turns in a draw if a step outside the scan moves too. That step's slowness looks like the scan's,
+# and no effort would cure it.
+_MOST_BESIDE_OTHERS = 8.0
+_THRIFT = 0.5  # the share of its effort that a scan spends on a tuning draw
+_SHORTEST = 0.3  # the shortest turn, as a share of the iterations in which the block decorrelates
 _RAREST = 1 / 8  # turns in a draw, for an interweaving move that does not pay
-_AMPLE = 2.0  # a block gets a full share of the turns unless it matters less than 1 / this
-_FIRST_REVIEW, _GROWTH = 50, 1.5  # draws; the first review only ends the way to the posterior
-_AIM = 0.1  # autocorrelation from draw to draw. With tuning's cost counted, a larger one saves nothing
-_TRUST = 0.6, 0.8  # the powers of a measured lag by which the effort falls and rises
-_UNKNOWN_LAG = 3.0  # draws, where a window is too short to show it
-_MOST_DRAWS, _WATCHED = 1000, 20  # of a window; and coordinates of a variable
-_SMALL, _EFFORT_FOR_A_MAP = 8, 8.0  # dimensions. A larger block may hide a neck, which only a map would find
-_TURNS_COST = 200  # in elements of a compiled log density
+_AMPLE = 2.0  # a block gets a full share of the turns unless its worth is below 1 / this
+_FIRST_REVIEW = 50  # draws until the first review, which only discards the way to the posterior
+_GROWTH = 1.5  # the least ratio of the draws at one review to those at the last
+# The draw-to-draw autocorrelation to aim at. With tuning's cost counted, a larger one saves nothing.
+_AIM = 0.1
+_TRUST = 0.6, 0.8  # the powers of the measured lag that scale the effort down, and up
+_UNKNOWN_LAG = 3.0  # the lag that is assumed, in draws, if a window is too short to show it
+_MOST_DRAWS = 1000  # the most draws of a window that are remembered
+_WATCHED = 20  # the most coordinates of a variable whose autocorrelation is measured
+_SMALL = 8  # the most dimensions of a small block. A larger one may hide a neck, which only a map would find
+_EFFORT_FOR_A_MAP = 8.0  # the effort above which even a small, cheap block is fitted a transport map
+_TURNS_COST = 200  # the overhead of one turn, in elements of a compiled log density
 
 
 class TurnTuner(MetropolisTuner):
-    """Also spreads the block's iterations over turns. `review` sets the effort for a whole scan."""
+    """A tuner that also spreads its block's iterations over turns. `review` sets a whole scan's effort."""
 
     def __init__(
         self, tuning: TuningChain, options: TuningOptions, first: Metropolis, *,
         unravel: Callable[[np.ndarray], Values], is_auto_thinned: bool, is_extra: bool, is_grouped: bool,
     ) -> None:  # fmt: skip
-        """`unravel` cuts an x into variables. `is_extra`: the block interweaves, so they have other moves."""
+        """`unravel` cuts an x into variables.
+
+        `is_extra` marks an interweaving block, whose variables are also moved by other blocks.
+        """
         super().__init__(tuning, options, first)
         self._unravel, self._is_auto_thinned = unravel, is_auto_thinned
-        # A class label may rightly never change.
+        # Only continuous variables are watched, since a class label may rightly never change.
         self._names = [name for name, value in unravel(tuning.state.x).items() if value.dtype.kind == "f"]
         self.is_extra, self.is_grouped = is_extra, is_grouped
         self.begin_window(_FIRST_EFFORT, share=1.0, others_cost=1.0)
         self._spread(self.tuning_effort)
 
     def begin_window(self, effort: float, share: float, others_cost: float) -> None:
-        """`others_cost` is of a sweep, in evaluations of this block."""
+        """`others_cost` is the cost of a sweep of the whole scan, in evaluations of this block."""
         self.effort, self.share, self._others_cost = effort, share, others_cost
         self._is_new = True
         self.due = max(self.tuning.draws + _FIRST_REVIEW, math.ceil(_GROWTH * self.tuning.draws))
@@ -56,7 +69,7 @@ class TurnTuner(MetropolisTuner):
         self.tuning.chain.travel[:], self._count = 0.0, 0.0
 
     def only_iterates(self, iterations: int) -> bool:
-        """Whether its next moves can be deferred."""
+        """Whether these iterations can be deferred to the scan's compiled loop."""
         return not (fast_start := self.factor.fast_start) or fast_start.only_iterates(iterations)
 
     def note_draw(self, point: Values) -> None:
@@ -66,7 +79,7 @@ class TurnTuner(MetropolisTuner):
             self.watched[name].append((*flat[:: -(-len(flat) // _WATCHED)].tolist(), np.add.reduce(flat)))
 
     def mean_square(self, name: str) -> np.ndarray:
-        """Of a variable's change in one turn."""
+        """The mean squared change of a variable in one turn of this block."""
         return np.asarray(self._unravel(self.tuning.chain.travel)[name] / max(self._count, 1))
 
     def learn(self) -> None:
@@ -78,12 +91,12 @@ class TurnTuner(MetropolisTuner):
 
     @property
     def _map_may_pay(self) -> bool:
-        """In a cheap scan that mixes well, fitting one takes longer than all of a small block's turns."""
+        """In a cheap scan that mixes well, fitting a map takes longer than all of a small block's turns."""
         is_small = self.tuning.state.x.shape[1] <= _SMALL
         return self.options.is_costly or not is_small or self.effort > _EFFORT_FOR_A_MAP
 
     def _finish(self, report: Report) -> None:
-        """A scan makes whole sweeps. One too many costs less than one too few."""
+        """Round the effort up: a scan makes whole sweeps, and one too many costs less than one too few."""
         super()._finish(report)
         self._spread(math.ceil(self.effort))
 
@@ -92,21 +105,24 @@ class TurnTuner(MetropolisTuner):
         return max(round(_THRIFT * self.effort), 1.0)
 
     def _spread(self, effort: float) -> None:
+        """Set the block's turns and iterations in a draw, for this effort of the scan."""
         tuning, needed = self.tuning, effort * self.share
         tuning.turns = max(round(needed), 1) if needed > 0.5 or not self.is_extra else max(needed, _RAREST)
         if not self._is_auto_thinned:
             tuning.turns = min(max(tuning.turns, 1), tuning.iterations)
             return
-        # A cheap block may as well forget in each turn. A costly one gains more from the others' next moves.
+        # A cheap block may as well decorrelate in each turn. A costly one gains more from short turns, with
+        # the other blocks' moves between them.
         full = thinning.for_block(self.options.iterations, self.tpcn)
         length = full * min(max(math.sqrt(self._others_cost / full) / 2, _SHORTEST), 1.0)
         tuning.iterations = max(round(length * max(needed, 1.0)), math.ceil(tuning.turns))
 
 
 def review(scan: Sequence[TurnTuner], costs: Sequence[float], is_whole: bool) -> None:
-    """Scale the effort until the slowest variable forgets in a draw, and share it by what each block does.
+    """Scale the effort until the slowest variable decorrelates in a draw, and set each block's share of it.
 
-    `costs` are of one iteration of each block. `is_whole`: no other step moves what the scan reads.
+    `costs` holds the cost of one iteration of each block. `is_whole` says that no step outside the scan moves
+    what the scan reads.
     """
     first = scan[0]
     lags = {
@@ -124,18 +140,26 @@ def review(scan: Sequence[TurnTuner], costs: Sequence[float], is_whole: bool) ->
 
 
 def _lag(points: np.ndarray) -> float:
-    """The largest of n estimates is too large by about sqrt(log n) standard errors."""
+    """The lag, in draws, at which all columns decorrelate.
+
+    It allows for the largest of n estimates being too large by about sqrt(log n) standard errors.
+    """
     return thinning.decorrelation_lag(points, _AIM, math.sqrt(math.log(points.shape[1]))) or _UNKNOWN_LAG
 
 
 def _share(own: TurnTuner, scan: Sequence[TurnTuner], lags: Mapping[str, float]) -> float:
-    """How slow the block's variables are, times how far it moves them beside the best of their moves."""
+    """A block's share of the turns, from 0 to 1.
+
+    The block's worth is how slow its variables are, times how far it moves them compared with the block that
+    moves them furthest.
+    """
     if own.is_grouped and not own.is_extra:
-        return 1.0  # effects that seem quick still hold their scales back
+        return 1.0  # group effects that seem to mix quickly still hold their scales back
     slowest, worth = max(lags.values()), 0.0
     for name in own.watched:
         best = reduce(np.maximum, (each.mean_square(name) for each in scan if name in each.watched))
         ratios = np.where(best > 0, own.mean_square(name) / np.where(best > 0, best, 1.0), 1.0)
-        ratio = float(np.quantile(ratios, 0.9)) ** (1 if own.is_extra else 0.5)  # the first kind costs more
+        # An interweaving move costs more than an ordinary one, so it is judged more strictly.
+        ratio = float(np.quantile(ratios, 0.9)) ** (1 if own.is_extra else 0.5)
         worth = max(worth, lags.get(name, slowest) / slowest * ratio)
     return min(_AMPLE * worth, 1.0)

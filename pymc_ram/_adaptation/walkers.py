@@ -1,4 +1,4 @@
-"""Tuning's iterations in batches, where there is no emulator. Several walkers stand in for the one chain."""
+"""Tuning in batches, for a block with no emulator. Several walkers stand in for the one chain."""
 
 from collections import deque
 from collections.abc import Callable, Hashable
@@ -15,7 +15,9 @@ _TRIES = 4  # proposals of each walker in a batch. Those that follow an accepted
 
 
 class _Proposal(NamedTuple):
-    key: Hashable  # of the stages that have made it
+    """A walker's proposal, with all that is needed to decide on it once its batch has been evaluated."""
+
+    key: Hashable  # identifies the stages that have made the proposal
     walker: int
     vectors: list[np.ndarray]  # y, z and u
     move: float
@@ -23,13 +25,13 @@ class _Proposal(NamedTuple):
 
 
 class Walkers:
-    """They take turns as the chain's point, so that tuning's stages learn from all of them.
+    """Points that take turns as the chain's point, so that tuning's stages learn from all of them.
 
     A proposal is judged after the kernel has learned from others of its batch, which is not exact.
     """
 
     def __init__(self, batch: int, is_alone: bool) -> None:
-        """Beside other blocks there is only one, since those would leave the rest behind."""
+        """Beside other blocks there is only one walker, since their moves would leave any others behind."""
         self._batch, self._is_alone = batch, is_alone
         self._count = max(batch // _TRIES, 1) if is_alone else 1
         self._places: list[Evaluation] = []
@@ -54,7 +56,7 @@ class Walkers:
             before, height, peak = self._places[proposal.walker], member["height"], member["peak"]
             if halves.decide(found):
                 self._move(proposal.walker, found)
-            member["height"] = height + (member["height"] - height) / self._count  # that of their mean
+            member["height"] = height + (member["height"] - height) / self._count  # track the walkers' mean
             member["peak"] = max(peak, member["height"])
             self._histories[proposal.walker].append((before, member["alpha"]))
 
@@ -68,7 +70,10 @@ class Walkers:
         chain.annotate(place.notes)
 
     def _fetch(self, chain: Chain, halves: Halves, key: Hashable, size: int) -> None:
-        """First, any walker that the others have left far below joins the highest."""
+        """Evaluate `size` new proposals in one batch, from the walkers in turn.
+
+        First, any walker that the others have left far below joins the highest.
+        """
         state, lp, proposals = chain.state, np.array([place.lp for place in self._places]), []
         for walker in np.flatnonzero(lp < np.median(lp) - plausible_depth(state.x.shape[1])).tolist():
             self._move(walker, self._places[lp.argmax()])
@@ -81,7 +86,7 @@ class Walkers:
         self._waiting += zip(proposals, chain.density.evaluate(chain, points), strict=True)
 
     def path(self) -> Path:
-        """Since they were last cleared: one walker's after another's."""
+        """The walkers' paths since the last `clear`, joined end to end."""
         steps = [step for history in self._histories for step in history]
         steps = steps[:: (spacing := len(steps) // MOST_POINTS + 1)]
         marks = np.array([(place.lp, alpha) for place, alpha in steps], MARK)

@@ -1,1 +1,4 @@
-"""The fast start: what helps the paper's rule to find S. `schedule` says what runs when."""
+"""The fast start: searches and estimates that find S far sooner than the adaptation rule would alone.
+
+It repeats a cycle of phases, and `schedule` says which runs when.
+"""

@@ -1,4 +1,4 @@
-"""The first phase: each coordinate's scale, across any number of orders of magnitude."""
+"""The fast start's first phase, which finds each coordinate's scale across many orders of magnitude."""
 
 import math
 
@@ -12,10 +12,12 @@ from .. import noise
 from ..chain import TuningChain, iterate
 from .phase import RESCALE_FROM, Progress, StartPhase, adopt, delayed_counter
 
-_SWEEPS = 40  # a sweep triples a step or cuts it to a fifth, so these span some 15 decades each way
+_SWEEPS = 40  # sweeps over the axes. Each can triple a step or cut it to a fifth: some 15 decades each way
 _AVERAGED = 10  # the last sweeps, over which the steps' lengths are averaged
-_STRIDE_ON, _TURN_BACK = 3.0, -0.5  # what an axis's step is multiplied by after a success and a failure
-_FAR_TOO_LONG, _TURN_WELL_BACK = -100.0, -0.2  # and after a loss of this many nats
+_STRIDE_ON = 3.0  # the factor on an axis's step after it is accepted
+_TURN_BACK = -0.5  # the factor on an axis's step after it is rejected
+_FAR_TOO_LONG = -100.0  # the change in log density, in nats, from which a rejected step was far too long
+_TURN_WELL_BACK = -0.2  # the factor on a step that was far too long
 
 
 class AxisSteps:
@@ -32,7 +34,7 @@ class AxisSteps:
 
 
 class AxisSearch(StartPhase):
-    """Climbs while it finds the scales. It runs once."""
+    """The phase that steps along each axis in turn, and so climbs while it finds the scales. It runs once."""
 
     def __init__(self, tuning: TuningChain, progress: Progress, is_noisy: bool) -> None:
         super().__init__(tuning, progress)
@@ -77,14 +79,14 @@ def _propose(rng: np.random.Generator, state: State, steps: np.ndarray) -> None:
 def _adapt(
     state: State, steps: np.ndarray, lows: np.ndarray, highs: np.ndarray, fractions: np.ndarray, limit: float
 ) -> None:
-    """Stride on after a success; turn round and shorten after a failure, the more the worse it was."""
+    """Lengthen an accepted step. Reverse and shorten a rejected one, and more so if it was far too long."""
     for g in range(len(steps)):
         member = state.members[g]
         i, change = int(member["iterations"]) % steps.shape[1], member["gain"] + member["correction"]
         ratio = (
             _STRIDE_ON if member["accepted"] else _TURN_BACK if change > _FAR_TOO_LONG else _TURN_WELL_BACK
         )
-        if change == 0.0:  # no success: it is too short, or on a plateau. Look further, the other way
+        if change == 0.0:  # the step is too short, or on a plateau. Reject it, and look further the other way
             ratio, member["accepted"] = -_STRIDE_ON, 0.0
             lows[g, i], highs[g, i] = min(lows[g, i], state.y[g, i]), max(highs[g, i], state.y[g, i])
         step = steps[g, i] * fractions[g] * ratio

@@ -1,4 +1,4 @@
-"""The phase that measures the shape at one point. It needs no draws, so it works on the way to the mode."""
+"""The phase that measures the curvature at one point. It needs no draws, so it works during a climb."""
 
 from contextlib import nullcontext
 
@@ -8,9 +8,10 @@ from .. import curvature
 from . import suggestions
 from .phase import Candidate, StartPhase, trusting_counter
 
-_CYCLES = 3  # after a member last climbed; later its draws know better
-_REACH = 0.25  # the length of the differences, in standard deviations as S has them
-_ALIKE = 0.25  # the standard deviation of the log variances of one measurement, relative to the last
+# Cycles after a member last climbed in which this phase runs. Later, its draws are a better guide.
+_CYCLES = 3
+_REACH = 0.25  # the length of the finite differences, in the standard deviations that S implies
+_ALIKE = 0.25  # two measurements agree if the logs of their variance ratios have a lower standard deviation
 
 
 class CurvaturePhase(StartPhase):
@@ -45,7 +46,10 @@ class CurvaturePhase(StartPhase):
         n[quiet] = np.maximum(n[quiet], trusting_counter(d))
 
     def _is_as_before(self, root: np.ndarray) -> np.ndarray:
-        """One curvature at two points is worth keeping from noise: t-pCN needs a finer shape than a walk."""
+        """By member, whether the curvature agrees with the last measurement.
+
+        Such a shape is worth keeping from the rule's noise, since t-pCN needs a finer shape than a walk.
+        """
         last, self._last = self._last, root
         if last is None:
             return np.zeros(len(root), bool)

@@ -1,4 +1,4 @@
-"""What a phase is, and the little that phases share."""
+"""The base class of the fast start's phases, and the state and the helpers that they share."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -10,16 +10,22 @@ from ..chain import TuningChain
 from . import suggestions
 
 RESCALE_FROM = 4.0
-"""The counter at which a quick search for the scale starts: its first gain is a third."""
+"""The value of the counter `scale_n` that starts a quick search for the scale, with a gain of a third."""
 
 
 def delayed_counter(tuning: TuningChain) -> float:
-    """The same in batches. All of one is proposed at the old scale, so the usual gain would overshoot."""
+    """What to add to `RESCALE_FROM` when proposals are made in batches.
+
+    A whole batch is proposed at the old scale, so the usual gain would overshoot.
+    """
     return (tuning.batch / 3) ** 1.5 if tuning.chain.walkers else 0.0
 
 
 def trusting_counter(d: int) -> float:
-    """Before d^3 iterations, or some hundreds for each dimension, the rule would only spoil a good S."""
+    """The rule's counter for an S that is already good.
+
+    With the gain of fewer than d^3 iterations, or some hundreds per dimension, the rule would only spoil it.
+    """
     return max(d**3.0, 500.0 * d)
 
 
@@ -37,7 +43,10 @@ class Candidate(NamedTuple):
         members: np.ndarray | bool,
         is_sure: np.ndarray | bool = False,
     ) -> Self:
-        """From a suggestion, for those of the members where it is usable, and is sure or differs from S."""
+        """Make a candidate of a `relative` covariance (see `suggestions`).
+
+        It is for those `members` where it is within the rule's limit, and either is sure or differs from S.
+        """
         current, limit = tuning.S, tuning.rule.limit
         factor, differs = suggestions.factor_of(relative)
         S = current @ factor / np.exp(suggestions.log_volume(factor))[:, None, None]
@@ -51,35 +60,36 @@ class Progress:
     """How far the members have come. The rule's phase writes most of it, and the others read it."""
 
     stationary: np.ndarray  # cycles since each member last climbed
-    earned: np.ndarray  # the growth in each member's log scale that better shapes have brought
-    length: int  # of the rule's next phase
+    earned: np.ndarray  # the growth in each member's log scale that is due to better shapes
+    length: int  # iterations in the rule's next phase
     cycles: int = 0
-    is_sure: np.ndarray | bool = False  # of each member's shape, since its curvature was the same twice
+    is_sure: np.ndarray | bool = False  # by member: its shape is trusted, since two curvatures have agreed
     candidates: list[Candidate] = field(default_factory=list)  # for the trial; the last is trusted most
 
 
 class StartPhase:
     """One part of a cycle. It can pause after any evaluation, so no draw takes longer for it."""
 
-    only_iterates = False  # until its end. So its runs can be deferred
+    only_iterates = False  # True if the phase reads no result before `end`, so that its runs can be deferred
 
     def __init__(self, tuning: TuningChain, progress: Progress) -> None:
         self.tuning, self.progress = tuning, progress
 
     def begin(self) -> int:
-        """Return how many evaluations it needs in this cycle. With 0 it sits the cycle out."""
+        """Return how many evaluations the phase needs in this cycle. With 0 it sits the cycle out."""
         raise NotImplementedError
 
     def run(self, done: int, budget: int) -> int:
-        """Spend some of the budget, after `done` evaluations in this cycle. Return how much."""
+        """Spend up to `budget` evaluations, after `done` in this cycle. Return how many were spent."""
         raise NotImplementedError
 
     def end(self) -> None:
-        """Act on what it found."""
+        """Act on what the phase has found."""
         raise NotImplementedError
 
 
 def adopt(tuning: TuningChain, S: np.ndarray) -> None:
+    """Give the working kernel this S, within the rule's bounds on the eigenvalues."""
     tuning.set_factor(suggestions.clip_eigenvalues(S, tuning.rule.lowest, tuning.rule.highest))
 
 

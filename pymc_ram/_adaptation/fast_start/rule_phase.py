@@ -1,4 +1,4 @@
-"""The phase in which the paper's rule runs, and the draws are read."""
+"""The phase in which the adaptation rule runs, and the draws suggest new shapes for S."""
 
 import numpy as np
 
@@ -8,11 +8,14 @@ from ..rules import OFF
 from . import suggestions
 from .phase import RESCALE_FROM, Candidate, Progress, StartPhase, delayed_counter
 
-_GROWTH = 1.4  # of its length, so that the last one always holds a fair part of tuning
-_TOO_FEW = 0.5  # of the target acceptance rate: below it, the rule alone would be slow to shrink S
-_TOO_MANY = 1.5  # the same for a noisy log density, where the search for scales can end far too short
-_CLIMBERS_CUT = 4.0  # of the rule's counter, since the shape that is needed changes on the way
-_SPIKE_CYCLES = 6  # after a member last climbed; a later spike is a visit to a heavy tail
+_GROWTH = 1.4  # the factor on the phase's length in each cycle, so that the last holds a fair part of tuning
+_TOO_FEW = 0.5  # a share of the target acceptance rate, below which the rule alone would be slow to shrink S
+# A multiple of the target acceptance rate, above which S is rescaled on a noisy log density. There the search
+# along the axes can end with steps that are far too short.
+_TOO_MANY = 1.5
+# Divides the rule's counter while a member climbs, since the best shape changes on the way.
+_CLIMBERS_CUT = 4.0
+_SPIKE_CYCLES = 6  # cycles after a climb in which spikes count. A later spike is a visit to a heavy tail
 _EFFICIENCY = 0.5  # a random walk gives at most about this many effective draws in d iterations
 _TO_OVERRULE = 10  # effective draws per dimension: fewer would only add noise to a shape that is sure
 
@@ -35,11 +38,11 @@ class RulePhase(StartPhase):
         super().__init__(tuning, progress)
         x = tuning.state.x
         self._is_conditional, self._most = is_conditional, _TOO_MANY if is_noisy else np.inf
-        self._stride = max(1, x.shape[1] // 2)  # nearer draws tell nothing new
+        self._stride = max(1, x.shape[1] // 2)  # iterations between recorded points. Nearer ones add little
         origin = tuning.chain.origin if is_conditional else None
         self._halves = [Moments(x, self._stride, origin) for _ in range(2)]
-        self._contexts = np.zeros(len(x))  # values of the other blocks since a member climbed
-        self._climbs = np.zeros(len(x), int)  # cycles in a row
+        self._contexts = np.zeros(len(x))  # how often the other blocks have moved since each member climbed
+        self._climbs = np.zeros(len(x), int)  # the cycles in a row in which each member has climbed
 
     def begin(self) -> int:
         climbed, members = self.progress.stationary == 0, self.tuning.state.members
@@ -72,14 +75,17 @@ class RulePhase(StartPhase):
         can_tell = ~progress.is_sure | (effective > _TO_OVERRULE * d)
         covariance = suggestions.from_draws(self._halves, S, self._is_conditional)
         progress.candidates = [Candidate.of(tuning, covariance, can_tell)]
-        if not self._is_conditional:  # where it is, the draws spread further than a step should go
+        if not self._is_conditional:  # other blocks spread the draws further than a step should go
             spikes = suggestions.from_spikes(self._halves, S / tuning.rule.spread, effective)
             progress.candidates.append(
                 Candidate.of(tuning, spikes, can_tell & (progress.stationary < _SPIKE_CYCLES))
             )
 
     def _set_gains(self, climbing: np.ndarray) -> None:
-        """Easy acceptance is no reason to hurry: it may be a visit to a heavy tail."""
+        """Rescale S quickly for members that climb or accept too few steps, and raise a climber's gain.
+
+        A high acceptance rate counts only with noise. Otherwise it may be a visit to a heavy tail.
+        """
         counters, d = self.tuning.rule_state.counters, self.tuning.state.x.shape[1]
         count, rate, target = self.tuning.walks_since(self._before)
         is_off = (count > 0) & ((rate < _TOO_FEW * target) | (rate > self._most * target))

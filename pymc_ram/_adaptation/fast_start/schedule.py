@@ -1,4 +1,4 @@
-"""Which phase runs when.
+"""The order of the fast start's phases.
 
 The schedule does not need the length of tuning, which PyMC 5 never tells. It repeats one cycle, ever longer,
 and S is fit for use whenever tuning stops.
@@ -17,12 +17,15 @@ from .rule_phase import RulePhase, first_counter
 from .tails import TailGuard
 from .trial import Trial
 
-_FIRST_LENGTH, _SHORTEST = 20, 50  # of the rule's phase: iterations per dimension, and in all
-# Another rule may take over after so many stationary cycles in this share of members:
-_SETTLED, _MOST = 5, 0.9
+_FIRST_LENGTH = 20  # iterations per dimension in the rule's first phase
+_SHORTEST = 50  # the fewest iterations in the rule's first phase
+_SETTLED = 5  # cycles without a climb, after which a member has settled
+_MOST = 0.9  # the share of members that must have settled before another rule may take over
 
 
 class FastStart:
+    """Runs the cycle of phases, one draw's evaluations at a time."""
+
     def __init__(self, tuning: TuningChain, options: TuningOptions, has_scales: bool) -> None:
         members, d = tuning.state.x.shape
         self.progress = progress = Progress(
@@ -39,7 +42,8 @@ class FastStart:
         ]  # fmt: skip
         self._phases = [phase for phase, runs in cycle if runs]
         self._guard = None if options.is_conditional or is_noisy else TailGuard(tuning, progress)
-        tuning.rule_state.rule = tuning.rule._replace(adapt_scale=True)  # wherever its counter is not OFF
+        # The scale adapts only for the members whose counter `scale_n` is not OFF.
+        tuning.rule_state.rule = tuning.rule._replace(adapt_scale=True)
         tuning.restraint.see(tuning.state.x, tuning.kernel.walk.widths)
         self._begin(0)
 
@@ -79,11 +83,11 @@ class FastStart:
                 self._begin(self._index + 1)
 
     def only_iterates(self, budget: int) -> bool:
-        """Whether it would spend so many evaluations without a look at their results."""
+        """Whether the next `budget` evaluations need no look at their results, and so can be deferred."""
         return self._phases[self._index].only_iterates and self._done + budget < self._length
 
     def finish(self) -> None:
-        """Tuning has ended, in whatever phase."""
+        """Cap any scale that grew in a heavy tail. Tuning may have ended in any phase."""
         if self._guard:
             self._guard.cap()
 

@@ -10,9 +10,12 @@ import numpy as np
 
 from ..moments import Moments
 
-_WORTH_A_TRIAL = np.log(1.35)  # a smaller error in a variance costs under 1% of efficiency
-_SPIKE = 1.5  # how far beyond the noise a variance must be, since the draws are not independent
-_WIDEST, _NARROWEST = 1e4, 1e-6  # what one measurement of the curvature may multiply a variance by
+# The least error in a log variance to mend. A smaller one costs under 1% of efficiency.
+_WORTH_A_TRIAL = np.log(1.35)
+# How far above the noise's edge a relative variance must be, since the draws are not independent.
+_SPIKE = 1.5
+_WIDEST = 1e4  # the greatest factor on a variance from one measurement of the curvature
+_NARROWEST = 1e-6  # the least factor on a variance from one measurement of the curvature
 
 
 def _identity_unless_finite(matrices: np.ndarray) -> np.ndarray:
@@ -27,7 +30,7 @@ def log_volume(S: np.ndarray) -> np.ndarray:
 
 def whiten(cov: np.ndarray, S: np.ndarray) -> np.ndarray:
     """S^-1 cov S^-T."""
-    rows = np.abs(S).max(axis=2, keepdims=True)  # equal rows keep wild scales out of the solve
+    rows = np.abs(S).max(axis=2, keepdims=True)  # rows of equal size keep wild scales out of the solve
     inverse = np.linalg.inv(S / rows)
     relative = inverse @ (cov / rows / rows.swapaxes(1, 2)) @ inverse.swapaxes(1, 2)
     return _identity_unless_finite((relative + relative.swapaxes(1, 2)) / 2)

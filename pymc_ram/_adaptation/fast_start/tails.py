@@ -6,9 +6,9 @@ from ..chain import TuningChain
 from .phase import Progress, adopt
 from .suggestions import log_volume
 
-_CAPACITY = 32
+_CAPACITY = 32  # the most values of each member's log scale that are kept
 _LOW = 8  # the low end of a history is the value that one in this many lies below
-_SLACK = np.log(1.3)  # what the rule's own noise adds to the low end
+_SLACK = np.log(1.3)  # how far the rule's own noise may lift the log scale above the low end
 
 
 class TailGuard:

@@ -1,4 +1,4 @@
-"""The phase that guards against bad candidates: heavy tails, kinks and plateaus all produce them."""
+"""The phase that tries candidate shapes against S, since heavy tails, kinks and plateaus suggest bad ones."""
 
 from dataclasses import replace
 
@@ -11,12 +11,15 @@ from ..rules import RuleState
 from .phase import RESCALE_FROM, StartPhase, adopt, delayed_counter
 from .suggestions import log_volume
 
-_STINTS = 10  # short ones, so that each shape meets the same parts of the target
-_SHARE, _SHORTEST_STINT = 0.1, 5  # a shape's iterations over the rule's, and the fewest in a stint
-_CLEARLY = 1.5  # standard errors by which a shape must lose
+_STINTS = 10  # short runs of each shape in turn, so that all shapes meet the same parts of the target
+_SHARE = 0.1  # each shape's iterations, as a share of those in the rule's phase
+_SHORTEST_STINT = 5  # the fewest iterations in a stint
+_CLEARLY = 1.5  # standard errors by which a shape must lose to be dropped
 
 
 class _Scaling(RuleState):
+    """The adaptation of one shape's scale in a trial. Its moves are not recorded."""
+
     def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
         super().add_to(stages, chain, kernel)
         stages.record = []  # the trace is of the working kernel's moves
@@ -56,7 +59,7 @@ class Trial(StartPhase):
     def end(self) -> None:
         """Adopt the most trusted shape that did not clearly lose.
 
-        A trial exposes a bad shape, but in many dimensions it cannot see one direction mended.
+        A trial exposes a bad shape, but in many dimensions it cannot detect that one direction has improved.
         """
         # The standard error of a difference of two log scales, from the recursion's stationary variance.
         error = 0.48 * (_STINTS * self._stint) ** (-1 / 3)

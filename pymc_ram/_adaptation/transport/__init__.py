@@ -1,4 +1,5 @@
 """Fitting a transport map to a chain's points, by least squares. `adaptation` says when, and `fit` how.
 
-Arrays have the point as their last axis.
+`_kernels.transport` defines the map, with its slots and terms. A *neck* is the narrow end of a funnel.
+In the fit, the last axis of an array runs over the points.
 """

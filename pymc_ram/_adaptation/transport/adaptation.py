@@ -17,17 +17,21 @@ from .sample import Sample
 from .search import STRONG, MapSearch
 
 LARGEST = 40
-"""In more dimensions, tuning has too few effective draws for a map, and fitting one would take too long."""
+"""The most dimensions for a map. In more, tuning has too few effective draws, and a fit takes too long."""
 
-_SUSPECT = 0.1  # of `misfit`; one direction that is as curved as can be gives 0.25
-_WORTH_IT = 0.1  # nats of gain over a Gaussian
-_GOOD_ENOUGH = 0.7  # an acceptance rate of full-length moves; a perfect map gives about 0.8
-_FEWEST_PER_DIMENSION = 15  # distinct points
-_MANY_POINTS = 3000  # beyond which the older ones are thinned
+_SUSPECT = 0.1  # the `misfit` above which a first map is fitted. One fully curved direction gives 0.25
+_WORTH_IT = 0.1  # the gain over a Gaussian, in nats, above which a first map is used
+# The acceptance rate of full-length t-pCN moves from which no fit is needed, unless the target is strongly
+# curved. A perfect map gives about 0.8.
+_GOOD_ENOUGH = 0.7
+_FEWEST_PER_DIMENSION = 15  # distinct points per dimension that a fit needs
+_MANY_POINTS = 3000  # the number of remembered points above which the older ones are thinned
 _LIGHT_RANGE = 7.0  # interquartile ranges that the points span if the tails are light; a Gaussian's span 5
-_WIDEST = 50.0  # the box's margin over the points' range. The mouth of a funnel widens exponentially
-_EAGER_FITS, _MOST_FITS = 11, 15  # between these, every third window has one, for long tunings
-_POINTS_PER_TERM, _SPARE_POINTS = 1.5, 200
+_WIDEST = 50.0  # the box's greatest margin, in ranges of the points. A funnel's mouth widens exponentially
+_EAGER_FITS = 11  # fits after which only every third window has one, which saves some for a long tuning
+_MOST_FITS = 15  # the most fits in one tuning
+_POINTS_PER_TERM = 1.5  # points that `misfit` needs for each term of its quadratic
+_SPARE_POINTS = 200  # further points that `misfit` uses if there are enough
 
 
 class MapAdaptation:
@@ -37,7 +41,7 @@ class MapAdaptation:
         self._tuning, self._windows, self._tpcn = tuning, windows, tpcn
         self._points, self._lp = np.zeros((0, tuning.state.x.shape[1])), np.zeros(0)
         self._search, self._gain = MapSearch(), 0.0
-        self._failures = self._rest = 0  # the second counts the windows until the next fit
+        self._failures = self._rest = 0  # `_rest` counts the windows until the next fit
 
     def refit(self, may_pay: bool) -> None:
         self._remember(self._windows.path)
@@ -74,16 +78,20 @@ class MapAdaptation:
         self._tpcn.use(best.transport, is_strong=best.gain > STRONG, neck=best.order.neck)
 
     def excuse(self, report: Report) -> None:
-        """Take back what has a harmless cause."""
+        """Remove from the report the findings that a curved target explains and the map makes harmless."""
         lp, quarter = self._lp, len(self._lp) // 4
         if self._tuning.kernel.transport and quarter and lp[-quarter:].min() < np.median(lp[:quarter]):
-            report.climbing = None  # the log density came down again: those were visits to a neck
+            report.climbing = None  # the log density came down again, so its rises were visits to a neck
         if self._gain > STRONG and self._tpcn.full_length_acceptance:
-            report.walks = None  # no S could suit the walk, and the map relieves it
+            report.walks = None  # no S could suit the random walk, and the map's moves do its work
 
 
 def box_around(points: np.ndarray, is_log: np.ndarray) -> np.ndarray:
-    """As far again as the chain has gone, or more in heavy tails. Beyond that, polynomials go wild."""
+    """The bounds within which a map is used, since its polynomials go wild far from the points.
+
+    The margin on each side is the points' own range, or more in heavy tails. On a log scale it is at most
+    `MARGIN`.
+    """
     low, first, third, high = np.quantile(points, [0, 0.25, 0.75, 1], axis=0)
     heaviness = np.fmin(np.fmax((high - low) / (third - first) / _LIGHT_RANGE, 1.0) ** 2, _WIDEST)
     margin = np.where(is_log, np.minimum(high - low, MARGIN), heaviness * (high - low))
@@ -91,9 +99,9 @@ def box_around(points: np.ndarray, is_log: np.ndarray) -> np.ndarray:
 
 
 def misfit(sample: Sample) -> float:
-    """Half the variance that a quadratic leaves of lp: near a Gaussian, the nats that a map could gain.
+    """Half the residual variance of a quadratic fit to lp: near a Gaussian, the nats that a map could gain.
 
-    The log density has no noise, so this needs few points, and not independent ones. NaN if they are too few.
+    The log density has no noise, so this needs few points, and not independent ones. With too few it is NaN.
     """
     d, n = sample.points.shape
     terms = (d + 1) * (d + 2) // 2

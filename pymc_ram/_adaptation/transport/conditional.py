@@ -9,11 +9,12 @@ from .marginal import Marginal
 from .sample import effective_size
 from .stepwise import Sum, select
 
-_MOST_IN_MEAN, _DEGREE = 40, 6  # cubics are too stiff for the ridges of nonlinear regressions
-_MOST_IN_SCALE = 8
-_OUTLIER = 16.0  # a squared residual counts for no more in the fit of the scale
-_SCORING_STEPS = 3
-_BENDS = (-1, -2, -3)  # as `_kernels.transport.TERM` writes them
+_MOST_IN_MEAN = 40  # the most terms that are chosen for a mean, beside the linear ones
+_DEGREE = 6  # the highest degree of a term. Cubics are too stiff for the ridges of nonlinear regressions
+_MOST_IN_SCALE = 8  # the most terms that are chosen for a log scale, beside the constant
+_OUTLIER = 16.0  # the cap on a squared standardised residual in the fit of the scale
+_SCORING_STEPS = 3  # steps of Fisher scoring on a log scale's coefficients
+_BENDS = (-1, -2, -3)  # the codes of the log cosh terms in `_kernels.transport.TERM`
 
 Terms = list[tuple[int, int, float]]
 
@@ -27,7 +28,7 @@ class EarlierSlots:
         self.scale_pairs, self.scale_values = [(ONE, ONE)], [np.ones(n)]
 
     def add_to_means(self, slot: int, values: np.ndarray, is_linear: bool) -> None:
-        """`is_linear`: every later mean has a term in it."""
+        """Let later means use this slot. If `is_linear`, every one of them has a linear term in it."""
         self.linear += [len(self.slots)] * is_linear
         self.slots.append(slot)
         self.values.append(values)
@@ -39,15 +40,20 @@ class EarlierSlots:
 
 
 class Conditional(NamedTuple):
+    """The fitted law of one coordinate given the earlier ones, and its standardised residuals."""
+
     scale_terms: Terms
     mean_terms: Terms
     marginal: Marginal
     residual: np.ndarray
-    score: float  # the mean log density, less what its parameters cost
+    score: float  # the mean log density, less a penalty for the parameters
 
 
 def _fit_mean(earlier: EarlierSlots, w: np.ndarray, weights: np.ndarray, scale: np.ndarray | None) -> Sum:
-    """The scale is itself a factor: in a hierarchy, a group's mean leaves the common one as s^2 grows."""
+    """Choose the terms of the mean of w.
+
+    The scale s is itself a factor, since in a hierarchy a group's mean leaves the common one as s^2 grows.
+    """
     factors = np.array(earlier.values if scale is None else [*earlier.values, scale])
     return select(
         factors,

@@ -1,4 +1,4 @@
-"""A whole map, for one order of the coordinates."""
+"""Fitting a whole transport map, for one order of the coordinates."""
 
 from typing import NamedTuple
 
@@ -9,13 +9,15 @@ from .conditional import EarlierSlots, fit_conditional
 from .orders import Ordering
 from .sample import Sample
 
-_ALIKE = 0.9  # a residual that is more correlated with its coordinate adds nothing as a factor
+_ALIKE = 0.9  # a residual that is more correlated with its coordinate than this adds nothing as a factor
 
 
 class MapFit(NamedTuple):
+    """A fitted map, the order of its coordinates, and how well it fits."""
+
     transport: TransportMap
     order: Ordering
-    gain: float  # in mean log density over the best Gaussian, less what the parameters cost
+    gain: float  # nats of mean log density over the best Gaussian, less a penalty for the parameters
 
 
 def fit(sample: Sample, order: Ordering, box: np.ndarray) -> MapFit | None:

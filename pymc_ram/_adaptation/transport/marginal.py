@@ -9,17 +9,19 @@ from ..._kernels.transport import FLARE, KNOT_SPACING, KNOTS, LAST_KNOT
 
 _Z = np.linspace(-LAST_KNOT, LAST_KNOT, KNOTS)
 _LEVELS = ndtr(_Z)
-_PRIOR_POINTS = 30.0  # the knots of a Gaussian count for so many points, which keeps noisy ones apart
+_PRIOR_POINTS = 30.0  # a Gaussian's knots weigh as much as this many points, which keeps noisy knots apart
 
 
 class Marginal(NamedTuple):
+    """The values of r at the knots, and the slopes dr/dz just beyond the first knot and the last."""
+
     knots: np.ndarray
     slopes: np.ndarray
-    score: float  # the mean log density of r, less what its parameters cost
+    score: float  # the mean log density of r, less a penalty for the parameters
 
     @classmethod
     def of(cls, r: np.ndarray, weights: np.ndarray, size: float) -> Self:
-        """A Gaussian's, or one through the quantiles if that is better. `size` is the effective size."""
+        """Fit a Gaussian, or knots at r's quantiles if they score better. `size` is r's effective size."""
         mean = r @ weights
         sd = np.sqrt((r - mean) ** 2 @ weights)
         order = np.argsort(r)

@@ -1,4 +1,7 @@
-"""Which coordinate comes first. A parabola is a function of its axis, and a funnel of its scale."""
+"""Choosing the order of a map's coordinates.
+
+A parabola is a function of its axis, and a funnel of its scale, so those must come first.
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +9,15 @@ import numpy as np
 
 from .sample import Sample
 
-_EDGE = 0.1  # the share of the points that make the edge of a coordinate
-_RISE = 2.0  # nats above the mean lp at an edge. A regression, whose noise scale narrows it, reaches 1
+_EDGE = 0.1  # the share of the points, at either end of a coordinate, that make up its edge
+# Nats by which an edge's mean lp must exceed the overall mean to show a neck. A regression, which narrows
+# with its noise scale, reaches 1.
+_RISE = 2.0
 
 
 class Ordering(NamedTuple):
+    """The order in which a map takes the coordinates, and whether the first is the scale of a funnel."""
+
     coordinates: tuple[int, ...]
     neck: int = 0  # 1 or -1 if the others shrink as the first goes that way; the map then has fewer terms
 

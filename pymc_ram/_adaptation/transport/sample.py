@@ -9,7 +9,7 @@ class Sample(NamedTuple):
     """A chain's distinct points in their order, standardised, each weighted by the length of its stay."""
 
     points: np.ndarray
-    weights: np.ndarray  # they add up to 1
+    weights: np.ndarray  # they sum to 1
     lp: np.ndarray
     centre: np.ndarray
     width: np.ndarray

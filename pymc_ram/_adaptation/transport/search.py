@@ -9,12 +9,19 @@ from .sample import Sample
 STRONG = 1.0
 """A gain, in nats, from which a target counts as strongly curved."""
 
-_FEW = 12  # in more dimensions only every other window guesses a new order, since each fit takes long
-_NECKS_BONUS = 1.25  # a neck's map fits the points less closely than a free one, and holds further out
-_CHALLENGE_EVERY = 3  # fits, while a neck's map is the best
+_FEW = 12  # in more dimensions than this, only every other search guesses a new order, since fits are slow
+# The factor by which a free map's gain must exceed that of a neck's map, which fits the points less closely
+# but holds further out.
+_NECKS_BONUS = 1.25
+_CHALLENGE_EVERY = 3  # while a neck's map is the best, a free map is fitted only once in this many searches
 
 
 class MapSearch:
+    """Chooses between a map for a funnel's neck and a *free* map, which assumes no neck.
+
+    It remembers the best order of the coordinates from one window to the next.
+    """
+
     def __init__(self) -> None:
         self.count = 0
         self._order: orders.Ordering | None = None
@@ -33,7 +40,7 @@ class MapSearch:
         return neck if self._was_neck else free
 
     def _best_free(self, sample: Sample, box: np.ndarray) -> MapFit | None:
-        """Try the last order, and a new guess."""
+        """Fit free maps for the last best order and for a new guess, and return the better."""
         tried = [self._order] if self._order else []
         if not tried or len(sample.points) <= _FEW or self.count % 2:
             tried.append(orders.by_influence(sample))

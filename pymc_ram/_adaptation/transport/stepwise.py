@@ -7,21 +7,24 @@ from scipy.linalg import solve_triangular
 
 from .sample import effective_size
 
-_PATIENCE = 2  # terms that may fail to pay before one does: x^3 is the way to x^4
+_PATIENCE = 2  # terms that are tried in a row before one must pay, since x^3 is the way to x^4
 _NEW = 1e-9  # the share of a product's squared norm that earlier terms must leave, or rounding would rule it
 
 
 class Sum(NamedTuple):
-    """Term t is the product of the two things that `pairs[t]` counts to: the factors, and then the terms."""
+    """A fitted sum of terms.
+
+    Term t is the product of the two entries that `pairs[t]` indexes in a list of the factors, then the terms.
+    """
 
     pairs: list[tuple[int, int]]
     coefficients: np.ndarray
     fitted: np.ndarray
-    chosen: int  # of the terms; the others were given
+    chosen: int  # how many of the terms the search chose. The others were given
 
 
 class _TermSearch:
-    """Gram-Schmidt, which also keeps what is left of each candidate without ever forming it.
+    """Forward selection by Gram-Schmidt, which tracks each candidate's unexplained norm without forming it.
 
     A candidate is a *parent*, which is a factor or a chosen term, times a factor. Factor 0 is the constant.
     """
@@ -34,7 +37,7 @@ class _TermSearch:
         self._squares = factors**2
         self._parents = np.empty((count + room, n))
         self._whole, self._left, self._reach = np.empty((3, count + room, count))
-        self._origins: list[tuple[int, int]] = []  # each parent's place and degree
+        self._origins: list[tuple[int, int]] = []  # each parent's index, as in `Sum.pairs`, and its degree
 
     def add_factors_as_parents(self, count: int) -> None:
         weighted = self._parents[:count] = self.factors[:count] * self.root
@@ -71,7 +74,7 @@ class _TermSearch:
             self._reach[:p] -= overlaps * self.loads[t]
 
     def add_best(self) -> int:
-        """Add the candidate that explains most. Return how many there were."""
+        """Add the candidate that explains most. Return how many candidates there were."""
         p = len(self._origins)
         is_new = self._left[:p] > _NEW * self._whole[:p]
         if not is_new.any():
