@@ -1,4 +1,7 @@
-"""Where PyMC 5 and 6, and ArviZ 0 and 1, differ, and what neither offers."""
+"""Adapters for the differences between PyMC 5 and 6, and between ArviZ 0 and 1.
+
+The module also holds uses of PyMC's and Dask's internals for which there is no public interface.
+"""
 
 import copy
 import dataclasses
@@ -33,21 +36,21 @@ GATHERS, SCATTERS = (
     tuple(getattr(subtensor, name) for name in (stem, f"{stem}1") if name in vars(subtensor))
     for stem in ("AdvancedSubtensor", "AdvancedIncSubtensor")
 )
-"""The Ops that index with arrays."""
+"""The Op classes that read (`GATHERS`) and write (`SCATTERS`) elements at arrays of indices."""
 
 LOGARITHMIC = "LogTransform", "LogOddsTransform", "IntervalTransform", "SimplexTransform"
 CIRCULAR = "CircularTransform"
-"""Transforms are known by name, since `pymc.dims` has its own classes, and importing it has side effects."""
+"""Class names of transforms. `pymc.dims` has classes of its own, and importing it has side effects."""
 
 NEED_SHAPES = ("local_zero_div",)
-"""Rewrites that go round in circles, for minutes, where PyTensor 2 infers no shapes."""
+"""Rewrites that loop for minutes in graphs for which PyTensor 2 infers no shapes."""
 
 
 def check_pymc() -> None:
-    """Raise if PyMC has dropped a name whose loss nothing else would show.
+    """Raise if PyMC lacks a name that this package relies on, and whose loss would raise no other error.
 
-    Chains would then share their random numbers, or never stop tuning. An angle would lose its wrap, and a
-    positive variable its guard against overflow.
+    Without such a name, chains would share their random numbers or never stop tuning, an angle would not wrap
+    around, or a positive variable would lose its guard against overflow.
     """
     state = {field.name for field in dataclasses.fields(compound.StepMethodState)}
     step, kinds = (
@@ -68,7 +71,7 @@ def check_pymc() -> None:
 
 
 class ChainHook:
-    """Calls `_begin_chain` before each chain, in the parent and in workers."""
+    """A mixin for steps that calls `_begin_chain` before each chain, in the parent and in workers."""
 
     def _begin_chain(self, rng: np.random.Generator) -> None:
         raise NotImplementedError
@@ -83,7 +86,7 @@ class ChainHook:
 
 
 def begin_chain(step: Any, rng: np.random.Generator, tune: int) -> None:
-    """Call any step's hook."""
+    """Tell any step that a chain begins, through the hook that this version of PyMC has."""
     if hasattr(step, "setup_chain"):
         step.setup_chain(rng, tune, 1)
     else:
@@ -91,7 +94,7 @@ def begin_chain(step: Any, rng: np.random.Generator, tune: int) -> None:
 
 
 def worker_pipe() -> Any:
-    """In a worker of `pm.sample`, its connection to the parent. Otherwise None."""
+    """In a worker of `pm.sample`, return its connection to the parent. Elsewhere, return None."""
     process = multiprocessing.current_process()
     if getattr(getattr(process, "_target", None), "__module__", "") != "pymc.sampling.parallel":
         return None
@@ -99,35 +102,41 @@ def worker_pipe() -> Any:
 
 
 def worker_error(error: Exception) -> object:
-    """What such a worker sends when its chain has failed."""
+    """Return the message that a worker of `pm.sample` sends to its parent when its chain has failed."""
     return "error", error
 
 
 def processes_of_sample(cpus: int, mp_ctx: Any) -> tuple[int, str]:
-    """The number of workers that `pm.sample` would start on so many `cpus`, and its way to start them."""
+    """Return how many workers `pm.sample` would start with `cpus` CPUs, and its start method."""
     context = parallel._initialize_multiprocessing_context(mp_ctx)
     return max(min(parallel._cpu_count(), cpus, 4), 1), context.get_start_method()
 
 
 def as_executor(given: Any) -> Any:
-    """A Dask client has one."""
+    """Return a Dask client's executor, and any other value as it is."""
     return given.get_executor() if hasattr(given, "get_executor") else given
 
 
 def is_killed_worker(error: BaseException | None) -> bool:
-    """Dask raises this once a task has been on several workers that died. By name, since Dask is optional."""
+    """Whether this is Dask's error for a task that has been on several workers that died.
+
+    The class is matched by name, since Dask is optional.
+    """
     return type(error).__name__ == "KilledWorker"
 
 
 def has_workers(executor: Any, futures: Sequence[Future[Any]]) -> bool:
-    """Whether anything works on these. Dask's futures never say that they run, so its client is asked."""
+    """Whether the executor has any worker for these futures.
+
+    Dask's futures never report that they are running, so its client is asked for its workers instead.
+    """
     if type(executor).__name__ == "ClientExecutor":
         return bool(executor._client.nthreads())
     return any(future.running() or future.done() for future in futures)
 
 
 def _tails() -> set[tuple[float, float]]:
-    """5% and 95%, and whatever ArviZ 1's summary takes for the tails."""
+    """Return the pairs of quantile levels for the tail ESS: 5% and 95%, and those of ArviZ 1's summary."""
     if not _IS_ARVIZ_1:
         return {(0.05, 0.95)}
     return {(0.05, 0.95), (level := 1 - az.rcParams["stats.ci_prob"], 1 - level)}
@@ -153,9 +162,9 @@ def pareto_k(weights: np.ndarray) -> float:
 
 
 def missing_constant(model: Model, sizes: Mapping[str, int]) -> float:
-    """What the log density lacks, since PyMC 5 gives the LKJ law's constant the wrong sign.
+    """Return the constant to add to the log density where PyMC 5 gives the LKJ normaliser the wrong sign.
 
-    `sizes` are the free variables' on the unconstrained scale.
+    `sizes` has each free variable's size on the unconstrained scale, by name.
     """
     laws = multivariate.LKJCorrRV, multivariate._LKJCholeskyCovRV
     variables = [rv for rv in model.free_RVs if isinstance(rv.owner.op, laws)]
@@ -172,13 +181,13 @@ def missing_constant(model: Model, sizes: Mapping[str, int]) -> float:
 
 
 def inner_graph(op: Op) -> tuple[list[Variable], list[Variable]]:
-    """The inputs and outputs of a scan's body or the like, as variables that new nodes can be built on."""
+    """Return the inputs and outputs of an inner graph, such as a scan's body, in a form to build nodes on."""
     graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
     return list(graph.inputs), list(graph.outputs)
 
 
 def with_inner_graph(op: Op, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Op:
-    """A copy of the Op with another body."""
+    """Return a copy of the Op with another inner graph."""
     graph = FunctionGraph(inputs, outputs, clone=True)
     if hasattr(op, "clone_with_inner_graph"):
         return op.clone_with_inner_graph(graph)
@@ -188,14 +197,14 @@ def with_inner_graph(op: Op, inputs: Sequence[Variable], outputs: Sequence[Varia
 
 
 def has_dims(variable: Variable) -> bool:
-    """Whether it is of `pymc.dims`. By name, since PyTensor 2 warns when that type is imported."""
+    """Whether this is a `pymc.dims` variable. The type is matched by name: PyTensor 2 warns on its import."""
     return type(variable.type).__name__ == "XTensorType"
 
 
 def mended(model: Model) -> Model:
-    """The model, or a twin with the same variables if it lists an observed one twice.
+    """Return the model, or a shallow copy without the duplicates if it lists an observed variable twice.
 
-    PyMC 5.28's `sample_posterior_predictive` leaves it so, which breaks `logp`.
+    PyMC 5.28's `sample_posterior_predictive` leaves such duplicates, which break `logp`.
     """
     if len(unique := list(dict.fromkeys(model.observed_RVs))) == len(model.observed_RVs):
         return model

@@ -1,4 +1,4 @@
-"""The arguments of one call in a model: some are its variables, and the rest are fixed."""
+"""The arguments of a black box at one place in a model: which are model variables, and which are fixed."""
 
 import copy
 import uuid
@@ -16,24 +16,28 @@ from . import containers, streams
 from .solver import Declaration, brief
 from .spelling import PLAIN, PickledSpelling, Spelling
 
-_USERS_FRAME = 5  # as seen from `_lasting_form`
+_USERS_FRAME = 5  # the stack level of the user's code, for a warning from `_lasting_form`
 
 
 @dataclass(frozen=True)
 class Arguments:
-    """A path to a variable begins with an argument's position or keyword."""
+    """The fixed arguments of one call in a model, and the places among them that its variables fill.
 
-    count: int  # of those by position
-    paths: tuple[containers.Path, ...]  # to the variables
-    fixed: dict[int | str, Any]  # with None for each variable inside a container
-    identity: bytes  # a digest of all that sets a call's result, but for the variables' values
-    form: bytes  # one that is the same in a new process, for a cache
-    stream: int | None = None  # of a random function's numbers
+    A path to a variable begins with an argument's position or keyword, and may go on into a container.
+    """
+
+    count: int  # the number of positional arguments
+    paths: tuple[containers.Path, ...]  # one for each variable, in the order of the Op's inputs
+    fixed: dict[int | str, Any]  # by position or keyword, with None for each variable inside a container
+    identity: bytes  # a digest of all that determines the call's result, except the variables' values
+    form: bytes  # a digest like `identity`, but the same in a new process, so that a cache can use it
+    stream: int | None = None  # for a random function: the number of its stream of random numbers
 
     @classmethod
     def of(
         cls, solver: Declaration, args: Sequence[Any], kwargs: dict[str, Any]
     ) -> tuple[Self, list[Variable]]:
+        """Split a call's arguments into the fixed ones and the model variables, and return both."""
         given: dict[Any, Any] = dict(enumerate(args)) | dict(sorted(kwargs.items()))
         variables = {path: _tensor(solver, value) for path, value in containers.symbolic_members(given)}
         for path in variables:
@@ -61,7 +65,10 @@ class Arguments:
         return cls(len(args), tuple(variables), fixed, identity, form, stream), list(variables.values())
 
     def filled(self, inputs: Sequence[np.ndarray]) -> tuple[list[Any], dict[str, Any]]:
-        """Copies that the function may keep or change. A scalar is Python's own number."""
+        """Return `args` and `kwargs` with `inputs` in the variables' places.
+
+        All are copies, which the function may keep or change. A scalar input becomes a Python number.
+        """
         given: dict[Any, Any] = {place: _copied(value) for place, value in self.fixed.items()}
         for (place, *inside), value in zip(self.paths, inputs, strict=True):
             own = value.copy() if value.ndim else value.item()
@@ -86,12 +93,12 @@ def _tensor(solver: Declaration, value: Any) -> Variable:
 
 
 def _copied(value: Any) -> Any:
-    """An array keeps its order in memory, which compiled code may rely on."""
+    """Copy a value. A deep copy keeps an array's memory order, which compiled code may rely on."""
     return value if type(value) in PLAIN else copy.deepcopy(value)
 
 
 def _lasting_form(solver: Declaration, described: Any, identity: bytes) -> bytes:
-    """A digest by which another process finds these calls, if there is one."""
+    """Return a digest by which a new process finds these calls in the cache. Warn if it is unreliable."""
     spelling = Spelling()
     try:
         form = spelling.digest(described)

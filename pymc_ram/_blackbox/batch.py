@@ -1,7 +1,7 @@
-"""Making the calls of several evaluations at once.
+"""Making the solver calls of several log-density evaluations in parallel.
 
-A compiled log density waits for each call. So each evaluation is first run only as far as its first call that
-has no answer. Those calls are made together, and so on, until every evaluation can run to its end.
+A compiled log density blocks on each call. So each evaluation is first run only as far as its first call that
+has no answer. Those calls are made together, and this repeats until every evaluation can run to its end.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,20 +18,27 @@ from .tape import comparable
 
 
 class Callee(Protocol):
+    """A function as a batch sees it, with a call split into cache look-up, request and storing."""
+
     def stored(self, inputs: list[Any]) -> Answer | None:
-        """From a cache."""
+        """Return the cached answer for these inputs, if there is one."""
 
     def request(self, inputs: list[Any]) -> Request:
-        """Its result is an `Answer`."""
+        """Return a request for the call, whose result is an `Answer`."""
 
     def store(self, inputs: list[Any], answer: Answer) -> None: ...
 
 
 class _Unanswered(BaseException):
-    """Not an `Exception`, which the model might catch."""
+    """Abandons an evaluation at a call that has no answer yet.
+
+    It is not an `Exception`, so that an `except Exception` in the model cannot swallow it.
+    """
 
 
 class Batch:
+    """Collects the calls that several evaluations need, makes them in parallel, and holds their answers."""
+
     def __init__(self) -> None:
         self.is_collecting = False
         self._outcomes: dict[object, Future[Answer]] = {}
@@ -40,9 +47,10 @@ class Batch:
     def fetch(
         self, evaluate: Callable[[np.ndarray], object], points: Sequence[np.ndarray], extra: Sequence[Request]
     ) -> dict[int, Future[Answer]]:
-        """Each answer is stored as it arrives. An exception waits until its call is asked for in earnest.
+        """Make all the calls that evaluating `points` needs, and cache each answer as it arrives.
 
-        The `extra` calls go along with the first that are made. Return their outcomes by index.
+        A call's exception is held until the real evaluation asks for that call. The `extra` requests are sent
+        along with the first round of calls, and their outcomes are returned by index.
         """
         found: dict[int, Future[Answer]] = {}
         while points := [point for point in points if not self._is_answered(evaluate, point)]:
@@ -70,7 +78,7 @@ class Batch:
         return True
 
     def collect(self, callee: Callee, inputs: list[Any]) -> Answer:
-        """Return the answer, or else note the call and leave the evaluation."""
+        """Return the call's answer if it is known. Otherwise note the call, and abandon the evaluation."""
         if (key := (callee, comparable(inputs))) not in self._outcomes:
             if (stored := callee.stored(inputs)) is None:
                 self._wanted[key] = callee, inputs

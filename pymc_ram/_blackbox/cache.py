@@ -1,4 +1,4 @@
-"""One task's calls in the cache's file: finding them, and checking that they still hold."""
+"""Looking up a black box's calls in the cache file, and checking that the stored results are not stale."""
 
 import numpy as np
 
@@ -9,11 +9,13 @@ from .solver import brief
 from .store import Row
 from .task import Task
 
-_CHECKED = 3  # stored results that are computed again, when a file is first used
-_NOISE_CALLS = 5  # in which rounding noise shows itself, though it may take only a few values
+_CHECKED = 3  # stored results that are computed again when a file is checked for staleness
+_NOISE_CALLS = 5  # extra calls made to reveal rounding noise, which may take only a few distinct values
 
 
 class Cache:
+    """The part of a cache file that belongs to one `Task`: one function with one set of fixed arguments."""
+
     def __init__(self, task: Task) -> None:
         assert task.solver.cache
         self._task, self._path, self._form = task, task.solver.cache, task.arguments.form
@@ -26,7 +28,11 @@ class Cache:
         return self.find(inputs, is_exact) or self.call(inputs)
 
     def find(self, inputs: list[np.ndarray], is_exact: bool) -> Answer | None:
-        """A chain must replay exactly. Other graphs round the same draw differently, and need not."""
+        """Return the stored answer for these inputs, if there is one.
+
+        A chain needs `is_exact`, so that it replays bit for bit. Other callers also accept inputs that differ
+        by rounding, since another compiled graph rounds the same draw differently.
+        """
         if self._form not in self._task.solver.trusted:
             self._examine()
         file, form, holds = self.store, self._form, self._task.solver.still_holds
@@ -54,8 +60,9 @@ class Cache:
             self._examine()
 
     def _examine(self) -> None:
+        """Check the file for damage, and compute a few stored results again to check for staleness."""
         self.store.examine()
-        # Earlier releases told calls apart by their arguments' pickles.
+        # Files from earlier releases identify a call by its arguments' pickles, which `identity` digests.
         if (earlier := self._task.arguments.identity) != self._form and self.store.some(earlier, 1):
             self._form = earlier
         for row in self.store.some(self._form, _CHECKED):
@@ -64,9 +71,10 @@ class Cache:
         self._task.solver.trusted[self._form] = self.store.length()
 
     def verify(self, inputs: list[np.ndarray], stored: Answer) -> None:
-        """Raise unless the function still gives this. A timeout says nothing about that.
+        """Raise if the function no longer gives the `stored` answer.
 
-        Nor does one crash, which a leak may cause at any point. But then no stored crash can be believed.
+        A timeout is no evidence either way. A new crash is tried once more, since a memory leak can cause one
+        at any point. If a stored crash does not recur, no stored crash is replayed from then on.
         """
         if stored.is_timeout:
             return
@@ -87,7 +95,11 @@ class Cache:
         )
 
     def _agree(self, inputs: list[np.ndarray], fresh: Answer, stored: Answer) -> bool:
-        """Each number is judged on its own scale, unless further calls show that it is rounding noise."""
+        """Whether two answers for the same inputs are equal up to rounding.
+
+        Each number is compared on its own scale. A difference that is tiny beside the largest output passes
+        only if further calls show that the function has rounding noise.
+        """
         if (fresh.failure is None) != (stored.failure is None):
             return False
         changed = list(map(differences, fresh.outputs, stored.outputs))

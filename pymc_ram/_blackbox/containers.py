@@ -1,4 +1,4 @@
-"""Model variables inside a dictionary, a named tuple or a dataclass, at any depth."""
+"""Finding and replacing model variables inside dictionaries, named tuples and dataclasses, at any depth."""
 
 import copy
 import dataclasses
@@ -8,11 +8,11 @@ from typing import Any
 from pytensor.graph import Variable
 
 Path = tuple[Any, ...]
-"""The keys or the names of fields that lead to a member."""
+"""The keys or field names that lead to a member of nested containers."""
 
 
 def _members(value: Any) -> dict[Any, Any] | None:
-    """By key or by name. It is None for anything but those three containers."""
+    """Return the members of a dictionary, named tuple or dataclass by key or name, or else None."""
     if isinstance(value, dict):
         return value
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
@@ -24,7 +24,7 @@ def _members(value: Any) -> dict[Any, Any] | None:
 
 
 def is_symbolic(value: Any, within: tuple[int, ...] = ()) -> bool:
-    """Whether it is or holds a variable. It may refer back to the containers whose ids are `within`."""
+    """Whether `value` is or holds a variable. `within` has its containers' ids, to stop at a cycle."""
     members = value if isinstance(value, list | tuple) else (_members(value) or {}).values()
     inside = (*within, id(value))
     return isinstance(value, Variable) or (
@@ -33,7 +33,7 @@ def is_symbolic(value: Any, within: tuple[int, ...] = ()) -> bool:
 
 
 def symbolic_members(container: Any) -> Iterator[tuple[Path, Any]]:
-    """Each is a variable, or a list that holds some."""
+    """Yield the path and value of each member that is a variable, or a list or tuple that holds variables."""
     for key, member in (_members(container) or {}).items():
         if _members(member) is not None:
             yield from (((key, *path), found) for path, found in symbolic_members(member))
@@ -42,7 +42,10 @@ def symbolic_members(container: Any) -> Iterator[tuple[Path, Any]]:
 
 
 def replaced(container: Any, path: Path, value: Any) -> Any:
-    """A copy with another member at the end of the path. No constructor sees that, or can refuse it."""
+    """Return a copy of the container with `value` at the end of `path`.
+
+    No constructor is run, since one might validate its fields and refuse the value.
+    """
     key, members = path[0], _members(container)
     assert members is not None
     value = replaced(members[key], path[1:], value) if path[1:] else value
@@ -51,5 +54,5 @@ def replaced(container: Any, path: Path, value: Any) -> Any:
     if isinstance(twin := copy.copy(container), dict):
         twin[key] = value
     else:
-        object.__setattr__(twin, key, value)  # it may be frozen
+        object.__setattr__(twin, key, value)  # the dataclass may be frozen
     return twin

@@ -1,4 +1,4 @@
-"""The decorator, and the checks on what it is given."""
+"""The `black_box` decorator, and the checks on its arguments."""
 
 import functools
 import inspect
@@ -25,6 +25,7 @@ Function = Callable[..., Any]
 ShapeLike = int | Sequence[int | None] | None
 Exceptions = type[Exception] | Sequence[type[Exception]]
 
+# For each model: the token of the function that uses each pair of cache file and function name.
 _CACHED: WeakKeyDictionary[Model, dict[tuple[Path, str], str]] = WeakKeyDictionary()
 
 
@@ -145,6 +146,7 @@ def black_box(
 
 
 def _apply(boxed: Function, solver: Declaration, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Add a call of the black box to the model's graph, and return its output variables."""
     if solver.is_random and "rng" in kwargs:
         raise TypeError(f"{solver.name}() has random=True, so the sampler passes `rng`. Leave it out.")
     try:

@@ -1,4 +1,4 @@
-"""Noticing that the data which a function reads from its globals have changed, as for a forecast."""
+"""Detecting changes in the data that a function reads from its globals, as when a forecast swaps them."""
 
 import zlib
 from collections.abc import Iterator
@@ -9,11 +9,14 @@ import numpy as np
 
 from .spelling import globals_of
 
-_DEEPEST = 3  # levels of helper functions and dictionaries
+_DEEPEST = 3  # levels of helper functions and dictionaries that are searched for data
 
 
 def checksum(function: Any) -> int:
-    """Of the floats and the arrays that it reads by name. Integers and lists are too often its counters."""
+    """Return a checksum of the floats and arrays in the function's globals and closure.
+
+    Integers and lists are left out, since they are too often counters that the function itself updates.
+    """
     total = 0
     for values in _data(function, _DEEPEST):
         total = zlib.crc32(values.tobytes(), total)

@@ -1,7 +1,8 @@
-"""The one gate for every call into the user's Python. It copies in, checks out, and counts.
+"""The gate through which a log density makes every call into the user's Python.
 
-PyTensor's own route pickles an Op, and trusts it to return exactly the declared array type and to
-neither keep nor change its inputs. The gate asks none of that, wherever in the graph the Op is.
+It copies the inputs, checks the outputs, and counts the calls, wherever in the graph the Op is. PyTensor's
+own route from Numba instead pickles an Op, and trusts it to return exactly the declared array type and to
+neither keep nor change its inputs.
 """
 
 import copy
@@ -33,27 +34,27 @@ from .python_call import PythonCall
 from .repeats import Repeats
 from .tape import Entry, Tape, key_of
 
-_WRAP_USERS_CODE = ("pymc.distributions.simulator", "pymc.ode")  # the modules of PyMC's Ops that do
+_WRAP_USERS_CODE = ("pymc.distributions.simulator", "pymc.ode")  # modules whose Ops run the user's code
 
 
 class Gate:
-    """One log density's way to the user's Python."""
+    """Makes, counts and checks all of one log density's calls into the user's Python."""
 
     def __init__(self) -> None:
         self.tape, self.ledger = Tape(), Ledger()
-        self.calls = 0  # that were asked for
-        self.made = 0  # of the functions themselves: less those that were remembered, and with all checks
-        self.ops: list[Gated] = []  # the user's, by their numbers
-        self.repeats: Repeats | None = None  # of the chain that is being served
-        self.compiled: list[object] = []  # what compiled code refers to by address
+        self.calls = 0  # calls that evaluations and checks have asked for
+        self.made = 0  # calls of the functions themselves, with all checks but without remembered answers
+        self.ops: list[Gated] = []  # the stand-ins for the user's Ops, indexed by `Gated.number`
+        self.repeats: Repeats | None = None  # the repeatability check of the current chain
+        self.compiled: list[object] = []  # keeps alive the objects that compiled code refers to by address
         self._batch: Batch | None = None
-        self._repeated: dict[int, Answer] = {}  # by function, along with a batch
+        self._repeated: dict[int, Answer] = {}  # by Op number: repeats that a batch has already made
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "compiled": [], "repeats": None}
 
     def install(self, outputs: Sequence[Variable]) -> list[Variable]:
-        """Return the graph with a `Gated` node in place of each of the user's."""
+        """Return the graph with a `Gated` node in place of each node that runs the user's Python."""
         return rebuilt(outputs, self._stand_in)
 
     def _stand_in(self, node: Apply) -> list[Variable] | None:
@@ -62,13 +63,13 @@ class Gate:
                 self.ops.append(op)
             op.number = self.ops.index(op)
             return list(op.make_node(*node.inputs).outputs)
-        # Numba would reach the gate inside these through PyTensor's own route.
+        # Numba would run these Ops by PyTensor's own route, which would pickle the gate inside them.
         if (isinstance(node.op, Blockwise) or not _has_numba(node.op)) and is_gated(inner_outputs(node)):
             return list(Gated(self, node, is_wrapper=True).make_node(*node.inputs).outputs)
         return None
 
     def call(self, op: "Gated", inputs: Sequence[Any]) -> list[Any]:
-        """Run `op` on inputs that are its to keep."""
+        """Run `op`, or let the tape answer for it. `inputs` must be copies that `op` may keep or change."""
         if self.tape.is_on:
             return self.tape.intercept(op, inputs, lambda: self._run(op, inputs))
         return self._run(op, inputs)
@@ -97,7 +98,7 @@ class Gate:
         return answer.outputs
 
     def _answer(self, op: "Gated", inputs: list[Any]) -> Answer:
-        if isinstance(op.node.op, OwnOp):  # which does its own checks
+        if isinstance(op.node.op, OwnOp):  # a `black_box` copies and checks for itself
             answer = self.ledger.call(op.node.op, inputs, self._fetched(op, inputs))
             return answer._replace(outputs=[output.copy() for output in answer.outputs])
         try:
@@ -114,7 +115,10 @@ class Gate:
 
     @contextmanager
     def fetching(self, evaluate: Callable[[np.ndarray], object], points: np.ndarray) -> Iterator[None]:
-        """If calls are sent elsewhere, make those of all these evaluations now, and keep their answers."""
+        """If calls go to workers, make all the calls for `points` now, in parallel.
+
+        Evaluations within the context then find their answers ready.
+        """
         self._batch = Batch() if calling.are_sent() else None
         try:
             if self._batch:
@@ -134,11 +138,11 @@ class Gate:
         self.made += calling.calls_made() - before
 
     def serve(self, repeats: Repeats) -> None:
-        """Those of another chain."""
+        """Switch to another chain: take its repeatability check, and reset the count `made`."""
         self.repeats, self.made, self._repeated = repeats, 0, {}
 
     def handed(self, entries: Sequence[Entry]) -> list[Known]:
-        """Those of the calls that the model's Deterministics will ask for."""
+        """Select the taped calls of the black boxes that the model's Deterministics also call."""
         own = ((entry.op.node.op, entry) for entry in entries if isinstance(entry.op.node.op, OwnOp))
         return [Known(op.token, e.arrays, e.outputs) for op, e in own if op.token in self.ledger.recorded]
 
@@ -163,7 +167,11 @@ def _copied(value: Any, variable: Variable) -> Any:
 
 
 class Gated(RNGConsumerOp):
-    """Stands in for one node. A *wrapper* is not the user's, but has the user's inside it."""
+    """An Op that stands in for one node of a graph, and runs that node through a `Gate`.
+
+    A *wrapper* stands in for a node that is not the user's but contains the user's Ops, such as a
+    `Blockwise`.
+    """
 
     def __init__(self, gate: Gate, node: Apply, is_wrapper: bool = False) -> None:
         self.gate, self.is_wrapper = gate, is_wrapper
@@ -184,7 +192,7 @@ class Gated(RNGConsumerOp):
         return isinstance(other, Gated) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(Gated)  # an inner graph is hashed while it is unpickled, before this has its state
+        return hash(Gated)  # constant, since unpickling hashes an inner graph before this Op has its state
 
     def __str__(self) -> str:
         return self.name
@@ -220,9 +228,10 @@ def _has_numba(op: object) -> bool:
 
 
 def is_users(op: Op) -> bool:
+    """Whether the Op runs the user's Python, and so must be called through the gate."""
     if isinstance(op, FromFunctionOp | SimulatorRV | OwnOp):
         return True
-    if isinstance(op, Elemwise):  # every scalar Op has a Numba implementation in name, by way of its `impl`
+    if isinstance(op, Elemwise):  # Numba accepts every scalar Op, if only by calling its `impl`
         scalar = op.scalar_op
         return defines(scalar, "impl") and not getattr(scalar, "nfunc_spec", None) and _is_third_party(scalar)
     is_runnable = any(defines(op, method) for method in ("perform", "make_thunk", "c_code"))
@@ -234,7 +243,7 @@ def _is_third_party(op: Op) -> bool:
     return module.partition(".")[0] not in ("pytensor", "pymc") or module.startswith(_WRAP_USERS_CODE)
 
 
-# The gate from compiled code
+# Calling the gate from compiled code
 
 _BY_ID: "weakref.WeakValueDictionary[int, Gated]" = weakref.WeakValueDictionary()
 
@@ -262,7 +271,10 @@ def _funcify(op: Gated, node: Apply, **_: object) -> Callable[..., Any]:
 
 
 def _funcify_own(op: OwnOp, node: Apply, **_: object) -> Callable[..., Any]:
-    """Outside our steps. PyTensor's own route would warn, and call a pickled copy of the function."""
+    """Compile a black box that no gate stands in for, as under PyMC's own samplers.
+
+    PyTensor's own route would warn, and call a pickled copy of the function.
+    """
     op.begin_use()
     op.compiled += [tape := Tape(), call := PythonCall(op.outputs, node.inputs, node.outputs, tape)]
     return call.function
@@ -270,7 +282,10 @@ def _funcify_own(op: OwnOp, node: Apply, **_: object) -> Callable[..., Any]:
 
 @cache
 def register_with_numba() -> list[Any]:
-    """Return PyTensor's tables of Numba implementations. They are slow to import, so this waits until now."""
+    """Register this package's Ops with PyTensor's Numba backend, and return the backend's dispatch tables.
+
+    The backend is slow to import, so that is put off until it is needed.
+    """
     from pytensor.link.numba.dispatch import basic
 
     basic.numba_funcify.register(Gated, _funcify)

@@ -1,8 +1,8 @@
-"""Handing a draw's black-box outputs to PyMC, which would call again for each `pm.Deterministic`.
+"""Handing a draw's black-box outputs to PyMC, so that it need not call again for a `pm.Deterministic`.
 
 PyMC records a draw in the parent process, straight after it has received the draw's statistics. So the
-outputs travel inside one of those. Each answers one call, and those that are left are dropped before the
-function's next use.
+outputs travel inside one of the statistics. Each handed call is used once, and unused ones are dropped before
+the function's next use.
 """
 
 import threading
@@ -12,16 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 ROUNDING = {8: 64, 4: 8}
-"""The units in the last place by which two graphs may differ on one number, by the size of its type."""
+"""The units in the last place by which two graphs may differ on one float, by its size in bytes."""
 
 
 class Known(NamedTuple):
+    """A finished call of a black box. `token` identifies the Op."""
+
     token: str
     inputs: list[np.ndarray]
     outputs: list[np.ndarray]
 
 
 class _Pending(threading.local):
+    """The calls that have been handed to this thread and not yet used, by their sender."""
+
     def __init__(self) -> None:
         self.by_sender: dict[object, list[Known]] = {}
 
@@ -30,7 +34,10 @@ _PENDING = _Pending()
 
 
 class TotalWithCalls(int):
-    """An integer statistic that delivers calls, here and wherever it is unpickled."""
+    """An integer statistic that carries a draw's calls.
+
+    Creating or unpickling it makes the calls available to `take` on that thread.
+    """
 
     _handed: tuple[object, Sequence[Known]]
 
@@ -44,6 +51,7 @@ class TotalWithCalls(int):
 
 
 def take(token: str, inputs: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+    """Return the outputs of a handed call with these inputs, if there is one, and forget that call."""
     for sender, calls in _PENDING.by_sender.items():
         for i, known in enumerate(calls):
             if known.token == token and are_alike(known.inputs, inputs):
@@ -59,6 +67,7 @@ def clear() -> None:
 
 
 def are_alike(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
+    """Whether two lists of arrays are equal up to `ROUNDING`."""
     return all(map(_is_alike, first, second))
 
 

@@ -1,4 +1,7 @@
-"""What a gate knows of the calls to `black_box` functions, which tell it more than other Ops do."""
+"""A gate's bookkeeping for `black_box` functions: failures, cache replays and recent calls.
+
+Other Ops only return arrays. A `black_box` also tells whether a call failed or came from its cache.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,19 +21,24 @@ ON_TIMEOUTS = (
     "machine's load. Raise `timeout`, unless the solver never ends there."
 )
 
-_RETRIES = 3
-_REPLAYS = 10  # after so many, a chain checks one: it is then past the starting point, which may tell little
-_MOST_BYTES, _ENTRY_BYTES = 2**26, 1000  # of recent calls; and what each takes beside its arrays
+_RETRIES = 3  # further attempts after a timeout at a point that cannot be rejected
+# A chain verifies one cached answer: the last of its first so many. By then it has left its starting point,
+# where a changed function may well give the same result.
+_REPLAYS = 10
+_MOST_BYTES = 2**26  # the memory for recent calls, beyond which no more are kept
+_ENTRY_BYTES = 1000  # the memory that a kept call takes apart from its arrays
 
 
 class Answer(NamedTuple):
+    """The result of one call of the user's function. The outputs of a failed call are NaN."""
+
     outputs: list[np.ndarray]
-    failure: str | None = None  # the exception that was caught
-    is_replayed: bool = False
+    failure: str | None = None  # the type and message of the exception that was caught
+    is_replayed: bool = False  # whether it came from a cache
 
     @property
     def is_timeout(self) -> bool:
-        """Ours, or one that the function has set itself."""
+        """Whether the call timed out, by `black_box(timeout=...)` or by a limit of the function's own."""
         return self.failure is not None and self.failure.startswith(("TimeoutError:", "TimeoutExpired:"))
 
     @property
@@ -39,21 +47,23 @@ class Answer(NamedTuple):
 
 
 class OwnOp(Op):
+    """The interface of a `black_box` Op, as gates and runs use it. `op.BlackBoxOp` implements it."""
+
     token: str  # equal for Ops that give the same results, in any process
     is_cached: bool
-    may_fail: bool  # it catches exceptions
-    is_noisy: bool  # it was declared to give a random estimate
-    compiled: list[object]  # what compiled code refers to by address
+    may_fail: bool  # whether it has a `catch`
+    is_noisy: bool  # whether it was declared with `random=True`
+    compiled: list[object]  # keeps alive the objects that compiled code refers to by address
 
     def outputs(self, inputs: list[np.ndarray]) -> list[np.ndarray]:
-        """For anyone but our steps."""
+        """Return the outputs for any caller but this package's steps, which use `answer`."""
         raise NotImplementedError
 
     def answer(self, inputs: list[np.ndarray]) -> Answer:
         raise NotImplementedError
 
     def stored(self, inputs: list[np.ndarray]) -> Answer | None:
-        """This and the next two are the parts of `answer`, for a batch."""
+        """Return the cached answer, if any. A batch uses this, `request` and `store` in place of `answer`."""
         raise NotImplementedError
 
     def request(self, inputs: list[np.ndarray]) -> Request:
@@ -63,40 +73,49 @@ class OwnOp(Op):
         raise NotImplementedError
 
     def fresh_answer(self, inputs: list[np.ndarray]) -> Answer:
-        """From the function itself, whatever a cache holds."""
+        """Call the function itself, without reading or writing the cache."""
         raise NotImplementedError
 
     def retry(self, inputs: list[np.ndarray]) -> Answer:
-        """The same, and a cache gives this answer from now on."""
+        """Call the function itself, and add the answer to the cache, where a success overrides a failure."""
         raise NotImplementedError
 
     def begin_use(self) -> None:
-        """A function that calls it is being compiled."""
+        """Reset the Op's checks, since a PyTensor function that calls it is being compiled."""
         raise NotImplementedError
 
     def begin_step(self) -> None:
-        """Check what was stored since the last check. Workers inherit the result."""
+        """Check the cache for staleness if it has grown.
+
+        This runs as a step is built, so workers need not.
+        """
         raise NotImplementedError
 
     def begin_chain(self) -> None:
         raise NotImplementedError
 
     def limits_before(self, run: str, limit: float) -> list[float]:
-        """Note a run in the cache. Return the limits on its calls under which it was first made before."""
+        """Note in the cache that `run` is made with this limit on its calls.
+
+        Return the limits under which the same run was made before it first had this limit.
+        """
         raise NotImplementedError
 
     def verify(self, inputs: list[np.ndarray], stored: Answer) -> None:
-        """Raise unless the function still gives this."""
+        """Raise if the function no longer gives the `stored` answer."""
         raise NotImplementedError
 
 
 def own_ops(outputs: Sequence[Variable]) -> list[OwnOp]:
+    """Return the distinct `black_box` Ops in a graph, including those in inner graphs."""
     ops = (getattr(node.op, "core_op", node.op) for node in every_node(outputs))
     return list({op.token: op for op in ops if isinstance(op, OwnOp)}.values())
 
 
 @dataclass
 class Failures:
+    """A tally of black-box calls and of those that failed, with the first failure's message."""
+
     calls: int = 0
     count: int = 0
     timeouts: int = 0
@@ -120,12 +139,19 @@ class Failures:
 
 
 class Ledger:
+    """Makes one gate's `black_box` calls, tallies their failures, and remembers recent ones.
+
+    It remembers calls only if a Deterministic needs their outputs, so that those can be handed to PyMC.
+    """
+
     def __init__(self, ops: Sequence[OwnOp] = (), recorded: Sequence[OwnOp] = ()) -> None:
         """`recorded` are the Ops that the model's Deterministics call."""
         self.ops, self.failures = ops, Failures()
         for op in ops:
             op.begin_step()
-        self.has_failed = np.zeros(1, np.intp)  # in this evaluation, even if the model swallows the NaN
+        # Whether a call has failed in this evaluation, even if the model hides the NaN. It is an array so
+        # that compiled code can read it.
+        self.has_failed = np.zeros(1, np.intp)
         self.recorded = {op.token for op in recorded} & {op.token for op in ops}
         self.is_insisting = False
         self._replays: dict[str, int] = {}
@@ -134,7 +160,7 @@ class Ledger:
         self._bytes = 0
 
     def include(self, ops: Sequence[OwnOp]) -> None:
-        """Further ones, whose outputs it need not hand over."""
+        """Add Ops whose outputs this ledger need not hand over to PyMC."""
         self.ops = [*self.ops, *ops]
         for op in ops:
             op.begin_step()
@@ -158,7 +184,7 @@ class Ledger:
         self._recent, self._bytes = {}, 0
 
     def call(self, op: OwnOp, inputs: list[np.ndarray], fetched: Answer | None) -> Answer:
-        """A batch may have `fetched` the answer already."""
+        """Answer one call. `fetched` is the answer if a batch has already made the call."""
         is_remembered = self.recorded and not fetched
         answer = self._remembered(op, inputs) if is_remembered else self._ask(op, inputs, fetched)
         if answer.failure is not None:
@@ -167,7 +193,7 @@ class Ledger:
 
     @contextmanager
     def insisting(self) -> Iterator[None]:
-        """For a point that cannot be rejected, such as the chain's own. A timeout there is tried again."""
+        """Within the context, retry timeouts. Use it for a point that cannot be rejected, as the chain's."""
         before, self.is_insisting = self.is_insisting, True
         try:
             yield
@@ -199,7 +225,11 @@ class Ledger:
 
     @contextmanager
     def recalling(self) -> Iterator[list[Known]]:
-        """Answer from the calls since the last time, and forget the rest. Collect those that are recorded."""
+        """Within the context, answer from the remembered calls where possible.
+
+        On exit, forget the calls that were not asked for, and fill the yielded list with those that the
+        Deterministics need.
+        """
         found: list[Known] = []
         self._recalled = {}
         try:

@@ -1,4 +1,4 @@
-"""One call of a black box in a model's graph, and where its answer comes from."""
+"""The PyTensor Op that a call of a `black_box` function puts in a model's graph."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +17,8 @@ from .task import Task
 
 
 class BlackBoxOp(OwnOp):
+    """Runs a `Task` as a node of a graph, and answers from the cache if the function has one."""
+
     def __init__(self, task: Task) -> None:
         self._task, self._cache = task, Cache(task) if task.solver.cache else None
         self.token, self.is_cached, self.may_fail = task.key, bool(self._cache), bool(task.solver.catch)
@@ -24,7 +26,7 @@ class BlackBoxOp(OwnOp):
         self._arrive()
 
     def _arrive(self) -> None:
-        """In a process."""
+        """Set up the state that is local to a process, when the Op is built or unpickled."""
         register_with_numba()
         self.compiled, self._repeats, self._gaps = [], outside.RepeatSchedule(), outside.Gaps()
 
@@ -40,7 +42,7 @@ class BlackBoxOp(OwnOp):
         return isinstance(other, BlackBoxOp) and self.token == other.token
 
     def __hash__(self) -> int:
-        return hash(BlackBoxOp)  # an inner graph is hashed while it is unpickled, before this has its state
+        return hash(BlackBoxOp)  # constant, since unpickling hashes an inner graph before it has its state
 
     def __str__(self) -> str:
         return str(self._task)
@@ -95,7 +97,9 @@ class BlackBoxOp(OwnOp):
 
     def begin_use(self) -> None:
         self._repeats, self._gaps = outside.RepeatSchedule(), outside.Gaps()
-        handover.clear()  # of a run that recorded no Deterministic. The function's globals may have changed
+        # Drop the handed calls that an earlier run left unused, since the function's globals may have
+        # changed.
+        handover.clear()
         self._task.solver.begin_use(self._task.function)
 
     def begin_step(self) -> None:
@@ -106,7 +110,7 @@ class BlackBoxOp(OwnOp):
     def begin_chain(self) -> None:
         self.begin_use()
         if self._cache:
-            self._cache.store.close()  # it may have been replaced
+            self._cache.store.close()  # the file may have been replaced
 
     def limits_before(self, run: str, limit: float) -> list[float]:
         assert self._cache

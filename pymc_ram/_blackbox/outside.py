@@ -1,4 +1,4 @@
-"""The checks on the calls that no step of ours makes: those of PyMC's samplers, and of nutpie's threads."""
+"""Warnings about black-box calls made outside this package's steps, as by PyMC's samplers or by nutpie."""
 
 import logging
 import os
@@ -15,8 +15,8 @@ from .task import Task
 
 _log = logging.getLogger("pymc.ram")
 
-_ENOUGH = 100  # calls, for a share of failures
-_GROWTH = 2  # of the number of calls, from one repeat to the next
+_ENOUGH = 100  # calls that are needed before the share of failures is reported
+_GROWTH = 2  # the factor by which the count of calls grows from one repeatability check to the next
 _SLICE = "pymc.step_methods.slicer"
 _STEPS = ("pymc.step_methods", "pymc.smc")
 _SAMPLERS = ("pymc.sampling.mcmc", "pymc.sampling.parallel", *_STEPS)
@@ -24,12 +24,19 @@ _LOCKS: dict[int, threading.RLock] = {}
 
 
 def one_at_a_time() -> threading.RLock:
-    """nutpie's chains are threads, and few solvers can run in two. A fork must not inherit a held lock."""
+    """Return the lock that serialises black-box calls in this process.
+
+    nutpie's chains are threads, and few solvers are thread-safe. Each process has its own lock, since a fork
+    may inherit one in its held state.
+    """
     return _LOCKS.setdefault(os.getpid(), threading.RLock())
 
 
 class RepeatSchedule:
-    """Repeats ever fewer of a sampler's calls. Predictions and the like pay for none."""
+    """Checks that a function is repeatable, at ever longer intervals of a sampler's calls.
+
+    Calls that no sampler makes, as for predictions, are never repeated.
+    """
 
     def __init__(self) -> None:
         self._repeats, self._calls, self._due = Repeats(), 0, 1
@@ -53,7 +60,10 @@ class RepeatSchedule:
 
 
 class Gaps:
-    """Notices NaN that a function returns at only some points. An entry that is always NaN is not read."""
+    """Warns if a function returns NaN at only some points while `pm.Slice`, which accepts them, samples it.
+
+    A constant number of NaN is ignored, since those are entries that the model does not read.
+    """
 
     def __init__(self) -> None:
         self._first: int | None = None
@@ -94,13 +104,14 @@ def count_failures(task: Task, answer: Answer) -> None:
 
 
 def _tell(task: Task, kind: str, message: str) -> None:
+    """Log a warning, unless this function has already had one of this `kind`."""
     if kind not in task.solver.told:
         task.solver.told.add(kind)
         _log.warning(message)
 
 
 def _modules() -> Iterator[str]:
-    """Of the functions that are running, from the innermost outward."""
+    """Yield the module name of each frame on the call stack, from the innermost outward."""
     frame: FrameType | None = sys._getframe()
     while frame:
         yield frame.f_globals.get("__name__", "")
@@ -108,11 +119,11 @@ def _modules() -> Iterator[str]:
 
 
 def _is_deciding() -> bool:
-    """Whether a step of PyMC's wants the outputs for a log density. Otherwise they are a result."""
+    """Whether a step of PyMC's wants the outputs for a log density, and not to record or predict them."""
     return any(name.startswith(_STEPS) for name in _modules())
 
 
 def _is_sampling() -> bool:
-    """Whether a sampler of PyMC's is the caller, or else compiled code on a thread of its own."""
+    """Whether the caller is one of PyMC's samplers, or compiled code on its own thread, as in nutpie."""
     modules = list(_modules())
     return modules[-1].startswith("pymc_ram.") or any(name.startswith(_SAMPLERS) for name in modules)

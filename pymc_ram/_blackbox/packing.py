@@ -1,4 +1,4 @@
-"""Arrays as plain bytes, and the keys that find them. See docs/development/formats.md."""
+"""The cache's encoding of arrays as bytes, and its look-up keys. See docs/development/formats.md."""
 
 import hashlib
 import itertools
@@ -10,8 +10,8 @@ import numpy as np
 
 from .handover import ROUNDING
 
-_DROPPED = {8: 24, 4: 12}  # the last bits of a float that a key ignores, by its size
-_MOST_EDGES = 6  # numbers that are tried on either side of a key's edge
+_DROPPED = {8: 24, 4: 12}  # the low bits of a float that a key ignores, by the float's size in bytes
+_MOST_EDGES = 6  # the most inputs near a cell's edge for which `keys_near` tries both cells
 
 
 def pack(arrays: Sequence[np.ndarray]) -> bytes:
@@ -32,7 +32,11 @@ def unpack(packed: bytes) -> list[np.ndarray]:
 
 
 def _cells(arrays: Sequence[np.ndarray], shift: int = 0) -> np.ndarray:
-    """Each number's place on a grid. A float's cell has the round value in its middle."""
+    """Return each number's cell on a grid that ignores a float's low bits.
+
+    Round values lie in the middle of their cells. `shift` first moves each float by that many times
+    `ROUNDING`.
+    """
     cells = []
     for array in arrays:
         if array.dtype.kind == "f" and (dropped := _DROPPED.get(array.itemsize)):
@@ -54,7 +58,7 @@ def key_of(form: bytes, inputs: Sequence[np.ndarray]) -> int:
 
 
 def keys_near(form: bytes, inputs: Sequence[np.ndarray]) -> Iterator[int]:
-    """The keys of all inputs that differ from these by rounding alone."""
+    """Yield the keys of the inputs that differ from these by rounding alone."""
     low, high = _cells(inputs, -1), _cells(inputs, 1)
     edges, cells = np.flatnonzero(low != high)[:_MOST_EDGES], _cells(inputs)
     for sides in itertools.product(*zip(low[edges], high[edges], strict=True)):

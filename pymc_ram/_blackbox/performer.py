@@ -31,7 +31,7 @@ def defines(op: Op, method: str) -> bool:
 
 
 class Performer:
-    """To a batch, it is a function that has no cache."""
+    """Runs one node in Python, and checks its outputs. To a batch, it is a `Callee` with no cache."""
 
     def __init__(self, node: Apply) -> None:
         self._node, self._name, self._kinds = node, name_of(node.op), [v.type for v in node.outputs]
@@ -56,7 +56,7 @@ class Performer:
 
     @cached_property
     def _run(self) -> Callable[[Sequence[Any]], list[Any]]:
-        """The Op's `perform` if it has one, and otherwise its thunk, which may be C code."""
+        """A function that runs the node: by the Op's `perform`, or else by its thunk, which may be C code."""
         node, op, name = self._node, self._node.op, self._name
         if function := type(op) is FromFunctionOp and getattr(op, "_FromFunctionOp__fn", None):
             return lambda inputs: by_output(name, function(*inputs), self._kinds)

@@ -1,4 +1,4 @@
-"""A Numba function that calls a Python function of arrays."""
+"""Calling a Python function of arrays from Numba-compiled code, without Numba's object mode."""
 
 import logging
 import sys
@@ -42,7 +42,8 @@ def _dispatch(key: int, *numbers: int) -> int:
     except BaseException:
         if sys._getframe().f_back is not None:
             raise
-        # No Python is there to receive it, as on nutpie's threads, which can catch only Numba's exceptions.
+        # No Python frame is above this one to catch the exception, as on nutpie's threads. Those catch only
+        # Numba's exceptions, so return a null address, at which the compiled caller raises one.
         logging.getLogger("pymc.ram").exception("A black box raised an exception.")
         return 0
 
@@ -53,7 +54,10 @@ def _names(count: int) -> str:
 
 @cache
 def _python_call(inputs: int, outputs: tuple[tuple[np.dtype, int], ...]) -> Callable[..., Any]:
-    """One serves all functions of a kind, since it takes half a second to compile."""
+    """Return the compiled caller for so many inputs, and outputs of these dtypes and numbers of axes.
+
+    All functions with that signature share it, since it takes half a second to compile.
+    """
     views, length = arrays_in_table(outputs)
     taped = arrays_in_table([(np.dtype(np.float64), ndim) for _, ndim in outputs])[0]
     source = _SOURCE.format(
@@ -75,13 +79,14 @@ def _compiled(function: Any) -> Any:
 
 
 class _Results:
-    """Where compiled code finds a call's results, after it has let go of Python's lock."""
+    """Buffers that keep a call's results alive, for compiled code to read after it has released the GIL."""
 
     def __init__(self, arrays: Sequence[np.ndarray]) -> None:
         self.arrays, self._table = list(arrays), np.array(table_entries(arrays), np.intp)
         self.address = int(self._table.ctypes.data)
 
     def refill(self, arrays: Sequence[np.ndarray]) -> bool:
+        """Copy new results into the buffers. Return False if their shapes do not fit."""
         for kept, array in zip(self.arrays, arrays, strict=True):
             if kept.shape != array.shape:
                 return False
@@ -90,7 +95,11 @@ class _Results:
 
 
 class PythonCall:
-    """`function` works for as long as this object lives. While the tape plays, it stays in compiled code."""
+    """Wraps a Python function of arrays as the Numba function `self.function`.
+
+    That function is valid only while this object lives. While the tape plays, it reads its outputs from the
+    tape and never enters Python.
+    """
 
     def __init__(
         self,
@@ -101,7 +110,9 @@ class PythonCall:
     ) -> None:
         self._call = call
         self._inputs = [(np.dtype(v.dtype), v.ndim) for v in inputs]
-        self._results: dict[int, _Results] = {}  # by thread. Python forgets the locals of one of nutpie's
+        # The buffers by thread id. A `threading.local` would not do, since Python discards the locals of a
+        # thread that it did not start, such as nutpie's.
+        self._results: dict[int, _Results] = {}
         source = _BOUND.format(
             inputs=_names(len(inputs)), head=tape.head.ctypes.data,
             tape_key=key_of([v.type for v in outputs]), key=id(self),
@@ -111,7 +122,10 @@ class PythonCall:
         _CALLS[id(self)] = self
 
     def run(self, numbers: tuple[int, ...]) -> int:
-        """Read the inputs at these addresses, and return that of a table of the results."""
+        """Call the function, and return the address of a table of its results.
+
+        `numbers` holds each input's address, followed by its shape.
+        """
         arguments, at = [], 0
         for dtype, ndim in self._inputs:
             arguments.append(view(numbers[at], numbers[at + 1 : at + 1 + ndim], dtype).copy())

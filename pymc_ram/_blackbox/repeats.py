@@ -1,4 +1,8 @@
-"""The check that a solver is a function of its inputs: repeat an earlier call, after another."""
+"""The check that a solver's result depends on its inputs alone.
+
+An earlier call is repeated after a call with other inputs, which also exposes state that is kept between
+calls.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,7 +13,7 @@ import numpy as np
 from .rounding import differ
 
 Rerun = Callable[[int, list[Any]], Sequence[Any] | None]
-"""Calls the function with this number afresh. None stands for a result that tells nothing."""
+"""Calls the function with this number afresh. It returns None if there is no result, as on a timeout."""
 
 _ADVICE = (
     "If it gives an unbiased estimate of a likelihood, as a particle filter does, declare that with "
@@ -25,33 +29,38 @@ def complaint(findings: Iterable[str]) -> str:
 
 @dataclass
 class _Held:
+    """A call that is waiting to be repeated."""
+
     inputs: list[Any]
     outputs: list[Any]
     between: list[Any] | None = None  # the outputs of a later call, with other inputs
 
 
 class Repeats:
-    """Holds one call of each function until it is repeated. It is plain data, so a chain can carry it."""
+    """Holds one call of each function, repeats it later, and notes any difference in the results.
+
+    Functions are identified by number. The object is plain data, so that it can be pickled with a chain.
+    """
 
     def __init__(self) -> None:
         self._held: dict[int, _Held] = {}
-        self.latest: dict[int, list[Any]] = {}  # each function's outputs, which show their usual size
-        self.findings: dict[str, str] = {}  # by the function's name
-        self.has_skipped = False  # an answer from a cache, which has checks of its own
-        self.awaits_batch = False  # the next batch is to make the repeats too
+        self.latest: dict[int, list[Any]] = {}  # each function's latest outputs, to show their usual size
+        self.findings: dict[str, str] = {}  # the differences that were found, by function name
+        self.has_skipped = False  # whether a call was left out as a cache replay, which the cache checks
+        self.awaits_batch = False  # whether the next batch should make the repeats along with its own calls
 
     def wants(self, function: int) -> bool:
         return function not in self._held or self._held[function].between is None
 
     def hear(self, function: int, inputs: list[Any], outputs: list[Any]) -> None:
-        """Take a call that it `wants`. Nothing else may change these arrays."""
+        """Note a call of a function for which `wants` is true. The arrays are kept, so pass copies."""
         held = self._held.setdefault(function, _Held(inputs, outputs))
         if any(_is_array(a) and a.tobytes() != b.tobytes() for a, b in zip(held.inputs, inputs, strict=True)):
             held.between = outputs
 
     @property
     def ready(self) -> dict[int, list[Any]]:
-        """The inputs of the calls that another has followed, by function."""
+        """By function, the inputs of each held call that a call with other inputs has followed."""
         return {function: held.inputs for function, held in self._held.items() if not self.wants(function)}
 
     def run(self, rerun: Rerun, name_of: Callable[[int], str]) -> bool:
@@ -78,7 +87,7 @@ def _written(value: object) -> str:
 
 
 def _contrast(first: np.ndarray, second: np.ndarray) -> str:
-    """The number that differs most on its own scale."""
+    """Describe how two results differ, by their shapes or by the largest relative difference."""
     if first.shape != second.shape:
         return f"first of shape {first.shape}, and then of {second.shape}"
     with np.errstate(all="ignore"):

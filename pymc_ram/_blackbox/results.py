@@ -1,4 +1,4 @@
-"""Checking and converting what the user's Op returns. `op` is there to be named in an error."""
+"""Checking and converting what the user's Op returns. The argument `op` only names it in an error."""
 
 import copy
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ _NUMBERS = (float, int, np.float64)
 
 
 def checked(op: object, value: Any, kind: Any, is_random: bool) -> Any:
-    """Return a result as its declared type has it. Arrays are copied, since later Ops may overwrite them."""
+    """Convert a result to its declared type `kind`. Arrays are copied, since later Ops may overwrite them."""
     if value is None:
         raise TypeError(f"{op} returned None instead of an array")
     if not isinstance(kind, DenseTensorType):
@@ -29,7 +29,10 @@ def checked(op: object, value: Any, kind: Any, is_random: bool) -> Any:
 
 
 def as_array(op: object, value: Any, dtype: np.dtype) -> np.ndarray:
-    """Rounding a float is expected. Dropping a fraction, an imaginary part or a mask is not."""
+    """Convert to an array of `dtype`, with NaN for masked entries.
+
+    Floats may be rounded, but losing a fraction or an imaginary part raises a `TypeError`.
+    """
     result = np.array(unmasked(value), order="C")
     if result.dtype == dtype:
         return result
@@ -44,7 +47,10 @@ def as_array(op: object, value: Any, dtype: np.dtype) -> np.ndarray:
 
 
 def by_output(op: object, result: Any, kinds: Sequence[Any]) -> list[Any]:
-    """Read what a `wrap_py` function returns. A list can be its outputs, or the elements of its only one."""
+    """Split what a `wrap_py` function returns into one value for each output.
+
+    A list can hold several outputs, or the elements of the only output.
+    """
     is_list = isinstance(result, list | tuple)
     if len(kinds) == 1:
         is_wrapped = is_list and len(result) == 1 and np.ndim(result[0]) == getattr(kinds[0], "ndim", 0)
@@ -67,9 +73,9 @@ def unmasked(result: Any) -> Any:
     if kind is np.ndarray:
         return unmasked(result.tolist())
     if hasattr(result, "filled") and (mask := np.asarray(getattr(result, "mask", False))).dtype == bool:
-        return np.where(mask, np.nan, np.asarray(result)) if mask.any() else result  # NumPy's, or one like it
+        return np.where(mask, np.nan, np.asarray(result)) if mask.any() else result  # any masked array type
     if hasattr(result, "__dask_graph__") and result.__dask_graph__():  # its `__array__` drops the mask
         return unmasked(result.compute())
     if hasattr(result, "__array__") and not isinstance(result, np.ndarray | np.generic):
-        return unmasked(np.asanyarray(result))  # as of a netCDF variable
+        return unmasked(np.asanyarray(result))  # such as a netCDF variable, which gives a masked array
     return result

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_RELATIVE = 1e-10  # what sums of many terms lose in double precision, with room to spare
-_UNITS = 64  # in the last place, of a single-precision number, or of the terms that cancelled in a sum
-_FILL = 1e15  # a constant beyond this stands for "no value", as 1e20 does, and is a term of no sum
+_RELATIVE = 1e-10  # the relative error that long sums have in double precision, with room to spare
+_UNITS = 64  # tolerated units in the last place of a float32, or of the terms that cancelled in a sum
+_FILL = 1e15  # a constant above this is a fill value for missing data, such as 1e20, and sets no scale
 
 
 def differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Which numbers differ on their own scale, however small they are beside the rest."""
+    """Return which elements differ by more than a relative tolerance, each on its own scale."""
     if first.shape != second.shape:
         return np.array(True)
     relative = max(_RELATIVE, _UNITS * _precision(first, second))
@@ -19,10 +19,11 @@ def differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def differ(first: np.ndarray, second: np.ndarray, usual: Sequence[np.ndarray] = ()) -> bool:
-    """The same, but a number may be what is left of larger terms.
+    """Whether any element differs by more than rounding, if it may be the remainder of larger terms.
 
-    Those may be as large as it is in `usual` results. In double precision they may be as large as any
-    output. In single precision that allowance would hide real differences in the smaller outputs.
+    The terms that cancelled may be as large as that element is in the `usual` results. In double precision
+    they may also be as large as any output. In single precision that allowance would hide real differences in
+    the smaller outputs.
     """
     found = differences(first, second)
     if not found.any() or first.shape != second.shape:
@@ -37,7 +38,11 @@ def differ(first: np.ndarray, second: np.ndarray, usual: Sequence[np.ndarray] = 
 
 
 def _precision(*results: np.ndarray) -> float:
-    """Results are stored in double precision, whatever they were computed in. Counts are exact."""
+    """Guess the machine epsilon of the arithmetic that produced these results.
+
+    They are stored as float64 in any case, so single precision is assumed if all of them fit float32 exactly.
+    Whole numbers fit too, but are taken for exact counts.
+    """
     values = np.concatenate(results, axis=None)
     if values.dtype.kind != "f":
         return float(np.finfo(np.float64).eps)

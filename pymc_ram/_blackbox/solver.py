@@ -1,4 +1,4 @@
-"""What `black_box` was told of one function, and the checks on what that returns."""
+"""The options that `black_box` was given for one function, and the checks on what that function returns."""
 
 import reprlib
 import uuid
@@ -16,8 +16,9 @@ from .results import unmasked
 
 Shape = tuple[int | None, ...]
 
-_BY_SHELL = 128  # what a shell adds to the signal that killed its command
+_BY_SHELL = 128  # a shell's exit status is this plus the signal that killed its command
 _WINDOWS_CTRL_C = 0xC000013A
+# The exit statuses of a program that was ended from outside.
 _KILLED = {_WINDOWS_CTRL_C, *(status for n in FROM_OUTSIDE for status in (-n, _BY_SHELL + n))}
 _OF_ISOLATION = (TimeoutError, ChildProcessError)
 _LATE = f"TimeoutError: {TOO_LATE}"
@@ -25,34 +26,37 @@ _LATE = f"TimeoutError: {TOO_LATE}"
 
 @dataclass
 class Declaration:
+    """One decorated function's name and options, and the state that all its calls in a model share."""
+
     name: str
     shapes: tuple[Shape, ...]
-    has_several: bool
+    has_several: bool  # whether `shape` declares a list or a dictionary of outputs
     catch: tuple[type[Exception], ...]
     cache: Path | None
     timeout: float | None
     isolation: Isolation | None
     is_random: bool
-    keys: tuple[Any, ...] | None = None  # of the outputs, if the function returns a dictionary
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # the same in every copy
-    trusted: dict[bytes, int] = field(default_factory=dict)  # by form: the file's length at its last check
-    failures: Failures = field(default_factory=Failures)  # outside our steps
-    told: set[str] = field(default_factory=set)  # the kinds of trouble there that have had their warning
-    replays_crashes: bool = True  # until a stored one fails to repeat
-    _forcing: int | None = None
+    keys: tuple[Any, ...] | None = None  # the outputs' keys, if the function returns a dictionary
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # an id that pickled copies keep
+    # By `Arguments.form`: the number of calls in the cache file when it last passed the check for staleness.
+    trusted: dict[bytes, int] = field(default_factory=dict)
+    failures: Failures = field(default_factory=Failures)  # counts only calls outside this package's steps
+    told: set[str] = field(default_factory=set)  # the kinds of warning that `outside.py` has already given
+    replays_crashes: bool = True  # False once a cached crash has failed to recur
+    _forcing: int | None = None  # the last checksum of the function's global data
 
     @property
     def short_name(self) -> str:
         return self.name.rpartition(".")[2]
 
     def distrust(self) -> None:
-        """The function's data may have changed, and the file may have been replaced."""
+        """Have the cache reopened and checked again, as the data or the file itself may have changed."""
         self.trusted.clear()
         if self.cache:
             store.at(self.cache).close()
 
     def begin_use(self, function: Callable[..., Any]) -> None:
-        """A sampler or a prediction is about to call it, and the user may have changed its globals."""
+        """Prepare for a new sampler or prediction, before which the user may have changed the globals."""
         self.failures, self.told = Failures(), set()
         if self.isolation:
             self.isolation.retire()
@@ -62,11 +66,18 @@ class Declaration:
 
     @property
     def caught_names(self) -> list[str]:
-        """Those of the function's own exceptions. Isolating it must not cost the calls in its cache."""
+        """The names of the caught exceptions, which are part of a call's identity in the cache.
+
+        Those that isolation raises are left out, so that isolating a function does not invalidate its cached
+        calls.
+        """
         return sorted(k.__qualname__ for k in self.catch if not (self.isolation and k in _OF_ISOLATION))
 
     def still_holds(self, failure: str | None) -> bool:
-        """Whether these options would give what was stored. A timeout does only under the same limit."""
+        """Whether a cached call with this `failure` may be replayed under the present options.
+
+        A success always may. A timeout may only if the time limit is the same.
+        """
         if failure is None:
             return True
         if failure.startswith(_LATE):
@@ -109,7 +120,7 @@ class Declaration:
         return Answer([_converted(*each, describe) for each in zip(result, self.shapes, strict=True)])
 
     def failure(self, error: Exception, describe: Callable[[], str]) -> Answer:
-        """Raise the error, unless it means that there is no solution."""
+        """Return an answer of NaN if `catch` names the error, and otherwise raise it with a note."""
         if _was_killed(error):
             error.add_note("The program was killed from outside, which says nothing about this point.")
             raise error
@@ -126,7 +137,7 @@ def _written(error: Exception) -> str:
 
 
 def _was_killed(error: BaseException | None) -> bool:
-    """Whether it tells of a program that was ended from outside, or was raised for one that does."""
+    """Whether the error, or one that led to it, reports a subprocess that was killed from outside."""
     seen = []
     while error is not None and error not in seen:
         if isinstance(status := getattr(error, "returncode", None), int) and status in _KILLED:

@@ -1,7 +1,7 @@
-"""A digest of fixed arguments that is the same for equal values in any process.
+"""Digests of a black box's fixed arguments that are the same for equal values in any process.
 
-A pickle is not: it gives a script's classes random names, lists sets in any order, and shows which of two
-equal strings are one object.
+A pickle does not have that property: it gives a script's classes random names, lists sets in any order, and
+shows whether two equal strings are one object.
 """
 
 import hashlib
@@ -17,9 +17,9 @@ from . import packing
 
 PLAIN = (type(None), bool, int, float, complex, str, bytes)
 
-# What these pickle is all that there is:
+# Packages whose objects are trusted to pickle all of their state.
 _OPEN = {"numpy", "pandas", "pyarrow", "scipy", "xarray", *sys.stdlib_module_names}
-_MERE_WRAPPERS = ("numba", "functools")  # which hold no state that counts, and pickle only a name
+_MERE_WRAPPERS = ("numba", "functools")  # packages whose wrappers pickle only a name, and add no state
 _PICKLING = ("__reduce_ex__", "__reduce__", "__getstate__")
 
 
@@ -28,7 +28,11 @@ def _hashed(parts: Iterable[bytes]) -> bytes:
 
 
 def is_of_script(value: Any) -> bool:
-    """Whether a function's or a class's name does not say what it does. A wrapper may have another's name."""
+    """Whether a function or class must be identified by its definition, because its name is not enough.
+
+    That is so if the script defines it, or if its name leads to another object, as a wrapper's borrowed name
+    may.
+    """
     if isinstance(value, type) and value.__module__ == "builtins":
         return False
     named = sys.modules.get(value.__module__)
@@ -38,7 +42,7 @@ def is_of_script(value: Any) -> bool:
 
 
 def globals_of(function: FunctionType) -> dict[str, Any]:
-    """What it reads from its module and from its closure, by name."""
+    """Return the globals and closure variables that a function refers to, by name."""
     codes, found = [function.__code__], dict[str, Any]()
     for code in codes:
         codes += [each for each in code.co_consts if isinstance(each, CodeType)]
@@ -46,13 +50,16 @@ def globals_of(function: FunctionType) -> dict[str, Any]:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         try:
             found[name] = cell.cell_contents
-        except ValueError:  # it is assigned later
+        except ValueError:  # the closure variable has not been assigned yet
             continue
     return found
 
 
 class PickledSpelling:
-    """Plain data by value, and any other object as its pickle. Equal digests mean equal values."""
+    """Digests plain data by value, and any other object by its pickle.
+
+    Equal digests mean equal values, but equal values may have different digests.
+    """
 
     def digest(self, value: Any) -> bytes:
         return _hashed(self._spelled(value))
@@ -74,7 +81,10 @@ class PickledSpelling:
 
 
 class Spelling(PickledSpelling):
-    """Any object by its class's name and its contents. `doubts` names the classes that may hide some."""
+    """Digests any object by its class's name and its contents, so that the digest is stable across processes.
+
+    `doubts` collects the names of the classes whose contents may not all be visible.
+    """
 
     def __init__(self) -> None:
         self.doubts: set[str] = set()
@@ -109,12 +119,12 @@ class Spelling(PickledSpelling):
         return self._reduced(value)
 
     def _reduced(self, value: Any) -> Any:
-        """What pickle would store."""
+        """Return the parts that pickle would store for the object."""
         try:
             parts = value.__reduce_ex__(4)
         except Exception:  # pickle may still have a rule for it
             parts = None
-        if isinstance(parts, str) or isinstance(value, np.ufunc):  # it goes by its name
+        if isinstance(parts, str) or isinstance(value, np.ufunc):  # pickle stores these by name
             return cloudpickle.dumps(value)
         if not parts or type(value) is object or any(_is_private(type(value), each) for each in _PICKLING):
             self.doubts.add(type(value).__name__)
@@ -124,13 +134,14 @@ class Spelling(PickledSpelling):
 
 
 def _is_private(kind: type, method: str) -> bool:
-    """Whether a class of unknown habits decides for itself what is pickled."""
+    """Whether the class gets this pickling method from outside `_OPEN`, and so may leave out some state."""
     owner = next(each for each in kind.__mro__ if method in vars(each))
     module = getattr(vars(owner)[method], "__module__", None) or owner.__module__
     return module.partition(".")[0] not in _OPEN
 
 
 def _definition(value: type | FunctionType) -> Any:
+    """Return what defines a function (its code, defaults and globals) or a class (its bases and members)."""
     if isinstance(value, FunctionType):
         return [value.__code__, value.__defaults__, value.__kwdefaults__, globals_of(value)]
     members = {

@@ -1,4 +1,4 @@
-"""The SQLite file of calls. See docs/development/formats.md."""
+"""The SQLite file in which a cache keeps its calls. See docs/development/formats.md."""
 
 import atexit
 import os
@@ -16,9 +16,10 @@ import psutil
 
 VERSION = 1
 _OURS = 0x52414D63  # "RAMc", as SQLite's application id
-_SMALLEST = 512  # bytes of any database. SQLite would take a shorter file for an empty one
-_PATIENCE, _PAUSE = 120.0, 0.01  # seconds to wait for other processes
-_CHECKPOINT = 250  # calls between two moves of the log into the file, which is about SQLite's own number
+_SMALLEST = 512  # the least bytes of a database. SQLite would treat a shorter file as an empty one
+_PATIENCE = 120.0  # seconds to wait for another process's lock
+_PAUSE = 0.01  # seconds between attempts to set the journal mode
+_CHECKPOINT = 250  # calls between checkpoints of the write-ahead log, about as often as SQLite's default
 _SCHEMA = (
     "CREATE TABLE calls (id INTEGER PRIMARY KEY, key INTEGER NOT NULL, form BLOB NOT NULL,"
     " inputs BLOB NOT NULL, outputs BLOB NOT NULL, failure TEXT, checksum INTEGER NOT NULL)",
@@ -61,10 +62,14 @@ _NETWORKS = (
 
 
 class CacheError(RuntimeError):
+    """The cache file cannot be used, for example because it is stale, damaged, locked or not a cache."""
+
     pass
 
 
 class Row(NamedTuple):
+    """One stored call, with its arrays as `packing.pack` encodes them."""
+
     inputs: bytes
     outputs: bytes
     failure: str | None
@@ -75,7 +80,7 @@ class Row(NamedTuple):
 
 
 class Store:
-    """One process's connection, which opens when it is needed."""
+    """One process's connection to a cache file, which is opened when it is first needed."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.lock = path, threading.RLock()
@@ -92,13 +97,16 @@ class Store:
                 self._checkpoint(connection)
 
     def _checkpoint(self, connection: sqlite3.Connection) -> None:
-        """Up to 3.51.2, SQLite can lose a commit that is made during one. So keep all writers out."""
+        """Move the write-ahead log into the file, while a second connection holds the write lock.
+
+        Up to version 3.51.2, SQLite can lose a commit that is made during a checkpoint.
+        """
         with closing(sqlite3.connect(self.path, timeout=_PATIENCE, isolation_level=None)) as guard:
             guard.execute("BEGIN IMMEDIATE")
             connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def some(self, form: bytes, count: int) -> list[Row]:
-        """Results from all through the file, and the last failure."""
+        """Return the last failure, and up to `count` successful calls spread evenly through the file."""
         ((first, last),) = self._execute("SELECT min(id), max(id) FROM calls WHERE form = ?", (form,))
         if last is None:
             return []
@@ -109,6 +117,7 @@ class Store:
         return list(dict.fromkeys(rows))
 
     def limits_before(self, run: bytes, limit: float) -> list[float]:
+        """Note that `run` is made under `limit`, and return the limits noted for it before that one."""
         self._execute(_RUNS)
         self._execute("INSERT OR IGNORE INTO runs VALUES (?, ?)", (run, limit))
         limits = [
@@ -120,7 +129,7 @@ class Store:
         return int(self._execute("SELECT max(id) FROM calls")[0][0] or 0)
 
     def examine(self) -> None:
-        """Read the whole file, so that nothing is written to a damaged one."""
+        """Check the integrity of the whole file, so that nothing is written to a damaged one."""
         if self._execute("PRAGMA quick_check(1)") != [("ok",)]:
             raise self.refusal(_DAMAGED)
 
@@ -135,6 +144,7 @@ class Store:
         self.close()
 
     def refusal(self, reason: str) -> CacheError:
+        """Close the connection, and return an error for the caller to raise."""
         self.close()
         return CacheError(f"The cache {self.path} {reason}")
 
@@ -184,7 +194,7 @@ class Store:
         return connection
 
     def _adopt(self, connection: sqlite3.Connection) -> None:
-        """Lay out an empty file, or else check that it is ours."""
+        """Create the schema in an empty file, and check that the file is a cache in a readable format."""
 
         def read(name: str) -> int:
             return int(connection.execute(f"PRAGMA {name}").fetchone()[0])
@@ -208,9 +218,10 @@ def _is_on_a_network(path: Path) -> bool:
 
 
 def _set_journal(connection: sqlite3.Connection, mode: str) -> None:
-    """With a write-ahead log, a call costs one write and no wait for the disk.
+    """Set the journal mode, and wait if another process holds the lock.
 
-    That needs memory which all processes share. The ordinary journal is slower, and needs only locks.
+    With a write-ahead log ("WAL"), a call costs one write and no wait for the disk, but all processes must
+    share memory. The ordinary journal ("DELETE") is slower, and needs only file locks.
     """
     for left in reversed(range(int(_PATIENCE / _PAUSE))):
         try:
@@ -228,6 +239,7 @@ _STORES: dict[Path, Store] = {}
 
 
 def at(path: Path) -> Store:
+    """Return this process's only `Store` for the path."""
     if path in _STORES:
         return _STORES[path]
     store = _STORES.setdefault(path, Store(path))
@@ -242,7 +254,10 @@ def at(path: Path) -> Store:
 
 
 def _fold_in(store: Store) -> None:
-    """Workers end without closing. The last connection to close moves their log into the file."""
+    """At exit, merge into the file any write-ahead log that workers have left, as they never close it.
+
+    SQLite does that when the last connection closes, so this opens one and closes it.
+    """
     if store.path.exists() and Path(f"{store.path}-wal").exists():
         with suppress(CacheError):
             store.find(b"", 0)

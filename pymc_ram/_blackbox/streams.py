@@ -19,7 +19,8 @@ from pytensor.graph.traversal import walk
 from pytensor.tensor.random.op import RNGConsumerOp
 
 _IGNORED = 16  # the last bits of an input, which two compiled graphs may round differently
-_FLAT = "Floor", "Ceil", "Round", "Trunc", "Clip", "Maximum", "Minimum", "Switch", "Sign"  # scalar Ops
+# Scalar Ops that can be locally constant.
+_FLAT = "Floor", "Ceil", "Round", "Trunc", "Clip", "Maximum", "Minimum", "Switch", "Sign"
 _KEEPING = "Add", "Sub", "MakeVector", "Join"  # Ops whose result varies whenever one operand does
 _COUNTS: WeakKeyDictionary[Model, Iterator[int]] = WeakKeyDictionary()
 
@@ -31,9 +32,10 @@ def generator(stream: int, inputs: Sequence[np.ndarray]) -> np.random.Generator:
 
 
 def new_stream(name: str, variables: Sequence[Variable]) -> int:
-    """Estimates that a model multiplies must be independent, even if their arguments are equal.
+    """Return the next stream number of the model in context, for one call of a random function.
 
-    So each call that it is written with gets the next number.
+    Estimates that a model multiplies must be independent even if their arguments are equal, so each call in
+    the model has its own stream. Raise if the call cannot get fresh random numbers at each proposal.
     """
     model, graph = Model.get_context(error_if_none=False), list(walk(variables, _operands))
     if not model or any(not (v.owner or isinstance(v, Constant | SharedVariable)) for v in graph):
@@ -67,18 +69,21 @@ def _op_name(variable: Variable) -> str:
 
 
 def _has_steps(variable: Variable) -> bool:
-    """Whether it is a random variable or a function of some, and may take one value again and again."""
+    """Whether the variable depends on random variables, but is discrete or can be locally constant."""
     is_flat = not _reals([variable]) or any(name in _op_name(variable) for name in _FLAT)
     is_shape = "Shape" in _op_name(variable)
     return is_flat and not is_shape and any(map(_is_drawn, walk([variable], _values)))
 
 
 def _values(variable: Variable) -> list[Variable]:
-    """The operands whose values matter."""
+    """Return the operands whose values affect the variable, which leaves out those read for their shape."""
     return [] if "Shape" in _op_name(variable) else _operands(variable)
 
 
 def _varying_operands(variable: Variable) -> list[Variable]:
-    """Those with which it surely varies. A product, for one, does not while its other factor is 0."""
+    """Return the real operands with which the variable is sure to vary.
+
+    A product, for example, does not vary with one factor while the other is 0.
+    """
     is_sure = _op_name(variable) in _KEEPING or not any(map(_has_steps, walk([variable], _values)))
     return _reals(_operands(variable)) if is_sure else []

@@ -1,7 +1,8 @@
-"""Listening to the calls that pass the gate, and answering them in the user's place.
+"""Recording the calls that pass the gate, and answering them from a vector in place of the user's code.
 
-One evaluation of a log density makes its calls in a fixed order. So all of their outputs, in a `scan` or in
-several boxes, can be read as one flat vector, and the same compiled function can be run on any such vector.
+One evaluation of a log density makes its calls in a fixed order. So all of their outputs, even in a `scan` or
+from several black boxes, can be read as one flat vector. The same compiled function can then be run on any
+such vector, such as an emulator's prediction.
 """
 
 import math
@@ -19,37 +20,45 @@ from pytensor.tensor.type import DenseTensorType
 from .._numba.addresses import table_entries
 
 IS_NATIVE, CURSOR, ROWS, COUNT, WIDTH = range(5)
-"""The head of a tape. Compiled code finds a call's key in its row, and then the table of its outputs."""
+"""Indices into `Tape.head`, which compiled code reads.
+
+They give whether it is to play the tape, the index of the next call, and the address, number and width of the
+rows. Each call has a row, with its key and then the addresses and shapes of its outputs.
+"""
 
 OFF_SCRIPT = "The black boxes are called in another order than before."
 
 Script = tuple[tuple[int, tuple[tuple[int, ...], ...]], ...]
-"""Each call's key, and the shapes of its outputs."""
+"""The calls of one evaluation, in order: each one's `key_of`, and the shapes of its outputs."""
 
 
 def key_of(kinds: Sequence[Type]) -> int:
-    """Equal for calls whose outputs can stand in for each other. 0 unless all are arrays of real numbers."""
+    """Return a hash of the output types, equal for calls whose outputs can stand in for each other.
+
+    It is 0 unless all outputs are dense arrays of real numbers.
+    """
     if not all(isinstance(kind, DenseTensorType) and np.dtype(kind.dtype).kind != "c" for kind in kinds):
         return 0
     return 1 + zlib.crc32(repr([(kind.dtype, kind.shape) for kind in kinds]).encode()) // 2
 
 
 def comparable(inputs: Sequence[Any]) -> tuple[Any, ...]:
+    """Return the inputs in a hashable form that is equal only if they are equal bit for bit."""
     return tuple(
         (v.shape, v.dtype, v.tobytes()) if isinstance(v, np.ndarray) else pickle.dumps(v) for v in inputs
     )
 
 
 class Entry(NamedTuple):
-    """One call."""
+    """One call that a tape has recorded."""
 
     op: Any
-    inputs: tuple[Any, ...]  # `comparable`
+    inputs: tuple[Any, ...]  # as `comparable` returns them
     outputs: list[Any]
 
     @property
     def arrays(self) -> list[np.ndarray]:
-        """Those of the inputs that are."""
+        """The inputs that are dense arrays, rebuilt from their bytes."""
         dense = (each for each in self.inputs if isinstance(each, tuple))
         return [np.frombuffer(data, dtype).reshape(shape) for shape, dtype, data in dense]
 
@@ -59,7 +68,7 @@ def script_of(entries: Sequence[Entry]) -> Script:
 
 
 def describe(entries: Sequence[Entry]) -> str:
-    """The functions and the shapes that they take and give, for a reader and to compare."""
+    """List the functions with their input and output shapes, for messages and to compare two models."""
 
     def shapes(arrays: Sequence[Any]) -> str:
         return ", ".join(str(np.shape(each)) for each in arrays)
@@ -71,17 +80,19 @@ def describe(entries: Sequence[Entry]) -> str:
 
 
 class Recording:
-    """The calls of a chain's latest evaluation, and those at its own point."""
+    """The calls of a chain's latest evaluation (`latest`), and those at its current point (`held`)."""
 
     latest: Sequence[Entry] = ()
     held: Sequence[Entry] = ()
-    may_reuse = False  # the held calls
+    may_reuse = False  # whether an evaluation may take its outputs from the `held` calls
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Recording, ()  # the entries refer to the user's Ops
+        return Recording, ()  # a copy starts empty, since the entries refer to the user's Ops
 
 
 class Tape:
+    """Intercepts a gate's calls, to record them (`listening`) or to answer them from `values` (`playing`)."""
+
     def __init__(self) -> None:
         self.head, self.values = np.zeros(5, np.intp), np.zeros(0)
         self.is_on, self._is_playing = False, False
@@ -93,7 +104,7 @@ class Tape:
         return Tape, ()
 
     def load(self, script: Script) -> None:
-        """Lay out `values` for these calls."""
+        """Allocate `values` for these calls' outputs, and the rows by which compiled code finds them."""
         if script == self._script:
             return
         self._script, self._arrays, at = script, [], 0
@@ -109,7 +120,7 @@ class Tape:
 
     @contextmanager
     def playing(self) -> Iterator[None]:
-        """Answer every call from `values`. Set the cursor to 0 before each evaluation."""
+        """Within the context, answer every call from `values`. Zero `head[CURSOR]` before each evaluation."""
         try:
             self.is_on = self._is_playing = self.head[IS_NATIVE] = True
             yield
@@ -118,7 +129,10 @@ class Tape:
 
     @contextmanager
     def listening(self, known: Sequence[Entry] = ()) -> Iterator[list[Entry]]:
-        """Collect the calls. One with the inputs of its counterpart in `known` gets those outputs again."""
+        """Within the context, record the calls in the yielded list.
+
+        A call with the same Op and inputs as the one at its position in `known` reuses those outputs.
+        """
         try:
             self.is_on, self._known, self._heard, self.head[IS_NATIVE] = True, known, [], False
             yield self._heard
@@ -134,7 +148,7 @@ class Tape:
         elif index < len(self._known) and self._known[index][:2] == (op, given):
             outputs = self._known[index].outputs
         else:
-            self.is_on = False  # the calls inside a wrapper are its own affair
+            self.is_on = False  # only a wrapper is recorded, and not the calls inside it
             outputs = run()
             self.is_on = True
         self._heard.append(Entry(op, given, outputs))

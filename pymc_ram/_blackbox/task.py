@@ -1,4 +1,4 @@
-"""The user's function, with the fixed arguments of one call in a model. It runs wherever it is sent."""
+"""A black box's function together with its fixed arguments, in a form that can be sent to a worker."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from .solver import Declaration
 
 @dataclass(eq=False)
 class Task:
+    """The user's function with the fixed arguments of one call in a model. It maps inputs to an `Answer`."""
+
     boxed: Callable[..., Any]  # the decorated function, which is the one that pickle finds by name
     solver: Declaration
     arguments: Arguments
@@ -44,14 +46,14 @@ class Task:
         return f"{self}({self.arguments.written(inputs)})"
 
     def __call__(self, inputs: Sequence[np.ndarray]) -> Answer:
-        """In this process."""
+        """Call the function directly in this process, without counting the call."""
         args, kwargs = self.arguments.filled(inputs)
         if (stream := self.arguments.stream) is not None:
             kwargs["rng"] = streams.generator(stream, inputs)
         return self.solver.run(self.function, args, kwargs, lambda: self.described(inputs))
 
     def run(self, inputs: Sequence[np.ndarray]) -> Answer:
-        """In the process that the user asked for."""
+        """Count the call, and make it where the user asked: here, in isolation, or on a batch's worker."""
         answer: Answer = calling.call(self.request(inputs))
         return answer
 

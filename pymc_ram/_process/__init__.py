@@ -1,1 +1,1 @@
-"""The processes in which the user's Python runs: what a fork, a crash or a hang must not do to a run."""
+"""Worker processes for the user's Python, and the guards that let a run survive a fork, crash or hang."""

@@ -1,4 +1,8 @@
-"""What every call of the user's Python passes through, whichever sampler or process makes it."""
+"""The entry point of every call of the user's Python, whichever sampler or process makes it.
+
+Calls are counted here against a limit, and then made or sent to workers. The count and the settings are
+thread-local, so chains that run on threads each have their own.
+"""
 
 import math
 import multiprocessing
@@ -12,28 +16,33 @@ from typing import Any, NamedTuple
 from . import deadlocks, forking, pymc_workers, slow_calls
 from .errors import blame_model, make_portable
 
-_CALLED: dict[str, int] = {}  # by function: the last process that has made a first call
-_prepared = 0  # the last process that was
+_CALLED: dict[str, int] = {}  # by function name: the id of the last process that called it
+_prepared = 0  # the id of the last process in which `prepare_process` ran
 
 
 class Request(NamedTuple):
-    """A call of the user's function, or of one that stands for it."""
+    """One call to be made: `function(argument)`, where `function` is the user's or a wrapper of it."""
 
     name: str
     function: Callable[[Any], Any]
     argument: Any
-    is_isolated: bool = False  # it starts a process of its own
+    is_isolated: bool = False  # whether `function` makes the call in a worker process of its own
 
 
 Outcomes = Callable[[Sequence[Request]], Iterator[tuple[int, Future[Any]]]]
-"""Counts and makes the calls, and yields each one's index when it has ended."""
+"""A function that counts and makes the calls, and yields each one's index and future as it finishes."""
 
 
 class OutOfCalls(BaseException):
-    """The next calls would pass the limit. Not an `Exception`, which the model might catch."""
+    """Raised before calls that would exceed the limit.
+
+    It is not an `Exception`, so that an `except Exception` in the model cannot swallow it.
+    """
 
 
 class _Thread(threading.local):
+    """One thread's count of calls, and the settings that `limited`, `checking` and `sent` change."""
+
     calls = 0
     limit = math.inf
     check: Callable[[], None] | None = None
@@ -44,7 +53,7 @@ _THREAD = _Thread()
 
 
 def calls_made() -> int:
-    """By this thread, in all."""
+    """Return the number of calls that this thread has counted since it started."""
     return _THREAD.calls
 
 
@@ -64,12 +73,12 @@ def checking(check: Callable[[], None]) -> AbstractContextManager[None]:
 
 
 def limited(calls: float) -> AbstractContextManager[None]:
-    """Let this thread make only so many more."""
+    """Within the context, let this thread make at most `calls` further calls."""
     return _setting("limit", _THREAD.calls + calls)
 
 
 def sent(outcomes: Outcomes | None) -> AbstractContextManager[None]:
-    """Have this thread's calls made elsewhere."""
+    """Within the context, hand this thread's calls to `outcomes`. With None, the thread makes them itself."""
     return _setting("outcomes", outcomes)
 
 
@@ -83,7 +92,7 @@ def check() -> None:
 
 
 def count(calls: int) -> None:
-    """Before they are made."""
+    """Count calls that are about to be made, or raise `OutOfCalls` if they would exceed the limit."""
     if _THREAD.calls + calls > _THREAD.limit:
         raise OutOfCalls
     _THREAD.calls += calls
@@ -96,7 +105,7 @@ def outcomes(requests: Sequence[Request]) -> Iterator[tuple[int, Future[Any]]]:
 
 
 def call(request: Request) -> Any:
-    """Count and make it."""
+    """Count one call, make it here or on a worker, and return its result."""
     if _THREAD.outcomes:
         ((_, outcome),) = outcomes([request])
         return outcome.result()
@@ -109,7 +118,7 @@ def call(request: Request) -> Any:
             return function(argument)
         with _first_call(name):
             return function(argument)
-    except SystemExit as stop:  # which would end a script as if it had succeeded
+    except SystemExit as stop:  # an uncaught SystemExit would end a script as if it had succeeded
         raise ChildProcessError(
             f"{name} called sys.exit({stop.code!r}) to end its process. With black_box(isolate=True, "
             "catch=ChildProcessError), such a point is rejected and the run goes on."
@@ -123,6 +132,7 @@ def call(request: Request) -> Any:
 
 
 def prepare_process() -> None:
+    """Make this process fit to run a solver. Only the first call in each process does anything."""
     global _prepared
     if _prepared != os.getpid():
         _prepared = os.getpid()
@@ -134,6 +144,7 @@ def prepare_process() -> None:
 
 @contextmanager
 def _first_call(name: str) -> Iterator[None]:
+    """Prepare the process for a function's first call there, and watch for a deadlock if it is a fork."""
     prepare_process()
     pymc_workers.watch_pymc_worker([name])
     _CALLED[name] = os.getpid()

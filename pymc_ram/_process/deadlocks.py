@@ -1,4 +1,4 @@
-"""Noticing a first call in a forked process that waits for a thread which the fork has not copied."""
+"""A warning for a solver that deadlocks after a fork, by waiting for a thread that was not copied."""
 
 import logging
 import threading
@@ -14,14 +14,14 @@ FORKS_LOSE_THREADS = (
     'hangs. The cure for that is to call multiprocessing.set_start_method("spawn") first.'
 )
 _WAIT = 10.0  # seconds before the processor time is read, and then between the two readings
-_IDLE = 0.05  # of that time
+_IDLE = 0.05  # a process is idle if it uses the processor for less than this share of `_WAIT`
 
 _log = logging.getLogger("pymc.ram")
 
 
 @contextmanager
 def watching(name: str, pid: int) -> Iterator[None]:
-    """Warn if the process and its descendants fall idle before this ends."""
+    """Warn if process `pid` and its descendants fall idle within the context. `name` is the solver's."""
 
     def watch() -> None:
         if has_ended.wait(_WAIT):

@@ -1,4 +1,4 @@
-"""Running tasks elsewhere, many at once: on the user's executor, or on workers of our own.
+"""Running many tasks at once, on the user's executor or on this package's own workers.
 
 A task is a call of the user's function, a segment of a chain, or a whole chain.
 """
@@ -22,51 +22,70 @@ from .sending import Envelope, Parcel, deliver, new_name
 from .supervisor import PERIOD, Died
 from .workers import Listener, Workers
 
-_TRIES = 3  # a call that is lost so often kills its workers
-_PATIENCE_SECONDS = 10.0  # between two looks at whether an executor has any worker
+_TRIES = 3  # attempts at a call whose worker dies, after which the call is taken to be the cause
+_PATIENCE_SECONDS = 10.0  # time between checks of whether the executor has any worker
 
 
 class WorkerDied(BrokenExecutor):
-    """A worker has died. A pool that breaks inside the user's solver raises its own error, and not this."""
+    """A worker that ran this package's tasks has died.
+
+    The class tells that apart from the `BrokenExecutor` of a pool inside the user's solver.
+    """
 
 
 class Lost(WorkerDied):
-    """One task has no result. Others can still be run."""
+    """One task has ended without a result, but further tasks can still be run."""
 
 
 class Dispatcher:
-    """Any number of threads may ask. One thread of its own waits for each task that is under way."""
+    """Sends tasks to an executor or to local workers, and returns their results as futures.
+
+    Any number of threads may submit tasks. Each running task has a thread of the dispatcher that waits for
+    it.
+    """
 
     def __init__(
         self, width: int, executor: Executor | None, start_method: str | None = None, threads: int = 1
     ) -> None:
-        """It runs `width` tasks at once. With no executor each has a worker, with so many BLAS `threads`."""
+        """Run up to `width` tasks at once.
+
+        With no `executor`, each task gets a local worker whose BLAS libraries are limited to `threads`
+        threads.
+        """
         self._executor, self._is_closed, self.name = executor, False, new_name()
         self._threads, self._numbers = ThreadPoolExecutor(width, OWN_THREAD), itertools.count()
         self.workers = Workers("the model", partial(_prepare_worker, threads), start_method)
-        self._parcels: dict[object, Parcel] = {}  # of the user's functions
-        self._calling: set[int] = set()  # the threads that wait for a call
-        self._sent: set[Future[Any]] = set()  # to the executor, and not yet back
+        self._parcels: dict[object, Parcel] = {}  # by the function that each one calls
+        self._calling: set[int] = set()  # the ids of the threads that are waiting for a call
+        self._sent: set[Future[Any]] = set()  # the tasks that the executor has not yet finished
         self._looked_at, self._is_starved = time.monotonic(), False
 
     @property
     def busy(self) -> int:
-        """The calls that are under way."""
+        """The number of calls of the user's functions that are running."""
         return len(self._calling)
 
     def packed(self, function: Any, name: str) -> Parcel:
-        """Make a function of one argument ready for the workers. `name` is for an error."""
+        """Wrap a function of one argument for sending to workers. `name` appears in a pickling error."""
         parcel = Parcel(function, name, self.name)
         self.workers.expect(parcel.key, parcel)
         return parcel
 
     def submit(self, parcel: Parcel, argument: Any, hear: Listener | None = None) -> Future[Any]:
-        """The caller must keep to the `width`. Only our own workers can be heard."""
+        """Start a task. The caller must not have more than `width` running at once.
+
+        `hear` receives the task's progress reports, but only from local workers: an executor has no channel
+        for them.
+        """
         sent = self._send(parcel, argument) if self._executor else None
         return self._threads.submit(self._run, parcel, argument, hear, sent)
 
     def outcomes(self, requests: Sequence[Request]) -> Iterator[tuple[int, Future[Any]]]:
-        """Yield each request's index when it has ended. A lost call is made again, and counted again."""
+        """Make the calls, and yield each one's index and future as it finishes.
+
+        A call whose worker dies is made again, and counted again. Calls that are cancelled before they start
+        are taken off the count.
+        """
         calling.count(len(requests))
         running = {self._queue(request): (i, 1) for i, request in enumerate(requests)}
         try:
@@ -83,7 +102,7 @@ class Dispatcher:
             calling.count(-sum(future.cancel() for future in running))
 
     def close(self) -> None:
-        """End the tasks that are under way, unless they are on an executor that cannot end them."""
+        """Cancel the waiting tasks and end the running ones, unless they are on an executor that cannot."""
         self._is_closed = True
         self._threads.shutdown(cancel_futures=True)
         self.workers.retire()
@@ -94,13 +113,13 @@ class Dispatcher:
             parcel = self._parcels.setdefault(request.function, parcel)
         return self._threads.submit(self._make_call, parcel, request)
 
-    # On the threads that wait
+    # These methods run on the dispatcher's waiting threads.
 
     def _make_call(self, parcel: Parcel, request: Request) -> Any:
         self._calling.add(threading.get_ident())
         slow_calls.begin(request.name, request.argument)
         try:
-            if request.is_isolated and not self._executor:  # it has workers of its own
+            if request.is_isolated and not self._executor:  # an isolated function has its own workers
                 with calling.checking(self._check):
                     return parcel(request.argument)
             return self._run(parcel, request.argument)
@@ -118,8 +137,9 @@ class Dispatcher:
                 raise Lost(f"its process {reply.fate}")
             return reply.result()
         _, delivered = self._awaited(sent or self._send(parcel, argument))
-        if delivered is None:  # that worker lacks the function
-            # If this copy reaches another worker, the next task takes one along too.
+        if delivered is None:  # the worker that got the task does not have the function yet
+            # Send the function too. If that reaches a worker that already has it, some other worker still
+            # lacks it, so the next task carries it as well.
             parcel.is_wanted, delivered = self._awaited(self._send(parcel, argument, is_whole=True))
         return delivered.result()
 
@@ -132,7 +152,10 @@ class Dispatcher:
             raise WorkerDied(str(error)) from error
 
     def _awaited(self, future: Future[Any]) -> Any:
-        """The task's own exceptions come back as results, so any other is the executor's."""
+        """Wait for an executor's future, and raise `Lost` if its worker died.
+
+        A task returns its own exceptions as values, so an exception on the future comes from the executor.
+        """
         self._sent.add(future)
         try:
             while not (wait([future], PERIOD).done or future.cancelled()):
@@ -163,7 +186,7 @@ class Dispatcher:
             raise Lost("the run has ended")
 
 
-# On the workers
+# These functions run on the workers.
 
 
 def _prepare_worker(threads: int) -> None:
@@ -172,7 +195,11 @@ def _prepare_worker(threads: int) -> None:
 
 
 def _call(request: Request, argument: Any) -> Any:
-    """Isolation would call again if its process were killed. Only the asking thread can count that."""
+    """Make exactly one call.
+
+    An isolated function retries a call whose process was killed, but only the thread that asked can count the
+    retry. So the limit of one turns a retry into `Lost`, and `Dispatcher.outcomes` makes it.
+    """
     try:
         with calling.limited(1):
             return calling.call(request._replace(argument=argument))

@@ -1,4 +1,4 @@
-"""The user's exceptions: telling them from ours, and getting them out of a worker."""
+"""Marking the exceptions that come from the user's code, and pickling any exception out of a worker."""
 
 import copyreg
 import pickle
@@ -18,7 +18,10 @@ def blame_model(error: Exception) -> None:
 
 @contextmanager
 def blaming_model() -> Iterator[None]:
-    """For code that only evaluates the model."""
+    """Mark any exception raised within the context as the model's.
+
+    Wrap only code that evaluates the model.
+    """
     try:
         yield
     except Exception as error:
@@ -33,8 +36,8 @@ def is_from_model(error: BaseException) -> bool:
 def make_portable(error: BaseException) -> None:
     """Let pickle carry an exception to another process, whatever its class and attributes.
 
-    Pickle calls the class with `args`, and finds that class by name. Either can fail, and PyMC then shows
-    the pickling error, or just a closed pipe, in place of the user's.
+    Pickle finds the class by name, and calls it with `args`. Either step can fail, and PyMC then shows the
+    pickling error, or just a closed pipe, in place of the user's error.
     """
     with suppress(Exception):
         copy = pickle.loads(pickle.dumps(error))
@@ -44,7 +47,11 @@ def make_portable(error: BaseException) -> None:
 
 
 def _take_charge(error: BaseException) -> None:
-    """A rule for the class would come first. tblib, which Dask imports, makes one for every exception."""
+    """Make pickle use `_reduce` for this exception.
+
+    A `copyreg` rule for its class would take precedence, so that is removed. tblib, which Dask imports,
+    registers such a rule for every exception class.
+    """
     vars(error)["__reduce_ex__"] = partial(_reduce, error)
     copyreg.dispatch_table.pop(type(error), None)
 
@@ -63,7 +70,7 @@ def _pickled(value: object) -> bytes:
 
 
 def _name_of(kind: type) -> tuple[str, str]:
-    """A spawned worker imports the script under another name."""
+    """Return a class's module and name. A spawned worker calls the script `__mp_main__`, so undo that."""
     return kind.__module__.replace("__mp_main__", "__main__"), kind.__qualname__
 
 
@@ -74,7 +81,11 @@ def _subclasses(kind: type[BaseException]) -> Iterator[type[BaseException]]:
 
 
 def _find(name: tuple[str, str], address: int) -> type[BaseException] | None:
-    """A forked process has the class at the same address. Otherwise take the latest of that name."""
+    """Find the exception class with this name in this process.
+
+    Prefer the class at the same address, as after a fork, then the one that its module exports, then the
+    latest one.
+    """
     kinds = [kind for kind in _subclasses(BaseException) if _name_of(kind) == name]
     named = getattr(sys.modules.get(name[0]), name[1], None)
     return max(reversed(kinds), key=lambda kind: (id(kind) == address, kind is named), default=None)
@@ -83,7 +94,11 @@ def _find(name: tuple[str, str], address: int) -> type[BaseException] | None:
 def _rebuild(
     name: tuple[str, str], address: int, message: str, args: bytes, attributes: dict[str, bytes]
 ) -> BaseException:
-    """The exception with all of its parts that arrive, or else one of a subclass that keeps its message."""
+    """Rebuild a pickled exception from those of its parts that can be unpickled.
+
+    If its class is missing or its message would change, use a new class of the same name that keeps the
+    message.
+    """
     kind = _find(name, address)
     error: BaseException | None = None
     with suppress(Exception):
@@ -97,7 +112,7 @@ def _rebuild(
         members = {"__module__": name[0], "__qualname__": name[1], "__str__": lambda _: message}
         bases = (type(error) if error is not None else Exception,)
         error = _assemble(type(name[1].rpartition(".")[2], bases, members), (message,), attributes)
-    _take_charge(error)  # it may have further to go
+    _take_charge(error)  # it may be pickled again, on its way to a further process
     return error
 
 

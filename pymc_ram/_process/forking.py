@@ -1,4 +1,7 @@
-"""Thread pools and forks. A forked process has its parent's record of a pool, but none of its threads."""
+"""Guards against the thread pools that a fork breaks.
+
+A forked process inherits its parent's record of a pool, but none of the pool's threads.
+"""
 
 import logging
 import multiprocessing
@@ -25,9 +28,10 @@ def is_forked() -> bool:
 
 
 def has_foreign_threads() -> bool:
-    """Whether a fork would lose any that matter, on Linux.
+    """Whether this Linux process has threads that a library needs and a fork would lose.
 
-    OpenBLAS ends its own before a fork, so count after a trial. Arrow's allocator can do without its own.
+    OpenBLAS ends its threads before a fork, so they are counted after a trial fork. The threads of jemalloc,
+    which is Arrow's allocator, are not counted, since it works without them.
     """
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         if not (child := os.fork()):
@@ -36,18 +40,21 @@ def has_foreign_threads() -> bool:
     own = sum(thread.name == OWN_THREAD for thread in threading.enumerate())
     names = []
     for path in Path("/proc/self/task").glob("*/comm"):
-        with suppress(OSError):  # it has just ended
+        with suppress(OSError):  # the thread has just ended
             names.append(path.read_text())
     return sum(not name.startswith("jemalloc") for name in names) > 1 + own
 
 
 def _gnu_runtimes() -> list[Any]:
-    """The other OpenMP runtimes start afresh after a fork. GNU's waits for its lost threads for ever."""
+    """Return the loaded copies of GNU's OpenMP runtime.
+
+    After a fork, it waits for ever for its lost threads. The other OpenMP runtimes start afresh.
+    """
     return list(ThreadpoolController().select(prefix="libgomp").lib_controllers)
 
 
 def avoid_stale_openmp() -> None:
-    """In a fork, run every parallel region on the calling thread.
+    """In a forked process, make GNU's OpenMP run every parallel region on the calling thread.
 
     Ending the parent's threads before the fork would keep the speed, but lose their THREADPRIVATE data.
     """
@@ -66,9 +73,11 @@ def _tell_of_openmp() -> None:
 
 
 def limitable(controller: ThreadpoolController) -> ThreadpoolController:
-    """The libraries whose threads may be limited here.
+    """Select the libraries whose number of threads can safely be limited in this process.
 
-    After a fork that crashes some builds of MKL (PyMC's issue 7354), so it and its runtimes are left alone.
+    After a fork, setting a limit crashes some builds of MKL (PyMC's issue 7354). So MKL and its threading
+    runtimes are then left alone.
     """
-    safe = {"threading_layer": ["pthreads", "disabled"], "prefix": "libgomp"}  # either will do
+    # A library may match either key.
+    safe = {"threading_layer": ["pthreads", "disabled"], "prefix": "libgomp"}
     return controller.select(**safe) if is_forked() else controller

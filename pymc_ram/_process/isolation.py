@@ -1,4 +1,4 @@
-"""What a worker's crash or hang means for a call of an isolated function."""
+"""Calling an isolated function in a worker process, and turning a crash or a hang into an exception."""
 
 import signal
 from collections.abc import Callable
@@ -20,7 +20,10 @@ TOO_LATE = "no result within the timeout"
 
 
 class NoResult(Exception):
-    """The call has ended without a result. `error` says how, and is the user's to catch."""
+    """An isolated call has crashed or timed out.
+
+    `error` is the exception that the user's `catch` may name.
+    """
 
     def __init__(self, error: TimeoutError | ChildProcessError) -> None:
         self.error = error
@@ -31,7 +34,7 @@ def timeout_error(seconds: float) -> TimeoutError:
 
 
 class Isolation(Workers):
-    """The workers of one isolated function."""
+    """The worker processes of one function that was declared with `isolate=True` or a `timeout`."""
 
     def __init__(self, name: str, timeout: float | None, was_told_to_spawn: bool = False) -> None:
         super().__init__(name, calling.prepare_process)
@@ -41,12 +44,16 @@ class Isolation(Workers):
         return Isolation, (self._name, self._timeout, self._is_told_to_spawn)
 
     def call(self, key: str, task: Callable[[Any], Any], argument: Any) -> Any:
-        """Return `task(argument)`, or raise what it does, or `NoResult`."""
+        """Return `task(argument)`, computed on a worker.
+
+        The task's own exception is raised again here, and a crash or a timeout raises `NoResult`. A call
+        whose worker was killed from outside is made once more.
+        """
         self.expect(key, task)
         reply = self._ask(key, argument)
         if isinstance(reply, Died) and (reply.status is None or -reply.status in FROM_OUTSIDE):
             calling.count(1)
-            reply = self._ask(key, argument)  # if it is killed again, this point is the cause after all
+            reply = self._ask(key, argument)  # a second death is blamed on these inputs
         if isinstance(reply, Died):
             raise NoResult(ChildProcessError(f"its process {reply.fate}"))
         return reply.result()
@@ -54,7 +61,7 @@ class Isolation(Workers):
     def _ask(self, key: str, argument: Any) -> Returned | Raised | Died:
         try:
             with self.borrowed(key) as worker:
-                # A caller that is a fork itself has a watch on its own first call.
+                # If the caller is itself a fork, `calling.call` already watches this first call.
                 is_watched = not worker.pid and worker.method == "fork" and not forking.is_forked()
                 with deadlocks.watching(self._name, worker.supervisor.pid) if is_watched else nullcontext():
                     return worker.ask(key, argument, self._timeout)

@@ -1,4 +1,4 @@
-"""A worker of `pm.sample`, which is PyMC's own: it must not outlive its parent, nor die without a word."""
+"""Guards for the workers that `pm.sample` starts, so that none outlives its parent or dies unexplained."""
 
 import multiprocessing
 import os
@@ -14,11 +14,11 @@ from .. import _compat
 from . import tree
 from .forking import is_forked
 
-_watched = 0  # the process that has a watcher
+_watched = 0  # the id of the last process for which `_watch` ran
 
 
 def death_advice(functions: Iterable[str]) -> str:
-    """For a worker that has died while it sampled a model with these Python functions."""
+    """Return advice for a worker that died while it sampled a model with these Python functions."""
     return (
         f"The usual cause is that {' or '.join(dict.fromkeys(functions))} ended its process: by exit() in C, "
         "STOP in Fortran, a segmentation fault, or using up the memory. With black_box(isolate=True, "
@@ -27,14 +27,14 @@ def death_advice(functions: Iterable[str]) -> str:
 
 
 def watch_pymc_worker(functions: Iterable[str]) -> None:
-    """If this is a worker of `pm.sample`, see that its death reaches the user as more than an EOFError."""
+    """In a worker of `pm.sample`, arrange that its death gives the user a clear error, not an EOFError."""
     if _watched == os.getpid() or (pipe := _compat.worker_pipe()) is None:
         return
     message = f"Its process died. {death_advice(functions)}"
     if is_forked():
         message += ' A library that cannot be forked dies so too, and needs pm.sample(mp_ctx="spawn").'
     body = pickle.dumps(_compat.worker_error(ChildProcessError(message)))
-    _watch(pipe.fileno(), struct.pack("!i", len(body)) + body)  # as a Connection sends it
+    _watch(pipe.fileno(), struct.pack("!i", len(body)) + body)  # the framing that `Connection.send` uses
 
 
 def _watch(pipe: int, last_words: bytes) -> None:
@@ -51,13 +51,13 @@ def _watch(pipe: int, last_words: bytes) -> None:
         [*program, *map(str, (os.getpid(), parent.pid, parent.sentinel, pipe)), last_words.hex()],
         stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
         pass_fds=[parent.sentinel, pipe],
-        start_new_session=True,  # out of the way of a terminal's Ctrl-C
+        start_new_session=True,  # so that a terminal's Ctrl-C does not reach the watcher
     )  # fmt: skip
     Finalize(None, _dismiss, (watcher,), exitpriority=0)
 
 
 def _end_pools() -> None:
-    """A solver may keep one, as joblib does. A worker would wait for it at its exit, and never end."""
+    """Kill the process pools that a solver has kept, as joblib does, or the worker's exit would hang."""
     for child in multiprocessing.active_children():
         if child.pid and not child.daemon:
             tree.kill_tree(child.pid)

@@ -1,4 +1,4 @@
-"""Getting a function to another process: pickling what a script has defined, and sending that only once."""
+"""Sending a function to workers: pickling it even if a script defined it, and sending a large one once."""
 
 import io
 import pickle
@@ -13,13 +13,17 @@ from pytensor.compile.ops import FromFunctionOp
 
 from .supervisor import Raised, Returned, attempt
 
-_SMALL_BYTES = 100_000  # a shorter pickle goes with every task, which is quicker than asking for it
-_KEPT_RUNS = 3  # whose functions an executor's worker keeps. It never hears that a run has ended
-_OWN: "WeakValueDictionary[str, Parcel]" = WeakValueDictionary()  # which a thread or a fork finds here
-_RECEIVED: dict[str, dict[str, Callable[[Any], Any]]] = {}  # by run and key
+_SMALL_BYTES = 100_000  # a smaller pickle goes with every task, which is quicker than asking for it
+# An executor's worker is never told that a run has ended, so it keeps the functions of this many runs.
+_KEPT_RUNS = 3
+# This process's parcels by key. A thread or a fork finds its function here, with no pickling.
+_OWN: "WeakValueDictionary[str, Parcel]" = WeakValueDictionary()
+_RECEIVED: dict[str, dict[str, Callable[[Any], Any]]] = {}  # unpickled functions, by run and key
 
 
 class _Pickler(cloudpickle.Pickler):
+    """A cloudpickle pickler that stores `wrap_py` Ops by value."""
+
     def reducer_override(self, value: object) -> Any:
         # PyTensor pickles `wrap_py` Ops by name, which fails for one that a script or notebook defines.
         if type(value) is FromFunctionOp:
@@ -45,7 +49,7 @@ class Parcel:
 
     def __init__(self, function: Callable[[Any], Any], name: str, run: str) -> None:
         self.function, self._name, self.run, self.key = function, name, run, new_name()
-        self.is_wanted = True  # some worker is thought to lack it
+        self.is_wanted = True  # whether some worker is thought to lack the function
         self._pickled, self._lock, _OWN[self.key] = b"", threading.Lock(), self
 
     def __call__(self, argument: Any) -> Any:
@@ -61,7 +65,7 @@ class Parcel:
 
 
 class _Delivery(NamedTuple):
-    """An envelope as it arrives in another process."""
+    """The form that an `Envelope` takes when it is unpickled in another process."""
 
     run: str
     key: str
@@ -69,7 +73,10 @@ class _Delivery(NamedTuple):
 
 
 class Envelope:
-    """Names a parcel for an executor. A large one goes along only if the envelope `is_whole`."""
+    """Names a parcel in a task for an executor.
+
+    A small parcel's pickle is always enclosed, and a large one's only if `is_whole`.
+    """
 
     def __init__(self, parcel: Parcel, is_whole: bool) -> None:
         self._parcel, self._is_whole, self.run, self.key = parcel, is_whole, parcel.run, parcel.key
@@ -86,9 +93,11 @@ class Envelope:
 def deliver(
     envelope: Envelope | _Delivery, argument: Any, number: int
 ) -> tuple[bool, Returned | Raised | None]:
-    """Return whether this worker had the function already, and its reply. There is none if it is missing.
+    """Run a task on an executor's worker.
 
-    The number keeps Dask from taking a repeated task for the first.
+    Return whether the worker already had the function, and the task's reply. The reply is None if the worker
+    lacks the function and the envelope does not enclose it. `number` is unique to each task, so that Dask
+    does not mistake a repeated task for an earlier one.
     """
     _RECEIVED[envelope.run] = functions = _RECEIVED.pop(envelope.run, {})
     for old in list(_RECEIVED)[:-_KEPT_RUNS]:

@@ -1,7 +1,7 @@
-"""Telling the user of a call that takes far longer than all before it.
+"""A warning about a call that takes far longer than all earlier calls of its function.
 
-The search for modes covers the whole prior, and a solver may hang at an absurd point of it. Only a message
-depends on the clock here.
+The search for modes covers the whole prior, and a solver may hang at an extreme point of it. The timings here
+decide only whether to warn, and never affect the draws.
 """
 
 import logging
@@ -15,11 +15,11 @@ import numpy as np
 
 from .forking import OWN_THREAD
 
-LEAST_SECONDS = 10.0
-_FACTOR = 20  # times the function's longest call so far
+LEAST_SECONDS = 10.0  # no call that is shorter than this gets a warning
+_FACTOR = 20  # a call is slow if it takes this many times as long as the function's longest so far
 
-_LONGEST: dict[str, float] = {}  # seconds, by function
-_UNDER_WAY: dict[int, tuple[float, str, Any]] = {}  # by thread: when it began, the function and its inputs
+_LONGEST: dict[str, float] = {}  # seconds of the longest finished call, by function name
+_UNDER_WAY: dict[int, tuple[float, str, Any]] = {}  # by thread: the start time, function name and inputs
 
 
 def begin(name: str, inputs: Any) -> None:
@@ -33,7 +33,7 @@ def end() -> None:
 
 @contextmanager
 def watching() -> Iterator[None]:
-    """Warn of the first call that is far too slow while this lasts."""
+    """Within the context, warn about the first call that is far too slow."""
 
     def watch() -> None:
         while not has_ended.wait(LEAST_SECONDS / 4):

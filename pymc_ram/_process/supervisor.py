@@ -1,8 +1,7 @@
-"""The far side of a worker: the server that runs its tasks, and the supervisor that cleans up after it.
+"""The worker's own processes: a server that runs the tasks, and a supervisor that cleans up after it.
 
-    caller ──► supervisor ──► server ──► whatever the tasks start
-
-The supervisor runs none of the user's code. So it can always see that the server or the caller has died.
+The caller starts the supervisor, which starts the server, whose tasks may start further processes. The
+supervisor runs none of the user's code, so it can always see that the server or the caller has died.
 """
 
 import ctypes
@@ -26,20 +25,20 @@ from . import tree
 from .errors import make_portable
 
 PERIOD = 0.1
-"""Seconds between looks at a process. A pipe does not show its death while its children hold that open."""
+"""Seconds between checks that a process is alive. Its pipe stays open if its children outlive it."""
 
-_SET_CHILD_SUBREAPER = 36  # of Linux's prctl
+_SET_CHILD_SUBREAPER = 36  # the option of Linux's prctl that makes a process adopt orphaned descendants
 
 
 class Duties(NamedTuple):
-    """What a worker is started with."""
+    """What a worker is started with: a function to run once at the start, and the tasks that it can run."""
 
     prepare: Callable[[], None]
     tasks: Mapping[str, Callable[[Any], Any]]  # by key
 
 
 class Returned(NamedTuple):
-    """A task has ended with a value."""
+    """A worker's reply when its task has returned a value."""
 
     value: Any
 
@@ -48,25 +47,25 @@ class Returned(NamedTuple):
 
 
 class RemoteTraceback(Exception):
-    """Shows where an exception was raised in the other process."""
+    """Carries a worker's traceback as text, to be shown as the cause of the exception raised there."""
 
 
 class Raised(NamedTuple):
-    """A task has ended with an exception."""
+    """A worker's reply when its task has raised an exception."""
 
     error: BaseException
     traceback: str
 
     def result(self) -> Any:
-        if self.error.__traceback__:  # it has not left its process, or has kept that on the way
+        if self.error.__traceback__:  # it was raised in this process, or its traceback survived pickling
             raise self.error
         raise self.error from RemoteTraceback(f"\n{self.traceback}")
 
 
 class Died(NamedTuple):
-    """The server has ended, and its task with it."""
+    """A worker's reply when its server has died, and any running task with it."""
 
-    status: int | None  # as `Process.exitcode` has it; None if that is not known
+    status: int | None  # as `Process.exitcode` gives it, or None if it is unknown
 
     @property
     def fate(self) -> str:
@@ -78,7 +77,7 @@ class Died(NamedTuple):
 
 
 class Told(NamedTuple):
-    """News of a task that is still running."""
+    """A progress report from a task that is still running."""
 
     value: Any
 
@@ -89,11 +88,14 @@ class Told(NamedTuple):
 def supervise(
     duties: Duties | bytes, calls: Connection, orders: Connection, owners: Sequence[int], start_method: str
 ) -> None:
-    """Run a server until it dies, until any order comes, or until one of the owning processes dies."""
+    """Run a server until it dies, any message arrives on `orders`, or a process in `owners` dies.
+
+    Then kill all descendants, and send `Died` to the caller through `calls`.
+    """
     _stand_apart()
     _reopen_streams()
     current_process().daemon = False  # or multiprocessing would let it start no process
-    # The child of a fork server would be no descendant of this process.
+    # Avoid the fork server: a process that it starts would not be a descendant of this one.
     may_fork = start_method == "fork" or (start_method == "forkserver" and sys.platform == "linux")
     context: Any = get_context("fork" if may_fork else "spawn")
     server = context.Process(target=_serve, args=(duties, calls))
@@ -119,7 +121,7 @@ def runs(process: psutil.Process) -> bool:
 
 
 def _stand_apart() -> None:
-    """Outlive a signal to the caller's process group, and inherit the descendants that lose their parents."""
+    """Leave the caller's process group, so as to survive signals to it, and adopt orphaned descendants."""
     signal.set_wakeup_fd(-1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
@@ -130,7 +132,7 @@ def _stand_apart() -> None:
 
 
 def _reopen_streams() -> None:
-    """At the fork, a progress bar's thread may have held their locks."""
+    """Reopen stdout and stderr, since a progress bar's thread may have held their locks at the fork."""
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         while hasattr(stream, "rich_proxied_file"):
@@ -153,7 +155,7 @@ def _end_descendants() -> None:
     tree.kill_descendants()
     with suppress(ChildProcessError):
         while sys.platform == "linux":
-            if not os.waitpid(-1, os.WNOHANG)[0]:  # some still die, and their children may have come to us
+            if not os.waitpid(-1, os.WNOHANG)[0]:  # some are still dying, and may have left new orphans
                 tree.kill_descendants()
 
 
@@ -161,7 +163,7 @@ def _end_descendants() -> None:
 
 
 class _Service:
-    """The state of this process as a server. A fork of it has another `pid`, and serves nobody."""
+    """The state of this process as a server. A fork of the server has another pid, and so is not one."""
 
     pid, told_at = 0, 0.0
     caller: Connection
@@ -169,7 +171,10 @@ class _Service:
 
 
 def _serve(duties: Duties | bytes, calls: Connection) -> None:
-    """Answer each key and argument with a `Returned` or a `Raised`. The first reply says that it is ready."""
+    """Answer each `(key, argument)` on `calls` with a `Returned` or a `Raised`.
+
+    The first reply is sent unasked when the server is ready, and holds its pid.
+    """
 
     def get_ready(given: Duties | bytes) -> int:
         own = pickle.loads(given) if isinstance(given, bytes) else given
@@ -189,7 +194,10 @@ def _serve(duties: Duties | bytes, calls: Connection) -> None:
 
 
 def tell(value: Any) -> bool:
-    """In a server, let the caller hear this now and then. Return whether the caller has interrupted it."""
+    """Send a progress report to the caller, and return whether the caller has interrupted this server.
+
+    At most one report is sent in each `PERIOD`. Outside a server, this does nothing and returns False.
+    """
     if _Service.pid != os.getpid():
         return False
     if time.monotonic() - _Service.told_at > PERIOD:
@@ -199,7 +207,10 @@ def tell(value: Any) -> bool:
 
 
 def heed_interrupts() -> None:
-    """From now on SIGINT does not end this server. It raises once, and only inside `interruptible`."""
+    """Keep SIGINT from ending this server.
+
+    From now on it sets a flag, and raises `KeyboardInterrupt` only inside `interruptible`, at most once.
+    """
 
     def interrupt(*_: object) -> None:
         _Service.is_interrupted, may_raise, _Service.may_raise = True, _Service.may_raise, False
@@ -211,7 +222,7 @@ def heed_interrupts() -> None:
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """For a task that catches `KeyboardInterrupt`, and returns what it has."""
+    """Let SIGINT raise `KeyboardInterrupt` here, for a task that catches it and returns a partial result."""
     try:
         _Service.may_raise = True
         yield
@@ -220,7 +231,7 @@ def interruptible() -> Iterator[None]:
 
 
 def attempt(function: Callable[[Any], Any], argument: Any) -> Returned | Raised:
-    """Run a task, so that its outcome can be sent to the caller."""
+    """Run a task, and return its value or exception in a form that can be sent to the caller."""
     try:
         return Returned(function(argument))
     except SystemExit:
@@ -229,6 +240,6 @@ def attempt(function: Callable[[Any], Any], argument: Any) -> Returned | Raised:
         make_portable(error)
         return Raised(error, "".join(traceback.format_exception(error)))
     finally:
-        for stream in (sys.stdout, sys.stderr):  # a server never ends in an orderly way
+        for stream in (sys.stdout, sys.stderr):  # a server is killed, and so never flushes at exit
             with suppress(AttributeError, OSError, ValueError):
                 stream.flush()

@@ -1,4 +1,4 @@
-"""Ending a process with all that it has started."""
+"""Killing a process together with all of its descendants."""
 
 import os
 import signal
@@ -14,7 +14,7 @@ def kill_tree(pid: int) -> None:
 
 
 def kill_group(leader: int) -> None:
-    """That finds descendants whose parents have died."""
+    """Kill a process group. Unlike `kill_tree`, this reaches descendants whose parents have died."""
     if os.name == "posix":
         with suppress(OSError):
             os.killpg(leader, signal.SIGKILL)

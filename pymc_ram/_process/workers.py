@@ -1,7 +1,7 @@
-"""The package's one kind of worker, as its caller sees it. `supervisor` is the other side.
+"""Worker processes as their caller sees them. The code that runs inside them is in `supervisor.py`.
 
-A worker runs isolated functions, the calls of a batch, or whole segments of a chain. It may crash or hang at
-no harm to the caller, and stopping it ends all that it has started.
+A worker runs isolated functions, the calls of a batch, or whole segments of a chain. It may crash or hang
+without harming the caller, and stopping it ends every process that it has started.
 """
 
 import math
@@ -25,10 +25,10 @@ from . import calling, forking, tree
 from .supervisor import PERIOD, Died, Duties, Raised, Returned, Told, runs, supervise
 
 Listener = Callable[[Any], None]
-"""Hears what a task tells its caller while it runs."""
+"""A function that receives the progress reports of a running task."""
 
-_CLEAN_UP_SECONDS = 5.0  # that a supervisor gets to end its worker's processes
-_STARTING: dict[int, threading.Lock] = {}  # by process, since a fork inherits a lock that is held
+_CLEAN_UP_SECONDS = 5.0  # time that a supervisor gets to end its descendants before it is killed
+_STARTING: dict[int, threading.Lock] = {}  # by pid, since a fork may inherit a lock in its held state
 
 
 class Late(Exception):
@@ -36,17 +36,23 @@ class Late(Exception):
 
 
 def usable_cpus() -> int:
-    """A scheduler may have given this process only some of its machine's."""
+    """Return the number of CPUs that this process may use. A scheduler may allow fewer than there are."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Worker:
-    """One supervised process. Stopping it does nothing in a fork of the caller."""
+    """The caller's handle on one server process and its supervisor.
+
+    `stop()` ends both. It does nothing in a fork of the caller, which does not own the worker.
+    """
 
     def __init__(self, name: str, duties: Duties, method: str) -> None:
-        """It starts by this `method` of multiprocessing. Nothing waits for that until the first task."""
+        """Start the worker by multiprocessing's start `method`.
+
+        Only the first task waits until it is ready.
+        """
         self._name, self.method, self.caller, self.keys = name, method, os.getpid(), set(duties.tasks)
-        self.pid, self.is_alive = 0, True  # the first is known once the worker is ready
+        self.pid, self.is_alive = 0, True  # the server's pid is 0 until it has said that it is ready
         context: Any = multiprocessing.get_context(method)
         self._calls, their_calls = context.Pipe()
         their_orders, orders = context.Pipe(duplex=False)
@@ -61,7 +67,7 @@ class Worker:
     def ask(
         self, key: str, argument: Any, timeout: float | None = None, hear: Listener | None = None
     ) -> Returned | Raised | Died:
-        """Run the task with this key. After `timeout` seconds it raises `Late`."""
+        """Run the task with this key, and return the reply. Raise `Late` after `timeout` seconds."""
         if not self.pid:
             if isinstance(ready := self._receive(None, None), Died):
                 raise RuntimeError(
@@ -69,14 +75,18 @@ class Worker:
                     'a script must sample under `if __name__ == "__main__":`.'
                 )
             self.pid = ready.result()
-        with suppress(ConnectionError):  # the reply tells of that
+        with suppress(ConnectionError):  # if the worker is dead, `_receive` returns `Died`
             self._calls.send_bytes(pickle.dumps((key, argument)))
         reply = self._receive(timeout, hear)
         self.is_alive = not isinstance(reply, Died)
         return reply
 
     def _receive(self, timeout: float | None, hear: Listener | None) -> Returned | Raised | Died:
-        """Time is counted in short waits, so a run that is suspended for a while sees no timeout."""
+        """Wait for a reply, and pass progress reports to `hear`.
+
+        The timeout counts short waits and not the clock, so suspending the run for a while does not trigger
+        it.
+        """
         left = timeout or math.inf
         while True:
             if self._calls.poll(min(left, PERIOD)):
@@ -96,10 +106,13 @@ class Worker:
 
 
 class Workers:
-    """The workers for some tasks: one for each thread that asks. A copy or a fork starts its own."""
+    """A pool of workers for a set of tasks, which grows to one worker for each thread that needs one.
+
+    A copy of the pool, or the pool in a forked process, starts workers of its own.
+    """
 
     def __init__(self, name: str, prepare: Callable[[], None], method: str | None = None) -> None:
-        """Each worker begins with `prepare`. Without a start `method`, they are forked where that is safe."""
+        """Each worker first runs `prepare`. Without a start `method`, workers are forked if that is safe."""
         self._name, self._prepare, self._method, self._was_told = name, prepare, method, False
         self._tasks: WeakValueDictionary[str, Callable[[Any], Any]] = WeakValueDictionary()
         self._idle: list[Worker] = []
@@ -107,14 +120,20 @@ class Workers:
 
     @property
     def _is_told_to_spawn(self) -> bool:
-        """By the script's own start method. A worker has whichever it was started with."""
+        """Whether the user's script has set the start method to "spawn".
+
+        Inside a worker, the start method only shows how that worker was started, so `_was_told` carries the
+        script's choice there.
+        """
         is_script = multiprocessing.parent_process() is None
         return self._was_told or (is_script and multiprocessing.get_start_method(allow_none=True) == "spawn")
 
     def start_method(self) -> str:
-        """A fork takes milliseconds and not seconds, which counts where a solver often crashes.
+        """Choose "fork" where it is safe, unless a method was given.
 
-        A spawned worker is a fresh process already, and can be forked until a library starts threads there.
+        A fork takes milliseconds and a spawn seconds, which matters if a solver often crashes. Even if the
+        script asks for "spawn", a spawned worker is already a fresh process, and can be forked until a
+        library starts threads in it.
         """
         must_spawn = sys.platform != "linux" or (
             self._is_told_to_spawn and (not multiprocessing.parent_process() or forking.has_foreign_threads())
@@ -122,11 +141,11 @@ class Workers:
         return self._method or ("spawn" if must_spawn else "fork")
 
     def expect(self, key: str, task: Callable[[Any], Any]) -> None:
-        """A worker can run only the tasks that were known when it started."""
+        """Register a task. A worker can run only the tasks that were registered before it started."""
         self._tasks.setdefault(key, task)
 
     def start(self, count: int) -> None:
-        """Start so many from this thread. A fork has the thread-local data of the thread that makes it."""
+        """Start `count` workers from this thread, so that forked ones inherit its thread-local data."""
         self._idle += [self._new_worker() for _ in range(count)]
 
     def _new_worker(self) -> Worker:
@@ -134,7 +153,7 @@ class Workers:
 
     @contextmanager
     def borrowed(self, key: str) -> Iterator[Worker]:
-        """Yield a worker that knows this task. An exception stops it."""
+        """Lend out a worker that knows the task `key`. An exception within the context stops that worker."""
         self._busy.add(worker := self._idle_worker(key) or self._new_worker())
         try:
             yield worker
@@ -157,21 +176,21 @@ class Workers:
         return None
 
     def interrupt(self) -> None:
-        """Pass Ctrl-C on to those that are busy. On Windows, the console has told them already."""
+        """Pass Ctrl-C on to the busy workers. On Windows, the console has already done so."""
         for worker in list(self._busy) if os.name == "posix" else ():
             with suppress(OSError):
                 if worker.pid:
                     os.kill(worker.pid, signal.SIGINT)
 
     def retire(self) -> None:
-        """Stop those that are idle. Later tasks then see the globals as they are now."""
+        """Stop the idle workers, so that later tasks get new ones, which see the current globals."""
         idle, self._idle = self._idle, []
         for worker in idle:
             worker.stop()
 
 
 def _owners() -> list[int]:
-    """This process, and the one that it works for."""
+    """Return the pids whose death must end a worker: this process's, and its parent's if it has one."""
     parent = multiprocessing.parent_process()
     with suppress(psutil.Error):
         if parent and parent.pid and runs(psutil.Process(parent.pid)):
@@ -197,5 +216,5 @@ def _stop(supervisor: Any, orders: Any) -> None:
         supervisor.join(PERIOD)
     if supervisor.is_alive():
         tree.kill_tree(supervisor.pid)
-    if supervisor.exitcode != 0:  # it was killed, and has left its group behind
+    if supervisor.exitcode != 0:  # the supervisor was killed before it could end its descendants
         tree.kill_group(supervisor.pid)

@@ -1,1 +1,1 @@
-"""The stored format, and reading, plotting and joining finished runs."""
+"""The format in which a run stores its kernels, and the reading, plotting and joining of finished runs."""

@@ -1,4 +1,4 @@
-"""Finding this package's records in a run."""
+"""Finding the stored state of this package's blocks in a run."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,11 +16,11 @@ from . import record, stored_tuning
 
 @dataclass
 class StoredBlock:
-    """One step's rows, by chain, draw and column."""
+    """One block's statistic in a run. `rows` is indexed by chain, draw and column."""
 
     name: str
     rows: np.ndarray
-    kernels: np.ndarray | None = None  # by chain, if the run holds them whole
+    kernels: np.ndarray | None = None  # each chain's encoded kernel, if the run stores kernels whole
 
     @cached_property
     def states(self) -> list[record.Saved]:
@@ -48,7 +48,10 @@ class StoredBlock:
 
 
 def kernel_group(chains: Sequence[int], kernels: Sequence[Mapping[str, np.ndarray]]) -> xr.Dataset:
-    """The group `record.GROUP`, from whole kernels by chain and statistic. Zeros pad the shorter ones."""
+    """Build the group `record.GROUP` from each chain's encoded kernels, by the name of their statistic.
+
+    Shorter kernels are padded with zeros.
+    """
     found = xr.Dataset(coords={"chain": list(chains)})
     for name in kernels[0]:
         length, dim = max(len(own[name]) for own in kernels), f"{name}_number"
@@ -67,13 +70,13 @@ def _kernels(groups: Mapping[str, xr.Dataset], name: str) -> np.ndarray | None:
 def blocks_in(groups: Mapping[str, xr.Dataset]) -> list[StoredBlock]:
     blocks, statistics = [], groups.get("sample_stats", xr.Dataset())
     for name in sorted(map(str, statistics.data_vars)):
-        if record.STEM in name:  # a Zarr trace puts "sampler_0__" before it
+        if record.STEM in name:  # a Zarr trace prefixes the name, as with "sampler_0__"
             if not {"chain", "draw"} <= set(statistics[name].dims):
                 raise ValueError(
                     "The run needs its chain and draw dimensions: select with lists, as in chain=[0]."
                 )
             rows = statistics[name].transpose("chain", "draw", ...).values
-            rows = rows if rows.ndim == 3 else rows[..., -1]  # the same step, listed twice
+            rows = rows if rows.ndim == 3 else rows[..., -1]  # a step that is listed twice adds an axis
             record.check_version(rows)
             blocks.append(StoredBlock(own := name[name.index(record.STEM) :], rows, _kernels(groups, own)))
     return blocks
@@ -88,13 +91,13 @@ def blocks_of(idata: Run) -> list[StoredBlock]:
 
 
 def owners(blocks: list[StoredBlock]) -> list[StoredBlock]:
-    """Leave out the moves that interweave variables of other blocks."""
+    """Return the blocks without the interweaving moves whose variables belong to other blocks."""
     owned = {name for block in blocks if not block.carried for name in block.variables}
     return [block for block in blocks if not (block.carried and owned.issuperset(block.variables))]
 
 
 def block_holding(blocks: list[StoredBlock], var: Variable | str | None) -> StoredBlock:
-    """`var` is a variable or its name. It may be None if there is one block."""
+    """Return the block that holds `var`, a variable or its name. With only one block, `var` may be None."""
     name, blocks = str(getattr(var, "name", var)), owners(blocks)
     found = blocks if var is None else [block for block in blocks if block.holds(name)]
     if len(found) == 1 or (found and var is not None):

@@ -14,7 +14,7 @@ import numpy as np
 
 Tree = dict[str, Any]
 
-_BYTES = 6  # of text in each float64, which holds such integers exactly
+_BYTES = 6  # bytes of compressed JSON in each float64, which holds integers of that size exactly
 _TYPES = {"f8": np.float64, "f4": np.float32, "i8": np.intp}
 
 
@@ -36,7 +36,7 @@ def encode(tree: Tree) -> np.ndarray:
 
 
 def decode(vector: np.ndarray) -> Tree:
-    """Anything may follow the end. The arrays are new ones, in C order."""
+    """Decode a tree, ignoring any numbers after its end. The arrays are new copies, in C order."""
     text, rest = text_of(vector)
 
     def fill(node: Tree) -> object:
@@ -59,7 +59,7 @@ def text_of(vector: np.ndarray) -> tuple[bytes, np.ndarray]:
 
 
 def pack(factors: np.ndarray) -> np.ndarray:
-    """The lower triangle of each matrix, row by row."""
+    """Return the lower triangle of each matrix in a stack, row by row."""
     return factors[:, np.tri(factors.shape[1], dtype=bool)]
 
 

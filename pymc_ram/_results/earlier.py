@@ -15,7 +15,7 @@ from .blocks import blocks_of
 
 
 def is_run(value: object) -> bool:
-    """Or the path of one."""
+    """Whether the value is a run, or looks like the path of a saved one."""
     if isinstance(value, str):
         return value.endswith(".nc") or os.path.exists(value)
     return isinstance(value, os.PathLike) or type(value).__name__ in ("DataTree", "InferenceData")
@@ -31,7 +31,7 @@ def _opened(run: Run) -> Run:
 
 
 def earlier_calls(run: Run, functions: Collection[str]) -> Earlier:
-    """Of the chain that found the highest mode, in the block that calls these functions."""
+    """Return the remembered calls of these functions, from the chain with the highest mean log density."""
     annexes = [
         block.states[chain].annexes["emulator"]
         for block in blocks_of(_opened(run))

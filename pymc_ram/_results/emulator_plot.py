@@ -1,4 +1,4 @@
-"""The emulator's errors at calls that it was not fitted to."""
+"""`plot_emulator`, which shows the emulator's errors at calls that it was not fitted to."""
 
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def _held_out(idata: Run) -> list[np.ndarray]:
-    """For each block that has an emulator: the emulated log densities, and then the true ones."""
+    """For each emulated block, return the emulated and the true log densities of its held-out calls."""
     for block in blocks_of(idata):
         if (annex := block.states[0].annexes["emulator"].content) and stored_emulator.is_approximate(annex):
             return [annex["held_out"]]

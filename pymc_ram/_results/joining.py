@@ -25,7 +25,7 @@ _OF_THE_PRIOR = (
 
 
 def _plain_statistics(statistics: xr.Dataset) -> xr.Dataset:
-    """Rename a Zarr trace's "sampler_0__n_evals" and the like as PyMC's default backend has them."""
+    """Rename a Zarr trace's statistics, such as "sampler_0__n_evals", as PyMC's default backend does."""
     by_name: dict[str, dict[int, xr.DataArray]] = {}
     for full, values in statistics.data_vars.items():
         if (match := re.fullmatch(r"sampler_(\d+)__(.*)", str(full))) and not match[2].startswith("warning"):
@@ -59,7 +59,7 @@ def _aligned(values: xr.DataArray, like: xr.DataArray) -> xr.DataArray | None:
 
 
 def _concatenated(parts: Sequence[xr.Dataset], dim: str) -> xr.Dataset:
-    """Zeros pad the narrower rows and the shorter kernels."""
+    """Concatenate datasets, padding the narrower state rows and the shorter kernels with zeros."""
     zeros = {name: 0.0 for name in parts[0].data_vars if record.STEM in str(name)}
     return xr.concat(parts, dim, join="outer", combine_attrs="override", fill_value=zeros)
 
@@ -96,13 +96,14 @@ def append_draws(old: Run, new: Run) -> Run:
 
 
 def _lasting(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Drop the attributes that describe only the earlier run, and would be false of the longer one."""
     return {name: value for name, value in attrs.items() if name not in ("stop_reason", "calls")}
 
 
 def _continuation(group: str, old: xr.Dataset, new: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:
-    """The variables of `new` that go on from those of `old` with no gap."""
+    """Return the variables of `new` that continue those of `old` with no gap."""
     names = [name for name in old.data_vars if name in new]
-    if group == "sample_stats":  # whose rows may have another width
+    if group == "sample_stats":  # not aligned, since the state rows may have another width
         return new[names]
     if any(old.sizes.get(dim) != posterior.sizes[dim] for dim in ("chain", "draw")):
         return xr.Dataset()

@@ -1,4 +1,4 @@
-"""Plots of what was learned. Like ArviZ's, they take `ax` and `figsize`, and return their axes."""
+"""Plots of what tuning has learned. Like ArviZ's, they take `ax` and `figsize`, and return their axes."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 Grid: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
-_MOST_COORDINATES = 6
-_RADIUS = 2.0
+_MOST_COORDINATES = 6  # the most coordinates that `plot_proposal` shows
+_RADIUS = 2.0  # the radius of a transport map's outline, in standard deviations of the latent space
 
 
 def grid(ax: Grid, shape: tuple[int, int], figsize: tuple[float, float]) -> np.ndarray:
@@ -36,7 +36,7 @@ def grid(ax: Grid, shape: tuple[int, int], figsize: tuple[float, float]) -> np.n
 def _title(block: StoredBlock) -> str:
     try:
         return block.layout.summary + f", carrying {', '.join(block.carried)}" * bool(block.carried)
-    except ValueError:  # too short to hold its header
+    except ValueError:  # the run is too short to hold the block's header
         return block.name
 
 
@@ -103,6 +103,8 @@ def plot_adaptation(idata: Run, *, ax: Grid = None, figsize: tuple[float, float]
 
 
 class _Coordinate(NamedTuple):
+    """One unconstrained coordinate to plot: index `at` of one member (group) of a block."""
+
     block: StoredBlock
     member: int
     at: int
@@ -112,7 +114,7 @@ class _Coordinate(NamedTuple):
         return record.positions(self.block.rows, self.block.layout)[:, :, self.member, self.at]
 
     def shapes(self, other: "_Coordinate", chain: int) -> Iterator["_Shape"]:
-        """Of a chain's proposal in the plane of the two: one for each mode."""
+        """Yield a chain's proposal in the plane of this coordinate and `other`, with one shape per mode."""
         saved, at = self.block.states[chain], [self.at, other.at]
         is_joint = self.block is other.block and self.member == other.member
         for mode in modes_of(saved) if is_joint else ():
@@ -126,6 +128,8 @@ class _Coordinate(NamedTuple):
 
 
 class _Shape(NamedTuple):
+    """A proposal in the plane of two coordinates: its centre, 2 by 2 covariance and any transport map."""
+
     centre: np.ndarray
     cov: np.ndarray
     transport: TransportMap | None
@@ -238,7 +242,10 @@ def _plot_pair(ax: "Axes", across: _Coordinate, up: _Coordinate, chains: np.ndar
 
 
 def outline(transport: TransportMap, i: int, j: int) -> np.ndarray:
-    """Coordinates i and j along a latent circle, in the plane of two latent axes that opens it widest."""
+    """Return coordinates i and j of the map's image of a circle in the latent space.
+
+    Of the circles in the planes of two latent axes, it takes the one whose image encloses the largest area.
+    """
     d, angles = len(transport.centre), np.linspace(0, 2 * np.pi, 100)
     first, second = (_RADIUS * np.eye(d)[axes] for axes in np.triu_indices(d, 1))
     z = first[:, None] * np.cos(angles)[:, None] + second[:, None] * np.sin(angles)[:, None]

@@ -1,4 +1,4 @@
-"""The learned proposal, with labels."""
+"""`proposal_cov`, which returns a run's learned proposal covariance as a labelled array."""
 
 import numpy as np
 import xarray as xr

@@ -1,12 +1,12 @@
-"""How a block's kernel travels inside a run. See docs/development/formats.md.
+"""The format in which a run stores a block's kernel, and its reader. See docs/development/formats.md.
 
-Each draw stores one *row* of float64, which begins with a prefix and the block's unconstrained position.
+Each draw stores one *row* of float64, which begins with a prefix and the block's unconstrained position. A
+kernel consists of a *state*, with the arrays that every kernel has, and of *annexes*, which hold things whose
+length is not known beforehand, such as a transport map.
 
-`pm.sample` lets only statistics of a fixed size out of a worker. So there the kernel is *spread* over the
-rows: each goes on with one piece of every annex and one piece of the state, and so costs O(d). The *state*
-holds what every kernel has. An *annex* holds something whose length is not known beforehand, such as a map.
-
-Any other run stores the *whole* kernel once for each chain, beside its rows.
+`pm.sample` lets only statistics of a fixed size out of a worker, so there the kernel is *spread*: each row
+also has one piece of every annex and of the state, and costs O(d). Any other run stores the *whole* kernel
+once for each chain, beside its rows.
 """
 
 import hashlib
@@ -33,15 +33,15 @@ GROUP = "ram_state"
 
 PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")
 COLUMN = {name: index for index, name in enumerate(PREFIX)}
-NO_PIECE = -1  # while tuning
+NO_PIECE = -1  # the value in the column "piece" during tuning
 
-_SHORTEST_PIECE = 40  # a shorter one would save little beside the prefix and PyMC's own cost of a draw
-_FEWEST_PIECES = 11  # thinning by 10 or less must not skip a piece for ever
+_SHORTEST_PIECE = 40  # numbers. A shorter piece would save little beside the prefix and PyMC's cost of a draw
+_FEWEST_PIECES = 11  # a prime above 10, so that thinning by 10 or less cannot skip a piece for ever
 
 
 @dataclass(frozen=True)
 class Header:
-    """Whose state a block's rows hold, and how they are laid out."""
+    """Describes a block's stored state: which step and variables it belongs to, and its rows' layout."""
 
     step: str
     proposal: str
@@ -50,8 +50,8 @@ class Header:
     auto: tuple[str, ...] = ()  # the arguments that were "auto"
     carried: tuple[str, ...] = ()  # the variables that the block interweaves
     version: int = VERSION  # the format of the run that tuned it
-    annexes: tuple[int, ...] = ()  # the length of each one's pieces. This and the next only serve to write
-    is_spread: bool = True
+    annexes: tuple[int, ...] = ()  # the length of each annex's pieces. Only the writer uses it
+    is_spread: bool = True  # whether the kernel is spread over the rows. Only the writer uses it
 
     def state(self, arrays: Mapping[str, np.ndarray]) -> Tree:
         header = {k: v for k, v in asdict(self).items() if k not in ("fields", "annexes", "is_spread")}
@@ -80,10 +80,14 @@ class Header:
 
     @cached_property
     def pieces(self) -> int:
-        """Of a spread state: one, or a prime that no usual thinning is a multiple of. Otherwise 0."""
+        """The number of pieces of a spread state, or 0 if the kernel is stored whole.
+
+        It is 1, or a prime that no usual thinning is a multiple of.
+        """
         if not self.is_spread:
             return 0
-        # t-pCN moves that nobody asked for make the pieces longer, but a run needs no more draws for them.
+        # t-pCN moves that `jumps="auto"` added make the pieces longer and not more numerous, so that a run
+        # needs no more draws to hold its state.
         unasked = sum(n for name, n in self.fields if name.startswith("jump_") and "jumps" in self.auto)
         length = self._length - self.layout.members * unasked
         most = min(length // _SHORTEST_PIECE, self.layout.size, max(self.layout.d, _FEWEST_PIECES))
@@ -91,7 +95,10 @@ class Header:
 
     @cached_property
     def places(self) -> dict[str, slice]:
-        """Of the parts of a row that follow the position. In an annex's place, two numbers come first."""
+        """The columns of each part of a row that follows the position.
+
+        In a spread row, an annex's columns begin with the length and the number of its pieces.
+        """
         widths = dict(zip(ANNEXES, self.annexes, strict=True))
         if self.is_spread:
             widths = {name: 2 + n for name, n in widths.items()} | {"state": -(-self._length // self.pieces)}
@@ -109,7 +116,7 @@ class Annex(NamedTuple):
     """One annex, as read from a run."""
 
     content: Tree | None = None
-    pieces: int = 0  # the consecutive draws that it takes
+    pieces: int = 0  # the number of consecutive draws that it is spread over
 
     @property
     def is_lost(self) -> bool:
@@ -128,21 +135,21 @@ class Saved:
     lp: float
     x: np.ndarray
     annexes: Mapping[str, Annex]
-    replicas: np.ndarray  # of a tempered chain, with zeros after their end
+    replicas: np.ndarray  # a tempered chain's replicas, padded with zeros
 
     @property
     def iterations(self) -> int:
-        """Per draw."""
+        """The number of iterations in a draw."""
         return int(self.arrays["iterations"][0, 0])
 
     @property
     def modes(self) -> int:
-        """The number that have a local proposal."""
+        """The number of modes that have a local proposal."""
         return _modes(self.arrays)
 
     @property
     def lacks_modes(self) -> bool:
-        """As far as tuning knows."""
+        """Whether tuning knows or suspects that it has left out some modes."""
         return "lacks_modes" in self.arrays and bool(self.arrays["lacks_modes"][0, 0])
 
     @property
@@ -159,7 +166,7 @@ def _is_prime(n: int) -> bool:
 
 
 def annex_rows(content: Tree, width: int) -> np.ndarray:
-    """Each row has the pieces' length and number, and then a piece."""
+    """Cut an annex into a prime number of rows. Each has the pieces' length and number, and one piece."""
     vector = codec.encode(content)
     count = next(filter(_is_prime, itertools.count(max(-(-len(vector) // width), _FEWEST_PIECES))))
     pieces = np.pad(vector, (0, count * width - len(vector))).reshape(count, -1)
@@ -182,7 +189,7 @@ def positions(rows: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def read(rows: np.ndarray, whole: np.ndarray | None) -> Saved:
-    """From one chain's rows, and from its whole kernel if the run has that."""
+    """Read one chain's last state from its rows, and from its `whole` kernel if the run has one."""
     check_version(rows)
     kept = np.flatnonzero(rows[:, COLUMN["piece"]] >= 0)  # an interrupted Zarr trace ends in NaN
     if not len(kept):
@@ -205,7 +212,7 @@ def read(rows: np.ndarray, whole: np.ndarray | None) -> Saved:
 
 
 def _gathered(rows: np.ndarray, last: np.ndarray, start: int) -> tuple[Tree, np.ndarray]:
-    """Put a spread kernel together. Also return the replicas, which the last row has whole."""
+    """Reassemble a spread kernel. Also return the replicas, which every row holds in full."""
     version, places = int(last[COLUMN["version"]]), {}
     for name in ANNEXES[: upgrade.ANNEXES.get(version)]:
         places[name] = slice(start, start := start + 2 + int(last[start]))
@@ -227,7 +234,7 @@ def _gathered(rows: np.ndarray, last: np.ndarray, start: int) -> tuple[Tree, np.
 
 
 def _latest_state(rows: np.ndarray, start: int) -> tuple[np.ndarray, int]:
-    """Return the last one of which the rows hold every piece, and the draw at which it was taken."""
+    """Return the latest state of which the rows hold every piece, and the draw at which it was taken."""
     pieces, piece, taken = (rows[:, COLUMN[name]] for name in ("pieces", "piece", "taken"))
     for draw in np.unique(taken)[::-1]:
         same = np.flatnonzero(taken == draw)

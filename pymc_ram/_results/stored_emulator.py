@@ -1,4 +1,4 @@
-"""The annex that holds an emulator, and the moves on it. See docs/development/formats.md."""
+"""The annex that holds an emulator and the moves that use it. See docs/development/formats.md."""
 
 import itertools
 import math
@@ -24,26 +24,28 @@ from .._surrogate.radial.surrogate import RadialSurrogate
 from .._surrogate.reduction import MOST_LOADS, Span
 from .codec import Tree, encode, pack, unpack
 
-MOST_ROWS = 499  # a prime, as their number must be, and within a run of 500 draws
+MOST_ROWS = 499  # the draws that the largest emulator is spread over: a prime that fits in a run of 500
 KINDS: dict[str, type[Surrogate]] = {kind.__name__: kind for kind in (RadialSurrogate, NetworkSurrogate)}
 """The surrogates that can be read, by the names under which they are stored."""
 
-_MAP_AND_REST = 20  # numbers for each pair of features, in the map and the whitening
+_MAP_AND_REST = 20  # numbers for each pair of features, in the transport map and the whitening
 _OTHERS = "its black boxes are not those of the saved run"
-# Numbers for the anchors' outputs: beside any fit, and beside one that leaves room below the second size.
-# With more, resuming and a refit call the boxes at the anchors again.
-_MOST_OUTPUTS, _SMALL_FIT = (4000, 16_000), 60_000
+# A surrogate's anchors are the calls whose outputs span its predictions. If those outputs are too many to
+# store, `resume` and a refit make the calls again.
+_MOST_OUTPUTS = (4000, 16_000)  # the most numbers of anchor outputs: beside any fit, and a small one
+_SMALL_FIT = 60_000  # numbers that a fit and its anchors' outputs share, within `_MOST_OUTPUTS`
 _SUNDRY = 2000  # numbers for the names, other modes and a validation
-_MANY_DIMENSIONS, _FOR_A_PAIR = 128, 3  # beyond these, a network's kernel adds so many numbers for each pair
+_MANY_DIMENSIONS = 128  # the dimension above which a network's kernel needs extra room
+_FOR_A_PAIR = 3  # extra numbers for each pair of dimensions beyond `_MANY_DIMENSIONS`
 
 
 def width(d: int) -> int:
-    """The numbers that each row carries: so many that the largest emulator fits in `MOST_ROWS`.
+    """Return the length of the annex's pieces, such that the largest emulator fits in `MOST_ROWS`.
 
-    That is one of radial basis functions, unless the dimensions are very many.
+    The largest is one of radial basis functions, unless the dimension is very high.
     """
     features = MOST_FEATURES if d > MOST_FEATURES else min(2 * d, MOST_FEATURES)  # other blocks may feed it
-    own = min(d, MOST_FEATURES)  # but then it has no memory
+    own = min(d, MOST_FEATURES)  # an emulator that other blocks feed stores no memory of calls
     fit = MOST_NODES * max(features, 2 * own + 2) + (MOST_NODES + quadratic_terms(features)) * (
         MOST_LOADS + 1
     )
@@ -54,7 +56,11 @@ def width(d: int) -> int:
 
 
 def annex_of(emulator: Emulator, moves: int, inner: Metropolis, report: Report) -> Tree:
-    """`inner` makes the proposals for so many `moves` in a draw. A kernel that makes none is approximate."""
+    """Return the annex as a tree.
+
+    The kernel `inner` runs on the emulator, and proposes `moves` moves in a draw, which true calls correct.
+    `moves` is 0 for an approximate kernel.
+    """
     validation, figures = report.validation, ("usual_error", *("level", "noise") * bool(emulator.noise))
     return {
         "moves": moves,
@@ -69,7 +75,7 @@ def annex_of(emulator: Emulator, moves: int, inner: Metropolis, report: Report) 
 
 
 def _proposals(inner: Metropolis) -> Tree | None:
-    """The moves that use the emulator's gradient. One peak needs no factor of its own."""
+    """Return the moves that use the emulator's gradient, if any. A lone peak needs no factor of its own."""
     if not ((hamiltonian := inner.hamiltonian) and (differences := inner.differences)):
         return None
     several = slice(None if len(differences.peaks) > 1 else 0)
@@ -82,7 +88,7 @@ def _proposals(inner: Metropolis) -> Tree | None:
 
 
 def _part(surrogate: Surrogate) -> Tree:
-    """One mode's surrogate, with the calls that span its outputs."""
+    """Return one mode's surrogate as a tree, with the calls that span its outputs."""
     fit, anchors = surrogate.to_arrays(), surrogate.anchors
     room = np.clip(_SMALL_FIT - len(encode(fit)), *_MOST_OUTPUTS)
     outputs = [anchor.outputs for anchor in anchors] if len(anchors) * surrogate.size <= room else []
@@ -92,7 +98,7 @@ def _part(surrogate: Surrogate) -> Tree:
 
 
 def emulator_of(annex: Tree, oracle: BlockOracle, start: np.ndarray) -> Emulator:
-    """That takes a call at the chain's point."""
+    """Rebuild the stored emulator. That takes an evaluation at `start`, and perhaps more: see `calls_for`."""
     first = oracle.begin(start)
     if noise := annex["noise_scale"]:
         oracle.noise_scale = NoiseScale(int(noise[0]), *noise[1:])
@@ -101,7 +107,7 @@ def emulator_of(annex: Tree, oracle: BlockOracle, start: np.ndarray) -> Emulator
 
 
 def inner_of(annex: Tree, kernel: Metropolis) -> Metropolis:
-    """The kernel that makes the proposals, given the part of it that the state holds."""
+    """Rebuild the kernel that runs on the emulator, from the annex and the `kernel` that the state holds."""
 
     def with_columns(given: Tree, members: slice | int) -> Tree:
         return given | {"columns": np.ascontiguousarray(unpack(given["columns"]).swapaxes(1, 2)[members])}
@@ -117,7 +123,7 @@ def inner_of(annex: Tree, kernel: Metropolis) -> Metropolis:
 
 
 def calls_for(annex: Tree) -> int:
-    """The evaluations that `emulator_of` makes."""
+    """Return the number of true evaluations that `emulator_of` makes."""
     return 1 + sum(len(part["x"]) for part in annex["parts"] if not part["outputs"].size)
 
 
@@ -147,7 +153,7 @@ def is_approximate(annex: Tree | None) -> bool:
 
 
 def earlier(annex: Tree) -> Earlier | None:
-    """The calls that it remembers, for a refit."""
+    """Return the calls that the annex remembers for a refit, if it has any."""
     if not annex["memory"]:
         return None
     memory, first = Memory(**annex["memory"]), annex["parts"][0]

@@ -1,4 +1,4 @@
-"""A kernel as the named arrays of a stored state, and back. The names belong to the format."""
+"""Converting a kernel to and from the arrays of a stored state. The arrays' names are part of the format."""
 
 from dataclasses import replace
 
@@ -22,13 +22,14 @@ from . import stored_emulator, stored_modes, stored_population
 from .codec import Tree, pack, unpack
 from .record import ANNEXES, Saved
 
-_DENSITIES = ("lp", "huge", "excess")  # of a replica. A random log density must not be estimated afresh
-_PEAK_ROWS = 47  # draws. Every block with groups has room for peaks, and few use it
-_NAMES = 20  # numbers that describe the peaks' arrays
+# The parts of a replica's log density. They are stored because a random one must not be estimated afresh.
+_DENSITIES = ("lp", "huge", "excess")
+_PEAK_ROWS = 47  # draws that the peaks are spread over. Many, since all grouped blocks reserve this room
+_NAMES = 20  # numbers for the names and shapes of the peaks' arrays
 
 
 def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str, int], ...]:
-    """Each array's name, and its length for one member."""
+    """Return the name of each array of the state, and its length for one member."""
     triangle = d * (d + 1) // 2
     return (
         ("factor", triangle), ("scale", 1), ("n", 1), ("scale_n", 1), ("iterations", 1),
@@ -43,7 +44,7 @@ def fields(d: int, options: TuningOptions, takes_turns: bool) -> tuple[tuple[str
 def widths(
     layout: Layout, options: TuningOptions, has_emulator: bool, levels: int, subjects: Subjects | None
 ) -> tuple[int, ...]:
-    """The length of each annex's pieces."""
+    """Return the length of each annex's pieces, in the order of `ANNEXES`."""
     d = layout.d
     found = {
         "map": stored_modes.width(d) * options.transport,
@@ -57,13 +58,13 @@ def widths(
 
 
 def parts_of(tuned: Tuned, members: int) -> tuple[dict[str, np.ndarray], dict[str, Tree]]:
-    """The state's arrays for the first so many members, and the annexes."""
+    """Return the state's arrays for the kernel's first `members` members, and its annexes."""
     kernel, state, iterations = tuned.kernel.metropolis, tuned.rule_state, tuned.kernel.iterations
     annexes = {"map": stored_modes.annex_of(kernel), "peaks": kernel.peaks and kernel.peaks._asdict()}
     if isinstance(own := tuned.kernel, SurrogateKernel):
         moves = getattr(own, "moves", own.iterations if own.is_exact else 0)
         annexes["emulator"] = stored_emulator.annex_of(own.surrogate, moves, kernel, tuned.report)
-        # For a resumed chain, should the emulator be lost:
+        # The state holds the iterations that a resumed chain should make if its emulator is lost.
         iterations = getattr(own, "evaluations", None) or max(kernel.iterations // LONGER_MOVES, 1)
     if ladder := kernel.ladder:
         levels = {name: getattr(ladder, name) for name in ("betas", "centre", "inverse_width")}
@@ -85,7 +86,7 @@ def parts_of(tuned: Tuned, members: int) -> tuple[dict[str, np.ndarray], dict[st
 
 
 def replicas(state: State) -> np.ndarray:
-    """The annex of a tempered chain that changes with every draw."""
+    """Return a tempered chain's replicas as a vector: each level's position and log density parts."""
     return np.column_stack([state.x, *(state.members[name] for name in _DENSITIES)]).ravel()
 
 
@@ -99,7 +100,11 @@ def replicas_of(saved: Saved, levels: int) -> State:
 
 
 def kernel_of(saved: Saved, first: Metropolis, options: TuningOptions, is_auto_thinned: bool) -> Metropolis:
-    """`first` is the kernel that the step would begin with. The last says that `steps_per_draw` is "auto"."""
+    """Rebuild a saved kernel.
+
+    `first` is the kernel that the step would begin with. `is_auto_thinned` says whether the step's
+    `steps_per_draw` is "auto".
+    """
     given, iterations = saved.arrays, options.iterations
     kernel = replace(first, walk=first.walk.with_factor(unpack(given["factor"])))
     kernel.walk.scale[:] = given["scale"][:, 0]
@@ -150,9 +155,8 @@ def _with_ladder(kernel: Metropolis, saved: Saved) -> Metropolis:
 def rule_state_of(saved: Saved, options: TuningOptions) -> RuleState:
     means = np.array(saved.arrays["mean"]) if options.rule.shape == ShapeRule.COVARIANCE else None
     state = RuleState(options.rule, len(saved.x), means)
-    since = (
-        max(saved.draw - saved.taken, 0) * saved.iterations * (options.adapt == "always")
-    )  # it has counted on
+    # With adapt="always", the counters went on after the state was taken.
+    since = max(saved.draw - saved.taken, 0) * saved.iterations * (options.adapt == "always")
     for name in ("n", "scale_n"):
         state.counters[name] = saved.arrays[name][:, 0] + since
     return state

@@ -10,11 +10,11 @@ from .._kernels.transport import TransportMap
 from .codec import Tree, pack, unpack
 from .record import Saved
 
-_SOME = 0.04  # more weight than a negligible mode is given
+_SOME = 0.04  # a mode counts above this weight, which is more than a negligible mode is given
 
 
 def width(d: int) -> int:
-    """The numbers that each row carries. A usual map then takes about 11 rows, and the largest about 60."""
+    """Return the length of the annex's pieces. A usual map takes about 11 rows, the largest about 60."""
     return 4 * d + 16
 
 
@@ -33,13 +33,13 @@ def annex_of(kernel: Metropolis) -> Tree | None:
 
 
 def map_of(saved: Saved) -> TransportMap | None:
-    """There is none if the chain has several modes."""
+    """Return the chain's transport map, if it has one. With several modes, each has its own instead."""
     found = (saved.annexes["map"].content or {}).get("map")
     return TransportMap.from_arrays(found) if found else None
 
 
 def modes_of(saved: Saved) -> list[LocalProposal]:
-    """The list is empty if the chain has one mode, or if the annex is lost."""
+    """Return each mode's local proposal, or an empty list if there is one mode or the annex is lost."""
     modes = []
     for mode in (saved.annexes["map"].content or {}).get("modes", ()):
         (S, factor), own = unpack(mode["factors"]), mode["map"] and TransportMap.from_arrays(mode["map"])
@@ -50,7 +50,7 @@ def modes_of(saved: Saved) -> list[LocalProposal]:
 
 
 def disagree(states: Sequence[Saved]) -> bool:
-    """Whether one chain has more modes of some weight than another has at all."""
+    """Whether one chain has more modes of real weight than another chain has modes at all."""
     weights = [_weights(modes_of(saved)) for saved in states if not saved.annexes["map"].is_lost]
     return bool(weights and max((each > _SOME).sum() for each in weights) > min(map(len, weights)))
 

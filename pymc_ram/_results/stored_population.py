@@ -1,4 +1,7 @@
-"""The annex that holds a population's corrected scan. See docs/development/formats.md."""
+"""The annex that holds a population model's kernel, a `CorrectedScan`, with its subjects' emulators.
+
+See docs/development/formats.md.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +20,7 @@ _SUNDRY = 200  # numbers for the names, the rates and the free blocks
 
 
 def width(subjects: Subjects) -> int:
-    """The numbers that each row carries, so that the largest emulators fit in about `MOST_ROWS`."""
+    """Return the length of the annex's pieces, such that the largest emulators fit in about `MOST_ROWS`."""
     inputs, count, features = (
         subjects.inputs,
         subjects.count + 1,
@@ -47,7 +50,7 @@ def scan_of(annex: Tree) -> CorrectedScan:
 
 
 def emulators_in(blocks: Sequence[StoredBlock]) -> tuple[Layout, Emulators] | None:
-    """The first that a chain holds whole, and the layout of its block."""
+    """Return the layout and the subjects' emulators of the first block and chain that hold them in full."""
     for saved in (saved for block in blocks for saved in block.states):
         if (annex := saved.annexes["subjects"].content) and (found := scan_of(annex).emulators):
             return saved.header.layout, found

@@ -1,4 +1,4 @@
-"""A tuning that was stopped, as a group of its run. See docs/development/formats.md."""
+"""Storing an unfinished tuning as a group of its run, for `resume`. See docs/development/formats.md."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -15,10 +15,12 @@ GROUP = "ram_tuning"
 
 
 class StoppedTuning(NamedTuple):
+    """What the chains had learned when a run was stopped before its first kept draw."""
+
     tune: int
-    points: Sequence[Point]  # these two by chain
-    checkpoints: Sequence[Mapping[str, Checkpoint]]  # by the name of a block's statistic
-    best: tuple[float, Point]  # a log density that a model must give there, unless it is -inf
+    points: Sequence[Point]  # by chain
+    checkpoints: Sequence[Mapping[str, Checkpoint]]  # by chain, and the name of a block's statistic
+    best: tuple[float, Point]  # a log density and its point, to detect a changed model. -inf if unknown
 
     def dataset(self) -> xr.Dataset:
         arrays = {

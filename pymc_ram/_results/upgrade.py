@@ -1,6 +1,7 @@
-"""Reading the run formats 1 to 8, as the trees that `codec` would give. Nothing writes them.
+"""Reading the run formats 1 to 8 into the trees that `codec` gives for the current format.
 
-Their rows are laid out as today's, but have fewer annexes, and each vector has a layout of its own.
+Nothing writes those formats. Their rows are laid out like the current ones, but may have fewer annexes, and
+each vector has a layout of its own.
 """
 
 import json
@@ -14,9 +15,10 @@ LAST = 8
 """The last format that is read here."""
 
 ANNEXES = {1: 0, 2: 1, 3: 2, 4: 4, 5: 4, 6: 4, 7: 4, 8: 6}
-"""The number that a row has, by format."""
+"""The number of annexes in a row, by format."""
 
-_KNOTS, _PEAKS = 7, 4  # of a map's coordinate, and of a group
+_KNOTS = 7  # knots for each coordinate of a transport map
+_PEAKS = 4  # places for peaks in each group
 _SUBJECTS = (
     "is_log", "inputs", "centre", "matrix", "nodes", "weights", "counts", "shift", "reach", "owner", "offset",
     "basis", "is_exponential",
@@ -25,7 +27,10 @@ _INTEGERS = {"free", "is_log", "inputs", "counts", "owner", "is_exponential"}
 
 
 def state(vector: np.ndarray) -> Tree:
-    """A JSON header lists the fields, which follow it member by member. Format 1 had no `auto`."""
+    """Read a state: a JSON header that lists the fields, and then each field member by member.
+
+    A header of format 1 has no `auto`.
+    """
     text, rest = text_of(vector)
     header, arrays = json.loads(text), {}
     groups, (slot, *_) = header["layout"]["groups"], header["layout"]["slots"]
@@ -38,7 +43,7 @@ def state(vector: np.ndarray) -> Tree:
 
 
 def annex(name: str, vector: np.ndarray, members: int, d: int, modes: int) -> Tree:
-    """Of a block with so many members, dimensions and local proposals."""
+    """Read the annex `name` of a block with these numbers of members, dimensions and local proposals."""
     if name == "map":
         return {"modes": _modes(vector, d, modes)} if modes > 1 else {"map": _map(vector, d)}
     if name == "ladder":
@@ -67,7 +72,7 @@ def _map(vector: np.ndarray, d: int) -> Tree:
 
 
 def _modes(vector: np.ndarray, d: int, count: int) -> list[Tree]:
-    """Each has four numbers, its centre, two triangles and its map."""
+    """Read the local proposals. Each has four numbers, its centre, two triangular factors and its map."""
     modes = []
     for _ in range(count):
         weight, label, length, size = vector[:4].tolist()
@@ -78,7 +83,11 @@ def _modes(vector: np.ndarray, d: int, count: int) -> list[Tree]:
 
 
 def _subjects(vector: np.ndarray) -> Tree:
-    """Each array comes after its number of axes and its lengths. A subject's reach was one radius."""
+    """Read the subjects' emulators.
+
+    Each array follows its number of axes and its shape. These formats hold a subject's reach as a single
+    radius.
+    """
     found, at = Tree(), 0
     for name in ("rates", "free", *_SUBJECTS):
         shape = tuple(map(int, vector[at + 1 : at + 1 + int(vector[at])]))
@@ -91,9 +100,9 @@ def _subjects(vector: np.ndarray) -> Tree:
 
 
 def _emulator(vector: np.ndarray) -> Tree:
-    """Each matrix comes after its two lengths, and zeros follow the last.
+    """Read an emulator. Each matrix follows its shape, and zeros follow the last matrix.
 
-    Formats before 6 have 13 matrices. The 22nd is the vector of the next mode's emulator.
+    Formats before 6 have 13 matrices. In later ones, the 22nd is the vector of the next mode's emulator.
     """
     matrices, end = [], len(np.trim_zeros(vector, "b"))
     while end > 0:

@@ -1,1 +1,1 @@
-"""`sample_until`, `sample_on` and `resume`, on one engine that advances chains in segments, anywhere."""
+"""`sample_until`, `sample_on` and `resume`, and the engine under them, which advances chains in segments."""

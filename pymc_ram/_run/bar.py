@@ -13,22 +13,24 @@ from .._steps.statistics import PHASES
 from .forecast import Forecast
 
 _PAUSE = 0.1  # seconds between refreshes
-_RECENT = 12  # segments that give the speed, since the first tuning draws are slow
+_RECENT = 12  # recent segments from which the speed is estimated, as the first tuning draws are slow
 
 
 class Activity(NamedTuple):
-    """Of a run that calls the user's Python."""
+    """What the bar shows of a run's solver calls: their purpose, their count and the busy workers."""
 
     phase: Phase
     calls: int
-    busy: int  # workers
+    busy: int  # workers that have a task
 
 
 class Bar:
+    """A progress bar with the chains' mean number of draws, the calls, ESS, R-hat and the time left."""
+
     def __init__(self, is_shown: bool, tune: int, deadline: float, forecast: Forecast | None = None) -> None:
-        """With a `forecast` it goes by calls, since the draws of tuning say nothing of those."""
+        """With a `forecast`, progress is measured in solver calls, since tuning draws vary widely in cost."""
         text = "{task.fields[done]}  {task.fields[calls]}{task.fields[figures]}{task.fields[left]} left"
-        # With no thread of its own, since workers may be forked while it shows.
+        # The bar gets no refresh thread, since workers may be forked while it is shown.
         self.progress = Progress(
             BarColumn(), TextColumn(text), auto_refresh=False, disable=not is_shown, redirect_stdout=False,
             redirect_stderr=False,
@@ -40,7 +42,7 @@ class Bar:
         self.forecast = forecast
 
     def expect(self, draws: int) -> None:
-        """Of each chain, tuning included."""
+        """Set the number of draws that each chain is expected to need, tuning included."""
         self._expected = draws
 
     def show(self, convergence: Convergence, expected: int) -> None:

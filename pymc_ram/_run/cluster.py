@@ -1,4 +1,4 @@
-"""One chain per task, on any `concurrent.futures` executor."""
+"""`sample_on`, which runs each chain as one task on any `concurrent.futures` executor."""
 
 import logging
 import pickle
@@ -36,11 +36,14 @@ from .jobs import (
 
 _log = logging.getLogger("pymc.ram")
 
-_MOST_WARNINGS = 5  # of one chain
+_MOST_WARNINGS = 5  # the most warnings that are passed on from one chain
 
 
 class ChainsFailed(RuntimeError):
-    """`idata` holds the chains that finished, or is None. `failures` maps the others to their exceptions."""
+    """Some chains of `sample_on` have failed.
+
+    `idata` holds the chains that finished, or is None. `failures` maps the other chains to their exceptions.
+    """
 
     idata: Run | None
     failures: dict[int, BaseException]
@@ -148,7 +151,7 @@ def sample_on(
 
 
 def _run_chain(job: bytes, seeds: Sequence[int], draws: int, tune: int, number: int) -> tuple[Run, list[str]]:
-    """Sample one chain, in one segment. Return it with its first warnings."""
+    """On a worker, sample one chain in a single segment. Return its run and its first warnings."""
     began, (rng,) = time.time(), np.random.default_rng(seeds[number]).spawn(1)
     with COMPILING:
         model, make_step, initvals = pickle.loads(job)

@@ -1,4 +1,4 @@
-"""The draws of a run that is under way, and the result that they make."""
+"""Collecting the draws of a run in progress, and turning them into an ArviZ result."""
 
 import copy
 import warnings
@@ -20,11 +20,11 @@ from .segments import Position, Segment
 
 
 class ChainDraws:
-    """One chain."""
+    """The segments that one chain has drawn so far, and the position from which it goes on."""
 
     def __init__(self, position: Position) -> None:
-        self.position: Position | None = position  # None once it has been cut short
-        self.point, self.state = position.point, position.state  # the latest, even then
+        self.position: Position | None = position  # None once a segment has been cut short
+        self.point, self.state = position.point, position.state  # the latest, even when `position` is None
         self.checkpoints = position.checkpoints
         self.segments: list[Segment] = []
         self.best, self.draws, self.calls = (-np.inf, position.point), 0, 0
@@ -38,12 +38,15 @@ class ChainDraws:
         self.draws, self.calls = self.draws + segment.length, self.calls + segment.calls
 
     def copy(self) -> "ChainDraws":
-        """It does not grow with this one."""
+        """Return a snapshot, which does not get the segments that are added later."""
         (twin := copy.copy(self)).segments = list(self.segments)
         return twin
 
     def follow(self, leader: "ChainDraws", position: Position) -> None:
-        """Take its draws for this chain's tuning, but not its calls."""
+        """Adopt the leader's draws as this chain's tuning, and go on from `position`.
+
+        The leader's calls are not copied, or the run would count them twice.
+        """
         self.segments, self.position = list(leader.segments), position
         self.best, self.draws = leader.best, leader.draws
         self.point, self.state = position.point, position.state
@@ -62,7 +65,7 @@ class ChainDraws:
 
 
 def common(chains: Sequence[ChainDraws], first: int) -> tuple[list[int], slice]:
-    """The chains that have draws from this one on, and the draws that all of those have."""
+    """Return the chains that have reached draw `first`, and the draws from there on that they all have."""
     numbers = [i for i, chain in enumerate(chains) if chain.draws > first]
     return numbers, slice(first, min((chains[i].draws for i in numbers), default=first))
 
@@ -77,9 +80,9 @@ def result(
     *, idata_kwargs: Mapping[str, Any] | None = None, keep_warning_stat: bool = False,
     attrs: Mapping[str, Any] | None = None, more: Mapping[str, xr.Dataset] | None = None,
 ) -> Run:  # fmt: skip
-    """If tuning has not ended, the posterior is empty, and the warm-up groups hold what there is.
+    """Build the result as `pm.sample` would, with the chains cut to the shortest and `more` groups added.
 
-    It gets `more` groups too.
+    If no chain has a kept draw, the posterior is empty, and the warm-up groups hold the tuning draws.
     """
     has_tuned = any(chain.draws > tune for chain in chains)
     numbers, draws = common(chains, tune * has_tuned)

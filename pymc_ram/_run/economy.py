@@ -1,4 +1,4 @@
-"""What `batch`, `max_calls` and `exact=False` need of a model and its steps."""
+"""Checks and set-up for the options that economise on solver calls: `batch`, `max_calls` and `exact`."""
 
 import math
 from collections.abc import Iterator
@@ -17,7 +17,8 @@ from .._process import calling
 from . import jobs
 from .engine import Engine
 
-_LEAST_TUNING, _FOR_SUBJECTS = 100, 300  # draws, in which emulators are sure to be trained and validated
+_LEAST_TUNING = 100  # tuning draws that `exact=False` needs to train and validate an emulator
+_FOR_SUBJECTS = 300  # tuning draws that `exact=False` needs with a solver for each subject
 
 
 def economy_of(batch: int, max_calls: int | None, exact: bool, tune: int, chains: int, ess: float) -> Economy:
@@ -49,7 +50,10 @@ def setting_up(economy: Economy) -> Iterator[None]:
 
 
 def earlier_limits(model: Model, rng: np.random.Generator, economy: Economy, tune: int) -> list[float]:
-    """The lower limits, in rising order, under which this very run has filled its cache before."""
+    """Return the lower values of `max_calls`, in rising order, under which this run has filled its cache.
+
+    A run is recognised by its seed and options. This also notes the present limit in the cache.
+    """
     seeds, limits = rng.bit_generator.seed_seq, list[float]()
     run = (
         [getattr(seeds, name, None) for name in ("entropy", "spawn_key")],
@@ -65,6 +69,7 @@ def earlier_limits(model: Model, rng: np.random.Generator, economy: Economy, tun
 
 
 def check_engine(engine: Engine, economy: Economy) -> None:
+    """Raise if the model or its steps cannot honour `exact=False`, `batch` or `max_calls`."""
     model, blocks = engine.model, engine.blocks
     if not economy.is_exact:
         _check_approximate(engine, economy.tune)

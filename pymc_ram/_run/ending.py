@@ -1,4 +1,4 @@
-"""What a run records of how a run has ended, and what it tells the user."""
+"""The end of a run: building its result, and wording the warning about why it stopped."""
 
 import logging
 from collections import Counter
@@ -26,8 +26,10 @@ from .sharing import SharedTuning
 
 
 class Ending:
+    """Builds the result and the closing warning of a run whose chains have stopped."""
+
     def __init__(self, runner: Runner, engine: Engine, tuning: SharedTuning, reason: str) -> None:
-        """`reason` is why the chains have stopped."""
+        """`reason` is why the chains stopped. `self.reason` also reflects the emulator's validation."""
         self._runner, self._engine, self._tuning, self._stop = runner, engine, tuning, reason
         self._approximation, self.reason = runner.approximation, reason
         if runner.is_doubted and reason in ("converged", "max_draws", "modes"):
@@ -36,7 +38,7 @@ class Ending:
             self.reason = "approximate"
 
     def result(self, seconds: float, **options: Any) -> Run:
-        """With all that `resume` needs, however few its draws are."""
+        """Build the result, with all that `resume` needs even if there are few draws or none."""
         chains, engine, tune, attrs = self._runner.chains, self._engine, self._tuning.draws, self._attrs
         numbers, draws = common(chains, tune)
         more = {}
@@ -49,7 +51,7 @@ class Ending:
         return result(chains, engine, tune, seconds, self.reason, attrs=attrs, more=more, **options)
 
     def _note_doubts(self, chain: ChainDraws, last: int) -> None:
-        """The last draw gets those that were raised after it."""
+        """Write the chain's final `doubts` into draw `last`, to include those that arose after that draw."""
         samplers = iter(self._engine.samplers(chain.state))
         for step, declared in enumerate(self._engine.step.stats_dtypes):
             if "doubts" in declared and (sampler := next(samplers)):
@@ -59,18 +61,18 @@ class Ending:
 
     @property
     def _holds_tuning(self) -> bool:
-        """If it has no draws. Only this package's steps can say what they have learned."""
+        """Whether a result with no kept draws can store its tuning, which only this package's steps save."""
         return bool(self._tuning.draws) and not self._engine.has_foreign_steps
 
     @property
     def is_poorly_tuned(self) -> bool:
-        """For lack of calls, and with no emulator."""
+        """Whether a block that has no emulator ran out of calls before it had finished tuning."""
         samplers = filter(None, self._engine.samplers(self._runner.chains[0].state))
         reports = [each.tuned.report for each in samplers if each.tuned and not each.is_emulating]
         return any(report.lacks_calls for report in reports)
 
     def _by_purpose(self) -> dict[str, int]:
-        """Those that no chain has counted, such as the set-up's, go with tuning."""
+        """Count the run's calls by purpose. Those that no chain counted, as in set-up, count as tuning."""
         totals = Counter(dict.fromkeys(PURPOSES.values(), 0))
         for chain in self._runner.chains:
             for sampler in filter(None, self._engine.samplers(chain.state)):
@@ -87,7 +89,7 @@ class Ending:
         return attrs
 
     def warning(self, idata: Run, goal: Goal, judge: Callable[[], Convergence | None]) -> str:
-        """It logs all else."""
+        """Return the text of the run's closing warning, which may be empty, and log all other warnings."""
         runner, model, reason, sizes = self._runner, self._engine.model, self._stop, idata.posterior.sizes
         if sizes["draw"]:
             log_warnings(warn_divergences(idata) + warn_treedepth(idata))

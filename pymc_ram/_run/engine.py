@@ -1,7 +1,7 @@
-"""A model's compiled steps, which can advance any of its chains by a segment.
+"""A model's compiled steps, which can advance any of its chains by a segment of consecutive draws.
 
-A chain is its point and its steps' `sampling_state`. Where a segment ends depends on counts alone, so the
-draws are the same whichever process makes them, and however long that takes.
+A chain is just its point and its steps' `sampling_state`. Where a segment ends depends on counts alone, so
+the draws are the same whichever process makes them, and however long that takes.
 """
 
 import copy
@@ -29,15 +29,20 @@ from . import foreign
 from .jobs import Steps
 from .segments import Lesson, Position, Segment
 
-_MOST_DRAWS = 200  # of a segment: a dead worker loses one, and the progress bar waits for one
-_LEAST_WORK, _GROWTH = 50, 0.25  # evaluations after which a segment ends, and as a share of all before
+_MOST_DRAWS = 200  # the longest segment: a dead worker loses one segment, and the progress bar waits for one
+_LEAST_WORK = 50  # the least budget of log-density evaluations for a segment, except for a leader's first
+_GROWTH = 0.25  # a segment's budget of evaluations, as a share of all the chain's earlier ones
 
 
 class _Stopped(BaseException):
+    """Ends a segment when `should_stop` says so. It is not an `Exception`, which the model might catch."""
+
     pass
 
 
 class Engine:
+    """Builds a model's steps once, and runs them for any chain by swapping in that chain's state."""
+
     def __init__(
         self,
         model: Model,
@@ -49,12 +54,14 @@ class Engine:
         like: "Engine | None" = None,
         check: Callable[["Engine"], None] | None = None,
     ) -> None:
-        """`is_continued`: a chain may have several segments. With an `economy`, chains may share a tuning.
+        """Build the steps, and let PyMC assign its own to the variables that are left.
 
-        An engine that is `like` another need not call a solver to learn the shapes of the Deterministics.
+        If `is_continued`, a chain may have several segments, so steps that cannot do that are refused. With
+        an `economy`, chains may share a tuning. An engine that is `like` another copies the shapes of the
+        Deterministics from it, which saves a solver call. `check` may raise to refuse the steps.
         """
         with model:
-            # What is set here must not stay with a step that the user has kept.
+            # Copy our steps, so that the settings below do not change a step that the user has kept.
             given = [
                 copy.copy(step) if isinstance(step, AdaptiveStep) else step for step in _flat(make_step())
             ]
@@ -76,7 +83,7 @@ class Engine:
             step._tells_of_stops = False
             step._declare(replace(step._block.header, is_spread=False))
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
-        if check:  # before the trace calls a solver, as it does if a Deterministic has one
+        if check:  # before the trace is built, which calls any solver that a Deterministic uses
             check(self)
         traced = (
             None if var_names is None else model.replace_rvs_by_values([model[name] for name in var_names])
@@ -92,12 +99,12 @@ class Engine:
 
     @property
     def could_approximate(self) -> bool:
-        """If it were asked to."""
+        """Whether this run is exact, but has the single emulator that `exact=False` would draw from."""
         return self.has_one_emulator and bool(self._economy and self._economy.is_exact)
 
     @property
     def has_one_emulator(self) -> bool:
-        """That serves all variables."""
+        """Whether one emulated block holds all variables."""
         return self.emulates and self.is_one_block and not self.blocks[0].plan.subjects
 
     @property
@@ -106,16 +113,19 @@ class Engine:
 
     @property
     def can_share(self) -> bool:
-        """A Simulator's log density cannot be taken to another point."""
+        """Whether one chain can tune for the others, which is done only if a block calls a solver.
+
+        A Simulator rules it out, since its random log density cannot be carried to another point.
+        """
         return bool(self._costly) and not any(block.density.is_random for block in self.blocks)
 
     @property
     def climbs_from_starts(self) -> bool:
-        """Whether a leader can tell if another chain's start leads to its own mode."""
+        """Whether a leader climbs from the other chains' starts, and so can tell if they lead to its mode."""
         return self.is_one_block and bool(self.blocks[0].plan.economised(Economy(is_shared=True)).course)
 
     def _in_order(self, point: Point) -> Point:
-        """PyMC 5's trace takes the values by their position."""
+        """Order a point like the model's value variables, since PyMC 5's trace takes values by position."""
         return {value.name: point[value.name] for value in self.model.value_vars}
 
     def new_trace(self, length: int, chain: int = 0) -> NDArray:
@@ -131,7 +141,10 @@ class Engine:
         return Position(self._in_order(start), self.step.sampling_state)
 
     def for_followers(self, end: Position) -> tuple[Any, list[Point | None]]:
-        """Return a leader's state with none of its calls, and where each chain is to begin."""
+        """Return a leader's state with its count of calls reset, and the start of each chain that shares it.
+
+        The leader's start comes first. A start is None if this tuning does not serve that chain.
+        """
         assert end.lead
         self.step.sampling_state = end.state
         starts: list[Point | None] = [{} for _ in range(1 + len(end.lead.starts))]
@@ -144,19 +157,19 @@ class Engine:
         return self.step.sampling_state, starts
 
     def samplers(self, state: Any) -> list[Sampler | None]:
-        """By block."""
+        """Load a chain's state, and return each block's sampler."""
         self.step.sampling_state = state
         return [block.sampler for block in self.blocks]
 
     def kernels(self, state: Any) -> dict[str, np.ndarray]:
-        """Each block's whole kernel, by the name of its statistic. The chain must have ended its tuning."""
+        """Return each block's encoded kernel, by the name of its statistic. The chain must be tuned."""
         self.step.sampling_state = state
         return {block.header.name: block.sampler.whole_kernel() for block in self.blocks if block.sampler}
 
     def _economise(self, at: Position) -> None:
-        """Before a chain's first draw.
+        """Before a chain's first draw, give each block its `Economy`, with its share of the tuning calls.
 
-        Beside other steps, half of a lead's calls are left for their moves.
+        If there are other steps, half of a leader's calls are left for their moves.
         """
         if not (whole := self._economy):
             return
@@ -174,16 +187,19 @@ class Engine:
             block.economise(replace(economy, checkpoint=at.checkpoints[i]) if at.checkpoints else economy)
 
     def _spent(self) -> int:
-        """A count of calls. With a cache it includes the replayed ones, or a replay would tune for longer."""
+        """Return the running count of calls that tuning's budget is measured by.
+
+        With a cache it includes the replayed calls, or a replay would tune for longer than the first run did.
+        """
         if not any(block.density.gate.ledger.is_cached for block in self.blocks):
             return calling.calls_made()
         return sum(block.sampler.account.asked for block in self.blocks if block.sampler)
 
     def _has_tuned(self, left: float, last: float) -> bool:
-        """Whether to skip the rest of tuning, with so many calls left after a draw that took the second
-        number.
+        """Whether to skip the rest of tuning, because it has settled or cannot afford another draw.
 
-        A lone block's search and training plan their own calls.
+        `left` is the calls left in its budget, and `last` those that the last draw took. A lone block's mode
+        search and emulator training plan their own calls, and are never cut short here.
         """
         sampler = self.blocks[0].sampler if self.is_one_block and self.blocks else None
         if sampler and sampler.tuner:
@@ -209,7 +225,10 @@ class Engine:
         )
 
     def _stretch(self, point: Point, draws: int, work: float) -> Stretch | None:
-        """Up to so many draws, with about so many evaluations."""
+        """Make up to `draws` kept draws in the Gibbs scan's compiled loop, with about `work` evaluations.
+
+        Return None if that loop cannot be used, as in tuning or beside steps that are not part of the scan.
+        """
         if self.has_foreign_steps or not (scan := self._own[0]._scan) or scan.blocks != self.blocks:
             return None
         if self.blocks[0].tune or not all(block.sampler for block in self.blocks):
@@ -224,9 +243,10 @@ class Engine:
         self, at: Position, until: int, tune: int, should_stop: Callable[[int, Phase], bool],
         length: int | None = None,
     ) -> Segment:  # fmt: skip
-        """Make `length` draws, or by default as many as are worth sending back, but none beyond `until`.
+        """Make a segment of `length` draws, or by default as many as are worth sending back from a worker.
 
-        `should_stop` is told the segment's calls so far, and what they are for.
+        The chain never goes beyond `until` draws, tuning included. `should_stop` is passed the segment's
+        calls so far and their phase, and may cut the segment short.
         """
 
         def check() -> None:
@@ -264,7 +284,7 @@ class Engine:
                     before = self._spent()
                     point, statistics = self.step.step(point)
                     warnings += [found for each in statistics if (found := each.get("warning"))]
-                    with calling.checking(lambda: None):  # a draw is recorded whole
+                    with calling.checking(lambda: None):  # never stop halfway through recording a draw
                         trace.record(point, statistics, in_warmup=at.draws + len(trace) < tune)
                     work += sum(each.get("n_evals", 1) for each in statistics)
                     spent += (last := self._spent() - before)
@@ -276,7 +296,7 @@ class Engine:
                         skipped = tune - at.draws - len(trace)
                         break
                 for block in self._costly if at.lead and at.draws + len(trace) + skipped == tune else ():
-                    block.freeze()  # once for all
+                    block.freeze()  # here, so that all followers get the same frozen kernel
             reviews = [block.review() for block in self.blocks] if at.draws + len(trace) == until else []
             end = Position(
                 point,
@@ -330,7 +350,7 @@ class Engine:
 
 
 def _record(trace: NDArray, stretch: Stretch) -> list[SamplerWarning]:
-    """Return its warnings."""
+    """Append a stretch's draws and statistics to the trace, and return its warnings."""
     first = len(trace)
     for values in zip(*stretch.points.values(), strict=True):
         point = {**stretch.end, **dict(zip(stretch.points, map(np.asarray, values), strict=True))}

@@ -1,4 +1,4 @@
-"""How many calls a run will probably make, and how long it will take."""
+"""Forecasting a run's number of solver calls and its duration, for the progress bar and the log."""
 
 import datetime
 import logging
@@ -9,25 +9,29 @@ from .._adaptation.options import Economy
 from .._adaptation.report import Phase
 from .segments import Segment
 
-_TRAINING = 300  # calls for each dimension, until the search has shown how hard the solver is
-_AFTER_SEARCH, _STILL = 2.5, 1.25  # all of tuning's calls, as factors on the search's and on those so far
-_FOR_A_DRAW = 1.5  # calls for an effective draw with an emulator; and without one, draws of tuning's length
-_DOUBLING = 32  # dimensions, at which an emulator's errors double the calls of a draw
-_FOR_RHAT = 400  # effective draws
-_TELLING = 0.2  # of the kept draws, which show what the rest will take
-_ENOUGH, _REVISED = 50, 1.5  # calls that show their speed; and the factor by which a new forecast differs
+_TRAINING = 300  # tuning calls per dimension, assumed until the search has shown how hard the solver is
+_AFTER_SEARCH = 2.5  # tuning's total calls, as a multiple of the mode search's
+_STILL = 1.25  # tuning's least total calls, as a multiple of those made so far
+_FOR_A_DRAW = 1.5  # the cost of an effective draw: in calls with an emulator, and otherwise in draws
+_DOUBLING = 32  # the dimension at which an emulator's errors double the calls of a draw
+_FOR_RHAT = 400  # effective draws that R-hat needs, however small the goal for the ESS is
+_TELLING = 0.2  # the share of the kept draws after which their cost is extrapolated
+_ENOUGH = 50  # calls that are needed to estimate their speed
+_REVISED = 1.5  # the factor by which a forecast must change to be logged again
 
 
 class Forecast:
+    """A running estimate of the calls that a run will make, which is logged whenever it changes much."""
+
     def __init__(self, dimension: int, economy: Economy, is_emulated: bool) -> None:
         self._d, self._economy, self._is_emulated = dimension, economy, is_emulated
         self._ess = max(economy.ess, _FOR_RHAT)
         self._noise, self._iterations = 0.0, 4 * dimension
-        self._searched = self._tuned = 0  # the calls at the end of those
+        self._searched = self._tuned = 0  # the count of calls at the end of the search, and of tuning
         self._began: tuple[float, int] | None = None
         self._told, self._is_due = 0.0, False
         self.calls = 0.0
-        """In all."""
+        """The expected total for the whole run."""
 
     def hear(self, segment: Segment) -> None:
         self._is_emulated, self._noise, self._iterations = (
@@ -38,7 +42,7 @@ class Forecast:
         self._is_due = True
 
     def update(self, phase: Phase, calls: int, progress: float) -> None:
-        """The chains have made this share of the kept draws that they are expected to need."""
+        """Revise the forecast. `progress` is the share of the expected kept draws that have been made."""
         economy, self._began = self._economy, self._began or (calls and (time.time(), calls)) or None
         self._searched = calls if phase == Phase.SEARCH else self._searched
         if self._is_emulated:

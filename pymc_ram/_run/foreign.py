@@ -1,4 +1,4 @@
-"""Which of PyMC's own steps an engine cannot run."""
+"""Checks that refuse those of PyMC's own steps which an engine cannot run correctly."""
 
 from pymc import Model, Slice
 from pymc.step_methods.arraystep import PopulationArrayStepShared
@@ -11,7 +11,7 @@ from .._model.terms import graphs_with_calls
 
 
 def check_slice(step: BlockedStep, model: Model) -> None:
-    """Slice takes NaN for a success."""
+    """Refuse `Slice` on the inputs of a black box that may fail, since it accepts NaN log densities."""
     if not isinstance(step, Slice):
         return
     variables = [model.values_to_rvs[value] for value in step.vars]

@@ -1,4 +1,4 @@
-"""Sending a model and its `make_step` to a worker."""
+"""Helpers for setting up a run: its starting points, the model's Python functions, and pickling it."""
 
 import logging
 import threading
@@ -26,7 +26,7 @@ Steps: TypeAlias = "BlockedStep | CompoundStep | Sequence[Steps]"
 Initvals = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 
 COMPILING = threading.RLock()
-"""PyTensor changes global settings while it compiles."""
+"""Held while compiling, since PyTensor then changes global settings that all threads share."""
 
 
 def check_make_step(make_step: object) -> None:
@@ -45,7 +45,7 @@ def initvals_by_chain(model: Model, initvals: Initvals, chains: int) -> Sequence
 
 
 def starting_points(model: Model, initvals: Initvals, rngs: Sequence[np.random.Generator]) -> list[Point]:
-    """As `pm.sample` finds them for a step that it is given."""
+    """Return each chain's start, as `pm.sample` finds it when it is given a step: with no jitter."""
     initvals_by_chain(model, initvals, len(rngs))
     makers = make_initial_point_fns_per_chain(
         model=model, overrides=initvals, jitter_rvs=set(), chains=len(rngs)
@@ -59,7 +59,7 @@ def starting_points(model: Model, initvals: Initvals, rngs: Sequence[np.random.G
 
 
 def constrained(model: Model, point: Point) -> Point:
-    """The free variables' values. It computes no Deterministic."""
+    """Return the free variables' values on their own scale, without computing any Deterministic."""
     values = model.replace_rvs_by_values(model.free_RVs)
     function = model.compile_fn(
         values, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
@@ -78,7 +78,7 @@ def functions_of(model: Model) -> list[str]:
 
 
 def advice_on_deaths(model: Model) -> str:
-    """A sentence to append, if the model has a function that may have killed a worker."""
+    """Return advice to append to a message, if the model has a function that may have killed a worker."""
     return f" A worker's process died. {death_advice(names)}" if (names := functions_of(model)) else ""
 
 
@@ -87,7 +87,10 @@ def has_cache(model: Model) -> bool:
 
 
 def warn_if_unseeded(model: Model, random_seed: object) -> None:
-    """For a function that derives the chains' seeds itself, which hides from a step that none was given."""
+    """Warn if the model has a cache but the run has no seed, and so cannot be replayed.
+
+    The steps cannot warn of that here, since the engine always passes them seeded generators.
+    """
     if random_seed is None and has_cache(model):
         logging.getLogger("pymc.ram").warning(UNSEEDED.message)
 

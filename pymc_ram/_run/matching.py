@@ -1,4 +1,4 @@
-"""The checks that a run, its steps and its model belong together."""
+"""The checks of `resume` that a saved run, the given steps and the model belong together."""
 
 from collections.abc import Sequence
 from typing import NoReturn
@@ -52,7 +52,10 @@ def _check_cover(steps: Sequence[AdaptiveStep], model: pm.Model) -> None:
 
 
 def check_stopped(steps: Sequence[AdaptiveStep], stopped: StoppedTuning, model: pm.Model) -> None:
-    """The same for a run that was stopped in tuning. A random log density shows no change."""
+    """Raise unless a run that was stopped in tuning matches the steps and the model.
+
+    A change of model goes unnoticed if the log density is random.
+    """
     _check_cover(steps, model)
     lp, best = stopped.best
     shapes = {slot.name: slot.shape for step in steps for slot in step._block.layout.slots}
@@ -67,7 +70,7 @@ def check_stopped(steps: Sequence[AdaptiveStep], stopped: StoppedTuning, model: 
 
 
 def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Model) -> list[StoredBlock]:
-    """Return each step's block, after checking that the two describe the same thing."""
+    """Return each step's stored block. Raise if they differ, or if the block cannot be resumed."""
     _check_cover(steps, model)
     _check_turns(steps)
     by_name = {block.name: block for block in blocks}
@@ -95,7 +98,7 @@ def match(steps: Sequence[AdaptiveStep], blocks: list[StoredBlock], model: pm.Mo
 
 
 def _check_modes(step: AdaptiveStep, states: Sequence[record.Saved]) -> None:
-    """Without its moves between them, a chain would stay in one."""
+    """Refuse to resume without the run's moves between modes, since a chain would then stay in one mode."""
     for saved in (saved for saved in states if saved.modes > 1 or saved.annexes["peaks"].pieces):
         if saved.modes > 1 and not step._block.plan.tuning.has_modes:
             raise ValueError(
@@ -111,7 +114,10 @@ def _check_modes(step: AdaptiveStep, states: Sequence[record.Saved]) -> None:
 
 
 def _check_turns(steps: Sequence[AdaptiveStep]) -> None:
-    """Only steps that take turns store their positions after all of them have moved."""
+    """Refuse a step outside the Gibbs scan that shares variables with the steps in it.
+
+    Only the steps that take turns store their positions after all of them have moved.
+    """
     moved = [
         {*(slot.variable for slot in step._block.layout.slots), *step._block.header.carried} for step in steps
     ]
@@ -130,13 +136,19 @@ def _check_turns(steps: Sequence[AdaptiveStep]) -> None:
 
 
 def _differ_in_jumps(old: record.Header, new: record.Header) -> bool:
-    """A step whose `jumps` is "auto" follows the run, and any step may drop jumps that "auto" chose."""
+    """Whether the saved header and the step's disagree on t-pCN moves.
+
+    A step whose `jumps` is "auto" follows the run, and any step may drop jumps that "auto" chose.
+    """
     had, wants = ("jump_share" in dict(header.fields) for header in (old, new))
     return had != wants and "jumps" not in new.auto and not (had and "jumps" in old.auto)
 
 
 def check_labels(posterior: xr.Dataset, model: pm.Model, last: Point) -> None:
-    """Each label must mean in the model what it meant in the run. `last` is the first chain's last draw."""
+    """Raise unless each coordinate label means the same element in the model as it did in the run.
+
+    `last` is the first chain's last draw, with its elements in the model's order.
+    """
     for name in (name for name in last if name in posterior):
         dims = model.named_vars_to_dims.get(name, ())
         draw, is_reordered = posterior[name].isel(chain=0, draw=-1), False
@@ -167,18 +179,21 @@ def point_of(blocks: Sequence[StoredBlock], positions: Sequence[np.ndarray]) -> 
 
 
 def check_log_densities(steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBlock]) -> None:
-    """Evaluate each block where it last stood: the steps before it had moved, and the later ones had not.
+    """Raise if a block's log density at the first chain's last draw differs from the stored one.
 
-    Those that take turns all move when the first of them is due.
+    Each block is evaluated at the point that it saw: the steps before it had moved, and the later ones had
+    not. Steps that take turns all move when the first of them is due.
     """
     is_before = blocks[0].column("draw")[0] == blocks[0].states[0].draw - 1
     scan = [i for i, step in enumerate(steps) if step._block.plan.given.take_turns]
     moments = [scan[0] if i in scan else i for i in range(len(steps))]
     for i, (step, block) in enumerate(zip(steps, blocks, strict=True)):
         if step._block.density.socket and not step._block.plan.subjects:
-            continue  # it cannot call the solver by itself
+            continue  # this block cannot call the subjects' solver by itself
         if block.carried or (i < max(moments) and not is_before.any()):
-            continue  # its value rests on where its turn began, or the draw before the last was thinned away
+            # The point is unknown: an interweaving move's density depends on where its turn began, and other
+            # blocks need the draw before the last, which may be thinned away.
+            continue
         places = [
             other.states[0].x if moment <= i else record.positions(other.rows[0, is_before][0], other.layout)
             for other, moment in zip(blocks, moments, strict=True)

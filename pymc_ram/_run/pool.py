@@ -1,4 +1,4 @@
-"""Who advances the chains of a run: this process, threads of it, or workers."""
+"""Choosing where a run's segments are made: in this thread, on other threads, or on workers."""
 
 import math
 import multiprocessing
@@ -25,9 +25,9 @@ from .jobs import Steps
 from .segments import Position, Segment
 
 Progress = tuple[int, Phase]
-"""A segment's calls so far, and what they are for."""
+"""A segment's count of calls so far, and the phase that they belong to."""
 
-_USUAL_WORKERS = 4  # at most, for chains
+_USUAL_WORKERS = 4  # the most workers that chains get by default
 
 
 class Job(NamedTuple):
@@ -36,9 +36,9 @@ class Job(NamedTuple):
     start: Point
     tune: int
     economy: Economy
-    deadline: float = math.inf  # as `time.time` has it
-    length: int | None = None  # of a segment, if that is fixed
-    var_names: Sequence[str] | None = None  # of the variables to record
+    deadline: float = math.inf  # on the clock of `time.time`
+    length: int | None = None  # the draws in a segment, if that is fixed
+    var_names: Sequence[str] | None = None  # the variables to record, by default all
 
     def engine(self, model: Model, make_step: Callable[[], Steps], **options: Any) -> Engine:
         with jobs.COMPILING:
@@ -46,12 +46,12 @@ class Job(NamedTuple):
 
 
 class Order(NamedTuple):
-    """Asks for the next segment of one chain."""
+    """A request for the next segment of one chain."""
 
     chain: int
     at: Position
-    until: int
-    calls: float  # the most that it may make
+    until: int  # the count of draws, tuning included, that the chain must not pass
+    calls: float  # the most calls that the segment may make
 
 
 class Engines:
@@ -65,7 +65,10 @@ class Engines:
         return Engines, (self._job, self._pickled)
 
     def __call__(self, order: Order, report: Callable[[Progress], bool] = supervisor.tell) -> Segment | None:
-        """`report` returns whether to stop. There is no segment if it was too late to begin."""
+        """Make the ordered segment, or return None if the deadline has already passed.
+
+        `report` receives the segment's progress, and returns whether to stop.
+        """
 
         def should_stop(calls: int, phase: Phase) -> bool:
             return report((calls, phase)) or time.time() > job.deadline
@@ -83,7 +86,7 @@ class Engines:
                 with supervisor.interruptible():
                     segment = engine.advance(order.at, order.until, job.tune, should_stop, job.length)
             finally:
-                self.idle.append(engine)  # after an error too: a forked worker cannot build another
+                self.idle.append(engine)  # even after an error, since a forked worker cannot build another
         return segment._replace(calls=calling.calls_made() - before)
 
 
@@ -99,10 +102,10 @@ class Pool:
         self, model: Model, make_step: Callable[[], Steps], job: Job, cores: int | None,
         executor: Executor | None, start_method: str | None = None, blas_cores: int | str | None = None,
     ) -> None:  # fmt: skip
-        """Nothing here calls a black box before all that can be refused has been."""
+        """Build the engines and start the workers. All checks come before the first call of a black box."""
         batch, chains = job.economy.batch, job.economy.chains
         self.job, self._is_batched, self._is_stopped = job, batch > 1, False
-        self.progress: list[Progress] = [(0, Phase.SEARCH)] * chains  # as far as it can be seen from here
+        self.progress: list[Progress] = [(0, Phase.SEARCH)] * chains  # by chain, as last reported
         self.on_call: Callable[[], None] = lambda: None
         most, usual = (batch, usable_cpus()) if batch > 1 else (chains, min(usable_cpus(), _USUAL_WORKERS))
         width = most if executor else min(cores or usual, most)
@@ -130,11 +133,11 @@ class Pool:
             engines.append(self.engine)
             while self._is_batched and len(engines) < job.economy.chains:
                 if (twin := job.engine(model, make_step, like=self.engine)).shares_a_step_with(self.engine):
-                    break  # `make_step` does not build one
+                    break  # `make_step` returns the same step each time, so the chains must share one engine
                 engines.append(twin)
 
     def busy(self, chains: int) -> int:
-        """The workers that have a task, while so many chains run."""
+        """Return the number of workers that have a task, given the number of chains that are running."""
         return self._dispatcher.busy if self._is_batched else chains
 
     def submit(self, order: Order) -> Future[Segment | None]:
@@ -158,7 +161,7 @@ class Pool:
             return self._engines(order, report)
 
     def stop(self) -> None:
-        """Have the chains return what they have, if they can be told."""
+        """Ask the running chains to return what they have. Those on an executor cannot be reached."""
         self._is_stopped = True
         if self._parcel:
             self._dispatcher.workers.interrupt()

@@ -1,4 +1,4 @@
-"""Continuing a saved run."""
+"""`resume`, which adds draws to a saved run, or goes on with one that was stopped in tuning."""
 
 import hashlib
 import time
@@ -167,11 +167,13 @@ def resume(
 
 
 class _Start(NamedTuple):
+    """Where the chains of a resumed run begin. `tune` is 0 unless the run was stopped in tuning."""
+
     steps: Sequence[AdaptiveStep]
     tune: int
-    points: Sequence[Point]  # these two by chain
-    fields: Sequence[dict[str, Any]]  # of its `Position`
-    history: Sequence[np.ndarray]  # that tells this start from any other
+    points: Sequence[Point]  # by chain
+    fields: Sequence[dict[str, Any]]  # by chain: the fields to set in its first `Position`
+    history: Sequence[np.ndarray]  # mixed into the seed, so that each continuation has new random numbers
 
 
 def _from_draws(idata: Run, steps: Sequence[AdaptiveStep], model: pm.Model) -> _Start:
@@ -207,7 +209,10 @@ def _pool(
 def _more_draws(
     start: _Start, pool: Pool, draws: int, rng: np.random.Generator, calls: int, options: dict[str, Any]
 ) -> tuple[Run, str]:
-    """So many `calls` were made before. Also return a warning, if one is due."""
+    """Run the chains. Return the new draws, and a warning that may be empty.
+
+    `calls` is the number of calls that the set-up has already made.
+    """
     began, engine, economy = time.time(), pool.engine, pool.job.economy
     tune, chains = start.tune, len(start.points)
     callback = options.get("callback") if not tune else None
@@ -243,7 +248,7 @@ def _more_draws(
 def _calling(
     callback: Callable[..., None], engine: Engine, chains: int, draws: int
 ) -> Callable[[int, Segment], None]:
-    """Call it as `pm.sample` would, after each segment of one draw."""
+    """Adapt a `callback` of `pm.sample`, to be called after each segment, which must be of one draw."""
     traces = [engine.new_trace(draws, chain) for chain in range(chains)]
 
     def call(chain: int, segment: Segment) -> None:

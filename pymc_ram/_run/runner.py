@@ -1,4 +1,4 @@
-"""Extending all chains of a run on a pool, through deaths, deadlines and Ctrl-C."""
+"""Extending all chains of a run on a pool, while handling dead workers, deadlines and Ctrl-C."""
 
 import math
 import time
@@ -16,17 +16,20 @@ from .draws import ChainDraws
 from .pool import Order, Pool
 from .segments import Position, Segment
 
-_MOST_DEATHS = 3  # in a row on one chain: then it is the chain that kills its workers
+_MOST_DEATHS = 3  # deaths of workers in a row on one chain, after which the chain is taken to be the cause
 _GRACE = 1.0  # seconds that workers get to return what they have, after Ctrl-C
-_LEAST_OVERTIME, _OVERTIME = 5.0, 0.05  # seconds, and a share of `max_time`, for the calls under way then
+_LEAST_OVERTIME = 5.0  # the least seconds past the deadline that running calls get to finish
+_OVERTIME = 0.05  # the time past the deadline that running calls get, as a share of `max_time`
 _LONGEST_WAIT = 0.25  # seconds, after which the progress bar is brought up to date
 
 
 class _Ended(Exception):
-    """Its text is the reason."""
+    """Ends `Runner.extend` early. Its message is the stop reason."""
 
 
 class Runner:
+    """Submits the chains' segments to a pool, collects the results, and keeps the run within its limits."""
+
     def __init__(
         self,
         pool: Pool,
@@ -36,12 +39,12 @@ class Runner:
         most_calls: float = math.inf,
         calls: int = 0,
     ) -> None:
-        """So many `calls` were made before."""
+        """`most_calls` is the run's limit, and `calls` is the number that its set-up has already made."""
         self.chains, self._pool = list(map(ChainDraws, starts)), pool
         self._bar, self._on_segment = bar, on_segment
         self._deadline = deadline = pool.job.deadline
         self._last_moment = deadline + max(_LEAST_OVERTIME, _OVERTIME * (deadline - time.time()))
-        self.has_hung = False  # some chain did not stop when it should have
+        self.has_hung = False  # whether some chain failed to stop when it was asked to
         self._running: dict[Future[Segment | None], int] = {}
         self._deaths, self._told = [0] * len(starts), set[str]()
         self._most_calls, self._earlier_calls, self._busy = most_calls, calls, set[int]()
@@ -58,7 +61,7 @@ class Runner:
 
     @property
     def approximation(self) -> Approximation | None:
-        """That of a chain which doubts it, if any does."""
+        """The error report of an `exact=False` run. A chain that doubts its emulator takes precedence."""
         found = [chain.segments[-1].approximation for chain in self.chains if chain.segments]
         return max(filter(None, found), key=lambda each: bool(each.doubt), default=None)
 
@@ -72,9 +75,10 @@ class Runner:
         return any(chain.segments[-1].lingers for chain in self.chains if chain.segments)
 
     def extend(self, until: int, among: Sequence[int] | None = None) -> str | None:
-        """Bring each chain to so many draws, tuning included. Return why that was cut short, if it was.
+        """Bring the chains to `until` draws, tuning included. Return the stop reason if that was cut short.
 
-        The chains get equal shares of the calls that are left, so no draw depends on who is quicker.
+        `among` selects some of the chains. They get equal shares of the calls that are left, so that no draw
+        depends on which chain is quicker.
         """
         self._among = among or range(len(self.chains))
         share = self.calls_left // len(self._among) if self.calls_left < math.inf else math.inf
@@ -92,7 +96,7 @@ class Runner:
         return None
 
     def _extend(self, until: int) -> None:
-        """The chain that is furthest behind goes next, so that an early end leaves all about as long."""
+        """Run the chain that is furthest behind first, so that an early stop leaves similar lengths."""
         chains = self.chains
         while True:
             waiting = [i for i in self._among if i not in self._running.values() and chains[i].draws < until]
@@ -106,7 +110,7 @@ class Runner:
                     is_spent = any(chains[i].segments[-1].is_spent for i in waiting if chains[i].segments)
                     raise _Ended("max_calls" if is_spent else "max_time")
                 return
-            # Nothing is cancelled at the deadline: a future of Dask's would drop the work that it has done.
+            # Nothing is cancelled at the deadline, since a Dask future would drop the work that it has done.
             patience = min(max(self._last_moment - time.time(), 0.0), _LONGEST_WAIT)
             if done := wait(self._running, patience, FIRST_COMPLETED).done:
                 self._receive(done)
@@ -136,11 +140,12 @@ class Runner:
         for future in sorted(done, key=lambda future: future.cancelled() or future.exception() is not None):
             chain = self._running.pop(future)
             self._busy.discard(chain)
-            if not future.cancelled() and isinstance(future.exception(), OutOfCalls):  # a worker's set-up
+            # `OutOfCalls` escapes only while a worker builds its engine. A segment reports it as `is_spent`.
+            if not future.cancelled() and isinstance(future.exception(), OutOfCalls):
                 raise _Ended("max_calls")
             if future.cancelled() or isinstance(future.exception(), WorkerDied):
                 self._deaths[chain] += 1
-                # Nobody knows how many calls a dead worker has made.
+                # A dead worker's calls cannot be counted, so with `max_calls` one death ends the run.
                 if self._deaths[chain] == _MOST_DEATHS or self._most_calls < math.inf:
                     raise _Ended("dead_worker")
             elif segment := future.result():
@@ -162,6 +167,7 @@ class Runner:
             self._on_segment(chain, segment)
 
     def _gather(self) -> None:
+        """Stop the running chains, and keep the partial segments that they return within `_GRACE`."""
         self._pool.stop()
         with suppress(KeyboardInterrupt):
             done, busy = wait(self._running, _GRACE)

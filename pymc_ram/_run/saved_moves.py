@@ -1,4 +1,4 @@
-"""The steps of a run in an older format, for which `auto_blocks` may now choose others."""
+"""Rebuilding the steps of a run in an older format, for which `auto_blocks` now chooses other blocks."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,17 +11,21 @@ from .._results.blocks import StoredBlock
 from .._steps.base import AdaptiveStep
 from .._steps.ram import RAM
 
-_SINCE = 9  # the format from which `auto_blocks` chooses as it does now
+_SINCE = 9  # the first format whose runs have the blocks that `auto_blocks` chooses now
 
 
 def with_saved_moves(
     steps: Sequence[AdaptiveStep], blocks: Sequence[StoredBlock], model: pm.Model
 ) -> list[AdaptiveStep]:
-    """Leave out those that the run lacks, and build those that the steps lack. All else must match."""
+    """Return the steps adjusted to an old run: without the moves that it lacks, and with those that it has.
+
+    If the two differ in more than such moves, the steps are returned unchanged, and the later checks refuse
+    them.
+    """
     has_solver = any(step._block.plan.subjects for step in steps)
 
     def may_differ(header: record.Header) -> bool:
-        """An interweaving move may, and so may the small blocks beside a population."""
+        """Whether this is an interweaving move, or a block without groups beside a population's solver."""
         return bool(header.carried) or (has_solver and not header.layout.groups)
 
     saved = {block.name: block.states[0].header for block in blocks}
@@ -35,7 +39,7 @@ def with_saved_moves(
     ):
         return list(steps)
     last = max((i for i, step in enumerate(kept) if step._block.plan.given.take_turns), default=len(kept))
-    last += has_solver  # the subjects' block is then the first, and otherwise the last
+    last += has_solver  # the subjects' block is first in a scan with a solver, and otherwise last
     return [*kept[:last], *(_built(header, model, has_solver) for header in missing), *kept[last:]]
 
 
@@ -49,6 +53,6 @@ def _built(header: record.Header, model: pm.Model, may_share_solver: bool) -> RA
         "proposal": header.proposal,
     }
     if may_share_solver:
-        with suppress(ValueError):  # it does not read the solver
+        with suppress(ValueError):  # raised if the block does not feed the solver
             return RAM(**given, emulate=True, model=model)
     return RAM(**given, model=model)

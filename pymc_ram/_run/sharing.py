@@ -1,4 +1,7 @@
-"""One tuning for all chains. A leading chain makes it, and the others then begin where it tells them to."""
+"""Sharing one tuning between chains, to save solver calls.
+
+A leading chain tunes, and the others begin with copies of its state, at points that it chooses.
+"""
 
 import dataclasses
 import math
@@ -14,14 +17,16 @@ from .engine import Engine
 from .runner import Runner
 from .segments import Lead, Lesson, Position
 
-_TUNING = 0.5  # of a budget, unless the draws are free
-_SET_UP = 1  # calls that are taken to have come before. A cache would change their actual number
-_LATE = 0.2  # the least of what is left, for a chain that an earlier leader could not serve
-_MOST_LESSONS = 6  # times that kept draws are discarded for more training
-_LESSON = 4000  # the most distinct draws in one
+_TUNING = 0.5  # tuning's share of `max_calls`. With `exact=False` draws cost no calls, and it gets all
+_SET_UP = 1  # calls assumed for the set-up. The true count depends on the cache, and would spoil a replay
+_LATE = 0.2  # the least share of the remaining calls for a chain that an earlier leader could not serve
+_MOST_LESSONS = 6  # the most times that kept draws are discarded to train the emulator further
+_LESSON = 4000  # the most distinct draws in one such lesson
 
 
 class SharedTuning:
+    """Runs the tuning of a run's leaders, hands it to their followers, and reopens it for more training."""
+
     def __init__(
         self,
         runner: Runner,
@@ -31,26 +36,27 @@ class SharedTuning:
         limit: float,
         earlier_limits: Sequence[float] = (),
     ) -> None:
-        """The `limit` is on the run's calls.
+        """`limit` is the run's `max_calls`.
 
-        A cache holds those of the same run under the `earlier_limits`.
+        `earlier_limits` are lower limits under which the same run has already filled a cache.
         """
         self._runner, self._engine, self._tune, self._is_exact = runner, engine, tune, is_exact
         share = _TUNING if is_exact else 1.0
         self._allowance = max(share * limit - _SET_UP, 0.0)
         self._earlier = [share * each - _SET_UP for each in earlier_limits]
-        self._before: ChainDraws | None = None  # the leader near the end of its tuning, if it serves all
-        self._calls = self.lessons = 0  # the first is the run's count at that time
-        self._leaders = list(range(len(runner.chains)))  # by chain: the one whose tuning serves it, or is to
+        self._before: ChainDraws | None = None  # the leader just before it froze, if it serves all chains
+        self._calls = self.lessons = 0  # `_calls` is the run's count of calls when `_before` was copied
+        self._leaders = list(range(len(runner.chains)))  # by chain: the chain that tunes for it
 
     @property
     def draws(self) -> int:
         return self._tune
 
     def tune(self) -> str | None:
-        """Return why it was cut short, if it was.
+        """Tune leaders until every chain has a kernel. Return the stop reason if that was cut short.
 
-        Chains that cannot share one only get their part of a budget.
+        If the chains cannot share a tuning, this only gives each its part of the budget, and each tunes when
+        it runs.
         """
         runner, chains, engine = self._runner, self._runner.chains, self._engine
         waiting, may_emulate = list(range(len(chains))), True
@@ -85,7 +91,7 @@ class SharedTuning:
         return None
 
     def stopped(self) -> StoppedTuning:
-        """What it has learned. A finished one is taken from just before its end."""
+        """Return what tuning has learned, for `resume`. A finished tuning is taken from before it froze."""
         chains, names, checkpoints = (
             self._runner.chains,
             [block.header.name for block in self._engine.blocks],
@@ -103,7 +109,10 @@ class SharedTuning:
         return StoppedTuning(self._tune, points, checkpoints, best)
 
     def _lead(self, first: int) -> str | None:
-        """It keeps a copy of the leader that has a draw left for each further lesson, and one to freeze."""
+        """Tune chain `first`, and keep a copy of it from just before the end.
+
+        The copy has one tuning draw left for each further lesson, and one in which to freeze.
+        """
         if reason := self._runner.extend(self._tune - 1 - _MOST_LESSONS + self.lessons, [first]):
             return reason
         self._before, self._calls = self._runner.chains[first].copy(), self._runner.calls
@@ -111,7 +120,10 @@ class SharedTuning:
 
     @property
     def can_train_again(self) -> bool:
-        """A budget must have room for more training, and for as many draws again as are discarded."""
+        """Whether another lesson is possible.
+
+        The budget must have room for more training, and for as many draws again as would be discarded.
+        """
         has_room = bool(self._before) and self._runner.calls_left > 2 * (self._runner.calls - self._calls)
         return has_room and self._engine.has_one_emulator and self.lessons < _MOST_LESSONS
 
@@ -141,13 +153,17 @@ def _position(chain: ChainDraws) -> Position:
 
 
 def _key(chain: ChainDraws) -> bytes:
-    """Of its start."""
+    """Return the chain's point as bytes, by which chains with equal starts are found."""
     return b"".join(np.asarray(value).tobytes() for value in _position(chain).point.values())
 
 
 def _follow(leader: ChainDraws, others: list[ChainDraws], engine: Engine, is_exact: bool) -> list[ChainDraws]:
-    """Return those that now have its kernel. Beside other blocks, they begin at points of its path."""
-    # With no work behind them their segments begin short, so an early stop leaves all some draws.
+    """Give the leader's state to the chains that its tuning serves, and return those chains.
+
+    A follower begins where the tuning says. For variables that the tuning gives no start for, it begins at a
+    point of the second half of the leader's path.
+    """
+    # Resetting `work` makes the first segments short, so that an early stop leaves every chain some draws.
     end = _position(leader)._replace(work=0)
     state, starts = engine.for_followers(end)
     made = leader.draws - leader.segments[-1].skipped
@@ -164,7 +180,7 @@ def _follow(leader: ChainDraws, others: list[ChainDraws], engine: Engine, is_exa
 
 
 def _with_generators(state: Any, own: Any) -> Any:
-    """A step's state, with the random generators of another."""
+    """Return a copy of the step state `state` that has the random generators of `own`."""
     if isinstance(state, list) and isinstance(own, list) and all(map(dataclasses.is_dataclass, state)):
         return [_with_generators(*pair) for pair in zip(state, own, strict=False)] or state
     if not (type(state) is type(own) and dataclasses.is_dataclass(state) and not isinstance(state, type)):

@@ -9,14 +9,17 @@ from .pool import Pool
 from .runner import Runner
 from .sharing import SharedTuning
 
-_DOUBTED = 500  # draws, by which a chain has decided whether to warn of what it suspects
-_IF_BROKEN = 5000  # draws: an emulator that is not vouched for may never let the chains converge
-_LINGERS = "lingers"
-_LESSONS, _WORTH_A_LESSON = 2, 2.0  # after so many, the draws must still have to grow by this factor
-_JUDGING = 2.0  # seconds after the deadline for a last judgement
+_DOUBTED = 500  # kept draws by which a chain has decided whether to warn of a problem that it suspects
+_IF_BROKEN = 5000  # the most kept draws with an emulator that failed validation, which may never converge
+_LINGERS = "lingers"  # an internal stop reason: discard the kept draws, and train the emulator on them
+_LESSONS = 2  # lessons (rounds of further training) that lingering chains get unconditionally
+_WORTH_A_LESSON = 2.0  # later lessons are given only if the draws must still grow by over this factor
+_JUDGING = 2.0  # seconds past the deadline that a last check of convergence may take
 
 
 class Stopping:
+    """Extends the chains until they meet the goal for ESS and R-hat, or reach a limit."""
+
     def __init__(self, runner: Runner, pool: Pool, bar: Bar, tuning: SharedTuning) -> None:
         self._tuning = tuning
         self._runner, self._bar, self._model = runner, bar, pool.engine.model
@@ -24,9 +27,10 @@ class Stopping:
         self._judged: tuple[slice, Convergence] | None = None
 
     def run(self, goal: Goal, draws: int, most: int) -> str:
-        """Return why it stopped.
+        """Draw, at first `draws` and at most `most` for each chain, and return the stop reason.
 
-        Draws that show a tail which the emulator lacks are given up for more training.
+        If the draws reveal a tail that the emulator lacks, they are discarded, and the emulator is trained on
+        them.
         """
         while (reason := self._draw(goal, draws, most)) == _LINGERS:
             self._judged = None
@@ -67,7 +71,7 @@ class Stopping:
         return reason
 
     def _in_batches(self, draws: int, most: int) -> int:
-        """So that no call of a batch goes to waste."""
+        """Round `draws` up to whole batches, so that no call is wasted, but not beyond `most`."""
         size = max((c.segments[-1].draws_at_once for c in self._runner.chains if c.segments), default=1)
         return min(-(-draws // size) * size, most)
 

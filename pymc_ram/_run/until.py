@@ -1,4 +1,4 @@
-"""`sample_until`: its arguments, and its course from start to result."""
+"""`sample_until`, which checks its arguments and puts a run together from the parts in this package."""
 
 import time
 import warnings
@@ -27,7 +27,9 @@ from .runner import Runner
 from .sharing import SharedTuning
 from .stopping import Stopping
 
-_APPROXIMATE_ESS = 5000  # such draws cost no call, and their own error should be small beside the emulator's
+# The least goal for the ESS with `exact=False`. Such draws cost no calls, and their Monte Carlo error should
+# be small beside the emulator's error.
+_APPROXIMATE_ESS = 5000
 
 
 def sample_until(
@@ -183,7 +185,7 @@ def sample_until(
         try:
             bar.expect(tune + first)
             reason = tuning.tune() or stopping.run(goal, first, max_draws)
-        except KeyboardInterrupt:  # while it judged
+        except KeyboardInterrupt:  # between segments, as while convergence is judged
             reason = "interrupted"
         except Exception as error:
             vars(error)["idata"] = Ending(runner, engine, tuning, "error").result(time.time() - began)
