@@ -10,7 +10,7 @@ from .target import SurrogateFailure
 
 @dataclass(frozen=True, eq=False)
 class Approximate(SurrogateKernel):
-    """Its invariant law is the surrogate, and not the chain's target. It never evaluates that."""
+    """Samples the surrogate in place of the chain's target, which it never evaluates."""
 
     iterations: int = 1
 

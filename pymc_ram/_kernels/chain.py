@@ -15,7 +15,7 @@ from .target import Target
 from .tempering import Ladder
 from .trace import Trace
 
-_MOST_PROGRAMS = 16  # that a chain keeps ready
+_MOST_PROGRAMS = 16  # a chain empties its cache of bound programs when that holds more
 
 
 @dataclass
@@ -35,16 +35,18 @@ class Correction(NamedTuple):
     """What became of one proposal that was made on a surrogate."""
 
     alpha: float
-    shortfall: float  # of the surrogate's log density where the chain stood
-    surrogate_lp: float = np.nan  # these two at the proposal
-    lp: float = np.nan
+    shortfall: float  # the true log density less the surrogate's, where the chain stood
+    surrogate_lp: float = np.nan  # the surrogate's log density at the proposal
+    lp: float = np.nan  # the true log density at the proposal
 
 
 class Evaluation(NamedTuple):
+    """A point and its log density."""
+
     x: np.ndarray
     lp: float
     notes: Any = None  # whatever else the density would otherwise have to find again, should x be kept
-    sums: tuple[float, float] | None = None  # of the ordinary terms and of the huge ones, as they were found
+    sums: tuple[float, float] | None = None  # the sums of the ordinary terms and of the huge terms, if known
 
     @property
     def parts(self) -> tuple[float, float]:
@@ -52,7 +54,7 @@ class Evaluation(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Iterations of the stages that `build` returns. The chain keeps those under the key."""
+    """A request for `iterations` of the stages that `build` returns. The chain caches those under `key`."""
 
     key: Hashable
     build: Callable[["Chain"], Stages]
@@ -60,35 +62,40 @@ class Run(NamedTuple):
 
 
 class Chain:
-    """A copy or an unpickled chain must be connected again, since addresses mean nothing elsewhere."""
+    """All that changes as one Markov chain runs, and the compiled programs that move it.
+
+    A copy or an unpickled chain must be connected again, since addresses mean nothing elsewhere.
+    """
 
     def __init__(self, x: np.ndarray, ladder: Ladder | None = None) -> None:
         self.state, self.ladder = State.at(x), ladder
         self.ownership: Ownership | None = None
         self.trace: Trace | None = None
         self.evaluations = 0  # since they were last read
-        self.origin = self.state.x.copy()  # beside other blocks: where its turn began
-        self.travel = np.zeros_like(self.origin)  # and the sums of its turns' squared moves
-        self.deferred: list[Run] | None = None  # while a scan collects what the chain is to do
-        self.walkers: Any = None  # while tuning makes the chain's iterations in batches
-        self.ahead: dict[int, dict[bytes, Evaluation]] = {}  # proposals, by the iteration that may make them
+        self.origin = self.state.x.copy()  # in a Gibbs scan: the point at which its turn began
+        self.travel = np.zeros_like(self.origin)  # by coordinate: the sum of its turns' squared moves
+        self.deferred: list[Run] | None = None  # if a list, `iterate` adds its runs here for a scan to make
+        self.walkers: Any = None  # if set, tuning's `Walkers` make the iterations, in batches
+        self.ahead: dict[int, dict[bytes, Evaluation]] = {}  # prefetched proposals, by iteration and point
 
         self.is_behind = False
         """The data or other blocks may have changed. The chain then catches up before it next moves."""
-        self.checksum = 0  # of all that the density needs unchanged, to trust what a copy of the chain holds
-        self.calls_each = 1  # of the user's functions, in an evaluation
+        self.checksum = 0  # of the density's data: shows whether a copied chain's values still hold
+        self.calls_each = 1  # calls of the user's functions in one evaluation
         self.notes: Any = None  # whatever else the density keeps for this chain
 
         # With a surrogate:
         self.surrogate: Chain | None = None  # the chain that makes its proposals
         self.corrections: list[Correction] = []  # since they were last read
-        self.turn = 0
+        self.turn = 0  # counts the moves so far, and so sets which kind comes next
         self.queue: list[tuple[Evaluation, Correction]] = []  # draws that were made together
         self._taken: Evaluation | None = None
 
     def connect(self, density: "Density", rng: np.random.Generator) -> None:
         self.density, self.rng = density, rng
-        self.density_version = -1  # that its log densities were found under. Each density has its own count
+        # The version of the density under which the chain's log densities were found, or -1 for none. Each
+        # density counts its own versions.
+        self.density_version = -1
         self._programs: dict[Hashable, tuple[Program, int]] = {}
         self._bound_to: tuple[object, ...] = (None,) * 5
 
@@ -107,7 +114,7 @@ class Chain:
             self.density.catch_up(self)
 
     def iterate(self, key: Hashable, build: Callable[["Chain"], Stages], iterations: int) -> None:
-        """Make that run, now or when the scan comes to it."""
+        """Run iterations of the stages that `build` returns, or queue them if a scan is collecting runs."""
         if self.deferred is not None:
             self.deferred.append(Run(key, build, iterations))
             return
@@ -120,7 +127,7 @@ class Chain:
     def run(
         self, key: Hashable, build: Callable[["Chain"], Stages], iterations: int, is_proposed: bool = False
     ) -> None:
-        """`is_proposed`: the first iteration has its proposal already."""
+        """Run the iterations now. With `is_proposed`, the first one takes the present y as its proposal."""
         cost = len(self.ladder.betas) if self.ladder else 1
         while True:
             program, evaluation = self.program(key, build)
@@ -135,7 +142,7 @@ class Chain:
                 return
 
     def program(self, key: Hashable, build: Callable[["Chain"], Stages]) -> tuple[Program, int]:
-        """Return it, and the index of the stage that evaluates."""
+        """Return the cached program for `key`, and the index of its stage that evaluates the target."""
         state, ladder, ownership, trace, callback = self._bound_to
         if not (
             state is self.state and ladder is self.ladder and ownership is self.ownership
@@ -152,7 +159,7 @@ class Chain:
     # Evaluating
 
     def evaluation(self) -> Stages:
-        """The stages that depend on how the members make up the target."""
+        """The stages that evaluate the target: for each level, for each group, or for a single member."""
         given = self.state, self.density.target
         if self.ladder:
             return Stages(evaluate=[tempering.evaluate.bind(*given, self.ladder)])
@@ -183,18 +190,18 @@ class Chain:
 
     @property
     def here(self) -> Evaluation:
-        """Of the only member."""
+        """The present point and log density of a chain with one member."""
         x, taken = self.state.x[0], self._taken
         is_noted = taken and taken.x.tobytes() == x.tobytes()
         sums = self.state.members["lp"].item(0), self.state.members["huge"].item(0)
         return Evaluation(x.copy(), self.state.lp, taken.notes if taken and is_noted else None, sums)
 
     def annotate(self, notes: Any) -> None:
-        """They hold until the chain moves, or is evaluated again."""
+        """Attach notes to the present point. They hold until the chain moves, or is evaluated again."""
         self._taken = self.here._replace(notes=notes)
 
     def take(self, evaluation: Evaluation) -> None:
-        """Move there, as a kernel has decided."""
+        """Move to an evaluated point that a kernel has accepted, and count one iteration."""
         members, self._taken = self.state.members, evaluation
         members["iterations"] += 1
         members["moves"] += evaluation.x.tobytes() != self.state.x.tobytes()
@@ -223,7 +230,10 @@ class Chain:
 
 
 class Density:
-    """One density can serve many chains in turn. A subclass may depend on data and on other blocks."""
+    """A compiled log density, with the hooks through which a chain evaluates it.
+
+    One density can serve many chains in turn. A subclass may depend on data and on other blocks.
+    """
 
     def __init__(self, target: Target) -> None:
         self.target = target
@@ -235,15 +245,15 @@ class Density:
             chain.refresh()
 
     def run(self, chain: Chain, program: Program, iterations: int, first: int) -> None:
-        """Every evaluation of the target happens inside this."""
+        """Run a program from its stage `first`. Every evaluation of the target happens inside this method."""
         program.run(iterations, first)
 
     def evaluate(self, chain: Chain, points: np.ndarray) -> list[Evaluation]:
-        """A subclass may work on all of them at once."""
+        """Evaluate each point. A subclass may do so in parallel."""
         return list(map(chain.evaluated, points))
 
     def fetching(self, chain: Chain, points: np.ndarray) -> AbstractContextManager[None]:
-        """These points are about to be evaluated."""
+        """A context in which these points will be evaluated, so that a subclass can batch their calls."""
         return nullcontext()
 
     def force(self) -> Target | None:
@@ -251,7 +261,7 @@ class Density:
         return None
 
     def find_owners(self, chain: Chain) -> None:
-        """With groups: mend what has made the evaluation raise `Unowned`."""
+        """With groups: find the owners of the elements that made an evaluation raise `Unowned`."""
         raise NotImplementedError
 
     def approximated_by(self, surrogate: Any, chain: Chain) -> "Density":

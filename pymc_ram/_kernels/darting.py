@@ -15,25 +15,25 @@ from .._numba.routines import routine
 from .state import Move, State, rule_out
 
 SHARE = 0.2
-"""Of the iterations of a member that has several peaks."""
+"""The share of a member's iterations that are darting moves, if it has several peaks."""
 
 
 class Peaks(NamedTuple):
-    """By member."""
+    """The peaks between which each member darts. The first axis of each array is the member."""
 
-    counts: np.ndarray
-    places: np.ndarray  # those beyond the count mean nothing
+    counts: np.ndarray  # the number of peaks
+    places: np.ndarray  # by peak and coordinate. Rows beyond the member's count are padding
     widths: np.ndarray  # the units in which distances are measured
 
     def labels(self, x: np.ndarray) -> np.ndarray:
-        """The nearest peak of each member, for any number of points. No move reads them."""
+        """The index of each member's nearest peak, for any number of points. No move reads these labels."""
         squares = np.square((x[..., None, :] - self.places) / self.widths[:, None]).sum(axis=-1)
         return np.argmin(np.where(np.arange(squares.shape[-1]) < self.counts[:, None], squares, np.inf), -1)
 
 
 @routine
 def propose(rng: np.random.Generator, state: State, peaks: Peaks, share: float) -> None:
-    """Now and then, in place of the proposal that has been made."""
+    """With the chance `share`, replace a member's proposal by a darting move."""
     for g in range(len(state.members)):
         count = peaks.counts[g]
         if count > 1 and rng.random() < share:

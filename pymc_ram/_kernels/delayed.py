@@ -10,7 +10,7 @@ from .metropolis import Metropolis, offer
 from .surrogate import SurrogateKernel, connected, join, run_reversibly
 from .target import SurrogateFailure
 
-CYCLE = 9
+CYCLE = 9  # by default, one true evaluation in this many is a step on the true target
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +24,12 @@ class DelayedAcceptance(SurrogateKernel):
     accepted, but a brief one changes the error little and so leads out.
     """
 
-    moves: int  # in a draw
-    evaluations: int | None = None  # of a draw, true steps included, if those are to be fixed instead
-    cycle: int = CYCLE  # true evaluations, the last of which is a step on the true target. It is odd
+    moves: int  # delayed-acceptance moves in a draw
+    # If given, a draw has this many true evaluations instead, true steps included.
+    evaluations: int | None = None
+    # One true evaluation in this many is a step on the true target. The number is odd, so that those steps
+    # alternate between the whole inner kernel and its random walk.
+    cycle: int = CYCLE
     brief: Metropolis | None = None  # if given, it takes the place of the inner kernel in every other move
 
     @property

@@ -25,24 +25,25 @@ from .._numba.routines import routine
 from .state import Move, State
 from .triangular import multiply, solve_difference
 
-_WHOLE, _SINGLE = 0.25, 0.35  # the shares of the steps that have gamma = 1, and that change one coordinate
-_BETWEEN_PEAKS = 0.7  # the share of the first that do so, if there are several
-_LONGEST_SINGLE = 3.0  # gamma, which is uniform for half of the second
+_WHOLE = 0.25  # the share of the steps that take the whole difference, with gamma = 1
+_SINGLE = 0.35  # the share of the steps that change one coordinate only
+_BETWEEN_PEAKS = 0.7  # the share of the whole steps that jump between peaks, if there are several
+_LONGEST_SINGLE = 3.0  # half of the one-coordinate steps draw gamma uniformly from 0 to this. The rest use 1
 
 
 class Differences(NamedTuple):
-    """For a chain with one member."""
+    """The parameters of the differential-evolution proposal, for a chain with one member."""
 
     points: np.ndarray
     peaks: np.ndarray  # there may be none
-    columns: np.ndarray  # by peak: those of its lower-triangular factor
-    least: float  # gamma, whose logarithm is uniform from that of this to 0
-    share: float  # of the iterations that would be walks
+    columns: np.ndarray  # by peak: the columns of the lower-triangular factor of its covariance
+    least: float  # the smallest gamma of an ordinary step, which is log-uniform from this to 1
+    share: float  # the share of the random-walk proposals that are replaced
 
 
 @routine
 def propose(rng: np.random.Generator, state: State, differences: Differences) -> None:
-    """With the chance `share`, in place of a walk."""
+    """With the chance `share`, replace a random-walk proposal by a step along a difference."""
     if state.members[0]["move"] != Move.WALK.value or not rng.random() < differences.share:
         return
     x, y, points, choice = state.x[0], state.y[0], differences.points, rng.random()

@@ -11,16 +11,21 @@ from .state import Move, State, rule_out
 
 
 class Domain(NamedTuple):
+    """A block's overflow limits and periodic coordinates.
+
+    A periodic coordinate is represented on one interval of length 2 pi, its *chart*.
+    """
+
     ceiling: np.ndarray  # by coordinate: above this, the model's variable overflows
     circles: np.ndarray  # the indices of the periodic coordinates
-    chart: np.ndarray  # by member and coordinate: a periodic one is kept within pi of this
+    chart: np.ndarray  # by member and coordinate: the centre of the chart
 
     def about(self, centre: np.ndarray) -> Self:
-        """With the cut of each circle opposite this point."""
+        """The same domain with its charts centred on this point, so that each circle is cut opposite it."""
         return self._replace(chart=np.array(centre, np.float64, order="C"))
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
-        """The same points, in the chart."""
+        """Copy the points, with their periodic coordinates wrapped into the chart."""
         x, chart = np.array(x, np.float64), self.chart[: len(x), self.circles]
         offsets = x[:, self.circles] - chart
         x[:, self.circles] -= 2 * np.pi * np.round(offsets / (2 * np.pi))
@@ -28,9 +33,10 @@ class Domain(NamedTuple):
 
 
 def redraw_fractions(rng: np.random.Generator, state: State, is_label: np.ndarray) -> None:
-    """A Gibbs update. The density reads only a class label's nearest integer, so the rest is uniform.
+    """Redraw the fractional part of each coordinate that stands for a class label.
 
-    A model's point does not keep that fraction, so each turn must begin with this.
+    The density reads only the nearest integer, so the fraction is uniform and this is a Gibbs update. A
+    model's point does not keep the fraction, so each turn must begin with this.
     """
     if is_label.any():
         labels = np.rint(state.x[:, is_label])
@@ -45,7 +51,10 @@ def turned(angle: float, centre: float) -> float:
 
 @routine
 def confine(state: State, domain: Domain) -> None:
-    """A walk's step can be wrapped round a circle and stay symmetric. Any other proposal must stay inside."""
+    """Wrap periodic coordinates, and rule out proposals that leave the domain.
+
+    A walk's step can be wrapped round a circle and stay symmetric. Any other proposal must stay in the chart.
+    """
     for g in range(len(state.members)):
         y, is_out = state.y[g], False
         for k in range(len(domain.circles)):

@@ -1,4 +1,4 @@
-"""Groups: each member is a group, and one evaluation serves them all.
+"""Updates of conditionally independent groups: each member is a group, and one evaluation serves them all.
 
 The target's output is a vector of elements, each of which depends on at most one group. The target is then
 a product over the groups, and a Metropolis move of each by its own elements keeps every factor. An element
@@ -15,16 +15,21 @@ from .._numba.routines import routine
 from .state import HUGE, State
 from .target import Target
 
-NO_GROUP = -1
+NO_GROUP = -1  # the owner of an element that is not known to depend on any group
 
-ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 1e-4, 1e-7
-"""An element that changes by less does not depend on a group. A shared ODE solver leaks this much."""
+# An element that changes by less than the sum of these two tolerances counts as independent of a group.
+# An ODE solver that the groups share couples them by about this much.
+ABSOLUTE_TOLERANCE = 1e-4  # nats
+RELATIVE_TOLERANCE = 1e-7  # a share of the element's size
 
 TOTAL_TOLERANCE = 0.01
-"""What all such changes may add up to, in nats. A million draws would hardly show an error of this size."""
+"""The nats that all tolerated changes may add up to. A million draws would hardly show such an error."""
 
 ORDINARY = ABSOLUTE_TOLERANCE / RELATIVE_TOLERANCE
-"""Larger elements count toward that total only in kept draws. A chain meets them on its way from afar."""
+"""The size in nats from which an element's changes count toward `TOTAL_TOLERANCE` only in kept draws.
+
+A chain meets such large elements on its way in from a far starting point.
+"""
 
 
 class NotIndependent(ValueError):
@@ -36,14 +41,17 @@ class Unowned(Exception):
 
 
 class Stale(Exception):
-    """A kept element differs from a fresh one."""
+    """An element that was held from an earlier proposal differs from a fresh evaluation."""
 
 
 class Ownership(NamedTuple):
+    """Which group each element of the log density belongs to, and the elements' present values."""
+
     owner: np.ndarray  # each element's group
-    held: np.ndarray  # its value at x
-    unowned: np.ndarray  # the indices of those with NO_GROUP
-    by_group: np.ndarray  # scratch space that fits in a cache; the first is for no group
+    held: np.ndarray  # each element's value at x
+    unowned: np.ndarray  # the indices of the elements whose owner is NO_GROUP
+    # Scratch space that fits in a CPU cache: one entry for NO_GROUP, then one for each group.
+    by_group: np.ndarray
 
     @classmethod
     def of(cls, owner: np.ndarray, held: np.ndarray, groups: int) -> "Ownership":
@@ -75,7 +83,7 @@ def hold_accepted(state: State, target: Target, ownership: Ownership) -> None:
 
 @routine
 def refresh(state: State, target: Target, ownership: Ownership) -> None:
-    """Find the elements at x."""
+    """Evaluate the elements at x, and set each group's log density from them."""
     call_back(target.callback, target.table, state.x.ctypes.data, ownership.held.ctypes.data)
     _add_held(state, ownership)
 
@@ -87,10 +95,10 @@ def add_held(state: State, ownership: Ownership) -> None:
 
 @routine
 def compare_held(state: State, target: Target, ownership: Ownership) -> None:
-    """The elements that the groups have kept from their own proposals must be those at x."""
+    """Raise `Stale` unless the elements that the groups have held from their proposals equal those at x."""
     call_back(target.callback, target.table, state.x.ctypes.data, target.terms.ctypes.data)
     for e in range(len(target.terms)):
-        if target.terms[e] - ownership.held[e] != 0.0:  # as it is for two infinities too
+        if target.terms[e] - ownership.held[e] != 0.0:  # two infinities give NaN, and so count as different
             raise Stale
 
 
@@ -149,7 +157,7 @@ def _are_unowned_still(terms: np.ndarray, ownership: Ownership, members: np.ndar
                 total += value - held
     if abs(total) <= TOTAL_TOLERANCE:
         return True
-    any_may_move = False  # none does where a solver fails for all groups at once
+    any_may_move = False  # stays false if a solver has failed for all groups at once
     for g in range(len(members)):
         member = members[g]
         any_may_move |= (

@@ -22,20 +22,21 @@ from .state import Move, State, copy, rule_out
 from .target import Target
 from .triangular import multiply
 
-_SHORTEST = 0.3  # share of `step`. Shorter steps lead out of places where the usual ones diverge
+# The shortest h, as a share of `step`. Short steps lead out of places where long ones diverge.
+_SHORTEST = 0.3
 
 
 class Hamiltonian(NamedTuple):
-    """For a chain with one member."""
+    """The parameters of the Hamiltonian proposal, for a chain with one member."""
 
     columns: np.ndarray  # of C
     step: float  # the longest h
-    steps: int  # the most in a trajectory. Their number is uniform from half of this
-    share: float  # of the iterations, which `mixture` spreads evenly
+    steps: int  # the most leapfrog steps in a trajectory. Their number is uniform from half of this up
+    share: float  # the share of the iterations that are Hamiltonian, which `mixture` spreads evenly
 
 
 def stage(rng: np.random.Generator, state: State, hamiltonian: Hamiltonian, force: Target) -> Bound:
-    """`force` fills its terms with F."""
+    """Bind the proposal. `force` is a callback that fills its terms with F."""
     return propose.bind(rng, state, hamiltonian, np.ascontiguousarray(hamiltonian.columns.T), force)
 
 
@@ -43,7 +44,7 @@ def stage(rng: np.random.Generator, state: State, hamiltonian: Hamiltonian, forc
 def propose(
     rng: np.random.Generator, state: State, hamiltonian: Hamiltonian, rows: np.ndarray, force: Target
 ) -> None:
-    """In place of any proposal that is no walk. `rows` are those of C."""
+    """Propose a trajectory's end, if `mixture` chose a t-pCN move. `rows` are the rows of C."""
     member, y, p, before = state.members[0], state.y[0], state.u[0], state.z[0]
     if member["move"] == Move.WALK.value or member["move"] == Move.OFFERED.value:
         return

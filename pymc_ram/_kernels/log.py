@@ -1,4 +1,4 @@
-"""What compiled code notes after each draw of a stretch, for the statistics. No kernel reads it."""
+"""What compiled code records after each of a run of draws, for the statistics. No kernel reads it."""
 
 from typing import NamedTuple, Self
 
@@ -9,7 +9,7 @@ from .state import TOTALS, State, copy
 
 
 class Log(NamedTuple):
-    """Of one chain, by draw."""
+    """One chain's points, log densities and counts, with one row for each draw."""
 
     x: np.ndarray
     lp: np.ndarray
@@ -25,7 +25,11 @@ class Log(NamedTuple):
         return type(self)(*(column[:draws] for column in self))
 
     def stage(self, state: State, summands: np.ndarray | None, draw: np.ndarray) -> Bound:
-        """It clears the totals. `summands` make up the log density, if the first member's is not that."""
+        """Bind a stage that fills the row `draw[0]`, and clears the state's totals.
+
+        The recorded log density is the sum of the `summands` if they are given, and otherwise the first
+        member's.
+        """
         totals = self.totals.view(np.float64).reshape(len(self.lp), -1), state.totals.view(np.float64)
         return _note.bind(state, summands, draw, self.x, self.lp, *totals)
 
@@ -50,6 +54,6 @@ def _note(
 
 @routine
 def note_point(point: np.ndarray, points: np.ndarray, draw: np.ndarray) -> None:
-    """This ends the draw."""
+    """Record the scan's whole point, and advance the count of draws. This must be a draw's last stage."""
     copy(point, points[draw[0]])
     draw[0] += 1

@@ -22,13 +22,17 @@ from .transport import TERM, TransportMap, transport
 
 
 class MixtureScratch(NamedTuple):
-    values: np.ndarray  # of a map
+    """The working arrays of a mixture's compiled functions. `log_density` fills the `responsibilities`."""
+
+    values: np.ndarray  # a transport map's scratch space
     x: np.ndarray
     z: np.ndarray
     responsibilities: np.ndarray
 
 
 class MapMixture(NamedTuple):
+    """The mixture Q, with its components' maps stacked so that compiled code can index them."""
+
     maps: TransportMap  # each of its arrays has the component as a further, first axis
     weights: np.ndarray
     constants: np.ndarray  # the logarithm of each term's constant factor
@@ -54,7 +58,7 @@ class MapMixture(NamedTuple):
         return TransportMap._make(array[c] for array in self.maps)
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """A row is NaN if it has left its map's box."""
+        """Draw points from Q. A row is NaN if it falls outside its map's box."""
         d, chosen = self.maps.centre.shape[1], rng.choice(len(self.weights), count, p=self.weights)
         nu = LEAST_FREEDOM + d
         points = rng.standard_normal((count, d)) * np.sqrt(nu / rng.chisquare(nu, (count, 1)))
@@ -66,7 +70,7 @@ class MapMixture(NamedTuple):
         return self._rows(points)[0]
 
     def responsibilities(self, points: np.ndarray) -> np.ndarray:
-        """By point and component."""
+        """By point and component: the probability that the point came from that component."""
         return self._rows(points)[1]
 
     def _rows(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +94,7 @@ def _component(maps: TransportMap, c: int) -> TransportMap:
 
 @piece
 def to_latent(mixture: MapMixture, scratch: MixtureScratch, c: int, x: np.ndarray, z: np.ndarray) -> float:
-    """Return what `transport` does."""
+    """Fill z from x by the map of component c. Return the log Jacobian, as `transport` does."""
     copy(x, scratch.x)
     for i in mixture.circles:
         scratch.x[i] = turned(x[i], mixture.maps.centre[c, i])
@@ -104,7 +108,7 @@ def from_latent(mixture: MapMixture, scratch: MixtureScratch, c: int, z: np.ndar
 
 @piece
 def log_density(mixture: MapMixture, scratch: MixtureScratch, x: np.ndarray) -> float:
-    """log Q(x). It fills the responsibilities too, unless that is -inf."""
+    """Return log Q(x), and fill the responsibilities. They are all 0 if Q(x) is."""
     terms, d, largest, total = scratch.responsibilities, len(x), -np.inf, 0.0
     nu = LEAST_FREEDOM + d
     for c in range(len(terms)):

@@ -37,8 +37,8 @@ class Metropolis:
     transport: TransportMap | None = None  # in whose latent space most t-pCN moves are made
     ladder: Ladder | None = None
     iterations: int = 1  # in a draw
-    turns: float = 1.0  # over which a Gibbs scan spreads them
-    peaks: Peaks | None = None  # of groups that have several modes
+    turns: float = 1.0  # the turns of a Gibbs scan over which a draw's iterations are spread
+    peaks: Peaks | None = None  # for darting, if some groups have several modes
     differences: Differences | None = None
     hamiltonian: Hamiltonian | None = None  # which is left out on a density that offers no force
 
@@ -57,7 +57,7 @@ class Metropolis:
         chain.iterate(self, self.stages, iterations)
 
     def stages(self, chain: Chain) -> Stages:
-        """One iteration."""
+        """The stages of one iteration."""
         state, stages = chain.state, judging(chain)
         stages.propose = self.proposals(chain)
         stages.confine = [domain.confine.bind(state, self.domain)]
@@ -79,18 +79,18 @@ class Metropolis:
         ]
 
     def labels(self, points: np.ndarray) -> np.ndarray:
-        """The mode that each belongs to. No move reads them."""
+        """The mode that each point belongs to. No move reads these labels."""
         return np.zeros(len(points), int)
 
     @cached_property
     def walk_only(self) -> "Metropolis":
-        """The same kernel, with no share for its other proposals."""
+        """The same kernel without its t-pCN, difference and Hamiltonian proposals."""
         unused = self.tpcn and self.tpcn._replace(share=np.zeros_like(self.tpcn.share))
         return replace(self, tpcn=unused, differences=None, hamiltonian=None)
 
 
 def judging(chain: Chain) -> Stages:
-    """All of an iteration but its proposal."""
+    """The stages that follow a proposal: they evaluate it, decide, move, and offer any swaps."""
     state, counted = chain.state, 1 if chain.ladder else len(chain.state.x)
     stages = chain.evaluation()
     stages.decide, stages.move = [decide.bind(chain.rng, state)], [move.bind(state, counted)]
@@ -124,7 +124,7 @@ def decide(rng: np.random.Generator, state: State) -> None:
 
 @routine
 def move(state: State, counted: int) -> None:
-    """Take the accepted proposals. The totals count the moves of the first so many members."""
+    """Take the accepted proposals. Only the walks of the first `counted` members enter the totals."""
     for g in range(len(state.members)):
         member, has_moved = state.members[g], False
         if member["accepted"]:

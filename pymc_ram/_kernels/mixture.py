@@ -6,8 +6,11 @@ from .._numba.routines import Bound, routine
 from .state import Move, State
 
 MAP_SHARES = 0.15, 0.2
-"""Of the t-pCN moves of a kernel that has a transport map: those that ignore it, and so lead out of places
-where it is wrong; and those that redraw one latent coordinate, and so lead into tails."""
+"""Two shares of the t-pCN moves of a kernel that has a transport map.
+
+The first share ignores the map, and so leads out of places where the map is wrong. The second redraws one
+latent coordinate, and so leads into tails.
+"""
 
 
 def stage(rng: np.random.Generator, state: State, shares: np.ndarray, has_map: bool) -> Bound:

@@ -20,19 +20,20 @@ from .transport import TransportMap
 from .triangular import multiply
 from .walk import Walk, draw_spherical
 
-_BETWEEN, _REDRAWN = 0.65, 0.15  # of the moves that are no walks. The rest are steps within a component
+_BETWEEN = 0.65  # the share of the non-walk moves that draw their final component by its weight
+_REDRAWN = 0.15  # the share of them that redraw one latent coordinate. The rest stay within a component
 
 
 class LocalProposal(NamedTuple):
-    """What one mode has to itself."""
+    """The parameters of the proposals within one mode."""
 
     S: np.ndarray
-    centre: np.ndarray  # this and the next two as in `TPCN`
+    centre: np.ndarray  # `centre`, `columns` and `length` are as in `TPCN`
     columns: np.ndarray
     length: float
     transport: TransportMap | None
     weight: float
-    label: int  # for the statistics. Proposals that overlap have the same
+    label: int  # the mode's number in the statistics. Proposals that overlap share a label
 
     def components(self) -> list[tuple[TransportMap, float]]:
         linear, share = TransportMap.linear(self.centre, self.columns.T), mixture.MAP_SHARES[0]
@@ -47,14 +48,18 @@ def mixture_of(modes: Sequence[LocalProposal], circles: np.ndarray) -> MapMixtur
 
 
 class _Components(NamedTuple):
+    """The mixture of all modes' components, with what a move needs to know of each."""
+
     mixture: MapMixture
-    owners: np.ndarray  # the local proposal of each
-    lengths: np.ndarray
+    owners: np.ndarray  # by component: the index of its `LocalProposal`
+    lengths: np.ndarray  # by component: the length of its t-pCN steps
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Multimodal(Metropolis):
-    """Its invariant law is the chain's target, whether or not the modes and their weights are right.
+    """Metropolis-Hastings with local proposals in each mode, and jumps between the modes.
+
+    Its invariant law is the chain's target, whether or not the modes and their weights are right.
 
     A move first draws a component c of the mixture Q by its responsibility r_c(x). A random walk then uses
     that mode's S, and a redraw its map. Their corrections gain the factor r(y) / r(x), which is the chance of
@@ -62,7 +67,8 @@ class Multimodal(Metropolis):
     is drawn by its weight. Either is reversible for Q, so its correction is Q(x) / Q(y). That holds the ratio
     of the two maps' volumes (Pompe, Holmes and Latuszynski, 2020).
 
-    Of the inherited fields, it reads `tpcn.share`. The others are the heaviest mode's, for those who ask.
+    The inherited `walk` and `tpcn` describe the heaviest mode, for code that expects a single proposal. Of
+    these, a move reads only the walk's law and `tpcn.share`.
     """
 
     modes: Sequence[LocalProposal]
@@ -72,7 +78,7 @@ class Multimodal(Metropolis):
     def of(
         cls, modes: Sequence[LocalProposal], walk: Walk, domain: Domain, share: float, iterations: int
     ) -> Self:
-        """`walk` gives the law of the steps, and `share` is that of the other moves."""
+        """`walk` gives the law of the random-walk steps, and `share` is the share of all other moves."""
         owners = np.array([k for k, mode in enumerate(modes) for _ in mode.components()], np.intp)
         lengths = np.array([mode.length for mode in modes])[owners]
         components = _Components(mixture_of(modes, domain.circles), owners, lengths)
@@ -94,7 +100,7 @@ class Multimodal(Metropolis):
         ]
 
     def responsibilities(self, points: np.ndarray) -> np.ndarray:
-        """By point and local proposal."""
+        """By point and local proposal: the summed responsibilities of that proposal's components."""
         mixed, owners, _ = self.components
         return np.asarray(mixed.responsibilities(points) @ np.eye(len(self.modes))[owners])
 
@@ -113,7 +119,7 @@ def _drawn(rng: np.random.Generator, chances: np.ndarray) -> int:
 
 @piece
 def _chance(components: _Components, scratch: MixtureScratch, c: int, is_walk: bool) -> float:
-    """The responsibility of a component, or for a walk of all those of its mode."""
+    """The responsibility of component c, or for a walk the sum over all components of c's mode."""
     total = 0.0
     for each in range(len(components.owners)):
         if each == c or (is_walk and components.owners[each] == components.owners[c]):

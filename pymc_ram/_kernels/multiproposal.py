@@ -11,7 +11,7 @@ from .target import UNDERVALUED, SurrogateFailure
 
 
 class _Excursion(NamedTuple):
-    """Successive states of the inner kernel, one of which is the chain's."""
+    """Successive states of the inner kernel on the surrogate. The chain's own point has the index `own`."""
 
     points: np.ndarray
     surrogate_lp: np.ndarray
@@ -39,7 +39,7 @@ class MultiProposal(SurrogateKernel):
 
     size: int  # true evaluations in a batch
     iterations: int = 1
-    undervalued: float = UNDERVALUED  # the nats by which pi* is far too low
+    undervalued: float = UNDERVALUED  # the nats by which log pi* must fall short to count as far too low
 
     @property
     def draws_at_once(self) -> int:
@@ -66,7 +66,10 @@ class MultiProposal(SurrogateKernel):
         return _draws(chain.rng, run, found)
 
     def _run(self, chain: Chain) -> _Excursion:
-        """Where the surrogate fails, it stays put, as it would from any other place in the same run."""
+        """Run the inner kernel on the surrogate, in both directions from the chain's point.
+
+        If the surrogate fails, the chain stays put, as it would from any other place in the same run.
+        """
         surrogate, own = connected(chain, self.surrogate), _place(chain.rng, self.size)
         stay = _Excursion(np.tile(chain.state.x, (self.size, 1)), np.full(self.size, -np.inf), own)
         points, lp = stay.points.copy(), stay.surrogate_lp.copy()
@@ -94,7 +97,7 @@ def _log_density(surrogate: Chain, x: np.ndarray) -> float:
 
 
 def _evaluated(chain: Chain, points: np.ndarray) -> list[Evaluation]:
-    """No point is evaluated twice."""
+    """Evaluate the target at these points in one batch, skipping repeats and the chain's own point."""
     known = {chain.here.x.tobytes(): chain.here}
     new = {key: point for point in points if (key := point.tobytes()) not in known}
     known.update(zip(new, chain.density.evaluate(chain, np.array(list(new.values()))), strict=True))
@@ -111,13 +114,16 @@ def _weights(run: _Excursion, found: list[Evaluation]) -> np.ndarray:
 def _draws(
     rng: np.random.Generator, run: _Excursion, found: list[Evaluation]
 ) -> list[tuple[Evaluation, Correction]]:
-    """Evenly spaced turns, in the run's order, so that repeats lie side by side and lower the ESS."""
+    """Draw from the run by evenly spaced turns of the mark around the circle of weights.
+
+    The draws come in the run's order, so that repeats lie side by side and lower the estimated ESS.
+    """
     size, weights = len(found), _weights(run, found)
     ends = np.cumsum(weights)
     mark = (ends[run.own] - weights[run.own] * (1 - rng.random())) / ends[-1]
     turns = np.roll(np.arange(1, size), rng.integers(size - 1)) / size
     places = np.searchsorted(ends / ends[-1], (mark + turns) % 1.0, side="right")
-    alpha = float(np.minimum.outer(weights, weights).sum() / size / ends[-1])  # of one proposal at a time
+    alpha = float(np.minimum.outer(weights, weights).sum() / size / ends[-1])  # the rate of single proposals
     others = np.delete(np.arange(size), run.own)
     return [
         (found[i], Correction(alpha, found[i].lp - run.surrogate_lp[i], run.surrogate_lp[j], found[j].lp))

@@ -10,8 +10,9 @@ pi, however poor they are, and the moves of a draw depend on the count of draws 
     held       The blocks that leave the solver's inputs alone run on its true outputs, at no cost in calls.
     true       A block takes one step on pi itself, which reaches the places where pi* vanishes.
 
-A subject's peaks may move with the other blocks. They are then placed anew for each dart between them, from
-those blocks alone. So a dart is reversible, and so is a run that has one at each of its ends.
+A subject's peaks may move with the other blocks. They are then placed anew for each darting move between
+them, as a function of those blocks alone. So a dart is reversible, and so is a run that has one at each of
+its ends.
 """
 
 import math
@@ -35,14 +36,21 @@ Point = dict[str, np.ndarray]
 SUBJECTS = 0
 """The index of the block whose groups are the subjects."""
 
-_LONGER = 2  # draws' turns in a proposal. With rare interweaving, a chain could stay in a neck for 100 draws
-_DARTS, _BETWEEN_DARTS = 4, 3  # in a row; and the runs of the scan that such rows part
+# A proposal has the turns of this many draws. With only one draw's turns and rare interweaving, a chain could
+# stay in the neck of a funnel for 100 draws.
+_LONGER = 2
+_DARTS = 4  # darting iterations in a row
+_BETWEEN_DARTS = 3  # runs of the scan in one proposal, with a row of darts before and after each
 
 
 class Scan(Protocol):
-    """Its log densities are those under the latest of `use_solver`, `emulating` and `hold`."""
+    """What a `CorrectedScan` needs of a Gibbs scan over a population model.
 
-    size: int  # its blocks
+    The solver's outputs come from the solver, the emulators or held values, as set by the latest call of
+    `use_solver`, `emulating` or `hold`.
+    """
+
+    size: int  # the number of blocks
 
     @property
     def rng(self) -> np.random.Generator: ...
@@ -50,54 +58,60 @@ class Scan(Protocol):
     def use_solver(self) -> None: ...
 
     def emulating(self, emulators: Any) -> AbstractContextManager[None]:
-        """Inside it, an error of the model is a `SurrogateFailure`."""
+        """Use the emulators. Inside this context, an error of the model becomes a `SurrogateFailure`."""
 
     def hold(self, point: Point) -> None:
-        """Use the true outputs at this point, whatever the inputs."""
+        """Fix the solver's outputs at their true values for this point, whatever its inputs become."""
 
     def is_held(self, point: Point) -> bool:
-        """Whether it has the inputs of that one."""
+        """Whether this point gives the solver the same inputs as the point that was last held."""
 
     def log_densities(self, point: Point) -> np.ndarray:
-        """All terms that read the solver, by subject, and last those that belong to none."""
+        """The sum of the terms that read the solver, for each subject and lastly for no subject."""
 
     def sweep(
         self, point: Point, blocks: Sequence[int], is_backward: bool = False, at_least_once: bool = False
     ) -> Point:
-        """A draw's turns of these blocks. One that has a turn only in some draws may be given one."""
+        """Make one draw's turns of these blocks.
+
+        With `at_least_once`, a block that has a turn only in some draws is given one.
+        """
 
     def chain_of(self, block: int) -> Chain: ...
 
     def step(self, point: Point, block: int) -> Point:
-        """One iteration."""
+        """Make one iteration of one block."""
 
     def subjects_at(self, point: Point) -> tuple[Chain, Metropolis]: ...
 
     def peaks_at(self, point: Point, peak_inputs: np.ndarray) -> Peaks:
-        """Where the subjects have these inputs. It does not read their present effects."""
+        """The effects at which the solver gets the `peak_inputs`. The present effects are not read."""
 
     def end_turn(self, point: Point, is_true: bool) -> Point:
-        """Where the subjects' chain has led from this point."""
+        """End the subjects' turn, and return the point with their chain's new values."""
 
 
 class Rates(NamedTuple):
-    """The moves in a draw. A fraction means one in some draws."""
+    """The number of moves of each kind in a draw. A fraction means one move in some draws."""
 
     together: float = 0.0
-    single: float = 0.0  # the same, with one block at a time
+    single: float = 0.0  # `together` moves that run only one of the blocks that feed the solver
     apart: float = 0.0  # each is followed by a move on the held outputs
     true: float = 0.0
 
 
 class Counts:
-    """What the true calls have shown. No move reads it."""
+    """Diagnostics of the emulators, from the true calls that judged proposals. No move reads them."""
 
     def __init__(self, subjects: int) -> None:
         self.judged, self.invalid, self.strays = 0, np.zeros(subjects), np.zeros(subjects)
         self.corrections: list[Correction] = []  # since they were last read
 
     def add(self, alpha: float, errors: np.ndarray, emulated: np.ndarray, true: np.ndarray) -> None:
-        """By subject: the `errors` where the chain stood, and the log densities at its proposal."""
+        """Record one judged proposal.
+
+        The arrays are by subject: the `errors` where the chain stood, and the log densities at its proposal.
+        """
         subjects, self.judged = len(self.strays), self.judged + 1
         self.strays += ~(errors[:subjects] < UNDERVALUED)
         self.invalid += ~(true[:subjects] < np.inf)
@@ -109,15 +123,20 @@ class Counts:
 
 @dataclass(frozen=True, eq=False)
 class CorrectedScan:
+    """The frozen kernel of a population model. Each draw makes the module's four moves at fixed rates."""
+
     emulators: Any  # plain data. With None, the whole scan runs on the solver
     rates: Rates = Rates()
-    free: tuple[int, ...] = ()  # the blocks that are thought to leave the inputs alone
-    peak_inputs: np.ndarray = field(default_factory=lambda: np.zeros(0))  # by rank, if the peaks move
-    stand_in: np.ndarray = field(default_factory=lambda: np.zeros(0))  # by which a block carries the effects
+    free: tuple[int, ...] = ()  # the blocks that are thought to leave the solver's inputs alone
+    # The solver's inputs with all subjects at their first peak, at their second, and so on. Empty unless the
+    # peaks move with other blocks.
+    peak_inputs: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    # A stand-in for each subject's likelihood, by which an interweaving move carries the effects.
+    stand_in: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def is_exact(self) -> bool:
-        """With no move that calls the solver, it samples pi*. Only `exact=False` asks for that."""
+        """False if no move calls the solver, so that the scan samples pi*. That needs `exact=False`."""
         return self.emulators is None or any(self.rates)
 
     def draw(self, scan: Scan, point: Point, draw: int, counts: Counts) -> Point:
@@ -178,7 +197,7 @@ class CorrectedScan:
                 _dart(chain, peaks)
                 run_reversibly(chain, kernel)
                 _dart(chain, peaks)
-                # Both only now, since the run may have found the subjects of more terms.
+                # Both are read only now, since the run may have assigned more terms to subjects.
                 before, after = scan.log_densities(point)[:-1], _log_densities(chain)
         except SurrogateFailure:
             return point
@@ -195,16 +214,21 @@ class CorrectedScan:
         return scan.end_turn(point, is_true=True)
 
     def held(self, scan: Scan, point: Point) -> Point:
-        """Where the inputs stay, these outputs give pi. A reversible run may be refused if they do not."""
+        """Move the free blocks on the held outputs, which give pi as long as the solver's inputs stay.
+
+        The run is reversible, so it can be rejected if it has changed those inputs after all.
+        """
         scan.hold(point)
         proposal = sweep_reversibly(scan, point, self.free)
         return proposal if scan.is_held(proposal) else point
 
 
 def sweep_reversibly(scan: Scan, point: Point, blocks: Sequence[int]) -> Point:
-    """Each turn is reversible once its block's cycle of moves begins at a random place. A coin orders them.
+    """Run the scan over these blocks so that the run is reversible as a whole.
 
-    It makes no call, so it can afford more turns than tuning has measured.
+    Each turn is reversible once its block's cycle of moves begins at a random place, and a coin decides
+    whether the turns go forward or backward. The run calls no solver, so it can afford more turns than tuning
+    has measured.
     """
     for block in blocks:
         mixture.draw_phase(scan.rng, scan.chain_of(block).state)
@@ -222,7 +246,10 @@ def dart(scan: Scan, point: Point, peak_inputs: np.ndarray) -> Point:
 
 
 def _dart(chain: Chain, peaks: Peaks | None) -> None:
-    """Each subject tries every other time, or two peaks of equal weight would only alternate."""
+    """Make a row of darting moves between each subject's peaks.
+
+    A subject tries each move with chance 1/2, or two peaks of equal weight would only alternate.
+    """
     state = chain.state
     for _ in range(_DARTS if peaks else 0):
         state.y[:], state.members["correction"] = state.x, -np.inf
@@ -231,12 +258,12 @@ def _dart(chain: Chain, peaks: Peaks | None) -> None:
 
 
 def _moves(rate: float, draw: int) -> range:
-    """Their numbers, counted over all draws."""
+    """The serial numbers of this draw's moves of one kind, counted over all draws."""
     return range(first := math.floor(draw * rate), first + Share(0, rate).turns_in(draw))
 
 
 def _alpha(log_ratio: float) -> float:
-    """A true log density that is NaN or +inf counts as -inf."""
+    """The acceptance probability. A true log density that is NaN or +inf counts as -inf."""
     return math.exp(min(log_ratio, 0.0)) if log_ratio < np.inf else 0.0
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from .chain import Chain, Evaluation, Stages
 from .metropolis import Metropolis
 
-_HORIZON = 4  # iterations that it looks ahead, for each evaluation of a batch
+_HORIZON = 4  # the most iterations of look-ahead, for each evaluation in a batch
 
 
 class Halves:
-    """One iteration in two halves: its proposal, and all that follows the evaluation."""
+    """Runs an iteration in two halves, before and after the evaluation, which the caller makes."""
 
     def __init__(self, chain: Chain, key: Hashable, build: Callable[[Chain], Stages]) -> None:
         self._chain, self._key, self._build = chain, key, build
@@ -43,9 +43,9 @@ class Prefetching:
     """Prefetching (Brockwell, 2006). The chain is the very one that the inner kernel would make by itself.
 
     When it meets a proposal that has not been evaluated, it runs on with the random numbers that are to come,
-    and guesses that each new proposal is rejected. Those make one batch. It then goes back, and decides in
-    earnest. A wrong guess wastes the proposals that began at the wrong point, and changes no draw. Proposals
-    that do not depend on the point are never wasted.
+    and guesses that each new proposal is rejected. The proposals that it meets on the way are evaluated as
+    one batch. It then goes back, and decides in earnest. A wrong guess wastes the proposals that began at the
+    wrong point, and changes no draw. Proposals that do not depend on the point are never wasted.
     """
 
     metropolis: Metropolis
@@ -72,7 +72,7 @@ class Prefetching:
             halves.decide(found)
 
     def _fetch(self, chain: Chain, halves: Halves, y: np.ndarray, horizon: int) -> None:
-        """It leaves the chain and its random numbers as they were."""
+        """Look ahead, and evaluate a batch of proposals. The state and the generator are then restored."""
         before, numbers = [array.copy() for array in chain.state], chain.rng.bit_generator.state
         wanted = []
         for _ in range(horizon):

@@ -21,8 +21,8 @@ from .state import State, copy
 class Share(NamedTuple):
     """One block's part in a draw."""
 
-    iterations: int
-    turns: float  # less than one means one in some draws
+    iterations: int  # in a draw, over all its turns
+    turns: float  # in a draw. Less than one means one turn in some draws
 
     def turns_in(self, draw: int) -> int:
         return math.floor((draw + 1) * self.turns) - math.floor(draw * self.turns)
@@ -43,7 +43,7 @@ def turns(shares: Sequence[Share], draw: int) -> Iterator[tuple[int, int]]:
 
 @routine
 def load(state: State, places: np.ndarray, point: np.ndarray, origin: np.ndarray) -> None:
-    """`places` has each coordinate's index in the point."""
+    """Begin a turn: copy the block's values from the scan's `point`, where `places` has their indices."""
     for g in range(len(places)):
         for i in range(places.shape[1]):
             state.x[g, i] = origin[g, i] = point[places[g, i]]
@@ -58,7 +58,11 @@ def store(
     travel: np.ndarray,
     carry: tuple[int, int],
 ) -> None:
-    """`carry` is a stage that moves other variables along, or zeros. It reads where the turn began."""
+    """End a turn: copy the block's values to the scan's `point`, and add the squared move to `travel`.
+
+    `carry` is the address and the table of a stage that moves other variables along, or zeros. That stage
+    reads where the turn began, so it runs first.
+    """
     has_moved = False
     for g in range(len(places)):
         for i in range(places.shape[1]):

@@ -8,7 +8,7 @@ import numpy as np
 from .._numba.jit import piece
 
 HUGE = 1e13
-"""Finite terms of this size are added up apart from the rest, whose differences they would round away."""
+"""Finite terms of at least this size are summed apart, or they would round away the rest's differences."""
 
 
 class Move(IntEnum):
@@ -18,7 +18,7 @@ class Move(IntEnum):
     TPCN = 1  # about a centre and a covariance. A Hamiltonian move takes the place of one
     MAPPED = 2  # t-pCN in a transport map's latent space
     REDRAW = 3  # of one latent coordinate
-    OFFERED = 4  # in place of those: from a surrogate, by darting, or along a difference
+    OFFERED = 4  # any other: on a surrogate, by darting, or along a difference
 
 
 def floats(*names: str) -> np.dtype:
@@ -26,12 +26,12 @@ def floats(*names: str) -> np.dtype:
 
 
 MEMBER = floats(
-    # At x, and at y:
+    # At x, and with "proposed" at y:
     "lp", "proposed_lp",  # the log density, less its huge terms
-    "huge", "proposed_huge",  # the sum of those: a solver's failure value, as a rule
+    "huge", "proposed_huge",  # the sum of the huge terms: a solver's failure value, as a rule
     "excess", "proposed_excess",  # with tempering, the part of lp that beta multiplies
     "own_lp", "own_huge",  # with a random log density, the parts of lp and huge that no other block changes
-    "phase",  # in the mixture's pattern of moves
+    "phase",  # from 0 to 1: the position in the mixture's cycle of moves
     # Of the latest proposal:
     "move",
     "correction",  # log q(x | y) - log q(y | x); -inf rules it out
@@ -42,9 +42,9 @@ MEMBER = floats(
     "moves",  # iterations that changed x
     "invalid",  # proposals whose log density was NaN or +inf
     "walks", "walk_alpha",  # random-walk proposals, and the sum of their alphas
-    "swaps", "swap_alpha",  # the same for swaps with the next level
+    "swaps", "swap_alpha",  # swaps offered with the next level, and the sum of their alphas
     "heading",  # which end of the ladder this level's replica saw last
-    "height", "peak",  # all that the member's moves have added to lp, and the most that this has been
+    "height", "peak",  # the total that the member's moves have added to lp, and its highest value so far
 )  # fmt: skip
 
 TOTALS = floats("invalid", "walks", "walk_alpha", "tpcn", "tpcn_alpha", "swaps", "swap_alpha", "round_trips")
@@ -52,12 +52,14 @@ TOTALS = floats("invalid", "walks", "walk_alpha", "tpcn", "tpcn_alpha", "swaps",
 
 
 class State(NamedTuple):
+    """The arrays that a chain's compiled stages read and write. The points have one row for each member."""
+
     x: np.ndarray
     y: np.ndarray
     z: np.ndarray  # the latent point of x, after a t-pCN proposal
-    u: np.ndarray  # and that of y; or a walk's u
-    members: np.ndarray
-    totals: np.ndarray
+    u: np.ndarray  # the latent point of y after a t-pCN proposal, or the u of a random walk
+    members: np.ndarray  # one `MEMBER` record for each member
+    totals: np.ndarray  # one `TOTALS` record
 
     @classmethod
     def at(cls, x: np.ndarray) -> Self:
@@ -71,7 +73,7 @@ class State(NamedTuple):
 
     @property
     def proposed_lp(self) -> float:
-        """The same at y, or -inf if it is invalid."""
+        """The first member's whole log density at y, or -inf if it is invalid."""
         total = self.members["proposed_lp"].item(0) + self.members["proposed_huge"].item(0)
         return float(total if total < np.inf else -np.inf)
 

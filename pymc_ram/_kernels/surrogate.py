@@ -1,4 +1,4 @@
-"""What the kernels share that run a second chain on a surrogate pi*, which is a cheap stand-in for pi."""
+"""Shared parts of the kernels that run a second chain on a surrogate pi*, a cheap stand-in for the target."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from .metropolis import Metropolis
 
 @dataclass(frozen=True, eq=False)
 class SurrogateKernel:
+    """The base of the kernels whose proposals come from running the `inner` kernel on a surrogate."""
+
     inner: Metropolis
     surrogate: Any  # plain data, for `Density.approximated_by`
 

@@ -10,11 +10,17 @@ from .._numba.routines import routine
 from .state import HUGE, State
 
 UNDERVALUED = 2.5
-"""Where a surrogate's log density is lower by these nats, a chain seldom arrives, and then stays long."""
+"""The nats by which a surrogate's log density must be too low for a place to count as *undervalued*.
+
+A chain seldom arrives at such a place, and then stays long.
+"""
 
 
 class Target(NamedTuple):
-    """`callback(table, x, terms)` takes three addresses, and fills the terms. It is never stored."""
+    """A compiled log density: `callback(table, x, terms)` takes three addresses, and fills the terms.
+
+    It is never stored, since the addresses hold only in this process.
+    """
 
     callback: int
     table: int
@@ -22,7 +28,7 @@ class Target(NamedTuple):
 
 
 class SurrogateFailure(Exception):
-    """A surrogate cannot serve. The text says why."""
+    """Raised if a surrogate cannot be fitted, evaluated or trusted. The message says why."""
 
 
 @piece
@@ -46,6 +52,6 @@ def evaluate(state: State, target: Target) -> None:
 
 @routine
 def refresh(state: State, target: Target) -> None:
-    """The same at its x."""
+    """Find the log density at the only member's x."""
     call_back(target.callback, target.table, state.x.ctypes.data, target.terms.ctypes.data)
     state.members[0]["lp"], state.members[0]["huge"] = add_terms(target.terms)

@@ -16,13 +16,15 @@ from .._numba.routines import routine
 from .state import State, add_gain
 from .target import Target, add_terms
 
-_RISING, _FALLING = 1.0, 2.0
+_RISING = 1.0  # the heading of a replica that last visited the coldest level
+_FALLING = 2.0  # the heading of a replica that has since reached the hottest level
 
 
 class Ladder(NamedTuple):
-    """As the tempered part fades, a wide reference density takes its place where the kept part is improper.
+    """The levels' inverse temperatures, and a wide reference density that keeps the hot levels proper.
 
-    Then every level is proper, by Hoelder's inequality, and the cold one is unchanged.
+    As the tempered terms fade, the reference takes their place in the coordinates where the untempered terms
+    are improper. Every level is then proper, by Hoelder's inequality, and the cold one is unchanged.
     """
 
     betas: np.ndarray
@@ -71,7 +73,7 @@ def swap(rng: np.random.Generator, state: State, ladder: Ladder) -> None:
 
 
 def swap_rates(state: State) -> np.ndarray:
-    """Of each level with the next. They start at a half."""
+    """The acceptance rate of swaps between each level and the next. It is 1/2 before any swap."""
     pairs = state.members[:-1]
     return np.asarray((pairs["swap_alpha"] + 0.5) / (pairs["swaps"] + 1))
 

@@ -19,19 +19,20 @@ from .state import Move, State, copy, rule_out
 from .transport import TransportMap, transport
 from .triangular import multiply, solve_difference
 
-LEAST_FREEDOM = 8  # the Student law has this many degrees more than d. It must be even
-AFRESH = 2.0
-_SHORT_SHARE = 0.25  # half-length moves lead out of a tail in which the long ones are all rejected
+LEAST_FREEDOM = 8  # the Student law has d plus this many degrees of freedom. It must be even
+AFRESH = 2.0  # a length above 1, which asks for independent draws of the Student law
+# The share of half-length moves, which lead out of tails where long ones are all rejected.
+_SHORT_SHARE = 0.25
 _REDRAW_WIDTH = 2.5  # the standard deviation from which one latent coordinate is redrawn
 
 
 class TPCN(NamedTuple):
-    """By member. Without a transport map, z = C^-1 (x - centre)."""
+    """The parameters of the t-pCN proposal, by member. Without a transport map, z = C^-1 (x - centre)."""
 
     centre: np.ndarray
     columns: np.ndarray  # of C
     length: np.ndarray  # s
-    share: np.ndarray  # of the iterations
+    share: np.ndarray  # the share of the iterations that are t-pCN moves
 
 
 def stages(rng: np.random.Generator, state: State, tpcn: TPCN, mapping: TransportMap | None) -> list[Bound]:
@@ -41,7 +42,7 @@ def stages(rng: np.random.Generator, state: State, tpcn: TPCN, mapping: Transpor
 
 @routine
 def propose(rng: np.random.Generator, state: State, tpcn: TPCN) -> None:
-    """The Jacobian is constant, and cancels."""
+    """Propose by t-pCN under the linear map, whose Jacobian is constant and cancels."""
     for g in range(len(state.members)):
         if state.members[g]["move"] == Move.TPCN.value:
             solve_difference(tpcn.columns[g], state.x[g], tpcn.centre[g], state.z[g])
@@ -53,7 +54,10 @@ def propose(rng: np.random.Generator, state: State, tpcn: TPCN) -> None:
 def propose_mapped(
     rng: np.random.Generator, state: State, tpcn: TPCN, mapping: TransportMap, scratch: np.ndarray
 ) -> None:
-    """For the only member. These moves neither leave the map's box nor enter it, so they stay reversible."""
+    """Propose in the transport map's latent space, for a chain with one member.
+
+    These moves neither leave the map's box nor enter it, so they stay reversible.
+    """
     member, z, new = state.members[0], state.z[0], state.u[0]
     if member["move"] != Move.MAPPED.value and member["move"] != Move.REDRAW.value:
         return
@@ -92,7 +96,7 @@ def step(rng: np.random.Generator, length: float, z: np.ndarray, new: np.ndarray
 
 @piece
 def _chi_square(rng: np.random.Generator, even_degrees: int) -> float:
-    """As a sum of exponentials. NumPy's own law takes a second to compile."""
+    """Draw a chi-square variate as a sum of exponentials. NumPy's own takes a second to compile."""
     total, product = 0.0, 1.0
     for left in range(even_degrees // 2, 0, -1):
         product *= 1.0 - rng.random()
@@ -105,7 +109,8 @@ def _chi_square(rng: np.random.Generator, even_degrees: int) -> float:
 def redraw(rng: np.random.Generator, z: np.ndarray, new: np.ndarray) -> float:
     """Draw one coordinate afresh from a wide normal law, and return the log ratio of that law's densities.
 
-    Half of the time it is the first. Where that is a scale the others follow it, as if not centred.
+    Half of the time the first coordinate is chosen. If it is a hierarchical scale, the map makes the others
+    follow it, as in a non-centred parametrisation.
     """
     k = 0 if rng.random() < 0.5 else int(rng.random() * len(z))
     copy(z, new)

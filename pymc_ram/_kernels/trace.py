@@ -7,7 +7,8 @@ import numpy as np
 from .._numba.routines import routine
 from .state import State, copy
 
-MOST_POINTS, _MOST_NUMBERS = 2048, 2**18  # enough for a map's fit, in at most 2 MB
+MOST_POINTS = 2048  # enough points to fit a transport map
+_MOST_NUMBERS = 2**18  # in all points together, which is 2 MB
 
 MARK = np.dtype(
     [
@@ -19,15 +20,19 @@ _CURSOR = np.dtype([("count", "i8"), ("spacing", "i8"), ("wait", "i8")])
 
 
 class Path(NamedTuple):
+    """A copy of a trace's points so far, each with its `MARK` record."""
+
     points: np.ndarray
     marks: np.ndarray
-    spacing: int  # in iterations
+    spacing: int  # iterations between two points
 
     def part(self, chosen: np.ndarray) -> "Path":
         return self._replace(points=self.points[chosen], marks=self.marks[chosen])
 
 
 class Trace(NamedTuple):
+    """A buffer of fixed size in which compiled code records a chain's path, thinning it as it fills."""
+
     points: np.ndarray
     marks: np.ndarray
     cursor: np.ndarray

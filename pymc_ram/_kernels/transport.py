@@ -16,24 +16,30 @@ import numpy as np
 from .._numba.jit import piece
 from .._numba.routines import Program, routine
 
-KNOT_SPACING, KNOTS = 0.75, 7
+KNOT_SPACING = 0.75  # in z
+KNOTS = 7  # for each coordinate, centred on z = 0
 LAST_KNOT = KNOT_SPACING * (KNOTS // 2)
 """r is piecewise linear in z, between knots out to this z on either side."""
 
 FLARE = 0.4
-"""Beyond them its slope grows by this rate in z, so that proposals have heavier tails than tuning saw."""
+"""Beyond the last knots, dr/dz grows exponentially at this rate, for heavier tails than tuning saw."""
 
-LOG_SCALE_LIMIT = 30.0  # either way: a narrower s would be lost in the rounding of m
-MOST_TERMS = 128  # in one sum
+LOG_SCALE_LIMIT = 30.0  # the bound on |log s|. A narrower s would be lost in the rounding of m
+MOST_TERMS = 128  # in the sum for one m_k or log s_k
 
 ONE, SCALE, FIRST_BASE = 0, 1, 2
 """Slots of the scratch space: 1, the present s, then w_0, r_0, w_1, r_1..., and the present sum's terms."""
 
 TERM = np.dtype([("left", "i8"), ("right", "i8"), ("coefficient", "f8")])
-"""The product of two slots. If `right` is -1, -2 or -3, it is log cosh(left - knot), the knot 1, 0 or -1."""
+"""A coefficient times the product of the slots `left` and `right`.
+
+If `right` is -1, -2 or -3, the product is replaced by log(2 cosh(left - knot)), with the knot 1, 0 or -1.
+"""
 
 
 class TransportMap(NamedTuple):
+    """The parameters of a triangular map, as the module's formula names them."""
+
     centre: np.ndarray
     basis: np.ndarray
     box: np.ndarray  # the lowest and the highest x between which it is used
@@ -64,7 +70,7 @@ class TransportMap(NamedTuple):
 
     @classmethod
     def linear(cls, centre: np.ndarray, factor: np.ndarray) -> Self:
-        """x = centre + factor z, out to the last knots. It holds everywhere."""
+        """The map x = centre + factor z, with heavier tails beyond the last knots. Its box is unbounded."""
         d, knots = len(centre), np.linspace(-LAST_KNOT, LAST_KNOT, KNOTS)
         rows = np.abs(factor).max(axis=1)  # equal rows keep wild scales out of the solve
         return cls.of(
@@ -73,7 +79,7 @@ class TransportMap(NamedTuple):
         )  # fmt: skip
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """For a saved run."""
+        """The map as plain arrays, for a saved run."""
         terms = np.array([self.terms[name] for name in ("left", "right", "coefficient")])
         return {name: value for name, value in self._asdict().items() if name != "inverse"} | {"terms": terms}
 
@@ -92,7 +98,7 @@ class TransportMap(NamedTuple):
         return np.where(np.isfinite(log_volume)[:, None], x, np.nan)
 
     def latent(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """z, r and what `transport` returns, for each row of x."""
+        """For each row of x: z, r, and the log Jacobian that `transport` returns."""
         return self._rows(x, np.zeros_like(x), True)
 
     def _rows(
@@ -105,6 +111,7 @@ class TransportMap(NamedTuple):
 
 
 def first_term(d: int) -> int:
+    """The index of the first scratch slot that holds a term of the present sum."""
     return FIRST_BASE + 2 * d
 
 

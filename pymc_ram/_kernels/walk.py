@@ -11,12 +11,12 @@ from .._numba.routines import routine
 from .state import Move, State
 from .triangular import multiply
 
-SHELL_RADIUS, SHELL_WIDTH = 0.95, 0.31
-"""The shell's radius is Normal(SHELL_RADIUS sqrt(d), SHELL_WIDTH)."""
+SHELL_RADIUS = 0.95  # under `Law.SHELL`, the radius of u is normal with a mean of this times sqrt(d)
+SHELL_WIDTH = 0.31  # the standard deviation of that radius
 
 
 class Law(IntEnum):
-    """Of u."""
+    """The distribution of u: a uniform direction with a nearly fixed radius, a normal, or a Student t."""
 
     SHELL = 0
     NORMAL = 1
@@ -24,10 +24,10 @@ class Law(IntEnum):
 
 
 class Walk(NamedTuple):
-    """S is `scale` times a triangular factor, for each member."""
+    """The parameters of the random walk. Each member's S is its `scale` times a triangular factor."""
 
     law: int
-    df: float | None  # None but for Law.STUDENT
+    df: float | None  # the degrees of freedom of Law.STUDENT, and otherwise None
     columns: np.ndarray  # columns[g, j] is column j of the factor, so that the loops vectorise
     scale: np.ndarray
 
@@ -59,7 +59,7 @@ def draw_spherical(rng: np.random.Generator, law: int, df: float | None, u: np.n
         radius = SHELL_RADIUS * math.sqrt(len(u)) + SHELL_WIDTH * rng.standard_normal()
         weight = radius / math.sqrt(norm + 1e-300)
     elif df is not None:
-        chi_square = rng.standard_normal() ** 2 if df == 1.0 else rng.chisquare(df)  # the first is quicker
+        chi_square = rng.standard_normal() ** 2 if df == 1.0 else rng.chisquare(df)  # a square is quicker
         weight = math.sqrt(df / (chi_square + 1e-100))
     for i in range(len(u)):
         u[i] *= weight

@@ -1,4 +1,4 @@
-"""Where to call the boxes, and which of the calls to keep."""
+"""Experimental design: where to call the black boxes, and which of the calls to keep."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -7,12 +7,15 @@ from .._kernels.target import SurrogateFailure
 from .oracle import Call, Oracle
 
 PROBES = 3
-"""The calls of every round that go to the edge of what was seen."""
+"""The number of calls in each round that probe the places farthest from all earlier calls."""
 
-_REACH, _FACTOR = 1.5, 3.0  # standard deviations; and by which an axis is lengthened or cut
-_STEEP, _FAR_DROP = 5.0, 7.0  # nats by which an axis may fall at that reach, and must at the next
-_MOST_CUTS = 8
-_CROWDING, _DEEPEST = 0.5, 30.0  # the picks' density is this power of the posterior's, down to these nats
+_REACH = 1.5  # standard deviations from the mode, at which an axis is tested
+_FACTOR = 3.0  # by which an axis is lengthened or shortened at a time
+_STEEP = 5.0  # nats: an axis is shortened if the log density falls so far on both sides
+_FAR_DROP = 7.0  # nats: an axis is lengthened if the log density would still fall less on both sides
+_MOST_CUTS = 8  # attempts to shorten the axes, before the emulator is given up
+_CROWDING = 0.5  # the density of new calls follows this power of the posterior density
+_DEEPEST = 30.0  # nats below the level, beyond which the density of new calls falls no further
 
 
 def quadratic_terms(features: int) -> int:
@@ -25,14 +28,15 @@ def first_count(inputs: int) -> int:
 
 
 def feeding_first(root: np.ndarray, scale: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    """Rotate the rows of a factor of a covariance, so that only the first ones change the inputs."""
+    """Rotate the rows of a covariance factor, so that only the first rows move the `inputs` coordinates."""
     return np.asarray(np.linalg.svd((root / scale)[:, inputs])[0].T @ root)
 
 
 class Axes:
-    """The rows of a factor of a mode's covariance, whose lengths are corrected in place by calls along them.
+    """The axes of a Gaussian about a mode, whose lengths are corrected in place by calls along them.
 
-    A call is known by its row, its power of `_FACTOR` and its sign.
+    The axes are the rows of a factor of the covariance. Calls are cached by their row, their power of
+    `_FACTOR` and their sign.
     """
 
     def __init__(self, oracle: Oracle, top: Call, rows: np.ndarray) -> None:
@@ -40,7 +44,7 @@ class Axes:
         self._powers, self._known = [0] * len(rows), dict[tuple[int, int, int], Call]()
 
     def lengthen(self, scale: np.ndarray) -> None:
-        """Until the log density falls steeply on one side, but not beyond `scale`.
+        """Lengthen each axis until the log density falls steeply on one side, but not beyond `scale`.
 
         The curvature of a rough log density is that of one ripple, and says nothing of the posterior's width.
         """
@@ -52,7 +56,7 @@ class Axes:
             self._scale(pending, 1)
 
     def first_calls(self) -> list[Call]:
-        """Enough for a quadratic. It first cuts the rows that fall steeply on both sides.
+        """Shorten the axes that fall steeply on both sides, and then make enough calls for a first fit.
 
         Along a curved ridge, the Gaussian at the mode reaches much further than a straight line can go.
         """
@@ -72,7 +76,10 @@ class Axes:
             self._rows[i] = self._first[i] * _FACTOR ** self._powers[i]
 
     def _calls(self, rows: list[int], further: int, signs: list[int]) -> list[Call]:
-        """What is left of a batch goes to the calls that may be wanted next."""
+        """Return the calls along these rows, each lengthened by `further` powers of `_FACTOR`.
+
+        Spare places in a batch are filled with the calls that may be wanted next.
+        """
         wanted = [(i, self._powers[i] + further, sign) for i in rows for sign in signs]
         if new := [key for key in wanted if key not in self._known]:
             likely = [(i, self._powers[i] + further - k, s) for k in range(3) for i in rows for s in (1, -1)]
@@ -85,7 +92,10 @@ class Axes:
 
 
 def crowding(drops: np.ndarray, features: int) -> np.ndarray:
-    """Gaps count for less where the log density has dropped. In many dimensions the rim would take all."""
+    """Weights for `spaced` that favour points whose log density has dropped little below the level.
+
+    Without them, in many dimensions all picks would lie on the rim of the posterior.
+    """
     return np.asarray(np.exp(-2 * _CROWDING / features * np.clip(np.nan_to_num(drops), 0.0, _DEEPEST)))
 
 

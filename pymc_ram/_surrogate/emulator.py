@@ -13,31 +13,31 @@ from .._numba.routines import Bound, callback
 from .noise_scale import NoiseScale
 from .protocol import Callbacks, Slots, Surrogate
 
-_FLATTENING = 0.5  # a flattened log density is raised by this share of its drop below the level
-_MOST_LIFT = 6.0  # nats
-_SCATTER = 2.5  # times the usual error
-_SOFTNESS = 30.0  # nats below a ceiling, at which it is no longer felt
+_FLATTENING = 0.5  # a log density below `Emulator.level` is raised by this share of the difference
+_MOST_LIFT = 6.0  # nats: the most by which flattening raises a log density
+_SCATTER = 2.5  # times the median error: a shortfall of this size may be mere chance
+_SOFTNESS = 30.0  # nats below the soft ceiling of the likelihood, from where its effect is negligible
 
 UNTEMPERED = 1.0, 1.0, 1e300
-"""The power of the prior, that of the likelihood, and a soft ceiling on the logarithm of the second factor.
-"""
+"""The power of the prior, the power of the likelihood, and a soft ceiling on the tempered log likelihood."""
 
 
 class Emulator(NamedTuple):
     """All that the emulated log density needs beside the model. It is plain data."""
 
-    parts: tuple[Surrogate, ...]  # one for each mode. At any point, the highest density counts
+    parts: tuple[Surrogate, ...]  # one for each mode. At any point, the part with the highest density counts
     script: Any  # the order and the shapes of the solver's calls, as the oracle has them
     noise_scale: NoiseScale | None = None  # if there is one, the parts predict its misfits
-    usual_error: float = 0.0  # in the log density, as training has measured it
+    usual_error: float = 0.0  # nats: the median error of the log density, as training measured it
     level: float = -np.inf  # below this log density, the density is flattened
     noise: float = 0.0  # the standard deviation of the true log density, if that is a random estimate
 
     @property
     def undervalued(self) -> float:
-        """The nats by which a place must be emulated too low, before that is more than chance.
+        """The nats by which the emulated log density must fall short, before that is more than chance.
 
-        A chain prefers lucky estimates. Those that it keeps are too high by about their variance.
+        If the log density is a random estimate, a chain prefers lucky estimates. Those that it keeps are too
+        high by about their variance.
         """
         return UNDERVALUED + _SCATTER * self.usual_error + self.noise * (1 + self.noise)
 
@@ -48,14 +48,14 @@ class Terms(NamedTuple):
     target: Target
     outputs: np.ndarray
     cursor: np.ndarray  # counts the calls that have been answered from the outputs
-    is_prior: np.ndarray  # by term
-    tempering: np.ndarray  # as `UNTEMPERED`
+    is_prior: np.ndarray  # by term: whether it belongs to the prior
+    tempering: np.ndarray  # laid out as `UNTEMPERED` is
 
 
 def bind(emulator: Emulator, terms: Terms, slots: Slots) -> tuple[Bound, object]:
-    """A callback that fills the model's terms, and then one for the surrogate's penalties.
+    """Return a callback for the emulated log density, and an object that must be kept alive with it.
 
-    The second result must be kept alive.
+    The callback fills the model's terms, and one more term that holds the surrogate's penalties.
     """
     predictors = [part.bind(slots).predict for part in emulator.parts]
     given = terms, _noise_scale(emulator), float(emulator.level)
@@ -69,10 +69,10 @@ def bind(emulator: Emulator, terms: Terms, slots: Slots) -> tuple[Bound, object]
 def bind_force(
     emulator: Emulator, callbacks: Callbacks, gradient: Target, tempering: np.ndarray, slots: Slots
 ) -> Bound:
-    """A callback that fills the gradient of the emulated log density, given those of its only part.
+    """Return a callback that fills the gradient of the emulated log density.
 
-    The model's `gradient` takes the point, the outputs and the tempering, and differentiates by the first
-    two.
+    The emulator must have one part, to which the `callbacks` belong. The model's `gradient` takes the point,
+    the outputs and the tempering, and differentiates by the point and the outputs.
     """
     predict, pull_back = callbacks
     assert pull_back
@@ -129,7 +129,10 @@ def _emulate(
 
 @callback
 def _highest(x_address: int, out_address: int, parts: np.ndarray, terms: int) -> None:
-    """Each part falls away beyond its own calls. The winner runs last, and leaves its outputs."""
+    """Evaluate the part of the emulator that gives the highest log density at this point.
+
+    Each part falls away beyond its own calls. The winner runs last, so that its outputs are left in place.
+    """
     out, best, winner = native.vector(out_address, terms), -np.inf, 0
     for k in range(len(parts)):
         native.call_back(parts[k, 0], parts[k, 1], x_address, out_address)

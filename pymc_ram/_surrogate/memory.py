@@ -1,7 +1,8 @@
 """What a run keeps of its solver's calls, and how a later run with another model uses them.
 
 The later model may have other priors, and so other coordinates. So a call is remembered by the solver's own
-inputs, and the point that gives those is found again. Its outputs are remembered by the emulator's loads.
+inputs, and the point that gives those is found again. The call's outputs are remembered as the emulator's
+loads.
 """
 
 from typing import NamedTuple
@@ -17,56 +18,69 @@ from .protocol import Surrogate
 from .radial.regressor import MOST_NODES
 from .reduction import Span, take_logs
 
-MOST_PEAKS, DISTANT = 8, 6
-_MOST_NUMBERS = 50_000  # in the inputs and the loads of the calls that are remembered of a network
-_UNTRIED = 1  # the most extreme draws of the prior on each side, which say little
-_MOST_NEW = 0.15  # the share of an input's prior that may be new to a search that is taken over
-_DRAWS = 80  # from the prior in a usual search, of which the new part of a prior gets its share
-_CHECKS = 5  # calls that are made again, if they need only show that the solver is the same
-_ALIKE = 0.05  # of an output's spread: by so much the emulator may have smoothed it
-_SAME = 0.01  # of the marks' spread: a smaller change of the solver does no harm
-_NEWTON_STEPS, _DIFFERENCE = 60, 1e-6
-_SOLVED, _NEAR = 1e-11, 1e-5  # of each input's spread: where Newton's method stops, and what will do
-_LONGEST = 1.0  # of its steps in a logarithm
+MOST_PEAKS = 8  # the most peaks of other modes that are remembered
+DISTANT = 6  # the number of calls far from the posterior that are remembered
+_MOST_NUMBERS = 50_000  # the size allowed for the remembered inputs and loads of a network's calls
+_UNTRIED = 1  # extreme prior draws on each side that do not count toward the searched range
+_MOST_NEW = 0.15  # the largest share of an input's prior outside the searched range, if a search is reused
+_DRAWS = 80  # prior draws in a usual search. The new part of a prior gets its share of them
+_CHECKS = 5  # calls that are repeated, if they need only show that the solver is unchanged
+_ALIKE = 0.05  # standard deviations by which a stored output may be off, since the emulator smooths it
+_SAME = 0.01  # standard deviations of the marks: a smaller change of the solver does no harm
+_NEWTON_STEPS = 60  # the most iterations in the search for the point that gives remembered inputs
+_DIFFERENCE = 1e-6  # the relative step of the finite differences in Newton's method
+_SOLVED = 1e-11  # the residual at which Newton's method stops, in standard deviations of each input
+_NEAR = 1e-5  # a difference in an input that counts as none, relative to the input's spread
+_LONGEST = 1.0  # the longest Newton step in a coordinate that is a logarithm
 
 
 class Useless(Exception):
-    """Says why the earlier calls cannot serve."""
+    """Raised if an earlier run's calls cannot be reused. The message says why."""
 
 
 class Searched(NamedTuple):
     """What a search for modes has seen."""
 
     peaks: list[np.ndarray]  # of the other modes, the highest first
-    prior_draws: np.ndarray  # none if it has been too short to speak for them
-    distant: list[Call]
+    prior_draws: np.ndarray  # where it began. Empty if the search was too short to cover the prior
+    distant: list[Call]  # a few calls far from the posterior
 
 
 class Memory(NamedTuple):
-    boxes: str  # their names and shapes
-    elements: np.ndarray  # of the boxes' inputs, laid end to end: enough to tell the calls apart
-    inputs: np.ndarray  # by node of the emulator and then by distant call, and element
-    marks: np.ndarray  # of the same: one number made of the outputs, to show whether the solver has changed
-    noise: float  # by which a mark may change all the same
+    """What a saved run holds of its solver's calls, so that a later run can reuse them.
+
+    The remembered calls are the emulator's nodes, and then the distant calls. A call's *mark* is a fixed
+    linear combination of its outputs, which shows whether the solver has changed.
+    """
+
+    boxes: str  # the black boxes' names and shapes
+    elements: np.ndarray  # indices into the boxes' flattened arguments: enough to tell the calls apart
+    inputs: np.ndarray  # by call: the values of those elements
+    marks: np.ndarray  # by call
+    noise: float  # by how much a mark may change although the solver has not
     peaks: np.ndarray  # the inputs at the other modes that were found
     searched: np.ndarray  # the lowest and the highest inputs from which modes were sought, or nothing
-    error: float  # at which training ended
-    checksums: list[int]  # as the oracle has them
-    loads: np.ndarray = np.zeros((0, 0))  # by node, unless the surrogate holds them
+    error: float  # nats: the emulator's error when training ended
+    checksums: list[int]  # as `Oracle.checksums` gave them
+    loads: np.ndarray = np.zeros((0, 0))  # by node. Empty if the surrogate itself holds them
 
 
 class Recalled(NamedTuple):
+    """An earlier run's calls and peaks, in the coordinates of the present model."""
+
     calls: list[Call]
     peaks: np.ndarray
     distant: list[Call]
-    is_same_afar: bool  # the solver, at those
+    is_same_afar: bool  # whether the solver still gives the same results at the distant calls
 
 
 class Earlier(NamedTuple):
+    """An earlier run's `Memory`, with what is needed to rebuild the outputs at its nodes."""
+
     memory: Memory
     loads: np.ndarray  # by node
-    is_log: bool
-    span: Span | None = None  # that gives the outputs for any loads, if the run had room for it
+    is_log: bool  # whether positive outputs were emulated as logarithms
+    span: Span | None = None  # turns loads into outputs. None if the saved run had no room for it
 
 
 def _marks(outputs: np.ndarray) -> np.ndarray:
@@ -74,9 +88,9 @@ def _marks(outputs: np.ndarray) -> np.ndarray:
 
 
 def remember(oracle: Oracle, surrogate: Surrogate, features: int, searched: Searched, error: float) -> Memory:
-    """Radial basis functions hold their nodes' loads already. For a network, some are kept here.
+    """Build a run's `Memory`. `features` is the number of coordinates that the solver depends on.
 
-    So many `features` of a point decide what the solver is given.
+    Radial basis functions hold their nodes' loads already. A network does not, so some are stored here.
     """
     nodes, loads = list(surrogate.nodes), np.zeros((0, 0), np.float32)
     if isinstance(surrogate, NetworkSurrogate):
@@ -108,7 +122,7 @@ def remember(oracle: Oracle, surrogate: Surrogate, features: int, searched: Sear
 
 
 def distant(calls: list[Call], top: Call) -> list[Call]:
-    """A few that lie far from the posterior and from each other."""
+    """Pick a few of the calls that lie far from the best one, `top`, and from each other."""
     x = np.array([call.x for call in (top, *calls)])
     with algebra():
         places = x / (x.std(axis=0) + 1e-300)
@@ -117,7 +131,11 @@ def distant(calls: list[Call], top: Call) -> list[Call]:
 
 
 def unsearched(oracle: Oracle, start: Call, prior_draws: np.ndarray, memory: Memory) -> np.ndarray | None:
-    """Draws from the part of the prior that is new, or None if the earlier search says too little."""
+    """Pick prior draws that lie outside the range in which the earlier run looked for modes.
+
+    Return None if the search must be made anew: none was stored, the data have changed, a constraint is gone,
+    or too much of the prior is new.
+    """
     (data, *constraints), now = memory.checksums, oracle.checksums
     if not (memory.searched.size and data == now[0] and set(constraints) <= set(now[1:])):
         return None
@@ -134,10 +152,11 @@ def unsearched(oracle: Oracle, start: Call, prior_draws: np.ndarray, memory: Mem
 
 
 def recall(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) -> Recalled:
-    """Return the earlier calls that this model can make.
+    """Return the earlier run's calls whose inputs this model can produce.
 
-    `inputs` are the coordinates that feed the boxes. The rest are the start's. A few calls are made again,
-    which show whether the solver is the same. If need be, they also give the outputs that go with any loads.
+    `inputs` are the coordinates that feed the boxes. The other coordinates are taken from `start`. A few
+    calls are repeated, to check that the solver is unchanged. If the earlier run's span is missing or no
+    longer fits, enough calls are repeated to rebuild it.
     """
     memory = earlier.memory
     if memory.boxes != oracle.boxes:
@@ -178,7 +197,10 @@ def recall(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) ->
 
 
 def _agree(calls: list[Call], stored: np.ndarray, rows: np.ndarray) -> bool:
-    """With these rows of the stored outputs, output by output. A mark may be blind to a change."""
+    """Whether the repeated calls match these rows of the stored outputs.
+
+    They are compared output by output, since a mark may be blind to a change.
+    """
     if any(call.outputs is None for call in calls):
         return False
     gaps = (np.array([call.outputs for call in calls]) - stored[rows]) / (stored.std(axis=0) + 1e-300)
@@ -186,7 +208,10 @@ def _agree(calls: list[Call], stored: np.ndarray, rows: np.ndarray) -> bool:
 
 
 def _located(oracle: Oracle, start: Call, inputs: np.ndarray, earlier: Earlier) -> np.ndarray:
-    """The points that give the remembered inputs, or NaN. The first is the start for all others."""
+    """Find the points that give the remembered inputs by Newton's method. A row is NaN if that fails.
+
+    The first point is solved for alone, and is then the starting value for all.
+    """
     wanted = np.vstack([(memory := earlier.memory).inputs, memory.peaks])
     spread = memory.inputs[: len(earlier.loads)].std(axis=0)
 

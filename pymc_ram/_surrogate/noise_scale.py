@@ -4,7 +4,8 @@ With normal or Laplace errors and s the logarithm of their scale,
 
     log likelihood = level + slope s - misfit exp(-power s)
 
-and only the misfit depends on the other inputs. It is much nearer a quadratic than the whole is.
+and only the misfit depends on the other inputs. The misfit is much nearer a quadratic than the log likelihood
+is, and so is easier to emulate.
 """
 
 from collections.abc import Callable
@@ -12,16 +13,20 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-_STEP, _NEARBY = 0.4, 0.02  # in scales: between the calls along a coordinate, and to a second place
-_EXACT = 1e-6  # relative: how closely they must follow the formula
-_SAME = 1e-3  # nats: and how closely its level and slope must hold elsewhere
-_LEAST_POWER = 0.5  # a parabola follows the formula too, as the power goes to 0
+_STEP = 0.4  # the spacing of the calls along a coordinate, in units of its scale
+_NEARBY = 0.02  # the largest offset of the place where the formula is checked again, in the same units
+_EXACT = 1e-6  # the relative tolerance within which the calls must follow the formula
+_SAME = 1e-3  # nats: the tolerance within which the formula must hold at the second place
+# A smaller power is refused, since any parabola follows the formula as the power goes to 0.
+_LEAST_POWER = 0.5
 
 Box = Callable[[np.ndarray], list[np.ndarray | None]]
-"""From points to their outputs."""
+"""Calls the solver at each point, and returns the outputs, or None where it fails."""
 
 
 class NoiseScale(NamedTuple):
+    """The constants of this module's formula, and the index of the coordinate that is s."""
+
     coordinate: int
     level: float
     slope: float
@@ -42,7 +47,10 @@ class NoiseScale(NamedTuple):
 
     @classmethod
     def along(cls, box: Box, x: np.ndarray, outputs: np.ndarray, step: np.ndarray) -> Self | None:
-        """Four calls. At even steps, the formula's second differences are a geometric series."""
+        """Fit the formula from four calls along one coordinate, or return None if it does not hold.
+
+        At evenly spaced points, the formula's second differences are a geometric series.
+        """
         coordinate, length = int(step.argmax()), step.max()
         found = box(x + np.outer([-2, -1, 1, 2], step))
         found.insert(2, outputs)
@@ -60,7 +68,7 @@ class NoiseScale(NamedTuple):
         return cls(coordinate, level, slope, power)
 
     def holds_at(self, box: Box, x: np.ndarray, step: np.ndarray) -> bool:
-        """Two calls, at which the misfit must be the same."""
+        """Check with two calls that a step in the noise scale from x leaves the misfit unchanged."""
         y = x + step
         here, there = box(np.array([x, y]))
         if here is None or there is None:
@@ -76,7 +84,10 @@ def find(
     scale: np.ndarray,
     rng: np.random.Generator,
 ) -> NoiseScale | None:
-    """The last inputs are tried first, since models end with their noise."""
+    """Look among the `inputs` for a coordinate that is the logarithm of a noise scale.
+
+    The last inputs are tried first, since models tend to define their noise last.
+    """
     nearby = x + _NEARBY * scale * rng.uniform(-1, 1, len(x))
     for step in np.diag(_STEP * scale)[inputs[::-1]]:
         if (found := NoiseScale.along(box, x, outputs, step)) and found.holds_at(box, nearby, step):

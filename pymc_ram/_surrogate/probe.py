@@ -7,17 +7,22 @@ import numpy as np
 from . import noise_scale
 from .oracle import Call, Oracle, Unsuited
 
-_NUDGE = 0.01  # of the outputs, to see if the log density is curved in them
-_FELT = 1e-6  # nats that show it
+_NUDGE = 0.01  # the relative change of the outputs that tests whether the log density is linear in them
+_FELT = 1e-6  # nats: if the log density changes by less, an absolute change of the outputs is tried
 
 
 class Dependencies(NamedTuple):
-    inputs: np.ndarray  # the coordinates that feed the boxes, but for a noise scale's
+    """How a block's coordinates feed the black boxes, and how the log density reads their outputs."""
+
+    inputs: np.ndarray  # the indices of the coordinates that feed the boxes, without a noise scale
     is_likelihood: bool  # the log density is linear in the outputs, so they hold all of its curvature
 
 
 def inputs_of(oracle: Oracle, call: Call) -> np.ndarray:
-    """Move each coordinate in turn, from two places: at 0 a product would hide the other factor."""
+    """Return the indices of the coordinates that feed the boxes, without calling the solver.
+
+    Each coordinate is moved in turn, from two places: a factor of 0 in a product would hide the other factor.
+    """
     x, feeds = call.x, np.zeros(len(call.x), bool)
     if call.outputs is None:
         raise Unsuited("a black box's outputs are not all finite at the starting point")
@@ -34,7 +39,10 @@ def inputs_of(oracle: Oracle, call: Call) -> np.ndarray:
 def dependencies(
     oracle: Oracle, call: Call, inputs: np.ndarray, scale: np.ndarray
 ) -> tuple[Dependencies, Call]:
-    """Also set the oracle's noise scale, if there is one, and return the call as the oracle now reads it."""
+    """Return the dependencies, and the call as the oracle now reads it.
+
+    If one input proves to be a noise scale, this sets it on the oracle, and the call then holds misfits.
+    """
 
     def outputs_at(points: np.ndarray) -> list[np.ndarray | None]:
         return [each.outputs for each in oracle.evaluate(points, is_venture=True)]

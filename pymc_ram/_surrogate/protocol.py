@@ -1,7 +1,7 @@
 """What training and the kernels need of a way to predict a solver's outputs.
 
 A `Surrogate` is one finished fit. A `Regressor` makes such fits round after round, and knows where the next
-calls would help it most. `radial` and `network` each hold one of both.
+calls would help it most. `radial` and `network` each implement both.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ class Slots(NamedTuple):
     """The arrays through which compiled code and a surrogate pass values to each other."""
 
     circles: np.ndarray  # the indices of the periodic coordinates
-    others: np.ndarray  # what other blocks feed the solver now
+    others: np.ndarray  # the values that other blocks feed the solver now
     outputs: np.ndarray
     slopes: np.ndarray  # the derivative of the log density by each output
 
@@ -37,11 +37,11 @@ class Callbacks(NamedTuple):
 
 
 class Surrogate(Protocol):
-    """It is plain data, and never changes."""
+    """A finished fit that predicts the solver's outputs. It is plain data, and never changes."""
 
     @property
     def operations(self) -> int:
-        """The multiplications in one prediction."""
+        """The number of multiplications in one prediction."""
 
     @property
     def size(self) -> int:
@@ -61,7 +61,7 @@ class Surrogate(Protocol):
 
     @property
     def nodes(self) -> Sequence[Call]:
-        """Calls that it was fitted to, the plausible ones first. One that is read from arrays has none."""
+        """Calls that it was fitted to, the plausible ones first. Empty after `from_arrays`."""
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], anchors: Sequence[Call]) -> "Surrogate": ...
@@ -71,9 +71,9 @@ class Focus(NamedTuple):
     """The part of the tempered posterior, prior x likelihood^power, in which a fit must be accurate."""
 
     power: float
-    level: float  # its usual log density
-    depth: float  # the nats by which a *plausible* point may lie below that
-    transport: TransportMap | None = None  # a map that straightens it
+    level: float  # the typical log density of its draws
+    depth: float  # the nats by which a *plausible* point may lie below the level
+    transport: TransportMap | None = None  # a map that makes the tempered posterior nearly Gaussian
 
     @property
     def floor(self) -> float:
@@ -83,28 +83,28 @@ class Focus(NamedTuple):
 class Assessment(NamedTuple):
     """How well a surrogate predicts the tempered log density at calls that it was not fitted to."""
 
-    error: float  # as `accuracy.spread` measures it
-    usual_error: float  # the median size
+    error: float  # nats, as `accuracy.spread` measures it
+    usual_error: float  # nats: the median absolute error
     acceptance: float  # the rate at which the true density would accept independent emulated draws
     is_covered: bool = True  # the calls reach as far as the emulated posterior does
 
 
 class Design(NamedTuple):
-    """Where to call next."""
+    """The points at which the next round is to call the solver."""
 
-    picks: list[int]  # explored points. The first few lie at the edge of what was seen
+    picks: list[int]  # indices of explored points. The first few may be probes, far from all earlier calls
     beyond: np.ndarray  # points where no exploration has been
     is_fair: bool  # the picks are a random sample, so that their errors measure the surrogate
 
 
 class Regressor(Protocol):
-    """Fits surrogates to one block's calls. Use it inside `algebra`."""
+    """Fits surrogates to one block's calls, and chooses the next calls. Use it inside `algebra`."""
 
     def __init__(self, oracle: Oracle, dependencies: Dependencies) -> None: ...
 
     @staticmethod
     def can_fit(dependencies: Dependencies, call: Call) -> bool:
-        """Whether it can take so many inputs and outputs."""
+        """Whether this kind of regressor can handle the solver's numbers of inputs and outputs."""
 
     @property
     def surrogate(self) -> Surrogate:
@@ -112,17 +112,17 @@ class Regressor(Protocol):
 
     @property
     def most_calls(self) -> int:
-        """Beyond this number it learns little."""
+        """The number of calls beyond which more would improve the fit little."""
 
     @property
     def least_round(self) -> int:
         """The fewest calls that are worth a new fit."""
 
     def fit(self, calls: Sequence[Call], focus: Focus) -> None:
-        """The calls come in the order in which they were made, with their tempered log densities."""
+        """Fit a new surrogate. The calls come oldest first, with their tempered log densities."""
 
     def assess(self, explored: Exploration, focus: Focus, latest: HeldOut) -> Assessment:
-        """`latest` has the errors that the last round of calls has found."""
+        """Estimate the latest fit's accuracy. `latest` has the errors at the last round's calls."""
 
     def design(self, explored: Exploration, focus: Focus, count: int, is_last: bool) -> Design:
-        """About `count` calls, after `assess`. If the round `is_last`, it checks every tail."""
+        """Choose about `count` calls. Call `assess` first. A round that `is_last` checks every tail."""

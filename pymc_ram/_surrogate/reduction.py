@@ -1,6 +1,8 @@
-"""Long outputs as a few loads: each is the outputs of one call, plus multiples of some others' differences.
+"""Dimension reduction of a solver's outputs, to a few coefficients that are called *loads*.
 
-That is nearly as compact as principal components, and a saved run need only hold where those calls were made.
+The basis is made of real calls, the *anchors*: a vector of outputs is the first anchor's, plus the loads
+times the other anchors' differences from it. That is nearly as compact as principal components, and a saved
+run need only hold where the anchors were called.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -9,12 +11,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
-MOST_LOADS = 64
-_EXHAUSTED = 1e-14  # of the largest squared norm: what is left is rounding
+MOST_LOADS = 64  # the largest basis that `reduce` builds
+_EXHAUSTED = 1e-14  # a residual below this share of the largest squared norm is only rounding error
 
 
 class Span(NamedTuple):
-    """Outputs are offset + loads basis, and then the exponential of that at the indices in `logs`."""
+    """The map from loads to outputs: offset + loads @ basis, exponentiated at the indices in `logs`."""
 
     offset: np.ndarray
     basis: np.ndarray
@@ -33,13 +35,15 @@ class Span(NamedTuple):
 
 
 def take_logs(outputs: np.ndarray, logs: np.ndarray) -> np.ndarray:
-    """In place, since the outputs of all calls are the largest array in a run."""
+    """Take logarithms of the columns `logs` in place, since all calls' outputs are a run's largest array."""
     for row in outputs if len(logs) else ():
         row[logs] = np.log(row[logs])
     return outputs
 
 
 class Reduction(NamedTuple):
+    """The result of `reduce`: the indices of the anchors, their span, and the loads of every call."""
+
     anchors: list[int]
     span: Span
     loads: np.ndarray
@@ -66,7 +70,7 @@ def orthonormal_rows(scaled: np.ndarray, most: int) -> Iterator[tuple[int, np.nd
 def reduce(
     outputs: Sequence[np.ndarray], is_log: bool, probes: np.ndarray, suffices: Callable[[np.ndarray], bool]
 ) -> Reduction:
-    """Add anchors until what they leave of the probed rows `suffices`."""
+    """Add anchors to the basis until `suffices` accepts the reconstructed outputs of the rows `probes`."""
     span = Span.of(np.array(outputs[:1]), is_log)
     scaled = take_logs(np.array(outputs), span.logs)
     scaled -= span.offset

@@ -1,4 +1,4 @@
-"""Calls with the log densities that they imply now.
+"""Keeps the log densities of past calls up to date, without calling the solver again.
 
 A call's outputs stay true whatever else changes: the likelihood's power, the other blocks' values, and the
 coordinates that feed no solver, such as a noise scale. So each call can be *seated* at whichever values of
@@ -13,9 +13,10 @@ import numpy as np
 from .._kernels.domain import Domain
 from .oracle import Call, Oracle
 
-_DEPTH, _DEPTH_PER_ROOT = 12.0, 4.0  # nats by which a plausible point may be low; and for each root of d
-_REMEMBERED = 0.25  # of the draws so far: from then on, other blocks are taken to have settled
-_HIGH = 0.95
+_DEPTH = 12.0  # nats by which a plausible point may lie below the level, before the allowance for dimension
+_DEPTH_PER_ROOT = 4.0  # further nats, which are multiplied by the square root of the dimension
+_REMEMBERED = 0.25  # the share of the draws so far after which other blocks are taken to have settled
+_HIGH = 0.95  # the quantile that `high_likelihood` returns
 _CHUNK = 500  # calls whose outputs are copied at once
 
 
@@ -26,7 +27,10 @@ def plausible_depth(d: int) -> float:
 def seat(
     oracle: Oracle, calls: Sequence[Call], inputs: np.ndarray, seats: Iterable[np.ndarray], power: float
 ) -> list[Call]:
-    """Give each call the highest tempered log density that it has where it is, or at one of the `seats`."""
+    """Return the calls with their log densities recomputed, with the likelihood raised to `power`.
+
+    The coordinates that feed no solver are taken from one of the `seats` if that gives a higher density.
+    """
     found, free = list(calls), np.setdiff1d(np.arange(len(calls[0].x)), inputs)
     usable = np.flatnonzero([call.outputs is not None for call in calls])
     for rows in np.array_split(usable, len(usable) // _CHUNK + 1) if len(usable) else ():
@@ -42,22 +46,23 @@ def seat(
 
 
 class Seated:
-    """The calls of one emulator. Their log densities have the likelihood raised to `power`."""
+    """The calls that train one emulator. Their log densities have the likelihood raised to `power`."""
 
     def __init__(
         self, oracle: Oracle, inputs: np.ndarray, calls: Sequence[Call], domain: Domain, is_alone: bool
     ) -> None:
-        """Periodic coordinates are kept in the chart of the `domain`."""
+        """Periodic coordinates are wrapped into the `domain`. `is_alone` says that no other block moves."""
         self._oracle, self.inputs, self.domain, self.is_alone = oracle, inputs, domain, is_alone
         self.calls, self.power, self.draws = self._wrapped(calls), 1.0, 0
-        self._plausible_at: dict[int, int] = {}  # by call: the last draw at which it was, beside other blocks
+        # By call: the last draw at which it was plausible, or -1. It matters only if other blocks move.
+        self._plausible_at: dict[int, int] = {}
 
     @property
     def highest(self) -> float:
         return max(call.lp for call in self.calls)
 
     def high_likelihood(self, count: int) -> float:
-        """A log likelihood that only a few of the latest calls have passed."""
+        """A log likelihood that only a few of the latest `count` calls exceed."""
         calls = [call for call in self.calls if call.outputs is not None and call.lp > -np.inf][-count:]
         priors = self._oracle.replay(
             np.array([c.x for c in calls]), np.array([c.outputs for c in calls]), 0.0
@@ -73,7 +78,11 @@ class Seated:
         self.calls, self.power = seat(self._oracle, self.calls, self.inputs, seats, power), power
 
     def add(self, calls: Sequence[Call], level: float) -> list[Call]:
-        """Return them, tempered. A model may do without a box's outputs in places, which are no failures."""
+        """Store these calls, and return them with tempered log densities.
+
+        A call with no outputs but a plausible log density is not stored. The model does without the box's
+        outputs there, so it must not be learned as a failure.
+        """
         calls = self._wrapped(calls)
         if calls and self.power < 1:
             calls = seat(self._oracle, calls, self.inputs, (), self.power)
@@ -85,10 +94,11 @@ class Seated:
         return calls
 
     def up_to_date(self, level: float) -> list[Call]:
-        """Other blocks may have moved since the calls, and with them what the outputs imply.
+        """Return the calls to fit, with their log densities under the other blocks' present values.
 
-        They will move on, so a call that was plausible under their recent values stays so. A wall of theirs
-        moves too. The emulated density has it exactly, and needs no call to mark it.
+        The other blocks will move on, so a call that was plausible under their recent values stays plausible.
+        A call whose outputs are valid but whose density is now zero is left out: that boundary moves with the
+        other blocks, and the emulated density has it exactly.
         """
         if self.is_alone or self.power < 1:
             return self.calls

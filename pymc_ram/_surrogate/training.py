@@ -1,7 +1,7 @@
-"""One emulator's calls and fits. Each round calls where the regressor asks, and fits again.
+"""The training of one emulator. Each round calls the solver where the regressor asks, and fits again.
 
-The calls of a round test the emulator before it sees them. They choose between the regressors, and say when
-a further call would cost more than it saves in the kept draws.
+The calls of a round test the emulator before it is fitted to them. Their errors choose between the
+regressors, and say when a further call would cost more than it saves in the kept draws.
 """
 
 import math
@@ -29,72 +29,94 @@ from .seating import Seated, plausible_depth
 REGRESSORS: list[type[Regressor]] = [RadialRegressor, NetworkRegressor]
 """Training begins with the first that can fit the solver, and tries the second as its calls grow."""
 
-TOO_SHORT = "tuning ended before it was ready"
+TOO_SHORT = "tuning ended before it was ready"  # the reason that the user is given for an unfinished emulator
 
 FEW_INPUTS = 10
-"""With so few, a climb and a local fit take fewer calls than a network. With more, a lower acceptance rate
-still beats a random walk on the solver."""
+"""The number of solver inputs up to which a problem counts as low-dimensional.
 
-_ROUND, _HOT_ROUND = 0.15, 0.1  # the calls of a round as a share of all; and the same while it cools
-_HOT_ROUND_PER_INPUT, _LARGEST_ROUND = 4, 4096
-_GIVEN = 0.8  # the share of its first calls that do not count in that: an earlier run may have made many
-_SAVING = 2000.0  # calls that the kept draws of a usual run would save, if a small error were less by a nat
-_FOR_RARE_ERRORS = 6  # a factor on that saving where random calls measure the error, and so miss the largest
-_SLOWEST = 0.2  # the least power of the calls at which the error is expected to fall
-_TRIED, _TRIED_PER_INPUT = 20, 300  # calls for each term of a quadratic, before the error shows its trend
-_WHEN_KNOWN = 0.5  # that power until then, if an earlier run has learned the solver. Otherwise it is 1
-_AS_BEFORE = 1.3  # times the error at which an earlier training ended
-_RECENT, _FEWEST_MOVES = 40, 10  # moves of delayed acceptance that measure its rate
-_LEAST_ACCEPTANCE = 0.25  # with less, the errors are so large that some would make the chain stick
-_DOUBT = 0.6  # the error from which the acceptance rate is measured, and another regressor is tried
-_OF_NOISE, _TERMS = 1.5, 6  # the error that noise makes, in its deviations; and a fit's terms, in quadratics
-_MISSED, _ROUNDS = 0.003, 5  # the share of the posterior that may be undervalued, in most of these rounds
-# A last round that finds this share undervalued is followed by more. The chain would stick in that tail:
-_STICKY, _MOST_EXTENSIONS = 1e-4, 2
-_FIRST_TRIAL, _NEXT_TRIAL = 400, 1.6  # calls at which the other regressor is tried, and a factor on those
-_MOST_APPROXIMATING = 2400  # calls that training may make in any case, if no true call corrects the draws
-_AGAIN = 1.1  # a factor on the calls, if training goes on after kept draws
-_MARGIN = 0.3  # by which the other's errors must be smaller, in the mean of their logarithms
-_LEVELS = 10  # the latest usual log densities that are remembered, beside other blocks
+With so few, a climb and a local fit take fewer calls than a network. With more, a lower acceptance rate still
+beats a random walk on the solver.
+"""
+
+_ROUND = 0.15  # the calls of a round, as a share of all calls so far
+_HOT_ROUND = 0.1  # the calls of a round while the likelihood is tempered, as a share of all so far
+_HOT_ROUND_PER_INPUT = 4  # the fewest calls for each input, in a round with a tempered likelihood
+_LARGEST_ROUND = 4096  # calls
+_GIVEN = 0.8  # the share of the initial calls that `_ROUND` ignores, since an earlier run may have made many
+_SAVING = 2000.0  # calls that a usual run's kept draws save, for each nat by which a small error is reduced
+_FOR_RARE_ERRORS = 6  # a factor on `_SAVING` if random calls measure the error, since they miss the largest
+_SLOWEST = 0.2  # the least exponent p that is assumed, if the error falls as calls^-p
+_TRIED = 20  # calls for each term of a quadratic, after which the error's trend is measured
+_TRIED_PER_INPUT = 300  # calls for each input, after which the trend is measured in any case
+_WHEN_KNOWN = 0.5  # the exponent p until it is measured, if an earlier run learned the solver. Otherwise 1
+_AS_BEFORE = 1.3  # an error within this factor of an earlier training's final error is small enough
+_RECENT = 40  # the number of moves or calls from which the acceptance rate is estimated
+_FEWEST_MOVES = 10  # the fewest moves or calls for an estimate of the acceptance rate
+_LEAST_ACCEPTANCE = 0.25  # at a lower rate, the errors are so large that some would make the chain stick
+_DOUBT = 0.6  # nats of error, above which the acceptance rate is measured and another regressor is tried
+_OF_NOISE = 1.5  # the error that a noisy log density causes by itself, in standard deviations of the noise
+_TERMS = 6  # a fit's effective number of parameters, as a multiple of a quadratic's
+_MISSED = 0.003  # the share of the posterior that a round may find undervalued
+_ROUNDS = 5  # the number of latest rounds by which `check_worth` judges the tails
+# If the last round finds this share of the posterior undervalued, training goes on, since the chain would
+# stick in that tail.
+_STICKY = 1e-4
+_MOST_EXTENSIONS = 2  # how often `_STICKY` may prolong training
+_FIRST_TRIAL = 400  # the number of calls at which the other regressor is first tried
+_NEXT_TRIAL = 1.6  # the factor by which the calls must grow before the other regressor is tried again
+_MOST_APPROXIMATING = 2400  # calls: the least value for a regressor's `most_calls`, with `exact=False`
+_AGAIN = 1.1  # the least factor by which the calls grow, if training resumes after kept draws
+_MARGIN = 0.3  # the other regressor takes over if the mean logarithm of its errors is smaller by this much
+_LEVELS = 10  # the level is the median of this many recent log densities, if other blocks move too
 
 
 class Aim(NamedTuple):
+    """A training's budget of calls, and the accuracy at which it may stop."""
+
     calls: float  # the most that training may make
-    enough: float = 0.0  # an error that will always do
-    only: float | None = None  # an error to reach whatever the calls cost
-    spare: float = math.inf  # further calls, which may measure its acceptance rate
+    enough: float = 0.0  # nats: an error that is always small enough, from an earlier training
+    only: float | None = None  # nats: if given, training aims at this error and ignores what the calls cost
+    spare: float = math.inf  # further calls, which may be spent on measuring the acceptance rate
 
 
 class _Judged(NamedTuple):
+    """A fit, its assessment, and the number of calls that had been made by then."""
+
     surrogate: Surrogate
     assessment: Assessment
     calls: int
 
 
 def regressors(oracle: Oracle, dependencies: Dependencies, call: Call) -> list[Regressor]:
-    """Those that can fit such calls. The first is for few calls."""
+    """The regressors that can fit this solver. The first is the one that needs the fewest calls."""
     return [kind(oracle, dependencies) for kind in REGRESSORS if kind.can_fit(dependencies, call)]
 
 
 class Training:
+    """Trains one emulator round by round, and judges when it is good enough or should be given up.
+
+    `is_sound` says that the fit is good enough to stop. `rivals` holds the regressors, the one in use first.
+    """
+
     def __init__(
         self, oracle: Oracle, dependencies: Dependencies, seated: Seated, rivals: Sequence[Regressor],
         level: float, aim: Aim,
     ) -> None:  # fmt: skip
-        """The first of the `rivals` makes the first fit, for a density whose usual logarithm is `level`."""
+        """The first of the `rivals` makes the first fit. `level` is the posterior's typical log density."""
         self._oracle, self.seated, self.rivals, self._aim = oracle, seated, list(rivals), aim
         has_all = dependencies.is_likelihood or len(seated.inputs) == len(seated.calls[0].x)
         self.may_use_map = has_all and not len(seated.domain.circles)
-        """A map's residuals would add the other coordinates to the features, which only a likelihood repays.
+        """Whether a transport map's residuals may be the features. They include the coordinates that feed no
+        solver, which pays only if the outputs are a log likelihood.
         """
         self._levels = deque([level], 1 if seated.is_alone else _LEVELS)
         self._alphas, self._held_out = deque[float]([], _RECENT), HeldOut()
         self._missed, self._probed = deque[float]([], _ROUNDS), deque[float]([], _ROUNDS * PROBES)
-        self._errors: list[tuple[int, float]] = []  # the usual one by round, after the number of calls
+        self._errors: list[tuple[int, float]] = []  # by round: the calls so far, and the median error
         self._calls = self._given = self._fitted = len(seated.calls)
         self._next_trial, self._is_on_trial = max(_FIRST_TRIAL, self._calls), False
-        self._proven: _Judged | None = None  # the latest fit that has also stood a round of new calls
-        self._is_calm = aim.enough > 0  # the last round brought no great surprise
+        self._proven: _Judged | None = None  # the latest fit that a round of new calls has confirmed
+        self._is_calm = aim.enough > 0  # whether the last round found no gross error
         self.is_sound, self._extensions, self._spent = False, 0, 0
         self._least_calls = 0.0
         self._is_sampled = False  # the last round's calls were random draws, and not a design
@@ -131,7 +153,7 @@ class Training:
 
     @property
     def left(self) -> float:
-        """The calls that it may still make."""
+        """The number of calls that training may still make."""
         most = (
             self.regressor.most_calls
             if self._aim.only is None
@@ -141,18 +163,18 @@ class Training:
 
     @property
     def _least_acceptance(self) -> float:
-        ceiling = math.erfc(self._oracle.noise / 2)  # the rate that noise leaves a perfect emulator
+        ceiling = math.erfc(self._oracle.noise / 2)  # a perfect emulator's rate, given the noise
         return _LEAST_ACCEPTANCE * ceiling * min(FEW_INPUTS / len(self.seated.inputs), 1.0) ** 0.5
 
     @property
     def is_hopeless(self) -> bool:
-        """Whether it has never paid, and has stopped getting better."""
+        """Whether the emulator has never been accepted often enough, and has stopped getting better."""
         is_poor = self.acceptance < self._least_acceptance and not self._proven
         return is_poor and self._power() < _SLOWEST / 2
 
     @property
     def round(self) -> int:
-        """The calls of the next one."""
+        """The number of calls in the next round, which is a whole number of batches."""
         calls, batch = _ROUND * (self._calls - _GIVEN * self._given), self._oracle.batch
         if self.seated.power < 1:
             calls = max(_HOT_ROUND * self._calls, _HOT_ROUND_PER_INPUT * (len(self.seated.inputs) + 1))
@@ -163,15 +185,19 @@ class Training:
         return [call for call in self.seated.calls if call.outputs is not None and call.lp > floor]
 
     def add_move(self, call: Call, alpha: float, level: float) -> None:
-        """Of delayed acceptance. `level` is the chain's true log density."""
+        """Record one move of delayed acceptance. `level` is the chain's true log density."""
         self._alphas.append(alpha)
         self._levels.append(level)
         self.seated.add([call], self.level)
 
-    # A round
+    # Rounds
 
     def review(self, explored: Exploration, transport: TransportMap | None, is_last: bool) -> None:
-        """Make one round of calls, and fit again. If it is still sound after the last, that fit stays."""
+        """Make one round of calls, and fit again if need be.
+
+        A fit that is sound after a round of designed calls is kept, unless many calls have come in since it
+        was made and the round is not the last.
+        """
         with algebra():
             self._note_level(explored)
             focus = self._focus(None)
@@ -180,7 +206,7 @@ class Training:
             design = self.regressor.design(explored, focus, count, is_last)
         errors, self._is_sampled = self._call(explored, design), design.is_fair
         self._is_calm = self._missed[-1] <= _MISSED and np.median(np.r_[0.0, errors[PROBES:]]) > -UNDERVALUED
-        if design.is_fair:  # its own calls have tested this very fit
+        if design.is_fair:  # these random calls are a held-out test of the present fit
             with algebra():
                 self._judge(explored, focus)
         assessment = self._latest.assessment
@@ -202,7 +228,7 @@ class Training:
 
     @property
     def _is_outgrown(self) -> bool:
-        """With many inputs, a regressor that ends with large errors gives way to one that can learn more."""
+        """Whether a regressor that ends with large errors on many inputs should yield to a larger one."""
         if len(self.seated.inputs) <= FEW_INPUTS or self.rivals[-1].most_calls <= self.regressor.most_calls:
             return False
         is_ending = self.is_sound or self.is_hopeless or self._spent >= self.regressor.most_calls
@@ -220,7 +246,7 @@ class Training:
             self._levels.append(min(accuracy.median(explored.lp, explored.masses), self.seated.highest))
 
     def _focus(self, transport: TransportMap | None) -> Focus:
-        """It is deep enough to hold the calls that a fit needs."""
+        """The region to fit, made deep enough to hold as many calls as a fit needs."""
         seated, level = self.seated, self.level
         lp = np.sort([call.lp for call in seated.calls if call.outputs is not None and call.lp > -np.inf])
         needed = min(quadratic_terms(len(seated.inputs)) + 2, 4 * len(seated.inputs) + 100)
@@ -228,9 +254,9 @@ class Training:
         return Focus(seated.power, level, depth, transport)
 
     def _fit(self, transport: TransportMap | None) -> None:
-        """Now and then the other regressor is fitted too, if the error is large.
+        """Fit the regressor in use. If the error is large, now and then fit its rival too.
 
-        The next round judges both.
+        The next round's calls then choose between the two.
         """
         with algebra():
             calls, focus = self.seated.up_to_date(self.level), self._focus(transport)
@@ -249,9 +275,9 @@ class Training:
         self.surrogate, self._fitted = self.regressor.surrogate, len(calls)
 
     def _call(self, explored: Exploration, design: Design) -> np.ndarray:
-        """Return the emulator's errors at the picks.
+        """Make the design's calls, and return the emulator's errors at its picks.
 
-        A failure of the solver teaches nothing, and counts as 0.
+        Where the solver fails, the error counts as 0, since a failure says nothing of the fit's accuracy.
         """
         left = int(min(max(self.left, PROBES * (not self.seated.is_alone)), 2 * _LARGEST_ROUND))
         picks = np.array(design.picks[:left], int)
@@ -273,6 +299,7 @@ class Training:
         return errors
 
     def _choose(self, calls: list[Call]) -> None:
+        """Switch to the rival regressor if it predicts these new calls clearly better."""
         x, others = arguments_of(calls)
         lp = np.array([call.lp for call in calls])
 
@@ -289,7 +316,7 @@ class Training:
         if aim.only:
             return error < aim.only
         if (noise := self._oracle.noise) and self.usual_error < noise:
-            # The errors hide in the noise. A fit of p terms to n calls adds p / n of its variance.
+            # The noise masks the errors. A fit of p terms to n calls adds p / n of the noise's variance.
             terms = _TERMS * quadratic_terms(len(self.seated.inputs))
             return self._calls**2 > _SAVING * math.exp(min(noise, 3.0) ** 2) * noise**2 * terms
         if self._is_sampled and self._power(since=4) < _SLOWEST / 2:  # no longer falling, as with noise
@@ -299,7 +326,7 @@ class Training:
         return error < _AS_BEFORE * aim.enough or saving * np.clip(self._power(), _SLOWEST, 1.0) < self._calls
 
     def _power(self, since: float = 2) -> float:
-        """Of the calls, at which the error has fallen while they have grown by this factor."""
+        """The exponent p in error ~ calls^-p, over the rounds in which the calls grew `since`-fold."""
         (calls, error), inputs = self._errors[-1], len(self.seated.inputs)
         earlier = [each for each in self._errors if each[0] <= calls / since and each[1] < np.inf]
         if not (
@@ -308,26 +335,27 @@ class Training:
             return _WHEN_KNOWN if self._aim.enough else 1.0
         return math.log(max(earlier[-1][1] / error, 1.0)) / math.log(calls / earlier[-1][0])
 
-    # The end
+    # Ending and resuming
 
     def aim_higher(self, transport: TransportMap | None) -> None:
+        """Set the aim to half of the present aim or error, whichever is smaller, and fit again."""
         assert self._aim.only
         self._aim, self.is_sound = self._aim._replace(only=min(self._aim.only, self.error) / 2), False
         self._fit(transport)
 
     def go_on(self, calls: Sequence[Call], budget: float) -> None:
-        """After kept draws have found these calls undervalued. It makes a share more calls than it has."""
+        """Resume training with a new budget, after the kept draws have found these calls undervalued."""
         self.seated.add(calls, self.level)
         self._aim, self._spent, self._least_calls = Aim(budget), 0, _AGAIN * self._calls
         self._proven, self.is_sound, self._extensions = None, False, 0
         self._fit(None)
 
     def spend(self, calls: int) -> None:
-        """Count calls that others have made from its budget."""
+        """Charge the budget for calls that were made elsewhere."""
         self._spent += calls
 
     def fall_back(self) -> None:
-        """To a fit that new calls have borne out. A newer one may have invented a mode."""
+        """Return to a recent fit that new calls have confirmed. A newer one may have invented a mode."""
         if self._proven and self._proven.calls > self._calls / 2:
             self._latest, self.surrogate = self._proven, self._proven.surrogate
             self._missed, self._probed = deque([0.0]), deque([0.0])
@@ -344,9 +372,10 @@ class Training:
             self._latest = self._latest._replace(assessment=self._latest.assessment._replace(acceptance=rate))
 
     def check_worth(self, is_final: bool) -> None:
+        """Raise `SurrogateFailure` if the emulator is too poor to be used."""
         if not self.acceptance >= self._least_acceptance:
             raise SurrogateFailure(f"only {self.acceptance:.0%} of its proposals were accepted")
         if np.median(self._missed) > _MISSED:
             raise SurrogateFailure("it kept giving far too little mass to parts of the posterior")
         if is_final and np.median([*self._probed] or 0) > plausible_depth(len(self.seated.calls[0].x)):
-            raise SurrogateFailure("it stayed far off in the posterior's tails")  # so its edge is unknown
+            raise SurrogateFailure("it stayed far off in the posterior's tails")  # their extent is unknown

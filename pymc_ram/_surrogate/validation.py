@@ -1,4 +1,4 @@
-"""Vouching for an emulated posterior, by true calls that the emulator was not fitted to."""
+"""Validation of an emulated posterior, by true calls that the emulator was not fitted to."""
 
 from typing import NamedTuple, Self
 
@@ -16,29 +16,32 @@ from .seating import Seated
 from .training import Training
 
 TOLERANCE = 0.04
-"""The largest error in a probability, with its standard error, that is still vouched for."""
+"""The largest error in a probability, plus its standard error, with which an emulator passes."""
 
-FEWEST = 30  # calls
-_LATEST = 5000  # calls, that bear the emulator out
-_PROBES = 0.2  # the share of them that go to the edge of what was seen
-_LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
+FEWEST = 30  # the fewest calls with which an emulator can pass
+_LATEST = 5000  # the number of latest calls that define a `Region`
+_PROBES = 0.2  # the share of the validation's calls that go to the places farthest from all earlier calls
+_LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])  # the probabilities whose quantiles are checked
 _MISSED = 0.005  # the share of the posterior that may be undervalued
-_STRAYED = TOLERANCE / 2  # the share of the kept draws that may lie where no call bears the emulator out
+_STRAYED = TOLERANCE / 2  # the share of the kept draws that may lie outside the `Region`
 _OFF = 0.1  # an output's error, in its standard deviations, that moves a probability by about the tolerance
 
 
 class Region(NamedTuple):
-    """Where calls bear the emulator out. The many kept draws may yet find a mode that it has invented."""
+    """The region in which true calls support the emulator.
+
+    The kept draws far outnumber the explored points, and may find a false mode outside this region.
+    """
 
     domain: Domain
     whitening: np.ndarray  # by coordinate and input
-    places: np.ndarray  # these two by call
-    is_overvalued: np.ndarray
-    reach: float  # from the nearest call
+    places: np.ndarray  # by call: its point, whitened
+    is_overvalued: np.ndarray  # by call: whether the emulated log density was far too high
+    reach: float  # the largest whitened distance from the nearest call that is still inside
 
     @classmethod
     def of(cls, nodes: Seated, explored: np.ndarray, overvalued: np.ndarray) -> Self:
-        """As far from the calls as any explored point is."""
+        """The region reaches as far from the calls as the farthest explored point lies."""
         chosen = np.eye(explored.shape[1])[:, nodes.inputs] / (explored[:, nodes.inputs].std(axis=0) + 1e-300)
         _, lengths, axes = np.linalg.svd((explored - explored.mean(axis=0)) @ chosen, full_matrices=False)
         whitening = chosen @ axes.T / (lengths + 1e-12 * lengths[0])
@@ -52,13 +55,15 @@ class Region(NamedTuple):
 
 
 class Validation(NamedTuple):
-    emulated: np.ndarray  # these two are log densities, by call
-    true: np.ndarray
-    error: float  # in the probability below a quantile, at the worst of those, plus its standard error
+    """How an emulated posterior compares with true calls. `doubt` gives the verdict."""
+
+    emulated: np.ndarray  # by call: the emulated log density
+    true: np.ndarray  # by call: the true log density
+    error: float  # the worst error in the probability below a quantile, plus its standard error
     missed: float  # the share of the posterior that the calls found where the emulator has next to none
-    poor_outputs: np.ndarray  # their places. The log density may not depend on them
+    poor_outputs: np.ndarray  # the indices of badly predicted outputs. The log density may not depend on them
     region: Region | None = None
-    strayed: float = 0.0  # the share of the kept draws outside it
+    strayed: float = 0.0  # the share of the kept draws outside the region
 
     def with_draws(self, points: np.ndarray) -> Self:
         with algebra():
@@ -67,7 +72,7 @@ class Validation(NamedTuple):
 
     @property
     def doubt(self) -> str | None:
-        """Why it is not vouched for."""
+        """The reason why the emulator fails validation, or None if it passes."""
         if len(self.true) < FEWEST:
             return f"only {len(self.true)} calls were left to check it"
         if self.missed > _MISSED:
@@ -85,7 +90,8 @@ NONE = Validation(np.zeros(0), np.zeros(0), np.nan, 0.0, np.zeros(0, np.intp))
 def validate(oracle: Oracle, training: Training, explored: Exploration, count: int) -> Validation:
     """Call at draws of the emulated posterior and of its flattened form, and at the least known places.
 
-    Even weights would not show a tail that the emulated posterior never enters. The nodes get the calls too.
+    Draws of the emulated posterior alone would not show a tail that it lacks. The new calls are also added to
+    the training's calls.
     """
     points, masses, nodes = explored.points, explored.masses, training.seated
     with algebra():
@@ -116,11 +122,12 @@ def validate(oracle: Oracle, training: Training, explored: Exploration, count: i
 def of_subjects(
     effects: np.ndarray, rest: np.ndarray, true: np.ndarray, errors: np.ndarray, outputs: np.ndarray
 ) -> Validation:
-    """Of a population's emulators. A subject's effects feel its own errors, and the rest feel all.
+    """Validate the emulators of a population's subjects.
 
-    The first three axes of `effects` are the draws of the emulated posterior, the subjects and their
-    coordinates. The true log densities and their errors are by subject, at those and then at wider points.
-    `outputs` has the true and the emulated ones at the draws.
+    A subject's `effects` are judged by its own errors, and the `rest` of the coordinates by the sum of all
+    subjects' errors. The axes of `effects` are the draws of the emulated posterior, the subjects and their
+    coordinates. The `true` log densities and their `errors` are by point and subject: first at those draws,
+    and then at more widely spread points. `outputs` has the true and the emulated outputs at the draws.
     """
     count, weights = len(effects), np.full(len(effects), 1 / len(effects))
     pairs = [*zip(effects.swapaxes(0, 1), errors[:count].T, strict=False), (rest, errors[:count].sum(axis=1))]
@@ -146,7 +153,7 @@ def _far_off(true: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> np
 
 
 def _largest_shift(points: np.ndarray, errors: np.ndarray, weights: np.ndarray, cuts: np.ndarray) -> float:
-    """By how much importance weights would change the share below a cut, plus the error of that."""
+    """The most that importance weighting changes the probability below a cut, plus its standard error."""
     if not (len(points) and np.isfinite(errors.max())):
         return 1.0
     weights, ratios = weights / weights.sum(), np.exp(errors - errors.max())

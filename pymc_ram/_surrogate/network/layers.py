@@ -11,21 +11,25 @@ from collections.abc import Callable
 
 import numpy as np
 
-_BATCH = 512
-_FIRST_GAIN = 0.15  # on the first layer's initial weights. A network that begins smooth generalises better
-_WARM_UP = 30  # steps
-_MOMENTUM, _VARIANCE, _COVARIANCE = 0.05, 0.02, 0.05  # the weights of a new gradient in these averages
-_COVARIANCE_EVERY, _BASIS_EVERY = 4, 80  # steps
-_EARLY_BASES = (1, 5, 13, 29)  # the further steps at which the basis is found
+_BATCH = 512  # calls in a minibatch
+# Scales the first layer's initial weights. A network that begins smooth generalises better.
+_FIRST_GAIN = 0.15
+_WARM_UP = 30  # steps over which the learning rate rises from zero
+_MOMENTUM = 0.05  # the weight of a new gradient in the moving average of gradients
+_VARIANCE = 0.02  # the weight of a new gradient in the moving average of squared gradients
+_COVARIANCE = 0.05  # the weight of a new gradient in the row and column covariances
+_COVARIANCE_EVERY = 4  # steps between updates of the covariances
+_BASIS_EVERY = 80  # steps between updates of the eigenbases
+_EARLY_BASES = (1, 5, 13, 29)  # further steps at which the eigenbases are updated
 
 Layers = list[np.ndarray]
 LossGradient = Callable[[np.ndarray], np.ndarray]
 Batch = Callable[[int], tuple[np.ndarray, LossGradient]]
-"""Returns so many rows of features, and the loss's gradient as a function of the network's result."""
+"""Given a size, returns a minibatch of features, and the loss's gradient as a function of the results."""
 
 
 def initial(rng: np.random.Generator, features: int, width: int, depth: int) -> Layers:
-    """The hidden layers, and a last one with no outputs yet."""
+    """Random hidden layers, and a last layer that has no outputs yet."""
     layers = [
         np.vstack([gain * rng.standard_normal((rows, width)) / rows**0.5, np.zeros(width)])
         for rows, gain in [(features, _FIRST_GAIN), *[(width, 1.0)] * (depth - 1)]
@@ -36,10 +40,10 @@ def initial(rng: np.random.Generator, features: int, width: int, depth: int) -> 
 def forward(
     layers: Layers, u: np.ndarray, white: np.ndarray | None = None
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Return what each layer reads, and each hidden unit's slope. The last reads `white` in place of u, if
-    given.
+    """Return each layer's input, and the derivative of each hidden unit's activation.
 
-    A unit is a (1 + a / sqrt(4 + a^2)) / 2. That is close to SiLU, and needs no exponential.
+    The last layer reads the last hidden units and the features u, or `white` in place of u if that is given.
+    The activation is a (1 + a / sqrt(4 + a^2)) / 2, which is close to SiLU and needs no exponential.
     """
     ones = np.ones((len(u), 1), np.float32)
     read, slopes = [np.hstack([u, ones])], []
@@ -54,9 +58,10 @@ def forward(
 
 
 def train(layers: Layers, whitening: np.ndarray, batch: Batch, steps: int, rate: float, decay: float) -> None:
-    """In place. The last layer reads the features times the `whitening`. `decay` is relative to the rate.
+    """Train the layers in place. The weight decay, `decay`, is relative to the learning rate.
 
-    Across a narrow ridge, its weights on the features themselves would have to be larger than decay allows.
+    The last layer reads the features times the `whitening`. Across a narrow ridge, its weights on the plain
+    features would have to be larger than the decay allows.
     """
     optimisers = [_Soap(layer) for layer in layers]
     for step in range(1, steps + 1):
@@ -72,6 +77,8 @@ def train(layers: Layers, whitening: np.ndarray, batch: Batch, steps: int, rate:
 
 
 class _Soap:
+    """The state of the SOAP optimiser for one layer."""
+
     def __init__(self, layer: np.ndarray) -> None:
         self._covariances = [np.zeros((n, n), np.float32) for n in layer.shape]
         self._left, self._right = (np.eye(n, dtype=np.float32) for n in layer.shape)

@@ -1,4 +1,7 @@
-"""The space in which a network learns the outputs. A distance there is about the harm to the log density."""
+"""The space of loads in which a network learns the outputs.
+
+The space is scaled so that a distance in it is roughly proportional to the error in the log density.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
@@ -10,28 +13,31 @@ from ..reduction import Span, orthonormal_rows, take_logs
 from .surrogate import span_of
 
 Replay = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From points and outputs to the tempered log density."""
+"""Takes points and outputs, and returns the tempered log densities."""
 
-_MOST_LOADS = 192
-_UNSEEN = 0.03  # nats of error that the loads may leave out
-_BASES, _MOST_GROUPS = 6, 128  # calls at which the outputs are nudged; and groups of outputs that are
-_NUDGE = 0.1  # of an output's spread
-_SMALLEST = 1e-3  # of an output's lowest plausible value: what stands for less, under a logarithm
-_KEEP_LOGS = 1.3  # the ratio of errors at which logarithms are given up. A change costs the network much
+_MOST_LOADS = 192  # the largest basis for the outputs
+_UNSEEN = 0.03  # nats of error that the reduction to loads may cause
+_BASES = 6  # the number of calls at which the outputs are nudged to find their weights
+_MOST_GROUPS = 128  # the outputs are nudged in at most twice this many groups
+_NUDGE = 0.1  # the size of a nudge, as a share of the output's spread
+_SMALLEST = 1e-3  # the floor under a logarithm, as a share of the output's lowest plausible value
+# Logarithms that are in use stay until their error is this many times that without them, since a change
+# undoes much of the network's training.
+_KEEP_LOGS = 1.3
 
 
 class OutputSpace(NamedTuple):
-    """loads = (outputs, with logarithms taken, - offset) projection."""
+    """The map between outputs and loads: loads = (outputs - offset) @ projection, after any logarithms."""
 
     span: Span
-    mixing: np.ndarray
+    mixing: np.ndarray  # as in `NetworkSurrogate`
     anchors: list[Call]
     projection: np.ndarray
-    floors: np.ndarray  # by logarithm
+    floors: np.ndarray  # by output in `span.logs`: smaller values are raised to this
 
     @classmethod
     def of(cls, calls: Sequence[Call], u: np.ndarray, had_logs: bool, replay: Replay) -> Self:
-        """From a sample of the plausible calls, whose standardised features are u."""
+        """Build the space from a sample of the plausible calls, whose standardised features are u."""
         x, outputs = np.array([call.x for call in calls]), np.array([call.outputs for call in calls])
         logs = np.flatnonzero((outputs > 0).all(axis=0))
         plain, logged = (_linear_error(x, u, outputs, each, replay) for each in (logs[:0], logs))
@@ -51,7 +57,7 @@ class OutputSpace(NamedTuple):
         return cls(span_of(anchors, logs, mixing), mixing, anchors, (Q * weights).T / unit, floors)
 
     def loads(self, outputs: np.ndarray) -> np.ndarray:
-        """It overwrites the outputs."""
+        """Return the loads of these outputs, and overwrite the outputs."""
         logs = self.span.logs
         outputs[:, logs] = np.log(np.maximum(outputs[:, logs], self.floors))
         return np.asarray((outputs - self.span.offset) @ self.projection)
@@ -60,7 +66,7 @@ class OutputSpace(NamedTuple):
 def _linear_error(
     x: np.ndarray, u: np.ndarray, outputs: np.ndarray, logs: np.ndarray, replay: Replay
 ) -> float:
-    """The usual error in the log density of a linear fit, if these outputs are fitted as logarithms."""
+    """The median error in the log density of a linear fit that takes logarithms of the outputs `logs`."""
     terms = np.c_[np.ones(len(u)), u].astype(float)
     ridge = np.diag([0.0, *[1.0] * u.shape[1]])
     fitted = terms @ np.linalg.solve(terms.T @ terms + ridge, terms.T @ take_logs(outputs.copy(), logs))
@@ -71,8 +77,8 @@ def _linear_error(
 def _weights(x: np.ndarray, outputs: np.ndarray, logs: np.ndarray, replay: Replay) -> np.ndarray:
     """The nats that a unit of error costs in each output, from the log density's slope and its curvature.
 
-    For normal errors that is about one over their standard deviation. Neighbours among many outputs share one
-    nudge, with random signs.
+    For normal errors that is about one over their standard deviation. If there are many outputs, neighbouring
+    ones are nudged together, with random signs.
     """
     spread = np.median(np.abs(outputs - np.median(outputs, axis=0)), axis=0) + outputs.std(axis=0) / 100
     groups = np.arange(len(spread)) * min(len(spread), _MOST_GROUPS * 2) // len(spread)

@@ -1,4 +1,4 @@
-"""Training a network round after round, each time from where it was."""
+"""The training of a network round after round. Each fit starts from the weights of the one before."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,30 +16,38 @@ from . import layers
 from .outputs import OutputSpace
 from .surrogate import NetworkSurrogate, features_of
 
-_MOST_CALLS = 100_000
-_MOST_NUMBERS = 60_000_000  # in the outputs of all calls
-# Calls that set the scales, and the most outputs that they may hold.
-_SAMPLE, _SAMPLE_NUMBERS = 2000, 5_000_000
+_MOST_CALLS = 100_000  # the most calls that a network is trained on
+_MOST_NUMBERS = 60_000_000  # the most numbers in the outputs of all calls, which bounds the memory
+_SAMPLE = 2000  # the most calls that set the scales of the features and the outputs
+_SAMPLE_NUMBERS = 5_000_000  # the most numbers in the outputs of that sample, unless it would be too small
 _CHUNK = 500  # calls whose outputs are copied at once
 _LEAST_ROUND = 400  # calls. Fewer would not show the rare large errors that make a chain stick
 _THINNEST = 1e-6  # a variance of standardised features, below which float32 would not resolve it
-_RATE = 0.02
-_DECAY, _DECAYS = 8.0, (0.005, 0.15)  # of the weights, over the calls for each feature; and its bounds
-_STEPS_PER_CALL, _FEWEST_STEPS, _MOST_STEPS = 0.5, 150, 2500  # of one fit, for its new calls
-_FULL_RATE_STEPS = 1000  # a shorter fit has a lower rate, or it would forget more than it learns
-_IF_FALSE = 0.2  # the least weight of a low call, if a fit at this power has taken it for a high one
-_NEAR = 10.0  # widths from the centre, in every feature
-_WILD = 100.0  # a load beyond this says only that the call is far off
-_MARGIN = 0.5  # widths by which the box reaches beyond the plausible calls
-_SURPRISE = 10.0  # the most that a call's weight grows, if the last fit has undervalued it
-_UNDERVALUED = 1.5  # nats, from which some of the next calls go near such a call
-_FOLLOWED, _FOLLOWED_SHARE = 30, 0.005  # such calls; or as a share of all, if that is more
-_NEARBY = 0.4  # the most that they differ from it, in differences of two explored points
-_NO_FAILURES = -12.0  # log odds
-_PUSHED, _PUSH = 0.3, 2.0  # the share of the calls that are pushed along one input, and by how many widths
+_RATE = 0.02  # the highest learning rate
+_DECAY = 8.0  # the weight decay is this, divided by the effective number of calls for each feature
+_DECAYS = (0.005, 0.15)  # the lowest and the highest weight decay
+_STEPS_PER_CALL = 0.5  # optimiser steps of a fit, for each new call
+# The fewest optimiser steps of a refit while the likelihood is tempered. For other fits it is tripled.
+_FEWEST_STEPS = 150
+_MOST_STEPS = 2500  # the most optimiser steps of any fit
+_FULL_RATE_STEPS = 1000  # a fit of fewer steps has a lower rate, or it would forget more than it learns
+_IF_FALSE = 0.2  # the least weight of an implausible call that a fit at this power has emulated as high
+_NEAR = 10.0  # standard deviations from the centre: a call that is further out in any feature is not fitted
+_WILD = 100.0  # loads are clipped to this size, since a larger one says only that the call is far off
+_MARGIN = 0.5  # standard deviations by which the unpenalised box reaches beyond the plausible calls
+_SURPRISE = 10.0  # the largest factor on the weight of a call that the last fit undervalued
+_UNDERVALUED = 1.5  # nats: if a call was emulated too low by more, some of the next calls go near it
+_FOLLOWED = 30  # the most undervalued calls that are followed up in this way
+_FOLLOWED_SHARE = 0.005  # or this share of all calls, if that is more
+_NEARBY = 0.4  # the largest offset of a follow-up call, as a share of the gap between two explored points
+_NO_FAILURES = -12.0  # the predicted log odds of a failure, if no call has failed
+_PUSHED = 0.3  # the share of a round's calls that are not plain explored points, but are pushed further out
+_PUSH = 2.0  # the scale of a random push along one input, in standard deviations of the explored points
 
 
 class NetworkRegressor:
+    """The `Regressor` that trains a neural network. It suits many inputs, and needs many calls."""
+
     surrogate: NetworkSurrogate
     least_round: int
 
@@ -47,7 +55,7 @@ class NetworkRegressor:
         own = dependencies.inputs
         self._oracle, self._inputs = oracle, np.sort(np.r_[own, own[oracle.is_interval[own]]])
         self._is_place = np.r_[False, np.diff(self._inputs) == 0]
-        self._fitted, self._power = 0, 0.0  # the first counts calls
+        self._fitted, self._power = 0, 0.0  # the number of calls and the power, at the last fit
         self._false: set[bytes] = set()  # the inputs of the low calls that were emulated as high
         self.most_calls = _MOST_CALLS
 
@@ -72,7 +80,7 @@ class NetworkRegressor:
 
         is_near = np.abs(u[:, ~is_place]).max(axis=1) < _NEAR
         targets = np.zeros((len(u), len(space.mixing)), np.float32)
-        shortfalls = np.zeros(len(u))  # of the last fit
+        shortfalls = np.zeros(len(u))  # the true log density less the last fit's
         for rows in np.array_split(used := np.flatnonzero(is_near & ~has_failed), len(used) // _CHUNK + 1):
             some = [calls[i] for i in rows]
             targets[rows] = np.clip(space.loads(np.array([call.outputs for call in some])), -_WILD, _WILD)
@@ -96,10 +104,11 @@ class NetworkRegressor:
     def _weights(
         self, calls: list[Call], drops: np.ndarray, shortfalls: np.ndarray, focus: Focus
     ) -> np.ndarray:
-        """Low calls count for next to nothing, since their large errors would swamp those of the rest.
+        """Return each call's weight in the loss, and note the calls that were most undervalued.
 
-        But a true call overrules the emulator. A high one that it has undervalued counts for more, and a low
-        one that it has taken for high goes on counting.
+        Calls of low density count for next to nothing, since their large errors would swamp those of the
+        rest. But the last fit's mistakes are corrected: a high call that it undervalued counts for more, and
+        a low call that it took for high goes on counting.
         """
         keys = [call.x[self._inputs].tobytes() for call in calls]
         is_false = (drops > focus.depth) & (drops + shortfalls < focus.depth / 2)
@@ -113,7 +122,7 @@ class NetworkRegressor:
         return np.maximum(np.exp(gains), [_IF_FALSE * (key in self._false) for key in keys])
 
     def assess(self, explored: Exploration, focus: Focus, latest: HeldOut) -> Assessment:
-        """By the last round's calls, which tested the fit before this one."""
+        """Judge by the errors at the last round's calls, which the tested fit had not seen."""
         if not len(latest.errors):
             return Assessment(accuracy.spread(np.array([np.inf]), np.ones(1)), np.inf, 0.0, is_covered=False)
         errors, masses = latest.errors - np.nan_to_num(accuracy.median(*latest)), latest.masses
@@ -122,9 +131,9 @@ class NetworkRegressor:
         return Assessment(accuracy.spread(errors, masses), usual, rate)
 
     def design(self, explored: Exploration, focus: Focus, count: int, is_last: bool) -> Design:
-        """Random points, some of which are pushed out.
+        """Choose random explored points, some of which are pushed further out.
 
-        A fit to its own posterior would never learn the tails.
+        A fit to draws of its own posterior alone would never learn the tails.
         """
         rng, points, pushed = self._oracle.rng, explored.points, int(_PUSHED * count * (focus.power == 1))
         picks = rng.permutation(len(points))[: count - pushed]
@@ -162,7 +171,7 @@ def _whitening(u: np.ndarray) -> np.ndarray:
 
 
 def _reframed(old: NetworkSurrogate, frame: np.ndarray) -> layers.Layers:
-    """A copy of its layers, whose hidden units stay the same functions under another standardisation."""
+    """Copy the old layers, adjusted so that the hidden units compute the same under the new `frame`."""
     network, (centre, width) = [layer.copy() for layer in old.layers], old.frame[:2]
     network[0][-1] += (frame[0] - centre) / width @ network[0][:-1]
     network[0][:-1] *= (frame[1] / width)[:, None]
@@ -172,7 +181,7 @@ def _reframed(old: NetworkSurrogate, frame: np.ndarray) -> layers.Layers:
 def _last_layer(
     network: layers.Layers, u: np.ndarray, whitening: np.ndarray, loads: np.ndarray, is_linear: bool
 ) -> np.ndarray:
-    """The one that gives these loads, by ridge regression. If it `is_linear`, it ignores the hidden units."""
+    """Fit the last layer to these loads by ridge regression. If `is_linear`, it ignores the hidden units."""
     read = layers.forward(network, u, u @ whitening)[0][-1].astype(float)
     ridge = np.full(read.shape[1], 1e-5 * len(u))
     ridge[: -u.shape[1] - 1] *= 1e12 if is_linear else 1.0
@@ -180,7 +189,7 @@ def _last_layer(
 
 
 def _loads(old: NetworkSurrogate, calls: list[Call], space: OutputSpace) -> np.ndarray:
-    """What the last fit predicts, in a new space."""
+    """The last fit's predictions at these calls, as loads in a new space."""
     outputs = old.predict(*arguments_of(calls))
     return np.nan_to_num(np.clip(space.loads(outputs), -_WILD, _WILD))
 
@@ -189,7 +198,7 @@ def _trained(
     rng: np.random.Generator, old: NetworkSurrogate | None, frame: np.ndarray, data: "_Data", u: np.ndarray,
     loads: np.ndarray, steps: int,
 ) -> layers.Layers:  # fmt: skip
-    """It begins from the `old` hidden layers, and from a last one that gives these loads at u."""
+    """Train a network, starting from the `old` hidden layers and a last layer fitted to the `loads` at u."""
     inputs = int(np.sum(frame[4] == 0))
     network = _reframed(old, frame) if old else layers.initial(rng, u.shape[1], *_shape(inputs))
     last = _last_layer(network, u, whitening := _whitening(u), loads, is_linear=not old)
@@ -209,14 +218,18 @@ def _trained(
 
 
 class _Data:
-    """What a network is trained on, by call."""
+    """A network's training set: the features, the loads, the failure flag and the weight of each call."""
 
     def __init__(self, u: np.ndarray, loads: np.ndarray, has_failed: np.ndarray, weights: np.ndarray) -> None:
         self._u, self._loads, self._has_failed, self.weights = u, loads, has_failed, weights
         self._cumulative, self.has_failures = np.cumsum(weights), bool(weights[has_failed].any())
 
     def batch(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, layers.LossGradient]:
-        """The loss is the error's length, which no wild call can dominate, and the log loss of the odds."""
+        """Draw a minibatch in proportion to the weights, and return it with the gradient of its loss.
+
+        The loss is the norm of the error in the loads, unsquared so that no wild call dominates, plus the log
+        loss of the predicted odds of a failure.
+        """
         chances = self._cumulative[-1] * rng.random(min(size, len(self._u)))
         rows = np.searchsorted(self._cumulative, chances, side="right")
 

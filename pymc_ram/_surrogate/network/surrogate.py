@@ -30,7 +30,12 @@ _FAR_PENALTY = 1.0  # nats, for a feature that lies one `width` outside the box.
 
 
 class NetworkSurrogate(NamedTuple):
-    inputs: np.ndarray
+    """A trained network that predicts the solver's outputs, and the odds that the solver fails.
+
+    The log density is penalised where a failure is likely, and outside a box around the plausible calls.
+    """
+
+    inputs: np.ndarray  # the coordinate that each feature reads. One that has a place is listed twice
     frame: np.ndarray
     """By feature: the centre, the width, the lowest and the highest u of the box, and 1 if it is a place."""
     layers: Layers
@@ -83,14 +88,16 @@ def span_of(anchors: Sequence[Call], logs: np.ndarray, mixing: np.ndarray) -> Sp
 
 
 class _Dense(NamedTuple):
-    """Matrices laid end to end. Each is there twice, since a loop vectorises only along rows."""
+    """Matrices laid end to end. Each is also stored transposed, since a loop vectorises only along rows."""
 
     weights: np.ndarray
     transposed: np.ndarray
-    sizes: np.ndarray  # by matrix: its first element, its rows and its columns
+    sizes: np.ndarray  # by matrix: the index of its first element, and its numbers of rows and columns
 
 
 class _Compiled(NamedTuple):
+    """A network in the flat form that the compiled callbacks read, with their scratch arrays."""
+
     inputs: np.ndarray
     is_periodic: np.ndarray  # by input
     frame: np.ndarray
@@ -98,9 +105,11 @@ class _Compiled(NamedTuple):
     offset: np.ndarray
     scale: np.ndarray  # by output, so that the basis is safe in float32
     logs: np.ndarray
-    values: np.ndarray  # by matrix: what it reads. The last row is the last one's result
-    slopes: np.ndarray  # by hidden layer and unit
-    errors: np.ndarray  # for the way back: two rows in turn, and what the last layer passes to the features
+    values: np.ndarray  # by matrix: its input. The last row holds the result of the last matrix
+    slopes: np.ndarray  # by hidden layer and unit: the derivative of the activation
+    # For backpropagation: two rows that the layers use in turn, and a third for the gradient that the last
+    # layer passes straight to the features.
+    errors: np.ndarray
 
     @classmethod
     def of(cls, network: NetworkSurrogate, circles: np.ndarray) -> Self:
@@ -122,7 +131,10 @@ class _Compiled(NamedTuple):
 
 @piece
 def _product(flat: np.ndarray, start: int, rows: int, columns: int, v: np.ndarray, out: np.ndarray) -> None:
-    """out = v M. Four rows at a time, in an order that does not depend on where the arrays lie."""
+    """out = v M, for the matrix M that begins at `flat[start]`.
+
+    Four rows are added at a time, in an order that does not depend on where the arrays lie in memory.
+    """
     for j in range(columns):
         out[j] = 0.0
     for i in range(0, rows - 3, 4):

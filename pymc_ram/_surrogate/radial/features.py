@@ -1,4 +1,4 @@
-"""The space in which an emulator measures distances."""
+"""The features of a radial fit: the transformed inputs in which it measures distances."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -7,19 +7,20 @@ import numpy as np
 
 from ..._kernels.transport import KNOTS, TERM, TransportMap
 
+# An empty map stands for none, so that compiled code always gets the same type.
 NO_MAP = TransportMap.of(
     np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)), np.zeros(1), np.zeros(0, TERM), np.zeros((0, KNOTS)),
     np.zeros((0, 2)),
 )  # fmt: skip
 
-_WILD = 1e3  # a residual of a map, far from where that was fitted
-_STEEPEST = 30.0  # the exponent of a warp, likewise
-_RANGE = 1.5  # of a warp: times the farthest point from their mean
+_WILD = 1e3  # a map's residuals are clipped to this size, which they reach far from where it was fitted
+_STEEPEST = 30.0  # the exponent of a warp is capped at this, to keep far points from overflowing
+_RANGE = 1.5  # a warp's range, as a multiple of the farthest point's distance from the mean
 _FLAT = 1e-15  # a variance of standardised features that is only rounding
 
 
 class Features(NamedTuple):
-    """The first fields of an `Expansion`."""
+    """The transformation from a point to its features. These are also the first fields of an `Expansion`."""
 
     inputs: np.ndarray
     warps: np.ndarray
@@ -39,7 +40,7 @@ class Features(NamedTuple):
         power: float,
         stretches: Sequence[float],
     ) -> Self:
-        """Whiten these points, and then stretch each axis again by this power of its old length.
+        """Whiten these points, and then stretch each principal axis by this `power` of its old length.
 
         Predictions are nearly linear across a narrow ridge, so distances there should count for little.
         With `stretches`, the inputs are only standardised, and then stretched by those.

@@ -19,24 +19,33 @@ from .regression import regress
 from .settings import NUGGETS, SHIFTS, Settings
 from .surrogate import Expansion, RadialSurrogate
 
-_BEYOND = 4.0  # ranges of the plausible points' outputs, within which other points are still fitted
-_JUDGES, _PROBES = 150, 16  # points at which a fit is judged, and a reduction
-_UNSEEN = 0.005  # nats: a reduction may add this much error
-# To where the penalty begins: of the points' radius, or of the widest usual gap between them:
-_REACH, _SPACINGS = 0.7, 1.5
-_LIKELIHOODS_REACH = 0.35  # a log likelihood is extrapolated far worse than predictions are
-_HEADROOM = 1.0  # nats by which it may be emulated above the highest that was seen
+# An implausible call is still fitted if its outputs lie within this many ranges of the plausible calls'
+# outputs.
+_BEYOND = 4.0
+_JUDGES = 150  # the most nodes whose leave-one-out errors compare two settings
+_PROBES = 16  # the most nodes at which the reduction to loads is checked
+_UNSEEN = 0.005  # nats of error that the reduction to loads may cause
+_REACH = 0.7  # the distance from the nearest node at which the penalty begins, in RMS radii of the nodes
+_SPACINGS = 1.5  # that distance is at least this many times the upper quartile of nearest-neighbour gaps
+# Replaces `_REACH` for a log likelihood, which extrapolates far worse than predictions.
+_LIKELIHOODS_REACH = 0.35
+_HEADROOM = 1.0  # nats by which a log likelihood may be emulated above the highest that was seen
 
 
 class Fit(NamedTuple):
+    """A radial surrogate, with its settings and its leave-one-out errors."""
+
     surrogate: RadialSurrogate
     settings: Settings
     errors: np.ndarray  # in the log density at plausible nodes, each left out in turn
-    error: float  # their mean size
+    error: float  # nats: their mean absolute value, with each capped at `LOST`
 
 
 class Fitter:
-    """One set of calls, and what fits with different settings can share. Use it inside `algebra`."""
+    """Fits one set of calls with different settings, and shares work between the fits.
+
+    Use it inside `algebra`.
+    """
 
     def __init__(
         self, oracle: Oracle, dependencies: Dependencies, calls: Sequence[Call], focus: Focus
@@ -50,7 +59,7 @@ class Fitter:
         if n < len(dependencies.inputs) + 2:
             raise SurrogateFailure("too few calls near the best point gave a plausible log density")
         self._truth = oracle.replay(self._x[:n], np.array(self._outputs[:n]), focus.power)
-        # Some are plausible only at other blocks' other values.
+        # Calls that are plausible only under earlier values of the other blocks do not judge a fit.
         self._can_judge = np.flatnonzero(self._truth >= min(floor, self._truth.max()))
         self._judges = self._can_judge[
             np.unique(np.linspace(0, len(self._can_judge) - 1, _JUDGES).astype(int))
@@ -65,7 +74,10 @@ class Fitter:
         return np.asarray(self._truth[judges] - self._oracle.replay(self._x[judges], outputs, self._power))
 
     def _reduced(self, is_log: bool, is_wide: bool) -> tuple[np.ndarray, Reduction]:
-        """Which calls are fitted, and their loads. A failure value among them would spoil the rest."""
+        """Return the indices of the calls to fit, and their reduction to loads.
+
+        Calls with far-off outputs are left out, since a solver's failure value would spoil the fit.
+        """
         if (is_log, is_wide) not in self._reductions:
             low, high = self._low, self._high
             rest = np.reshape(self._outputs[self._plausible :], (-1, len(low)))
@@ -86,7 +98,7 @@ class Fitter:
         return self._reductions[is_log, is_wide]
 
     def _with_remainder(self, nodes: np.ndarray, reduction: Reduction) -> Reduction:
-        """Add a last load: what the log density loses since the others are too few for rough outputs."""
+        """Add a last load: the error in the log density that is left if rough outputs need more loads."""
         x, outputs = self._x[nodes], np.array([self._outputs[i] for i in nodes])
         lost = self._oracle.replay(x, outputs) - self._oracle.replay(
             x, reduction.span.outputs(reduction.loads)
@@ -94,7 +106,10 @@ class Fitter:
         return reduction._replace(loads=np.c_[reduction.loads, np.clip(np.nan_to_num(lost), -LOST, LOST)])
 
     def _ceiling(self, nodes: np.ndarray, reduction: Reduction) -> tuple[np.ndarray, float]:
-        """Return an emulator's slopes and ceiling. Predictions need none: their likelihood has its own."""
+        """Return the `slopes` and the `ceiling` of an `Expansion` whose outputs are a log likelihood.
+
+        Other outputs need no ceiling, since the model's likelihood of them has its own maximum.
+        """
         if not self._dependencies.is_likelihood:
             return np.zeros(len(reduction.span.basis)), 0.0
         anchors, x = [self._outputs[i] for i in nodes[reduction.anchors]], self._x[0]
@@ -109,7 +124,7 @@ class Fitter:
         return np.array(slopes) / noise_scale.weight(x), ceiling / noise_scale.weight(x)
 
     def fit(self, settings: Settings, transport: TransportMap | None, is_whole: bool = False) -> Fit:
-        """`is_whole`: judge it at every plausible node, and not only at some."""
+        """Fit with these settings. With `is_whole`, judge at every plausible node and not at a sample."""
         judges = self._can_judge if is_whole else self._judges
         n, transport = self._plausible, transport if settings.power is None else None
         nodes, reduction = self._reduced(settings.is_log and self.may_log, settings.is_wide)

@@ -2,14 +2,21 @@
 
 import numpy as np
 
-_HIGH = 2.0  # nats below the usual log density
-_MARGIN = 0.04  # of the high calls' range: the others must reach so much further, and less is no growth
-_STALLED, _BEYOND = 2, 1.0  # rounds without growth, after which a call goes so much further than the end
-_PATIENCE = 4  # rounds in which a side has not grown, after which it is taken for a wall
+_HIGH = 2.0  # a call is *high* if it lies at most this many nats below the typical log density
+# A share of the high calls' range. Lower calls must reach this much further to close a side, and the high
+# calls must advance this much to count as growth.
+_MARGIN = 0.04
+_STALLED = 2  # rounds without growth, after which a call is placed beyond the end of an open side
+_BEYOND = 1.0  # how far beyond, as a multiple of that end's distance from the mean of the high calls
+_PATIENCE = 4  # rounds without growth, after which a side is taken for a true boundary
 
 
 class Frontier:
-    """A *side* is the lower or the upper end of one input."""
+    """Tracks the directions in which the posterior may reach beyond the calls.
+
+    A *side* is the lower or the upper end of one input. It is *open* while a call of high density lies at its
+    very end.
+    """
 
     def __init__(self, inputs: np.ndarray) -> None:
         self._inputs = inputs
@@ -24,7 +31,7 @@ class Frontier:
         return np.hstack([-x[:, self._inputs], x[:, self._inputs]])
 
     def update(self, x: np.ndarray, drops: np.ndarray) -> None:
-        """Once a round, with the plausible calls. A side is open while a high call lies at its very end."""
+        """Call this once a round, with the plausible calls and their drops below the typical log density."""
         sides = self._by_side(x)
         is_high = drops <= max(_HIGH, drops.min())
         high, ends = sides[is_high].max(axis=0), x[is_high][sides[is_high].argmax(axis=0)]
@@ -40,5 +47,5 @@ class Frontier:
         """Points to call, in case the emulator has a false wall that no exploration crosses."""
 
     def probes(self, points: np.ndarray, every_side: bool) -> list[int]:
-        """The point that lies furthest out on each open side."""
+        """The index of the point that lies furthest out on each open side, or on `every_side`."""
         return np.unique(self._by_side(points).argmax(axis=0)[self._is_open | every_side]).tolist()

@@ -8,7 +8,7 @@ _RIDGE = 1e-10  # on the quadratic part, whose terms are nearly dependent along 
 
 
 def basis_functions(u: np.ndarray, squares: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
-    """The radial ones and the quadratic's terms, by point."""
+    """By point: the radial basis functions of its squared distances, and the terms of a quadratic in u."""
     factors, shifted = np.c_[np.ones(len(u)), u], shift + squares
     i, j = np.triu_indices(factors.shape[1])
     return shifted**2 * np.sqrt(shifted), factors[:, i] * factors[:, j]
@@ -17,9 +17,10 @@ def basis_functions(u: np.ndarray, squares: np.ndarray, shift: float) -> tuple[n
 def regress(
     u: np.ndarray, squares: np.ndarray, loads: np.ndarray, shift: float, nugget: float, judges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the weights by load, and what each judge's loads are predicted to be from the other points.
+    """Return the weights by load, and the leave-one-out predictions of the loads at the points `judges`.
 
-    `squares` are the squared distances. The inverse's diagonal gives those predictions (Rippa, 1999).
+    `squares` are the squared distances between the points. The diagonal of the system's inverse gives the
+    predictions without a refit (Rippa, 1999).
     """
     n, (radial, polynomial) = len(u), basis_functions(u, squares, shift)
     system = np.zeros((n + polynomial.shape[1],) * 2, order="F")
@@ -34,7 +35,7 @@ def regress(
 
 
 def fitted_loads(nodes: np.ndarray, stretch: np.ndarray, weights: np.ndarray, shift: float) -> np.ndarray:
-    """At the nodes. The arguments are those of an `Expansion`."""
+    """The loads that a fit predicts at its own nodes. The arguments are fields of an `Expansion`."""
     places = nodes.T[: weights.shape[1] - (len(nodes) + 1) * (len(nodes) + 2) // 2]
     u = np.divide(places, stretch, out=np.zeros_like(places), where=stretch > 0)
     return np.asarray(np.hstack(basis_functions(u, cdist(places, places, "sqeuclidean"), shift)) @ weights.T)

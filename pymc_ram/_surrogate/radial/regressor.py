@@ -20,25 +20,27 @@ from .settings import Settings, first_settings, general_changes, input_changes
 from .surrogate import RadialSurrogate
 
 MOST_NODES = 1200
-"""The calls that a fit keeps. It takes a time like the cube of their number."""
+"""The most calls that a fit keeps. Its time grows as the cube of their number."""
 
 MOST_FEATURES = 32
-"""With more, the quadratic part alone would take most of the nodes."""
+"""The most features of a radial fit. With more, the quadratic part alone would take most of the nodes."""
 
-_MOST_FAILURES = 300
-_MOST_NUMBERS = 15_000_000  # in the outputs of all nodes
-_CALLS_PER_FEATURE = 300  # after which more calls teach it little
-_EFFORT = 3e8  # over the cube of a fit's size, this is how many other settings are tried
-_HOT_EFFORT = 3e7  # the same while the likelihood is tempered, when each fit serves one round only
-_MOST_TRIALS = 24
+_MOST_FAILURES = 300  # the most failed or implausible calls that a fit keeps
+_MOST_NUMBERS = 15_000_000  # the most numbers in the outputs of all nodes, which bounds the memory
+_CALLS_PER_FEATURE = 300  # beyond this many calls for each feature, more improve the fit little
+_EFFORT = 3e8  # divided by the cube of a fit's size, this is the number of other settings that are tried
+_HOT_EFFORT = 3e7  # replaces `_EFFORT` while the likelihood is tempered, when each fit serves one round only
+_MOST_TRIALS = 24  # the most other settings that one fit tries
 _FOR_ONE_INPUT = 2.5  # calls for each term of a quadratic, before a setting of one input is changed
-_NEIGHBOURS = 3  # nodes whose errors stand for that at a point
+_NEIGHBOURS = 3  # the number of nearest nodes whose errors estimate the error at a point
 _OUT_OF_REACH = 0.02  # the share of explored points that may lie beyond the reach of the nodes
-# While the calls do not enclose the posterior, a fit with less error reaches up to so many times further:
-_ACCURATE, _FURTHEST = 0.01, 3.0
+_ACCURATE = 0.01  # nats: a fit with less error gets a longer reach, until the calls enclose the posterior
+_FURTHEST = 3.0  # the largest factor by which the reach is lengthened
 
 
 class RadialRegressor:
+    """The `Regressor` that fits radial basis functions. It suits few inputs, and needs few calls."""
+
     latest: Fit
     least_round = 8
 
@@ -47,8 +49,10 @@ class RadialRegressor:
         self._frontier, self._doubts = Frontier(self._inputs), np.zeros(0)
         self._calls: Sequence[Call] = ()
         self._promising: set[bytes] = set()  # the points of the last round that were emulated as high
-        self._guesses: set[bytes] = set()  # points beyond the frontier. A low one is only off a curved ridge
-        self._turns = [0, 0]  # among the general changes of the settings, and among those of one input
+        # Points that were called beyond the frontier. They are not fitted if they prove implausible, since
+        # they may only have missed a curved ridge.
+        self._guesses: set[bytes] = set()
+        self._turns = [0, 0]  # the next general change of the settings to try, and the next for one input
 
     @staticmethod
     def can_fit(dependencies: Dependencies, call: Call) -> bool:
@@ -68,7 +72,7 @@ class RadialRegressor:
         return self.surrogate.features.places(x, others)
 
     def _places_of(self, points: np.ndarray) -> np.ndarray:
-        """Under the other blocks' present values."""
+        """The places of these points in the fit's features, under the other blocks' present values."""
         return self.surrogate.features.places(points, np.tile(self._oracle.others(), (len(points), 1)))
 
     # Fitting
@@ -95,7 +99,7 @@ class RadialRegressor:
             self.latest = best._replace(surrogate=best.surrogate._replace(expansion=expansion))
 
     def _trimmed(self, calls: Sequence[Call], focus: Focus) -> list[Call]:
-        """Keep the latest of the implausible calls, and as many of the others as fit, evenly spread."""
+        """Keep the latest implausible calls, and an even spread of as many others as there is room for."""
         most = min(MOST_NODES, _MOST_NUMBERS // max(call.size for call in calls))
         usual = [call for call in calls if call.outputs is not None and call.lp > focus.floor][-3 * most :]
         rest = [call for call in calls if call.outputs is None or not call.lp > focus.floor]
@@ -108,7 +112,11 @@ class RadialRegressor:
         return [usual[i] for i in sorted(chosen)] + rest
 
     def _improved(self, fitter: Fitter, best: Fit, transport: TransportMap | None, effort: float) -> Settings:
-        """The changes take turns. One that has helped is tried again, and a map always is."""
+        """Search locally for settings with a lower leave-one-out error.
+
+        The changes take turns from fit to fit. One that has helped is tried again, and a transport map is
+        always tried if there is one.
+        """
         general = general_changes(bool(transport), fitter.may_log, self._oracle.is_log[self._inputs])
         # With few calls, one of so many changes would help by chance, and hide a better general one.
         is_settled = len(best.errors) >= _FOR_ONE_INPUT * quadratic_terms(len(self._inputs))
@@ -137,7 +145,7 @@ class RadialRegressor:
     # Judging, and choosing calls
 
     def assess(self, explored: Exploration, focus: Focus, latest: HeldOut) -> Assessment:
-        """By the errors of the nodes when each is left out in turn, which takes no call."""
+        """Judge by the leave-one-out errors of the nodes nearest the explored points, with no new call."""
         fit, masses, expansion = self.latest, explored.masses, self.surrogate.expansion
         gaps, count = cdist(self._places_of(explored.points), expansion.nodes.T), len(fit.errors)
         near = fit.errors[np.argsort(gaps[:, :count])[:, :_NEIGHBOURS]]
@@ -157,7 +165,7 @@ class RadialRegressor:
         )
 
     def design(self, explored: Exploration, focus: Focus, count: int, is_last: bool) -> Design:
-        """The probes come first, however improbable they are. The rest fill the gaps that matter most."""
+        """Pick the probes first, however improbable they are, and then fill the gaps that matter most."""
         points, places, known = explored.points, self._places_of(explored.points), self._places(self._calls)
         picks = self._least_known(points, places, known)
         beyond = self._toward_plausible(focus)
@@ -186,11 +194,11 @@ class RadialRegressor:
         return picks + spaced(places, equal, np.vstack([known, places[picks]]), PROBES - len(picks))
 
     def _toward_plausible(self, focus: Focus) -> np.ndarray:
-        """A log likelihood that was far too low teaches the fit little, so it would go on sending calls
-        there.
+        """Return points between calls that proved far lower than emulated and the nearest high calls.
 
-        Each such call is followed by one on the way to the nearest high call, where a parabola would be
-        halfway down. Predictions teach even from afar.
+        A log likelihood that is far too low teaches the fit little, so the fit would go on sending calls
+        there. Each new point lies where a parabola between the two calls is halfway down to the floor.
+        Outputs that are not a log likelihood need none, since they teach the fit even from afar.
         """
         usable, halfway = [c for c in self._calls if c.outputs is not None], focus.level - focus.depth / 2
         low = [c for c in usable if -np.inf < c.lp < focus.floor and c.x.tobytes() in self._promising]

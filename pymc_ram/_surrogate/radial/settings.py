@@ -1,4 +1,4 @@
-"""An emulator's settings, and the search for those that predict left-out calls best."""
+"""The hyperparameters of a radial fit, and the changes that a local search for better ones may try."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,18 +9,24 @@ import numpy as np
 from ..probe import Dependencies
 
 SHIFTS = (0.0, 1.0, 9.0, 36.0)  # flat functions suit an analytic solver, and sharp ones a kink
-NUGGETS = tuple(100.0 ** np.arange(-5, 3))  # the larger ones smooth a solver's noise
-_WARPING, _MOST_WARP = 0.6, 3.5  # a step in a warp, and its limit, for each standard deviation of the input
-_STRETCHING, _MOST_STRETCH = 2.0, 16.0  # the same for one input's stretch, as factors on the least
+# Regularisation on the diagonal. The larger ones smooth a solver's noise.
+NUGGETS = tuple(100.0 ** np.arange(-5, 3))
+_WARPING = 0.6  # one step in a warp's rate, times the standard deviation of its input
+_MOST_WARP = 3.5  # the limit of a warp's rate, times the standard deviation of its input
+_STRETCHING = 2.0  # the factor by which one step changes an input's stretch
+_MOST_STRETCH = 16.0  # the largest ratio between the stretches of two inputs
 
 
 class Settings(NamedTuple):
-    power: float | None  # as in `Features.of`; None for a map's residuals
-    warps: tuple[float, ...]  # as in an `Expansion`
-    stretches: tuple[float, ...] = ()  # by input, in place of the power, for outputs that are rough in some
-    is_log: bool = False  # of positive outputs
-    shift: int = 2  # this and the next are indices
-    nugget: int = 1
+    """The hyperparameters of a radial fit, which are chosen by leave-one-out error."""
+
+    power: float | None  # as in `Features.of`. With None, the features are a transport map's residuals
+    warps: tuple[float, ...]  # by input: the rate of its exponential warp, as in an `Expansion`
+    # By input, in place of `power`, if the outputs are rough in only some inputs.
+    stretches: tuple[float, ...] = ()
+    is_log: bool = False  # whether positive outputs are fitted as logarithms
+    shift: int = 2  # an index into `SHIFTS`
+    nugget: int = 1  # an index into `NUGGETS`
     is_wide: bool = True  # points that are not plausible are fitted too, unless their outputs are far off
 
 
@@ -33,7 +39,7 @@ def first_settings(dependencies: Dependencies, is_noisy: bool) -> Settings:
 
 
 def general_changes(has_map: bool, may_log: bool, is_log: np.ndarray) -> list[Change]:
-    """The ways to a neighbour that concern all inputs. `is_log` is by input."""
+    """The changes of the settings that concern all inputs. `is_log` says which inputs are logarithms."""
     return [
         *(partial(_with_power, power) for power in (*[None] * has_map, 0.5, 0.0)),
         *(partial(change, step) for step in (1, -1) for change in (_with_nugget, _with_shift)),
@@ -45,7 +51,7 @@ def general_changes(has_map: bool, may_log: bool, is_log: np.ndarray) -> list[Ch
 
 
 def input_changes(widths: np.ndarray) -> list[Change]:
-    """Those that concern one input, given each one's standard deviation."""
+    """The changes of the settings that concern one input. `widths` are the inputs' standard deviations."""
     return [
         change
         for i, width in enumerate(widths)

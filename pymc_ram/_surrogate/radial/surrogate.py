@@ -4,7 +4,8 @@
     loads   = weights [ (shift + |stretch u - node|^2)^(5/2) for each node, then 1, u_i and u_i u_j ]
     outputs = offset + loads basis
 
-The features are the coordinates that feed the boxes, or a map's residuals r; then what other blocks feed.
+The features are the coordinates that feed the boxes, or a transport map's residuals r, followed by the values
+that other blocks feed the boxes.
 """
 
 import math
@@ -28,35 +29,44 @@ from .features import Features
 from .regression import basis_functions
 
 FAR_PENALTY = 4.0
-"""The nats that are lost at twice `reach` from the nearest node. Far out, the fit would invent modes."""
+"""The penalty in nats at twice `reach` from the nearest node. Far out, the fit would invent modes."""
 
-# A failure counts where its squared distance is so much less than any node's:
-_NEARER, _FAILURE_PENALTY = 4.0, 2.0
-_MOST_REMAINDER = 2.0  # nats
+# A point is penalised if its squared distance to a failure is this many times less than to any node.
+_NEARER = 4.0
+# Nats, for each factor of e by which that ratio of squared distances exceeds `_NEARER`.
+_FAILURE_PENALTY = 2.0
+_MOST_REMAINDER = 2.0  # nats: the bound on the extra load that is added straight to the log density
 
 
 class Expansion(NamedTuple):
+    """The arrays of a radial fit, in the form that compiled code reads. The module gives the formula."""
+
     inputs: np.ndarray  # the coordinates that are features; none if the map's residuals are
     warps: np.ndarray  # rates, origins and ranges. Unless its rate is 0, an input is exp(rate (x - origin))
     transport_map: TransportMap
     centre: np.ndarray
     matrix: np.ndarray
     stretch: np.ndarray
-    nodes: np.ndarray  # by feature. After them come the failures: points where a box failed, or was far off
-    weights: np.ndarray  # by load. If there is one more than in the basis, it is added to the log density
+    # By feature and node. The nodes are followed by the *failures*: points where a box failed, or gave
+    # outputs that were far off.
+    nodes: np.ndarray
+    # By load. A last row beyond those of the basis predicts a correction to the log density.
+    weights: np.ndarray
     offset: np.ndarray
     basis: np.ndarray  # by load
     logs: np.ndarray  # the outputs that are emulated as logarithms
-    slopes: np.ndarray  # by load: what it adds to the outputs' log likelihood, if they are one. Otherwise 0
+    slopes: np.ndarray  # by load: the derivative of the log likelihood, if the outputs are one. Otherwise 0
     noise_scale: np.ndarray  # empty, or a `NoiseScale`: the emulated outputs are then its misfits
-    ceiling: float  # of that sum. What rises beyond it is folded back, since it would be a false mode
-    shift: float
-    reach: float
+    ceiling: float  # on loads @ slopes. Any excess is reflected downward, since it would be a false mode
+    shift: float  # a larger one makes the basis functions flatter
+    reach: float  # the distance from the nearest node at which `FAR_PENALTY` begins
 
 
 class RadialSurrogate(NamedTuple):
+    """The `Surrogate` that is made of radial basis functions: an `Expansion`, and the calls behind it."""
+
     expansion: Expansion
-    anchors: Sequence[Call]  # whose outputs make its offset and basis
+    anchors: Sequence[Call]  # the calls whose outputs make the offset and the basis
     nodes: Sequence[Call] = ()
 
     @property
@@ -103,17 +113,19 @@ class RadialSurrogate(NamedTuple):
 
 
 class _RadialScratch(NamedTuple):
+    """The working arrays of one compiled radial surrogate."""
+
     raw: np.ndarray
     u: np.ndarray
     distances: np.ndarray
     factors: np.ndarray
-    values: np.ndarray  # of the map
+    values: np.ndarray  # the transport map's scratch space
     is_periodic: np.ndarray  # by input
 
 
 @piece
 def _place(e: Expansion, scratch: _RadialScratch, others: np.ndarray, x: np.ndarray) -> float:
-    """Fill u. Return the nats that x loses by leaving the range of a warp, which would hide how far it is."""
+    """Fill u. Return the penalty in nats for leaving the range of a warp, which would hide how far x is."""
     raw, own, loss = scratch.raw, len(scratch.raw) - len(others), 0.0
     if len(e.transport_map.centre):
         transport(e.transport_map, scratch.values, x, raw[:own], np.bool_(True))
@@ -145,7 +157,7 @@ def least(values: np.ndarray) -> float:
 
 @piece
 def fill_factors(u: np.ndarray, squares: np.ndarray, shift: float, factors: np.ndarray) -> None:
-    """As `basis_functions` gives them, for one point and its squared distances from the nodes."""
+    """The compiled form of `basis_functions`, for one point and its squared distances from the nodes."""
     for i in range(len(squares)):
         t = shift + squares[i]
         factors[i] = t * t * math.sqrt(t)
@@ -158,7 +170,7 @@ def fill_factors(u: np.ndarray, squares: np.ndarray, shift: float, factors: np.n
 
 @piece
 def _expand(e: Expansion, scratch: _RadialScratch) -> float:
-    """Fill the factors of the weights. Return the nats that the place loses by being far from the nodes."""
+    """Evaluate the basis functions. Return the penalty in nats for being far from nodes or near a failure."""
     u, distances, factors = scratch.u, scratch.distances, scratch.factors
     for i in range(len(distances)):
         distances[i] = 0.0
@@ -175,14 +187,14 @@ def _expand(e: Expansion, scratch: _RadialScratch) -> float:
 
 @piece
 def near_failure(node: float, failure: float) -> float:
-    """The nats that a place loses, given its squared distances from the nearest of each."""
+    """The penalty in nats, given a point's squared distances from the nearest node and failure."""
     limit = _NEARER * max(failure, 1e-12)
     return _FAILURE_PENALTY * math.log(node / limit) if node > limit else 0.0
 
 
 @piece
 def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """In four sums, which the processor can add at once."""
+    """The dot product, in four partial sums that the processor can add at once."""
     first = second = third = fourth = 0.0
     for i in range(len(a) // 4):
         first += a[4 * i] * b[4 * i]
@@ -196,7 +208,7 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 
 @piece
 def _combine(e: Expansion, factors: np.ndarray, outputs: np.ndarray) -> float:
-    """Fill the outputs. Return the nats that the place loses by being above the ceiling."""
+    """Fill the outputs. Return the penalty for rising above the ceiling."""
     height = 0.0
     for i in range(len(outputs)):
         outputs[i] = e.offset[i]

@@ -1,8 +1,10 @@
-"""The emulators of all subjects, side by side. `fit` finds their weights. For each:
+"""Radial basis functions for each subject, evaluated in one callback. `fit` finds their weights.
 
-z       = matrix (its inputs, or their logarithms - centre), and no further out than the ellipsoid of `reach`
-loads   = weights [ (shift + |z - node|^2)^(5/2) for each node, then 1, z_i and z_i z_j ]
-outputs = offset + basis loads, or the exponentials of those
+For each subject, with logarithms taken of the inputs that `is_log` marks:
+
+    z       = matrix (inputs - centre), pulled back onto the ellipsoid of `reach` if it lies outside
+    loads   = weights [ (shift + |z - node|^2)^(5/2) for each node, then 1, z_i and z_i z_j ]
+    outputs = offset + basis loads, or the exponentials of those
 """
 
 import math
@@ -17,30 +19,37 @@ from ..radial.surrogate import FAR_PENALTY, dot, fill_factors, least, near_failu
 
 
 class Emulators(NamedTuple):
-    """Arrays by subject are padded to the largest. The last subject has the outputs that belong to none."""
+    """The arrays of all subjects' emulators, as the module's formula names them.
+
+    The fields from `inputs` to `reach` are by subject, and are padded to the largest. One extra subject at
+    the end has the outputs that belong to none. The fields from `owner` on are by output.
+    """
 
     is_log: np.ndarray  # by input
-    inputs: np.ndarray  # these eight by subject. The first has indices
+    inputs: np.ndarray  # the indices of the inputs that the subject reads
     centre: np.ndarray
     matrix: np.ndarray
-    nodes: np.ndarray  # by feature. After them come the failures: points where the solver failed
+    nodes: np.ndarray  # by feature and node. The nodes are followed by the points where the solver failed
     weights: np.ndarray  # by load
-    counts: np.ndarray  # of its nodes, of those with its failures, and of its loads
+    counts: np.ndarray  # the numbers of its nodes, of its nodes and failures together, and of its loads
     shift: np.ndarray
     reach: np.ndarray  # by feature
-    owner: np.ndarray  # these four by output
+    owner: np.ndarray  # the subject that the output belongs to
     offset: np.ndarray
     basis: np.ndarray
     is_exponential: np.ndarray
 
     def spreads(self) -> np.ndarray:
-        """By input: the width of the region in which they were fitted, or that of the input's logarithm."""
+        """By input: the width of the fitted region, on the log scale where `is_log` says so."""
         steepest = np.zeros(len(self.is_log))
         np.maximum.at(steepest, self.inputs, np.abs(self.matrix).max(axis=1, initial=0.0))
         return np.divide(1.0, steepest, out=np.zeros_like(steepest), where=steepest > 0)
 
     def answer(self) -> Bound:
-        """A callback from the inputs to the outputs, and then to the nats that each subject is charged."""
+        """A callback that reads the solver's inputs, and fills its outputs and each subject's penalty.
+
+        The penalties follow the outputs, as terms to add to the log density.
+        """
         subjects, features, nodes = self.nodes.shape
         scratch = map(np.zeros, (len(self.is_log), features, nodes, self.weights.shape[2]))
         return _emulate.bind(
@@ -49,6 +58,8 @@ class Emulators(NamedTuple):
 
 
 class _SubjectScratch(NamedTuple):
+    """The working arrays of the compiled callback."""
+
     raw: np.ndarray
     z: np.ndarray
     distances: np.ndarray
@@ -57,6 +68,7 @@ class _SubjectScratch(NamedTuple):
 
 
 def compile_early() -> None:
+    """Compile the callback before its first use, by binding it to dummy arrays of the right types."""
     indices, vector, matrix, cube = np.zeros(1, np.intp), np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1, 1))
     by_subject = indices[None], matrix, cube, cube, cube, indices[None], vector, matrix
     Emulators(indices, *by_subject, indices, vector, matrix, indices).answer()
@@ -77,7 +89,7 @@ def _emulate(inputs: int, results: int, e: Emulators, scratch: _SubjectScratch) 
 
 @piece
 def _place(e: Emulators, g: int, scratch: _SubjectScratch) -> float:
-    """Fill z. Return the nats that it loses by being beyond the reach, where the fit would invent modes."""
+    """Fill subject g's z. Return the penalty in nats for lying out of reach, where a fit invents modes."""
     z, square = scratch.z, 0.0
     for j in range(len(z)):
         total = 0.0
@@ -96,7 +108,7 @@ def _place(e: Emulators, g: int, scratch: _SubjectScratch) -> float:
 
 @piece
 def _find_loads(e: Emulators, g: int, scratch: _SubjectScratch) -> float:
-    """Return the nats that the place loses by being near a failure."""
+    """Fill subject g's loads. Return the penalty in nats for lying near a failure."""
     z, count, distances = scratch.z, e.counts[g, 0], scratch.distances[: e.counts[g, 1]]
     factors = scratch.factors[: count + (len(z) + 1) * (len(z) + 2) // 2]
     for i in range(len(distances)):

@@ -11,33 +11,36 @@ from ..design import quadratic_terms, spaced
 from ..radial.regression import basis_functions, regress
 from .emulator import Emulators
 
-MOST_FEATURES, MOST_LOADS = 12, 24
-_FLAT = 1e-4  # a direction in which standardised inputs spread so much less than in the widest is no feature
-_UNSEEN = 1e-5  # the same for a load
-_NEAR = 2.5  # times the radius of the wanted region, within which calls are fitted
-_REACH = 1.3  # times the radius of the calls in that region
-_WILD = 1e3  # times the usual distance from the median outputs: that is a solver's failure value
-_FOR_THE_SIGN = 2.0  # times the error, which is worth paying for a positive output to stay so
-_SHIFTS, _NUGGETS = (1.0, 0.03), (1e-9, 1e-4, 1e-2, 1.0)  # of the basis; and to smooth a solver's noise
-_LEAST_BEND = 1e-4  # of an axis, beside the most bent one
+MOST_FEATURES = 12  # the most features of one subject's emulator
+MOST_LOADS = 24  # the largest basis for one subject's outputs
+_FLAT = 1e-4  # a direction of the standardised inputs is dropped below this share of the widest one's spread
+_UNSEEN = 1e-5  # a principal component of the outputs is dropped below this share of the widest one's spread
+_NEAR = 2.5  # calls are fitted within this many radii of the wanted region
+_REACH = 1.3  # an emulator reaches this many times as far as its calls in the wanted region
+_WILD = 1e3  # outputs this many times the usual distance from the median are taken for a failure value
+# A fit of logarithms keeps an output positive, so it is preferred up to this ratio of errors.
+_FOR_THE_SIGN = 2.0
+_SHIFTS = (1.0, 0.03)  # the shifts of the basis functions that are tried
+_NUGGETS = (1e-9, 1e-4, 1e-2, 1.0)  # the nuggets that are tried. The larger ones smooth a solver's noise
+_LEAST_BEND = 1e-4  # the least squared curvature that `_metric` gives an axis, relative to the largest
 
 
 class Inputs(NamedTuple):
-    """Those of all calls of the solver, as one vector."""
+    """Describes the inputs of all solver calls in one evaluation of the model, laid end to end."""
 
-    owner: np.ndarray
-    call: np.ndarray
+    owner: np.ndarray  # by input: its subject, or NO_GROUP
+    call: np.ndarray  # by input: the solver call that takes it
     varies: np.ndarray
     is_positive: np.ndarray
-    features: int  # the most independent ones that a subject has
+    features: int  # the largest number of independent inputs that a subject has
 
     def of(self, subject: int, calls: np.ndarray) -> np.ndarray:
-        """The indices of those that its outputs in these calls may read."""
+        """The indices of the varying inputs of these solver calls that are the subject's own or shared."""
         is_read = np.isin(self.call, calls) & ((self.owner == subject) | (self.owner == NO_GROUP))
         return np.flatnonzero(is_read & self.varies)
 
     def read_by(self, subject: int) -> np.ndarray:
-        """The same, in all calls in which it has an input."""
+        """The indices that `of` gives for all solver calls in which the subject has an input."""
         return self.of(subject, np.unique(self.call[self.owner == subject]))
 
 
@@ -60,6 +63,8 @@ def _whitening(points: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Subject(NamedTuple):
+    """One subject's rows of the fields of `Emulators` that have the same names."""
+
     inputs: np.ndarray
     centre: np.ndarray
     matrix: np.ndarray
@@ -74,9 +79,10 @@ def fit(
     inputs: Inputs, owner: np.ndarray, call: np.ndarray, wanted: np.ndarray, x: np.ndarray, y: np.ndarray,
     subjects: int, most: int | None = None,
 ) -> Emulators:  # fmt: skip
-    """The calls have the inputs x and the outputs y, and the first is valid.
+    """Fit every subject's emulator to the inputs x and the outputs y, whose first row must be valid.
 
-    `owner` and `call` are by output. The `wanted` inputs show where the emulators are to be good.
+    `owner` and `call` give each output's subject and solver call. The `wanted` inputs show where the
+    emulators are to be accurate. `most` limits the nodes of each subject.
     """
     is_log = inputs.is_positive & (x[0] > 0)
     wanted, x = (np.where(is_log, np.log(each), each) for each in (wanted, x))
@@ -92,7 +98,7 @@ def fit(
         own = inputs.of(g, np.unique(call[outputs]))
         region = wanted[:, own][np.isfinite(wanted[:, own]).all(axis=1)]
         centre, matrix = _whitening(region if len(region) else x[:1, own], features)
-        # An input that is constant there, as a class label may be, is far off at any other value.
+        # An input that is constant in the region, such as a class label, is far off at any other value.
         fixed = 2 * _NEAR * np.eye(len(own))[(region == region[:1]).all(axis=0) & (len(region) > 1)]
         matrix = np.vstack([matrix, fixed, np.zeros((features, len(own)))])[:features]
         z = (x[:, own] - centre) @ matrix.T
@@ -101,7 +107,7 @@ def fit(
         reach = _REACH * max(radii[radii <= _REACH].max(initial=0.0), 1 / _REACH)
         axes, stretch = _metric(z[nodes], y[nodes][:, outputs])
         matrix, z = stretch[:, None] * axes @ matrix, z @ axes.T * stretch
-        if len(nodes) > most:  # the latest would forget a tail that few calls have been to
+        if len(nodes) > most:  # thin evenly: keeping the latest would lose tails that few calls reached
             kept = [0, *spaced(z[nodes], np.exp(-(np.minimum(radii, _NEAR) ** 2)), z[nodes[:1]], most - 1)]
             nodes, radii = nodes[kept], radii[kept]
         judges = np.flatnonzero(radii <= max(np.median(radii), 1.0))
@@ -127,7 +133,7 @@ def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _nodes(z: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the calls that may be fitted, and at `most` so many of the latest failures among them."""
+    """Return the indices of the calls that may be fitted, and of the latest `most` failures near them."""
     radii, is_valid = np.linalg.norm(z, axis=1), np.isfinite(y).all(axis=1)
     is_new = np.isin(np.arange(len(z)), np.unique(z.round(9), axis=0, return_index=True)[1]) & np.isfinite(
         radii
@@ -142,10 +148,10 @@ def _nodes(z: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndar
 
 
 def _metric(z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Axes, and a stretch for each. Distances count along those in which the hardest outputs bend.
+    """Return axes and a stretch for each, so that distances count most where the hardest outputs curve.
 
-    Those are the outputs that a quadratic fits worst. A kink, as from a lag time, is then as rough as in one
-    dimension.
+    The hardest outputs are those that a quadratic fits worst. A kink, as from a lag time, is then no harder
+    to fit than in one dimension.
     """
     d, (i, j) = z.shape[1], np.triu_indices(z.shape[1] + 1)
     terms, standard = (
@@ -166,7 +172,8 @@ def _metric(z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _regress(z: np.ndarray, y: np.ndarray, judges: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the weights and the shift; and by output the offset, whether it is a logarithm, and the basis.
 
-    The shift, and each output's nugget and logarithm, are chosen by leaving the judges out in turn.
+    The shift, and each output's nugget and logarithm, are chosen by the leave-one-out errors at the points
+    `judges`.
     """
     count, terms = y.shape[1], len(z) + quadratic_terms(z.shape[1])
     best = np.zeros((0, terms)), np.array(1.0), y[0], np.zeros(count, bool), np.zeros((count, 0))
