@@ -124,7 +124,9 @@ def test_each_chain_starts_at_its_initvals():
     np.testing.assert_allclose(idata.posterior["x"][:, 0, 0], [-50, 50], atol=1e-3)
 
 
-def test_a_step_in_place_of_its_maker_is_refused():
+def test_no_executor_or_a_step_in_place_of_its_maker_is_refused():
+    with pair(), pytest.raises((TypeError, ValueError), match="`executor`"):
+        sample_on(None)
     with ThreadPoolExecutor(1) as executor, pair(), pytest.raises(TypeError, match="`make_step`"):
         sample_on(executor, RAM())
 

@@ -38,6 +38,9 @@ _MOST_DRAWS = 1000  # the most draws of a window that are remembered
 _WATCHED = 20  # the most coordinates of a variable whose autocorrelation is measured
 _SMALL = 8  # the most dimensions of a small block. A larger one may hide a neck, which only a map would find
 _EFFORT_FOR_A_MAP = 8.0  # the effort above which even a small, cheap block is fitted a transport map
+# The least multiple of the iterations that decorrelate a usual subject, in a kept draw. That draw costs true
+# calls, and the slowest subject sets their number. The effort is measured on only a few subjects.
+_FOR_SUBJECTS = 4
 _TURNS_COST = 200  # the overhead of one turn, in elements of a compiled log density
 
 
@@ -99,6 +102,9 @@ class TurnTuner(MetropolisTuner):
         """Round the effort up: a scan makes whole sweeps, and one too many costs less than one too few."""
         super()._finish(report)
         self._spread(math.ceil(self.effort))
+        if self.options.has_subjects and self._is_auto_thinned:
+            fewest = _FOR_SUBJECTS * thinning.for_block(self.options.iterations, self.tpcn)
+            self.tuning.iterations = max(self.tuning.iterations, fewest)
 
     @property
     def tuning_effort(self) -> float:

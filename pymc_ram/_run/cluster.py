@@ -15,7 +15,7 @@ from pymc.util import RandomState, get_random_generator
 from rich.progress import MofNCompleteColumn, Progress
 
 from .. import _compat
-from .._checks import check_count
+from .._checks import check, check_count
 from .._compat import Run
 from .._process.dispatch import Dispatcher, WorkerDied
 from .._results.joining import stack_chains
@@ -111,7 +111,8 @@ def sample_on(
     check_count("tune", tune, 0)
     check_count("chains", chains, 1)
     check_make_step(make_step)
-    model, executor = pm.modelcontext(model), _compat.as_executor(executor)
+    model, executor = _compat.mended(pm.modelcontext(model)), _compat.as_executor(executor)
+    check("executor", executor, hasattr(executor, "submit"), "a concurrent.futures executor")
     starts = initvals_by_chain(model, initvals, chains)
     job = pickled(model, make_step, starts)
     warn_if_unseeded(model, random_seed)

@@ -128,7 +128,7 @@ def _choose(
     if any(term.is_random for term in terms):
         return whole, None
     emulate = options.get("emulate", "auto")
-    may_emulate = emulate is not False
+    may_emulate = not (isinstance(emulate, bool | np.bool_) and not emulate)
     is_wanted = (is_run(emulate) or emulate in (True, "auto")) and options.get("adapt", "tune") == "tune"
     try:
         groups = (planner := Planner(model, values, terms, point)).groups(coupled)

@@ -11,6 +11,7 @@ from pymc.util import RandomGenerator
 from .._adaptation.rules import Rule, ShapeRule
 from .._model.layout import Point
 from .arguments import Options, Vars, check_gamma
+from .grouping import Groups
 from .paper import PAPER, PaperStep
 from .ram import RAM
 
@@ -67,7 +68,7 @@ class AM(PaperStep):
         fast_start: bool = True,
         gamma: float = 1.0,
         eigenvalue_bounds: tuple[float, float] | None = None,
-        groups: str | None = None,
+        groups: Groups = None,
         model: Model | None = None,
         initial_point: Point | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,

@@ -19,7 +19,7 @@ from .._numba.routines import Program, Schedule
 from .._process.errors import blame_model
 from .block import Block
 from .statistics import Statistics
-from .turns import CompiledTurns, Member, Participant, Turn, dealt, written_by
+from .turns import CompiledTurns, Member, Turn, TurnStages, dealt, written_by
 
 _MOST_KEPT = 64  # compiled schedules of a draw that are cached. A frozen scan needs only a few
 
@@ -166,16 +166,16 @@ class Sweeps:
         member, iterations, runs, _ = compiled.turns[t]
         block, chain, runs, self._kept = member.block, member.chain, runs or (), {}
         block.show(point)
-        if part is Participant.ENTER:
+        if part is TurnStages.ENTER:
             block.density.catch_up(chain)
-        elif part is Participant.ITERATE and isinstance(error, Unowned):
+        elif part is TurnStages.ITERATE and isinstance(error, Unowned):
             block.density.find_owners(chain)
             chain.run(*runs[r]._replace(iterations=runs[r].iterations - done), is_proposed=True)
             chain.evaluations, r = chain.evaluations + done + 1, r + 1
-        elif part is Participant.ITERATE:
+        elif part is TurnStages.ITERATE:
             blame_model(error)
             raise error
-        for run in runs[r:] if part is not Participant.LEAVE else ():
+        for run in runs[r:] if part is not TurnStages.LEAVE else ():
             chain.run(*run)
         return self.make(compiled.turns[t + 1 :], block.after_turn(point) if iterations else point)
 

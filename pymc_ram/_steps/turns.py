@@ -83,7 +83,7 @@ def dealt(runs: Sequence[Run], lengths: Sequence[int]) -> Iterator[list[Run]]:
         yield own
 
 
-class Participant(Enum):
+class TurnStages(Enum):
     """The part of a turn that a row of a schedule makes: loading the point, iterating, or storing it."""
 
     ENTER = auto()
@@ -97,26 +97,26 @@ class CompiledTurns:
     def __init__(self, turns: Sequence[Turn], there: Collection[Member] = ()) -> None:
         """The members in `there` are already at the starting point, so they need not load it."""
         self.turns, self.rows = turns, list[tuple[Program, int]]()
-        self.places: list[tuple[int, Participant, int]] = []  # by row: its turn, its part, and its run
+        self.places: list[tuple[int, TurnStages, int]] = []  # by row: its turn, its part, and its run
         self._evaluations: list[int] = []
         there = set(there)
         for t, (member, iterations, runs, is_checked) in enumerate(turns):
             programs = member.programs
             self._evaluations.append(iterations + is_checked + (member not in there))
             if member not in there:
-                self._add(programs.enter, 1, t, Participant.ENTER)
+                self._add(programs.enter, 1, t, TurnStages.ENTER)
             for r, (key, build, length) in enumerate(runs or ()):
-                self._add(member.chain.program(key, build)[0], length, t, Participant.ITERATE, r)
+                self._add(member.chain.program(key, build)[0], length, t, TurnStages.ITERATE, r)
             if iterations:
-                self._add(programs.check, is_checked, t, Participant.LEAVE)
-                self._add(programs.leave, 1, t, Participant.LEAVE)
+                self._add(programs.check, is_checked, t, TurnStages.LEAVE)
+                self._add(programs.leave, 1, t, TurnStages.LEAVE)
                 there = {each for each in there if each.reads.isdisjoint(member.writes)}
             # An interweaving block must enter again, since its density reads where its turn began.
             if not (iterations and member.is_carrying):
                 there.add(member)
         self.schedule, self.evaluations = Schedule(self.rows), self.evaluations_of(len(turns))
 
-    def _add(self, program: Program, iterations: int, turn: int, part: Participant, run: int = 0) -> None:
+    def _add(self, program: Program, iterations: int, turn: int, part: TurnStages, run: int = 0) -> None:
         self.rows.append((program, iterations))
         self.places.append((turn, part, run))
 

@@ -242,7 +242,7 @@ class EmulatedPopulation(Population):
         assert kernel.hamiltonian
         assert kernel.differences
         self._sweep(kernel, self.points, self.log_densities(self.points, 1.0), _CYCLE)
-        needed = np.log(_FORGOTTEN) / np.log(np.clip(metric_memory(before, self.points), 0.01, 0.99))
+        needed = np.log(_FORGOTTEN) / np.log(np.clip(rank_correlation(before, self.points), 0.01, 0.99))
         cycles = round(max(min(_FOR_RARE_PLACES * needed, affordable / (0.75 * kernel.hamiltonian.steps)), 2))
         return replace(
             kernel, iterations=cycles * _CYCLE, tpcn=tpcn.unused(1, before.shape[1]) if has_tpcn else None,
@@ -301,7 +301,7 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return np.asarray(vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent @ vectors.T)
 
 
-def metric_memory(before: np.ndarray, after: np.ndarray) -> float:
+def rank_correlation(before: np.ndarray, after: np.ndarray) -> float:
     """Return the rank correlation of the points before and after one move, in nearly the slowest coordinate.
 
     Each coordinate is measured both by its ranks and by their distances from the median rank.

@@ -187,7 +187,8 @@ def _subjects(
 
     rounding = 256 * max(float(np.finfo(v.dtype).eps) for v in ancestors([inputs]) if _is_real(v))
     others = (in_class(there, label) for label in range(1, max([2, *labels.values()])))
-    owner = np.max([_owners(at, axes, in_class(here, 0), each) for each in others], axis=0, initial=NO_GROUP)
+    owners = np.array([_owners(at, axes, in_class(here, 0), each) for each in others])
+    owner = np.where((owners == COUPLED).any(axis=0), NO_GROUP, owners.max(axis=0))  # such an input is shared
     far, near = (
         np.array([at(near_here(size)) for _ in range(_POINTS)]) for size in (_FAR, max(_NEAR, 100 * rounding))
     )

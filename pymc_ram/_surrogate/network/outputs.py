@@ -18,7 +18,7 @@ Replay = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _MOST_LOADS = 192  # the largest basis for the outputs
 _UNSEEN = 0.03  # nats of error that the reduction to loads may cause
 _BASES = 6  # the number of calls at which the outputs are nudged to find their weights
-_MOST_GROUPS = 128  # the outputs are nudged in at most twice this many groups
+_MOST_GROUPS = 256  # the outputs are nudged in at most this many groups
 _NUDGE = 0.1  # the size of a nudge, as a share of the output's spread
 _SMALLEST = 1e-3  # the floor under a logarithm, as a share of the output's lowest plausible value
 # Logarithms that are in use stay until their error is this many times that without them, since a change
@@ -81,7 +81,7 @@ def _weights(x: np.ndarray, outputs: np.ndarray, logs: np.ndarray, replay: Repla
     ones are nudged together, with random signs.
     """
     spread = np.median(np.abs(outputs - np.median(outputs, axis=0)), axis=0) + outputs.std(axis=0) / 100
-    groups = np.arange(len(spread)) * min(len(spread), _MOST_GROUPS * 2) // len(spread)
+    groups = np.arange(len(spread)) * min(len(spread), _MOST_GROUPS) // len(spread)
     members = groups == np.arange(groups[-1] + 1)[:, None]
     rng, squares = np.random.default_rng(0), []
     for i in np.linspace(0, len(x) - 1, _BASES).astype(int):
