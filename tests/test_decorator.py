@@ -304,3 +304,30 @@ def test_a_box_in_a_custom_logp_is_batched_counted_and_emulated():
         with pytest.raises(TypeError, match="Slice would move x"):
             sample_until(pm.Slice)
     assert_follows(idata.posterior["x"], stats.norm(1, 0.5**0.5), 700)
+
+
+@dataclass(eq=False)
+class Reach:
+    length: float
+    links: dict
+    rate: object = None
+
+    @black_box
+    def flow(self, rate):
+        return self.length * rate
+
+
+def test_objects_that_are_linked_or_keep_their_models_variables_are_no_inputs():
+    reaches = [Reach(2.0, {}) for _ in range(30)]
+    for reach in reaches:
+        reach.links = dict(enumerate(reaches))
+    a, b = pt.dscalars("a", "b")
+    assert (
+        black_box(lambda reach, rate: reach.length * rate)(reaches[0], a).eval({a: 3.0}, mode="FAST_COMPILE")
+        == 6
+    )
+    study = Reach(2.0, {}, rate=b)
+    assert (study.flow(3.0), study.flow(a).owner.inputs) == (6, [a])
+    reaches[1].rate = b
+    with pytest.raises(TypeError, match="must not refer to itself"):
+        black_box(lambda reach: 0.0)(reaches[0])

@@ -24,13 +24,14 @@ import psutil
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from counted import model_of, ridge
 from harness import SEED, assert_follows, sample, walk
 from processes import assert_all_end, crash, forked, hang, in_time, result_of, wait_until
 from scipy import stats
 
 from pymc_ram import RAM, black_box, sample_on, sample_until
 from pymc_ram._numba.jit import cached
-from pymc_ram._process import deadlocks, forking
+from pymc_ram._process import deadlocks, forking, workers
 from pymc_ram._run import runner
 
 HOOK = types.SimpleNamespace(run=None)
@@ -351,3 +352,32 @@ def test_the_default_is_a_worker_for_each_cpu_that_the_process_was_given(options
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {5, 6, 7}, raising=False)
     in_time(lambda: by_until(cores=None, ess=100, **options).attrs["stop_reason"])
     assert 1 < len(os.listdir(tmp_path)) <= 3
+
+
+def test_a_worker_that_hangs_in_its_fork_is_replaced(monkeypatch, tmp_path):
+    def hang_once():
+        if os.getpid() != script and not (tmp_path / "hung").exists():
+            (tmp_path / "hung").touch()
+            hang()
+
+    def attempt():
+        nonlocal script
+        script = os.getpid()
+        os.register_at_fork(before=hang_once)
+        return black_box(isolate=True)(abs)(x := pt.dscalar()).eval({x: -2.0}, mode="FAST_COMPILE")
+
+    script = 0
+    monkeypatch.setattr(workers, "_FORK_SECONDS", 3.0)
+    monkeypatch.setattr(workers, "_CLEAN_UP_SECONDS", 0.2)
+    assert in_time(attempt) == 2
+    assert (tmp_path / "hung").exists()
+
+
+@pytest.mark.slow
+def test_an_executor_that_was_forked_while_a_run_was_set_up_serves_another():
+    def attempt():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor, model_of(ridge):
+            sample_until(batch=2, executor=executor, ess=50, rhat=1.2, tune=100, chains=1, progressbar=False)
+            return sample_on(executor, draws=5, tune=5, chains=1, progressbar=False).posterior.sizes["draw"]
+
+    assert in_time(attempt) == 5

@@ -39,7 +39,8 @@ class Arguments:
     ) -> tuple[Self, list[Variable]]:
         """Split a call's arguments into the fixed ones and the model variables, and return both."""
         given: dict[Any, Any] = dict(enumerate(args)) | dict(sorted(kwargs.items()))
-        variables = {path: _tensor(solver, value) for path, value in containers.symbolic_members(given)}
+        searched = containers.symbolic_members(solver.searched(given))
+        variables = {path: _tensor(solver, value) for path, value in searched}
         for path in variables:
             given = containers.replaced(given, path, None)
         try:

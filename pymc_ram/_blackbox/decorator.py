@@ -86,7 +86,8 @@ def black_box(
     Arguments can be passed by position or by keyword, and the function gets copies of them. A scalar variable
     arrives as a Python number, and any other variable as an array in C order. A list that holds variables
     becomes one array. A dictionary, a named tuple or a dataclass arrives as such, with numbers in place of
-    its variables. Anything else arrives as it was given.
+    its variables. Anything else arrives as it was given, and so does the `self` of a method that has other
+    arguments.
 
     The result can be a number, a list or an array. It is converted to float64, and masked entries become NaN.
     A result of another shape or type raises a `TypeError`.
@@ -129,14 +130,15 @@ def black_box(
         if not callable(function):
             raise TypeError(f"`black_box` takes a function, not {function!r}.")
         name = getattr(function, "__qualname__", type(function).__qualname__)
+        is_method = inspect.isfunction(function) and function.__code__.co_varnames[:1] == ("self",)
         isolation = Isolation(name, limit) if isolate or limit else None
         solver = Declaration(
-            name, shapes, isinstance(listed, list), caught, path, limit, isolation, random, keys
+            name, shapes, isinstance(listed, list), caught, path, limit, isolation, random, keys, is_method
         )
 
         @functools.wraps(function, updated=())
         def boxed(*args: Any, **kwargs: Any) -> Any:
-            if not is_symbolic([args, kwargs]):
+            if not is_symbolic(solver.searched(dict(enumerate(args)) | kwargs)):
                 return function(*args, **({"rng": np.random.default_rng()} if random else {}) | kwargs)
             return _apply(boxed, solver, args, kwargs)
 

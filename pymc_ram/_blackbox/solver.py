@@ -37,6 +37,7 @@ class Declaration:
     isolation: Isolation | None
     is_random: bool
     keys: tuple[Any, ...] | None = None  # the outputs' keys, if the function returns a dictionary
+    is_method: bool = False
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # an id that pickled copies keep
     # By `Arguments.form`: the number of calls in the cache file when it last passed the check for staleness.
     trusted: dict[bytes, int] = field(default_factory=dict)
@@ -48,6 +49,14 @@ class Declaration:
     @property
     def short_name(self) -> str:
         return self.name.rpartition(".")[2]
+
+    def searched(self, arguments: dict[Any, Any]) -> dict[Any, Any]:
+        """Return those of a call's arguments, by position and keyword, that may bring the model's variables.
+
+        An object often keeps the variables of a model that it has built. They are no inputs of its methods,
+        unless a method has no other argument.
+        """
+        return arguments | {0: None} if self.is_method and len(arguments) > 1 else arguments
 
     def distrust(self) -> None:
         """Have the cache reopened and checked again, as the data or the file itself may have changed."""

@@ -52,9 +52,9 @@ def _ess(values: np.ndarray) -> np.ndarray:
     _, chains, draws = values.shape
     values = values.astype(np.float32)
     means, length = values.mean(axis=2, keepdims=True), fft.next_fast_len(2 * draws, real=True)
-    spectrum = fft.rfft(values - means, length)
+    spectrum = np.fft.rfft(values - means, length)  # SciPy's starts threads, which can hang a later fork
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    covariance = fft.irfft(power, length)[:, :draws] / draws
+    covariance = np.fft.irfft(power, length)[:, :draws] / draws
     within, total = covariance[:, :1] * draws / (draws - 1), covariance[:, :1] + means.var(axis=1, ddof=1)
     correlation = 1 - (within - covariance) / total
     correlation[:, 0] = 1

@@ -62,7 +62,7 @@ class Isolation(Workers):
         try:
             with self.borrowed(key) as worker:
                 # If the caller is itself a fork, `calling.call` already watches this first call.
-                is_watched = not worker.pid and worker.method == "fork" and not forking.is_forked()
+                is_watched = worker.is_new and worker.method == "fork" and not forking.is_forked()
                 with deadlocks.watching(self._name, worker.supervisor.pid) if is_watched else nullcontext():
                     return worker.ask(key, argument, self._timeout)
         except Late:

@@ -22,12 +22,15 @@ import cloudpickle
 import psutil
 
 from . import calling, forking, tree
+from .deadlocks import FORKS_LOSE_THREADS
 from .supervisor import PERIOD, Died, Duties, Raised, Returned, Told, runs, supervise
 
 Listener = Callable[[Any], None]
 """A function that receives the progress reports of a running task."""
 
 _CLEAN_UP_SECONDS = 5.0  # time that a supervisor gets to end its descendants before it is killed
+_FORK_SECONDS = 30.0  # after which a forked worker that is not ready is replaced
+_FORK_TRIES = 3
 _STARTING: dict[int, threading.Lock] = {}  # by pid, since a fork may inherit a lock in its held state
 
 
@@ -53,6 +56,7 @@ class Worker:
         """
         self._name, self.method, self.caller, self.keys = name, method, os.getpid(), set(duties.tasks)
         self.pid, self.is_alive = 0, True  # the server's pid is 0 until it has said that it is ready
+        self.is_new = True  # it has had no task
         context: Any = multiprocessing.get_context(method)
         self._calls, their_calls = context.Pipe()
         their_orders, orders = context.Pipe(duplex=False)
@@ -64,17 +68,30 @@ class Worker:
             self.supervisor.start()
         self.stop = Finalize(self, _stop, (self.supervisor, orders), exitpriority=0)
 
+    def get_ready(self) -> bool:
+        """Wait for the worker to start. Return False if it is a fork that hangs.
+
+        A library that stops its threads before each fork, as SciPy's FFT does, now and then waits for ever.
+        """
+        if self.pid:
+            return True
+        try:
+            ready = self._receive(_FORK_SECONDS if self.method == "fork" else None, None)
+        except Late:
+            return False
+        if isinstance(ready, Died):
+            raise RuntimeError(
+                f"The process for {self._name} {ready.fate} before its first call. Unless it is forked, a "
+                'script must sample under `if __name__ == "__main__":`.'
+            )
+        self.pid = ready.result()
+        return True
+
     def ask(
         self, key: str, argument: Any, timeout: float | None = None, hear: Listener | None = None
     ) -> Returned | Raised | Died:
         """Run the task with this key, and return the reply. Raise `Late` after `timeout` seconds."""
-        if not self.pid:
-            if isinstance(ready := self._receive(None, None), Died):
-                raise RuntimeError(
-                    f"The process for {self._name} {ready.fate} before its first call. Unless it is forked, "
-                    'a script must sample under `if __name__ == "__main__":`.'
-                )
-            self.pid = ready.result()
+        self.is_new = False
         with suppress(ConnectionError):  # if the worker is dead, `_receive` returns `Died`
             self._calls.send_bytes(pickle.dumps((key, argument)))
         reply = self._receive(timeout, hear)
@@ -154,8 +171,18 @@ class Workers:
     @contextmanager
     def borrowed(self, key: str) -> Iterator[Worker]:
         """Lend out a worker that knows the task `key`. An exception within the context stops that worker."""
-        self._busy.add(worker := self._idle_worker(key) or self._new_worker())
+        worker = self._idle_worker(key) or self._new_worker()
         try:
+            for tries in range(1, _FORK_TRIES + 1):
+                if worker.get_ready():
+                    break
+                if tries == _FORK_TRIES:
+                    raise RuntimeError(
+                        f"The process for {self._name} hangs as it starts. {FORKS_LOSE_THREADS}"
+                    )
+                worker.stop()
+                worker = self._new_worker()
+            self._busy.add(worker)
             yield worker
         except BaseException:
             worker.is_alive = False
@@ -179,8 +206,7 @@ class Workers:
         """Pass Ctrl-C on to the busy workers. On Windows, the console has already done so."""
         for worker in list(self._busy) if os.name == "posix" else ():
             with suppress(OSError):
-                if worker.pid:
-                    os.kill(worker.pid, signal.SIGINT)
+                os.kill(worker.pid, signal.SIGINT)
 
     def retire(self) -> None:
         """Stop the idle workers, so that later tasks get new ones, which see the current globals."""

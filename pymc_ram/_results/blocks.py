@@ -1,6 +1,6 @@
 """Finding the stored state of this package's blocks in a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,13 +20,11 @@ class StoredBlock:
 
     name: str
     rows: np.ndarray
-    kernels: np.ndarray | None = None  # each chain's encoded kernel, if the run stores kernels whole
+    kernels: Mapping[int, str]  # the run's whole kernels, by fingerprint
 
     @cached_property
     def states(self) -> list[record.Saved]:
-        return list(
-            map(record.read, self.rows, [None] * len(self.rows) if self.kernels is None else self.kernels)
-        )
+        return [record.read(chain, self.kernels) for chain in self.rows]
 
     @property
     def layout(self) -> Layout:
@@ -47,28 +45,9 @@ class StoredBlock:
         return self.rows[..., record.COLUMN[name]]
 
 
-def kernel_group(chains: Sequence[int], kernels: Sequence[Mapping[str, np.ndarray]]) -> xr.Dataset:
-    """Build the group `record.GROUP` from each chain's encoded kernels, by the name of their statistic.
-
-    Shorter kernels are padded with zeros.
-    """
-    found = xr.Dataset(coords={"chain": list(chains)})
-    for name in kernels[0]:
-        length, dim = max(len(own[name]) for own in kernels), f"{name}_number"
-        vectors = [np.pad(own[name], (0, length - len(own[name]))) for own in kernels]
-        found[name] = xr.DataArray(vectors, {dim: np.arange(length, dtype=np.int32)}, ("chain", dim))
-    return found
-
-
-def _kernels(groups: Mapping[str, xr.Dataset], name: str) -> np.ndarray | None:
-    stored, chains = groups.get(record.GROUP, xr.Dataset()), groups["sample_stats"].get_index("chain")
-    if name not in stored or not chains.isin(stored.get_index("chain")).all():
-        return None
-    return np.asarray(stored[name].sel(chain=chains))
-
-
 def blocks_in(groups: Mapping[str, xr.Dataset]) -> list[StoredBlock]:
     blocks, statistics = [], groups.get("sample_stats", xr.Dataset())
+    kernels = {record.fingerprint(word): word for word in record.words_in(statistics.attrs)}
     for name in sorted(map(str, statistics.data_vars)):
         if record.STEM in name:  # a Zarr trace prefixes the name, as with "sampler_0__"
             if not {"chain", "draw"} <= set(statistics[name].dims):
@@ -78,7 +57,7 @@ def blocks_in(groups: Mapping[str, xr.Dataset]) -> list[StoredBlock]:
             rows = statistics[name].transpose("chain", "draw", ...).values
             rows = rows if rows.ndim == 3 else rows[..., -1]  # a step that is listed twice adds an axis
             record.check_version(rows)
-            blocks.append(StoredBlock(own := name[name.index(record.STEM) :], rows, _kernels(groups, own)))
+            blocks.append(StoredBlock(name[name.index(record.STEM) :], rows, kernels))
     return blocks
 
 

@@ -59,9 +59,11 @@ def _aligned(values: xr.DataArray, like: xr.DataArray) -> xr.DataArray | None:
 
 
 def _concatenated(parts: Sequence[xr.Dataset], dim: str) -> xr.Dataset:
-    """Concatenate datasets, padding the narrower state rows and the shorter kernels with zeros."""
+    """Concatenate datasets, padding the narrower state rows with zeros, and keeping all whole kernels."""
     zeros = {name: 0.0 for name in parts[0].data_vars if record.STEM in str(name)}
-    return xr.concat(parts, dim, join="outer", combine_attrs="override", fill_value=zeros)
+    joined = xr.concat(parts, dim, join="outer", combine_attrs="override", fill_value=zeros)
+    words = record.words_in(*(part.attrs for part in parts))
+    return joined.assign_attrs({record.KERNELS: " ".join(words)} if words else {})
 
 
 def append_draws(old: Run, new: Run) -> Run:
@@ -69,8 +71,7 @@ def append_draws(old: Run, new: Run) -> Run:
     groups, additions = _compat.groups_of(old), _compat.groups_of(new)
     groups["sample_stats"] = _plain_statistics(groups["sample_stats"])
     after = 1 + max(int(groups[group]["draw"].max()) for group in _ESSENTIAL)
-    joined, left_out, chains = {}, [], groups["sample_stats"]["chain"].values
-    groups[record.GROUP] = additions[record.GROUP].assign_coords(chain=chains)
+    joined, left_out = {}, []
     for group, data in groups.items():
         if "draw" not in data.dims or group in _OF_THE_PRIOR or group.startswith(("warmup", "_")):
             joined[group] = data.copy(deep=True)

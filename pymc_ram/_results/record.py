@@ -9,6 +9,7 @@ also has one piece of every annex and of the state, and costs O(d). Any other ru
 once for each chain, beside its rows.
 """
 
+import base64
 import hashlib
 import itertools
 import json
@@ -17,7 +18,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -28,10 +29,13 @@ from .codec import Tree
 VERSION = 9
 ANNEXES = ("map", "emulator", "ladder", "replicas", "subjects", "peaks")
 STEM = "ram_state_"
-GROUP = "ram_state"
-"""The group of a run that holds its whole kernels."""
+KERNELS = "ram_kernels"
+"""The attribute of `sample_stats` that holds a run's whole kernels, as words of base64.
 
-PREFIX = ("version", "size", "pieces", "piece", "taken", "draw", "lp", "acceptance", "target", "scale")
+ArviZ takes every group and variable to have chains and draws. An attribute survives its slicing and joining.
+"""
+
+PREFIX = ("version", "size", "pieces", "piece", "kernel", "draw", "lp", "acceptance", "target", "scale")
 COLUMN = {name: index for index, name in enumerate(PREFIX)}
 NO_PIECE = -1  # the value in the column "piece" during tuning
 
@@ -188,8 +192,24 @@ def positions(rows: np.ndarray, layout: Layout) -> np.ndarray:
     return flat.reshape(*rows.shape[:-1], layout.members, layout.d)
 
 
-def read(rows: np.ndarray, whole: np.ndarray | None) -> Saved:
-    """Read one chain's last state from its rows, and from its `whole` kernel if the run has one."""
+def as_word(kernel: np.ndarray) -> str:
+    return base64.b64encode(kernel.astype("<f8").tobytes()).decode()
+
+
+def fingerprint(word: str) -> int:
+    """The number by which a row names its whole kernel. A float64 holds it exactly."""
+    return int.from_bytes(hashlib.sha256(word.encode()).digest()[:6], "little")
+
+
+def words_in(*attributes: Mapping[Any, Any]) -> list[str]:
+    """Return the distinct whole kernels. `arviz.concat` lists those of several runs under a longer name."""
+    values = [value for attrs in attributes for name, value in attrs.items() if str(name).endswith(KERNELS)]
+    texts = [text for value in values for text in ([value] if isinstance(value, str) else value) if text]
+    return list(dict.fromkeys(word for text in texts for word in text.split()))
+
+
+def read(rows: np.ndarray, kernels: Mapping[int, str]) -> Saved:
+    """Read one chain's last state from its rows. `kernels` has the run's whole ones, by fingerprint."""
     check_version(rows)
     kept = np.flatnonzero(rows[:, COLUMN["piece"]] >= 0)  # an interrupted Zarr trace ends in NaN
     if not len(kept):
@@ -198,13 +218,13 @@ def read(rows: np.ndarray, whole: np.ndarray | None) -> Saved:
     start = len(PREFIX) + int(last[COLUMN["size"]])
     if last[COLUMN["pieces"]]:
         tree, replicas = _gathered(rows[kept[rows[kept, COLUMN["pieces"]] > 0]], last, start)
-    elif whole is not None:
-        tree, replicas = _checked(codec.decode, whole), last[start:]
+    elif word := kernels.get(int(last[COLUMN["kernel"]])):
+        tree, replicas = codec.decode(np.frombuffer(base64.b64decode(word), "<f8")), last[start:]
         tree["annexes"] = {name: Annex(content, 1) for name, content in tree["annexes"].items()}
     else:
         raise ValueError(
-            f"The run's proposals were stored in its group {GROUP!r}, which it lacks for these chains. Keep "
-            "that group with the posterior and `sample_stats`."
+            f"The run lacks a chain's proposal, which was stored in sample_stats.attrs[{KERNELS!r}]. "
+            f"Keep that attribute, and do not round the {STEM}* statistics."
         )
     header, annexes = Header.of(tree), dict.fromkeys(ANNEXES, Annex()) | tree["annexes"]
     draw, lp, x = int(last[COLUMN["draw"]]), last[COLUMN["lp"]], positions(last, header.layout)
@@ -235,7 +255,7 @@ def _gathered(rows: np.ndarray, last: np.ndarray, start: int) -> tuple[Tree, np.
 
 def _latest_state(rows: np.ndarray, start: int) -> tuple[np.ndarray, int]:
     """Return the latest state of which the rows hold every piece, and the draw at which it was taken."""
-    pieces, piece, taken = (rows[:, COLUMN[name]] for name in ("pieces", "piece", "taken"))
+    pieces, piece, taken = (rows[:, COLUMN[name]] for name in ("pieces", "piece", "kernel"))
     for draw in np.unique(taken)[::-1]:
         same = np.flatnonzero(taken == draw)
         found, first = np.unique(piece[same], return_index=True)

@@ -23,11 +23,11 @@ from .._steps.ram import RAM
 from .draws import ChainDraws, result
 from .engine import Engine
 from .jobs import (
-    COMPILING,
     Initvals,
     Steps,
     advice_on_deaths,
     check_make_step,
+    compiling,
     initvals_by_chain,
     pickled,
     starting_points,
@@ -154,7 +154,7 @@ def sample_on(
 def _run_chain(job: bytes, seeds: Sequence[int], draws: int, tune: int, number: int) -> tuple[Run, list[str]]:
     """On a worker, sample one chain in a single segment. Return its run and its first warnings."""
     began, (rng,) = time.time(), np.random.default_rng(seeds[number]).spawn(1)
-    with COMPILING:
+    with compiling():
         model, make_step, initvals = pickle.loads(job)
         (start,) = starting_points(model, initvals[number], [rng])
         engine = Engine(model, make_step, start, is_continued=False)
@@ -162,6 +162,6 @@ def _run_chain(job: bytes, seeds: Sequence[int], draws: int, tune: int, number: 
     chain.add(segment := engine.advance(position, tune + draws, tune, lambda *_: False, length=tune + draws))
     if segment.is_interrupted:
         raise RuntimeError("The chain was interrupted on its worker.")
-    with COMPILING:
+    with compiling():
         idata = result([chain], engine, tune, time.time() - began)
     return idata, list(dict.fromkeys(warning.message for warning in segment.warnings))[:_MOST_WARNINGS]

@@ -14,7 +14,6 @@ from pymc.util import drop_warning_stat
 from .. import _compat
 from .._compat import Run
 from .._results import record
-from .._results.blocks import kernel_group
 from .engine import Engine
 from .segments import Position, Segment
 
@@ -87,7 +86,7 @@ def result(
     has_tuned = any(chain.draws > tune for chain in chains)
     numbers, draws = common(chains, tune * has_tuned)
     length = draws.stop - draws.start
-    traces = []
+    traces, words = [], dict[str, None]()
     for number in numbers or [0]:
         traces.append(trace := engine.new_trace(length or 1, number))
         trace.draw_idx = length or 1
@@ -96,6 +95,10 @@ def result(
         for step, columns in enumerate(trace._stats if length else ()):
             for name in columns:
                 columns[name][:] = chains[number].statistic(step, name)[draws]
+        for name, kernel in engine.kernels(chains[number].state).items() if has_tuned else ():
+            words[word := record.as_word(kernel)] = None
+            for rows in (columns[name] for columns in trace._stats if name in columns):
+                rows[:, record.COLUMN["kernel"]] = record.fingerprint(word)
     whole = MultiTrace(traces)
     whole.report._n_tune, whole.report._n_draws, whole.report._t_sampling = tune, length or 1, seconds
     with warnings.catch_warnings():  # ArviZ suspects swapped axes if there are more chains than draws
@@ -110,6 +113,6 @@ def result(
         groups[name] = data.isel(draw=slice(length * has_tuned))
         if length and not has_tuned:
             groups[f"warmup_{name}"] = data
-    if has_tuned and engine.blocks:
-        groups[record.GROUP] = kernel_group(numbers, [engine.kernels(chains[i].state) for i in numbers])
+    if words:
+        groups["sample_stats"].attrs[record.KERNELS] = " ".join(words)
     return _compat.from_groups({**groups, **(more or {})}, attrs)

@@ -1,6 +1,7 @@
 """Helpers for setting up a run: its starting points, the model's Python functions, and pickling it."""
 
 import logging
+import os
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -25,8 +26,12 @@ from .._process.pymc_workers import death_advice
 Steps: TypeAlias = "BlockedStep | CompoundStep | Sequence[Steps]"
 Initvals = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 
-COMPILING = threading.RLock()
-"""Held while compiling, since PyTensor then changes global settings that all threads share."""
+_LOCKS: "dict[int, threading.RLock]" = {}  # by process, since a fork inherits a lock that is held
+
+
+def compiling() -> "threading.RLock":
+    """Return the lock to hold while compiling. PyTensor then changes settings that all threads share."""
+    return _LOCKS.setdefault(os.getpid(), threading.RLock())
 
 
 def check_make_step(make_step: object) -> None:

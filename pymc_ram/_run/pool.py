@@ -41,7 +41,7 @@ class Job(NamedTuple):
     var_names: Sequence[str] | None = None  # the variables to record, by default all
 
     def engine(self, model: Model, make_step: Callable[[], Steps], **options: Any) -> Engine:
-        with jobs.COMPILING:
+        with jobs.compiling():
             return Engine(model, make_step, self.start, self.var_names, economy=self.economy, **options)
 
 
@@ -80,7 +80,7 @@ class Engines:
             try:
                 engine = self.idle.pop()
             except IndexError:
-                with jobs.COMPILING:
+                with jobs.compiling():
                     engine = job.engine(*pickle.loads(self._pickled))
             try:
                 with supervisor.interruptible():

@@ -192,7 +192,7 @@ class Sampler:
 
     def keep(self, tuned: Tuned) -> None:
         """Drop the tuner. From now on, only the tuned kernel moves the chain."""
-        self.tuner, self.tuned = None, tuned
+        self.tuner, self.tuned, self._first_kept = None, tuned, self.draws + 1
         tuned.kernel.adopt(self.chain)
         self._keep_trace(self.chain.surrogate or self.chain)
         emulator = tuned.kernel.surrogate if isinstance(tuned.kernel, SurrogateKernel) else None
@@ -311,7 +311,8 @@ class Sampler:
         if saved := self._resumed:
             old = {name: annex.content for name, annex in saved.annexes.items() if annex.content}
             header, arrays, annexes = saved.header, {**saved.arrays, **arrays}, annexes | old
-        return encode(header.state(arrays) | {"annexes": annexes, "taken": self.draws})
+        taken = self.draws if self._adapts else saved.taken if saved else self._first_kept
+        return encode(header.state(arrays) | {"annexes": annexes, "taken": taken})
 
     # Warnings
 
