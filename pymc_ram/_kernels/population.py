@@ -40,7 +40,7 @@ SUBJECTS = 0
 # stay in the neck of a funnel for 100 draws.
 _LONGER = 2
 _DARTS = 4  # darting iterations in a row
-_BETWEEN_DARTS = 3  # runs of the scan in one proposal, with a row of darts before and after each
+_BETWEEN_DARTS = 3  # runs of one draw's turns in a proposal, with a row of darts before and after each
 
 
 class Scan(Protocol):
@@ -184,7 +184,7 @@ class CorrectedScan:
         if not (len(self.peak_inputs) and SUBJECTS in blocks):
             return sweep_reversibly(scan, point, blocks)
         for _ in range(_BETWEEN_DARTS):
-            point = sweep_reversibly(scan, dart(scan, point, self.peak_inputs), blocks)
+            point = sweep_reversibly(scan, dart(scan, point, self.peak_inputs), blocks, draws=1)
         return dart(scan, point, self.peak_inputs)
 
     def apart(self, scan: Scan, point: Point, counts: Counts) -> Point:
@@ -223,8 +223,8 @@ class CorrectedScan:
         return proposal if scan.is_held(proposal) else point
 
 
-def sweep_reversibly(scan: Scan, point: Point, blocks: Sequence[int]) -> Point:
-    """Run the scan over these blocks so that the run is reversible as a whole.
+def sweep_reversibly(scan: Scan, point: Point, blocks: Sequence[int], draws: int = _LONGER) -> Point:
+    """Make so many draws' turns of these blocks, in a run that is reversible as a whole.
 
     Each turn is reversible once its block's cycle of moves begins at a random place, and a coin decides
     whether the turns go forward or backward. The run calls no solver, so it can afford more turns than tuning
@@ -233,7 +233,7 @@ def sweep_reversibly(scan: Scan, point: Point, blocks: Sequence[int]) -> Point:
     for block in blocks:
         mixture.draw_phase(scan.rng, scan.chain_of(block).state)
     is_backward = scan.rng.random() < 0.5
-    for _ in range(_LONGER):
+    for _ in range(draws):
         point = scan.sweep(point, blocks, is_backward, at_least_once=True)
     return point
 
