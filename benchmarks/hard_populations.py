@@ -96,7 +96,7 @@ def summary(idata):
 def reference(name):
     with pm.Model():
         MODELS[name](False, None)
-        return summary(pm.sample(nuts_sampler="nutpie", chains=2, cores=1, random_seed=0, progressbar=False))
+        return summary(pm.sample(nuts_sampler="nutpie", chains=4, cores=1, random_seed=0, progressbar=False))
 
 
 def run(name, is_centred, seed):
