@@ -326,7 +326,7 @@ def start_at_its_best_point(follows):
     return first(idata), stats.norm()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_following_a_warnings_advice_works(name, caplog):
     pattern, case = CASES[name]

@@ -136,7 +136,7 @@ def test_local_processes_give_the_same_draws_though_one_dies(tmp_path):
     assert idata.attrs["calls"] == expected().attrs["calls"] + 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dask_gives_the_same_draws_though_a_worker_is_killed(tmp_path):
     with dask_cluster() as cluster, Client(cluster) as client:
         assert_as_expected(sample_until(model=model_of(dying(tmp_path)), executor=client, **SHORT))

@@ -364,7 +364,7 @@ def test_an_error_of_ours_in_training_is_not_taken_for_the_users(potential, monk
     assert not hasattr(caught.value, "__notes__")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_wall_that_another_block_moves_leaves_no_hole_in_the_emulator():
     box = Box(lambda x: np.array([x[0], x[1] - 0.3 * x[0] ** 2]), output=pt.dvector)
     with pm.Model() as model:

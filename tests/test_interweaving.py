@@ -83,7 +83,10 @@ def run(form, noise, steps=None, draws=1000, **options):
 
 
 @pytest.mark.parametrize("noise", [WEAK, STRONG])
-@pytest.mark.parametrize("form", slow_but_the_first(["centred", "intercept", "not centred"]))
+@pytest.mark.parametrize(
+    "form",
+    ["centred", *(pytest.param(form, marks=pytest.mark.long) for form in ("intercept", "not centred"))],
+)
 def test_any_form_is_sampled_exactly_whether_groups_are_weak_or_strong(form, noise, caplog):
     assert_exact(run(form, noise), noise, min_ess=400)
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]

@@ -107,7 +107,7 @@ def test_they_are_wrong_without_the_correction_of_an_interweaving_move(monkeypat
         pytest.param({}, marks=pytest.mark.contract),
         {"is_joint": True},
         pytest.param({"has_slope": True, "is_centred": False}, marks=pytest.mark.long),
-        pytest.param({"has_slope": True, "is_joint": True}, marks=pytest.mark.slow),
+        pytest.param({"has_slope": True, "is_joint": True}, marks=pytest.mark.long),
     ],
     ids=str,
 )
@@ -126,7 +126,7 @@ def test_each_way_to_write_it_is_right_for_a_few_solves_a_draw(form, caplog):
     "form",
     [
         pytest.param({}, marks=pytest.mark.contract),
-        pytest.param({"has_slope": True, "is_centred": False}, marks=pytest.mark.slow),
+        pytest.param({"has_slope": True, "is_centred": False}, marks=pytest.mark.long),
     ],
     ids=str,
 )
@@ -331,7 +331,7 @@ def test_a_deterministic_may_read_an_output_of_all_subjects():
     np.testing.assert_allclose(draws["mean"], curves(draws["theta"].values).mean(axis=-1), atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("is_by_hand", [False, True])
 def test_crossed_effects_may_both_feed_the_solver(is_by_hand, caplog):
     with pm.Model() as model:
@@ -347,7 +347,7 @@ def test_crossed_effects_may_both_feed_the_solver(is_by_hand, caplog):
     assert ("crossed with the subjects" in caplog.text) == is_by_hand
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_a_subject_with_no_data_costs_no_more_solves():
     readings = np.r_[np.full((1, 3), np.nan), np.linspace(-1, 1, 15).reshape(5, 3)]

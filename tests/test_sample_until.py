@@ -358,7 +358,7 @@ def test_slice_is_refused_where_it_would_accept_failures():
         until(model, lambda: RAM([model["b"]]))
 
 
-@pytest.mark.parametrize("target", [os.getpid, os.getppid], ids=["a worker", "the parent"])
+@pytest.mark.parametrize("target", ["a worker", "the caller"])
 @pytest.mark.slow
 def test_a_real_ctrl_c_ends_a_pool_and_keeps_the_draws(hooked, tmp_path, target):
     model, hook, whole = hooked
@@ -368,7 +368,7 @@ def test_a_real_ctrl_c_ends_a_pool_and_keeps_the_draws(hooked, tmp_path, target)
         with open(tmp_path / "calls", "ab", buffering=0) as log:
             log.write(b".")
             if log.tell() == limit and os.getpid() != parent:
-                os.kill(target(), signal.SIGINT)
+                os.kill(parent if target == "the caller" else os.getpid(), signal.SIGINT)
 
     hook.run = interrupt_once
     signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -354,7 +354,7 @@ def test_a_run_stored_in_format_1_opens_whole():
     assert list(proposal_cov(idata, "y")["parameter"].values) == LABELS[2:]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_new_process_resumes_from_that_file(tmp_path):
     script = f"""
 import arviz as az
