@@ -49,9 +49,11 @@ def symbolic_members(container: Any, within: tuple[int, ...] = ()) -> Iterator[t
     if id(container) in within:
         raise TypeError(f"A {type(container).__name__} that holds model variables must not refer to itself.")
     for key, member in _all_members(container).items():
-        if is_symbolic(member) and _members(member) is None:
+        if not is_symbolic(member):
+            continue
+        if _members(member) is None:
             yield (key,), member
-        elif is_symbolic(member):
+        else:
             yield from (((key, *path), v) for path, v in symbolic_members(member, (*within, id(container))))
 
 

@@ -1,7 +1,6 @@
 """Warnings about black-box calls made outside this package's steps, as by PyMC's samplers or by nutpie."""
 
 import logging
-import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from types import FrameType
 
 import numpy as np
 
+from .._process.forking import process_lock
 from .ledger import ON_TIMEOUTS, Answer
 from .repeats import Repeats, complaint
 from .task import Task
@@ -20,7 +20,6 @@ _GROWTH = 2  # the factor by which the count of calls grows from one repeatabili
 _SLICE = "pymc.step_methods.slicer"
 _STEPS = ("pymc.step_methods", "pymc.smc")
 _SAMPLERS = ("pymc.sampling.mcmc", "pymc.sampling.parallel", *_STEPS)
-_LOCKS: dict[int, threading.RLock] = {}
 
 
 def one_at_a_time() -> threading.RLock:
@@ -29,7 +28,7 @@ def one_at_a_time() -> threading.RLock:
     nutpie's chains are threads, and few solvers are thread-safe. Each process has its own lock, since a fork
     may inherit one in its held state.
     """
-    return _LOCKS.setdefault(os.getpid(), threading.RLock())
+    return process_lock("calling a black box")
 
 
 class RepeatSchedule:

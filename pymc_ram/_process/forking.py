@@ -18,6 +18,12 @@ from threadpoolctl import ThreadpoolController
 OWN_THREAD = "pymc-ram"  # the name of any thread that this package starts
 
 _IMPORTED_BY = os.getpid()
+_LOCKS: "dict[tuple[int, str], threading.RLock]" = {}  # by process and purpose
+
+
+def process_lock(purpose: str) -> "threading.RLock":
+    """Return this process's lock for one purpose. A fork gets its own, since it may inherit a held one."""
+    return _LOCKS.setdefault((os.getpid(), purpose), threading.RLock())
 
 
 def is_forked() -> bool:

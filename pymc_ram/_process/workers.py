@@ -10,7 +10,6 @@ import os
 import pickle
 import signal
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -31,7 +30,6 @@ Listener = Callable[[Any], None]
 _CLEAN_UP_SECONDS = 5.0  # time that a supervisor gets to end its descendants before it is killed
 _FORK_SECONDS = 30.0  # after which a forked worker that is not ready is replaced
 _FORK_TRIES = 3
-_STARTING: dict[int, threading.Lock] = {}  # by pid, since a fork may inherit a lock in its held state
 
 
 class Late(Exception):
@@ -64,7 +62,7 @@ class Worker:
         self.supervisor = context.Process(
             target=supervise, args=(given, their_calls, their_orders, _owners(), method), daemon=True
         )
-        with _STARTING.setdefault(os.getpid(), threading.Lock()), their_calls, their_orders:
+        with forking.process_lock("starting a worker"), their_calls, their_orders:
             self.supervisor.start()
         self.stop = Finalize(self, _stop, (self.supervisor, orders), exitpriority=0)
 

@@ -242,9 +242,9 @@ def _gathered(rows: np.ndarray, last: np.ndarray, start: int) -> tuple[Tree, np.
     layout, annexes = Header.of(tree).layout, {}
     for name, place in places.items():
         if count := int(last[place][1]):
-            same = rows[rows[:, place.start + 1] == count]
-            found, first = np.unique(same[:, COLUMN["draw"]] % count, return_index=True)
-            vector, content = same[first, place][:, 2:].ravel(), None
+            same = np.flatnonzero(rows[:, place.start + 1] == count)
+            found, first = np.unique(rows[same, COLUMN["draw"]] % count, return_index=True)
+            vector, content = rows[same[first], place][:, 2:].ravel(), None
             if len(found) == count and version <= upgrade.LAST:
                 content = upgrade.annex(name, vector, layout.members, layout.d, _modes(tree["arrays"]))
             elif len(found) == count:

@@ -28,9 +28,9 @@ class Recorder:
         It is if the kernel is spread, and either none has been taken or an adapting one has been written in
         full.
         """
-        if not (self.header.is_spread and self._cycles):
-            return self.header.is_spread
-        return is_adapting and (draws - self._taken) % self.header.pieces == 0
+        if not self.header.is_spread:
+            return False
+        return not self._cycles or (is_adapting and (draws - self._taken) % self.header.pieces == 0)
 
     def take(self, arrays: Mapping[str, np.ndarray], annexes: Mapping[str, Tree], draws: int) -> None:
         """Encode the kernel as it is now, and cut it into the pieces that the following rows carry."""

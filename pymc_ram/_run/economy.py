@@ -76,7 +76,7 @@ def check_engine(engine: Engine, economy: Economy) -> None:
     if economy.batch > 1 and (not jobs.functions_of(model) or any(b.density.is_random for b in blocks)):
         raise ValueError("`batch` needs a model that calls a Python function, and has no Simulator.")
     if economy.calls < math.inf:
-        outside = model.deterministics + graphs_with_calls(model) * engine.has_foreign_steps
+        outside = model.deterministics + (graphs_with_calls(model) if engine.has_foreign_steps else [])
         if unseen := [name_of(op) for op in jobs.users_ops(outside) if not isinstance(op, OwnOp)]:
             raise ValueError(
                 f"`max_calls` cannot count the calls that PyMC makes of {unseen[0]}, for a Deterministic or "

@@ -163,8 +163,8 @@ class Engine:
 
     def kernels(self, state: Any) -> dict[str, np.ndarray]:
         """Return each block's encoded kernel, by the name of its statistic. The chain must be tuned."""
-        self.step.sampling_state = state
-        return {block.header.name: block.sampler.whole_kernel() for block in self.blocks if block.sampler}
+        pairs = zip(self.blocks, self.samplers(state), strict=True)
+        return {block.header.name: sampler.whole_kernel() for block, sampler in pairs if sampler}
 
     def _economise(self, at: Position) -> None:
         """Before a chain's first draw, give each block its `Economy`, with its share of the tuning calls.

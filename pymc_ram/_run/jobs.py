@@ -1,7 +1,6 @@
 """Helpers for setting up a run: its starting points, the model's Python functions, and pickling it."""
 
 import logging
-import os
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -21,17 +20,16 @@ from .._graphs import every_node
 from .._model.layout import Point
 from .._model.terms import graphs_with_calls
 from .._process import sending
+from .._process.forking import process_lock
 from .._process.pymc_workers import death_advice
 
 Steps: TypeAlias = "BlockedStep | CompoundStep | Sequence[Steps]"
 Initvals = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 
-_LOCKS: "dict[int, threading.RLock]" = {}  # by process, since a fork inherits a lock that is held
-
 
 def compiling() -> "threading.RLock":
     """Return the lock to hold while compiling. PyTensor then changes settings that all threads share."""
-    return _LOCKS.setdefault(os.getpid(), threading.RLock())
+    return process_lock("compiling")
 
 
 def check_make_step(make_step: object) -> None:

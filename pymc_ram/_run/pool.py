@@ -112,6 +112,7 @@ class Pool:
         threads = max(blas_cores // width, 1) if isinstance(blas_cores, int) else 1
         method = None if batch > 1 else start_method or multiprocessing.get_start_method(allow_none=True)
         self._dispatcher = Dispatcher(width, executor, method, threads)
+        self._outcomes = self._dispatcher.outcomes if batch > 1 else None  # which makes the calls
         self._threads = ThreadPoolExecutor(chains, OWN_THREAD)
         is_sent = batch == 1 and (executor is not None or width > 1)
         is_pickled = is_sent and (executor is not None or self._dispatcher.workers.start_method() != "fork")
@@ -128,7 +129,7 @@ class Pool:
 
     def _build(self, model: Model, make_step: Callable[[], Steps]) -> None:
         job, engines = self.job, self._engines.idle
-        with calling.sent(self._dispatcher.outcomes if self._is_batched else None):
+        with calling.sent(self._outcomes):
             self.engine = job.engine(model, make_step, check=partial(check_engine, economy=job.economy))
             engines.append(self.engine)
             while self._is_batched and len(engines) < job.economy.chains:
@@ -157,7 +158,7 @@ class Pool:
                 self.on_call()
             return self._is_stopped
 
-        with calling.sent(self._dispatcher.outcomes if self._is_batched else None):
+        with calling.sent(self._outcomes):
             return self._engines(order, report)
 
     def stop(self) -> None:
