@@ -24,7 +24,7 @@ from pymc_ram._adaptation.modes import check, climb, peaks, screen, search
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
 from pymc_ram._surrogate import design, noise_scale
-from pymc_ram._surrogate.radial import fit, frontier, regressor
+from pymc_ram._surrogate.radial import fit, frontier, regressor, settings_search
 
 _from_draws, _end_trial = suggestions.from_draws, trial.Trial.end
 _use = tpcn.TPCNAdaptation.use
@@ -61,7 +61,9 @@ def _fixed(name):
         return lambda *given: list(map(kept, changes(*given)))
 
     kinds = "general_changes", "input_changes"
-    return patch.multiple(regressor, **{kind: all_kept(getattr(regressor, kind)) for kind in kinds})
+    return patch.multiple(
+        settings_search, **{kind: all_kept(getattr(settings_search, kind)) for kind in kinds}
+    )
 
 
 def _nothing(*_):
@@ -125,7 +127,7 @@ EMULATOR = {
         regressor.RadialRegressor, "_promising", property(lambda _: (), _nothing), create=True
     ),
     "The frontier": patch.object(frontier, "_PATIENCE", 0),
-    "Reaching further": patch.object(regressor, "_FURTHEST", 1.0),
+    "Reaching further": patch.object(fit, "_FURTHEST", 1.0),
     "Widening flat scales": patch.object(climb, "_WIDENING", np.inf),
     "Taking out a noise scale": patch.object(noise_scale, "find", _nothing),
     "Calls where the density is high": patch.object(design, "_CROWDING", 0.0),
@@ -136,7 +138,7 @@ EMULATOR = {
     "Choosing the basis's shift": _fixed("shift"),
     "Leaving out implausible calls": _fixed("is_wide"),
     "Warping the inputs": _fixed("warps"),
-    "Waiting for enough calls": patch.object(regressor, "_FOR_ONE_INPUT", 0.0),
+    "Waiting for enough calls": patch.object(settings_search, "_FOR_ONE_INPUT", 0.0),
     "Stretching each input": _fixed("stretches"),
     "The remainder": patch.object(fit, "MOST_LOADS", -1),
     "Logarithms of the outputs": _fixed("is_log"),

@@ -62,7 +62,7 @@ def draws_with_a_bad_emulator(rates, draws=1500, given=None):
         if draw == 0:
             state = steps[0]._sampler.population
             good = state.kernel.emulators
-            bad = good._replace(offset=good.offset + 0.3 * (good.owner == 0))
+            bad = shifted(good, 0.3)
             state.kernel = replace(state.kernel, emulators=bad, rates=rates)
         point, _ = step.step(point)
         found.append(point)
@@ -136,11 +136,19 @@ def test_the_evidence_is_that_of_quadrature(form):
     assert found.calls <= 500 * COUNT
 
 
+def shifted(emulators, by):
+    """The first subject's predictions, or their logarithms, are off by so much."""
+    first, *others = emulators.members
+    good = first.surrogate.expansion
+    bad = first.surrogate._replace(expansion=good._replace(offset=good.offset + by))
+    return emulators._replace(members=[first._replace(surrogate=bad), *others])
+
+
 @pytest.mark.slow
 def test_true_calls_correct_the_evidence_of_bad_emulators_within_a_budget(monkeypatch):
     def spoiled(blocks):
         layout, good = stored(blocks)
-        return layout, good._replace(offset=good.offset - 0.4 * (good.owner == 0))
+        return layout, shifted(good, -0.4)
 
     stored, (model, solver, _) = stored_population.emulators_in, built(is_joint=True)
     idata = finished(is_joint=True)[0]
@@ -172,7 +180,9 @@ def test_earlier_emulators_of_other_rows_give_way_to_new_ones():
     model, _, (host, *others) = built(is_joint=True)
     good = stored_population.emulators_in(blocks_of(finished(is_joint=True)[0]))[1]
     host = copy.copy(host)
-    host._block.plan = replace(host._block.plan, earlier=good._replace(owner=good.owner[::-1].copy()))
+    pairs = zip(good.members, good.members[::-1], strict=True)
+    members = [own._replace(subject=other.subject, outputs=other.outputs) for own, other in pairs]
+    host._block.plan = replace(host._block.plan, earlier=good._replace(members=members))
     idata = sample(model, [host, *others], 400, 300, chains=1)
     assert_posterior(idata.posterior, min_ess=100)
     assert idata.sample_stats["draw_calls"].max() < 3 * 400
@@ -181,7 +191,7 @@ def test_earlier_emulators_of_other_rows_give_way_to_new_ones():
 def test_approximate_draws_of_poor_emulators_are_not_vouched_for(monkeypatch):
     def spoiled(self, *given):
         good = fit(self, *given)
-        return good._replace(offset=good.offset + 0.3 * (good.owner == 0))
+        return shifted(good, 0.3)
 
     fit = PopulationOracle.fit
     monkeypatch.setattr(PopulationOracle, "fit", spoiled)

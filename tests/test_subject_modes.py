@@ -21,7 +21,7 @@ from pymc_ram._kernels.population import Rates
 from pymc_ram._model.population import placing
 from pymc_ram._steps.population import life
 from pymc_ram._steps.population.oracle import PopulationOracle
-from pymc_ram._surrogate.subjects.fit import Inputs
+from pymc_ram._surrogate.member_fits import Inputs
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": SEED}
 SQUARES, NOISE = np.array([4.0, 1.0, 2.0, 3.0, 1.5]), 0.1
@@ -77,12 +77,12 @@ def test_each_subjects_modes_get_their_weights_and_a_saved_run_keeps_them(is_cen
 def draws_with_a_mode_missing(monkeypatch, draws=1200):
     """The first subject's emulator is told of positive effects alone."""
 
-    def one_sided(self, wanted, x, y, most=None):
-        if not most:  # and so not in the search
+    def one_sided(self, fits, wanted, x, y):
+        if len(wanted) != len(x) or (wanted != x).any():  # and so not in the search
             wanted, x = (
                 np.where(self.population.inputs.owner == 0, np.abs(each), each) for each in (wanted, x)
             )
-        return fit(self, wanted, x, y, most)
+        return fit(self, fits, wanted, x, y)
 
     fit = PopulationOracle.fit
     monkeypatch.setattr(PopulationOracle, "fit", one_sided)
@@ -246,6 +246,6 @@ def test_effects_are_found_from_the_inputs_that_they_give(seed):
         return np.r_[1e3 * first, np.exp(second), shared]
 
     owner = np.r_[0:4, 0:4, -1]
-    inputs = Inputs(owner, 0 * owner, owner > -9, np.arange(9) >= 4, 2)
+    inputs = Inputs(owner, 0 * owner, owner > -9, np.arange(9) >= 4)
     found = placing.effects_for(inputs_at(x, 2.0), inputs, inputs_at, start)
     np.testing.assert_allclose(found, np.c_[x[:, :2], start[:, 2]], atol=1e-3)

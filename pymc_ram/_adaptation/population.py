@@ -18,8 +18,8 @@ from .._kernels.population import CorrectedScan, Point, Rates
 from .._kernels.target import SurrogateFailure
 from .._surrogate import accuracy, validation
 from .._surrogate.design import quadratic_terms
-from .._surrogate.subjects.emulator import Emulators
-from .._surrogate.subjects.fit import MOST_FEATURES
+from .._surrogate.member_fits import MemberFits
+from .._surrogate.members import Emulators
 from .._surrogate.training import TOO_SHORT
 from .options import Economy
 from .report import Phase
@@ -105,7 +105,7 @@ class ScanOracle(Protocol):
     def mixed(self, point: Point, other: Point, is_other: np.ndarray) -> Point:
         """Take the flagged subjects from `other`. The last flag is for the variables of no subject."""
 
-    def fit(self, wanted: np.ndarray, x: np.ndarray, y: np.ndarray) -> Emulators:
+    def fit(self, fits: MemberFits, wanted: np.ndarray, x: np.ndarray, y: np.ndarray) -> Emulators:
         """Fit emulators to calls with inputs x and outputs y, to be accurate around the `wanted` inputs."""
 
 
@@ -115,10 +115,10 @@ class PopulationTuner:
     Its `freeze` chooses how often the kept draws make each kind of move that corrects for the emulators.
     """
 
-    def __init__(self, economy: Economy, earlier: Emulators | None = None) -> None:
+    def __init__(self, economy: Economy, fits: MemberFits, earlier: Emulators | None) -> None:
         """An `earlier` run's emulators count as sound until the first round has checked them."""
         self.emulators = earlier if economy.may_emulate else None
-        self._earlier = self.emulators
+        self._earlier, self._fits = self.emulators, fits
         self.validation = validation.NONE  # of the emulators, for `exact=False`
         self.is_emulating, self.phase = economy.may_emulate, Phase.SEARCH
         self.failure: str | None = None
@@ -150,7 +150,7 @@ class PopulationTuner:
 
     def advance(self, oracle: ScanOracle, point: Point) -> Point:
         """Before a draw, make a round of calls if one is due. Return the point at which the scan goes on."""
-        features, budget = min(oracle.features, MOST_FEATURES), self._economy.calls / oracle.calls_each
+        features, budget = oracle.features, self._economy.calls / oracle.calls_each
         if self.emulators and not self.valid:
             true, errors = self._call(oracle, [point])
             self._trusted(oracle, point, true[0], errors[0], 1)
@@ -193,7 +193,7 @@ class PopulationTuner:
         if len(path) > _FOR_A_STAND_IN:
             self.stand_in = oracle.stand_in_for(path)
         wanted = self._around(oracle, path)
-        further = self._call(oracle, wanted[: count - len(fair)])
+        further = self._call(oracle, wanted[:: 1 + is_judged][: count - len(fair)])  # to judge: the walks'
         if self.emulators:
             true, errors = np.r_[true, further[0]], np.r_[errors, further[1]]
             self.is_sound = _error(true, errors, len(fair)) < _SOUND * (2 if self.is_sound else 1)
@@ -202,12 +202,11 @@ class PopulationTuner:
             both = np.array([outputs, [oracle.predicted(self.emulators, each) for each in fair]])
             effects, rest = map(np.array, zip(*map(oracle.coordinates, fair), strict=True))
             with algebra(), np.errstate(invalid="ignore"):
-                self.validation = validation.of_subjects(effects, rest, true, errors, both)
+                self.validation = validation.of_subjects(effects, rest, true, errors, both, _POWER)
         if self.validation.doubt and not (self.is_sound and self.emulators is self._earlier):
             region = np.array(list(map(oracle.inputs_at, wanted)))
-            with algebra():
-                calls = map(np.array, zip(self._anchor, *self._calls, strict=True))
-                self.emulators = oracle.fit(region, *calls)
+            calls = map(np.array, zip(self._anchor, *self._calls, strict=True))
+            self.emulators = oracle.fit(self._fits, region, *calls)
         return point
 
     def _around(self, oracle: ScanOracle, path: Sequence[Point]) -> list[Point]:

@@ -18,7 +18,7 @@ from .._model.layout import Layout
 from .._results import record, stored_emulator, stored_modes, stored_population
 from .._results.blocks import StoredBlock, blocks_in
 from .._results.codec import Tree
-from .._surrogate.subjects.emulator import Emulators
+from .._surrogate.members import Emulators
 
 _MOST = 8000  # draws of all chains that are transformed to the unconstrained scale. A longer run is thinned
 _RHAT = 1.05  # the largest R-hat of a run that counts as converged

@@ -55,6 +55,11 @@ class Bound:
     def __init__(self, address: int, table: np.ndarray, kept: object) -> None:
         self.address, self.table, self._kept = address, table.ctypes.data, (table, kept)
 
+    def keeping(self, other: object) -> "Bound":
+        """Keep alive another object that the arguments refer to by address, and return this one."""
+        self._kept = self._kept[0], (self._kept[1], other)
+        return self
+
 
 class Routine:
     """A function whose arguments can be bound. It is compiled once for each combination of their types."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._compat import Run
 from .._model.population.subjects import Subjects
+from .._surrogate.members import Emulators
 from .._surrogate.memory import Earlier
-from .._surrogate.subjects.emulator import Emulators
 from . import stored_emulator, stored_population
 from .blocks import blocks_of
 

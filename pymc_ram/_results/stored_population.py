@@ -6,47 +6,58 @@ See docs/development/formats.md.
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._kernels.population import CorrectedScan, Rates
 from .._model.layout import Layout
 from .._model.population.subjects import Subjects
 from .._surrogate.design import quadratic_terms
-from .._surrogate.subjects.emulator import Emulators
-from .._surrogate.subjects.fit import MOST_FEATURES, MOST_LOADS, most_nodes
+from .._surrogate.member_fits import most_nodes
+from .._surrogate.members import Emulators, Member
+from .._surrogate.oracle import Call
+from .._surrogate.protocol import Surrogate
+from .._surrogate.reduction import MOST_LOADS
 from .blocks import StoredBlock
 from .codec import Tree
-from .stored_emulator import MOST_ROWS
+from .stored_emulator import KINDS, MOST_ROWS
 
-_SUNDRY = 200  # numbers for the names, the rates and the free blocks
+_SUNDRY = 40  # numbers for each subject's names and shapes
 
 
 def width(subjects: Subjects) -> int:
     """Return the length of the annex's pieces, such that the largest emulators fit in about `MOST_ROWS`."""
-    inputs, count, features = (
-        subjects.inputs,
-        subjects.count + 1,
-        min(subjects.inputs.features, MOST_FEATURES),
-    )
-    loads, nodes = min(math.ceil(subjects.outputs / subjects.count), MOST_LOADS), most_nodes(features)
-    read = max(len(inputs.read_by(g)) for g in range(subjects.count))
+    features = max(map(len, subjects.inputs.chosen))
+    loads, nodes = min(math.ceil(subjects.outputs / subjects.count), MOST_LOADS) + 1, most_nodes(features)
     each = (
-        read * (2 + features)
-        + nodes * features
-        + (nodes + quadratic_terms(features)) * loads
-        + (features + 1) ** 2
-        + 3
+        1.25 * nodes * features + (nodes + quadratic_terms(features)) * loads + (features + 3) ** 2 + _SUNDRY
     )
-    return math.ceil(
-        (count * each + subjects.outputs * (3 + loads) + len(inputs.owner) + _SUNDRY) / MOST_ROWS
-    )
+    numbers = (subjects.count + 1) * each + subjects.outputs * (2 + loads) + 2 * len(subjects.inputs.owner)
+    return math.ceil(numbers / MOST_ROWS)
 
 
 def annex_of(kernel: CorrectedScan) -> Tree:
-    return vars(kernel) | {"emulators": kernel.emulators and kernel.emulators._asdict()}
+    def part(surrogate: Surrogate) -> Tree:
+        outputs = np.array([anchor.outputs for anchor in surrogate.anchors])
+        return {"kind": type(surrogate).__name__, "outputs": outputs, "fit": surrogate.to_arrays()}
+
+    if emulators := kernel.emulators:
+        members = [each._asdict() | {"surrogate": part(each.surrogate)} for each in emulators.members]
+        emulators = emulators._asdict() | {"members": members}
+    return vars(kernel) | {"emulators": emulators}
 
 
 def scan_of(annex: Tree) -> CorrectedScan:
-    emulators, moves = annex["emulators"] and Emulators(**annex["emulators"]), Rates(*annex["rates"])
-    return CorrectedScan(emulators, moves, tuple(annex["free"]), annex["peak_inputs"], annex["stand_in"])
+    def surrogate(part: Tree) -> Surrogate:
+        anchors = [Call(row[:0], row[:0], row, np.nan) for row in part["outputs"]]
+        return KINDS[part["kind"]].from_arrays(part["fit"], anchors)
+
+    if emulators := annex["emulators"]:
+        members = [
+            Member(**each | {"surrogate": surrogate(each["surrogate"])}) for each in emulators["members"]
+        ]
+        emulators = Emulators(**emulators | {"members": members})
+    rates, free = Rates(*annex["rates"]), tuple(annex["free"])
+    return CorrectedScan(emulators, rates, free, annex["peak_inputs"], annex["stand_in"])
 
 
 def emulators_in(blocks: Sequence[StoredBlock]) -> tuple[Layout, Emulators] | None:

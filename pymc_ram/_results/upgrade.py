@@ -85,8 +85,7 @@ def _modes(vector: np.ndarray, d: int, count: int) -> list[Tree]:
 def _subjects(vector: np.ndarray) -> Tree:
     """Read the subjects' emulators.
 
-    Each array follows its number of axes and its shape. These formats hold a subject's reach as a single
-    radius.
+    Each array follows its number of axes and its shape. Those by subject are padded to the largest.
     """
     found, at = Tree(), 0
     for name in ("rates", "free", *_SUBJECTS):
@@ -94,9 +93,36 @@ def _subjects(vector: np.ndarray) -> Tree:
         start = at + 1 + len(shape)
         at = start + math.prod(shape)
         found[name] = vector[start:at].reshape(shape).astype(np.intp if name in _INTEGERS else np.float64)
-    found["reach"] = np.outer(found["reach"], np.ones(found["nodes"].shape[1]))
-    moves = {name: found.pop(name).tolist() for name in ("rates", "free")}
-    return {**moves, "emulators": found, "peak_inputs": np.zeros(0), "stand_in": np.zeros(0)}
+    steepest, count = np.zeros(len(found["is_log"])), len(found["shift"])
+    np.maximum.at(steepest, found["inputs"], np.abs(found["matrix"]).max(axis=1, initial=0.0))
+    constants = np.exp(found["offset"], out=found["offset"].copy(), where=found["is_exponential"] > 0)
+    is_fitted = (found["counts"][:, 2] > 0) & found["matrix"].any(axis=(1, 2))
+    emulators = {
+        "subjects": count - 1, "is_log": found["is_log"], "spreads": 1 / np.where(steepest, steepest, np.inf),
+        "constants": constants, "members": [_member(found, g) for g in np.flatnonzero(is_fitted).tolist()],
+    }  # fmt: skip
+    moves = {name: found[name].tolist() for name in ("rates", "free")}
+    return {**moves, "emulators": emulators, "peak_inputs": np.zeros(0), "stand_in": np.zeros(0)}
+
+
+def _member(found: Tree, g: int) -> Tree:
+    """Cut one subject's radial basis functions out of the padded arrays."""
+    (nodes, places, loads), matrix = found["counts"][g], found["matrix"][g]
+    read, outputs, features = matrix.any(axis=0), np.flatnonzero(found["owner"] == g), len(matrix)
+    is_log = found["is_exponential"][outputs] > 0
+    anchors = found["offset"][outputs] + np.vstack([0 * outputs, found["basis"][outputs, :loads].T])
+    anchors[:, is_log] = np.exp(anchors[:, is_log])
+    fit = {
+        "inputs": np.arange(read.sum()), "warps": np.outer([0.0, 0.0, np.inf], np.ones(read.sum())),
+        "transport_map": _map(np.zeros(1), 0), "centre": found["centre"][g, read],
+        "matrix": matrix[:, read].copy(), "stretch": np.ones(features),
+        "nodes": found["nodes"][g, :, :places].copy(),
+        "weights": found["weights"][g, :loads, : nodes + (features + 1) * (features + 2) // 2].copy(),
+        "slopes": np.zeros(loads), "noise_scale": np.zeros(0), "ceiling": 0.0,
+        "shift": float(found["shift"][g]), "reach": float(found["reach"][g]) / 2, "is_log": is_log,
+    }  # fmt: skip
+    part = {"kind": "RadialSurrogate", "outputs": anchors, "fit": fit}
+    return {"subject": g, "inputs": found["inputs"][g, read], "outputs": outputs, "surrogate": part}
 
 
 def _emulator(vector: np.ndarray) -> Tree:

@@ -22,7 +22,7 @@ from .._model.link import Link
 from .._model.population.density import SubjectDensity
 from .._process import pymc_workers
 from .._results.record import Header, Saved
-from .._surrogate.subjects import emulator
+from .._surrogate import member_fits
 from .plan import Plan
 from .sampler import Sampler
 from .statistics import Statistics
@@ -125,7 +125,7 @@ class Block:
         self.density.check_early(spare.chain)
         self.plan.tuner(spare.chain, spare.best).compile()
         if self.plan.subjects:
-            emulator.compile_early()
+            member_fits.compile_early()
         elif self.functions or self.plan.searches:
             replay.compile_early()
         if self.plan.given.take_turns and self.link:

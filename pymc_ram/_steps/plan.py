@@ -24,7 +24,7 @@ from .._model.extent import Extent
 from .._model.oracle import Best, BlockOracle, CompiledOracle
 from .._model.population.density import SubjectDensity
 from .._numba.jit import IS_INTERPRETED
-from .._surrogate.subjects.emulator import Emulators
+from .._surrogate.members import Emulators
 from .arguments import Options
 
 # The most dimensions for t-pCN moves: the usual tuning cannot estimate a larger covariance well enough.

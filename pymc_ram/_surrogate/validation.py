@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 from .._algebra import algebra
 from .._kernels.domain import Domain
@@ -120,21 +121,28 @@ def validate(oracle: Oracle, training: Training, explored: Exploration, count: i
 
 
 def of_subjects(
-    effects: np.ndarray, rest: np.ndarray, true: np.ndarray, errors: np.ndarray, outputs: np.ndarray
-) -> Validation:
+    effects: np.ndarray, rest: np.ndarray, true: np.ndarray, errors: np.ndarray, outputs: np.ndarray,
+    power: float,
+) -> Validation:  # fmt: skip
     """Validate the emulators of a population's subjects.
 
     A subject's `effects` are judged by its own errors, and the `rest` of the coordinates by the sum of all
     subjects' errors. The axes of `effects` are the draws of the emulated posterior, the subjects and their
     coordinates. The `true` log densities and their `errors` are by point and subject: first at those draws,
-    and then at more widely spread points. `outputs` has the true and the emulated outputs at the draws.
+    and then at points of the emulated posterior to this `power`. Only those can show a tail that it lacks.
+    `outputs` has the true and the emulated outputs at the draws.
     """
     count, weights = len(effects), np.full(len(effects), 1 / len(effects))
     pairs = [*zip(effects.swapaxes(0, 1), errors[:count].T, strict=False), (rest, errors[:count].sum(axis=1))]
     error = max(
         _largest_shift(x, own, weights, np.quantile(x, _LEVELS, axis=0)) for x, own in pairs if x.size
     )
-    is_missed = (errors > UNDERVALUED) & (true > true[:count].min(axis=0))
+    masses = softmax(np.nan_to_num(true - power * (true - errors), nan=-np.inf)[count:, :-1], axis=0)
+    lacking = np.nansum(masses * -np.expm1(-errors[count:, :-1].clip(0)), axis=0)
+    error, is_missed = (
+        max(error, float(lacking.max())),
+        (errors > UNDERVALUED) & (true > true[:count].min(axis=0)),
+    )
     total, poor = true.sum(axis=1), _far_off(outputs[0], outputs[1], weights)
     return Validation(total - errors.sum(axis=1), total, error, float(is_missed.mean(axis=0).max()), poor)
 

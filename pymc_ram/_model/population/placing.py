@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._algebra import algebra
 from ..._kernels.groups import NO_GROUP
-from ..._surrogate.subjects.fit import Inputs
+from ..._surrogate.member_fits import Inputs
 
 _STEPS = 4  # the most iterations of the Gauss-Newton method
 _ARRIVED = 1e-6  # the relative misfit of the inputs at which the method stops

@@ -14,7 +14,7 @@ from ..._blackbox.performer import name_of
 from ..._kernels.groups import NO_GROUP
 from ..._process import slow_calls
 from ..._process.dispatch import Lost
-from ..._surrogate.subjects.emulator import Emulators
+from ..._surrogate.members import Emulators
 from ..ownership import distance, owners_by_size
 from .calls import inputs_of, runner
 from .subjects import Subjects
@@ -103,7 +103,7 @@ class PopulationSolver:
 
     def allow_for(self, emulators: Emulators) -> None:
         """Set each input's tolerance from the width of the region in which the emulators were fitted."""
-        slack = _UNIMPORTANT * emulators.spreads()
+        slack = _UNIMPORTANT * emulators.spreads
         self.memory.slack[:] = (
             slack * (emulators.is_log == 0),
             np.maximum(slack * emulators.is_log, _ROUNDING),

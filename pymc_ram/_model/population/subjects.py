@@ -12,10 +12,11 @@ from pytensor.graph import Variable, clone_replace
 from pytensor.graph.traversal import ancestors
 
 from ... import _compat
+from ..._algebra import algebra
 from ..._graphs import lowered
 from ..._kernels.groups import NO_GROUP
-from ..._surrogate.subjects.emulator import Emulators
-from ..._surrogate.subjects.fit import Inputs, rank
+from ..._surrogate.member_fits import Inputs
+from ..._surrogate.members import Emulators
 from .. import classes
 from ..blocking.evaluation import Evaluator
 from ..blocking.independence import Axes
@@ -61,8 +62,8 @@ class Subjects(NamedTuple):
 
     def fit(self, emulators: Emulators) -> bool:
         """Whether the emulators have as many inputs, outputs and subjects as this solver."""
-        sizes = len(emulators.is_log), len(emulators.owner), len(emulators.shift)
-        return sizes == (len(self.inputs.owner), self.outputs, self.count + 1)
+        sizes = len(emulators.is_log), len(emulators.constants), emulators.subjects
+        return sizes == (len(self.inputs.owner), self.outputs, self.count)
 
     def inputs_at(self, point: Point) -> np.ndarray:
         variables = self.function.maker.inputs
@@ -194,9 +195,9 @@ def _subjects(
     )
     varies = (far != far[0]).any(axis=0) & np.isfinite(near).all(axis=0)
     call = np.repeat(np.arange(len(calls)), [each.sizes[0] for each in calls])
-    found = Inputs(owner, call, varies, varies & (far > 0).all(axis=0), 0)
-    features = max(rank(near[:, found.read_by(g)]) for g in range(count))
-    return Subjects(count, calls, function, [v.name for v in feeders], found._replace(features=features))
+    with algebra():
+        found = Inputs(owner, call, varies, varies & (far > 0).all(axis=0)).with_choice(count, near, far)
+    return Subjects(count, calls, function, [v.name for v in feeders], found)
 
 
 def _jittered(centre: Point, values: Sequence[Variable], size: float, rng: np.random.Generator) -> Point:

@@ -20,7 +20,8 @@ from ..._model.population.solver import SolutionLog
 from ..._results import stored_population
 from ..._results.codec import Tree, decode
 from ..._results.record import Saved
-from ..._surrogate.subjects.emulator import Emulators
+from ..._surrogate.member_fits import MemberFits
+from ..._surrogate.members import Emulators
 from ..block import Block
 from .modes import search
 from .oracle import PopulationOracle
@@ -123,7 +124,7 @@ class PopulationLife(PopulationOracle):
         else:
             stopped = host.plan.subjects.checkpoint.subjects
             earlier = self._stored(decode(stopped)).emulators if stopped.size else host.plan.earlier
-            state.tuner = PopulationTuner(host.plan.subjects, earlier)
+            state.tuner = PopulationTuner(host.plan.subjects, MemberFits(self.population.inputs), earlier)
         return state
 
     def _stored(self, annex: Tree) -> CorrectedScan:

@@ -12,9 +12,9 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from ..._adaptation.modes.by_group import GroupModes
-from ..._algebra import algebra
 from ..._kernels.target import SurrogateFailure
 from ..._model.layout import Point
+from ..._surrogate.member_fits import MemberFits
 from .. import shared_modes
 from .oracle import PopulationOracle
 
@@ -28,6 +28,7 @@ def search(scan: PopulationOracle, modes: GroupModes, point: Point, is_first: bo
     The true log density must be finite at `point`.
     """
     host, inputs, outputs = scan.host, list[np.ndarray](), list[np.ndarray]()
+    fits = MemberFits(scan.population.inputs, _MOST_NODES)
 
     def heights_at(places: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         points = [point | host.layout.unravel(x) for x in places]
@@ -38,9 +39,7 @@ def search(scan: PopulationOracle, modes: GroupModes, point: Point, is_first: bo
 
     @contextmanager
     def on_rough_emulators() -> Iterator[None]:
-        with algebra():
-            emulators = scan.fit(np.array(inputs), np.array(inputs), np.array(outputs), _MOST_NODES)
-        with scan.emulating(emulators):
+        with scan.emulating(scan.fit(fits, np.array(inputs), np.array(inputs), np.array(outputs))):
             host.at_point(point, evaluates=True)
             yield
 

@@ -5,11 +5,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from ..._algebra import algebra
 from ..._model.interweaving.partial import StandIn
 from ..._model.layout import Point
 from ..._model.population import socket
-from ..._surrogate.subjects import fit
-from ..._surrogate.subjects.emulator import Emulators
+from ..._surrogate.member_fits import MemberFits
+from ..._surrogate.members import Emulators
 from .scan import PopulationScan
 
 
@@ -101,8 +102,6 @@ class PopulationOracle(PopulationScan):
         x, y = (layout.batch_at(each) for each in (point, other))
         return point | rest | layout.unravel(np.where(is_other[:-1, None], y, x))
 
-    def fit(self, wanted: np.ndarray, x: np.ndarray, y: np.ndarray, most: int | None = None) -> Emulators:
-        solver, subjects = self.solver, self.population
-        return fit.fit(
-            subjects.inputs, solver.memory.owner, solver.call_of_output, wanted, x, y, subjects.count, most
-        )
+    def fit(self, fits: MemberFits, wanted: np.ndarray, x: np.ndarray, y: np.ndarray) -> Emulators:
+        with algebra():
+            return fits.fit(self.solver.memory.owner, wanted, x, y)

@@ -15,7 +15,7 @@ from ..._model.population import placing, socket
 from ..._model.population.density import SubjectDensity
 from ..._numba.routines import Bound
 from ..._process.errors import is_from_model
-from ..._surrogate.subjects.emulator import Emulators
+from ..._surrogate.members import Emulators
 from ..block import Block
 from ..sweeps import Sweeps
 

@@ -16,6 +16,7 @@ NO_MAP = TransportMap.of(
 _WILD = 1e3  # a map's residuals are clipped to this size, which they reach far from where it was fitted
 _STEEPEST = 30.0  # the exponent of a warp is capped at this, to keep far points from overflowing
 _RANGE = 1.5  # a warp's range, as a multiple of the farthest point's distance from the mean
+_OF_A_CONSTANT = 0.25  # the range of an input that has had only one value, such as a class label
 _FLAT = 1e-15  # a variance of standardised features that is only rounding
 
 
@@ -48,6 +49,7 @@ class Features(NamedTuple):
         own = np.zeros(0, np.intp) if transport else np.ascontiguousarray(inputs, np.intp)
         rates, origins = warps[: len(own)], x[:, own].mean(axis=0)
         ranges = np.where(rates, _RANGE * np.abs(x[:, own] - origins).max(axis=0), np.inf)
+        ranges[np.ptp(x[:, own], axis=0) == 0] = _OF_A_CONSTANT
         warps = np.array([rates, origins, ranges])
         raw = _raw(x, others, own, warps, transport or NO_MAP)
         centre, width = raw.mean(axis=0), raw.std(axis=0)

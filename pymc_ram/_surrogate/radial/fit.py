@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 from ..._kernels.target import SurrogateFailure
 from ..._kernels.transport import TransportMap
 from ..accuracy import LOST
-from ..oracle import Call, Oracle
+from ..noise_scale import NoiseScale
+from ..oracle import Call
 from ..probe import Dependencies
 from ..protocol import Focus
 from ..reduction import MOST_LOADS, Reduction, reduce
@@ -29,7 +30,18 @@ _REACH = 0.7  # the distance from the nearest node at which the penalty begins, 
 _SPACINGS = 1.5  # that distance is at least this many times the upper quartile of nearest-neighbour gaps
 # Replaces `_REACH` for a log likelihood, which extrapolates far worse than predictions.
 _LIKELIHOODS_REACH = 0.35
+_ACCURATE = 0.01  # nats: a fit with less error gets a longer reach, until the calls enclose the posterior
+_FURTHEST = 3.0  # the largest factor by which the reach is lengthened
 _HEADROOM = 1.0  # nats by which a log likelihood may be emulated above the highest that was seen
+
+
+class Judge(Protocol):
+    """What a `Fitter` needs of an `Oracle`."""
+
+    @property
+    def noise_scale(self) -> NoiseScale | None: ...
+
+    def replay(self, points: np.ndarray, outputs: np.ndarray, power: float = 1.0) -> np.ndarray: ...
 
 
 class Fit(NamedTuple):
@@ -40,6 +52,12 @@ class Fit(NamedTuple):
     errors: np.ndarray  # in the log density at plausible nodes, each left out in turn
     error: float  # nats: their mean absolute value, with each capped at `LOST`
 
+    def reaching_further(self, least: float = 0.0) -> "Fit":
+        """Trust the fit further from its nodes if it is very accurate, and in any case as far as `least`."""
+        further, expansion = (_ACCURATE / (self.error + 1e-12)) ** 0.25, self.surrogate.expansion
+        reach = max(min(max(further, 1.0), _FURTHEST) * expansion.reach, least)
+        return self._replace(surrogate=self.surrogate._replace(expansion=expansion._replace(reach=reach)))
+
 
 class Fitter:
     """Fits one set of calls with different settings, and shares work between the fits.
@@ -48,7 +66,7 @@ class Fitter:
     """
 
     def __init__(
-        self, oracle: Oracle, dependencies: Dependencies, calls: Sequence[Call], focus: Focus
+        self, oracle: Judge, dependencies: Dependencies, calls: Sequence[Call], focus: Focus
     ) -> None:
         self._oracle, self._dependencies, self._power, floor = oracle, dependencies, focus.power, focus.floor
         self._calls = sorted(calls, key=lambda call: (call.outputs is None, not call.lp > floor))

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..._kernels.target import SurrogateFailure
-from ..._kernels.transport import TransportMap
 from .. import accuracy
 from ..accuracy import Exploration, HeldOut
 from ..design import PROBES, crowding, quadratic_terms, spaced
@@ -16,7 +15,8 @@ from ..probe import Dependencies
 from ..protocol import Assessment, Design, Focus
 from .fit import Fit, Fitter
 from .frontier import Frontier
-from .settings import Settings, first_settings, general_changes, input_changes
+from .settings import first_settings
+from .settings_search import SettingsSearch
 from .surrogate import RadialSurrogate
 
 MOST_NODES = 1200
@@ -31,11 +31,8 @@ _CALLS_PER_FEATURE = 300  # beyond this many calls for each feature, more improv
 _EFFORT = 3e8  # divided by the cube of a fit's size, this is the number of other settings that are tried
 _HOT_EFFORT = 3e7  # replaces `_EFFORT` while the likelihood is tempered, when each fit serves one round only
 _MOST_TRIALS = 24  # the most other settings that one fit tries
-_FOR_ONE_INPUT = 2.5  # calls for each term of a quadratic, before a setting of one input is changed
 _NEIGHBOURS = 3  # the number of nearest nodes whose errors estimate the error at a point
 _OUT_OF_REACH = 0.02  # the share of explored points that may lie beyond the reach of the nodes
-_ACCURATE = 0.01  # nats: a fit with less error gets a longer reach, until the calls enclose the posterior
-_FURTHEST = 3.0  # the largest factor by which the reach is lengthened
 
 
 class RadialRegressor:
@@ -52,7 +49,7 @@ class RadialRegressor:
         # Points that were called beyond the frontier. They are not fitted if they prove implausible, since
         # they may only have missed a curved ridge.
         self._guesses: set[bytes] = set()
-        self._turns = [0, 0]  # the next general change of the settings to try, and the next for one input
+        self._search = SettingsSearch(dependencies, oracle.is_log[self._inputs])
 
     @staticmethod
     def can_fit(dependencies: Dependencies, call: Call) -> bool:
@@ -89,14 +86,13 @@ class RadialRegressor:
             other = fitter.fit(settings, last)  # a new map need not be better
             best, transport = (other, last) if other.error < best.error else (best, transport)
         effort = _HOT_EFFORT if focus.power < 1 else _EFFORT * (10 if is_first else 1)
-        best = fitter.fit(self._improved(fitter, best, transport, effort), transport, is_whole=True)
+        trials = min(effort / best.surrogate.expansion.weights.shape[1] ** 3 + 1, _MOST_TRIALS)
+        best = fitter.fit(self._search.improved(fitter, best, trials, transport).settings, transport, True)
         if not np.isfinite(best.error):
             raise SurrogateFailure("its fit was singular")
         self.latest, self._calls, self._reach = best, kept, best.surrogate.expansion.reach
         if focus.power == 1 and not (self._frontier.is_closed or self._dependencies.is_likelihood):
-            further = min(max(_ACCURATE / (best.error + 1e-12), 1.0) ** 0.25, _FURTHEST)
-            expansion = best.surrogate.expansion._replace(reach=further * self._reach)
-            self.latest = best._replace(surrogate=best.surrogate._replace(expansion=expansion))
+            self.latest = best.reaching_further()
 
     def _trimmed(self, calls: Sequence[Call], focus: Focus) -> list[Call]:
         """Keep the latest implausible calls, and an even spread of as many others as there is room for."""
@@ -110,37 +106,6 @@ class RadialRegressor:
         places, drops = self._places(usual), focus.level - np.array([call.lp for call in usual])
         chosen = spaced(places, crowding(drops, places.shape[1]), places[-1:], most - len(rest))
         return [usual[i] for i in sorted(chosen)] + rest
-
-    def _improved(self, fitter: Fitter, best: Fit, transport: TransportMap | None, effort: float) -> Settings:
-        """Search locally for settings with a lower leave-one-out error.
-
-        The changes take turns from fit to fit. One that has helped is tried again, and a transport map is
-        always tried if there is one.
-        """
-        general = general_changes(bool(transport), fitter.may_log, self._oracle.is_log[self._inputs])
-        # With few calls, one of so many changes would help by chance, and hide a better general one.
-        is_settled = len(best.errors) >= _FOR_ONE_INPUT * quadratic_terms(len(self._inputs))
-        kinds = [general, input_changes(fitter.widths[self._inputs])] if is_settled else [general]
-        tried = {best.settings}
-        trials = min(effort / best.surrogate.expansion.weights.shape[1] ** 3 + 1, _MOST_TRIALS)
-
-        def helps(settings: Settings) -> bool:
-            nonlocal best
-            if settings in tried:
-                return False
-            tried.add(settings)
-            if is_better := (fit := fitter.fit(settings, transport)).error < best.error:
-                best = fit
-            return is_better
-
-        if transport:
-            helps(general[0](best.settings))
-            trials += 1
-        for kind, ways in enumerate(kinds):
-            last, most = self._turns[kind] + len(ways), len(tried) + math.ceil(trials / len(kinds))
-            while len(tried) < most and self._turns[kind] < last:
-                self._turns[kind] += not helps(ways[self._turns[kind] % len(ways)](best.settings))
-        return best.settings
 
     # Judging, and choosing calls
 

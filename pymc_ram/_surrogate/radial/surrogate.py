@@ -94,7 +94,7 @@ class RadialSurrogate(NamedTuple):
     def bind(self, slots: Slots) -> Callbacks:
         e = self.expansion
         q, count = e.nodes.shape
-        vectors = map(np.zeros, (q, q, count, e.weights.shape[1]))
+        vectors = map(np.zeros, (len(e.centre), q, count, e.weights.shape[1]))
         scratch = _RadialScratch._make(
             [*vectors, e.transport_map.scratch(), np.isin(e.inputs, slots.circles)]
         )
@@ -102,7 +102,10 @@ class RadialSurrogate(NamedTuple):
 
     def to_arrays(self) -> dict[str, Any]:
         own = {name: value for name, value in self.expansion._asdict().items() if name not in Span._fields}
-        return own | {"transport_map": own["transport_map"].to_arrays(), "is_log": bool(len(self.span.logs))}
+        is_log = np.isin(np.arange(self.size), self.span.logs)
+        is_usual = not is_log.any() or (is_log == (np.asarray(self.anchors[0].outputs) > 0)).all()
+        flags = bool(is_log.any()) if is_usual else is_log  # format 8 chose for each output of a subject
+        return own | {"transport_map": own["transport_map"].to_arrays(), "is_log": flags}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], anchors: Sequence[Call]) -> Self:
@@ -139,7 +142,7 @@ def _place(e: Expansion, scratch: _RadialScratch, others: np.ndarray, x: np.ndar
             loss += FAR_PENALTY * max(abs(value - e.warps[1, i]) / e.warps[2, i] - 1.0, 0.0) ** 2
     for i in range(len(others)):
         raw[own + i] = others[i]
-    for j in range(len(raw)):
+    for j in range(len(scratch.u)):
         total = 0.0
         for i in range(len(raw)):
             total += e.matrix[j, i] * (raw[i] - e.centre[i])
