@@ -91,7 +91,7 @@ FAST_START = {
 PROPOSALS = {
     "The check for a better mode": patch.object(searching.SearchingTuner, "_is_due", False),
     "Cooling on a compiled density": patch.object(check, "_MOST_RISES", 0),
-    "Mirror images": patch.object(screen, "_images", lambda x: x[None]),
+    "Mirror images": patch.object(screen, "images", lambda *_: ()),
     "Scans along the axes": patch.object(screen, "_on_axes", lambda _, mode: mode.call.x[None]),
     "Bringing an escaped chain back": patch.object(confinement.Confinement, "has_escaped", _nothing),
     "The tilt": patch.object(tilt.Tilt, "toward", _nothing),

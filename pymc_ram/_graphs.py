@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
 
 from . import _compat
+from ._internals.pytensor import inner_graph, with_inner_graph
 
 # Ops that only scale or rearrange their inputs, so `is_mixture` follows exponentials through them.
 _KEEP_EXPONENTIALS = "Mul", "TrueDiv", "DimShuffle", "MakeVector", "Join", "Cast"
@@ -52,7 +53,7 @@ def inner_outputs(node: Apply) -> list[Variable]:
     """The outputs of the graph that a scan, an OpFromGraph, a Blockwise or the like runs."""
     if isinstance(node.op, Blockwise):
         return list(_core_node(node).outputs)
-    return _compat.inner_graph(node.op)[1] if isinstance(node.op, HasInnerGraph) else []
+    return inner_graph(node.op)[1] if isinstance(node.op, HasInnerGraph) else []
 
 
 def every_node(outputs: Sequence[Variable]) -> Iterator[Apply]:
@@ -78,9 +79,9 @@ def _op_with_inside_rebuilt(node: Apply, change: Change) -> Op:
         if new is not core and new.inputs == core.inputs:  # a Blockwise holds one Op, not a graph
             return Blockwise(new.op, signature=op.signature)
     elif isinstance(op, HasInnerGraph):
-        inputs, outputs = _compat.inner_graph(op)
+        inputs, outputs = inner_graph(op)
         if (new := rebuilt(outputs, change)) != outputs:
-            return _compat.with_inner_graph(op, inputs, new)
+            return with_inner_graph(op, inputs, new)
     return op
 
 

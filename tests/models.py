@@ -10,7 +10,7 @@ from pytensor.graph import Op
 from pytensor.link.numba.dispatch import numba_funcify
 from scipy import stats
 
-from pymc_ram._numba.native import pointer
+from pymc_ram._internals.numba.native import pointer
 
 
 class Box(Op):

@@ -8,7 +8,7 @@ from counted import assert_ridge, counted, until
 from harness import SEED, stored
 
 from pymc_ram import resume
-from pymc_ram._model.population.socket import InPython
+from pymc_ram._internals.numba.in_python import InPython
 from pymc_ram._results import stored_emulator
 from pymc_ram._surrogate import accuracy, training
 from pymc_ram._surrogate.protocol import Assessment, Callbacks, Design
@@ -39,7 +39,7 @@ class CoarseSurrogate(NamedTuple):
             return 0.0  # no penalty, since it holds everywhere
 
         CALLBACKS.append(InPython(fill_outputs, inputs=2, results=1))
-        return Callbacks(CALLBACKS[-1].answer)
+        return Callbacks(CALLBACKS[-1].bound)
 
     def to_arrays(self):
         return {"offset": self.offset}

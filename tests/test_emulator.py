@@ -382,7 +382,9 @@ def test_a_call_far_off_a_ridge_is_followed_by_one_on_its_flank():
     def call_at(x):
         return Call(np.array(x), np.zeros(0), np.zeros(1), -((x[1] / 0.01) ** 2) / 2)
 
-    regressor = RadialRegressor(None, Dependencies(np.arange(2), is_likelihood=True))
+    regressor = RadialRegressor(
+        mock.Mock(is_log=np.zeros(2, bool)), Dependencies(np.arange(2), is_likelihood=True)
+    )
     new = [call_at([3.0, 1.0]), call_at([2.0, 0.02]), call_at([1.0, -0.3])]
     regressor._calls = [*(call_at([x, 0.0]) for x in range(5)), *new]
     regressor._promising = {call.x.tobytes() for call in new}

@@ -15,6 +15,8 @@ import pytest
 from harness import SEED, TAILS, assert_follows, assert_mean
 from scipy import stats
 
+from pymc_ram._internals.numba.native import vector
+from pymc_ram._internals.numba.routines import callback, routine
 from pymc_ram._kernels import delayed, map_mixture, mixture, multiproposal, scan, tempering, tpcn
 from pymc_ram._kernels.chain import Chain, Density
 from pymc_ram._kernels.delayed import DelayedAcceptance
@@ -33,8 +35,6 @@ from pymc_ram._kernels.tempering import Ladder
 from pymc_ram._kernels.tpcn import TPCN
 from pymc_ram._kernels.transport import FIRST_BASE, KNOTS, ONE, TERM, TransportMap, transport
 from pymc_ram._kernels.walk import Law, Walk
-from pymc_ram._numba.native import vector
-from pymc_ram._numba.routines import callback, routine
 
 POINTS = 12_000
 RIDGE = 0.6  # the target is u ~ Normal(0, 1), v ~ Normal(u^2 / 2, RIDGE)

@@ -227,6 +227,7 @@ assert look() == before
         (pm.step_methods.compound.BlockedStep, ["set_rng", "setup_chain"]),
         (pm.step_methods.compound.BlockedStep, ["stop_tuning"]),
         (pm.logprob.transforms, ["CircularTransform"]),
+        (pm.sampling.parallel, ["_run_process"]),
         (pm.step_methods.compound.StepMethodState.__dataclass_fields__, ["rng"]),
     ],
 )

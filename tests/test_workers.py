@@ -30,7 +30,7 @@ from processes import assert_all_end, crash, forked, hang, in_time, result_of, w
 from scipy import stats
 
 from pymc_ram import RAM, black_box, sample_on, sample_until
-from pymc_ram._numba.jit import cached
+from pymc_ram._internals.numba.jit import cached
 from pymc_ram._process import deadlocks, forking, workers
 from pymc_ram._run import runner
 

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import routine
 from .._kernels.chain import Chain, Stages
 from .._kernels.domain import Domain, turned
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import State, rule_out
-from .._numba.jit import piece
-from .._numba.routines import routine
 from .modes.climb import Mode
+from .modes.ways import dips
 from .restraint import Restraint
 
-_TOWARD = np.array([0.1, 0.3, 0.6])[:, None]  # fractions of the way to a peak, at which to look for a valley
 _CORE = 3.0  # standard deviations by which a mode's core reaches beyond sqrt(d), the usual distance
 
 
@@ -37,7 +37,7 @@ class Confinement(Restraint):
         x = chain.state.x
         offsets = domain.about(x).wrapped(self._peaks) - x
         nearest = np.linalg.norm(self._whitenings @ offsets[:, :, None], axis=(1, 2)).argmin()
-        return bool(nearest and chain.gains((x + _TOWARD * offsets[nearest])[:, None]).min() > -1)
+        return bool(nearest and not dips(chain.gains, x, x + offsets[nearest], 0.0).item())
 
     def add_to(self, stages: Stages, chain: Chain, kernel: Metropolis) -> None:
         super().add_to(stages, chain, kernel)

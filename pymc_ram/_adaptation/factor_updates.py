@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._numba.jit import piece
+from .._internals.numba.jit import piece
 
 
 @piece

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._internals.numba.routines import routine
 from .._kernels.chain import Chain, Stages
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import State
-from .._numba.routines import routine
 
 
 class Moments:

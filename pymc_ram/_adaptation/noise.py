@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from .._internals.numba.routines import routine
 from .._kernels.chain import Chain, Stages
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import Move, State
 from .._kernels.walk import Walk
-from .._numba.routines import routine
 from .chain import iterate
 
 _MEASURING_SHARE = 0.25  # the share of the iterations that measure the acceptance rate which noise allows

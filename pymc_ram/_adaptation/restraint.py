@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._internals.numba.routines import routine
 from .._kernels.chain import Chain, Stages
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import Move, State, rule_out
-from .._numba.routines import routine
 
 MARGIN = 5.0
 """How far tuning looks beyond the range that it has seen. On a log scale that is a factor of 150."""

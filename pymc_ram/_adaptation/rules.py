@@ -6,12 +6,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import routine
 from .._kernels.chain import Chain, Stages
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import Move, State, floats
 from .._kernels.walk import Walk
-from .._numba.jit import piece
-from .._numba.routines import routine
 from . import factor_updates
 
 OFF = np.inf

@@ -5,11 +5,11 @@ A map is reliable only near the points that it was fitted to, so this lets each 
 
 import numpy as np
 
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import routine
 from .._kernels.chain import Chain, Stages
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import Move, State
-from .._numba.jit import piece
-from .._numba.routines import routine
 
 _INTO_A_NECK = 1.0  # the tilt toward a funnel's neck, in nats per unit of the first latent coordinate
 _INTO_ITS_MOUTH = 0.5  # the tilt toward a funnel's wide end, in nats per unit of the first latent coordinate

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy.special import digamma
 
+from .._internals.numba.routines import routine
 from .._kernels.chain import Chain, Stages
 from .._kernels.metropolis import Metropolis
 from .._kernels.state import Move, State, floats
 from .._kernels.tpcn import TPCN
 from .._kernels.triangular import solve_difference
-from .._numba.routines import routine
 
 _TARGET_ACCEPT = 0.25
 _SHORTEST = 0.01  # the least length s of a t-pCN move

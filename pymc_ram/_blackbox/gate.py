@@ -29,10 +29,11 @@ from .._process import calling
 from .batch import Batch, Callee
 from .handover import Known
 from .ledger import Answer, Ledger, OwnOp
+from .log import CallLog
 from .performer import Performer, defines, name_of
 from .python_call import PythonCall
 from .repeats import Repeats
-from .tape import Entry, Tape, key_of
+from .tape import Entry, Tape, comparable, key_of
 
 _WRAP_USERS_CODE = ("pymc.distributions.simulator", "pymc.ode")  # modules whose Ops run the user's code
 
@@ -41,7 +42,7 @@ class Gate:
     """Makes, counts and checks all of one log density's calls into the user's Python."""
 
     def __init__(self) -> None:
-        self.tape, self.ledger = Tape(), Ledger()
+        self.tape, self.ledger, self.log = Tape(), Ledger(), CallLog()
         self.calls = 0  # calls that evaluations and checks have asked for
         self.made = 0  # calls of the functions themselves, with all checks but without remembered answers
         self.ops: list[Gated] = []  # the stand-ins for the user's Ops, indexed by `Gated.number`
@@ -81,6 +82,16 @@ class Gate:
             answer = self._batch.collect(op.callee, list(inputs))
             self.ledger.has_failed[0] |= answer.failure is not None
             return [output.copy() for output in answer.outputs]
+        if not self.log.is_on or op.is_random:
+            return self._counted(op, inputs).outputs
+        if not (entry := self.log.recall(op, given := comparable(inputs))):
+            if (answer := self._counted(op, inputs)).failure is not None:  # a timeout must be tried again
+                return answer.outputs
+            self.log.add(entry := Entry(op, given, answer.outputs))
+        return [output.copy() if op.key else copy.deepcopy(output) for output in entry.outputs]
+
+    def _counted(self, op: "Gated", inputs: Sequence[Any]) -> Answer:
+        """Make a call, count it, and show it to the check of repeatability."""
         self.calls += 1
         repeats = None if op.is_random else self.repeats
         given = copy.deepcopy(list(inputs)) if repeats and repeats.wants(op.number) else None
@@ -95,7 +106,7 @@ class Gate:
             repeats.latest[op.number] = answer.outputs
             if given is not None:
                 repeats.hear(op.number, given, copy.deepcopy(answer.outputs))
-        return answer.outputs
+        return answer
 
     def _answer(self, op: "Gated", inputs: list[Any]) -> Answer:
         if isinstance(op.node.op, OwnOp):  # a `black_box` copies and checks for itself
@@ -142,7 +153,7 @@ class Gate:
         self.repeats, self.made, self._repeated = repeats, 0, {}
 
     def handed(self, entries: Sequence[Entry]) -> list[Known]:
-        """Select the taped calls of the black boxes that the model's Deterministics also call."""
+        """Select the calls of the black boxes that the model's Deterministics also call."""
         own = ((entry.op.node.op, entry) for entry in entries if isinstance(entry.op.node.op, OwnOp))
         return [Known(op.token, e.arrays, e.outputs) for op, e in own if op.token in self.ledger.recorded]
 

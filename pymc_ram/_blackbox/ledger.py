@@ -1,4 +1,4 @@
-"""A gate's bookkeeping for `black_box` functions: failures, cache replays and recent calls.
+"""A gate's bookkeeping for `black_box` functions: failures and cache replays.
 
 Other Ops only return arrays. A `black_box` also tells whether a call failed or came from its cache.
 """
@@ -14,7 +14,6 @@ from pytensor.graph import Op, Variable
 from .._graphs import every_node
 from .._process.calling import Request
 from . import handover
-from .handover import Known
 
 ON_TIMEOUTS = (
     "Such points are rejected, so the posterior lacks its slowest places, and which those are depends on the "
@@ -25,8 +24,6 @@ _RETRIES = 3  # further attempts after a timeout at a point that cannot be rejec
 # A chain verifies one cached answer: the last of its first so many. By then it has left its starting point,
 # where a changed function may well give the same result.
 _REPLAYS = 10
-_MOST_BYTES = 2**26  # the memory for recent calls, beyond which no more are kept
-_ENTRY_BYTES = 1000  # the memory that a kept call takes apart from its arrays
 
 
 class Answer(NamedTuple):
@@ -139,10 +136,7 @@ class Failures:
 
 
 class Ledger:
-    """Makes one gate's `black_box` calls, tallies their failures, and remembers recent ones.
-
-    It remembers calls only if a Deterministic needs their outputs, so that those can be handed to PyMC.
-    """
+    """Makes one gate's `black_box` calls, and tallies their failures."""
 
     def __init__(self, ops: Sequence[OwnOp] = (), recorded: Sequence[OwnOp] = ()) -> None:
         """`recorded` are the Ops that the model's Deterministics call."""
@@ -155,9 +149,6 @@ class Ledger:
         self.recorded = {op.token for op in recorded} & {op.token for op in ops}
         self.is_insisting = False
         self._replays: dict[str, int] = {}
-        self._recent: dict[tuple[object, ...], tuple[Known, Answer]] = {}
-        self._recalled: dict[tuple[object, ...], tuple[Known, Answer]] | None = None
-        self._bytes = 0
 
     def include(self, ops: Sequence[OwnOp]) -> None:
         """Add Ops whose outputs this ledger need not hand over to PyMC."""
@@ -176,20 +167,8 @@ class Ledger:
             op.begin_chain()
 
     def forget_calls(self) -> None:
-        self.forget_recent()
         self.failures = Failures()
         handover.clear()
-
-    def forget_recent(self) -> None:
-        self._recent, self._bytes = {}, 0
-
-    def call(self, op: OwnOp, inputs: list[np.ndarray], fetched: Answer | None) -> Answer:
-        """Answer one call. `fetched` is the answer if a batch has already made the call."""
-        is_remembered = self.recorded and not fetched
-        answer = self._remembered(op, inputs) if is_remembered else self._ask(op, inputs, fetched)
-        if answer.failure is not None:
-            self.has_failed[0] = True
-        return answer
 
     @contextmanager
     def insisting(self) -> Iterator[None]:
@@ -200,41 +179,15 @@ class Ledger:
         finally:
             self.is_insisting = before
 
-    def _ask(self, op: OwnOp, inputs: list[np.ndarray], fetched: Answer | None = None) -> Answer:
+    def call(self, op: OwnOp, inputs: list[np.ndarray], fetched: Answer | None) -> Answer:
+        """Answer one call. `fetched` is the answer if a batch has already made the call."""
         answer = fetched or op.answer(inputs)
         for _ in range(_RETRIES if self.is_insisting else 0):
             answer = op.retry(inputs) if answer.is_timeout else answer
         self.failures.add(op, answer)
+        self.has_failed[0] |= answer.failure is not None
         if answer.is_replayed:
             self._replays[op.token] = count = self._replays.get(op.token, 0) + 1
             if count == _REPLAYS:
                 op.verify(inputs, answer)
         return answer
-
-    def _remembered(self, op: OwnOp, inputs: list[np.ndarray]) -> Answer:
-        key = (op.token, *[(a.shape, a.tobytes()) for a in inputs])
-        if self._recalled is None or key not in self._recent:
-            answer = self._ask(op, inputs)
-            if self._recalled is None and self._bytes > _MOST_BYTES:
-                return answer
-            self._bytes += _ENTRY_BYTES + sum(a.nbytes for a in (*inputs, *inputs, *answer.outputs))
-            self._recent[key] = Known(op.token, inputs, answer.outputs), answer
-        if self._recalled is not None:
-            self._recalled[key] = self._recent[key]
-        return self._recent[key][1]
-
-    @contextmanager
-    def recalling(self) -> Iterator[list[Known]]:
-        """Within the context, answer from the remembered calls where possible.
-
-        On exit, forget the calls that were not asked for, and fill the yielded list with those that the
-        Deterministics need.
-        """
-        found: list[Known] = []
-        self._recalled = {}
-        try:
-            yield found
-            self._recent, self._bytes = self._recalled, 0
-            found += [known for known, _ in self._recent.values() if known.token in self.recorded]
-        finally:
-            self._recalled = None

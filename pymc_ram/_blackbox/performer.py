@@ -14,14 +14,14 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from .._internals.pytensor import wrapped_function
 from .._process.calling import Request
 from .ledger import Answer
 from .results import as_array, by_output, checked
 
 
 def name_of(op: Op) -> str:
-    function = getattr(op, "_FromFunctionOp__fn", None)
-    return str(getattr(function, "__name__", op))
+    return str(getattr(wrapped_function(op), "__name__", op))
 
 
 def defines(op: Op, method: str) -> bool:
@@ -58,7 +58,7 @@ class Performer:
     def _run(self) -> Callable[[Sequence[Any]], list[Any]]:
         """A function that runs the node: by the Op's `perform`, or else by its thunk, which may be C code."""
         node, op, name = self._node, self._node.op, self._name
-        if function := type(op) is FromFunctionOp and getattr(op, "_FromFunctionOp__fn", None):
+        if function := type(op) is FromFunctionOp and wrapped_function(op):
             return lambda inputs: by_output(name, function(*inputs), self._kinds)
         if isinstance(op, SimulatorRV):  # its `perform` drops a mask
             op, simulate = copy.copy(op), op.rng_fn

@@ -12,8 +12,8 @@ import numba
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from .._numba import native
-from .._numba.addresses import NAMES, arrays_in_table, numpy_name, table_entries, view
+from .._internals.numba import native
+from .._internals.numba.addresses import NAMES, arrays_in_table, numpy_name, table_entries, view
 from .tape import OFF_SCRIPT, Tape, key_of
 
 _SOURCE = """

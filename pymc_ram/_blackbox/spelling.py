@@ -12,6 +12,7 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+from scipy import stats
 
 from . import packing
 
@@ -114,7 +115,7 @@ class Spelling(PickledSpelling):
             return [value.fget]
         if hasattr(value, "__wrapped__") and type(value).__module__.partition(".")[0] in _MERE_WRAPPERS:
             return [type(value), value.__wrapped__]
-        if value is np.random.mtrand._rand:  # every frozen distribution of SciPy's refers to it
+        if value is stats.norm.random_state:  # every frozen distribution of SciPy's refers to it
             return "NumPy's global generator"
         return self._reduced(value)
 

@@ -17,7 +17,7 @@ import numpy as np
 from pytensor.graph import Type
 from pytensor.tensor.type import DenseTensorType
 
-from .._numba.addresses import table_entries
+from .._internals.numba.addresses import table_entries
 
 IS_NATIVE, CURSOR, ROWS, COUNT, WIDTH = range(5)
 """Indices into `Tape.head`, which compiled code reads.
@@ -50,7 +50,7 @@ def comparable(inputs: Sequence[Any]) -> tuple[Any, ...]:
 
 
 class Entry(NamedTuple):
-    """One call that a tape has recorded."""
+    """One call, as a tape or a log holds it."""
 
     op: Any
     inputs: tuple[Any, ...]  # as `comparable` returns them
@@ -80,11 +80,9 @@ def describe(entries: Sequence[Entry]) -> str:
 
 
 class Recording:
-    """The calls of a chain's latest evaluation (`latest`), and those at its current point (`held`)."""
+    """The calls of a chain's latest evaluation."""
 
     latest: Sequence[Entry] = ()
-    held: Sequence[Entry] = ()
-    may_reuse = False  # whether an evaluation may take its outputs from the `held` calls
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Recording, ()  # a copy starts empty, since the entries refer to the user's Ops
@@ -98,7 +96,6 @@ class Tape:
         self.is_on, self._is_playing = False, False
         self._script: Script = ()
         self._heard: list[Entry] | None = None
-        self._known: Sequence[Entry] = ()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Tape, ()
@@ -128,25 +125,20 @@ class Tape:
             self.is_on = self._is_playing = self.head[IS_NATIVE] = False
 
     @contextmanager
-    def listening(self, known: Sequence[Entry] = ()) -> Iterator[list[Entry]]:
-        """Within the context, record the calls in the yielded list.
-
-        A call with the same Op and inputs as the one at its position in `known` reuses those outputs.
-        """
+    def listening(self) -> Iterator[list[Entry]]:
+        """Within the context, record the calls in the yielded list."""
         try:
-            self.is_on, self._known, self._heard, self.head[IS_NATIVE] = True, known, [], False
+            self.is_on, self._heard, self.head[IS_NATIVE] = True, [], False
             yield self._heard
         finally:
-            self.is_on, self._known, self._heard = False, (), None
+            self.is_on, self._heard = False, None
 
     def intercept(self, op: Any, inputs: Sequence[Any], run: Callable[[], list[Any]]) -> list[Any]:
         if self._heard is None:
             return self._play(op)
-        given, index = comparable(inputs), len(self._heard)
+        given = comparable(inputs)
         if self._is_playing:
             outputs = self._play(op)
-        elif index < len(self._known) and self._known[index][:2] == (op, given):
-            outputs = self._known[index].outputs
         else:
             self.is_on = False  # only a wrapper is recorded, and not the calls inside it
             outputs = run()

@@ -17,6 +17,8 @@ from .. import _compat
 from .._checks import check_count, check_executor
 from .._compat import Run
 from .._diagnostics.monitor import doubts_of
+from .._internals.dask import as_executor
+from .._internals.pymc import missing_constant
 from .._model.extent import Extent
 from .._process import calling
 from .._process.dispatch import Dispatcher
@@ -108,7 +110,7 @@ def evidence(
     -1.5
     """
     check_count("batch", batch, 1)
-    executor = _compat.as_executor(executor)
+    executor = as_executor(executor)
     check_executor(executor)
     if max_calls is not None:
         check_count("max_calls", max_calls, 1)
@@ -170,7 +172,7 @@ def _estimate(
             f"The run has warned that {', and that '.join(reasons)}. So the evidence may be far too low, "
             "whatever its error says."
         )
-    missing = _compat.missing_constant(model, {slot.variable: slot.size for slot in draws.layout.slots})
+    missing = missing_constant(model, {slot.variable: slot.size for slot in draws.layout.slots})
     return Evidence(found.log + missing, found.error, integrand.calls), doubts
 
 

@@ -7,6 +7,7 @@ import pytensor
 from pymc import Model
 
 from .._blackbox.tape import Recording
+from .._internals.numba.routines import Bound
 from .._kernels.chain import Chain
 from .._kernels.target import SurrogateFailure
 from .._model.block import BlockDensity, BlockGraph
@@ -18,7 +19,6 @@ from .._model.population.density import SubjectDensity
 from .._model.population.socket import Socket, given
 from .._model.population.subjects import PopulationGraph
 from .._model.terms import block_terms
-from .._numba.routines import Bound
 from .._process import calling
 from .._process.errors import is_from_model
 from .._results import stored_emulator

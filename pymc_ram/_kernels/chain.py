@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numba.routines import Bound, Program
+from .._internals.numba.routines import Bound, Program
 from . import groups, target, tempering
 from .groups import Ownership, Unowned
 from .state import State

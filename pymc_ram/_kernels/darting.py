@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numba.jit import piece
-from .._numba.routines import routine
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import routine
 from .state import Move, State, rule_out
 
 SHARE = 0.2

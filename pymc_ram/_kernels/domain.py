@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._numba.jit import piece
-from .._numba.routines import routine
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import routine
 from .state import Move, State, rule_out
 
 

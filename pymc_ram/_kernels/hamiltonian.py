@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numba.jit import piece
-from .._numba.native import call_back
-from .._numba.routines import Bound, routine
+from .._internals.numba.jit import piece
+from .._internals.numba.native import call_back
+from .._internals.numba.routines import Bound, routine
 from .state import Move, State, copy, rule_out
 from .target import Target
 from .triangular import multiply

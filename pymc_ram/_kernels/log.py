@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._numba.routines import Bound, routine
+from .._internals.numba.routines import Bound, routine
 from .state import TOTALS, State, copy
 
 

@@ -13,8 +13,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import gammaln
 
-from .._numba.jit import piece
-from .._numba.routines import Program, routine
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import Program, routine
 from .domain import turned
 from .state import copy
 from .tpcn import LEAST_FREEDOM

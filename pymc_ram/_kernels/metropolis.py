@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._numba.jit import piece
-from .._numba.routines import Bound, routine
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import Bound, routine
 from . import darting, differences, domain, hamiltonian, mixture, tempering, tpcn, trace, walk
 from .chain import Chain, Stages
 from .darting import Peaks

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._numba.routines import Bound, routine
+from .._internals.numba.routines import Bound, routine
 from .state import Move, State
 
 MAP_SHARES = 0.15, 0.2

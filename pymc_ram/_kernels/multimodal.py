@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._numba.jit import piece
-from .._numba.routines import Bound, routine
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import Bound, routine
 from . import mixture, tpcn
 from .chain import Chain
 from .domain import Domain, turned

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._numba.routines import Program
+from .._internals.numba.routines import Program
 from . import darting, mixture
 from .chain import Chain, Correction
 from .darting import Peaks

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numba.native import call_back
-from .._numba.routines import routine
+from .._internals.numba.native import call_back
+from .._internals.numba.routines import routine
 from .state import State, copy
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._numba.jit import piece
+from .._internals.numba.jit import piece
 
 HUGE = 1e13
 """Finite terms of at least this size are summed apart, or they would round away the rest's differences."""

@@ -10,9 +10,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._numba.jit import piece
-from .._numba.native import call_back
-from .._numba.routines import routine
+from .._internals.numba.jit import piece
+from .._internals.numba.native import call_back
+from .._internals.numba.routines import routine
 from .state import State, add_gain
 from .target import Target, add_terms
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numba.jit import piece
-from .._numba.routines import Bound, routine
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import Bound, routine
 from .state import Move, State, copy, rule_out
 from .transport import TransportMap, transport
 from .triangular import multiply, solve_difference

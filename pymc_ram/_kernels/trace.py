@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._numba.routines import routine
+from .._internals.numba.routines import routine
 from .state import State, copy
 
 MOST_POINTS = 2048  # enough points to fit a transport map

@@ -13,8 +13,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._numba.jit import piece
-from .._numba.routines import Program, routine
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import Program, routine
 
 KNOT_SPACING = 0.75  # in z
 KNOTS = 7  # for each coordinate, centred on z = 0

@@ -7,7 +7,7 @@ would block vectorisation.
 
 import numpy as np
 
-from .._numba.jit import piece
+from .._internals.numba.jit import piece
 
 
 @piece

@@ -2,8 +2,8 @@
 
 import math
 import uuid
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,13 +19,13 @@ from pytensor.tensor import TensorVariable
 from .. import _compat
 from .._blackbox.gate import Gate, is_gated
 from .._blackbox.ledger import Answer, Ledger, own_ops
-from .._blackbox.tape import Recording
+from .._blackbox.tape import Entry, Recording
 from .._graphs import every_node, is_mixture, lowered
+from .._internals.numba.routines import Program
 from .._kernels.chain import Chain, Density, Evaluation
 from .._kernels.groups import Unowned
 from .._kernels.target import Target
 from .._kernels.tempering import Ladder
-from .._numba.routines import Program
 from .._process.deadlocks import FORKS_LOSE_THREADS
 from .._process.dispatch import Lost
 from .._process.errors import blame_model
@@ -96,6 +96,7 @@ class BlockDensity(Density):
         self.may_hang = self.calls_python or any(_may_hang(node.op) for node in every_node([output]))
         self.is_mixture = is_mixture(output, x)
         self.feeders = Feeders(x, output, block.others.values())
+        self.gate.log.is_on = bool(self.gate.ledger.recorded or (self.feeders.has_boxes and block.others))
         self.observations = observations(block.model) if self.feeders.has_boxes else []
         self._has_gate = bool(self.gate.ops)
         self.is_prior = np.array([term.prior_of in set(block.values) for term in block.terms])
@@ -189,24 +190,25 @@ class BlockDensity(Density):
                 program.run(iterations, first)
             else:
                 assert iterations == 1, "a recording holds one evaluation"
-                self._record(chain, chain.notes, program)
+                with self.gate.tape.listening() as chain.notes.latest:
+                    program.run(1, 0)
         except Unowned:
             raise
         except Exception as error:  # of the compiled stages, only the log density can raise
             blame_model(error)
             raise
 
-    def _record(self, chain: Chain, recording: Recording, program: Program) -> None:
-        """Run one iteration, and record its black-box calls.
+    @contextmanager
+    def recalling(self, chain: Chain) -> Iterator[list[Entry]]:
+        """A context in which to evaluate the chain's own point again, with the calls that are in the log.
 
-        If all calls are answered from the record of the chain's own point, no evaluation is counted.
+        If the log has them all, no evaluation is counted.
         """
-        known, calls = recording.held if recording.may_reuse else (), self.gate.calls
-        with self.gate.tape.listening(known) as recording.latest:
-            program.run(1, 0)
-        chain.evaluations -= bool(known) and self.gate.calls == calls
-        if chain.state.x.tobytes() == chain.state.y.tobytes():
-            recording.held = recording.latest
+        evaluations, calls = chain.evaluations, self.gate.calls
+        with self.gate.log.recalling() as found:
+            yield found
+        if found and self.gate.calls == calls:
+            chain.evaluations = evaluations
 
     def evaluate(self, chain: Chain, points: np.ndarray) -> list[Evaluation]:
         notes, chain.notes = chain.notes, chain.notes or Recording()  # Deterministics reuse the calls
@@ -237,22 +239,15 @@ class BlockDensity(Density):
         return found._replace(notes=self.gate.handed(chain.notes.latest) if chain.notes else None)
 
     def approximated_by(self, surrogate: Emulator, chain: Chain) -> Density:
-        """Return this density with the surrogate in place of its black boxes.
-
-        The chain records its calls from now on. So a move of another block costs it no call, unless that move
-        changes the inputs of a black box.
-        """
+        """Return this density with the surrogate in place of its black boxes. The chain records its calls."""
         chain.notes = chain.notes or Recording()
         return EmulatedDensity(self, surrogate)
 
     def catch_up(self, chain: Chain) -> None:
+        """A move of another block costs no call, unless it has changed the inputs of a black box."""
         if self._has_changed(chain):
-            recording = chain.notes or Recording()
-            recording.may_reuse = True
-            try:
+            with self.recalling(chain):
                 self._evaluate(chain, is_new_point=False)
-            finally:
-                recording.may_reuse = False
 
     def _evaluate(self, chain: Chain, is_new_point: bool) -> None:
         calls = self.gate.calls
@@ -295,6 +290,7 @@ class BlockDensity(Density):
         """
         self._reseed(chain)
         self.gate.ledger.forget_calls()
+        self.gate.log.clear()
         if self.is_alone and not self.layout.groups and chain.checksum == self.context.watch.checksum():
             self._has_changed(chain)
 

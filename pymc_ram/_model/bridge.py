@@ -1,10 +1,6 @@
-"""Two ways for the compiled loop to call a compiled PyTensor function: natively, or through Python.
-
-This is the only place that uses `Function.vm.jit_fn`, which PyTensor does not document.
-"""
+"""Two ways for the compiled loop to call a compiled PyTensor function: natively, or through Python."""
 
 import inspect
-import weakref
 from collections.abc import Sequence
 
 import numba
@@ -13,10 +9,10 @@ from pytensor.compile import Function
 from pytensor.graph import Variable
 from pytensor.tensor.type import DenseTensorType
 
-from .._numba import native
-from .._numba.addresses import view
-from .._numba.jit import IS_INTERPRETED
-from .._numba.routines import Bound, Routine
+from .._internals.numba import native
+from .._internals.numba.in_python import InPython
+from .._internals.numba.routines import Bound, Routine
+from .._internals.pytensor import jitted
 
 Arrays = tuple[np.ndarray, ...]
 Link = tuple[int, int]  # the addresses of a callback and of its table
@@ -58,10 +54,10 @@ class NativeFunction:
 
     def __init__(self, function: Function) -> None:
         self._function, self.inputs = function, [given.variable for given in function.maker.inputs]
-        kinds, jitted = tuple(_array_type(v, "C") for v in self.inputs), function.vm.jit_fn
+        kinds, compiled = tuple(_array_type(v, "C") for v in self.inputs), jitted(function)
         # Numba passes a tuple as its members, so f(*args) and f(a, b) are called alike.
-        starred = inspect.getfullargspec(jitted.py_func).varargs
-        self.address, results = native.address_of(jitted, [numba.types.Tuple(kinds)] if starred else kinds)
+        starred = inspect.getfullargspec(compiled.py_func).varargs
+        self.address, results = native.address_of(compiled, [numba.types.Tuple(kinds)] if starred else kinds)
         for result, variable in zip(results, function.maker.fgraph.outputs, strict=True):
             wanted = _array_type(variable, "A")
             is_real = isinstance(result, numba.types.Array) and np.dtype(variable.dtype).kind != "c"
@@ -112,43 +108,14 @@ class NativeBridge(Bridge):
         return self._bound.address, self._bound.table
 
 
-def _call_python(key: int, x: int, size: int, out: int, out_size: int) -> int:
-    bridge = _PYTHON_BRIDGES[key]
-    bridge.has_failed[0] = 0
-    result = bridge.function(view(x, (size,), np.float64).copy(), *bridge.context)[0]
-    view(out, (out_size,), np.float64)[:] = np.nan if bridge.has_failed[0] else result
-    return 0
-
-
-_PYTHON_BRIDGES: "weakref.WeakValueDictionary[int, PythonBridge]" = weakref.WeakValueDictionary()
-_CALL_PYTHON = id(_call_python)
-
-
-def _interpreted_callback(table_address: int, x_address: int, out_address: int) -> None:
-    key, size, out_size = view(table_address, (3,), np.intp).tolist()
-    _call_python(key, x_address, size, out_address, out_size)
-
-
-@numba.njit
-def _python_callback(table_address: int, x_address: int, out_address: int) -> None:
-    table = numba.carray(native.pointer(table_address), 3, np.intp)
-    x = numba.carray(native.pointer(x_address), table[1], np.float64)
-    out = numba.carray(native.pointer(out_address), table[2], np.float64)
-    native.call_python(_CALL_PYTHON, table[0], (x, out))
-
-
 class PythonBridge(Bridge):
     """Calls the ordinary PyTensor function through Python, which works with any backend."""
 
-    def __init__(self, function: Function) -> None:
-        super().__init__(function)
-        if IS_INTERPRETED:
-            self._callback = id(_interpreted_callback)
-        else:
-            self._callback = native.address_of(_python_callback, native.CALLBACK_ARGUMENTS)[0]
-        _PYTHON_BRIDGES[id(self)] = self
-
     def bind(self, size: int, out_size: int, context: Sequence[np.ndarray], has_failed: np.ndarray) -> Link:
-        self.context, self.has_failed = context, has_failed
-        self._table = np.array([id(self), size, out_size], np.intp)
-        return self._callback, int(self._table.ctypes.data)
+        def terms(x: np.ndarray, function: Function = self.function) -> np.ndarray | float:
+            has_failed[0] = 0
+            result = function(x, *context)[0]
+            return np.nan if has_failed[0] else result
+
+        self._callback = InPython(terms, size, out_size)
+        return self._callback.bound.address, self._callback.bound.table

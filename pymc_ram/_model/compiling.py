@@ -17,7 +17,7 @@ from pytensor.link.numba import NumbaLinker
 
 from .._blackbox.gate import Gated, is_users
 from .._graphs import conditional_nodes, every_node, inner_outputs, nodes_that_run
-from .._numba.jit import IS_INTERPRETED
+from .._internals.numba.jit import IS_INTERPRETED
 from .bridge import Bridge, NativeBridge, PythonBridge
 from .indexing import IN_RANGE
 from .terms import graphs_with_calls

@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.type import DenseTensorType
 
 from .._graphs import conditional_nodes
+from .._internals.pytensor import stored
 from .._process.errors import blame_model
 from .compiling import Compiler
 from .terms import is_generator
@@ -55,7 +56,7 @@ class Watch:
 
     def look(self) -> list[object] | None:
         """Return a snapshot of the contents, or None if they equal the last snapshot passed to `accept`."""
-        values = (v.container.data for v in self.variables)
+        values = (stored(v) for v in self.variables)
         found: list[object] = [
             (v.shape, v.tobytes()) if isinstance(v, np.ndarray) else pickle.dumps(v) for v in values
         ]
@@ -66,7 +67,7 @@ class Watch:
 
     def checksum(self) -> int:
         """Return a checksum of the contents, which is the same in any process."""
-        return _checksum(v.container.data for v in self.variables)
+        return _checksum(stored(v) for v in self.variables)
 
 
 def _checksum(values: Iterable[object]) -> int:
@@ -103,7 +104,7 @@ class Context:
             raise
         replaced = False
         for i, variable in enumerate(self.cut):
-            value = next(computed) if variable.owner else variable.container.data
+            value = next(computed) if variable.owner else stored(variable)
             if np.shape(value) == self.values[i].shape:
                 self.values[i][...] = value
             else:
@@ -121,5 +122,5 @@ class Context:
 
         These may decide which group each element of the log density depends on.
         """
-        values = *self.values, *(v.container.data for v in self.watch.variables)
+        values = *self.values, *(stored(v) for v in self.watch.variables)
         return _checksum(v == 0 if isinstance(v, np.ndarray) and v.dtype.kind == "f" else v for v in values)

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._blackbox.gate import Gate
 from .._blackbox.tape import CURSOR
+from .._internals.numba.routines import Bound, Program
 from .._kernels.chain import Chain, Density, Evaluation
 from .._kernels.target import SurrogateFailure, Target
-from .._numba.routines import Bound, Program
 from .._surrogate import emulator
 from .._surrogate.emulator import UNTEMPERED, Emulator, Terms
 from .._surrogate.protocol import Slots

@@ -9,7 +9,7 @@ from pymc import Model
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
-from .._compat import CIRCULAR, LOGARITHMIC
+from .._internals.pymc import CIRCULAR, LOGARITHMIC
 from .._kernels.domain import Domain
 from .classes import count_of, is_discrete
 from .layout import Layout

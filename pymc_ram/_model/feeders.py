@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from .._blackbox.gate import Gated
 from .._graphs import nodes_that_run, reads
+from .._internals.pytensor import stored
 from .population.calls import Solve
 
 
@@ -31,12 +32,12 @@ class Feeders:
         self.has_boxes, self._variables = bool(boxes), [v for v in others if v in read]
 
     def values(self) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(v.container.data for v in self._variables)], axis=None)
+        return np.concatenate([np.zeros(0), *(stored(v) for v in self._variables)], axis=None)
 
     @contextmanager
     def at(self, values: np.ndarray) -> Iterator[None]:
         """Set the feeding variables from this flat vector, and restore them on exit."""
-        before = [np.asarray(v.container.data) for v in self._variables]
+        before = [np.asarray(stored(v)) for v in self._variables]
         parts = np.split(values, np.cumsum([old.size for old in before], dtype=int))
         try:
             for variable, old, new in zip(self._variables, before, parts, strict=False):

@@ -10,6 +10,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from .. import _compat
 from .._graphs import rebuilt
+from .._internals.pytensor import stored
 
 
 def with_work_hoisted(output: Variable) -> Variable:
@@ -26,7 +27,7 @@ def _size(variable: Variable) -> float:
     while (node := variable.owner) and (isinstance(node.op, CheckAndRaise) or _is_unary(node)):
         variable = node.inputs[0]
     if isinstance(variable, SharedVariable):
-        return int(np.size(variable.container.data))
+        return int(np.size(stored(variable)))
     return math.prod(math.inf if n is None else n for n in variable.type.shape)
 
 

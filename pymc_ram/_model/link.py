@@ -7,9 +7,10 @@ import numpy as np
 from pytensor.compile import Function, SharedVariable
 from pytensor.graph import Variable
 
+from .._internals.numba.routines import Bound, Program
+from .._internals.pytensor import stored
 from .._kernels import groups, scan
 from .._kernels.chain import Chain
-from .._numba.routines import Bound, Program
 from .block import BlockDensity
 from .bridge import NativeFunction
 from .context import Watch
@@ -102,7 +103,7 @@ class Port:
         if not self._outside.variables or (found := self._outside.look()) is None:
             return False
         for variable in self._outside.variables:
-            value, old = variable.container.data, self._copies.get(variable)
+            value, old = stored(variable), self._copies.get(variable)
             if old is not None and old.shape == np.shape(value):
                 old[...] = value
             else:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._blackbox.tape import CURSOR, Entry, Tape
+from .._internals.numba.native import call_back
+from .._internals.numba.routines import Program, routine
 from .._kernels.state import copy
 from .._kernels.target import Target
-from .._numba.native import call_back
-from .._numba.routines import Program, routine
 
 
 def terms(target: Target, tape: Tape, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from .. import _compat
+from .._internals.dask import has_workers, is_killed_worker
 from . import calling, slow_calls, supervisor
 from .calling import Request
 from .forking import OWN_THREAD, limitable
@@ -166,7 +166,7 @@ class Dispatcher:
         finally:
             self._sent.discard(future)
         error = None if future.cancelled() else future.exception()
-        if future.cancelled() or isinstance(error, BrokenExecutor) or _compat.is_killed_worker(error):
+        if future.cancelled() or isinstance(error, BrokenExecutor) or is_killed_worker(error):
             raise Lost("its worker died") from error
         return future.result()
 
@@ -174,7 +174,7 @@ class Dispatcher:
         if time.monotonic() - self._looked_at < _PATIENCE_SECONDS:
             return
         self._looked_at, was_starved = time.monotonic(), self._is_starved
-        self._is_starved = not _compat.has_workers(self._executor, list(self._sent))
+        self._is_starved = not has_workers(self._executor, list(self._sent))
         if self._is_starved and not was_starved:
             logging.getLogger("pymc.ram").warning(
                 "The executor has no worker for this run, which is waiting for one. If a scheduler has ended "

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from multiprocessing.util import Finalize
 from pathlib import Path
 
-from .. import _compat
+from .._internals.pymc import worker_error, worker_pipe
 from . import tree
 from .forking import is_forked
 
@@ -28,12 +28,12 @@ def death_advice(functions: Iterable[str]) -> str:
 
 def watch_pymc_worker(functions: Iterable[str]) -> None:
     """In a worker of `pm.sample`, arrange that its death gives the user a clear error, not an EOFError."""
-    if _watched == os.getpid() or (pipe := _compat.worker_pipe()) is None:
+    if _watched == os.getpid() or (pipe := worker_pipe()) is None:
         return
     message = f"Its process died. {death_advice(functions)}"
     if is_forked():
         message += ' A library that cannot be forked dies so too, and needs pm.sample(mp_ctx="spawn").'
-    body = pickle.dumps(_compat.worker_error(ChildProcessError(message)))
+    body = pickle.dumps(worker_error(ChildProcessError(message)))
     _watch(pipe.fileno(), struct.pack("!i", len(body)) + body)  # the framing that `Connection.send` uses
 
 

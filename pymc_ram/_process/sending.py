@@ -35,8 +35,11 @@ def pickled(value: object, name: str) -> bytes:
     with io.BytesIO() as file:
         try:
             _Pickler(file).dump(value)
-        except (pickle.PicklingError, TypeError) as error:
-            raise TypeError(f"{name} must be picklable to reach a worker: {error}") from error
+        except Exception as error:  # a ctypes pointer raises a ValueError, and a `__reduce__` anything
+            raise TypeError(
+                f"{name} must be picklable to reach a worker ({error}). Define a function in a module that "
+                "can be imported, or let it load its library itself."
+            ) from error
         return file.getvalue()
 
 

@@ -17,11 +17,11 @@ from multiprocessing.util import Finalize
 from typing import Any
 from weakref import WeakValueDictionary
 
-import cloudpickle
 import psutil
 
 from . import calling, forking, tree
 from .deadlocks import FORKS_LOSE_THREADS
+from .sending import pickled
 from .supervisor import PERIOD, Died, Duties, Raised, Returned, Told, runs, supervise
 
 Listener = Callable[[Any], None]
@@ -58,7 +58,7 @@ class Worker:
         context: Any = multiprocessing.get_context(method)
         self._calls, their_calls = context.Pipe()
         their_orders, orders = context.Pipe(duplex=False)
-        given = duties if method == "fork" else _pickled(name, duties)
+        given = duties if method == "fork" else pickled(duties, name)
         self.supervisor = context.Process(
             target=supervise, args=(given, their_calls, their_orders, _owners(), method), daemon=True
         )
@@ -220,16 +220,6 @@ def _owners() -> list[int]:
         if parent and parent.pid and runs(psutil.Process(parent.pid)):
             return [os.getpid(), parent.pid]
     return [os.getpid()]
-
-
-def _pickled(name: str, duties: Duties) -> bytes:
-    try:
-        return bytes(cloudpickle.dumps(duties))
-    except Exception as error:
-        raise TypeError(
-            f"{name} cannot be sent to a process of its own ({error}). Define it in a module that can be "
-            "imported, or let it load its library itself."
-        ) from error
 
 
 def _stop(supervisor: Any, orders: Any) -> None:

@@ -17,6 +17,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from .. import _compat
 from .._checks import check, check_count
 from .._compat import Run
+from .._internals.dask import as_executor
 from .._process.dispatch import Dispatcher, WorkerDied
 from .._results.joining import stack_chains
 from .._steps.ram import RAM
@@ -111,7 +112,7 @@ def sample_on(
     check_count("tune", tune, 0)
     check_count("chains", chains, 1)
     check_make_step(make_step)
-    model, executor = _compat.mended(pm.modelcontext(model)), _compat.as_executor(executor)
+    model, executor = _compat.mended(pm.modelcontext(model)), as_executor(executor)
     check("executor", executor, hasattr(executor, "submit"), "a concurrent.futures executor")
     starts = initvals_by_chain(model, initvals, chains)
     job = pickled(model, make_step, starts)

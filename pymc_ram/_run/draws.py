@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.backends.base import MultiTrace
 from pymc.util import drop_warning_stat
 
 from .. import _compat
 from .._compat import Run
+from .._internals.pymc import joined_traces, statistics_of
 from .._results import record
 from .engine import Engine
 from .segments import Position, Segment
@@ -92,15 +92,14 @@ def result(
         trace.draw_idx = length or 1
         for name in trace.samples if length else ():
             trace.samples[name][:] = chains[number].values(name)[draws]
-        for step, columns in enumerate(trace._stats if length else ()):
+        for step, columns in enumerate(statistics_of(trace) if length else ()):
             for name in columns:
                 columns[name][:] = chains[number].statistic(step, name)[draws]
         for name, kernel in engine.kernels(chains[number].state).items() if has_tuned else ():
             words[word := record.as_word(kernel)] = None
-            for rows in (columns[name] for columns in trace._stats if name in columns):
+            for rows in (columns[name] for columns in statistics_of(trace) if name in columns):
                 rows[:, record.COLUMN["kernel"]] = record.fingerprint(word)
-    whole = MultiTrace(traces)
-    whole.report._n_tune, whole.report._n_draws, whole.report._t_sampling = tune, length or 1, seconds
+    whole = joined_traces(traces, tune, length or 1, seconds)
     with warnings.catch_warnings():  # ArviZ suspects swapped axes if there are more chains than draws
         warnings.filterwarnings("ignore", "More chains|Found chain dimension")
         idata = pm.to_inference_data(whole, **{"model": engine.model, **(idata_kwargs or {})})

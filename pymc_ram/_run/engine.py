@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from pymc import Model
 from pymc.backends.ndarray import NDArray
-from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
 from .. import _compat
 from .._adaptation.options import Economy
 from .._adaptation.report import Phase
+from .._internals.pymc import statistics_of, with_assigned_steps
 from .._model.layout import Point
 from .._process import calling
 from .._steps.base import AdaptiveStep
@@ -36,8 +36,6 @@ _GROWTH = 0.25  # a segment's budget of evaluations, as a share of all the chain
 
 class _Stopped(BaseException):
     """Ends a segment when `should_stop` says so. It is not an `Exception`, which the model might catch."""
-
-    pass
 
 
 class Engine:
@@ -67,9 +65,7 @@ class Engine:
             ]
             if strange := [v.name for step in given for v in step.vars if v not in model.value_vars]:
                 raise ValueError(f"`make_step` built a step for another model's {', '.join(strange)}.")
-            steps = _flat(
-                instantiate_steppers(model, *assign_step_methods(model, given), initial_point=start)
-            )
+            steps = _flat(with_assigned_steps(model, given, start))
         for step in steps if is_continued else ():
             foreign.check_continuable(step)
             foreign.check_slice(step, model)
@@ -317,7 +313,7 @@ class Engine:
         rows = np.minimum(np.arange(len(trace) + skipped), len(trace) - 1)
         values, *by_step = (
             {name: column[rows] for name, column in columns.items()}
-            for columns in (trace.samples, *trace._stats)
+            for columns in (trace.samples, *statistics_of(trace))
         )
         for statistics in (each for each in by_step if "n_evals" in each):
             statistics["n_evals"][len(trace) :] = 0
@@ -355,7 +351,7 @@ def _record(trace: NDArray, stretch: Stretch) -> list[SamplerWarning]:
     for values in zip(*stretch.points.values(), strict=True):
         point = {**stretch.end, **dict(zip(stretch.points, map(np.asarray, values), strict=True))}
         trace.record(point, (), in_warmup=False)
-    for columns, statistics in zip(trace._stats, stretch.statistics, strict=True):
+    for columns, statistics in zip(statistics_of(trace), stretch.statistics, strict=True):
         for name, column in statistics.items():
             columns[name][len(trace) - 1 if name == "warning" else first : len(trace)] = column
     return [found for each in stretch.statistics if (found := each["warning"])]

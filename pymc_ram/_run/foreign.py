@@ -2,11 +2,12 @@
 
 from pymc import Model, Slice
 from pymc.step_methods.arraystep import PopulationArrayStepShared
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.traversal import ancestors, toposort
 
 from .._blackbox.ledger import OwnOp, own_ops
 from .._graphs import inner_outputs
+from .._internals.pymc import declares_state
 from .._model.terms import graphs_with_calls
 
 
@@ -29,7 +30,7 @@ def check_slice(step: BlockedStep, model: Model) -> None:
 def check_continuable(step: BlockedStep) -> None:
     if isinstance(step, PopulationArrayStepShared):
         reason = "it moves all chains together"
-    elif step._state_class in (BlockedStep._state_class, StepMethodState):
+    elif not declares_state(step):
         reason = "it declares no `_state_class`, so what it has learned cannot be carried on"
     else:
         return

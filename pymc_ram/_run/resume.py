@@ -23,6 +23,8 @@ from .._compat import Run
 from .._diagnostics.counts import LINGERS
 from .._diagnostics.monitor import doubts_of
 from .._diagnostics.stopping import POORLY_TUNED, still_doubted, too_few_resumed
+from .._internals.dask import as_executor
+from .._internals.pymc import processes_of_sample, statistics_of
 from .._model.layout import Point
 from .._process import calling
 from .._process.workers import usable_cpus
@@ -129,7 +131,7 @@ def resume(
         raise ValueError(
             f"`resume` has no use for {', '.join(unknown)}. It takes {', '.join(sorted(_OPTIONS))}."
         )
-    executor = _compat.as_executor(executor)
+    executor = as_executor(executor)
     check_executor(executor)
     check(
         "cores", options.get("cores"), not (executor and options.get("cores")), "left out with an `executor`"
@@ -201,7 +203,7 @@ def _pool(
 ) -> Pool:
     length, steps = 1 if options.get("callback") and not start.tune else None, start.steps
     job = Job(start.points[0], start.tune, economy, length=length, var_names=options.get("var_names"))
-    usual, method = _compat.processes_of_sample(usable_cpus(), options.get("mp_ctx"))
+    usual, method = processes_of_sample(usable_cpus(), options.get("mp_ctx"))
     cores = options.get("cores") or (usual if economy.batch == 1 else None)
     return Pool(model, lambda: steps, job, cores, executor, method, options.get("blas_cores"))
 
@@ -256,7 +258,7 @@ def _calling(
             return
         trace, at = traces[chain], segment.end.draws - 1
         for columns, new in zip(
-            (trace.samples, *trace._stats), (segment.values, *segment.statistics), strict=True
+            (trace.samples, *statistics_of(trace)), (segment.values, *segment.statistics), strict=True
         ):
             for name in columns:
                 columns[name][at] = new[name][0]

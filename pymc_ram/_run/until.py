@@ -14,6 +14,7 @@ from .. import _compat
 from .._checks import check, check_count, check_executor, is_number
 from .._compat import Run
 from .._diagnostics.convergence import Goal
+from .._internals.dask import as_executor
 from .._process import calling
 from .._steps.ram import RAM
 from . import jobs
@@ -156,7 +157,7 @@ def sample_until(
         check_count(name, count, least)
     if cores is not None:
         check_count("cores", cores, 1)
-    executor = _compat.as_executor(executor)
+    executor = as_executor(executor)
     check_executor(executor)
     check("cores", cores, cores is None or executor is None, "left out with an `executor`")
     model = _compat.mended(pm.modelcontext(model))

@@ -13,6 +13,7 @@ from .._adaptation.optimum import optimum
 from .._adaptation.rules import Rule, ShapeRule
 from .._adaptation.thinning import usual_iterations
 from .._checks import check, check_count, is_number
+from .._internals.numba.jit import IS_INTERPRETED
 from .._kernels.walk import Law, Walk
 from .._model import classes
 from .._model.blocking.independence import Axes
@@ -21,7 +22,6 @@ from .._model.layout import Point
 from .._model.population.calls import Unfit
 from .._model.population.subjects import PopulationGraph
 from .._model.terms import Term, block_terms
-from .._numba.jit import IS_INTERPRETED
 
 Vars: TypeAlias = TensorVariable | Sequence[TensorVariable] | None
 

@@ -12,6 +12,7 @@ from pymc.util import get_random_generator
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from .._internals.numba.jit import IS_INTERPRETED
 from .._kernels.groups import NotIndependent
 from .._model.blocking.plan import Choice, Planner
 from .._model.classes import count_of
@@ -20,7 +21,6 @@ from .._model.layout import Layout, Point
 from .._model.population.calls import Unfit, nodes_that_read
 from .._model.population.subjects import PopulationGraph
 from .._model.terms import block_terms, sharing_terms
-from .._numba.jit import IS_INTERPRETED
 from .._results.earlier import is_run
 from . import arguments
 from .arguments import Vars

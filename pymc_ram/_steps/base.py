@@ -23,6 +23,7 @@ from .. import _compat
 from .._adaptation.rules import Rule
 from .._diagnostics.naming import Naming
 from .._diagnostics.stopping import how_to_go_on
+from .._internals.pymc import check_names
 from .._model.block import BlockDensity, BlockGraph
 from .._model.groups import GroupDensity
 from .._model.layout import Layout, Point
@@ -92,7 +93,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         blocked: bool,
         interweave: Vars = None,
     ) -> None:
-        _compat.check_pymc()
+        check_names()
         model = modelcontext(model)
         values = arguments.block_of(model, vars, has_groups=groups is not None and interweave is None)
         point = arguments.whole_point(model, initial_point)

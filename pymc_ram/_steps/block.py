@@ -13,6 +13,7 @@ from pytensor.compile import SharedVariable
 from .._adaptation.options import Economy
 from .._adaptation.turns import TurnTuner
 from .._diagnostics.monitor import Message
+from .._internals.pytensor import stored
 from .._kernels.chain import Chain
 from .._kernels.domain import redraw_fractions
 from .._model import replay
@@ -100,6 +101,7 @@ class Block:
     def begin_chain(self, rng: np.random.Generator) -> None:
         self.rng, self.tune, self.sampler, self.saved, self.foreign = rng, True, None, None, ()
         self.density.gate.ledger.begin_chain()
+        self.density.gate.log.clear()
         if self.functions:
             pymc_workers.watch_pymc_worker(self.functions)
 
@@ -193,7 +195,7 @@ class Block:
     def show(self, point: Point) -> None:
         """Give the log density the point's values of the variables outside the block."""
         for name, shared in self.others.items():
-            if shared.container.data is not point[name]:
+            if stored(shared) is not point[name]:
                 shared.set_value(point[name], borrow=True)
 
     def at(self, flat: np.ndarray) -> Sampler:

@@ -77,9 +77,11 @@ class CallAccount:
         self._calls_each = chain.calls_each
         self._repeat(chain, density)
         self.count(density, Phase.CHECKING)
-        totals = {"total_evals": self._hand_over(chain, density, sender)} if density.feeders.has_boxes else {}
-        if density.feeders.has_subjects:  # the subjects' block counts the evaluations for all blocks
-            totals.setdefault("total_evals", 0)
+        # The subjects' block counts the evaluations of their solver for all blocks.
+        totals = {"total_evals": 0} if density.feeders.has_subjects else {}
+        if density.feeders.has_boxes:
+            known = self._for_deterministics(chain, density)
+            totals["total_evals"] = self.hand_over(chain.evaluations, sender, known)
         self.count(density, phase)
         self.collect_failures(chain, density, phase != Phase.DRAWING)
         return {**totals, "total_calls": self.calls}
@@ -133,29 +135,20 @@ class CallAccount:
         self._evaluations += evaluations
         return handover.TotalWithCalls(self._evaluations, sender, calls) if calls else self._evaluations
 
-    def _hand_over(self, chain: Chain, density: BlockDensity, sender: str) -> int:
-        """Add the draw's evaluations to their total, and return that.
-
-        If Deterministics read the solver, the total also carries the draw's outputs to PyMC, which then need
-        not call the solver again.
-        """
-        ledger = density.gate.ledger
-        evaluations, calls = chain.evaluations, ledger.failures.calls
-        if not ledger.recorded or density.is_random:
-            self._evaluations += evaluations
-            return self._evaluations
+    @staticmethod
+    def _for_deterministics(chain: Chain, density: BlockDensity) -> Sequence[handover.Known]:
+        """Return the calls at the chain's point that PyMC would otherwise make again, to record the draw."""
+        if not density.gate.ledger.recorded or density.is_random:
+            return ()
         if (noted := chain.here.notes) is not None:
-            ledger.forget_recent()
-            self._evaluations += evaluations
-            return handover.TotalWithCalls(self._evaluations, sender, noted)
-        with ledger.recalling() as known:
+            density.gate.log.clear()
+            return list(noted)
+        with density.recalling(chain) as entries:
             chain.gains(chain.state.x[None])
-        if ledger.failures.calls == calls:
-            chain.evaluations = evaluations
+        known = density.gate.handed(entries)
         if chain.notes and density.is_alone:  # the chain may stay at this point through many segments
             chain.annotate(known)
-        self._evaluations += chain.evaluations
-        return handover.TotalWithCalls(self._evaluations, sender, known)
+        return known
 
     def collect_failures(self, chain: Chain, density: BlockDensity, is_tuning: bool) -> None:
         if not (ledger := density.gate.ledger).failures.calls:

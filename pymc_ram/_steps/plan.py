@@ -16,6 +16,7 @@ from .._adaptation.thinning import usual_iterations
 from .._adaptation.transport import adaptation as transport
 from .._adaptation.tuner import MetropolisTuner, Tuner
 from .._diagnostics.naming import Naming
+from .._internals.numba.jit import IS_INTERPRETED
 from .._kernels.chain import Chain
 from .._kernels.metropolis import Metropolis
 from .._kernels.walk import Walk
@@ -23,7 +24,6 @@ from .._model.block import BlockDensity
 from .._model.extent import Extent
 from .._model.oracle import Best, BlockOracle, CompiledOracle
 from .._model.population.density import SubjectDensity
-from .._numba.jit import IS_INTERPRETED
 from .._surrogate.members import Emulators
 from .arguments import Options
 

@@ -15,7 +15,7 @@ from .._adaptation.turns import TurnTuner
 from .._model.layout import Point
 from .block import Block
 
-_MOST = 0.5  # the share of the groups that must have a second peak which the chain does not visit
+_MOST = 0.5  # the share of the groups that must stay at their second peak in such a mode
 _ROUNDS = 4  # rounds of a joint climb, in each of which every block climbs once
 _ITERATIONS = 50  # a block of dimension d climbs for this many times d + 1 iterations in a round
 
@@ -33,7 +33,7 @@ def look(blocks: Sequence[Block], point: Point, block: Block, modes: GroupModes)
 
     `modes` holds the peaks of the groups of `block`.
     """
-    if modes.has_light_peak.mean() > _MOST and _has_no_neck(block, blocks):
+    if modes.may_share_a_mode and _has_no_neck(block, blocks):
         second = np.where(modes.has_light_peak[:, None], modes.places[:, 1], modes.places[:, 0])
         with venturing(), np.errstate(all="ignore"):
             (own, _), (other, end) = (_climb(blocks, point, block, x) for x in (modes.places[:, 0], second))

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._internals.numba.routines import Program, Schedule
 from .._kernels import log, scan
 from .._kernels.chain import Run
 from .._kernels.groups import Unowned
 from .._kernels.log import Log
 from .._model.layout import Point
 from .._model.link import FlatPoint
-from .._numba.routines import Program, Schedule
 from .._process.errors import blame_model
 from .block import Block
 from .statistics import Statistics

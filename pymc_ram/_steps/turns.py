@@ -4,10 +4,10 @@ from collections.abc import Collection, Iterator, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
+from .._internals.numba.routines import Program, Schedule
 from .._kernels.chain import Chain, Run
 from .._model.layout import Point
 from .._model.link import FlatPoint, Port
-from .._numba.routines import Program, Schedule
 from .block import Block
 from .sampler import Sampler
 

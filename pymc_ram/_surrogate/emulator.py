@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._internals.numba import native
+from .._internals.numba.jit import piece
+from .._internals.numba.routines import Bound, callback
 from .._kernels.state import copy
 from .._kernels.target import UNDERVALUED, Target
-from .._numba import native
-from .._numba.jit import piece
-from .._numba.routines import Bound, callback
 from .noise_scale import NoiseScale
 from .protocol import Callbacks, Slots, Surrogate
 

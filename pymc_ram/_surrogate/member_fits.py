@@ -119,7 +119,7 @@ class MemberFits:
         judge = _Distance(y, y[nodes[radii[nodes] <= wanted]], (subjects * x.shape[1]) ** 0.5)
         fitter = Fitter(judge, search.dependencies, calls, Focus(1.0, 0.0, 1.001 * wanted))
         trials = np.clip(_ALL_TRIALS / subjects, _FEWEST_TRIALS, _TRIALS)
-        best = search.improved(fitter, fitter.fit(search.settings, None), trials)
+        best = search.improved(fitter, fitter.fit(search.settings, None), trials, None)
         if not np.isfinite(best.error):
             raise SurrogateFailure("its fit was singular")
         # The penalty must not cut a tail short which the few calls so far have missed.

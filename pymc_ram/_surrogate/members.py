@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numba import native
-from .._numba.routines import Bound, callback
+from .._internals.numba import native
+from .._internals.numba.routines import Bound, callback
 from .protocol import Slots, Surrogate
 
 

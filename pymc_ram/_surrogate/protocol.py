@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._internals.numba.routines import Bound
 from .._kernels.transport import TransportMap
-from .._numba.routines import Bound
 from .accuracy import Exploration, HeldOut
 from .oracle import Call, Oracle
 from .probe import Dependencies

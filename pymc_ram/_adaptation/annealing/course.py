@@ -15,9 +15,9 @@ from functools import partial
 import numpy as np
 
 from ..._algebra import algebra
+from ..._internals.numba.jit import IS_INTERPRETED
 from ..._kernels.metropolis import Metropolis
 from ..._kernels.target import UNDERVALUED, SurrogateFailure
-from ..._numba.jit import IS_INTERPRETED
 from ..._surrogate.accuracy import median, systematic
 from ..._surrogate.design import Axes
 from ..._surrogate.emulator import Emulator

@@ -12,14 +12,14 @@ import numpy as np
 from scipy.stats import rankdata
 
 from ..._algebra import algebra
+from ..._internals.numba.native import call_back
+from ..._internals.numba.routines import Program, routine
 from ..._kernels.chain import Chain, Stages
 from ..._kernels.differences import Differences
 from ..._kernels.hamiltonian import Hamiltonian
 from ..._kernels.metropolis import Metropolis
 from ..._kernels.state import State, copy
 from ..._kernels.target import Target
-from ..._numba.native import call_back
-from ..._numba.routines import Program, routine
 from ..._surrogate.accuracy import Exploration, systematic
 from ..._surrogate.emulator import UNTEMPERED, Emulator
 from ..._surrogate.oracle import Oracle

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from ..._internals.numba.routines import routine
 from ..._kernels.chain import Chain, Stages
 from ..._kernels.metropolis import Metropolis
 from ..._kernels.state import Move, State, copy
-from ..._numba.routines import routine
 from .. import noise
 from ..chain import TuningChain, iterate
 from .phase import RESCALE_FROM, Progress, StartPhase, adopt, delayed_counter

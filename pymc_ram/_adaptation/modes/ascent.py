@@ -10,12 +10,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ..._internals.numba.routines import routine
 from ..._kernels import domain, walk
 from ..._kernels.chain import Chain, Stages
 from ..._kernels.groups import NotIndependent
 from ..._kernels.metropolis import Metropolis, judging, offer
 from ..._kernels.state import Move, State
-from ..._numba.routines import routine
 from ..._process.errors import is_from_model
 
 _GROWTH = 2.0  # factor on the step length after a success

@@ -15,7 +15,9 @@ from ..options import TuningOptions
 from ..report import Report
 from ..restraint import MARGIN
 from .ascent import Ascent, venturing
+from .images import images
 from .peaks import Candidates
+from .ways import VALLEY, dips
 
 LARGEST = 10  # the most dimensions of a searched group: in more, a climb would not end in time
 MOST_PEAKS = 4  # the most peaks that are kept for one group
@@ -35,8 +37,6 @@ _FIRST_LOOK = 3
 _BRIEF = 2
 # A climb may end within this many random-walk steps of a known peak, unless it is higher than that peak.
 _NEAR = 3.0
-_WAY = np.array([0.5, 0.2, 0.8])  # fractions of the line between two peaks at which to look for a valley
-_VALLEY = 1.0  # nats by which that line must dip below both peaks for them to be separate
 _FOR_A_DIMENSION = 50  # places at which a solver is tried, for each dimension of a group
 _MOST_PLACES = 240  # the most places at which a solver is tried
 _FROM_PLACES = 6  # climbs that start from the places at which a solver was tried
@@ -45,6 +45,7 @@ _FACTORS = (0.5, 16.0)  # range of those places' distances from other groups, in
 _DEPTH = 12.0  # a place is plausible if its log prior is within _DEPTH + d / 2 nats of the chain's
 # A peak of less weight is ignored: other values of the other blocks will hardly make up for it.
 _NEGLIGIBLE = 1e-10
+_HOPELESS = 100.0  # nats: a peak with so much less mass on a rough emulator is not worth true calls
 # Crossings between two modes of the whole population that show that the chain mixes between them.
 _FEWEST_CROSSINGS = 4
 MATTERS = 0.1  # the weight from which a peak that the chain misses is worth a warning
@@ -73,6 +74,11 @@ class GroupModes:
     def has_light_peak(self) -> np.ndarray:
         """By group, whether it has a second peak that is so light that the chain seldom visits it."""
         return np.asarray((self._heights[:, 1] > -np.inf) & (self._weights[1, :, 1] < MATTERS))
+
+    @property
+    def may_share_a_mode(self) -> bool:
+        """Whether most groups have a light peak, which may be heavy if all of them move there at once."""
+        return bool(self.has_light_peak.mean() > 0.5)
 
     @property
     def peaks(self) -> Peaks:
@@ -132,10 +138,16 @@ class GroupModes:
         self._is_crowded[:] = False
 
     def climb_briefly(self, starts: np.ndarray, with_images: bool) -> None:
-        """Make short climbs on the true solver from the known peaks, the `starts` and any mirror images."""
-        images = list(self._images(self._tuning.state.x)) * with_images
-        if len(starts) or images or self._has_several:
-            self._visit(lambda _: (*starts, *images), _BRIEF)
+        """Make short climbs on the true solver from the known peaks, the `starts` and any mirror images.
+
+        Peaks that are hopelessly low are forgotten first, unless they may form a mode of all groups together.
+        """
+        if not self.may_share_a_mode:
+            is_hopeless = self._log_masses < self._log_masses[:, :1] - _HOPELESS
+            self._heights[is_hopeless] = self._log_masses[is_hopeless] = -np.inf
+        mirrored = list(self._images(self._tuning.state.x)) * with_images
+        if len(starts) or mirrored or self._has_several:
+            self._visit(lambda _: (*starts, *mirrored), _BRIEF)
 
     # Shared by all searches
 
@@ -192,32 +204,21 @@ class GroupModes:
         places = np.where(self._is_label, np.rint(self.places), self.places)
         return Peaks(counts.astype(np.intp), places, self._tuning.kernel.walk.widths)
 
-    def _images(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield mirror images of x for the commonest causes of a second mode.
-
-        Those are a sign that the data do not identify, and two rates that can change places.
-        """
+    def _images(self, x: np.ndarray, singles: int = 0) -> Iterator[np.ndarray]:
+        """Yield those mirror images of x at which a solver should not hang."""
         is_log, reach = self._options.is_log, MARGIN if self._options.may_hang else np.inf
         is_safe = (np.abs(x).max(axis=0) < reach / 2) | (x.min(axis=0) * x.max(axis=0) < 0)
-        if (is_flipped := ~is_log & is_safe & ~self._is_label).any():
-            yield np.where(is_flipped, -x, x)
-        gaps = {
-            (i, j): np.abs(x[:, i] - x[:, j]).max()
-            for i, j in combinations(np.flatnonzero(~self._is_label), 2)
-        }
-        pairs = [(i, j) for (i, j), gap in gaps.items() if is_log[i] == is_log[j] and gap < reach]
-        for i, j in sorted(pairs, key=gaps.__getitem__)[:_MOST_SWAPS]:
-            (swapped := x.copy())[:, [i, j]] = x[:, [j, i]]
-            yield swapped
+        every = combinations(np.flatnonzero(~self._is_label).tolist(), 2)
+        gaps = {(i, j): np.abs(x[:, i] - x[:, j]).max() for i, j in every if is_log[i] == is_log[j]}
+        pairs = sorted((pair for pair, gap in gaps.items() if gap < reach), key=gaps.__getitem__)
+        return images(x, ~is_log & is_safe & ~self._is_label, pairs[:_MOST_SWAPS], singles)
 
     def _starts(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """Yield mirror images of x, x with each class label, and points near those of other groups."""
-        plain, may_hang = np.flatnonzero(~self._options.is_log), self._options.may_hang
-        yield from self._images(x)
+        may_hang = self._options.may_hang
+        yield from self._images(x, 0 if may_hang else _MOST_FLIPS)
         for i, count in enumerate(np.broadcast_to(self._options.classes, x.shape[1])):
             yield from (np.where(np.arange(x.shape[1]) == i, label, x) for label in range(count))
-        for i in plain[:_MOST_FLIPS] if len(plain) > 1 and not may_hang else ():
-            yield np.where(np.arange(x.shape[1]) == i, -x, x)
         for factor in _SAFE_SPREADS if may_hang else _SPREADS:
             yield self._beside_others(x, factor)
 
@@ -238,14 +239,14 @@ class GroupModes:
         steps = np.linalg.solve(self._tuning.S, (ascent.x[:, None] - self.places).swapaxes(1, 2))
         is_near = np.linalg.norm(steps, axis=1) < _NEAR * np.sqrt(steps.shape[1])
         is_near &= self._has_labels_of(ascent.x)
-        return np.asarray((is_near & (ascent.heights[:, None] < self._heights + _VALLEY)).any(axis=1))
+        return np.asarray((is_near & (ascent.heights[:, None] < self._heights + VALLEY)).any(axis=1))
 
     def _climb(self, ascent: Ascent, start: np.ndarray, stints: int) -> None:
         ascent.begin_at(start)
         for _ in range(stints):
             before = ascent.heights
             ascent.climb(_STINT * (start.shape[1] + 1))
-            if (self._is_known(ascent) | (ascent.heights - before < _VALLEY / 100)).all():
+            if (self._is_known(ascent) | (ascent.heights - before < VALLEY / 100)).all():
                 return
 
     def _add(self, ascent: Ascent) -> None:
@@ -253,9 +254,11 @@ class GroupModes:
         x, heights, is_new = ascent.x, ascent.heights, ~self._is_known(ascent)
         for k in range(MOST_PEAKS):
             if (is_open := is_new & (self._heights[:, k] > -np.inf) & self._has_labels_of(x)[:, k]).any():
-                way = x + _WAY[:, None, None] * np.where(is_open[:, None], self.places[:, k] - x, 0.0)
-                lowest = ascent.heights_at(way).min(axis=0)
-                is_new &= ~is_open | (lowest < np.minimum(heights, self._heights[:, k]) - _VALLEY)
+                peak, lower = (
+                    np.where(is_open[:, None], self.places[:, k], x),
+                    np.minimum(heights, self._heights[:, k]),
+                )
+                is_new &= ~is_open | dips(ascent.heights_at, x, peak, lower)
         if not is_new.any():
             return
         steps = np.where(self._is_label, 0.0, self._tuning.S.transpose(2, 0, 1))

@@ -4,14 +4,17 @@ Within a mode's basin the density rises toward its peak. Where it falls instead,
 """
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
 from ..._algebra import algebra
 from ..._surrogate.design import spaced
 from .climb import Mode
+from .images import images
 from .newton import Function
 from .prior import Prior
+from .ways import VALLEY, dips
 
 _CHUNK = 20_000  # prior draws that are evaluated at a time
 _ODD = 0.1  # the least deviation from the median exponent at which `odd_draws` picks a draw
@@ -24,14 +27,13 @@ _ACROSS_PRIOR = np.linspace(0.001, 0.999, 12)
 # The first test compares a point with one that is nearer its peak, by a share of the way in this range.
 _TOWARD = 0.02, 0.3
 _FALL = 1e-3  # nats by which the density must fall toward the peak to pass the first test
-_VALLEY = 1.0  # nats by which it must dip on the way to each likely peak to pass the second test
+# The second test is for a dip on the way to each likely peak.
 _HIGHEST = 3  # starts are picked among the highest 1 / _HIGHEST of the points that pass both tests
 _MOST_KNOWN = 64  # the most known ends that are used, the heaviest first
 # The second test takes the highest points that passed the first, up to 1 / _ONE_IN of all points.
 _ONE_IN = 20
 _FEWEST_PASSED = 30  # that cap is never below this many points
 _RIVALS = 3  # the likeliest peaks of a point, toward which the second test looks
-_ON_THE_WAY = np.array([0.05, 0.15, 0.35, 0.6, 0.85])  # fractions of the way to a peak at which it looks
 
 
 class Screen:
@@ -43,7 +45,7 @@ class Screen:
         self._rng, self._density, self._prior = rng, density, prior
         self._known = sorted(ends, key=lambda end: -end.log_mass)[:_MOST_KNOWN]
         self._peaks = np.array([end.call.x for end in self._known])
-        self._highest = max(end.call.lp for end in self._known) + _VALLEY
+        self._highest = max(end.call.lp for end in self._known) + VALLEY
 
     def starts(self, x: np.ndarray, wanted: int) -> list[np.ndarray]:
         """Return at most `wanted` high points of x that a valley separates from the known peaks."""
@@ -53,9 +55,8 @@ class Screen:
         high = passed[np.argsort(-lp[passed])[: max(len(x) // _ONE_IN, _FEWEST_PASSED)]]
         if not len(x := x[high]):
             return []
-        ways = x + _ON_THE_WAY[:, None, None, None] * (self._likeliest(x) - x)
-        lowest = self._density(ways.reshape(-1, x.shape[1])).reshape(ways.shape[:-1]).min(axis=0)
-        apart = x[(lowest < lp[high] - _VALLEY).all(axis=0) | (lp[high] > self._highest)]
+        is_apart = dips(self._everywhere, x, self._likeliest(x), lp[high]).all(axis=0)
+        apart = x[is_apart | (lp[high] > self._highest)]
         return _spread(apart[: max(len(apart) // _HIGHEST, wanted)], self._peaks, wanted)
 
     def odd_draws(self, count: int) -> list[np.ndarray]:
@@ -73,6 +74,10 @@ class Screen:
                 odd = np.argsort(-np.nan_to_num(deviations, posinf=0.0))[:_MOST_ODD]
                 found += list(x[odd[deviations[odd] > _ODD + 10 * np.nanmedian(deviations)]])
         return found
+
+    def _everywhere(self, points: np.ndarray) -> np.ndarray:
+        """The log density at points that have any number of leading axes."""
+        return self._density(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
 
     def _toward_peaks(self, x: np.ndarray, share: np.ndarray | float) -> np.ndarray:
         """Return the log density at this share of the way from each point to its likeliest peak."""
@@ -105,7 +110,8 @@ def around(rng: np.random.Generator, prior: Prior, modes: Sequence[Mode], count:
     with algebra():
         for mode in modes:
             offsets = 2 ** rng.uniform(*_OF_MODE, (shape[0], 1)) * rng.standard_normal(shape)
-            found += [mode.call.x + offsets @ mode.gaussian.root, _on_axes(prior, mode), _images(mode.call.x)]
+            found += [mode.call.x + offsets @ mode.gaussian.root, _on_axes(prior, mode)]
+            found += images(mode.call.x, np.ones(shape[1], bool), combinations(range(shape[1]), 2))
     return np.vstack(found)
 
 
@@ -120,14 +126,3 @@ def _on_axes(prior: Prior, mode: Mode) -> np.ndarray:
         np.eye(len(x), dtype=bool), prior.at(np.outer(_ACROSS_PRIOR, np.ones(len(x))))[:, None], x
     )
     return np.vstack([*along, *across])
-
-
-def _images(x: np.ndarray) -> np.ndarray:
-    """Return x with signs flipped and with pairs of coordinates swapped.
-
-    Data often leave a sign unidentified, or confuse two parameters that play similar roles.
-    """
-    i, j = np.triu_indices(len(x), 1)
-    swapped, rows = np.tile(x, (len(i), 1)), np.arange(len(i))
-    swapped[rows, i], swapped[rows, j] = x[j], x[i]
-    return np.vstack([x * (1 - 2 * np.eye(len(x))), -x, swapped])

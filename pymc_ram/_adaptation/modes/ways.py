@@ -7,6 +7,8 @@ import numpy as np
 from ..._algebra import algebra
 from .newton import Function, LocalGaussian, Peak, maximise
 
+VALLEY = 1.0  # nats by which a straight line must dip
+_SPOTS = np.array([0.05, 0.15, 0.35, 0.6, 0.85])  # fractions of that line at which `dips` looks
 _ALONG = np.linspace(0, 1, 17)[:-1, None]  # fractions of a line at which the density is evaluated
 # The most times that a line which leaves a ridge is halved. Each cuts its distance from the ridge to a
 # quarter.
@@ -14,6 +16,15 @@ _HALVINGS = 8
 # A known point can serve as a line's midpoint if it is within this share of the line's length from both ends.
 _BETWEEN = 0.7
 _SEARCHES = 5  # the most maximisations that look for the ridge, each from where the last ended
+
+
+def dips(density: Function, a: np.ndarray, b: np.ndarray, height: np.ndarray | float) -> np.ndarray:
+    """Whether the log density falls clearly below `height` on the straight line from a to b.
+
+    This quick test takes arrays of lines, and `density` gets their points with one more axis in front. It
+    takes a curved ridge for a valley, which `Terrain.has_way` does not.
+    """
+    return np.asarray(density(a + np.multiply.outer(_SPOTS, b - a)).min(axis=0) < height - VALLEY)
 
 
 class Terrain(NamedTuple):

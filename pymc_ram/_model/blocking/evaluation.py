@@ -8,6 +8,7 @@ from pytensor.graph import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 
 from ... import _compat
+from ..._internals.pytensor import stored
 
 
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
@@ -33,7 +34,7 @@ class Evaluator:
             if (v := wanted[-1]) in values:
                 wanted.pop()
             elif not (node := v.owner):
-                values[v] = v.container.data if hasattr(v, "container") else v.data
+                values[v] = stored(v) if hasattr(v, "container") else v.data
             elif missing := [each for each in self._inputs_of(node) if each not in values]:
                 wanted += reversed(missing)
             else:

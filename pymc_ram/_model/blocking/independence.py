@@ -17,9 +17,9 @@ from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from ... import _compat
 from ..._blackbox.gate import Gate, Gated
 from ..._graphs import lowered, rebuilt
+from ..._internals.pytensor import inner_graph
 from ..._kernels.groups import NO_GROUP
 from ..layout import Point
 from ..ownership import COUPLED, find_owners
@@ -37,7 +37,7 @@ _PROBE_LENGTHS = (0.2, -0.2)  # step lengths, on the unconstrained scale, with w
 def _inlined(node: Apply) -> list[Variable] | None:
     if not isinstance(node.op, OpFromGraph):
         return None
-    inputs, outputs = _compat.inner_graph(node.op)
+    inputs, outputs = inner_graph(node.op)
     return list(clone_replace(outputs, dict(zip(inputs, node.inputs, strict=True)), rebuild_strict=False))
 
 

@@ -18,8 +18,8 @@ from pytensor.tensor.type import DenseTensorType
 from ... import _compat
 from ..._blackbox.gate import Gate, is_users
 from ..._graphs import conditional_nodes, nodes_that_run, rebuilt
-from ..._numba import native
-from ..._numba.addresses import view
+from ..._internals.numba import native
+from ..._internals.numba.addresses import view
 from ..blocking.evaluation import Evaluator
 from .socket import results
 

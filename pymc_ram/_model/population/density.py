@@ -5,12 +5,12 @@ from contextlib import suppress
 import numpy as np
 
 from ..._blackbox.ledger import own_ops
+from ..._internals.numba.in_python import InPython
 from ..._kernels.chain import Chain
 from ..._kernels.groups import NO_GROUP
 from ..._process.errors import blaming_model
 from ..block import BlockGraph
 from ..groups import GroupDensity
-from .socket import InPython
 from .solver import PopulationSolver, SolutionLog
 from .subjects import Subjects
 
@@ -38,7 +38,7 @@ class SubjectDensity(GroupDensity):
         """Answer the socket with the true solver, reusing the solutions in a chain's `memory`, if any."""
         assert self.socket
         self.solver.memory = memory or SolutionLog(self.solver.subjects)
-        self.socket.use(self.true.answer)
+        self.socket.use(self.true.bound)
         self.context.forget()
 
     def check_early(self, chain: Chain) -> None:

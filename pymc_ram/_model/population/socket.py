@@ -1,18 +1,13 @@
 """Switching what answers the `Solve` Op, without compiling again: emulators, given outputs, or the solver."""
 
-import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pytensor
 
+from ..._internals.numba import native
+from ..._internals.numba.routines import Bound, Program, callback, routine
 from ..._kernels.state import copy
-from ..._numba import native
-from ..._numba.addresses import view
-from ..._numba.routines import Bound, Program, callback, routine
-
-_FUNCTIONS: "weakref.WeakValueDictionary[int, InPython]" = weakref.WeakValueDictionary()
 
 
 class Socket:
@@ -66,22 +61,3 @@ def given(results: np.ndarray) -> Bound:
 @callback
 def _give(inputs: int, results: int, values: np.ndarray) -> None:
     copy(values, native.vector(results, len(values)))
-
-
-class InPython:
-    """Wraps a Python function as an `answer` for a socket, which is valid only while this object is alive."""
-
-    def __init__(self, function: Callable[[np.ndarray], np.ndarray], inputs: int, results: int) -> None:
-        self.function, _FUNCTIONS[id(self)] = function, self
-        self.answer = _ask.bind(id(_dispatch), id(self), inputs, results)
-
-
-def _dispatch(key: int, inputs: int, count: int, results: int, size: int) -> int:
-    found = _FUNCTIONS[key].function(view(inputs, (count,), np.float64).copy())
-    view(results, (size,), np.float64)[:] = found
-    return 0
-
-
-@callback
-def _ask(inputs: int, results: int, function_id: int, key: int, count: int, size: int) -> None:
-    native.call_python(function_id, key, (native.vector(inputs, count), native.vector(results, size)))

@@ -57,7 +57,7 @@ def search(scan: PopulationOracle, modes: GroupModes, point: Point, is_first: bo
     scan.use_solver()
     host.at_point(point, evaluates=True)
     modes.climb_briefly(starts, with_images=is_first)
-    if is_first and modes.has_light_peak.any():
+    if is_first and modes.may_share_a_mode:
         heights_at(modes.around_peaks())
         with suppress(SurrogateFailure), on_rough_emulators():
             shared_modes.look(scan.sweeps.blocks, point, host, modes)

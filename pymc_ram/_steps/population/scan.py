@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ..._internals.numba.routines import Bound
 from ..._kernels.chain import Chain
 from ..._kernels.darting import Peaks
 from ..._kernels.groups import NotIndependent
@@ -13,7 +14,6 @@ from ..._kernels.target import SurrogateFailure
 from ..._model.layout import Point
 from ..._model.population import placing, socket
 from ..._model.population.density import SubjectDensity
-from ..._numba.routines import Bound
 from ..._process.errors import is_from_model
 from ..._surrogate.members import Emulators
 from ..block import Block
@@ -54,7 +54,7 @@ class PopulationScan:
             block.density.context.forget()
 
     def use_solver(self) -> None:
-        self._plug(self.density.true.answer)
+        self._plug(self.density.true.bound)
 
     @contextmanager
     def emulating(self, emulators: Emulators | None) -> Iterator[None]:
@@ -62,7 +62,7 @@ class PopulationScan:
 
         An error that emulated outputs cause in the model is raised as a `SurrogateFailure`.
         """
-        self._plug(self._answer(emulators) if emulators else self.density.true.answer)
+        self._plug(self._answer(emulators) if emulators else self.density.true.bound)
         try:
             yield
         except NotIndependent as error:

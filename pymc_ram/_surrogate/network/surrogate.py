@@ -16,10 +16,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import expit
 
+from ..._internals.numba import native
+from ..._internals.numba.jit import piece
+from ..._internals.numba.routines import callback
 from ..._kernels.domain import turned
-from ..._numba import native
-from ..._numba.jit import piece
-from ..._numba.routines import callback
 from ..oracle import Call
 from ..protocol import Callbacks, Slots
 from ..reduction import Span, take_logs

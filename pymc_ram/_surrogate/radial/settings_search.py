@@ -22,9 +22,7 @@ class SettingsSearch:
         self._is_log = np.ones(len(dependencies.inputs), bool) if is_log is None else is_log
         self._turns = [0, 0]  # the next general change to try, and the next for one input
 
-    def improved(
-        self, fitter: Fitter, best: Fit, trials: float, transport: TransportMap | None = None
-    ) -> Fit:
+    def improved(self, fitter: Fitter, best: Fit, trials: float, transport: TransportMap | None) -> Fit:
         """Try about `trials` changes of the settings of `best`, and return the best fit.
 
         The changes take turns from fit to fit. One that has helped is tried again, and a transport map is

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ..._internals.numba import native
+from ..._internals.numba.jit import piece
+from ..._internals.numba.routines import callback
 from ..._kernels.domain import turned
 from ..._kernels.transport import FIRST_BASE, TransportMap, transport
-from ..._numba import native
-from ..._numba.jit import piece
-from ..._numba.routines import callback
 from ..design import quadratic_terms
 from ..emulator import misfit_weight
 from ..oracle import Call
@@ -152,10 +152,14 @@ def _place(e: Expansion, scratch: _RadialScratch, others: np.ndarray, x: np.ndar
 
 @piece
 def least(values: np.ndarray) -> float:
-    found = np.inf
-    for value in values:
-        found = value if value < found else found
-    return found
+    """The minimum, from four partial ones that the processor can find at once."""
+    first = second = third = fourth = np.inf
+    for i in range(len(values) // 4):
+        first, second = min(first, values[4 * i]), min(second, values[4 * i + 1])
+        third, fourth = min(third, values[4 * i + 2]), min(fourth, values[4 * i + 3])
+    for i in range(len(values) // 4 * 4, len(values)):
+        first = min(first, values[i])
+    return min(first, second, third, fourth)
 
 
 @piece

@@ -18,7 +18,7 @@ import numpy as np
 from . import native, tables
 from .jit import IS_INTERPRETED, cached, piece
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 _COMPILING = threading.RLock()
 
 read: Any
@@ -40,7 +40,7 @@ def _digest(subpackage: str) -> str:
 
     The hash goes into the name under which the routine is cached, since Numba's cache watches only one file.
     """
-    folders = sorted({subpackage, "_kernels", "_numba"})
+    folders = sorted({subpackage, "_kernels", "_internals"})
     paths = (path for folder in folders for path in sorted((_PACKAGE / folder).rglob("*.py")))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 

@@ -29,6 +29,7 @@ def cached(function: Callable[..., Any], is_for_python: bool = True, has_runtime
     """Compile a function, and keep it on disk under its qualified name where that is possible."""
     compiled = numba.njit(no_cpython_wrapper=not is_for_python, **_OPTIONS | {"_nrt": has_runtime})(function)
     if not IS_INTERPRETED:
+        assert hasattr(compiled, "_cache"), "Numba has changed how a function is cached"
         with suppress(RuntimeError, OSError):  # no writable cache folder
             compiled._cache = _OptionalCache(function)
     return compiled
