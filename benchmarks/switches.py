@@ -6,11 +6,14 @@ import numpy as np
 
 from pymc_ram._adaptation import (
     confinement,
+    population,
     searching,
     thinning,
     tilt,
     tpcn,
     tpcn_counts,
+    tuner,
+    turns,
 )
 from pymc_ram._adaptation.annealing import (
     course,
@@ -20,10 +23,13 @@ from pymc_ram._adaptation.annealing import (
     surrogate_chain,
 )
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
-from pymc_ram._adaptation.modes import check, climb, peaks, screen, search
+from pymc_ram._adaptation.modes import by_group, check, climb, peaks, screen, search
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
+from pymc_ram._kernels import population as corrected_scan
 from pymc_ram._surrogate import design, noise_scale
+from pymc_ram._surrogate.network import layers, outputs
+from pymc_ram._surrogate.network import regressor as network
 from pymc_ram._surrogate.radial import fit, frontier, regressor, settings_search
 
 _from_draws, _end_trial = suggestions.from_draws, trial.Trial.end
@@ -64,6 +70,32 @@ def _fixed(name):
     return patch.multiple(
         settings_search, **{kind: all_kept(getattr(settings_search, kind)) for kind in kinds}
     )
+
+
+def _adam(self, gradient, step, direction=layers._Soap.direction):
+    with patch.multiple(layers, _EARLY_BASES=(), _BASIS_EVERY=10**9):
+        return direction(self, gradient, step)
+
+
+def _without_places(self, oracle, dependencies, build=network.NetworkRegressor.__init__):
+    build(self, oracle, dependencies)
+    self._inputs, self._is_place = dependencies.inputs, np.zeros(len(dependencies.inputs), bool)
+
+
+def _equal_weights(self, *given, weights=network.NetworkRegressor._weights):
+    return np.ones_like(weights(self, *given))
+
+
+def _unflattened_kernel(inner, emulator, *given, exact=kept_kernel.exact):
+    return exact(inner, emulator._replace(level=-np.inf), *given)
+
+
+def _one_draw(scan, point, blocks, draws=None, sweep=corrected_scan.sweep_reversibly):
+    return sweep(scan, point, blocks, 1)
+
+
+def _unsigned(x, may_flip, *given, images=by_group.images):
+    return images(x, np.zeros_like(may_flip), *given)
 
 
 def _nothing(*_):
@@ -109,7 +141,7 @@ PROPOSALS = {
 
 EMULATOR = {
     "Scans of the inputs": patch.object(search, "_TURNING", np.inf),
-    "Cooling": patch.object(course, "_FEWEST_TO_COOL", np.inf),
+    "Cooling": patch.object(course.Course, "_can_afford_cooling", False),
     "A ceiling while cooling": patch.object(
         emulated_population.EmulatedPopulation, "ceiling", property(lambda _: np.inf, _nothing), create=True
     ),
@@ -144,3 +176,35 @@ EMULATOR = {
     "Logarithms of the outputs": _fixed("is_log"),
     "Longer kept moves": patch.multiple(kept_kernel, LONGER_MOVES=1, _LONGER=1, _IN_A_TAIL=0),
 }
+
+NETWORK = {
+    "A small first layer at the start": patch.object(layers, "_FIRST_GAIN", 1.0),
+    "SOAP": patch.object(layers._Soap, "direction", _adam),
+    "Whitened features": patch.object(network, "_whitening", lambda u: np.eye(u.shape[1], dtype=np.float32)),
+    "Ignoring low calls": patch.object(network.NetworkRegressor, "_weights", _equal_weights),
+    "Depth and weight decay by the calls": patch.multiple(
+        network, _shape=lambda _: (128, 2), _DECAYS=(0.15, 0.15)
+    ),
+    "The place of a bounded input": patch.object(network.NetworkRegressor, "__init__", _without_places),
+    "Logarithms in a network": patch.object(outputs, "_linear_error", lambda *given: len(given[3])),
+}
+
+NO_EMULATOR = {
+    "Flattening a noisy emulator": patch.object(kept_kernel, "exact", _unflattened_kernel),
+    "A floor on an early end of tuning": patch.object(tuner, "_LEAST_DRAWS", 0),
+    "A lower target in batches": patch.object(tuner, "_EASIEST", 1.0),
+}
+
+HIERARCHIES = {
+    "Taking a subject back": patch.object(population, "_OVERVALUED", np.inf),
+    "Walks on a flattened posterior": patch.object(population, "_POWER", 1.0),
+    "Longer proposals": patch.object(corrected_scan, "sweep_reversibly", _one_draw),
+    "Long turns for hard subjects": patch.object(turns, "_FOR_SUBJECTS", 0),
+    "Forgetting hopeless peaks": patch.object(by_group, "_HOPELESS", np.inf),
+    "Sparing small blocks a map": patch.object(turns, "_SMALL", 0),
+    "Changing a group's signs": patch.object(by_group, "images", _unsigned),
+    "Exchanging two effects": patch.object(by_group, "_MOST_SWAPS", 0),
+    "Starting at other groups' places": patch.multiple(by_group, _SPREADS=(), _SAFE_SPREADS=()),
+}
+
+SWITCHES = FAST_START | PROPOSALS | EMULATOR | NETWORK | NO_EMULATOR | HIERARCHIES

@@ -143,8 +143,7 @@ def test_a_compiled_model_finds_a_mode_that_needs_several_things_right_at_once()
 
 @pytest.mark.slow
 @pytest.mark.parametrize("emulate", [True, False])
-def test_a_search_that_is_too_coarse_for_the_outputs_warns(emulate, caplog, monkeypatch):
-    monkeypatch.setattr(search, "_MOST_DRAWS", 200)
+def test_a_search_that_is_too_coarse_for_the_outputs_warns(emulate, caplog):
     with pm.Model() as model:
         mean = black_box(101)(lambda x: sum(cycle(period, 1) for period in x))(
             pm.Uniform("x", 3, 30, shape=3)

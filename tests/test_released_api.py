@@ -124,6 +124,78 @@ def test_the_functions_with_every_argument():
         assert model.initial_point()["x"].shape == (2,)
 
 
+@pytest.mark.slow
+def test_a_program_that_passes_every_argument_of_every_name():
+    called = set()
+
+    def call(name, **given):
+        assert set(given) == set(" ".join(SIGNATURES[name]).split())
+        called.add(name)
+        return eval(name, vars(pymc_ram))(**given)
+
+    solve = call(
+        "black_box", shape=2, catch=ValueError, cache=None, timeout=None, isolate=False, random=False
+    )
+    with pm.Model() as model:
+        pm.Normal("y", solve(np.sinh)(pm.Normal("x", shape=2)), observed=[0.5, 1.0])
+    common = {
+        "vars": None, "steps_per_draw": "auto", "proposal": "normal", "df": 1.0, "cov": 0.5, "gamma": 0.8,
+        "fast_start": True, "model": model, "initial_point": {}, "compile_kwargs": {}, "rng": 1,
+        "blocked": True,
+    }  # fmt: skip
+    scan = dict(**common, **WALK, target_accept=0.3, jumps=True, interweave=None, take_turns=False)
+    with model:
+        steps = [
+            call("AM", **common, **WALK),
+            call("ASM", **scan),
+            call("ASWAM", vars=None, gamma=0.9, scale_gamma=0.7),
+            call("TemperedRAM", **common, target_accept=0.3, levels=2),
+            *call("auto_blocks", vars=None, model=model),
+        ]
+    assert all(isinstance(each, ArrayStepShared) for each in steps)
+
+    step, run = (
+        call("RAM", **scan, emulate=True),
+        {"random_seed": SEED, "model": model, "batch": 1, "executor": None},
+    )
+    chains = {
+        "make_step": lambda: step,
+        "tune": 300,
+        "chains": 2,
+        "initvals": {"x": [0.1, 0.2]},
+        "progressbar": False,
+    }
+    idata = call(
+        "sample_until", **chains, **run, ess=300, rhat=1.05, max_draws=2000, max_time=3600, cores=1,
+        max_calls=10_000, exact=True,
+    )  # fmt: skip
+    assert idata.attrs["stop_reason"] == "converged"
+    longer = call("resume", idata=idata, step=step, draws=10, **run, max_calls=1000)
+    assert longer.posterior.sizes["draw"] == idata.posterior.sizes["draw"] + 10
+    with ThreadPoolExecutor(1) as executor:
+        few = call("sample_on", executor=executor, draws=5, **chains, random_seed=SEED, model=model)
+    assert few.posterior["x"].shape == (2, 5, 2)
+
+    found, grid = (
+        call("evidence", idata=idata, **run, progressbar=False, max_calls=400),
+        np.linspace(-6, 6, 1201),
+    )
+    each = stats.norm.pdf([[0.5], [1.0]], np.sinh(grid)) @ stats.norm.pdf(grid) * 0.01
+    assert abs(found.log - np.log(each).sum()) < 5 * found.error
+    assert call("proposal_cov", idata=idata, var="x").shape == (2, 2, 2)
+    for name, own in (
+        ("plot_adaptation", {}),
+        ("plot_proposal", {"var_names": ["x"]}),
+        ("plot_emulator", {}),
+    ):
+        assert np.ravel(call(name, idata=idata, ax=None, figsize=(4, 4), **own))[0].has_data()
+    plt.close("all")
+    call("targets.student", mu=[1, 2], cov=np.eye(2), df=3)
+    call("targets.gaussian", cov=np.eye(2))
+    call("targets.mixture", d=2)
+    assert called == set(SIGNATURES)
+
+
 QUICK = [
     (1, "pieces"),
     (1, "blocks"),

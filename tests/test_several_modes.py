@@ -208,10 +208,9 @@ def test_what_is_no_second_mode(density, caplog):
 
 
 @pytest.mark.slow
-def test_it_warns_of_more_modes_than_it_samples(caplog, monkeypatch):
-    monkeypatch.setattr("pymc_ram._adaptation.modes.check.MOST_MODES", 3)
+def test_it_warns_of_more_modes_than_it_samples(caplog):
     with pm.Model() as model:
-        pm.Potential("p", 20 * pt.cos(2 * np.pi * pm.Uniform("x", -0.5, 8.5)))
+        pm.Potential("p", 20 * pt.cos(2 * np.pi * pm.Uniform("x", -0.5, 59.5)))
         idata = sample(model, RAM(), 600, 200, chains=1)
         with pytest.warns(UserWarning, match="may lack a mode"):
             evidence(idata)
@@ -225,11 +224,10 @@ def test_and_of_those_that_a_short_tuning_has_not_reached(caplog, monkeypatch):
     assert "1 more mode that the chain does not sample" in caplog.text
 
 
-def test_and_of_a_tuning_that_ended_before_the_search(monkeypatch):
-    monkeypatch.setattr("pymc_ram._adaptation.searching._SETTLED", 1000)
+def test_and_of_a_tuning_that_ended_before_the_search():
     model, step = lost_sign(False)
-    (text,) = messages(walk(step, model.initial_point(), 3, 200))
-    assert "With tune=200, tuning ended before its search for other modes" in text
+    (text,) = messages(walk(step, model.initial_point(), 3, 25))
+    assert "With tune=25, tuning ended before its search for other modes" in text
 
 
 @pytest.mark.parametrize(("stay", "warns"), [(3, False), (400, True)])
