@@ -249,3 +249,20 @@ def test_effects_are_found_from_the_inputs_that_they_give(seed):
     inputs = Inputs(owner, 0 * owner, owner > -9, np.arange(9) >= 4)
     found = placing.effects_for(inputs_at(x, 2.0), inputs, inputs_at, start)
     np.testing.assert_allclose(found, np.c_[x[:, :2], start[:, 2]], atol=1e-3)
+
+
+@pytest.mark.long
+def test_modes_that_are_far_sharper_than_a_rough_emulator_are_kept():
+    """Each subject's two modes are mirror images about 0.6. The emulators err by thousands of nats."""
+
+    def ringing(a, b, c, t=np.linspace(0.3, 6, 12)):  # noqa: B008
+        return np.exp(b[:, None] - 0.2 * np.exp(c[:, None]) * t) * np.cos((0.3 + (a[:, None] - 0.6) ** 2) * t)
+
+    truth = 0.6 + np.array([0.5, -0.6, 0.7, -0.8, 0.9, -0.55])
+    with pm.Model() as model:
+        a, c = pm.Normal("a", 0.6, 1, shape=6, initval=truth), pm.Normal("c", 0, 0.4, shape=6)
+        b = pm.Normal("b", pm.Normal("mu", 0, 0.3), 0.3, shape=6)
+        pm.Normal("y", black_box((6, 12))(ringing)(a, b, c), 2e-4, observed=ringing(truth, *np.zeros((2, 6))))
+        is_above = sample(model, auto_blocks(), 300, 600, chains=1).posterior["a"].values > 0.6
+    for g in range(6):
+        assert_mean(is_above[..., g], 0.5, 50, f"subject {g}", sd=0.5)

@@ -27,7 +27,7 @@ _SUNDRY = 40  # numbers for each subject's names and shapes
 def width(subjects: Subjects) -> int:
     """Return the length of the annex's pieces, such that the largest emulators fit in about `MOST_ROWS`."""
     features = max(map(len, subjects.inputs.chosen))
-    loads, nodes = min(math.ceil(subjects.outputs / subjects.count), MOST_LOADS) + 1, most_nodes(features)
+    loads, nodes = min(math.ceil(subjects.outputs / subjects.count), MOST_LOADS), most_nodes(features)
     each = (
         1.25 * nodes * features + (nodes + quadratic_terms(features)) * loads + (features + 3) ** 2 + _SUNDRY
     )

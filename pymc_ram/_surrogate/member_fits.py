@@ -117,7 +117,7 @@ class MemberFits:
         calls = [Call(np.r_[x[i], i], x[0, :0], y[i], -radii[i]) for i in nodes]
         calls += [Call(np.r_[x[i], i], x[0, :0], None, -np.inf) for i in failures]
         judge = _Distance(y, y[nodes[radii[nodes] <= wanted]], (subjects * x.shape[1]) ** 0.5)
-        fitter = Fitter(judge, search.dependencies, calls, Focus(1.0, 0.0, 1.001 * wanted))
+        fitter = Fitter(judge, search.dependencies, calls, Focus(1.0, 0.0, 1.001 * wanted), may_correct=False)
         trials = np.clip(_ALL_TRIALS / subjects, _FEWEST_TRIALS, _TRIALS)
         best = search.improved(fitter, fitter.fit(search.settings, None), trials, None)
         if not np.isfinite(best.error):

@@ -45,7 +45,9 @@ _FACTORS = (0.5, 16.0)  # range of those places' distances from other groups, in
 _DEPTH = 12.0  # a place is plausible if its log prior is within _DEPTH + d / 2 nats of the chain's
 # A peak of less weight is ignored: other values of the other blocks will hardly make up for it.
 _NEGLIGIBLE = 1e-10
-_HOPELESS = 100.0  # nats: a peak with so much less mass on a rough emulator is not worth true calls
+# A peak is not worth true calls if it lacks so many nats of mass, and also this share of the density's usual
+# fall across the prior. A rough emulator's errors grow with that fall, and so does a brief climb's.
+_HOPELESS, _OF_THE_DEPTH = 100.0, 0.05
 # Crossings between two modes of the whole population that show that the chain mixes between them.
 _FEWEST_CROSSINGS = 4
 MATTERS = 0.1  # the weight from which a peak that the chain misses is worth a warning
@@ -68,6 +70,7 @@ class GroupModes:
         self._is_crowded = np.zeros(groups, bool)
         # The peaks of a joint mode in which most groups are at their second peak at once, if one was found.
         self._shared: Peaks | None = None
+        self._settled: list[np.ndarray] = []  # the peaks after the last climbs on a true solver, by rank
         self._crossings = 0  # times that the chain has entered or left that joint mode
 
     @property
@@ -137,17 +140,25 @@ class GroupModes:
         self._visit(lambda x: (*starts, *self._starts(x)))
         self._is_crowded[:] = False
 
-    def climb_briefly(self, starts: np.ndarray, with_images: bool) -> None:
+    def climb_briefly(self, starts: np.ndarray, with_images: bool, depths: np.ndarray) -> None:
         """Make short climbs on the true solver from the known peaks, the `starts` and any mirror images.
 
-        Peaks that are hopelessly low are forgotten first, unless they may form a mode of all groups together.
+        They also begin where the last such climbs ended, since a rough emulator may have lost those peaks.
+        `depths` has the nats by which each group's density usually falls across its prior.
         """
+        self._forget_hopeless(depths)
+        starts = np.array([*starts, *self._settled, *list(self._images(self._tuning.state.x)) * with_images])
+        if len(starts) or self._has_several:
+            self._visit(lambda _: starts, _BRIEF)
+        self._forget_hopeless(depths)
+        self._settled = self._known_places(self.places[:, 0])
+
+    def _forget_hopeless(self, depths: np.ndarray) -> None:
+        """Forget the peaks that are far too low, unless they may form a mode of all groups together."""
         if not self.may_share_a_mode:
-            is_hopeless = self._log_masses < self._log_masses[:, :1] - _HOPELESS
+            floors = self._log_masses[:, 0] - np.fmax(_HOPELESS, _OF_THE_DEPTH * depths)
+            is_hopeless = self._log_masses < floors[:, None]
             self._heights[is_hopeless] = self._log_masses[is_hopeless] = -np.inf
-        mirrored = list(self._images(self._tuning.state.x)) * with_images
-        if len(starts) or mirrored or self._has_several:
-            self._visit(lambda _: (*starts, *mirrored), _BRIEF)
 
     # Shared by all searches
 

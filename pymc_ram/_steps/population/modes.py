@@ -46,7 +46,8 @@ def search(scan: PopulationOracle, modes: GroupModes, point: Point, is_first: bo
     scan.hold(point)
     host.at_point(point, evaluates=True)
     places = modes.plausible_places()
-    starts = modes.starts_among(places, heights_at(places))
+    starts = modes.starts_among(places, heights := heights_at(places))
+    depths = heights[0] - np.ma.median(np.ma.masked_invalid(heights), axis=0).filled(-np.inf)
     with suppress(SurrogateFailure):
         for fit in range(_FITS):
             if fit:
@@ -56,7 +57,7 @@ def search(scan: PopulationOracle, modes: GroupModes, point: Point, is_first: bo
         starts = starts[:0]  # all were climbed on the emulators, so the solver need not repeat that
     scan.use_solver()
     host.at_point(point, evaluates=True)
-    modes.climb_briefly(starts, with_images=is_first)
+    modes.climb_briefly(starts, is_first, depths)
     if is_first and modes.may_share_a_mode:
         heights_at(modes.around_peaks())
         with suppress(SurrogateFailure), on_rough_emulators():

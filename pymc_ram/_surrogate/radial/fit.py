@@ -66,8 +66,11 @@ class Fitter:
     """
 
     def __init__(
-        self, oracle: Judge, dependencies: Dependencies, calls: Sequence[Call], focus: Focus
-    ) -> None:
+        self, oracle: Judge, dependencies: Dependencies, calls: Sequence[Call], focus: Focus,
+        may_correct: bool = True,
+    ) -> None:  # fmt: skip
+        """`may_correct`: the oracle replays a true log density, so a fit may predict a correction to that."""
+        self._may_correct = may_correct and focus.power == 1 and not dependencies.is_likelihood
         self._oracle, self._dependencies, self._power, floor = oracle, dependencies, focus.power, focus.floor
         self._calls = sorted(calls, key=lambda call: (call.outputs is None, not call.lp > floor))
         self._x = np.array([call.x for call in self._calls])
@@ -109,8 +112,7 @@ class Fitter:
                 return _mean_size(self._errors(some, outputs)) < _UNSEEN
 
             reduction = reduce([self._outputs[i] for i in nodes], is_log, some, suffices)
-            is_cut = len(reduction.span.basis) == MOST_LOADS and not self._dependencies.is_likelihood
-            if is_cut and self._power == 1:
+            if self._may_correct and len(reduction.span.basis) == MOST_LOADS:
                 reduction = self._with_remainder(nodes, reduction)
             self._reductions[is_log, is_wide] = nodes, reduction
         return self._reductions[is_log, is_wide]
