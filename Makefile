@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= auto
 SLOW ?= none
+EXTRAS ?= test,lint
 BIN = $(VENV)/bin
 
 .PHONY: demo test test-lowest lint docs install
@@ -10,7 +11,7 @@ demo: install
 	$(BIN)/python examples/quickstart.py
 
 test: install
-	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadfile --no-loadscope-reorder --slow=$(SLOW)
+	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadfile --no-loadscope-reorder --slow=$(SLOW) $(TESTS)
 
 # At the lowest version of each dependency that pyproject.toml allows. That takes Python 3.11.
 test-lowest:
@@ -31,6 +32,6 @@ install: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[test,lint]'
+	$(BIN)/python -m pip install --quiet $(PINS) --editable '.[$(EXTRAS)]'
 	$(BIN)/python -m compileall -q pymc_ram
 	touch $@

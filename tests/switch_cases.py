@@ -6,7 +6,6 @@ from unittest.mock import patch
 
 import curved_posteriors
 import emulation
-import hard_populations
 import hard_starts
 import numpy as np
 import pymc as pm
@@ -30,15 +29,14 @@ def chain(build, make_steps=RAM, tune=300):
             return CompoundStep(np.atleast_1d(make_steps()).tolist()), model.initial_point()
 
     def run(seed=0):
-        (step, point), evaluations = built(), 0
+        step, point = built()
         for i, each in enumerate(step.methods):
             each.set_rng(np.random.default_rng([seed, i]))
         for draw in range(tune + 10):
             if draw == tune:
                 step.stop_tuning()
             point, statistics = step.step(point)
-            evaluations += sum(each["n_evals"] for each in statistics)
-        return [evaluations, *np.concatenate(list(point.values()), axis=None)]
+        return [statistics[0].get("total_calls"), *np.concatenate(list(point.values()), axis=None)]
 
     return run
 
@@ -99,11 +97,25 @@ def _groups():
     pm.Normal("y", x**2, 0.3, observed=np.arange(12).reshape(6, 2) / 4)
 
 
-def _subjects_likelihoods():
-    def loglike(theta, levels=np.arange(1.0, 6.0)):  # noqa: B008
-        return -(((np.exp(theta.clip(-20, 20)).sum(axis=1) - 10 * levels) / 0.1) ** 2) - theta[:, 0] ** 2
+def _a_false_peak():
+    def solve(theta):
+        return np.tanh(np.c_[theta**2, theta]) * [1, 0.3]
 
-    pm.Potential("y", black_box(5)(loglike)(pm.Normal("theta", pm.Normal("mu"), 2, shape=(5, 2))))
+    mean = black_box((5, 2))(solve)(pm.Normal("theta", pm.Normal("mu"), pm.LogNormal("tau", 0, 0.3), shape=5))
+    pm.Normal("y", mean, 0.02, observed=solve(np.array([1.0, 0.0, 0.0, 0.0, 0.0])))
+
+
+def _subjects_likelihoods():
+    def levels(theta, hours=np.array([0.5, 1, 2, 4, 8, 12, 24])):  # noqa: B008
+        rate, lead, volume = np.exp(theta.clip(-8, 8)).T[..., None]
+        return np.exp(-rate * hours) * (1 - np.exp(-lead * hours)) * 100 / volume
+
+    def loglike(theta):
+        return -0.5 * np.sum(((levels(theta) - observed) / 0.1) ** 2, axis=1)
+
+    observed = levels(np.random.default_rng(0).normal([-2.5, 0.3, 2.0], 0.3, (5, 3)))
+    theta = pm.Normal("theta", pm.Normal("mu", [-1, 0, 3], 1.5), pm.HalfNormal("tau", shape=3), shape=(5, 3))
+    pm.Potential("y", black_box(5)(loglike)(theta))
 
 
 def _solver(problem, form):
@@ -118,7 +130,7 @@ CASES = {
     **{name: partial(_start, name) for name in hard_starts.CASES},
     **{
         f"compiled {name}": chain(lambda name=name: curved_posteriors.build(name)[0], tune=600)
-        for name in ("funnel", "dose response", "banana")
+        for name in ("funnel", "dose response", "hierarchy")
     },
     "Cauchy": chain(lambda: pm.Cauchy("x", 0, 1, shape=4), tune=600),
     "skewed modes": chain(_skewed_modes, tune=1000),
@@ -139,6 +151,6 @@ CASES = {
     "no emulator": partial(_until, 1),
     "batches": partial(_until, 32),
     "groups": chain(_groups, auto_blocks),
-    "subjects": chain(lambda: hard_populations.correlated(True, [], subjects=5), auto_blocks, tune=60),
-    "subjects' likelihoods": chain(_subjects_likelihoods, auto_blocks, tune=160),
+    "subjects": chain(_a_false_peak, auto_blocks, tune=200),
+    "subjects' likelihoods": chain(_subjects_likelihoods, auto_blocks, tune=60),
 }

@@ -51,17 +51,18 @@ IN_PLAY = {
     ("noisy", 0): ["Flattening a noisy emulator"],
     ("no emulator", 0): ["A floor on an early end of tuning"],
     ("batches", 0): ["A lower target in batches"],
-    ("subjects' likelihoods", 0): ["Taking a subject back", "Forgetting hopeless peaks"],
     ("subjects", 0): [
-        "Walks on a flattened posterior", "Longer proposals", "Long turns for hard subjects",
+        "Forgetting hopeless peaks", "Walks on a flattened posterior", "Longer proposals",
+        "Long turns for hard subjects",
     ],
+    ("subjects' likelihoods", 1): ["Taking a subject back"],
     ("groups", 1): ["Sparing small blocks a map"],
     ("groups", 0): [
         "Changing a group's signs", "Exchanging two effects", "Starting at other groups' places",
     ],
     ("large units", 0): ["Widening flat scales"],
     ("rough outputs", 0): ["The remainder"],
-    ("compiled banana", 0): ["Trust in a strong map"],
+    ("compiled hierarchy", 0): ["Trust in a strong map"],
 }  # fmt: skip
 
 

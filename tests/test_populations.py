@@ -199,6 +199,20 @@ def test_approximate_draws_of_poor_emulators_are_not_vouched_for(monkeypatch):
         until({"is_joint": True}, exact=False, max_draws=300)
 
 
+@pytest.mark.slow
+def test_emulators_that_are_given_up_at_the_last_leave_no_tolerance_on_the_inputs(monkeypatch):
+    """These have strayed so far that any two inputs would count as the same."""
+
+    def astray(self, *given):
+        return (good := fit(self, *given))._replace(spreads=1e7 + good.spreads)
+
+    fit = PopulationOracle.fit
+    monkeypatch.setattr(PopulationOracle, "fit", astray)
+    monkeypatch.setattr(PopulationTuner, "_acceptance", lambda _: (0.0, np.zeros(COUNT)))
+    model, _, steps = built(is_joint=True)
+    assert_posterior(sample(model, steps, 400, 150, chains=1).posterior, min_ess=80)
+
+
 def test_a_run_that_is_stopped_in_tuning_keeps_its_emulators(monkeypatch):
     def interrupted(self, point, solves):
         if self._draws == 200:

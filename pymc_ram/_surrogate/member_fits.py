@@ -100,14 +100,16 @@ class MemberFits:
         inputs, subjects, members = self._inputs, len(self._searches) - 1, []
         is_log = inputs.is_positive & (x[0] > 0)
         wanted, x = _logged(wanted, is_log), _logged(x, is_log)
+        widths, thinness = np.ma.masked_invalid(wanted).std(axis=0).filled(0.0), np.ones(x.shape[1])
         for g, own in enumerate(inputs.chosen):
             outputs = np.flatnonzero((owner % (subjects + 1) == g) & np.isfinite(y[0]))
             region = wanted[:, own][np.isfinite(wanted[:, own]).all(axis=1)]
             if region.size and len(outputs):
+                sizes, read = np.linalg.svd(_standardised(region), compute_uv=False), inputs.read_by(g)
+                thinness[read] = np.minimum(thinness[read], sizes[sizes > 0].min(initial=1.0))
                 with suppress(SurrogateFailure):  # too few calls have succeeded
                     members.append(Member(g, own, outputs, self._fit(g, region, x[:, own], y[:, outputs])))
-        spreads = 2 * np.nan_to_num(np.ma.masked_invalid(wanted).std(axis=0).filled(0.0))
-        return Emulators(subjects, is_log.astype(np.intp), spreads, y[0], members)
+        return Emulators(subjects, is_log.astype(np.intp), widths * thinness, y[0], members)
 
     def _fit(self, g: int, region: np.ndarray, x: np.ndarray, y: np.ndarray) -> Surrogate:
         z, subjects, search = _in_radii(x, region), len(self._searches) - 1, self._searches[g]

@@ -29,7 +29,7 @@ class Emulators(NamedTuple):
 
     subjects: int
     is_log: np.ndarray  # by input: whether the surrogates take its logarithm
-    spreads: np.ndarray  # by input: the width of the fitted region, on the scale that `is_log` gives
+    spreads: np.ndarray  # by input: the fitted region's least width, on the scale that `is_log` gives
     constants: np.ndarray  # by output: its value if no member predicts it
     members: Sequence[Member]
 

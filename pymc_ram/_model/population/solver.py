@@ -101,12 +101,12 @@ class PopulationSolver:
     def forget(self) -> None:
         self.memory.held, self.memory.recent = None, []
 
-    def allow_for(self, emulators: Emulators) -> None:
-        """Set each input's tolerance from the width of the region in which the emulators were fitted."""
-        slack = _UNIMPORTANT * emulators.spreads
-        self.memory.slack[:] = (
-            slack * (emulators.is_log == 0),
-            np.maximum(slack * emulators.is_log, _ROUNDING),
+    def allow_for(self, emulators: Emulators | None) -> None:
+        """Set each input's tolerance from the width of the region in which any emulators were fitted."""
+        slack, is_log = (_UNIMPORTANT * emulators.spreads, emulators.is_log) if emulators else (0.0, 0)
+        self.memory.slack[0], self.memory.slack[1] = (
+            slack * (is_log == 0),
+            np.maximum(slack * is_log, _ROUNDING),
         )
 
     def are_alike(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -247,8 +247,7 @@ class PopulationLife(PopulationOracle):
 
     def _keep(self, state: PopulationState, kernel: CorrectedScan) -> None:
         state.tuner, state.kernel = None, kernel
-        if kernel.emulators:
-            self.solver.allow_for(kernel.emulators)
+        self.solver.allow_for(kernel.emulators)
 
     def _free_blocks(self, point: Point) -> tuple[int, ...]:
         """Return the indices of the blocks that leave the solver's inputs unchanged in a short trial."""
