@@ -32,6 +32,7 @@ TESTED_APART = (
     PREDICTION,
     *LONG_PAGE.values,
     ROOT / "docs" / "how-to" / "cluster.md",
+    ROOT / "docs" / "how-to" / "recipes.md",
     ROOT / "docs" / "tutorials" / "sbml.md",
 )
 PAGES_WITH_CODE = [page for page in PAGES if code_of(page) and page not in TESTED_APART]

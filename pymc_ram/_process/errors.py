@@ -1,4 +1,8 @@
-"""Marking the exceptions that come from the user's code, and pickling any exception out of a worker."""
+"""Marking the exceptions that come from the user's code, and pickling any exception out of a worker.
+
+tblib and cloudpickle would not do here. The first fails on an attribute that cannot be pickled. The second
+gives the parent a copy of a class that a script has defined, which the script's `except` would not catch.
+"""
 
 import copyreg
 import pickle
