@@ -193,7 +193,8 @@ class PopulationTuner:
         if len(path) > _FOR_A_STAND_IN:
             self.stand_in = oracle.stand_in_for(path)
         wanted = self._around(oracle, path)
-        further = self._call(oracle, wanted[:: 1 + is_judged][: count - len(fair)])  # to judge: the walks'
+        # A validation needs to know the points' density, so it takes only those of the flattened walks.
+        further = self._call(oracle, wanted[:: 1 + is_judged][: count - len(fair)])
         if self.emulators:
             true, errors = np.r_[true, further[0]], np.r_[errors, further[1]]
             self.is_sound = _error(true, errors, len(fair)) < _SOUND * (2 if self.is_sound else 1)

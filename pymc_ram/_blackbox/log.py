@@ -12,9 +12,8 @@ from .tape import Entry
 _MOST_BYTES = 2**26  # the memory for the calls, beyond which no more are kept
 _ENTRY_BYTES = 1000  # the memory that a kept call takes apart from its arrays
 
-_Key = tuple[
-    int, tuple[Any, ...]
-]  # the number of an Op in its gate, and the inputs as `comparable` gives them
+# The number of an Op in its gate, and the inputs as `comparable` gives them.
+_Key = tuple[int, tuple[Any, ...]]
 
 
 class CallLog:
@@ -43,9 +42,8 @@ class CallLog:
             self._calls[key] = self._recalled[key] = entry
         elif self._bytes < _MOST_BYTES:
             self._calls[key] = entry
-            self._bytes += _ENTRY_BYTES + sum(
-                getattr(a, "nbytes", 0) for a in (*entry.arrays, *entry.outputs)
-            )
+            arrays = *entry.arrays, *entry.outputs
+            self._bytes += _ENTRY_BYTES + sum(getattr(each, "nbytes", 0) for each in arrays)
 
     @contextmanager
     def recalling(self) -> Iterator[list[Entry]]:

@@ -28,9 +28,8 @@ def width(subjects: Subjects) -> int:
     """Return the length of the annex's pieces, such that the largest emulators fit in about `MOST_ROWS`."""
     features = max(map(len, subjects.inputs.chosen))
     loads, nodes = min(math.ceil(subjects.outputs / subjects.count), MOST_LOADS), most_nodes(features)
-    each = (
-        1.25 * nodes * features + (nodes + quadratic_terms(features)) * loads + (features + 3) ** 2 + _SUNDRY
-    )
+    places = 1.25 * nodes * features  # the nodes, and a quarter as many failures
+    each = places + (nodes + quadratic_terms(features)) * loads + (features + 3) ** 2 + _SUNDRY
     numbers = (subjects.count + 1) * each + subjects.outputs * (2 + loads) + 2 * len(subjects.inputs.owner)
     return math.ceil(numbers / MOST_ROWS)
 

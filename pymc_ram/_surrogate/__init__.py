@@ -14,6 +14,7 @@ The package uses these words:
     loads       the coefficients of a vector of outputs in a low-dimensional basis
     anchors     the calls whose outputs make that basis
     nodes       the calls that a surrogate was fitted to
+    member      one subject's part in the emulator of a population
     round       one step of training: a set of new calls, and then a new fit
     level       the typical log density of the posterior's draws
     plausible   said of a call whose log density is not far below the level

@@ -45,9 +45,10 @@ _FACTORS = (0.5, 16.0)  # range of those places' distances from other groups, in
 _DEPTH = 12.0  # a place is plausible if its log prior is within _DEPTH + d / 2 nats of the chain's
 # A peak of less weight is ignored: other values of the other blocks will hardly make up for it.
 _NEGLIGIBLE = 1e-10
-# A peak is not worth true calls if it lacks so many nats of mass, and also this share of the density's usual
-# fall across the prior. A rough emulator's errors grow with that fall, and so does a brief climb's.
-_HOPELESS, _OF_THE_DEPTH = 100.0, 0.05
+_HOPELESS = 100.0  # a peak that lacks so many nats of mass is not worth true calls
+# It must also lack this share of the density's usual fall across the prior, since a rough emulator's errors
+# grow with that fall.
+_OF_THE_DEPTH = 0.05
 # Crossings between two modes of the whole population that show that the chain mixes between them.
 _FEWEST_CROSSINGS = 4
 MATTERS = 0.1  # the weight from which a peak that the chain misses is worth a warning
@@ -265,10 +266,8 @@ class GroupModes:
         x, heights, is_new = ascent.x, ascent.heights, ~self._is_known(ascent)
         for k in range(MOST_PEAKS):
             if (is_open := is_new & (self._heights[:, k] > -np.inf) & self._has_labels_of(x)[:, k]).any():
-                peak, lower = (
-                    np.where(is_open[:, None], self.places[:, k], x),
-                    np.minimum(heights, self._heights[:, k]),
-                )
+                peak = np.where(is_open[:, None], self.places[:, k], x)
+                lower = np.minimum(heights, self._heights[:, k])
                 is_new &= ~is_open | dips(ascent.heights_at, x, peak, lower)
         if not is_new.any():
             return

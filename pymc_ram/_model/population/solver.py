@@ -104,10 +104,8 @@ class PopulationSolver:
     def allow_for(self, emulators: Emulators | None) -> None:
         """Set each input's tolerance from the width of the region in which any emulators were fitted."""
         slack, is_log = (_UNIMPORTANT * emulators.spreads, emulators.is_log) if emulators else (0.0, 0)
-        self.memory.slack[0], self.memory.slack[1] = (
-            slack * (is_log == 0),
-            np.maximum(slack * is_log, _ROUNDING),
-        )
+        self.memory.slack[0] = slack * (is_log == 0)
+        self.memory.slack[1] = np.maximum(slack * is_log, _ROUNDING)
 
     def are_alike(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Whether each input agrees within its tolerance. Each block's graph rounds in its own way."""
