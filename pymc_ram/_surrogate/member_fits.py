@@ -17,6 +17,7 @@ from .oracle import Call
 from .probe import Dependencies
 from .protocol import Focus, Surrogate
 from .radial.fit import Fitter
+from .radial.settings import first_settings
 from .radial.settings_search import SettingsSearch
 
 MOST_FEATURES = 12  # the most inputs of one subject's surrogate
@@ -91,6 +92,7 @@ class MemberFits:
         """`most` limits the calls that each surrogate keeps as nodes."""
         self._inputs, self._most = inputs, most or most_nodes(inputs.features)
         self._searches = [SettingsSearch(Dependencies(np.arange(len(own)), False)) for own in inputs.chosen]
+        self._settings = [first_settings(each.dependencies, is_noisy=False) for each in self._searches]
 
     def fit(self, owner: np.ndarray, wanted: np.ndarray, x: np.ndarray, y: np.ndarray) -> Emulators:
         """Fit to the inputs x and the outputs y, whose first row must be valid.
@@ -114,14 +116,14 @@ class MemberFits:
     def _fit(self, g: int, region: np.ndarray, x: np.ndarray, y: np.ndarray) -> Surrogate:
         z, subjects, search = _in_radii(x, region), len(self._searches) - 1, self._searches[g]
         radii, (nodes, failures) = np.linalg.norm(z, axis=1), _nodes(z, y, self._most)
-        fewest = np.sort(radii[nodes])[: quadratic_terms(x.shape[1]) + 2]
-        wanted = fewest.max(initial=_WANTED)
+        wanted = _radius_for_a_quadratic(radii[nodes], x.shape[1], _WANTED)
         calls = [Call(np.r_[x[i], i], x[0, :0], y[i], -radii[i]) for i in nodes]
         calls += [Call(np.r_[x[i], i], x[0, :0], None, -np.inf) for i in failures]
         judge = _Distance(y, y[nodes[radii[nodes] <= wanted]], (subjects * x.shape[1]) ** 0.5)
         fitter = Fitter(judge, search.dependencies, calls, Focus(1.0, 0.0, 1.001 * wanted), may_correct=False)
         trials = np.clip(_ALL_TRIALS / subjects, _FEWEST_TRIALS, _TRIALS)
-        best = search.improved(fitter, fitter.fit(search.settings, None), trials, None)
+        best = search.improved(fitter, fitter.fit(self._settings[g], None), trials, None)
+        self._settings[g] = best.settings
         if not np.isfinite(best.error):
             raise SurrogateFailure("its fit was singular")
         # The penalty must not cut a tail short which the few calls so far have missed.
@@ -168,13 +170,17 @@ def _in_radii(x: np.ndarray, region: np.ndarray) -> np.ndarray:
     return np.c_[(x - centre) @ matrix.T / radius, 2 * _NEAR * (x - centre)[:, is_fixed]]
 
 
+def _radius_for_a_quadratic(radii: np.ndarray, features: int, least: float) -> float:
+    """The radius, of at least `least`, within which there are enough calls to fit and judge a quadratic."""
+    return float(np.sort(radii)[: quadratic_terms(features) + 2].max(initial=least))
+
+
 def _nodes(z: np.ndarray, y: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the indices of at most `most` calls to fit, and of the latest failures near them."""
     radii, is_valid = np.linalg.norm(z, axis=1), np.isfinite(y).all(axis=1)
     distinct = np.unique(z.round(9), axis=0, return_index=True)[1]
     is_new = np.isin(np.arange(len(z)), distinct) & np.isfinite(radii)
-    nearest = np.sort(radii[is_new & is_valid])[: quadratic_terms(z.shape[1]) + 2]
-    is_near = is_new & (radii <= nearest.max(initial=_NEAR))
+    is_near = is_new & (radii <= _radius_for_a_quadratic(radii[is_new & is_valid], z.shape[1], _NEAR))
     if not (fitted := is_near & is_valid).any():
         raise SurrogateFailure("no call has succeeded")
     gaps = np.abs(y - np.median(y[fitted], axis=0)).max(axis=1)

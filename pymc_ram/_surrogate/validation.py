@@ -139,10 +139,8 @@ def of_subjects(
     )
     masses = softmax(np.nan_to_num(true - power * (true - errors), nan=-np.inf)[count:, :-1], axis=0)
     lacking = np.nansum(masses * -np.expm1(-errors[count:, :-1].clip(0)), axis=0)
-    error, is_missed = (
-        max(error, float(lacking.max())),
-        (errors > UNDERVALUED) & (true > true[:count].min(axis=0)),
-    )
+    error = max(error, float(lacking.max()))
+    is_missed = (errors > UNDERVALUED) & (true > true[:count].min(axis=0))
     total, poor = true.sum(axis=1), _far_off(outputs[0], outputs[1], weights)
     return Validation(total - errors.sum(axis=1), total, error, float(is_missed.mean(axis=0).max()), poor)
 

@@ -8,17 +8,17 @@ from ..._kernels.transport import TransportMap
 from ..design import quadratic_terms
 from ..probe import Dependencies
 from .fit import Fit, Fitter
-from .settings import Settings, first_settings, general_changes, input_changes
+from .settings import Settings, general_changes, input_changes
 
 _FOR_ONE_INPUT = 2.5  # calls for each term of a quadratic, before a setting of one input is changed
 
 
 class SettingsSearch:
-    """The best `settings` so far of one surrogate, and the changes of them that are to be tried next."""
+    """Remembers which changes of one surrogate's settings are to be tried next."""
 
     def __init__(self, dependencies: Dependencies, is_log: np.ndarray | None = None) -> None:
         """`is_log` says by input whether it is a logarithm. By default, any may be one."""
-        self.dependencies, self.settings = dependencies, first_settings(dependencies, is_noisy=False)
+        self.dependencies = dependencies
         self._is_log = np.ones(len(dependencies.inputs), bool) if is_log is None else is_log
         self._turns = [0, 0]  # the next general change to try, and the next for one input
 
@@ -50,5 +50,4 @@ class SettingsSearch:
             last, most = self._turns[kind] + len(ways), len(tried) + math.ceil(trials / len(kinds))
             while len(tried) < most and self._turns[kind] < last:
                 self._turns[kind] += not helps(ways[self._turns[kind] % len(ways)](best.settings))
-        self.settings = best.settings
         return best
