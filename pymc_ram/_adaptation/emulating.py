@@ -79,6 +79,10 @@ class EmulatingTuner:
         return bool(self._handed) and self._ordinary.is_settled
 
     @property
+    def may_rest(self) -> bool:
+        return bool(self._handed) and self._ordinary.may_rest
+
+    @property
     def news(self) -> Report:
         return self._report
 

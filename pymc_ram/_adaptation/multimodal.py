@@ -79,6 +79,10 @@ class MultimodalTuner:
     def is_settled(self) -> bool:
         return all(tuner.is_settled for tuner in self._tuners)
 
+    @property
+    def may_rest(self) -> bool:
+        return all(tuner.may_rest for tuner in self._tuners)
+
     def compile(self) -> None:
         self._tuners[0].compile()
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._algebra import algebra
 from .._kernels.metropolis import Metropolis
 from .._surrogate.oracle import Call, Oracle, Unsuited
 from .chain import TuningChain
@@ -68,6 +69,10 @@ class SearchingTuner:
     def is_settled(self) -> bool:
         return not self._oracle and self._tuner.is_settled
 
+    @property
+    def may_rest(self) -> bool:
+        return not self._oracle and self._tuner.may_rest
+
     def begin_at(self, call: Call, root: np.ndarray) -> None:
         self._ordinary.begin_at(call, root)
 
@@ -100,7 +105,8 @@ class SearchingTuner:
     def _search(self, oracle: Oracle) -> FoundModes:
         tuning, path = self.tuning, self._ordinary.windows.path
         if not self._ends:
-            return check.everywhere(tuning, oracle, path)
+            with algebra():
+                return check.everywhere(tuning, oracle, path)
         return check.of_solver(tuning, oracle, path, self._ends, _CLIMBS_SHARE * self._options.economy.calls)
 
     def _act(self, found: FoundModes) -> None:

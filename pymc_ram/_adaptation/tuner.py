@@ -61,6 +61,10 @@ class Tuner(Protocol):
     def is_settled(self) -> bool:
         """Whether more tuning would cost a run more calls than it saves."""
 
+    @property
+    def may_rest(self) -> bool:
+        """Whether tuning has settled on a fit so good that it need only look for a change now and then."""
+
     def compile(self) -> None:
         """Compile the stages now, so that forked workers need not."""
 
@@ -157,13 +161,32 @@ class MetropolisTuner:
     @property
     def is_settled(self) -> bool:
         """Whether the moves have stopped improving, and tuning has made half the draws that the run needs."""
-        tuning, needed, fast_start = self.tuning, self._thinning.history, self.factor.fast_start
+        return self._has_settled_for(max(self.options.economy.ess / 2, _LEAST_DRAWS))
+
+    @property
+    def may_rest(self) -> bool:
+        """A chain on a strongly curved posterior never rests, since each new map reaches further."""
+        return (
+            self._fits_well
+            and not (self._map and self._map.is_strong)
+            and self._has_settled_for(_LEAST_DRAWS)
+        )
+
+    @property
+    def _fits_well(self) -> bool:
+        return bool(self.tpcn and self.tpcn.full_length_acceptance >= _GOOD_FIT)
+
+    def _has_settled_for(self, draws: float) -> bool:
+        """Whether the moves have stopped improving, after this many nearly independent draws."""
+        needed, fast_start = self._thinning.history, self.factor.fast_start
         if len(needed) < 3 or not (fast_start and fast_start.stationary[0] > 1):
             return False
-        is_good = self.tpcn and self.tpcn.full_length_acceptance >= _GOOD_FIT
-        draws = max(self.options.economy.ess / 2, _LEAST_DRAWS) / (2 if is_good else 1)
-        iterations = tuning.state.members["iterations"][0] - self._first_iteration
-        return bool(iterations > draws * max(needed[-2:]) and max(needed[-2:]) > _NO_BETTER * needed[-3])
+        iterations, latest = (
+            self.tuning.state.members["iterations"][0] - self._first_iteration,
+            max(needed[-2:]),
+        )
+        is_enough = iterations > latest * draws / (2 if self._fits_well else 1)
+        return bool(is_enough and latest > _NO_BETTER * needed[-3])
 
     def checkpoint(self) -> Checkpoint:
         fast_start = self.factor.fast_start

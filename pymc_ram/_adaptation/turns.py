@@ -34,6 +34,7 @@ _GROWTH = 1.5  # the least ratio of the draws at one review to those at the last
 _AIM = 0.1
 _TRUST = 0.6, 0.8  # the powers of the measured lag that scale the effort down, and up
 _UNKNOWN_LAG = 3.0  # the lag that is assumed, in draws, if a window is too short to show it
+_IN_A_STRETCH = 0.15  # the most draws that are made without learning, as a share of those before them
 _MOST_DRAWS = 1000  # the most draws of a window that are remembered
 _WATCHED = 20  # the most coordinates of a variable whose autocorrelation is measured
 _SMALL = 8  # the most dimensions of a small block. A larger one may hide a neck, which only a map would find
@@ -71,15 +72,25 @@ class TurnTuner(MetropolisTuner):
         self.watched = {name: deque[tuple[float, ...]]([], _MOST_DRAWS) for name in self._names}
         self.tuning.chain.travel[:], self._count = 0.0, 0.0
 
-    def only_iterates(self, iterations: int) -> bool:
-        """Whether these iterations can be deferred to the scan's compiled loop."""
-        return not (fast_start := self.factor.fast_start) or fast_start.only_iterates(iterations)
+    @property
+    def deferrable(self) -> float:
+        """How many of the next iterations can be deferred to the scan's compiled loop."""
+        return fast_start.deferrable if (fast_start := self.factor.fast_start) else math.inf
 
-    def note_draw(self, point: Values) -> None:
-        self._count += self.tuning.turns
+    @property
+    def longest_stretch(self) -> int:
+        """The most draws that can be made before the tuner must learn from them."""
+        tuning = self.tuning
+        most = min(self.due - tuning.draws, _IN_A_STRETCH * tuning.draws, self.deferrable / tuning.iterations)
+        return 0 if self._is_new else int(most)
+
+    def note_draws(self, points: Values, count: int) -> None:
+        """Note the values of `count` draws, which are the first axis if there are several."""
+        self._count += count * self.tuning.turns
         for name in () if self.is_extra else self._names:
-            flat = np.ravel(point[name])
-            self.watched[name].append((*flat[:: -(-len(flat) // _WATCHED)].tolist(), np.add.reduce(flat)))
+            flat = np.reshape(points[name], (count, -1))
+            some, sums = flat[:, :: -(-flat.shape[1] // _WATCHED)].tolist(), np.add.reduce(flat, 1).tolist()
+            self.watched[name].extend((*row, total) for row, total in zip(some, sums, strict=True))
 
     def mean_square(self, name: str) -> np.ndarray:
         """The mean squared change of a variable in one turn of this block."""

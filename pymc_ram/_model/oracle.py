@@ -160,16 +160,20 @@ class BlockOracle:
         with tape.playing():
             yield tape
 
-    def replay(self, points: np.ndarray, outputs: np.ndarray, power: float = 1.0) -> np.ndarray:
+    def parts(self, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         density, noise = self.density, self.noise_scale
         with self._playing() as tape, np.errstate(all="ignore"):
             outputs = noise.outputs(points, outputs) if noise else outputs
-            return self._tempered(replay.terms(density.target, tape, points, outputs), power)
-
-    def _tempered(self, terms: np.ndarray, power: float) -> np.ndarray:
-        is_prior = self.density.is_prior
-        found = terms[:, is_prior].sum(axis=1) + (power * terms[:, ~is_prior].sum(axis=1) if power else 0.0)
+            terms = replay.terms(density.target, tape, points, outputs)
+            found = np.array(
+                [terms[:, density.is_prior].sum(axis=1), terms[:, ~density.is_prior].sum(axis=1)]
+            )
         return np.where(found < np.inf, found, -np.inf)
+
+    def replay(self, points: np.ndarray, outputs: np.ndarray, power: float = 1.0) -> np.ndarray:
+        priors, likelihoods = self.parts(points, outputs)
+        with np.errstate(over="ignore"):
+            return np.asarray(priors + power * likelihoods if power else priors)
 
     def emulated(self, emulator: Emulator, tempering: np.ndarray) -> Density:
         return EmulatedDensity(self.density, emulator, tempering)
@@ -196,6 +200,10 @@ class CompiledOracle(BlockOracle):
     Each `Call` has one dummy output, and a replay is a true evaluation.
     """
 
+    def __init__(self, chain: Chain, best: Best) -> None:
+        super().__init__(chain, best)
+        self._sums = replay.Sums(chain.state.x.shape[1])
+
     def begin(self, x: np.ndarray) -> Call:
         return self.evaluate(x[None])[0]
 
@@ -203,9 +211,9 @@ class CompiledOracle(BlockOracle):
         found = zip(points, self.log_densities(points).tolist(), strict=True)
         return [Call(x.copy(), np.zeros(0), np.zeros(1) if lp > -np.inf else None, lp) for x, lp in found]
 
-    def _terms(self, points: np.ndarray) -> np.ndarray:
+    def parts(self, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         self._chain.evaluations += len(points)
-        return replay.terms(self.density.target, self.density.gate.tape, points, np.zeros(0))
+        return self._sums.at(points, self._chain, self.density.is_prior, self.density.extent.ceiling)
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:
         return self.replay(points, np.zeros(0))
@@ -216,13 +224,12 @@ class CompiledOracle(BlockOracle):
         All terms are evaluated, even at power 0. So if a term may hang, points far from the chain are skipped
         at power 0, and get NaN.
         """
-        found, is_valid = np.full(len(points), np.nan), (points < self.density.extent.ceiling).all(axis=1)
-        is_near = (np.abs(points - self._chain.state.x) <= _NEAR).all(axis=1) | bool(
-            power or not self.may_hang
-        )
-        with np.errstate(all="ignore"):
-            found[is_near] = self._tempered(self._terms(points[is_near]), power)
-        return np.where(is_valid, found, -np.inf)
+        if power or not self.may_hang:
+            return super().replay(points, outputs, power)
+        is_near = (np.abs(points - self._chain.state.x) <= _NEAR).all(axis=1)
+        found = np.where((points < self.density.extent.ceiling).all(axis=1), np.nan, -np.inf)
+        found[is_near] = super().replay(points[is_near], outputs, power)
+        return found
 
     def inputs_at(self, x: np.ndarray, outputs: np.ndarray) -> object:
         return x.tobytes()

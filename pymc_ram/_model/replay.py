@@ -1,12 +1,17 @@
-"""Evaluating a block's terms on given outputs of its black boxes, without calling the boxes."""
+"""Evaluating a block's terms at many points, on given outputs of its black boxes if it has any."""
+
+from contextlib import suppress
 
 import numpy as np
 
 from .._blackbox.tape import CURSOR, Entry, Tape
 from .._internals.numba.native import call_back
 from .._internals.numba.routines import Program, routine
+from .._kernels.chain import Chain, Stages
 from .._kernels.state import copy
 from .._kernels.target import Target
+
+_CHUNK = 256  # points that `Sums` evaluates in one call of compiled code
 
 
 def terms(target: Target, tape: Tape, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
@@ -33,6 +38,57 @@ def calls(target: Target, tape: Tape, x: np.ndarray, outputs: np.ndarray) -> lis
     with tape.playing(), tape.listening() as heard:
         terms(target, tape, x[None], outputs)
     return heard
+
+
+class Sums:
+    """Finds the log prior and the log likelihood of a density with no black box, at many points.
+
+    A search asks for thousands of small batches, so the points pass through buffers that are bound once.
+    """
+
+    def __init__(self, d: int) -> None:
+        self._points, self._found, self._row = (
+            np.zeros((_CHUNK, d)),
+            np.zeros((_CHUNK, 2)),
+            np.zeros(1, np.intp),
+        )
+
+    def stages(self, chain: Chain, is_prior: np.ndarray, ceiling: np.ndarray) -> Stages:
+        given = chain.density.target, is_prior, ceiling, self._points, self._found, self._row
+        return Stages(evaluate=[_next_sums.bind(*given)])
+
+    def at(self, points: np.ndarray, chain: Chain, is_prior: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+        """Return both sums as two rows. They are -inf at the `ceiling`, and where the model raises."""
+        program, _ = chain.program(self, lambda _: self.stages(chain, is_prior, ceiling))
+        found, row = np.empty((len(points), 2)), self._row
+        for first in range(0, len(points), _CHUNK):
+            count, row[0] = min(_CHUNK, len(points) - first), 0
+            self._points[:count] = points[first : first + count]
+            while row[0] < count:
+                with suppress(Exception):
+                    program.run(count - int(row[0]), 0)
+            found[first : first + count] = self._found[:count]
+        return found.T
+
+
+@routine
+def _next_sums(
+    target: Target, is_prior: np.ndarray, ceiling: np.ndarray, points: np.ndarray, found: np.ndarray,
+    row: np.ndarray,
+) -> None:  # fmt: skip
+    x, sums = points[row[0]], found[row[0]]
+    row[0] += 1
+    sums[0] = sums[1] = -np.inf
+    for i in range(len(x)):
+        if not x[i] < ceiling[i]:
+            return
+    call_back(target.callback, target.table, x.ctypes.data, target.terms.ctypes.data)
+    sums[0] = sums[1] = 0.0
+    for e in range(len(target.terms)):
+        sums[0 if is_prior[e] else 1] += target.terms[e]
+    for k in range(2):
+        if not sums[k] < np.inf:
+            sums[k] = -np.inf
 
 
 def compile_early() -> None:

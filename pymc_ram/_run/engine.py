@@ -76,7 +76,7 @@ class Engine:
         self.is_one_block, self.has_foreign_steps = len(steps) == 1, len(steps) > len(self._own)
         self._economy = economy
         for step in self._own:
-            step._tells_of_stops = False
+            step._tells_of_stops = step._may_stretch = False
             step._declare(replace(step._block.header, is_spread=False))
         self.step = CompoundStep(steps) if len(steps) > 1 else steps[0]
         if check:  # before the trace is built, which calls any solver that a Deterministic uses
@@ -232,6 +232,8 @@ class Engine:
         iterations = sum(block.sampler.share.iterations for block in self.blocks if block.sampler)
         if stretch := scan.stretch(point, int(min(draws, work / iterations + 1))):
             for step, statistics in zip(self._own, stretch.statistics, strict=True):
+                assert step._sampler
+                statistics |= step._sampler.verdict()
                 step._names.for_pymc(statistics)
         return stretch
 

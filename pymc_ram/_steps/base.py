@@ -71,6 +71,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     rng, tune, _sampler = _of_block("rng"), _of_block("tune"), _of_block("sampler")
     _is_ram = True
     _tells_of_stops = True  # whether it warns on an interrupt. `_run` warns once for all chains instead
+    _may_stretch = True  # whether it makes kept draws ahead of PyMC's requests. `_run` asks for them in bulk
     _state_class = AdaptiveStepState
     _scan: GibbsScan | None
 
@@ -205,8 +206,9 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         elif self._scan.is_open:
             self._scan.close()
         try:
-            if block.plan.given.take_turns:
-                point, own = self._scan.take_turns(block, point)
+            made = self._scan.drawn_ahead(block, point, self._may_stretch)
+            if made or block.plan.given.take_turns:
+                point, own = made or self._scan.take_turns(block, point)
                 return point, [self._names.for_pymc(own)]
             block.show(point)
             raveled, stats = self.astep(block.layout.ravel(point))

@@ -18,6 +18,7 @@ from .._kernels.chain import Chain
 from .._kernels.domain import redraw_fractions
 from .._model import replay
 from .._model.block import BlockDensity
+from .._model.context import Watch
 from .._model.layout import Point
 from .._model.link import Link
 from .._model.population.density import SubjectDensity
@@ -74,6 +75,11 @@ class Block:
     def link(self) -> Link | None:
         return Link.of(self.density, self.others)
 
+    @cached_property
+    def data(self) -> Watch:
+        """The shared variables that the density reads, other than the values of other blocks."""
+        return Watch([v for v in self.density.context.watch.variables if v not in self.others.values()])
+
     @property
     def functions(self) -> list[str]:
         """The names of the user's Python functions."""
@@ -128,9 +134,13 @@ class Block:
         self.plan.tuner(spare.chain, spare.best).compile()
         if self.plan.subjects:
             member_fits.compile_early()
-        elif self.functions or self.plan.searches:
+        elif self.functions:
             replay.compile_early()
-        if self.plan.given.take_turns and self.link:
+        elif self.plan.searches:
+            replay.Sums(self.layout.size).stages(
+                spare.chain, self.density.is_prior, self.density.extent.ceiling
+            )
+        if (self.plan.given.take_turns or not self.others) and self.link:
             self.link.compile_early(spare.chain, point)
 
     def log_density(self, point: Point) -> float:
@@ -268,5 +278,5 @@ class Block:
         sampler = self.sampler if is_there else self.at_point(point, evaluates=not self.plan.naming.carried)
         assert sampler
         if isinstance(sampler.tuner, TurnTuner):
-            sampler.tuner.note_draw(point)
+            sampler.tuner.note_draws(point, 1)
         return sampler.end_draw(self.density.total(sampler.chain))

@@ -23,16 +23,20 @@ from .._kernels.surrogate import SurrogateKernel
 from .._kernels.target import UNDERVALUED
 from .._kernels.trace import Trace
 from .._model.block import BlockDensity
+from .._model.layout import Point
 from .._model.oracle import Best
 from .._results import stored_kernel
 from .._results.codec import Tree, encode
 from .._results.record import Header, Saved
 from .._results.recorder import Recorder
+from .ahead import Ahead
 from .calls import CallAccount
 from .plan import Plan
 from .population.state import PopulationState
 from .restoring import restored
 from .statistics import DrawStatistics, Statistics
+
+_REST = 31  # draws for which a tuner that has settled rests, after each that it makes
 
 
 class Approximation(NamedTuple):
@@ -63,6 +67,8 @@ class Sampler:
         self.interwoven: Collection[str] = ()  # variables with an interweaving move, set by the scan
         self.foreign: Collection[str] = ()  # variables that no step of this package moves
         self.lacks_calls = False  # the run has ended tuning early, because the calls ran out
+        self.rests = 0  # the next tuning draws in which the chain stays where it is
+        self.ahead = Ahead()  # used in the first block of a scan
         self._phase = Phase.TUNING  # the phase of the latest move
         self._visits: group_modes.Visits | None = None
         self._keep_trace(self.chain)
@@ -192,7 +198,7 @@ class Sampler:
 
     def keep(self, tuned: Tuned) -> None:
         """Drop the tuner. From now on, only the tuned kernel moves the chain."""
-        self.tuner, self.tuned, self._first_kept = None, tuned, self.draws + 1
+        self.tuner, self.tuned, self._first_kept, self.rests = None, tuned, self.draws + 1, 0
         tuned.kernel.adopt(self.chain)
         self._keep_trace(self.chain.surrogate or self.chain)
         emulator = tuned.kernel.surrogate if isinstance(tuned.kernel, SurrogateKernel) else None
@@ -205,12 +211,14 @@ class Sampler:
         self.chain.is_behind, self._phase = True, self.phase
         if self.tuned:
             self.tuned.kernel.advance(self.chain, iterations)
+        elif self.rests:
+            self.chain.catch_up()
         elif self.tuner:
             self.tuner.move(iterations)
 
     def only_iterates(self, iterations: int) -> bool:
         """Whether the next iterations can be listed in advance by `runs`, with no tuning between them."""
-        return not self.tuner or (isinstance(self.tuner, TurnTuner) and self.tuner.only_iterates(iterations))
+        return not self.tuner or (isinstance(self.tuner, TurnTuner) and iterations <= self.tuner.deferrable)
 
     def runs(self, iterations: int) -> list[Run]:
         """Return the runs of iterations that `move` would make, for the caller to make instead."""
@@ -224,9 +232,12 @@ class Sampler:
     def end_draw(self, stored_lp: float | None = None) -> Statistics:
         """Learn from the moves since the last draw, or check them. Return the draw's statistics."""
         chain, density, monitor, self.draws = self.chain, self.density, self.monitor, self.draws + 1
-        if self.tuner:
+        if self.rests:
+            self.rests -= 1
+        elif self.tuner:
             self.best.see(chain.state.x[0], chain.state.lp)
             self.tuner.learn()
+            self.rests = _REST * self.tuner.may_rest
             monitor.note(tuning.emulator(news, self.plan.naming) if (news := self.tuner.news) else ())
         lp = density.end_draw(chain, is_kept=not self.tuner) if stored_lp is None else stored_lp
         name, kernel = self._recorder.header.name, self.metropolis
@@ -259,24 +270,42 @@ class Sampler:
     @property
     def longest_stretch(self) -> int:
         """The most draws that can be made in one compiled call, or 0 if each draw needs Python."""
-        is_plain = (
-            self.tuned
-            and not (self._adapts or self.chain.ladder or self.density.socket)
-            and self.monitor.kept
-        )
-        return self.monitor.until_check if is_plain else 0
+        if self._adapts or self.chain.ladder or self.density.socket:
+            return 0
+        if isinstance(self.tuner, TurnTuner):
+            return self.tuner.longest_stretch
+        return self.monitor.until_check if self.tuned and self.monitor.kept else 0
 
-    def end_stretch(self, log: Log) -> Statistics:
-        """Return the statistics of several kept draws as columns. The one warning is the last draw's."""
+    def end_stretch(self, log: Log, points: Point) -> Statistics:
+        """Do for several draws what `end_draw` does for one, and return the statistics as columns.
+
+        The last kept draw still lacks its `verdict`.
+        """
         draws = self.draws + np.arange(1, len(log.lp) + 1)
-        self.draws, statistics = int(draws[-1]), self._statistics.of_stretch(log, self.metropolis)
+        if isinstance(self.tuner, TurnTuner):
+            self.tuner.note_draws(points, len(draws))
+            for _ in draws:
+                self.tuner.learn()
+        self.draws = int(draws[-1])
+        statistics = self._statistics.of_stretch(log, self.metropolis, is_frozen=not self.tuner)
         figures = log.lp, statistics["acceptance_rate"], self._target, statistics["proposal_scale"]
-        statistics[self._recorder.header.name] = self._recorder.rows(log.x, draws, figures, is_kept=True)
+        statistics[self._recorder.header.name] = self._recorder.rows(log.x, draws, figures, not self.tuner)
+        statistics |= {"lp": log.lp, "doubts": self.monitor.doubts, "warning": None}
         if self._visits:
             self._visits.add(log.x)
-        if self.monitor.count_kept_draws(len(draws)):
+        if not self.tuner and self.monitor.count_kept_draws(len(draws)):
             self.check()
-        return statistics | {"lp": log.lp, "doubts": self.monitor.doubts, "warning": self.monitor.message()}
+        return statistics
+
+    def end_rest(self) -> Statistics:
+        """Return the statistics of the draws in which the tuner rests, as columns."""
+        log, self.rests = Log.empty(self.chain.state, self.rests), 0
+        log.x[:], log.lp[:] = self.chain.state.x, self.density.total(self.chain)
+        return self.end_stretch(log, {})
+
+    def verdict(self) -> Statistics:
+        """Return the statistics that tell of the checks so far."""
+        return {"doubts": self.monitor.doubts, "warning": self.monitor.message()}
 
     @property
     def _adapts(self) -> bool:

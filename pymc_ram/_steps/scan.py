@@ -8,6 +8,8 @@ import threading
 from collections.abc import Sequence
 from weakref import WeakValueDictionary
 
+import numpy as np
+
 from .._adaptation import turns
 from .._model.layout import Point
 from . import shared_modes
@@ -15,6 +17,12 @@ from .block import Block
 from .population.life import PopulationLife, host_of
 from .statistics import Statistics
 from .sweeps import Stretch, Sweeps
+
+_SHORTEST = 8  # the fewest draws for which a stretch is worth its set-up
+_MOST_AHEAD = 100  # draws that are made ahead of PyMC's requests
+_WORK_AHEAD = (
+    2e6  # their greatest cost, in elements of a compiled log density. The progress bar waits for them
+)
 
 
 class GibbsScan:
@@ -24,6 +32,7 @@ class GibbsScan:
         self.blocks: list[Block] = []
         self.is_open = True
         self._moved: list[Block] = []  # blocks that have moved in this draw, and are yet to report
+        self._due: dict[Block, Statistics] = {}  # what blocks are yet to report of a draw that was made ahead
         self._sweeps: Sweeps | None = None
         self._population: PopulationLife | None = None
 
@@ -64,19 +73,71 @@ class GibbsScan:
         return self._sweeps
 
     def stretch(self, point: Point, most: int) -> Stretch | None:
-        """Make up to `most` kept draws in one compiled call, or return None if that is not possible.
+        """Make up to `most` draws in one compiled call, or return None if that is not possible.
 
         The caller must have no steps outside this scan.
         """
         blocks = self.blocks
         if len(blocks) > 1 and not all(block.plan.given.take_turns for block in blocks):
             return None
-        length = min(
-            block.sampler.longest_stretch if block.sampler and not block.tune else 0 for block in blocks
-        )
-        if min(length, most) < 2 or not all(block.link for block in blocks):
+        for block in blocks:
+            if not block.sampler or not blocks[0].tune == block.tune == bool(block.sampler.tuner):
+                return None
+            if (most := min(most, block.sampler.longest_stretch)) < _SHORTEST:
+                return None
+        if not all(block.link for block in blocks):
             return None
-        return self._sweeps_of(list(blocks), point).stretch(point, min(length, most))
+        return self._sweeps_of(list(blocks), point).stretch(point, most)
+
+    def drawn_ahead(self, block: Block, point: Point, may_stretch: bool) -> tuple[Point, Statistics] | None:
+        """Return the next draw and this block's statistics, if that draw is one of several made in bulk.
+
+        Those are a resting tuner's repeated draws, or a stretch. A kept stretch needs `may_stretch`.
+        """
+        if block in self._due:
+            return point, self._due.pop(block)
+        if self.is_open or block is not self.blocks[0] or block.foreign or not block.sampler:
+            return None
+        ahead = block.sampler.ahead
+        if ahead and not (ahead.is_tuning == block.tune and ahead.follows(point, self._data())):
+            ahead.is_disturbed = ahead.is_tuning == block.tune
+            for each in self.blocks:
+                assert each.sampler
+                each.sampler.draws -= len(ahead)
+            ahead.clear()
+        if not (ahead or ahead.is_disturbed) and (block.tune or may_stretch):
+            made = self._repeats(point) if block.sampler.rests else self.stretch(point, self._affordable())
+            if made:
+                ahead.fill(point, self._data(), made.points, made.statistics, block.tune)
+        if not ahead:
+            return None
+        point, statistics = ahead.take()
+        self._due = dict(zip(self.blocks, statistics, strict=True))
+        for each, own in self._due.items() if not (ahead or block.tune) else ():
+            assert each.sampler
+            own |= each.sampler.verdict()
+        return point, self._due.pop(block)
+
+    def _data(self) -> object:
+        return [block.data.look() for block in self.blocks if block.data.variables]
+
+    def _affordable(self) -> int:
+        """Return how many draws to make ahead. The cost of a density that may hang is not known."""
+        cost = 0.0
+        for block in self.blocks:
+            if block.density.may_hang or not block.sampler:
+                return 0
+            cost += block.cost * block.sampler.share.iterations
+        return int(min(_WORK_AHEAD / cost, _MOST_AHEAD))
+
+    def _repeats(self, point: Point) -> Stretch | None:
+        """Return the draws of a rest, in which a lone block's chain stays at the point."""
+        block = self.blocks[0]
+        if len(self.blocks) > 1 or not block.tune or block.density.gate.ops:
+            return None
+        sampler = block.at_point(point, evaluates=True)
+        points = {name: np.repeat([value], sampler.rests, axis=0) for name, value in point.items()}
+        return Stretch(points, [sampler.end_rest()], point)
 
 
 def _review(blocks: Sequence[Block]) -> None:

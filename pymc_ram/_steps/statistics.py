@@ -93,8 +93,10 @@ class DrawStatistics:
         chain.evaluations, moved.totals[0] = 0, _NO_TOTALS
         return found
 
-    def of_stretch(self, log: Log, kernel: Metropolis) -> Statistics:
-        """Return the statistics of many kept draws of a compiled density, as columns."""
+    def of_stretch(self, log: Log, kernel: Metropolis, is_frozen: bool) -> Statistics:
+        """Return the statistics of many draws of a compiled density, as columns."""
+        if not is_frozen:
+            self._scale, self._draws = self._mean_scale(kernel), min(self._draws, int(1 / _MEMORY))
         totals, count = log.totals, len(log.totals)
         walks, tpcn = totals["walks"], totals["tpcn"]
         latest = np.maximum.accumulate(np.arange(1, count + 1) * (walks > 0))

@@ -4,7 +4,7 @@ Python makes a turn whose block calls the user's functions, or whose tuning must
 also finishes any turn in which compiled code has met something new, such as a change of an index.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ _Runs = Sequence[Sequence[Run] | None]
 
 
 class Stretch(NamedTuple):
-    """Several consecutive kept draws and their statistics, as columns, and the point after the last."""
+    """Several consecutive draws and their statistics, as columns, and the point after the last."""
 
     points: Point
     statistics: list[Statistics]  # by block
@@ -179,10 +179,10 @@ class Sweeps:
             chain.run(*run)
         return self.make(compiled.turns[t + 1 :], block.after_turn(point) if iterations else point)
 
-    # Many kept draws at once
+    # Many draws at once
 
     def stretch(self, point: Point, length: int) -> Stretch | None:
-        """Make `length` kept draws in one compiled call, or return None if a block needs Python.
+        """Make `length` draws in one compiled call, or return None if a block needs Python.
 
         The stretch ends early after a draw that Python has had to finish.
         """
@@ -190,7 +190,7 @@ class Sweeps:
             return None
         self.prepare(point)
         point = self.make([Turn(member, 0, ()) for member in self.members], point)
-        draws = list(self._next_draws(length))
+        draws = self._next_draws(length)
         logs = {member: Log.empty(member.chain.state, length) for member in self.members}
         vectors, count = np.zeros((length, len(self._point.vector))), np.zeros(1, np.intp)
 
@@ -202,29 +202,46 @@ class Sweeps:
             return Program([*own, log.note_point.bind(self._point.vector, vectors, count)])
 
         for member, each in logs.items():
-            member.chain.evaluations, each.evaluations[:] = 0, [draw.evaluations[member] for draw in draws]
-        ending = noting(), 1
-        schedule = Schedule([row for draw in draws for row in (*draw.rows, ending)])
+            each.evaluations[:] = [draw.evaluations[member] for draw in draws]
+            each.evaluations[0] += member.chain.evaluations
+            member.chain.evaluations = 0
+        ending = Schedule([(noting(), 1)])
+        schedule = Schedule(parts=[part for draw in draws for part in (draw.schedule, ending)])
         self._hand_over(point, self.members)
         try:
             schedule.run()
         except Exception as error:
             (row, done), n = schedule.done, int(count[0])
-            row -= sum(len(draw.rows) + 1 for draw in draws[:n])
+            row -= sum(len(draw.schedule) + 1 for draw in draws[:n])
             self._point.take(self._go_on(draws[n], row, done, error, point | self._point.values()))
             for member, each in logs.items():
                 member.chain.evaluations, each.evaluations[n] = 0, member.chain.evaluations
             noting().run(1, 0)
-        statistics = [member.sampler.end_stretch(each.first(count[0])) for member, each in logs.items()]
-        return Stretch(self._point.columns(vectors[: count[0]]), statistics, point | self._point.values())
+        points = self._point.columns(vectors[: count[0]])
+        statistics = [
+            member.sampler.end_stretch(each.first(count[0]), points) for member, each in logs.items()
+        ]
+        return Stretch(points, statistics, point | self._point.values())
 
-    def _next_draws(self, length: int) -> Iterator[CompiledTurns]:
-        """Yield the turns of the next draws. Each assumes that all blocks are already at its first point."""
-        first, known = self.members[0].sampler.draws, dict[object, CompiledTurns]()
-        turns = [member.sampler.share for member in self.members if member.sampler.share.turns % 1]
+    def _next_draws(self, length: int) -> list[CompiledTurns]:
+        """Return the turns of the next draws. Each assumes that all blocks are already at its first point."""
+        first, known = self.members[0].sampler.draws, dict[object, list[scan.Share]]()
+        turns, draws = [member.sampler.share for member in self.members if member.sampler.share.turns % 1], []
         for draw in range(first, first + length):
             if (kind := tuple(share.turns_in(draw) for share in turns)) not in known:
-                shares = self._shares(draw)
-                runs = [self._runs(member, share) for member, share in zip(self.members, shares, strict=True)]
-                known[kind] = self._compiled(shares, runs, False, self.members)
-            yield known[kind]
+                known[kind] = self._shares(draw)
+            draws.append(known[kind])
+        if not self.blocks[0].tune:  # a frozen kernel has the same runs in every draw of a kind
+            made = {
+                id(shares): self._compiled(
+                    shares, list(map(self._runs, self.members, shares)), False, self.members
+                )
+                for shares in known.values()
+            }
+            return [made[id(shares)] for shares in draws]
+        lengths = [[share.iterations for share in own] for own in zip(*draws, strict=True)]
+        hands = (dealt(m.sampler.runs(sum(own)), own) for m, own in zip(self.members, lengths, strict=True))
+        return [
+            self._compiled(shares, runs, False, self.members)
+            for shares, *runs in zip(draws, *hands, strict=True)
+        ]

@@ -120,6 +120,9 @@ class Oracle(Protocol):
     def others(self) -> np.ndarray:
         """The values that other blocks feed the boxes now."""
 
+    def parts(self, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The log priors and the log likelihoods, as two rows, if the boxes gave these outputs."""
+
     def replay(self, points: np.ndarray, outputs: np.ndarray, power: float = 1.0) -> np.ndarray:
         """The log density at each point if the boxes gave these outputs. The solver is not called.
 

@@ -27,7 +27,7 @@ from .. import tpcn
 from ..fast_start.suggestions import cholesky_of_root
 from ..modes.climb import Mode
 from ..modes.newton import Function
-from ..modes.population import Population
+from ..modes.population import HOTTEST, Population
 
 _HELD = 0.3  # the ceiling holds the population back if more than this share of the points lie above it
 # The flattened copy of the population lies lower by this many standard deviations of the log density.
@@ -102,6 +102,11 @@ class EmulatedPopulation(Population):
         chain = self._connected(power, flattening, ceiling)
         return np.asarray(self._rows(chain.density.target, points).sum(axis=1))
 
+    def likelihoods(self) -> np.ndarray:
+        """Return the log likelihood of each point."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.log_densities(self.points, 1.0) - self.log_densities(self.points, HOTTEST))
+
     def _density(self, flattening: float) -> Function:
         """Return the log density at the current power and ceiling."""
         return partial(self.log_densities, power=self.power, flattening=flattening, ceiling=self.ceiling)
@@ -129,7 +134,8 @@ class EmulatedPopulation(Population):
     def settled(self, starts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Return where short walks from some of the `starts` end, and the log densities there."""
         points = self._oracle.rng.permutation(np.array(starts))[: len(self.points)]
-        self._walk(points, density := self._density(1.0), self._sweeps)
+        density = self._density(1.0)
+        self.walk(points, density(points), density, self._sweeps)
         return points, density(points)
 
     @property
@@ -171,7 +177,7 @@ class EmulatedPopulation(Population):
     def _learn(self) -> None:
         """Build the Hamiltonian kernel from the points and their gradients."""
         points, first = self.points, self._first
-        self._replace_stragglers(points, self._density(1.0))
+        self._replace_stragglers(points, self._density(1.0)(points))
         force = self._connected(self.power, 1.0, self.ceiling).density.force()
         assert force
         forces = self._rows(force, points)
@@ -202,10 +208,12 @@ class EmulatedPopulation(Population):
 
     def _move(self, points: np.ndarray, flattening: float) -> None:
         """Move the points in place, and adapt the leapfrog step if the moves are Hamiltonian."""
+        density = self._density(flattening)
+        lp = density(points)
         if not self.has_force:
-            self._walk(points, self._density(flattening), self._sweeps)
+            self.walk(points, lp, density, self._sweeps)
             return
-        lp = self._replace_stragglers(points, self._density(flattening))
+        self._replace_stragglers(points, lp)
         totals, before = self._chain.state.totals, points.copy()
         for at in range(0, len(points), _CHUNK):
             totals[:], rows = 0.0, slice(at, at + _CHUNK)

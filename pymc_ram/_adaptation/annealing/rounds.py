@@ -108,7 +108,7 @@ class Rounds:
         population.move()
         for _ in range(_RISES):
             if population.power < 1 and not (self._waits or population.is_held_back):
-                population.cool(len(population.points))
+                population.cool(population.likelihoods(), len(population.points))
                 population.move()
         is_held_back = population.is_held_back
         is_cold = population.power == 1 and not is_held_back

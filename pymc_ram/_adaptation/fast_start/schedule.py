@@ -82,9 +82,10 @@ class FastStart:
                     phase.end()
                 self._begin(self._index + 1)
 
-    def only_iterates(self, budget: int) -> bool:
-        """Whether the next `budget` evaluations need no look at their results, and so can be deferred."""
-        return self._phases[self._index].only_iterates and self._done + budget < self._length
+    @property
+    def deferrable(self) -> int:
+        """How many of the next evaluations need no look at their results, and so can be deferred."""
+        return self._length - self._done - 1 if self._phases[self._index].only_iterates else -1
 
     def finish(self) -> None:
         """Cap any scale that grew in a heavy tail. Tuning may have ended in any phase."""

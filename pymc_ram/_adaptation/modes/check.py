@@ -6,6 +6,7 @@ Nonlinear models have false modes, such as a pole that cancels a zero, and some 
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -99,8 +100,9 @@ def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> FoundModes:
         modes = sorter.distinct.heavy
         count = draws * (_IF_SEVERAL if len(modes) > 1 else _IF_SPLIT if peaks.is_split else 1)
         wanted = _MORE_CLIMBS + len(modes) // 2 if len(modes) > 1 else climbs
-        for points in (*_cooled(oracle, prior, count), screen.around(rng, prior, modes, count // 2)):
-            peaks.add(screening().starts(points, wanted))
+        near = prior.limited(screen.around(rng, prior, modes, count // 2))
+        for points, lp in (*_cooled(oracle, prior, count), (near, oracle.log_densities(near))):
+            peaks.add(screening().starts(points, lp, wanted))
             peaks.finish()
         if not round_:
             peaks.add(screening().odd_draws(_for_narrow_modes(oracle, d)))
@@ -111,20 +113,25 @@ def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> FoundModes:
     return FoundModes(sorter.distinct.heavy, peaks.ends, sorter.most_mass, is_open=not dry)
 
 
-def _cooled(oracle: Oracle, prior: Prior, count: int) -> list[np.ndarray]:
+def _cooled(oracle: Oracle, prior: Prior, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Temper a population from `count` prior draws. Return its cold points, its hot points and the draws.
 
     The population loses light and narrow modes as it cools, so the earlier points are worth screening too.
+    Each set of points comes with its log densities.
     """
-    draws, history = prior.limited(prior.draws(oracle.rng, count, is_joint=False)), list[np.ndarray]()
-    population = Population(oracle, oracle.domain, draws, HOTTEST)
-    population.bounds = prior.limited(prior.reach)
+    draws, none = prior.limited(prior.draws(oracle.rng, count, is_joint=False)), np.zeros(0)
+    population, parts = Population(oracle, oracle.domain, draws, HOTTEST), oracle.parts(draws, none)
+    population.bounds, history = prior.limited(prior.reach), [(draws, parts.sum(axis=0))]
     with suppress(SurrogateFailure):  # the likelihood rules out every draw
-        while population.power < 1 and len(history) < _MOST_RISES:
-            population.cool(max(count // _DRAWS_EACH, _FEWEST_PARTICLES))
-            population.walk(_SWEEPS)
-            history.insert(0, population.points)
-    return [*(np.vstack(part) for part in (history[:3], history[3::2]) if part), draws]
+        while population.power < 1 and len(history) <= _MOST_RISES:
+            chosen = population.cool(parts[1], max(count // _DRAWS_EACH, _FEWEST_PARTICLES))
+            points, power = population.points, population.power
+            lp = parts[0, chosen] + power * parts[1, chosen]
+            population.walk(points, lp, partial(oracle.replay, outputs=none, power=power), _SWEEPS)
+            parts = oracle.parts(points, none)
+            history.insert(0, (points, parts.sum(axis=0)))
+    sets = history[:-1][:3], history[3:-1:2], history[-1:]
+    return [(np.vstack([x for x, _ in each]), np.hstack([lp for _, lp in each])) for each in sets if each]
 
 
 def _for_narrow_modes(oracle: Oracle, d: int) -> int:

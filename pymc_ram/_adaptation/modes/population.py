@@ -5,8 +5,6 @@ differential-evolution Metropolis steps move them. The population only shows tun
 no kept draw.
 """
 
-from functools import partial
-
 import numpy as np
 from scipy.special import softmax
 
@@ -44,10 +42,7 @@ def next_power(likelihoods: np.ndarray, power: float) -> tuple[float, np.ndarray
 
 
 class Population:
-    """A tempered population on a compiled density, which is cheap enough for its many evaluations.
-
-    A model with a solver uses `EmulatedPopulation` instead.
-    """
+    """Tempered points, and their moves on a density that the caller supplies."""
 
     def __init__(self, oracle: Oracle, domain: Domain, points: np.ndarray, power: float) -> None:
         self._oracle, self.domain, self.power = oracle, domain, power
@@ -55,31 +50,19 @@ class Population:
         self.bounds = UNBOUNDED
         """No move leads below the first row or above the second."""
 
-    def log_densities(self, points: np.ndarray, power: float) -> np.ndarray:
-        """Return the log densities with the likelihood raised to `power`."""
-        return self._oracle.replay(points, np.zeros(0), power)
+    def cool(self, likelihoods: np.ndarray, count: int) -> np.ndarray:
+        """Raise the likelihood's power once, and resample `count` points. Return their former indices."""
+        self.power, weights = next_power(likelihoods, self.power)
+        self.points = self.points[chosen := systematic(weights, count, self._oracle.rng)]
+        return chosen
 
-    def likelihoods(self) -> np.ndarray:
-        """Return the log likelihood of each point."""
-        with np.errstate(all="ignore"):
-            return np.asarray(self.log_densities(self.points, 1.0) - self.log_densities(self.points, HOTTEST))
-
-    def cool(self, count: int) -> None:
-        """Raise the likelihood's power once, and resample `count` points."""
-        self.power, weights = next_power(self.likelihoods(), self.power)
-        self.points = self.points[systematic(weights, count, self._oracle.rng)]
-
-    def walk(self, sweeps: int) -> None:
-        """Give each point `sweeps` Metropolis steps."""
-        self._walk(self.points, partial(self.log_densities, power=self.power), sweeps)
-
-    def _walk(self, points: np.ndarray, density: Function, sweeps: int) -> None:
-        """Move the points in place, along the differences of random pairs of them.
+    def walk(self, points: np.ndarray, lp: np.ndarray, density: Function, sweeps: int) -> None:
+        """Move the points in place, along the differences of random pairs of them. `lp` is their density.
 
         Steps in one coordinate let points that have each found one part of a good fit combine those parts.
         """
         rng, (count, d), archive = self._oracle.rng, points.shape, points.copy()
-        lp = self._replace_stragglers(points, density)
+        self._replace_stragglers(points, lp)
         for _ in range(sweeps):
             a, b = archive[rng.integers(count, size=(2, count))]
             kind, length, chance = rng.random((3, count, 1))
@@ -95,14 +78,13 @@ class Population:
         low, high = self.bounds
         return np.asarray(((low <= points) & (points <= high) & (points < self.domain.ceiling)).all(axis=1))
 
-    def _replace_stragglers(self, points: np.ndarray, density: Function) -> np.ndarray:
-        """Replace points that lie far below the rest by copies of others, and return the log densities.
+    def _replace_stragglers(self, points: np.ndarray, lp: np.ndarray) -> None:
+        """Replace points that lie far below the rest by copies of others, in `lp` too.
 
         A new fit of an emulator can leave such points behind.
         """
-        if not np.isfinite(lp := density(points)).any():
+        if not np.isfinite(lp).any():
             raise SurrogateFailure("the model ruled out its outputs")
         is_left = ~(lp >= np.quantile(lp[np.isfinite(lp)], 0.9) - 1.5 * plausible_depth(points.shape[1]))
         others = self._oracle.rng.choice(np.flatnonzero(~is_left), is_left.sum())
         points[is_left], lp[is_left] = points[others], lp[others]
-        return lp

@@ -47,12 +47,13 @@ class Screen:
         self._peaks = np.array([end.call.x for end in self._known])
         self._highest = max(end.call.lp for end in self._known) + VALLEY
 
-    def starts(self, x: np.ndarray, wanted: int) -> list[np.ndarray]:
+    def starts(self, x: np.ndarray, lp: np.ndarray, wanted: int) -> list[np.ndarray]:
         """Return at most `wanted` high points of x that a valley separates from the known peaks."""
-        lp = self._density(x := self._prior.limited(x))
-        nearer = self._toward_peaks(x, self._rng.uniform(*_TOWARD, (len(x), 1)))
-        passed = np.flatnonzero((nearer < lp - _FALL) | (lp > self._highest))
-        high = passed[np.argsort(-lp[passed])[: max(len(x) // _ONE_IN, _FEWEST_PASSED)]]
+        high, most = np.zeros(0, np.intp), max(len(x) // _ONE_IN, _FEWEST_PASSED)
+        for some in np.split(np.argsort(-lp), [2 * most, 6 * most]):  # the highest first, until enough pass
+            if len(some) and len(high) < most:
+                nearer = self._toward_peaks(x[some], self._rng.uniform(*_TOWARD, (len(some), 1)))
+                high = np.r_[high, some[(nearer < lp[some] - _FALL) | (lp[some] > self._highest)]][:most]
         if not len(x := x[high]):
             return []
         is_apart = dips(self._everywhere, x, self._likeliest(x), lp[high]).all(axis=0)

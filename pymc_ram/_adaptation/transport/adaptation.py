@@ -43,10 +43,15 @@ class MapAdaptation:
         self._search, self._gain = MapSearch(), 0.0
         self._failures = self._rest = 0  # `_rest` counts the windows until the next fit
 
+    @property
+    def is_strong(self) -> bool:
+        """Whether the map in use shows that the posterior is strongly curved."""
+        return self._gain > STRONG
+
     def refit(self, may_pay: bool) -> None:
         self._remember(self._windows.path)
         self._rest -= 1
-        is_needless = self._gain < STRONG and self._tpcn.full_length_acceptance >= _GOOD_ENOUGH
+        is_needless = not self.is_strong and self._tpcn.full_length_acceptance >= _GOOD_ENOUGH
         is_needless |= not (may_pay or self._tuning.kernel.transport)
         if not (is_needless or self._rest > 0 or self._search.count >= _MOST_FITS):
             with algebra(), suppress(np.linalg.LinAlgError):
@@ -75,14 +80,14 @@ class MapAdaptation:
     def _adopt(self, best: MapFit) -> None:
         self._gain = best.gain
         self._rest = 3 if self._search.count >= _EAGER_FITS else 1 + (best.gain < STRONG)
-        self._tpcn.use(best.transport, is_strong=best.gain > STRONG, neck=best.order.neck)
+        self._tpcn.use(best.transport, is_strong=self.is_strong, neck=best.order.neck)
 
     def excuse(self, report: Report) -> None:
         """Remove from the report the findings that a curved target explains and the map makes harmless."""
         lp, quarter = self._lp, len(self._lp) // 4
         if self._tuning.kernel.transport and quarter and lp[-quarter:].min() < np.median(lp[:quarter]):
             report.climbing = None  # the log density came down again, so its rises were visits to a neck
-        if self._gain > STRONG and self._tpcn.full_length_acceptance:
+        if self.is_strong and self._tpcn.full_length_acceptance:
             report.walks = None  # no S could suit the random walk, and the map's moves do its work
 
 

@@ -172,13 +172,19 @@ def _follower() -> Callable[..., None]:
 class Schedule:
     """Programs that are run in turn, each for its number of iterations, in one call."""
 
-    def __init__(self, rows: Sequence[tuple[Program, int]]) -> None:
+    def __init__(self, rows: Sequence[tuple[Program, int]] = (), parts: Sequence["Schedule"] = ()) -> None:
+        """The schedule consists of the `rows`, and then of the rows of each of the `parts`."""
         words = [word for program, iterations in rows for word in (*program.entry, iterations)]
-        self._rows, self._table = rows, array.array("q", [0, 0, *words])
+        self._kept, self._table = (rows, parts), array.array("q", [0, 0, *words])
+        for part in parts:
+            self._table += part._table[2:]
         self._address, self._follow = self._table.buffer_info()[0], _follower()
 
+    def __len__(self) -> int:
+        return len(self._table) // 3
+
     def run(self, first: int = 0) -> None:
-        self._follow(self._address + 2 * self._table.itemsize, len(self._rows), self._address, first)
+        self._follow(self._address + 2 * self._table.itemsize, len(self), self._address, first)
 
     @property
     def done(self) -> tuple[int, int]:
