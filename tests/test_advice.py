@@ -198,7 +198,7 @@ def use_auto_blocks(follows):
             1e3,
             observed=np.zeros(45),
         )
-        return first(sample(model, auto_blocks() if follows else RAM())), stats.norm(0, 1.5)
+        return first(sample(model, auto_blocks() if follows else RAM(jumps=False))), stats.norm(0, 1.5)
 
 
 # The solver

@@ -17,7 +17,7 @@ from scipy import stats
 
 from pymc_ram._internals.numba.native import vector
 from pymc_ram._internals.numba.routines import callback, routine
-from pymc_ram._kernels import delayed, map_mixture, mixture, multiproposal, scan, tempering, tpcn
+from pymc_ram._kernels import delayed, map_mixture, mixture, multiproposal, necks, scan, tempering, tpcn
 from pymc_ram._kernels.chain import Chain, Density
 from pymc_ram._kernels.delayed import DelayedAcceptance
 from pymc_ram._kernels.differences import Differences
@@ -187,6 +187,45 @@ def test_a_kernel_is_invariant_and_reversible_and_never_changes(name):
     assert_invariant(after)
     assert_reversible(before, after)
     assert pickle.dumps(kernel) == stored
+
+
+@callback
+def poor_frames(x_address, out_address):
+    """The second coordinate's location and scale, which are not those of its law, and fail in one tail."""
+    x, out = vector(x_address, 2), vector(out_address, 4)
+    out[1], out[3] = 0.3 * x[0], (math.exp(0.6 * x[0]) if x[0] < 1.5 else np.nan)
+
+
+def following_priors():
+    density, bound = target(), poor_frames.bind()
+    links = np.array([(1, 1, 0, 1, True), (1, 1, 0, 1, False)], necks.LINK)
+    density.frames, density.bound_frames = (
+        necks.Frames(Target(bound.address, bound.table, np.zeros(4)), links),
+        bound,
+    )
+    starts, kernel = exact_draws(np.random.default_rng(SEED), (POINTS, 1)), Metropolis(poor_walk(), plane())
+
+    def advance(chain):
+        chain.follows_priors = True
+        kernel.advance(chain, 15)
+
+    return starts[:, 0], moved(kernel, starts, density, advance)[:, 0]
+
+
+def test_moves_that_follow_the_priors_are_invariant_and_reversible():
+    before, after = following_priors()
+    assert_invariant(after)
+    assert_reversible(before, after)
+
+
+def test_without_their_corrections_moves_that_follow_the_priors_fail(monkeypatch):
+    def faulty(kernel, chain, right=Metropolis.stages):
+        (stages := right(kernel, chain)).propose.append(forget_the_ratio.bind(chain.state))
+        return stages
+
+    monkeypatch.setattr(Metropolis, "stages", faulty)
+    with pytest.raises(AssertionError, match="z = "):
+        assert_invariant(following_priors()[1])
 
 
 def test_chains_can_share_a_kernel():

@@ -62,7 +62,7 @@ def test_it_does_not_leave_a_curved_mode_for_a_higher_but_lighter_one():
 
 @pytest.mark.parametrize("has_loop", [True, False])
 def test_the_search_sends_a_compiled_model_far_away_only_if_it_cannot_hang(has_loop):
-    seen, terms = [], replay.terms
+    seen, at = [], replay.Sums.at
     with pm.Model() as model:
         rate = pt.exp(pm.Normal("log_rate", 0, 100))
         if has_loop:
@@ -70,7 +70,7 @@ def test_the_search_sends_a_compiled_model_far_away_only_if_it_cannot_hang(has_l
                 -1
             ]
         pm.Normal("y", rate, 0.1, observed=0.5)
-    with mock.patch.object(replay, "terms", lambda *given: seen.extend(given[2].flat) or terms(*given)):
+    with mock.patch.object(replay.Sums, "at", lambda *given: seen.extend(given[1].flat) or at(*given)):
         list(walk(RAM(model=model), model.initial_point(), 1, 300))
     assert len(seen) > 20
     assert (np.abs(seen).max() < 20) == has_loop

@@ -13,6 +13,7 @@ from scipy import stats
 from pymc_ram import RAM, auto_blocks, sample_until
 from pymc_ram._run.engine import Engine
 from pymc_ram._steps.block import Block
+from pymc_ram._steps.scan import GibbsScan
 from pymc_ram._steps.sweeps import Sweeps
 
 Y = np.array([0.3, -1.2, 2.0, 0.8, -0.4, 1.1])
@@ -107,6 +108,7 @@ def test_it_makes_the_draws_that_its_blocks_make_one_by_one(build, data, met, mo
         through_python(monkeypatch)
         steps[0]._scan._sweeps = None
 
+    monkeypatch.setattr(GibbsScan, "drawn_ahead", lambda *_: None)  # new data would waste its random numbers
     compiled = run(lambda _: interruptions.clear())
     assert set(interruptions) == ({met} if met else set())
     np.testing.assert_allclose(compiled, run(without_links), atol=1e-5)  # they round differently
@@ -117,7 +119,8 @@ def test_a_stretch_has_the_draws_and_statistics_of_single_draws(build, monkeypat
     (model, steps), lengths, stretch = built(build), [], Sweeps.stretch
 
     def counting(self, point, length):
-        lengths.append(len((found := stretch(self, point, length)).statistics[0]["n_evals"]))
+        found = stretch(self, point, length)
+        lengths.append(len(found.statistics[0]["n_evals"]) * (not self.blocks[0].tune))
         return found
 
     def run():

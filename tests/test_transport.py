@@ -159,10 +159,18 @@ def test_the_neck_of_a_centred_hierarchy_is_entered():
     assert (tau < stats.halfnorm.ppf(0.01)).mean() > 0.002
 
 
-@pytest.mark.parametrize(("groups", "jumps"), [(10, False), (50, "auto")])
+def written_by_hand(groups):
+    """The same density, in a form that shows no prior to follow."""
+    with pm.Model() as model:
+        law = pm.Normal.dist(pm.Normal("mu"), pm.HalfNormal("tau"))
+        pm.Potential("prior", pm.logp(law, pm.Flat("theta", shape=groups)))
+    return model
+
+
+@pytest.mark.parametrize(("build", "groups", "jumps"), [(centred, 10, False), (written_by_hand, 50, "auto")])
 @pytest.mark.slow
-def test_a_neck_that_is_not_entered_brings_a_warning(groups, jumps):
-    model = centred(groups)
+def test_a_neck_that_is_not_entered_brings_a_warning(build, groups, jumps):
+    model = build(groups)
     step = RAM(model=model, jumps=jumps)
     said = [" ".join(messages(walk(step, model.initial_point(), 600, 1000, chain))) for chain in range(4)]
     assert any("a neck at low values of tau_log__" in text and "non-centred" in text for text in said)

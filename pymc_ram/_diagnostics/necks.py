@@ -18,12 +18,12 @@ _STICKY = 0.3  # an edge is sticky if its acceptance rate is below this share of
 _SURE_DRAWS = 500  # in fewer draws _STICKY is lowered, since one short stay can fill an edge
 
 
-def findings(path: Path, draws: int, interwoven: Collection[str], naming: Naming) -> Iterator[Finding]:
+def findings(path: Path, draws: int, carrying: Collection[str], naming: Naming) -> Iterator[Finding]:
     """Warn if the log density rises at the edge of a coordinate's draws, and proposals fail there.
 
     In a tail the log density falls. In a neck it rises, since the other coordinates shrink. If proposals fail
-    at such an edge, the draws end there but the posterior does not. `interwoven` variables are exempt,
-    because their interweaving move takes them through their necks.
+    at such an edge, the draws end there but the posterior does not. Variables with a move that is
+    `carrying` their effects along are exempt, because that move takes them through their necks.
     """
     points, marks, _ = path
     if draws < _FEWEST_FOR_DOUBT or len(points) < 2 / _EDGE:
@@ -33,7 +33,7 @@ def findings(path: Path, draws: int, interwoven: Collection[str], naming: Naming
     # One long stay is at the edge of many coordinates. Only the scale has the rise further in too.
     lead = lp[edges(points.T, 0.25)].mean(axis=2)
     side, i = np.unravel_index(lead.argmax(), lead.shape)
-    is_spared = naming.layout.by_coordinate([slot.name in interwoven for slot in naming.layout.slots])
+    is_spared = naming.layout.by_coordinate([slot.name in carrying for slot in naming.layout.slots])
     if is_spared[i] or not rise[side, i] > _RISE:
         return
     is_sticky = acceptance[side, i] < _STICKY * min(draws / _SURE_DRAWS, 1.0) ** 2 * alpha.mean()

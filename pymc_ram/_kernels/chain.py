@@ -10,6 +10,7 @@ import numpy as np
 from .._internals.numba.routines import Bound, Program
 from . import groups, target, tempering
 from .groups import Ownership, Unowned
+from .necks import Frames
 from .state import State
 from .target import Target
 from .tempering import Ladder
@@ -71,6 +72,7 @@ class Chain:
         self.state, self.ladder = State.at(x), ladder
         self.ownership: Ownership | None = None
         self.trace: Trace | None = None
+        self.follows_priors = False  # whether a kernel adds the moves into necks, if the density has frames
         self.evaluations = 0  # since they were last read
         self.origin = self.state.x.copy()  # in a Gibbs scan: the point at which its turn began
         self.travel = np.zeros_like(self.origin)  # by coordinate: the sum of its turns' squared moves
@@ -234,6 +236,8 @@ class Density:
 
     One density can serve many chains in turn. A subclass may depend on data and on other blocks.
     """
+
+    frames: Frames | None = None  # set if some priors' scales are sampled. It changes only with `target`
 
     def __init__(self, target: Target) -> None:
         self.target = target

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._internals.numba.jit import piece
 from .._internals.numba.routines import Bound, routine
-from . import darting, differences, domain, hamiltonian, mixture, tempering, tpcn, trace, walk
+from . import darting, differences, domain, hamiltonian, mixture, necks, tempering, tpcn, trace, walk
 from .chain import Chain, Stages
 from .darting import Peaks
 from .differences import Differences
@@ -60,6 +60,8 @@ class Metropolis:
         """The stages of one iteration."""
         state, stages = chain.state, judging(chain)
         stages.propose = self.proposals(chain)
+        if chain.follows_priors and (frames := chain.density.frames):
+            stages.propose.append(necks.stage(chain.rng, state, frames, self.walk))
         stages.confine = [domain.confine.bind(state, self.domain)]
         stages.record = [trace.record.bind(state, chain.trace)] if chain.trace else []
         return stages

@@ -36,6 +36,7 @@ from .context import Context, shared_inputs, split_off_context
 from .emulated import EmulatedDensity
 from .extent import Extent
 from .feeders import Feeders
+from .frames import PriorFrames
 from .gradient import Gradient
 from .hoisting import with_work_hoisted
 from .indexing import with_index_checks
@@ -61,6 +62,7 @@ class BlockGraph:
     carried: Mapping[str, TensorVariable]  # new values of the variables that interweaving moves, by name
     socket: Socket | None = None  # set if the terms read the outputs of a population's solver
     stand_in: StandIn | None = None  # set if the block moves a population's effects by partial non-centring
+    follows_priors: bool = False  # whether the kept draws may make moves into necks
 
 
 def _may_hang(op: Op) -> bool:
@@ -112,6 +114,8 @@ class BlockDensity(Density):
         self._bridge = compiler.bridge([x, *inputs], output)
         self.context = Context(cut, watched, compiler)
         self.gradient = Gradient(x, inputs, output, self.is_prior)
+        given = block.model, block.values, block.layout, x, self._prepared, compiler, self._bridge
+        self.priors = PriorFrames.of(*given) if block.follows_priors and not self.is_random else None
         self._bind(len(block.terms))
         self._constant_size = max(np.size(getattr(v, "data", 0)) for v in ancestors([output]))
         self.carried_names, carried = list(block.carried), list(map(self._prepared, block.carried.values()))
@@ -130,9 +134,14 @@ class BlockDensity(Density):
     def _bind(self, out_size: int) -> None:
         link = self._bridge.bind(self.layout.size, out_size, self.context.values, self.gate.ledger.has_failed)
         self.target = Target(*link, np.zeros(out_size))
+        self.frames = self.priors.bind() if self.priors else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "target": len(self.target.terms)}  # addresses are invalid in a copy
+        return {
+            **self.__dict__,
+            "target": len(self.target.terms),
+            "frames": None,
+        }  # addresses would be invalid
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -170,7 +179,8 @@ class BlockDensity(Density):
 
     def read_context(self) -> None:
         """Bring the context up to date with the data and the other blocks' values."""
-        if self._update_insisting() if self._may_fail else self.context.update():
+        is_replaced = self._update_insisting() if self._may_fail else self.context.update()
+        if (self.priors and self.priors.context.update()) or is_replaced:
             self._bind(len(self.target.terms))
 
     def _update_insisting(self) -> bool:

@@ -8,6 +8,7 @@ from .._blackbox.gate import Gate
 from .._blackbox.tape import CURSOR
 from .._internals.numba.routines import Bound, Program
 from .._kernels.chain import Chain, Density, Evaluation
+from .._kernels.necks import Frames
 from .._kernels.target import SurrogateFailure, Target
 from .._surrogate import emulator
 from .._surrogate.emulator import UNTEMPERED, Emulator, Terms
@@ -23,6 +24,7 @@ class TrueDensity(Protocol):
     """The attributes of a `BlockDensity` that an `EmulatedDensity` uses."""
 
     target: Target
+    frames: Frames | None
     gate: Gate
     context: Context
     extent: Extent
@@ -50,6 +52,7 @@ class EmulatedDensity(Density):
         self._terms = Terms(true.target, tape.values, tape.head[CURSOR:], true.is_prior, self._tempering)
         self._bound, self._kept = emulator.bind(self._emulator, self._terms, self._slots)
         self.target = Target(self._bound.address, self._bound.table, np.zeros(len(true.target.terms) + 1))
+        self.frames = true.frames
         self._force: tuple[Bound, object] | None = None
 
     def force(self) -> Target | None:

@@ -233,7 +233,7 @@ class Engine:
         if stretch := scan.stretch(point, int(min(draws, work / iterations + 1))):
             for step, statistics in zip(self._own, stretch.statistics, strict=True):
                 assert step._sampler
-                statistics |= step._sampler.verdict()
+                step._sampler.hand_over(statistics, len(statistics["lp"]), is_last=True)
                 step._names.for_pymc(statistics)
         return stretch
 

@@ -24,10 +24,15 @@ class Ahead:
     def __init__(self) -> None:
         self._queue: deque[tuple[Point, tuple[Statistics, ...]]] = deque()
         self.is_tuning = False  # whether the queue holds tuning draws
-        self.is_disturbed = False  # a queue has been dropped, so it would not pay to make another
+        self.is_disturbed = False  # something else has interfered, so another queue would not pay
 
     def __len__(self) -> int:
         return len(self._queue)
+
+    @property
+    def width(self) -> int:
+        """The number of blocks whose statistics each draw has."""
+        return len(self._queue[0][1])
 
     def fill(
         self, start: Point, data: object, points: Point, statistics: Sequence[Statistics], is_tuning: bool
@@ -46,8 +51,9 @@ class Ahead:
         self._given = _contents(draw[0])
         return draw
 
-    def clear(self) -> None:
+    def clear(self, is_disturbed: bool = False) -> None:
         self._queue.clear()
+        self.is_disturbed = is_disturbed
 
 
 def _contents(point: Point) -> dict[str, bytes]:

@@ -203,6 +203,11 @@ class Options:
     def walk(self, S: np.ndarray) -> Walk:
         return Walk.of(S, _LAWS[self.proposal], float(self.df) if self.proposal == "student" else None)
 
+    @property
+    def follows_priors(self) -> bool:
+        """Whether moves into necks are wanted. A scan has interweaving moves instead."""
+        return bool(self.jumps) and self.adapt == "tune" and not self.take_turns
+
     def rule(self, d: int, single_precision: bool) -> Rule:
         """Return RAM's adaptation rule (Vihola, 2012) with these settings."""
         best = optimum(_LAWS[self.proposal], float(self.df), d)

@@ -70,6 +70,7 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
     default_blocked = True
     rng, tune, _sampler = _of_block("rng"), _of_block("tune"), _of_block("sampler")
     _is_ram = True
+    _follows_priors = False  # whether it may make moves into necks
     _tells_of_stops = True  # whether it warns on an interrupt. `_run` warns once for all chains instead
     _may_stretch = True  # whether it makes kept draws ahead of PyMC's requests. `_run` asks for them in bulk
     _state_class = AdaptiveStepState
@@ -125,7 +126,16 @@ class AdaptiveStep(_compat.ChainHook, ArrayStepShared):
         rules = own, rule if own is rule else rule._replace(gamma=2 / 3)
 
         graph = BlockGraph(
-            model, values, layout, terms, others, compile_kwargs or {}, carried, socket, stand_in
+            model,
+            values,
+            layout,
+            terms,
+            others,
+            compile_kwargs or {},
+            carried,
+            socket,
+            stand_in,
+            follows_priors=self._follows_priors and options.follows_priors and not layout.groups,
         )
         density = SubjectDensity(graph, subjects) if subjects else self._density(graph)
         plan = plan_for(

@@ -135,6 +135,7 @@ class RAM(PaperStep):
     """
 
     name = "ram"
+    _follows_priors = True
     _paper: ClassVar[Mapping[str, Any]] = {**PaperStep._paper, "emulate": False}
 
     def __init__(

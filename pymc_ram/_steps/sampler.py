@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._diagnostics.monitor import Finding, Monitor
 from .._kernels.chain import Chain, Run
 from .._kernels.log import Log
 from .._kernels.metropolis import Metropolis
+from .._kernels.necks import SHARE
 from .._kernels.scan import Share
 from .._kernels.surrogate import SurrogateKernel
 from .._kernels.target import UNDERVALUED
@@ -164,6 +166,12 @@ class Sampler:
     def freeze(self) -> None:
         assert self.tuner
         tuned, options = self.tuner.freeze(), self.plan.tuning
+        if (
+            isinstance(kernel := tuned.kernel, Metropolis)
+            and self.density.priors
+            and options.thinning != "fixed"
+        ):
+            tuned = tuned._replace(kernel=replace(kernel, iterations=round(kernel.iterations / (1 - SHARE))))
         if isinstance(kernel := tuned.kernel, Metropolis) and options.is_plain:
             tuned = tuned._replace(
                 kernel=plain_kernel.in_batches(plain_kernel.shortened(kernel, options), options)
@@ -201,6 +209,7 @@ class Sampler:
         self.tuner, self.tuned, self._first_kept, self.rests = None, tuned, self.draws + 1, 0
         tuned.kernel.adopt(self.chain)
         self._keep_trace(self.chain.surrogate or self.chain)
+        (self.chain.surrogate or self.chain).follows_priors = True
         emulator = tuned.kernel.surrogate if isinstance(tuned.kernel, SurrogateKernel) else None
         self._statistics.begin_kept_draws(emulator.undervalued if emulator else UNDERVALUED)
         if (peaks := tuned.kernel.metropolis.peaks) and (weights := tuned.report.group_weights) is not None:
@@ -270,7 +279,7 @@ class Sampler:
     @property
     def longest_stretch(self) -> int:
         """The most draws that can be made in one compiled call, or 0 if each draw needs Python."""
-        if self._adapts or self.chain.ladder or self.density.socket:
+        if self._adapts or self.chain.ladder:
             return 0
         if isinstance(self.tuner, TurnTuner):
             return self.tuner.longest_stretch
@@ -279,14 +288,13 @@ class Sampler:
     def end_stretch(self, log: Log, points: Point) -> Statistics:
         """Do for several draws what `end_draw` does for one, and return the statistics as columns.
 
-        The last kept draw still lacks its `verdict`.
+        The draws count only once they have passed `hand_over`.
         """
         draws = self.draws + np.arange(1, len(log.lp) + 1)
         if isinstance(self.tuner, TurnTuner):
             self.tuner.note_draws(points, len(draws))
             for _ in draws:
                 self.tuner.learn()
-        self.draws = int(draws[-1])
         statistics = self._statistics.of_stretch(log, self.metropolis, is_frozen=not self.tuner)
         figures = log.lp, statistics["acceptance_rate"], self._target, statistics["proposal_scale"]
         statistics[self._recorder.header.name] = self._recorder.rows(log.x, draws, figures, not self.tuner)
@@ -303,9 +311,11 @@ class Sampler:
         log.x[:], log.lp[:] = self.chain.state.x, self.density.total(self.chain)
         return self.end_stretch(log, {})
 
-    def verdict(self) -> Statistics:
-        """Return the statistics that tell of the checks so far."""
-        return {"doubts": self.monitor.doubts, "warning": self.monitor.message()}
+    def hand_over(self, statistics: Statistics, count: int, is_last: bool) -> None:
+        """Count some draws of a stretch. Its last kept draw gets what the checks have found."""
+        self.draws += count
+        if is_last and not self.tuner:
+            statistics.update(doubts=self.monitor.doubts, warning=self.monitor.message())
 
     @property
     def _adapts(self) -> bool:
@@ -392,8 +402,7 @@ class Sampler:
             yield from modes.findings(tuned.report.modes, path, draws, self.plan.extent.is_periodic, naming)
             labels = self.metropolis.labels(path.points)
             yield from modes.exchange(tuned.report.mode_weights, labels, draws)
+            carrying = {*self.interwoven, *(density.priors.scales if density.priors else ())}
             for label in np.unique(labels):
                 own = path.part(labels == label)
-                yield from necks.findings(
-                    own, draws * len(own.points) // len(labels), self.interwoven, naming
-                )
+                yield from necks.findings(own, draws * len(own.points) // len(labels), carrying, naming)

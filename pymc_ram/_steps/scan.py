@@ -85,7 +85,7 @@ class GibbsScan:
                 return None
             if (most := min(most, block.sampler.longest_stretch)) < _SHORTEST:
                 return None
-        if not all(block.link for block in blocks):
+        if not all(block.link and not block.density.socket for block in blocks):
             return None
         return self._sweeps_of(list(blocks), point).stretch(point, most)
 
@@ -96,16 +96,14 @@ class GibbsScan:
         """
         if block in self._due:
             return point, self._due.pop(block)
-        if self.is_open or block is not self.blocks[0] or block.foreign or not block.sampler:
+        if block is not self.blocks[0] or block.foreign or not block.sampler:
             return None
-        ahead = block.sampler.ahead
-        if ahead and not (ahead.is_tuning == block.tune and ahead.follows(point, self._data())):
-            ahead.is_disturbed = ahead.is_tuning == block.tune
-            for each in self.blocks:
-                assert each.sampler
-                each.sampler.draws -= len(ahead)
-            ahead.clear()
-        if not (ahead or ahead.is_disturbed) and (block.tune or may_stretch):
+        if ahead := block.sampler.ahead:
+            if not (ahead.is_tuning == block.tune and ahead.width == len(self.blocks)):
+                ahead.clear()
+            elif not ahead.follows(point, self._data()):
+                ahead.clear(is_disturbed=True)
+        if not (ahead or ahead.is_disturbed or self.is_open) and (block.tune or may_stretch):
             made = self._repeats(point) if block.sampler.rests else self.stretch(point, self._affordable())
             if made:
                 ahead.fill(point, self._data(), made.points, made.statistics, block.tune)
@@ -113,9 +111,9 @@ class GibbsScan:
             return None
         point, statistics = ahead.take()
         self._due = dict(zip(self.blocks, statistics, strict=True))
-        for each, own in self._due.items() if not (ahead or block.tune) else ():
+        for each, own in self._due.items():
             assert each.sampler
-            own |= each.sampler.verdict()
+            each.sampler.hand_over(own, 1, is_last=not ahead)
         return point, self._due.pop(block)
 
     def _data(self) -> object:
