@@ -1,4 +1,4 @@
-"""`auto_blocks` against nutpie on both forms of a hierarchy, and its cost from 1,000 to 10,000 groups."""
+"""`auto_blocks` against nutpie on both forms of a hierarchy, and its cost at 1,000 and 10,000 groups."""
 
 import argparse
 import sys
@@ -13,7 +13,11 @@ from pymc.step_methods import CompoundStep
 
 from pymc_ram import auto_blocks
 
-CASES = [(sampler, is_centred) for sampler in ("auto_blocks", "nutpie") for is_centred in (True, False)]
+NUTPIE = {
+    "nutpie": {"nuts_sampler": "nutpie"},
+    "low-rank nutpie": {"nuts_sampler": "nutpie", "nuts": {"adaptation": "low_rank"}},
+}
+CASES = [(sampler, is_centred) for sampler in ("auto_blocks", *NUTPIE) for is_centred in (True, False)]
 
 
 def whole_call(name, sampler, is_centred, database):
@@ -21,7 +25,7 @@ def whole_call(name, sampler, is_centred, database):
     model = HIERARCHIES[name](is_centred, database)
     for length, chains in ((200 if sampler == "auto_blocks" else 5, 1), (1000, 4)):
         start = time.perf_counter()
-        options = {"nuts_sampler": sampler} if sampler == "nutpie" else {"step": auto_blocks(model=model)}
+        options = NUTPIE.get(sampler) or {"step": auto_blocks(model=model)}
         idata = pm.sample(length, tune=length, chains=chains, random_seed=1, model=model, **QUIET, **options)
         seconds = time.perf_counter() - start
     names = [name for name in idata.posterior.data_vars if not name.endswith(("_offset", "__"))]
@@ -54,16 +58,17 @@ def cost(subjects, draws=100):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("database", type=Path, help="a clone of posteriordb")
-    database = parser.parse_args().database
+    parser.add_argument("names", nargs="*", default=list(HIERARCHIES))
+    database, names = vars(parser.parse_args()).values()
 
-    rows = [(size, *in_new_process(cost, size)) for size in (1000, 3000, 10_000)]
+    rows = [(size, *in_new_process(cost, size)) for size in (1000, 10_000)]
     print(
         table(["Groups", "Set-up (s)", "ms per tuning draw", "ms per kept draw", "Added memory (MB)"], rows),
         flush=True,
     )
 
     rows = []
-    for name in HIERARCHIES:
+    for name in names:
         rows.append(row := [name])
         for case in CASES:
             seconds, ess = in_new_process(whole_call, name, *case, database)

@@ -1,23 +1,18 @@
-"""Compare RAM with the other samplers on posteriordb's posteriors. Run it on PyMC 6.
-
-Each finished measurement is kept in the output folder, so an interrupted run goes on where it stopped.
-"""
+"""Compare RAM with the other samplers on posteriordb's posteriors. Run it on PyMC 6."""
 
 import argparse
-import json
 import tempfile
 import time
 from pathlib import Path
 
 import arviz as az
 import numpy as np
-import overheads
 import posteriors
-import report
-from measuring import has_converged, in_new_process, peak_megabytes
+from measuring import cell, has_converged, in_new_process, table
 from samplers import SAMPLERS
 
 HAS_LOCAL_MODE = "hudson_lynx_hare-lotka_volterra"
+PATIENCE = 30  # the seconds that a longer retry may take
 
 
 def judge(draws, reference):
@@ -45,21 +40,17 @@ def start_up(database, name, sampler):
     return timed(database, name, sampler, 5)[2]
 
 
-def measure(database, name, sampler, patience):
+def measure(database, name, sampler):
     """Run with warm caches, and again four times as long while it has not converged and time allows."""
-    start_up(database, name, sampler)
+    timed(database, name, sampler, 300 if sampler == "RAM" else 5)  # RAM may need its code for a map
     length = SAMPLERS[sampler].length
     while True:
         draws, evaluations, seconds = timed(database, name, sampler, length)
-        memory = peak_megabytes()
-        result = judge(draws, posteriors.load_reference(database, name))
-        converged = has_converged(result)
-        if converged or 4 * seconds > patience:
-            return result | {
-                "seconds": seconds,
-                "evaluations": evaluations,
-                "memory": memory,
-                "converged": converged,
+        run = judge(draws, posteriors.load_reference(database, name))
+        if has_converged(run) or 4 * seconds > PATIENCE:
+            return run | {
+                "a second": run["ess"] / seconds,
+                "1,000 evaluations": 1000 * run["ess"] / evaluations,
             }
         length *= 4
 
@@ -70,56 +61,30 @@ def cold_and_warm(database, name, sampler):
         return [in_new_process(start_up, database, name, sampler, **caches) for _ in range(2)]
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("database", type=Path, help="a clone of posteriordb")
-    parser.add_argument("names", nargs="*", help="parts of the posteriors' names; all nine by default")
-    parser.add_argument("--samplers", nargs="+", default=list(SAMPLERS), choices=SAMPLERS)
-    parser.add_argument("--dimensions", type=int, nargs="*", default=[2, 5, 10, 20, 50, 100, 200])
-    parser.add_argument(
-        "--patience", type=float, default=120, help="the seconds that a longer retry may take"
-    )
-    parser.add_argument("--output", type=Path, default=Path("output/benchmark"))
-    options = parser.parse_args(arguments)
-    database = options.database
-    if not (database / "posterior_database").is_dir():
-        parser.error(f"{database} has no posterior_database folder")
-    nine = [name for name in posteriors.POSTERIORS if name != HAS_LOCAL_MODE]
-    names = (
-        [n for n in posteriors.POSTERIORS if any(part in n for part in options.names)]
-        if options.names
-        else nine
-    )
-    if not names:
-        parser.error(f"no posterior matches; there are: {', '.join(posteriors.POSTERIORS)}")
-    (kept := options.output / "runs").mkdir(parents=True, exist_ok=True)
-
-    def once(key, function, *arguments):
-        path = kept / f"{key}.json"
-        if not path.exists():
-            print(key, flush=True)
-            path.write_text(json.dumps(function(*arguments)))
-        return json.loads(path.read_text())
-
-    runs = {
-        name: {
-            sampler: once(
-                f"{name} {sampler}", in_new_process, measure, database, name, sampler, options.patience
-            )
-            for sampler in options.samplers
-        }
-        for name in names
-    }
-    costs = {
-        name: once(f"{name} overhead", in_new_process, overheads.on_posterior, database, name)
-        for name in names
-    }
-    starts = {
-        s: once(f"{names[0]} {s} start", cold_and_warm, database, names[0], s) for s in options.samplers
-    }
-    by_d = {d: once(f"gaussian {d}", in_new_process, overheads.on_gaussian, d) for d in options.dimensions}
-    print(report.write(runs, costs, starts, by_d, options.output))
+def lead(runs, sampler):
+    """RAM's ESS per second over the sampler's, as the median over the posteriors where that converged."""
+    pairs = [(by["RAM"], by[sampler]) for by in runs.values() if has_converged(by[sampler])]
+    return float(np.median([own["a second"] / other["a second"] for own, other in pairs]))
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("database", type=Path, help="a clone of posteriordb")
+    database = parser.parse_args().database
+    names = [name for name in posteriors.POSTERIORS if name != HAS_LOCAL_MODE]
+    runs = {name: {s: in_new_process(measure, database, name, s) for s in SAMPLERS} for name in names}
+    rows = [
+        [
+            name,
+            *(
+                "; ".join(cell(run[per], run) for per in ("a second", "1,000 evaluations"))
+                for run in by.values()
+            ),
+        ]
+        for name, by in runs.items()
+    ]
+    rows.append(["RAM's median lead", *(lead(runs, sampler) for sampler in SAMPLERS)])
+    errors = ([by[s]["error"] for by in runs.values() if has_converged(by[s])] for s in SAMPLERS)
+    rows.append(["Largest error of a mean", *map(max, errors)])
+    starts = np.transpose([cold_and_warm(database, names[0], sampler) for sampler in SAMPLERS])
+    print(table(["", *SAMPLERS], [*rows, ["Cold start (s)", *starts[0]], ["Warm start (s)", *starts[1]]]))

@@ -5,13 +5,11 @@ import time
 import arviz as az
 import numpy as np
 from curved_posteriors import POSTERIORS, build
-from measuring import has_converged, in_new_process, table
-from report import MEASURES, PER_EVALUATION, PER_SECOND, cell
+from measuring import cell, has_converged, in_new_process, table
 from samplers import SAMPLERS
 
-COMPARED = ("RAM", "RAM, no jumps", "DEMetropolisZ", "emcee", "nutpie")
 TAILS = np.array([0.01, 0.05, 0.95, 0.99])
-PATIENCE = 40  # the seconds that a longer retry may take
+PATIENCE = 20  # the seconds that a longer retry may take
 
 
 def judge(draws, exact):
@@ -32,21 +30,13 @@ def measure(name, sampler):
     run(model, 300, 0)  # fills the compile caches, that for a transport map too
     while True:
         start = time.perf_counter()
-        draws, evaluations = run(model, length, 1)
+        draws, _ = run(model, length, 1)
         seconds, result = time.perf_counter() - start, judge(draws, exact)
         if has_converged(result) or 4 * seconds > PATIENCE:
-            return result | {
-                "seconds": seconds,
-                "evaluations": evaluations,
-                "converged": has_converged(result),
-            }
+            return f"{cell(result['ess'] / seconds, result)}; {result['error']:.1f}"
         length *= 4
 
 
 if __name__ == "__main__":
-    runs = {name: [in_new_process(measure, name, sampler) for sampler in COMPARED] for name in POSTERIORS}
-    measures = {title: MEASURES[title] for title in (PER_SECOND, PER_EVALUATION)}
-    measures["Largest error of a 1% or 5% tail, in percentage points"] = lambda run: run["error"]
-    for title, value in measures.items():
-        rows = [[name, *(cell(value, run) for run in row)] for name, row in runs.items()]
-        print(f"### {title}\n\n{table(['', *COMPARED], rows)}")
+    rows = [[name, *(in_new_process(measure, name, sampler) for sampler in SAMPLERS)] for name in POSTERIORS]
+    print(table(["", *SAMPLERS], rows))

@@ -1,8 +1,8 @@
-"""Error against solver calls and against rounds of calls, beside nautilus and PyVBMC.
+"""Solver calls, rounds of calls and errors, beside nautilus and PyVBMC.
 
-    python benchmarks/field.py FOLDER [PLOT]
+    python benchmarks/field.py FOLDER [SAMPLER ...]
 
-It needs the `peers` extra. Each run is kept in the folder, and is not made again.
+The peers need the `peers` extra. Each run is kept in the folder, and is not made again.
 """
 
 import json
@@ -11,13 +11,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import field_report
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from batches import Stopwatch
 from field_models import SOLVERS
-from measuring import in_new_process
+from measuring import Stopwatch, in_new_process, table
 from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.graph import graph_replace
 
@@ -26,7 +24,7 @@ from pymc_ram import RAM, black_box, sample_until
 WORKERS, SEEDS = 64, (1, 2, 3)
 LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 BUDGETS = 1000, 3000  # of an approximate run, beside PyVBMC's own
-REFERENCE_ESS = 40_000
+REFERENCE_ESS = 10_000
 DELAY = 0.1  # seconds that are added to each call, so that those of one round overlap
 
 
@@ -76,18 +74,11 @@ def refit(name, earlier, cuts, seed):
 
 
 def exact(name, cuts, seed, watch=None, **options):
-    """A run for an ESS of 1,000, and one for four times that."""
-    for ess in (1000, 4000):
-        with build(name, watch.box if watch else black_box) as model:
-            idata = sample_until(ess=ess, random_seed=seed, progressbar=False, **options)
-        assert idata.attrs["stop_reason"] == "converged"
-        calls, last = idata.attrs["calls"], idata.sample_stats.isel(draw=-1).sum()
-        purposes = {purpose: int(last[f"{purpose}_calls"]) for purpose in ("search", "training", "draw")}
-        if ess == 1000 and not watch:
-            purposes["refit"] = refit(name, idata, cuts, seed)
-        yield result(calls, watch.rounds() if watch else calls, draws_of(idata, model), cuts, **purposes)
-        if watch:
-            watch.spans.clear()
+    with build(name, watch.box if watch else black_box) as model:
+        idata = sample_until(random_seed=seed, progressbar=False, **options)
+    assert idata.attrs["stop_reason"] == "converged"
+    calls, more = idata.attrs["calls"], {} if watch else {"refit": refit(name, idata, cuts, seed)}
+    yield result(calls, watch.rounds() if watch else calls, draws_of(idata, model), cuts, **more)
 
 
 def ram(name, cuts, seed):
@@ -129,17 +120,14 @@ def on_unit_cube(given):
 
 
 def nautilus(name, cuts, seed):
-    """Its defaults, with the exploration discarded as it advises. Its own goal is the last of these."""
+    """Its defaults, with the exploration discarded as it advises."""
     from nautilus import Sampler
 
     (dimensions, point, loglike), pool = on_unit_cube(build(name)), CountingPool()
     sampler = Sampler(lambda u: u, loglike, dimensions, pool=(pool, None), seed=seed)
-    for ess in (1000, 4000, 10_000):
-        sampler.run(n_eff=ess, discard_exploration=True)
-        units, log_weights, _ = sampler.posterior()
-        yield result(
-            sampler.n_like, pool.rounds, np.array(list(map(point, units))), cuts, np.exp(log_weights)
-        )
+    sampler.run(n_eff=1000, discard_exploration=True)
+    units, log_weights, _ = sampler.posterior()
+    yield result(sampler.n_like, pool.rounds, np.array(list(map(point, units))), cuts, np.exp(log_weights))
 
 
 def pyvbmc(name, cuts, seed):
@@ -182,7 +170,7 @@ def kept(path, *job):
 
 
 def runs_of(folder, name, sampler):
-    """By seed, and then by the run's length."""
+    """By seed, and then by budget."""
     seeds = SEEDS[: 1 if sampler == "nautilus" else None]  # whose runs take up to half an hour
     cuts = kept(folder / f"{name} reference.json", reference, name)
     return [
@@ -190,8 +178,16 @@ def runs_of(folder, name, sampler):
     ]
 
 
+def rows(folder, name, sampler):
+    """A row for each budget. A cell has the median of the seeds, and the worst."""
+    forms = {"calls": ",.0f", "rounds": ",.0f", "error": ".3f", "refit": ".0%"}
+    for runs in zip(*runs_of(folder, name, sampler), strict=True):
+        columns = (([run.get(key, np.nan) for run in runs], form) for key, form in forms.items())
+        cells = [f"{np.median(each):{form}} ({max(each):{form}})" for each, form in columns]
+        yield [name, sampler, *cells, sum(run.get("is_doubted", False) for run in runs)]
+
+
 if __name__ == "__main__":
     (folder := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
-    runs = {name: {sampler: runs_of(folder, name, sampler) for sampler in SAMPLERS} for name in SOLVERS}
-    print(field_report.tables(runs))
-    field_report.plot(runs, sys.argv[2] if sys.argv[2:] else folder / "field.png")
+    found = [row for name in SOLVERS for each in sys.argv[2:] or SAMPLERS for row in rows(folder, name, each)]
+    print(table(["", "Sampler", "Calls", "Rounds", "Error", "A refit's tuning", "Runs that warned"], found))

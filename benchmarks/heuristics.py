@@ -15,7 +15,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import arviz as az
 import curved_posteriors
-import emulation
 import hard_starts
 import numpy as np
 import pymc as pm
@@ -29,7 +28,7 @@ TUNE = DRAWS = 1000
 TAILS = np.array([0.01, 0.05, 0.5, 0.95, 0.99])
 SOLVERS = {
     **solvers.PROBLEMS,
-    **{name: emulation.AWKWARD[name] for name in ("30 inputs", "solver error of 0.4 nats")},
+    **solvers.AWKWARD,
 }
 LAWS = {"skewed": lambda: pm.Gamma.dist(0.3, 1, shape=5), "Cauchy": lambda: pm.Cauchy.dist(0, 1, shape=4)}
 

@@ -1,19 +1,23 @@
-"""What the benchmarks share: fresh processes, memory, ESS and tables."""
+"""What the benchmarks share: fresh processes, rounds of calls, memory, ESS and tables."""
 
+import functools
 import logging
 import multiprocessing
 import os
 import resource
 import sys
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+
+import arviz as az
+
+from pymc_ram import black_box
 
 QUIET = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
 
 
 def _quietly(function, arguments):
-    import pymc  # noqa: F401  (it sets its logger's level on import)
-
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     warnings.filterwarnings("error", ".*calls the log density through Python")
@@ -35,6 +39,35 @@ def in_new_process(function, *arguments, **environment):
         os.environ.update(before)
 
 
+class Stopwatch:
+    """Slows a solver down, and notes when each call has ended and when it began."""
+
+    def __init__(self, delay):
+        self.delay, self.spans = delay, []
+
+    def box(self, shape):
+        def wrap(function):
+            @functools.wraps(function)
+            def slowed(*args):
+                began = time.monotonic()
+                time.sleep(self.delay)
+                outputs = function(*args)
+                self.spans.append((time.monotonic(), began))
+                return outputs
+
+            return black_box(shape)(slowed)
+
+        return wrap
+
+    def rounds(self):
+        """The longest sequence in which each began after the last had ended."""
+        ends = [0.0]
+        for end, began in sorted(self.spans):
+            if began >= ends[-1]:
+                ends.append(end)
+        return len(ends) - 1
+
+
 def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
@@ -44,16 +77,20 @@ def has_converged(result):
 
 
 def smallest_ess(idata):
-    import arviz as az
-
     return min(float(values.min()) for values in az.ess(idata).data_vars.values())
+
+
+def cell(value, run):
+    """The value, in brackets if its run has not converged."""
+    text = f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
+    return text if has_converged(run) else f"({text})"
 
 
 def table(header, rows):
     """Markdown, with numbers to three figures."""
 
-    def cell(value):
+    def text(value):
         return value if isinstance(value, str) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines) + "\n"
+    return "\n".join("| " + " | ".join(map(text, line)) + " |" for line in lines) + "\n"

@@ -4,7 +4,6 @@ A runner takes a model, a length and a seed. It returns the draws by variable, w
 draw first, and its count of log-density evaluations, tuning included.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +18,6 @@ from pymc_ram import RAM
 
 CHAINS = 4
 NUMBA = {"mode": "NUMBA"}
-
-
-def size(model):
-    return sum(value.size for value in model.initial_point().values())
 
 
 def flat_logp(model):
@@ -44,8 +39,8 @@ def _sample(model, length, seed, **options):
     return {name: values.values for name, values in idata.posterior.data_vars.items()}, total
 
 
-def ram(model, length, seed, jumps="auto"):
-    draws, total = _sample(model, length, seed, step=RAM(model=model, jumps=jumps))
+def ram(model, length, seed):
+    draws, total = _sample(model, length, seed, step=RAM(model=model))
     return draws, total("n_evals")
 
 
@@ -53,24 +48,6 @@ def de_metropolis_z(model, length, seed):
     """It evaluates twice per proposal, but is charged for the one that the algorithm needs."""
     draws, _ = _sample(model, length, seed, step=pm.DEMetropolisZ(model=model, compile_kwargs=NUMBA))
     return draws, 2 * length * CHAINS
-
-
-def metropolis(model, length, seed):
-    """It proposes one element at a time, and is likewise charged once for each."""
-    draws, _ = _sample(model, length, seed, step=pm.Metropolis(model=model, compile_kwargs=NUMBA))
-    return draws, 2 * length * CHAINS * size(model)
-
-
-def slice_sampler(model, length, seed):
-    step, calls = pm.Slice(model=model, compile_kwargs=NUMBA), [0]
-
-    def counted(logp, x):
-        calls[0] += 1
-        return logp(x)
-
-    for each in getattr(step, "methods", [step]):
-        each.logp = partial(counted, each.logp)
-    return _sample(model, length, seed, step=step)[0], calls[0]
 
 
 def nutpie(model, length, seed):
@@ -117,10 +94,7 @@ class Sampler(NamedTuple):
 
 SAMPLERS = {
     "RAM": Sampler(ram, 1000),
-    "RAM, no jumps": Sampler(partial(ram, jumps=False), 1000),
     "DEMetropolisZ": Sampler(de_metropolis_z, 10_000),
-    "Metropolis": Sampler(metropolis, 2500),
-    "Slice": Sampler(slice_sampler, 500),
     "emcee": Sampler(emcee, 1000),
     "nutpie": Sampler(nutpie, 1000),
 }

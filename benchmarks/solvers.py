@@ -1,5 +1,6 @@
 """Posteriors behind a Python solver, as plain functions and as PyMC models. Every prior is normal."""
 
+import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -95,4 +96,34 @@ PROBLEMS = {
     **{name: lambda name=name: regression(name) for name in REGRESSIONS},
     "outbreak": lambda: _simulated(_outbreak, np.log([1.0, 0.4, 0.3, 1e-3]), 0.15),
     "conduction": lambda: _simulated(_conduction, np.zeros(9), 0.01),
+}
+
+TIMES = np.linspace(0.2, 6, 15)
+
+
+def decay(x):
+    return np.exp(x[0] - np.exp(x[1]) * TIMES) + x[2]
+
+
+def _scatter(x):
+    """Noise that is a function of the inputs, as a solver's error is."""
+    return np.random.default_rng(zlib.crc32(x.tobytes())).normal(size=len(TIMES))
+
+
+def _decay_by(solve):
+    y = np.random.default_rng(0).normal(decay([1.1, -0.35, 0.5]), 0.1)
+    return Problem(np.zeros(3), np.ones(3), solve, y, 0.1)
+
+
+def _saturating(inputs, outputs):
+    rng = np.random.default_rng(0)
+    weights = rng.normal(size=(outputs, inputs)) / inputs**0.5
+    noise = 0.2 * (outputs / inputs / 2) ** 0.5
+    y = rng.normal(np.tanh(weights @ np.full(inputs, 0.5)), noise)
+    return Problem(np.zeros(inputs), np.ones(inputs), lambda x: np.tanh(weights @ x), y, noise)
+
+
+AWKWARD = {
+    "solver error of 0.4 nats": lambda: _decay_by(lambda x: decay(x) + 0.01 * _scatter(x)),
+    "30 inputs": lambda: _saturating(30, 60),
 }

@@ -10,8 +10,7 @@ import field_models
 import large_models
 import numpy as np
 import pymc as pm
-from batches import Stopwatch
-from measuring import in_new_process, table
+from measuring import Stopwatch, in_new_process, table
 
 from pymc_ram import RAM, black_box, sample_until
 

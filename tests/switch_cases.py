@@ -5,7 +5,6 @@ from functools import cache, partial
 from unittest.mock import patch
 
 import curved_posteriors
-import emulation
 import hard_starts
 import numpy as np
 import pymc as pm
@@ -132,6 +131,7 @@ CASES = {
         f"compiled {name}": chain(lambda name=name: curved_posteriors.build(name)[0], tune=600)
         for name in ("funnel", "dose response", "hierarchy")
     },
+    "Gaussian": chain(lambda: pm.Normal("x", shape=2), tune=600),
     "Cauchy": chain(lambda: pm.Cauchy("x", 0, 1, shape=4), tune=600),
     "skewed modes": chain(_skewed_modes, tune=1000),
     "late pulse": chain(late_pulse, tune=100),
@@ -144,7 +144,7 @@ CASES = {
         for name in ("saturation", "dose response", "outbreak")
         for form in ("outputs", "loglike")
     },
-    "rough solver": _solver(emulation.AWKWARD["solver error of 0.4 nats"], "outputs"),
+    "rough solver": _solver(solvers.AWKWARD["solver error of 0.4 nats"], "outputs"),
     "rough outputs": chain(_rough_outputs, tune=100),
     "network": _with_a_network(chain(_bounded_rates, tune=100)),
     "noisy": chain(lambda: declared(1.0), tune=100),

@@ -69,7 +69,8 @@ class RAM(PaperStep):
         proposal and its own decision, and one evaluation of the model serves them all.
     jumps : bool or "auto", default "auto"
         Whether to mix in t-pCN moves, as far as they pay. These can cross the posterior in one step, along
-        a learned transport map if it is curved, and between modes.
+        a learned transport map if it is curved, and between modes. False also leaves out the moves that
+        follow the priors into a funnel's neck.
         They need ``adapt="tune"``. "auto" also leaves them out with a `pm.Simulator`, and above 300
         dimensions.
     emulate : bool, "auto", an earlier run or its path, default "auto"
