@@ -31,6 +31,7 @@ from .segments import Lesson, Position, Segment
 
 _MOST_DRAWS = 200  # the longest segment: a dead worker loses one segment, and the progress bar waits for one
 _LEAST_WORK = 50  # the least budget of log-density evaluations for a segment, except for a leader's first
+_LEAST_ELEMENTS = 1e7  # the same in elements, for compiled densities, whose cost is known
 _GROWTH = 0.25  # a segment's budget of evaluations, as a share of all the chain's earlier ones
 
 
@@ -74,7 +75,9 @@ class Engine:
         self._emulating = [block for block in self.blocks if block.plan.emulates]
         self._costly = [block for block in self.blocks if block.plan.emulates or block.plan.tuning.is_plain]
         self.is_one_block, self.has_foreign_steps = len(steps) == 1, len(steps) > len(self._own)
-        self._economy = economy
+        self._economy, self._least_work = economy, float(_LEAST_WORK)
+        if not (self.has_foreign_steps or any(block.density.may_hang for block in self.blocks)):
+            self._least_work = max(_LEAST_ELEMENTS / max(block.cost for block in self.blocks), _LEAST_WORK)
         for step in self._own:
             step._tells_of_stops = step._may_stretch = False
             step._declare(replace(step._block.header, is_spread=False))
@@ -252,7 +255,7 @@ class Engine:
                 raise _Stopped
 
         # A leader's first segments are short, so that the bar shows its first calls.
-        least_work = min(_LEAST_WORK, 1 + at.work) if at.lead else _LEAST_WORK
+        least_work = min(_LEAST_WORK, 1 + at.work) if at.lead else self._least_work
         most_work = np.inf if length else max(least_work, _GROWTH * at.work)
         length = min(until - at.draws, length or _MOST_DRAWS)
         trace, point, work = self.new_trace(length), at.point, 0
