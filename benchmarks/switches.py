@@ -126,6 +126,7 @@ PROPOSALS = {
     "Mirror images": patch.object(screen, "images", lambda *_: ()),
     "Scans along the axes": patch.object(screen, "_on_axes", lambda _, mode: mode.call.x[None]),
     "Bringing an escaped chain back": patch.object(confinement.Confinement, "has_escaped", _nothing),
+    "Spikes with no valley": patch.object(check, "_SPIKE", np.inf),
     "Resting": patch.object(tuner.MetropolisTuner, "may_rest", False),
     "The tilt": patch.object(tilt.Tilt, "toward", _nothing),
     "Linear moves beside a map": patch.object(mixture, "MAP_SHARES", (0.0, mixture.MAP_SHARES[1])),

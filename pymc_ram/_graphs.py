@@ -1,6 +1,5 @@
 """Walking and rebuilding PyTensor graphs, inner graphs included. The given graph is never changed."""
 
-import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import pytensor.tensor as pt
@@ -12,7 +11,6 @@ from pytensor.tensor.blockwise import Blockwise
 from . import _compat
 from ._internals.pytensor import inner_graph, with_inner_graph
 
-_MANY_OBSERVATIONS = 100  # see `is_mixture`
 # Ops that only scale or rearrange their inputs, so `is_mixture` follows exponentials through them.
 _KEEP_EXPONENTIALS = "Mul", "TrueDiv", "DimShuffle", "MakeVector", "Join", "Cast"
 
@@ -106,8 +104,6 @@ def is_mixture(output: Variable, x: Variable) -> bool:
 
     It does if it takes a log-sum-exp or a maximum of components that contain a power or an absolute value of
     a function of `x`. Components with neither have no peak, as in a softmax or the simplex transform.
-
-    A mixture for each of many observations does not count. Their sum is a fit to data, and has wide basins.
     """
     moving, peaked, exponentials, sums = {x}, set[Variable](), set[Variable](), set[Variable]()
     for node in toposort([output]):
@@ -120,11 +116,10 @@ def is_mixture(output: Variable, x: Variable) -> bool:
         peaked.update(node.outputs)
         is_reduction = hasattr(node.op, "axis")
         parts = len(node.inputs) + is_reduction - sum(v not in moving for v in node.inputs)
-        is_log_sum = "Log" in name and ("Exp" in name or not sums.isdisjoint(node.inputs))
-        if is_log_sum or (name.endswith("Maximum") and parts > 1):
-            if math.prod(length or 1 for length in node.outputs[0].type.shape) <= _MANY_OBSERVATIONS:
-                return True
-            continue
+        if "Log" in name and ("Exp" in name or not sums.isdisjoint(node.inputs)):
+            return True
+        if name.endswith("Maximum") and parts > 1:
+            return True
         if name == "Add" and sum(v in exponentials for v in node.inputs) + is_reduction > 1:
             sums.update(node.outputs)
         elif name == "Exp" or (name in _KEEP_EXPONENTIALS and not exponentials.isdisjoint(node.inputs)):

@@ -59,6 +59,11 @@ def _skewed_modes():
     pm.Mixture("x", [0.5, 0.5], laws, initval=-2)
 
 
+def _spike():
+    x = pm.Normal("x", shape=3, initval=np.ones(3))
+    pm.Potential("spike", pt.logaddexp(pm.logp(pm.Normal.dist(0, 0.01), x).sum(), -3.0))
+
+
 def _phase():
     level = black_box(2)(lambda x: np.array([np.sin(x), np.cos(x)]))(pm.Uniform("x", 0, 2 * np.pi))
     pm.Normal("y", level, 0.1, observed=[0.02, 1.0])
@@ -131,6 +136,7 @@ CASES = {
         f"compiled {name}": chain(lambda name=name: curved_posteriors.build(name)[0], tune=600)
         for name in ("funnel", "dose response", "hierarchy")
     },
+    "spike": chain(_spike, tune=600),
     "Gaussian": chain(lambda: pm.Normal("x", shape=2), tune=600),
     "Cauchy": chain(lambda: pm.Cauchy("x", 0, 1, shape=4), tune=600),
     "skewed modes": chain(_skewed_modes, tune=1000),

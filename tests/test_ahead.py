@@ -63,7 +63,7 @@ def test_a_change_in_place_counts_at_the_very_next_draw(change, at):
     model, step = gaussian()
     logp, run = model.compile_logp(), walk(step, model.initial_point(), 200, 600)
     point = [next(run) for _ in range(at)][-1][0]
-    while not step._sampler.ahead:
+    while not step._sampler.queue:
         point, _ = next(run)
     values = point["x"] if change == "point" else model["centre"].get_value(borrow=True)
     values[0] += 1e9

@@ -203,6 +203,30 @@ def test_a_compiled_mixture_has_its_narrow_mode(d, narrower):
     assert_mean(idata.posterior["x"].values[..., 0] < -2, 0.5, sd=0.5)
 
 
+@pytest.mark.slow
+def test_a_chain_on_a_plateau_moves_to_a_spike_that_has_all_the_mass():
+    """Outside the cluster's tiny basin, the posterior is the prior. No valley parts the two."""
+    y = np.random.default_rng(0).normal(3, 0.06, (20, 3))
+    with pm.Model() as model:
+        laws = pm.Normal.dist(pm.Normal("x", 0, 5, shape=3), 0.06), pm.Normal.dist(0, 10)
+        pm.Potential("y", pt.logaddexp(*(pm.logp(law, y).sum(1) for law in laws)).sum())
+        x = sample(model, RAM(), 100, 500, chains=6).posterior["x"].values
+    assert (np.abs(x - 3) < 0.2).all(axis=(1, 2)).sum() >= 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", [0.0, 0.4])
+def test_a_spike_on_a_wide_mode_gets_its_weight(place):
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 1, shape=2, initval=np.array([1.0, -1.0]))
+        spike = pm.logp(pm.Normal.dist(place, 0.004), x).sum() - pm.logp(pm.Normal.dist(), x).sum()
+        pm.Potential("spike", pt.logaddexp(spike, 0.0))
+        found = sample(model, RAM(), 1000, chains=8)
+    has_both = (found.sample_stats["mode"].values > 0).any(axis=1)  # a search can miss so small a basin
+    assert has_both.sum() >= 3
+    assert_mean((np.abs(found.posterior["x"].values[has_both] - place) < 0.02).all(axis=2), 0.5, sd=0.5)
+
+
 @pytest.mark.contract
 def test_a_simplex_and_a_softmax_are_no_mixtures():
     with pm.Model():

@@ -23,6 +23,7 @@ IN_PLAY = {
         "Free marginals", "More iterations with a map",
     ],
     ("skewed modes", 0): ["Bringing an escaped chain back"],
+    ("spike", 0): ["Spikes with no valley"],
     ("Gaussian", 0): ["Resting"],
     ("Cauchy", 0): ["The sign of heavy tails"],
     ("short period", 0): ["Scans of the inputs"],

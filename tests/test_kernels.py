@@ -198,7 +198,7 @@ def poor_frames(x_address, out_address):
 
 def following_priors():
     density, bound = target(), poor_frames.bind()
-    links = np.array([(1, 1, 0, 1, True), (1, 1, 0, 1, False)], necks.LINK)
+    links = np.array([(1, 1, 0, 1, True), (1, 1, 0, 1, False)], necks.PAIR)
     density.frames, density.bound_frames = (
         necks.Frames(Target(bound.address, bound.table, np.zeros(4)), links),
         bound,

@@ -82,6 +82,31 @@ def test_an_emulated_chain_makes_them_too():
     assert_tau(idata.posterior["tau"].values, y)
 
 
+@pytest.mark.slow
+def test_effects_that_share_a_scale_and_read_each_other_move_together():
+    with pm.Model() as model:
+        scale = pm.math.exp(pm.Normal("v", 0, 2))
+        upper = pm.Normal("upper", 0, scale, shape=21)
+        pm.Normal("lower", upper, scale + abs(upper[0]), shape=21)
+        found = {name: each.values for name, each in sample(model, RAM(), 3000).posterior.items()}
+    assert_follows(found["v"], stats.norm(0, 2), levels=TAILS)
+    widths = np.exp(found["v"]) + np.abs(found["upper"][..., 0])
+    assert_follows((found["lower"] - found["upper"])[..., 5] / widths, stats.norm())
+
+
+@pytest.mark.slow
+def test_a_scale_that_also_governs_values_that_are_not_carried_brings_the_warning():
+    with pm.Model() as model:
+        scale = pm.math.exp(pm.Normal("v", 0, 3) / 2)
+        pm.Normal("few", 0, scale, shape=2)
+        pm.Potential("prior", pm.logp(pm.Normal.dist(0, scale), pm.Flat("many", shape=40)))
+        step = RAM()
+    said = [
+        text for chain in range(4) for text in messages(walk(step, model.initial_point(), 600, 1000, chain))
+    ]
+    assert any("a neck at low values of v" in text for text in said)
+
+
 @pytest.mark.contract
 def test_only_a_sampled_scale_brings_such_moves():
     with pm.Model() as model:

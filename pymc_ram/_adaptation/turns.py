@@ -104,6 +104,11 @@ class TurnTuner(MetropolisTuner):
         self._is_new = False
 
     @property
+    def may_rest(self) -> bool:
+        """Never, since the scan's effort is measured from all of its draws."""
+        return False
+
+    @property
     def _map_may_pay(self) -> bool:
         """In a cheap scan that mixes well, fitting a map takes longer than all of a small block's turns."""
         is_small = self.tuning.state.x.shape[1] <= _SMALL

@@ -22,8 +22,8 @@ def findings(path: Path, draws: int, carrying: Collection[str], naming: Naming) 
     """Warn if the log density rises at the edge of a coordinate's draws, and proposals fail there.
 
     In a tail the log density falls. In a neck it rises, since the other coordinates shrink. If proposals fail
-    at such an edge, the draws end there but the posterior does not. Variables with a move that is
-    `carrying` their effects along are exempt, because that move takes them through their necks.
+    at such an edge, the draws end there but the posterior does not. `carrying` names the variables
+    that some move takes through their necks, by carrying their effects along. They are exempt.
     """
     points, marks, _ = path
     if draws < _FEWEST_FOR_DOUBT or len(points) < 2 / _EDGE:

@@ -3,13 +3,13 @@
 An *effect* is a variable whose prior has a location m and a scale s that depend on other coordinates. In a
 neck, s is so small that any step of the usual size is rejected. Two kinds of move suit it at any depth:
 
-- One coordinate that m or s reads takes a symmetric step, and the effect is carried along so that
+- One coordinate that m or s reads takes a symmetric step. Its effects are carried along in turn, so that each
   z = (x - m) / s stays fixed. The correction is the Jacobian, which is the product of s(y) / s(x).
 - With m and s fixed, z takes a Crank-Nicolson step, which is reversible for the standard normal law. The
   correction is the ratio of that law's densities.
 
-Both are exact for any m and s that do not depend on the effect itself. The lengths of their steps are drawn
-from a wide range, so they need no tuning.
+Both are exact for any m and s that depend neither on the effect nor on later ones. The lengths of their
+steps are drawn from a wide range, so they need no tuning.
 """
 
 import math
@@ -31,7 +31,7 @@ _SHORTEST_STEP = 0.3  # of a coordinate that m or s reads, in its standard devia
 _LONGEST_STEP = 3.0  # the same. For one that s reads it is at least this long, as that is usually a logarithm
 _ONE_ELEMENT = 0.25  # the share of the Crank-Nicolson steps that move only one element of the effect
 
-LINK = np.dtype(
+PAIR = np.dtype(
     [
         ("effect", "i8"),  # the effect's first coordinate
         ("size", "i8"),  # its number of coordinates
@@ -48,7 +48,12 @@ class Frames(NamedTuple):
     target: (
         Target  # fills its terms with m for every coordinate, and then with s. An s of NaN rules a move out
     )
-    links: np.ndarray  # a move draws one `LINK`
+    pairs: np.ndarray  # `PAIR` records of an effect and a parent, in the effects' order. A move draws one
+
+
+def beside_them(iterations: int) -> int:
+    """Return the iterations in a draw that leave this many for the other moves."""
+    return round(iterations / (1 - SHARE))
 
 
 def stage(rng: np.random.Generator, state: State, frames: Frames, walk: Walk) -> Bound:
@@ -63,24 +68,31 @@ def propose(
     state: State,
     frames: Frames,
     deviations: np.ndarray,
-    here: np.ndarray,
+    at_x: np.ndarray,
     share: float,
 ) -> None:
-    """With the chance `share`, replace the proposal by one of the two moves."""
+    """With the chance `share`, replace the proposal by one of the two moves.
+
+    `at_x` is scratch space for m and s.
+    """
     if rng.random() >= share:
         return
-    link, target = frames.links[int(rng.random() * len(frames.links))], frames.target
+    pair, target = frames.pairs[int(rng.random() * len(frames.pairs))], frames.target
     x, y = state.x[0], state.y[0]
     copy(x, y)
-    call_back(target.callback, target.table, x.ctypes.data, here.ctypes.data)
+    call_back(target.callback, target.table, x.ctypes.data, at_x.ctypes.data)
     if rng.random() < 0.5:
-        k = link["parent"] + int(rng.random() * link["parent_size"])
-        longest = _LONGEST_STEP * max(deviations[k], 1.0 * link["is_scale"])
+        k = pair["parent"] + int(rng.random() * pair["parent_size"])
+        longest = _LONGEST_STEP * max(deviations[k], 1.0 * pair["is_scale"])
         y[k] += _between(rng, _SHORTEST_STEP * deviations[k], longest) * rng.standard_normal()
-        call_back(target.callback, target.table, y.ctypes.data, target.terms.ctypes.data)
-        correction = _carry(link, x, here, y, target.terms)
+        correction, last = 0.0, -1
+        for n in range(len(frames.pairs)):
+            each = frames.pairs[n]
+            if each["parent"] == pair["parent"] and each["effect"] != last:
+                call_back(target.callback, target.table, y.ctypes.data, target.terms.ctypes.data)
+                correction, last = correction + _carry(each, x, at_x, y, target.terms), each["effect"]
     else:
-        correction = _refresh(rng, link, here, y)
+        correction = _refresh(rng, pair, at_x, y)
     state.members[0]["move"], state.members[0]["correction"] = Move.OFFERED.value, correction
     if not abs(correction) < np.inf:
         rule_out(state, np.intp(0))
@@ -93,26 +105,26 @@ def _between(rng: np.random.Generator, low: float, high: float) -> float:
 
 
 @piece
-def _carry(link: np.void, x: np.ndarray, here: np.ndarray, y: np.ndarray, there: np.ndarray) -> float:
+def _carry(pair: np.void, x: np.ndarray, at_x: np.ndarray, y: np.ndarray, at_y: np.ndarray) -> float:
     d, log_jacobian = len(x), 0.0
-    for i in range(link["effect"], link["effect"] + link["size"]):
-        if not (here[d + i] > 0.0 and there[d + i] > 0.0):
+    for i in range(pair["effect"], pair["effect"] + pair["size"]):
+        if not (at_x[d + i] > 0.0 and at_y[d + i] > 0.0):
             return np.nan
-        ratio = there[d + i] / here[d + i]
-        y[i], log_jacobian = there[i] + ratio * (x[i] - here[i]), log_jacobian + np.log(ratio)
+        ratio = at_y[d + i] / at_x[d + i]
+        y[i], log_jacobian = at_y[i] + ratio * (x[i] - at_x[i]), log_jacobian + np.log(ratio)
     return log_jacobian
 
 
 @piece
-def _refresh(rng: np.random.Generator, link: np.void, here: np.ndarray, y: np.ndarray) -> float:
-    d, first, size, correction = len(y), link["effect"], link["size"], 0.0
+def _refresh(rng: np.random.Generator, pair: np.void, at_x: np.ndarray, y: np.ndarray) -> float:
+    d, first, size, correction = len(y), pair["effect"], pair["size"], 0.0
     if rng.random() < _ONE_ELEMENT:
         first, size = first + int(rng.random() * size), 1
     length = _between(rng, 0.5 / math.sqrt(size), 1.0)
     for i in range(first, first + size):
-        if not here[d + i] > 0.0:
+        if not at_x[d + i] > 0.0:
             return np.nan
-        z = (y[i] - here[i]) / here[d + i]
+        z = (y[i] - at_x[i]) / at_x[d + i]
         new = math.sqrt(1.0 - length * length) * z + length * rng.standard_normal()
-        y[i], correction = here[i] + here[d + i] * new, correction + (new * new - z * z) / 2
+        y[i], correction = at_x[i] + at_x[d + i] * new, correction + (new * new - z * z) / 2
     return correction

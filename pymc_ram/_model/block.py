@@ -114,8 +114,12 @@ class BlockDensity(Density):
         self._bridge = compiler.bridge([x, *inputs], output)
         self.context = Context(cut, watched, compiler)
         self.gradient = Gradient(x, inputs, output, self.is_prior)
-        given = block.model, block.values, block.layout, x, self._prepared, compiler, self._bridge
-        self.priors = PriorFrames.of(*given) if block.follows_priors and not self.is_random else None
+        given = block.model, block.values, block.terms, block.layout, x, self._prepared, compiler
+        self.priors = (
+            PriorFrames.of(*given, type(self._bridge))
+            if block.follows_priors and not self.is_random
+            else None
+        )
         self._bind(len(block.terms))
         self._constant_size = max(np.size(getattr(v, "data", 0)) for v in ancestors([output]))
         self.carried_names, carried = list(block.carried), list(map(self._prepared, block.carried.values()))

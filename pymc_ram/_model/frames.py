@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from .._blackbox.gate import is_users
 from .._graphs import nodes_that_run
-from .._kernels.necks import LINK, Frames
+from .._kernels.necks import PAIR, Frames
 from .._kernels.target import Target
 from .bridge import Bridge
 from .compiling import Compiler
@@ -21,6 +21,7 @@ from .context import Context, shared_inputs, split_off_context
 from .interweaving.maps import resolves
 from .interweaving.priors import family_of, following_prior
 from .layout import Layout
+from .terms import Term
 
 
 class _Effect(NamedTuple):
@@ -33,18 +34,20 @@ class _Effect(NamedTuple):
 
 
 def _effects(model: Model, values: Sequence[TensorVariable]) -> Iterator[_Effect]:
-    variables = {model.values_to_rvs[value] for value in values}
-    for index, value in enumerate(values):
-        variable = model.values_to_rvs[value]
-        if variables.isdisjoint(ancestors(variable.owner.inputs)) or not (
-            prior := following_prior(model, value)
-        ):
+    """Yield the block's effects, each after all that it depends on."""
+    variables = [model.values_to_rvs[value] for value in values]
+    depths = [len(set(variables).intersection(ancestors(each.owner.inputs))) for each in variables]
+    for index in sorted(np.flatnonzero(depths).tolist(), key=depths.__getitem__):
+        variable = variables[index]
+        if not (prior := following_prior(model, values[index])):
             continue
         location, scale = prior.frame
         if (family_of(variable) or "").startswith("multivariate"):
             scale = pt.sqrt((scale**2).sum(axis=-1))
-        reads = [(set(ancestors([part])), part is scale) for part in (location, scale, scale)]  # scales twice
-        parents = [(i, is_scale) for read, is_scale in reads for i, each in enumerate(values) if each in read]
+        for_location, for_scale = (set(ancestors([part])) for part in (location, scale))
+        parents = [(i, False) for i, each in enumerate(values) if each in for_location]
+        # A scale's parents are listed twice, so that moves pick them more often.
+        parents += 2 * [(i, True) for i, each in enumerate(values) if each in for_scale]
         if any(is_scale for _, is_scale in parents) and not nodes_that_run(is_users, prior.frame):
             yield _Effect(index, location, scale, parents)
 
@@ -52,22 +55,23 @@ def _effects(model: Model, values: Sequence[TensorVariable]) -> Iterator[_Effect
 class PriorFrames:
     """Compiles a block's `Frames`, and keeps them up to date with the data and the other blocks."""
 
-    def __init__(self, bridge: Bridge, context: Context, links: np.ndarray, layout: Layout) -> None:
-        self._bridge, self.context, self._links, self._d = bridge, context, links, layout.size
-        starts = np.cumsum([0, *(slot.size for slot in layout.slots)])
-        scales = links["parent"][links["is_scale"] > 0]
-        self.scales = {
-            slot.name for slot, start in zip(layout.slots, starts, strict=False) if start in scales
-        }
-        """The variables that the effects' scales read."""
+    def __init__(
+        self, bridge: Bridge, context: Context, pairs: np.ndarray, d: int, carrying: set[str]
+    ) -> None:
+        """`carrying` names the variables that no term reads, but for their own priors and their effects'."""
+        self._bridge, self.context, self._pairs, self._d, self.carrying = bridge, context, pairs, d, carrying
 
     @classmethod
     def of(
-        cls, model: Model, values: Sequence[TensorVariable], layout: Layout, x: Variable,
-        prepared: Callable[[TensorVariable], TensorVariable], compiler: Compiler, like: Bridge,
+        cls, model: Model, values: Sequence[TensorVariable], terms: Sequence[Term], layout: Layout,
+        x: Variable, prepared: Callable[[TensorVariable], TensorVariable], compiler: Compiler,
+        kind: type[Bridge],
     ) -> Self | None:  # fmt: skip
-        """Return None if the block has no effects. `prepared` turns a graph of the model into one of `x`."""
-        slots, links = layout.slots, list[tuple[int, ...]]()
+        """Return None if the block has no effects.
+
+        `prepared` turns a graph of the model into one of `x`, and `kind` is how the density itself is called.
+        """
+        slots, pairs, effects = layout.slots, list[tuple[int, ...]](), set[Variable]()
         starts = np.cumsum([0, *(slot.size for slot in slots)])
         locations, scales = ([pt.zeros(slot.size) for slot in slots] for _ in range(2))
         try:
@@ -76,21 +80,27 @@ class PriorFrames:
                 locations[i], scales[i] = (
                     pt.broadcast_to(v, slots[i].shape).ravel() for v in (location, scale)
                 )
-                links += [(starts[i], slots[i].size, starts[k], slots[k].size, kind) for k, kind in parents]
-            if not (links := [link for link in links if link[1] and link[3]]):
+                pairs += [(starts[i], slots[i].size, starts[k], slots[k].size, flag) for k, flag in parents]
+                effects.add(values[i])
+            if not (pairs := [pair for pair in pairs if pair[1] and pair[3]]):
                 return None
             output = prepared(pt.concatenate([*locations, *scales]).astype("float64"))
             below, inputs, cut = split_off_context(x, output)
             context = Context(cut, shared_inputs([output]), compiler)
-            bridge = type(like)(compiler.function([x, *inputs], [below]))
+            bridge = kind(compiler.function([x, *inputs], [below]))
         except Exception as error:  # anything that PyTensor or Numba may raise
             reason = f"{type(error).__name__}: {str(error).strip()[:200]}"
             logging.getLogger("pymc.ram").info(f"The chain makes no moves that follow the priors ({reason}).")
             return None
-        return cls(bridge, context, np.array(links, LINK), layout)
+        others = {root for t in terms if t.prior_of not in effects for root in t.roots - {t.prior_of}}
+        parents_at = {pair[2] for pair in pairs}
+        carrying = {
+            v.name for v, at in zip(values, starts, strict=False) if at in parents_at and v not in others
+        }
+        return cls(bridge, context, np.array(pairs, PAIR), layout.size, carrying)
 
     def bind(self) -> Frames:
-        """Return the callback, which is valid until the next call, or until the context replaces an array."""
+        """Return the frames, which are valid until the next call, or until the context replaces an array."""
         self.context.values = [np.array(value) for value in self.context.values]  # a copy's may be read-only
         link = self._bridge.bind(self._d, 2 * self._d, self.context.values, np.zeros(1, np.intp))
-        return Frames(Target(*link, np.zeros(2 * self._d)), self._links)
+        return Frames(Target(*link, np.zeros(2 * self._d)), self._pairs)

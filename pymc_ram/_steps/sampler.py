@@ -19,7 +19,7 @@ from .._diagnostics.monitor import Finding, Monitor
 from .._kernels.chain import Chain, Run
 from .._kernels.log import Log
 from .._kernels.metropolis import Metropolis
-from .._kernels.necks import SHARE
+from .._kernels.necks import beside_them
 from .._kernels.scan import Share
 from .._kernels.surrogate import SurrogateKernel
 from .._kernels.target import UNDERVALUED
@@ -69,8 +69,8 @@ class Sampler:
         self.interwoven: Collection[str] = ()  # variables with an interweaving move, set by the scan
         self.foreign: Collection[str] = ()  # variables that no step of this package moves
         self.lacks_calls = False  # the run has ended tuning early, because the calls ran out
-        self.rests = 0  # the next tuning draws in which the chain stays where it is
-        self.ahead = Ahead()  # used in the first block of a scan
+        self.draws_to_rest = 0  # the next tuning draws in which the chain stays where it is
+        self.queue = Ahead()  # draws that were made in bulk. Only the first block of a scan has any
         self._phase = Phase.TUNING  # the phase of the latest move
         self._visits: group_modes.Visits | None = None
         self._keep_trace(self.chain)
@@ -171,7 +171,7 @@ class Sampler:
             and self.density.priors
             and options.thinning != "fixed"
         ):
-            tuned = tuned._replace(kernel=replace(kernel, iterations=round(kernel.iterations / (1 - SHARE))))
+            tuned = tuned._replace(kernel=replace(kernel, iterations=beside_them(kernel.iterations)))
         if isinstance(kernel := tuned.kernel, Metropolis) and options.is_plain:
             tuned = tuned._replace(
                 kernel=plain_kernel.in_batches(plain_kernel.shortened(kernel, options), options)
@@ -206,7 +206,7 @@ class Sampler:
 
     def keep(self, tuned: Tuned) -> None:
         """Drop the tuner. From now on, only the tuned kernel moves the chain."""
-        self.tuner, self.tuned, self._first_kept, self.rests = None, tuned, self.draws + 1, 0
+        self.tuner, self.tuned, self._first_kept, self.draws_to_rest = None, tuned, self.draws + 1, 0
         tuned.kernel.adopt(self.chain)
         self._keep_trace(self.chain.surrogate or self.chain)
         (self.chain.surrogate or self.chain).follows_priors = True
@@ -220,7 +220,7 @@ class Sampler:
         self.chain.is_behind, self._phase = True, self.phase
         if self.tuned:
             self.tuned.kernel.advance(self.chain, iterations)
-        elif self.rests:
+        elif self.draws_to_rest:
             self.chain.catch_up()
         elif self.tuner:
             self.tuner.move(iterations)
@@ -241,12 +241,12 @@ class Sampler:
     def end_draw(self, stored_lp: float | None = None) -> Statistics:
         """Learn from the moves since the last draw, or check them. Return the draw's statistics."""
         chain, density, monitor, self.draws = self.chain, self.density, self.monitor, self.draws + 1
-        if self.rests:
-            self.rests -= 1
+        if self.draws_to_rest:
+            self.draws_to_rest -= 1
         elif self.tuner:
             self.best.see(chain.state.x[0], chain.state.lp)
             self.tuner.learn()
-            self.rests = _REST * self.tuner.may_rest
+            self.draws_to_rest = _REST * self.tuner.may_rest
             monitor.note(tuning.emulator(news, self.plan.naming) if (news := self.tuner.news) else ())
         lp = density.end_draw(chain, is_kept=not self.tuner) if stored_lp is None else stored_lp
         name, kernel = self._recorder.header.name, self.metropolis
@@ -307,7 +307,7 @@ class Sampler:
 
     def end_rest(self) -> Statistics:
         """Return the statistics of the draws in which the tuner rests, as columns."""
-        log, self.rests = Log.empty(self.chain.state, self.rests), 0
+        log, self.draws_to_rest = Log.empty(self.chain.state, self.draws_to_rest), 0
         log.x[:], log.lp[:] = self.chain.state.x, self.density.total(self.chain)
         return self.end_stretch(log, {})
 
@@ -402,7 +402,7 @@ class Sampler:
             yield from modes.findings(tuned.report.modes, path, draws, self.plan.extent.is_periodic, naming)
             labels = self.metropolis.labels(path.points)
             yield from modes.exchange(tuned.report.mode_weights, labels, draws)
-            carrying = {*self.interwoven, *(density.priors.scales if density.priors else ())}
+            carrying = {*self.interwoven, *(density.priors.carrying if density.priors else ())}
             for label in np.unique(labels):
                 own = path.part(labels == label)
                 yield from necks.findings(own, draws * len(own.points) // len(labels), carrying, naming)

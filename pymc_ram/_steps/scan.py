@@ -98,22 +98,22 @@ class GibbsScan:
             return point, self._due.pop(block)
         if block is not self.blocks[0] or block.foreign or not block.sampler:
             return None
-        if ahead := block.sampler.ahead:
-            if not (ahead.is_tuning == block.tune and ahead.width == len(self.blocks)):
-                ahead.clear()
-            elif not ahead.follows(point, self._data()):
-                ahead.clear(is_disturbed=True)
-        if not (ahead or ahead.is_disturbed or self.is_open) and (block.tune or may_stretch):
-            made = self._repeats(point) if block.sampler.rests else self.stretch(point, self._affordable())
+        if queue := (sampler := block.sampler).queue:
+            if not (queue.is_tuning == block.tune and queue.width == len(self.blocks)):
+                queue.clear()
+            elif not queue.follows(point, self._data()):
+                queue.clear(is_disturbed=True)
+        if not (queue or queue.is_disturbed or self.is_open) and (block.tune or may_stretch):
+            made = self._repeats(point) if sampler.draws_to_rest else self.stretch(point, self._affordable())
             if made:
-                ahead.fill(point, self._data(), made.points, made.statistics, block.tune)
-        if not ahead:
+                queue.fill(point, self._data(), made.points, made.statistics, block.tune)
+        if not queue:
             return None
-        point, statistics = ahead.take()
+        point, statistics = queue.take()
         self._due = dict(zip(self.blocks, statistics, strict=True))
         for each, own in self._due.items():
             assert each.sampler
-            each.sampler.hand_over(own, 1, is_last=not ahead)
+            each.sampler.hand_over(own, 1, is_last=not queue)
         return point, self._due.pop(block)
 
     def _data(self) -> object:
@@ -134,7 +134,7 @@ class GibbsScan:
         if len(self.blocks) > 1 or not block.tune or block.density.gate.ops:
             return None
         sampler = block.at_point(point, evaluates=True)
-        points = {name: np.repeat([value], sampler.rests, axis=0) for name, value in point.items()}
+        points = {name: np.repeat([value], sampler.draws_to_rest, axis=0) for name, value in point.items()}
         return Stretch(points, [sampler.end_rest()], point)
 
 

@@ -18,8 +18,9 @@ from ..._surrogate.oracle import Oracle
 from ..chain import TuningChain
 from . import screen
 from .climb import Mode
-from .distinct import Distinct
-from .peaks import PeakSearch
+from .distinct import NO_VALLEY, Distinct
+from .newton import LocalGaussian
+from .peaks import COMPARABLE, PeakSearch
 from .population import HOTTEST, Population
 from .prior import Prior
 from .screen import Screen
@@ -54,13 +55,18 @@ _ROUGH = 6.0  # extra nats of depth that a valley needs, to separate an end that
 # An end that the chain visits may be a ripple if it has this many nats less mass than the chain's mode. With
 # a solver, every end that the chain visits may be one, since none is worth a tuning of its own.
 _RIPPLE = 2.5
+# A peak is a spike if it lies this many nats, and d / 2 more, above all of the chain's path. The chain cannot
+# find so small a place by itself, even if no valley lies in the way.
+_SPIKE = 3.0
+
+_Points = tuple[np.ndarray, np.ndarray]  # points, and their log densities
 
 
 class FoundModes(NamedTuple):
     """The result of a search for other modes."""
 
     modes: list[Mode]  # the separate modes that matter, the heaviest first
-    ends: Sequence[Mode]  # where the climbs ended. The first climb began at the chain's point
+    ends: Sequence[Mode]  # where the climbs ended. The first stands for the chain's own mode
     most_mass: float  # a generous estimate of the log mass of the chain's own mode
     is_open: bool = False  # new modes were still appearing when the search ended
 
@@ -78,7 +84,7 @@ def of_solver(
     ends = [*peaks.finish(), *known]
     sorter = _Sorter(ends[0], tuning, oracle, path, _NEGLIGIBLE_IF_COSTLY, -np.inf)
     sorter.add(ends)
-    return FoundModes(sorter.distinct.heavy, ends, sorter.most_mass)
+    return sorter.found(ends)
 
 
 def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> FoundModes:
@@ -110,28 +116,34 @@ def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> FoundModes:
         enough = _DRY_IF_SEVERAL if len(modes) > 1 else _DRY_IF_SPLIT if peaks.is_split else 1
         if dry >= enough or len(modes) > MOST_MODES:
             break
-    return FoundModes(sorter.distinct.heavy, peaks.ends, sorter.most_mass, is_open=not dry)
+    return sorter.found(peaks.ends)._replace(is_open=not dry)
 
 
-def _cooled(oracle: Oracle, prior: Prior, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def _cooled(oracle: Oracle, prior: Prior, count: int) -> list[_Points]:
     """Temper a population from `count` prior draws. Return its cold points, its hot points and the draws.
 
     The population loses light and narrow modes as it cools, so the earlier points are worth screening too.
-    Each set of points comes with its log densities.
     """
-    draws, none = prior.limited(prior.draws(oracle.rng, count, is_joint=False)), np.zeros(0)
-    population, parts = Population(oracle, oracle.domain, draws, HOTTEST), oracle.parts(draws, none)
-    population.bounds, history = prior.limited(prior.reach), [(draws, parts.sum(axis=0))]
+    draws, no_outputs = prior.limited(prior.draws(oracle.rng, count, is_joint=False)), np.zeros(0)
+    population, parts = Population(oracle, oracle.domain, draws, HOTTEST), oracle.parts(draws, no_outputs)
+    population.bounds, first, history = (
+        prior.limited(prior.reach),
+        (draws, parts.sum(axis=0)),
+        list[_Points](),
+    )
     with suppress(SurrogateFailure):  # the likelihood rules out every draw
-        while population.power < 1 and len(history) <= _MOST_RISES:
+        while population.power < 1 and len(history) < _MOST_RISES:
             chosen = population.cool(parts[1], max(count // _DRAWS_EACH, _FEWEST_PARTICLES))
             points, power = population.points, population.power
             lp = parts[0, chosen] + power * parts[1, chosen]
-            population.walk(points, lp, partial(oracle.replay, outputs=none, power=power), _SWEEPS)
-            parts = oracle.parts(points, none)
+            population.walk(points, lp, partial(oracle.replay, outputs=no_outputs, power=power), _SWEEPS)
+            parts = oracle.parts(points, no_outputs)
             history.insert(0, (points, parts.sum(axis=0)))
-    sets = history[:-1][:3], history[3:-1:2], history[-1:]
-    return [(np.vstack([x for x, _ in each]), np.hstack([lp for _, lp in each])) for each in sets if each]
+    cold, hot = history[:3], history[3::2]
+    joined = (
+        (np.vstack([x for x, _ in own]), np.hstack([lp for _, lp in own])) for own in (cold, hot) if own
+    )
+    return [*joined, first]
 
 
 def _for_narrow_modes(oracle: Oracle, d: int) -> int:
@@ -162,14 +174,29 @@ class _Sorter:
         ripple: float,
     ) -> None:
         """An end that the chain visits may be a ripple if it has `ripple` nats less mass than `own`."""
-        self._x, self._ripple = own.call.x, ripple
         self._domain, self._S = tuning.kernel.domain.about(own.call.x[None]), tuning.S[0]
-        self.distinct, x = Distinct(own, self._domain, negligible), self._domain.wrapped(path.points)
-        self._steps, self._terrain = self._in_steps(x), Terrain(oracle.log_densities, x, path.marks["lp"])
-        # Curvature underrates the volume of a curved mode, so the path's covariance counts too.
+        x, lp = self._domain.wrapped(path.points), path.marks["lp"]
         with algebra():
             root = np.linalg.qr((x - x.mean(axis=0)) / math.sqrt(len(x)), mode="r")
-            self.most_mass = float(np.fmax(own.log_mass, own.call.lp + np.log(np.abs(root.diagonal())).sum()))
+            log_volume = np.log(np.abs(root.diagonal())).sum()
+        self._above_path, self._path_mass = lp.max() + x.shape[1] / 2 + _SPIKE, lp.max() + log_volume
+        if self._is_spike(own) and np.isfinite(log_volume):  # the chain is in a wider mode around it
+            (call,), scale = oracle.evaluate(x[[lp.argmax()]]), own.gaussian.scale
+            with algebra():
+                _, lengths, axes = np.linalg.svd(root / scale)
+                own = Mode(call, LocalGaussian(axes, lengths**-2, scale))
+        self._own, self._x, self._ripple = own, own.call.x, ripple
+        self.distinct = Distinct(own, self._domain, negligible)
+        self._steps, self._terrain = self._in_steps(x), Terrain(oracle.log_densities, x, lp)
+        # Curvature underrates the volume of a curved mode, so the path's covariance counts too.
+        self.most_mass = float(np.fmax(own.log_mass, own.call.lp + log_volume))
+
+    def _is_spike(self, end: Mode) -> bool:
+        return end.is_top and end.call.lp > self._above_path and end.log_mass > self._path_mass - COMPARABLE
+
+    def found(self, ends: Sequence[Mode]) -> FoundModes:
+        others = (end for end in ends if end is not self._own)
+        return FoundModes(self.distinct.heavy, [self._own, *others], self.most_mass)
 
     def _in_steps(self, points: np.ndarray) -> np.ndarray:
         """Return the offsets of the points from the chain's peak, whitened by the proposal's factor S."""
@@ -185,6 +212,11 @@ class _Sorter:
 
     def _noise(self, end: Mode) -> float:
         """Return the extra nats of depth that a valley needs to make this end a separate mode."""
+        is_known = any(
+            end.holds(mode.call.x) and mode.call.lp > self._above_path for mode in self.distinct.modes
+        )
+        if self._is_spike(end) and not is_known:
+            return NO_VALLEY
         (there,) = self._in_steps(end.call.x[None])
         crossings = np.count_nonzero(np.diff(self._steps @ there > there @ there / 2))
         return _ROUGH if crossings >= _CROSSINGS and end.log_mass < self.most_mass - self._ripple else 0.0

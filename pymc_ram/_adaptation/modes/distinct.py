@@ -17,6 +17,9 @@ _BY_HEIGHT = 3.0  # nats by which the test of a peak's height is stricter than t
 _RIPPLE = 6.0  # extra nats of depth that a valley needs within what seems to be the core of a mode
 _NEIGHBOURS = 3  # a path is sought from a new end to this many of the nearest ends
 
+NO_VALLEY = -np.inf
+"""The depth of valley for an end that is a separate mode in any case."""
+
 
 class Distinct:
     """The separate modes so far. An end is a new mode if no high path joins it to an earlier end."""
@@ -48,7 +51,7 @@ class Distinct:
         for end in sorted(ends, key=lambda end: -end.log_mass):
             if end.call.x.tobytes() in self._placed or not self._matters(end):
                 continue
-            is_known = self._is_joined(end, terrain, noise(end))
+            is_known = (depth := noise(end)) != NO_VALLEY and self._is_joined(end, terrain, depth)
             self._placed[end.call.x.tobytes()] = end
             if not is_known:
                 self.modes.append(end)

@@ -63,7 +63,8 @@ class Screen:
     def odd_draws(self, count: int) -> list[np.ndarray]:
         """Return those of `count` prior draws at which a narrow mixture component may dominate.
 
-        At such a draw, the log density falls with a very unusual power of the distance from the known peak.
+        At such a draw, the log density falls with a very unusual power of the distance from the known peak,
+        or else it lies above that peak.
         """
         found: list[np.ndarray] = []
         for done in range(0, count, _CHUNK):
@@ -74,6 +75,7 @@ class Screen:
                 deviations = np.abs(powers - np.nanmedian(powers))
                 odd = np.argsort(-np.nan_to_num(deviations, posinf=0.0))[:_MOST_ODD]
                 found += list(x[odd[deviations[odd] > _ODD + 10 * np.nanmedian(deviations)]])
+            found += [x[drops[1].argmin()]] * bool(drops[1].min() < 0)
         return found
 
     def _everywhere(self, points: np.ndarray) -> np.ndarray:
