@@ -183,7 +183,9 @@ def rows(folder, name, sampler):
     forms = {"calls": ",.0f", "rounds": ",.0f", "error": ".3f", "refit": ".0%"}
     for runs in zip(*runs_of(folder, name, sampler), strict=True):
         columns = (([run.get(key, np.nan) for run in runs], form) for key, form in forms.items())
-        cells = [f"{np.median(each):{form}} ({max(each):{form}})" for each, form in columns]
+        cells = [
+            f"{np.median(each):{form}} ({max(each):{form}})" * bool(each[0] >= 0) for each, form in columns
+        ]
         yield [name, sampler, *cells, sum(run.get("is_doubted", False) for run in runs)]
 
 

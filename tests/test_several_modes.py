@@ -209,8 +209,9 @@ def test_what_is_no_second_mode(density, caplog):
 
 @pytest.mark.slow
 def test_it_warns_of_more_modes_than_it_samples(caplog):
+    """The modes are so narrow that the chain does not stray into one of the others, and stick there."""
     with pm.Model() as model:
-        pm.Potential("p", 20 * pt.cos(2 * np.pi * pm.Uniform("x", -0.5, 59.5)))
+        pm.Potential("p", 200 * pt.cos(2 * np.pi * pm.Uniform("x", -0.5, 59.5)))
         idata = sample(model, RAM(), 600, 200, chains=1)
         with pytest.warns(UserWarning, match="may lack a mode"):
             evidence(idata)

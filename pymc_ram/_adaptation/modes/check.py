@@ -180,7 +180,8 @@ class _Sorter:
             root = np.linalg.qr((x - x.mean(axis=0)) / math.sqrt(len(x)), mode="r")
             log_volume = np.log(np.abs(root.diagonal())).sum()
         self._above_path, self._path_mass = lp.max() + x.shape[1] / 2 + _SPIKE, lp.max() + log_volume
-        if self._is_spike(own) and np.isfinite(log_volume):  # the chain is in a wider mode around it
+        # If the chain's own climb has led to a spike, the chain is in a wider mode around that.
+        if self._is_spike(own) and len(x) > x.shape[1] and np.isfinite(log_volume):
             (call,), scale = oracle.evaluate(x[[lp.argmax()]]), own.gaussian.scale
             with algebra():
                 _, lengths, axes = np.linalg.svd(root / scale)
