@@ -126,7 +126,8 @@ def test_a_solver_with_no_emulator_rests_too_and_a_deterministic_costs_no_call()
 
 
 @pytest.mark.slow
-def test_tuning_goes_on_where_the_posterior_is_curved():
+@pytest.mark.parametrize("bend", [pm.math.sqr, pm.math.sin])
+def test_tuning_goes_on_where_the_posterior_is_curved_even_if_only_in_its_tails(bend):
     with pm.Model() as model:
-        pm.Normal("ridge", pm.Normal("u") ** 2, 0.05)
+        pm.Normal("ridge", bend(pm.Normal("u")), 0.25)
         assert evaluations_in_tuning(RAM(), model)[1000:].min() > 0

@@ -165,16 +165,13 @@ class MetropolisTuner:
 
     @property
     def may_rest(self) -> bool:
-        """A chain on a strongly curved posterior never rests, since each new map reaches further."""
-        return (
-            self._fits_well
-            and not (self._map and self._map.is_strong)
-            and self._has_settled_for(_LEAST_DRAWS)
-        )
+        return self._has_settled_for(_LEAST_DRAWS) and self._fits_well
 
     @property
     def _fits_well(self) -> bool:
-        return bool(self.tpcn and self.tpcn.full_length_acceptance >= _GOOD_FIT)
+        """A high acceptance rate is not enough, since a fit to the straight core of a bent ridge has one."""
+        is_accepted = self.tpcn and self.tpcn.full_length_acceptance >= _GOOD_FIT
+        return bool(is_accepted and (not self._map or self._map.is_gaussian))
 
     def _has_settled_for(self, draws: float) -> bool:
         """Whether the moves have stopped improving, after this many nearly independent draws."""

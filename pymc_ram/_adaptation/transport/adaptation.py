@@ -20,6 +20,7 @@ LARGEST = 40
 """The most dimensions for a map. In more, tuning has too few effective draws, and a fit takes too long."""
 
 _SUSPECT = 0.1  # the `misfit` above which a first map is fitted. One fully curved direction gives 0.25
+_GAUSSIAN = 0.03  # the `misfit` below which the posterior counts as Gaussian
 _WORTH_IT = 0.1  # the gain over a Gaussian, in nats, above which a first map is used
 # The acceptance rate of full-length t-pCN moves from which no fit is needed, unless the target is strongly
 # curved. A perfect map gives about 0.8.
@@ -41,17 +42,27 @@ class MapAdaptation:
         self._tuning, self._windows, self._tpcn = tuning, windows, tpcn
         self._points, self._lp = np.zeros((0, tuning.state.x.shape[1])), np.zeros(0)
         self._search, self._gain = MapSearch(), 0.0
+        self._misfit: float | None = np.nan  # of the remembered points, or None until it is asked for
         self._failures = self._rest = 0  # `_rest` counts the windows until the next fit
 
     @property
-    def is_strong(self) -> bool:
+    def is_gaussian(self) -> bool:
+        """Whether the log density is all but quadratic wherever the chain has been."""
+        if self._misfit is None:
+            self._misfit = np.nan
+            with algebra(), suppress(np.linalg.LinAlgError):
+                self._misfit = misfit(Sample.of(self._points, self._lp))
+        return self._misfit < _GAUSSIAN
+
+    @property
+    def _is_strong(self) -> bool:
         """Whether the map in use shows that the posterior is strongly curved."""
         return self._gain > STRONG
 
     def refit(self, may_pay: bool) -> None:
         self._remember(self._windows.path)
-        self._rest -= 1
-        is_needless = not self.is_strong and self._tpcn.full_length_acceptance >= _GOOD_ENOUGH
+        self._rest, self._misfit = self._rest - 1, None
+        is_needless = not self._is_strong and self._tpcn.full_length_acceptance >= _GOOD_ENOUGH
         is_needless |= not (may_pay or self._tuning.kernel.transport)
         if not (is_needless or self._rest > 0 or self._search.count >= _MOST_FITS):
             with algebra(), suppress(np.linalg.LinAlgError):
@@ -80,14 +91,14 @@ class MapAdaptation:
     def _adopt(self, best: MapFit) -> None:
         self._gain = best.gain
         self._rest = 3 if self._search.count >= _EAGER_FITS else 1 + (best.gain < STRONG)
-        self._tpcn.use(best.transport, is_strong=self.is_strong, neck=best.order.neck)
+        self._tpcn.use(best.transport, is_strong=self._is_strong, neck=best.order.neck)
 
     def excuse(self, report: Report) -> None:
         """Remove from the report the findings that a curved target explains and the map makes harmless."""
         lp, quarter = self._lp, len(self._lp) // 4
         if self._tuning.kernel.transport and quarter and lp[-quarter:].min() < np.median(lp[:quarter]):
             report.climbing = None  # the log density came down again, so its rises were visits to a neck
-        if self.is_strong and self._tpcn.full_length_acceptance:
+        if self._is_strong and self._tpcn.full_length_acceptance:
             report.walks = None  # no S could suit the random walk, and the map's moves do its work
 
 
