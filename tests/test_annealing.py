@@ -227,6 +227,14 @@ def test_a_spike_on_a_wide_mode_gets_its_weight(place):
     assert_mean((np.abs(found.posterior["x"].values[has_both] - place) < 0.02).all(axis=2), 0.5, sd=0.5)
 
 
+@pytest.mark.slow
+def test_the_neck_of_a_funnel_is_no_spike():
+    with pm.Model() as model:
+        pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 3) / 2), shape=9)
+        modes = sample(model, RAM(), 50, 450, chains=6).sample_stats["mode"].values
+    assert (modes > 0).any(axis=1).sum() <= 1
+
+
 @pytest.mark.contract
 def test_a_simplex_and_a_softmax_are_no_mixtures():
     with pm.Model():

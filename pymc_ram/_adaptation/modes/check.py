@@ -176,6 +176,7 @@ class _Sorter:
         """An end that the chain visits may be a ripple if it has `ripple` nats less mass than `own`."""
         self._domain, self._S = tuning.kernel.domain.about(own.call.x[None]), tuning.S[0]
         x, lp = self._domain.wrapped(path.points), path.marks["lp"]
+        self._terrain = Terrain(oracle.log_densities, x, lp)
         with algebra():
             root = np.linalg.qr((x - x.mean(axis=0)) / math.sqrt(len(x)), mode="r")
             log_volume = np.log(np.abs(root.diagonal())).sum()
@@ -188,12 +189,16 @@ class _Sorter:
                 own = Mode(call, LocalGaussian(axes, lengths**-2, scale))
         self._own, self._x, self._ripple = own, own.call.x, ripple
         self.distinct = Distinct(own, self._domain, negligible)
-        self._steps, self._terrain = self._in_steps(x), Terrain(oracle.log_densities, x, lp)
+        self._steps = self._in_steps(x)
         # Curvature underrates the volume of a curved mode, so the path's covariance counts too.
         self.most_mass = float(np.fmax(own.log_mass, own.call.lp + log_volume))
 
     def _is_spike(self, end: Mode) -> bool:
-        return end.is_top and end.call.lp > self._above_path and end.log_mass > self._path_mass - COMPARABLE
+        """A climb down a funnel also ends high above the path, but the density still rises beyond its end."""
+        x, lp, root = end.call.x, end.call.lp, end.gaussian.root
+        if not (end.is_top and lp > self._above_path and end.log_mass > self._path_mass - COMPARABLE):
+            return False
+        return bool(self._terrain.density(x + np.vstack([root, -root])).max() < lp)
 
     def found(self, ends: Sequence[Mode]) -> FoundModes:
         others = (end for end in ends if end is not self._own)
@@ -216,7 +221,7 @@ class _Sorter:
         is_known = any(
             end.holds(mode.call.x) and mode.call.lp > self._above_path for mode in self.distinct.modes
         )
-        if self._is_spike(end) and not is_known:
+        if not is_known and self._is_spike(end):
             return NO_VALLEY
         (there,) = self._in_steps(end.call.x[None])
         crossings = np.count_nonzero(np.diff(self._steps @ there > there @ there / 2))
