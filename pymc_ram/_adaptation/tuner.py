@@ -178,10 +178,8 @@ class MetropolisTuner:
         needed, fast_start = self._thinning.history, self.factor.fast_start
         if len(needed) < 3 or not (fast_start and fast_start.stationary[0] > 1):
             return False
-        iterations, latest = (
-            self.tuning.state.members["iterations"][0] - self._first_iteration,
-            max(needed[-2:]),
-        )
+        iterations = self.tuning.state.members["iterations"][0] - self._first_iteration
+        latest = max(needed[-2:])
         is_enough = iterations > latest * draws / (2 if self._fits_well else 1)
         return bool(is_enough and latest > _NO_BETTER * needed[-3])
 

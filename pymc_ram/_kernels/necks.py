@@ -45,9 +45,7 @@ PAIR = np.dtype(
 class Frames(NamedTuple):
     """The effects of a density with one member."""
 
-    target: (
-        Target  # fills its terms with m for every coordinate, and then with s. An s of NaN rules a move out
-    )
+    target: Target  # fills its terms with m for every coordinate, and then with s. A NaN rules a move out
     pairs: np.ndarray  # `PAIR` records of an effect and a parent, in the effects' order. A move draws one
 
 

@@ -141,11 +141,8 @@ class BlockDensity(Density):
         self.frames = self.priors.bind() if self.priors else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **self.__dict__,
-            "target": len(self.target.terms),
-            "frames": None,
-        }  # addresses would be invalid
+        """Leave out the addresses, which are invalid in a copy."""
+        return {**self.__dict__, "target": len(self.target.terms), "frames": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

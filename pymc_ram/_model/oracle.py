@@ -202,7 +202,7 @@ class CompiledOracle(BlockOracle):
 
     def __init__(self, chain: Chain, best: Best) -> None:
         super().__init__(chain, best)
-        self._sums = replay.Sums(chain.state.x.shape[1])
+        self._sums = replay.Sums(self.density.is_prior, self.density.extent.ceiling)
 
     def begin(self, x: np.ndarray) -> Call:
         return self.evaluate(x[None])[0]
@@ -213,7 +213,7 @@ class CompiledOracle(BlockOracle):
 
     def parts(self, points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         self._chain.evaluations += len(points)
-        return self._sums.at(points, self._chain, self.density.is_prior, self.density.extent.ceiling)
+        return self._sums.at(points, self._chain)
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:
         return self.replay(points, np.zeros(0))

@@ -46,20 +46,17 @@ class Sums:
     A search asks for thousands of small batches, so the points pass through buffers that are bound once.
     """
 
-    def __init__(self, d: int) -> None:
-        self._points, self._found, self._row = (
-            np.zeros((_CHUNK, d)),
-            np.zeros((_CHUNK, 2)),
-            np.zeros(1, np.intp),
-        )
+    def __init__(self, is_prior: np.ndarray, ceiling: np.ndarray) -> None:
+        self._is_prior, self._ceiling, self._row = is_prior, ceiling, np.zeros(1, np.intp)
+        self._points, self._found = np.zeros((_CHUNK, len(ceiling))), np.zeros((_CHUNK, 2))
 
-    def stages(self, chain: Chain, is_prior: np.ndarray, ceiling: np.ndarray) -> Stages:
-        given = chain.density.target, is_prior, ceiling, self._points, self._found, self._row
+    def stages(self, chain: Chain) -> Stages:
+        given = chain.density.target, self._is_prior, self._ceiling, self._points, self._found, self._row
         return Stages(evaluate=[_next_sums.bind(*given)])
 
-    def at(self, points: np.ndarray, chain: Chain, is_prior: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
-        """Return both sums as two rows. They are -inf at the `ceiling`, and where the model raises."""
-        program, _ = chain.program(self, lambda _: self.stages(chain, is_prior, ceiling))
+    def at(self, points: np.ndarray, chain: Chain) -> np.ndarray:
+        """Return both sums as two rows. They are -inf at the ceiling, and where the model raises."""
+        program, _ = chain.program(self, self.stages)
         found, row = np.empty((len(points), 2)), self._row
         for first in range(0, len(points), _CHUNK):
             count, row[0] = min(_CHUNK, len(points) - first), 0

@@ -137,9 +137,7 @@ class Block:
         elif self.functions:
             replay.compile_early()
         elif self.plan.searches:
-            replay.Sums(self.layout.size).stages(
-                spare.chain, self.density.is_prior, self.density.extent.ceiling
-            )
+            replay.Sums(self.density.is_prior, self.density.extent.ceiling).stages(spare.chain)
         if (self.plan.given.take_turns or not self.others) and self.link:
             self.link.compile_early(spare.chain, point)
 

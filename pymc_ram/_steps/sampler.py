@@ -166,16 +166,12 @@ class Sampler:
     def freeze(self) -> None:
         assert self.tuner
         tuned, options = self.tuner.freeze(), self.plan.tuning
-        if (
-            isinstance(kernel := tuned.kernel, Metropolis)
-            and self.density.priors
-            and options.thinning != "fixed"
-        ):
-            tuned = tuned._replace(kernel=replace(kernel, iterations=beside_them(kernel.iterations)))
-        if isinstance(kernel := tuned.kernel, Metropolis) and options.is_plain:
-            tuned = tuned._replace(
-                kernel=plain_kernel.in_batches(plain_kernel.shortened(kernel, options), options)
-            )
+        if isinstance(kernel := tuned.kernel, Metropolis):
+            if self.density.priors and options.thinning != "fixed":
+                kernel = replace(kernel, iterations=beside_them(kernel.iterations))
+            if options.is_plain:
+                kernel = plain_kernel.in_batches(plain_kernel.shortened(kernel, options), options)
+            tuned = tuned._replace(kernel=kernel)
         tuned.report.lacks_calls |= self.lacks_calls
         self.monitor.note(
             tuning.findings(tuned.report, self.plan.naming, not self.plan.extent.is_periodic.all())

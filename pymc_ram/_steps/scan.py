@@ -20,9 +20,8 @@ from .sweeps import Stretch, Sweeps
 
 _SHORTEST = 8  # the fewest draws for which a stretch is worth its set-up
 _MOST_AHEAD = 100  # draws that are made ahead of PyMC's requests
-_WORK_AHEAD = (
-    2e6  # their greatest cost, in elements of a compiled log density. The progress bar waits for them
-)
+# Their greatest cost, in elements of a compiled log density. The progress bar waits for them.
+_WORK_AHEAD = 2e6
 
 
 class GibbsScan:

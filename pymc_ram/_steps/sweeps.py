@@ -225,20 +225,21 @@ class Sweeps:
 
     def _next_draws(self, length: int) -> list[CompiledTurns]:
         """Return the turns of the next draws. Each assumes that all blocks are already at its first point."""
-        first, known = self.members[0].sampler.draws, dict[object, list[scan.Share]]()
-        turns, draws = [member.sampler.share for member in self.members if member.sampler.share.turns % 1], []
-        for draw in range(first, first + length):
-            if (kind := tuple(share.turns_in(draw) for share in turns)) not in known:
-                known[kind] = self._shares(draw)
-            draws.append(known[kind])
-        if not self.blocks[0].tune:  # a frozen kernel has the same runs in every draw of a kind
-            made = {
-                id(shares): self._compiled(
-                    shares, list(map(self._runs, self.members, shares)), False, self.members
-                )
-                for shares in known.values()
-            }
-            return [made[id(shares)] for shares in draws]
+        members, first = self.members, self.members[0].sampler.draws
+        rare = [member.sampler.share for member in members if member.sampler.share.turns % 1]
+        # Draws are of one kind if the blocks that move only in some draws have the same turns in them.
+        kinds = [tuple(share.turns_in(draw) for share in rare) for draw in range(first, first + length)]
+        shares = {kind: self._shares(first + kinds.index(kind)) for kind in dict.fromkeys(kinds)}
+        if self.blocks[0].tune:
+            return self._dealt_draws([shares[kind] for kind in kinds])
+        compiled = {  # a frozen kernel has the same runs in every draw of a kind
+            kind: self._compiled(own, list(map(self._runs, members, own)), False, members)
+            for kind, own in shares.items()
+        }
+        return [compiled[kind] for kind in kinds]
+
+    def _dealt_draws(self, draws: Sequence[Sequence[scan.Share]]) -> list[CompiledTurns]:
+        """Ask each tuner once for the runs of all these draws, and deal those out to the draws."""
         lengths = [[share.iterations for share in own] for own in zip(*draws, strict=True)]
         hands = (dealt(m.sampler.runs(sum(own)), own) for m, own in zip(self.members, lengths, strict=True))
         return [

@@ -126,11 +126,8 @@ def _cooled(oracle: Oracle, prior: Prior, count: int) -> list[_Points]:
     """
     draws, no_outputs = prior.limited(prior.draws(oracle.rng, count, is_joint=False)), np.zeros(0)
     population, parts = Population(oracle, oracle.domain, draws, HOTTEST), oracle.parts(draws, no_outputs)
-    population.bounds, first, history = (
-        prior.limited(prior.reach),
-        (draws, parts.sum(axis=0)),
-        list[_Points](),
-    )
+    population.bounds = prior.limited(prior.reach)
+    first, history = (draws, parts.sum(axis=0)), list[_Points]()
     with suppress(SurrogateFailure):  # the likelihood rules out every draw
         while population.power < 1 and len(history) < _MOST_RISES:
             chosen = population.cool(parts[1], max(count // _DRAWS_EACH, _FEWEST_PARTICLES))
