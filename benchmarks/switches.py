@@ -23,7 +23,7 @@ from pymc_ram._adaptation.annealing import (
     surrogate_chain,
 )
 from pymc_ram._adaptation.fast_start import axes, curvature, rule_phase, schedule, suggestions, tails, trial
-from pymc_ram._adaptation.modes import by_group, check, climb, peaks, screen, search
+from pymc_ram._adaptation.modes import by_group, check, climb, distinct, peaks, screen, search
 from pymc_ram._adaptation.transport import adaptation, conditional, marginal, orders
 from pymc_ram._kernels import mixture
 from pymc_ram._kernels import population as corrected_scan
@@ -126,7 +126,7 @@ PROPOSALS = {
     "Mirror images": patch.object(screen, "images", lambda *_: ()),
     "Scans along the axes": patch.object(screen, "_on_axes", lambda _, mode: mode.call.x[None]),
     "Bringing an escaped chain back": patch.object(confinement.Confinement, "has_escaped", _nothing),
-    "Spikes with no valley": patch.object(check, "_SPIKE", np.inf),
+    "Spikes with no valley": patch.object(distinct, "_SPIKE", np.inf),
     "Resting": patch.object(tuner.MetropolisTuner, "may_rest", False),
     "The tilt": patch.object(tilt.Tilt, "toward", _nothing),
     "Linear moves beside a map": patch.object(mixture, "MAP_SHARES", (0.0, mixture.MAP_SHARES[1])),

@@ -13,7 +13,12 @@ from scipy import stats
 
 from pymc_ram import RAM, black_box
 from pymc_ram._adaptation.annealing import budget, course
+from pymc_ram._adaptation.modes.climb import Mode
+from pymc_ram._adaptation.modes.distinct import Distinct
+from pymc_ram._adaptation.modes.newton import LocalGaussian
+from pymc_ram._adaptation.modes.ways import Terrain
 from pymc_ram._model import replay
+from pymc_ram._surrogate.oracle import Call
 
 CHAINS = 25
 
@@ -121,3 +126,31 @@ def test_training_begins_again_at_a_far_better_mode_that_it_meets(monkeypatch):
         x = sample(model, RAM(), 500, 300, chains=1).posterior["x"].values[..., 0]
     assert places == [0, 7]
     assert_follows(x, stats.norm(7), 100)
+
+
+@pytest.mark.parametrize(
+    ("ends", "count"),
+    [
+        pytest.param([(0, 0, 1), (1, 9, 0.01)], 2, id="a spike on a wide mode"),
+        pytest.param([(1, 9.5, 0.01), (0, 0, 1)], 2, id="a wide mode around a spike"),
+        pytest.param(
+            [(0, 0, 1), (1, 9, 0.01), (1.1, 9, 0.01), (1.2, 9, 0.01)], 2, id="a ridge on a wide mode"
+        ),
+        pytest.param([(0, 0, 0.01), (1, 7, 0.01), (2, 7, 0.01)], 1, id="a ridge that rises"),
+    ],
+)
+def test_with_no_valley_only_a_spike_is_another_mode(ends, count):
+    """Each end has its place along a level ridge, its height and its width."""
+    ends = [
+        Mode(
+            Call(np.array([x, 0.0]), np.zeros(0), None, lp),
+            LocalGaussian(np.eye(2), np.full(2, sd**-2.0), np.ones(2)),
+            True,
+        )
+        for x, lp, sd in ends
+    ]
+    distinct = Distinct(ends[0], RAM(model=two_wells(0))._block.plan.extent.domain(np.zeros((1, 2))), 8.0)
+    terrain = Terrain(lambda x: np.full(len(x), 9.0), np.zeros((0, 2)), np.zeros(0))
+    while distinct.add_next(ends, terrain, lambda _: 0.0):
+        pass
+    assert len(distinct.modes) == count

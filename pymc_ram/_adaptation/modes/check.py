@@ -18,9 +18,9 @@ from ..._surrogate.oracle import Oracle
 from ..chain import TuningChain
 from . import screen
 from .climb import Mode
-from .distinct import NO_VALLEY, Distinct
+from .distinct import Distinct, is_spike
 from .newton import LocalGaussian
-from .peaks import COMPARABLE, PeakSearch
+from .peaks import PeakSearch
 from .population import HOTTEST, Population
 from .prior import Prior
 from .screen import Screen
@@ -55,9 +55,6 @@ _ROUGH = 6.0  # extra nats of depth that a valley needs, to separate an end that
 # An end that the chain visits may be a ripple if it has this many nats less mass than the chain's mode. With
 # a solver, every end that the chain visits may be one, since none is worth a tuning of its own.
 _RIPPLE = 2.5
-# A peak is a spike if it lies this many nats, and d / 2 more, above all of the chain's path. The chain cannot
-# find so small a place by itself, even if no valley lies in the way.
-_SPIKE = 3.0
 
 _Points = tuple[np.ndarray, np.ndarray]  # points, and their log densities
 
@@ -177,25 +174,19 @@ class _Sorter:
         with algebra():
             root = np.linalg.qr((x - x.mean(axis=0)) / math.sqrt(len(x)), mode="r")
             log_volume = np.log(np.abs(root.diagonal())).sum()
-        self._above_path, self._path_mass = lp.max() + x.shape[1] / 2 + _SPIKE, lp.max() + log_volume
-        # If the chain's own climb has led to a spike, the chain is in a wider mode around that.
-        if self._is_spike(own) and len(x) > x.shape[1] and np.isfinite(log_volume):
-            (call,), scale = oracle.evaluate(x[[lp.argmax()]]), own.gaussian.scale
+        if len(x) > x.shape[1] and np.isfinite(log_volume):
             with algebra():
-                _, lengths, axes = np.linalg.svd(root / scale)
-                own = Mode(call, LocalGaussian(axes, lengths**-2, scale))
+                _, lengths, axes = np.linalg.svd(root / own.gaussian.scale)
+            top = own.call._replace(x=x[lp.argmax()], lp=lp.max())
+            seen = Mode(top, LocalGaussian(axes, lengths**-2, own.gaussian.scale), is_top=True)
+            # If the chain's own climb has led to a spike, the chain is in a wider mode around that.
+            if is_spike(own, seen):
+                own = seen._replace(call=oracle.evaluate(top.x[None])[0])
         self._own, self._x, self._ripple = own, own.call.x, ripple
         self.distinct = Distinct(own, self._domain, negligible)
         self._steps = self._in_steps(x)
         # Curvature underrates the volume of a curved mode, so the path's covariance counts too.
         self.most_mass = float(np.fmax(own.log_mass, own.call.lp + log_volume))
-
-    def _is_spike(self, end: Mode) -> bool:
-        """A climb down a funnel also ends high above the path, but the density still rises beyond its end."""
-        x, lp, root = end.call.x, end.call.lp, end.gaussian.root
-        if not (end.is_top and lp > self._above_path and end.log_mass > self._path_mass - COMPARABLE):
-            return False
-        return bool(self._terrain.density(x + np.vstack([root, -root])).max() < lp)
 
     def found(self, ends: Sequence[Mode]) -> FoundModes:
         others = (end for end in ends if end is not self._own)
@@ -215,11 +206,6 @@ class _Sorter:
 
     def _noise(self, end: Mode) -> float:
         """Return the extra nats of depth that a valley needs to make this end a separate mode."""
-        is_known = any(
-            end.holds(mode.call.x) and mode.call.lp > self._above_path for mode in self.distinct.modes
-        )
-        if not is_known and self._is_spike(end):
-            return NO_VALLEY
         (there,) = self._in_steps(end.call.x[None])
         crossings = np.count_nonzero(np.diff(self._steps @ there > there @ there / 2))
         return _ROUGH if crossings >= _CROSSINGS and end.log_mass < self.most_mass - self._ripple else 0.0

@@ -181,7 +181,8 @@ class Climb:
         gap = max((mode.call.lp for mode in known), default=-np.inf) - _MARGIN - here.lp
         is_ending = has_arrived or gain < max(_SLOW, _HOPELESS * gap)
         if (not self._widen(is_ending) and is_ending) or len(self.way) >= _MOST_MODELS:
-            return self.best._replace(is_top=has_arrived and self._tries < _MOST_TRIES)
+            is_top = has_arrived and self._tries < _MOST_TRIES and self.best.call.lp > here.lp - _HIGHER
+            return self.best._replace(is_top=is_top)
         return None
 
     def _is_bound_for(self, mode: Mode) -> bool:

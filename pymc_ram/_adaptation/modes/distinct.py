@@ -16,9 +16,16 @@ _VALLEY = 2.0
 _BY_HEIGHT = 3.0  # nats by which the test of a peak's height is stricter than that of its mass
 _RIPPLE = 6.0  # extra nats of depth that a valley needs within what seems to be the core of a mode
 _NEIGHBOURS = 3  # a path is sought from a new end to this many of the nearest ends
+_SPIKE = 3.0  # a spike is this many nats, and d / 2 more, higher and smaller than what lies around it
 
-NO_VALLEY = -np.inf
-"""The depth of valley for an end that is a separate mode in any case."""
+
+def is_spike(peak: Mode, around: Mode) -> bool:
+    """Whether a peak is so much higher and smaller than a wide mode that a chain seldom moves between them.
+
+    The two are then separate modes, even if no valley parts them.
+    """
+    gaps = peak.call.lp - around.call.lp, around.gaussian.log_volume - peak.gaussian.log_volume
+    return peak.is_top and around.is_top and min(gaps) > len(peak.call.x) / 2 + _SPIKE
 
 
 class Distinct:
@@ -27,8 +34,8 @@ class Distinct:
     def __init__(self, first: Mode, domain: Domain, negligible: float) -> None:
         """An end is ignored if it has over `negligible` nats less mass than the heaviest mode."""
         self.modes, self._domain, self._negligible = [first], domain, negligible
-        # The ends that are assigned to a mode, by their points.
-        self._placed = {first.call.x.tobytes(): first}
+        # By their points: the ends that are assigned to a mode, each with that mode.
+        self._placed = {first.call.x.tobytes(): (first, first)}
 
     @property
     def heavy(self) -> list[Mode]:
@@ -51,9 +58,9 @@ class Distinct:
         for end in sorted(ends, key=lambda end: -end.log_mass):
             if end.call.x.tobytes() in self._placed or not self._matters(end):
                 continue
-            is_known = (depth := noise(end)) != NO_VALLEY and self._is_joined(end, terrain, depth)
-            self._placed[end.call.x.tobytes()] = end
-            if not is_known:
+            known = self._mode_of(end, terrain, noise(end))
+            self._placed[end.call.x.tobytes()] = end, known or end
+            if not known:
                 self.modes.append(end)
                 return end
         return None
@@ -61,18 +68,26 @@ class Distinct:
     def reconsider(self, mode: Mode, terrain: Terrain, noise: float) -> None:
         """Drop the latest mode if a path joins it to another, now that the density around it is known."""
         del self._placed[key := mode.call.x.tobytes()]
-        if self._is_joined(mode, terrain, noise):
+        if known := self._mode_of(mode, terrain, noise):
             self.modes = [each for each in self.modes if each is not mode]
-        self._placed[key] = mode
+        self._placed[key] = mode, known or mode
 
-    def _is_joined(self, end: Mode, terrain: Terrain, noise: float) -> bool:
-        others, x = list(self._placed.values()), end.call.x
+    def _mode_of(self, end: Mode, terrain: Terrain, noise: float) -> Mode | None:
+        """Return the mode to which a high path joins this end, if there is one."""
+        alike = [
+            pair for pair in self._placed.values() if not (is_spike(end, pair[1]) or is_spike(pair[1], end))
+        ]
+        if not alike:
+            return None
+        (others, modes), x = zip(*alike, strict=True), end.call.x
         domain = self._domain.about(x[None])
         places = domain.wrapped(np.array([other.call.x for other in others]))
         if any(other.holds(other.call.x + x - at) for other, at in zip(others, places, strict=True)):
             noise = max(noise, _RIPPLE)
         scale, terrain = end.gaussian.scale, terrain._replace(points=domain.wrapped(terrain.points))
-        return any(
-            terrain.has_way(x, places[i], end.gaussian, min(end.call.lp, others[i].call.lp) - _VALLEY - noise)
-            for i in np.argsort(np.linalg.norm((places - x) / scale, axis=1))[:_NEIGHBOURS]
-        )
+        for i in np.argsort(np.linalg.norm((places - x) / scale, axis=1))[:_NEIGHBOURS]:
+            if terrain.has_way(
+                x, places[i], end.gaussian, min(end.call.lp, others[i].call.lp) - _VALLEY - noise
+            ):
+                return modes[i]
+        return None
