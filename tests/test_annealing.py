@@ -5,6 +5,7 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -21,6 +22,7 @@ from pymc_ram import RAM, black_box, evidence, resume, sample_until
 from pymc_ram._adaptation.annealing import course
 from pymc_ram._adaptation.emulating import EmulatingTuner
 from pymc_ram._adaptation.modes import search
+from pymc_ram._adaptation.modes.climb import Climb
 from pymc_ram._adaptation.modes.peaks import PeakSearch
 from pymc_ram._adaptation.modes.prior import Prior
 from pymc_ram._model.oracle import Best, BlockOracle, CompiledOracle
@@ -225,6 +227,23 @@ def test_a_spike_on_a_wide_mode_gets_its_weight(place):
     has_both = (found.sample_stats["mode"].values > 0).any(axis=1)  # a search can miss so small a basin
     assert has_both.sum() >= 3
     assert_mean((np.abs(found.posterior["x"].values[has_both] - place) < 0.02).all(axis=2), 0.5, sd=0.5)
+
+
+@pytest.mark.slow
+def test_a_climb_gives_up_on_a_funnel_and_calls_it_no_top():
+    """The density rises without end as the scale shrinks, and the mass does not."""
+    with pm.Model() as model:
+        x = pm.Normal("x", pm.Normal("mu"), pm.HalfNormal("tau"), shape=30)
+        pm.Normal("y", x, observed=np.random.default_rng(0).normal(size=30))
+    climbs, begin = [], Climb.__init__
+    with mock.patch.object(
+        Climb, "__init__", lambda climb, *given: climbs.append(climb) or begin(climb, *given)
+    ):
+        sample(model, RAM(model=model), 1, 410)
+    deep = [climb for climb in climbs if climb.way[-1].call.lp > climb.best.call.lp + 100]
+    assert deep
+    assert all(len(climb.way) < 12 for climb in deep)
+    assert not any(climb.end.is_top for climb in deep)
 
 
 @pytest.mark.slow

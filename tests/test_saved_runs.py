@@ -93,7 +93,7 @@ def test_blocks_and_groups(gibbs):
 def test_a_draw_costs_order_d_and_a_short_or_thinned_run_says_so():
     model = affine("normal", rotated(np.geomspace(0.1, 10, 100)))
     idata = sample(model, RAM(model=model, steps_per_draw=1, fast_start=False), 200, 50, chains=1)
-    assert idata.sample_stats.nbytes / 200 < 8 * 3 * 100
+    assert idata.sample_stats.nbytes / 200 < 8 * 4 * 100
     xr.testing.assert_equal(proposal_cov(idata.isel(draw=slice(None, None, 2))), proposal_cov(idata))
     for draws in (slice(50), slice(None, None, 5)):
         with pytest.raises(ValueError, match="too short or too thinned.* 97 consecutive"):

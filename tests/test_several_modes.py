@@ -60,6 +60,28 @@ def test_a_saved_run_goes_on_between_them(is_solver, tmp_path):
     assert not is_solver or longer.sample_stats["n_evals"][:, 700:].mean() < 2.5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("company", ["a discrete variable", "another block", "45 more values"])
+def test_the_modes_keep_their_weights_in_a_larger_model(company):
+    with pm.Model() as model:
+        x = pm.Normal("x", [1, 0], [3, 100])
+        if company == "a discrete variable":
+            other = pm.Bernoulli("other", 0.5)
+        else:
+            other = pm.Normal("other", shape=1 if company == "another block" else 45).mean()
+        pm.Normal("y", pt.stack([abs(x[0]), x[1] - x[0] + other]), [0.2, 1], observed=[4.0, 0.0])
+
+        def steps():
+            return [RAM([x]), RAM([model["other"]])] if company == "another block" else RAM()
+
+        found = sample(model, steps(), 500, 500)
+        if company != "a discrete variable":
+            found = resume(found, steps(), 500, cores=1, **QUIET)
+    is_left = found.posterior["x"].values[..., 0] < 0
+    for part in np.split(is_left, is_left.shape[1] // 500, axis=1):
+        assert_mean(part, LEFT, sd=(LEFT * (1 - LEFT)) ** 0.5)
+
+
 def test_resume_never_drops_the_modes():
     model, step = lost_sign(False)
     with pytest.raises(ValueError, match="several modes"):

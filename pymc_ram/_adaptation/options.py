@@ -73,6 +73,7 @@ class TuningOptions:
     owns_target: bool = False  # the user has set no target acceptance rate, so noise or batches may lower it
     tpcn: bool = False
     transport: bool = False
+    has_modes: bool = False  # the kernel may sample several modes
     darting: bool = False  # learn moves between the modes of each group
     has_subjects: bool = False  # the groups share an emulated solver, and their scan says when to search
     thinning: Thinning = "fixed"
@@ -83,11 +84,6 @@ class TuningOptions:
     def has_batches(self) -> bool:
         """Whether the block evaluates several proposals at once, if it has no emulator."""
         return self.is_plain and self.economy.batch > 1
-
-    @property
-    def has_modes(self) -> bool:
-        """Whether the kernel may sample several modes. Other blocks rule that out, as they shift modes."""
-        return self.transport and not self.is_conditional and self.rule == self.start_rule
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,10 @@ from .options import TuningOptions
 from .report import OtherMode, Phase, Tuned
 from .tuner import MetropolisTuner
 
-LARGEST = 40
+LARGEST = 200
 """The most dimensions in which a compiled density is searched for modes.
 
-In more, the finite differences of one climb cost as much as all of tuning.
+The finite differences of a climb grow with their square, and here cost about twice as much as all the draws.
 """
 
 LAST_DRAW = 400

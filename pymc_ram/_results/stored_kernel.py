@@ -47,7 +47,7 @@ def widths(
     """Return the length of each annex's pieces, in the order of `ANNEXES`."""
     d = layout.d
     found = {
-        "map": stored_modes.width(d) * options.transport,
+        "map": stored_modes.width(d, options),
         "emulator": stored_emulator.width(d) * has_emulator,
         "ladder": levels * (d // 2 + 2),
         "replicas": levels * (d + len(_DENSITIES)),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._adaptation.options import TuningOptions
 from .._kernels.metropolis import Metropolis
 from .._kernels.multimodal import LocalProposal, Multimodal
 from .._kernels.transport import TransportMap
@@ -13,9 +14,12 @@ from .record import Saved
 _SOME = 0.04  # a mode counts above this weight, which is more than a negligible mode is given
 
 
-def width(d: int) -> int:
-    """Return the length of the annex's pieces. A usual map takes about 11 rows, the largest about 60."""
-    return 4 * d + 16
+def width(d: int, options: TuningOptions) -> int:
+    """Return the length of the annex's pieces.
+
+    A usual map takes about 11 rows, and the largest about 60. Where there are no maps, a mode takes about d.
+    """
+    return 4 * d + 16 if options.transport else (d + 16) * options.has_modes
 
 
 def annex_of(kernel: Metropolis) -> Tree | None:

@@ -76,8 +76,8 @@ class RAM(PaperStep):
     emulate : bool, "auto", an earlier run or its path, default "auto"
         Whether to learn an emulator of the model's Python functions. "auto" does so wherever that is
         possible, and True raises an error where it is not.
-        Use False if a call takes less than about 0.1 ms. With an earlier run of the same functions,
-        tuning starts from that run's calls. Its priors, its likelihood and its data may have been others.
+        With an earlier run of the same functions, tuning starts from that run's calls. Its priors, its
+        likelihood and its data may have been others.
         For steps that take turns, True emulates a solver subject by subject: see what `auto_blocks` logs.
         An earlier run then lends the subjects' step its emulators.
     interweave : list of model variables, optional

@@ -18,7 +18,7 @@ from ..._surrogate.oracle import Oracle
 from ..chain import TuningChain
 from . import screen
 from .climb import Mode
-from .distinct import Distinct, is_spike
+from .distinct import Distinct, is_spike, towers_over
 from .newton import LocalGaussian
 from .peaks import PeakSearch
 from .population import HOTTEST, Population
@@ -189,8 +189,10 @@ class _Sorter:
         self.most_mass = float(np.fmax(own.log_mass, own.call.lp + log_volume))
 
     def found(self, ends: Sequence[Mode]) -> FoundModes:
-        others = (end for end in ends if end is not self._own)
-        return FoundModes(self.distinct.heavy, [self._own, *others], self.most_mass)
+        """Leave out the ends in a funnel of the chain's own mode, which would pass for missed modes."""
+        own, modes = self._own, self.distinct.heavy
+        others = (end for end in ends if any(end is mode for mode in modes) or not towers_over(end, own))
+        return FoundModes(modes, [own, *(end for end in others if end is not own)], self.most_mass)
 
     def _in_steps(self, points: np.ndarray) -> np.ndarray:
         """Return the offsets of the points from the chain's peak, whitened by the proposal's factor S."""

@@ -26,6 +26,9 @@ _SLOW = 1.0  # nats: a climb that gains less over those is on a ridge, which the
 # A climb also ends if that gain is less than this share of its gap to the highest known mode.
 _HOPELESS = 0.15
 _MARGIN = 10.0  # nats that are taken off that gap
+# A climb is going down a funnel if it has risen by this many nats for each dimension, and gained no mass.
+_FUNNEL = 10.0
+_AROUND = -1.0, -0.1, 0.1, 1.0  # standard deviations along each axis, at which a top is checked
 _WILD = 10.0  # a step that loses over this many times its promised gain teaches the model nothing
 _WIDENING = 8.0  # factor on a coordinate's scale if the density is flat across it
 _JOINED = 2.0  # standard deviations from a peak, within which a point belongs to its mode
@@ -180,10 +183,22 @@ class Climb:
         gain = here.lp - self.way[-_SLOW_MODELS].call.lp if len(self.way) >= _SLOW_MODELS else np.inf
         gap = max((mode.call.lp for mode in known), default=-np.inf) - _MARGIN - here.lp
         is_ending = has_arrived or gain < max(_SLOW, _HOPELESS * gap)
-        if (not self._widen(is_ending) and is_ending) or len(self.way) >= _MOST_MODELS:
-            is_top = has_arrived and self._tries < _MOST_TRIES and self.best.call.lp > here.lp - _HIGHER
-            return self.best._replace(is_top=is_top)
+        is_endless = len(self.way) >= _MOST_MODELS or here.lp > self.best.call.lp + _FUNNEL * len(here.x)
+        if (not self._widen(is_ending) and is_ending) or is_endless:
+            return self.best._replace(is_top=has_arrived and self._is_at_a_top)
         return None
+
+    @property
+    def _is_at_a_top(self) -> bool:
+        """Whether the `best` point is here, with the density falling all around. In a funnel it is not."""
+        here, root = self._here, self._gaussian.root
+        if self._tries >= _MOST_TRIES or self.best.call.lp < here.lp - _HIGHER:
+            return False
+        with algebra():
+            return (
+                not self._implied(here.x + np.vstack([each * root for each in _AROUND])).max()
+                > here.lp + _ARRIVED
+            )
 
     def _is_bound_for(self, mode: Mode) -> bool:
         """Whether the climb is heading for this known mode.

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._kernels.domain import Domain
 from .climb import Mode
+from .peaks import COMPARABLE
 from .ways import Terrain
 
 # Nats below the lower of two peaks that a valley must reach. A chain crosses a shallower one by itself.
@@ -19,13 +20,16 @@ _NEIGHBOURS = 3  # a path is sought from a new end to this many of the nearest e
 _SPIKE = 3.0  # a spike is this many nats, and d / 2 more, higher and smaller than what lies around it
 
 
-def is_spike(peak: Mode, around: Mode) -> bool:
-    """Whether a peak is so much higher and smaller than a wide mode that a chain seldom moves between them.
+def towers_over(end: Mode, around: Mode) -> bool:
+    """Whether an end is far higher and far smaller than another. It is then a spike, or else in a funnel."""
+    gaps = end.call.lp - around.call.lp, around.gaussian.log_volume - end.gaussian.log_volume
+    return min(gaps) > len(end.call.x) / 2 + _SPIKE
 
-    The two are then separate modes, even if no valley parts them.
-    """
-    gaps = peak.call.lp - around.call.lp, around.gaussian.log_volume - peak.gaussian.log_volume
-    return peak.is_top and around.is_top and min(gaps) > len(peak.call.x) / 2 + _SPIKE
+
+def is_spike(peak: Mode, around: Mode) -> bool:
+    """A chain seldom enters or leaves a spike. So it is a separate mode, even with no valley around it."""
+    is_heavy = peak.log_mass > around.log_mass - COMPARABLE
+    return peak.is_top and around.is_top and is_heavy and towers_over(peak, around)
 
 
 class Distinct:

@@ -78,7 +78,7 @@ class Linear:
         return True
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        t = (points - self._x)[:, self._inputs] / self._scale
+        t = (points[:, self._inputs] - self._x[self._inputs]) / self._scale
         return np.asarray(self._outputs + t @ self._slopes + (t @ self._steps.T) ** 2 @ self._bends)
 
 
