@@ -154,3 +154,22 @@ def test_with_no_valley_only_a_spike_is_another_mode(ends, count):
     while distinct.add_next(ends, terrain, lambda _: 0.0):
         pass
     assert len(distinct.modes) == count
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_way_leads_from_a_funnels_mouth_to_its_neck(seed):
+    """The climb to the mouth began in the neck, so its scales are those of the neck."""
+    rng = np.random.default_rng(seed)
+
+    def density(points):
+        log_scale, centre, effects = points[:, :1], points[:, 1:2], points[:, 2:]
+        priors = log_scale - np.exp(2 * log_scale) / 2 - centre**2 / 0.2
+        return priors[:, 0] + stats.norm.logpdf(effects, centre, np.exp(log_scale)).sum(1)
+
+    def drawn(log_scales):
+        centres, offsets = rng.normal(0, 0.3, (len(log_scales), 1)), rng.normal(size=(len(log_scales), 12))
+        return np.c_[log_scales, centres, centres + np.exp(log_scales)[:, None] * offsets]
+
+    known, (mouth, neck) = drawn(rng.normal(-0.5, 0.4, 200)), drawn(np.array([-0.7, -7.0]))
+    shape = LocalGaussian(np.eye(14), np.ones(14), np.r_[1.0, 1.0, np.full(12, 0.02)])
+    assert Terrain(density, known, density(known)).has_way(mouth, neck, shape, density(mouth[None])[0] - 2)

@@ -53,9 +53,10 @@ class Terrain(NamedTuple):
         """Return a waypoint above `floor` between a and b, or None.
 
         It is a known point if one will do. Otherwise it is the highest point of the plane halfway between a
-        and b, which any path must cross.
+        and b, which any path must cross. Distances are in the known points' standard deviations. The scales
+        of a place in a funnel would tilt that plane, so that its highest point lay far down the neck.
         """
-        scale = shape.scale
+        scale = np.where((spread := self.points.std(axis=0)) > 0, spread, shape.scale)
         length, middle = float(np.linalg.norm((b - a) / scale)), (a + b) / 2
         reach = np.maximum(*(np.linalg.norm((self.points - end) / scale, axis=1) for end in (a, b)))
         if (is_between := (reach < _BETWEEN * length) & (self.lp > floor)).any():
