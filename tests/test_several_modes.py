@@ -82,6 +82,19 @@ def test_the_modes_keep_their_weights_in_a_larger_model(company):
         assert_mean(part, LEFT, sd=(LEFT * (1 - LEFT)) ** 0.5)
 
 
+@pytest.mark.slow
+def test_a_mode_is_kept_although_the_other_block_suits_the_first():
+    """At the usual values of `other`, each mode makes the other look about five nats too light."""
+    with pm.Model() as model:
+        x = pm.Normal("x", 1, 3)
+        other = pm.Normal("other", 0.23 * x, shape=3)
+        pm.Normal("y", abs(x), 0.2, observed=4.0)
+        found = sample(model, [RAM([x]), RAM([other])], 3000, 500, chains=6)
+    is_left = found.posterior["x"].values < 0
+    assert is_left.any(axis=1).all()
+    assert_mean(is_left, LEFT, sd=(LEFT * (1 - LEFT)) ** 0.5)
+
+
 def test_resume_never_drops_the_modes():
     model, step = lost_sign(False)
     with pytest.raises(ValueError, match="several modes"):

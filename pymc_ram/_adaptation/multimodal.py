@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from .._algebra import algebra
 from .._kernels.chain import Chain
@@ -52,6 +52,7 @@ class MultimodalTuner:
         self._chain, self._options = chain, options
         self._modes = modes = [mode if options.is_noisy else _measured(mode, chain) for mode in modes]
         self._tuners: list[MetropolisTuner] = []
+        self._heights: list[list[float]] = []  # by draw: the log density at each peak, if other blocks move
         options = replace(options, is_warm=True, fast_start=True)
         for mode in modes:
             x, own = mode.call.x[None], Chain(mode.call.x[None]) if self._tuners else chain
@@ -114,6 +115,22 @@ class MultimodalTuner:
     def learn(self) -> None:
         for tuner in self._tuners:
             tuner.learn()
+        if self._options.is_conditional:
+            self._heights.append([self._chain.log_density(mode.call.x) for mode in self._modes])
+
+    def _marginal_gains(self) -> np.ndarray:
+        """By mode: the log mass that it gains if the other blocks may follow the chain there.
+
+        They have stayed with the first mode, so another looks too light at their usual values. The mean of
+        its density's ratio to the first mode's is the ratio of the marginal masses.
+        """
+        heights = np.reshape(self._heights, (-1, len(self._modes)))
+        heights = heights[np.isfinite(heights[:, 0])]
+        if not len(heights):
+            return np.zeros(len(self._modes))
+        ratios = heights - heights[:, :1]
+        gains = logsumexp(ratios, axis=0, b=1 / len(ratios)) - np.median(ratios, axis=0)
+        return np.asarray(np.nan_to_num(gains, nan=0.0, posinf=0.0))
 
     def freeze(self) -> Tuned:
         paths, tuned = (
@@ -123,7 +140,8 @@ class MultimodalTuner:
         kernels = [each.kernel.metropolis for each in tuned]
         local = list(map(_local, kernels))
         with algebra():
-            weights = softmax(list(map(_log_mass, self._modes, local, kernels, paths)))
+            masses = np.array(list(map(_log_mass, self._modes, local, kernels, paths)))
+            weights = softmax(masses + self._marginal_gains())
             weights = np.maximum(weights, _LAPLACE * softmax([mode.log_mass for mode in self._modes]))
         order = np.argsort(weights)
         kept = order[np.cumsum(weights[order]) > _NEGLIGIBLE][::-1]
@@ -165,6 +183,8 @@ class MultimodalTuner:
 
         with algebra():
             labels = _labels(joined(np.full(len(local), 1 / len(local)), np.arange(len(local)), 1), paths)
+        if self._options.is_conditional:  # a pilot run would hold the other blocks still
+            return joined(weights, labels, iterations), np.bincount(labels, weights)
         path = self._pilot(kernel := joined(weights, labels, iterations))
         with algebra():
             if np.count_nonzero(np.diff(kernel.labels(path.points))) >= _SWITCHES:

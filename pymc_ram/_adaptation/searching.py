@@ -106,7 +106,7 @@ class SearchingTuner:
         tuning, path = self.tuning, self._ordinary.windows.path
         if not self._ends:
             with algebra():
-                return check.everywhere(tuning, oracle, path)
+                return check.everywhere(tuning, oracle, path, self._options.is_conditional)
         return check.of_solver(tuning, oracle, path, self._ends, _CLIMBS_SHARE * self._options.economy.calls)
 
     def _act(self, found: FoundModes) -> None:

@@ -32,6 +32,7 @@ MOST_MODES = 32  # the most modes that a chain with no emulator samples
 # Nats of mass below the heaviest mode at which a mode is dropped, since each kept mode is tuned in full.
 _NEGLIGIBLE = 8.0
 _NEGLIGIBLE_IF_COSTLY = 6.0  # replaces `_NEGLIGIBLE` if the density calls a solver
+_NEGLIGIBLE_IF_CONDITIONAL = 24.0  # replaces it if other blocks move, since they suit the chain's own mode
 _WORK = 5e5  # array elements that the evaluations of the first prior draws may read in all
 _DRAWS = (400, 1500)  # the fewest and the most of those draws
 _DRAWS_EACH = 20  # prior draws for each particle of the tempered population
@@ -84,14 +85,15 @@ def of_solver(
     return sorter.found(ends)
 
 
-def everywhere(tuning: TuningChain, oracle: Oracle, path: Path) -> FoundModes:
+def everywhere(tuning: TuningChain, oracle: Oracle, path: Path, is_conditional: bool) -> FoundModes:
     """Search the whole prior for the modes of a compiled density.
 
     The search ends after one round with no new mode, or after several such rounds on a rugged posterior.
     """
     survey = _survey(tuning, oracle)
     peaks = PeakSearch(oracle, survey, survey.start)
-    sorter = _Sorter(peaks.finish()[0], tuning, oracle, path, _NEGLIGIBLE, _RIPPLE)
+    negligible = _NEGLIGIBLE_IF_CONDITIONAL if is_conditional else _NEGLIGIBLE
+    sorter = _Sorter(peaks.finish()[0], tuning, oracle, path, negligible, _RIPPLE)
     prior, rng, d = survey.prior, oracle.rng, len(survey.start.x)
     draws, dry = int(np.clip(_WORK / oracle.size, *_DRAWS)), 0
     climbs = int(np.clip(_CLIMBING / oracle.size / d**2, *_CLIMBS))
