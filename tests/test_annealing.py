@@ -243,7 +243,7 @@ def test_a_climb_gives_up_on_a_funnel_and_calls_it_no_top():
     deep = [climb for climb in climbs if climb.way[-1].call.lp > climb.best.call.lp + 100]
     assert deep
     assert all(
-        climb.way[-1].call.lp < climb.best.call.lp + 500 for climb in deep
+        climb.way[-1].call.lp < climb.best.call.lp + 700 for climb in deep
     )  # rounding stops it near 900
     assert not any(climb.end.is_top for climb in deep)
 

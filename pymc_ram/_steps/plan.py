@@ -138,10 +138,9 @@ def plan_for(
     has_subjects = isinstance(density, SubjectDensity)
     is_searched = is_ram and not naming.carried and (has_subjects or not density.socket)
     is_special = layout.groups or given.take_turns
-    # A solver is searched too early in tuning for its modes to be weighed, if other blocks shift them.
-    may_have_modes = not (is_special or is_random or naming.carried) and (
-        is_alone or not density.calls_python
-    )
+    # Beside other blocks, a solver is searched too early for its modes to be weighed. A scan's blocks depend
+    # on each other too strongly for one of them to change its mode alone.
+    is_tied = not is_alone and bool(density.calls_python or given.take_turns or naming.carried)
     tuning = TuningOptions(
         rule=rules[0], start_rule=rules[1], adapt=given.adapt, fast_start=given.fast_start,
         iterations=given.iterations(layout.d), is_log=density.extent.is_log, classes=density.extent.classes,
@@ -151,7 +150,7 @@ def plan_for(
         may_hang=density.may_hang, tpcn=has_tpcn, has_subjects=has_subjects,
         darting=is_searched and has_tpcn and bool(layout.groups) and layout.d <= by_group.LARGEST,
         transport=has_tpcn and not layout.groups and not is_random and layout.d <= transport.LARGEST,
-        has_modes=has_tpcn and may_have_modes and rules[0] == rules[1],
+        has_modes=has_tpcn and not (layout.groups or is_random or is_tied) and rules[0] == rules[1],
         thinning=thinning if is_auto_thinned else "fixed",
     )  # fmt: skip
     emulation = None

@@ -28,6 +28,7 @@ _HOPELESS = 0.15
 _MARGIN = 10.0  # nats that are taken off that gap
 # A climb is going down a funnel if it has risen by this many nats for each dimension, and gained no mass.
 _FUNNEL = 10.0
+_INTO_A_VALLEY = 200.0  # nats that are added to that rise, since a narrow valley also costs mass at first
 _AROUND = -1.0, -0.1, 0.1, 1.0  # standard deviations along each axis, at which a top is checked
 _WILD = 10.0  # a step that loses over this many times its promised gain teaches the model nothing
 _WIDENING = 8.0  # factor on a coordinate's scale if the density is flat across it
@@ -183,8 +184,8 @@ class Climb:
         gain = here.lp - self.way[-_SLOW_MODELS].call.lp if len(self.way) >= _SLOW_MODELS else np.inf
         gap = max((mode.call.lp for mode in known), default=-np.inf) - _MARGIN - here.lp
         is_ending = has_arrived or gain < max(_SLOW, _HOPELESS * gap)
-        is_endless = len(self.way) >= _MOST_MODELS or here.lp > self.best.call.lp + _FUNNEL * len(here.x)
-        if (not self._widen(is_ending) and is_ending) or is_endless:
+        is_in_a_funnel = here.lp > self.best.call.lp + _INTO_A_VALLEY + _FUNNEL * len(here.x)
+        if (not self._widen(is_ending) and is_ending) or is_in_a_funnel or len(self.way) >= _MOST_MODELS:
             return self.best._replace(is_top=has_arrived and self._is_at_a_top)
         return None
 
@@ -195,10 +196,8 @@ class Climb:
         if self._tries >= _MOST_TRIES or self.best.call.lp < here.lp - _HIGHER:
             return False
         with algebra():
-            return (
-                not self._implied(here.x + np.vstack([each * root for each in _AROUND])).max()
-                > here.lp + _ARRIVED
-            )
+            around = self._implied(here.x + np.vstack([each * root for each in _AROUND]))
+        return not around.max() > here.lp + _ARRIVED
 
     def _is_bound_for(self, mode: Mode) -> bool:
         """Whether the climb is heading for this known mode.

@@ -90,8 +90,7 @@ class Distinct:
             noise = max(noise, _RIPPLE)
         scale, terrain = end.gaussian.scale, terrain._replace(points=domain.wrapped(terrain.points))
         for i in np.argsort(np.linalg.norm((places - x) / scale, axis=1))[:_NEIGHBOURS]:
-            if terrain.has_way(
-                x, places[i], end.gaussian, min(end.call.lp, others[i].call.lp) - _VALLEY - noise
-            ):
+            floor = min(end.call.lp, others[i].call.lp) - _VALLEY - noise
+            if terrain.has_way(x, places[i], end.gaussian, floor):
                 return modes[i]
         return None
