@@ -25,7 +25,7 @@ IN_PLAY = {
     ("skewed modes", 0): ["Bringing an escaped chain back"],
     ("spike", 0): ["Spikes with no valley"],
     ("Gaussian", 0): ["Resting"],
-    ("Cauchy", 0): ["The sign of heavy tails"],
+    ("Cauchy", 3): ["The sign of heavy tails"],
     ("short period", 0): ["Scans of the inputs"],
     ("saturation as outputs", 0): [
         "A ceiling while cooling", "Climbs from calls that stand out", "Checking a shrunken chain",
