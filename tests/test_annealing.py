@@ -242,9 +242,8 @@ def test_a_climb_gives_up_on_a_funnel_and_calls_it_no_top():
         sample(model, RAM(model=model), 1, 410)
     deep = [climb for climb in climbs if climb.way[-1].call.lp > climb.best.call.lp + 100]
     assert deep
-    assert all(
-        climb.way[-1].call.lp < climb.best.call.lp + 700 for climb in deep
-    )  # rounding stops it near 900
+    # Rounding alone would stop a climb near 900.
+    assert all(climb.way[-1].call.lp < climb.best.call.lp + 700 for climb in deep)
     assert not any(climb.end.is_top for climb in deep)
 
 

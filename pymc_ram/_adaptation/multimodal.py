@@ -183,14 +183,13 @@ class MultimodalTuner:
 
         with algebra():
             labels = _labels(joined(np.full(len(local), 1 / len(local)), np.arange(len(local)), 1), paths)
-        if self._options.is_conditional:  # a pilot run would hold the other blocks still
-            return joined(weights, labels, iterations), np.bincount(labels, weights)
-        path = self._pilot(kernel := joined(weights, labels, iterations))
-        with algebra():
-            if np.count_nonzero(np.diff(kernel.labels(path.points))) >= _SWITCHES:
-                weights = kernel.responsibilities(path.points).mean(axis=0)
-            if self._options.thinning == "measured":
-                iterations = thinning.between_modes(path, iterations, self._options.iterations)
+        if not self._options.is_conditional:  # a pilot run would hold any other blocks still
+            path = self._pilot(kernel := joined(weights, labels, iterations))
+            with algebra():
+                if np.count_nonzero(np.diff(kernel.labels(path.points))) >= _SWITCHES:
+                    weights = kernel.responsibilities(path.points).mean(axis=0)
+                if self._options.thinning == "measured":
+                    iterations = thinning.between_modes(path, iterations, self._options.iterations)
         return joined(weights, labels, iterations), np.bincount(labels, weights)
 
     def _pilot(self, kernel: Multimodal) -> Path:

@@ -157,6 +157,18 @@ def _survey(tuning: TuningChain, oracle: Oracle) -> Survey:
     return survey
 
 
+def _unless_a_spike(own: Mode, oracle: Oracle, x: np.ndarray, lp: float, root: np.ndarray) -> Mode:
+    """Return the end of the chain's own climb, or if that is a spike, the wider mode that the chain is in.
+
+    The chain's path has its highest log density `lp` at x, and `root` is a root of its covariance.
+    """
+    scale = own.gaussian.scale
+    with algebra():
+        _, lengths, axes = np.linalg.svd(root / scale)
+    seen = Mode(own.call._replace(x=x, lp=lp), LocalGaussian(axes, lengths**-2, scale), is_top=True)
+    return seen._replace(call=oracle.evaluate(x[None])[0]) if is_spike(own, seen) else own
+
+
 class _Sorter:
     """Sorts the ends of climbs into modes, using the true density and the chain's path in its own mode."""
 
@@ -172,21 +184,14 @@ class _Sorter:
         """An end that the chain visits may be a ripple if it has `ripple` nats less mass than `own`."""
         self._domain, self._S = tuning.kernel.domain.about(own.call.x[None]), tuning.S[0]
         x, lp = self._domain.wrapped(path.points), path.marks["lp"]
-        self._terrain = Terrain(oracle.log_densities, x, lp)
         with algebra():
             root = np.linalg.qr((x - x.mean(axis=0)) / math.sqrt(len(x)), mode="r")
             log_volume = np.log(np.abs(root.diagonal())).sum()
         if len(x) > x.shape[1] and np.isfinite(log_volume):
-            with algebra():
-                _, lengths, axes = np.linalg.svd(root / own.gaussian.scale)
-            top = own.call._replace(x=x[lp.argmax()], lp=lp.max())
-            seen = Mode(top, LocalGaussian(axes, lengths**-2, own.gaussian.scale), is_top=True)
-            # If the chain's own climb has led to a spike, the chain is in a wider mode around that.
-            if is_spike(own, seen):
-                own = seen._replace(call=oracle.evaluate(top.x[None])[0])
-        self._own, self._x, self._ripple = own, own.call.x, ripple
+            own = _unless_a_spike(own, oracle, x[lp.argmax()], lp.max(), root)
+        self._own, self._ripple = own, ripple
         self.distinct = Distinct(own, self._domain, negligible)
-        self._steps = self._in_steps(x)
+        self._steps, self._terrain = self._in_steps(x), Terrain(oracle.log_densities, x, lp)
         # Curvature underrates the volume of a curved mode, so the path's covariance counts too.
         self.most_mass = float(np.fmax(own.log_mass, own.call.lp + log_volume))
 
@@ -199,7 +204,7 @@ class _Sorter:
     def _in_steps(self, points: np.ndarray) -> np.ndarray:
         """Return the offsets of the points from the chain's peak, whitened by the proposal's factor S."""
         with algebra():
-            return np.linalg.solve(self._S, (self._domain.wrapped(points) - self._x).T).T
+            return np.linalg.solve(self._S, (self._domain.wrapped(points) - self._own.call.x).T).T
 
     def add(self, ends: Sequence[Mode]) -> bool:
         """Return whether any of the ends is a new mode."""
