@@ -40,6 +40,7 @@ class Plan:
     walk: Walk  # the random walk that a chain begins with
     extent: Extent
     naming: Naming
+    searches: bool  # tuning searches for other modes, even without an emulator
     emulation: EmulationOptions | None = None
     make_tuner: Callable[[TuningChain, TuningOptions, Metropolis], Tuner] = MetropolisTuner
     levels: int = 0  # the most levels that a tempering ladder may have, or 0 with no tempering
@@ -69,20 +70,6 @@ class Plan:
     def has_target(self) -> bool:
         """Whether the adaptation rule aims at an acceptance rate."""
         return self.tuning.rule.has_target
-
-    @cached_property
-    def has_modes(self) -> bool:
-        """Whether the kernel may move between several modes."""
-        return self.tuning.has_modes and (self.searches or bool(self.emulation))
-
-    @property
-    def searches(self) -> bool:
-        """Whether tuning searches for other modes even without an emulator."""
-        tuning = self.tuning
-        is_wanted = tuning.thinning == "measured" or (tuning.has_modes and self.make_tuner is MetropolisTuner)
-        return is_wanted and (
-            tuning.is_costly or (len(self.extent.is_log) <= searching.LARGEST and not tuning.is_noisy)
-        )
 
     @property
     def course(self) -> EmulationOptions | None:
@@ -140,17 +127,20 @@ def plan_for(
     is_special = layout.groups or given.take_turns
     # Beside other blocks, a solver is searched too early for its modes to be weighed. A scan's blocks depend
     # on each other too strongly for one of them to change its mode alone.
-    is_tied = not is_alone and bool(density.calls_python or given.take_turns or naming.carried)
+    is_tied = given.take_turns or (not is_alone and bool(density.calls_python or naming.carried))
+    may_leave_a_mode = not (layout.groups or is_random or is_tied)
+    is_noisy = is_random or (density.is_noisy and not layout.groups)
+    may_search = density.calls_python or (layout.d <= searching.LARGEST and not is_noisy)
     tuning = TuningOptions(
         rule=rules[0], start_rule=rules[1], adapt=given.adapt, fast_start=given.fast_start,
         iterations=given.iterations(layout.d), is_log=density.extent.is_log, classes=density.extent.classes,
         is_warm=is_warm, is_conditional=not is_alone, is_costly=density.calls_python,
-        is_noisy=is_random or (density.is_noisy and not layout.groups), owns_target=not given.target_accept,
+        is_noisy=is_noisy, owns_target=not given.target_accept,
         is_plain=learns and density.feeders.has_boxes and not (is_random or is_special),
         may_hang=density.may_hang, tpcn=has_tpcn, has_subjects=has_subjects,
         darting=is_searched and has_tpcn and bool(layout.groups) and layout.d <= by_group.LARGEST,
         transport=has_tpcn and not layout.groups and not is_random and layout.d <= transport.LARGEST,
-        has_modes=has_tpcn and not (layout.groups or is_random or is_tied) and rules[0] == rules[1],
+        has_modes=has_tpcn and may_search and may_leave_a_mode and rules[0] == rules[1],
         thinning=thinning if is_auto_thinned else "fixed",
     )  # fmt: skip
     emulation = None
@@ -168,7 +158,8 @@ def plan_for(
             title=naming.title,
         )
     subjects = Economy() if has_subjects else None
-    return Plan(given, tuning, walk, density.extent, naming, emulation, subjects=subjects)
+    searches = tuning.has_modes or (may_search and tuning.thinning == "measured")
+    return Plan(given, tuning, walk, density.extent, naming, searches, emulation, subjects=subjects)
 
 
 def _is_emulated(given: Options, density: BlockDensity) -> bool:

@@ -72,7 +72,7 @@ class DrawStatistics:
         if self._plan.tuning.tpcn:
             found["jump_share"] = tpcn / max(tpcn + walks, 1)
             found["jump_acceptance_rate"] = tpcn_alpha / max(tpcn, 1)
-        if self._plan.has_modes:
+        if self._plan.tuning.has_modes:
             found["mode"] = int(kernel.labels(chain.state.x)[0])
         if self._plan.emulation:
             moves, chain.corrections = chain.corrections, []
@@ -110,7 +110,7 @@ class DrawStatistics:
         if self._plan.tuning.tpcn:
             found["jump_share"] = tpcn / np.maximum(tpcn + walks, 1)
             found["jump_acceptance_rate"] = totals["tpcn_alpha"] / np.maximum(tpcn, 1)
-        if self._plan.has_modes:
+        if self._plan.tuning.has_modes:
             found["mode"] = kernel.labels(log.x[:, 0])
         return found
 
@@ -164,7 +164,7 @@ class Names:
             *["total_evals"] * (density.feeders.has_boxes or density.feeders.has_subjects),
             *["total_calls"] * bool(density.gate.ops or density.socket),
             *[*PURPOSES.values(), "phase"] * plan.emulates,
-            *["mode"] * plan.has_modes,
+            *["mode"] * plan.tuning.has_modes,
             *["round_trips", "n_levels"] * bool(plan.levels),
         ]  # fmt: skip
         floats = [

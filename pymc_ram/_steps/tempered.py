@@ -122,6 +122,7 @@ class TemperedRAM(AdaptiveStep):
             tuning=replace(plan.tuning, iterations=sweeps, thinning="fixed", is_plain=False),
             make_tuner=partial(TemperingTuner, levels=self._levels, is_free=density.is_free),
             levels=self._levels or MOST_AUTO_LEVELS,
+            searches=False,
         )
 
     def _why_not_resumable(self, saved: Saved) -> str | None:
