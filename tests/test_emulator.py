@@ -311,12 +311,12 @@ def test_climbs_leave_a_false_mode_and_keep_an_equal_one(depth, is_told):
     assert is_told or min(point["x"][0] for point, _ in run[100:]) > 1.8
 
 
-def test_an_equal_mode_is_told_beside_another_block_and_when_it_is_near():
+def test_a_mode_that_is_not_sampled_is_told_beside_another_block():
     box = Box(lambda x: np.logaddexp(standard_normal(x - [5, 0]), standard_normal(x + [5, 0])))
     with pm.Model() as model:
         x, other = pm.Normal("x", 0, 6, shape=2), pm.Normal("other")
         pm.Potential("y", box(x) - (x[1] - other) ** 2)
-        step = RAM([x])
+        step = RAM([x], jumps=False)
     run = walk(step, model.initial_point() | {"x": np.array([5.0, 0.0])}, 300, 100)
     assert "what may be another mode" in " ".join(messages(run))
 

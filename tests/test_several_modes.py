@@ -14,8 +14,10 @@ from harness import SEED, assert_follows, assert_mean, messages, sample, walk
 from scipy import stats
 
 from pymc_ram import RAM, black_box, evidence, plot_proposal, resume, sample_until, targets
+from pymc_ram._adaptation.annealing.rounds import Rounds
 from pymc_ram._adaptation.modes.screen import Screen
 from pymc_ram._diagnostics import modes as diagnostics
+from pymc_ram._kernels.target import SurrogateFailure
 
 QUIET = {"random_seed": SEED, "progressbar": False}
 LEFT = 1 / (1 + np.exp(2 * 4 * 1.0 / 9.04))  # the weight of the mode at -4
@@ -80,6 +82,48 @@ def test_the_modes_keep_their_weights_in_a_larger_model(company):
     is_left = found.posterior["x"].values[..., 0] < 0
     for part in np.split(is_left, is_left.shape[1] // 500, axis=1):
         assert_mean(part, LEFT, sd=(LEFT * (1 - LEFT)) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "emulated",
+        *(pytest.param(case, marks=pytest.mark.slow) for case in ("not emulated", "fed", "cut short")),
+    ],
+)
+def test_a_solvers_modes_keep_their_weights_beside_another_block(case):
+    curve = black_box(2)(lambda x, shift: np.array([abs(x[0]), x[1] - x[0] + shift]))
+    with pm.Model() as model:
+        x, other = pm.Normal("x", [1, 0], [3, 100]), pm.Normal("other")
+        mean = curve(x, other) if case == "fed" else curve(x, 0.0) + pt.stack([0, other])
+        pm.Normal("y", mean, [0.2, 1], observed=[4.0, 0.0])
+        steps = [RAM([x], emulate=case != "not emulated"), RAM([other])]
+        found = sample(model, steps, 1100, 140 if case == "cut short" else 300, chains=1)
+        found = resume(found, steps, 1100, cores=1, **QUIET)
+    for x in np.split(found.posterior["x"].values, 2, axis=1):
+        assert_mean(x[..., 0] < 0, LEFT, sd=(LEFT * (1 - LEFT)) ** 0.5)
+        assert_follows(x[..., 1] - x[..., 0], stats.norm(0, 2**0.5))
+    assert case == "not emulated" or found.sample_stats["n_evals"][..., 0].mean() < 4
+
+
+@pytest.mark.parametrize("how", ["its emulator fails", "tuning ends"])
+def test_a_chain_leaves_a_mode_that_gets_no_emulator(how, monkeypatch):
+    """The mode at -4 has a weight of 0.6%."""
+    advance, begun = Rounds.advance, []
+
+    def only_in_the_first_mode(rounds):
+        begun.extend([rounds] if rounds.chain else [])
+        if not rounds.chain or rounds is begun[0]:
+            advance(rounds)
+        elif how == "its emulator fails":
+            raise SurrogateFailure("it is a test")
+
+    monkeypatch.setattr(Rounds, "advance", only_in_the_first_mode)
+    with pm.Model() as model:
+        pm.Normal("y", black_box(1)(abs)(pm.Normal("x", 2.6, 2, shape=1)), 0.2, observed=[4.0])
+        found = sample(model, RAM(), 300, 60, chains=1)
+    assert begun[-1] is not begun[0]
+    assert (found.posterior["x"] > 0).mean() > 0.9
 
 
 @pytest.mark.slow

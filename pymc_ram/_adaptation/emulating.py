@@ -18,15 +18,16 @@ from .._surrogate.oracle import Oracle, Unsuited
 from .._surrogate.training import TOO_SHORT
 from . import starts
 from .annealing import kept_kernel
+from .annealing.conditional import ConditionalCourse
 from .annealing.course import Course
 from .annealing.surrogate_chain import DRAWS
 from .chain import TuningChain
 from .checkpoint import Checkpoint
 from .modes.check import MOST_MODES
-from .modes.peaks import COMPARABLE, PeakSearch, other_modes
+from .modes.peaks import COMPARABLE
 from .multimodal import MultimodalTuner
 from .options import EmulationOptions, TuningOptions
-from .report import OtherMode, Phase, Report, Tuned
+from .report import Phase, Report, Tuned
 from .searching import SearchingTuner
 from .tuner import MetropolisTuner
 
@@ -103,16 +104,20 @@ class EmulatingTuner:
         try:
             self.tuning.chain.catch_up()
             if not self._course:
-                self._begin(Course(self.tuning, self._first, self._emulation, self._oracle))
+                kind = Course if self._is_alone else ConditionalCourse
+                self._begin(kind(self.tuning, self._first, self._emulation, self._oracle))
             course = self._course
             assert course
             if not (self._oracle.is_repeatable or course.is_noisy):
                 raise Unsuited("a black box gave two results for the same inputs")
-            (self._move_alone if self._is_alone else self._move_beside_others)(course)
+            if isinstance(course, ConditionalCourse):
+                course.draw()
+            else:
+                self._move_alone(course)
             self._report.noise = course.noise
-            while self._limits and (course.is_done or self._is_over(course)) and course is self._course:
+            while self._limits and (course.is_done or course.is_over) and course is self._course:
                 self._lift_limit(course)
-            if self._course and self._is_over(self._course):
+            if self._course and self._course.is_over:
                 self._hand_over()
         except (Unsuited, SurrogateFailure) as error:
             if self._limits and self._course and isinstance(error, SurrogateFailure):
@@ -123,10 +128,6 @@ class EmulatingTuner:
     def _begin(self, course: Course) -> None:
         self._course, report = course, self._report
         report.earlier_failure, report.is_estimate = course.recall.useless, course.is_noisy
-
-    def _is_over(self, course: Course) -> bool:
-        """Whether a course that trains no emulator has finished its climbs, and so has no more to do."""
-        return not self._economy.may_emulate and course.has_climbed
 
     def _lift_limit(self, course: Course) -> None:
         """Go on to the next limit on calls, after replaying from the cache a run that had a lower one.
@@ -165,15 +166,8 @@ class EmulatingTuner:
             if self.tuning.draws.bit_count() == 1 and self._economy.is_exact and course.left >= 1:
                 course.chain.check_place(self._oracle.log_densities)
         for _ in range(self._rounds):
-            if course.phase == phase != Phase.TUNING and not self._is_over(course):
+            if course.phase == phase != Phase.TUNING and not course.is_over:
                 course.advance()
-
-    def _move_beside_others(self, course: Course) -> None:
-        """Make the whole search in one draw: log densities compare only while the other blocks stay put."""
-        if course.has_begun_to_refine and course.current:
-            course.current.draw_beside_others()
-        while not (course.has_begun_to_refine or self._is_over(course)):
-            course.advance()
 
     def train_again(self, points: np.ndarray, lp: np.ndarray, calls: float) -> None:
         """Train the emulator further, on kept draws that have lingered where it is too low.
@@ -232,7 +226,7 @@ class EmulatingTuner:
             )
             top, root = course.summit()
             if (peaks := course.peaks) and peaks.ends:
-                self._tell_of_search(course, peaks, report)
+                self._tell_of_search(course, report)
             modes, report.is_unsearched = course.smoothed_modes(), course.is_noisy and not peaks
             report.lacks_calls |= report.is_unsearched and course.is_short_of_calls
         self._oracle.end()
@@ -245,7 +239,9 @@ class EmulatingTuner:
             self._ordinary = MultimodalTuner(tuning.chain, self._options, self._first, modes[:MOST_MODES])
             report.modes, report.modes_left_out = [], len(modes[MOST_MODES:])
             return
-        if peaks and self._options.has_modes and report.modes and not modes:
+        # Beside other blocks, the peaks were weighed before those had settled.
+        has_rivals = peaks and (report.modes if self._is_alone else len(peaks.ends) > 1)
+        if peaks and has_rivals and self._options.has_modes and not modes:
             self._ordinary = SearchingTuner(*given, self._oracle, peaks.ends)
         else:
             self._ordinary = MetropolisTuner(*given)
@@ -266,10 +262,8 @@ class EmulatingTuner:
 
     # Freezing
 
-    def _tell_of_search(self, course: Course, peaks: PeakSearch, report: Report) -> None:
-        best = course.refined[0][0] if course.refined else peaks.best
-        others: list[OtherMode] = other_modes(peaks.ends, best, are_comparable=self._is_alone)
-        report.modes = others if len(report.mode_weights) == 1 else []
+    def _tell_of_search(self, course: Course, report: Report) -> None:
+        report.modes = course.other_modes() if len(report.mode_weights) == 1 else []
         report.has_short_search = course.is_search_short
         report.search_cells = course.search.unresolved
 
@@ -304,11 +298,11 @@ class EmulatingTuner:
             inner = first.population.kernel(self._options.tpcn)
             rule_state, report = self.tuning.rule_state, Report(self.tuning.draws, self.tuning.recent[0])
         else:
-            chain.advance((DRAWS - chain.draws) * self._is_alone)
+            chain.advance((DRAWS - chain.draws) * (self._is_alone or len(course.refined) > 1))
             tuned, rule_state, report = chain.freeze()
             inner = kept_kernel.lengthened(tuned.metropolis, course.emulator, self._emulation)
         trainings, report.since = [rounds.training for _, rounds in course.refined], self.tuning.recent[0]
-        self._tell_of_search(course, peaks, report)
+        self._tell_of_search(course, report)
         report.validation, report.modes_left_out = first.validation, course.modes_left_out
         report.has_open_search = course.has_open_search
         report.is_estimate, report.noise = course.is_noisy, course.noise

@@ -103,11 +103,12 @@ class SearchingTuner:
         return bool(has_settled and self._ordinary.windows.count)
 
     def _search(self, oracle: Oracle) -> FoundModes:
-        tuning, path = self.tuning, self._ordinary.windows.path
+        tuning, path, options = self.tuning, self._ordinary.windows.path, self._options
         if not self._ends:
             with algebra():
-                return check.everywhere(tuning, oracle, path, self._options.is_conditional)
-        return check.of_solver(tuning, oracle, path, self._ends, _CLIMBS_SHARE * self._options.economy.calls)
+                return check.everywhere(tuning, oracle, path, options.is_conditional)
+        limit = _CLIMBS_SHARE * options.economy.calls
+        return check.of_solver(tuning, oracle, path, self._ends, limit, options.is_conditional)
 
     def _act(self, found: FoundModes) -> None:
         """Tune in all the modes, or move to the best one, or stay.

@@ -125,10 +125,8 @@ def plan_for(
     has_subjects = isinstance(density, SubjectDensity)
     is_searched = is_ram and not naming.carried and (has_subjects or not density.socket)
     is_special = layout.groups or given.take_turns
-    # Beside other blocks, a solver is searched too early for its modes to be weighed. A scan's blocks depend
-    # on each other too strongly for one of them to change its mode alone.
-    is_tied = given.take_turns or (not is_alone and bool(density.calls_python or naming.carried))
-    may_leave_a_mode = not (layout.groups or is_random or is_tied)
+    # A scan's blocks depend on each other too strongly for one of them to change its mode alone.
+    may_leave_a_mode = not (is_special or is_random or naming.carried)
     is_noisy = is_random or (density.is_noisy and not layout.groups)
     may_search = density.calls_python or (layout.d <= searching.LARGEST and not is_noisy)
     tuning = TuningOptions(

@@ -1,6 +1,7 @@
 """Annealed training: from a starting point to an emulator of the posterior, with true calls in rounds.
 
     course               the order of the stages, including the search and the climbs from `modes`
+    conditional          that order for a block beside other blocks
     emulated_population  points that are tempered ("cooled") from the prior to the posterior on the emulator
     rounds               the loop: move the points, call the solver at some, and fit again
     first_calls          the calls with which the emulator begins to be refined around a peak

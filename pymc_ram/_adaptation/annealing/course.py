@@ -31,12 +31,12 @@ from ..checkpoint import CLIMBED, DRAWN, Checkpoint
 from ..fast_start.phase import adopt_covariance
 from ..modes.climb import Ground, Mode
 from ..modes.distinct import Distinct
-from ..modes.peaks import COMPARABLE, PeakSearch
+from ..modes.peaks import COMPARABLE, PeakSearch, other_modes
 from ..modes.population import UNBOUNDED, next_power
 from ..modes.search import Search, Survey
 from ..modes.ways import Terrain
 from ..options import EmulationOptions
-from ..report import Phase
+from ..report import OtherMode, Phase
 from . import first_calls
 from .budget import Budget
 from .emulated_population import EmulatedPopulation
@@ -112,6 +112,7 @@ class Course:
         self._calls: list[Call] = []  # from the search and cooling, with the likelihood at full power
         self._distinct: Distinct | None = None
         self._mode: Mode | None = None  # the mode that the current rounds refine
+        self._place: Mode | None = None  # the mode to which the true chain was last moved
         self._highest, self._surprises, self.is_done = -np.inf, 0, False
         self._holds_all_modes = False  # one population and one emulator cover all modes
         self._tops = 0  # peaks planted in that population that are true maxima, not merely points on a ridge
@@ -127,6 +128,11 @@ class Course:
     @property
     def has_begun_to_refine(self) -> bool:
         return bool(self._mode or self.refined)
+
+    @property
+    def is_over(self) -> bool:
+        """Whether a course that trains no emulator has finished its climbs, and so has no more to do."""
+        return not self._options.economy.may_emulate and self.has_climbed
 
     @property
     def has_climbed(self) -> bool:
@@ -277,13 +283,19 @@ class Course:
             self._begin(peaks.best, peaks)
             return
         while self._samples_modes and (mode := self._new_mode(peaks)):
-            if len(self.refined) < _MOST_MODES and self.left > _LEAST_CALLS * len(self._inputs):
-                try:
-                    self._begin(mode, peaks)
-                except SurrogateFailure as failure:
-                    self._fail(mode, failure)
+            if self._try(mode, peaks):
                 return
         self._end()
+
+    def _try(self, mode: Mode, peaks: PeakSearch) -> bool:
+        """Begin to refine a further mode if there is room for it, and return whether there is."""
+        has_room = len(self.refined) < _MOST_MODES and self.left > _LEAST_CALLS * len(self._inputs)
+        if has_room:
+            try:
+                self._begin(mode, peaks)
+            except SurrogateFailure as failure:
+                self._fail(mode, failure)
+        return has_room
 
     @property
     def _samples_modes(self) -> bool:
@@ -291,12 +303,15 @@ class Course:
         options = self._options
         return options.economy.is_exact and options.surrogate.has_modes and not self.refined[0][1].has_force
 
+    def _go_to(self, mode: Mode) -> None:
+        true, self._place = self._true, mode
+        true.change(domain=true.kernel.domain.about(mode.call.x[None]))
+        true.go_to(mode.call, is_known=self._is_alone and not self._oracle.noise)
+
     def _begin(self, mode: Mode, peaks: PeakSearch) -> None:
         """Set up the rounds that refine an emulator around this mode."""
         true, oracle, is_first, d = self._true, self._oracle, not self.refined, len(mode.call.x)
-        true.change(domain=true.kernel.domain.about(mode.call.x[None]))
-        # If training fails, the true chain stays at this peak.
-        true.go_to(mode.call, is_known=self._is_alone and not oracle.noise)
+        self._go_to(mode)
         first, ends = replace(self._first, domain=true.kernel.domain), peaks.ends
         level, self._holds_all_modes = mode.call.lp - d / 2, self._has_network and is_first
         if self._cooled and self._holds_all_modes:
@@ -348,12 +363,14 @@ class Course:
             self._calls, self.refined = list(every.values()), []
             self._cooled, self._distinct, self._mode = rounds, None, None
         elif rounds.phase == Phase.TUNING:
-            self.refined.append((mode, rounds))
-            self._mode = None
-            # The valley before this mode may have been false, where an earlier emulator ended a ridge too
-            # soon.
-            if len(self.refined) > 1 and self._distinct:
-                self._distinct.reconsider(mode, *self._terrain())
+            self._keep(mode, rounds)
+
+    def _keep(self, mode: Mode, rounds: Rounds) -> None:
+        self.refined.append((mode, rounds))
+        self._mode = None
+        # The valley before this mode may have been false, where an earlier emulator ended a ridge too soon.
+        if len(self.refined) > 1 and self._distinct:
+            self._distinct.reconsider(mode, *self._terrain())
 
     def _has_met_a_better_mode(self, rounds: Rounds, peaks: PeakSearch) -> bool:
         """Climb from a call that is far above every known peak, if training has made one.
@@ -414,10 +431,16 @@ class Course:
         return self._distinct.add_next(peaks.ends, terrain, lambda _: ripple)
 
     def _end(self) -> None:
-        assert self.chain
         assert self._distinct
+        if len(self.refined) == 1:
+            first, self.current = self.refined[0]
+            if self._place and self._place is not first:  # the chain is in a mode that has got no emulator
+                self._go_to(first)
+        assert self.chain
         self.chain.use(self.emulator)
         if len(self.refined) > 1:
+            if not self._is_alone:  # the other blocks tune beside the first mode
+                self.refined.sort(key=lambda each: -each[0].log_mass)
             self.chain.tune_in(
                 [mode for mode, _ in self.refined if any(mode is m for m in self._distinct.modes)]
             )
@@ -465,6 +488,12 @@ class Course:
             while self._samples_modes and self._new_mode(self.peaks):
                 pass
             self._end()
+
+    def other_modes(self) -> list[OtherMode]:
+        """Describe the climbs' other ends, for the warning about missed modes."""
+        assert self.peaks
+        best = self.refined[0][0] if self.refined else self.peaks.best
+        return other_modes(self.peaks.ends, best, are_comparable=self._is_alone)
 
     @property
     def modes_left_out(self) -> int:

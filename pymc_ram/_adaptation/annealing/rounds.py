@@ -36,7 +36,6 @@ _FEW = 10
 _MAPPED_CALLS = 1200  # the map is fitted to at most this many of the latest plausible calls
 
 # For a block that is sampled beside other blocks:
-_HASTE = 12  # draws of the surrogate chain for each draw of the true chain
 _LATER = 0.3  # the longest wait between rounds, as a share of the draws so far
 # Draws after which the emulator must be worth using, so that most of the usual tuning is left if it is not.
 _PATIENCE = 300
@@ -204,8 +203,10 @@ class Rounds:
         training, seated = self.training, self.training.seated
         seated.draws += 1
         is_due = seated.draws >= self._due
-        if is_due or not self.has_force:
-            self._tune(_HASTE * (self.chain.draws < DRAWS))
+        if not self.has_force:
+            self.chain.tune_beside_others()
+        elif is_due:
+            self.population.move()
         for _ in range(_MOVES if is_due else 1):
             self._move_true_chain(self.chain)
         if not is_due:

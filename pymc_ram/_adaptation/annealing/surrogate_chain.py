@@ -21,6 +21,7 @@ from ..report import Tuned
 from ..tuner import MetropolisTuner
 
 DRAWS = 1000  # draws that the surrogate chain needs for its own tuning
+_HASTE = 12  # its draws for each draw of the true chain, if other blocks move too
 _EXPLORED = 512  # the most points that an exploration records, for each unit of effort
 _EXPLORING_DRAWS = 100  # the length of an exploration in draws, for each unit of effort
 _SHRUNK = 0.2  # the chain's point is checked once its steps have shrunk to this share of their checked length
@@ -67,7 +68,7 @@ class SurrogateChain:
     def tune_in(self, modes: Sequence[Mode]) -> None:
         """Begin tuning again after training has ended, with a chain in each of the modes."""
         self._connect()
-        self.true.go_to(modes[0].call, is_known=not self._emulator.noise)
+        self.true.go_to(modes[0].call, is_known=not (self._emulator.noise or self._options.is_conditional))
         self._active = MultimodalTuner(self._chain, self._options, self._first, modes)
 
     def advance(self, draws: int = 1) -> None:
@@ -76,6 +77,10 @@ class SurrogateChain:
             self._chain.is_behind = True
             self._active.move(self._active.tuning.iterations)
             self._active.learn()
+
+    def tune_beside_others(self) -> None:
+        """Make the draws that go with one draw of the other blocks."""
+        self.advance(_HASTE * (self.draws < DRAWS))
 
     def check_place(self, true_log_densities: Callable[[np.ndarray], np.ndarray]) -> None:
         """Raise if the chain is trapped in a narrow mode that only the emulator has.

@@ -20,7 +20,7 @@ from . import screen
 from .climb import Mode
 from .distinct import Distinct, is_spike, towers_over
 from .newton import LocalGaussian
-from .peaks import PeakSearch
+from .peaks import NEGLIGIBLE_BESIDE_OTHERS, PeakSearch, climbed_again
 from .population import HOTTEST, Population
 from .prior import Prior
 from .screen import Screen
@@ -70,17 +70,21 @@ class FoundModes(NamedTuple):
 
 
 def of_solver(
-    tuning: TuningChain, oracle: Oracle, path: Path, known: Sequence[Mode], limit: float
+    tuning: TuningChain, oracle: Oracle, path: Path, known: Sequence[Mode], limit: float, is_conditional: bool
 ) -> FoundModes:
     """Sort the `known` ends of a search on a solver into separate modes.
 
-    One more climb, of at most `limit` calls, first finds the peak of the chain's own mode.
+    One more climb, of at most `limit` calls, first finds the peak of the chain's own mode. If other blocks
+    have moved since that search, its ends are climbed from again too.
     """
     survey = _survey(tuning, oracle)
     peaks = PeakSearch(oracle, survey, survey.start)
     peaks.plan(limit)
-    ends = [*peaks.finish(), *known]
-    sorter = _Sorter(ends[0], tuning, oracle, path, _NEGLIGIBLE_IF_COSTLY, -np.inf)
+    ends, negligible = [*peaks.finish(), *known], _NEGLIGIBLE_IF_COSTLY
+    if is_conditional:
+        again = climbed_again(oracle, survey, ends[0].call.x, known, limit)
+        ends, negligible = (again or peaks).ends, NEGLIGIBLE_BESIDE_OTHERS
+    sorter = _Sorter(ends[0], tuning, oracle, path, negligible, -np.inf)
     sorter.add(ends)
     return sorter.found(ends)
 

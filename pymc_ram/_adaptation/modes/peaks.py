@@ -15,6 +15,10 @@ from .search import Survey
 COMPARABLE = 4.0
 """Other modes are worth a warning if their total mass is within this many nats of the chain's mode."""
 
+NEGLIGIBLE_BESIDE_OTHERS = 12.0
+"""Nats of mass below which a solver's mode is dropped, if other blocks have come to suit the chain's own."""
+
+_STALE = 50.0  # nats below the chain's own old peak, within which another old peak is climbed from again
 _NEGLIGIBLE = 7.0  # a mode with this many nats less mass than the best does not count in that total
 # Nats of mass by which a mode must beat the home mode, since Laplace estimates of mass are rough.
 _HEAVIER = 3.0
@@ -291,7 +295,29 @@ class Candidates:
         return self.calls[i]
 
 
-def other_modes(ends: Sequence[Mode], best: Mode, are_comparable: bool = True) -> list[OtherMode]:
+def climbed_again(
+    oracle: Ground, survey: Survey, own: np.ndarray, ends: Sequence[Mode], limit: float
+) -> PeakSearch | None:
+    """Find the peaks anew after other blocks have moved, with at most `limit` calls.
+
+    The climb from `own` gives the first end. Return None if all the other `ends` have become far too low.
+    """
+    if not (others := [end.call.x for end in ends if not np.array_equal(end.call.x, own)]):
+        return None
+    first, *calls = oracle.evaluate(np.array([own, *others]), is_venture=True)
+    starts = [call.x for call in calls if call.lp > first.lp - _STALE]
+    if first.outputs is None or first.lp == -np.inf or not starts:
+        return None
+    peaks = PeakSearch(oracle, survey, first)
+    peaks.plan(limit)
+    peaks.finish()
+    peaks.add(starts)
+    return peaks if peaks.finish() else None
+
+
+def other_modes(
+    ends: Sequence[Mode], best: Mode, are_comparable: bool = True, negligible: float = _NEGLIGIBLE
+) -> list[OtherMode]:
     """Describe the ends other than `best` that are not negligible, for the warning about missed modes.
 
     `are_comparable` says that their heights can be compared with those of later draws. Moves of other blocks
@@ -302,5 +328,5 @@ def other_modes(ends: Sequence[Mode], best: Mode, are_comparable: bool = True) -
     return [
         OtherMode(mode.call.x, mode.call.lp - below, mode.log_mass - below, is_peak=True)
         for mode in ends
-        if mode is not best and mode.log_mass > best.log_mass - _NEGLIGIBLE
+        if mode is not best and mode.log_mass > best.log_mass - negligible
     ]
