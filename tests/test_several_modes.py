@@ -97,13 +97,48 @@ def test_a_solvers_modes_keep_their_weights_beside_another_block(case):
         x, other = pm.Normal("x", [1, 0], [3, 100]), pm.Normal("other")
         mean = curve(x, other) if case == "fed" else curve(x, 0.0) + pt.stack([0, other])
         pm.Normal("y", mean, [0.2, 1], observed=[4.0, 0.0])
-        steps = [RAM([x], emulate=case != "not emulated"), RAM([other])]
+        steps = [RAM([x], emulate=False if case == "not emulated" else "auto"), RAM([other])]
         found = sample(model, steps, 1100, 140 if case == "cut short" else 300, chains=1)
         found = resume(found, steps, 1100, cores=1, **QUIET)
     for x in np.split(found.posterior["x"].values, 2, axis=1):
         assert_mean(x[..., 0] < 0, LEFT, sd=(LEFT * (1 - LEFT)) ** 0.5)
         assert_follows(x[..., 1] - x[..., 0], stats.norm(0, 2**0.5))
-    assert case == "not emulated" or found.sample_stats["n_evals"][..., 0].mean() < 4
+    is_emulated = found.sample_stats["emulator_share"][..., 0].any() if case != "not emulated" else False
+    assert is_emulated == (case in ("emulated", "cut short"))
+
+
+def three_modes(tune, **options):
+    """They have equal weights, and the other block moves by three standard deviations between them."""
+    with pm.Model() as model:
+        x, other = pm.Uniform("x", -1.5 * np.pi, 1.5 * np.pi), pm.Normal("other", 0, 100)
+        mean = black_box(2)(lambda x: np.array([np.sin(x), 3 * x / np.pi]))(x) + pt.stack([0, other])
+        pm.Normal("y", mean, [0.03, 1], observed=[0.0, 0.0])
+        return sample(model, [RAM([x], **options), RAM([other])], 3 * tune, tune, chains=1)
+
+
+@pytest.mark.slow
+def test_a_later_mode_is_trained_where_the_other_block_has_gone():
+    x = three_modes(1000).posterior["x"].values
+    for centre in (-np.pi, 0, np.pi):
+        assert_mean(abs(x - centre) < 1, 1 / 3, min_ess=30, sd=2**0.5 / 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("tune", "message"), [(19, "before its search"), (170, "1 more mode")])
+def test_a_tuning_that_is_too_short_for_the_turns_warns(tune, message, caplog):
+    three_modes(tune, cov=np.eye(1) / 1000)
+    assert any(message in each and "RAM([x])" in each for each in caplog.messages)
+
+
+@pytest.mark.slow
+def test_a_peak_is_kept_although_another_step_moves_it():
+    """The count is still far from 800 when the search is made. The modes have almost equal weights."""
+    with pm.Model() as model:
+        x, n = pm.Normal("x", -0.5, 10), pm.DiscreteUniform("n", 0, 1000)
+        pm.Poisson("z", n, observed=[800] * 10)
+        pm.Normal("y", black_box()(lambda x, n: (x - n / 200) * (x + 5))(x, n), 0.5, observed=0.0)
+        found = sample(model, RAM([x]), 2000, 1000, chains=1)
+    assert_mean(found.posterior["x"].values < 0, 0.5, min_ess=30, sd=0.5)
 
 
 @pytest.mark.parametrize("how", ["its emulator fails", "tuning ends"])

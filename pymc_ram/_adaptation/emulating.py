@@ -278,6 +278,7 @@ class EmulatingTuner:
         report, own = (tuned := self._ordinary.freeze()).report, self._report
         report.emulator_failure, report.has_short_search = own.emulator_failure, own.has_short_search
         report.search_cells, report.is_likelihood = own.search_cells, own.is_likelihood
+        report.lacks_search |= not self._handed and self._options.fast_start
         report.is_estimate, report.lacks_calls = own.is_estimate, own.lacks_calls
         report.is_unsearched, report.modes_left_out = (
             own.is_unsearched,

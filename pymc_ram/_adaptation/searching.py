@@ -12,7 +12,7 @@ from .checkpoint import Checkpoint
 from .modes import check
 from .modes.check import FoundModes
 from .modes.climb import Mode
-from .modes.peaks import other_modes
+from .modes.peaks import DOUBTFUL_BESIDE_OTHERS, other_modes
 from .multimodal import MultimodalTuner
 from .options import TuningOptions
 from .report import OtherMode, Phase, Tuned
@@ -126,7 +126,10 @@ class SearchingTuner:
                 self.tuning.chain, self._options, self._first, modes[: check.MOST_MODES]
             )
             return
-        self._others = other_modes(found.ends, modes[0])
+        if self._ends and self._options.is_conditional:
+            self._others = other_modes(found.ends, modes[0], False, DOUBTFUL_BESIDE_OTHERS)
+        else:
+            self._others = other_modes(found.ends, modes[0])
         if is_false:
             self.begin_at(best.call, best.gaussian.root)
 

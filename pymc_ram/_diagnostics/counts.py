@@ -16,7 +16,8 @@ _BESIDE_FAILURE = 0.1  # how far the other terms may take the log density from a
 _BROKEN_RATE = 0.03  # a swap rate between neighbouring levels below which the ladder does not connect
 _STRAYS = 0.01  # the share of moves that may begin where the emulator is far too low
 _FEWEST_STRAYS = 12  # the number of such moves that are allowed on top of that share
-_TRAIN_AGAIN = "Use `sample_until`, which then trains again, or pass emulate=False."
+TRAIN_AGAIN = "Use `sample_until`, which then trains again, or pass emulate=False."
+ONE_BLOCK = "Let one RAM step sample all variables that feed the solver, or pass emulate=False."
 LINGERS = (
     "The chain lingers in places to which the emulator gives far too little mass. It seldom gets there, so "
     "those tails may be wrong, whatever the ESS and R-hat say."
@@ -82,7 +83,7 @@ def ladder(state: State, betas: np.ndarray, round_trips: int, report: Report) ->
         yield Finding("ladder")
 
 
-def undervalued(strays: int, evaluations: int, advice: str = _TRAIN_AGAIN) -> Iterator[Finding]:
+def undervalued(strays: int, evaluations: int, advice: str = TRAIN_AGAIN) -> Iterator[Finding]:
     """Warn if too many delayed-acceptance moves, the `strays`, began where the emulator is far too low."""
     if strays > _FEWEST_STRAYS + _STRAYS * evaluations:
         yield Finding("lingers", f"{LINGERS} {advice}")

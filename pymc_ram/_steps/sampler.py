@@ -387,7 +387,8 @@ class Sampler:
         yield from self.population.findings(naming) if self.population else ()
         if density.gate.ledger.recorded:
             yield from tuning.poor_outputs(tuned.report)
-        for finding in counts.undervalued(self._statistics.strays, chain.turn):
+        advice = counts.ONE_BLOCK if self.plan.tuning.is_conditional else counts.TRAIN_AGAIN
+        for finding in counts.undervalued(self._statistics.strays, chain.turn, advice):
             yield finding._replace(message="") if tuned.report.may_train_again else finding
         if chain.ladder:
             yield from counts.ladder(
@@ -397,7 +398,9 @@ class Sampler:
             path = trace.path()
             yield from modes.findings(tuned.report.modes, path, draws, self.plan.extent.is_periodic, naming)
             labels = self.metropolis.labels(path.points)
-            yield from modes.exchange(tuned.report.mode_weights, labels, draws)
+            # The solver may reject every move between modes that the chain on its emulator makes.
+            visited = np.array(self._statistics.labels, int) if chain.surrogate else labels
+            yield from modes.exchange(tuned.report.mode_weights, visited, draws)
             carrying = {*self.interwoven, *(density.priors.carrying if density.priors else ())}
             for label in np.unique(labels):
                 own = path.part(labels == label)

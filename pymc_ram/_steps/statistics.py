@@ -57,6 +57,7 @@ class DrawStatistics:
         self._scale: float | None = None
         self._mean, self._draws = 0.0, 0
         self.round_trips = self.strays = 0
+        self.labels: list[int] = []  # the mode of each draw that was made with an emulator
 
     def of(self, chain: Chain, kernel: Metropolis, is_frozen: bool) -> Statistics:
         moved = (chain.surrogate or chain).state
@@ -73,7 +74,8 @@ class DrawStatistics:
             found["jump_share"] = tpcn / max(tpcn + walks, 1)
             found["jump_acceptance_rate"] = tpcn_alpha / max(tpcn, 1)
         if self._plan.tuning.has_modes:
-            found["mode"] = int(kernel.labels(chain.state.x)[0])
+            found["mode"] = label = int(kernel.labels(chain.state.x)[0])
+            self.labels += [label] * bool(chain.surrogate)
         if self._plan.emulation:
             moves, chain.corrections = chain.corrections, []
             found |= self.of_emulator(moves, chain.evaluations)

@@ -4,12 +4,19 @@ Log densities compare only while those stay put, so the whole search is made wit
 has a turn of many draws, in which the other blocks follow the chain there and its emulator is trained.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 from ..._kernels.target import SurrogateFailure
 from ..modes.climb import Mode
 from ..modes.distinct import Distinct
-from ..modes.peaks import NEGLIGIBLE_BESIDE_OTHERS, climbed_again, other_modes
+from ..modes.peaks import (
+    DOUBTFUL_BESIDE_OTHERS,
+    NEGLIGIBLE_BESIDE_OTHERS,
+    PeakSearch,
+    climbed_again,
+    other_modes,
+)
 from ..report import OtherMode
 from .course import Course
 from .rounds import Rounds
@@ -20,6 +27,7 @@ _TURN = 80  # draws in a mode's turn
 class ConditionalCourse(Course):
     """A `Course` whose refining is spread over the tuning draws."""
 
+    _comparable = NEGLIGIBLE_BESIDE_OTHERS
     _has_one_mode = False  # no other mode matters, so the first one's turn lasts until tuning ends
     _rivals: list[OtherMode] | None = None  # in that case, the peaks that may matter all the same
 
@@ -31,8 +39,7 @@ class ConditionalCourse(Course):
         """Make one tuning draw. The first one makes the search."""
         if self.is_done:
             assert self.chain
-            self.chain.tune_beside_others()
-            self.chain.move_true_chain(None)
+            self.refined[0][1].watch(self.chain)
         elif (mode := self._mode) and (rounds := self.current):
             try:
                 rounds.draw_beside_others()
@@ -46,6 +53,14 @@ class ConditionalCourse(Course):
         while not (self._mode or self.is_done or self.is_over):
             self.advance()
 
+    def _keep(self, mode: Mode, rounds: Rounds) -> None:
+        """Give up if other blocks feed the solver: one turn shows an emulator too few of their values."""
+        super()._keep(mode, rounds)
+        if len(self._oracle.others()) and len(self.heavy) > 1:
+            raise SurrogateFailure(
+                "there are several modes, and other steps move some of the solver's inputs"
+            )
+
     def _go_to_another(self, mode: Mode, rounds: Rounds) -> bool:
         """Weigh the peaks again, now that the other blocks have settled, and return whether another matters.
 
@@ -53,13 +68,12 @@ class ConditionalCourse(Course):
         """
         oracle, peaks, distinct = self._oracle, self.peaks, self._distinct
         assert peaks
-        if not oracle.noise:  # a noisy solver was climbed on a fit, and cannot be climbed again
-            peaks = climbed_again(oracle, self._survey, mode.call.x, peaks.ends, self.left / 2)
-            mode = peaks.ends[0] if peaks else mode
-            self._rivals = other_modes(peaks.ends, mode, False, 2 * NEGLIGIBLE_BESIDE_OTHERS) if peaks else []
+        if len(peaks.ends) > 1 and (again := self._climbed_again(mode, peaks.ends)):
+            peaks, mode = again, again.ends[0]
+            self._rivals = other_modes(peaks.ends, mode, False, DOUBTFUL_BESIDE_OTHERS)
         self.refined = [(mode, rounds)]
         self._distinct = Distinct(mode, oracle.domain, NEGLIGIBLE_BESIDE_OTHERS)
-        if not (peaks and self._samples_modes and (other := self._new_mode(peaks))):
+        if not (self._samples_modes and (other := self._new_mode(peaks))):
             self.refined, self._distinct = [], distinct
             return False
         self.peaks, self._mode, self._rivals = peaks, None, None
@@ -67,12 +81,23 @@ class ConditionalCourse(Course):
         self._try(other, peaks)
         return True
 
+    def _climbed_again(self, mode: Mode, ends: Sequence[Mode] = ()) -> PeakSearch | None:
+        if self._oracle.noise:  # a noisy solver was climbed on a fit, which is gone
+            return None
+        return climbed_again(self._oracle, self._survey, mode.call.x, ends, self.left / 2)
+
+    def _begin(self, mode: Mode, peaks: PeakSearch) -> None:
+        """A later mode's peak is found again, since the other blocks have moved in the turns before."""
+        again = self._climbed_again(mode) if self.refined else None
+        super()._begin(again.ends[0] if again else mode, peaks)
+        self._mode = mode
+
     def finish(self) -> None:
         """End the course. A mode whose turn is cut short is kept if its emulator is usable."""
         if self.refined and self._mode and self.current:
             with suppress(SurrogateFailure):
                 self.current.finish()
-                self._keep(self._mode, self.current)
+                super()._keep(self._mode, self.current)
         super().finish()
 
     def other_modes(self) -> list[OtherMode]:

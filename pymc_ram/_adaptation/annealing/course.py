@@ -80,6 +80,8 @@ class Course:
     With no emulator to train, it is used only as far as the end of its climbs.
     """
 
+    _comparable = COMPARABLE  # a mode within this many nats of the heaviest may not be left out in silence
+
     def __init__(
         self, true: TuningChain, first: Metropolis, options: EmulationOptions, oracle: Oracle
     ) -> None:
@@ -390,7 +392,7 @@ class Course:
 
     def _fail(self, mode: Mode, failure: SurrogateFailure) -> None:
         """Skip a mode whose emulator has failed, if it is light. Otherwise raise, and lose all emulators."""
-        if not self.refined or mode.log_mass > self.heavy[0].log_mass - COMPARABLE:
+        if not self.refined or mode.log_mass > self.heavy[0].log_mass - self._comparable:
             raise failure
         self._mode, self.current = None, self.refined[-1][1]
 
@@ -498,7 +500,8 @@ class Course:
     @property
     def modes_left_out(self) -> int:
         """The number of modes that have no emulator, though their mass is comparable with the heaviest."""
-        comparable = (mode for mode in self.heavy if mode.log_mass > self.heavy[0].log_mass - COMPARABLE)
+        least = self.heavy[0].log_mass - self._comparable
+        comparable = (mode for mode in self.heavy if mode.log_mass > least)
         return sum(not any(mode is each for each, _ in self.refined) for mode in comparable)
 
     @property

@@ -218,6 +218,15 @@ class Rounds:
         if is_spent or training.is_hopeless or seated.draws > _PATIENCE:
             training.check_worth(is_final=seated.draws > _PATIENCE)
 
+    def watch(self, chain: SurrogateChain) -> None:
+        """Make one tuning draw beside other blocks after training, with the `chain` that has all the modes.
+
+        Raise if those blocks have since led the true chain to where this emulator is poor.
+        """
+        chain.tune_beside_others()
+        self._move_true_chain(chain)
+        self.training.check_worth(is_final=False)
+
     def _move_true_chain(self, chain: SurrogateChain) -> None:
         true, self._moves = chain.true, self._moves + 1
         inner: Metropolis | None = self.population.working_kernel() if self.has_force else None

@@ -15,8 +15,9 @@ from .search import Survey
 COMPARABLE = 4.0
 """Other modes are worth a warning if their total mass is within this many nats of the chain's mode."""
 
-NEGLIGIBLE_BESIDE_OTHERS = 12.0
-"""Nats of mass below which a solver's mode is dropped, if other blocks have come to suit the chain's own."""
+# Other blocks come to suit the chain's own mode, so beside them another mode looks lighter than it is.
+NEGLIGIBLE_BESIDE_OTHERS = 12.0  # a solver's mode that looks this many nats lighter is then not sampled
+DOUBTFUL_BESIDE_OTHERS = 24.0  # but within this many it is worth a warning
 
 _STALE = 50.0  # nats below the chain's own old peak, within which another old peak is climbed from again
 _NEGLIGIBLE = 7.0  # a mode with this many nats less mass than the best does not count in that total
@@ -298,20 +299,21 @@ class Candidates:
 def climbed_again(
     oracle: Ground, survey: Survey, own: np.ndarray, ends: Sequence[Mode], limit: float
 ) -> PeakSearch | None:
-    """Find the peaks anew after other blocks have moved, with at most `limit` calls.
+    """Find the peak near `own` anew after other blocks have moved, and then those near the other `ends`.
 
-    The climb from `own` gives the first end. Return None if all the other `ends` have become far too low.
+    An end is left out if it was negligible when it was found, and is still far too low. The climbs make at
+    most `limit` calls. Return None if the solver now fails at `own`.
     """
-    if not (others := [end.call.x for end in ends if not np.array_equal(end.call.x, own)]):
+    others = [end for end in ends if not np.array_equal(end.call.x, own)]
+    first, *calls = oracle.evaluate(np.array([own, *(end.call.x for end in others)]), is_venture=True)
+    if first.outputs is None or first.lp == -np.inf:
         return None
-    first, *calls = oracle.evaluate(np.array([own, *others]), is_venture=True)
-    starts = [call.x for call in calls if call.lp > first.lp - _STALE]
-    if first.outputs is None or first.lp == -np.inf or not starts:
-        return None
+    least = max((end.log_mass for end in ends), default=0.0) - DOUBTFUL_BESIDE_OTHERS
     peaks = PeakSearch(oracle, survey, first)
     peaks.plan(limit)
     peaks.finish()
-    peaks.add(starts)
+    pairs = zip(others, calls, strict=True)
+    peaks.add([call.x for end, call in pairs if end.log_mass > least or call.lp > first.lp - _STALE])
     return peaks if peaks.finish() else None
 
 
