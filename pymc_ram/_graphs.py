@@ -102,8 +102,8 @@ def rebuilt(
 def is_mixture(output: Variable, x: Variable) -> bool:
     """Whether `output` looks like the log density of a mixture in `x`.
 
-    It does if it takes a log-sum-exp or a maximum of components that contain a power or an absolute value of
-    a function of `x`. Components with neither have no peak, as in a softmax or the simplex transform.
+    It does if it takes a log-sum-exp or a maximum of components, of which one has a peak: it contains a power
+    or an absolute value of a function of `x`. The others may be flat. None has a peak in a softmax.
     """
     moving, peaked, exponentials, sums = {x}, set[Variable](), set[Variable](), set[Variable]()
     for node in toposort([output]):
@@ -114,17 +114,16 @@ def is_mixture(output: Variable, x: Variable) -> bool:
         if name not in ("Sqr", "Pow", "Abs") and peaked.isdisjoint(node.inputs):
             continue
         peaked.update(node.outputs)
-        is_reduction = hasattr(node.op, "axis")
-        parts = len(node.inputs) + is_reduction - sum(v not in moving for v in node.inputs)
-        if "Log" in name and ("Exp" in name or not sums.isdisjoint(node.inputs)):
+        has_exponential, has_sum = (not each.isdisjoint(node.inputs) for each in (exponentials, sums))
+        if name.endswith(("Maximum", "Softplus")) or (name == "Log1p" and has_exponential):
             return True
-        if name.endswith("Maximum") and parts > 1:
+        if "Log" in name and ("Exp" in name or has_sum):
             return True
-        if name == "Add" and sum(v in exponentials for v in node.inputs) + is_reduction > 1:
+        if name == "Add" and has_exponential:
             sums.update(node.outputs)
-        elif name == "Exp" or (name in _KEEP_EXPONENTIALS and not exponentials.isdisjoint(node.inputs)):
+        elif name == "Exp" or (name in _KEEP_EXPONENTIALS and has_exponential):
             exponentials.update(node.outputs)
-        elif name in _KEEP_EXPONENTIALS and not sums.isdisjoint(node.inputs):
+        elif name in _KEEP_EXPONENTIALS and has_sum:
             sums.update(node.outputs)
     return False
 

@@ -25,6 +25,7 @@ from pymc_ram._adaptation.modes import search
 from pymc_ram._adaptation.modes.climb import Climb
 from pymc_ram._adaptation.modes.peaks import PeakSearch
 from pymc_ram._adaptation.modes.prior import Prior
+from pymc_ram._graphs import is_mixture
 from pymc_ram._model.oracle import Best, BlockOracle, CompiledOracle
 from pymc_ram._process import slow_calls
 from pymc_ram._results.stored_emulator import KINDS
@@ -264,6 +265,23 @@ def test_a_simplex_and_a_softmax_are_no_mixtures():
         assert not RAM()._block.density.is_mixture
         pm.NormalMixture("y", w=[0.5, 0.5], mu=x[:2], sigma=1.0, observed=0.0)
         assert RAM()._block.density.is_mixture
+
+
+PLATEAUS = {
+    "logaddexp": lambda peak: pt.logaddexp(peak, 0.0),
+    "by hand": lambda peak: pt.log(0.3 * pt.exp(peak) + 0.7),
+    "log1p": lambda peak: pt.log1p(pt.exp(peak)),
+    "softplus": pt.softplus,
+    "floor": lambda peak: pt.maximum(peak, -50.0),
+}
+
+
+@pytest.mark.contract
+@pytest.mark.parametrize("name", PLATEAUS)
+def test_a_peak_on_a_flat_component_is_a_mixture(name):
+    x = pt.vector("x")
+    assert is_mixture(PLATEAUS[name](-(x**2).sum()), x)
+    assert not is_mixture(PLATEAUS[name](-x.sum()), x)
 
 
 def test_a_joint_prior_does_not_multiply_the_evaluations_of_a_screening():
