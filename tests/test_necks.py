@@ -8,6 +8,7 @@ from harness import TAILS, assert_follows, assert_mean, messages, positions, sam
 from scipy import stats
 
 from pymc_ram import RAM, black_box, resume
+from pymc_ram._adaptation.transport import adaptation
 
 
 def observations(groups, spread):
@@ -95,16 +96,25 @@ def test_effects_that_share_a_scale_and_read_each_other_move_together():
 
 
 @pytest.mark.slow
-def test_a_scale_that_also_governs_values_that_are_not_carried_brings_the_warning():
+def test_a_scale_that_also_governs_values_that_are_not_carried_brings_the_warning(monkeypatch):
+    monkeypatch.setattr(adaptation, "LARGEST", 0)  # or a map would lead into this neck
     with pm.Model() as model:
         scale = pm.math.exp(pm.Normal("v", 0, 3) / 2)
         pm.Normal("few", 0, scale, shape=2)
-        pm.Potential("prior", pm.logp(pm.Normal.dist(0, scale), pm.Flat("many", shape=40)))
+        pm.Potential("prior", pm.logp(pm.Normal.dist(0, scale), pm.Flat("many", shape=12)))
         step = RAM()
-    said = [
-        text for chain in range(4) for text in messages(walk(step, model.initial_point(), 600, 1000, chain))
-    ]
-    assert any("a neck at low values of v" in text for text in said)
+    said = [" ".join(messages(walk(step, model.initial_point(), 1000, 1000, chain))) for chain in range(8)]
+    assert sum("a neck at low values of v" in text for text in said) >= 5
+
+
+@pytest.mark.slow
+def test_a_potential_on_the_scale_alone_brings_no_warning(caplog):
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.math.exp(v := pm.Flat("v")), shape=45)
+        pm.Potential("prior", pm.logp(pm.Normal.dist(0, 2), v))
+        idata = sample(model, RAM(), 3000)
+    assert_follows(idata.posterior["v"].values, stats.norm(0, 2), levels=TAILS)
+    assert "neck" not in caplog.text
 
 
 @pytest.mark.contract

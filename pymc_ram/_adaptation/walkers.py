@@ -89,7 +89,7 @@ class Walkers:
         """The walkers' paths since the last `clear`, joined end to end."""
         steps = [step for history in self._histories for step in history]
         steps = steps[:: (spacing := len(steps) // MOST_POINTS + 1)]
-        marks = np.array([(place.lp, alpha) for place, alpha in steps], MARK)
+        marks = np.array([(place.lp, alpha, 0) for place, alpha in steps], MARK)
         return Path(np.array([place.x for place, _ in steps]), marks, spacing)
 
     def clear(self) -> None:

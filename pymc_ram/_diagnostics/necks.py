@@ -28,23 +28,30 @@ def findings(path: Path, draws: int, carrying: Collection[str], naming: Naming) 
     points, marks, _ = path
     if draws < _FEWEST_FOR_DOUBT or len(points) < 2 / _EDGE:
         return
-    outer, lp, alpha = edges(points.T, _EDGE), marks["lp"], marks["alpha"]
-    rise, acceptance = lp[outer].mean(axis=2) - np.median(lp), alpha[outer].mean(axis=2)
+    outer, lp = edges(points.T, _EDGE), marks["lp"]
+    rise = lp[outer].mean(axis=2) - np.median(lp)
     # One long stay is at the edge of many coordinates. Only the scale has the rise further in too.
     lead = lp[edges(points.T, 0.25)].mean(axis=2)
     side, i = np.unravel_index(lead.argmax(), lead.shape)
     is_spared = naming.layout.by_coordinate([slot.name in carrying for slot in naming.layout.slots])
     if is_spared[i] or not rise[side, i] > _RISE:
         return
-    is_sticky = acceptance[side, i] < _STICKY * min(draws / _SURE_DRAWS, 1.0) ** 2 * alpha.mean()
+    acceptance = _acceptance(marks[outer[side, i]])
+    is_sticky = acceptance < _STICKY * min(draws / _SURE_DRAWS, 1.0) ** 2 * _acceptance(marks)
     if is_sticky and draws >= _FEWEST_DRAWS and len(points) >= _FEWEST_POINTS:
         yield Finding(
             "neck",
             f"The posterior narrows to a neck at {('low', 'high')[side]} values of "
-            f"{naming.coordinate(0, int(i))}, where only {acceptance[side, i]:.1%} of proposals are "
+            f"{naming.coordinate(0, int(i))}, where only {acceptance:.1%} of proposals are "
             "accepted. Draws may be missing there, whatever the ESS and R-hat say. If it is a scale, use "
             "auto_blocks(), or write what it scales in the non-centred form, mean + scale * offset; or else "
             "raise `tune` and `steps_per_draw`.",
         )
     elif draws < _SURE_DRAWS:
         yield Finding("neck")
+
+
+def _acceptance(marks: np.ndarray) -> float:
+    """Moves that follow the priors do not count. They succeed at any depth, even where they lead no deeper."""
+    alpha = marks["alpha"][marks["is_offered"] == 0]
+    return float(alpha.sum() / max(len(alpha), 1))

@@ -18,7 +18,7 @@ class Move(IntEnum):
     TPCN = 1  # about a centre and a covariance. A Hamiltonian move takes the place of one
     MAPPED = 2  # t-pCN in a transport map's latent space
     REDRAW = 3  # of one latent coordinate
-    OFFERED = 4  # any other: on a surrogate, by darting, or along a difference
+    OFFERED = 4  # any other: on a surrogate, by darting, along a difference, or following the priors
 
 
 def floats(*names: str) -> np.dtype:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._internals.numba.routines import routine
-from .state import State, copy
+from .state import Move, State, copy
 
 MOST_POINTS = 2048  # enough points to fit a transport map
 _MOST_NUMBERS = 2**18  # in all points together, which is 2 MB
@@ -14,6 +14,7 @@ MARK = np.dtype(
     [
         ("lp", "f8"),
         ("alpha", "f8"),  # of the proposal that was made from the point
+        ("is_offered", "i8"),  # whether that was a `Move.OFFERED`, whose steps are not of the tuned size
     ]
 )
 _CURSOR = np.dtype([("count", "i8"), ("spacing", "i8"), ("wait", "i8")])
@@ -70,7 +71,8 @@ def record(state: State, trace: Trace) -> None:
         for n in range(cursor["count"]):
             marks[n] = marks[2 * n]
             copy(points[2 * n], points[n])
-    n = cursor["count"]
-    marks[n]["lp"], marks[n]["alpha"] = state.members[0]["lp"], state.members[0]["alpha"]
+    n, member = cursor["count"], state.members[0]
+    marks[n]["lp"], marks[n]["alpha"] = member["lp"], member["alpha"]
+    marks[n]["is_offered"] = member["move"] == Move.OFFERED.value
     copy(state.x[0], points[n])
     cursor["count"], cursor["wait"] = n + 1, 0

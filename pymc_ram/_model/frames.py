@@ -58,7 +58,7 @@ class PriorFrames:
     def __init__(
         self, bridge: Bridge, context: Context, pairs: np.ndarray, d: int, carrying: set[str]
     ) -> None:
-        """`carrying` names the variables that no term reads, but for their own priors and their effects'."""
+        """`carrying` names the variables that only their own priors and their effects' tie to others."""
         self._bridge, self.context, self._pairs, self._d, self.carrying = bridge, context, pairs, d, carrying
 
     @classmethod
@@ -92,7 +92,8 @@ class PriorFrames:
             reason = f"{type(error).__name__}: {str(error).strip()[:200]}"
             logging.getLogger("pymc.ram").info(f"The chain makes no moves that follow the priors ({reason}).")
             return None
-        others = {root for t in terms if t.prior_of not in effects for root in t.roots - {t.prior_of}}
+        ties = (t for t in terms if t.prior_of not in effects and len(t.variables) > 1)
+        others = {root for t in ties for root in t.roots - {t.prior_of}}
         parents_at = {pair[2] for pair in pairs}
         carrying = {
             v.name for v, at in zip(values, starts, strict=False) if at in parents_at and v not in others
