@@ -18,13 +18,20 @@ _STRAYS = 0.01  # the share of moves that may begin where the emulator is far to
 _FEWEST_STRAYS = 12  # the number of such moves that are allowed on top of that share
 TRAIN_AGAIN = "Use `sample_until`, which then trains again, or pass emulate=False."
 ONE_BLOCK = "Let one RAM step sample all variables that feed the solver, or pass emulate=False."
+LESS_NOISE = "Use more particles, raise a Simulator's `epsilon`, or use summary statistics that vary less."
+_SURROUNDED = "Check that the log density is finite around its position, or pass other `initvals`."
+_LUCKY = (
+    f"{_SURROUNDED} If it is finite, it is so noisy that one lucky estimate holds the chain. {LESS_NOISE}"
+)
 LINGERS = (
     "The chain lingers in places to which the emulator gives far too little mass. It seldom gets there, so "
     "those tails may be wrong, whatever the ESS and R-hat say."
 )
 
 
-def proposals(members: np.ndarray, since: np.ndarray, naming: Naming) -> Iterator[Finding]:
+def proposals(
+    members: np.ndarray, since: np.ndarray, naming: Naming, is_noisy: bool = False
+) -> Iterator[Finding]:
     """Warn of frequent invalid proposals, and of a chain or groups that are stuck.
 
     `members` holds the present counts, and `since` holds earlier counts, which are subtracted.
@@ -42,7 +49,7 @@ def proposals(members: np.ndarray, since: np.ndarray, naming: Naming) -> Iterato
         yield Finding(
             "stuck",
             f"The chain {'never moved' if never[still].all() else 'is stuck'}{naming.where(still)}. "
-            "Check that the log density is finite around its position, or pass other `initvals`.",
+            + (_LUCKY if is_noisy else _SURROUNDED),
             explains=("acceptance",),
         )
 

@@ -8,6 +8,7 @@ from .._adaptation.options import cost_without
 from .._adaptation.report import ENOUGH, Report, Walks
 from .._surrogate.training import TOO_SHORT
 from . import group_modes, modes
+from .counts import LESS_NOISE
 from .monitor import Finding
 from .naming import Naming
 
@@ -26,7 +27,7 @@ def findings(report: Report, naming: Naming, can_lengthen: bool) -> Iterator[Fin
         yield Finding(
             "acceptance",
             f"The log density is so noisy that {noisy.acceptance[0]:.1%} of proposals are accepted. "
-            "Use more particles, raise a Simulator's `epsilon`, or use summary statistics that vary less.",
+            + LESS_NOISE,
         )
     yield from emulator(report, naming)
     yield from modes.of_search(report)

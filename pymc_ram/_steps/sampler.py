@@ -379,7 +379,7 @@ class Sampler:
     def _findings(self, tuned: Tuned) -> Iterator[Finding]:
         chain, density, naming, draws = self.chain, self.density, self.plan.naming, self.monitor.kept
         members, since = (each[: naming.layout.members] for each in (chain.state.members, tuned.report.since))
-        yield from counts.proposals(members, since, naming)
+        yield from counts.proposals(members, since, naming, self.plan.tuning.is_noisy)
         yield from counts.failure_value(members, density.total(chain), density.nearby_terms(chain), naming)
         yield from solvers.other_steps(self.foreign if density.is_random else ())
         yield from solvers.caught(self.account.failures)
