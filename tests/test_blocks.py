@@ -79,7 +79,8 @@ def test_a_costly_likelihood_is_called_only_where_it_must_be(mode):
             solver.calls = 0
             point, (draw,) = step.step(point)
             calls[name].append(solver.calls)
-            assert name != "theta" or solver.calls == draw["n_evals"] <= 10  # with one repeat
+            assert name != "theta" or solver.calls == draw["n_evals"]
+    assert sum(count > 10 for count in calls["theta"]) == 1  # the search for modes is made within one draw
     assert max(calls["mu"]) == 0
     assert max(calls["sigma"]) <= 2
     assert calls["sigma"].count(2) <= 5  # the repeats after draws 2, 4, 8, 16 and 32

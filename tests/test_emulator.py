@@ -236,7 +236,7 @@ AWKWARD = {
 def test_an_awkward_box_costs_little_more_than_with_no_emulator(potential, name):
     model, box, step, plain = potential
     box.function = AWKWARD[name]
-    chains = 4 if name == "ripples" else 1  # its cost depends on how many of them a chain takes for modes
+    chains = 16 if name == "ripples" else 1  # a chain's iterations in a draw vary tenfold there
     idata, without = (sample(model, each, 700, 700, chains=chains, **KEEP_TUNING) for each in (step, plain))
     assert calls_of(idata) < 1.5 * calls_of(without)
     assert_follows(idata.posterior["x"][..., 0], stats.norm(), 70, levels=TAILS)

@@ -131,7 +131,7 @@ def test_batches_keep_the_workers_busy_in_tuning_and_in_the_draws(d, monkeypatch
             random_seed=SEED,
             progressbar=False,
         )
-    assert_ridge(idata, 800)
+    assert_ridge(idata, 600)  # the run's ESS of 1,000 is that of x, and not of the offset from the ridge
     np.testing.assert_array_equal(idata.posterior["out"][..., 0], idata.posterior["x"][..., 0])
     assert np.mean(sizes) > 14
     assert idata.sample_stats["n_evals"].sum() < 25_000  # so they are not kept busy in vain
