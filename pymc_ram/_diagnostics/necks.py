@@ -52,6 +52,6 @@ def findings(path: Path, draws: int, carrying: Collection[str], naming: Naming) 
 
 
 def _acceptance(marks: np.ndarray) -> float:
-    """Moves that follow the priors do not count. They succeed at any depth, even where they lead no deeper."""
+    """Moves that follow the priors do not count. They succeed even where they lead no deeper."""
     alpha = marks["alpha"][marks["is_offered"] == 0]
     return float(alpha.sum() / max(len(alpha), 1))
