@@ -230,7 +230,7 @@ def test_a_spike_on_a_wide_mode_gets_its_weight(place):
     assert_mean((np.abs(found.posterior["x"].values[has_both] - place) < 0.02).all(axis=2), 0.5, sd=0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_climb_gives_up_on_a_funnel_and_calls_it_no_top():
     """The density rises without end as the scale shrinks, and the mass does not."""
     with pm.Model() as model:
@@ -248,7 +248,7 @@ def test_a_climb_gives_up_on_a_funnel_and_calls_it_no_top():
     assert not any(climb.end.is_top for climb in deep)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_neck_of_a_funnel_is_no_spike():
     with pm.Model() as model:
         pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 3) / 2), shape=9)

@@ -183,7 +183,7 @@ def test_ctrl_c_or_an_exception_keeps_what_there_is(error):
     np.testing.assert_array_equal(x, expected().posterior["x"].sel(chain=x["chain"], draw=x["draw"]))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("blocks", [1, 2])
 def test_chained_ops_of_the_users_own_in_one_block_or_two(blocks):
     with pm.Model(), ThreadPoolExecutor(4) as threads:

@@ -75,7 +75,7 @@ class CoarseRegressor:
         return Design(picks.tolist(), explored.points[:0], is_fair=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_gives_exact_draws_and_a_run_that_resumes(monkeypatch):
     monkeypatch.setattr(training, "REGRESSORS", [CoarseRegressor])
     monkeypatch.setitem(stored_emulator.KINDS, "CoarseSurrogate", CoarseSurrogate)

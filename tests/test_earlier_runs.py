@@ -154,7 +154,7 @@ def test_another_mode_is_sampled(how, monkeypatch):
 
 
 @pytest.mark.parametrize("change", ["data", "prior", "constraint", "solver"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_better_mode_is_found_after_a_change_far_from_the_old_one(change):
     """A strong line at 11 is at first not in the data, or else out of the model's reach."""
     spectrum = Spectrum(

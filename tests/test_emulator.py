@@ -117,7 +117,7 @@ def test_without_the_second_acceptance_it_fails(monkeypatch):
 
 
 @pytest.mark.parametrize(("form", "most"), [("outputs", 3), ("loglike", 12)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_tails_of_a_curved_regression(form, most):
     _, exact = build("two decays")
     model = as_model(regression("two decays"), form)

@@ -38,7 +38,7 @@ def test_probing_finds_every_owner_and_every_coupling(groups, seed):
 
 @pytest.mark.parametrize(
     ("others", "cores"),
-    [("ram", 1), *(pytest.param(*each, marks=pytest.mark.slow) for each in (("nuts", 1), ("discrete", 2)))],
+    [("ram", 1), *(pytest.param(*each, marks=pytest.mark.long) for each in (("nuts", 1), ("discrete", 2)))],
 )
 def test_a_conjugate_hierarchy_group_by_group(others, cores):
     model = hierarchy(discrete=others == "discrete")

@@ -271,7 +271,7 @@ def test_a_warning_says_if_timeouts_fell_inside_the_posterior(tmp_path, is_insid
 
 
 @pytest.mark.parametrize("groups", [None, 0])
-@pytest.mark.slow
+@pytest.mark.long
 def test_blocks_go_on_through_the_timeouts_of_a_busy_machine(groups, tmp_path):
     """They also strike at a chain's own point, which it cannot reject."""
     rng, draws = np.random.default_rng(SEED), []

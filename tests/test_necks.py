@@ -39,7 +39,7 @@ def test_a_neck_too_large_for_a_map_gets_its_share_and_brings_no_warning(caplog)
     assert "neck" not in caplog.text
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_several_scales_and_a_location_with_no_data():
     with pm.Model() as model:
         mu, tau = pm.Normal("mu"), pm.HalfNormal("tau", shape=2)
@@ -52,7 +52,7 @@ def test_several_scales_and_a_location_with_no_data():
     assert_follows(np.log(found["rates"].values[..., 0]) / tau[..., 0], stats.norm())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_moves_read_new_data_in_a_copy_of_the_step():
     with pm.Model() as model:
         scale = pm.math.exp(pm.Normal("v", 0, 2)) * pm.Data("unit", 1.0)
@@ -63,7 +63,7 @@ def test_the_moves_read_new_data_in_a_copy_of_the_step():
     assert_follows(positions(step, start, 3000, 500, name="v"), stats.norm(0, 2), levels=TAILS)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_resumed_run_still_makes_the_moves():
     with pm.Model() as model:
         pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 2)), shape=45)
@@ -83,7 +83,7 @@ def test_an_emulated_chain_makes_them_too():
     assert_tau(idata.posterior["tau"].values, y)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_effects_that_share_a_scale_and_read_each_other_move_together():
     with pm.Model() as model:
         scale = pm.math.exp(pm.Normal("v", 0, 2))
@@ -107,7 +107,7 @@ def test_a_scale_that_also_governs_values_that_are_not_carried_brings_the_warnin
     assert sum("a neck at low values of v" in text for text in said) >= 5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_potential_on_the_scale_alone_brings_no_warning(caplog):
     with pm.Model() as model:
         pm.Normal("x", 0, pm.math.exp(v := pm.Flat("v")), shape=45)

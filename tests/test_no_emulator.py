@@ -111,7 +111,7 @@ def test_an_abandoned_emulator_leaves_the_place_and_the_shape(monkeypatch):
     assert_follows(1e3 * idata.posterior["x"][..., 0] - 30, stats.norm(), 150)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("d", [2, 3])
 def test_batches_keep_the_workers_busy_in_tuning_and_in_the_draws(d, monkeypatch):
     def counting(dispatcher, requests, outcomes=Dispatcher.outcomes):

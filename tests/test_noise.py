@@ -123,7 +123,7 @@ def test_the_draws_are_the_same_on_threads_on_processes_and_from_a_cache(tmp_pat
     assert runs[-1].attrs["calls"] < 20
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_steps_of_any_kind_can_share_an_estimate():
     """Each would draw it again, and so sample another law, if the point did not fix its random numbers."""
     with pm.Model() as model:

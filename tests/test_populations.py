@@ -159,7 +159,7 @@ def test_true_calls_correct_the_evidence_of_bad_emulators_within_a_budget(monkey
     assert solver.calls / COUNT == found.calls <= 400
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_approximate_draws_cost_no_call_and_their_emulators_serve_an_exact_run():
     rough, solver = until({}, exact=False)
     assert (rough.attrs["stop_reason"], int(rough.sample_stats["draw_calls"].sum())) == ("approximate", 0)
@@ -230,7 +230,7 @@ def test_a_run_that_is_stopped_in_tuning_keeps_its_emulators(monkeypatch):
     assert idata.sample_stats["training_calls"].max() < whole.sample_stats["training_calls"].max()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_solvers_in_a_chain_in_an_ifelse_and_in_a_scan_are_emulated():
     """The second subject's solver raises wherever it is not to be called."""
 
@@ -341,7 +341,7 @@ def test_a_discrete_variable_beside_a_bad_emulator_leaves_the_draws_exact():
     assert_posterior(draws_with_a_bad_emulator(RATES["apart"], given=(model, steps)), min_ess=100)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_deterministic_may_read_an_output_of_all_subjects():
     def curves(theta):
         return np.sinh(theta) + 0.3 * np.sin(40 * theta)

@@ -141,7 +141,7 @@ def test_a_stretch_has_the_draws_and_statistics_of_single_draws(build, monkeypat
         np.testing.assert_allclose(values, single.sample_stats[name], atol=slack, err_msg=name)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_its_law_beside_nuts_and_a_discrete_step():
     with pm.Model() as model:
         side, free = pm.Bernoulli("side", 0.3), pm.Normal("free")

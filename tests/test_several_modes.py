@@ -62,7 +62,7 @@ def test_a_saved_run_goes_on_between_them(is_solver, tmp_path):
     assert not is_solver or longer.sample_stats["n_evals"][:, 700:].mean() < 2.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("company", ["a discrete variable", "another block", "45 more values"])
 def test_the_modes_keep_their_weights_in_a_larger_model(company):
     with pm.Model() as model:

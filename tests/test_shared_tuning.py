@@ -95,7 +95,7 @@ def test_a_hopeless_emulator_is_tried_once_and_told_at_once_with_the_cost(caplog
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_chain_has_the_right_width_on_a_rippled_solver(seed):
     """The ripple moves the log density by about a nat. It is so fine that it leaves x[0] standard normal."""
     model, solver, step = counted()

@@ -102,12 +102,12 @@ def draws_with_a_mode_missing(monkeypatch, draws=1200):
     return [found[-draws:]]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_draws_are_exact_if_an_emulator_lacks_a_mode(monkeypatch):
     assert_signs(draws_with_a_mode_missing(monkeypatch))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_they_are_wrong_without_that_subjects_correction(monkeypatch):
     offer = kernels.offer
     monkeypatch.setattr(
@@ -117,7 +117,7 @@ def test_they_are_wrong_without_that_subjects_correction(monkeypatch):
         assert_signs(draws_with_a_mode_missing(monkeypatch), min_ess=0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_subject_between_two_classes_has_its_share_in_each(monkeypatch):
     """Only the prior has two modes. The solver raises at some of the search's places, with no `catch`."""
 
@@ -152,8 +152,8 @@ def test_a_subject_between_two_classes_has_its_share_in_each(monkeypatch):
     "form",
     [
         pytest.param("centred", marks=pytest.mark.contract),
-        pytest.param("not centred", marks=pytest.mark.slow),
-        pytest.param("read by the solver", marks=pytest.mark.slow),
+        pytest.param("not centred", marks=pytest.mark.long),
+        pytest.param("read by the solver", marks=pytest.mark.long),
     ],
 )
 def test_a_subjects_class_label_has_its_probabilities(form, caplog):
@@ -216,7 +216,7 @@ def flip_flop(is_hierarchical):
     pm.Normal("y", black_box((6, 5))(levels)(theta), 0.15, observed=levels(start))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("emulate", ["auto", False])
 def test_rates_that_can_change_places_do_so(emulate):
     with pm.Model() as model:

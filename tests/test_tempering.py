@@ -56,7 +56,7 @@ def _leaping(sign):
     ],
     ids=["mixture", "its child", "custom", "leaping", "smoothly leaping"],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_modes_that_are_the_priors(prior):
     with pm.Model() as model:
         pm.Normal("y", prior(), 30, observed=0.0)

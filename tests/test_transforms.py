@@ -100,7 +100,7 @@ def test_cholesky_factors():
 
 
 @pytest.mark.parametrize("blocks", [1, 2])
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_interval_with_random_bounds(blocks):
     with pm.Model() as model:
         low = pm.Normal("low")

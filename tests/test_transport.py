@@ -168,7 +168,7 @@ def written_by_hand(groups):
 
 
 @pytest.mark.parametrize(("build", "groups", "jumps"), [(centred, 10, False), (written_by_hand, 50, "auto")])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_neck_that_is_not_entered_brings_a_warning(build, groups, jumps):
     model = build(groups)
     step = RAM(model=model, jumps=jumps)
