@@ -13,6 +13,8 @@ from ._internals.pytensor import inner_graph, with_inner_graph
 
 # Ops that only scale or rearrange their inputs, so `is_mixture` follows exponentials through them.
 _KEEP_EXPONENTIALS = "Mul", "TrueDiv", "DimShuffle", "MakeVector", "Join", "Cast"
+# Ops that choose between components, or blend them.
+_CHOICES = "Maximum", "Minimum", "Clip", "Softplus"
 
 Change = Callable[[Apply], Sequence[Variable] | None]
 """A function that returns what to put in place of a node's outputs, or None to keep them."""
@@ -115,8 +117,10 @@ def is_mixture(output: Variable, x: Variable) -> bool:
             continue
         peaked.update(node.outputs)
         has_exponential, has_sum = (not each.isdisjoint(node.inputs) for each in (exponentials, sums))
-        if name.endswith(("Maximum", "Softplus")) or (name == "Log1p" and has_exponential):
+        if name.endswith(_CHOICES) or (name == "Log1p" and has_exponential):
             return True
+        if name == "Switch" and (test := node.inputs[0].owner) and peaked & {*test.inputs} & {*node.inputs}:
+            return True  # it compares a branch itself, as a maximum does
         if "Log" in name and ("Exp" in name or has_sum):
             return True
         if name == "Add" and has_exponential:

@@ -273,6 +273,9 @@ PLATEAUS = {
     "log1p": lambda peak: pt.log1p(pt.exp(peak)),
     "softplus": pt.softplus,
     "floor": lambda peak: pt.maximum(peak, -50.0),
+    "least cost": lambda peak: -pt.minimum(-peak, 50.0),
+    "clip": lambda peak: pt.clip(peak, -50.0, np.inf),
+    "where": lambda peak: pt.where(peak > -50.0, peak, -50.0),
 }
 
 
