@@ -99,21 +99,24 @@ def test_effects_that_share_a_scale_and_read_each_other_move_together():
 def test_a_scale_that_also_governs_values_that_are_not_carried_brings_the_warning(monkeypatch):
     monkeypatch.setattr(adaptation, "LARGEST", 0)  # or a map would lead into this neck
     with pm.Model() as model:
-        scale = pm.math.exp(pm.Normal("v", 0, 3) / 2)
-        pm.Normal("few", 0, scale, shape=2)
-        pm.Potential("prior", pm.logp(pm.Normal.dist(0, scale), pm.Flat("many", shape=12)))
+        v = pm.Flat("v", shape=13)
+        pm.Normal("few", 0, scale := pm.math.exp(v[0] / 2), shape=2)
+        pm.Potential("prior", -(v[0] ** 2) / 18 + pm.logp(pm.Normal.dist(0, scale), v[1:]).sum())
         step = RAM()
     said = [" ".join(messages(walk(step, model.initial_point(), 1000, 1000, chain))) for chain in range(8)]
-    assert sum("a neck at low values of v" in text for text in said) >= 5
+    assert sum("a neck at low values of v[0]" in text for text in said) >= 5
 
 
 @pytest.mark.long
-def test_a_potential_on_the_scale_alone_brings_no_warning(caplog):
+def test_a_scale_that_the_likelihood_reads_too_brings_no_warning(caplog):
+    """Five groups are integrated out by hand. Their term ties tau to `other`, too weakly to matter."""
+    y = observations(25, 1.1)
     with pm.Model() as model:
-        pm.Normal("x", 0, pm.math.exp(v := pm.Flat("v")), shape=45)
-        pm.Potential("prior", pm.logp(pm.Normal.dist(0, 2), v))
-        idata = sample(model, RAM(), 3000)
-    assert_follows(idata.posterior["v"].values, stats.norm(0, 2), levels=TAILS)
+        tau, other = pm.HalfNormal("tau", 2), pm.Normal("other")
+        pm.Normal("y", pm.Normal("theta", 0, tau, shape=20), observed=y[:20])
+        pm.Normal("rest", 1e-6 * other, pm.math.sqrt(1 + tau**2), observed=y[20:])
+        idata = sample(model, RAM(), 2000, chains=6)
+    assert_tau(idata.posterior["tau"].values, y)
     assert "neck" not in caplog.text
 
 

@@ -68,7 +68,8 @@ def exchange(weights: np.ndarray, labels: np.ndarray, draws: int) -> Iterator[Fi
     else:
         yield Finding(
             "exchange",
-            f"The chain seldom moves between the modes: it has entered mode {k} only {arrivals[k]} times. "
+            f"The chain seldom moves between the modes: it has entered mode {k} only {arrivals[k]} times in "
+            f"the first {draws:,} draws. "
             "Their weights may be wrong, whatever the ESS and R-hat say. Raise `tune`, or use TemperedRAM.",
         )
 

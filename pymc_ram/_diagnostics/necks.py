@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from .._adaptation.transport.orders import edges
+from .._kernels.necks import Frames
 from .._kernels.trace import Path
 from .monitor import Finding
 from .naming import Naming
@@ -18,12 +19,16 @@ _STICKY = 0.3  # an edge is sticky if its acceptance rate is below this share of
 _SURE_DRAWS = 500  # in fewer draws _STICKY is lowered, since one short stay can fill an edge
 
 
-def findings(path: Path, draws: int, carrying: Collection[str], naming: Naming) -> Iterator[Finding]:
+def findings(
+    path: Path, draws: int, interwoven: Collection[str], frames: Frames | None, naming: Naming
+) -> Iterator[Finding]:
     """Warn if the log density rises at the edge of a coordinate's draws, and proposals fail there.
 
     In a tail the log density falls. In a neck it rises, since the other coordinates shrink. If proposals fail
-    at such an edge, the draws end there but the posterior does not. `carrying` names the variables
-    that some move takes through their necks, by carrying their effects along. They are exempt.
+    at such an edge, the draws end there but the posterior does not.
+
+    Other moves lead into a neck if they carry along all that shrinks there. That is taken to hold for the
+    `interwoven` variables. For the moves on the `frames`, it holds if the non-centred form has no rise.
     """
     points, marks, _ = path
     if draws < _FEWEST_FOR_DOUBT or len(points) < 2 / _EDGE:
@@ -33,9 +38,13 @@ def findings(path: Path, draws: int, carrying: Collection[str], naming: Naming) 
     # One long stay is at the edge of many coordinates. Only the scale has the rise further in too.
     lead = lp[edges(points.T, 0.25)].mean(axis=2)
     side, i = np.unravel_index(lead.argmax(), lead.shape)
-    is_spared = naming.layout.by_coordinate([slot.name in carrying for slot in naming.layout.slots])
+    is_spared = naming.layout.by_coordinate([slot.name in interwoven for slot in naming.layout.slots])
     if is_spared[i] or not rise[side, i] > _RISE:
         return
+    if frames:
+        lp = lp + frames.log_volumes(points)
+        if not lp[outer[side, i]].mean() - np.median(lp) > _RISE:
+            return
     acceptance = _acceptance(marks[outer[side, i]])
     is_sticky = acceptance < _STICKY * min(draws / _SURE_DRAWS, 1.0) ** 2 * _acceptance(marks)
     if is_sticky and draws >= _FEWEST_DRAWS and len(points) >= _FEWEST_POINTS:

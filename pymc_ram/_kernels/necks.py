@@ -19,7 +19,7 @@ import numpy as np
 
 from .._internals.numba.jit import piece
 from .._internals.numba.native import call_back
-from .._internals.numba.routines import Bound, routine
+from .._internals.numba.routines import Bound, Program, routine
 from .state import Move, State, copy, rule_out
 from .target import Target
 from .walk import Walk
@@ -47,6 +47,12 @@ class Frames(NamedTuple):
 
     target: Target  # fills its terms with m for every coordinate, and then with s. A NaN rules a move out
     pairs: np.ndarray  # `PAIR` records of an effect and a parent, in the effects' order. A move draws one
+
+    def log_volumes(self, points: np.ndarray) -> np.ndarray:
+        """Return the sum of log s at each point. The non-centred form's log density is higher by that."""
+        found = np.zeros(len(points))
+        Program([_add_log_scales.bind(self, np.array(points, float, order="C"), found)]).run(1, 0)
+        return found
 
 
 def beside_them(iterations: int) -> int:
@@ -94,6 +100,16 @@ def propose(
     state.members[0]["move"], state.members[0]["correction"] = Move.OFFERED.value, correction
     if not abs(correction) < np.inf:
         rule_out(state, np.intp(0))
+
+
+@routine
+def _add_log_scales(frames: Frames, points: np.ndarray, found: np.ndarray) -> None:
+    target, d = frames.target, points.shape[1]
+    for n in range(len(points)):
+        call_back(target.callback, target.table, points[n].ctypes.data, target.terms.ctypes.data)
+        for i in range(d, 2 * d):
+            if target.terms[i] > 0.0:
+                found[n] += math.log(target.terms[i])
 
 
 @piece

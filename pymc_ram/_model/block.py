@@ -114,7 +114,7 @@ class BlockDensity(Density):
         self._bridge = compiler.bridge([x, *inputs], output)
         self.context = Context(cut, watched, compiler)
         self.gradient = Gradient(x, inputs, output, self.is_prior)
-        given = block.model, block.values, block.terms, block.layout, x, self._prepared, compiler
+        given = block.model, block.values, block.layout, x, self._prepared, compiler
         self.priors = (
             PriorFrames.of(*given, type(self._bridge))
             if block.follows_priors and not self.is_random

@@ -21,7 +21,6 @@ from .context import Context, shared_inputs, split_off_context
 from .interweaving.maps import resolves
 from .interweaving.priors import family_of, following_prior
 from .layout import Layout
-from .terms import Term
 
 
 class _Effect(NamedTuple):
@@ -55,15 +54,12 @@ def _effects(model: Model, values: Sequence[TensorVariable]) -> Iterator[_Effect
 class PriorFrames:
     """Compiles a block's `Frames`, and keeps them up to date with the data and the other blocks."""
 
-    def __init__(
-        self, bridge: Bridge, context: Context, pairs: np.ndarray, d: int, carrying: set[str]
-    ) -> None:
-        """`carrying` names the variables that only their own priors and their effects' tie to others."""
-        self._bridge, self.context, self._pairs, self._d, self.carrying = bridge, context, pairs, d, carrying
+    def __init__(self, bridge: Bridge, context: Context, pairs: np.ndarray, d: int) -> None:
+        self._bridge, self.context, self._pairs, self._d = bridge, context, pairs, d
 
     @classmethod
     def of(
-        cls, model: Model, values: Sequence[TensorVariable], terms: Sequence[Term], layout: Layout,
+        cls, model: Model, values: Sequence[TensorVariable], layout: Layout,
         x: Variable, prepared: Callable[[TensorVariable], TensorVariable], compiler: Compiler,
         kind: type[Bridge],
     ) -> Self | None:  # fmt: skip
@@ -71,7 +67,7 @@ class PriorFrames:
 
         `prepared` turns a graph of the model into one of `x`, and `kind` is how the density itself is called.
         """
-        slots, pairs, effects = layout.slots, list[tuple[int, ...]](), set[Variable]()
+        slots, pairs = layout.slots, list[tuple[int, ...]]()
         starts = np.cumsum([0, *(slot.size for slot in slots)])
         locations, scales = ([pt.zeros(slot.size) for slot in slots] for _ in range(2))
         try:
@@ -81,7 +77,6 @@ class PriorFrames:
                     pt.broadcast_to(v, slots[i].shape).ravel() for v in (location, scale)
                 )
                 pairs += [(starts[i], slots[i].size, starts[k], slots[k].size, flag) for k, flag in parents]
-                effects.add(values[i])
             if not (pairs := [pair for pair in pairs if pair[1] and pair[3]]):
                 return None
             output = prepared(pt.concatenate([*locations, *scales]).astype("float64"))
@@ -92,13 +87,7 @@ class PriorFrames:
             reason = f"{type(error).__name__}: {str(error).strip()[:200]}"
             logging.getLogger("pymc.ram").info(f"The chain makes no moves that follow the priors ({reason}).")
             return None
-        ties = (t for t in terms if t.prior_of not in effects and len(t.variables) > 1)
-        others = {root for t in ties for root in t.roots - {t.prior_of}}
-        parents_at = {pair[2] for pair in pairs}
-        carrying = {
-            v.name for v, at in zip(values, starts, strict=False) if at in parents_at and v not in others
-        }
-        return cls(bridge, context, np.array(pairs, PAIR), layout.size, carrying)
+        return cls(bridge, context, np.array(pairs, PAIR), layout.size)
 
     def bind(self) -> Frames:
         """Return the frames, which are valid until the next call, or until the context replaces an array."""

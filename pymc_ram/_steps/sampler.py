@@ -379,7 +379,8 @@ class Sampler:
     def _findings(self, tuned: Tuned) -> Iterator[Finding]:
         chain, density, naming, draws = self.chain, self.density, self.plan.naming, self.monitor.kept
         members, since = (each[: naming.layout.members] for each in (chain.state.members, tuned.report.since))
-        yield from counts.proposals(members, since, naming, self.plan.tuning.is_noisy)
+        is_noisy = self.plan.tuning.is_noisy or tuned.report.is_estimate
+        yield from counts.proposals(members, since, naming, is_noisy)
         yield from counts.failure_value(members, density.total(chain), density.nearby_terms(chain), naming)
         yield from solvers.other_steps(self.foreign if density.is_random else ())
         yield from solvers.caught(self.account.failures)
@@ -401,7 +402,7 @@ class Sampler:
             # The solver may reject every move between modes that the chain on its emulator makes.
             visited = np.array(self._statistics.labels, int) if chain.surrogate else labels
             yield from modes.exchange(tuned.report.mode_weights, visited, draws)
-            carrying = {*self.interwoven, *(density.priors.carrying if density.priors else ())}
             for label in np.unique(labels):
                 own = path.part(labels == label)
-                yield from necks.findings(own, draws * len(own.points) // len(labels), carrying, naming)
+                own_draws = draws * len(own.points) // len(labels)
+                yield from necks.findings(own, own_draws, self.interwoven, density.frames, naming)
