@@ -21,7 +21,7 @@ from .tuner import MetropolisTuner
 LARGEST = 200
 """The most dimensions in which a compiled density is searched for modes.
 
-The finite differences of a climb grow with their square, and here cost about twice as much as all the draws.
+The finite differences of a climb grow with their square, and here cost three times as much as all the draws.
 """
 
 LAST_DRAW = 400
