@@ -33,19 +33,17 @@ def findings(
     points, marks, _ = path
     if draws < _FEWEST_FOR_DOUBT or len(points) < 2 / _EDGE:
         return
-    outer, lp = edges(points.T, _EDGE), marks["lp"]
-    rise = lp[outer].mean(axis=2) - np.median(lp)
+    lp = marks["lp"]
     # One long stay is at the edge of many coordinates. Only the scale has the rise further in too.
     lead = lp[edges(points.T, 0.25)].mean(axis=2)
     side, i = np.unravel_index(lead.argmax(), lead.shape)
+    edge = edges(points.T[[i]], _EDGE)[side, 0]
     is_spared = naming.layout.by_coordinate([slot.name in interwoven for slot in naming.layout.slots])
-    if is_spared[i] or not rise[side, i] > _RISE:
+    if is_spared[i] or not _rises(lp, edge):
         return
-    if frames:
-        lp = lp + frames.log_volumes(points)
-        if not lp[outer[side, i]].mean() - np.median(lp) > _RISE:
-            return
-    acceptance = _acceptance(marks[outer[side, i]])
+    if frames and not _rises(lp + frames.log_volumes(points), edge):
+        return
+    acceptance = _acceptance(marks[edge])
     is_sticky = acceptance < _STICKY * min(draws / _SURE_DRAWS, 1.0) ** 2 * _acceptance(marks)
     if is_sticky and draws >= _FEWEST_DRAWS and len(points) >= _FEWEST_POINTS:
         yield Finding(
@@ -58,6 +56,10 @@ def findings(
         )
     elif draws < _SURE_DRAWS:
         yield Finding("neck")
+
+
+def _rises(lp: np.ndarray, edge: np.ndarray) -> bool:
+    return bool(lp[edge].mean() - np.median(lp) > _RISE)
 
 
 def _acceptance(marks: np.ndarray) -> float:
